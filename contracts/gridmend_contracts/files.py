@@ -1,0 +1,118 @@
+"""Reading users' files, however they were saved, with errors that name the place."""
+
+import codecs
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+MAX_FILE_BYTES = 64 * 2**20
+
+Model = TypeVar("Model", bound=BaseModel)
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class InputError(ValueError):
+    """Something that the user gave is wrong. The message names the file, place and cause."""
+
+
+class FileModel(BaseModel):
+    """Part of a file. A misspelt field is an error: ignoring it could drop a limit."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def decode(data: bytes, origin: str) -> str:
+    """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with `\\n` line ends."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding or data.startswith(codecs.BOM_UTF8):
+            raise InputError(f"{origin}: byte {error.start}: not valid {error.encoding}") from None
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{origin}: not a text file")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+    return decode(data, str(path))
+
+
+def parse_json(text: str, origin: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, " if "\n" in text else ""
+        raise InputError(f"{origin}: {place}column {error.colno}: {error.msg}") from None
+    except RecursionError:
+        raise InputError(f"{origin}: nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"{origin}: {error}") from None
+
+
+def read_data(path: Path) -> Any:
+    """The content of a JSON file, or of a TOML file where the name ends in `.toml`."""
+    text = read_text(path)
+    if path.suffix.lower() != ".toml":
+        return parse_json(text, str(path))
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def validate(model: type[Model], data: Any, origin: str) -> Model:
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise InputError(f"{origin}: {explain(error, data)}") from None
+
+
+def explain(error: ValidationError, data: Any = None) -> str:
+    """The first problem as `place: cause`. With `data`, list items are also named by their id."""
+    first = error.errors(include_url=False, include_input=False)[0]
+    place = ""
+    for key in first["loc"]:
+        try:
+            data = data[key]
+        except (KeyError, IndexError, TypeError):
+            data = None
+        place += f"[{key}]" if isinstance(key, int) else f".{key}"
+        if isinstance(key, int) and isinstance(data, Mapping) and "id" in data:
+            place += f" (id {data['id']!r})"
+    cause = first["msg"].removeprefix("Value error, ")
+    if first["type"] == "extra_forbidden":
+        cause = "unknown field"
+    return f"{place.lstrip('.')}: {cause}" if place else cause
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in fields:
+            raise ValueError(f"field {key!r} appears twice in one object")
+        fields[key] = value
+    return fields

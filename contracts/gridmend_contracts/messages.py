@@ -1,0 +1,156 @@
+"""The bodies of MQTT messages."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AwareDatetime, Field, Strict, model_validator
+
+from gridmend_contracts.elements import Element, Id
+from gridmend_contracts.plan import Action, Message, Step, Violation
+
+MAX_PAYLOAD_BYTES = 16 * 1024
+"""The service refuses a longer message from a controller or an operator, unread."""
+
+Timestamp = Annotated[AwareDatetime, Strict()]
+Mode = Literal["off", "advise", "auto"]
+Position = Literal["open", "closed", "unknown"]
+
+_Number = Annotated[float, Strict(), Field(ge=-1e9, le=1e9)]
+Reading = _Number | Annotated[tuple[_Number, ...], Field(min_length=1, max_length=3)]
+
+
+class SwitchState(Message):
+    """A switch's position and flags, sent on every change and after every connect."""
+
+    ts: Timestamp
+    position: Position
+    lockout: bool = Field(False, description="Protection tripped it and has stopped reclosing")
+    fault_seen: bool = Field(False, description="Fault current passed through it")
+    tagged: bool = Field(False, description="Do not operate")
+    hot_line: bool = Field(False, description="Do not operate, and keep dead zones beside it dead")
+    remote: bool = Field(True, description="False while it is under local control")
+    command_id: Id | None = Field(None, description="The last command that it carried out")
+
+
+class FaultReport(Message):
+    """A located fault, or with `active` false its repair."""
+
+    ts: Timestamp
+    element: Element
+    active: bool
+
+
+class Measurement(Message):
+    """Readings at one element: each a number, or a list with one number a phase."""
+
+    ts: Timestamp
+    p_kw: Reading | None = None
+    q_kvar: Reading | None = None
+    v_pu: Reading | None = None
+    i_a: Reading | None = None
+    soc: _Number | None = None
+    available_kw: _Number | None = None
+
+
+class ControllerStatus(Message):
+    """Whether a controller is connected. Its will says that it is not."""
+
+    online: bool
+
+
+class _Command(Message):
+    command_id: Id
+    plan_id: Id
+    epoch: int = Field(description="Rises at each start of the service")
+    expires_at: Timestamp
+
+
+class SwitchCommand(_Command):
+    """One operation. Drop it if it has expired, was seen before, or is from an older epoch."""
+
+    action: Action
+
+
+class SourceCommand(_Command):
+    """A role and set-points for a source, under the same rules as a switch command."""
+
+    role: Literal["off", "forming", "following"]
+    p_kw: Reading | None = None
+    q_kvar: Reading | None = None
+    v_pu: float | None = None
+
+
+class StepProgress(Step):
+    purpose: Literal["isolate", "restore", "return"]
+    state: Literal["waiting", "sent", "done", "failed"] = "waiting"
+
+
+PlanState = Literal["planning", "proposed", "running", "done", "blocked", "aborted", "overtaken"]
+
+
+class PlanStatus(Message):
+    """The current plan, its reasons and its progress. Figures are null until it is solved."""
+
+    ts: Timestamp
+    plan_id: Id
+    event_id: Id
+    state: PlanState
+    faults: tuple[str, ...]
+    reasons: tuple[str, ...]
+    steps: tuple[StepProgress, ...]
+    operations: int
+    open: tuple[str, ...] | None = None
+    served_kw: float | None = None
+    loss_kw: float | None = None
+    objective: float | None = None
+    bound: float | None = None
+    proven: bool | None = None
+    solve_ms: float | None = None
+    dark: dict[str, tuple[str, ...]] = Field({}, description="Loads left dark, by the reason")
+
+
+class ServiceStatus(Message):
+    """Whether the service is running, and what it may do. Its will says `offline`."""
+
+    state: Literal["starting", "ready", "offline"]
+    mode: Mode
+    epoch: int = 0
+    instance: str = Field("", description="Differs for each run of the service")
+    latched: dict[str, str] = Field({}, description="Elements held until a reset, and why")
+    violations: tuple[Violation, ...] = Field((), description="The worst, in the live state")
+    problems: tuple[str, ...] = Field((), description="What stops the service from commanding")
+
+
+class Request(Message):
+    """An operator's request. One that is retained, repeated or over a minute old is refused."""
+
+    ts: Timestamp
+    request_id: Id
+    action: Literal["approve", "abort", "mode", "reset"]
+    plan_id: Id | None = Field(None, description="For approve and abort")
+    mode: Mode | None = Field(None, description="For mode")
+    element: Element | Literal["event", "all"] | None = Field(None, description="For reset")
+    operator: Id | None = Field(None, description="Who asks, for the journal")
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        needed = {"mode": "mode", "reset": "element"}.get(self.action, "plan_id")
+        if getattr(self, needed) is None:
+            raise ValueError(f"{self.action} needs {needed}")
+        return self
+
+
+class Reply(Message):
+    """The service's answer to a request."""
+
+    request_id: Id
+    accepted: bool
+    reason: str
+
+
+class Claim(Message):
+    """How instances of the service find each other, so that only one commands a site."""
+
+    instance: Id
+    epoch: int
+    holding: bool = Field(description="It already commands the site")
+    answer: bool = Field(False, description="It answers another's claim")

@@ -1,0 +1,49 @@
+"""What the planner answers."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from gridmend_contracts.elements import Id
+
+Action = Literal["open", "close"]
+
+
+class Message(BaseModel):
+    """Data that programs exchange. Unknown fields are ignored, so that fields can be added."""
+
+    model_config = ConfigDict(frozen=True, extra="ignore", allow_inf_nan=False)
+
+
+class Step(Message):
+    switch: Id
+    action: Action
+
+
+class Violation(Message):
+    kind: Literal["undervoltage", "overvoltage", "overload", "loop", "fault_fed", "no_solution"]
+    elements: tuple[str, ...] = Field(description="One element, or the branches of a loop")
+    value: float | None = Field(None, description="Voltage in pu, or loading as a fraction")
+    limit: float | None = None
+
+    def __str__(self) -> str:
+        figures = "" if self.value is None else f": {self.value:.4f} against {self.limit:g}"
+        return f"{self.kind.replace('_', ' ')} at {', '.join(self.elements)}{figures}"
+
+
+class Plan(Message):
+    """A switching order that has passed the AC checker."""
+
+    id: str | int = ""
+    open: tuple[str, ...] = Field(description="Every switch that is open at the end")
+    steps: tuple[Step, ...]
+    served_kw: float = Field(description="Nominal load with supply at the end")
+    loss_kw: float
+    operations: int
+    objective: float = Field(description="Priority-weighted kW served")
+    bound: float = Field(description="No plan has a higher objective")
+    proven: bool = Field(description="The objective meets the bound")
+    solve_ms: float
+    violations: tuple[Violation, ...] = Field(
+        (), description="Limits exceeded beforehand that no permitted switching can mend"
+    )

@@ -1,0 +1,79 @@
+"""MQTT topics: what travels on each, and how ids are written in them."""
+
+from dataclasses import dataclass
+from typing import Literal
+from urllib.parse import unquote
+
+from gridmend_contracts import messages
+from gridmend_contracts.elements import KINDS
+from gridmend_contracts.plan import Message
+
+ROOT = "gridmend/v1"
+
+_ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "+": "%2B", "#": "%23"})
+
+
+def escape(name: str) -> str:
+    return name.translate(_ESCAPES)
+
+
+def prefix(site: str) -> str:
+    return f"{ROOT}/{escape(site)}/"
+
+
+@dataclass(frozen=True)
+class Channel:
+    pattern: str
+    body: type[Message]
+    sender: Literal["controller", "service", "operator"]
+    retained: bool
+
+    def topic(self, site: str, name: str = "") -> str:
+        return prefix(site) + self.pattern.replace("{id}", escape(name))
+
+    def subscription(self, site: str) -> str:
+        return prefix(site) + self.pattern.replace("{id}", "+")
+
+
+SWITCH_STATE = Channel("switch/{id}/state", messages.SwitchState, "controller", True)
+FAULT = Channel("fault/{id}", messages.FaultReport, "controller", True)
+MEASUREMENT = {
+    kind: Channel(f"{kind}/{{id}}/measurement", messages.Measurement, "controller", False)
+    for kind in KINDS
+}
+CONTROLLER_STATUS = Channel("controller/{id}/status", messages.ControllerStatus, "controller", True)
+SWITCH_COMMAND = Channel("switch/{id}/command", messages.SwitchCommand, "service", False)
+SOURCE_COMMAND = Channel("source/{id}/command", messages.SourceCommand, "service", False)
+PLAN = Channel("plan", messages.PlanStatus, "service", True)
+STATUS = Channel("status", messages.ServiceStatus, "service", True)
+REQUEST = Channel("request", messages.Request, "operator", False)
+REPLY = Channel("reply", messages.Reply, "service", False)
+CLAIM = Channel("claim", messages.Claim, "service", False)
+
+CHANNELS = (
+    SWITCH_STATE,
+    FAULT,
+    *MEASUREMENT.values(),
+    CONTROLLER_STATUS,
+    SWITCH_COMMAND,
+    SOURCE_COMMAND,
+    PLAN,
+    STATUS,
+    REQUEST,
+    REPLY,
+    CLAIM,
+)
+_BY_PATTERN = {channel.pattern: channel for channel in CHANNELS}
+
+
+def parse_topic(site: str, topic: str) -> tuple[Channel, str] | None:
+    """The channel and the id (empty where it has none), or None for a topic that is not ours."""
+    start = prefix(site)
+    if not topic.startswith(start):
+        return None
+    levels = topic[len(start) :].split("/")
+    name = ""
+    if len(levels) > 1:
+        name, levels[1] = unquote(levels[1]), "{id}"
+    channel = _BY_PATTERN.get("/".join(levels))
+    return (channel, name) if channel else None

@@ -1,0 +1,1 @@
+"""The live state and the restoration state machine. No I/O, and no clock."""

@@ -1,0 +1,1 @@
+"""Problem in, checked plan out."""

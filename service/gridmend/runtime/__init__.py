@@ -1,0 +1,1 @@
+"""The daemon: MQTT, the solver process, the journal, metrics and HTTP."""
