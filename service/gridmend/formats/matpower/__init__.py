@@ -1,0 +1,20 @@
+"""MATPOWER cases. A case is a MATLAB program, which is followed here and never run."""
+
+from pathlib import Path
+
+from gridmend.formats.matpower.case import checked_case
+from gridmend.formats.matpower.limits import CaseError
+from gridmend.formats.matpower.mapping import to_network
+from gridmend.formats.matpower.statements import case_fields
+from gridmend_contracts import InputError, Network
+from gridmend_contracts.files import read_text
+
+__all__ = ["read_matpower"]
+
+
+def read_matpower(path: Path) -> Network:
+    text = read_text(path)
+    try:
+        return to_network(checked_case(case_fields(text)), name=path.stem)
+    except CaseError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,169 @@
+"""A MATPOWER case as our network model: names, units, switches and sources."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import ValidationError
+
+from gridmend.formats.matpower.case import Case, Table
+from gridmend.formats.matpower.columns import BUS_TYPES
+from gridmend.formats.matpower.limits import CaseError
+from gridmend_contracts import Network
+from gridmend_contracts.files import explain
+
+STAND_IN_KV = 100.0
+"""For a bus whose baseKV is 0. Powers and per-unit voltages do not depend on the choice."""
+
+_Parts = Iterator[tuple[int, dict[str, Any]]]
+"""The fields of each element, with the line that it comes from."""
+
+
+def to_network(case: Case, name: str) -> Network:
+    # Overflow leaves an infinity, which the model refuses.
+    with np.errstate(all="ignore"):
+        parts = {
+            "buses": list(_buses(case.bus)),
+            "branches": list(_branches(case)),
+            "switches": list(_switches(case)),
+            "loads": list(_drawn(case.bus, "PD", "QD", q_sign=1)),
+            "shunts": list(_drawn(case.bus, "GS", "BS", q_sign=-1)),
+            "sources": list(_sources(case)),
+        }
+    data = {group: [fields for _, fields in found] for group, found in parts.items()}
+    try:
+        return Network.model_validate({"name": name, **data})
+    except ValidationError as error:
+        match error.errors()[0]["loc"]:
+            case (str(group), int(index), *_):
+                raise CaseError(parts[group][index][0], explain(error, data)) from None
+        raise CaseError(None, explain(error, data)) from None
+
+
+def _buses(bus: Table) -> _Parts:
+    for line, name, base_kv, v_min_pu, v_max_pu in zip(
+        bus.lines("BUS_I"),
+        _ids(bus["BUS_I"]),
+        _base_kv(bus).tolist(),
+        bus["VMIN"].tolist(),
+        bus["VMAX"].tolist(),
+        strict=True,
+    ):
+        limits = {"v_min_pu": v_min_pu, "v_max_pu": v_max_pu} if v_max_pu else {}
+        yield line, {"id": name, "base_kv": base_kv, **limits}
+
+
+def _branches(case: Case) -> _Parts:
+    branch = case.branch
+    base_kv = dict(zip(case.bus["BUS_I"].tolist(), _base_kv(case.bus).tolist(), strict=True))
+    base_ohm = np.array([base_kv[bus] for bus in branch["T_BUS"].tolist()]) ** 2 / case.base_mva
+    for line, name, from_bus, to_bus, r_ohm, x_ohm, b_us, tap, shift_deg, rating_kva in zip(
+        branch.lines("F_BUS"),
+        _branch_ids(branch),
+        _ids(branch["F_BUS"]),
+        _ids(branch["T_BUS"]),
+        _tidy(branch["BR_R"] * base_ohm),
+        _tidy(branch["BR_X"] * base_ohm),
+        _tidy(branch["BR_B"] / base_ohm * 1e6),
+        branch["TAP"].tolist(),
+        branch["SHIFT"].tolist(),
+        _tidy(branch["RATE_A"] * 1e3),
+        strict=True,
+    ):
+        fields = {
+            "id": name,
+            "from_bus": from_bus,
+            "to_bus": to_bus,
+            "r_ohm": ((r_ohm,),),
+            "x_ohm": ((x_ohm,),),
+            "b_us": ((b_us,),) if b_us else None,
+            "tap": tap or 1.0,
+            "shift_deg": shift_deg,
+            "rating_kva": rating_kva if 0 < rating_kva < math.inf else None,
+        }
+        yield line, fields
+
+
+def _switches(case: Case) -> _Parts:
+    branch = case.branch
+
+    def touches(bus_type: str) -> NDArray[np.bool_]:
+        buses = _of_type(case.bus, bus_type)
+        return np.isin(branch["F_BUS"], buses) | np.isin(branch["T_BUS"], buses)
+
+    for line, name, closed, at_source in zip(
+        branch.lines("F_BUS"),
+        _branch_ids(branch),
+        ((branch["BR_STATUS"] == 1) & ~touches("NONE")).tolist(),
+        touches("REF").tolist(),
+        strict=True,
+    ):
+        kind = "breaker" if at_source else "load_break"
+        yield line, {"id": name, "branch": name, "closed": closed, "kind": kind}
+
+
+def _drawn(bus: Table, p_column: str, q_column: str, q_sign: int) -> _Parts:
+    """Loads or shunts. MATPOWER gives a shunt's reactive power as injected, not as drawn."""
+    for line, name, p_kw, q_kvar in zip(
+        bus.lines(p_column),
+        _ids(bus["BUS_I"]),
+        _tidy(bus[p_column] * 1e3),
+        _tidy(bus[q_column] * 1e3 * q_sign),
+        strict=True,
+    ):
+        if p_kw or q_kvar:
+            yield line, {"id": name, "bus": name, "p_kw": (p_kw,), "q_kvar": (q_kvar,)}
+
+
+def _sources(case: Case) -> _Parts:
+    """The first generator at a reference bus is the grid there. The others inject fixed power."""
+    bus, gen = case.bus, case.gen
+    in_service = (gen["GEN_STATUS"] > 0) & ~np.isin(gen["GEN_BUS"], _of_type(bus, "NONE"))
+    rows = np.flatnonzero(in_service)
+    buses = _ids(gen["GEN_BUS"][rows])
+    unused = dict(zip(_distinct(buses), zip(buses, rows.tolist(), strict=True), strict=True))
+    bus_ids, bus_lines, gen_lines = _ids(bus["BUS_I"]), bus.lines("VM"), gen.lines("VG")
+    for row in np.flatnonzero(bus["BUS_TYPE"] == BUS_TYPES["REF"]):
+        name, line, v_pu = bus_ids[row], bus_lines[row], bus["VM"][row]
+        if name in unused:
+            _, gen_row = unused.pop(name)
+            line, v_pu = gen_lines[gen_row], gen["VG"][gen_row]
+        yield line, {"id": name, "bus": name, "v_pu": float(v_pu)}
+    p_kw, q_kvar = _tidy(gen["PG"] * 1e3), _tidy(gen["QG"] * 1e3)
+    for name, (at_bus, gen_row) in unused.items():
+        power = {"p_kw": (p_kw[gen_row],), "q_kvar": (q_kvar[gen_row],)}
+        yield gen_lines[gen_row], {"id": name, "bus": at_bus, "kind": "generator", **power}
+
+
+def _of_type(bus: Table, bus_type: str) -> NDArray[np.float64]:
+    return bus["BUS_I"][bus["BUS_TYPE"] == BUS_TYPES[bus_type]]
+
+
+def _base_kv(bus: Table) -> NDArray[np.float64]:
+    return np.where(bus["BASE_KV"] > 0, bus["BASE_KV"], STAND_IN_KV)
+
+
+def _ids(numbers: NDArray[np.float64]) -> list[str]:
+    return [str(int(number)) for number in numbers.tolist()]
+
+
+def _branch_ids(branch: Table) -> list[str]:
+    ends = zip(_ids(branch["F_BUS"]), _ids(branch["T_BUS"]), strict=True)
+    return _distinct([f"{from_bus}-{to_bus}" for from_bus, to_bus in ends])
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """The names, with `.2`, `.3` and so on added to repeats."""
+    uses: dict[str, int] = {}
+    result = []
+    for name in names:
+        uses[name] = use = uses.get(name, 0) + 1
+        result.append(name if use == 1 else f"{name}.{use}")
+    return result
+
+
+def _tidy(values: NDArray[np.float64]) -> list[float]:
+    """Drops the noise of going to per unit and back, so that the file's 0.0922 ohm stays that."""
+    return [float(f"{value:.13g}") if value else 0.0 for value in values.tolist()]

@@ -1,0 +1,25 @@
+"""Our own network file, in JSON or TOML."""
+
+from pathlib import Path
+
+from gridmend_contracts import InputError, Network
+from gridmend_contracts.files import read_data, validate
+
+_FORMAT = Network.model_fields["format"].default
+_VERSION = Network.model_fields["version"].default
+
+
+def read_native(path: Path) -> Network:
+    data = read_data(path)
+    if not isinstance(data, dict):
+        raise InputError(f"{path}: not a network: expected an object with buses and branches")
+    # These two come first: they explain every other complaint that the model would make.
+    if data.get("format", _FORMAT) != _FORMAT:
+        raise InputError(f"{path}: format: expected {_FORMAT!r}, found {data['format']!r:.60}")
+    version = data.get("version")
+    if isinstance(version, int | float) and version > _VERSION:
+        raise InputError(
+            f"{path}: version: the file is version {version}, and this gridmend reads"
+            f" version {_VERSION}; upgrade gridmend"
+        )
+    return validate(Network, data, str(path))
