@@ -7,7 +7,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
+
+from gridmend_contracts.elements import Id
 
 MAX_FILE_BYTES = 64 * 2**20
 
@@ -20,6 +22,18 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+# Bytes that are not UTF-8, as `surrogateescape` leaves them, to their Windows-1252 letters.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)
+}
+
+_ID_PATTERN = TypeAdapter(Id).json_schema()["pattern"]
+_CAUSES = {
+    "extra_forbidden": "unknown field",
+    "tuple_type": "expected a list",
+    "model_type": "expected an object",
+}
 
 
 class InputError(ValueError):
@@ -42,7 +56,8 @@ def decode(data: bytes, origin: str) -> str:
     except UnicodeDecodeError as error:
         if encoding or data.startswith(codecs.BOM_UTF8):
             raise InputError(f"{origin}: byte {error.start}: not valid {error.encoding}") from None
-        text = data.decode("cp1252", errors="replace")
+        # Byte by byte, so that one stray byte does not garble the rest of a UTF-8 file.
+        text = data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
     if "\0" in text:
         raise InputError(f"{origin}: not a text file")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -60,6 +75,8 @@ def read_text(path: Path) -> str:
 
 
 def parse_json(text: str, origin: str) -> Any:
+    if not text.strip():
+        raise InputError(f"{origin}: empty, where JSON was expected")
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
@@ -103,9 +120,9 @@ def explain(error: ValidationError, data: Any = None) -> str:
         place += f"[{key}]" if isinstance(key, int) else f".{key}"
         if isinstance(key, int) and isinstance(data, Mapping) and "id" in data:
             place += f" (id {data['id']!r})"
-    cause = first["msg"].removeprefix("Value error, ")
-    if first["type"] == "extra_forbidden":
-        cause = "unknown field"
+    cause = _CAUSES.get(first["type"], first["msg"].removeprefix("Value error, "))
+    if first["type"] == "string_pattern_mismatch" and first["ctx"]["pattern"] == _ID_PATTERN:
+        cause = "an id cannot be empty or hold a control character"
     return f"{place.lstrip('.')}: {cause}" if place else cause
 
 
