@@ -133,7 +133,9 @@ class Evaluator:
             if name.text in matrix.FUNCTIONS:
                 with self._inside("(", ")"):
                     argument = numeric(self.expression(), name.line)
-                return matrix.applied(matrix.FUNCTIONS[name.text], argument)
+                return self._charged(
+                    matrix.applied(matrix.FUNCTIONS[name.text], argument), name.line
+                )
         value = self.variable(name)
         if not called:
             return value

@@ -18,6 +18,6 @@ class CaseError(Exception):
         super().__init__(cause if line is None else f"line {line}: {cause}")
 
 
-def check_size(rows: float, columns: float, line: int) -> None:
+def check_size(rows: int, columns: int, line: int) -> None:
     if rows > MAX_ROWS or rows * columns > MAX_CELLS:
         raise CaseError(line, f"a matrix is limited to {MAX_ROWS:,} rows and {MAX_CELLS:,} cells")

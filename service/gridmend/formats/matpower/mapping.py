@@ -138,7 +138,7 @@ def _sources(case: Case) -> _Parts:
 
 
 def _of_type(bus: Table, bus_type: str) -> NDArray[np.float64]:
-    return bus["BUS_I"][bus["BUS_TYPE"] == BUS_TYPES[bus_type]]
+    return bus["BUS_I"].compress(bus["BUS_TYPE"] == BUS_TYPES[bus_type])
 
 
 def _base_kv(bus: Table) -> NDArray[np.float64]:

@@ -68,19 +68,19 @@ def applied(function: np.ufunc, matrix: Matrix) -> Matrix:
 
 def combined(operator: str, left: Matrix, right: Matrix, line: int) -> Matrix:
     """Cell-by-cell arithmetic. Where MATLAB would do linear algebra instead, it is refused."""
-    needs_scalars = {"*": [min(left.size, right.size)], "/": [right.size]}
-    needs_scalars["^"] = [left.size, right.size]
-    if any(size != 1 for size in needs_scalars.get(operator, ())):
+    left_many, right_many = left.size != 1, right.size != 1
+    algebra = {"*": left_many and right_many, "/": right_many, "^": left_many or right_many}
+    if algebra.get(operator):
         raise CaseError(
             line, f"cannot follow {operator} as matrix algebra; did you mean .{operator}?"
         )
-    if 1 not in (left.size, right.size) and left.values.shape != right.values.shape:
+    if left_many and right_many and left.values.shape != right.values.shape:
         raise CaseError(
             line, f"{operator} has a {left} matrix on one side and {right} on the other"
         )
     with np.errstate(all="ignore"):
         values = _OPERATORS[operator[-1]](left.values, right.values)
-    return Matrix(values, left.lines if right.size == 1 else right.lines)
+    return Matrix(values, right.lines if right_many else left.lines)
 
 
 def counted(first: float, step: float, last: float, line: int) -> Matrix:
@@ -97,12 +97,15 @@ def joined(parts: Sequence[Matrix], axis: int, line: int) -> Matrix:
     parts = [part for part in parts if part.size]
     if not parts:
         return written(np.empty((0, 0)), line)
+    if len(parts) == 1:
+        return parts[0]
     across = parts[0].values.shape[1 - axis]
     for part in parts:
         if (found := part.values.shape[1 - axis]) != across:
             raise uneven(("columns", "rows")[axis], found, across, int(part.lines[0, 0]))
     along = sum(part.values.shape[axis] for part in parts)
-    check_size(*((across, along) if axis else (along, across)), line)
+    rows, columns = (across, along) if axis else (along, across)
+    check_size(rows, columns, line)
     return Matrix(
         np.concatenate([part.values for part in parts], axis),
         np.concatenate([part.lines for part in parts], axis),

@@ -1,0 +1,80 @@
+from pathlib import Path
+
+import pytest
+
+from gridmend.formats import read_network
+from gridmend_contracts import InputError
+
+ROOT = Path(__file__).parents[2]
+
+# Tests name its lines: buses on 4 to 6, the generator on 9, branches on 12 and 13, and 15 is next.
+CASE = """\
+function mpc = three
+mpc.baseMVA = 10;
+mpc.bus = [
+ 1 3 0 0 0 0 1 1 0 20 1 1.1 0.9;
+ 2 1 1.5 0.5 0 0 1 1 0 20 1 1.1 0.9;
+ 3 1 0.25 0.1 0 0 1 1 0 20 1 1.06 0.94;
+];
+mpc.gen = [
+ 1 0 0 10 -10 1.02 100 1 10 0;
+];
+mpc.branch = [
+ 1 2 0.01 0.02 0 5 0 0 0 0 1 -360 360;
+ 2 3 0.03 0.04 0 0 0 0 0 0 1 -360 360;
+];
+"""
+
+
+@pytest.fixture
+def case():
+    return CASE
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Reads text or bytes as a network file."""
+
+    def read(content, name="case.m"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_network(path)
+
+    return read
+
+
+@pytest.fixture
+def refusal(read, tmp_path):
+    """The message that refuses a file, after the file's name."""
+
+    def refusal(content, name="case.m"):
+        with pytest.raises(InputError) as caught:
+            read(content, name)
+        origin, _, message = str(caught.value).partition(": ")
+        assert origin == str(tmp_path / name)
+        return message
+
+    return refusal
+
+
+@pytest.fixture
+def bundled():
+    return lambda name: read_network(ROOT / f"simulators/gridmend_sim/feeders/{name}.json")
+
+
+@pytest.fixture
+def published():
+    """The path of a published MATPOWER case."""
+
+    def published(name):
+        path = ROOT.parent / f"shared/data/matpower/{name}.m"
+        if not path.exists():
+            pytest.skip(f"{name}.m is not in ../shared/data/matpower")
+        return path
+
+    return published
+
+
+@pytest.fixture
+def manual():
+    return (ROOT / "docs/networks.md").read_text(encoding="utf-8")
