@@ -113,7 +113,7 @@ def test_other_ways_to_write_a_case(case, read, rewrite):
         ("end, mpc.baseMVA = 1;", "expected nothing after"),
         ("x = " + "(" * 33 + "1" + ")" * 33, "nest more than 32"),
         ("x = 1:1e12;", "range is limited"),
-        ("x = 1:Inf;", "range is limited"),
+        ("x = 1:Inf:2;", "range needs finite numbers"),
         ("x = 1:3e6; y = [x x];", "matrix is limited"),
         ("k = (1:3000) * 0 + 1; x = mpc.bus(k, k);", "matrix is limited"),
         ("x = 1:3e6;" + "y = x;" * 20, "cells in all"),

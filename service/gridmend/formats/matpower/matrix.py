@@ -85,8 +85,10 @@ def combined(operator: str, left: Matrix, right: Matrix, line: int) -> Matrix:
 
 def counted(first: float, step: float, last: float, line: int) -> Matrix:
     """The range `first:step:last`."""
+    if not all(map(math.isfinite, (first, step, last))):
+        raise CaseError(line, "a range needs finite numbers")
     steps = max((last - first) / step, -1) if step else -1
-    if not steps < MAX_CELLS:
+    if steps >= MAX_CELLS:
         raise CaseError(line, f"a range is limited to {MAX_CELLS:,} cells")
     # The allowance keeps the last cell of 0:0.1:0.3, which rounding would lose.
     return written(first + step * np.arange(math.floor(steps + 1e-10) + 1), line)
