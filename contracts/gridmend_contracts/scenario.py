@@ -16,6 +16,7 @@ _YEAR_S = 366 * 86400
 
 Seconds = Annotated[float, Strict(), Field(ge=0, le=_YEAR_S)]
 Period = Annotated[float, Strict(), Field(ge=0.01, le=_YEAR_S)]
+Indicator = Literal["working", "blind", "jumpy"]
 
 
 class _Timed(FileModel):
@@ -88,8 +89,34 @@ class Controller(_Timed):
     online: bool
 
 
+class Sensor(_Timed):
+    """A switch's sensors fail, or are mended. Those not given stay as they are."""
+
+    type: Literal["sensor"] = "sensor"
+    switch: Id
+    position_known: bool | None = Field(None, description="False makes it report `unknown`")
+    indicator: Indicator | None = Field(
+        None, description="A blind one misses every fault; a jumpy one also shows those elsewhere"
+    )
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if self.position_known is None and self.indicator is None:
+            raise ValueError("give at least one of position_known and indicator")
+        return self
+
+
+class Clock(_Timed):
+    """A controller's clock is set wrong, for its timestamps and for the expiry of commands."""
+
+    type: Literal["clock"] = "clock"
+    controller: Id
+    offset_s: Annotated[float, Strict(), Field(ge=-_YEAR_S, le=_YEAR_S)]
+
+
 Event = Annotated[
-    Fault | Repair | Supply | Operate | Flags | Stuck | Controller, Field(discriminator="type")
+    Fault | Repair | Supply | Operate | Flags | Stuck | Controller | Sensor | Clock,
+    Field(discriminator="type"),
 ]
 
 
@@ -125,7 +152,9 @@ class Scenario(FileModel):
     events: tuple[Event, ...] = Field((), description="Those at one time run in this order")
     profiles: tuple[Profile, ...] = Field((), description="Factors on the same load multiply")
     measurement_interval_s: Period = 5.0
+    metered: bool = Field(True, description="If false, only the grid sources' voltage is measured")
     operating_time_s: Seconds = Field(0.1, description="From a command to the switch moving")
+    trip_time_s: Seconds = Field(0.05, description="How long a fault is fed before a breaker trips")
     reclose_s: tuple[Period, ...] = Field(
         (), max_length=4, description="How long a tripped breaker waits before each reclose"
     )
@@ -162,7 +191,7 @@ def _references(scenario: Scenario) -> Iterator[tuple[str, str, str]]:
                 yield f"{place}.element", *split_element(event.element)
             case Supply():
                 yield f"{place}.source", "grid source", event.source
-            case Controller():
+            case Controller() | Clock():
                 yield f"{place}.controller", "controller", event.controller
             case _:
                 yield f"{place}.switch", "switch", event.switch

@@ -1,0 +1,110 @@
+"""A balanced network as OpenDSS commands.
+
+The circuit has one phase, which carries the three-phase power, and every bus is scaled to 1 kV.
+So a voltage in kV is also in pu, and a branch between voltage levels needs no transformer.
+Elements are named by their position in the network: users' ids never reach OpenDSS's parser.
+"""
+
+import cmath
+import math
+from dataclasses import dataclass
+
+from gridmend_contracts import Branch, Network
+
+# Small enough to drop no measurable voltage, and large enough to keep the matrix solvable.
+SOURCE_OHM = 1e-9
+LEAST_BRANCH_OHM = 1e-8
+
+
+@dataclass(frozen=True)
+class TwoPort:
+    """A branch's admittances in siemens at 1 kV: `ft` is current in at from, for volts at to."""
+
+    ff: complex
+    ft: complex
+    tf: complex
+    tt: complex
+
+
+@dataclass(frozen=True)
+class DssModel:
+    commands: tuple[str, ...]
+    two_ports: tuple[TwoPort, ...]
+    branch_parts: dict[str, tuple[str, ...]]
+    """The OpenDSS elements that make up each branch."""
+    grid_parts: dict[str, str]
+
+
+def bus_name(index: int) -> str:
+    return f"b{index}"
+
+
+def build_model(network: Network) -> DssModel:
+    """OpenDSS's loads are the network's loads and then its generators, all at zero power."""
+    bus = {part.id: bus_name(index) for index, part in enumerate(network.buses)}
+    base_kv = {part.id: part.base_kv for part in network.buses}
+    # OpenDSS insists on a first source. It gets a bus of its own, so that ours are all alike.
+    parts = {"Circuit.plant": "phases=1 basekv=1 bus1=unused"}
+    grid_parts, branch_parts, two_ports = {}, {}, []
+    for index, source in enumerate(network.sources):
+        if source.kind == "grid":
+            grid_parts[source.id] = f"Vsource.g{index}"
+            ohm = _pair(complex(0, SOURCE_OHM))
+            parts[grid_parts[source.id]] = (
+                f"phases=1 bus1={bus[source.bus]} basekv=1 pu={source.v_pu!r} Z1={ohm} Z0={ohm}"
+            )
+    for index, branch in enumerate(network.branches):
+        two_ports.append(_two_port(branch, base_kv[branch.to_bus]))
+        made = _branch(f"Reactor.r{index}", bus[branch.from_bus], bus[branch.to_bus], two_ports[-1])
+        branch_parts[branch.id] = tuple(made)
+        parts |= made
+    for index, shunt in enumerate(network.shunts):
+        parts |= _shunt(f"Reactor.s{index}", bus[shunt.bus], shunt.total_kva.conjugate() / 1e3)
+    generators = [source for source in network.sources if source.kind == "generator"]
+    for index, drawer in enumerate((*network.loads, *generators)):
+        # By default a load turns into an impedance below 0.95 pu, which would hide a sag.
+        parts[f"Load.l{index}"] = (
+            f"phases=1 bus1={bus[drawer.bus]} kv=1 kw=0 kvar=0 model=1 "
+            "vminpu=0.001 vlowpu=0.0005 vmaxpu=100"
+        )
+    commands = (
+        *(f"New {name} {fields}" for name, fields in parts.items()),
+        "Set controlmode=off tolerance=1e-9 maxiterations=200",
+        "MakeBusList",
+    )
+    return DssModel(commands, tuple(two_ports), branch_parts, grid_parts)
+
+
+def _two_port(branch: Branch, to_kv: float) -> TwoPort:
+    ohm = complex(branch.r_ohm[0][0], branch.x_ohm[0][0]) / to_kv**2
+    series = 1 / (ohm if abs(ohm) > LEAST_BRANCH_OHM else complex(0, LEAST_BRANCH_OHM))
+    own = series + (0.5e-6j * branch.b_us[0][0] * to_kv**2 if branch.b_us else 0)
+    ratio = cmath.rect(branch.tap, math.radians(branch.shift_deg))
+    return TwoPort(own / branch.tap**2, -series / ratio.conjugate(), -series / ratio, own)
+
+
+def _branch(name: str, start: str, end: str, port: TwoPort) -> dict[str, str]:
+    """A series element, and a shunt at each end for what it leaves of the two-port."""
+    if port.ft == port.tf:
+        own = -port.ft
+        series = f"phases=1 bus1={start} bus2={end} Z={_pair(1 / own)}"
+    else:
+        # A phase shift is not reciprocal. Nor is a three-phase reactor whose Z1 and Z2 differ, so
+        # two of its conductors serve as the two ends. A large diagonal keeps it invertible.
+        own = complex(3 * abs(port.ft))
+        turns = (cmath.rect(1, k * math.tau / 3) for k in range(3))
+        z0, z1, z2 = (_pair(1 / (own - port.ft / turn - port.tf * turn)) for turn in turns)
+        series = f"phases=3 bus1={start}.1.0.0 bus2={end}.0.1.0 Z1={z1} Z2={z2} Z0={z0}"
+    return {
+        name: series,
+        **_shunt(f"{name}f", start, port.ff - own),
+        **_shunt(f"{name}t", end, port.tt - own),
+    }
+
+
+def _shunt(name: str, bus: str, siemens: complex) -> dict[str, str]:
+    return {name: f"phases=1 bus1={bus} Z={_pair(1 / siemens)}"} if siemens else {}
+
+
+def _pair(value: complex) -> str:
+    return f"[{value.real!r}, {value.imag!r}]"

@@ -1,0 +1,65 @@
+"""Voltage and loading limits, judged on a solved state."""
+
+from collections.abc import Container, Iterable
+
+import numpy as np
+
+from gridmend_contracts import Network, Violation
+from gridmend_sim.physics import Solution
+
+TOLERANCE = 1e-5
+"""Two correct power flows differ by less, in pu or as a fraction of a rating."""
+
+
+class Limits:
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._v_min_pu = np.array([bus.v_min_pu for bus in network.buses])
+        self._v_max_pu = np.array([bus.v_max_pu for bus in network.buses])
+        self._rating_kva = np.array([b.rating_kva or np.inf for b in network.branches])
+        kv = {bus.id: bus.base_kv for bus in network.buses}
+        # A current rating is referred to the to bus, so the from end's is scaled by the ratio.
+        self._rating_a = np.array(
+            [
+                (b.rating_a or np.inf) * np.array([kv[b.to_bus] / kv[b.from_bus] / b.tap, 1])
+                for b in network.branches
+            ]
+        ).reshape(-1, 2)
+
+    def exceeded(self, solution: Solution, live: Container[str]) -> list[Violation]:
+        found = []
+        low = solution.v_pu < self._v_min_pu - TOLERANCE
+        for at in np.flatnonzero(low | (solution.v_pu > self._v_max_pu + TOLERANCE)):
+            bus = self._network.buses[at]
+            if bus.id in live:
+                found.append(
+                    Violation(
+                        kind="undervoltage" if low[at] else "overvoltage",
+                        elements=(f"bus:{bus.id}",),
+                        value=solution.v_pu[at],
+                        limit=bus.v_min_pu if low[at] else bus.v_max_pu,
+                    )
+                )
+        loading = np.maximum(
+            np.abs(solution.into_kva).max(axis=1) / self._rating_kva,
+            (solution.i_a / self._rating_a).max(axis=1),
+        )
+        for at in np.flatnonzero(loading > 1 + TOLERANCE):
+            element = f"branch:{self._network.branches[at].id}"
+            found.append(
+                Violation(kind="overload", elements=(element,), value=loading[at], limit=1)
+            )
+        return found
+
+
+def worsened(violations: Iterable[Violation], earlier: Iterable[Violation]) -> list[Violation]:
+    """Those that are new or worse than any earlier one at the same place, the worst first."""
+    known: dict[tuple[str, tuple[str, ...]], float] = {}
+    for old in earlier:
+        known[old.kind, old.elements] = max(_excess(old), known.get((old.kind, old.elements), 0))
+    fresh = [v for v in violations if _excess(v) > known.get((v.kind, v.elements), -1) + TOLERANCE]
+    return sorted(fresh, key=_excess, reverse=True)
+
+
+def _excess(violation: Violation) -> float:
+    return abs((violation.value or 0) - (violation.limit or 0))

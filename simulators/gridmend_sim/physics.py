@@ -1,0 +1,111 @@
+"""Voltages and flows for a switching state, solved by OpenDSS."""
+
+import math
+from collections.abc import Sequence, Set
+from dataclasses import astuple, dataclass
+
+import numpy as np
+import opendssdirect
+from numpy.typing import NDArray
+
+from gridmend_contracts import Network
+from gridmend_sim.dss_model import build_model, bus_name
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Arrays are in the network's order. Each branch has a row: its from end, then its to end."""
+
+    v_pu: NDArray[np.float64]
+    into_kva: NDArray[np.complex128]
+    """Power that enters the branch at that end."""
+    i_a: NDArray[np.float64]
+    grid_kva: dict[str, complex]
+
+    @property
+    def loss_kw(self) -> float:
+        return float(self.into_kva.real.sum())
+
+
+class Physics:
+    """One circuit in an engine of its own. Each solve sends only what has changed."""
+
+    def __init__(self, network: Network) -> None:
+        # Otherwise making an engine moves the whole process to another folder.
+        opendssdirect.Basic.AllowChangeDir(False)
+        self._dss = dss = opendssdirect.NewContext()
+        dss.Basic.AllowEditor(False)
+        self._model = model = build_model(network)
+        dss.Text.Commands(list(model.commands))
+        index = {bus.id: at for at, bus in enumerate(network.buses)}
+        ends = [(index[branch.from_bus], index[branch.to_bus]) for branch in network.branches]
+        self._ends = np.array(ends, dtype=np.intp).reshape(-1, 2)
+        self._end_kv = np.array([bus.base_kv for bus in network.buses])[self._ends]
+        self._siemens = np.array([astuple(port) for port in model.two_ports]).reshape(-1, 2, 2)
+        self._source_bus = {source.id: index[source.bus] for source in network.sources}
+        self._branches = [branch.id for branch in network.branches]
+        # OpenDSS lacks a bus that nothing is connected to; the unused source's node stands in.
+        node = {name: at for at, name in enumerate(dss.Circuit.AllNodeNames())}
+        self._unused_node = node["unused.1"]
+        self._nodes = [node.get(f"{bus_name(at)}.1", self._unused_node) for at in index.values()]
+        self._closed_branches: Set[str] = set(self._branches)
+        self._closed_grids: Set[str] = set(model.grid_parts)
+        self._drawn_kva = [0j] * dss.Loads.Count()
+
+    def solve(
+        self, branches: Set[str], grids: Set[str], drawn_kva: Sequence[complex]
+    ) -> Solution | None:
+        """The flow with these branches and grid sources in service, or None if there is none.
+
+        `drawn_kva` has each load and then each generator. Leave dead branches out: OpenDSS cannot
+        solve an island with no path to ground.
+        """
+        self._apply(branches, grids, drawn_kva)
+        dss = self._dss
+        # Starting from the last state's voltages would make the result depend on history.
+        dss.YMatrix.SystemYChanged(True)
+        dss.YMatrix.SolutionInitialized(False)
+        dss.Solution.Solve()
+        node_kv = np.asarray(dss.Circuit.AllBusVolts()).view(np.complex128) / 1e3
+        if not (dss.Solution.Converged() and np.isfinite(node_kv).all()):
+            return None
+        node_kv[self._unused_node] = 0
+        bus_kv = node_kv[self._nodes]
+        in_service = np.array([branch in branches for branch in self._branches], dtype=bool)
+        # OpenDSS leaves a stray voltage on a bus whose only source is switched out.
+        live = np.zeros(len(bus_kv), dtype=bool)
+        live[self._ends[in_service]] = True
+        live[[self._source_bus[grid] for grid in grids]] = True
+        end_kv = bus_kv[self._ends] * in_service.reshape(-1, 1)
+        amperes = 1e3 * np.einsum("bij,bj->bi", self._siemens, end_kv)
+        return Solution(
+            v_pu=np.abs(bus_kv) * live,
+            into_kva=end_kv * amperes.conj(),
+            i_a=np.abs(amperes) / (math.sqrt(3) * self._end_kv),
+            grid_kva={grid: self._delivered_kva(grid) for grid in grids},
+        )
+
+    def _apply(self, branches: Set[str], grids: Set[str], drawn_kva: Sequence[complex]) -> None:
+        for branch in branches ^ self._closed_branches:
+            for part in self._model.branch_parts[branch]:
+                self._switch(part, branch in branches)
+        for grid in grids ^ self._closed_grids:
+            self._switch(self._model.grid_parts[grid], grid in grids)
+        loads = self._dss.Loads
+        for at, (old, new) in enumerate(zip(self._drawn_kva, drawn_kva, strict=True)):
+            if old != new:
+                loads.Idx(at + 1)
+                loads.kW(new.real)
+                loads.kvar(new.imag)
+        self._closed_branches, self._closed_grids = branches, grids
+        self._drawn_kva = list(drawn_kva)
+
+    def _switch(self, part: str, closed: bool) -> None:
+        self._dss.Circuit.SetActiveElement(part)
+        move = self._dss.CktElement.Close if closed else self._dss.CktElement.Open
+        for terminal in (1, 2):
+            move(terminal, 0)
+
+    def _delivered_kva(self, grid: str) -> complex:
+        self._dss.Circuit.SetActiveElement(self._model.grid_parts[grid])
+        return -complex(*self._dss.CktElement.Powers()[:2])

@@ -1,0 +1,153 @@
+"""The true state of the network, whatever the service believes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from gridmend_contracts import InputError, Network, Violation
+from gridmend_contracts.elements import split_element
+from gridmend_sim.limits import Limits
+from gridmend_sim.physics import Physics, Solution
+from gridmend_sim.topology import Feed, Topology, Tree
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Power is positive from `from_bus` to `to_bus`, at both ends."""
+
+    from_kva: complex
+    to_kva: complex
+    from_a: float
+    to_a: float
+
+
+class Plant:
+    """Switches, supplies, faults and loads. Nothing is worked out until it is asked for.
+
+    Voltages and flows are those of the load: a fault adds no current to them.
+    """
+
+    def __init__(self, network: Network) -> None:
+        if not network.balanced:
+            raise InputError("the simulator runs only balanced networks")
+        self.network = network
+        self.topology = Topology(network)
+        self._limits = Limits(network)
+        self._bus_index = {bus.id: at for at, bus in enumerate(network.buses)}
+        self._branch_index = {branch.id: at for at, branch in enumerate(network.branches)}
+        self._nominal_kva = {load.id: load.total_kva for load in network.loads}
+        self.grids = tuple(source.id for source in network.sources if source.kind == "grid")
+        self.generators = tuple(s for s in network.sources if s.kind == "generator")
+        self.reset()
+
+    def reset(self) -> None:
+        """Back to the network file's state, keeping the OpenDSS circuit."""
+        self._opened = {switch.id for switch in self.network.switches if not switch.closed}
+        self._lost: set[str] = set()
+        self._faults: list[str] = []
+        self._factors: Mapping[str, float] = {}
+        self._forget("tree", "solution")
+
+    def set_switch(self, switch: str, closed: bool) -> None:
+        if closed != self.is_closed(switch):
+            self._opened ^= {switch}
+            self._forget("tree", "solution")
+
+    def set_supply(self, source: str, available: bool) -> None:
+        (self._lost.discard if available else self._lost.add)(source)
+        self._forget("tree", "solution")
+
+    def set_fault(self, element: str, active: bool) -> None:
+        self._faults = [fault for fault in self._faults if fault != element]
+        if active:
+            self._faults.append(element)
+        if self.is_grid(element):
+            self._forget("tree", "solution")
+
+    def set_load_factors(self, factors: Mapping[str, float]) -> None:
+        """Scales loads from their nominal power. Those not named draw just that."""
+        if factors != self._factors:
+            self._factors = dict(factors)
+            self._forget("solution")
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        return tuple(self._faults)
+
+    @property
+    def open_switches(self) -> frozenset[str]:
+        return frozenset(self._opened)
+
+    def is_closed(self, switch: str) -> bool:
+        return switch not in self._opened
+
+    def is_grid(self, element: str) -> bool:
+        kind, name = split_element(element)
+        return kind == "source" and name in self.grids
+
+    @cached_property
+    def tree(self) -> Tree:
+        return self.topology.trace(self._opened, self.supplies())
+
+    def supplies(self) -> list[str]:
+        """The grid sources that have their upstream supply."""
+        return [g for g in self.grids if g not in self._lost and f"source:{g}" not in self._faults]
+
+    def is_live(self, bus: str) -> bool:
+        return bus in self.tree.source_of
+
+    def is_served(self, load: str) -> bool:
+        connected = self.topology.load_switch.get(load) not in self._opened
+        return connected and self.topology.loads[load].bus in self.tree.source_of
+
+    def served_kw(self) -> float:
+        """Nominal load with supply. Net generation does not count."""
+        loads = self._nominal_kva.items()
+        return sum((kva.real for load, kva in loads if kva.real > 0 and self.is_served(load)), 0.0)
+
+    def drawn_kva(self, load: str) -> complex:
+        return self._nominal_kva[load] * self._factors.get(load, 1) if self.is_served(load) else 0j
+
+    def feeds(self) -> list[Feed]:
+        """Every way by which a fault is being fed."""
+        shorts = (fault for fault in self._faults if not self.is_grid(fault))
+        return [feed for fault in shorts for feed in self.topology.feeds(self.tree, fault)]
+
+    def loops(self) -> list[tuple[str, ...]]:
+        """The branches of each live loop. A path between two grid sources is one too."""
+        return [self.topology.loop(self.tree, chord) for chord in self.tree.chords]
+
+    @cached_property
+    def solution(self) -> Solution | None:
+        """None where the load is more than the network can carry at any voltage."""
+        drawn = [self.drawn_kva(load) for load in self._nominal_kva]
+        drawn += [-unit.total_kva if self.is_live(unit.bus) else 0j for unit in self.generators]
+        return self._physics.solve(self.tree.branches, set(self.supplies()), drawn)
+
+    def voltage_pu(self, bus: str) -> float | None:
+        if not self.is_live(bus):
+            return 0.0
+        return float(self.solution.v_pu[self._bus_index[bus]]) if self.solution else None
+
+    def flow(self, branch: str) -> Flow | None:
+        if branch not in self.tree.branches:
+            return Flow(0j, 0j, 0.0, 0.0)
+        if self.solution is None:
+            return None
+        at = self._branch_index[branch]
+        into_from, into_to = self.solution.into_kva[at].tolist()
+        return Flow(into_from, -into_to, *self.solution.i_a[at].tolist())
+
+    def violations(self) -> list[Violation]:
+        """Voltage and loading limits that are exceeded."""
+        if self.solution is None:
+            return [Violation(kind="no_solution", elements=())]
+        return self._limits.exceeded(self.solution, self.tree.source_of)
+
+    @cached_property
+    def _physics(self) -> Physics:
+        return Physics(self.network)
+
+    def _forget(self, *cached: str) -> None:
+        for name in cached:
+            vars(self).pop(name, None)

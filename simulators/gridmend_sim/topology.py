@@ -1,0 +1,120 @@
+"""What is connected to what: supply, loops, and the paths that feed a fault."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Set
+from dataclasses import dataclass
+
+from gridmend_contracts import Network
+from gridmend_contracts.elements import split_element
+
+
+@dataclass(frozen=True)
+class Feed:
+    """One way by which current reaches a fault."""
+
+    fault: str
+    source: str
+    switches: tuple[str, ...]
+    """From the fault back to the source."""
+
+
+@dataclass(frozen=True)
+class Tree:
+    """How supply spreads from the grid sources in one switching state."""
+
+    source_of: dict[str, str]
+    """For each live bus."""
+    upstream: dict[str, tuple[str, str]]
+    """The branch that feeds each live bus, and the bus at its other end."""
+    branches: frozenset[str]
+    """Those that are closed and live."""
+    chords: tuple[str, ...]
+    """Those that close a loop, or join two sources."""
+
+    def branches_above(self, bus: str) -> Iterator[str]:
+        while bus in self.upstream:
+            branch, bus = self.upstream[bus]
+            yield branch
+
+
+class Topology:
+    """The network's fixed connections."""
+
+    def __init__(self, network: Network) -> None:
+        self.switches = {switch.id: switch for switch in network.switches}
+        self.sources = {source.id: source for source in network.sources}
+        self.loads = {load.id: load for load in network.loads}
+        self.ends = {branch.id: (branch.from_bus, branch.to_bus) for branch in network.branches}
+        self.branch_switch = {s.branch: s.id for s in network.switches if s.branch}
+        self.load_switch = {s.load: s.id for s in network.switches if s.load}
+        self._links: dict[str, list[tuple[str, str | None, str]]] = {
+            bus.id: [] for bus in network.buses
+        }
+        for branch, (one, other) in self.ends.items():
+            self._links[one].append((branch, self.branch_switch.get(branch), other))
+            self._links[other].append((branch, self.branch_switch.get(branch), one))
+
+    def trace(self, opened: Set[str], sources: Iterable[str]) -> Tree:
+        source_of = {self.sources[source].bus: source for source in sources}
+        upstream: dict[str, tuple[str, str]] = {}
+        branches: set[str] = set()
+        chords = []
+        queue = deque(source_of)
+        while queue:
+            bus = queue.popleft()
+            for branch, switch, beyond in self._links[bus]:
+                if switch in opened or branch in branches:
+                    continue
+                branches.add(branch)
+                if beyond in source_of:
+                    chords.append(branch)
+                else:
+                    source_of[beyond], upstream[beyond] = source_of[bus], (branch, bus)
+                    queue.append(beyond)
+        return Tree(source_of, upstream, frozenset(branches), tuple(chords))
+
+    def reach(self, opened: Set[str], bus: str) -> set[str]:
+        """The buses that are joined to this one, live or dead."""
+        found, stack = {bus}, [bus]
+        while stack:
+            for _, switch, beyond in self._links[stack.pop()]:
+                if switch not in opened and beyond not in found:
+                    found.add(beyond)
+                    stack.append(beyond)
+        return found
+
+    def loop(self, tree: Tree, chord: str) -> tuple[str, ...]:
+        """The branches of the loop that a chord closes."""
+        one, other = (set(tree.branches_above(bus)) for bus in self.ends[chord])
+        return tuple(sorted((one ^ other) | {chord}))
+
+    def buses_beside(self, switch: str) -> tuple[str, ...]:
+        target = self.switches[switch]
+        return self.ends[target.branch] if target.branch else (self.loads[str(target.load)].bus,)
+
+    def switches_above(self, tree: Tree, bus: str) -> tuple[str, ...]:
+        """From a live bus back to its source."""
+        found = (self.branch_switch.get(branch) for branch in tree.branches_above(bus))
+        return tuple(switch for switch in found if switch)
+
+    def feeds(self, tree: Tree, fault: str) -> Iterator[Feed]:
+        kind, name = split_element(fault)
+        branch, last = None, None
+        match kind:
+            case "bus":
+                buses: tuple[str, ...] = (name,)
+            case "load":
+                buses = (self.loads[name].bus,)
+            case "source":
+                buses = (self.sources[name].bus,)
+            case "switch":
+                branch, buses = self.switches[name].branch, self.buses_beside(name)
+            case "branch":
+                # Its own switch carries the current and can break it, unlike a faulted switch.
+                branch, last = name, self.branch_switch.get(name)
+                buses = self.ends[name] if name in tree.branches else ()
+        for bus in buses:
+            through_fault = bus in tree.upstream and tree.upstream[bus][0] == branch
+            if bus in tree.source_of and not through_fault:
+                above = self.switches_above(tree, bus)
+                yield Feed(fault, tree.source_of[bus], (last, *above) if last else above)
