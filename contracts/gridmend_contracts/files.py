@@ -5,7 +5,7 @@ import json
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
@@ -66,12 +66,16 @@ def decode(data: bytes, origin: str) -> str:
 def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            return read_stream(file, str(path))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+
+
+def read_stream(file: BinaryIO, origin: str) -> str:
+    data = file.read(MAX_FILE_BYTES + 1)
     if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
-    return decode(data, str(path))
+        raise InputError(f"{origin}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+    return decode(data, origin)
 
 
 def parse_json(text: str, origin: str) -> Any:

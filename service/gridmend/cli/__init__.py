@@ -1,1 +1,52 @@
-"""The command line."""
+"""The command line. Each command is a module with `configure(parser)` and `run(args)`."""
+
+import argparse
+import importlib
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from gridmend_contracts import InputError
+
+__all__ = ["main"]
+
+_MODULES = {
+    "demo": "demo",
+    "serve": "serve",
+    "simulate": "simulate",
+    "check": "check",
+    "solve": "solve",
+    "compile": "compile",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command and returns its exit status: 2 for bad input."""
+    parser = argparse.ArgumentParser(
+        prog="gridmend", description="Restores power after faults on feeders and microgrids."
+    )
+    parser.add_argument("--version", action="version", version=f"gridmend {version('gridmend')}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    for name, module_name in _MODULES.items():
+        if not os.path.exists(os.path.dirname(__file__) + f"/{module_name}.py"):  # TEMP
+            continue
+        module = importlib.import_module(f"gridmend.cli.{module_name}")
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.configure(command)
+        command.set_defaults(run=module.run)
+    args = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return int(args.run(args))
+    except InputError as error:
+        print(f"gridmend: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has gone. Keep Python from complaining again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

@@ -1,0 +1,38 @@
+"""Validate a network, run its power flow and list its violations."""
+
+import argparse
+
+from gridmend.cli.networks import add_network_arguments, load_network, naming
+
+_LISTED = 20
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_network_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    network = load_network(args.network)
+    from gridmend.grid.report import check_network
+
+    with naming(args.network):
+        report = check_network(network, args.v_min, args.v_max)
+    if args.json:
+        print(report.model_dump_json())
+        return 0
+    print(f"{report.buses} buses, {report.switches} switches, {len(report.open)} of them open")
+    print(f"load      {report.load_kw:,.1f} kW, {report.served_kw:,.1f} kW of it served")
+    if report.loss_kw is not None:
+        print(f"loss      {report.loss_kw:,.2f} kW")
+    if live := sorted((v_pu, bus) for bus, v_pu in report.voltages.items() if v_pu):
+        ends = (f"{v_pu:.4f} pu at bus {bus}" for v_pu, bus in (live[0], live[-1]))
+        print(f"voltage   {' to '.join(ends)}")
+    if report.dark:
+        more = ", ..." if len(report.dark) > _LISTED else ""
+        print(f"dark      {len(report.dark)} buses: {', '.join(report.dark[:_LISTED])}{more}")
+    print(f"violations: {len(report.violations) or 'none'}")
+    for violation in report.violations[:_LISTED]:
+        print(f"  {violation}")
+    if len(report.violations) > _LISTED:
+        print("  ... --json lists them all")
+    return 0

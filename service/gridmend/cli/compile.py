@@ -1,0 +1,14 @@
+"""Compile the planner ahead, so that later starts are quick."""
+
+import argparse
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Set NUMBA_CACHE_DIR to choose where the compiled code is kept."
+
+
+def run(args: argparse.Namespace) -> int:
+    from gridmend.planning.warmup import warm_up
+
+    warm_up()
+    return 0

@@ -1,0 +1,63 @@
+"""Turns the NETWORK argument, a file or a bundled name, into a network."""
+
+import argparse
+import importlib.util
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gridmend_contracts import InputError, Network
+
+
+def bundled_networks() -> dict[str, Path]:
+    # Found without importing the simulator, which the daemon must not load.
+    package = importlib.util.find_spec("gridmend_sim")
+    assert package is not None and package.origin is not None
+    return {path.stem: path for path in sorted(Path(package.origin).parent.glob("feeders/*.json"))}
+
+
+def network_path(name: str, beside: Path | None = None) -> Path:
+    """A relative path is taken from the folder of `beside`, or else from the working folder."""
+    path = beside.parent / name if beside else Path(name)
+    bundled = bundled_networks()
+    if os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises on an overlong name
+        return path
+    if name.lower() in bundled:
+        return bundled[name.lower()]
+    if path.suffix:
+        return path
+    raise InputError(f"{name}: neither a file nor a bundled network ({', '.join(bundled)})")
+
+
+def load_network(name: str, beside: Path | None = None) -> Network:
+    from gridmend.formats import read_network
+
+    return read_network(network_path(name, beside))
+
+
+@contextmanager
+def naming(origin: str) -> Iterator[None]:
+    """Says where the input came from, in an error raised by code that cannot know."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None
+
+
+def add_network_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("network", help=f"a file, or one of {', '.join(bundled_networks())}")
+    parser.add_argument("--v-min", type=positive, metavar="PU", help="for every bus")
+    parser.add_argument("--v-max", type=positive, metavar="PU", help="for every bus")
+    parser.add_argument("--json", action="store_true", help="output for programs")
+
+
+def positive(text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return number

@@ -1,0 +1,132 @@
+"""The one judge of states and plans. It shares no code with the search or with any solver.
+
+A step is safe when the state after it is radial, feeds no fault, has a power flow solution, and
+exceeds no limit by more than the state before it did.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.grid.jit import Floats, Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.powerflow import Flow, solve_flow
+from gridmend.grid.situation import Situation
+from gridmend.grid.topology import Tree, loop_of, trace
+from gridmend_contracts import Violation
+
+LIMIT_TOLERANCE = 1e-6
+"""How far past a limit counts as on it: pu of voltage, or a fraction of a rating."""
+_ROUNDING = 1e-8
+
+
+class Operation(NamedTuple):
+    edge: int
+    close: bool
+
+
+class UnsafeError(Exception):
+    """A step or a plan that the checker refuses."""
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """One state of the switches, judged. `flow` is None exactly when there are `defects`."""
+
+    closed: Mask
+    tree: Tree
+    defects: tuple[Violation, ...]
+    flow: Flow | None
+    excess: Floats  # How far past its limit each node is, and then each edge. Zero within limits.
+
+
+def judge(grid: Grid, situation: Situation, closed: Mask) -> Verdict:
+    tree = trace(grid.graph, closed, grid.sources & ~situation.forbidden)
+    live = tree.live
+    defects = [loop_violation(grid, tree, chord) for chord in tree.chords.tolist()]
+    fed = [grid.node_names[i] for i in (live & situation.forbidden).nonzero()[0]]
+    used = (closed & situation.faulted).nonzero()[0]
+    fed += [grid.edge_names[k] for k in used if live[grid.ends[0, k]]]
+    if fed:
+        defects.append(Violation(kind="fault_fed", elements=tuple(fed)))
+    flow = None if defects else solve_flow(grid, tree, situation.power_pu)
+    if flow is None:
+        if not defects:
+            sources = (grid.node_names[i] for i in (grid.sources & live).nonzero()[0])
+            defects.append(Violation(kind="no_solution", elements=tuple(sources)))
+        return Verdict(closed, tree, tuple(defects), None, np.zeros(len(live) + len(closed)))
+    voltage = np.maximum(grid.v_min_pu - flow.v_pu, flow.v_pu - grid.v_max_pu)
+    excess = np.concatenate((np.where(live, voltage, 0.0), flow.loading - 1))
+    excess[excess <= LIMIT_TOLERANCE] = 0
+    return Verdict(closed, tree, (), flow, excess)
+
+
+def loop_violation(grid: Grid, tree: Tree, chord: int) -> Violation:
+    edges = loop_of(tree, grid.ends, chord)
+    return Violation(kind="loop", elements=tuple(grid.edge_names[k] for k in edges))
+
+
+def violations(grid: Grid, verdict: Verdict, most: int | None = None) -> tuple[Violation, ...]:
+    """Everything that is wrong with a state, the worst first."""
+    exceeded = verdict.excess.nonzero()[0]
+    worst = exceeded[np.argsort(-verdict.excess[exceeded], kind="stable")][:most]
+    return (*verdict.defects[:most], *(_describe(grid, verdict, at) for at in worst.tolist()))
+
+
+def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operation) -> Verdict:
+    """The state after a step, if the step is safe."""
+    if not situation.operable[step.edge]:
+        raise UnsafeError(f"{grid.edge_names[step.edge]} may not be operated")
+    if before.closed[step.edge] == step.close:
+        raise UnsafeError(f"{_name(grid, step)} would change nothing")
+    closed = before.closed.copy()
+    closed[step.edge] = step.close
+    after = judge(grid, situation, closed)
+    # Opening is the only way out of a state with a defect, and such a state has no flow to keep.
+    if (step.close or not before.defects) and (harm := _harm(grid, before, after)):
+        raise UnsafeError(f"{_name(grid, step)} would cause {harm}")
+    return after
+
+
+def check_plan(grid: Grid, situation: Situation, steps: Iterable[Operation]) -> Verdict:
+    """The last state of a plan, if every step is safe and that state is within limits.
+
+    The last state may exceed a limit only as far as it does with every operable switch open.
+    """
+    state = judge(grid, situation, situation.closed)
+    for step in steps:
+        state = check_step(grid, situation, state, step)
+    if state.defects or state.excess.any():
+        harm = _harm(grid, judge(grid, situation, situation.fixed), state)
+        if harm:
+            raise UnsafeError(f"the plan would leave {harm}")
+    return state
+
+
+def _harm(grid: Grid, before: Verdict, after: Verdict) -> Violation | None:
+    if after.defects:
+        return after.defects[0]
+    rise = after.excess - before.excess
+    worst = int(rise.argmax())
+    return _describe(grid, after, worst) if rise[worst] > _ROUNDING else None
+
+
+def _describe(grid: Grid, verdict: Verdict, at: int) -> Violation:
+    assert verdict.flow is not None
+    if (edge := at - len(grid.node_names)) >= 0:
+        loading = verdict.flow.loading[edge]
+        return Violation(kind="overload", elements=(grid.edge_names[edge],), value=loading, limit=1)
+    v_pu = verdict.flow.v_pu[at]
+    low = v_pu < grid.v_min_pu[at]
+    return Violation(
+        kind="undervoltage" if low else "overvoltage",
+        elements=(grid.node_names[at],),
+        value=v_pu,
+        limit=grid.v_min_pu[at] if low else grid.v_max_pu[at],
+    )
+
+
+def _name(grid: Grid, step: Operation) -> str:
+    return f"{'closing' if step.close else 'opening'} {grid.switch_at[step.edge]}"

@@ -1,0 +1,171 @@
+"""The network as arrays, in per unit on 1 MVA.
+
+Nodes are buses and edges are branches. A load with its own switch gets a node and an edge of no
+impedance, so that every switch is an edge. Demands are the loads and then the generators.
+"""
+
+import cmath
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmend.grid.jit import Complexes, Floats, Indices, Mask, Records
+from gridmend.grid.topology import Graph, build_graph
+from gridmend_contracts import Branch, InputError, Network
+
+BASE_KVA = 1000.0
+
+EDGE = np.dtype(
+    [
+        ("from_node", "i8"),
+        ("z", "c16"),
+        ("y_half", "c16"),
+        ("tap", "c16"),
+        ("s_max", "f8"),
+        ("i_max", "f8"),
+    ]
+)
+_IDEAL_EDGE = (0j, 0j, 1 + 0j, math.inf, math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    network: Network
+    graph: Graph
+    ends: Indices
+    edges: Records
+    node_names: tuple[str, ...]
+    edge_names: tuple[str, ...]
+    node_of: dict[str, int]  # By element, for buses, loads and sources.
+    edge_of: dict[str, int]  # By element, for branches and switches.
+    switch_at: dict[int, str]  # The id of the switch on an edge.
+    switched: Mask
+    normally_closed: Mask
+    source_v_pu: Floats  # Zero where there is no grid source.
+    shunt_pu: Complexes  # Power drawn at 1 pu.
+    v_min_pu: Floats
+    v_max_pu: Floats
+    demand_of: dict[str, int]  # By element, for loads and generators.
+    demand_node: Indices
+    nominal_kva: Complexes  # For each demand. Generation is negative.
+    load_kw: Floats  # For each node: nominal consumption.
+    worth: Floats  # For each node: nominal consumption, weighted by priority.
+
+    @property
+    def sources(self) -> Mask:
+        return self.source_v_pu > 0
+
+    def switch_edge(self, switch: str) -> int:
+        return self.edge_of[f"switch:{switch}"]
+
+    def open_switches(self, closed: Mask) -> tuple[str, ...]:
+        return tuple(self.switch_at[edge] for edge in np.flatnonzero(~closed).tolist())
+
+    def node_power_pu(self, demand_kva: Complexes) -> Complexes:
+        power = np.zeros(len(self.node_names), np.complex128)
+        np.add.at(power, self.demand_node, demand_kva / BASE_KVA)
+        return power
+
+
+def build_grid(
+    network: Network, v_min_pu: float | None = None, v_max_pu: float | None = None
+) -> Grid:
+    """The arrays for a network. Voltage limits that are given replace those of every bus."""
+    if not network.balanced:
+        raise InputError("only balanced networks, with everything on phase 1, can be solved")
+    node_names = [f"bus:{bus.id}" for bus in network.buses]
+    edge_names = [f"branch:{branch.id}" for branch in network.branches]
+    node_of = {name: i for i, name in enumerate(node_names)}
+    edge_of = {name: k for k, name in enumerate(edge_names)}
+    ends = [(node_of[f"bus:{b.from_bus}"], node_of[f"bus:{b.to_bus}"]) for b in network.branches]
+    edges = [
+        (i, *_per_unit(branch, network.buses[j].base_kv))
+        for branch, (i, j) in zip(network.branches, ends, strict=True)
+    ]
+    node_of |= {f"load:{load.id}": node_of[f"bus:{load.bus}"] for load in network.loads}
+    node_of |= {f"source:{source.id}": node_of[f"bus:{source.bus}"] for source in network.sources}
+
+    for switch in network.switches:
+        if switch.load is None:
+            edge_of[f"switch:{switch.id}"] = edge_of[f"branch:{switch.branch}"]
+            continue
+        load = f"load:{switch.load}"
+        edge_of[f"switch:{switch.id}"] = len(edges)
+        ends.append((node_of[load], len(node_names)))
+        edges.append((node_of[load], *_IDEAL_EDGE))
+        edge_names.append(f"switch:{switch.id}")
+        node_of[load] = len(node_names)
+        node_names.append(load)
+    switch_at = {edge_of[f"switch:{switch.id}"]: switch.id for switch in network.switches}
+    switched, closed = np.zeros(len(edges), bool), np.ones(len(edges), bool)
+    switched[list(switch_at)] = True
+    closed[list(switch_at)] = [switch.closed for switch in network.switches]
+
+    source_v_pu, load_kw, worth = np.zeros((3, len(node_names)))
+    shunt_pu = np.zeros(len(node_names), np.complex128)
+    demands = {f"load:{load.id}": load.total_kva for load in network.loads}
+    for part in network.loads:
+        node, consumed_kw = node_of[f"load:{part.id}"], max(part.total_kva.real, 0.0)
+        load_kw[node] += consumed_kw
+        worth[node] += consumed_kw * part.priority
+    for source in network.sources:
+        if source.kind == "grid":
+            source_v_pu[node_of[f"source:{source.id}"]] = source.v_pu
+        else:
+            demands[f"source:{source.id}"] = -source.total_kva
+    for shunt in network.shunts:
+        shunt_pu[node_of[f"bus:{shunt.bus}"]] += shunt.total_kva / BASE_KVA
+
+    ends_array = np.array(ends, np.int64).reshape(-1, 2).T.copy()
+    lowest, highest = _voltage_limits(network, len(node_names), v_min_pu, v_max_pu)
+    return Grid(
+        network=network,
+        graph=build_graph(len(node_names), ends_array),
+        ends=ends_array,
+        edges=np.array(edges, EDGE),
+        node_names=tuple(node_names),
+        edge_names=tuple(edge_names),
+        node_of=node_of,
+        edge_of=edge_of,
+        switch_at=switch_at,
+        switched=switched,
+        normally_closed=closed,
+        source_v_pu=source_v_pu,
+        shunt_pu=shunt_pu,
+        v_min_pu=lowest,
+        v_max_pu=highest,
+        demand_of={name: d for d, name in enumerate(demands)},
+        demand_node=np.array([node_of[name] for name in demands], np.int64),
+        nominal_kva=np.array(list(demands.values()), np.complex128),
+        load_kw=load_kw,
+        worth=worth,
+    )
+
+
+def _per_unit(branch: Branch, base_kv: float) -> tuple[complex, complex, complex, float, float]:
+    base_ohm = base_kv**2 * 1000 / BASE_KVA
+    base_a = BASE_KVA / (math.sqrt(3) * base_kv)
+    return (
+        complex(branch.r_ohm[0][0], branch.x_ohm[0][0]) / base_ohm,
+        0.5e-6j * branch.b_us[0][0] * base_ohm if branch.b_us else 0j,
+        cmath.rect(branch.tap, math.radians(branch.shift_deg)),
+        (branch.rating_kva or math.inf) / BASE_KVA,
+        (branch.rating_a or math.inf) / base_a,
+    )
+
+
+def _voltage_limits(
+    network: Network, node_count: int, v_min_pu: float | None, v_max_pu: float | None
+) -> tuple[Floats, Floats]:
+    # A load's own node is at its bus's voltage, so the bus's limits speak for both.
+    lowest, highest = np.zeros(node_count), np.full(node_count, np.inf)
+    for i, bus in enumerate(network.buses):
+        lowest[i] = bus.v_min_pu if v_min_pu is None else v_min_pu
+        highest[i] = bus.v_max_pu if v_max_pu is None else v_max_pu
+        if lowest[i] > highest[i]:
+            raise InputError(
+                f"bus {bus.id!r}: the lowest voltage allowed, {lowest[i]:g} pu, "
+                f"is above the highest, {highest[i]:g} pu"
+            )
+    return lowest, highest

@@ -1,0 +1,69 @@
+"""What a plan starts from, and what it must respect."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gridmend.grid.jit import Complexes, Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.topology import reach
+from gridmend_contracts import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """Plain arrays, so that it crosses to the solver process cheaply."""
+
+    closed: Mask  # For each edge.
+    operable: Mask  # For each edge.
+    forbidden: Mask  # Nodes that must not be live. Whole zones; a source in one is out.
+    faulted: Mask  # Edges that must not be closed with a live end.
+    power_pu: Complexes  # Drawn at each node while it is live.
+
+    @cached_property
+    def fixed(self) -> Mask:
+        """Edges that stay closed whatever the plan. They join nodes into zones."""
+        return self.closed & ~self.operable
+
+
+def barrier(grid: Grid, situation: Situation) -> Mask:
+    """Edges that must carry no supply: those that are faulted or touch a forbidden node."""
+    near, far = situation.forbidden[grid.ends]
+    return np.asarray(situation.faulted | near | far)
+
+
+def locate(grid: Grid, elements: Iterable[str]) -> tuple[Mask, Mask]:
+    """The nodes and the edges that faults on these elements put out of use."""
+    nodes, edges = np.zeros(len(grid.node_names), bool), np.zeros(len(grid.edge_names), bool)
+    for element in elements:
+        if element in grid.edge_of:
+            edges[grid.edge_of[element]] = True
+            if element.startswith("switch:"):  # A faulted switch cannot isolate itself.
+                nodes[grid.ends[:, grid.edge_of[element]]] = True
+        elif element in grid.node_of:
+            nodes[grid.node_of[element]] = True
+        else:
+            kind, _, name = element.partition(":")
+            raise InputError(f"there is no {kind} {name!r} in the network")
+    return nodes, edges
+
+
+def spread(grid: Grid, fixed: Mask, nodes: Mask, edges: Mask) -> Mask:
+    """The whole zones of these nodes, and of those of these edges that cannot be opened."""
+    seeds = nodes.copy()
+    seeds[grid.ends[0, edges & fixed]] = True
+    return reach(grid.graph, fixed, seeds)
+
+
+def from_file(grid: Grid, faults: Iterable[str] = ()) -> Situation:
+    """The state in the network file, with every switch operable and nominal demand."""
+    nodes, edges = locate(grid, faults)
+    return Situation(
+        closed=grid.normally_closed,
+        operable=grid.switched,
+        forbidden=spread(grid, ~grid.switched, nodes, edges),
+        faulted=edges,
+        power_pu=grid.node_power_pu(grid.nominal_kva),
+    )

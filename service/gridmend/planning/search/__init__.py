@@ -1,0 +1,1 @@
+"""Annealing over radial states, compiled, with an exact AC sweep of the feeders that move."""

@@ -1,0 +1,293 @@
+"""The compiled loops: building a first state, shedding until it is feasible, and annealing."""
+
+import math
+from typing import NamedTuple
+
+from gridmend.grid.jit import Mask, inner_kernel, kernel
+from gridmend.grid.topology import DEAD, ROOT
+from gridmend.planning.search.moves import (
+    across,
+    exchange,
+    leaf_below,
+    pick_up,
+    set_closed,
+    shed,
+    touch,
+    undo,
+)
+from gridmend.planning.search.sweep import sweep_feeder
+from gridmend.planning.search.walk import MAX_BANNED, Walk, uniform
+
+
+class Prices(NamedTuple):
+    """The energy of a state, in temperatures. The price of violations adapts by itself."""
+
+    served: float
+    operation: float
+    loss: float
+
+
+@kernel
+def restart(walk: Walk, closed: Mask, pick_up_all: bool, make_feasible: bool) -> None:
+    """Makes the state the radial one nearest to `closed`."""
+    edges, zones, tally = walk.edges, walk.zones, walk.tally[0]
+    tally.served = 0.0
+    for z in range(len(zones)):
+        if zones[z].up != ROOT:
+            zones[z].up = DEAD
+    for slot in range(len(walk.links)):
+        tally.logged = 0
+        set_closed(walk, walk.links[slot].edge, closed[walk.links[slot].edge])
+    for z in range(len(zones)):
+        if zones[z].up == ROOT:
+            tally.served += zones[z].worth
+            _feed_from(walk, z, False)
+    before = -1
+    while pick_up_all and before != tally.key:
+        before = tally.key
+        for z in range(len(zones)):
+            if zones[z].up != DEAD:
+                _feed_from(walk, z, True)
+    for slot in range(len(walk.links)):
+        link = edges[walk.links[slot].edge]
+        if zones[link.from_zone].up == DEAD and zones[link.to_zone].up == DEAD:
+            tally.logged = 0
+            set_closed(walk, walk.links[slot].edge, link.at_start)
+
+    for head in range(len(edges)):
+        if edges[head].source >= 0:
+            _settle_feeder(walk, head, make_feasible)
+    _total(walk)
+    if tally.violated == 0:
+        _offer(walk, tally.loss)
+
+
+@inner_kernel
+def _feed_from(walk: Walk, z: int, closing: bool) -> None:
+    zones = walk.zones
+    for slot in range(zones[z].first, zones[z].last):
+        k, other = walk.links[slot].edge, walk.links[slot].other
+        link = walk.edges[k]
+        walk.tally[0].logged = 0
+        if link.usable and zones[other].up == DEAD and (closing or link.closed):
+            pick_up(walk, k, other, len(zones))
+        elif k != zones[z].up and k != zones[other].up:
+            set_closed(walk, k, False)
+
+
+@inner_kernel
+def _settle_feeder(walk: Walk, head: int, make_feasible: bool) -> None:
+    tally, result = walk.tally[0], walk.touched[0]
+    result.head = head
+    while True:
+        sweep_feeder(walk, result)
+        if result.violation == 0 or not make_feasible:
+            break
+        z = _leaf_of_feeder(walk, head, walk.nodes[result.worst].zone)
+        if z < 0:
+            break
+        tally.logged, tally.touched = 0, 1
+        shed(walk, z)
+    walk.edges[head].loss, walk.edges[head].violation = result.loss, result.violation
+    walk.edges[head].involved |= result.violation > 0
+
+
+@inner_kernel
+def _leaf_of_feeder(walk: Walk, head: int, z: int) -> int:
+    """A leaf below `z`, or below any link that the feeder has out of a source's zone."""
+    zone = walk.zones[z]
+    if zone.up != ROOT:
+        return leaf_below(walk, z)
+    for slot in range(zone.first, zone.last):
+        k, other = walk.links[slot].edge, walk.links[slot].other
+        link = walk.edges[k]
+        on_feeder = head == (link.from_head if link.from_zone == z else link.to_head)
+        if on_feeder and walk.zones[other].up == k:
+            return leaf_below(walk, other)
+    return -1
+
+
+@inner_kernel
+def _total(walk: Walk) -> None:
+    tally = walk.tally[0]
+    tally.loss, tally.violated = 0.0, 0
+    for k in range(len(walk.edges)):
+        tally.loss += walk.edges[k].loss
+        tally.violated += walk.edges[k].violation > 0
+    tally.work += len(walk.edges)
+
+
+@inner_kernel
+def _offer(walk: Walk, loss: float) -> None:
+    """Keeps the present state, which is within limits, if it is the best so far."""
+    tally = walk.tally[0]
+    gain = tally.served - tally.best_served
+    if gain < -tally.tolerance or tally.operations > tally.max_operations:
+        return
+    notable = gain > tally.tolerance or tally.operations < tally.best_operations
+    if not notable and (
+        tally.operations > tally.best_operations or loss > tally.best_loss * (1 - 1e-5)
+    ):
+        return
+    for at in range(min(tally.banned, MAX_BANNED)):
+        if walk.banned[at] == tally.key:
+            return
+    if notable:
+        tally.improved_at = tally.work
+    tally.best_served, tally.best_operations, tally.best_loss = tally.served, tally.operations, loss
+    for k in range(len(walk.edges)):
+        walk.best[k] = walk.edges[k].closed
+
+
+@inner_kernel
+def _list_choices(walk: Walk) -> None:
+    """Moves start from links that are open, changed, or in a dead area."""
+    walk.tally[0].choices = 0
+    for k in range(len(walk.edges)):
+        link = walk.edges[k]
+        link.listed = False
+        dead = walk.zones[link.from_zone].up == DEAD
+        if link.closed != link.at_start or (link.usable and (dead or not link.closed)):
+            _add_choice(walk, k)
+    walk.tally[0].work += len(walk.edges) // 4
+
+
+@inner_kernel
+def _add_choice(walk: Walk, k: int) -> None:
+    if not walk.edges[k].listed:
+        walk.edges[k].listed = True
+        walk.choices[walk.tally[0].choices] = k
+        walk.tally[0].choices += 1
+
+
+@inner_kernel
+def _move_at(walk: Walk, k: int) -> int:
+    """Makes a move at link `k`. Returns a live zone where the next part of the move can be."""
+    zones, link, tally = walk.zones, walk.edges[k], walk.tally[0]
+    z = link.from_zone if uniform(tally) < 0.5 else link.to_zone
+    other = across(link, z)
+    if zones[z].up == DEAD and zones[other].up == DEAD:
+        return -1
+    if link.closed or not link.usable or uniform(tally) < 0.2:
+        if zones[z].up == DEAD or zones[other].up == k:
+            z = other
+        return _shed_at(walk, z)
+    if zones[z].up == DEAD or zones[other].up == DEAD:
+        z = z if zones[z].up == DEAD else other
+        draw = uniform(tally)
+        pick_up(walk, k, z, 0 if draw < 0.6 else int(draw * 20) - 11 if draw < 0.8 else len(zones))
+        touch(walk, z)
+        return int(z)
+    return z if exchange(walk, k, z) else -1
+
+
+@inner_kernel
+def _shed_at(walk: Walk, z: int) -> int:
+    if uniform(walk.tally[0]) < 0.5:
+        z = leaf_below(walk, z)
+    if walk.zones[z].up == ROOT:
+        return -1
+    parent = across(walk.edges[walk.zones[z].up], z)
+    shed(walk, z)
+    return parent
+
+
+@inner_kernel
+def _follow_up(walk: Walk, z: int) -> None:
+    """A second move on the same feeder, to make or to use room where the first took or left it."""
+    zones, tally = walk.zones, walk.tally[0]
+    while zones[z].up != ROOT and uniform(tally) < 0.85:
+        z = across(walk.edges[zones[z].up], z)
+    z = leaf_below(walk, z)
+    for _ in range(4):
+        zone = zones[z]
+        if zone.last == zone.first:
+            return
+        k = walk.links[zone.first + int(uniform(tally) * (zone.last - zone.first))].edge
+        if not walk.edges[k].closed or zone.up == ROOT:
+            _move_at(walk, k)
+            return
+        if k == zone.up:
+            if uniform(tally) < 0.3:
+                shed(walk, z)
+                return
+            z = across(walk.edges[k], z)
+
+
+@inner_kernel
+def _try_move(walk: Walk, served: float, operations: int, prices: Prices, heat: float) -> bool:
+    """Judges the move just made from a state with this load served and these operations."""
+    edges, tally = walk.edges, walk.tally[0]
+    over = max(tally.operations - tally.max_operations, 0)
+    over -= max(operations - tally.max_operations, 0)
+    slack = -heat * math.log(1 - uniform(tally)) + prices.served * (tally.served - served)
+    slack -= prices.operation * (tally.operations - operations) + 2 * over
+    loss, violated, involved = tally.loss, tally.violated, False
+    for at in range(tally.touched):
+        head = edges[walk.touched[at].head]
+        slack += prices.loss * head.loss + tally.penalty * head.violation
+        loss -= head.loss
+        violated -= head.violation > 0
+        involved |= head.involved
+    # Operations spent far from any trouble would only have to be taken back.
+    if not involved and tally.operations > operations and tally.served <= served:
+        return False
+    for at in range(tally.touched):
+        if slack < 0:
+            return False
+        result = walk.touched[at]
+        sweep_feeder(walk, result)
+        slack -= prices.loss * result.loss + tally.penalty * result.violation
+        loss += result.loss
+        violated += result.violation > 0
+        edges[result.head].involved |= result.violation > 0
+    if violated == 0:
+        _offer(walk, loss)
+    if slack < 0:
+        return False
+    tally.loss, tally.violated = loss, violated
+    for at in range(tally.touched):
+        result = walk.touched[at]
+        head = edges[result.head]
+        head.loss, head.violation, head.involved = result.loss, result.violation, True
+    return True
+
+
+@kernel
+def anneal(
+    walk: Walk,
+    prices: Prices,
+    heat: float,
+    work: int,
+    goal_served: float,
+    goal_operations: int,
+) -> None:
+    """Walks at one temperature until the work is done or the best state meets the goal."""
+    tally = walk.tally[0]
+    _list_choices(walk)
+    end = tally.work + work
+    while tally.work < end:
+        if tally.best_served >= goal_served and tally.best_operations <= goal_operations:
+            return
+        tally.work += 10
+        tally.logged = tally.touched = 0
+        served, operations = tally.served, tally.operations
+        if tally.choices and uniform(tally) < 0.95:
+            k = walk.choices[int(uniform(tally) * tally.choices)]
+        else:
+            k = walk.links[int(uniform(tally) * len(walk.links))].edge
+        z = _move_at(walk, k)
+        if z < 0:
+            continue
+        if uniform(tally) < 0.3:
+            _follow_up(walk, z)
+        if not _try_move(walk, served, operations, prices, heat):
+            undo(walk)
+            tally.served = served
+        else:
+            for at in range(0, tally.logged, 2):
+                if walk.log[at] < 0:
+                    _add_choice(walk, -1 - walk.log[at])
+        # The price of violations swings, so that the walk keeps crossing the limits.
+        tally.penalty *= 1.004 if tally.violated else 0.996
+        tally.penalty = min(max(tally.penalty, 1.0), 1e9)

@@ -1,0 +1,112 @@
+"""What the walk is told to look for, round by round.
+
+Rounds are measured in work and not in time, so the same problem always takes the same path. A
+unit of work is one node of one sweep, about 20 ns.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.grid.jit import Mask
+from gridmend.grid.model import BASE_KVA
+from gridmend.planning.search.anneal import Prices, anneal, restart
+from gridmend.planning.search.walk import Walk
+
+_STAGES = 6
+_SLICE_WORK = 50_000  # How often the caller gets to look at the clock.
+_ROUND_WORK_PER_NODE = 400
+_ROUND_GROWTH, _GROWING_ROUNDS = 1.3, 12
+
+
+class Goal(NamedTuple):
+    """No state serves more, or serves as much in fewer operations."""
+
+    worth: float
+    operations: int
+
+
+_NO_GOAL = Goal(np.inf, 0)
+
+
+def isolate(walk: Walk) -> None:
+    """The first answer: cut off the faults, and shed what is past a limit."""
+    restart(walk, walk.edges["at_start"].copy(), False, True)
+
+
+def search(walk: Walk, goal: Goal, hint: Mask | None, patience: float) -> Iterator[None]:
+    """Improves `walk.best`, pausing often.
+
+    Ends when the goal is met, or when `patience` units of work have brought no more load and no
+    fewer operations.
+    """
+    isolate(walk)
+    yield
+    if hint is not None and not _meets(walk, goal):
+        restart(walk, hint, False, True)
+    tally = walk.tally[0]
+    tally["improved_at"] = tally["work"]
+    for _ in () if _meets(walk, goal) else _rounds(walk, goal):
+        yield
+        if _meets(walk, goal) or tally["work"] > patience + 2 * tally["improved_at"]:
+            break
+    if tally["best_served"] >= 0 and tally["best_operations"] and tally["best_loss"] > 0:
+        # Last, less loss among the states that are otherwise as good.
+        restart(walk, walk.best.copy(), False, False)
+        prices = Prices(1e-3 / tally["tolerance"], 1.0, 1.0 / tally["best_loss"])
+        yield from _cool(walk, _NO_GOAL, prices, (0.8, 0.2), _size(walk) * 400)
+
+
+def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
+    """Rounds that seek load alternate with rounds that seek fewer operations."""
+    start = walk.edges["at_start"].copy()
+    worths = np.sort(walk.zones["worth"][walk.zones["worth"] > 0]).tolist() or [1.0]
+    median = worths[len(worths) // 2]
+    restart(walk, start, True, False)
+    yield from _cool(walk, goal, Prices(3 / median, 1.0, 0.0), (0.3, 0.1), _size(walk) * 30)
+    random = np.random.default_rng(0)
+    for index in itertools.count():
+        growth = _ROUND_GROWTH ** min(index, _GROWING_ROUNDS)
+        work = int(_size(walk) * _ROUND_WORK_PER_NODE * growth)
+        # Priorities can differ by orders of magnitude, so each round works at the scale of one.
+        unit = worths[random.integers(len(worths))] if index % 4 == 3 else median
+        unit *= 2 ** random.uniform(-1, 1)
+        for_load = not _serves_all(walk, goal) and index % 3 != 2
+        afresh = random.random() < 0.5 and (for_load or _serves_all(walk, goal))
+        restart(walk, start if afresh else walk.best.copy(), afresh, False)
+        if for_load:
+            # Less loss means more room, so it leads towards states that can take more load.
+            prices = Prices(1 / unit, 0.15, 0.5 * BASE_KVA / max(unit, median))
+            yield from _cool(walk, goal, prices, (1.0, 0.06), work)
+        else:
+            yield from _cool(walk, goal, Prices(3 / unit, 1.0, 0.0), (0.5, 0.1), work)
+
+
+def _cool(
+    walk: Walk, goal: Goal, prices: Prices, heats: tuple[float, float], work: int
+) -> Iterator[None]:
+    stages = max(_STAGES, work // _SLICE_WORK)
+    worth = goal.worth - walk.tally[0]["tolerance"]
+    hot, cold = heats
+    for stage in range(stages):
+        heat = hot * (cold / hot) ** (stage / (stages - 1))
+        anneal(walk, prices, heat, work // stages, worth, goal.operations)
+        yield
+
+
+def _meets(walk: Walk, goal: Goal) -> bool:
+    if not len(walk.links):
+        return True
+    return _serves_all(walk, goal) and bool(walk.tally[0]["best_operations"] <= goal.operations)
+
+
+def _serves_all(walk: Walk, goal: Goal) -> bool:
+    tally = walk.tally[0]
+    return bool(tally["best_served"] >= goal.worth - tally["tolerance"])
+
+
+def _size(walk: Walk) -> int:
+    """About the work of one sweep. A move touches a feeder or two, however large the network."""
+    return max(min(len(walk.nodes), 200), 30)

@@ -1,0 +1,203 @@
+"""The search's whole state, as the structured arrays that its kernels share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.grid.checker import judge
+from gridmend.grid.jit import Indices, Mask, Records, inner_kernel, records
+from gridmend.grid.model import BASE_KVA, Grid
+from gridmend.grid.situation import Situation
+from gridmend.grid.topology import DEAD, ROOT, Graph, build_graph, trace
+from gridmend.planning.zones import Zones
+from gridmend_contracts import Plan
+
+MAX_TOUCHED = 8
+MAX_BANNED = 256
+
+
+def _fields(floats: str = "", ints: str = "", flags: str = "") -> np.dtype[np.void]:
+    kinds = ((floats, "f8"), (ints, "i8"), (flags, "?"))
+    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
+
+
+# `w` is squared voltage. A node keeps its last one as the next sweep's first guess.
+NODE = _fields("p q g b w w_min w_max", "first last zone")
+# A feeder is all that hangs from one edge at a source's node, its `head`. With the source's
+# voltage fixed, no feeder affects another. The feeder's figures are kept on that edge.
+EDGE = _fields(
+    "r x b_half ratio2 s_max i_max loss violation",
+    "from_node to_node from_zone to_zone from_head to_head source key",
+    "closed at_start usable involved listed",
+)
+# `up` is the link that feeds a zone, ROOT or DEAD.
+ZONE = _fields("worth", "first last up mark")
+SLOT = _fields(ints="edge other")
+ROW = _fields("p q w sent_p sent_q current2 near far", "node edge parent")
+TOUCH = _fields("loss violation", "head worst")
+TALLY = _fields(
+    "served loss violation penalty tolerance best_served best_loss",
+    "operations max_operations best_operations violated key random logged touched mark "
+    "work improved_at banned choices",
+)
+
+
+class Walk(NamedTuple):
+    nodes: Records
+    edges: Records
+    slots: Records  # Each node's edges.
+    zones: Records
+    links: Records  # Each zone's links.
+    rows: Records  # The feeder being swept, parents first.
+    touched: Records  # The feeders that the present move changes.
+    tally: Records  # One record: totals, the best state's score, and counters.
+    queue: Indices
+    choices: Indices  # The links that moves start from.
+    log: Indices  # How to undo the present move.
+    banned: Indices  # Keys of states that no safe order reaches.
+    best: Mask
+
+
+def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: int | None) -> Walk:
+    node_count, edge_count = len(zones.of_node), len(situation.closed)
+    power = situation.power_pu
+    nodes = records(
+        node_count,
+        NODE,
+        p=power.real,
+        q=power.imag,
+        g=grid.shunt_pu.real,
+        b=grid.shunt_pu.imag,
+        w=np.where(zones.roots, grid.source_v_pu**2, 1.0),
+        w_min=grid.v_min_pu**2,
+        w_max=grid.v_max_pu**2,
+        first=grid.graph.first[:-1],
+        last=grid.graph.first[1:],
+        zone=zones.of_node,
+    )
+    end_zones, end_heads = zones.of_node[grid.ends], _heads(grid, situation, zones)
+    near, far = grid.ends
+    edges = records(
+        edge_count,
+        EDGE,
+        r=grid.edges["z"].real,
+        x=grid.edges["z"].imag,
+        b_half=grid.edges["y_half"].imag,
+        ratio2=abs(grid.edges["tap"]) ** 2,
+        s_max=grid.edges["s_max"],
+        i_max=grid.edges["i_max"],
+        from_node=near,
+        to_node=far,
+        from_zone=end_zones[0],
+        to_zone=end_zones[1],
+        from_head=end_heads[0],
+        to_head=end_heads[1],
+        source=np.where(zones.roots[near], near, np.where(zones.roots[far], far, DEAD)),
+        key=_keys(edge_count),
+        closed=situation.closed,
+        at_start=situation.closed,
+        usable=zones.usable,
+    )
+    _excuse_unavoidable(grid, situation, nodes, edges)
+
+    link_edges = situation.operable.nonzero()[0]
+    zone_graph = build_graph(node_count, end_zones[:, link_edges])
+    zone_table = records(
+        node_count,
+        ZONE,
+        worth=zones.worth,
+        first=zone_graph.first[:-1],
+        last=zone_graph.first[1:],
+        up=DEAD,
+    )
+    zone_table["up"][zones.of_node[zones.roots]] = ROOT
+    tally = records(
+        1,
+        TALLY,
+        tolerance=1e-10 * zones.worth.sum() + 1e-12,
+        best_served=-1.0,
+        max_operations=edge_count if max_operations is None else max_operations,
+        penalty=5.0,
+        random=1,
+    )
+    return Walk(
+        nodes=nodes,
+        edges=edges,
+        slots=_slots(grid.graph, grid.graph.edge),
+        zones=zone_table,
+        links=_slots(zone_graph, link_edges[zone_graph.edge]),
+        rows=np.empty(node_count, ROW),
+        touched=np.empty(MAX_TOUCHED, TOUCH),
+        tally=tally,
+        queue=np.empty(node_count, np.int64),
+        choices=np.empty(edge_count, np.int64),
+        # A move has at most three parts, and a part writes each zone once and each edge twice.
+        log=np.empty(6 * (node_count + 2 * edge_count), np.int64),
+        banned=np.empty(MAX_BANNED, np.int64),
+        best=situation.closed.copy(),
+    )
+
+
+def ban(walk: Walk, closed: Mask) -> None:
+    """Keeps a state from ever counting as the best again."""
+    tally = walk.tally[0]
+    changed = closed != walk.edges["at_start"]
+    walk.banned[tally["banned"] % MAX_BANNED] = np.bitwise_xor.reduce(walk.edges["key"][changed])
+    tally["banned"] += 1
+
+
+def set_best(walk: Walk, closed: Mask, plan: Plan | None) -> None:
+    """Makes the state that a plan ends in the one to beat. With no plan, any state beats it."""
+    walk.best[:] = closed
+    walk.tally["best_served"] = plan.objective if plan else -1.0
+    if plan:
+        walk.tally["best_operations"] = plan.operations
+        walk.tally["best_loss"] = plan.loss_kw / BASE_KVA
+
+
+def _slots(graph: Graph, edges: Indices) -> Records:
+    return records(len(edges), SLOT, edge=edges, other=graph.node)
+
+
+def _keys(count: int) -> Indices:
+    """Scrambled numbers, so that the exclusive-or over changed edges identifies a state."""
+    keys = np.arange(1, count + 1) * 0x2545F4914F6CDD1D
+    keys = (keys ^ (keys >> 29)) * 0x369DEA0F31A53F85
+    return keys ^ (keys >> 32)
+
+
+def _heads(grid: Grid, situation: Situation, zones: Zones) -> Indices:
+    """For each end of each edge: the feeder that the edge is on if it is fed from that end.
+
+    Only ends in a source's zone have a meaning.
+    """
+    tree = trace(grid.graph, situation.fixed, zones.roots)
+    head = tree.via.copy()
+    for node in tree.order[tree.parent[tree.order] >= 0].tolist():
+        if head[tree.parent[node]] != ROOT:
+            head[node] = head[tree.parent[node]]
+    at_ends = head[grid.ends]
+    return np.where(at_ends == ROOT, np.arange(at_ends.shape[1]), at_ends)
+
+
+def _excuse_unavoidable(grid: Grid, situation: Situation, nodes: Records, edges: Records) -> None:
+    """Widens each limit that is exceeded even with every operable switch open, to that figure."""
+    if not situation.fixed.any():
+        return
+    floor = judge(grid, situation, situation.fixed)
+    if floor.flow is None or not floor.excess.any():
+        return
+    # The margin covers the search's coarser sweep, and is below what the checker calls a rise.
+    at_nodes, at_edges = np.split(np.where(floor.excess > 0, floor.excess + 5e-9, 0), [len(nodes)])
+    low = floor.flow.v_pu < grid.v_min_pu
+    nodes["w_min"] = (grid.v_min_pu - at_nodes * low) ** 2
+    nodes["w_max"] = (grid.v_max_pu + at_nodes * ~low) ** 2
+    edges["s_max"] *= 1 + at_edges
+    edges["i_max"] *= 1 + at_edges
+
+
+@inner_kernel
+def uniform(tally: Records) -> float:
+    """A seeded random number in [0, 1), from Knuth's 64-bit congruential generator."""
+    tally.random = tally.random * 6364136223846793005 + 1442695040888963407
+    return float((tally.random >> 11) & (2**53 - 1)) / 2.0**53

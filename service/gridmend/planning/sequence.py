@@ -1,0 +1,164 @@
+"""The order of the switching.
+
+Transfers break before they make, so the last state fixes which healthy customers lose supply.
+The order sees that each loses it once, and for as few steps as the limits allow.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridmend.grid.checker import Operation, UnsafeError, Verdict, check_plan, check_step, judge
+from gridmend.grid.jit import Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.situation import Situation, barrier
+from gridmend.grid.topology import Tree, path_up, reach, trace
+
+Run = tuple[list[Operation], Verdict]
+
+
+def order_steps(
+    grid: Grid, situation: Situation, target: Mask
+) -> tuple[tuple[Operation, ...], Verdict]:
+    """Steps from the present state to `target`, and the checker's verdict on where they end.
+
+    Raises `UnsafeError` if the checker refuses every order that is tried.
+    """
+    start = judge(grid, situation, situation.closed)
+    for order in (_gently, _all_opens_first, _with_feeders_dark):
+        try:
+            steps = tuple(order(grid, situation, start, target))
+            return steps, check_plan(grid, situation, steps)
+        except UnsafeError as error:
+            refusal = error
+    raise refusal
+
+
+def _gently(grid: Grid, situation: Situation, state: Verdict, target: Mask) -> list[Operation]:
+    order = _Order(grid, situation, target)
+    steps: list[Operation] = []
+    while (state.closed != target).any():
+        run, state = order.next_run(state)
+        steps += run
+    return steps
+
+
+def _all_opens_first(
+    grid: Grid, situation: Situation, start: Verdict, target: Mask
+) -> list[Operation]:
+    """For areas where load and generation hold each other within limits, and must move as one."""
+    return _down_then_up(grid, situation, start, start.closed & target, target)
+
+
+def _with_feeders_dark(
+    grid: Grid, situation: Situation, start: Verdict, target: Mask
+) -> list[Operation]:
+    """The last resort: each feeder that changes is switched off for it, at two more operations."""
+    kept = start.closed & target
+    for node in grid.ends[:, start.closed != target].ravel().tolist():
+        kept[[k for k in path_up(start.tree, node) if situation.operable[k]][-1:]] = False
+    return _down_then_up(grid, situation, start, kept, target)
+
+
+def _down_then_up(
+    grid: Grid, situation: Situation, start: Verdict, kept: Mask, target: Mask
+) -> list[Operation]:
+    """Opens from the sources outwards until only `kept` is closed, then closes inwards."""
+
+    def outwards(tree: Tree, edges: Mask) -> list[int]:
+        return sorted(
+            edges.nonzero()[0].tolist(),
+            key=lambda k: max(len(path_up(tree, node)) for node in grid.ends[:, k]),
+        )
+
+    end = trace(grid.graph, target, grid.sources & ~situation.forbidden)
+    return [
+        *(Operation(k, False) for k in outwards(start.tree, start.closed & ~kept)),
+        *(Operation(k, True) for k in reversed(outwards(end, target & ~kept))),
+    ]
+
+
+class _Order:
+    def __init__(self, grid: Grid, situation: Situation, target: Mask) -> None:
+        self.grid, self.situation, self.target = grid, situation, target
+        self.roots = grid.sources & ~situation.forbidden
+        self.barrier = barrier(grid, situation)
+        self.healthy = reach(grid.graph, situation.closed & ~self.barrier, self.roots)
+
+    def next_run(self, state: Verdict) -> Run:
+        opens = (state.closed & ~self.target).nonzero()[0]
+        if state.defects and len(opens):
+            return self._open_at_once(state, self._isolating(opens.tolist()))
+        dead = opens[~state.tree.live[self.grid.ends[0, opens]]]
+        if len(dead):
+            return self._open_at_once(state, dead.tolist())
+        if run := self._close(state):
+            return run
+        # Some supply must go. Best is the least that the very next step gives back.
+        fallback = None
+        for step, after in self._interruptions(state, opens.tolist()):
+            if run := self._close(after):
+                return [step, *run[0]], run[1]
+            fallback = fallback or ([step], after)
+        if fallback:
+            return fallback
+        raise UnsafeError("no safe order of steps leads to the state")
+
+    def _isolating(self, opens: list[int]) -> list[int]:
+        return [k for k in opens if self.barrier[k]] or opens[:1]
+
+    def _open_at_once(self, state: Verdict, edges: list[int]) -> Run:
+        closed = state.closed.copy()
+        closed[edges] = False
+        return [Operation(k, False) for k in edges], judge(self.grid, self.situation, closed)
+
+    def _close(self, state: Verdict) -> Run | None:
+        """The best safe close from a node that will keep its supply from now on."""
+        grid, live = self.grid, state.tree.live
+        closes = (self.target & ~state.closed).nonzero()[0]
+        if not len(closes):
+            return None
+        kept = state.closed & self.target
+        settled = reach(grid.graph, kept, self.roots)
+        ends = grid.ends[:, closes]
+        ready = closes[(settled[ends] & ~live[ends[::-1]]).any(axis=0)].tolist()
+        if len(ready) > 1:
+            ready.sort(key=lambda k: self._gain(kept, k, settled), reverse=True)
+        for k in ready:
+            # What the close would feed only to drop again is cut off first, while it is dead.
+            area = self._area(state.closed, k, live)
+            spare = (state.closed & ~self.target & area[grid.ends[0]]).nonzero()[0].tolist()
+            run, before = self._open_at_once(state, spare) if spare else ([], state)
+            if after := self._safely(before, Operation(k, True)):
+                return [*run, Operation(k, True)], after
+        return None
+
+    def _area(self, closed: Mask, edge: int, beside: Mask) -> Mask:
+        """All that is joined to the end of `edge` that is not in `beside`."""
+        seeds = np.zeros(len(beside), bool)
+        seeds[self.grid.ends[:, edge]] = True
+        return reach(self.grid.graph, closed, seeds & ~beside)
+
+    def _gain(self, kept: Mask, edge: int, settled: Mask) -> tuple[float, float]:
+        area = self._area(kept, edge, settled)
+        return self.grid.worth[area & self.healthy].sum(), self.grid.worth[area].sum()
+
+    def _interruptions(
+        self, state: Verdict, opens: list[int]
+    ) -> Iterator[tuple[Operation, Verdict]]:
+        """The safe opens, those that drop the least first."""
+
+        def left_live(edge: int) -> float:
+            closed = state.closed.copy()
+            closed[edge] = False
+            return float(self.grid.worth[reach(self.grid.graph, closed, self.roots)].sum())
+
+        for k in sorted(opens, key=left_live, reverse=True) if len(opens) > 1 else opens:
+            if after := self._safely(state, Operation(k, False)):
+                yield Operation(k, False), after
+
+    def _safely(self, state: Verdict, step: Operation) -> Verdict | None:
+        try:
+            return check_step(self.grid, self.situation, state, step)
+        except UnsafeError:
+            return None

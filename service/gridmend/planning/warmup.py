@@ -1,0 +1,24 @@
+"""Compiles the kernels, or loads them from the cache, so that the first real solve is on time."""
+
+from gridmend.grid.model import build_grid
+from gridmend.grid.situation import from_file
+from gridmend.planning.planner import Problem, solve
+from gridmend_contracts import Branch, Bus, Load, Network, Source, Switch
+
+
+def warm_up() -> None:
+    """Plans a fault on a ring too weak to carry all its load, which takes every kernel."""
+    buses = "abcd"
+    ring = [(near + far, near, far) for near, far in zip(buses, "bcda", strict=True)]
+    network = Network(
+        buses=tuple(Bus(id=bus, base_kv=10) for bus in buses),
+        branches=tuple(
+            Branch(id=name, from_bus=near, to_bus=far, r_ohm=((6,),), x_ohm=((1,),))
+            for name, near, far in ring
+        ),
+        switches=tuple(Switch(id=name, branch=name, closed=name != "da") for name, _, _ in ring),
+        loads=tuple(Load(id=bus, bus=bus, p_kw=(1000,)) for bus in buses),
+        sources=(Source(id="a", bus="a"),),
+    )
+    grid = build_grid(network)
+    solve(grid, Problem(from_file(grid, ["bus:b"]), budget_s=1), max_work=50_000)

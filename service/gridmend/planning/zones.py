@@ -1,0 +1,51 @@
+"""The reduced problem: zones that switch as one, and the links between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmend.grid.checker import loop_violation
+from gridmend.grid.jit import Floats, Indices, Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.situation import Situation
+from gridmend.grid.topology import components, reach, trace
+
+
+class NoPlanError(Exception):
+    """No permitted switching leads to a state that the checker accepts."""
+
+
+@dataclass(frozen=True, eq=False)
+class Zones:
+    """A zone is numbered by its lowest node, and a link is an operable edge."""
+
+    of_node: Indices
+    worth: Floats  # For each zone.
+    roots: Mask  # The nodes of sources that are in service.
+    usable: Mask  # Links that a plan may feed through.
+    reachable: Mask  # Nodes that some plan could feed, if there were no limits.
+
+
+def reduce(grid: Grid, situation: Situation) -> Zones:
+    fixed = situation.fixed
+    zone = components(grid.graph, fixed)
+    roots = grid.sources & ~situation.forbidden
+    barred = situation.forbidden
+    if fixed.any():
+        barred = barred | _looped(grid, fixed, zone, roots)
+    near, far = grid.ends
+    usable = situation.operable & ~situation.faulted & ~barred[near] & ~barred[far]
+    reachable = reach(grid.graph, usable | fixed, roots)
+    usable &= reachable[near] & (zone[near] != zone[far])
+    worth = np.bincount(zone, grid.worth, len(zone)).astype(np.float64)
+    return Zones(zone, worth, roots, usable, reachable)
+
+
+def _looped(grid: Grid, fixed: Mask, zone: Indices, roots: Mask) -> Mask:
+    """Zones with a loop in them, which can never be fed radially."""
+    fed = trace(grid.graph, fixed, roots)
+    if len(fed.chords):
+        loop = loop_violation(grid, fed, int(fed.chords[0]))
+        raise NoPlanError(f"no operable switch breaks the {loop}")
+    chords = trace(grid.graph, fixed, zone == np.arange(len(zone))).chords
+    return np.isin(zone, zone[grid.ends[0, chords]])
