@@ -97,23 +97,31 @@ class Topology:
         found = (self.branch_switch.get(branch) for branch in tree.branches_above(bus))
         return tuple(switch for switch in found if switch)
 
+    def buses_of(self, element: str) -> tuple[str, ...]:
+        kind, name = split_element(element)
+        match kind:
+            case "bus":
+                return (name,)
+            case "load":
+                return (self.loads[name].bus,)
+            case "source":
+                return (self.sources[name].bus,)
+            case "switch":
+                return self.buses_beside(name)
+            case "branch":
+                return self.ends[name]
+
     def feeds(self, tree: Tree, fault: str) -> Iterator[Feed]:
         kind, name = split_element(fault)
         branch, last = None, None
-        match kind:
-            case "bus":
-                buses: tuple[str, ...] = (name,)
-            case "load":
-                buses = (self.loads[name].bus,)
-            case "source":
-                buses = (self.sources[name].bus,)
-            case "switch":
-                branch, buses = self.switches[name].branch, self.buses_beside(name)
-            case "branch":
-                # Its own switch carries the current and can break it, unlike a faulted switch.
-                branch, last = name, self.branch_switch.get(name)
-                buses = self.ends[name] if name in tree.branches else ()
-        for bus in buses:
+        if kind == "switch":
+            branch = self.switches[name].branch
+        elif kind == "branch":
+            if name not in tree.branches:
+                return
+            # Its own switch carries the current and can break it, unlike a faulted switch.
+            branch, last = name, self.branch_switch.get(name)
+        for bus in self.buses_of(fault):
             through_fault = bus in tree.upstream and tree.upstream[bus][0] == branch
             if bus in tree.source_of and not through_fault:
                 above = self.switches_above(tree, bus)

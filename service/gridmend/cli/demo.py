@@ -1,0 +1,25 @@
+"""Run a broker, the service and a simulated feeder on this machine, and watch a restoration."""
+
+import argparse
+
+from gridmend.cli.simulate import load_field
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "scenario",
+        nargs="?",
+        help="a file, or one-fault (the default), unreported, stuck-switch, repair, several-faults",
+    )
+    parser.add_argument("--stay", action="store_true", help="keep running until Ctrl-C")
+
+
+def run(args: argparse.Namespace) -> int:
+    from gridmend_sim.demo import run_demo
+    from gridmend_sim.scenarios import DEFAULT
+    from gridmend_sim.signals import run_until_signal
+
+    field, network = load_field(args.scenario or DEFAULT)
+    # The demo ends when supply is restored, however long the scenario asks to run.
+    field.scenario = field.scenario.model_copy(update={"duration_s": None})
+    return run_until_signal(run_demo(field, network, args.stay))

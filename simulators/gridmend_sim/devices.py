@@ -1,0 +1,85 @@
+"""What a switch and a controller remember."""
+
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+from gridmend_contracts import SwitchCommand, SwitchState
+from gridmend_contracts.messages import Position
+from gridmend_contracts.scenario import Indicator
+
+_TICK = timedelta(microseconds=1)
+_JITTER = timedelta(milliseconds=10)
+
+
+@dataclass
+class Device:
+    """A switch's flags. Its position is the plant's."""
+
+    controller: str
+    lockout: bool = False
+    fault_seen: bool = False
+    tagged: bool = False
+    hot_line: bool = False
+    remote: bool = True
+    stuck: bool = False
+    position_known: bool = True
+    indicator: Indicator = "working"
+    command_id: str | None = None
+
+    def block(self) -> str | None:
+        """Why it refuses commands, if it does."""
+        if self.hot_line:
+            return "under a hot-line tag"
+        if self.tagged:
+            return "tagged"
+        return None if self.remote else "under local control"
+
+    def state(self, ts: datetime, closed: bool) -> SwitchState:
+        position: Position = "closed" if closed else "open"
+        return SwitchState(
+            ts=ts,
+            position=position if self.position_known else "unknown",
+            lockout=self.lockout,
+            fault_seen=self.fault_seen,
+            tagged=self.tagged,
+            hot_line=self.hot_line,
+            remote=self.remote,
+            command_id=self.command_id,
+        )
+
+
+@dataclass
+class Station:
+    """A controller. It talks only while it is both alive and linked to the broker."""
+
+    switches: list[str] = field(default_factory=list)
+    alive: bool = True
+    linked: bool = False
+    offset_s: float = 0.0
+    epoch: int | None = None
+    seen: set[str] = field(default_factory=set)
+    _stamped: datetime | None = None
+
+    @property
+    def online(self) -> bool:
+        return self.alive and self.linked
+
+    def stamp(self, wall: datetime) -> datetime:
+        """Never the same twice, so that two reports in one instant can be put in order."""
+        ts = wall + timedelta(seconds=self.offset_s)
+        if self._stamped and ts <= self._stamped < ts + _JITTER:
+            ts = self._stamped + _TICK
+        self._stamped = ts
+        return ts
+
+    def admit(self, command: SwitchCommand, wall: datetime) -> str | None:
+        """Takes note of a command, or says why the contract has it dropped."""
+        if command.command_id in self.seen:
+            return "seen before"
+        if self.epoch is not None and command.epoch < self.epoch:
+            return "from an older epoch"
+        if command.expires_at <= wall + timedelta(seconds=self.offset_s):
+            return "expired"
+        self.epoch = command.epoch
+        self.seen.add(command.command_id)
+        return None

@@ -1,0 +1,105 @@
+"""Breakers that trip, reclose and lock out, and the fault indicators on the way."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Literal
+
+from gridmend_contracts.scenario import Scenario
+from gridmend_sim.agenda import Agenda
+from gridmend_sim.devices import Device
+from gridmend_sim.plant import Plant
+from gridmend_sim.topology import Feed
+
+Cause = Literal["command", "hand", "trip", "lockout", "reclose"]
+
+
+class Protection:
+    def __init__(
+        self,
+        plant: Plant,
+        devices: Mapping[str, Device],
+        agenda: Agenda,
+        scenario: Scenario,
+        move: Callable[[str, bool, Cause], None],
+    ) -> None:
+        self._plant, self._devices, self._agenda, self._move = plant, devices, agenda, move
+        self._trip_time_s, self._reclose_s = scenario.trip_time_s, scenario.reclose_s
+        self._timing: set[str] = set()
+        self._shots: dict[str, int] = {}
+        self._reclose_at_s: dict[str, float] = {}
+
+    @property
+    def busy(self) -> bool:
+        """A breaker is about to trip or to reclose."""
+        return bool(self._timing or self._reclose_at_s)
+
+    def breaker_of(self, feed: Feed) -> str | None:
+        switches = self._plant.topology.switches
+        return next((s for s in feed.switches if switches[s].kind == "breaker"), None)
+
+    def passed(self, feed: Feed) -> set[str]:
+        """The switches with fault current: from the grid, and from the feeder's generators."""
+        plant, breaker = self._plant, self.breaker_of(feed)
+        switches = set(feed.switches)
+        for generator in plant.generators:
+            above = plant.topology.switches_above(plant.tree, generator.bus)
+            if breaker in above:
+                switches.update(above)
+        return switches
+
+    def review(self) -> list[str]:
+        """Answers a change in the plant. Returns the switches whose indicators changed."""
+        feeds = self._plant.feeds()
+        for breaker in map(self.breaker_of, feeds):
+            if breaker and breaker not in self._timing:
+                self._timing.add(breaker)
+                self._agenda.after(self._trip_time_s, partial(self._trip, breaker))
+        for breaker in list(self._shots):
+            if breaker not in self._timing and self._plant.is_closed(breaker):
+                del self._shots[breaker]
+        return self._indicate(feeds)
+
+    def overrule(self, switch: str, close: bool) -> None:
+        """A command or a hand ends reclosing. A breaker closed onto a fault locks out at once."""
+        was_waiting = self._reclose_at_s.pop(switch, None) is not None
+        if close:
+            self._devices[switch].lockout = False
+            self._shots[switch] = len(self._reclose_s)
+        elif was_waiting:
+            self._devices[switch].lockout = True
+
+    def _indicate(self, feeds: Sequence[Feed]) -> list[str]:
+        passed = {switch for feed in feeds for switch in self.passed(feed)}
+        topology, changed = self._plant.topology, []
+        for switch, device in self._devices.items():
+            if not (feeds or device.fault_seen):
+                continue
+            if switch in passed or (feeds and device.indicator == "jumpy"):
+                seen = topology.switches[switch].fault_indicator and device.indicator != "blind"
+            else:
+                beside = topology.buses_beside(switch)
+                seen = device.fault_seen and not all(map(self._plant.is_live, beside))
+            if seen != device.fault_seen:
+                device.fault_seen = seen
+                changed.append(switch)
+        return changed
+
+    def _trip(self, breaker: str) -> None:
+        self._timing.discard(breaker)
+        if breaker not in map(self.breaker_of, self._plant.feeds()):
+            self._shots.pop(breaker, None)
+            return
+        shots = self._shots.get(breaker, 0)
+        if shots < len(self._reclose_s):
+            self._shots[breaker] = shots + 1
+            self._reclose_at_s[breaker] = at_s = self._agenda.now_s + self._reclose_s[shots]
+            self._agenda.at(at_s, partial(self._reclose, breaker, at_s))
+            self._move(breaker, False, "trip")
+        else:
+            self._devices[breaker].lockout = True
+            self._move(breaker, False, "lockout")
+
+    def _reclose(self, breaker: str, at_s: float) -> None:
+        if self._reclose_at_s.get(breaker) == at_s:
+            del self._reclose_at_s[breaker]
+            self._move(breaker, True, "reclose")

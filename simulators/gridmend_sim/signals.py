@@ -1,0 +1,28 @@
+"""Ends an asyncio program tidily on Ctrl-C, SIGTERM or a closed terminal."""
+
+import asyncio
+import signal
+from collections.abc import Coroutine
+from typing import Any
+
+
+def run_until_signal(main: Coroutine[Any, Any, int]) -> int:
+    """The exit code of `main`. A signal cancels it, once, and gives the shell's 128 + number."""
+    caught: list[int] = []
+
+    async def guarded() -> int:
+        task = asyncio.ensure_future(main)
+
+        def stop(number: int) -> None:
+            if not caught:
+                caught.append(number)
+                task.cancel()
+
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            asyncio.get_running_loop().add_signal_handler(number, stop, number)
+        try:
+            return await task
+        except asyncio.CancelledError:
+            return 128 + caught[0]
+
+    return asyncio.run(guarded())

@@ -1,0 +1,85 @@
+"""The field's outgoing messages."""
+
+from collections.abc import Callable
+from datetime import datetime
+from typing import NamedTuple
+
+from gridmend_contracts import ControllerStatus, FaultReport, Measurement, topics
+from gridmend_contracts.plan import Message
+from gridmend_sim.devices import Device, Station
+from gridmend_sim.meters import Reading
+from gridmend_sim.plant import Plant
+
+GATEWAY = ""
+"""The sender of fault reports and of most measurements. It has no switch, status or will."""
+
+
+class Publication(NamedTuple):
+    serial: int
+    """Rises with each message, whatever the senders' clocks say."""
+    sender: str
+    channel: topics.Channel
+    name: str
+    body: Message
+
+    def payload(self) -> bytes:
+        return self.body.model_dump_json(exclude_none=True).encode()
+
+
+class Telemetry:
+    """Says nothing for a controller that is offline: it reports everything when it returns."""
+
+    def __init__(self, plant: Plant, wall: Callable[[], datetime]) -> None:
+        self._plant, self._wall = plant, wall
+        self.devices = {s.id: Device(s.controller or s.id) for s in plant.network.switches}
+        self.stations = {GATEWAY: Station()}
+        for switch, device in self.devices.items():
+            self.stations.setdefault(device.controller, Station()).switches.append(switch)
+        self.faults: dict[str, bool] = {}
+        self.serial = 0
+        self._outbox: list[Publication] = []
+
+    def take(self) -> list[Publication]:
+        taken, self._outbox = self._outbox, []
+        return taken
+
+    def everything(self, controller: str) -> None:
+        """State comes before status, so that `online` never vouches for an old state."""
+        if controller == GATEWAY:
+            for element, active in self.faults.items():
+                self.fault(element, active)
+        elif self.stations[controller].online:
+            for switch in self.stations[controller].switches:
+                self.switch(switch)
+            self.status(controller, True)
+
+    def status(self, controller: str, online: bool) -> None:
+        self._send(
+            controller, topics.CONTROLLER_STATUS, controller, ControllerStatus(online=online)
+        )
+
+    def switch(self, switch: str) -> None:
+        device = self.devices[switch]
+        if ts := self._stamp(device.controller):
+            state = device.state(ts, self._plant.is_closed(switch))
+            self._send(device.controller, topics.SWITCH_STATE, switch, state)
+
+    def fault(self, element: str, active: bool) -> None:
+        self.faults[element] = active
+        if ts := self._stamp(GATEWAY):
+            report = FaultReport(ts=ts, element=element, active=active)
+            self._send(GATEWAY, topics.FAULT, element, report)
+
+    def reading(self, reading: Reading) -> None:
+        sender = self.devices[reading.switch].controller if reading.switch else GATEWAY
+        if ts := self._stamp(sender):
+            body = Measurement(ts=ts, **reading.values)
+            self._send(sender, topics.MEASUREMENT[reading.kind], reading.name, body)
+
+    def _stamp(self, controller: str) -> datetime | None:
+        station = self.stations[controller]
+        return station.stamp(self._wall()) if station.online else None
+
+    def _send(self, sender: str, channel: topics.Channel, name: str, body: Message) -> None:
+        self.serial += 1
+        self._outbox.append(Publication(self.serial, sender, channel, name, body))

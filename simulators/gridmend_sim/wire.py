@@ -1,0 +1,181 @@
+"""Runs a field against an MQTT broker, in real or faster time."""
+
+import asyncio
+import contextlib
+import socket
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+import aiomqtt
+
+from gridmend_contracts import ControllerStatus, InputError, topics
+from gridmend_sim.field import Field
+from gridmend_sim.telemetry import GATEWAY, Publication
+from gridmend_sim.timeline import Entry
+
+MOST_CONNECTIONS = 250
+"""Controllers beyond these share the gateway's connection, and so have no will."""
+RETRY_S = 0.5
+KEEP_ALIVE_S = 10
+FAREWELL_S = 2.0
+
+_OFFLINE = ControllerStatus(online=False).model_dump_json()
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+
+def parse_broker(url: str) -> Address:
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(url)
+        plain = parts.scheme == "mqtt" and parts.path in ("", "/") and "@" not in parts.netloc
+        if plain and parts.hostname and parts.port != 0:
+            return Address(parts.hostname, parts.port or 1883)
+    # The URL is not repeated: it may hold a password.
+    raise InputError("--broker: expected mqtt://HOST:PORT; the simulator has no TLS or login")
+
+
+def new_client(address: Address, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
+    no_delay = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return aiomqtt.Client(*address, will=will, keepalive=KEEP_ALIVE_S, socket_options=[no_delay])
+
+
+class Wire:
+    """One connection for each controller, as in the field, so that each has its own will."""
+
+    def __init__(
+        self,
+        field: Field,
+        site: str,
+        address: Address,
+        show: Callable[[Entry], None],
+        speed: float = 1.0,
+    ) -> None:
+        self._field, self._site, self._address = field, site, address
+        self._show, self._speed = show, speed
+        names = list(field.stations)
+        self._members = {name: [name] for name in names[:MOST_CONNECTIONS]}
+        self._members[GATEWAY] += names[MOST_CONNECTIONS:]
+        self._queues: dict[str, asyncio.Queue[Publication]] = {}
+        self._changed = asyncio.Event()
+        self._started_s: float | None = None
+        self._shown = 0
+        self._complained = False
+
+    async def run(self) -> None:
+        """Starts the scenario once every controller is connected, and ends at its `duration_s`."""
+        async with asyncio.TaskGroup() as group:
+            links = [group.create_task(self._stay_connected(name)) for name in self._members]
+            while len(self._queues) < len(self._field.stations):
+                await self._wait(None)
+            self._started_s = time.monotonic()
+            await self._keep_time()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(FAREWELL_S):
+                    await asyncio.gather(*(queue.join() for queue in self._queues.values()))
+            for link in links:
+                link.cancel()
+
+    def sync(self) -> None:
+        """Brings the field up to the present, and passes on what it has to say."""
+        field = self._field
+        if self._started_s is not None:
+            now_s = (time.monotonic() - self._started_s) * self._speed
+            # A machine too slow for the speed falls behind, and still attends to the network.
+            last_s = field.agenda.now_s + 10 * field.scenario.measurement_interval_s
+            field.advance(min(now_s, last_s, field.scenario.duration_s or now_s))
+        for publication in field.telemetry.take():
+            if queue := self._queues.get(publication.sender):
+                queue.put_nowait(publication)
+        for entry in field.timeline[self._shown :]:
+            self._show(entry)
+        self._shown = len(field.timeline)
+
+    async def _keep_time(self) -> None:
+        field, end_s = self._field, self._field.scenario.duration_s
+        self.sync()
+        while end_s is None or field.agenda.now_s < end_s:
+            due_s = min(at_s for at_s in (field.due_s(), end_s) if at_s is not None)
+            await self._wait((due_s - field.agenda.now_s) / self._speed)
+            self.sync()
+
+    async def _wait(self, most_s: float | None) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(most_s):
+                await self._changed.wait()
+        self._changed.clear()
+
+    async def _stay_connected(self, name: str) -> None:
+        status = topics.CONTROLLER_STATUS.topic(self._site, name)
+        will = aiomqtt.Will(status, _OFFLINE, qos=1, retain=True) if name != GATEWAY else None
+        task = asyncio.current_task()
+        # A failure to disconnect can hide the cancellation that caused it.
+        while not (task and task.cancelling()):
+            try:
+                # A new client each time: an old one would resend what it failed to publish.
+                async with new_client(self._address, will) as client:
+                    await self._converse(name, client)
+            except* aiomqtt.MqttError as errors:
+                if name == GATEWAY and not self._complained:
+                    self._complained = True
+                    self._field.note("broker", f"{errors.exceptions[0]}; trying again")
+                    self.sync()
+            if not (task and task.cancelling()):
+                await asyncio.sleep(RETRY_S)
+
+    async def _converse(self, name: str, client: aiomqtt.Client) -> None:
+        field, members = self._field, self._members[name]
+        switches = [switch for member in members for switch in field.stations[member].switches]
+        if switches:
+            wanted = [(topics.SWITCH_COMMAND.topic(self._site, switch), 1) for switch in switches]
+            await client.subscribe(wanted)
+        if name == GATEWAY and self._complained:
+            self._complained = False
+            field.note("broker", "connected")
+        queue: asyncio.Queue[Publication] = asyncio.Queue()
+        try:
+            self.sync()
+            for member in members:
+                self._queues[member] = queue
+                field.connect(member)
+                if not field.stations[member].alive:
+                    field.telemetry.status(member, False)
+            self._changed.set()
+            self.sync()
+            async with asyncio.TaskGroup() as group:
+                group.create_task(self._publish(client, queue))
+                await self._listen(client)
+        except asyncio.CancelledError:
+            await self._sign_off(client, members)
+            raise
+        finally:
+            for member in members:
+                self._queues.pop(member, None)
+                field.disconnect(member)
+
+    async def _listen(self, client: aiomqtt.Client) -> None:
+        async for message in client.messages:
+            parsed = topics.parse_topic(self._site, message.topic.value)
+            if parsed and parsed[0] is topics.SWITCH_COMMAND:
+                self.sync()
+                self._field.command(parsed[1], message.payload, message.retain)
+                self._changed.set()
+
+    async def _publish(self, client: aiomqtt.Client, queue: asyncio.Queue[Publication]) -> None:
+        while True:
+            sent = await queue.get()
+            topic = sent.channel.topic(self._site, sent.name)
+            await client.publish(topic, sent.payload(), qos=1, retain=sent.channel.retained)
+            queue.task_done()
+
+    async def _sign_off(self, client: aiomqtt.Client, members: list[str]) -> None:
+        """A clean disconnection fires no will, so each controller says it itself."""
+        with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
+            async with asyncio.timeout(FAREWELL_S):
+                for member in filter(None, members):
+                    status = topics.CONTROLLER_STATUS.topic(self._site, member)
+                    await client.publish(status, _OFFLINE, qos=1, retain=True)

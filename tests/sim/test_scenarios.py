@@ -1,0 +1,51 @@
+import pytest
+
+from gridmend.cli.simulate import load_field
+from gridmend_contracts import InputError
+from gridmend_sim.scenarios import bundled_scenarios
+
+NETWORK = 'network = "baran-wu-33"\n'
+
+
+@pytest.mark.parametrize("name", bundled_scenarios())
+def test_each_bundled_scenario_ends_in_a_lockout_if_nobody_helps(name):
+    field, _ = load_field(name)
+    field.advance(60)
+    assert field.events_left == 0
+    assert any(device.lockout for device in field.devices.values())
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ('network = "nowhere"', "network: nowhere: neither a file nor a bundled network"),
+        (NETWORK + "reclose = [1]", "reclose: unknown field"),
+        (
+            NETWORK + 'events = [{at_s = 1, type = "fault", element = "bus:99"}]',
+            "events[0].element: the network has no bus '99'",
+        ),
+        (
+            NETWORK + 'events = [{at_s = 1, type = "clock", controller = "x", offset_s = 1}]',
+            "events[0].controller: the network has no controller 'x'",
+        ),
+        (
+            NETWORK + 'events = [{at_s = 1, type = "sensor", switch = "7-8"}]',
+            "events[0].sensor: give at least one of",
+        ),
+        (
+            NETWORK + 'events = [{at_s = -1, type = "stuck", switch = "7-8"}]',
+            "events[0].stuck.at_s: Input should be greater than or equal to 0",
+        ),
+    ],
+)
+def test_a_bad_scenario_gets_one_message_with_file_place_and_cause(tmp_path, text, said):
+    path = tmp_path / "bad.toml"
+    path.write_text(text)
+    with pytest.raises(InputError) as caught:
+        load_field(str(path))
+    assert str(caught.value).startswith(f"{path}: {said}")
+
+
+def test_an_unknown_name_lists_the_bundled_ones():
+    with pytest.raises(InputError, match=r"neither a file nor a bundled scenario \(one-fault, "):
+        load_field("storm")
