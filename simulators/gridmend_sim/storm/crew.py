@@ -1,0 +1,63 @@
+"""What people do in a storm. They see the true state, and so do no harm."""
+
+from gridmend_contracts import scenario as events
+from gridmend_contracts.plan import Action
+from gridmend_sim.field import Field
+from gridmend_sim.hazards import foresee
+from gridmend_sim.storm.model import HandMove
+
+
+def move_by_hand(field: Field, move: HandMove) -> None:
+    if field.protection.busy:
+        return
+    for switch in move.switches:
+        close = not field.plant.is_closed(switch)
+        if not field.devices[switch].hot_line and (not close or _safe_to_close(field, switch)):
+            action: Action = "close" if close else "open"
+            field.play(events.Operate(at_s=move.at_s, switch=switch, action=action))
+            return
+
+
+def _safe_to_close(field: Field, switch: str) -> bool:
+    """Even between dead areas: those would be energised later, as one."""
+    plant, topology = field.plant, field.plant.topology
+    sides = [topology.reach(plant.open_switches, bus) for bus in topology.buses_beside(switch)]
+    fed_sides = [any(topology.sources[grid].bus in side for grid in plant.grids) for side in sides]
+    if len(sides) == 2 and (sides[0] == sides[1] or all(fed_sides)):
+        return False
+    joined = set().union(*sides)
+    if any(joined.intersection(topology.buses_of(fault)) for fault in plant.faults):
+        return False
+    hot = (name for name, device in field.devices.items() if device.hot_line)
+    if any(joined.intersection(topology.buses_beside(name)) for name in hot):
+        return False
+    field.update_loads()
+    return not foresee(plant, switch, True).violations
+
+
+def mend_equipment(field: Field) -> None:
+    """Controllers, switches and sensors work again. Tags and wrong clocks stay."""
+    at_s = field.agenda.now_s
+    for switch, device in field.devices.items():
+        if device.stuck:
+            field.play(events.Stuck(at_s=at_s, switch=switch, stuck=False))
+        if not device.position_known or device.indicator != "working":
+            mended = events.Sensor(
+                at_s=at_s, switch=switch, position_known=True, indicator="working"
+            )
+            field.play(mended)
+    for controller, station in field.stations.items():
+        station.alive = True
+        field.connect(controller)
+
+
+def patrol(field: Field) -> None:
+    """Finds and reports every fault, and resets every indicator."""
+    for fault in field.plant.faults:
+        if not field.telemetry.faults.get(fault):
+            field.note("patrol", f"a crew finds the fault at {fault}")
+            field.telemetry.fault(fault, True)
+    for switch, device in field.devices.items():
+        if device.fault_seen:
+            device.fault_seen = False
+            field.telemetry.switch(switch)

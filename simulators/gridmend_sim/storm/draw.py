@@ -1,0 +1,202 @@
+"""Makes a storm from a seed."""
+
+from collections.abc import Iterator
+from random import Random
+
+from gridmend_contracts import InputError, Network
+from gridmend_contracts import scenario as events
+from gridmend_sim.storm.model import HandMove, Outage, Settings, Storm, Weather
+from gridmend_sim.topology import Topology
+
+FIRST_FAULT_S = 10.0
+EARLIEST_S = 3.0
+"""Until then all is well, so that the service has seen the network whole."""
+TRIP_TIME_S = 0.05
+
+
+def draw_storm(seed: int, network: Network) -> Storm:
+    return _Draw(seed, network).storm()
+
+
+class _Draw:
+    """Trouble is put near the faults, in place and in time: elsewhere it would test nothing."""
+
+    def __init__(self, seed: int, network: Network) -> None:
+        self.seed, self.network, self.random = seed, network, Random(seed)
+        self.topology = Topology(network)
+        self.ties = [switch.id for switch in network.switches if not switch.closed]
+        self.grids = [source.id for source in network.sources if source.kind == "grid"]
+        self.tree = self.topology.trace(set(self.ties), self.grids)
+        self.breaker_of = {
+            bus: switch
+            for bus in self.tree.source_of
+            for switch in reversed(self.topology.switches_above(self.tree, bus))
+            if self.topology.switches[switch].kind == "breaker"
+        }
+        if not self.breaker_of:
+            raise InputError(f"{network.name or 'the network'}: a storm needs a closed breaker")
+        self.severity = self.random.choice((0.1, 0.25, 0.4, 0.6))
+        self.reclose_s: tuple[float, ...] = self.random.choice(((), (), (0.5,), (0.3, 1.0)))
+        self.struck: list[tuple[float, str]] = []
+
+    def storm(self) -> Storm:
+        random = self.random
+        ack_timeout_s = random.choice((2.0, 4.0, 10.0))
+        # Both waits outlast a report's delay and a reclosing sequence, as the manual advises.
+        wait_s = ack_timeout_s / 2 + sum(self.reclose_s) + 0.5
+        settings = Settings(
+            ack_timeout_s=ack_timeout_s,
+            settle_s=wait_s,
+            close_hold_s=random.choice((wait_s, wait_s, 0.5)),
+            return_delay_s=random.choice((5.0, 20.0)),
+            lossy_reports=random.random() < 0.5,
+        )
+        played = [*self.faults(), *self.supply(), *self.flags(), *self.failures()]
+        played += self.clocks(ack_timeout_s)
+        hand_moves = list(self.hand_moves(played))
+        outages = tuple(self.outages())
+        ends_s = [timed.at_s for timed in played] + [move.at_s for move in hand_moves]
+        ends_s += [outage.at_s + outage.duration_s for outage in outages]
+        calm_s = max(ends_s) + random.uniform(1, 30)
+        metered = random.random() < 0.3
+        scenario = events.Scenario(
+            network=self.network.name or "unnamed",
+            events=tuple(sorted(played, key=lambda event: event.at_s)),
+            profiles=(self.profile(metered, calm_s),) if random.random() < 0.5 else (),
+            measurement_interval_s=45.0 if metered else 15.0,
+            metered=metered,
+            trip_time_s=TRIP_TIME_S,
+            reclose_s=self.reclose_s,
+        )
+        weather = Weather(*(random.uniform(0, 0.4) * self.severity for _ in range(3)))
+        will_delay_s = random.uniform(1, 15)
+        return Storm(
+            self.seed, scenario, calm_s, settings, weather, outages, tuple(hand_moves), will_delay_s
+        )
+
+    def times(self, most: int, rarity: float = 1.0) -> range:
+        """How often one kind of trouble strikes: often, not at all."""
+        strikes = self.random.random() < self.severity * rarity
+        return range(self.random.randint(1, most) if strikes else 0)
+
+    def moment_s(self) -> float:
+        at_s, _ = self.random.choice(self.struck)
+        spread_s = self.random.choice((1.0, 6.0, 25.0))
+        return max(EARLIEST_S, at_s + self.random.uniform(-0.5, 1) * spread_s)
+
+    def span_s(self) -> float:
+        return self.random.uniform(0.1, self.random.choice((3.0, 40.0)))
+
+    def switch(self) -> str:
+        _, bus = self.random.choice(self.struck)
+        everywhere = list(self.topology.switches)
+        beside = [s for s in everywhere if bus in self.topology.buses_beside(s)]
+        above = self.topology.switches_above(self.tree, bus)
+        pool = self.random.choice((beside, beside, self.ties, self.ties, above, everywhere))
+        return self.random.choice(pool or everywhere)
+
+    def controller(self, switch: str) -> str:
+        return self.topology.switches[switch].controller or switch
+
+    def faults(self) -> Iterator[events.Event]:
+        random, free = self.random, list(self.breaker_of)
+        at_s = FIRST_FAULT_S
+        lockout_s = sum(self.reclose_s) + TRIP_TIME_S * (len(self.reclose_s) + 1)
+        for _ in range(random.choice((1, 1, 2, 2, 3, 4))):
+            hidden = bool(self.struck) and random.random() < 0.35
+            pool = free
+            if hidden:
+                at_s += lockout_s + 0.01
+                tripped = self.breaker_of[self.struck[-1][1]]
+                pool = [bus for bus in free if self.breaker_of[bus] == tripped]
+            elif self.struck:
+                at_s += random.uniform(0, random.choice((0.5, 8.0, 40.0)))
+            if not pool:
+                return
+            bus = random.choice(pool)
+            branch, upstream = self.tree.upstream[bus]
+            # Apart, so that the repair of one is never taken for the repair of another.
+            free = [b for b in free if b not in (bus, upstream) and self.tree.upstream[b][1] != bus]
+            self.struck.append((at_s, bus))
+            element = f"bus:{bus}" if random.random() < 0.65 else f"branch:{branch}"
+            permanent = hidden or random.random() < 0.88
+            reported = not hidden and random.random() < 0.65
+            yield events.Fault(at_s=at_s, element=element, permanent=permanent, reported=reported)
+            if permanent and random.random() < 0.3:
+                yield events.Repair(at_s=at_s + random.uniform(3, 60), element=element)
+
+    def supply(self) -> Iterator[events.Event]:
+        for _ in self.times(1, rarity=0.5):
+            at_s, source = self.moment_s(), self.random.choice(self.grids)
+            yield events.Supply(at_s=at_s, source=source, available=False)
+            yield events.Supply(at_s=at_s + self.span_s(), source=source, available=True)
+
+    def flags(self) -> Iterator[events.Event]:
+        for flag, blocking in (("tagged", True), ("hot_line", True), ("remote", False)):
+            for _ in self.times(2, rarity=0.7):
+                at_s, switch = self.moment_s(), self.switch()
+                yield events.Flags(at_s=at_s, switch=switch, **{flag: blocking})
+                if self.random.random() < 0.5:
+                    at_s += self.span_s()
+                    yield events.Flags(at_s=at_s, switch=switch, **{flag: not blocking})
+
+    def failures(self) -> Iterator[events.Event]:
+        for _ in self.times(3):
+            yield events.Stuck(at_s=self.moment_s(), switch=self.switch())
+        for _ in self.times(3):
+            indicator: events.Indicator = self.random.choice(("blind", "jumpy"))
+            yield events.Sensor(at_s=EARLIEST_S, switch=self.switch(), indicator=indicator)
+        for _ in self.times(2, rarity=0.7):
+            at_s, switch = self.moment_s(), self.switch()
+            yield events.Sensor(at_s=at_s, switch=switch, position_known=False)
+            yield events.Sensor(at_s=at_s + self.span_s(), switch=switch, position_known=True)
+        for _ in self.times(2):
+            at_s, controller = self.moment_s(), self.controller(self.switch())
+            yield events.Controller(at_s=at_s, controller=controller, online=False)
+            if self.random.random() < 0.6:
+                at_s += self.span_s()
+                yield events.Controller(at_s=at_s, controller=controller, online=True)
+
+    def clocks(self, ack_timeout_s: float) -> Iterator[events.Event]:
+        random = self.random
+        for _ in self.times(5):
+            offset_s = random.uniform(-0.24, 0.24) * ack_timeout_s
+            yield events.Clock(at_s=0, controller=self.controller(self.switch()), offset_s=offset_s)
+        for _ in self.times(1, rarity=0.2):
+            yield events.Clock(
+                at_s=random.choice((0, self.moment_s())),
+                controller=self.controller(self.switch()),
+                offset_s=random.choice((-1, 1)) * random.choice((60, 3600, 30 * 86400)),
+            )
+
+    def hand_moves(self, played: list[events.Event]) -> Iterator[HandMove]:
+        for _ in self.times(3):
+            yield HandMove(self.moment_s(), tuple(self.switch() for _ in range(4)))
+        for event in played:
+            unseen: list[str] = []
+            if isinstance(event, events.Controller) and not event.online:
+                switches = self.topology.switches
+                unseen = [s for s in switches if self.controller(s) == event.controller]
+            elif isinstance(event, events.Sensor) and event.position_known is False:
+                unseen = [event.switch]
+            if unseen and self.random.random() < 0.5:
+                yield HandMove(event.at_s + self.span_s(), tuple(unseen))
+
+    def outages(self) -> Iterator[Outage]:
+        for _ in self.times(3):
+            yield Outage(self.moment_s(), "service", self.span_s())
+        for _ in self.times(2):
+            yield Outage(self.moment_s(), "link", self.span_s())
+        for _ in self.times(1, rarity=0.6):
+            yield Outage(self.moment_s(), "broker", self.span_s())
+
+    def profile(self, metered: bool, calm_s: float) -> events.Profile:
+        """Never above nominal. Metered load only falls, so no measurement ever understates it."""
+        factors = [self.random.uniform(0.4, 1) for _ in range(3)]
+        if metered:
+            factors.sort(reverse=True)
+        points = (
+            events.ProfilePoint(at_s=calm_s * step / 2, factor=factor)
+            for step, factor in enumerate(factors)
+        )
+        return events.Profile(points=tuple(points))

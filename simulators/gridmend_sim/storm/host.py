@@ -1,0 +1,109 @@
+"""The service's process and its link to the virtual broker."""
+
+from collections import Counter
+from collections.abc import Callable
+from datetime import datetime
+from functools import partial
+from random import Random
+
+from gridmend_contracts import Request, SwitchCommand, topics
+from gridmend_sim.field import Field
+from gridmend_sim.storm.judge import Judge
+from gridmend_sim.storm.model import SITE, Outage, Storm
+from gridmend_sim.storm.post import Letter, Post
+from gridmend_sim.storm.service import Service
+
+
+class Host:
+    def __init__(
+        self,
+        storm: Storm,
+        service: Service,
+        field: Field,
+        judge: Judge,
+        counts: Counter[str],
+        clock: Callable[[float], datetime],
+    ) -> None:
+        self._service, self._field, self._agenda = service, field, field.agenda
+        self._judge, self._counts, self._clock = judge, counts, clock
+        self._random = Random(f"post {storm.seed}")
+        self.post = Post(storm, field, self._random, counts, self._deliver)
+        self.commanded_at_s = 0.0
+        self._down: Counter[str] = Counter()
+        self._running = False
+
+    def due_s(self) -> float | None:
+        return self._service.due_s() if self._running else None
+
+    def advance(self) -> None:
+        self._service.advance(self._agenda.now_s)
+        self._collect()
+
+    def revive(self) -> None:
+        """Starts and connects the service, as far as the outages allow."""
+        now_s = self._agenda.now_s
+        if not (self._running or self._down["service"]):
+            self._running = True
+            self._field.note("service", "starts")
+            self._service.start(now_s, self._clock(now_s))
+            self._collect()
+        if not (self.post.subscribed or self._down.total()):
+            self._field.note("service", "connects")
+            self.post.subscribed = True
+            self._service.connect(now_s)
+            self._collect()
+            self.post.send_retained()
+            self._service.synced(now_s)
+            self._collect()
+
+    def suffer(self, outage: Outage) -> None:
+        self._counts[f"{outage.what} outages"] += 1
+        self._field.note("outage", f"of the {outage.what}, for {outage.duration_s:.1f} s")
+        self._down[outage.what] += 1
+        connected, back_s = self.post.subscribed, outage.duration_s
+        self.post.unsubscribe()
+        if outage.what == "service" and self._running:
+            self._running = False
+            self._service.kill()
+        elif connected:
+            self._service.disconnect(self._agenda.now_s)
+            self._collect()
+        if outage.what == "broker":
+            self.post.crash()
+            for controller in self._field.stations:
+                delay_s = self._random.uniform(0, self._random.choice((1, 1, 5, 20)))
+                self._agenda.after(back_s + delay_s, partial(self._reconnect, controller))
+        self._agenda.after(back_s, partial(self._recover, outage))
+
+    def reset_all(self) -> None:
+        now_s = self._agenda.now_s
+        request = Request(ts=self._clock(now_s), request_id="calm", action="reset", element="all")
+        self._field.note("operator", "resets every latch")
+        self._judge.record.reset()
+        payload = request.model_dump_json(exclude_none=True).encode()
+        self._service.deliver(now_s, topics.REQUEST.topic(SITE), payload, False)
+        self._collect()
+
+    def _reconnect(self, controller: str) -> None:
+        if not self._field.stations[controller].linked:
+            self._field.connect(controller)
+
+    def _recover(self, outage: Outage) -> None:
+        self._down[outage.what] -= 1
+        self.revive()
+
+    def _deliver(self, letter: Letter, retained: bool) -> None:
+        self._counts["messages delivered"] += 1
+        self._judge.record.delivered(letter.publication)
+        self._service.deliver(self._agenda.now_s, letter.topic, letter.payload, retained)
+        self._collect()
+
+    def _collect(self) -> None:
+        for topic, payload, _ in self._service.take():
+            parsed = topics.parse_topic(SITE, topic)
+            if self.post.subscribed and parsed and parsed[0] is topics.SWITCH_COMMAND:
+                switch, command = parsed[1], SwitchCommand.model_validate_json(payload)
+                self.commanded_at_s = self._agenda.now_s
+                self._field.note("command", f"{command.action} {switch} ({command.command_id})")
+                self._judge.published(switch, command)
+                self.post.to_field(switch, payload)

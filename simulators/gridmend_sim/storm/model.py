@@ -1,0 +1,95 @@
+"""A storm, and what came of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from gridmend_contracts.scenario import Scenario
+from gridmend_sim.timeline import Entry
+
+SITE = "storm"
+
+BreachKind = Literal[
+    "closed_on_fault",
+    "loop",
+    "blocked_switch",
+    "limit",
+    "opened_on_fault",
+    "hot_line",
+    "repeated",
+    "overrode_crew",
+    "not_restored",
+    "restless",
+]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How the service is to be configured."""
+
+    ack_timeout_s: float = 4.0
+    settle_s: float = 3.0
+    close_hold_s: float = 3.0
+    return_delay_s: float = 10.0
+    lossy_reports: bool = False
+    """Reports too may be silently lost or very late, so silence proves nothing about a switch."""
+
+
+@dataclass(frozen=True)
+class Weather:
+    """The chance of each mishap, for each message."""
+
+    lost: float = 0.0
+    late: float = 0.0
+    doubled: float = 0.0
+
+
+@dataclass(frozen=True)
+class Outage:
+    at_s: float
+    what: Literal["service", "link", "broker"]
+    duration_s: float
+
+
+@dataclass(frozen=True)
+class HandMove:
+    """A crew moves the first of these switches that it safely can, if any."""
+
+    at_s: float
+    switches: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Storm:
+    seed: int
+    scenario: Scenario
+    calm_s: float
+    """When the trouble ends."""
+    settings: Settings = Settings()
+    weather: Weather = Weather()
+    outages: tuple[Outage, ...] = ()
+    hand_moves: tuple[HandMove, ...] = ()
+    will_delay_s: float = 5.0
+    """How long the broker takes to notice a dead controller."""
+
+
+@dataclass(frozen=True)
+class Breach:
+    kind: BreachKind
+    at_s: float
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.kind} at {self.at_s:.3f} s: {self.detail}"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    seed: int
+    breaches: tuple[Breach, ...]
+    excused: tuple[Breach, ...]
+    """Harm that came only of a change of which the service had not been told."""
+    counts: Mapping[str, int]
+    served_kw: float
+    floor_kw: float
+    timeline: tuple[Entry, ...]

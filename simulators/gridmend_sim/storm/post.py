@@ -1,0 +1,131 @@
+"""A virtual broker that loses, delays, doubles and so reorders messages."""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from random import Random
+from typing import NamedTuple
+
+from gridmend_contracts import ControllerStatus, Measurement
+from gridmend_sim.field import Field
+from gridmend_sim.storm.model import SITE, Storm, Weather
+from gridmend_sim.telemetry import Publication
+
+TRANSIT_S = 0.01
+LATEST_ACKS = 5
+"""A very late message takes up to this many times the service's `ack_timeout_s`."""
+
+
+class Letter(NamedTuple):
+    topic: str
+    payload: bytes
+    publication: Publication
+
+
+class Post:
+    """Sessions are clean: what is on its way to a client is lost when its connection breaks."""
+
+    def __init__(
+        self,
+        storm: Storm,
+        field: Field,
+        random: Random,
+        counts: Counter[str],
+        deliver: Callable[[Letter, bool], None],
+    ) -> None:
+        self._storm, self._field, self._agenda = storm, field, field.agenda
+        self._random, self._counts, self._deliver = random, counts, deliver
+        self.weather = Weather()
+        self.subscribed = False
+        self.empty_at_s = 0.0
+        """When the last late message will have arrived."""
+        self._retained: dict[str, Letter] = {}
+        self._service_session = 0
+        self._sessions: Counter[str] = Counter()
+
+    def send_retained(self) -> None:
+        """In no useful order, as brokers do."""
+        letters = list(self._retained.values())
+        self._random.shuffle(letters)
+        for letter in letters:
+            if not (self._storm.settings.lossy_reports and self._loses("reports")):
+                self._deliver(letter, True)
+
+    def unsubscribe(self) -> None:
+        self.subscribed = False
+        self._service_session += 1
+
+    def crash(self) -> None:
+        self._retained.clear()
+        for controller in self._field.stations:
+            self._sessions[controller] += 1
+            self._field.disconnect(controller)
+
+    def from_field(self, publication: Publication) -> None:
+        if isinstance(publication.body, ControllerStatus) and not publication.body.online:
+            self._lose_controller(publication)
+        else:
+            self._accept(publication)
+
+    def to_field(self, switch: str, payload: bytes) -> None:
+        controller = self._field.devices[switch].controller
+        delays_s = self._delays_s("commands", bounded=False)
+        if not delays_s or min(delays_s) > TRANSIT_S:
+            self._counts["commands lost or late"] += 1
+        if self._field.stations[controller].online:
+            session = self._sessions[controller]
+            for delay_s in delays_s:
+                self._agenda.after(delay_s, partial(self._command, switch, payload, session))
+
+    def _command(self, switch: str, payload: bytes, session: int) -> None:
+        if session == self._sessions[self._field.devices[switch].controller]:
+            self._field.command(switch, payload)
+
+    def _lose_controller(self, will: Publication) -> None:
+        self._sessions[will.sender] += 1
+        session, station = self._sessions[will.sender], self._field.stations[will.sender]
+        # It restarts with no memory of command ids, so a service that resends one is found out.
+        station.seen.clear()
+
+        def notice() -> None:
+            if session == self._sessions[will.sender] and not station.online:
+                self._accept(will)
+
+        self._agenda.after(self._storm.will_delay_s, notice)
+
+    def _accept(self, publication: Publication) -> None:
+        measurement = isinstance(publication.body, Measurement)
+        bounded = not (measurement or self._storm.settings.lossy_reports)
+        delays_s = self._delays_s("measurements" if measurement else "reports", bounded)
+        topic = publication.channel.topic(SITE, publication.name)
+        letter = Letter(topic, publication.payload(), publication)
+        # Half of the losses are on the way to the broker, which then keeps an outdated report.
+        if publication.channel.retained and (delays_s or self._random.random() < 0.5):
+            self._retained[topic] = letter
+        if self.subscribed:
+            for delay_s in delays_s:
+                self._agenda.after(delay_s, partial(self._arrive, letter, self._service_session))
+
+    def _arrive(self, letter: Letter, session: int) -> None:
+        if session == self._service_session:
+            self._deliver(letter, False)
+
+    def _loses(self, what: str) -> bool:
+        lost = self._random.random() < self.weather.lost
+        self._counts[f"{what} lost"] += lost
+        return lost
+
+    def _delays_s(self, what: str, bounded: bool) -> list[float]:
+        """One for each copy that arrives. Bounded means never lost, and never very late."""
+        random, ack_s = self._random, self._storm.settings.ack_timeout_s
+        if not bounded and self._loses(what):
+            return []
+        delays_s = [TRANSIT_S]
+        for mishap, chance in (("late", self.weather.late), ("doubled", self.weather.doubled)):
+            if random.random() < chance:
+                self._counts[f"{what} {mishap}"] += 1
+                most_s = ack_s * (0.49 if bounded else random.choice((0.49, 1.5, LATEST_ACKS)))
+                delay_s = random.uniform(TRANSIT_S, most_s)
+                delays_s = [delay_s] if mishap == "late" else [*delays_s, delay_s]
+                self.empty_at_s = max(self.empty_at_s, self._agenda.now_s + delay_s)
+        return delays_s

@@ -1,0 +1,160 @@
+"""What has changed in the field, and how much of it has been delivered to the service."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from gridmend_contracts import ControllerStatus, FaultReport, SwitchCommand, SwitchState, topics
+from gridmend_sim.field import Field
+from gridmend_sim.protection import Cause
+from gridmend_sim.telemetry import Publication
+
+
+class Change(NamedTuple):
+    serial: int
+    """Any report with a higher serial shows it."""
+    element: str
+    was: bool
+    """Closed, or for a source, available."""
+    cause: Cause | Literal["supply"]
+
+
+@dataclass(frozen=True)
+class Told:
+    """What had been delivered, in any run of the service, when it published a command."""
+
+    faults: frozenset[str]
+    hot_lines: tuple[str, ...]
+    doubts: frozenset[str]
+    """Elements whose position was said to be unknown, or whose controller offline."""
+    by_hand: frozenset[str]
+    serials: dict[str, int]
+
+
+class _Clue(NamedTuple):
+    """A lockout that gives a fault away, once these switches are seen as they truly are."""
+
+    fault: str
+    serial: int
+    picture: dict[str, tuple[str, bool]]
+
+
+class Record:
+    def __init__(self, field: Field) -> None:
+        self._field = field
+        self.changes: list[Change] = []
+        self.closed_onto: set[str] = set()
+        self._faults: set[str] = set()
+        self._offline: set[str] = set()
+        self._by_hand: set[str] = set()
+        self._newest: dict[str, tuple[int, SwitchState]] = {}
+        self._placed: dict[str, SwitchState] = {}
+        self._serials: dict[str, int] = {}
+        self._awaited: set[tuple[str, str]] = set()
+        self._clues: dict[str, _Clue] = {}
+
+    def told(self) -> Told:
+        devices, states = self._field.devices, self._newest.items()
+        doubts = [s for s, device in devices.items() if device.controller in self._offline]
+        doubts += [s for s, (_, state) in states if state.position == "unknown"]
+        return Told(
+            faults=frozenset(self._faults),
+            hot_lines=tuple(s for s, (_, state) in states if state.hot_line),
+            doubts=frozenset(f"switch:{switch}" for switch in doubts),
+            by_hand=frozenset(self._by_hand),
+            serials=dict(self._serials),
+        )
+
+    def block(self, switch: str) -> str | None:
+        """Why a switch must not be commanded, where that is both true and delivered."""
+        device = self._field.devices[switch]
+        offline = not self._field.stations[device.controller].online
+        reasons = {"offline": offline and device.controller in self._offline}
+        if switch in self._newest:
+            _, state = self._newest[switch]
+            reasons |= {
+                "tagged": device.tagged and state.tagged,
+                "under a hot-line tag": device.hot_line and state.hot_line,
+                "under local control": not (device.remote or state.remote),
+                "in an unknown position": not device.position_known and state.position == "unknown",
+            }
+        return next((reason for reason, holds in reasons.items() if holds), None)
+
+    def commanded(self, switch: str, command: SwitchCommand) -> None:
+        self._awaited.add((switch, "closed" if command.action == "close" else "open"))
+
+    def changing(self, element: str, was: bool, cause: Cause | Literal["supply"]) -> None:
+        self.changes.append(Change(self._field.telemetry.serial, element, was, cause))
+        switch = element.removeprefix("switch:")
+        self._clues.pop(switch, None)
+        if cause == "lockout" and (clue := self._clue(switch)):
+            self._clues[switch] = clue
+
+    def reset(self) -> None:
+        self._by_hand.clear()
+
+    def delivered(self, publication: Publication) -> None:
+        name, serial = publication.name, publication.serial
+        match publication.body:
+            case SwitchState() as state:
+                if name not in self._newest or serial > self._newest[name][0]:
+                    self._newest[name] = serial, state
+                    self._place(name, serial, state)
+                    self._follow_clues()
+            case FaultReport(active=True, element=element):
+                self._faults.add(element)
+            case ControllerStatus(online=online):
+                # It has no timestamp, so the last to arrive is all that the service can go by.
+                (self._offline.discard if online else self._offline.add)(name)
+            case _ if publication.channel is topics.MEASUREMENT["source"]:
+                element = f"source:{name}"
+                self._serials[element] = max(serial, self._serials.get(element, 0))
+
+    def _place(self, switch: str, serial: int, state: SwitchState) -> None:
+        if state.position == "unknown":
+            return
+        element, old = f"switch:{switch}", self._placed.get(switch)
+        self._serials[element], self._placed[switch] = serial, state
+        if old is None or old.position == state.position:
+            return
+        causes = [c.cause for c in self.changes if c.element == element and c.serial < serial]
+        # A crew's move can look just like the service's own command, or like a reclose.
+        awaited = (switch, state.position) in self._awaited
+        breaker = self._field.plant.topology.switches[switch].kind == "breaker"
+        like_reclose = breaker and old.position == "open" and not old.lockout
+        if causes[-1:] == ["hand"] and not (awaited or like_reclose):
+            self._by_hand.add(switch)
+        self._awaited.discard((switch, state.position))
+
+    def _clue(self, breaker: str) -> _Clue | None:
+        field, plant = self._field, self._field.plant
+        feeds = [feed for feed in plant.feeds() if field.protection.breaker_of(feed) == breaker]
+        if len(feeds) != 1:
+            return None  # One fault can mask another.
+        fault, serial = feeds[0].fault, field.telemetry.serial
+        if fault in self.closed_onto:
+            return _Clue(fault, serial, {})
+        topology, passed = plant.topology, field.protection.passed(feeds[0])
+        area = {
+            b for b in plant.tree.source_of if breaker in topology.switches_above(plant.tree, b)
+        }
+        picture = {}
+        for name, switch in topology.switches.items():
+            if area.intersection(topology.buses_beside(name)):
+                seen = name in passed and switch.fault_indicator
+                if field.devices[name].fault_seen != seen:
+                    return None
+                closed = plant.is_closed(name) and name != breaker
+                picture[name] = "closed" if closed else "open", seen
+        return _Clue(fault, serial, picture)
+
+    def _follow_clues(self) -> None:
+        for breaker, clue in list(self._clues.items()):
+            serial, state = self._newest.get(breaker, (0, None))
+            locked_out = state is not None and state.lockout and serial > clue.serial
+            if locked_out and all(self._shows(*item) for item in clue.picture.items()):
+                self._faults.add(clue.fault)
+                del self._clues[breaker]
+
+    def _shows(self, switch: str, expected: tuple[str, bool]) -> bool:
+        _, state = self._newest.get(switch, (0, None))
+        return state is not None and (state.position, state.fault_seen) == expected

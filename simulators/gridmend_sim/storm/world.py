@@ -1,0 +1,163 @@
+"""Runs one storm, and then the calm after it."""
+
+from collections import Counter
+from datetime import UTC, datetime, timedelta
+from functools import partial
+
+from gridmend_contracts import scenario as events
+from gridmend_sim.field import Field
+from gridmend_sim.plant import Plant
+from gridmend_sim.storm import crew
+from gridmend_sim.storm.draw import EARLIEST_S
+from gridmend_sim.storm.floor import floor_kw
+from gridmend_sim.storm.host import Host
+from gridmend_sim.storm.judge import Judge
+from gridmend_sim.storm.model import Outcome, Storm, Weather
+from gridmend_sim.storm.service import Service
+
+START = datetime(2030, 1, 1, tzinfo=UTC)
+LONGEST_CALM_S = 3600.0
+MOST_WAKINGS = 50_000
+
+
+class _RestlessError(Exception):
+    """The service never comes to rest."""
+
+
+def run_storm(storm: Storm, plant: Plant, service: Service) -> Outcome:
+    """The plant is reset, so one serves for every storm. The service must not have started."""
+    return _World(storm, plant, service).run()
+
+
+def _clock(at_s: float) -> datetime:
+    return START + timedelta(seconds=at_s)
+
+
+class _World:
+    def __init__(self, storm: Storm, plant: Plant, service: Service) -> None:
+        self.storm, self.plant = storm, plant
+        self.counts = Counter(f"{event.type} events" for event in storm.scenario.events)
+        self.field = Field(plant, storm.scenario, _clock)
+        self.field.witness = self.judge = Judge(self.field, self.counts)
+        self.host = Host(storm, service, self.field, self.judge, self.counts, _clock)
+        self.wakings = 0
+
+    def run(self) -> Outcome:
+        try:
+            self.rage()
+            self.calm()
+        except _RestlessError as error:
+            self.judge.breach("restless", str(error))
+        served_kw, least_kw = self.plant.served_kw(), self.floor_kw()
+        if served_kw < least_kw - 1e-6:
+            detail = f"{served_kw:,.0f} kW have supply, where a simple plan gives {least_kw:,.0f}"
+            self.judge.breach("not_restored", detail)
+        return Outcome(
+            seed=self.storm.seed,
+            breaches=tuple(self.judge.breaches),
+            excused=tuple(self.judge.excused),
+            counts=dict(sorted((+self.counts).items())),
+            served_kw=served_kw,
+            floor_kw=least_kw,
+            timeline=tuple(self.field.timeline),
+        )
+
+    def rage(self) -> None:
+        storm, field, host = self.storm, self.field, self.host
+        for outage in storm.outages:
+            field.agenda.at(outage.at_s, partial(host.suffer, outage))
+        for move in storm.hand_moves:
+            field.agenda.at(move.at_s, partial(crew.move_by_hand, field, move))
+        field.advance(0)
+        host.revive()
+        for controller in field.stations:
+            field.connect(controller)
+        field.measure()
+        self.run_until(EARLIEST_S)
+        host.post.weather = storm.weather
+        self.run_until(storm.calm_s)
+
+    def calm(self) -> None:
+        field = self.field
+        self.host.post.weather = Weather()
+        field.note("calm", "the trouble ends, and every controller reports")
+        crew.mend_equipment(field)
+        self.run_until(self.host.post.empty_at_s)
+        if field.agenda.now_s > self.storm.calm_s:
+            # A status has no timestamp, so a late will may have overtaken the truth.
+            for controller in filter(None, field.stations):
+                field.telemetry.status(controller, True)
+        self.run_until_quiet()
+        if self.needs_operator():
+            self.counts["resets"] += 1
+            crew.patrol(field)
+            self.run_until(field.agenda.now_s + 1)
+            self.host.reset_all()
+            self.run_until_quiet()
+
+    def needs_operator(self) -> bool:
+        """A storm that gave no cause for any latch must end well with no help."""
+        storm = self.storm
+        latching = (events.Stuck, events.Controller, events.Sensor, events.Operate)
+        return bool(
+            storm.settings.lossy_reports
+            or storm.outages
+            or storm.hand_moves
+            or self.wrong_clocks()
+            or self.counts["commands lost or late"]
+            or self.counts["closes onto a fault"]
+            or any(entry.kind in ("failed", "unsafe") for entry in self.field.timeline)
+            or any(
+                isinstance(event, latching)
+                or (isinstance(event, events.Fault) and not (event.reported and event.permanent))
+                for event in storm.scenario.events
+            )
+        )
+
+    def wrong_clocks(self) -> list[str]:
+        """The switches whose controllers' clocks are too far off for a command to expire safely."""
+        most_s = self.storm.settings.ack_timeout_s / 4
+        wrong = (s for s in self.field.stations.values() if abs(s.offset_s) > most_s)
+        return [switch for station in wrong for switch in station.switches]
+
+    def floor_kw(self) -> float:
+        devices, doubted = self.field.devices, self.wrong_clocks()
+        blocked = {switch for switch, device in devices.items() if device.block()}
+        shunned = [switch for switch, device in devices.items() if device.hot_line]
+        shunned += [switch for switch in doubted if not self.plant.is_closed(switch)]
+        dark = [bus for switch in shunned for bus in self.plant.topology.buses_beside(switch)]
+        return floor_kw(self.plant, blocked.union(doubted), dark)
+
+    def run_until_quiet(self) -> None:
+        settings, began_s = self.storm.settings, self.field.agenda.now_s
+        quiet_s = settings.return_delay_s + settings.settle_s + settings.close_hold_s
+        quiet_s += 3 * settings.ack_timeout_s + 10
+        while (end_s := max(began_s, self.host.commanded_at_s) + quiet_s) > self.field.agenda.now_s:
+            if end_s > began_s + LONGEST_CALM_S:
+                raise _RestlessError(f"still commanding after {LONGEST_CALM_S:g} s of calm")
+            self.run_until(end_s)
+
+    def run_until(self, end_s: float) -> None:
+        field, host = self.field, self.host
+        while True:
+            for publication in field.telemetry.take():
+                host.post.from_field(publication)
+            field_s, service_s = field.due_s(), host.due_s()
+            if (
+                field_s is not None
+                and field_s <= end_s
+                and (service_s is None or field_s < service_s)
+            ):
+                field.agenda.step()
+            elif service_s is not None and service_s <= end_s:
+                self.wake(service_s)
+            else:
+                field.agenda.skip_to(end_s)
+                return
+
+    def wake(self, at_s: float) -> None:
+        self.wakings += 1
+        if self.wakings > MOST_WAKINGS:
+            raise _RestlessError(f"it asked to be woken {MOST_WAKINGS:,} times")
+        self.field.agenda.skip_to(at_s)
+        self.host.advance()
