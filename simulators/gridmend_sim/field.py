@@ -204,7 +204,8 @@ class Field:
             while self._to_report:
                 self.telemetry.fault(self._to_report.pop(0), True)
         served_kw = self.plant.served_kw()
-        if served_kw != self._served_kw:
+        # The moment for which a close feeds a fault is no restoration.
+        if served_kw < self._served_kw or (served_kw > self._served_kw and not fed):
             change_kw, self._served_kw = served_kw - self._served_kw, served_kw
             total = f"{served_kw:,.0f} of {self._total_kw:,.0f} kW have supply"
             self.note("restored" if change_kw > 0 else "lost", f"{abs(change_kw):,.0f} kW: {total}")

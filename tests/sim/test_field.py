@@ -51,6 +51,7 @@ def test_a_permanent_fault_is_reclosed_on_and_then_locked_out_and_reported():
     ]
     assert [state.ts for state in states] == [clock(at_s) for at_s in (1, 1.05, 1.55, 1.6)]
     assert (indicated(field), field.telemetry.faults) == (TO_BUS_8, {"bus:8": True})
+    assert (len(notes(field, "lost")), notes(field, "restored")) == (1, [])
 
 
 def test_a_momentary_fault_leaves_no_trace_and_uses_up_no_reclose():
