@@ -3,7 +3,8 @@
 import codecs
 import json
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
@@ -44,6 +45,15 @@ class FileModel(BaseModel):
     """Part of a file. A misspelt field is an error: ignoring it could drop a limit."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+@contextmanager
+def naming(origin: str) -> Iterator[None]:
+    """Says where the input came from, in an error raised by code that cannot know."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None
 
 
 def decode(data: bytes, origin: str) -> str:

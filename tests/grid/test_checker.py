@@ -1,12 +1,12 @@
 from dataclasses import replace
 
 import pytest
-from small import network
 
 from gridmend.grid.checker import Operation, UnsafeError, check_plan
 from gridmend.grid.model import build_grid
 from gridmend.grid.report import check_network
 from gridmend.grid.situation import from_file
+from small import network
 
 LINES, LOADS = "s-a a-b b-c c/t", {"a": 100, "b": 100, "c": 100}
 

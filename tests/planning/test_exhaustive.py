@@ -1,11 +1,12 @@
 import pytest
-from oracle import exhaustive, play, random_case
 
 from gridmend.grid.model import build_grid
 from gridmend.grid.situation import from_file
 from gridmend.planning.bounds import unavoidable_operations
-from gridmend.planning.planner import Problem, solve
+from gridmend.planning.planner import solve
+from gridmend.planning.problem import Problem
 from gridmend.planning.zones import reduce
+from oracle import exhaustive, play, random_case
 
 WORK = 2_000_000
 

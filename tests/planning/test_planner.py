@@ -3,14 +3,15 @@ from dataclasses import replace
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from small import network
 
 from gridmend.grid.checker import judge
 from gridmend.grid.model import build_grid
 from gridmend.grid.situation import from_file
 from gridmend.planning import planner
-from gridmend.planning.planner import Problem, improve, solve
+from gridmend.planning.planner import improve, solve
+from gridmend.planning.problem import Problem
 from gridmend.planning.zones import NoPlanError
+from small import network
 
 WORK = 500_000
 

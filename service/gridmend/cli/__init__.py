@@ -8,18 +8,12 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
+from gridmend.cli import operate
 from gridmend_contracts import InputError
 
 __all__ = ["main"]
 
-_MODULES = {
-    "demo": "demo",
-    "serve": "serve",
-    "simulate": "simulate",
-    "check": "check",
-    "solve": "solve",
-    "compile": "compile",
-}
+_COMMANDS = ("demo", "serve", "simulate", "check", "solve", "report", "replay", "storm", "compile")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,13 +23,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"gridmend {version('gridmend')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    for name, module_name in _MODULES.items():
-        if not os.path.exists(os.path.dirname(__file__) + f"/{module_name}.py"):  # TEMP
-            continue
-        module = importlib.import_module(f"gridmend.cli.{module_name}")
+    for name in _COMMANDS:
+        module = importlib.import_module(f"gridmend.cli.{name}")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.configure(command)
         command.set_defaults(run=module.run)
+    for name, (summary, _) in operate.COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        operate.configure(command, name)
+        command.set_defaults(run=operate.run)
     args = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -2,7 +2,8 @@
 
 import argparse
 
-from gridmend.cli.networks import add_network_arguments, load_network, naming
+from gridmend.cli.networks import add_network_arguments, load_network
+from gridmend_contracts.files import naming
 
 _LISTED = 20
 

@@ -4,8 +4,6 @@ import argparse
 import importlib.util
 import math
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from gridmend_contracts import InputError, Network
@@ -35,15 +33,6 @@ def load_network(name: str, beside: Path | None = None) -> Network:
     from gridmend.formats import read_network
 
     return read_network(network_path(name, beside))
-
-
-@contextmanager
-def naming(origin: str) -> Iterator[None]:
-    """Says where the input came from, in an error raised by code that cannot know."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{origin}: {error}") from None
 
 
 def add_network_arguments(parser: argparse.ArgumentParser) -> None:

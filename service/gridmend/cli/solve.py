@@ -9,10 +9,10 @@ from pathlib import Path
 
 from pydantic import BaseModel, StrictInt, StrictStr
 
-from gridmend.cli.networks import add_network_arguments, load_network, naming, positive
+from gridmend.cli.networks import add_network_arguments, load_network, positive
 from gridmend_contracts import InputError, Plan
 from gridmend_contracts.elements import Element
-from gridmend_contracts.files import parse_json, read_stream, read_text, validate
+from gridmend_contracts.files import naming, parse_json, read_stream, read_text, validate
 
 
 class Case(BaseModel):
@@ -38,7 +38,8 @@ def run(args: argparse.Namespace) -> int:
     cases = list(_read_cases(args))
     from gridmend.grid.model import build_grid
     from gridmend.grid.situation import from_file, locate
-    from gridmend.planning.planner import Problem, solve
+    from gridmend.planning.planner import solve
+    from gridmend.planning.problem import Problem
     from gridmend.planning.warmup import warm_up
     from gridmend.planning.zones import NoPlanError
 
@@ -88,7 +89,8 @@ def _describe(case: Case, plan: Plan, load_kw: float) -> str:
         [
             f"{title}faults: {', '.join(case.faults) or 'none'}",
             *(f"{at:4}. {step.action:5} {step.switch}" for at, step in enumerate(plan.steps, 1)),
-            f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW, in {plan.operations} operations",
+            f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW",
+            f"operations {plan.operations}",
             f"objective  {plan.objective:,.1f} ({proof})",
             f"loss       {plan.loss_kw:,.2f} kW",
             *(f"remains    {violation}" for violation in plan.violations),

@@ -6,6 +6,7 @@ impedance, so that every switch is an edge. Demands are the loads and then the g
 
 import cmath
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,7 @@ class Grid:
     v_min_pu: Floats
     v_max_pu: Floats
     demand_of: dict[str, int]  # By element, for loads and generators.
+    demand_names: tuple[str, ...]
     demand_node: Indices
     nominal_kva: Complexes  # For each demand. Generation is negative.
     load_kw: Floats  # For each node: nominal consumption.
@@ -61,6 +63,14 @@ class Grid:
 
     def open_switches(self, closed: Mask) -> tuple[str, ...]:
         return tuple(self.switch_at[edge] for edge in np.flatnonzero(~closed).tolist())
+
+    def closed_but(self, open_switches: Iterable[str]) -> Mask:
+        closed = np.ones(len(self.edge_names), bool)
+        closed[[self.switch_edge(switch) for switch in open_switches]] = False
+        return closed
+
+    def names(self, nodes: Mask) -> tuple[str, ...]:
+        return tuple(self.node_names[i] for i in nodes.nonzero()[0].tolist())
 
     def node_power_pu(self, demand_kva: Complexes) -> Complexes:
         power = np.zeros(len(self.node_names), np.complex128)
@@ -136,6 +146,7 @@ def build_grid(
         v_min_pu=lowest,
         v_max_pu=highest,
         demand_of={name: d for d, name in enumerate(demands)},
+        demand_names=tuple(demands),
         demand_node=np.array([node_of[name] for name in demands], np.int64),
         nominal_kva=np.array(list(demands.values()), np.complex128),
         load_kw=load_kw,

@@ -17,33 +17,34 @@ class Flow(NamedTuple):
     v_pu: Floats  # Zero at dead nodes.
     loading: Floats  # The worst of power and current at either end of an edge, over its rating.
     loss_kw: float
+    inflow_pu: Complexes  # Towards each node, at the from end of its edge; or out of a source.
 
 
 def solve_flow(grid: Grid, tree: Tree, power_pu: Complexes) -> Flow | None:
     """The flow over a tree that is rooted at grid sources, or None where the sweeps diverge."""
-    v, drawn, series = np.zeros((3, len(power_pu)), np.complex128)
+    v, drawn, series, inflow_pu = np.zeros((4, len(power_pu)), np.complex128)
     v_pu, loading = np.zeros(len(power_pu)), np.zeros(len(grid.edges))
     loss_pu = _sweep(
         (tree.order, tree.parent, tree.via),
         (grid.edges, grid.source_v_pu, grid.shunt_pu, power_pu),
-        (v, drawn, series),
+        (v, drawn, series, inflow_pu),
         v_pu,
         loading,
     )
-    return None if math.isnan(loss_pu) else Flow(v_pu, loading, loss_pu * BASE_KVA)
+    return None if math.isnan(loss_pu) else Flow(v_pu, loading, loss_pu * BASE_KVA, inflow_pu)
 
 
 @kernel
 def _sweep(
     tree: tuple[Indices, Indices, Indices],
     data: tuple[Records, Floats, Complexes, Complexes],
-    work: tuple[Complexes, Complexes, Complexes],
+    work: tuple[Complexes, Complexes, Complexes, Complexes],
     v_pu: Floats,
     loading: Floats,
 ) -> float:
     order, parent, via = tree
     edges, source_v, shunt, power = data
-    v, drawn, series = work
+    v, drawn, series, inflow = work
     for _ in range(MAX_SWEEPS):
         settled = True
         for i in order:
@@ -64,6 +65,7 @@ def _sweep(
         for at in range(len(order) - 1, -1, -1):
             i = order[at]
             v_pu[i] = _size(v[i]) if settled else 0.0
+            inflow[i] = v[i] * drawn[i].conjugate()
             if parent[i] < 0:
                 continue
             edge = edges[via[i]]
@@ -75,6 +77,8 @@ def _sweep(
             entering = series[i] + edge.y_half * far
             drawn[parent[i]] += entering * _inverse(tap_far).conjugate()
             if settled:
+                if edge.from_node != i:
+                    inflow[i] = far * entering.conjugate()
                 power_pu = max(_size(near * leaving), _size(far * entering))
                 current_pu = max(_size(leaving), _size(entering))
                 loading[via[i]] = max(power_pu / edge.s_max, current_pu / edge.i_max)

@@ -28,7 +28,7 @@ class Tree(NamedTuple):
 
     @property
     def live(self) -> Mask:
-        return self.parent != DEAD
+        return np.not_equal(self.parent, DEAD)
 
 
 def build_graph(node_count: int, ends: Indices) -> Graph:
@@ -65,6 +65,14 @@ def path_up(tree: Tree, node: int) -> list[int]:
         edges.append(int(tree.via[node]))
         node = tree.parent[node]
     return edges
+
+
+def nearest_above(tree: Tree, marked: Mask) -> Indices:
+    """For each node: the first marked node from it up to its root, or a negative number."""
+    nearest = np.where(marked, np.arange(len(marked)), tree.parent)
+    while (pending := (nearest >= 0) & ~marked[nearest]).any():
+        nearest[pending] = nearest[nearest[pending]]
+    return nearest
 
 
 def loop_of(tree: Tree, ends: Indices, chord: int) -> list[int]:

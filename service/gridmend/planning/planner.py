@@ -2,14 +2,14 @@
 
 import math
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 
 from gridmend.grid.checker import UnsafeError, violations
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
 from gridmend.planning.bounds import reachable_worth, unavoidable_operations
+from gridmend.planning.problem import Problem
 from gridmend.planning.search.schedule import Goal, isolate, search
 from gridmend.planning.search.walk import Walk, ban, build_walk, set_best
 from gridmend.planning.sequence import order_steps
@@ -19,22 +19,15 @@ from gridmend_contracts import Plan, Step
 _LISTED_VIOLATIONS = 20
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    situation: Situation
-    budget_s: float
-    max_operations: int | None = None
-    hint: Mask | None = None  # A state to start warm from, such as the end of the last plan.
-    target: Mask | None = None  # Order the steps to this state, and search for no other.
-
-
 def solve(grid: Grid, problem: Problem, max_work: int | None = None) -> Plan:
     """The best plan found. With `max_work` in place of the clock, it is always the same one."""
     *_, best = improve(grid, problem, max_work)
     return best
 
 
-def improve(grid: Grid, problem: Problem, max_work: int | None = None) -> Iterator[Plan]:
+def improve(
+    grid: Grid, problem: Problem, max_work: int | None = None, stop: Callable[[], bool] = bool
+) -> Iterator[Plan]:
     """Checked plans, each at least as good as the last. Raises `NoPlanError` if there is none."""
     started = time.perf_counter()
     situation = problem.situation
@@ -58,7 +51,7 @@ def improve(grid: Grid, problem: Problem, max_work: int | None = None) -> Iterat
     def spent() -> bool:
         if max_work is not None:
             return bool(walk.tally[0]["work"] >= max_work)
-        return time.perf_counter() + keeper.check_s() >= started + problem.budget_s
+        return stop() or time.perf_counter() + keeper.check_s() >= started + problem.budget_s
 
     while True:
         for _ in search(walk, goal, problem.hint, patience):

@@ -2,7 +2,8 @@
 
 from gridmend.grid.model import build_grid
 from gridmend.grid.situation import from_file
-from gridmend.planning.planner import Problem, solve
+from gridmend.planning.planner import solve
+from gridmend.planning.problem import Problem
 from gridmend_contracts import Branch, Bus, Load, Network, Source, Switch
 
 

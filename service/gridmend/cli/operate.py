@@ -1,0 +1,92 @@
+"""The operator's commands, which reach a running service through the broker."""
+
+import argparse
+import asyncio
+import getpass
+import secrets
+import sys
+from datetime import UTC, datetime
+
+from gridmend.cli.settings import add_settings, read_settings
+from gridmend.runtime.config import Connection
+from gridmend_contracts import PlanStatus, Request, ServiceStatus
+from gridmend_contracts.files import validate
+
+# For each command: its help, and its argument with the field of the request that takes it.
+COMMANDS = {
+    "status": ("Show the service's state and its present plan.", None),
+    "approve": ("Let one exact plan run.", ("plan_id", "the plan's id, as status shows it")),
+    "abort": ("Stop one exact plan.", ("plan_id", "the plan's id, as status shows it")),
+    "mode": ("Change the mode.", ("mode", "off, advise or auto")),
+    "reset": ("Release what is latched.", ("element", "such as switch:7-8; or all; or event")),
+}
+
+
+def configure(parser: argparse.ArgumentParser, command: str) -> None:
+    if argument := COMMANDS[command][1]:
+        parser.add_argument(argument[0], metavar=argument[0].upper(), help=argument[1])
+    parser.add_argument("--json", action="store_true", help="output for programs")
+    add_settings(parser, Connection)
+
+
+def run(args: argparse.Namespace) -> int:
+    from gridmend.runtime.remote import UnreachableError, ask, look
+
+    connection = read_settings(args, Connection)
+    try:
+        if args.command == "status":
+            return _show(*asyncio.run(look(connection)), args.json)
+        reply = asyncio.run(ask(connection, _request(args)))
+    except UnreachableError as error:
+        print(f"gridmend: {connection.broker}: {error}", file=sys.stderr)
+        return 1
+    text = reply.reason if reply.accepted else f"refused: {reply.reason}"
+    print(reply.model_dump_json() if args.json else text)
+    return 0 if reply.accepted else 1
+
+
+def _request(args: argparse.Namespace) -> Request:
+    argument = COMMANDS[args.command][1]
+    assert argument is not None
+    try:
+        operator = getpass.getuser()
+    except (KeyError, OSError):
+        operator = None
+    fields = {
+        "ts": datetime.now(UTC),
+        "request_id": secrets.token_hex(8),
+        "action": args.command,
+        "operator": operator,
+        argument[0]: getattr(args, argument[0]),
+    }
+    return validate(Request, fields, args.command)
+
+
+def _show(status: ServiceStatus, plan: PlanStatus | None, as_json: bool) -> int:
+    if as_json:
+        shown = plan.model_dump_json() if plan else "null"
+        print(f'{{"status":{status.model_dump_json()},"plan":{shown}}}')
+    else:
+        print(f"{status.state}, mode {status.mode}, epoch {status.epoch}")
+        for line in (
+            *(f"problem: {problem}" for problem in status.problems),
+            *(f"latched: {element}: {reason}" for element, reason in status.latched.items()),
+            *(f"violation: {violation}" for violation in status.violations),
+            *(describe_plan(plan) if plan else ["no plan"]),
+        ):
+            print(line)
+    return 0 if status.state == "ready" else 1
+
+
+def describe_plan(plan: PlanStatus) -> list[str]:
+    served = "" if plan.served_kw is None else f", serves {plan.served_kw:,.1f} kW"
+    return [
+        f"plan {plan.plan_id}: {plan.state}{served}{', proven optimal' if plan.proven else ''}",
+        *([f"  faults: {', '.join(plan.faults)}"] if plan.faults else []),
+        *(
+            f"  {at:2}. {step.action:5} {step.switch} ({step.purpose}, {step.state})"
+            for at, step in enumerate(plan.steps, 1)
+        ),
+        *(f"  note: {reason}" for reason in plan.reasons),
+        *(f"  dark, {reason}: {', '.join(loads)}" for reason, loads in plan.dark.items()),
+    ]

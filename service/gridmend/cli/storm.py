@@ -1,0 +1,109 @@
+"""Run seeded storms against the state machine, in virtual time. Exits 1 on any breach."""
+
+import argparse
+import json
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from typing import TYPE_CHECKING
+
+from gridmend.cli.networks import load_network
+from gridmend_contracts.files import naming
+
+if TYPE_CHECKING:
+    from gridmend.grid.model import Grid
+    from gridmend.runtime.virtual import VirtualService
+    from gridmend_sim.plant import Plant
+    from gridmend_sim.storm import Outcome
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("network", nargs="?", default="baran-wu-33", help="default: baran-wu-33")
+    parser.add_argument("--seed", type=int, default=0, help="the first seed (0)")
+    parser.add_argument("--count", type=_count, default=1, help="one storm shows its timeline (1)")
+    parser.add_argument("--jobs", type=_count, default=1, help="processes to use (1)")
+    parser.add_argument("--json", action="store_true", help="output for programs")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) <= 10**7:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a count from 1 to 10,000,000")
+    return int(text)
+
+
+@cache
+def _models(name: str) -> tuple["Grid", "Plant"]:
+    from gridmend.grid.model import build_grid
+    from gridmend_sim.plant import Plant
+
+    network = load_network(name)
+    with naming(name):
+        return build_grid(network), Plant(network)
+
+
+def play(name: str, seed: int) -> tuple["Outcome", "VirtualService"]:
+    from gridmend.control.policy import Policy
+    from gridmend.runtime.virtual import VirtualService
+    from gridmend_sim.storm import SITE, draw_storm, run_storm
+
+    grid, plant = _models(name)
+    storm = draw_storm(seed, grid.network)
+    wanted = storm.settings
+    policy = Policy(
+        mode="auto",
+        ack_timeout=wanted.ack_timeout_s,
+        settle=wanted.settle_s,
+        close_hold=wanted.close_hold_s,
+        return_delay=wanted.return_delay_s,
+        unconfirmed="unknown" if wanted.lossy_reports else "unmoved",
+    )
+    service = VirtualService(grid, policy, SITE)
+    return run_storm(storm, plant, service), service
+
+
+def _tally(name: str, seed: int) -> tuple[list[str], Counter[str]]:
+    outcome, service = play(name, seed)
+    service.journal.close()
+    counts = Counter(outcome.counts) + Counter(excused=len(outcome.excused))
+    return [f"seed {seed}: {breach}" for breach in outcome.breaches], counts
+
+
+def run(args: argparse.Namespace) -> int:
+    _models(args.network)
+    if args.count == 1 and not args.json:
+        return _show(*play(args.network, args.seed))
+    breaches: list[str] = []
+    totals: Counter[str] = Counter()
+    seeds, job = range(args.seed, args.seed + args.count), partial(_tally, args.network)
+    with ProcessPoolExecutor(args.jobs) as pool:
+        results = pool.map(job, seeds, chunksize=20) if args.jobs > 1 else map(job, seeds)
+        for done, (found, counts) in enumerate(results, 1):
+            breaches += found
+            totals += counts
+            if done % 500 == 0:
+                print(f"{done} storms, {len(breaches)} breaches", file=sys.stderr)
+    if args.json:
+        print(json.dumps({"storms": args.count, "breaches": breaches, "counts": totals}))
+        return bool(breaches)
+    for line in (*(f"{count:10,} {what}" for what, count in sorted(totals.items())), *breaches):
+        print(line)
+    print(f"{args.count:,} storms, {len(breaches) or 'no'} breaches")
+    if breaches:
+        print(f"To see one: gridmend storm {args.network} --seed SEED")
+    return bool(breaches)
+
+
+def _show(outcome: "Outcome", service: "VirtualService") -> int:
+    from gridmend.control.events import Note
+
+    lines = [(entry.at_s, str(entry)) for entry in outcome.timeline]
+    notes = ((at_s, note) for at_s, note in service.log if isinstance(note, Note))
+    lines += [(at_s, f"{at_s:9.3f} s      service: {note.text}") for at_s, note in notes]
+    for _, line in sorted(lines, key=lambda line: round(line[0], 5)):
+        print(line)
+    print(f"served {outcome.served_kw:,.1f} kW; at least {outcome.floor_kw:,.1f} kW was due")
+    for label, found in (("excused", outcome.excused), ("breach", outcome.breaches)):
+        for breach in found:
+            print(f"{label}: {breach}")
+    return bool(outcome.breaches)

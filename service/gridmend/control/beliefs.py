@@ -1,0 +1,69 @@
+"""The state's switches and loads as arrays, kept up one change at a time."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from gridmend.control.state import State
+from gridmend.grid.model import Grid
+from gridmend_contracts import SwitchState
+
+
+class Beliefs:
+    def __init__(self, grid: Grid, state: State) -> None:
+        self._grid, self._state = grid, state
+        self.switches = {switch.id: switch for switch in grid.network.switches}
+        self.controllers: dict[str, list[str]] = defaultdict(list)
+        for switch in grid.network.switches:
+            self.controllers[switch.controller or switch.id].append(switch.id)
+        self.closed = grid.normally_closed.copy()  # As last known.
+        self.doubtful = grid.switched.copy()
+        self.operable, self.hot_line = np.zeros((2, len(self.closed)), bool)
+        self.present_kva, self.average_kva = grid.nominal_kva.copy(), grid.nominal_kva.copy()
+        for name in self.switches:
+            self.refresh(name)
+        self.set_demand(state.demand)
+
+    def last_report(self, switch: str) -> SwitchState | None:
+        return self._state.reports.get(switch) or self._state.memory.reports.get(switch)
+
+    def is_offline(self, switch: str) -> bool:
+        return (self.switches[switch].controller or switch) in self._state.memory.offline
+
+    def doubt(self, switch: str) -> str | None:
+        """Why the switch's position is not known, if it is not."""
+        report, order = self._state.reports.get(switch), self._state.memory.unanswered.get(switch)
+        if self.is_offline(switch):
+            return "its controller is offline"
+        if report is None:
+            return "it has not reported"
+        if report.position == "unknown":
+            return "its position is unknown"
+        return "it has not answered a command" if order and order.unsure else None
+
+    def interlock(self, switch: str) -> str | None:
+        """Why the switch may not be commanded, if it may not."""
+        if reason := self._state.memory.latches.get(switch) or self.doubt(switch):
+            return reason
+        report = self._state.reports[switch]
+        if report.hot_line:
+            return "it has a hot-line tag"
+        if report.tagged:
+            return "it is tagged"
+        return None if report.remote else "it is under local control"
+
+    def refresh(self, switch: str) -> bool:
+        """Takes in a change of the state. Returns whether anything but the position changed."""
+        k, report = self._grid.switch_edge(switch), self.last_report(switch)
+        before = (self.doubtful[k], self.operable[k], self.hot_line[k])
+        self.closed[k] = self._state.memory.positions.get(switch, self.switches[switch].closed)
+        self.doubtful[k] = self.doubt(switch) is not None
+        self.operable[k] = self.interlock(switch) is None
+        self.hot_line[k] = report is not None and report.hot_line
+        return before != (self.doubtful[k], self.operable[k], self.hot_line[k])
+
+    def set_demand(self, changes: dict[str, tuple[float, float, float, float]]) -> None:
+        if changes:
+            at = [self._grid.demand_of[element] for element in changes]
+            kva = np.array(list(changes.values()), np.float64).view(np.complex128)
+            self.present_kva[at], self.average_kva[at] = kva.T

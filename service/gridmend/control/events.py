@@ -1,0 +1,137 @@
+"""What goes into the state machine, and what comes out. The journal stores both as JSON."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from gridmend.planning.problem import Problem
+from gridmend_contracts import (
+    FaultReport,
+    Plan,
+    PlanStatus,
+    Reply,
+    Request,
+    ServiceStatus,
+    SwitchCommand,
+    SwitchState,
+)
+
+
+@dataclass(frozen=True)
+class Tick:
+    """The time that the machine asked for has come."""
+
+
+@dataclass(frozen=True)
+class Link:
+    """`up` once subscribed, and `synced` once the retained messages are in."""
+
+    state: Literal["down", "up", "synced"]
+
+
+@dataclass(frozen=True)
+class ClockSet:
+    """The wall clock is now this far ahead of the steady clock that events are stamped with."""
+
+    offset_s: float
+
+
+@dataclass(frozen=True)
+class JournalHealth:
+    problem: str | None
+
+
+@dataclass(frozen=True)
+class SwitchReported:
+    switch: str
+    report: SwitchState
+    retained: bool = False
+
+
+@dataclass(frozen=True)
+class FaultReported:
+    name: str
+    report: FaultReport
+
+
+@dataclass(frozen=True)
+class ControllerReported:
+    controller: str
+    online: bool
+
+
+@dataclass(frozen=True)
+class SupplyReported:
+    source: str
+    available: bool
+
+
+@dataclass(frozen=True)
+class Demand:
+    """Changed estimates by element: kW and kvar to plan with, then the average kW and kvar."""
+
+    changes: dict[str, tuple[float, float, float, float]]
+
+
+@dataclass(frozen=True)
+class Requested:
+    request: Request
+    retained: bool = False
+
+
+@dataclass(frozen=True)
+class Solved:
+    token: int
+    plan: Plan | None
+    error: str = ""
+    cut_short: bool = False  # The solver was stopped, so a later try may do better.
+
+
+Event = (
+    Tick
+    | Link
+    | ClockSet
+    | JournalHealth
+    | SwitchReported
+    | FaultReported
+    | ControllerReported
+    | SupplyReported
+    | Demand
+    | Requested
+    | Solved
+)
+
+
+@dataclass(frozen=True)
+class Command:
+    """To be published only once it is durable."""
+
+    switch: str
+    body: SwitchCommand
+
+
+@dataclass(frozen=True)
+class Solve:
+    """Replaces any solve that is still running."""
+
+    token: int
+    problem: Problem
+
+
+@dataclass(frozen=True)
+class Note:
+    """One line of an event's story, for the log, the metrics and the report."""
+
+    kind: str
+    text: str
+    event_id: str | None = None
+    figures: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """The event changed nothing, for this reason."""
+
+    reason: str
+
+
+Effect = Command | Solve | Note | Dropped | PlanStatus | ServiceStatus | Reply

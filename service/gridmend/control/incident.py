@@ -1,0 +1,129 @@
+"""When an event begins and ends, and what runs out with time while it lasts."""
+
+from gridmend.control.site import Site
+from gridmend.control.state import Incident
+from gridmend.control.view import held, is_live, reported_faults
+from gridmend.grid.jit import Mask
+from gridmend.grid.topology import reach
+
+_KEPT_CLOSINGS = 100
+
+
+def has_trouble(site: Site) -> bool:
+    memory = site.memory
+    faults = reported_faults(memory) or held(memory, "located")
+    return bool(faults or memory.trips or memory.supply_lost_at)
+
+
+def is_repaired(site: Site) -> bool:
+    """No fault is left, and every repair and every supply has stood for long enough."""
+    memory = site.memory
+    unsettled = held(memory, "repaired") or memory.supply_back_at or memory.reclosing
+    return not has_trouble(site) and not unsettled
+
+
+def begin(site: Site) -> None:
+    grid, memory = site.grid, site.memory
+    if memory.incident or not has_trouble(site):
+        return
+    normal = site.beliefs.closed.copy()
+    tripped = [switch for switch, trip in memory.trips.items() if trip.was_closed]
+    normal[[grid.switch_edge(switch) for switch in (*tripped, *memory.reclosing)]] = True
+    dark = grid.names(~reach(grid.graph, normal, grid.sources))
+    memory.incident = Incident(site.next_id(), grid.open_switches(normal), dark, site.now)
+    site.state.lost_kw = 0.0
+    site.note("begin", "the event begins")
+    if dark:
+        site.changed()
+
+
+def normal_state(site: Site) -> Mask:
+    """The positions before the event. Those set by hand since are left as they are."""
+    assert site.memory.incident is not None
+    normal = site.grid.closed_but(site.memory.incident.normal_open)
+    for switch, reason in site.memory.latches.items():
+        if reason.endswith("by hand"):
+            k = site.grid.switch_edge(switch)
+            normal[k] = site.beliefs.closed[k]
+    return normal
+
+
+def is_over(site: Site) -> bool:
+    if site.memory.order or not is_repaired(site) or not site.reached(site.memory.hold_until):
+        return False
+    return bool((normal_state(site) == site.beliefs.closed).all() and _all_served(site))
+
+
+def _all_served(site: Site) -> bool:
+    """Whether nothing is dark but what must stay so."""
+    view = site.view
+    kept_dark = view.situation.forbidden & ~view.guards
+    return not site.grid.worth[~view.tree.live & ~kept_dark].any()
+
+
+def end(site: Site, reason: str) -> None:
+    site.note("end", reason)
+    site.memory.incident = site.state.plan = site.state.asked = None
+    site.revise()
+
+
+def age(site: Site) -> None:
+    """Lets go of what time, or supply given back by hand, has made pointless."""
+    grid, memory, policy = site.grid, site.memory, site.policy
+    closed, live = site.beliefs.closed, site.view.tree.live
+
+    def still_dead(elements: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(name for name in elements if not is_live(grid, closed, live, name))
+
+    for key, hold in list(memory.holds.items()):
+        dead = still_dead(hold.elements)
+        if hold.kind != "located":
+            hold.elements = dead
+        elif dead:
+            hold.until = None
+        elif hold.until is None:  # It takes supply again and nothing trips.
+            hold.until = site.now + policy.return_delay
+        if not hold.elements or (hold.until is not None and site.reached(hold.until)):
+            del memory.holds[key]
+            site.revise()
+    for source, at in list(memory.supply_back_at.items()):
+        if site.reached(at + policy.return_delay):
+            del memory.supply_back_at[source]
+            site.revise()
+    if incident := memory.incident:
+        incident.dark_before = still_dead(incident.dark_before)
+        del incident.closings[:-_KEPT_CLOSINGS]
+        _age_cold_load(site, incident, live)
+        if is_repaired(site) and not incident.repaired:
+            incident.operations = 0  # The way back has a cap of its own.
+            incident.window_from = site.now
+            site.revise()
+        incident.repaired = is_repaired(site)
+
+
+def _age_cold_load(site: Site, incident: Incident, live: Mask) -> None:
+    for name, until in list(incident.cold_until.items()):
+        if until is None and live[site.grid.node_of[name]]:
+            until = incident.cold_until[name] = site.now + site.policy.cold_load_time
+        if until is not None and site.reached(until):
+            del incident.cold_until[name]
+            site.state.worth_retrying = True
+            site.changed()
+
+
+def mark_cold(site: Site) -> None:
+    """All that is dark when a plan is made will come back cold. A planned transfer is too brief."""
+    if site.policy.cold_load_factor > 1 and (incident := site.memory.incident):
+        incident.cold_until |= dict.fromkeys(site.grid.names(~site.view.tree.live))
+        site.changed()
+
+
+def account(site: Site) -> None:
+    """Notes each change in the load without supply, from which the report sums the energy."""
+    if site.memory.incident is None:
+        return
+    dark = ~site.view.tree.live[site.grid.demand_node]
+    lost_kw = round(float(site.beliefs.average_kva.real[dark].clip(0).sum()), 3)
+    if lost_kw != site.state.lost_kw:
+        site.state.lost_kw = lost_kw
+        site.note("unserved", f"{lost_kw:,.1f} kW without supply", kw=lost_kw)

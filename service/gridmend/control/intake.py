@@ -1,0 +1,189 @@
+"""Takes in what the field reports, and works out who moved each switch."""
+
+from datetime import datetime
+
+from gridmend.control import orders
+from gridmend.control.events import (
+    ControllerReported,
+    Dropped,
+    FaultReported,
+    SupplyReported,
+    SwitchReported,
+)
+from gridmend.control.site import Site
+from gridmend.control.state import Hold
+from gridmend.control.trips import explain_located, start_trip
+from gridmend.grid.topology import reach
+from gridmend_contracts import SwitchState
+
+MAX_FAULTS = 1000
+"""Fault topics remembered. Past this, the oldest repaired one is forgotten."""
+_CLOCK_ERROR_S = 10.0
+_FLAGS = ("lockout", "fault_seen", "tagged", "hot_line", "remote")
+
+
+def take_switch(site: Site, event: SwitchReported) -> None:
+    state, memory, beliefs = site.state, site.memory, site.beliefs
+    name, report = event.switch, event.report
+    previous = beliefs.last_report(name)
+    if previous and _is_older(site, report.ts, previous.ts):
+        if not orders.despite_its_age(site, name, report):
+            site.effects.append(Dropped("out_of_order"))
+            return
+    elif not event.retained and site.unix_s - report.ts.timestamp() > site.policy.grace:
+        state.lagging[name] = None
+    elif not event.retained:
+        state.lagging.pop(name, None)
+
+    state.unheard.pop(name, None)
+    # What was said before a controller went offline proves nothing about afterwards.
+    is_news = not event.retained and (previous is None or report.ts > previous.ts)
+    if is_news or not beliefs.is_offline(name):
+        state.reports[name] = report
+    was_closed = memory.positions.get(name, beliefs.switches[name].closed)
+    moved = report.position != "unknown" and (report.position == "closed") != was_closed
+    before = previous or SwitchState(ts=report.ts, position=report.position)
+    flags = [flag for flag in _FLAGS if getattr(report, flag) != getattr(before, flag)]
+    if moved or flags or report.position == "unknown" or name in memory.reports:
+        memory.reports[name] = report
+    if flags:
+        said = ", ".join(f"{flag} {str(getattr(report, flag)).lower()}" for flag in flags)
+        site.note("evidence", f"{name} reports {report.position}, {said}")
+    _take_indicator(site, name, report, "fault_seen" in flags)
+
+    if not orders.take_answer(site, name, report, before):
+        if report.position == "open" and report.lockout and (moved or "lockout" in flags):
+            _undo_manual(site, name)
+            start_trip(site, name, report, was_closed or name in memory.reclosing)
+        elif report.position == "open" and "fault_seen" in flags and not moved:
+            _undo_manual(site, name)
+        elif moved and (previous or (memory.known and event.retained)):
+            _take_uncommanded(site, name, report)
+        if moved:
+            site.revise()
+    if moved:
+        memory.positions[name] = not was_closed
+        site.changed()
+    site.refresh(name)
+
+
+def _is_older(site: Site, ts: datetime, last: datetime) -> bool:
+    """A report from a clock that is far ahead must not shut out the true ones that follow."""
+    ahead_s, last_ahead_s = ts.timestamp() - site.unix_s, last.timestamp() - site.unix_s
+    return ts < last and not (last_ahead_s > _CLOCK_ERROR_S >= abs(ahead_s))
+
+
+def _take_indicator(site: Site, name: str, report: SwitchState, changed: bool) -> None:
+    if not report.fault_seen:
+        site.memory.seen_at.pop(name, None)
+    elif changed:
+        site.memory.seen_at[name] = site.now
+        site.memory.indicators_work |= report.position == "closed"
+
+
+def _take_uncommanded(site: Site, name: str, report: SwitchState) -> None:
+    memory = site.memory
+    if report.position == "closed":
+        memory.holds.pop(f"crew {name}", None)
+        if name in memory.reclosing:
+            _undo_manual(site, name)
+            del memory.reclosing[name]
+            site.note("evidence", f"{name} reclosed")
+            return
+    elif site.beliefs.switches[name].kind == "breaker":
+        memory.reclosing[name] = site.now
+        if report.fault_seen:
+            site.note("evidence", f"{name} tripped, and may reclose")
+            return
+    if name not in memory.latches:
+        memory.latches[name] = _by_hand(report.position)
+    site.note("manual", f"{name} is {report.position} without a command, and is now latched")
+    if report.position == "open":
+        _hold_dark(site, name)
+
+
+def _by_hand(position: str) -> str:
+    return f"it was {'opened' if position == 'open' else 'closed'} by hand"
+
+
+def _hold_dark(site: Site, name: str) -> None:
+    """Whoever switched an area off may be working in it."""
+    grid, live = site.grid, site.view.tree.live
+    closed = site.beliefs.closed.copy()
+    closed[grid.switch_edge(name)] = False
+    dropped = live & ~reach(grid.graph, closed, grid.sources & live)
+    if dropped.any():
+        reason = f"switched off by hand at {name}"
+        site.memory.holds[f"crew {name}"] = Hold("crew", grid.names(dropped), reason)
+
+
+def _undo_manual(site: Site, name: str) -> None:
+    """A breaker that opened with no flags turns out to have tripped."""
+    if name in site.memory.reclosing and site.memory.latches.get(name) == _by_hand("open"):
+        del site.memory.latches[name]
+    if name in site.memory.reclosing:
+        site.memory.holds.pop(f"crew {name}", None)
+
+
+def take_controller(site: Site, event: ControllerReported) -> None:
+    memory = site.memory
+    if event.online != (event.controller in memory.offline):
+        return
+    site.note("evidence", f"controller {event.controller} is {'on' if event.online else 'off'}line")
+    if event.online:
+        del memory.offline[event.controller]
+    else:
+        memory.offline[event.controller] = None
+    for name in site.beliefs.controllers[event.controller]:
+        if not event.online:
+            orders.forget_report(site, name)
+            if memory.order and memory.order.switch == name:
+                memory.order.disturbed = True
+        site.refresh(name)
+
+
+def take_fault(site: Site, event: FaultReported) -> None:
+    memory, report = site.memory, event.report
+    previous = memory.faults.get(event.name)
+    if previous and _is_older(site, report.ts, previous.ts):
+        site.effects.append(Dropped("out_of_order"))
+        return
+    if previous is None and len(memory.faults) >= MAX_FAULTS:
+        spent = next((name for name, fault in memory.faults.items() if not fault.active), None)
+        if spent is None:
+            site.effects.append(Dropped("too_many_faults"))
+            return
+        del memory.faults[spent]
+    memory.faults[event.name] = report
+    if previous and (previous.element, previous.active) == (report.element, report.active):
+        return
+    if previous and previous.active and previous.element != report.element:
+        reason = f"fault {event.name} moved away from it with no repair"
+        memory.holds[f"moved {previous.element}"] = Hold("located", (previous.element,), reason)
+    # A repair that was never seen active may be an old one, left on the broker.
+    if report.active or previous or site.state.link == "synced":
+        explain_located(site, report.element)
+    if report.active:
+        site.note("fault", f"fault reported at {report.element}")
+    elif previous or memory.incident:
+        site.note("repair", f"repair reported at {report.element}")
+        until = site.now + site.policy.return_delay
+        hold = Hold("repaired", (report.element,), "repaired", until)
+        memory.holds[f"repaired {report.element}"] = hold
+    site.reopen_window()
+    site.revise()
+
+
+def take_supply(site: Site, event: SupplyReported) -> None:
+    memory = site.memory
+    if event.available != (event.source in memory.supply_lost_at):
+        return
+    if event.available:
+        del memory.supply_lost_at[event.source]
+        memory.supply_back_at[event.source] = site.now
+    else:
+        memory.supply_lost_at[event.source] = site.now
+        memory.supply_back_at.pop(event.source, None)
+    site.note("supply", f"supply at {event.source} is {'back' if event.available else 'lost'}")
+    site.reopen_window()
+    site.revise()

@@ -1,0 +1,152 @@
+"""The restoration state machine: an event and its time in, effects out.
+
+A report is taken in and, if it calls for isolation, answered at once. All other work waits for
+the `Tick` that the machine then asks for, so that it never stands between a fault and a command.
+"""
+
+from gridmend.control import events, incident, intake, orders, plans, status, trips
+from gridmend.control.events import Effect, Event
+from gridmend.control.requests import take_request
+from gridmend.control.site import Site
+
+
+def handle(site: Site, now: float, event: Event) -> list[Effect]:
+    """Changes `site.state`. Its `due` says when the machine next needs a `Tick`."""
+    site.now, site.effects = now, []
+    state, revision, order = site.state, site.state.revision, site.memory.order
+    if isinstance(event, events.Tick):
+        state.due = None
+        if state.link == "synced":
+            _decide(site)
+        return site.effects
+    _take(site, event)
+    dropped = any(isinstance(effect, events.Dropped) for effect in site.effects)
+    if state.link == "synced" and not dropped:
+        urgent = state.revision != revision or site.memory.order is not order
+        if urgent and not isinstance(event, events.Link):
+            _isolate(site)
+        if urgent or site.effects or site.memory.incident or not _is_routine(event):
+            site.wake(now)
+    return site.effects
+
+
+def _is_routine(event: Event) -> bool:
+    return isinstance(event, events.SwitchReported | events.ControllerReported)
+
+
+def _take(site: Site, event: Event) -> None:
+    state = site.state
+    match event:
+        case events.SwitchReported():
+            intake.take_switch(site, event)
+        case events.FaultReported():
+            intake.take_fault(site, event)
+        case events.ControllerReported():
+            intake.take_controller(site, event)
+        case events.SupplyReported():
+            intake.take_supply(site, event)
+        case events.Requested():
+            take_request(site, event)
+        case events.Solved():
+            plans.take_solved(site, event)
+        case events.Demand():
+            state.demand |= event.changes
+            site.beliefs.set_demand(event.changes)
+            state.worth_retrying = True
+            site.changed()
+        case events.Link():
+            _take_link(site, event)
+        case events.ClockSet():
+            state.offset_s = event.offset_s
+        case events.JournalHealth():
+            state.journal_problem = event.problem
+            site.note("journal", f"the journal {event.problem or 'works again'}")
+            if site.memory.order:
+                site.memory.order.disturbed = True
+
+
+def _take_link(site: Site, event: events.Link) -> None:
+    state = site.state
+    state.link = event.state
+    if site.memory.order:
+        site.memory.order.disturbed = True
+    if event.state == "up":
+        state.unheard = dict.fromkeys(site.beliefs.switches)
+    elif event.state == "synced":
+        state.synced_at = site.now
+        site.memory.known |= bool(state.reports)
+        state.shown_status = None  # A broker that restarts forgets its retained messages.
+        if state.shown_plan:
+            site.effects.append(state.shown_plan)
+
+
+def _standstill(site: Site) -> list[str]:
+    """Why no command at all may leave just now."""
+    state = site.state
+    if state.journal_problem:
+        return ["the journal cannot be written"]
+    awaited = any(not site.beliefs.is_offline(switch) for switch in state.unheard)
+    if awaited and not site.reached(state.synced_at + site.policy.ack_timeout):
+        return ["waiting for the controllers to report after the link came up"]
+    return []
+
+
+def _prepare(site: Site) -> bool:
+    """Sees that the plan is for the present state. Returns whether there is such a plan."""
+    incident.begin(site)
+    trips.record_topology(site)
+    if site.memory.incident is None or site.memory.mode == "off":
+        return False
+    if not plans.is_current(site) and site.memory.order is None:
+        plans.start(site)
+    return plans.is_current(site)
+
+
+def _isolate(site: Site) -> None:
+    if not _standstill(site) and _prepare(site):
+        plans.advance(site, isolation_only=True)
+
+
+def _decide(site: Site) -> None:
+    memory, state = site.memory, site.state
+    orders.expire(site)
+    waiting = _standstill(site)
+    if not waiting:
+        trips.end_reclosing(site)
+        incident.begin(site)
+        trips.record_topology(site)
+        waiting += [f"locating the fault below {name}" for name in trips.settle_trips(site)]
+        waiting += [f"{name} may yet reclose" for name in memory.reclosing]
+        waiting += [
+            f"the supply at {source} may yet come back"
+            for source, at in memory.supply_lost_at.items()
+            if not site.reached(at + site.policy.settle)
+        ]
+        incident.age(site)
+        incident.account(site)
+        if memory.incident and incident.is_over(site):
+            if state.plan and plans.is_current(site):
+                plans.advance(site, isolation_only=True)
+            status.show_plan(site, [])
+            incident.end(site, "the network is in its normal state")
+        if _prepare(site):
+            _work(site, waiting)
+    if memory.incident and memory.mode != "off":
+        status.show_plan(site, waiting)
+    else:
+        status.retire_plan(site)
+    status.show_status(site)
+
+
+def _work(site: Site, waiting: list[str]) -> None:
+    state, plan = site.state, site.state.plan
+    assert plan is not None
+    # A loop is someone's make-before-break in progress, and has no radial power flow to check.
+    waiting += [f"there is a {d}" for d in site.view.verdict.defects if d.kind == "loop"]
+    plans.advance(site, isolation_only=bool(waiting))
+    if waiting or not plans.is_current(site):
+        return
+    if plan.state == "planning" and state.asked is None:
+        plans.ask(site, plan.purpose)
+    elif plan.state in ("done", "blocked"):
+        plans.review(site)

@@ -1,0 +1,188 @@
+"""From a stream of measurements to the loads that plans are made with.
+
+It stands before the state machine, which sees only the changes that matter, as `Demand` events.
+Like the machine, it does no I/O and reads no clock.
+"""
+
+import math
+
+import numpy as np
+
+from gridmend.control.events import Demand, Dropped, SupplyReported
+from gridmend.control.policy import Policy
+from gridmend.control.sharing import HeadReading, share
+from gridmend.grid.jit import Complexes, Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.topology import Tree
+from gridmend_contracts import Measurement
+from gridmend_contracts.messages import Reading
+
+DEAD_BELOW_PU = 0.5
+_ZERO_TRUSTED_AFTER_S = 10.0  # Until then, it may be a dead meter whose trip is not reported yet.
+_DEADBAND = 0.02
+_CLOCK_ERROR_S = 10.0
+
+
+def _total(reading: Reading) -> float:
+    return sum(reading) if isinstance(reading, tuple) else reading
+
+
+def _phases(reading: Reading) -> tuple[float, ...]:
+    return reading if isinstance(reading, tuple) else (reading,)
+
+
+class Meters:
+    def __init__(self, grid: Grid, policy: Policy, tree: Tree) -> None:
+        self._grid, self._policy, self._tree = grid, policy, tree
+        count = len(grid.nominal_kva)
+        self._nominal: list[complex] = grid.nominal_kva.tolist()
+        self._live: list[bool] = tree.live[grid.demand_node].tolist()
+        self._last_ts: dict[str, float] = {}
+        self._inbox: dict[int, tuple[complex, float]] = {}
+        self._zero_since: dict[int, float] = {}
+        self._heads: dict[str, HeadReading] = {}
+        self._switched_at = self._summed_at = -math.inf
+        self._last = grid.nominal_kva.copy()
+        self._read_at, self._metered_at, self._dark_at = np.full((3, count), -np.inf)
+        self._disturbed = np.zeros(count, bool)  # No reading since its supply last changed.
+        self._sum, self._weight = np.zeros(count, np.complex128), np.zeros(count)
+        self._told = np.stack((grid.nominal_kva, grid.nominal_kva))
+        self._supplies = {
+            element: source.id
+            for source in grid.network.sources
+            if source.kind == "grid"
+            for element in (f"source:{source.id}", f"bus:{source.bus}")
+        }
+        self._available: dict[str, bool] = {}
+        self.has_news = False
+
+    def seed(self, now: float, demand: Demand) -> None:
+        """Starts from the last run's estimates. A dark load has no other past to plan with."""
+        for element, (p_kw, q_kvar, mean_kw, mean_kvar) in demand.changes.items():
+            if (d := self._grid.demand_of.get(element)) is not None:
+                self._last[d], self._read_at[d] = complex(p_kw, q_kvar), now
+                self._sum[d], self._weight[d] = complex(mean_kw, mean_kvar), 1.0
+                self._disturbed[d] = self.has_news = True
+
+    def take(
+        self, now: float, unix_s: float, element: str, reading: Measurement
+    ) -> SupplyReported | Dropped | None:
+        ts, last_ts = reading.ts.timestamp(), self._last_ts.get(element, -math.inf)
+        if ts < last_ts:
+            return Dropped("out_of_order")
+        self._last_ts[element] = min(ts, unix_s + _CLOCK_ERROR_S)
+        at = now - max(unix_s - ts, 0.0)
+        dead = reading.v_pu is not None and min(_phases(reading.v_pu)) < DEAD_BELOW_PU
+        if not dead:
+            self._take_power(at, element, reading)
+        source = self._supplies.get(element)
+        if source and reading.v_pu is not None and self._available.get(source) != (not dead):
+            self._available[source] = not dead
+            return SupplyReported(source, not dead)
+        return None
+
+    def forget_supply(self) -> None:
+        """The next reading of each source is reported even if it says the same as the last."""
+        self._available.clear()
+
+    def _take_power(self, at: float, element: str, reading: Measurement) -> None:
+        p_kw = None if reading.p_kw is None else _total(reading.p_kw)
+        q_kvar = None if reading.q_kvar is None else _total(reading.q_kvar)
+        d = self._grid.demand_of.get(element)
+        if d is None:
+            i_a = None if reading.i_a is None else max(_phases(reading.i_a))
+            is_head = element in self._grid.edge_of or element.startswith("source:")
+            if is_head and (p_kw or i_a) and at > self._switched_at:
+                self._heads[element] = HeadReading(p_kw, q_kvar, i_a, at)
+                self.has_news = True
+            return
+        if p_kw is None or not (self._live[d] or (p_kw and at < self._dark_at[d])):
+            return
+        nominal = self._nominal[d]
+        if p_kw == 0 and reading.v_pu is None and nominal.real > 0:
+            if at - self._zero_since.setdefault(d, at) < _ZERO_TRUSTED_AFTER_S:
+                return
+        elif self._zero_since:
+            self._zero_since.pop(d, None)
+        if q_kvar is None:
+            q_kvar = p_kw * nominal.imag / nominal.real if nominal.real else 0.0
+        sign = -1 if element.startswith("source:") else 1
+        self._inbox[d] = (sign * complex(p_kw, q_kvar), at)
+        self.has_news = True
+
+    def retrace(self, now: float, tree: Tree) -> None:
+        """Takes in a change of topology. Readings so far belong to the old one."""
+        if np.array_equal(tree.via, self._tree.via):
+            return
+        self._absorb(now)
+        moved = (tree.live != self._tree.live)[self._grid.demand_node]
+        # A feeder's head may have read the change before the switch reported it.
+        self._disturbed |= moved | (self._metered_at + self._policy.stale_after < now)
+        back = moved & tree.live[self._grid.demand_node] & np.isfinite(self._read_at)
+        self._read_at[back] += now - np.maximum(self._dark_at, self._read_at)[back]
+        self._dark_at[moved] = now
+        self._tree, self._switched_at = tree, now
+        self._live = tree.live[self._grid.demand_node].tolist()
+        self._zero_since.clear()
+        self.has_news |= bool(np.isfinite(self._read_at).any())
+
+    def stale_at(self, now: float) -> float:
+        """When the next reading goes stale. Infinite if none will."""
+        ends = self._read_at + self._policy.stale_after
+        return float(ends.min(where=ends > now, initial=math.inf))
+
+    def stale_count(self, now: float) -> int:
+        return int(self._stale(now).sum())
+
+    def flush(self, now: float) -> Demand | None:
+        """The estimates that have risen at all, or fallen by more than the deadband."""
+        self._absorb(now)
+        self.has_news = False
+        average = self._average()
+        new = np.stack((self._present(now, average), average))
+        rise, band = new - self._told, _DEADBAND * abs(self._told) + 1e-9
+        changed = (abs(rise) > band).any(axis=0) | (rise[0].real > 1e-9) | (rise[0].imag > 1e-9)
+        if not changed.any():
+            return None
+        self._told[:, changed] = new[:, changed]
+        rows = np.ascontiguousarray(new[:, changed].T).view(np.float64).round(4).tolist()
+        names = (self._grid.demand_names[d] for d in changed.nonzero()[0].tolist())
+        return Demand(dict(zip(names, map(tuple, rows), strict=True)))
+
+    def _absorb(self, now: float) -> None:
+        """Each reading counts towards the average for as long as it stood, while it had supply."""
+        since, tau = max(self._summed_at, now - self._policy.stale_after), self._policy.average_time
+        counting = self._tree.live[self._grid.demand_node] & ~self._disturbed
+        counting &= self._read_at + self._policy.stale_after > since
+        kept = np.where(counting, math.exp((since - now) / tau), 1.0)
+        self._sum = self._sum * kept + self._last * (1 - kept) * tau
+        self._weight = self._weight * kept + (1 - kept) * tau
+        self._summed_at = now
+        if self._inbox:
+            at = list(self._inbox)
+            self._last[at], self._read_at[at] = zip(*self._inbox.values(), strict=True)
+            self._metered_at[at], self._disturbed[at] = self._read_at[at], False
+            self._inbox.clear()
+        if self._heads:
+            unmetered = self._metered_at < now - self._policy.stale_after
+            present = self._present(now, self._average())
+            if shares := share(self._grid, self._tree, present, unmetered, self._heads):
+                loads, self._last[loads], self._read_at[loads] = shares
+                self._disturbed[loads] = False
+            self._heads.clear()
+
+    def _average(self) -> Complexes:
+        known = self._weight > 0
+        return np.where(known, self._sum / np.where(known, self._weight, 1), self._last)
+
+    def _stale(self, now: float) -> Mask:
+        """A dark load's figures are from before the fault, and do not age."""
+        until = np.where(self._tree.live[self._grid.demand_node], now, self._dark_at)
+        old = self._read_at + self._policy.stale_after <= until
+        return np.asarray(old & np.isfinite(self._read_at))
+
+    def _present(self, now: float, average: Complexes) -> Complexes:
+        kva = np.where(self._disturbed & (average.real > self._last.real), average, self._last)
+        nominal = self._grid.nominal_kva
+        cautious = np.where(nominal.real > 0, nominal, 0)
+        return np.where(self._stale(now) & (cautious.real > kva.real), cautious, kva)

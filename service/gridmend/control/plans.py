@@ -1,0 +1,215 @@
+"""Makes plans, asks for solves, and carries plans out one confirmed step at a time."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridmend.control import gate, incident, orders
+from gridmend.control.events import Solve, Solved
+from gridmend.control.reasons import why_dark
+from gridmend.control.site import Site
+from gridmend.control.state import Asked, Progress, Purpose
+from gridmend.grid.checker import UnsafeError
+from gridmend.planning.problem import Problem
+from gridmend_contracts import Plan
+from gridmend_contracts.messages import StepProgress
+
+_MAX_REFUSALS = 3
+_REASONS = {
+    "return": "the faults are repaired and the supply is steady",
+    "relieve": "the load has grown past a limit",
+    "pick_up": "there is room for more load",
+}
+
+
+def is_current(site: Site) -> bool:
+    return site.state.plan is not None and site.state.plan.revision == site.state.revision
+
+
+def start(site: Site) -> None:
+    """A new plan for the present state. It has the isolation, and the rest follows from a solve."""
+    isolation = [_isolate(site.grid.switch_at[k]) for k in site.view.isolating]
+    returning = site.policy.auto_return and incident.is_repaired(site)
+    _adopt(site, "return" if returning else "restore", isolation)
+    site.state.asked = None
+
+
+def _adopt(site: Site, purpose: Purpose, steps: list[StepProgress]) -> Progress:
+    event = site.memory.incident
+    assert event is not None
+    event.plans += 1
+    plan = Progress(f"{event.id}.{event.plans}", site.state.revision, purpose, "planning", steps)
+    plan.hint = site.state.plan.hint if site.state.plan else None
+    site.state.plan = plan
+    return plan
+
+
+def _isolate(switch: str) -> StepProgress:
+    return StepProgress(switch=switch, action="open", purpose="isolate")
+
+
+def ask(site: Site, purpose: Purpose) -> None:
+    """Solves from the state that isolation will leave, so that the two go on side by side."""
+    grid, state, policy = site.grid, site.state, site.policy
+    plan, event = state.plan, site.memory.incident
+    assert plan is not None and event is not None
+    incident.mark_cold(site)
+    situation = gate.permitted(site, purpose == "relieve")
+    closed = situation.closed.copy()
+    closed[[grid.switch_edge(s.switch) for s in plan.steps if s.state in ("waiting", "sent")]] = 0
+    guarded = site.view.guards[grid.ends].any(axis=0)
+    seals = closed & situation.operable & guarded
+    closed &= ~seals
+    headroom = 1 + policy.pickup_headroom * (purpose == "pick_up")
+    spent = event.operations + int(seals.sum()) + sum(s.state == "waiting" for s in plan.steps)
+    problem = Problem(
+        replace(situation, closed=closed, power_pu=situation.power_pu * headroom),
+        policy.budget,
+        max_operations=max(policy.max_operations - spent, 0),
+        hint=None if plan.hint is None else grid.closed_but(plan.hint),
+    )
+    if purpose == "return":
+        target = np.where(situation.operable, incident.normal_state(site), closed)
+        problem = replace(problem, target=target)
+    state.solves += 1
+    state.asked = Asked(state.solves, purpose, grid.open_switches(~seals))
+    state.worth_retrying = False
+    site.effects.append(Solve(state.solves, problem))
+
+
+def take_solved(site: Site, event: Solved) -> None:
+    state, plan, asked = site.state, site.state.plan, site.state.asked
+    if asked is None or plan is None or event.token != asked.token or not is_current(site):
+        site.note("outdated", "a solve was dropped, because the state had changed")
+        return
+    state.asked, state.solved_at = None, site.now
+    state.worth_retrying |= event.cut_short
+    result, error = event.plan, event.error or _objection(site, asked.purpose, event.plan)
+    if plan.state != "planning":  # A second look at a finished plan, kept only if it finds a step.
+        if result is None or error or not result.steps:
+            state.worth_retrying |= plan.state == "blocked"
+            return
+        plan = _adopt(site, asked.purpose, [])
+    elif error and asked.purpose == "return":
+        plan.purpose = "restore"
+        plan.reasons.append(f"the normal state cannot be reached: {error}")
+        return
+    elif error or result is None:
+        block(site, f"no plan: {error}")
+        return
+
+    purpose = "return" if asked.purpose == "return" else "restore"
+    if any(step.action == "close" for step in result.steps):
+        plan.steps += map(_isolate, asked.seals)
+    plan.steps += (StepProgress(**step.model_dump(), purpose=purpose) for step in result.steps)
+    plan.result, plan.hint, plan.state = result, result.open, "proposed"
+    plan.dark, held_back = why_dark(site, result)
+    plan.reasons += [*([_REASONS[plan.purpose]] if plan.purpose in _REASONS else []), *held_back]
+    site.note(
+        "solved",
+        f"plan {plan.id} serves {result.served_kw:,.1f} kW in {len(plan.steps)} operations",
+        seconds=result.solve_ms / 1e3,
+    )
+
+
+def _objection(site: Site, purpose: Purpose, result: Plan | None) -> str:
+    if result is None:
+        return "the solver gave no answer"
+    gain = result.objective - float(site.grid.worth[site.view.tree.live].sum())
+    if purpose == "return" and gain < -1e-6:
+        return "load would be left dark"
+    if purpose == "return" and not result.steps:
+        return "a switch on the way may not be operated"
+    return "nothing is gained" if purpose == "pick_up" and gain <= 1e-6 else ""
+
+
+def block(site: Site, reason: str) -> None:
+    plan = site.state.plan
+    assert plan is not None
+    plan.state = "blocked"
+    plan.reasons.append(reason)
+    site.state.asked = None
+    site.state.solved_at, site.state.worth_retrying = site.now, True
+    site.note("blocked", reason)
+
+
+def needs_approval(site: Site) -> str | None:
+    """Why the present plan may not run by itself, if it may not."""
+    plan, event = site.state.plan, site.memory.incident
+    assert plan is not None and event is not None
+    if plan.approved:
+        return None
+    if site.memory.mode != "auto":
+        return f"the mode is {site.memory.mode}"
+    if event.aborted:
+        return "an earlier plan was aborted"
+    late = site.now > event.window_from + site.policy.window and plan.state != "running"
+    return "the restoration window has closed" if late and plan.purpose != "relieve" else None
+
+
+def advance(site: Site, isolation_only: bool) -> None:
+    """Sends the next step, if it is allowed and its time has come."""
+    plan, memory = site.state.plan, site.memory
+    assert plan is not None and memory.incident is not None
+    if memory.order or plan.state not in ("planning", "proposed", "running"):
+        return
+    steps = [step for step in plan.steps if step.state == "waiting"]
+    if not steps:
+        if plan.result and site.reached(memory.hold_until):
+            plan.state = "done"
+            site.state.refusals = 0
+            site.note("done", f"plan {plan.id} is done")
+        return
+    isolating = steps[0].purpose == "isolate"
+    if (isolation_only and not isolating) or needs_approval(site):
+        return
+    if not site.reached(memory.hold_until):
+        return
+    if memory.incident.operations >= site.policy.max_operations:
+        block(site, f"the cap of {site.policy.max_operations} operations is reached")
+        return
+    try:
+        picks_up = gate.clear(site, steps, plan.purpose == "relieve")
+    except UnsafeError as error:
+        refuse(site, str(error))
+        return
+    if plan.result:
+        plan.state = "running"
+    orders.send(site, plan.id, steps[0], picks_up)
+
+
+def refuse(site: Site, reason: str) -> None:
+    """Plans again, unless that has stopped helping."""
+    site.note("refused", f"the checker stopped the plan: {reason}")
+    refusals = site.state.refusals + 1
+    if refusals < _MAX_REFUSALS:
+        site.revise()
+        site.wake(site.now)
+    else:
+        block(site, f"the checker stopped the plan: {reason}")
+    site.state.refusals = refusals
+
+
+def review(site: Site) -> None:
+    """After a plan: relieves a violation that lasts, and now and then looks for a better state."""
+    state, policy, plan = site.state, site.policy, site.state.plan
+    assert plan is not None
+    verdict = site.view.verdict
+    if verdict.flow is not None and not verdict.excess.any():
+        state.overloaded_at = None
+    elif state.overloaded_at is None:
+        state.overloaded_at = site.now
+    if state.asked or not state.worth_retrying:
+        return
+    if state.overloaded_at is not None and plan.state == "done":
+        if site.reached(max(state.overloaded_at, state.solved_at) + policy.overload_delay):
+            ask(site, "relieve")
+    elif not site.reached(state.solved_at + policy.pickup_delay):
+        return
+    elif plan.state == "blocked":
+        site.revise()
+        site.wake(site.now)
+    elif plan.result and not plan.result.proven:
+        ask(site, "pick_up")
+    elif policy.auto_return and incident.is_repaired(site):
+        ask(site, "return")

@@ -1,0 +1,47 @@
+"""The settings that decide what the state machine does."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from gridmend_contracts.files import FileModel
+from gridmend_contracts.messages import Mode
+
+Seconds = Annotated[float, Field(ge=0, le=7 * 86400)]
+Period = Annotated[float, Field(gt=0, le=7 * 86400)]
+PerUnit = Annotated[float, Field(gt=0, le=2)]
+
+
+class Policy(FileModel):
+    mode: Mode = Field("advise", description="off, advise (plans wait for approval) or auto")
+    budget: Period = Field(1.0, description="seconds for one solve")
+    v_min: PerUnit | None = Field(None, description="lowest voltage in pu, for every bus")
+    v_max: PerUnit | None = Field(None, description="highest voltage in pu, for every bus")
+    ack_timeout: Period = Field(10.0, description="seconds until a command expires")
+    unconfirmed: Literal["unmoved", "unknown"] = Field(
+        "unmoved", description="what a switch that does not answer a command is taken to be"
+    )
+    close_hold: Seconds = Field(3.0, description="seconds to watch for a trip after each close")
+    settle: Seconds = Field(2.0, description="seconds to gather indicators after a lockout")
+    reclose_wait: Seconds = Field(15.0, description="seconds in which a breaker may yet reclose")
+    max_operations: int = Field(60, ge=0, description="most commands for one event")
+    window: Period = Field(1800.0, description="seconds after which restoring needs approval")
+    interrupt_healthy: bool = Field(True, description="whether a plan may drop a live customer")
+    auto_return: bool = Field(True, description="whether to switch back after the repair")
+    return_delay: Seconds = Field(60.0, description="seconds that a repair or a supply must stand")
+    overload_delay: Seconds = Field(5.0, description="seconds that a violation lasts before relief")
+    pickup_delay: Period = Field(30.0, description="seconds between tries to pick up more load")
+    pickup_headroom: float = Field(
+        0.05, ge=0, le=1, description="share of load to keep in hand on a later pick-up"
+    )
+    cold_load_factor: float = Field(
+        1.0, ge=1, le=10, description="what a restored load draws, over its average"
+    )
+    cold_load_time: Seconds = Field(900.0, description="seconds that the cold load lasts")
+    average_time: Period = Field(900.0, description="time constant of a load's average, in seconds")
+    stale_after: Period = Field(60.0, description="seconds until a measurement is stale")
+
+    @property
+    def grace(self) -> float:
+        """How long after a command expires its confirmation may still be on the way."""
+        return self.ack_timeout / 2

@@ -1,0 +1,56 @@
+"""The state to start a run from, given what the last run remembered."""
+
+from gridmend.control.policy import Policy
+from gridmend.control.state import Memory, State
+from gridmend.grid.model import Grid
+from gridmend_contracts import InputError
+
+
+def resume(
+    grid: Grid, policy: Policy, memory: Memory, epoch: int, instance: str, now: float
+) -> State:
+    """Takes over `memory`. A mode set by an operator stands until the configured one changes."""
+    fit_to_network(grid, memory)
+    memory.epoch, memory.serial = epoch, 0
+    if memory.configured_mode != policy.mode:
+        memory.mode = memory.configured_mode = policy.mode
+    # The clock may have been set since, so every wait that protects something starts afresh.
+    if memory.order:
+        memory.order.disturbed, memory.order.sent_at = True, now
+    memory.hold_until = min(memory.hold_until, now + policy.close_hold)
+    for times in (memory.reclosing, memory.supply_lost_at, memory.supply_back_at):
+        times.update(dict.fromkeys(times, now))
+    for trip in memory.trips.values():
+        trip.at = min(trip.at, now)
+    for hold in memory.holds.values():
+        hold.until = None if hold.until is None else now + policy.return_delay
+    return State(memory, instance)
+
+
+def fit_to_network(grid: Grid, memory: Memory) -> None:
+    """Forgets what a changed network file no longer has, unless that would drop a safeguard."""
+
+    def exists(element: str) -> bool:
+        return element in grid.node_of or element in grid.edge_of
+
+    orders = [*memory.unanswered.values(), *([memory.order] if memory.order else [])]
+    switches = [*memory.latches, *memory.trips, *memory.reclosing, *(o.switch for o in orders)]
+    needed = [fault.element for fault in memory.faults.values() if fault.active]
+    needed += [name for hold in memory.holds.values() for name in hold.elements]
+    needed += [f"source:{name}" for name in (*memory.supply_lost_at, *memory.supply_back_at)]
+    needed += [name for order in orders for name in order.picks_up]
+    switches += [name for trip in memory.trips.values() for name in trip.open_then or ()]
+    if incident := memory.incident:
+        switches += [*incident.normal_open, *(closing.switch for closing in incident.closings)]
+        needed += [*incident.dark_before, *incident.cold_until]
+        needed += [name for closing in incident.closings for name in closing.picks_up]
+    for element in (*needed, *(f"switch:{switch}" for switch in switches)):
+        if not exists(element):
+            raise InputError(
+                f"an open event or a latch refers to {element}, which the network no longer has; "
+                "end it with the earlier network file, or use a new state folder"
+            )
+    memory.faults = {name: f for name, f in memory.faults.items() if exists(f.element)}
+    for by_switch in (memory.reports, memory.positions, memory.seen_at):
+        for switch in [switch for switch in by_switch if not exists(f"switch:{switch}")]:
+            del by_switch[switch]

@@ -1,0 +1,132 @@
+"""What operators ask for: approve, abort, mode and reset."""
+
+from gridmend.control import gate, incident, plans
+from gridmend.control.events import Requested
+from gridmend.control.site import Site
+from gridmend.control.state import Hold, Progress
+from gridmend.grid.checker import UnsafeError
+from gridmend_contracts import Reply, Request
+
+MAX_AGE_S = 60.0
+MAX_RECENT = 200
+"""Requests taken within twice `MAX_AGE_S`. Each is remembered that long, to refuse its repeats."""
+
+
+class _RefusedError(Exception):
+    pass
+
+
+def take_request(site: Site, event: Requested) -> None:
+    request = event.request
+    try:
+        _admit(site, event)
+        reason, accepted = _ACTIONS[request.action](site, request), True
+    except _RefusedError as error:
+        reason, accepted = str(error), False
+    who = request.operator or "an operator"
+    site.note(
+        "request", f"{who} asked to {request.action}: {'' if accepted else 'refused: '}{reason}"
+    )
+    site.effects.append(Reply(request_id=request.request_id, accepted=accepted, reason=reason))
+
+
+def _admit(site: Site, event: Requested) -> None:
+    memory, request = site.memory, event.request
+    recent = memory.requests.items()
+    memory.requests = {name: at for name, at in recent if at > site.now - 2 * MAX_AGE_S}
+    if event.retained:
+        raise _RefusedError("the request was left on the broker as a retained message")
+    if abs(site.unix_s - request.ts.timestamp()) > MAX_AGE_S:
+        raise _RefusedError(
+            f"its time stamp is more than {MAX_AGE_S:.0f} s from the service's clock"
+        )
+    if request.request_id in memory.requests:
+        raise _RefusedError("its request_id was used before")
+    # An operator must always be able to stop the switching.
+    stopping = request.action == "abort" or request.mode == "off"
+    if len(memory.requests) < MAX_RECENT:
+        memory.requests[request.request_id] = site.now
+    elif not stopping:
+        raise _RefusedError("too many requests")
+
+
+def _named_plan(site: Site, request: Request) -> Progress:
+    plan = site.state.plan
+    if plan is None or plan.id != request.plan_id:
+        present = f"the present plan is {plan.id}" if plan else "there is no plan"
+        raise _RefusedError(f"plan {request.plan_id} is overtaken or unknown: {present}")
+    return plan
+
+
+def _approve(site: Site, request: Request) -> str:
+    plan = _named_plan(site, request)
+    if not plans.is_current(site):
+        raise _RefusedError(f"plan {plan.id} is overtaken: the state has changed")
+    steps = [step for step in plan.steps if step.state == "waiting"]
+    if plan.state != "proposed" or not steps:
+        raise _RefusedError(f"plan {plan.id} is {plan.state}, and does not wait for approval")
+    try:
+        gate.check_whole(site, steps, plan.purpose == "relieve")
+    except UnsafeError as error:
+        site.revise()
+        raise _RefusedError(f"plan {plan.id} is overtaken: {error}") from None
+    plan.approved = True
+    return f"plan {plan.id} is approved"
+
+
+def _abort(site: Site, request: Request) -> str:
+    plan = _named_plan(site, request)
+    assert site.memory.incident is not None
+    plan.state, plan.approved = "aborted", False
+    site.memory.incident.aborted = True
+    site.state.asked = None
+    return f"plan {plan.id} is aborted; further plans for this event need approval"
+
+
+def _set_mode(site: Site, request: Request) -> str:
+    assert request.mode is not None
+    site.memory.mode = request.mode
+    if site.memory.incident:
+        site.memory.incident.aborted = False
+    site.reopen_window()
+    site.revise()
+    return f"the mode is {request.mode}"
+
+
+def _reset(site: Site, request: Request) -> str:
+    memory, element = site.memory, request.element
+    if element == "event":
+        if memory.incident is None or memory.order or incident.has_trouble(site):
+            raise _RefusedError("there is no event, or it still has a fault or a command open")
+        incident.end(site, "an operator has taken the present state as normal")
+        return "the event is closed, and the present state is the normal one"
+
+    def chosen(*names: str) -> bool:
+        return element == "all" or element in names
+
+    latches = [switch for switch in memory.latches if chosen(f"switch:{switch}")]
+    holds = [
+        key
+        for key, hold in memory.holds.items()
+        if hold.kind != "repaired" and chosen(*hold.elements, "switch:" + key.removeprefix("crew "))
+    ]
+    sources = [source for source in memory.supply_lost_at if element == f"source:{source}"]
+    if not (latches or holds or sources or element == "all"):
+        raise _RefusedError(f"nothing is latched at {element}")
+    for switch in latches:
+        del memory.latches[switch]
+        site.refresh(switch)
+    for key in holds:
+        until = site.now + site.policy.return_delay
+        memory.holds[key] = Hold("repaired", memory.holds[key].elements, "reset", until)
+    for source in sources:
+        del memory.supply_lost_at[source]
+        memory.supply_back_at[source] = site.now
+    if memory.incident and element == "all":
+        memory.incident.operations = 0
+    site.reopen_window()
+    site.revise()
+    return f"released {len(latches)} switch(es) and {len(holds) + len(sources)} area(s)"
+
+
+_ACTIONS = {"approve": _approve, "abort": _abort, "mode": _set_mode, "reset": _reset}

@@ -1,0 +1,79 @@
+"""Shares what a feeder's head measures among the loads below it that have no meter."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.grid.jit import Complexes, Floats, Indices, Mask
+from gridmend.grid.model import BASE_KVA, Grid
+from gridmend.grid.powerflow import solve_flow
+from gridmend.grid.topology import Tree, nearest_above
+
+_ROUNDS = 4  # Losses follow the load, so the shares are found by iteration.
+
+
+class HeadReading(NamedTuple):
+    p_kw: float | None
+    q_kvar: float | None
+    i_a: float | None
+    at: float
+
+
+def share(
+    grid: Grid, tree: Tree, kva: Complexes, unmetered: Mask, readings: dict[str, HeadReading]
+) -> tuple[Indices, Complexes, Floats] | None:
+    """The loads that get a share, their power, and the time of the reading behind it.
+
+    A load belongs to the nearest head above it, and shares go by nominal load.
+    """
+    heads = {}
+    for element, reading in readings.items():
+        k = grid.edge_of.get(element)
+        ends = [grid.node_of[element]] if k is None else grid.ends[:, k].tolist()
+        for node in ends:
+            if tree.live[node] if k is None else tree.via[node] == k:
+                heads[node] = (reading, k)
+    is_head = np.zeros(len(tree.via), bool)
+    is_head[list(heads)] = True
+    owner = nearest_above(tree, is_head)
+    group = owner[grid.demand_node]
+    loads = (unmetered & (group >= 0) & (grid.nominal_kva.real > 0)).nonzero()[0]
+    if not len(loads) or len(tree.chords):
+        return None
+    group, nominal = group[loads], grid.nominal_kva[loads]
+    weight = nominal.real / np.bincount(group, nominal.real)[group]
+    generates = bool((kva.real < 0).any())
+    kva = kva.copy()
+    kva[loads] = nominal
+    for _ in range(_ROUNDS):
+        flow = solve_flow(grid, tree, grid.node_power_pu(kva))
+        if flow is None:
+            return None
+        missing = np.zeros(len(owner), np.complex128)
+        for node, (reading, k) in heads.items():
+            modelled = complex(flow.inflow_pu[node]) * BASE_KVA
+            backwards = k is not None and grid.ends[0, k] == node
+            at_bus = node if k is None else grid.ends[0, k]
+            kv = grid.network.buses[at_bus].base_kv * flow.v_pu[at_bus]
+            gap = _measured(reading, modelled, kv, backwards, generates) - modelled
+            missing[node] += gap
+            if tree.parent[node] >= 0 and owner[tree.parent[node]] >= 0:
+                missing[owner[tree.parent[node]]] -= gap
+        kva[loads] += missing[group] * weight
+        kva[loads] = np.where(kva[loads].real > 0, kva[loads], 0)
+    return loads, kva[loads], np.array([heads[node][0].at for node in group.tolist()])
+
+
+def _measured(
+    reading: HeadReading, modelled: complex, kv: float, backwards: bool, generates: bool
+) -> complex:
+    """The flow towards the loads. What is not measured keeps the model's power factor."""
+    direction = modelled / abs(modelled) if modelled else 1
+    if not reading.p_kw:
+        return math.sqrt(3) * kv * (reading.i_a or 0) * direction
+    # With no generation the power can only flow outwards, however the meter is wired.
+    sign = (-1 if backwards else 1) if generates else math.copysign(1, reading.p_kw)
+    if reading.q_kvar is not None:
+        return sign * complex(reading.p_kw, reading.q_kvar)
+    return sign * reading.p_kw * complex(1, modelled.imag / modelled.real if modelled.real else 0)

@@ -1,0 +1,154 @@
+"""All that the state machine knows, as plain data that refers to the network by ids.
+
+Times are seconds on the steady clock, which starts each run at the Unix time.
+"""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from gridmend_contracts import FaultReport, Plan, PlanStatus, ServiceStatus, SwitchState
+from gridmend_contracts.messages import Mode, PlanState, StepProgress
+
+
+@dataclass
+class Order:
+    """A command that has left."""
+
+    command_id: str
+    switch: str
+    close: bool
+    expires_unix_s: float  # On the wall clock, which is what the controller goes by.
+    sent_at: float
+    picks_up: tuple[str, ...]  # The nodes that a close energises.
+    disturbed: bool = False  # A link broke meanwhile, so silence is not the switch's fault.
+    locked_out_again: bool = False
+    unsure: bool = False  # It may have moved without our knowing.
+
+
+@dataclass
+class Closing:
+    """A close of ours, kept in case a trip follows it."""
+
+    at: float
+    switch: str
+    picks_up: tuple[str, ...]
+
+
+@dataclass
+class Trip:
+    """A lockout whose cause is not settled yet."""
+
+    at: float
+    happened_at: float  # By the report's own time, where that is earlier.
+    was_closed: bool
+    open_then: tuple[str, ...] | None = None  # The topology, before isolation changes it.
+
+
+@dataclass
+class Hold:
+    """Elements that stay dead though no active fault report names them."""
+
+    kind: Literal["located", "crew", "repaired"]
+    elements: tuple[str, ...]
+    reason: str
+    until: float | None = None
+
+
+@dataclass
+class Incident:
+    """An event, as operators call it: from the first sign of a fault until all is normal."""
+
+    id: str
+    normal_open: tuple[str, ...]
+    dark_before: tuple[str, ...]
+    window_from: float
+    operations: int = 0
+    plans: int = 0
+    aborted: bool = False
+    repaired: bool = False
+    closings: list[Closing] = field(default_factory=list)
+    cold_until: dict[str, float | None] = field(default_factory=dict)  # None while still dark.
+
+
+@dataclass
+class Memory:
+    """What outlives the process."""
+
+    version: Literal[1] = 1
+    epoch: int = 0
+    mode: Mode = "advise"
+    configured_mode: Mode | None = None
+    known: bool = False  # The field has reported before, so a difference is now a change.
+    serial: int = 0  # Counts the commands and events of this epoch.
+    # The last report of each switch that has ever differed from the file, and of no other.
+    reports: dict[str, SwitchState] = field(default_factory=dict)
+    positions: dict[str, bool] = field(default_factory=dict)  # Last known to be closed, or not.
+    faults: dict[str, FaultReport] = field(default_factory=dict)
+    offline: dict[str, None] = field(default_factory=dict)  # Controllers.
+    latches: dict[str, str] = field(default_factory=dict)  # Why, by switch.
+    holds: dict[str, Hold] = field(default_factory=dict)
+    reclosing: dict[str, float] = field(default_factory=dict)  # When each breaker opened.
+    trips: dict[str, Trip] = field(default_factory=dict)
+    seen_at: dict[str, float] = field(default_factory=dict)  # Indicators not yet accounted for.
+    indicators_work: bool = False  # Some switch has shown `fault_seen` without tripping.
+    supply_lost_at: dict[str, float] = field(default_factory=dict)
+    supply_back_at: dict[str, float] = field(default_factory=dict)
+    order: Order | None = None  # The one command in flight.
+    unanswered: dict[str, Order] = field(default_factory=dict)
+    hold_until: float = 0.0
+    incident: Incident | None = None
+    requests: dict[str, float] = field(default_factory=dict)  # When each recent one came.
+
+
+Purpose = Literal["restore", "return", "relieve", "pick_up"]
+
+
+@dataclass
+class Progress:
+    """The present plan."""
+
+    id: str
+    revision: int
+    purpose: Purpose
+    state: PlanState
+    steps: list[StepProgress]
+    reasons: list[str] = field(default_factory=list)
+    result: Plan | None = None
+    dark: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    approved: bool = False
+    hint: tuple[str, ...] | None = None  # The open switches at the end of the last plan solved.
+
+
+@dataclass
+class Asked:
+    """The solve whose answer is awaited."""
+
+    token: int
+    purpose: Purpose
+    seals: tuple[str, ...]  # Switches that the solve took as open, to be opened before any close.
+
+
+@dataclass
+class State:
+    memory: Memory
+    instance: str
+    offset_s: float = 0.0
+    due: float | None = None  # When the machine next needs a `Tick`.
+    link: Literal["down", "up", "synced"] = "down"
+    synced_at: float = 0.0
+    journal_problem: str | None = None
+    reports: dict[str, SwitchState] = field(default_factory=dict)  # Those that still hold.
+    unheard: dict[str, None] = field(default_factory=dict)  # Not heard since the link came up.
+    lagging: dict[str, None] = field(default_factory=dict)  # Slow clocks, or slow links.
+    demand: dict[str, tuple[float, float, float, float]] = field(default_factory=dict)
+    revision: int = 0  # Rises with each change that a plan did not foresee.
+    plan: Progress | None = None
+    asked: Asked | None = None
+    solves: int = 0
+    solved_at: float = 0.0
+    worth_retrying: bool = False
+    refusals: int = 0  # Plans in a row that the gate has stopped.
+    overloaded_at: float | None = None
+    lost_kw: float = 0.0
+    shown_plan: PlanStatus | None = None
+    shown_status: ServiceStatus | None = None

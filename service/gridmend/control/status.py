@@ -1,0 +1,81 @@
+"""The `plan` and `status` messages, sent only when they change."""
+
+from gridmend.control import plans
+from gridmend.control.site import Site
+from gridmend.control.trips import listing
+from gridmend.control.view import held, reported_faults
+from gridmend.grid.checker import violations
+from gridmend_contracts import PlanStatus, ServiceStatus
+from gridmend_contracts.messages import PlanState
+
+_LISTED_VIOLATIONS = 10
+_FIGURES = {"open", "served_kw", "loss_kw", "objective", "bound", "proven", "solve_ms"}
+
+
+def show_plan(site: Site, waiting: list[str]) -> None:
+    plan, memory = site.state.plan, site.memory
+    if plan is None or memory.incident is None:
+        return
+    reasons = [hold.reason for hold in memory.holds.values() if hold.kind == "located"]
+    reasons += [f"the supply at {source} is lost" for source in memory.supply_lost_at]
+    state: PlanState = plan.state
+    if fed := site.view.fed:
+        reasons.append(f"{listing(fed)} still has supply, so nothing on its feeder is switched")
+        state = "blocked" if state == "done" else state
+    if state == "proposed" and (cause := plans.needs_approval(site)):
+        reasons.append(f"waiting for approval: {cause}")
+    if not plans.is_current(site) and state in ("planning", "proposed", "running"):
+        state = "overtaken"
+    shown = site.state.shown_plan
+    status = PlanStatus(
+        ts=shown.ts if shown else site.timestamp(),
+        plan_id=plan.id,
+        event_id=memory.incident.id,
+        state=state,
+        faults=(*reported_faults(memory), *held(memory, "located")),
+        reasons=(*reasons, *plan.reasons, *waiting),
+        steps=tuple(plan.steps),
+        operations=len(plan.steps),
+        dark=plan.dark,
+        **(plan.result.model_dump(include=_FIGURES) if plan.result else {}),
+    )
+    if status != shown:
+        site.state.shown_plan = status.model_copy(update={"ts": site.timestamp()})
+        site.effects.append(site.state.shown_plan)
+
+
+def retire_plan(site: Site) -> None:
+    """Leaves no plan on the broker that looks as if it could still run."""
+    shown = site.state.shown_plan
+    if shown and shown.state in ("planning", "proposed", "running", "blocked"):
+        finished = shown.steps and all(step.state == "done" for step in shown.steps)
+        update = {"state": "done" if finished else "overtaken", "ts": site.timestamp()}
+        site.state.shown_plan = shown.model_copy(update=update)
+        site.effects.append(site.state.shown_plan)
+
+
+def show_status(site: Site) -> None:
+    memory, shown = site.memory, site.state.shown_status
+    latched = {f"switch:{switch}": reason for switch, reason in memory.latches.items()}
+    for hold in memory.holds.values():
+        if hold.kind != "repaired":
+            latched[hold.elements[0]] = f"{listing(hold.elements)}: {hold.reason}"
+    problem = site.state.journal_problem
+    status = ServiceStatus(
+        state="ready",
+        mode=memory.mode,
+        epoch=memory.epoch,
+        instance=site.state.instance,
+        latched=latched,
+        violations=violations(site.grid, site.view.verdict, _LISTED_VIOLATIONS),
+        problems=(f"the journal cannot be written: {problem}",) if problem else (),
+    )
+    if shown is None or _gist(status) != _gist(shown):
+        site.state.shown_status = status
+        site.effects.append(status)
+
+
+def _gist(status: ServiceStatus) -> object:
+    """All but the figures, which move with every measurement."""
+    places = {(violation.kind, violation.elements) for violation in status.violations}
+    return status.mode, status.latched, status.problems, places

@@ -1,0 +1,183 @@
+"""From what is believed to what a plan must respect. The interlocks on areas are here."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gridmend.control.beliefs import Beliefs
+from gridmend.control.policy import Policy
+from gridmend.control.state import Memory
+from gridmend.grid.checker import Verdict, judge
+from gridmend.grid.jit import Complexes, Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.situation import Situation, locate, spread
+from gridmend.grid.topology import Tree, path_up, reach, trace
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    grid: Grid
+    situation: Situation
+    tree: Tree
+    maybe_closed: Mask  # Last known open, and not known now.
+    guards: Mask  # Dead zones kept as buffers beside those.
+    fed: tuple[str, ...]  # Faults that still have supply.
+    isolating: list[int]  # Closed switches around the dead faults.
+    causes: dict[str, Mask]  # Why nodes are forbidden.
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        return judge(self.grid, self.situation, self.situation.closed)
+
+
+def reported_faults(memory: Memory) -> list[str]:
+    return list(dict.fromkeys(fault.element for fault in memory.faults.values() if fault.active))
+
+
+def held(memory: Memory, kind: str) -> list[str]:
+    return [name for hold in memory.holds.values() if hold.kind == kind for name in hold.elements]
+
+
+def lost_sources(grid: Grid, memory: Memory) -> Mask:
+    """A fault on a source's own bus is for upstream protection to clear, so it is a loss too."""
+    lost = [f"source:{source}" for source in memory.supply_lost_at]
+    return locate(grid, [*lost, *reported_faults(memory)])[0] & grid.sources
+
+
+def is_live(grid: Grid, closed: Mask, live: Mask, element: str) -> bool:
+    if (k := grid.edge_of.get(element)) is None:
+        return bool(live[grid.node_of[element]])
+    exposed = closed[k] or element.startswith("switch:")
+    return bool(exposed and live[grid.ends[:, k]].any())
+
+
+def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> View:
+    near, far = grid.ends
+    closed = beliefs.closed.copy()
+    lost = lost_sources(grid, memory)
+    tree = trace(grid.graph, closed, grid.sources & ~lost)
+    live = tree.live
+    maybe = beliefs.doubtful & ~closed
+    faults = [*reported_faults(memory), *held(memory, "located")]
+    fed = tuple(element for element in faults if is_live(grid, closed, live, element))
+
+    operable = beliefs.operable & ~_around_fed(grid, closed, live, fed)
+    operable &= ~_awaiting_protection(grid, memory, closed, live)
+    operable &= ~_unsteady_supply(grid, memory, closed)
+    # Dropping and feeding again one side of these would be the very close that they forbid.
+    for node in grid.ends[:, maybe | beliefs.hot_line].ravel().tolist():
+        operable[path_up(tree, node)] = False
+
+    fixed = closed & ~operable
+    dead_maybe = maybe & ~live[near] & ~live[far]
+    joined = fixed | dead_maybe
+    dead_edges = ~(closed & live[near])
+
+    def dead_zones(elements: Iterable[str]) -> tuple[Mask, Mask]:
+        nodes, edges = locate(grid, elements)
+        edges &= dead_edges
+        return spread(grid, joined, nodes & ~live, edges), edges
+
+    fault_zones, faulted = dead_zones(faults)
+    causes = {"in a faulted zone": fault_zones}
+    if lost.any():
+        causes["the upstream supply is lost"] = reach(grid.graph, joined, lost) & ~live
+    if beliefs.hot_line.any():
+        tagged = (f"switch:{grid.switch_at[k]}" for k in beliefs.hot_line.nonzero()[0].tolist())
+        causes["beside a hot-line tag"] = dead_zones(tagged)[0]
+    if crew := held(memory, "crew"):
+        causes["switched off by hand"] = dead_zones(crew)[0]
+    if memory.incident and memory.incident.dark_before:
+        causes["dark before the event"] = dead_zones(memory.incident.dark_before)[0]
+    isolating = closed & operable & (faulted | (fault_zones[near] != fault_zones[far]))
+    if repaired := held(memory, "repaired"):
+        causes["repaired, and waiting out the delay"], edges = dead_zones(repaired)
+        faulted = faulted | edges
+
+    danger = np.logical_or.reduce(list(causes.values()))
+    power_pu = grid.node_power_pu(_demand_kva(grid, policy, memory, beliefs, live))
+    guards = _guard(grid, fixed, maybe, live, danger, power_pu)
+    causes["beside a switch whose position is not known"] = guards
+    return View(
+        grid=grid,
+        situation=Situation(closed, operable, danger | guards, faulted, power_pu),
+        tree=tree,
+        maybe_closed=maybe,
+        guards=guards,
+        fed=fed,
+        isolating=isolating.nonzero()[0].tolist(),
+        causes=causes,
+    )
+
+
+def _touching(grid: Grid, nodes: Mask) -> Mask:
+    return np.asarray(nodes[grid.ends[0]] | nodes[grid.ends[1]])
+
+
+def _around_fed(grid: Grid, closed: Mask, live: Mask, fed: tuple[str, ...]) -> Mask:
+    """Every switch on a feeder that still feeds a fault. Clearing it is for protection."""
+    nodes, edges = locate(grid, fed)
+    if not fed:
+        return edges
+    nodes[grid.ends[:, edges]] = True
+    inside = closed & ~_touching(grid, grid.sources)
+    return _touching(grid, reach(grid.graph, inside, nodes & live & ~grid.sources))
+
+
+def _awaiting_protection(grid: Grid, memory: Memory, closed: Mask, live: Mask) -> Mask:
+    """Every switch in an area that a breaker may yet reclose onto."""
+    nodes, edges = locate(grid, (f"switch:{switch}" for switch in memory.reclosing))
+    if not memory.reclosing:
+        return edges
+    return edges | _touching(grid, reach(grid.graph, closed, nodes & ~live))
+
+
+def _unsteady_supply(grid: Grid, memory: Memory, closed: Mask) -> Mask:
+    """The open switches that would put more load on a supply that has only just come back."""
+    nodes, edges = locate(grid, (f"source:{source}" for source in memory.supply_back_at))
+    if not memory.supply_back_at:
+        return edges
+    return ~closed & _touching(grid, reach(grid.graph, closed, nodes))
+
+
+def _guard(
+    grid: Grid, fixed: Mask, maybe: Mask, live: Mask, danger: Mask, power_pu: Complexes
+) -> Mask:
+    """A dead zone at one end of each switch that may be closed.
+
+    With the zone cut off, it does not matter how the switch stands, so long as the other end can
+    carry the zone's load. That load is added to `power_pu`.
+    """
+    guards = np.zeros(len(live), bool)
+    dead_maybe = maybe & ~_touching(grid, live)
+    for k in sorted(maybe.nonzero()[0].tolist(), key=lambda k: dead_maybe[k]):
+        ends = grid.ends[:, k].tolist()
+        if live[ends].all() or danger[ends].any():
+            continue
+        joined = fixed | dead_maybe
+        joined[k] = False
+        zones = {
+            end: reach(grid.graph, joined, np.arange(len(live)) == end)
+            for end in ends
+            if not live[end]
+        }
+        end = min(zones, key=lambda end: (not guards[end], grid.worth[zones[end]].sum()))
+        if not guards[other := sum(ends) - end]:
+            power_pu[other] += power_pu[zones[end]].sum()
+        guards |= zones[end]
+    return guards
+
+
+def _demand_kva(
+    grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs, live: Mask
+) -> Complexes:
+    kva = beliefs.present_kva
+    # Generation drops out with the supply, and comes back only minutes after it.
+    kva = np.where((kva.real < 0) & ~live[grid.demand_node], 0, kva)
+    if memory.incident and memory.incident.cold_until:
+        cold = locate(grid, memory.incident.cold_until)[0][grid.demand_node]
+        cold_kva = beliefs.average_kva * policy.cold_load_factor
+        kva = np.where(cold & (cold_kva.real > kva.real), cold_kva, kva)
+    return kva

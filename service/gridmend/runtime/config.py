@@ -1,0 +1,130 @@
+"""The service's settings, from a file, the environment and flags, in rising order of rank."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+from urllib.parse import urlsplit
+
+from pydantic import Field, ValidationError, field_validator
+
+from gridmend.control.policy import Policy
+from gridmend_contracts import InputError
+from gridmend_contracts.elements import Id
+from gridmend_contracts.files import FileModel, explain, read_data
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+class Connection(FileModel):
+    """The password is never a setting, so it cannot show in a process list, a log or a journal."""
+
+    site: Id = Field(description="the SITE in gridmend/v1/SITE/")
+    broker: str = Field(
+        "mqtt://127.0.0.1:1883", description="mqtt://HOST:PORT, or mqtts:// for TLS"
+    )
+    mqtt_version: Literal["3.1.1", "5"] = Field("3.1.1", description="3.1.1 or 5")
+    username: str | None = Field(None, description="for the broker")
+    password_file: Path | None = Field(None, description="or set GRIDMEND_PASSWORD")
+    ca_file: Path | None = Field(None, description="the broker's authority, if not a public one")
+    cert_file: Path | None = Field(None, description="client certificate")
+    key_file: Path | None = Field(None, description="its key, if not in the same file")
+
+    @field_validator("mqtt_version", mode="before")
+    @classmethod
+    def _as_text(cls, version: object) -> str:
+        return str(version)
+
+    @field_validator("broker")
+    @classmethod
+    def _is_url(cls, url: str) -> str:
+        if "@" in url:
+            raise ValueError("give the login by username and password_file, not in the URL")
+        scheme, separator, rest = url.partition("://")
+        if not separator or scheme.lower() not in _PORTS:
+            raise ValueError("expected mqtt://HOST:PORT or mqtts://HOST:PORT")
+        host_and_port(rest.rstrip("/"), 1)
+        return f"{scheme.lower()}://{rest.rstrip('/')}"
+
+    @property
+    def address(self) -> tuple[str, int]:
+        scheme, _, rest = self.broker.partition("://")
+        return host_and_port(rest, _PORTS[scheme])
+
+
+class Storage(FileModel):
+    state_dir: Path = Field(Path("gridmend-state"), description="the folder for the journal")
+
+
+class Config(Policy, Storage, Connection):
+    network: str = Field(min_length=1, description="a file or a bundled name")
+    http: str = Field("127.0.0.1:9470", description="HOST:PORT for /metrics, /healthz and /readyz")
+    journal_mb: float = Field(256, ge=1, le=1e6, description="the journal's size limit")
+
+    @field_validator("http")
+    @classmethod
+    def _is_address(cls, address: str) -> str:
+        address = f"127.0.0.1{address}" if address.startswith(":") else address
+        host_and_port(address)
+        return address
+
+    @property
+    def policy(self) -> Policy:
+        return Policy(**self.model_dump(include=set(Policy.model_fields)))
+
+
+def host_and_port(text: str, default_port: int | None = None) -> tuple[str, int]:
+    try:
+        parts = urlsplit(f"//{text}")
+        host, port = parts.hostname, default_port if parts.port is None else parts.port
+        if host and port is not None and parts.netloc == text and host.encode("idna"):
+            return host, port
+    except ValueError:
+        pass
+    raise ValueError("expected HOST:PORT, with a port up to 65535")
+
+
+Settings = TypeVar("Settings", bound=FileModel)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def gather(model: type[Settings], flags: Mapping[str, Any], environ: Mapping[str, str]) -> Settings:
+    """`flags` has None for those not given, and may name a file under `config`."""
+    given: dict[str, tuple[Any, str]] = {}
+    if path := flags.get("config") or environ.get("GRIDMEND_CONFIG"):
+        given = {key: (value, f"{path}: {key}") for key, value in _read_file(Path(path)).items()}
+    for name in model.model_fields:
+        if environ.get(variable := f"GRIDMEND_{name.upper()}"):
+            given[name] = environ[variable], variable
+        if flags.get(name) is not None:
+            given[name] = flags[name], flag(name)
+    values = {name: value for name, (value, _) in given.items() if name in model.model_fields}
+    for name in values.keys() & {"mode", "unconfirmed"}:
+        values[name] = str(values[name]).lower()
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        name = str(error.errors()[0]["loc"][0])
+        if name not in given:
+            raise InputError(f"{flag(name)} is required, or {name} in a configuration") from None
+        raise InputError(f"{given[name][1]}{explain(error).removeprefix(name)}") from None
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    data = read_data(path)
+    if not isinstance(data, dict):
+        raise InputError(f"{path}: expected settings by name")
+    values = {key.lower().replace("-", "_"): value for key, value in data.items()}
+    if len(values) != len(data):
+        raise InputError(f"{path}: a setting appears twice, in two spellings")
+    if (version := values.pop("version", 1)) != 1:
+        raise InputError(f"{path}: version: {version!r} is not one that this release reads (1)")
+    for key, value in values.items():
+        if key not in Config.model_fields:
+            raise InputError(f"{path}: {key}: unknown setting")
+        is_path = key.endswith(("_file", "_dir")) or (key == "network" and "." in str(value))
+        if is_path and isinstance(value, str):
+            values[key] = str(path.parent / value)
+    return values

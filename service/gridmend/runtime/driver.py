@@ -1,0 +1,77 @@
+"""Gives the core its clock and its timers, and passes on its solves and publications."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+
+from gridmend.control import events
+from gridmend.runtime.core import Core
+from gridmend.runtime.wire import Publication
+
+_START_S = time.time() - time.monotonic()
+_CLOCK_STEP_S = 0.05
+# Reports come in bursts. A short pause lets a burst in before the slower work begins.
+_PAUSE_S = 0.002
+
+
+def steady_now() -> float:
+    """Starts at the Unix time, and never steps."""
+    return _START_S + time.monotonic()
+
+
+class Driver:
+    def __init__(
+        self,
+        core: Core,
+        publish: Callable[[Publication], None],
+        solve: Callable[[events.Solve], None],
+    ) -> None:
+        self.core, self._publish, self._solve = core, publish, solve
+        self._wake_at = math.inf
+        self._alarm = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+
+    def receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        now = self._now()
+        self.core.receive(now, topic, payload, retained)
+        self._follow_up(now)
+
+    def feed(self, event: events.Event) -> None:
+        now = self._now()
+        self.core.feed(now, event)
+        self._follow_up(now)
+
+    async def run(self) -> None:
+        while True:
+            await self._alarm.wait()
+            self._alarm.clear()
+            self._wake_at = math.inf
+            now = self._now()
+            self.core.advance(now)
+            self._commit(now)
+            if request := self.core.solve:
+                self.core.solve = None
+                self._solve(request)
+            self._follow_up(now)
+
+    def _now(self) -> float:
+        now = steady_now()
+        offset_s = time.time() - now
+        if abs(offset_s - self.core.site.state.offset_s) > _CLOCK_STEP_S:
+            self.core.feed(now, events.ClockSet(offset_s))
+        return now
+
+    def _follow_up(self, now: float) -> None:
+        if self.core.has_command:
+            self._commit(now)
+        wake_at = max(now if self.core.is_unwritten else self.core.due(), now + _PAUSE_S)
+        if wake_at < self._wake_at:
+            if self._timer:
+                self._timer.cancel()
+            self._wake_at = wake_at
+            self._timer = asyncio.get_running_loop().call_later(wake_at - now, self._alarm.set)
+
+    def _commit(self, now: float) -> None:
+        for publication in self.core.commit(now):
+            self._publish(publication)

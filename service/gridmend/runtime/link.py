@@ -1,0 +1,102 @@
+"""One connection to the broker, from the claim on the site until it breaks."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+
+import aiomqtt
+from pydantic import ValidationError
+
+from gridmend.runtime.claim import Tenure
+from gridmend.runtime.wire import Publication, publication
+from gridmend_contracts import ServiceStatus, topics
+from gridmend_contracts.messages import Claim
+
+_ECHO_TIMEOUT_S = 5.0
+_ECHO_TRIES = 4
+
+
+class Link:
+    def __init__(
+        self,
+        client: aiomqtt.Client,
+        group: asyncio.TaskGroup,
+        site: str,
+        tenure: Tenure,
+        receive: Callable[[str, bytes, bool], None],
+    ) -> None:
+        self.site = site
+        self._client, self._group, self._tenure, self._receive = client, group, tenure, receive
+        self._status_topic, self._claim_topic = topics.STATUS.topic(site), topics.CLAIM.topic(site)
+        self._echo = asyncio.Event()
+        self._status: Publication | None = None
+        self._open = True
+        client.pending_calls_threshold = 1000
+        group.create_task(self._read()).add_done_callback(self._close)
+
+    def publish(self, message: Publication) -> None:
+        """In order, and without waiting for the broker's acknowledgement of the last."""
+        if message.topic == self._status_topic:
+            self._status = message
+        if self._open:
+            topic, payload, retain = message
+            self._group.create_task(self._client.publish(topic, payload, qos=1, retain=retain))
+
+    async def subscribe(self, channels: Iterable[topics.Channel]) -> None:
+        filters = [channel.subscription(self.site) for channel in channels]
+        codes = await self._client.subscribe([(name, 1) for name in filters])
+        for name, code in zip(filters, codes, strict=True):
+            if getattr(code, "is_failure", code == 0x80):
+                raise aiomqtt.MqttError(f"the broker refuses a subscription to {name}")
+
+    async def claim_site(self) -> None:
+        await self.subscribe((topics.STATUS, topics.CLAIM))
+        await self.catch_up()
+        await asyncio.sleep(self._tenure.listen_s)
+        self._tenure.holding = True
+
+    async def catch_up(self) -> None:
+        """Our claim comes back after all that the broker had for us, retained messages too."""
+        self._echo.clear()
+        for _ in range(_ECHO_TRIES):
+            self.publish(publication(topics.CLAIM, self.site, self._tenure.claim()))
+            try:
+                async with asyncio.timeout(_ECHO_TIMEOUT_S):
+                    await self._echo.wait()
+            except TimeoutError:
+                continue
+            return
+        raise aiomqtt.MqttError(
+            f"the broker does not pass on what we publish to {self._claim_topic}"
+        )
+
+    def _close(self, _: object) -> None:
+        self._open = False
+
+    async def _read(self) -> None:
+        async for message in self._client.messages:
+            topic = message.topic.value
+            if topic not in (self._status_topic, self._claim_topic):
+                self._receive(topic, message.payload, message.retain)
+                continue
+            try:
+                if topic == self._status_topic:
+                    self._take_status(ServiceStatus.model_validate_json(message.payload))
+                elif not message.retain:
+                    self._take_claim(Claim.model_validate_json(message.payload))
+            except ValidationError:
+                self._receive(topic, message.payload, message.retain)  # To be counted.
+
+    def _take_status(self, status: ServiceStatus) -> None:
+        self._tenure.see_status(status)
+        # A will, a rival's or that of our own last connection, must not stand for us.
+        if self._status and status.state == "offline":
+            self.publish(self._status)
+
+    def _take_claim(self, claim: Claim) -> None:
+        if claim.instance == self._tenure.instance:
+            if not claim.answer:
+                self._echo.set()
+        elif answer := self._tenure.see_claim(claim):
+            self.publish(publication(topics.CLAIM, self.site, answer))
+            if self._status:
+                self.publish(self._status)

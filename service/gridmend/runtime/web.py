@@ -1,0 +1,41 @@
+"""/metrics, /healthz and /readyz."""
+
+import contextlib
+from collections.abc import AsyncIterator, Callable
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from gridmend.runtime.config import host_and_port
+from gridmend_contracts import InputError
+
+
+@contextlib.asynccontextmanager
+async def serving(
+    address: str, metrics: Callable[[], bytes], why_not_ready: Callable[[], str | None]
+) -> AsyncIterator[str]:
+    """Gives the address that it listens on, which differs from `address` for port 0."""
+
+    async def get_metrics(_: web.Request) -> web.Response:
+        return web.Response(body=metrics(), headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    async def get_health(_: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def get_readiness(_: web.Request) -> web.Response:
+        reason = why_not_ready()
+        return web.Response(text=f"{reason or 'ready'}\n", status=503 if reason else 200)
+
+    app = web.Application()
+    routes = {"/metrics": get_metrics, "/healthz": get_health, "/readyz": get_readiness}
+    app.add_routes(web.get(path, handler) for path, handler in routes.items())
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, *host_and_port(address)).start()
+        except OSError as error:
+            raise InputError(f"--http {address}: {error.strerror or error}") from None
+        yield "{}:{}".format(*runner.addresses[0])
+    finally:
+        await runner.cleanup()

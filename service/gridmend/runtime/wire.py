@@ -1,0 +1,104 @@
+"""Between MQTT messages and the state machine's events and effects."""
+
+import codecs
+from typing import NamedTuple
+
+from pydantic import ValidationError
+
+from gridmend.control import events
+from gridmend.grid.model import Grid
+from gridmend_contracts import messages, topics
+from gridmend_contracts.files import explain
+from gridmend_contracts.plan import Message
+from gridmend_contracts.topics import Channel
+
+
+class Publication(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool
+
+
+class Reading(NamedTuple):
+    element: str
+    body: messages.Measurement
+
+
+class Rejected(NamedTuple):
+    reason: str  # One of a few, fit for a metric's label.
+    topic: str
+    detail: str = ""
+
+
+FIELD_CHANNELS = (topics.CONTROLLER_STATUS, topics.SWITCH_STATE, topics.FAULT, topics.REQUEST)
+_KIND_OF = {channel.pattern: kind for kind, channel in topics.MEASUREMENT.items()}
+_MAX_NAME = 200
+
+
+class Decoder:
+    def __init__(self, grid: Grid, site: str) -> None:
+        self._grid, self._site = grid, site
+        self._controllers = {switch.controller or switch.id for switch in grid.network.switches}
+        self._routes: dict[str, tuple[Channel, str]] = {}
+
+    def decode(
+        self, topic: str, payload: bytes, retained: bool
+    ) -> events.Event | Reading | Rejected:
+        route = self._routes.get(topic) or self._route(topic)
+        if isinstance(route, Rejected):
+            return route
+        if len(payload) > messages.MAX_PAYLOAD_BYTES:
+            return Rejected("oversized", topic, f"over {messages.MAX_PAYLOAD_BYTES} bytes")
+        channel, name = route
+        try:
+            body = channel.body.model_validate_json(payload.removeprefix(codecs.BOM_UTF8))
+        except ValidationError as error:
+            return Rejected("malformed", topic, explain(error))
+        match body:
+            case messages.Measurement():
+                return Reading(name, body)
+            case messages.SwitchState():
+                return events.SwitchReported(name, body, retained)
+            case messages.ControllerStatus():
+                return events.ControllerReported(name, body.online)
+            case messages.Request():
+                return events.Requested(body, retained)
+        assert isinstance(body, messages.FaultReport)
+        if not self._has(body.element):
+            return Rejected("unknown_device", topic, f"the network has no {body.element}")
+        return events.FaultReported(name, body)
+
+    def _has(self, element: str) -> bool:
+        return element in self._grid.node_of or element in self._grid.edge_of
+
+    def _route(self, topic: str) -> tuple[Channel, str] | Rejected:
+        channel, name = topics.parse_topic(self._site, topic) or (None, "")
+        if channel is None or channel.sender == "service" or len(name) > _MAX_NAME:
+            return Rejected("unknown_topic", topic)
+        if channel in (topics.FAULT, topics.REQUEST):
+            return channel, name
+        kind = _KIND_OF.get(channel.pattern, "switch")
+        known = self._has(f"{kind}:{name}")
+        if not (name in self._controllers if channel is topics.CONTROLLER_STATUS else known):
+            return Rejected("unknown_device", topic, "it is not in the network")
+        route = channel, f"{kind}:{name}" if channel.pattern in _KIND_OF else name
+        if topic == channel.topic(self._site, name):  # Other spellings are without number.
+            self._routes[topic] = route
+        return route
+
+
+def encode(site: str, effect: events.Effect) -> Publication | None:
+    match effect:
+        case events.Command():
+            return publication(topics.SWITCH_COMMAND, site, effect.body, effect.switch)
+        case messages.PlanStatus():
+            return publication(topics.PLAN, site, effect)
+        case messages.ServiceStatus():
+            return publication(topics.STATUS, site, effect)
+        case messages.Reply():
+            return publication(topics.REPLY, site, effect)
+    return None
+
+
+def publication(channel: Channel, site: str, body: Message, name: str = "") -> Publication:
+    return Publication(channel.topic(site, name), body.model_dump_json().encode(), channel.retained)

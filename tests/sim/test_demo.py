@@ -1,0 +1,46 @@
+"""The demo as a user runs it, with the real service."""
+
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+DEMO = [sys.executable, "-m", "gridmend", "demo"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ([], "Restored: 3,515 of 3,715 kW"),
+        (["unreported"], "Restored: 3,595 of 3,715 kW"),
+        (["stuck-switch"], "Restored: 3,315 of 3,715 kW"),
+        (["repair"], "Restored: 3,715 of 3,715 kW"),
+        (["several-faults"], "Restored: "),
+    ],
+)
+def test_bundled_scenarios_are_restored(arguments, said):
+    done = subprocess.run([*DEMO, *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "trips and locks out" in done.stdout and said in done.stdout
+
+
+def test_a_fault_that_stays_fed_fails_the_demo(tmp_path):
+    path = tmp_path / "busbar.toml"
+    path.write_text('network = "baran-wu-33"\nevents = [{at_s=0, type="fault", element="bus:1"}]')
+    done = subprocess.run([*DEMO, path], capture_output=True, text=True)
+    assert done.returncode == 1 and "The demo failed" in done.stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_no_process_behind(number):
+    with subprocess.Popen([*DEMO, "--stay"], stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            assert any("locks out" in line for line in demo.stdout)
+            children = psutil.Process(demo.pid).children()
+        finally:
+            demo.send_signal(number)
+            demo.communicate()
+    assert (demo.returncode, len(children)) == (128 + number, 2)
+    assert not any(child.is_running() for child in children)
