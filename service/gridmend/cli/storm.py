@@ -56,6 +56,7 @@ def play(name: str, seed: int) -> tuple["Outcome", "VirtualService"]:
         settle=wanted.settle_s,
         close_hold=wanted.close_hold_s,
         return_delay=wanted.return_delay_s,
+        strict_indicators=wanted.strict_indicators,
         unconfirmed="unknown" if wanted.lossy_reports else "unmoved",
     )
     service = VirtualService(grid, policy, SITE)

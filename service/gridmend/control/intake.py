@@ -12,7 +12,7 @@ from gridmend.control.events import (
 )
 from gridmend.control.site import Site
 from gridmend.control.state import Hold
-from gridmend.control.trips import explain_located, start_trip
+from gridmend.control.trips import explain_located, start_trip, take_reclose
 from gridmend.grid.topology import reach
 from gridmend_contracts import SwitchState
 
@@ -36,6 +36,7 @@ def take_switch(site: Site, event: SwitchReported) -> None:
         state.lagging.pop(name, None)
 
     state.unheard.pop(name, None)
+    memory.known = True
     # What was said before a controller went offline proves nothing about afterwards.
     is_news = not event.retained and (previous is None or report.ts > previous.ts)
     if is_news or not beliefs.is_offline(name):
@@ -53,12 +54,13 @@ def take_switch(site: Site, event: SwitchReported) -> None:
 
     if not orders.take_answer(site, name, report, before):
         if report.position == "open" and report.lockout and (moved or "lockout" in flags):
+            was_opened = name in memory.reclosing or memory.latches.get(name) == _by_hand("open")
             _undo_manual(site, name)
-            start_trip(site, name, report, was_closed or name in memory.reclosing)
+            start_trip(site, name, report, was_closed or was_opened)
         elif report.position == "open" and "fault_seen" in flags and not moved:
             _undo_manual(site, name)
-        elif moved and (previous or (memory.known and event.retained)):
-            _take_uncommanded(site, name, report)
+        elif moved and (previous or state.resumed):
+            _take_uncommanded(site, name, report, report.fault_seen and "fault_seen" in flags)
         if moved:
             site.revise()
     if moved:
@@ -81,23 +83,24 @@ def _take_indicator(site: Site, name: str, report: SwitchState, changed: bool) -
         site.memory.indicators_work |= report.position == "closed"
 
 
-def _take_uncommanded(site: Site, name: str, report: SwitchState) -> None:
+def _take_uncommanded(site: Site, name: str, report: SwitchState, saw_fault: bool) -> None:
     memory = site.memory
     if report.position == "closed":
         memory.holds.pop(f"crew {name}", None)
         if name in memory.reclosing:
             _undo_manual(site, name)
-            del memory.reclosing[name]
+            take_reclose(site, name)
             site.note("evidence", f"{name} reclosed")
             return
     elif site.beliefs.switches[name].kind == "breaker":
         memory.reclosing[name] = site.now
-        if report.fault_seen:
+        if saw_fault:
             site.note("evidence", f"{name} tripped, and may reclose")
             return
     if name not in memory.latches:
         memory.latches[name] = _by_hand(report.position)
-    site.note("manual", f"{name} is {report.position} without a command, and is now latched")
+    unless = ", unless it recloses or locks out" if name in memory.reclosing else ""
+    site.note("manual", f"{name} is {report.position} without a command, and is latched{unless}")
     if report.position == "open":
         _hold_dark(site, name)
 

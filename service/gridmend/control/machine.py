@@ -74,7 +74,6 @@ def _take_link(site: Site, event: events.Link) -> None:
         state.unheard = dict.fromkeys(site.beliefs.switches)
     elif event.state == "synced":
         state.synced_at = site.now
-        site.memory.known |= bool(state.reports)
         state.shown_status = None  # A broker that restarts forgets its retained messages.
         if state.shown_plan:
             site.effects.append(state.shown_plan)
@@ -141,8 +140,7 @@ def _decide(site: Site) -> None:
 def _work(site: Site, waiting: list[str]) -> None:
     state, plan = site.state, site.state.plan
     assert plan is not None
-    # A loop is someone's make-before-break in progress, and has no radial power flow to check.
-    waiting += [f"there is a {d}" for d in site.view.verdict.defects if d.kind == "loop"]
+    waiting += _loops_by_hand(site)
     plans.advance(site, isolation_only=bool(waiting))
     if waiting or not plans.is_current(site):
         return
@@ -150,3 +148,10 @@ def _work(site: Site, waiting: list[str]) -> None:
         plans.ask(site, plan.purpose)
     elif plan.state in ("done", "blocked"):
         plans.review(site)
+
+
+def _loops_by_hand(site: Site) -> list[str]:
+    """Such a loop is someone's make-before-break in progress, and not ours to open."""
+    latched = {site.grid.edge_names[site.grid.switch_edge(name)] for name in site.memory.latches}
+    loops = (defect for defect in site.view.verdict.defects if defect.kind == "loop")
+    return [f"there is a {loop}" for loop in loops if latched.intersection(loop.elements)]

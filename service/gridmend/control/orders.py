@@ -3,7 +3,7 @@
 from gridmend.control.events import Command
 from gridmend.control.site import Site
 from gridmend.control.state import Closing, Order
-from gridmend.control.trips import start_trip
+from gridmend.control.trips import close_trips, start_trip
 from gridmend_contracts import Step, SwitchCommand, SwitchState
 
 
@@ -19,6 +19,8 @@ def send(site: Site, plan_id: str, step: Step, picks_up: tuple[str, ...]) -> Non
     )
     expires = body.expires_at.timestamp()
     close = step.action == "close"
+    if close:
+        close_trips(site)
     memory.order = Order(body.command_id, step.switch, close, expires, site.now, picks_up)
     memory.unanswered.pop(step.switch, None)
     memory.incident.operations += 1

@@ -23,6 +23,9 @@ class Policy(FileModel):
     )
     close_hold: Seconds = Field(3.0, description="seconds to watch for a trip after each close")
     settle: Seconds = Field(2.0, description="seconds to gather indicators after a lockout")
+    strict_indicators: bool = Field(
+        False, description="whether indicators count even against a fault report"
+    )
     reclose_wait: Seconds = Field(15.0, description="seconds in which a breaker may yet reclose")
     max_operations: int = Field(60, ge=0, description="most commands for one event")
     window: Period = Field(1800.0, description="seconds after which restoring needs approval")

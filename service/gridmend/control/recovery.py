@@ -24,7 +24,7 @@ def resume(
         trip.at = min(trip.at, now)
     for hold in memory.holds.values():
         hold.until = None if hold.until is None else now + policy.return_delay
-    return State(memory, instance)
+    return State(memory, instance, resumed=memory.known)
 
 
 def fit_to_network(grid: Grid, memory: Memory) -> None:
@@ -51,6 +51,6 @@ def fit_to_network(grid: Grid, memory: Memory) -> None:
                 "end it with the earlier network file, or use a new state folder"
             )
     memory.faults = {name: f for name, f in memory.faults.items() if exists(f.element)}
-    for by_switch in (memory.reports, memory.positions, memory.seen_at):
+    for by_switch in (memory.reports, memory.positions, memory.seen_at, memory.reclosed):
         for switch in [switch for switch in by_switch if not exists(f"switch:{switch}")]:
             del by_switch[switch]

@@ -104,7 +104,8 @@ def _reset(site: Site, request: Request) -> str:
     def chosen(*names: str) -> bool:
         return element == "all" or element in names
 
-    latches = [switch for switch in memory.latches if chosen(f"switch:{switch}")]
+    unsure = [switch for switch, order in memory.unanswered.items() if order.unsure]
+    latches = [name for name in dict.fromkeys([*memory.latches, *unsure]) if chosen(f"switch:{name}")]
     holds = [
         key
         for key, hold in memory.holds.items()
@@ -114,7 +115,8 @@ def _reset(site: Site, request: Request) -> str:
     if not (latches or holds or sources or element == "all"):
         raise _RefusedError(f"nothing is latched at {element}")
     for switch in latches:
-        del memory.latches[switch]
+        memory.latches.pop(switch, None)
+        memory.unanswered.pop(switch, None)
         site.refresh(switch)
     for key in holds:
         until = site.now + site.policy.return_delay

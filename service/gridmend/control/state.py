@@ -40,6 +40,7 @@ class Trip:
 
     at: float
     happened_at: float  # By the report's own time, where that is earlier.
+    began_at: float  # Before any reclosing.
     was_closed: bool
     open_then: tuple[str, ...] | None = None  # The topology, before isolation changes it.
 
@@ -78,7 +79,7 @@ class Memory:
     epoch: int = 0
     mode: Mode = "advise"
     configured_mode: Mode | None = None
-    known: bool = False  # The field has reported before, so a difference is now a change.
+    known: bool = False  # The field has reported.
     serial: int = 0  # Counts the commands and events of this epoch.
     # The last report of each switch that has ever differed from the file, and of no other.
     reports: dict[str, SwitchState] = field(default_factory=dict)
@@ -88,6 +89,8 @@ class Memory:
     latches: dict[str, str] = field(default_factory=dict)  # Why, by switch.
     holds: dict[str, Hold] = field(default_factory=dict)
     reclosing: dict[str, float] = field(default_factory=dict)  # When each breaker opened.
+    # When each breaker that reclosed had first opened, and when it last reclosed.
+    reclosed: dict[str, tuple[float, float]] = field(default_factory=dict)
     trips: dict[str, Trip] = field(default_factory=dict)
     seen_at: dict[str, float] = field(default_factory=dict)  # Indicators not yet accounted for.
     indicators_work: bool = False  # Some switch has shown `fault_seen` without tripping.
@@ -132,6 +135,7 @@ class Asked:
 class State:
     memory: Memory
     instance: str
+    resumed: bool = False  # An earlier run knew the field, so even a first report can be a change.
     offset_s: float = 0.0
     due: float | None = None  # When the machine next needs a `Tick`.
     link: Literal["down", "up", "synced"] = "down"

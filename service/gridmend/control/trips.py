@@ -5,23 +5,42 @@ import numpy as np
 from gridmend.control.location import locate_fault
 from gridmend.control.site import Site
 from gridmend.control.state import Closing, Hold, Trip
-from gridmend.control.view import lost_sources, reported_faults
+from gridmend.control.view import lost_sources
 from gridmend.grid.jit import Mask
 from gridmend.grid.situation import locate
-from gridmend.grid.topology import Tree, reach, trace
+from gridmend.grid.topology import DEAD, Tree, reach, trace
 from gridmend_contracts import SwitchState
 
 _INDICATOR_MEMORY_S = 120.0
 """An indicator lit for longer than this before a lockout is left over from something else."""
+_SAME_MOMENT_S = 0.5
+"""A fault reported later than this after a trip on closing may be another, in the dead area."""
 
 
 def start_trip(site: Site, switch: str, report: SwitchState, was_closed: bool) -> None:
-    site.memory.reclosing.pop(switch, None)
     happened_at = min(site.now, report.ts.timestamp() - site.state.offset_s)
-    site.memory.trips[switch] = Trip(site.now, happened_at, was_closed)
+    began_at = _first_opened(site, switch, site.memory.reclosing.pop(switch, happened_at))
+    site.memory.trips[switch] = Trip(site.now, happened_at, began_at, was_closed)
     site.note("trip", f"{switch} locked out")
     site.reopen_window()
     site.revise()
+
+
+def take_reclose(site: Site, switch: str) -> None:
+    memory = site.memory
+    memory.reclosed[switch] = _first_opened(site, switch, memory.reclosing.pop(switch)), site.now
+    memory.hold_until = site.now + site.policy.close_hold
+
+
+def _first_opened(site: Site, switch: str, opened_at: float) -> float:
+    """A breaker that opens again straight after it recloses is still on the same fault."""
+    first_at, reclosed_at = site.memory.reclosed.pop(switch, (opened_at, opened_at))
+    return min(first_at, opened_at) if opened_at < reclosed_at + _watch_s(site) else opened_at
+
+
+def _watch_s(site: Site) -> float:
+    """How long after a close a trip is put down to it."""
+    return max(site.policy.close_hold, site.policy.grace)
 
 
 def end_reclosing(site: Site) -> None:
@@ -31,7 +50,7 @@ def end_reclosing(site: Site) -> None:
             del site.memory.reclosing[switch]
             site.revise()
             report = site.beliefs.last_report(switch)
-            if report and report.fault_seen:
+            if report and report.fault_seen and switch not in site.memory.latches:
                 start_trip(site, switch, report, was_closed=True)
 
 
@@ -54,9 +73,7 @@ def settle_trips(site: Site) -> list[str]:
         if not site.reached(max(trip.at, site.state.synced_at) + site.policy.settle):
             waiting += [switch] if suspects.any() or not reason else []
             continue
-        del site.memory.trips[switch]
-        for k in (site.grid.switch_edge(switch), *area.via[area.via >= 0].tolist()):
-            site.memory.seen_at.pop(site.grid.switch_at.get(k, ""), None)
+        _forget(site, switch, area)
         if suspects.any():
             elements = site.grid.names(suspects)
             site.memory.holds[f"located {site.next_id()}"] = Hold("located", elements, reason)
@@ -66,13 +83,32 @@ def settle_trips(site: Site) -> list[str]:
     return waiting
 
 
+def close_trips(site: Site) -> None:
+    """Before a close. The trips that are left are explained, and supply resets the indicators."""
+    for switch, trip in list(site.memory.trips.items()):
+        _forget(site, switch, _area(site, switch, trip.open_then or ()))
+
+
+def _forget(site: Site, switch: str, area: Tree) -> None:
+    del site.memory.trips[switch]
+    for k in (site.grid.switch_edge(switch), *area.via[area.via >= 0].tolist()):
+        site.memory.seen_at.pop(site.grid.switch_at.get(k, ""), None)
+
+
 def explain_located(site: Site, element: str) -> None:
-    """A report on an element takes the place of the wider guess that holds it."""
-    nodes, edges = locate(site.grid, [element])
-    nodes[site.grid.ends[:, edges]] = True
+    """A report takes the place of a located fault in its own zone, and so can end it.
+
+    A wider guess stays: the fault reported need not be the one that caused the trip.
+    """
+    grid = site.grid
     for key, hold in list(site.memory.holds.items()):
-        inside = element in hold.elements or (locate(site.grid, hold.elements)[0] & nodes).any()
-        if hold.kind == "located" and inside:
+        if hold.kind != "located":
+            continue
+        nodes, edges = locate(grid, [element])
+        nodes[grid.ends[:, edges]] = True
+        guessed, guessed_edges = locate(grid, hold.elements)
+        beyond = guessed & ~reach(grid.graph, ~grid.switched, nodes)
+        if not beyond.any() and not (guessed_edges & ~edges).any():
             del site.memory.holds[key]
 
 
@@ -101,37 +137,41 @@ def _area(site: Site, switch: str, open_then: tuple[str, ...]) -> Tree:
 
 def _suspects(site: Site, switch: str, trip: Trip, area: Tree) -> tuple[Mask, str]:
     """The nodes that may hold a fault that no report names, and why. No reason means no fault."""
-    grid, memory = site.grid, site.memory
-    suspects = np.zeros(len(grid.node_names), bool)
+    grid, strict = site.grid, site.policy.strict_indicators
     seen = _indicators(site, trip, area)
-    generating = np.zeros(len(suspects), bool)
-    exporting = (grid.nominal_kva.real < 0) | (site.beliefs.average_kva.real < 0)
-    generating[grid.demand_node[exporting]] = True
-    location = locate_fault(area, seen, generating)
-
-    known = _reported_in(site, switch, area)
-    if known:
-        # A trail of indicators that does not lead towards a reported fault is another fault.
-        above = {node for start in known for node in _ancestry(area, start)}
-        for end, nodes in location.trail_ends.items():
-            suspects[list(nodes)] |= end not in above
-        return suspects, f"indicators below {switch} point there, away from the reported fault"
-
-    closings = _closings_before(site, switch, trip, area)
-    suspects = locate(grid, (name for closing in closings for name in closing.picks_up))[0]
+    location = locate_fault(area, seen, _generating(site))
     report = site.beliefs.last_report(switch)
     evidence = any(seen.values()) or (report is not None and report.fault_seen)
-    if evidence and (memory.indicators_work or not closings):
-        suspects[list(location.likeliest.union(*location.trail_ends.values()))] = True
-    if closings:
+    known = _reported_in(site, switch, area)
+    closings = _closings_before(site, switch, trip, area)
+
+    # Where no indicator has ever been seen lit, a dark one may simply not be wired.
+    dark_counts = strict or (not known and (site.memory.indicators_work or not closings))
+    places = list(location.trail_ends.values())
+    places += [location.likeliest] if evidence and dark_counts else []
+    pointed_at = any(place.intersection(known) for place in places)
+    # Unless indicators are strict, a trail that stops short of a reported fault is its trail.
+    accounted = {node for start in known for node in ([start] if strict else _ancestry(area, start))}
+    suspects = np.zeros(len(grid.node_names), bool)
+    suspects[[node for place in places if place.isdisjoint(accounted) for node in place]] = True
+
+    in_step = not strict and any(at <= trip.happened_at + _SAME_MOMENT_S for at in known.values())
+    if closings and not (pointed_at or in_step):
+        suspects |= locate(grid, (name for closing in closings for name in closing.picks_up))[0]
         return suspects, f"{switch} tripped when {closings[-1].switch} was closed"
-    if evidence:
+    if evidence or known:
         return suspects, f"by the indicators below {switch}"
-    if (reach(grid.graph, site.beliefs.closed, lost_sources(grid, memory)) & ~area.live)[
-        grid.ends[:, grid.switch_edge(switch)]
-    ].any():
+    unsupplied = reach(grid.graph, site.beliefs.closed, lost_sources(grid, site.memory))
+    if unsupplied[grid.ends[:, grid.switch_edge(switch)]].any():
         return suspects, ""
     return area.live, f"{switch} locked out and no indicator says where the fault is"
+
+
+def _generating(site: Site) -> Mask:
+    grid = site.grid
+    nodes = np.zeros(len(grid.node_names), bool)
+    nodes[grid.demand_node[(grid.nominal_kva.real < 0) | (site.beliefs.average_kva.real < 0)]] = 1
+    return nodes
 
 
 def _indicators(site: Site, trip: Trip, area: Tree) -> dict[int, bool]:
@@ -149,14 +189,18 @@ def _indicators(site: Site, trip: Trip, area: Tree) -> dict[int, bool]:
     return seen
 
 
-def _reported_in(site: Site, switch: str, area: Tree) -> list[int]:
-    """The lowest node of each reported fault that the breaker was feeding."""
-    grid = site.grid
-    nodes, edges = locate(grid, reported_faults(site.memory))
-    nodes |= (area.via >= 0) & edges[area.via]
-    if edges[k := grid.switch_edge(switch)]:
-        nodes[grid.ends[:, k]] = True
-    return list((nodes & area.live).nonzero()[0].tolist())
+def _reported_in(site: Site, switch: str, area: Tree) -> dict[int, float]:
+    """The lowest node of each reported fault that the breaker was feeding, and its time."""
+    grid, found = site.grid, {}
+    for fault in site.memory.faults.values():
+        if not fault.active:
+            continue
+        k = grid.edge_of.get(fault.element)
+        for node in [grid.node_of[fault.element]] if k is None else grid.ends[:, k].tolist():
+            on_path = k in (None, area.via[node], grid.switch_edge(switch))
+            if area.parent[node] != DEAD and (on_path or fault.element.startswith("switch:")):
+                found[node] = fault.ts.timestamp() - site.state.offset_s
+    return found
 
 
 def _ancestry(area: Tree, node: int) -> list[int]:
@@ -168,8 +212,7 @@ def _ancestry(area: Tree, node: int) -> list[int]:
 
 def _closings_before(site: Site, switch: str, trip: Trip, area: Tree) -> list[Closing]:
     """Our closes in the area, so shortly before the trip that they may have caused it."""
-    incident, policy = site.memory.incident, site.policy
-    since = trip.happened_at - max(policy.close_hold, policy.grace)
+    incident, since = site.memory.incident, trip.began_at - _watch_s(site)
     return [
         closing
         for closing in (incident.closings if incident else ())

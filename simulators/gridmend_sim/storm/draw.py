@@ -50,6 +50,7 @@ class _Draw:
             close_hold_s=random.choice((wait_s, wait_s, 0.5)),
             return_delay_s=random.choice((5.0, 20.0)),
             lossy_reports=random.random() < 0.5,
+            strict_indicators=self.seed % 2 == 0,
         )
         played = [*self.faults(), *self.supply(), *self.flags(), *self.failures()]
         played += self.clocks(ack_timeout_s)

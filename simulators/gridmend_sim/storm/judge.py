@@ -10,14 +10,14 @@ from gridmend_contracts.elements import split_element
 from gridmend_sim.field import Field, Witness
 from gridmend_sim.hazards import Hazards, foresee
 from gridmend_sim.protection import Cause
-from gridmend_sim.storm.model import Breach, BreachKind
+from gridmend_sim.storm.model import Breach, BreachKind, Settings
 from gridmend_sim.storm.record import Change, Record, Told
 
 
 class Judge(Witness):
-    def __init__(self, field: Field, counts: Counter[str]) -> None:
+    def __init__(self, field: Field, counts: Counter[str], settings: Settings) -> None:
         self._field, self._plant, self._counts = field, field.plant, counts
-        self.record = Record(field)
+        self.record = Record(field, settings.strict_indicators)
         self.breaches: list[Breach] = []
         self.excused: list[Breach] = []
         self._told: dict[tuple[str, str], Told] = {}

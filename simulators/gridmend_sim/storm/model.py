@@ -33,6 +33,8 @@ class Settings:
     return_delay_s: float = 10.0
     lossy_reports: bool = False
     """Reports too may be silently lost or very late, so silence proves nothing about a switch."""
+    strict_indicators: bool = True
+    """If false, the service may take a fault reported in a tripped area as the trip's cause."""
 
 
 @dataclass(frozen=True)

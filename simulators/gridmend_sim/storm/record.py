@@ -36,14 +36,16 @@ class _Clue(NamedTuple):
     fault: str
     serial: int
     picture: dict[str, tuple[str, bool]]
+    area: frozenset[str]
 
 
 class Record:
-    def __init__(self, field: Field) -> None:
-        self._field = field
+    def __init__(self, field: Field, strict_indicators: bool) -> None:
+        self._field, self._strict_indicators = field, strict_indicators
         self.changes: list[Change] = []
         self.closed_onto: set[str] = set()
         self._faults: set[str] = set()
+        self._given_away: list[_Clue] = []
         self._offline: set[str] = set()
         self._by_hand: set[str] = set()
         self._newest: dict[str, tuple[int, SwitchState]] = {}
@@ -57,12 +59,16 @@ class Record:
         doubts = [s for s, device in devices.items() if device.controller in self._offline]
         doubts += [s for s, (_, state) in states if state.position == "unknown"]
         return Told(
-            faults=frozenset(self._faults),
+            faults=frozenset((*self._faults, *(c.fault for c in self._given_away if self._counts(c)))),
             hot_lines=tuple(s for s, (_, state) in states if state.hot_line),
             doubts=frozenset(f"switch:{switch}" for switch in doubts),
             by_hand=frozenset(self._by_hand),
             serials=dict(self._serials),
         )
+
+    def _counts(self, clue: _Clue) -> bool:
+        reported = (self._field.plant.topology.buses_of(fault) for fault in self._faults)
+        return self._strict_indicators or all(map(clue.area.isdisjoint, reported))
 
     def block(self, switch: str) -> str | None:
         """Why a switch must not be commanded, where that is both true and delivered."""
@@ -131,12 +137,12 @@ class Record:
         if len(feeds) != 1:
             return None  # One fault can mask another.
         fault, serial = feeds[0].fault, field.telemetry.serial
-        if fault in self.closed_onto:
-            return _Clue(fault, serial, {})
         topology, passed = plant.topology, field.protection.passed(feeds[0])
-        area = {
+        area = frozenset(
             b for b in plant.tree.source_of if breaker in topology.switches_above(plant.tree, b)
-        }
+        )
+        if fault in self.closed_onto:
+            return _Clue(fault, serial, {}, area)
         picture = {}
         for name, switch in topology.switches.items():
             if area.intersection(topology.buses_beside(name)):
@@ -145,14 +151,14 @@ class Record:
                     return None
                 closed = plant.is_closed(name) and name != breaker
                 picture[name] = "closed" if closed else "open", seen
-        return _Clue(fault, serial, picture)
+        return _Clue(fault, serial, picture, area)
 
     def _follow_clues(self) -> None:
         for breaker, clue in list(self._clues.items()):
             serial, state = self._newest.get(breaker, (0, None))
             locked_out = state is not None and state.lockout and serial > clue.serial
             if locked_out and all(self._shows(*item) for item in clue.picture.items()):
-                self._faults.add(clue.fault)
+                self._given_away.append(clue)
                 del self._clues[breaker]
 
     def _shows(self, switch: str, expected: tuple[str, bool]) -> bool:

@@ -38,7 +38,7 @@ class _World:
         self.storm, self.plant = storm, plant
         self.counts = Counter(f"{event.type} events" for event in storm.scenario.events)
         self.field = Field(plant, storm.scenario, _clock)
-        self.field.witness = self.judge = Judge(self.field, self.counts)
+        self.field.witness = self.judge = Judge(self.field, self.counts, storm.settings)
         self.host = Host(storm, service, self.field, self.judge, self.counts, _clock)
         self.wakings = 0
 
@@ -126,6 +126,12 @@ class _World:
         shunned = [switch for switch, device in devices.items() if device.hot_line]
         shunned += [switch for switch in doubted if not self.plant.is_closed(switch)]
         dark = [bus for switch in shunned for bus in self.plant.topology.buses_beside(switch)]
+        # What a crew has switched off is the crew's to switch on again.
+        changes = self.judge.record.changes
+        by_hand = {c.element.removeprefix("switch:") for c in changes if c.cause == "hand" and c.was}
+        ties = {switch.id for switch in self.plant.network.switches if not switch.closed}
+        left_live = self.plant.topology.trace(ties | by_hand, self.plant.grids).source_of
+        dark += [bus.id for bus in self.plant.network.buses if bus.id not in left_live]
         return floor_kw(self.plant, blocked.union(doubted), dark)
 
     def run_until_quiet(self) -> None:
