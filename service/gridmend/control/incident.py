@@ -2,6 +2,7 @@
 
 from gridmend.control.site import Site
 from gridmend.control.state import Incident
+from gridmend.control.trips import listing
 from gridmend.control.view import held, is_live, reported_faults
 from gridmend.grid.jit import Mask
 from gridmend.grid.topology import reach
@@ -32,9 +33,19 @@ def begin(site: Site) -> None:
     dark = grid.names(~reach(grid.graph, normal, grid.sources))
     memory.incident = Incident(site.next_id(), grid.open_switches(normal), dark, site.now)
     site.state.lost_kw = 0.0
-    site.note("begin", "the event begins")
+    lit = f", with indicators lit at {listing(list(memory.seen_at), 40)}" if memory.seen_at else ""
+    site.note("begin", f"the event begins{lit}")
     if dark:
         site.changed()
+
+
+def count_as_normally_closed(site: Site, switch: str) -> None:
+    """For a breaker that was open when the event began, and turns out to have tripped."""
+    if event := site.memory.incident:
+        grid = site.grid
+        event.normal_open = tuple(name for name in event.normal_open if name != switch)
+        live = reach(grid.graph, grid.closed_but(event.normal_open), grid.sources)
+        event.dark_before = tuple(name for name in event.dark_before if not live[grid.node_of[name]])
 
 
 def normal_state(site: Site) -> Mask:
@@ -49,7 +60,9 @@ def normal_state(site: Site) -> Mask:
 
 
 def is_over(site: Site) -> bool:
-    if site.memory.order or not is_repaired(site) or not site.reached(site.memory.hold_until):
+    memory = site.memory
+    in_question = memory.order or any(order.unsure for order in memory.unanswered.values())
+    if in_question or not is_repaired(site) or not site.reached(memory.hold_until):
         return False
     return bool((normal_state(site) == site.beliefs.closed).all() and _all_served(site))
 

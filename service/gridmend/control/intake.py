@@ -10,6 +10,7 @@ from gridmend.control.events import (
     SupplyReported,
     SwitchReported,
 )
+from gridmend.control.incident import count_as_normally_closed
 from gridmend.control.site import Site
 from gridmend.control.state import Hold
 from gridmend.control.trips import explain_located, start_trip, take_reclose
@@ -52,11 +53,15 @@ def take_switch(site: Site, event: SwitchReported) -> None:
         site.note("evidence", f"{name} reports {report.position}, {said}")
     _take_indicator(site, name, report, "fault_seen" in flags)
 
-    if not orders.take_answer(site, name, report, before):
-        if report.position == "open" and report.lockout and (moved or "lockout" in flags):
-            was_opened = name in memory.reclosing or memory.latches.get(name) == _by_hand("open")
-            _undo_manual(site, name)
-            start_trip(site, name, report, was_closed or was_opened)
+    shut_out = report.position == "open" and report.lockout
+    tripped = shut_out and (moved or name not in memory.locked_out)
+    if shut_out:
+        memory.locked_out[name] = None
+    elif report.position != "unknown":
+        memory.locked_out.pop(name, None)
+    if not orders.take_answer(site, name, report, before, tripped):
+        if tripped:
+            _take_lockout(site, name, report, was_closed)
         elif report.position == "open" and "fault_seen" in flags and not moved:
             _undo_manual(site, name)
         elif moved and (previous or state.resumed):
@@ -81,6 +86,15 @@ def _take_indicator(site: Site, name: str, report: SwitchState, changed: bool) -
     elif changed:
         site.memory.seen_at[name] = site.now
         site.memory.indicators_work |= report.position == "closed"
+
+
+def _take_lockout(site: Site, name: str, report: SwitchState, was_closed: bool) -> None:
+    memory = site.memory
+    seemed_manual = memory.latches.get(name) == _by_hand("open")
+    if seemed_manual and site.beliefs.switches[name].closed:
+        count_as_normally_closed(site, name)
+    _undo_manual(site, name)
+    start_trip(site, name, report, was_closed or seemed_manual or name in memory.reclosing)
 
 
 def _take_uncommanded(site: Site, name: str, report: SwitchState, saw_fault: bool) -> None:

@@ -43,7 +43,8 @@ class Meters:
         self._heads: dict[str, HeadReading] = {}
         self._switched_at = self._summed_at = -math.inf
         self._last = grid.nominal_kva.copy()
-        self._read_at, self._metered_at, self._dark_at = np.full((3, count), -np.inf)
+        self._metered = np.zeros(count, bool)
+        self._read_at, self._dark_at = np.full((2, count), -np.inf)
         self._disturbed = np.zeros(count, bool)  # No reading since its supply last changed.
         self._sum, self._weight = np.zeros(count, np.complex128), np.zeros(count)
         self._told = np.stack((grid.nominal_kva, grid.nominal_kva))
@@ -75,6 +76,8 @@ class Meters:
         dead = reading.v_pu is not None and min(_phases(reading.v_pu)) < DEAD_BELOW_PU
         if not dead:
             self._take_power(at, element, reading)
+        elif reading.p_kw is not None and element in self._grid.demand_of:
+            self._metered[self._grid.demand_of[element]] = True
         source = self._supplies.get(element)
         if source and reading.v_pu is not None and self._available.get(source) != (not dead):
             self._available[source] = not dead
@@ -117,7 +120,7 @@ class Meters:
         self._absorb(now)
         moved = (tree.live != self._tree.live)[self._grid.demand_node]
         # A feeder's head may have read the change before the switch reported it.
-        self._disturbed |= moved | (self._metered_at + self._policy.stale_after < now)
+        self._disturbed |= moved | ~self._metered
         back = moved & tree.live[self._grid.demand_node] & np.isfinite(self._read_at)
         self._read_at[back] += now - np.maximum(self._dark_at, self._read_at)[back]
         self._dark_at[moved] = now
@@ -161,12 +164,10 @@ class Meters:
         if self._inbox:
             at = list(self._inbox)
             self._last[at], self._read_at[at] = zip(*self._inbox.values(), strict=True)
-            self._metered_at[at], self._disturbed[at] = self._read_at[at], False
+            self._metered[at], self._disturbed[at] = True, False
             self._inbox.clear()
         if self._heads:
-            unmetered = self._metered_at < now - self._policy.stale_after
-            present = self._present(now, self._average())
-            if shares := share(self._grid, self._tree, present, unmetered, self._heads):
+            if shares := share(self._grid, self._tree, self._last, ~self._metered, self._heads):
                 loads, self._last[loads], self._read_at[loads] = shares
                 self._disturbed[loads] = False
             self._heads.clear()

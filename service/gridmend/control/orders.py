@@ -30,7 +30,7 @@ def send(site: Site, plan_id: str, step: Step, picks_up: tuple[str, ...]) -> Non
     expire(site)
 
 
-def take_answer(site: Site, switch: str, report: SwitchState, before: SwitchState) -> bool:
+def take_answer(site: Site, switch: str, report: SwitchState, before: SwitchState, locked_out: bool) -> bool:
     """Whether the report tells the outcome of a command of ours."""
     memory = site.memory
     order = _order_for(site, switch)
@@ -39,7 +39,7 @@ def take_answer(site: Site, switch: str, report: SwitchState, before: SwitchStat
     in_time = order is memory.order
     obeyed = report.position == ("closed" if order.close else "open")
     shut_out = order.close and report.position == "open" and report.lockout
-    tripped = shut_out and not before.lockout
+    tripped = order.close and locked_out
     tripped |= order.close and report.position == "open" and report.command_id == order.command_id
     if not obeyed and not tripped:
         order.locked_out_again |= shut_out and report.ts > before.ts and report.command_id is None

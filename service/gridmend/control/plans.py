@@ -116,7 +116,7 @@ def _objection(site: Site, purpose: Purpose, result: Plan | None) -> str:
     if result is None:
         return "the solver gave no answer"
     gain = result.objective - float(site.grid.worth[site.view.tree.live].sum())
-    if purpose == "return" and gain < -1e-6:
+    if purpose == "return" and not result.proven:
         return "load would be left dark"
     if purpose == "return" and not result.steps:
         return "a switch on the way may not be operated"

@@ -91,6 +91,7 @@ class Memory:
     reclosing: dict[str, float] = field(default_factory=dict)  # When each breaker opened.
     # When each breaker that reclosed had first opened, and when it last reclosed.
     reclosed: dict[str, tuple[float, float]] = field(default_factory=dict)
+    locked_out: dict[str, None] = field(default_factory=dict)
     trips: dict[str, Trip] = field(default_factory=dict)
     seen_at: dict[str, float] = field(default_factory=dict)  # Indicators not yet accounted for.
     indicators_work: bool = False  # Some switch has shown `fault_seen` without tripping.

@@ -129,6 +129,8 @@ class Record:
         like_reclose = breaker and old.position == "open" and not old.lockout
         if causes[-1:] == ["hand"] and not (awaited or like_reclose):
             self._by_hand.add(switch)
+        elif like_reclose and not awaited:
+            self._by_hand.discard(switch)
         self._awaited.discard((switch, state.position))
 
     def _clue(self, breaker: str) -> _Clue | None:

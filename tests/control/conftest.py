@@ -1,0 +1,15 @@
+import pytest
+from bench import Bench
+from small import network
+
+
+@pytest.fixture
+def ring():
+    """One feeder, s-a-b-c-d, with a lateral e at a, and ties from c to t and from d to u."""
+
+    def ring(ratings_kva=None, loads=None, **options):
+        loads = dict.fromkeys("abcde", 100) | (loads or {})
+        lines = "s-a a-b b-c c-d a-e c/t d/u"
+        return Bench(network(lines, loads, "stu", ratings_kva=ratings_kva), **options)
+
+    return ring

@@ -1,0 +1,122 @@
+import pytest
+
+WEAK = {"ct": 160, "du": 1}  # The ties carry c and d only at 80% of nominal or less.
+
+
+def meters(bench, kw, loads="abcde"):
+    def read():
+        live = bench.service.core.site.view.tree.live
+        for load in loads:
+            lit = live[bench.grid.node_of[f"load:{load}"]]
+            bench.measure(f"load:{load}", p_kw=kw if lit else 0)
+
+    return read
+
+
+def estimate(bench, load):
+    return bench.service.core.site.beliefs.present_kva[bench.grid.demand_of[f"load:{load}"]].real
+
+
+def restore(bench):
+    bench.trip("sa", fault="bus:b")
+    return bench.run().removeprefix("-ab -bc ")
+
+
+def test_with_no_measurement_the_file_counts(ring):
+    assert restore(ring(WEAK)) == "-cd +sa +ct"
+
+
+def test_light_measured_load_lets_more_be_restored(ring):
+    bench = ring(WEAK)
+    bench.run(20, meters(bench, 70))
+    assert restore(bench) == "+sa +ct"
+
+
+def test_the_zero_of_a_dead_meter_is_not_planned_with(ring):
+    bench = ring(WEAK)
+    bench.run(20, meters(bench, 100))
+    meters(bench, 0)()  # The meters notice before the breaker reports.
+    bench.run(1.5)
+    assert restore(bench) == "-cd +sa +ct"
+
+
+def test_a_dip_just_before_the_fault_gives_way_to_the_average(ring):
+    bench = ring(WEAK)
+    bench.run(100, meters(bench, 100))
+    bench.run(2, meters(bench, 40))
+    assert restore(bench) == "-cd +sa +ct"
+    assert estimate(bench, "d") == pytest.approx(99, abs=1)
+
+
+@pytest.mark.parametrize(("kw", "cautious"), [(70, 100), (130, 130)])
+def test_a_silent_meter_goes_stale_and_a_cautious_value_is_used(ring, kw, cautious):
+    bench = ring()
+    bench.run(5, meters(bench, kw))
+    bench.run(50)
+    assert estimate(bench, "c") == kw
+    bench.run(15)
+    assert estimate(bench, "c") == cautious
+
+
+def test_a_dark_load_keeps_its_past_through_a_long_outage_and_a_restart(ring):
+    bench = ring(WEAK, mode="advise")
+    bench.run(20, meters(bench, 70))
+    restore(bench)
+    bench.run(300)
+    bench.start()
+    bench.run()
+    assert bench.plan["served_kw"] == 400
+
+
+@pytest.mark.parametrize(
+    ("head", "reading"),
+    [
+        ("switch:sa", {"p_kw": 400}),
+        ("branch:sa", {"p_kw": [-100, -140, -160]}),
+        ("source:s", {"p_kw": 400, "q_kvar": 1}),
+        ("switch:sa", {"i_a": 400 / 3**0.5 / 10}),
+    ],
+)
+def test_a_head_measurement_is_shared_among_the_unmetered_loads(ring, head, reading):
+    bench = ring(loads={"d": 200})
+    bench.measure("load:a", p_kw=150)
+    bench.measure(head, **reading)
+    bench.run(2)
+    shares = [estimate(bench, load) for load in "abcde"]
+    assert shares == pytest.approx([150, 49.5, 49.5, 99, 49.5], rel=0.01)
+
+
+def test_a_load_belongs_to_the_nearest_head(ring):
+    bench = ring()
+    bench.measure("switch:sa", p_kw=400)
+    bench.measure("switch:bc", p_kw=40)
+    bench.run(2)
+    assert [estimate(bench, load) for load in "ac"] == pytest.approx([119, 20], abs=1)
+
+
+def test_cold_load_is_allowed_for_until_it_has_passed(ring):
+    bench = ring({"ct": 270, "du": 1}, cold_load_factor=1.5, cold_load_time=600)
+    assert restore(bench) == "-cd +sa +ct"
+    assert bench.run(500) == ""
+    assert bench.run(200) == "+cd"
+
+
+def test_an_overload_that_lasts_is_relieved_and_a_spike_is_not(ring):
+    bench = ring({"ct": 220, "du": 1})
+    assert restore(bench) == "+sa +ct"
+    assert bench.run(2, meters(bench, 130)) + bench.run(60, meters(bench, 100)) == ""
+    assert bench.run(10, meters(bench, 130)) == "-cd"
+
+
+def test_more_load_is_picked_up_when_there_is_room(ring):
+    bench = ring(WEAK)
+    restore(bench)
+    assert bench.run(100, meters(bench, 58, "c")) == ""  # It would fit, with nothing in hand.
+    assert bench.run(100, meters(bench, 40, "c")) == "+cd"
+
+
+def test_load_that_hovers_at_a_limit_does_not_make_it_hunt(ring):
+    bench = ring({"ct": 205, "du": 1})
+    restore(bench)
+    swings = [bench.run(45, meters(bench, kw, "c")) for kw in (108, 100) * 6]
+    assert "".join(swings) == "-cd"

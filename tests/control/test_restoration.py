@@ -1,0 +1,139 @@
+import pytest
+
+
+def test_the_first_command_leaves_with_the_report_and_before_any_solve(ring):
+    bench = ring()
+    bench.trip("sa", fault="bus:b")
+    assert bench.commands == ["-ab"]
+    assert not bench.notes("solved")
+    assert bench.run() == "-ab -bc +sa +ct"
+    assert (bench.plan["state"], bench.plan["served_kw"]) == ("done", 400)
+    assert bench.plan["dark"] == {"in a faulted zone": ["b"]}
+
+
+def test_the_next_command_waits_for_the_confirmation(ring):
+    bench = ring()
+    bench.stuck = {"ab"}
+    bench.trip("sa", fault="bus:b")
+    assert bench.run(9) == "-ab"
+
+
+def test_a_fault_that_is_still_fed_moves_nothing_until_the_trip(ring):
+    bench = ring()
+    bench.fault("bus:b")
+    assert bench.run(100) == ""
+    assert bench.plan["state"] == "blocked"
+    bench.trip("sa")
+    assert bench.run() == "-ab -bc +sa +ct"
+
+
+def test_violations_with_no_fault_are_reported_and_nothing_moves(ring):
+    bench = ring({"sa": 300})
+    assert bench.run(200) == ""
+    assert [violation["kind"] for violation in bench.status["violations"]] == ["overload"]
+
+
+def test_first_telemetry_outranks_the_file_and_is_no_fault(ring):
+    bench = ring(silent=["cd"])
+    bench.report("cd", False)
+    assert bench.run(100) == ""
+    assert "plan" not in bench.last
+    assert not bench.status["latched"]
+    assert not bench.service.core.site.view.tree.live[bench.grid.node_of["bus:d"]]
+
+
+@pytest.mark.parametrize(
+    ("topic", "payload", "reason"),
+    [
+        ("switch/sa/state", b"", "malformed"),
+        ("switch/sa/state", b"\xff\xfe", "malformed"),
+        ("switch/sa/state", b"[" * 5000, "malformed"),
+        ("switch/sa/state", b'{"ts": "2030-01-02T00:00:00", "position": "open"}', "malformed"),
+        ("switch/sa/state", b" " * 20_000, "oversized"),
+        ("switch/sa/state", {"age_s": 5, "position": "open", "lockout": True}, "out_of_order"),
+        ("switch/zz/state", {"position": "open"}, "unknown_device"),
+        ("fault/f", {"element": "bus:zz", "active": True}, "unknown_device"),
+        ("controller/zz/status", {"online": False}, "unknown_device"),
+        ("load/zz/measurement", {"p_kw": 1}, "unknown_device"),
+        ("load/a/measurement", {"p_kw": float("nan")}, "malformed"),
+        ("switch/sa/other", {}, "unknown_topic"),
+    ],
+)
+def test_a_bad_message_is_counted_and_changes_nothing(ring, topic, payload, reason):
+    bench = ring()
+    revision = bench.service.core.site.state.revision
+    bench.deliver(topic, payload if isinstance(payload, bytes) else bench.payload(**payload))
+    assert bench.run(30) == ""
+    assert bench.rejections() == [reason]
+    assert bench.service.core.site.state.revision == revision
+
+
+def test_a_report_from_the_far_future_does_not_shut_out_the_next(ring):
+    bench = ring()
+    bench.deliver("switch/sa/state", bench.payload(age_s=-1e9, position="closed"))
+    bench.trip("sa", fault="bus:b")
+    assert bench.run() == "-ab -bc +sa +ct"
+
+
+def test_a_second_fault_in_mid_sequence_plans_again(ring):
+    bench = ring()
+    bench.on_close["sa"] = lambda: bench.trip("sa", fault="bus:e")
+    bench.trip("sa", fault="bus:b")
+    assert bench.run() == "-ab -bc +sa -ae +ct +sa"
+
+
+def test_each_close_is_followed_by_the_hold(ring):
+    bench = ring(close_hold=3)
+    bench.trip("sa", fault="bus:b")
+    assert bench.run(2) == "-ab -bc +sa"
+    assert bench.run(2) == "+ct"
+
+
+def test_the_way_back_is_open_before_close_and_after_the_delay(ring):
+    bench = ring()
+    bench.trip("sa", fault="bus:b")
+    bench.run()
+    bench.fault("bus:b", active=False)
+    assert bench.run(59) == ""
+    assert bench.run() == "+ab -ct +bc"
+    assert bench.notes("end")
+    assert bench.plan["state"] == "done"
+
+
+def test_a_fault_that_comes_back_restarts_the_delay(ring):
+    bench = ring()
+    bench.trip("sa", fault="bus:b")
+    for active in (False, True, False):
+        bench.run(40)
+        bench.fault("bus:b", active)
+    assert bench.run(59) == ""
+    assert bench.run() == "+ab -ct +bc"
+
+
+@pytest.mark.parametrize("setting", ["auto_return", "interrupt_healthy"])
+def test_with_no_way_back_the_repaired_zone_is_still_picked_up(ring, setting):
+    bench = ring(**{setting: False})
+    bench.trip("sa", fault="bus:b")
+    bench.run()
+    bench.fault("bus:b", active=False)
+    assert bench.run(300) == "+ab"
+    assert bench.ask("reset", element="event")["accepted"]
+    assert bench.service.core.site.memory.incident is None
+
+
+def test_a_lost_supply_is_no_feeder_fault_and_its_load_is_transferred(ring):
+    bench = ring()
+    bench.measure("source:s", v_pu=0)
+    assert bench.run(1.5) == ""
+    assert bench.run() == "-sa +ct"
+    assert bench.plan["faults"] == []
+    bench.measure("source:s", v_pu=1)
+    assert bench.run(59) == ""
+    assert bench.run() == "-ct +sa"
+
+
+def test_a_breaker_that_opens_on_a_lost_supply_marks_no_zone(ring):
+    bench = ring()
+    bench.report("sa", False, lockout=True)
+    bench.measure("source:s", v_pu=[0, 0, 0])
+    assert bench.run() == "+ct"
