@@ -4,6 +4,7 @@ BIN := .venv/bin
 .PHONY: install demo test lint schemas
 
 install: .venv/installed
+	@$(BIN)/python -m compileall -q contracts service simulators
 	@$(BIN)/gridmend compile
 
 .venv/installed: pyproject.toml uv.lock

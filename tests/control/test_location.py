@@ -1,4 +1,5 @@
 import pytest
+
 from bench import Bench
 from small import network
 

@@ -2,9 +2,8 @@ import sqlite3
 from datetime import timedelta
 
 import pytest
-from bench import START, Bench
-from small import network
 
+from bench import START, Bench
 from gridmend.cli import main
 from gridmend.control.policy import Policy
 from gridmend.grid.model import build_grid
@@ -13,6 +12,7 @@ from gridmend.runtime.journal import FILE_NAME, open_journal
 from gridmend.runtime.replay import replay
 from gridmend.runtime.story import tell
 from gridmend_contracts import InputError
+from small import network
 
 NETWORK = network("s-a a-b b-c c/t", dict.fromkeys("abc", 360), "st")
 
@@ -158,7 +158,9 @@ def test_replay_reproduces_the_commands_and_finds_a_changed_record(on_disk, tmp_
     bench.run()
     assert main(["replay", "--state-dir", str(tmp_path)]) == 0
     assert "4 of them commands; no differences" in capsys.readouterr().out
-    bench.service.journal._db.execute("UPDATE entries SET body = replace(body, 'bus:b', 'bus:c') WHERE kind = 'FaultReported'")
+    bench.service.journal._db.execute(
+        "UPDATE entries SET body = replace(body, 'bus:b', 'bus:c') WHERE kind = 'FaultReported'"
+    )
     assert main(["replay", "--state-dir", str(tmp_path)]) == 1
 
 

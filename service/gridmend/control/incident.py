@@ -3,7 +3,7 @@
 from gridmend.control.site import Site
 from gridmend.control.state import Incident
 from gridmend.control.trips import listing
-from gridmend.control.view import held, is_live, reported_faults
+from gridmend.control.view import all_faults, held, is_live
 from gridmend.grid.jit import Mask
 from gridmend.grid.topology import reach
 
@@ -12,8 +12,7 @@ _KEPT_CLOSINGS = 100
 
 def has_trouble(site: Site) -> bool:
     memory = site.memory
-    faults = reported_faults(memory) or held(memory, "located")
-    return bool(faults or memory.trips or memory.supply_lost_at)
+    return bool(all_faults(memory) or memory.trips or memory.supply_lost_at)
 
 
 def is_repaired(site: Site) -> bool:
@@ -45,7 +44,9 @@ def count_as_normally_closed(site: Site, switch: str) -> None:
         grid = site.grid
         event.normal_open = tuple(name for name in event.normal_open if name != switch)
         live = reach(grid.graph, grid.closed_but(event.normal_open), grid.sources)
-        event.dark_before = tuple(name for name in event.dark_before if not live[grid.node_of[name]])
+        event.dark_before = tuple(
+            name for name in event.dark_before if not live[grid.node_of[name]]
+        )
 
 
 def normal_state(site: Site) -> Mask:

@@ -8,6 +8,7 @@ from gridmend.control import events, incident, intake, orders, plans, status, tr
 from gridmend.control.events import Effect, Event
 from gridmend.control.requests import take_request
 from gridmend.control.site import Site
+from gridmend.control.view import all_faults
 
 
 def handle(site: Site, now: float, event: Event) -> list[Effect]:
@@ -102,7 +103,7 @@ def _prepare(site: Site) -> bool:
 
 
 def _isolate(site: Site) -> None:
-    if not _standstill(site) and _prepare(site):
+    if all_faults(site.memory) and not _standstill(site) and _prepare(site):
         plans.advance(site, isolation_only=True)
 
 

@@ -55,7 +55,7 @@ class Meters:
             for element in (f"source:{source.id}", f"bus:{source.bus}")
         }
         self._available: dict[str, bool] = {}
-        self.has_news = False
+        self._certain = self.has_news = False
 
     def seed(self, now: float, demand: Demand) -> None:
         """Starts from the last run's estimates. A dark load has no other past to plan with."""
@@ -113,8 +113,9 @@ class Meters:
         self._inbox[d] = (sign * complex(p_kw, q_kvar), at)
         self.has_news = True
 
-    def retrace(self, now: float, tree: Tree) -> None:
+    def retrace(self, now: float, tree: Tree, certain: bool) -> None:
         """Takes in a change of topology. Readings so far belong to the old one."""
+        self._certain = certain
         if np.array_equal(tree.via, self._tree.via):
             return
         self._absorb(now)
@@ -168,7 +169,10 @@ class Meters:
             self._inbox.clear()
         if self._heads:
             if shares := share(self._grid, self._tree, self._last, ~self._metered, self._heads):
-                loads, self._last[loads], self._read_at[loads] = shares
+                loads, kva, self._read_at[loads] = shares
+                # Behind a switch that may be open, a low reading need not mean light load.
+                trusted = self._certain | (kva.real > self._last[loads].real)
+                self._last[loads[trusted]] = kva[trusted]
                 self._disturbed[loads] = False
             self._heads.clear()
 

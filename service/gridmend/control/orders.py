@@ -30,7 +30,9 @@ def send(site: Site, plan_id: str, step: Step, picks_up: tuple[str, ...]) -> Non
     expire(site)
 
 
-def take_answer(site: Site, switch: str, report: SwitchState, before: SwitchState, locked_out: bool) -> bool:
+def take_answer(
+    site: Site, switch: str, report: SwitchState, before: SwitchState, locked_out: bool
+) -> bool:
     """Whether the report tells the outcome of a command of ours."""
     memory = site.memory
     order = _order_for(site, switch)

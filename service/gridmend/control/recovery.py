@@ -51,6 +51,12 @@ def fit_to_network(grid: Grid, memory: Memory) -> None:
                 "end it with the earlier network file, or use a new state folder"
             )
     memory.faults = {name: f for name, f in memory.faults.items() if exists(f.element)}
-    for by_switch in (memory.reports, memory.positions, memory.seen_at, memory.reclosed, memory.locked_out):
+    for by_switch in (
+        memory.reports,
+        memory.positions,
+        memory.seen_at,
+        memory.reclosed,
+        memory.locked_out,
+    ):
         for switch in [switch for switch in by_switch if not exists(f"switch:{switch}")]:
             del by_switch[switch]

@@ -3,7 +3,7 @@
 from gridmend.control import plans
 from gridmend.control.site import Site
 from gridmend.control.trips import listing
-from gridmend.control.view import held, reported_faults
+from gridmend.control.view import all_faults
 from gridmend.grid.checker import violations
 from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import PlanState
@@ -32,7 +32,7 @@ def show_plan(site: Site, waiting: list[str]) -> None:
         plan_id=plan.id,
         event_id=memory.incident.id,
         state=state,
-        faults=(*reported_faults(memory), *held(memory, "located")),
+        faults=tuple(all_faults(memory)),
         reasons=(*reasons, *plan.reasons, *waiting),
         steps=tuple(plan.steps),
         operations=len(plan.steps),

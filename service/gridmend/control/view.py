@@ -40,6 +40,10 @@ def held(memory: Memory, kind: str) -> list[str]:
     return [name for hold in memory.holds.values() if hold.kind == kind for name in hold.elements]
 
 
+def all_faults(memory: Memory) -> list[str]:
+    return [*reported_faults(memory), *held(memory, "located")]
+
+
 def lost_sources(grid: Grid, memory: Memory) -> Mask:
     """A fault on a source's own bus is for upstream protection to clear, so it is a loss too."""
     lost = [f"source:{source}" for source in memory.supply_lost_at]
@@ -60,7 +64,7 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
     tree = trace(grid.graph, closed, grid.sources & ~lost)
     live = tree.live
     maybe = beliefs.doubtful & ~closed
-    faults = [*reported_faults(memory), *held(memory, "located")]
+    faults = all_faults(memory)
     fed = tuple(element for element in faults if is_live(grid, closed, live, element))
 
     operable = beliefs.operable & ~_around_fed(grid, closed, live, fed)

@@ -43,6 +43,7 @@ class Tenure:
     def see_claim(self, rival: Claim) -> Claim | None:
         """The answer to another's claim. Raises `RivalError` where that claim is the stronger."""
         if _rank(rival) > _rank(self.claim()):
+            self.holding = False
             raise RivalError(f"instance {rival.instance}, of epoch {rival.epoch}, has this site")
         return None if rival.answer and not rival.holding else self.claim(answer=True)
 

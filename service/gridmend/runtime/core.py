@@ -117,7 +117,9 @@ class Core:
         state = self.site.state
         deciding = state.due is not None and state.due <= now
         if deciding and state.link == "synced":
-            self.meters.retrace(now, self.site.view.tree)
+            beliefs = self.site.beliefs
+            doubt = state.memory.order or (beliefs.doubtful & beliefs.closed).any()
+            self.meters.retrace(now, self.site.view.tree, certain=not doubt)
         if now >= self._meters_due() or (deciding and self.meters.has_news):
             if demand := self.meters.flush(now):
                 self.feed(now, demand)

@@ -5,12 +5,13 @@ import contextlib
 import gc
 import signal
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Literal
 
 import aiomqtt
 import numpy as np
 import structlog
-from prometheus_client import generate_latest
+from prometheus_client import Counter, generate_latest
 
 from gridmend.control import events
 from gridmend.control.recovery import fit_to_network
@@ -23,7 +24,7 @@ from gridmend.runtime.core import Core, recall
 from gridmend.runtime.driver import Driver, steady_now
 from gridmend.runtime.journal import FILE_NAME, Journal, open_journal, reading
 from gridmend.runtime.link import Link
-from gridmend.runtime.mqtt import connector
+from gridmend.runtime.mqtt import Inbox, connector
 from gridmend.runtime.observe import Observer
 from gridmend.runtime.solver import Solver
 from gridmend.runtime.web import serving
@@ -34,7 +35,6 @@ from gridmend_contracts.files import naming
 log = structlog.get_logger()
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
-_MEASUREMENT_BACKLOG = 10_000
 
 
 def serve(config: Config, grid: Grid) -> None:
@@ -116,25 +116,27 @@ class _Daemon:
 
     async def _command(self) -> None:
         """One connection for everything but measurements."""
-        site, tenure = self.config.site, self.tenure
+        site, tenure, inbox = self.config.site, self.tenure, Inbox()
         will = publication(topics.STATUS, site, self._status("offline"))
         client = self.connect(
             identifier=f"gridmend-{tenure.instance}",
+            queue_type=inbox.queue_type,
             will=aiomqtt.Will(will.topic, will.payload, qos=1, retain=True),
         )
         async with client:
             try:
-                await self._hold(client)
-            except* (asyncio.CancelledError, aiomqtt.MqttError):
+                await self._hold(client, inbox)
+            finally:
                 # Leaving the block disconnects cleanly, and then the broker sends no will.
                 await self._say_offline(client)
-                raise
 
-    async def _hold(self, client: aiomqtt.Client) -> None:
+    async def _hold(self, client: aiomqtt.Client, inbox: Inbox) -> None:
         self.observer.connected.set(1)
         try:
             async with asyncio.TaskGroup() as group:
-                self.link = link = Link(client, group, self.config.site, self.tenure, self._receive)
+                receive = partial(self._receive, self.observer.reports)
+                link = Link(client, inbox, group, self.config.site, self.tenure, receive)
+                self.link = link
                 await link.claim_site()
                 if self.driver is None:
                     link.publish(publication(topics.STATUS, link.site, self._status("starting")))
@@ -181,24 +183,18 @@ class _Daemon:
 
     async def _measure(self) -> None:
         """Measurements have a connection of their own, so that no flood holds up a fault."""
-        assert self.driver is not None
-        receive, count = self.driver.receive, self.observer.measurements.inc
-        name = f"gridmend-{self.tenure.instance}-m"
+        inbox, name = Inbox(), f"gridmend-{self.tenure.instance}-m"
         try:
-            async with self.connect(
-                identifier=name, max_queued_incoming_messages=_MEASUREMENT_BACKLOG
-            ) as client:
+            async with self.connect(identifier=name, queue_type=inbox.queue_type) as client:
                 channels = topics.MEASUREMENT.values()
                 await client.subscribe([(c.subscription(self.config.site), 0) for c in channels])
                 self.measuring.set()
-                async for message in client.messages:
-                    count()
-                    receive(message.topic.value, message.payload, message.retain)
+                await inbox.serve(client, partial(self._receive, self.observer.measurements))
         finally:
             self.measuring.clear()
 
-    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
-        self.observer.reports.inc()
+    def _receive(self, counter: Counter, topic: str, payload: bytes, retained: bool) -> None:
+        counter.inc()
         if self.driver:
             self.driver.receive(topic, payload, retained)
 

@@ -65,6 +65,8 @@ class Driver:
     def _follow_up(self, now: float) -> None:
         if self.core.has_command:
             self._commit(now)
+            # The pause starts again, so that the command gets onto the wire first.
+            now, self._wake_at = steady_now(), math.inf
         wake_at = max(now if self.core.is_unwritten else self.core.due(), now + _PAUSE_S)
         if wake_at < self._wake_at:
             if self._timer:

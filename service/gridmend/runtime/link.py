@@ -7,6 +7,7 @@ import aiomqtt
 from pydantic import ValidationError
 
 from gridmend.runtime.claim import Tenure
+from gridmend.runtime.mqtt import Inbox
 from gridmend.runtime.wire import Publication, publication
 from gridmend_contracts import ServiceStatus, topics
 from gridmend_contracts.messages import Claim
@@ -19,6 +20,7 @@ class Link:
     def __init__(
         self,
         client: aiomqtt.Client,
+        inbox: Inbox,
         group: asyncio.TaskGroup,
         site: str,
         tenure: Tenure,
@@ -31,7 +33,7 @@ class Link:
         self._status: Publication | None = None
         self._open = True
         client.pending_calls_threshold = 1000
-        group.create_task(self._read()).add_done_callback(self._close)
+        group.create_task(inbox.serve(client, self._take)).add_done_callback(self._close)
 
     def publish(self, message: Publication) -> None:
         """In order, and without waiting for the broker's acknowledgement of the last."""
@@ -72,19 +74,15 @@ class Link:
     def _close(self, _: object) -> None:
         self._open = False
 
-    async def _read(self) -> None:
-        async for message in self._client.messages:
-            topic = message.topic.value
-            if topic not in (self._status_topic, self._claim_topic):
-                self._receive(topic, message.payload, message.retain)
-                continue
-            try:
-                if topic == self._status_topic:
-                    self._take_status(ServiceStatus.model_validate_json(message.payload))
-                elif not message.retain:
-                    self._take_claim(Claim.model_validate_json(message.payload))
-            except ValidationError:
-                self._receive(topic, message.payload, message.retain)  # To be counted.
+    def _take(self, topic: str, payload: bytes, retained: bool) -> None:
+        try:
+            if topic == self._status_topic:
+                return self._take_status(ServiceStatus.model_validate_json(payload))
+            if topic == self._claim_topic and not retained:
+                return self._take_claim(Claim.model_validate_json(payload))
+        except ValidationError:
+            pass  # The core counts it.
+        return self._receive(topic, payload, retained)
 
     def _take_status(self, status: ServiceStatus) -> None:
         self._tenure.see_status(status)

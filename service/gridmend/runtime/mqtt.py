@@ -1,5 +1,6 @@
 """Clients for the broker, with TLS and a login where they are configured."""
 
+import asyncio
 import os
 import socket
 import ssl
@@ -32,6 +33,33 @@ def connector(settings: Connection) -> Connect:
         keepalive=KEEPALIVE_S,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
+
+
+class Inbox:
+    """Takes a client's messages faster than `client.messages`, which starts a task for each.
+
+    Give `queue_type` to the client, then await `serve`.
+    """
+
+    def __init__(self) -> None:
+        self._queue: asyncio.Queue[aiomqtt.Message] = asyncio.Queue()
+
+        class Diverting(asyncio.Queue[aiomqtt.Message]):
+            put_nowait = self._queue.put_nowait
+
+        self.queue_type = Diverting
+
+    async def serve(self, client: aiomqtt.Client, take: Callable[[str, bytes, bool], None]) -> None:
+        """Runs until the connection breaks, and then raises."""
+
+        async def drain() -> None:
+            while True:
+                message = await self._queue.get()
+                take(message.topic.value, message.payload, message.retain)
+
+        async with asyncio.TaskGroup() as group:
+            group.create_task(drain())
+            await anext(client.messages)
 
 
 def _password(settings: Connection) -> str | None:

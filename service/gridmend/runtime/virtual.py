@@ -14,7 +14,7 @@ from gridmend.runtime.wire import Rejected
 
 SOLVE_S = 0.25
 """The virtual time that each solve takes, so that the field can change under it."""
-_MAX_WORK = 60_000
+_MAX_WORK = 250_000
 
 
 class VirtualService:

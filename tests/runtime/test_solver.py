@@ -1,0 +1,56 @@
+import asyncio
+import sys
+
+from gridmend.control.events import Solve
+from gridmend.grid.situation import from_file
+from gridmend.planning.problem import Problem
+from gridmend.runtime.solver import WORKER, Solver
+
+# The real worker, with a planner that gives one plan and then misbehaves.
+ROGUE = """
+import os, sys, time
+from gridmend.planning.planner import improve
+from gridmend.runtime import worker
+
+def rogue(grid, problem, stop):
+    yield next(improve(grid, problem, 1))
+    {}
+
+worker.improve = rogue
+worker._serve(sys.stdout.buffer)
+"""
+
+
+def answers(grid, command, *budgets_s):
+    async def run():
+        inbox, restarts = asyncio.Queue(), []
+        solver = Solver(grid, inbox.put_nowait, restarts.append, command)
+        task = asyncio.create_task(solver.run())
+        await solver.warm.wait()
+        for token, budget_s in enumerate(budgets_s):
+            solver.submit(Solve(token, Problem(from_file(grid, ["bus:3", "bus:53"]), budget_s)))
+        answer = await inbox.get()
+        task.cancel()
+        await asyncio.wait([task])
+        return answer, restarts
+
+    return asyncio.run(run())
+
+
+def test_a_solver_that_overruns_is_replaced_and_its_checked_plan_is_used(feeder):
+    command = [sys.executable, "-c", ROGUE.format("time.sleep(3600)")]
+    answer, restarts = answers(feeder("das-70"), command, 0.1)
+    assert (restarts, answer.cut_short) == (["overran"], True)
+    assert answer.plan.served_kw > 0
+
+
+def test_a_solver_that_keeps_dying_is_tried_three_times(feeder):
+    command = [sys.executable, "-c", ROGUE.format("os._exit(1)")]
+    answer, restarts = answers(feeder("das-70"), command, 5)
+    assert restarts == ["died"] * 3
+    assert answer.plan.served_kw > 0
+
+
+def test_a_new_problem_cuts_the_last_one_short(feeder):
+    answer, restarts = answers(feeder("das-70"), WORKER, 3600, 1)
+    assert (answer.token, restarts, answer.cut_short) == (1, [], False)

@@ -1,0 +1,49 @@
+import json
+
+import pytest
+
+from gridmend.cli import main
+
+
+def test_check_gives_the_published_figures(capsys):
+    assert main(["check", "Baran-Wu-33", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["buses"], report["switches"], len(report["open"])) == (33, 37, 5)
+    assert report["loss_kw"] == pytest.approx(202.68, abs=0.005)
+    assert min(report["voltages"].values()) == pytest.approx(0.9131, abs=5e-5)
+
+
+def test_check_exits_0_with_violations(capsys):
+    assert main(["check", "baran-wu-33", "--v-min", "0.914"]) == 0
+    assert "undervoltage at bus:18: 0.9131 against 0.914" in capsys.readouterr().out
+
+
+def test_each_case_starts_from_the_file(tmp_path, capsys):
+    lines = [{"id": "a", "faults": ["bus:8"]}, {"id": 2, "faults": []}]
+    (tmp_path / "cases").write_text("\r\n\r\n".join(map(json.dumps, lines)), encoding="utf-16")
+    assert main(["solve", "baran-wu-33", "--cases", str(tmp_path / "cases"), "--json"]) == 0
+    first, second = map(json.loads, capsys.readouterr().out.splitlines())
+    assert (first["id"], first["served_kw"], first["proven"]) == ("a", 3515, True)
+    assert (second["id"], second["served_kw"], second["steps"]) == (2, 3715, [])
+
+
+@pytest.mark.parametrize(
+    ("words", "cases", "message"),
+    [
+        (["check", "nonesuch"], "", "neither a file nor a bundled network"),
+        (["check", "absent.m"], "", "absent.m: No such file"),
+        (["solve", "das-70", "--fault", "8"], "", "'8' is not KIND:ID"),
+        (["solve", "das-70", "--fault", "bus:99"], "", "--fault: there is no bus '99'"),
+        (["solve", "das-70", "--cases"], '{"faults": []}\n{', "cases: line 2: column 2"),
+        (["solve", "das-70", "--cases"], '{"id": 1}', "cases: line 1: faults: Field required"),
+        (["solve", "das-70", "--cases"], "\n", "there are no cases"),
+        (["serve", "--site", "s"], "", "--network is required"),
+        (["mode", "on", "--site", "s"], "", "Input should be 'off', 'advise' or 'auto'"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message(tmp_path, capsys, words, cases, message):
+    (tmp_path / "cases").write_text(cases)
+    assert main([*words, *[str(tmp_path / "cases")] * bool(cases)]) == 2
+    output = capsys.readouterr()
+    assert (output.out, output.err.count("\n")) == ("", 1)
+    assert message in output.err
