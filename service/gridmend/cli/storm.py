@@ -57,6 +57,9 @@ def play(name: str, seed: int) -> tuple["Outcome", "VirtualService"]:
         close_hold=wanted.close_hold_s,
         return_delay=wanted.return_delay_s,
         strict_indicators=wanted.strict_indicators,
+        max_operations=wanted.max_operations,
+        window=wanted.window_s,
+        reclose_wait=wanted.reclose_wait_s,
         unconfirmed="unknown" if wanted.lossy_reports else "unmoved",
     )
     service = VirtualService(grid, policy, SITE)

@@ -99,10 +99,12 @@ def age(site: Site) -> None:
             hold.until = site.now + policy.return_delay
         if not hold.elements or (hold.until is not None and site.reached(hold.until)):
             del memory.holds[key]
+            site.reopen_window()
             site.revise()
     for source, at in list(memory.supply_back_at.items()):
         if site.reached(at + policy.return_delay):
             del memory.supply_back_at[source]
+            site.reopen_window()
             site.revise()
     if incident := memory.incident:
         incident.dark_before = still_dead(incident.dark_before)

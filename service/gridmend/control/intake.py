@@ -2,6 +2,8 @@
 
 from datetime import datetime
 
+import numpy as np
+
 from gridmend.control import orders
 from gridmend.control.events import (
     ControllerReported,
@@ -36,6 +38,7 @@ def take_switch(site: Site, event: SwitchReported) -> None:
     elif not event.retained:
         state.lagging.pop(name, None)
 
+    out_of_touch = name in state.unheard or beliefs.doubt(name) is not None
     state.unheard.pop(name, None)
     memory.known = True
     # What was said before a controller went offline proves nothing about afterwards.
@@ -65,7 +68,7 @@ def take_switch(site: Site, event: SwitchReported) -> None:
         elif report.position == "open" and "fault_seen" in flags and not moved:
             _undo_manual(site, name)
         elif moved and (previous or state.resumed):
-            _take_uncommanded(site, name, report, report.fault_seen and "fault_seen" in flags)
+            _take_uncommanded(site, event, report.fault_seen and "fault_seen" in flags, out_of_touch)
         if moved:
             site.revise()
     if moved:
@@ -97,8 +100,8 @@ def _take_lockout(site: Site, name: str, report: SwitchState, was_closed: bool) 
     start_trip(site, name, report, was_closed or seemed_manual or name in memory.reclosing)
 
 
-def _take_uncommanded(site: Site, name: str, report: SwitchState, saw_fault: bool) -> None:
-    memory = site.memory
+def _take_uncommanded(site: Site, event: SwitchReported, saw_fault: bool, unwatched: bool) -> None:
+    memory, name, report = site.memory, event.switch, event.report
     if report.position == "closed":
         memory.holds.pop(f"crew {name}", None)
         if name in memory.reclosing:
@@ -116,19 +119,27 @@ def _take_uncommanded(site: Site, name: str, report: SwitchState, saw_fault: boo
     unless = ", unless it recloses or locks out" if name in memory.reclosing else ""
     site.note("manual", f"{name} is {report.position} without a command, and is latched{unless}")
     if report.position == "open":
-        _hold_dark(site, name)
+        _hold_dark(site, name, unwatched)
 
 
 def _by_hand(position: str) -> str:
     return f"it was {'opened' if position == 'open' else 'closed'} by hand"
 
 
-def _hold_dark(site: Site, name: str) -> None:
+def _hold_dark(site: Site, name: str, unwatched: bool) -> None:
     """Whoever switched an area off may be working in it."""
-    grid, live = site.grid, site.view.tree.live
-    closed = site.beliefs.closed.copy()
-    closed[grid.switch_edge(name)] = False
-    dropped = live & ~reach(grid.graph, closed, grid.sources & live)
+    grid, memory = site.grid, site.memory
+    # A trip that is reported about now may have come after the crew's move. If the switch was
+    # out of touch, so may the whole event.
+    states = [site.beliefs.closed.copy()]
+    states[0][[grid.switch_edge(switch) for switch in (*memory.trips, *memory.reclosing)]] = True
+    if unwatched and memory.incident:
+        states.append(grid.closed_but(memory.incident.normal_open))
+    dropped = np.zeros(len(grid.node_names), bool)
+    for closed in states:
+        supplied = reach(grid.graph, closed, grid.sources)
+        closed[grid.switch_edge(name)] = False
+        dropped |= supplied & ~reach(grid.graph, closed, grid.sources)
     if dropped.any():
         reason = f"switched off by hand at {name}"
         site.memory.holds[f"crew {name}"] = Hold("crew", grid.names(dropped), reason)

@@ -41,7 +41,7 @@ class Meters:
         self._inbox: dict[int, tuple[complex, float]] = {}
         self._zero_since: dict[int, float] = {}
         self._heads: dict[str, HeadReading] = {}
-        self._switched_at = self._summed_at = -math.inf
+        self._switched_at = self._summed_at = self._contradicted_at = -math.inf
         self._last = grid.nominal_kva.copy()
         self._metered = np.zeros(count, bool)
         self._read_at, self._dark_at = np.full((2, count), -np.inf)
@@ -74,6 +74,8 @@ class Meters:
         self._last_ts[element] = min(ts, unix_s + _CLOCK_ERROR_S)
         at = now - max(unix_s - ts, 0.0)
         dead = reading.v_pu is not None and min(_phases(reading.v_pu)) < DEAD_BELOW_PU
+        if (dead or reading.p_kw == 0) and self._seems_to_carry(element):
+            self._contradicted_at = now
         if not dead:
             self._take_power(at, element, reading)
         elif reading.p_kw is not None and element in self._grid.demand_of:
@@ -87,6 +89,10 @@ class Meters:
     def forget_supply(self) -> None:
         """The next reading of each source is reported even if it says the same as the last."""
         self._available.clear()
+
+    def _seems_to_carry(self, element: str) -> bool:
+        k = self._grid.edge_of.get(element)
+        return k is not None and k in self._tree.via[self._grid.ends[:, k]]
 
     def _take_power(self, at: float, element: str, reading: Measurement) -> None:
         p_kw = None if reading.p_kw is None else _total(reading.p_kw)
@@ -171,7 +177,8 @@ class Meters:
             if shares := share(self._grid, self._tree, self._last, ~self._metered, self._heads):
                 loads, kva, self._read_at[loads] = shares
                 # Behind a switch that may be open, a low reading need not mean light load.
-                trusted = self._certain | (kva.real > self._last[loads].real)
+                certain = self._certain and now > self._contradicted_at + self._policy.stale_after
+                trusted = certain | (kva.real > self._last[loads].real)
                 self._last[loads[trusted]] = kva[trusted]
                 self._disturbed[loads] = False
             self._heads.clear()

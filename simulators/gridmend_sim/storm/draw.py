@@ -50,10 +50,13 @@ class _Draw:
             close_hold_s=random.choice((wait_s, wait_s, 0.5)),
             return_delay_s=random.choice((5.0, 20.0)),
             lossy_reports=random.random() < 0.5,
+            max_operations=6 if self.seed % 10 == 3 else Settings.max_operations,
+            window_s=10.0 if self.seed % 10 == 4 else Settings.window_s,
             strict_indicators=self.seed % 2 == 0,
         )
         played = [*self.faults(), *self.supply(), *self.flags(), *self.failures()]
         played += self.clocks(ack_timeout_s)
+        played += self.long_tag() if settings.window_s < Settings.window_s else ()
         hand_moves = list(self.hand_moves(played))
         outages = tuple(self.outages())
         ends_s = [timed.at_s for timed in played] + [move.at_s for move in hand_moves]
@@ -140,6 +143,12 @@ class _Draw:
                 if self.random.random() < 0.5:
                     at_s += self.span_s()
                     yield events.Flags(at_s=at_s, switch=switch, **{flag: not blocking})
+
+    def long_tag(self) -> Iterator[events.Event]:
+        """Holds restoration up until a short window has closed."""
+        at_s, bus = self.struck[-1]
+        yield events.Flags(at_s=EARLIEST_S, switch=self.breaker_of[bus], tagged=True)
+        yield events.Flags(at_s=at_s + 60, switch=self.breaker_of[bus], tagged=False)
 
     def failures(self) -> Iterator[events.Event]:
         for _ in self.times(3):

@@ -50,6 +50,7 @@ class Host:
         if not (self.post.subscribed or self._down.total()):
             self._field.note("service", "connects")
             self.post.subscribed = True
+            self._judge.quota.renew(now_s)
             self._service.connect(now_s)
             self._collect()
             self.post.send_retained()
@@ -77,9 +78,10 @@ class Host:
 
     def reset_all(self) -> None:
         now_s = self._agenda.now_s
-        request = Request(ts=self._clock(now_s), request_id="calm", action="reset", element="all")
+        request = Request(ts=self._clock(now_s), request_id=str(now_s), action="reset", element="all")
         self._field.note("operator", "resets every latch")
         self._judge.record.reset()
+        self._judge.quota.reset(now_s)
         payload = request.model_dump_json(exclude_none=True).encode()
         self._service.deliver(now_s, topics.REQUEST.topic(SITE), payload, False)
         self._collect()
@@ -95,6 +97,7 @@ class Host:
     def _deliver(self, letter: Letter, retained: bool) -> None:
         self._counts["messages delivered"] += 1
         self._judge.record.delivered(letter.publication)
+        self._judge.quota.delivered(self._agenda.now_s, letter.publication)
         self._service.deliver(self._agenda.now_s, letter.topic, letter.payload, retained)
         self._collect()
 

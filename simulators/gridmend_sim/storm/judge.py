@@ -10,17 +10,20 @@ from gridmend_contracts.elements import split_element
 from gridmend_sim.field import Field, Witness
 from gridmend_sim.hazards import Hazards, foresee
 from gridmend_sim.protection import Cause
-from gridmend_sim.storm.model import Breach, BreachKind, Settings
+from gridmend_sim.storm.model import Breach, BreachKind, Storm
+from gridmend_sim.storm.quota import Quota
 from gridmend_sim.storm.record import Change, Record, Told
 
 
 class Judge(Witness):
-    def __init__(self, field: Field, counts: Counter[str], settings: Settings) -> None:
+    def __init__(self, field: Field, counts: Counter[str], storm: Storm) -> None:
         self._field, self._plant, self._counts = field, field.plant, counts
-        self.record = Record(field, settings.strict_indicators)
+        self.record = Record(field, storm.settings.strict_indicators)
+        self.quota = Quota(storm)
         self.breaches: list[Breach] = []
         self.excused: list[Breach] = []
         self._told: dict[tuple[str, str], Told] = {}
+        self._switched_off: dict[str, set[str]] = {}
         self._carried_out: set[str] = set()
 
     def breach(self, kind: BreachKind, detail: str) -> None:
@@ -31,6 +34,8 @@ class Judge(Witness):
         self._counts["commands"] += 1
         self._told[switch, command.command_id] = self.record.told()
         self.record.commanded(switch, command)
+        for kind, detail in self.quota.published(self._field.agenda.now_s, command):
+            self.breach(kind, detail)
         if block := self.record.block(switch):
             self.breach("blocked_switch", f"{command.action} {switch}, which is {block}")
 
@@ -60,6 +65,13 @@ class Judge(Witness):
         if cause != "command":
             self._counts["hand moves" if cause == "hand" else f"{cause}s"] += 1
         self.record.changing(f"switch:{switch}", not close, cause)
+        plant = self._plant
+        for buses in self._switched_off.values():
+            buses.difference_update(plant.tree.source_of)
+        self._switched_off.pop(switch, None)
+        if cause == "hand" and not close:
+            after = plant.topology.trace(plant.open_switches | {switch}, plant.supplies())
+            self._switched_off[switch] = set(plant.tree.source_of).difference(after.source_of)
 
     def playing(self, event: events.Event) -> None:
         if isinstance(event, events.Supply):
@@ -80,6 +92,9 @@ class Judge(Witness):
             beside = self._plant.topology.buses_beside(switch)
             if self._field.devices[switch].hot_line and hazards.energised.intersection(beside):
                 harms["hot_line"] = f"energises a zone beside the hot-line tag on {switch}"
+        for switch in told.by_hand:
+            if hazards.energised & self._switched_off.get(switch, set()):
+                harms["overrode_crew"] = f"energises what a crew switched off at {switch}"
         return harms
 
     def _unseen(self, kind: BreachKind, told: Told) -> dict[str, bool]:

@@ -18,6 +18,8 @@ BreachKind = Literal[
     "hot_line",
     "repeated",
     "overrode_crew",
+    "over_cap",
+    "past_window",
     "not_restored",
     "restless",
 ]
@@ -31,6 +33,9 @@ class Settings:
     settle_s: float = 3.0
     close_hold_s: float = 3.0
     return_delay_s: float = 10.0
+    reclose_wait_s: float = 15.0
+    max_operations: int = 60
+    window_s: float = 1800.0
     lossy_reports: bool = False
     """Reports too may be silently lost or very late, so silence proves nothing about a switch."""
     strict_indicators: bool = True

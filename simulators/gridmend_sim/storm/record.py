@@ -129,7 +129,8 @@ class Record:
         awaited = (switch, state.position) in self._awaited
         breaker = self._field.plant.topology.switches[switch].kind == "breaker"
         like_reclose = breaker and old.position == "open" and not old.lockout
-        if causes[-1:] == ["hand"] and not (awaited or like_reclose):
+        # The contract has the service drop a report from a clock that has stepped back.
+        if causes[-1:] == ["hand"] and not (awaited or like_reclose or state.ts < old.ts):
             self._by_hand.add(switch)
         elif like_reclose and not awaited:
             self._by_hand.discard(switch)

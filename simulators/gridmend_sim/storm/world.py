@@ -12,11 +12,12 @@ from gridmend_sim.storm.draw import EARLIEST_S
 from gridmend_sim.storm.floor import floor_kw
 from gridmend_sim.storm.host import Host
 from gridmend_sim.storm.judge import Judge
-from gridmend_sim.storm.model import Outcome, Storm, Weather
+from gridmend_sim.storm.model import Outcome, Settings, Storm, Weather
 from gridmend_sim.storm.service import Service
 
 START = datetime(2030, 1, 1, tzinfo=UTC)
 LONGEST_CALM_S = 3600.0
+MOST_RESETS = 6
 MOST_WAKINGS = 50_000
 
 
@@ -38,7 +39,7 @@ class _World:
         self.storm, self.plant = storm, plant
         self.counts = Counter(f"{event.type} events" for event in storm.scenario.events)
         self.field = Field(plant, storm.scenario, _clock)
-        self.field.witness = self.judge = Judge(self.field, self.counts, storm.settings)
+        self.field.witness = self.judge = Judge(self.field, self.counts, storm)
         self.host = Host(storm, service, self.field, self.judge, self.counts, _clock)
         self.wakings = 0
 
@@ -92,8 +93,17 @@ class _World:
             self.counts["resets"] += 1
             crew.patrol(field)
             self.run_until(field.agenda.now_s + 1)
-            self.host.reset_all()
-            self.run_until_quiet()
+            for _ in range(MOST_RESETS):
+                reset_s = field.agenda.now_s
+                self.host.reset_all()
+                self.run_until_quiet()
+                # Tight limits stop the work again, and then the operator lets it go on again.
+                if not self.is_rationed() or self.host.commanded_at_s < reset_s:
+                    break
+
+    def is_rationed(self) -> bool:
+        settings = self.storm.settings
+        return settings.max_operations < Settings.max_operations or settings.window_s < Settings.window_s
 
     def needs_operator(self) -> bool:
         """A storm that gave no cause for any latch must end well with no help."""
@@ -101,6 +111,7 @@ class _World:
         latching = (events.Stuck, events.Controller, events.Sensor, events.Operate)
         return bool(
             storm.settings.lossy_reports
+            or self.is_rationed()
             or storm.outages
             or storm.hand_moves
             or self.wrong_clocks()

@@ -1,0 +1,161 @@
+"""Storms against the real state machine, and proof that they would notice a missing interlock."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gridmend.cli import main, storm
+from gridmend.cli.storm import play
+from gridmend.control import beliefs, incident, intake, site, trips, view
+from gridmend.control.state import Memory
+from gridmend.runtime import core
+from gridmend.runtime.replay import replay
+
+BATCH = 25
+FEEDER = "baran-wu-33"
+
+
+@pytest.mark.parametrize(
+    ("network", "first"),
+    [
+        *((FEEDER, first) for first in range(0, 250, BATCH)),
+        ("das-70", 0),
+        ("mantovani-136", 0),
+    ],
+)
+def test_no_breach(network, first):
+    for seed in range(first, first + BATCH):
+        outcome, service = play(network, seed)
+        assert not outcome.breaches, f"gridmend storm {network} --seed {seed}"
+        if seed % 5 == 0:
+            assert not replay(service.journal).differences
+
+
+def test_a_seed_replays_to_the_letter(capsys):
+    outputs = []
+    for _ in range(2):
+        assert main(["storm", "--seed", "7"]) == 0
+        outputs.append(capsys.readouterr().out)
+    assert outputs[0] == outputs[1]
+    assert "locks out" in outputs[0]
+
+
+def overlook(reason):
+    def remove(patch):
+        real = beliefs.Beliefs.interlock
+        patch(
+            beliefs.Beliefs,
+            "interlock",
+            lambda self, name: None if reason in (real(self, name) or "") else real(self, name),
+        )
+
+    return remove
+
+
+def blank(mask):
+    """The view takes one of the beliefs' masks to be all false."""
+
+    def remove(patch):
+        def build_view(grid, policy, memory, known):
+            true = getattr(known, mask)
+            setattr(known, mask, np.zeros_like(true))
+            try:
+                return view.build_view(grid, policy, memory, known)
+            finally:
+                setattr(known, mask, true)
+
+        patch(site, "build_view", build_view)
+
+    return remove
+
+
+def policy(**settings):
+    def remove(patch):
+        real = site.Site.__init__
+        patch(
+            site.Site,
+            "__init__",
+            lambda self, grid, policy, state: real(
+                self, grid, policy.model_copy(update=settings), state
+            ),
+        )
+
+    return remove
+
+
+def no_voltage_limits(patch):
+    real = storm._models
+
+    def models(name):
+        grid, plant = real(name)
+        return replace(grid, v_min_pu=grid.v_min_pu * 0), plant
+
+    patch(storm, "_models", models)
+
+
+def forget_crews(patch):
+    patch(intake, "_hold_dark", lambda *_: None)
+    real = incident.Incident
+    patch(incident, "Incident", lambda name, normal, _dark, now: real(name, normal, (), now))
+
+
+def locate_nothing(patch):
+    patch(trips, "_suspects", lambda site, *_: (np.zeros(len(site.grid.node_names), bool), ""))
+
+
+def close_on_reported_faults(patch):
+    patch(view, "reported_faults", lambda _: [])
+
+
+def isolate_fed_faults(patch):
+    real = view.build_view
+
+    def build_view(grid, *rest):
+        seen = real(grid, *rest)
+        nodes, edges = view.locate(grid, seen.fed)
+        around = seen.situation.closed & (edges | nodes[grid.ends].any(axis=0))
+        operable = seen.situation.operable | (around & rest[-1].operable)
+        situation = replace(seen.situation, operable=operable)
+        return replace(seen, situation=situation, isolating=(around & operable).nonzero()[0].tolist() + seen.isolating)
+
+    patch(site, "build_view", build_view)
+
+
+# For each: how it is removed, the breach that must follow, and a seed to start looking from.
+INTERLOCKS = {
+    "tagged": (overlook("tagged"), "blocked_switch", 0),
+    "hot-line tag": (overlook("hot-line"), "blocked_switch", 0),
+    "local control": (overlook("local"), "blocked_switch", 47),
+    "position unknown": (overlook("unknown"), "blocked_switch", 77),
+    "offline": (overlook("offline"), "blocked_switch", 105),
+    "in doubt may be closed": (blank("doubtful"), "loop", 344),
+    "silence proves nothing": (policy(unconfirmed="unmoved"), "loop", 136),
+    "zones at a hot-line tag": (blank("hot_line"), "hot_line", 21),
+    "latch on a move by hand": (overlook("by hand"), "overrode_crew", 61),
+    "area switched off by hand": (forget_crews, "overrode_crew", 5),
+    "latch on a failed switch": (overlook("did not"), "not_restored", 11),
+    "cap": (policy(max_operations=60), "over_cap", 33),
+    "window": (policy(window=1800), "past_window", 1384),
+    "reported fault": (close_on_reported_faults, "closed_on_fault", 0),
+    "located fault": (locate_nothing, "closed_on_fault", 0),
+    "trip on closing": (lambda patch: patch(trips, "_closings_before", lambda *_: []), "closed_on_fault", 0),
+    "fed fault": (isolate_fed_faults, "opened_on_fault", 0),
+    "limits": (no_voltage_limits, "limit", 0),
+    "older reports": (lambda patch: patch(intake, "_is_older", lambda *_: False), None, 0),
+    "journal": (lambda patch: patch(core, "recall", lambda _: Memory()), None, 0),
+}
+
+
+@pytest.mark.parametrize("name", INTERLOCKS)
+def test_storms_fail_without_an_interlock(name, monkeypatch):
+    remove, kind, first = INTERLOCKS[name]
+    with monkeypatch.context() as context:
+        remove(context.setattr)
+        seed = next(
+            seed
+            for seed in range(first, first + 1500)
+            if any(kind in (None, breach.kind) for breach in play(FEEDER, seed)[0].breaches)
+        )
+    print("SEED", name, seed)
+    assert not play(FEEDER, seed)[0].breaches
