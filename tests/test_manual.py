@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from live import until
 
 from gridmend_sim.broker import Broker, free_port
+from live import until
 
 MANUAL = Path(__file__).parents[1] / "docs/controllers.md"
 

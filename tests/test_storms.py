@@ -104,6 +104,16 @@ def locate_nothing(patch):
     patch(trips, "_suspects", lambda site, *_: (np.zeros(len(site.grid.node_names), bool), ""))
 
 
+def ignore_trips_on_closing(patch):
+    real = trips._suspects
+
+    def suspects(*args):
+        nodes, reason = real(*args)
+        return nodes & ("tripped when" not in reason), reason
+
+    patch(trips, "_suspects", suspects)
+
+
 def close_on_reported_faults(patch):
     patch(view, "reported_faults", lambda _: [])
 
@@ -117,7 +127,11 @@ def isolate_fed_faults(patch):
         around = seen.situation.closed & (edges | nodes[grid.ends].any(axis=0))
         operable = seen.situation.operable | (around & rest[-1].operable)
         situation = replace(seen.situation, operable=operable)
-        return replace(seen, situation=situation, isolating=(around & operable).nonzero()[0].tolist() + seen.isolating)
+        return replace(
+            seen,
+            situation=situation,
+            isolating=(around & operable).nonzero()[0].tolist() + seen.isolating,
+        )
 
     patch(site, "build_view", build_view)
 
@@ -129,21 +143,21 @@ INTERLOCKS = {
     "local control": (overlook("local"), "blocked_switch", 47),
     "position unknown": (overlook("unknown"), "blocked_switch", 77),
     "offline": (overlook("offline"), "blocked_switch", 105),
-    "in doubt may be closed": (blank("doubtful"), "loop", 344),
+    "in doubt may be closed": (blank("doubtful"), "loop", 375),
     "silence proves nothing": (policy(unconfirmed="unmoved"), "loop", 136),
     "zones at a hot-line tag": (blank("hot_line"), "hot_line", 21),
     "latch on a move by hand": (overlook("by hand"), "overrode_crew", 61),
     "area switched off by hand": (forget_crews, "overrode_crew", 5),
     "latch on a failed switch": (overlook("did not"), "not_restored", 11),
     "cap": (policy(max_operations=60), "over_cap", 33),
-    "window": (policy(window=1800), "past_window", 1384),
-    "reported fault": (close_on_reported_faults, "closed_on_fault", 0),
-    "located fault": (locate_nothing, "closed_on_fault", 0),
-    "trip on closing": (lambda patch: patch(trips, "_closings_before", lambda *_: []), "closed_on_fault", 0),
-    "fed fault": (isolate_fed_faults, "opened_on_fault", 0),
-    "limits": (no_voltage_limits, "limit", 0),
-    "older reports": (lambda patch: patch(intake, "_is_older", lambda *_: False), None, 0),
-    "journal": (lambda patch: patch(core, "recall", lambda _: Memory()), None, 0),
+    "window": (policy(window=1800), "past_window", 4),
+    "reported fault": (close_on_reported_faults, "closed_on_fault", 1),
+    "located fault": (locate_nothing, "closed_on_fault", 1),
+    "trip on closing": (ignore_trips_on_closing, "closed_on_fault", 0),
+    "fed fault": (isolate_fed_faults, "opened_on_fault", 774),
+    "limits": (no_voltage_limits, "limit", 2),
+    "older reports": (lambda patch: patch(intake, "_is_older", lambda *_: False), None, 1108),
+    "journal": (lambda patch: patch(core, "recall", lambda _: Memory()), None, 21),
 }
 
 
@@ -154,8 +168,7 @@ def test_storms_fail_without_an_interlock(name, monkeypatch):
         remove(context.setattr)
         seed = next(
             seed
-            for seed in range(first, first + 1500)
+            for seed in range(first, first + 600)
             if any(kind in (None, breach.kind) for breach in play(FEEDER, seed)[0].breaches)
         )
-    print("SEED", name, seed)
     assert not play(FEEDER, seed)[0].breaches

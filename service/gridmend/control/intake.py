@@ -68,7 +68,9 @@ def take_switch(site: Site, event: SwitchReported) -> None:
         elif report.position == "open" and "fault_seen" in flags and not moved:
             _undo_manual(site, name)
         elif moved and (previous or state.resumed):
-            _take_uncommanded(site, event, report.fault_seen and "fault_seen" in flags, out_of_touch)
+            _take_uncommanded(
+                site, event, report.fault_seen and "fault_seen" in flags, out_of_touch
+            )
         if moved:
             site.revise()
     if moved:

@@ -78,7 +78,9 @@ class Host:
 
     def reset_all(self) -> None:
         now_s = self._agenda.now_s
-        request = Request(ts=self._clock(now_s), request_id=str(now_s), action="reset", element="all")
+        request = Request(
+            ts=self._clock(now_s), request_id=str(now_s), action="reset", element="all"
+        )
         self._field.note("operator", "resets every latch")
         self._judge.record.reset()
         self._judge.quota.reset(now_s)

@@ -103,7 +103,10 @@ class _World:
 
     def is_rationed(self) -> bool:
         settings = self.storm.settings
-        return settings.max_operations < Settings.max_operations or settings.window_s < Settings.window_s
+        return (
+            settings.max_operations < Settings.max_operations
+            or settings.window_s < Settings.window_s
+        )
 
     def needs_operator(self) -> bool:
         """A storm that gave no cause for any latch must end well with no help."""
