@@ -905,6 +905,8 @@ components:
           - loop
           - fault_fed
           - no_solution
+          - unbalance
+          - missing_phase
           type: string
         elements:
           description: One element, or the branches of a loop
@@ -916,7 +918,7 @@ components:
           - type: number
           - type: 'null'
           default: null
-          description: Voltage in pu, or loading as a fraction
+          description: Voltage in pu, or loading or unbalance as a fraction
         limit:
           anyOf:
           - type: number

@@ -14,10 +14,12 @@ from gridmend_contracts.messages import (
     SwitchCommand,
     SwitchState,
 )
-from gridmend_contracts.network import Branch, Bus, Load, Network, Shunt, Source, Switch
+from gridmend_contracts.network import Network
+from gridmend_contracts.parts import Admittance, Branch, Bus, Load, Response, Shunt, Source, Switch
 from gridmend_contracts.plan import Plan, Step, Violation
 
 __all__ = [
+    "Admittance",
     "Branch",
     "Bus",
     "ControllerStatus",
@@ -30,6 +32,7 @@ __all__ = [
     "PlanStatus",
     "Reply",
     "Request",
+    "Response",
     "ServiceStatus",
     "Shunt",
     "Source",

@@ -21,9 +21,20 @@ class Step(Message):
 
 
 class Violation(Message):
-    kind: Literal["undervoltage", "overvoltage", "overload", "loop", "fault_fed", "no_solution"]
+    kind: Literal[
+        "undervoltage",
+        "overvoltage",
+        "overload",
+        "loop",
+        "fault_fed",
+        "no_solution",
+        "unbalance",
+        "missing_phase",
+    ]
     elements: tuple[str, ...] = Field(description="One element, or the branches of a loop")
-    value: float | None = Field(None, description="Voltage in pu, or loading as a fraction")
+    value: float | None = Field(
+        None, description="Voltage in pu, or loading or unbalance as a fraction"
+    )
     limit: float | None = None
 
     def __str__(self) -> str:

@@ -1,0 +1,218 @@
+"""The things that a network is made of."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from gridmend_contracts.elements import Id
+from gridmend_contracts.files import FileModel
+
+Phases = Annotated[tuple[Literal[1, 2, 3], ...], Field(min_length=1, max_length=3)]
+PerPhase = tuple[float, ...]
+Matrix = tuple[tuple[float, ...], ...]
+GROUND = 0
+
+
+def _check_sizes(count: int, what: str, **fields: Sequence[object] | None) -> None:
+    for name, values in fields.items():
+        if values is None:
+            continue
+        rows = [row for row in values if isinstance(row, tuple)]
+        if any(len(part) != count for part in (values, *rows)):
+            raise ValueError(f"{name} must have one entry for each of {count} {what}(s)")
+
+
+def _check_distinct(phases: Sequence[int]) -> None:
+    if len(set(phases)) != len(phases):
+        raise ValueError("a phase is listed twice")
+
+
+class Part(FileModel):
+    id: Id
+    phases: Phases = (1,)
+
+    @model_validator(mode="after")
+    def _distinct_phases(self) -> Self:
+        _check_distinct(self.phases)
+        return self
+
+
+class Bus(Part):
+    base_kv: PositiveFloat = Field(description="Line to line")
+    v_min_pu: NonNegativeFloat = 0.9
+    v_max_pu: PositiveFloat = 1.05
+    unbalance_max: PositiveFloat | None = Field(
+        None, description="Negative- over positive-sequence voltage, where there are three phases"
+    )
+    grounded: bool = Field(True, description="If false, voltages are judged line to line")
+    xy: tuple[float, float] | None = Field(None, description="Or longitude and latitude")
+    microgrid: Id | None = None
+
+    @model_validator(mode="after")
+    def _ordered_limits(self) -> Self:
+        if self.v_min_pu > self.v_max_pu:
+            raise ValueError("v_min_pu is above v_max_pu")
+        return self
+
+
+class Admittance(FileModel):
+    """Amperes into a branch for volts to ground: the from bus's conductors, then the to bus's."""
+
+    to_phases: Phases = Field(description="The branch's own `phases` are those at its from bus")
+    g_s: Matrix
+    b_s: Matrix
+
+
+class Branch(Part):
+    """A pi section behind an ideal transformer at the from end, or else an `admittance`."""
+
+    from_bus: Id
+    to_bus: Id
+    r_ohm: Matrix = Field((), description="Series resistance, referred to the to bus")
+    x_ohm: Matrix = Field((), description="Series reactance, referred to the to bus")
+    b_us: Matrix | None = Field(None, description="Total charging susceptance, microsiemens")
+    tap: PositiveFloat = Field(1.0, description="Off-nominal ratio: 1 is the ratio of base_kv")
+    shift_deg: float = 0.0
+    admittance: Admittance | None = None
+    rating_kva: PositiveFloat | None = Field(None, description="For all phases together")
+    rating_a: PositiveFloat | None = Field(None, description="Referred to the to bus")
+    aliases: tuple[Id, ...] = Field((), description="Other ids, such as those of a bank's units")
+
+    @property
+    def to_phases(self) -> Phases:
+        return self.admittance.to_phases if self.admittance else self.phases
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        count = len(self.phases)
+        if (given := self.admittance) is None:
+            _check_sizes(count, "phase", r_ohm=self.r_ohm, x_ohm=self.x_ohm, b_us=self.b_us)
+            return self
+        if self.r_ohm or self.x_ohm or self.b_us or self.tap != 1 or self.shift_deg:
+            raise ValueError("admittance takes the place of r_ohm, x_ohm, b_us, tap and shift_deg")
+        _check_distinct(given.to_phases)
+        _check_sizes(count + len(given.to_phases), "conductor", g_s=given.g_s, b_s=given.b_s)
+        return self
+
+
+class Switch(FileModel):
+    """Takes one branch out at both ends, or disconnects one load."""
+
+    id: Id
+    branch: Id | None = None
+    load: Id | None = None
+    closed: bool = True
+    kind: Literal["breaker", "load_break", "fuse"] = Field(
+        "load_break", description="A breaker (or recloser) has protection, and trips on a fault"
+    )
+    controller: Id | None = Field(None, description="The switch's own id unless given")
+    controlled: bool = Field(True, description="If false it has no controller, and no plan uses it")
+    fault_indicator: bool = Field(True, description="Whether it can report fault_seen")
+    sync_check: bool = Field(False, description="Whether it may join two live systems")
+
+    @model_validator(mode="after")
+    def _one_target(self) -> Self:
+        if (self.branch is None) == (self.load is None):
+            raise ValueError("give exactly one of branch and load")
+        return self
+
+
+class AtBus(Part):
+    """Something made of legs. Powers have one entry a leg."""
+
+    bus: Id
+    connection: Literal["wye", "delta"] = Field(
+        "wye",
+        description="Wye: a leg from each phase to ground. Delta: a leg from each phase to the"
+        " next, or one leg across two phases, as on a split-phase secondary",
+    )
+    p_kw: PerPhase | None = None
+    q_kvar: PerPhase | None = None
+
+    @property
+    def legs(self) -> tuple[tuple[int, int], ...]:
+        """The two conductors of each leg."""
+        phases = self.phases
+        if self.connection == "wye":
+            return tuple((phase, GROUND) for phase in phases)
+        following = (*phases[1:], phases[0]) if len(phases) == 3 else phases[1:]
+        return tuple(zip(phases, following, strict=False))
+
+    @property
+    def total_kva(self) -> complex:
+        return complex(sum(self.p_kw or ()), sum(self.q_kvar or ()))
+
+    @model_validator(mode="after")
+    def _one_entry_a_leg(self) -> Self:
+        if not (count := len(self.legs)):
+            raise ValueError("a delta connection needs two or three phases")
+        what = "phase" if self.connection == "wye" else "leg"
+        _check_sizes(count, what, p_kw=self.p_kw, q_kvar=self.q_kvar)
+        return self
+
+
+class Response(FileModel):
+    """How a load's power follows its voltage, in pu of its `rated_kv`, as in OpenDSS."""
+
+    model: Literal["power", "current", "impedance", "exponential", "zip"] = "power"
+    exponents: tuple[float, float] | None = Field(None, description="Of voltage, for kW and kvar")
+    zip_p: tuple[float, float, float] | None = Field(
+        None, description="The shares of kW at constant impedance, current and power"
+    )
+    zip_q: tuple[float, float, float] | None = Field(None, description="The same for kvar")
+    v_max_pu: PositiveFloat = Field(1.05, description="Above this it is an impedance")
+    v_min_pu: NonNegativeFloat = Field(0.95, description="Below this it tends to an impedance")
+    v_low_pu: NonNegativeFloat = Field(0.5, description="Below this it is its nominal impedance")
+    v_cut_pu: NonNegativeFloat = Field(0.0, description="Below this it drops out")
+
+    @model_validator(mode="after")
+    def _fields_of_its_model(self) -> Self:
+        for name, model in (("exponents", "exponential"), ("zip_p", "zip"), ("zip_q", "zip")):
+            if (getattr(self, name) is None) == (self.model == model):
+                raise ValueError(f"give {name} with the model {model!r}, and with no other")
+        return self
+
+
+class Load(AtBus):
+    """A negative `p_kw` is net generation, and never counts as load served."""
+
+    p_kw: PerPhase
+    priority: NonNegativeFloat = Field(1.0, description="The weight of each kW served")
+    rated_kv: PositiveFloat | None = Field(None, description="Across a leg; the bus's by default")
+    response: Response | None = Field(None, description="Constant power at any voltage if absent")
+
+
+class Shunt(AtBus):
+    """Constant impedance, as power drawn at 1 pu. A capacitor has a negative `q_kvar`."""
+
+
+class Source(AtBus):
+    """The grid holds `v_pu` behind its impedance. A generator injects while its bus is live."""
+
+    kind: Literal["grid", "generator"] = "grid"
+    v_pu: PositiveFloat = 1.0
+    angle_deg: float = Field(0.0, description="Of phase 1. Phases 2 and 3 lag by 120 and 240")
+    phasors: tuple[tuple[PositiveFloat, float], ...] | None = Field(
+        None, description="For an unbalanced grid: each phase's multiple of v_pu, and its degrees"
+    )
+    r_ohm: Matrix | None = None
+    x_ohm: Matrix | None = None
+    technology: Literal["fuel", "pv", "storage", "other"] = "other"
+    grid_forming: bool = Field(False, description="Whether it can be an island's reference")
+    rating_kw: NonNegativeFloat | None = None
+    rating_kva: NonNegativeFloat | None = None
+    energy_kwh: NonNegativeFloat | None = Field(None, description="Usable now")
+    capacity_kwh: NonNegativeFloat | None = None
+    microgrid: Id | None = None
+
+    @model_validator(mode="after")
+    def _grid_fields(self) -> Self:
+        _check_sizes(len(self.phases), "phase", r_ohm=self.r_ohm, x_ohm=self.x_ohm)
+        if self.phasors is not None and len(self.phasors) != len(self.phases):
+            raise ValueError("phasors must have one entry for each phase")
+        if self.kind != "grid" and (self.r_ohm or self.x_ohm or self.phasors):
+            raise ValueError("only a grid source has r_ohm, x_ohm or phasors")
+        if self.kind == "grid" and self.connection != "wye":
+            raise ValueError("a grid source is connected in wye")
+        return self
