@@ -13,7 +13,18 @@ from gridmend_contracts import InputError
 
 __all__ = ["main"]
 
-_COMMANDS = ("demo", "serve", "simulate", "check", "solve", "report", "replay", "storm", "compile")
+_COMMANDS = (
+    "demo",
+    "serve",
+    "simulate",
+    "check",
+    "convert",
+    "solve",
+    "report",
+    "replay",
+    "storm",
+    "compile",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from gridmend.cli.networks import add_network_arguments, load_network
+from gridmend.cli.networks import add_network_arguments, load_network, print_notes
 from gridmend_contracts.files import naming
 
 _LISTED = 20
@@ -18,6 +18,7 @@ def run(args: argparse.Namespace) -> int:
 
     with naming(args.network):
         report = check_network(network, args.v_min, args.v_max)
+    print_notes(args.network, network)
     if args.json:
         print(report.model_dump_json())
         return 0

@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import math
 import os
+import sys
 from pathlib import Path
 
 from gridmend_contracts import InputError, Network
@@ -33,6 +34,11 @@ def load_network(name: str, beside: Path | None = None) -> Network:
     from gridmend.formats import read_network
 
     return read_network(network_path(name, beside))
+
+
+def print_notes(name: str, network: Network) -> None:
+    for note in network.notes:
+        print(f"gridmend: {name}: note: {note}", file=sys.stderr)
 
 
 def add_network_arguments(parser: argparse.ArgumentParser) -> None:

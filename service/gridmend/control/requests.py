@@ -105,7 +105,9 @@ def _reset(site: Site, request: Request) -> str:
         return element == "all" or element in names
 
     unsure = [switch for switch, order in memory.unanswered.items() if order.unsure]
-    latches = [name for name in dict.fromkeys([*memory.latches, *unsure]) if chosen(f"switch:{name}")]
+    latches = [
+        name for name in dict.fromkeys([*memory.latches, *unsure]) if chosen(f"switch:{name}")
+    ]
     holds = [
         key
         for key, hold in memory.holds.items()

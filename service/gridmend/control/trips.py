@@ -151,7 +151,9 @@ def _suspects(site: Site, switch: str, trip: Trip, area: Tree) -> tuple[Mask, st
     places += [location.likeliest] if evidence and dark_counts else []
     pointed_at = any(place.intersection(known) for place in places)
     # Unless indicators are strict, a trail that stops short of a reported fault is its trail.
-    accounted = {node for start in known for node in ([start] if strict else _ancestry(area, start))}
+    accounted = {
+        node for start in known for node in ([start] if strict else _ancestry(area, start))
+    }
     suspects = np.zeros(len(grid.node_names), bool)
     suspects[[node for place in places if place.isdisjoint(accounted) for node in place]] = True
 

@@ -5,11 +5,12 @@ from pathlib import Path
 
 from gridmend.formats.matpower import read_matpower
 from gridmend.formats.native import read_native
+from gridmend.formats.opendss import read_opendss
 from gridmend_contracts import InputError, Network
 
 __all__ = ["read_network"]
 
-_READERS = {".json": read_native, ".toml": read_native, ".m": read_matpower}
+_READERS = {".json": read_native, ".toml": read_native, ".m": read_matpower, ".dss": read_opendss}
 
 
 def read_network(path: Path) -> Network:

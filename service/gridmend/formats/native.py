@@ -1,5 +1,6 @@
 """Our own network file, in JSON or TOML."""
 
+import json
 from pathlib import Path
 
 from gridmend_contracts import InputError, Network
@@ -23,3 +24,16 @@ def read_native(path: Path) -> Network:
             f" version {_VERSION}; upgrade gridmend"
         )
     return validate(Network, data, str(path))
+
+
+def dump_native(network: Network) -> str:
+    """JSON with one element a line, and no field that is at its default."""
+    data = {"format": _FORMAT, "version": _VERSION} | network.model_dump(exclude_defaults=True)
+    fields = []
+    for key, value in data.items():
+        if isinstance(value, tuple):
+            items = ",\n".join(f"    {json.dumps(item, ensure_ascii=False)}" for item in value)
+            fields.append(f'  "{key}": [\n{items}\n  ]')
+        else:
+            fields.append(f'  "{key}": {json.dumps(value, ensure_ascii=False)}')
+    return "{\n" + ",\n".join(fields) + "\n}\n"

@@ -1,7 +1,7 @@
 """The one judge of states and plans. It shares no code with the search or with any solver.
 
-A step is safe when the state after it is radial, feeds no fault, has a power flow solution, and
-exceeds no limit by more than the state before it did.
+A step is safe when the state after it is radial, feeds no fault, brings every live bus all its
+phases, has a power flow solution, and exceeds no limit by more than the state before it did.
 """
 
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ from gridmend.grid.jit import Floats, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.powerflow import Flow, solve_flow
 from gridmend.grid.situation import Situation
-from gridmend.grid.topology import Tree, loop_of, trace
+from gridmend.grid.topology import Tree, loop_of, path_up, trace
 from gridmend_contracts import Violation
 
 LIMIT_TOLERANCE = 1e-6
@@ -39,7 +39,9 @@ class Verdict:
     tree: Tree
     defects: tuple[Violation, ...]
     flow: Flow | None
-    excess: Floats  # How far past its limit each node is, and then each edge. Zero within limits.
+    # How far past its limit each node's voltage is, then each edge's loading, and then on an
+    # unbalanced network each node's unbalance. Zero within limits.
+    excess: Floats
 
 
 def judge(grid: Grid, situation: Situation, closed: Mask) -> Verdict:
@@ -51,16 +53,36 @@ def judge(grid: Grid, situation: Situation, closed: Mask) -> Verdict:
     fed += [grid.edge_names[k] for k in used if live[grid.ends[0, k]]]
     if fed:
         defects.append(Violation(kind="fault_fed", elements=tuple(fed)))
-    flow = None if defects else solve_flow(grid, tree, situation.power_pu)
+    defects += _missing_phases(grid, tree)
+    flow = None if defects else solve_flow(grid, tree, situation.power_pu, situation.demand_kva)
     if flow is None:
         if not defects:
             sources = (grid.node_names[i] for i in (grid.sources & live).nonzero()[0])
             defects.append(Violation(kind="no_solution", elements=tuple(sources)))
-        return Verdict(closed, tree, tuple(defects), None, np.zeros(len(live) + len(closed)))
-    voltage = np.maximum(grid.v_min_pu - flow.v_pu, flow.v_pu - grid.v_max_pu)
+        limits = len(live) * (1 if grid.phased is None else 2) + len(closed)
+        return Verdict(closed, tree, tuple(defects), None, np.zeros(limits))
+    voltage = np.maximum(grid.v_min_pu - flow.v_low_pu, flow.v_high_pu - grid.v_max_pu)
     excess = np.concatenate((np.where(live, voltage, 0.0), flow.loading - 1))
+    if grid.phased is not None and flow.phases is not None:
+        unbalance = flow.phases.nodes["unbalance"] - grid.phased.nodes["unbalance_max"]
+        excess = np.concatenate((excess, unbalance))
     excess[excess <= LIMIT_TOLERANCE] = 0
     return Verdict(closed, tree, (), flow, excess)
+
+
+def _missing_phases(grid: Grid, tree: Tree) -> list[Violation]:
+    """Each names the nearest switch on the way, if any, and the first bus that lacks a phase."""
+    if grid.phased is None:
+        return []
+    fed = (tree.via >= 0).nonzero()[0]
+    via = tree.via[fed]
+    whole = grid.phased.edges["whole"][via, (grid.ends[0, via] == fed).astype(np.int64)]
+    found = []
+    for node in fed[whole == 0].tolist():
+        switches = [f"switch:{grid.switch_at[k]}" for k in path_up(tree, node) if grid.switched[k]]
+        elements = (*switches[:1], grid.node_names[node])
+        found.append(Violation(kind="missing_phase", elements=elements))
+    return found
 
 
 def loop_violation(grid: Grid, tree: Tree, chord: int) -> Violation:
@@ -115,15 +137,23 @@ def _harm(grid: Grid, before: Verdict, after: Verdict) -> Violation | None:
 
 def _describe(grid: Grid, verdict: Verdict, at: int) -> Violation:
     assert verdict.flow is not None
+    if (node := at - len(grid.node_names) - len(grid.edge_names)) >= 0:
+        assert grid.phased is not None and verdict.flow.phases is not None
+        return Violation(
+            kind="unbalance",
+            elements=(grid.node_names[node],),
+            value=verdict.flow.phases.nodes["unbalance"][node],
+            limit=grid.phased.nodes["unbalance_max"][node],
+        )
     if (edge := at - len(grid.node_names)) >= 0:
         loading = verdict.flow.loading[edge]
         return Violation(kind="overload", elements=(grid.edge_names[edge],), value=loading, limit=1)
-    v_pu = verdict.flow.v_pu[at]
-    low = v_pu < grid.v_min_pu[at]
+    lowest, highest = verdict.flow.v_low_pu[at], verdict.flow.v_high_pu[at]
+    low = grid.v_min_pu[at] - lowest > highest - grid.v_max_pu[at]
     return Violation(
         kind="undervoltage" if low else "overvoltage",
         elements=(grid.node_names[at],),
-        value=v_pu,
+        value=lowest if low else highest,
         limit=grid.v_min_pu[at] if low else grid.v_max_pu[at],
     )
 

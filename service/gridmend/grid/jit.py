@@ -24,7 +24,7 @@ def _cache_folder() -> str:
     """Numba misses a change to a callee in another file, so any change starts a new cache."""
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
-    for path in sorted([*package.glob("grid/*.py"), *package.glob("planning/**/*.py")]):
+    for path in sorted([*package.glob("grid/**/*.py"), *package.glob("planning/**/*.py")]):
         if b"kernel\n" in (source := path.read_bytes()):
             digest.update(source)
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser())

@@ -1,7 +1,11 @@
 """The network as arrays, in per unit on 1 MVA.
 
 Nodes are buses and edges are branches. A load with its own switch gets a node and an edge of no
-impedance, so that every switch is an edge. Demands are the loads and then the generators.
+impedance, so that every switch is an edge. After those, a grid source with an impedance gets a
+node, which holds its voltage, and an edge to its bus. Demands are the loads, then the generators.
+
+An unbalanced network has its physics in `Grid.phased`: see `gridmend.grid.phased.tables`. Its
+`edges` and `shunt_pu` are then a rough balanced equivalent, which the checker never uses.
 """
 
 import cmath
@@ -12,10 +16,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmend.grid.jit import Complexes, Floats, Indices, Mask, Records
+from gridmend.grid.phased.build import build_phased
+from gridmend.grid.phased.equivalent import equivalent_edges
+from gridmend.grid.phased.tables import Phased
 from gridmend.grid.topology import Graph, build_graph
+from gridmend.grid.units import BASE_KVA as BASE_KVA
 from gridmend_contracts import Branch, InputError, Network
-
-BASE_KVA = 1000.0
 
 EDGE = np.dtype(
     [
@@ -42,7 +48,9 @@ class Grid:
     edge_of: dict[str, int]  # By element, for branches and switches.
     switch_at: dict[int, str]  # The id of the switch on an edge.
     switched: Mask
+    controlled: Mask  # Edges whose switch has a controller.
     normally_closed: Mask
+    base_kv: Floats  # For each node, line to line.
     source_v_pu: Floats  # Zero where there is no grid source.
     shunt_pu: Complexes  # Power drawn at 1 pu.
     v_min_pu: Floats
@@ -53,6 +61,7 @@ class Grid:
     nominal_kva: Complexes  # For each demand. Generation is negative.
     load_kw: Floats  # For each node: nominal consumption.
     worth: Floats  # For each node: nominal consumption, weighted by priority.
+    phased: Phased | None  # None for a balanced network.
 
     @property
     def sources(self) -> Mask:
@@ -82,17 +91,19 @@ def build_grid(
     network: Network, v_min_pu: float | None = None, v_max_pu: float | None = None
 ) -> Grid:
     """The arrays for a network. Voltage limits that are given replace those of every bus."""
-    if not network.balanced:
-        raise InputError("only balanced networks, with everything on phase 1, can be solved")
+    balanced = network.balanced
     node_names = [f"bus:{bus.id}" for bus in network.buses]
     edge_names = [f"branch:{branch.id}" for branch in network.branches]
     node_of = {name: i for i, name in enumerate(node_names)}
     edge_of = {name: k for k, name in enumerate(edge_names)}
     ends = [(node_of[f"bus:{b.from_bus}"], node_of[f"bus:{b.to_bus}"]) for b in network.branches]
+    base_kv = [bus.base_kv for bus in network.buses]
     edges = [
-        (i, *_per_unit(branch, network.buses[j].base_kv))
+        (i, *(_per_unit(branch, base_kv[j]) if balanced else _IDEAL_EDGE))
         for branch, (i, j) in zip(network.branches, ends, strict=True)
     ]
+    for k, branch in enumerate(network.branches):
+        edge_of |= {f"branch:{alias}": k for alias in branch.aliases}
     node_of |= {f"load:{load.id}": node_of[f"bus:{load.bus}"] for load in network.loads}
     node_of |= {f"source:{source.id}": node_of[f"bus:{source.bus}"] for source in network.sources}
 
@@ -105,12 +116,22 @@ def build_grid(
         ends.append((node_of[load], len(node_names)))
         edges.append((node_of[load], *_IDEAL_EDGE))
         edge_names.append(f"switch:{switch.id}")
+        base_kv.append(base_kv[node_of[load]])
         node_of[load] = len(node_names)
         node_names.append(load)
+    for name in (f"source:{s.id}" for s in network.sources if s.r_ohm or s.x_ohm):
+        ends.append((len(node_names), node_of[name]))
+        edges.append((len(node_names), *_IDEAL_EDGE))
+        edge_names.append(name)
+        base_kv.append(base_kv[node_of[name]])
+        node_of[name] = len(node_names)
+        node_names.append(name)
     switch_at = {edge_of[f"switch:{switch.id}"]: switch.id for switch in network.switches}
     switched, closed = np.zeros(len(edges), bool), np.ones(len(edges), bool)
     switched[list(switch_at)] = True
     closed[list(switch_at)] = [switch.closed for switch in network.switches]
+    controlled = np.zeros(len(edges), bool)
+    controlled[list(switch_at)] = [switch.controlled for switch in network.switches]
 
     source_v_pu, load_kw, worth = np.zeros((3, len(node_names)))
     shunt_pu = np.zeros(len(node_names), np.complex128)
@@ -129,28 +150,37 @@ def build_grid(
 
     ends_array = np.array(ends, np.int64).reshape(-1, 2).T.copy()
     lowest, highest = _voltage_limits(network, len(node_names), v_min_pu, v_max_pu)
+    demand_of = {name: d for d, name in enumerate(demands)}
+    edge_table, phased = np.array(edges, EDGE), None
+    if not balanced:
+        phased = build_phased(network, ends_array, np.array(base_kv), node_of, demand_of)
+        for field, column in equivalent_edges(phased).items():
+            edge_table[field] = column
     return Grid(
         network=network,
         graph=build_graph(len(node_names), ends_array),
         ends=ends_array,
-        edges=np.array(edges, EDGE),
+        edges=edge_table,
         node_names=tuple(node_names),
         edge_names=tuple(edge_names),
         node_of=node_of,
         edge_of=edge_of,
         switch_at=switch_at,
         switched=switched,
+        controlled=controlled,
         normally_closed=closed,
+        base_kv=np.array(base_kv),
         source_v_pu=source_v_pu,
         shunt_pu=shunt_pu,
         v_min_pu=lowest,
         v_max_pu=highest,
-        demand_of={name: d for d, name in enumerate(demands)},
+        demand_of=demand_of,
         demand_names=tuple(demands),
         demand_node=np.array([node_of[name] for name in demands], np.int64),
         nominal_kva=np.array(list(demands.values()), np.complex128),
         load_kw=load_kw,
         worth=worth,
+        phased=phased,
     )
 
 
@@ -170,6 +200,7 @@ def _voltage_limits(
     network: Network, node_count: int, v_min_pu: float | None, v_max_pu: float | None
 ) -> tuple[Floats, Floats]:
     # A load's own node is at its bus's voltage, so the bus's limits speak for both.
+    # A source's own node is no real place, and has no limits.
     lowest, highest = np.zeros(node_count), np.full(node_count, np.inf)
     for i, bus in enumerate(network.buses):
         lowest[i] = bus.v_min_pu if v_min_pu is None else v_min_pu

@@ -7,6 +7,7 @@ import numpy as np
 
 from gridmend.grid.jit import Complexes, Floats, Indices, Records, inner_kernel, kernel
 from gridmend.grid.model import BASE_KVA, Grid
+from gridmend.grid.phased.flow import PhaseFlow, solve_phases
 from gridmend.grid.topology import Tree
 
 TOLERANCE_PU = 1e-10
@@ -14,14 +15,21 @@ MAX_SWEEPS = 200
 
 
 class Flow(NamedTuple):
-    v_pu: Floats  # Zero at dead nodes.
+    v_pu: Floats  # The mean of the phases. Zero at dead nodes.
     loading: Floats  # The worst of power and current at either end of an edge, over its rating.
     loss_kw: float
     inflow_pu: Complexes  # Towards each node, at the from end of its edge; or out of a source.
+    v_low_pu: Floats  # The lowest phase at each node.
+    v_high_pu: Floats
+    phases: PhaseFlow | None = None  # None on a balanced network.
 
 
-def solve_flow(grid: Grid, tree: Tree, power_pu: Complexes) -> Flow | None:
+def solve_flow(
+    grid: Grid, tree: Tree, power_pu: Complexes, demand_kva: Complexes | None = None
+) -> Flow | None:
     """The flow over a tree that is rooted at grid sources, or None where the sweeps diverge."""
+    if grid.phased is not None:
+        return _unbalanced_flow(grid, tree, power_pu, demand_kva)
     v, drawn, series, inflow_pu = np.zeros((4, len(power_pu)), np.complex128)
     v_pu, loading = np.zeros(len(power_pu)), np.zeros(len(grid.edges))
     loss_pu = _sweep(
@@ -31,7 +39,30 @@ def solve_flow(grid: Grid, tree: Tree, power_pu: Complexes) -> Flow | None:
         v_pu,
         loading,
     )
-    return None if math.isnan(loss_pu) else Flow(v_pu, loading, loss_pu * BASE_KVA, inflow_pu)
+    if math.isnan(loss_pu):
+        return None
+    return Flow(v_pu, loading, loss_pu * BASE_KVA, inflow_pu, v_pu, v_pu)
+
+
+def _unbalanced_flow(
+    grid: Grid, tree: Tree, power_pu: Complexes, demand_kva: Complexes | None
+) -> Flow | None:
+    assert grid.phased is not None
+    kva = grid.nominal_kva if demand_kva is None else demand_kva
+    change_pu = (kva - grid.nominal_kva) / BASE_KVA
+    solved = solve_phases(grid.phased, tree, change_pu, power_pu - grid.node_power_pu(kva))
+    if solved is None:
+        return None
+    nodes, edges = solved.nodes, solved.edges
+    return Flow(
+        v_pu=nodes["v_mean_pu"],
+        loading=edges["loading"],
+        loss_kw=float(edges["loss_pu"][: len(grid.network.branches)].sum()) * BASE_KVA,
+        inflow_pu=nodes["inflow_pu"],
+        v_low_pu=nodes["v_low_pu"],
+        v_high_pu=nodes["v_high_pu"],
+        phases=solved,
+    )
 
 
 @kernel

@@ -5,6 +5,7 @@ from pydantic import BaseModel
 
 from gridmend.grid.checker import judge, loop_violation, violations
 from gridmend.grid.model import Grid, build_grid
+from gridmend.grid.powerflow import Flow
 from gridmend.grid.situation import from_file
 from gridmend.grid.topology import components, trace
 from gridmend_contracts import Network, Violation
@@ -19,7 +20,9 @@ class NetworkReport(BaseModel):
     loss_kw: float | None
     dark: tuple[str, ...]
     violations: tuple[Violation, ...]
-    voltages: dict[str, float]
+    voltages: dict[str, float]  # By BUS, or by BUS.PHASE on an unbalanced network.
+    line_to_line: tuple[str, ...]  # Buses whose phases 1, 2 and 3 stand for 1-2, 2-3 and 3-1.
+    notes: tuple[str, ...]
 
 
 def check_network(
@@ -41,8 +44,20 @@ def check_network(
         loss_kw=flow.loss_kw if flow else None,
         dark=tuple(bus for bus, lit in zip(buses, live, strict=False) if not lit),
         violations=(*found, *(v for v in _fixed_loops(grid) if frozenset(v.elements) not in seen)),
-        voltages=dict(zip(buses, flow.v_pu.tolist(), strict=False)) if flow else {},
+        voltages=_voltages(network, flow) if flow else {},
+        line_to_line=tuple(b.id for b in network.buses if not b.grounded and len(b.phases) > 1),
+        notes=network.notes,
     )
+
+
+def _voltages(network: Network, flow: Flow) -> dict[str, float]:
+    if flow.phases is None:
+        return {bus.id: v for bus, v in zip(network.buses, flow.v_pu.tolist(), strict=False)}
+    return {
+        f"{bus.id}.{phase}": v_pu[phase - 1]
+        for bus, v_pu in zip(network.buses, flow.phases.nodes["v_pu"].tolist(), strict=False)
+        for phase in sorted(bus.phases)
+    }
 
 
 def _fixed_loops(grid: Grid) -> list[Violation]:

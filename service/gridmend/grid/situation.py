@@ -21,6 +21,9 @@ class Situation:
     forbidden: Mask  # Nodes that must not be live. Whole zones; a source in one is out.
     faulted: Mask  # Edges that must not be closed with a live end.
     power_pu: Complexes  # Drawn at each node while it is live.
+    # For each demand; nominal if absent. An unbalanced flow needs it to place power on phases, and
+    # takes what `power_pu` holds beyond it as balanced load of constant power.
+    demand_kva: Complexes | None = None
 
     @cached_property
     def fixed(self) -> Mask:
@@ -58,12 +61,13 @@ def spread(grid: Grid, fixed: Mask, nodes: Mask, edges: Mask) -> Mask:
 
 
 def from_file(grid: Grid, faults: Iterable[str] = ()) -> Situation:
-    """The state in the network file, with every switch operable and nominal demand."""
+    """The state in the network file, with every controlled switch operable, and nominal demand."""
     nodes, edges = locate(grid, faults)
+    operable = grid.switched & grid.controlled
     return Situation(
         closed=grid.normally_closed,
-        operable=grid.switched,
-        forbidden=spread(grid, ~grid.switched, nodes, edges),
+        operable=operable,
+        forbidden=spread(grid, grid.normally_closed & ~operable, nodes, edges),
         faulted=edges,
         power_pu=grid.node_power_pu(grid.nominal_kva),
     )

@@ -59,7 +59,9 @@ class Record:
         doubts = [s for s, device in devices.items() if device.controller in self._offline]
         doubts += [s for s, (_, state) in states if state.position == "unknown"]
         return Told(
-            faults=frozenset((*self._faults, *(c.fault for c in self._given_away if self._counts(c)))),
+            faults=frozenset(
+                (*self._faults, *(c.fault for c in self._given_away if self._counts(c)))
+            ),
             hot_lines=tuple(s for s, (_, state) in states if state.hot_line),
             doubts=frozenset(f"switch:{switch}" for switch in doubts),
             by_hand=frozenset(self._by_hand),

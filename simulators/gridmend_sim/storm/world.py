@@ -128,7 +128,9 @@ class _World:
         dark = [bus for switch in shunned for bus in self.plant.topology.buses_beside(switch)]
         # What a crew has switched off is the crew's to switch on again.
         changes = self.judge.record.changes
-        by_hand = {c.element.removeprefix("switch:") for c in changes if c.cause == "hand" and c.was}
+        by_hand = {
+            c.element.removeprefix("switch:") for c in changes if c.cause == "hand" and c.was
+        }
         ties = {switch.id for switch in self.plant.network.switches if not switch.closed}
         left_live = self.plant.topology.trace(ties | by_hand, self.plant.grids).source_of
         dark += [bus.id for bus in self.plant.network.buses if bus.id not in left_live]

@@ -1,0 +1,27 @@
+"""Write a network in gridmend's own format, which needs no other library to read."""
+
+import argparse
+from pathlib import Path
+
+from gridmend.cli.networks import load_network, print_notes
+from gridmend_contracts import InputError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("network", help="a file or a bundled name")
+    parser.add_argument("out", type=Path, metavar="OUT.json", help="replaced if it exists")
+
+
+def run(args: argparse.Namespace) -> int:
+    from gridmend.formats.native import dump_native
+
+    if args.out.suffix.lower() != ".json":
+        raise InputError(f"{args.out}: the name of the file to write must end in .json")
+    network = load_network(args.network)
+    print_notes(args.network, network)
+    try:
+        args.out.write_text(dump_native(network), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{args.out}: {error.strerror}") from None
+    print(f"{args.out}: {len(network.buses)} buses, {len(network.switches)} switches")
+    return 0

@@ -1,0 +1,165 @@
+"""Solves the circuit in the engine, and copies out what we need."""
+
+import math
+import re
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from dss import DSSException
+
+from gridmend.formats.opendss.circuit import BusFacts, Circuit, Element
+from gridmend.formats.opendss.engine import Engine, UnsettledError, reason
+from gridmend.formats.opendss.facts import FACTS
+from gridmend.formats.opendss.script import Script
+from gridmend_contracts import InputError
+from gridmend_contracts.files import naming
+
+_PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor")
+_DEMANDS = ("load", "generator", "pvsystem", "storage")
+_DEVICES = ("swtcontrol", "recloser", "relay", "fuse")
+# They carry no power, and what the controls did is in the solution.
+_PASSED_OVER = ("regcontrol", "capcontrol", "monitor", "energymeter", "sensor")
+_SETTLED_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
+_TRIPPED = re.compile(r"(?i)Element=((?:fuse|relay|recloser)\.[^,]+), Action=.*(?:blown|opened)")
+_LEAST_ROUNDS = 100
+
+
+def extract(script: Script) -> Circuit:
+    with naming(str(script.path)):
+        try:
+            return _extract(script)
+        except DSSException as error:
+            raise InputError(reason(error)) from None
+        finally:
+            script.engine.dss.ClearAll()
+
+
+def _extract(script: Script) -> Circuit:
+    engine, notes = script.engine, script.notes
+    circuit = engine.circuit
+    names = [name.lower() for name in circuit.AllElementNames]
+    devices = _devices(script, [name for name in names if name.startswith(_DEVICES)])
+    _solve(engine, notes)
+    buses = _buses(script)
+    elements = []
+    for index, name in enumerate(names):
+        kind = name.partition(".")[0]
+        circuit.CktElements(index)  # Makes it the active element.
+        if kind in FACTS:
+            elements.append((index, _element(engine, name)))
+        elif kind not in (*_DEVICES, *_PASSED_OVER) and circuit.ActiveCktElement.Enabled:
+            held = kind in _SETTLED_CONTROLS
+            notes.append(f"{name}: {'held as solved' if held else 'left out: no model for it'}")
+    found = _with_admittances(engine, elements)
+    return Circuit(
+        name=circuit.Name,
+        buses=buses,
+        voltage_bases_kv=tuple(circuit.Settings.VoltageBases.tolist()),
+        passive=tuple(element for element in found if element.kind in _PASSIVE),
+        demands=tuple(element for element in found if element.kind in _DEMANDS),
+        grids=tuple(element for element in found if element.kind == "vsource"),
+        devices=devices,
+        notes=notes,
+    )
+
+
+def _devices(script: Script, names: list[str]) -> dict[str, set[str]]:
+    """Also opens what a SwtControl calls open, which the engine may leave for a later time."""
+    engine, devices = script.engine, defaultdict(set)
+    for name in names:
+        engine.circuit.SetActiveElement(name)
+        if not engine.circuit.ActiveCktElement.Enabled:
+            continue
+        kind, target = name.partition(".")[0], engine.text("switchedobj").lower()
+        devices[target].add(kind)
+        if kind == "swtcontrol" and target:
+            position = script.positions.get(name) or engine.text("normal")
+            engine.circuit.ActiveCktElement.Enabled = False
+            if position.lower().startswith("o"):
+                engine.run(f'open "{target}" 1')
+    return dict(devices)
+
+
+def _solve(engine: Engine, notes: list[str]) -> None:
+    solution = engine.circuit.Solution
+    solution.MaxIterations = max(solution.MaxIterations, _LEAST_ROUNDS)
+    solution.MaxControlIterations = max(solution.MaxControlIterations, _LEAST_ROUNDS)
+    try:
+        engine.run("solve")
+    except UnsettledError:
+        notes.append("OpenDSS's controls do not settle: taps and capacitors are as it left them")
+    if not solution.Converged:
+        notes.append("OpenDSS finds no solution: taps and outputs are as it left them")
+    for event in solution.EventLog:
+        if match := _TRIPPED.search(event):
+            notes.append(f"{match[1].lower()}: it trips in OpenDSS's own solution")
+
+
+def _buses(script: Script) -> dict[str, BusFacts]:
+    circuit, found = script.engine.circuit, {}
+    for index, name in enumerate(circuit.AllBusNames):
+        circuit.SetActiveBusi(index)
+        bus = circuit.ActiveBus
+        xy = script.coordinates.get(name) or ((bus.x, bus.y) if bus.Coorddefined else None)
+        live = abs(bus.Voltages).max(initial=0) > 1
+        found[name] = BusFacts(bus.kVBase * math.sqrt(3) if live else 0.0, xy)
+    return {name: BusFacts(0.0, xy) for name, xy in script.coordinates.items()} | found
+
+
+def _element(engine: Engine, full_name: str) -> Element:
+    """The active element, as solved."""
+    kind, _, name = full_name.partition(".")
+    active = engine.circuit.ActiveCktElement
+    phases, width, specs = active.NumPhases, active.NumConductors, active.BusNames
+    conductors, broken, closed = [], set(), active.Enabled
+    for terminal, spec in enumerate(specs):
+        bus, *given = spec.lower().split(".")
+        # Phases that are not given count up from 1, and other conductors are grounded.
+        usual = [*range(1, phases + 1), *[0] * width]
+        try:
+            nodes = [*map(int, filter(None, given)), *usual[len(given) :]][:width]
+        except ValueError:
+            raise InputError(f"{full_name}: the nodes of bus {spec!r} are not numbers") from None
+        conductors += [(bus, node) for node in nodes]
+        if active.IsOpen(terminal + 1, 0):
+            opened = [at for at in range(phases) if active.IsOpen(terminal + 1, at + 1)]
+            closed &= len(opened) < phases
+            broken |= {terminal * width + at for at in opened}
+    return Element(
+        kind,
+        name,
+        tuple(conductors),
+        len(specs),
+        phases,
+        closed,
+        frozenset(broken if closed else ()),
+        facts=FACTS[kind](engine, name) if closed or kind in (*_PASSIVE, "load") else {},
+    )
+
+
+def _with_admittances(engine: Engine, elements: list[tuple[int, Element]]) -> list[Element]:
+    """An open element has no admittance, so this closes them all. It never solves again."""
+    circuit = engine.circuit
+    for index, element in elements:
+        if element.kind in _PASSIVE and (element.broken or not element.closed):
+            active = circuit.CktElements(index)
+            active.Enabled = True
+            for terminal in range(element.terminals):
+                active.Close(terminal + 1, 0)
+    circuit.Solution.BuildYMatrix(2, True)
+    return [
+        element
+        if element.kind in _DEMANDS or (element.kind == "vsource" and not element.closed)
+        else replace(element, y_s=_admittance(circuit.CktElements(index), element))
+        for index, element in elements
+    ]
+
+
+def _admittance(active: Any, element: Element) -> Any:
+    size = len(element.conductors)
+    y = np.array(active.Yprim).view(np.complex128)
+    if y.size != size * size or not np.isfinite(y).all():
+        raise InputError(f"{element}: OpenDSS gives it no finite admittance")
+    return y.reshape(size, size).T

@@ -1,0 +1,115 @@
+"""What we ask the engine about each class of element, while that element is active."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from gridmend.formats.opendss.engine import Engine
+
+Facts = dict[str, Any]
+
+_VARIABLE = 0  # The status of a load that follows the circuit's load multiplier.
+
+
+def _line(engine: Engine, name: str) -> Facts:
+    return _reactor(engine, name) | {"switch": engine.text("switch") == "Yes"}
+
+
+def _reactor(engine: Engine, name: str) -> Facts:
+    return {"rating_a": max(engine.circuit.ActiveCktElement.NormalAmps, 0)}
+
+
+def _transformer(engine: Engine, name: str) -> Facts:
+    kvs = engine.text("kvs").strip("[] ").replace(",", " ").split()
+    return {
+        "rating_kva": engine.number("normhkva"),
+        "kvs": tuple(map(float, kvs)),
+        "bank": engine.text("bank").lower(),
+    }
+
+
+def _vsource(engine: Engine, name: str) -> Facts:
+    numbers = {key: engine.number(key) for key in ("basekv", "pu", "angle")}
+    return numbers | {"sequence": engine.text("sequence").lower()}
+
+
+def _load(engine: Engine, name: str) -> Facts:
+    loads = engine.circuit.Loads
+    loads.Name = name
+    scale = engine.circuit.Solution.LoadMult if loads.Status == _VARIABLE else 1
+    return {
+        "kva": complex(loads.kW, loads.kvar) * scale,
+        "delta": loads.IsDelta,
+        "kv": loads.kV,
+        "model": int(loads.Model),
+        "exponents": (loads.CVRwatts, loads.CVRvars),
+        "zipv": loads.ZIPV.tolist(),
+        "band": (engine.number("vlowpu"), loads.Vminpu, loads.Vmaxpu),
+    }
+
+
+def _output(engine: Engine, dead_kva: complex) -> Facts:
+    """What it gives in the solution. A dead one has only its setting to go by."""
+    active = engine.circuit.ActiveCktElement
+    p_kw, q_kvar = active.TotalPowers[:2]
+    solved = abs(active.Voltages).max() > 1 and math.isfinite(p_kw + q_kvar)
+    return {
+        "kva": -complex(p_kw, q_kvar) if solved and engine.circuit.Solution.Converged else dead_kva,
+        "delta": engine.text("conn").lower() in ("delta", "ll"),
+        "kv": engine.number("kv"),
+    }
+
+
+def _setting(engine: Engine) -> complex:
+    return complex(engine.number("kw"), engine.number("kvar"))
+
+
+def _generator(engine: Engine, name: str) -> Facts:
+    setting, kva = _setting(engine), engine.number("kva")
+    # OpenDSS has no rated kW: `kw` is the output, which a standby set has at zero.
+    source = {"technology": "fuel", "rating_kva": kva}
+    if engine.text("usefuel") == "Yes":
+        full_kwh = engine.number("fuelkwh")
+        usable = max(engine.number("%fuel") - engine.number("%reserve"), 0) / 100
+        source |= {"capacity_kwh": full_kwh, "energy_kwh": full_kwh * usable}
+    return _output(engine, setting * engine.circuit.Solution.GenMult) | {
+        "source": source,
+        "holds_voltage": engine.text("model") == "3",
+    }
+
+
+def _inverter(engine: Engine, technology: str, rating_kw: float) -> Facts:
+    return {
+        "technology": technology,
+        "rating_kw": rating_kw,
+        "rating_kva": engine.number("kva"),
+        "grid_forming": engine.text("controlmode").lower() == "gfm",
+    }
+
+
+def _pvsystem(engine: Engine, name: str) -> Facts:
+    peak_kw = engine.number("pmpp")
+    now_kw = min(peak_kw * engine.number("irradiance"), engine.number("kva"))
+    return _output(engine, now_kw) | {"source": _inverter(engine, "pv", peak_kw)}
+
+
+def _storage(engine: Engine, name: str) -> Facts:
+    full_kwh = engine.number("kwhrated")
+    usable_kwh = max(engine.number("kwhstored") - full_kwh * engine.number("%reserve") / 100, 0)
+    source = _inverter(engine, "storage", engine.number("kwrated"))
+    source |= {"capacity_kwh": full_kwh, "energy_kwh": usable_kwh}
+    return _output(engine, _setting(engine)) | {"source": source}
+
+
+FACTS: dict[str, Callable[[Engine, str], Facts]] = {
+    "line": _line,
+    "transformer": _transformer,
+    "autotrans": _transformer,
+    "reactor": _reactor,
+    "capacitor": lambda engine, name: {},
+    "vsource": _vsource,
+    "load": _load,
+    "generator": _generator,
+    "pvsystem": _pvsystem,
+    "storage": _storage,
+}

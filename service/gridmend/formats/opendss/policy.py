@@ -1,0 +1,76 @@
+"""What of a script reaches the engine: whatever shapes the circuit, and nothing with an outside
+effect. Commands and options are allowed by name, so one that we do not know never runs."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from gridmend.formats.opendss.paths import find_file
+from gridmend.formats.opendss.syntax import Parameter, expand, join, split
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+COMMANDS = _words(
+    """select enable disable open close calcvoltagebases setkvbase buildy init allocateloads
+    makebuslist reprocessbuses setloadandgenkv reconductor setbusxy makeposseq"""
+)
+UNFOLLOWED = _words("reduce remove rephase distribute estimate obfuscate capacity variable")
+"""These would change the circuit, but some of them write files, so they get a note instead."""
+
+OPTIONS = _words(
+    """type element class object terminal bus tolerance maxiterations miniterations loadmult
+    genmult voltagebases algorithm controlmode maxcontroliter basefrequency defaultbasefrequency
+    allocationfactors cfactors numallociterations earthmodel longlinecorrection %normal cktmodel
+    allowduplicates"""
+)
+UNFOLLOWED_OPTIONS = {"mode": "s", "loadmodel": "p", "year": "0"}
+"""Each with how the value that we assume begins: a snapshot, a power flow, and no growth."""
+
+_SHAPES = _words("loadshape tshape priceshape")
+_RECORDERS = _words("monitor energymeter")
+_DATA_FILES = _words("csvfile sngfile dblfile pqcsvfile")
+_LIBRARIES = _words("usermodel userdata shaftmodel shaftdata dynadll dynadata")
+_ARRAY_FILE = re.compile(r"""(?i)["'(\[{]\s*(?:sng|dbl)?f\w*\s*=""")
+RISKY = _DATA_FILES | _LIBRARIES | {"action", "debugtrace", "memorymapping"}
+
+
+def named(parameters: list[Parameter], properties: list[str]) -> Iterator[Parameter]:
+    """Each under its property's full name. One with no name follows the one before it."""
+    at = -1
+    for parameter in parameters:
+        name = expand(parameter.name, properties) if parameter.name else None
+        if name is None and parameter.name:
+            yield parameter  # The engine refuses it, in its own words.
+            return
+        at = properties.index(name) if name else at + 1
+        if at < len(properties):
+            yield Parameter(properties[at], parameter.text)
+
+
+def harmless(kind: str, parameter: Parameter) -> bool:
+    """Whether setting a property, given by its full name, neither writes a file nor loads code."""
+    if parameter.name == "action" and kind in _SHAPES:
+        return parameter.value.lower().startswith("n")  # Normalize; the others save.
+    if parameter.name == "action":
+        return kind not in _RECORDERS
+    return parameter.name not in ("debugtrace", "memorymapping") and not loads_code(parameter)
+
+
+def loads_code(parameter: Parameter) -> bool:
+    return parameter.name in _LIBRARIES
+
+
+def located(parameter: Parameter, folder: Path) -> Parameter:
+    """With the whole path of any data file that it names, since the engine knows no folder."""
+    if parameter.name in _DATA_FILES:
+        return parameter._replace(text=f'"{find_file(folder, parameter.value).absolute()}"')
+    if _ARRAY_FILE.match(parameter.text):
+        file, *rest = split(parameter.value)
+        file = file._replace(text=f'"{find_file(folder, file.value).absolute()}"')
+        inside = join([file, *rest])
+        opening, closing = next((p for p in ("()", "[]") if p[1] not in inside), "{}")
+        return parameter._replace(text=opening + inside + closing)
+    return parameter

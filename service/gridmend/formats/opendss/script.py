@@ -1,0 +1,179 @@
+"""Feeds a script to the engine, one vetted statement at a time.
+
+The engine never opens a script itself. So we decode the files, follow redirects, and know the line
+of any error.
+"""
+
+import math
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from gridmend.formats.opendss import policy
+from gridmend.formats.opendss.engine import Engine, UnsettledError
+from gridmend.formats.opendss.paths import find, find_file
+from gridmend.formats.opendss.syntax import Parameter, expand, join, split, statements
+from gridmend_contracts import InputError
+from gridmend_contracts.files import read_text
+
+_MAX_DEPTH = 32
+_MAX_READS_OF_A_FILE = 100
+_UNRATED = ("line", "linecode", "reactor")
+_VARIABLE = re.compile(r"@\w+")
+
+
+class _PlacedError(InputError):
+    """One that already names its file and line."""
+
+
+class Script:
+    """The engine after a script, and what the script said that the engine does not keep."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.engine = path, Engine()
+        self.notes: list[str] = []
+        self.coordinates: dict[str, tuple[float, float]] = {}
+        self.positions: dict[str, str] = {}  # The last `state` or `action` of each SwtControl.
+        self._folder = path.parent
+        self._variables: dict[str, str] = {}
+        self._reading: list[Path] = []
+        self._reads: dict[Path, int] = {}
+
+    def read(self, path: Path) -> None:
+        real = path.resolve()
+        self._reads[real] = self._reads.get(real, 0) + 1
+        if real in self._reading:
+            raise InputError(f"{path.name} redirects to itself, without end")
+        if len(self._reading) >= _MAX_DEPTH:
+            raise InputError(f"redirects are nested more than {_MAX_DEPTH} deep")
+        if self._reads[real] > _MAX_READS_OF_A_FILE:
+            raise InputError(f"{path.name} is read more than {_MAX_READS_OF_A_FILE} times")
+        self._reading.append(real)
+        self._folder = path.parent
+        for number, line in statements(read_text(path)):
+            try:
+                self._follow(line)
+            except _PlacedError:
+                raise
+            except InputError as error:
+                raise _PlacedError(f"{path}: line {number}: {error}") from None
+        self._reading.pop()
+
+    def _follow(self, line: str) -> None:
+        if not (parameters := split(line)):
+            return
+        first = parameters[0]
+        command = None if first.name else expand(first.value.lower(), self.engine.commands)
+        if command == "var":
+            self._variables |= {p.name: self._filled(p).text for p in parameters if p.name}
+            return
+        rest = [self._filled(parameter) for parameter in parameters[1:]]
+        if first.name:
+            target, _, name = first.name.rpartition(".")
+            rest.insert(0, Parameter(name, self._filled(first).text))
+            self._edit("edit" if target else "~", target, rest)
+        elif command is None:
+            raise InputError(f"OpenDSS has no command {first.value[:60]!r}")
+        else:
+            self._command(command, rest)
+
+    def _command(self, command: str, rest: list[Parameter]) -> None:
+        argument = rest[0].value if rest else ""
+        if command in ("new", "edit", "batchedit"):
+            if not argument or (rest[0].name and not "object".startswith(rest[0].name)):
+                raise InputError(f"{command} needs an element, as CLASS.NAME")
+            self._edit(command, argument, rest[1:])
+        elif command in ("more", "m", "~"):
+            self._edit("~", "", rest)
+        elif command in ("redirect", "compile"):
+            folder = self._folder
+            self.read(find_file(folder, argument, ".dss"))
+            if command == "redirect":
+                self._folder = folder
+        elif command in ("set", "solve"):
+            self._set(rest)
+            if command == "solve":
+                with suppress(UnsettledError):  # The last solution, which is ours, gets the note.
+                    self.engine.run("solve")
+        elif command in ("clear", "clearall"):
+            self.engine.run("clear")
+            self.positions.clear()
+        elif command == "cd":
+            self._enter(argument)
+        elif command in ("buscoords", "latlongcoords"):
+            self._place_buses(argument, swap=command == "latlongcoords")
+        elif command in policy.COMMANDS:
+            self.engine.run(f"{command} {join(rest)}")
+        elif command in policy.UNFOLLOWED:
+            self.notes.append(f"the command {command!r} is not followed")
+
+    def _edit(self, command: str, target: str, parameters: list[Parameter]) -> None:
+        engine = self.engine
+        kind, dot, name = target.lower().partition(".")
+        if not dot:
+            active = engine.dss.ActiveClass.ActiveClassName if engine.dss.NumCircuits else ""
+            kind, name = (active or "").lower(), kind
+        if (properties := engine.properties.get(kind)) is None:
+            raise InputError(f"OpenDSS has no class {kind!r}" if dot else "no element is active")
+        if '"' in name:
+            raise InputError(f"the name {name!r} holds a quotation mark")
+        head = "~" if command == "~" else f'{command} "{kind}.{name}"'
+        if command == "new" and kind in _UNRATED:
+            # So that an unset rating reads as 0, where OpenDSS would invent 400 A.
+            engine.run(f"{head} normamps=0")
+            head = "~"
+        if not policy.RISKY.isdisjoint(properties):
+            parameters = list(policy.named(parameters, properties))
+            if any(policy.loads_code(parameter) for parameter in parameters):
+                name = name or engine.circuit.ActiveDSSElement.Name.partition(".")[2]
+                self.notes.append(f"{kind}.{name}: its user-written model is not loaded")
+            parameters = [p for p in parameters if policy.harmless(kind, p)]
+        engine.run(f"{head} {join(policy.located(p, self._folder) for p in parameters)}")
+        for parameter in parameters if kind == "swtcontrol" else ():
+            if parameter.name in ("state", "action"):
+                self.positions[engine.circuit.ActiveDSSElement.Name.lower()] = parameter.value
+
+    def _set(self, parameters: list[Parameter]) -> None:
+        for option in policy.named(parameters, self.engine.options):
+            assumed = policy.UNFOLLOWED_OPTIONS.get(option.name, "")
+            if option.name == "datapath":
+                self._enter(option.value)
+            elif option.name in policy.OPTIONS:
+                self.engine.run(f"set {policy.located(option, self._folder)}")
+            elif option.name not in self.engine.options:
+                raise InputError(f"OpenDSS has no option {option.name!r}")
+            elif not option.value.lower().startswith(assumed):
+                self.notes.append(f"the option {option} is not followed: this is one snapshot")
+
+    def _enter(self, name: str) -> None:
+        # A folder that is not there is usually on the author's machine, and only for reports.
+        self._folder = find(self._folder, name) or self._folder
+
+    def _filled(self, parameter: Parameter) -> Parameter:
+        if "@" not in parameter.text:
+            return parameter
+        text = _VARIABLE.sub(lambda m: self._variables.get(m[0].lower(), m[0]), parameter.text)
+        if len(text) > 100 * len(parameter.text) + 10_000 or len(split(text)) != 1:
+            raise InputError(f"{parameter.text[:60]} does not stand for one value")
+        return parameter._replace(text=text)
+
+    def _place_buses(self, name: str, swap: bool) -> None:
+        try:
+            text = read_text(find_file(self._folder, name))
+        except InputError:
+            self.notes.append(f"the coordinates in {name!r} cannot be read")
+            return
+        for _, line in statements(text):
+            with suppress(ValueError):  # A heading or a comment.
+                bus, x, y = (parameter.value for parameter in split(line)[:3])
+                xy = (float(y), float(x)) if swap else (float(x), float(y))
+                if math.isfinite(sum(xy)):
+                    self.coordinates[bus.lower()] = xy
+
+
+def run_script(path: Path) -> Script:
+    script = Script(path)
+    script.read(path)
+    if not script.engine.dss.NumCircuits:
+        raise InputError(f"{path}: it defines no circuit; give the master file")
+    return script

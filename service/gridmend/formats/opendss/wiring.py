@@ -1,0 +1,131 @@
+"""Which conductors each bus has, and how all the others are reduced away."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmend.formats.opendss.circuit import Circuit, Conductor, Element
+from gridmend.formats.opendss.groups import Group
+from gridmend.grid.jit import Complexes
+
+
+@dataclass(frozen=True)
+class Wiring:
+    phases: dict[str, tuple[int, ...]]  # For each bus.
+    grounded: set[Conductor]  # Neutrals that are taken to be at zero volts.
+    earthing_s: dict[
+        Conductor, complex
+    ]  # For each user of a neutral that floats: its way to ground.
+
+    def has(self, conductor: Conductor) -> bool:
+        return conductor[1] in self.phases.get(conductor[0], ())
+
+    def is_ground(self, conductor: Conductor) -> bool:
+        return conductor[1] == 0 or conductor in self.grounded
+
+
+def is_earthing(element: Element) -> bool:
+    """Whether it only ties a neutral to ground."""
+    nodes = [node for _, node in element.conductors if node]
+    return element.closed and len(nodes) == 1 and nodes[0] > 3
+
+
+def find_wiring(circuit: Circuit, groups: list[Group]) -> Wiring:
+    others = [e for e in circuit.passive if len(e.buses) == 1 and e.closed]
+    attached = [*others, *(e for e in (*circuit.demands, *circuit.grids) if e.closed)]
+    return Wiring(_phases(circuit, groups, attached), *_neutrals(circuit, groups, attached))
+
+
+def reduce(elements: Iterable[Element], kept: Sequence[Conductor], wiring: Wiring) -> Complexes:
+    """The admittance of elements together, with no current at any conductor that is not kept."""
+    slot: dict[object, int] = {conductor: at for at, conductor in enumerate(kept)}
+    stamps = []
+    for element in elements:
+        places = [at for at, c in enumerate(element.conductors) if not wiring.is_ground(c)]
+        keys = [(element, at) if at in element.broken else element.conductors[at] for at in places]
+        slots = [slot.setdefault(key, len(slot)) for key in keys]
+        assert element.y_s is not None
+        stamps.append((slots, element.y_s[np.ix_(places, places)]))
+    y = np.zeros((len(slot), len(slot)), np.complex128)
+    for slots, stamp in stamps:
+        np.add.at(y, np.ix_(slots, slots), stamp)
+    if len(slot) == (size := len(kept)):
+        return y
+    for neutral, siemens in wiring.earthing_s.items():
+        if neutral in slot:
+            y[slot[neutral], slot[neutral]] += siemens
+    inner = np.linalg.lstsq(y[size:, size:], y[size:, :size], rcond=1e-14)[0]
+    return np.asarray(y[:size, :size] - y[:size, size:] @ inner)
+
+
+def _phases(
+    circuit: Circuit, groups: list[Group], attached: list[Element]
+) -> dict[str, tuple[int, ...]]:
+    """A conductor counts if some switching can feed it, and more than an open tie meets it."""
+    used: dict[str, set[int]] = defaultdict(set)
+    tied: dict[str, set[int]] = defaultdict(set)
+    series = [element for group in groups for element in group.elements]
+    for element in (*circuit.grids, *series, *attached):
+        for bus, node in element.conductors if element.closed or element.kind != "vsource" else ():
+            if 1 <= node <= 3:
+                (used if element.closed else tied)[bus].add(node)
+    links = defaultdict(list)
+    for element in series:
+        for one, other in _links(element):
+            links[one].append(other)
+            links[other].append(one)
+    waiting = [c for grid in circuit.grids if grid.closed for c in grid.conductors if c[1]]
+    fed = set(waiting)
+    while waiting:
+        fresh = set(links[waiting.pop()]) - fed
+        fed |= fresh
+        waiting += fresh
+    phases = {}
+    for bus, nodes in (used | {bus: tied[bus] for bus in tied if bus not in used}).items():
+        # A bus that the grid cannot reach at all may yet be an island's, so it keeps them all.
+        phases[bus] = tuple(sorted({node for node in nodes if (bus, node) in fed} or nodes))
+    return phases
+
+
+def _links(element: Element) -> Iterator[tuple[Conductor, Conductor]]:
+    ends = [(at, c) for at, c in enumerate(element.conductors) if at not in element.broken]
+    ends = [(at, c) for at, c in ends if 1 <= c[1] <= 3]
+    width = len(element.conductors) // element.terminals
+    wound = "kvs" in element.facts
+    assert element.y_s is not None
+    for i, one in ends:
+        for j, other in ends:
+            if j == i + width if not wound else one[0] != other[0] and element.y_s[i, j]:
+                yield one, other
+
+
+def _neutrals(
+    circuit: Circuit, groups: list[Group], attached: list[Element]
+) -> tuple[set[Conductor], dict[Conductor, complex]]:
+    """A neutral inside one branch or shunt is reduced exactly. One that serves more is not."""
+    users: dict[Conductor, list[Element]] = defaultdict(list)
+    earthing: dict[Conductor, complex] = defaultdict(complex)
+    for elements in (*(group.elements for group in groups), *((e,) for e in attached)):
+        neutrals = {c: e for e in elements for c in e.conductors if c[1] > 3}
+        for neutral, element in neutrals.items():
+            if element.y_s is not None and is_earthing(element) and element.kind != "vsource":
+                at = element.conductors.index(neutral)
+                earthing[neutral] += element.y_s[at, at]
+            else:
+                users[neutral].append(element)
+    grounded = set()
+    for neutral, sharing in users.items():
+        carried = any(element.kind in ("line", "vsource") for element in sharing)
+        loaded = any(element.y_s is None for element in sharing)
+        if carried or (loaded and (len(sharing) > 1 or neutral in earthing)):
+            grounded.add(neutral)
+        elif len(sharing) > 1:
+            names = " and ".join(map(str, sharing))
+            circuit.notes.append(f"{names}: their common neutral is taken as one each")
+            earthing[neutral] /= len(sharing)
+    if grounded:
+        names = ", ".join(f"{bus}.{node}" for bus, node in sorted(grounded))
+        circuit.notes.append(f"these neutrals are taken as solidly grounded: {names}")
+    return grounded, dict(earthing)

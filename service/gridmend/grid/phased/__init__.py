@@ -1,0 +1,1 @@
+"""Unbalanced networks: their arrays and their three-phase power flow."""

@@ -1,0 +1,77 @@
+"""Each branch's sweep matrices, for both directions of feeding."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridmend.grid.jit import Complexes, Floats, Records
+from gridmend.grid.phased.tables import FEED
+from gridmend.grid.units import BASE_KVA
+from gridmend_contracts import Branch
+
+_LEAST_GROUNDING_PU = 1e-5
+"""Holds a floating winding near ground: too weak to matter, and far above rounding noise."""
+
+Matrices = tuple[NDArray[Any], ...]  # a, z, c and d
+
+
+def base_ohm(base_kv: Floats) -> Floats:
+    return base_kv**2 / 3 * 1000 / BASE_KVA
+
+
+def branch_feeds(branches: Sequence[Branch], from_kv: Floats, to_kv: Floats) -> Records:
+    """Branches of one shape are worked out together, which is what makes a large feeder quick."""
+    shapes = defaultdict(list)
+    for k, branch in enumerate(branches):
+        shapes[branch.phases, branch.to_phases, branch.admittance is None].append(k)
+    feeds = np.zeros((len(branches), 2), FEED)
+    for (from_phases, to_phases, is_line), ks in shapes.items():
+        alike = [branches[k] for k in ks]
+        both = _lines(alike, to_kv[ks]) if is_line else _two_ports(alike, from_kv[ks], to_kv[ks])
+        slots = np.array(from_phases) - 1, np.array(to_phases) - 1
+        for direction, matrices in enumerate(both):
+            parent, child = slots[direction], slots[1 - direction]
+            places = (child, parent), (child, child), (parent, parent), (parent, child)
+            for name, matrix, place in zip("azcd", matrices, places, strict=True):
+                feeds[name][:, direction][np.ix_(ks, *place)] = matrix
+    return feeds
+
+
+def _lines(branches: list[Branch], to_kv: Floats) -> tuple[Matrices, Matrices]:
+    """The impedance is never inverted, so it may be zero."""
+    one = np.eye(len(branches[0].phases))
+    ohm, nothing = base_ohm(to_kv)[:, None, None], 0 * one
+    series = np.array([b.r_ohm for b in branches]) + 1j * np.array([b.x_ohm for b in branches])
+    series /= ohm
+    half = 0.5e-6j * np.array([b.b_us or nothing for b in branches]) * ohm
+    tap = np.array([b.tap * np.exp(1j * np.radians(b.shift_deg)) for b in branches])[:, None, None]
+    a = np.linalg.inv(one + series @ half)
+    z = a @ series
+    c, d = half + half @ a, one - half @ z
+    square = tap * tap.conj()
+    return (a / tap, z, c / square, d / tap.conj()), (a * tap, z * square, c, d * tap.conj())
+
+
+def _two_ports(branches: list[Branch], from_kv: Floats, to_kv: Floats) -> tuple[Matrices, Matrices]:
+    given = [branch.admittance for branch in branches if branch.admittance]
+    y = np.array([part.g_s for part in given]) + 1j * np.array([part.b_s for part in given])
+    count = len(branches[0].phases)
+    at_from = np.arange(y.shape[1]) < count
+    scale = np.sqrt(base_ohm(np.where(at_from, from_kv[:, None], to_kv[:, None])))
+    y *= scale[:, :, None] * scale[:, None, :]
+    start, end = slice(count), slice(count, None)
+    return _fed(y, start, end), _fed(y, end, start)
+
+
+def _fed(y: Complexes, parent: slice, child: slice) -> Matrices:
+    own = y[:, child, child]
+    _, strength, patterns = np.linalg.svd(own)
+    lift = np.where(strength < _LEAST_GROUNDING_PU, _LEAST_GROUNDING_PU, 0.0)
+    own = own + patterns.conj().mT @ (lift[:, :, None] * patterns)
+    # Solving, where multiplying by `z` would do, keeps a floating winding's large `z` out of them.
+    a = -np.linalg.solve(own, y[:, child, parent])
+    d = -np.linalg.solve(own.mT, y[:, parent, child].mT).mT
+    return a, np.linalg.inv(own), y[:, parent, parent] + y[:, parent, child] @ a, d
