@@ -35,7 +35,7 @@ def _cache_folder() -> str:
 _CACHE_FOLDER = _cache_folder()
 
 
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Function, **options: object) -> Function:
     options |= {"nogil": True, "no_cfunc_wrapper": True}
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
     try:
@@ -60,6 +60,12 @@ def kernel(function: Function) -> Function:
 def inner_kernel(function: Function) -> Function:
     """Compiles a function that only kernels call, without the slow-to-build Python entry."""
     return _compile(function, no_cpython_wrapper=True, _nrt=False)
+
+
+def inline_kernel(function: Function) -> Function:
+    """An inner kernel so small that passing it arrays would cost more than its work."""
+    fused = {"contract"}  # A multiply and an add as one instruction. NaN keeps its meaning.
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, fastmath=fused)
 
 
 def records(count: int, fields: np.dtype[np.void], **columns: object) -> Records:

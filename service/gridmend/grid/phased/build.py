@@ -44,7 +44,7 @@ def build_phased(
     feeds[: len(branches)] = branch_feeds(branches, from_kv, to_kv)
     for k, part in enumerate(extra, len(branches)):
         slots = np.array(part.phases) - 1
-        feeds["a"][k][:, slots, slots] = feeds["d"][k][:, slots, slots] = 1
+        feeds["a"][k][:, slots, slots] = 1
         if isinstance(part, Source):
             ohm = np.array(part.r_ohm or 0) + 1j * np.array(part.x_ohm or 0)
             feeds["z"][k][:, slots[:, None], slots] = ohm / base_ohm(base_kv[ends[0, k]])

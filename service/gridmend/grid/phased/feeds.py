@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from gridmend.grid.jit import Complexes, Floats, Records
 from gridmend.grid.phased.tables import FEED
 from gridmend.grid.units import BASE_KVA
-from gridmend_contracts import Branch
+from gridmend_contracts import Branch, InputError
 
 _LEAST_GROUNDING_PU = 1e-5
 """Holds a floating winding near ground: too weak to matter, and far above rounding noise."""
 
-Matrices = tuple[NDArray[Any], ...]  # a, z, c and d
+Matrices = tuple[NDArray[Any], ...]  # a, z and c
 
 
 def base_ohm(base_kv: Floats) -> Floats:
@@ -26,6 +26,10 @@ def branch_feeds(branches: Sequence[Branch], from_kv: Floats, to_kv: Floats) -> 
     """Branches of one shape are worked out together, which is what makes a large feeder quick."""
     shapes = defaultdict(list)
     for k, branch in enumerate(branches):
+        if branch.shift_deg:
+            raise InputError(
+                f"branch {branch.id!r}: shift_deg is for balanced networks; give an admittance"
+            )
         shapes[branch.phases, branch.to_phases, branch.admittance is None].append(k)
     feeds = np.zeros((len(branches), 2), FEED)
     for (from_phases, to_phases, is_line), ks in shapes.items():
@@ -34,8 +38,8 @@ def branch_feeds(branches: Sequence[Branch], from_kv: Floats, to_kv: Floats) -> 
         slots = np.array(from_phases) - 1, np.array(to_phases) - 1
         for direction, matrices in enumerate(both):
             parent, child = slots[direction], slots[1 - direction]
-            places = (child, parent), (child, child), (parent, parent), (parent, child)
-            for name, matrix, place in zip("azcd", matrices, places, strict=True):
+            places = (child, parent), (child, child), (parent, parent)
+            for name, matrix, place in zip("azc", matrices, places, strict=True):
                 feeds[name][:, direction][np.ix_(ks, *place)] = matrix
     return feeds
 
@@ -47,12 +51,12 @@ def _lines(branches: list[Branch], to_kv: Floats) -> tuple[Matrices, Matrices]:
     series = np.array([b.r_ohm for b in branches]) + 1j * np.array([b.x_ohm for b in branches])
     series /= ohm
     half = 0.5e-6j * np.array([b.b_us or nothing for b in branches]) * ohm
-    tap = np.array([b.tap * np.exp(1j * np.radians(b.shift_deg)) for b in branches])[:, None, None]
+    tap = np.array([b.tap for b in branches])[:, None, None]
+    _require_reciprocal(branches, series, half)
     a = np.linalg.inv(one + series @ half)
     z = a @ series
-    c, d = half + half @ a, one - half @ z
-    square = tap * tap.conj()
-    return (a / tap, z, c / square, d / tap.conj()), (a * tap, z * square, c, d * tap.conj())
+    c = half + half @ a
+    return (a / tap, z, c / tap**2), (a * tap, z * tap**2, c)
 
 
 def _two_ports(branches: list[Branch], from_kv: Floats, to_kv: Floats) -> tuple[Matrices, Matrices]:
@@ -62,8 +66,17 @@ def _two_ports(branches: list[Branch], from_kv: Floats, to_kv: Floats) -> tuple[
     at_from = np.arange(y.shape[1]) < count
     scale = np.sqrt(base_ohm(np.where(at_from, from_kv[:, None], to_kv[:, None])))
     y *= scale[:, :, None] * scale[:, None, :]
+    _require_reciprocal(branches, y)
     start, end = slice(count), slice(count, None)
     return _fed(y, start, end), _fed(y, end, start)
+
+
+def _require_reciprocal(branches: list[Branch], *stacks: Complexes) -> None:
+    for stack in stacks:
+        lopsided = abs(stack - stack.mT).max(axis=(1, 2)) > 1e-4 * abs(stack).max(axis=(1, 2))
+        if lopsided.any():
+            name = branches[lopsided.argmax()].id
+            raise InputError(f"branch {name!r}: its matrices must be symmetric")
 
 
 def _fed(y: Complexes, parent: slice, child: slice) -> Matrices:
@@ -71,7 +84,6 @@ def _fed(y: Complexes, parent: slice, child: slice) -> Matrices:
     _, strength, patterns = np.linalg.svd(own)
     lift = np.where(strength < _LEAST_GROUNDING_PU, _LEAST_GROUNDING_PU, 0.0)
     own = own + patterns.conj().mT @ (lift[:, :, None] * patterns)
-    # Solving, where multiplying by `z` would do, keeps a floating winding's large `z` out of them.
+    # Solving, where multiplying by `z` would do, keeps a floating winding's large `z` out of it.
     a = -np.linalg.solve(own, y[:, child, parent])
-    d = -np.linalg.solve(own.mT, y[:, parent, child].mT).mT
-    return a, np.linalg.inv(own), y[:, parent, parent] + y[:, parent, child] @ a, d
+    return a, np.linalg.inv(own), y[:, parent, parent] + y[:, parent, child] @ a

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.jit import Complexes, Indices, Records, inner_kernel, kernel
+from gridmend.grid.jit import Complexes, Indices, Records, inline_kernel, kernel
 from gridmend.grid.phased.algebra import (
     column,
+    dot,
     get,
-    invert,
+    inverse_rows,
     largest_square,
     minus,
     plus,
@@ -22,18 +23,29 @@ from gridmend.grid.phased.algebra import (
     put_column,
     square,
     times,
+    transposed_times,
 )
 from gridmend.grid.phased.loads import draw, draw_evenly
 from gridmend.grid.phased.tables import POSITIVE_SEQUENCE, Phased
-from gridmend.grid.topology import Tree
+from gridmend.grid.topology import DEAD, Tree
 
 TOLERANCE_PU = 1e-9
 MAX_SWEEPS = 200
 _LAG = complex(POSITIVE_SEQUENCE[1])
 
-# For each node: V = a V_parent - z J, and its parent's J gains d J. J is the current of the legs
-# at and below it, and y is the admittance of all the rest below it.
-FOLDED = np.dtype([(name, "c16", (3, 3)) for name in "azdy"])
+# One for each live node, in the tree's order, so that a sweep reads memory straight through.
+# V = a V_parent - z J, and the parent's J gains transpose(a) J. J is the current of the legs at and
+# below the node. All the rest below it is an admittance, y, which is kept in an array of its own.
+FOLDED = np.dtype(
+    [
+        ("a", "c16", (3, 3)),
+        ("z", "c16", (3, 3)),
+        ("node", "i8"),
+        ("above", "i8"),  # The parent's place in the order. Negative at a root.
+        ("first_leg", "i8"),
+        ("end_leg", "i8"),
+    ]
+)
 
 NODE_FLOW = np.dtype(
     [
@@ -61,114 +73,147 @@ def solve_phases(
 ) -> PhaseFlow | None:
     """`change_pu` is each demand less its nominal. `extra_pu` is more load at each node."""
     nodes, edges, feeds, legs, responses = phased
-    walk = tree.order, tree.parent, tree.via
-    folded = np.empty(len(nodes), FOLDED)
-    v, drawn = np.zeros((2, len(nodes), 3), np.complex128)
-    fold(walk, nodes, edges, feeds, folded)
-    if not sweep(walk, nodes, legs, responses, folded, change_pu, extra_pu, v, drawn):
+    order, parent, via, _ = tree
+    folded, place = np.empty(len(order), FOLDED), np.empty(len(nodes), np.int64)
+    y = np.empty((len(order), 3, 3), np.complex128)
+    v, drawn = np.zeros((2, len(order), 3), np.complex128)
+    fold(order, parent, via, nodes, edges, feeds, place, folded, y)
+    if not sweep(folded, nodes, legs, responses, change_pu, extra_pu[order], v, drawn):
         return None
-    flow = PhaseFlow(v, np.zeros(len(nodes), NODE_FLOW), np.zeros(len(edges), EDGE_FLOW))
-    measure(walk, nodes, edges, feeds, folded, drawn, *flow)
+    flow = PhaseFlow(
+        np.zeros((len(nodes), 3), np.complex128),
+        np.zeros(len(nodes), NODE_FLOW),
+        np.zeros(len(edges), EDGE_FLOW),
+    )
+    flow.v[order] = v
+    measure(folded, place, via, nodes, edges, feeds, y, v, drawn, flow.nodes, flow.edges)
     return flow
 
 
 @kernel
 def fold(
-    walk: tuple[Indices, Indices, Indices],
+    order: Indices,
+    parent: Indices,
+    via: Indices,
     nodes: Records,
     edges: Records,
     feeds: Records,
+    place: Indices,
     folded: Records,
+    y: Complexes,
 ) -> None:
-    order, parent, via = walk
-    for i in order:
-        for j in range(3):
-            put_column(folded[i].y, j, column(nodes[i].shunt, j))
+    """Fills `place` (each node's in the order), `folded` and `y`. They suit any demand."""
+    # Gathering first, in a loop with no arithmetic, lets the waits for memory overlap.
+    for at in range(len(order)):
+        i, own = order[at], folded[at]
+        place[i], own.node, own.above = at, i, -1
+        own.first_leg, own.end_leg = nodes[i].first_leg, nodes[i].end_leg
+        for row in range(3):
+            put(y[at, row], get(nodes[i].shunt[row]))
+        if parent[i] >= 0:
+            feed = feeds[via[i], int(edges[via[i]].from_node == i)]
+            own.above = above = place[parent[i]]
+            for row in range(3):
+                put(own.a[row], get(feed.a[row]))
+                put(own.z[row], get(feed.z[row]))
+                put(y[above, row], plus(get(y[above, row]), get(feed.c[row])))
     for at in range(len(order) - 1, -1, -1):
-        i = order[at]
-        if parent[i] < 0:
-            continue
-        feed = feeds[via[i], int(edges[via[i]].from_node == i)]
-        own, above = folded[i], folded[parent[i]].y
-        relief = own.d  # Borrowed, to hold the inverse of 1 + z y.
-        for j in range(3):
-            put_column(relief, j, times(feed.z, column(own.y, j)))
-            relief[j, j] += 1
-        invert(relief)
-        for j in range(3):
-            put_column(own.a, j, times(relief, column(feed.a, j)))
-            put_column(own.z, j, times(relief, column(feed.z, j)))
-        for j in range(3):
-            through = times(feed.d, times(own.y, column(own.a, j)))
-            put_column(above, j, plus(column(above, j), plus(column(feed.c, j), through)))
-            diverted = times(feed.d, times(own.y, column(own.z, j)))
-            put_column(own.d, j, minus(column(feed.d, j), diverted))
+        if folded[at].above >= 0:
+            _eliminate(folded[at].a, folded[at].z, y[at], y[folded[at].above])
+
+
+@inline_kernel
+def _eliminate(a: Complexes, z: Complexes, y: Complexes, above: Complexes) -> None:
+    """Divides `a` and `z` by 1 + z y, and adds to `above` what `y` draws through the edge."""
+    first, second, third = inverse_rows(
+        plus(times(z, column(y, 0)), (1 + 0j, 0j, 0j)),
+        plus(times(z, column(y, 1)), (0j, 1 + 0j, 0j)),
+        plus(times(z, column(y, 2)), (0j, 0j, 1 + 0j)),
+    )
+    before = column(a, 0), column(a, 1), column(a, 2)
+    for j in range(3):
+        old = column(z, j)
+        if largest_square(old):  # An absent conductor's column stays zero.
+            put_column(z, j, (dot(first, old), dot(second, old), dot(third, old)))
+        old = column(a, j)
+        if largest_square(old):
+            new = dot(first, old), dot(second, old), dot(third, old)
+            put_column(a, j, new)
+            current = times(y, new)
+            through = dot(before[0], current), dot(before[1], current), dot(before[2], current)
+            put_column(above, j, plus(column(above, j), through))
 
 
 @kernel
 def sweep(
-    walk: tuple[Indices, Indices, Indices],
+    folded: Records,
     nodes: Records,
     legs: Records,
     responses: Records,
-    folded: Records,
     change: Complexes,
     extra: Complexes,
     v: Complexes,
     drawn: Complexes,
-) -> bool:
-    """Whether `v` settles. `drawn` is each node's J: zero for a cold start, or an earlier one."""
-    order, parent, _ = walk
-    for _round in range(MAX_SWEEPS):
+) -> int:
+    """The number of sweeps that `v` takes to settle, or 0 if it does not.
+
+    `extra`, `v` and `drawn` are in the tree's order. `drawn` is J: zero, or else a warm start.
+    """
+    for count in range(1, MAX_SWEEPS + 1):
         moved = 0.0
-        for i in order:
-            if parent[i] < 0:
-                new = get(nodes[i].source_v)
+        for at in range(len(folded)):
+            own = folded[at]
+            if own.above < 0:
+                new = get(nodes[own.node].source_v)
             else:
-                own = folded[i]
-                new = minus(times(own.a, get(v[parent[i]])), times(own.z, get(drawn[i])))
-            step = largest_square(minus(new, get(v[i])))
+                new = minus(times(own.a, get(v[own.above])), times(own.z, get(drawn[at])))
+            step = largest_square(minus(new, get(v[at])))
             if not math.isfinite(step):
-                return False
+                return 0
             moved = max(moved, step)
-            put(v[i], new)
-            put(drawn[i], (0j, 0j, 0j))
-            draw(nodes[i], legs, responses, change, v[i], drawn[i])
-            if square(extra[i]) > 1e-24:
-                draw_evenly(nodes[i], extra[i], v[i], drawn[i])
-        for at in range(len(order) - 1, -1, -1):
-            i = order[at]
-            if parent[i] >= 0:
-                above = drawn[parent[i]]
-                put(above, plus(get(above), times(folded[i].d, get(drawn[i]))))
+            put(v[at], new)
+            put(drawn[at], (0j, 0j, 0j))
+            draw(own, legs, responses, change, v[at], drawn[at])
+            if square(extra[at]) > 1e-24:
+                draw_evenly(nodes[own.node], extra[at], v[at], drawn[at])
+        for at in range(len(folded) - 1, -1, -1):
+            own = folded[at]
+            if own.above >= 0:
+                above = drawn[own.above]
+                put(above, plus(get(above), transposed_times(own.a, get(drawn[at]))))
         if moved < TOLERANCE_PU**2:
-            return True
-    return False
+            return count
+    return 0
 
 
 @kernel
 def measure(
-    walk: tuple[Indices, Indices, Indices],
+    folded: Records,
+    place: Indices,
+    via: Indices,
     nodes: Records,
     edges: Records,
     feeds: Records,
-    folded: Records,
-    drawn: Complexes,
+    y: Complexes,
     v: Complexes,
+    drawn: Complexes,
     at_nodes: Records,
     at_edges: Records,
 ) -> None:
-    order, parent, via = walk
-    for i in order:
-        _measure_voltage(nodes[i], v[i], at_nodes[i])
-        leaving = plus(times(folded[i].y, get(v[i])), get(drawn[i]))
-        at_nodes[i].inflow_pu = delivered = power(get(v[i]), leaving)
-        if parent[i] < 0:
+    for i in range(len(nodes)):  # In this order the large tables are read nearly straight through.
+        if via[i] == DEAD:
             continue
-        edge, found, above = edges[via[i]], at_edges[via[i]], get(v[parent[i]])
+        at = place[i]
+        here = get(v[at])
+        _measure_voltage(nodes[i], v[at], at_nodes[i])
+        leaving = plus(times(y[at], here), get(drawn[at]))
+        at_nodes[i].inflow_pu = delivered = power(here, leaving)
+        if folded[at].above < 0:
+            continue
+        edge, found, above = edges[via[i]], at_edges[via[i]], get(v[folded[at].above])
         backwards = edge.from_node == i
         feed = feeds[via[i], int(backwards)]
-        entering = plus(times(feed.c, above), times(feed.d, leaving))
+        entering = plus(times(feed.c, above), transposed_times(feed.a, leaving))
         taken = power(above, entering)
         if not backwards:
             at_nodes[i].inflow_pu = taken
@@ -181,7 +226,7 @@ def measure(
         found.loss_pu = taken.real - delivered.real
 
 
-@inner_kernel
+@inline_kernel
 def _measure_voltage(node: Records, v: Complexes, found: Records) -> None:
     found.v_low_pu = math.inf
     for slot in range(3):

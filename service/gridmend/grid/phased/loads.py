@@ -2,24 +2,24 @@
 
 import math
 
-from gridmend.grid.jit import Complexes, Records, inner_kernel
+from gridmend.grid.jit import Complexes, Records, inline_kernel
 from gridmend.grid.phased.algebra import square
 from gridmend.grid.phased.tables import GROUND
 
 _CUT_STEEPNESS = 500.0  # How sharply a load drops out at its cut-off, as in OpenDSS.
 
 
-@inner_kernel
+@inline_kernel
 def draw(
-    node: Records,
+    span: Records,
     legs: Records,
     responses: Records,
     change: Complexes,
     v: Complexes,
     drawn: Complexes,
 ) -> None:
-    """Adds a node's legs to `drawn`. `change` is each demand's total less its nominal one."""
-    for at in range(node.first_leg, node.end_leg):
+    """Adds a span of legs to `drawn`. `change` is each demand's total less its nominal one."""
+    for at in range(span.first_leg, span.end_leg):
         leg = legs[at]
         across = v[leg.one] if leg.other == GROUND else v[leg.one] - v[leg.other]
         per_base = 1.0 / leg.v_base**2
@@ -32,7 +32,7 @@ def draw(
             drawn[leg.other] -= current
 
 
-@inner_kernel
+@inline_kernel
 def draw_evenly(node: Records, power: complex, v: Complexes, drawn: Complexes) -> None:
     """Adds a load of constant power, shared among a node's conductors."""
     centre = (v[0] + v[1] + v[2]) * (1.0 / node.count) if node.line_to_line else 0j
@@ -48,7 +48,7 @@ def draw_evenly(node: Records, power: complex, v: Complexes, drawn: Complexes) -
             drawn[slot] -= total * (1.0 / node.count)
 
 
-@inner_kernel
+@inline_kernel
 def _admittance(response: Records, v_pu: float) -> tuple[float, float]:
     """Conductance and susceptance, as multiples of those at rated voltage."""
     if v_pu <= response.v_low:

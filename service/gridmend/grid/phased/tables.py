@@ -7,8 +7,9 @@ in pu of the whole `BASE_KVA`, so the sum of `V * conj(I)` compares with `Situat
 Edges. `feeds[k, 0]` is edge `k` fed from its from node, and `feeds[k, 1]` fed from its to node:
 
     V_child  = a V_parent - z I_child      I_child leaves the edge, into the child
-    I_parent = c V_parent + d I_child      I_parent enters the edge, from the parent
+    I_parent = c V_parent + a' I_child     I_parent enters the edge, from the parent
 
+`a'` is the plain transpose of `a`: lines and windings are reciprocal, so three matrices suffice.
 Line charging, magnetising current and taps are inside these. A switch of no impedance is `z = 0`.
 A state is sound only if `edges[k].whole[direction]` holds on each of its live edges, so a live node
 always has all its conductors.
@@ -45,7 +46,7 @@ NODE = np.dtype(
     align=True,
 )
 
-FEED = np.dtype([(name, "c16", (3, 3)) for name in "azcd"])
+FEED = np.dtype([(name, "c16", (3, 3)) for name in "azc"])
 
 EDGE = np.dtype(
     [
