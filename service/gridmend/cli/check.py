@@ -1,6 +1,7 @@
 """Validate a network, run its power flow and list its violations."""
 
 import argparse
+import json
 
 from gridmend.cli.networks import add_network_arguments, load_network, print_notes
 from gridmend_contracts.files import naming
@@ -20,7 +21,8 @@ def run(args: argparse.Namespace) -> int:
         report = check_network(network, args.v_min, args.v_max)
     print_notes(args.network, network)
     if args.json:
-        print(report.model_dump_json())
+        # As ASCII, so that it is still JSON in a locale that cannot spell a name.
+        print(json.dumps(report.model_dump(mode="json"), separators=(",", ":")))
         return 0
     print(f"{report.buses} buses, {report.switches} switches, {len(report.open)} of them open")
     print(f"load      {report.load_kw:,.1f} kW, {report.served_kw:,.1f} kW of it served")

@@ -59,7 +59,7 @@ def _network_fields(circuit: Circuit) -> dict[str, Any]:
         if link := link_of(group, wiring):
             links.append(link)
         else:
-            notes += (f"{e}: left out: it joins no phases that have supply" for e in group.elements)
+            notes += (f"{e}: left out: one of its buses lacks its phases" for e in group.elements)
         for element in (element for element in group.elements if element.broken):
             notes.append(f"{element}: only some of its conductors are open, and they stay so")
     levels = find_levels(circuit, links, wiring)

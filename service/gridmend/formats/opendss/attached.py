@@ -34,12 +34,14 @@ def demand_parts(element: Element, wiring: Wiring, notes: list[str]) -> Iterator
     else:
         pairs = [(node, nodes[-1]) for node in nodes[:count]]
         leg_kv /= _SQRT3 if count > 1 else 1
+    to_ground = not any(other for _, other in pairs)
+    kva = (to_ground and facts.get("kva_by_phase")) or [facts["kva"] / count] * count
     legs: _Legs = {}
     for at, (one, other) in enumerate(pairs):
         fed = all(wiring.has((bus, node)) for node in (one, other) if node)
         if fed and one != other and at not in element.broken:
             pair = (one, other) if one else (other, one)
-            legs[pair] = legs.get(pair, 0) + facts["kva"] / count
+            legs[pair] = legs.get(pair, 0) + kva[at]
         else:
             notes.append(f"{element}: left out between nodes {one} and {other}: it has no supply")
     if facts.get("holds_voltage"):

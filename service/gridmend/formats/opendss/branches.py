@@ -34,7 +34,13 @@ def link_of(group: Group, wiring: Wiring) -> Link | None:
     if not start or not end:
         return None
     kept = [(bus, n) for bus, nodes in zip(group.ends, (start, end), strict=True) for n in nodes]
-    return Link(group, (start, end), reduce(group.elements, kept, wiring))
+    y_s = reduce(group.elements, kept, wiring)
+    for element in group.elements:
+        if len(element.buses) > 2 and element.buses[1] not in group.ends:
+            # What it draws at no load is already in its branch to the second winding.
+            primary = [at for at, (bus, _) in enumerate(kept) if bus == element.buses[0]]
+            y_s[np.ix_(primary, primary)] -= reduce([element], [kept[at] for at in primary], wiring)
+    return Link(group, (start, end), y_s)
 
 
 def _working(element: Element, wiring: Wiring) -> list[tuple[str, int]]:

@@ -1,8 +1,9 @@
 """What we ask the engine about each class of element, while that element is active."""
 
-import math
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from gridmend.formats.opendss.engine import Engine
 
@@ -51,10 +52,14 @@ def _load(engine: Engine, name: str) -> Facts:
 def _output(engine: Engine, dead_kva: complex) -> Facts:
     """What it gives in the solution. A dead one has only its setting to go by."""
     active = engine.circuit.ActiveCktElement
-    p_kw, q_kvar = active.TotalPowers[:2]
-    solved = abs(active.Voltages).max() > 1 and math.isfinite(p_kw + q_kvar)
+    given = -np.array(active.Powers).view(np.complex128)
+    solved = engine.circuit.Solution.Converged and abs(active.Voltages).max() > 1
+    phases = given[: active.NumPhases]
+    # Outside its voltage band it is an impedance, and its phases differ.
+    uneven = solved and abs(phases - phases.mean()).max() > 0.01 * abs(phases.mean()) > 0
     return {
-        "kva": -complex(p_kw, q_kvar) if solved and engine.circuit.Solution.Converged else dead_kva,
+        "kva": complex(given.sum()) if solved else dead_kva,
+        "kva_by_phase": phases.tolist() if uneven else None,
         "delta": engine.text("conn").lower() in ("delta", "ll"),
         "kv": engine.number("kv"),
     }

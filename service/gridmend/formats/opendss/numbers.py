@@ -1,6 +1,9 @@
 """Numbers as they go into the network: without the engine's last digits of noise."""
 
-from gridmend.grid.jit import Floats
+from typing import Any
+
+from numpy.typing import NDArray
+
 from gridmend_contracts.parts import Matrix
 
 
@@ -8,7 +11,7 @@ def tidy(value: float, digits: int = 9) -> float:
     return float(f"{value:.{digits}g}") + 0.0
 
 
-def matrix(values: Floats, digits: int = 9, noise: float = 0.0) -> Matrix:
+def matrix(values: NDArray[Any], digits: int = 9, noise: float = 0.0) -> Matrix:
     return tuple(
         tuple(tidy(value, digits) if abs(value) > noise else 0.0 for value in row)
         for row in values.tolist()

@@ -71,6 +71,6 @@ def located(parameter: Parameter, folder: Path) -> Parameter:
         file, *rest = split(parameter.value)
         file = file._replace(text=f'"{find_file(folder, file.value).absolute()}"')
         inside = join([file, *rest])
-        opening, closing = next((p for p in ("()", "[]") if p[1] not in inside), "{}")
-        return parameter._replace(text=opening + inside + closing)
+        marks = next((pair for pair in ("()", "[]") if pair[1] not in inside), "{}")
+        return parameter._replace(text=marks[0] + inside + marks[1])
     return parameter
