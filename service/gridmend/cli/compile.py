@@ -10,5 +10,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from gridmend.planning.warmup import warm_up
 
-    warm_up()
+    for balanced in (True, False):
+        warm_up(balanced)
     return 0

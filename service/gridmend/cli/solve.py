@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     for origin, case in cases:
         with naming(origin):
             locate(grid, case.faults)
-    warm_up()
+    warm_up(network.balanced)
     failures = 0
     for origin, case in cases:
         started = time.perf_counter()

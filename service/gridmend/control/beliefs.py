@@ -33,6 +33,8 @@ class Beliefs:
     def doubt(self, switch: str) -> str | None:
         """Why the switch's position is not known, if it is not."""
         report, order = self._state.reports.get(switch), self._state.memory.unanswered.get(switch)
+        if report is None and not self.switches[switch].controlled:
+            return None  # It stands as the file says.
         if self.is_offline(switch):
             return "its controller is offline"
         if report is None:
@@ -45,6 +47,8 @@ class Beliefs:
         """Why the switch may not be commanded, if it may not."""
         if reason := self._state.memory.latches.get(switch) or self.doubt(switch):
             return reason
+        if not self.switches[switch].controlled:
+            return "it has no controller"
         report = self._state.reports[switch]
         if report.hot_line:
             return "it has a hot-line tag"

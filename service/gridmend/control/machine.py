@@ -72,7 +72,7 @@ def _take_link(site: Site, event: events.Link) -> None:
     if site.memory.order:
         site.memory.order.disturbed = True
     if event.state == "up":
-        state.unheard = dict.fromkeys(site.beliefs.switches)
+        state.unheard = {name: None for name, s in site.beliefs.switches.items() if s.controlled}
     elif event.state == "synced":
         state.synced_at = site.now
         state.shown_status = None  # A broker that restarts forgets its retained messages.

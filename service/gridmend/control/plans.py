@@ -63,7 +63,7 @@ def ask(site: Site, purpose: Purpose) -> None:
     headroom = 1 + policy.pickup_headroom * (purpose == "pick_up")
     spent = event.operations + int(seals.sum()) + sum(s.state == "waiting" for s in plan.steps)
     problem = Problem(
-        replace(situation, closed=closed, power_pu=situation.power_pu * headroom),
+        replace(situation.scaled(headroom), closed=closed),
         policy.budget,
         max_operations=max(policy.max_operations - spent, 0),
         hint=None if plan.hint is None else grid.closed_but(plan.hint),

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.jit import Complexes, Floats, Indices, Mask
-from gridmend.grid.model import BASE_KVA, Grid
+from gridmend.grid.model import Grid
 from gridmend.grid.powerflow import solve_flow
 from gridmend.grid.topology import Tree, nearest_above
+from gridmend.grid.units import BASE_KVA
 
 _ROUNDS = 4  # Losses follow the load, so the shares are found by iteration.
 
@@ -47,7 +48,7 @@ def share(
     kva = kva.copy()
     kva[loads] = nominal
     for _ in range(_ROUNDS):
-        flow = solve_flow(grid, tree, grid.node_power_pu(kva))
+        flow = solve_flow(grid, tree, grid.node_power_pu(kva), kva)
         if flow is None:
             return None
         missing = np.zeros(len(owner), np.complex128)
@@ -55,7 +56,7 @@ def share(
             modelled = complex(flow.inflow_pu[node]) * BASE_KVA
             backwards = k is not None and grid.ends[0, k] == node
             at_bus = node if k is None else grid.ends[0, k]
-            kv = grid.network.buses[at_bus].base_kv * flow.v_pu[at_bus]
+            kv = grid.base_kv[at_bus] * flow.v_pu[at_bus]
             gap = _measured(reading, modelled, kv, backwards, generates) - modelled
             missing[node] += gap
             if tree.parent[node] >= 0 and owner[tree.parent[node]] >= 0:

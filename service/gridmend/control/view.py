@@ -101,12 +101,13 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
         faulted = faulted | edges
 
     danger = np.logical_or.reduce(list(causes.values()))
-    power_pu = grid.node_power_pu(_demand_kva(grid, policy, memory, beliefs, live))
+    demand_kva = _demand_kva(grid, policy, memory, beliefs, live)
+    power_pu = grid.node_power_pu(demand_kva)
     guards = _guard(grid, fixed, maybe, live, danger, power_pu)
     causes["beside a switch whose position is not known"] = guards
     return View(
         grid=grid,
-        situation=Situation(closed, operable, danger | guards, faulted, power_pu),
+        situation=Situation(closed, operable, danger | guards, faulted, power_pu, demand_kva),
         tree=tree,
         maybe_closed=maybe,
         guards=guards,

@@ -20,7 +20,7 @@ from gridmend.grid.phased.build import build_phased
 from gridmend.grid.phased.equivalent import equivalent_edges
 from gridmend.grid.phased.tables import Phased
 from gridmend.grid.topology import Graph, build_graph
-from gridmend.grid.units import BASE_KVA as BASE_KVA
+from gridmend.grid.units import BASE_KVA
 from gridmend_contracts import Branch, InputError, Network
 
 EDGE = np.dtype(
@@ -60,7 +60,7 @@ class Grid:
     demand_node: Indices
     nominal_kva: Complexes  # For each demand. Generation is negative.
     load_kw: Floats  # For each node: nominal consumption.
-    worth: Floats  # For each node: nominal consumption, weighted by priority.
+    worth: Floats  # For each node: nominal consumption, or the count of loads, by priority.
     phased: Phased | None  # None for a balanced network.
 
     @property
@@ -139,7 +139,8 @@ def build_grid(
     for part in network.loads:
         node, consumed_kw = node_of[f"load:{part.id}"], max(part.total_kva.real, 0.0)
         load_kw[node] += consumed_kw
-        worth[node] += consumed_kw * part.priority
+        counted = float(consumed_kw > 0) if network.objective == "weighted_count" else consumed_kw
+        worth[node] += counted * part.priority
     for source in network.sources:
         if source.kind == "grid":
             source_v_pu[node_of[f"source:{source.id}"]] = source.v_pu

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.jit import Complexes, Floats, Indices, Records, inner_kernel, kernel
-from gridmend.grid.model import BASE_KVA, Grid
+from gridmend.grid.model import Grid
 from gridmend.grid.phased.flow import PhaseFlow, solve_phases
 from gridmend.grid.topology import Tree
+from gridmend.grid.units import BASE_KVA
 
 TOLERANCE_PU = 1e-10
 MAX_SWEEPS = 200

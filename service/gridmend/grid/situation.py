@@ -1,7 +1,7 @@
 """What a plan starts from, and what it must respect."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,10 @@ class Situation:
     # For each demand; nominal if absent. An unbalanced flow needs it to place power on phases, and
     # takes what `power_pu` holds beyond it as balanced load of constant power.
     demand_kva: Complexes | None = None
+
+    def scaled(self, factor: float) -> "Situation":
+        demand_kva = None if self.demand_kva is None else self.demand_kva * factor
+        return replace(self, power_pu=self.power_pu * factor, demand_kva=demand_kva)
 
     @cached_property
     def fixed(self) -> Mask:

@@ -89,7 +89,7 @@ class _Keeper:
         self.state = situation.closed
         self.refused = False
         self.checked_at = time.perf_counter()
-        self.step_s = 1.5e-4 + 2e-7 * len(situation.closed)
+        self.step_s = 1.5e-4 + (2e-7 if grid.phased is None else 4e-6) * len(situation.closed)
 
     def check_s(self) -> float:
         """A cautious guess of how long checking the search's best state will take."""

@@ -7,18 +7,19 @@ from gridmend.planning.problem import Problem
 from gridmend_contracts import Branch, Bus, Load, Network, Source, Switch
 
 
-def warm_up() -> None:
+def warm_up(balanced: bool = True) -> None:
     """Plans a fault on a ring too weak to carry all its load, which takes every kernel."""
     buses = "abcd"
     ring = [(near + far, near, far) for near, far in zip(buses, "bcda", strict=True)]
     network = Network(
+        single_phase=not balanced,
         buses=tuple(Bus(id=bus, base_kv=10) for bus in buses),
         branches=tuple(
             Branch(id=name, from_bus=near, to_bus=far, r_ohm=((6,),), x_ohm=((1,),))
             for name, near, far in ring
         ),
         switches=tuple(Switch(id=name, branch=name, closed=name != "da") for name, _, _ in ring),
-        loads=tuple(Load(id=bus, bus=bus, p_kw=(1000,)) for bus in buses),
+        loads=tuple(Load(id=bus, bus=bus, p_kw=(1000 if balanced else 330,)) for bus in buses),
         sources=(Source(id="a", bus="a"),),
     )
     grid = build_grid(network)

@@ -44,7 +44,7 @@ def _serve(output: BinaryIO) -> None:
         output.flush()
 
     grid = _receive()
-    warm_up()
+    warm_up(grid.phased is None)
     gc.freeze()
     send(None, "ready", None)
     while True:

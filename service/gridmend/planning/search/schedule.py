@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.jit import Mask
-from gridmend.grid.model import BASE_KVA
+from gridmend.grid.units import BASE_KVA
 from gridmend.planning.search.anneal import Prices, anneal, restart
 from gridmend.planning.search.walk import Walk
 
@@ -64,6 +64,7 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
     start = walk.edges["at_start"].copy()
     worths = np.sort(walk.zones["worth"][walk.zones["worth"] > 0]).tolist() or [1.0]
     median = worths[len(worths) // 2]
+    worth_per_kw = min(sum(worths) / max(walk.nodes["p"].clip(0).sum() * BASE_KVA, 1e-9), 1.0)
     restart(walk, start, True, False)
     yield from _cool(walk, goal, Prices(3 / median, 1.0, 0.0), (0.3, 0.1), _size(walk) * 30)
     random = np.random.default_rng(0)
@@ -78,7 +79,7 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
         restart(walk, start if afresh else walk.best.copy(), afresh, False)
         if for_load:
             # Less loss means more room, so it leads towards states that can take more load.
-            prices = Prices(1 / unit, 0.15, 0.5 * BASE_KVA / max(unit, median))
+            prices = Prices(1 / unit, 0.15, 0.5 * BASE_KVA * worth_per_kw / max(unit, median))
             yield from _cool(walk, goal, prices, (1.0, 0.06), work)
         else:
             yield from _cool(walk, goal, Prices(3 / unit, 1.0, 0.0), (0.5, 0.1), work)
@@ -109,4 +110,4 @@ def _serves_all(walk: Walk, goal: Goal) -> bool:
 
 def _size(walk: Walk) -> int:
     """About the work of one sweep. A move touches a feeder or two, however large the network."""
-    return max(min(len(walk.nodes), 200), 30)
+    return max(min(len(walk.nodes), 200), 30) * (1 if walk.phases is None else 8)

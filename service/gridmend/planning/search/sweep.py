@@ -3,19 +3,31 @@
 import math
 
 from gridmend.grid.jit import Records, inner_kernel
-from gridmend.planning.search.walk import Walk
+from gridmend.planning.search.phases import sweep_phases
+from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, PhaseWork, Walk
 
-DIVERGED = 100.0
 _MAX_SWEEPS = 60
 # A rough answer does unless the feeder is close to a limit, where the verdict could turn on it.
 _ROUGH, _EXACT, _CLOSE = 1e-4, 1e-9, 1e-3
-# Overload is a fraction of a rating, which moves about ten times as far as voltage in pu.
-_OVERLOAD_WEIGHT = 0.2
 
 
 @inner_kernel
 def sweep_feeder(walk: Walk, result: Records) -> None:
     """Fills in the loss, the sum of violations and the worst node of the feeder `result.head`."""
+    _by_kind(walk, walk.phases, result)
+
+
+@inner_kernel
+def _by_kind(walk: Walk, phases: PhaseWork | None, result: Records) -> None:
+    """Numba drops the branch not taken, so long as it is an argument that is tested."""
+    if phases is None:
+        _sweep_balanced(walk, result)
+    else:
+        sweep_phases(walk, phases, result)
+
+
+@inner_kernel
+def _sweep_balanced(walk: Walk, result: Records) -> None:
     rows = walk.rows
     count = _gather(walk, result.head)
     result.worst = rows[count - 1].node
@@ -108,8 +120,8 @@ def _measure(walk: Walk, count: int, result: Records) -> float:
         loss += edge.r * row.current2
         excess = max(node.w_min - row.w, row.w - node.w_max)
         if edge.s_max < math.inf or edge.i_max < math.inf:
-            overload = _loading(row, edge, rows[row.parent].w * row.far) - 1
-            excess = max(excess, _OVERLOAD_WEIGHT * overload)
+            overload = _loading(row, edge, rows[row.parent].w * row.far) - edge.loading_max
+            excess = max(excess, OVERLOAD_WEIGHT * overload)
         if excess > 1e-10:
             violation += excess
         if excess > worst_excess:

@@ -5,14 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.checker import judge
-from gridmend.grid.jit import Indices, Mask, Records, inner_kernel, records
-from gridmend.grid.model import BASE_KVA, Grid
+from gridmend.grid.jit import Complexes, Indices, Mask, Records, inner_kernel, records
+from gridmend.grid.model import Grid
+from gridmend.grid.phased.flow import EDGE_FLOW, FOLDED, NODE_FLOW
+from gridmend.grid.phased.tables import Phased
 from gridmend.grid.situation import Situation
 from gridmend.grid.topology import DEAD, ROOT, Graph, build_graph, trace
+from gridmend.grid.units import BASE_KVA
 from gridmend.planning.zones import Zones
 from gridmend_contracts import Plan
 
+DIVERGED = 100.0
+"""The violation of a feeder with no solution, before its size is added."""
+# Overload is a fraction of a rating, which moves about ten times as far as voltage in pu.
+OVERLOAD_WEIGHT = 0.2
 MAX_TOUCHED = 8
+_REMEMBERED_STATES = 2**14
 MAX_BANNED = 256
 
 
@@ -22,11 +30,11 @@ def _fields(floats: str = "", ints: str = "", flags: str = "") -> np.dtype[np.vo
 
 
 # `w` is squared voltage. A node keeps its last one as the next sweep's first guess.
-NODE = _fields("p q g b w w_min w_max", "first last zone")
+NODE = _fields("p q g b w w_min w_max unbalance_max", "first last zone")
 # A feeder is all that hangs from one edge at a source's node, its `head`. With the source's
 # voltage fixed, no feeder affects another. The feeder's figures are kept on that edge.
 EDGE = _fields(
-    "r x b_half ratio2 s_max i_max loss violation",
+    "r x b_half ratio2 s_max i_max loading_max loss violation",
     "from_node to_node from_zone to_zone from_head to_head source key",
     "closed at_start usable involved listed",
 )
@@ -35,11 +43,33 @@ ZONE = _fields("worth", "first last up mark")
 SLOT = _fields(ints="edge other")
 ROW = _fields("p q w sent_p sent_q current2 near far", "node edge parent")
 TOUCH = _fields("loss violation", "head worst")
+KNOWN = _fields("loss violation", "key worst")
 TALLY = _fields(
-    "served loss violation penalty tolerance best_served best_loss",
+    "served loss penalty tolerance best_served best_loss",
     "operations max_operations best_operations violated key random logged touched mark "
     "work improved_at banned choices",
 )
+
+
+class PhaseWork(NamedTuple):
+    """What the three-phase flow reads and fills: see `gridmend.grid.phased.flow`."""
+
+    tables: Phased
+    branch_count: int
+    change: Complexes
+    extra_by_node: Complexes
+    extra: Complexes
+    order: Indices
+    parent: Indices
+    via: Indices
+    place: Indices
+    folded: Records
+    y: Complexes
+    v: Complexes
+    drawn: Complexes
+    at_nodes: Records
+    at_edges: Records
+    known: Records  # Feeders swept before, by their state's key.
 
 
 class Walk(NamedTuple):
@@ -56,6 +86,7 @@ class Walk(NamedTuple):
     log: Indices  # How to undo the present move.
     banned: Indices  # Keys of states that no safe order reaches.
     best: Mask
+    phases: PhaseWork | None  # Kernels are compiled apart for the two kinds of network.
 
 
 def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: int | None) -> Walk:
@@ -71,6 +102,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         w=np.where(zones.roots, grid.source_v_pu**2, 1.0),
         w_min=grid.v_min_pu**2,
         w_max=grid.v_max_pu**2,
+        unbalance_max=np.inf if grid.phased is None else grid.phased.nodes["unbalance_max"],
         first=grid.graph.first[:-1],
         last=grid.graph.first[1:],
         zone=zones.of_node,
@@ -86,6 +118,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         ratio2=abs(grid.edges["tap"]) ** 2,
         s_max=grid.edges["s_max"],
         i_max=grid.edges["i_max"],
+        loading_max=1.0,
         from_node=near,
         to_node=far,
         from_zone=end_zones[0],
@@ -135,6 +168,32 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         log=np.empty(6 * (node_count + 2 * edge_count), np.int64),
         banned=np.empty(MAX_BANNED, np.int64),
         best=situation.closed.copy(),
+        phases=_phase_work(grid, situation),
+    )
+
+
+def _phase_work(grid: Grid, situation: Situation) -> PhaseWork | None:
+    if grid.phased is None:
+        return None
+    count = len(grid.node_names)
+    kva = grid.nominal_kva if situation.demand_kva is None else situation.demand_kva
+    return PhaseWork(
+        tables=grid.phased,
+        branch_count=len(grid.network.branches),
+        change=(kva - grid.nominal_kva) / BASE_KVA,
+        extra_by_node=situation.power_pu - grid.node_power_pu(kva),
+        extra=np.empty(count, np.complex128),
+        order=np.empty(count, np.int64),
+        parent=np.empty(count, np.int64),
+        via=np.full(count, DEAD),
+        place=np.empty(count, np.int64),
+        folded=np.empty(count, FOLDED),
+        y=np.empty((count, 3, 3), np.complex128),
+        v=np.empty((count, 3), np.complex128),
+        drawn=np.empty((count, 3), np.complex128),
+        at_nodes=np.zeros(count, NODE_FLOW),
+        at_edges=np.zeros(len(grid.edge_names), EDGE_FLOW),
+        known=np.zeros(_REMEMBERED_STATES, KNOWN),
     )
 
 
@@ -188,12 +247,12 @@ def _excuse_unavoidable(grid: Grid, situation: Situation, nodes: Records, edges:
     if floor.flow is None or not floor.excess.any():
         return
     # The margin covers the search's coarser sweep, and is below what the checker calls a rise.
-    at_nodes, at_edges = np.split(np.where(floor.excess > 0, floor.excess + 5e-9, 0), [len(nodes)])
-    low = floor.flow.v_pu < grid.v_min_pu
-    nodes["w_min"] = (grid.v_min_pu - at_nodes * low) ** 2
-    nodes["w_max"] = (grid.v_max_pu + at_nodes * ~low) ** 2
-    edges["s_max"] *= 1 + at_edges
-    edges["i_max"] *= 1 + at_edges
+    excess = np.where(floor.excess > 0, floor.excess + 5e-9, 0)
+    at_nodes, at_edges, unbalance = np.split(excess, [len(nodes), len(nodes) + len(edges)])
+    nodes["w_min"] = (grid.v_min_pu - at_nodes * (floor.flow.v_low_pu < grid.v_min_pu)) ** 2
+    nodes["w_max"] = (grid.v_max_pu + at_nodes * (floor.flow.v_high_pu > grid.v_max_pu)) ** 2
+    nodes["unbalance_max"][: len(unbalance)] += unbalance
+    edges["loading_max"] += at_edges
 
 
 @inner_kernel
