@@ -27,7 +27,8 @@ if __name__ == "__main__":
     share = sum(plan.objective for plan, _ in results) / sum(plan.bound for plan, _ in results)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     print(f"one power flow: {flow_s * 1e3:.0f} ms; the plans serve {share:.1%} of reachable load")
-    text = f"median {median(seconds):.2f} s ({median(seconds) / flow_s:.0f} flows), longest {max(seconds):.2f} s (1)"
+    middle_s = median(seconds)
+    text = f"median {middle_s:.2f} s ({middle_s / flow_s:.0f} flows), most {max(seconds):.2f} s (1)"
     met = [
         verdict(text, max(seconds) <= 1),
         verdict(f"{megabytes:.0f} MB (1,000)", megabytes < 1000),

@@ -1,5 +1,8 @@
 import pytest
 
+from bench import Bench
+from small import network
+
 
 def test_the_first_command_leaves_with_the_report_and_before_any_solve(ring):
     bench = ring()
@@ -25,6 +28,12 @@ def test_a_fault_that_is_still_fed_moves_nothing_until_the_trip(ring):
     assert bench.plan["state"] == "blocked"
     bench.trip("sa")
     assert bench.run() == "-ab -bc +sa +ct"
+
+
+def test_a_fault_that_is_still_fed_is_no_licence_to_mend_other_feeders():
+    bench = Bench(network("s-a s-b b-c", dict.fromkeys("abc", 100), ratings_kva={"sb": 150}))
+    bench.fault("bus:a")
+    assert bench.run(100) == ""
 
 
 def test_violations_with_no_fault_are_reported_and_nothing_moves(ring):

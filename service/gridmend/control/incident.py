@@ -1,7 +1,7 @@
 """When an event begins and ends, and what runs out with time while it lasts."""
 
 from gridmend.control.site import Site
-from gridmend.control.state import Incident
+from gridmend.control.state import BY_HAND, Incident
 from gridmend.control.trips import listing
 from gridmend.control.view import all_faults, held, is_live
 from gridmend.grid.jit import Mask
@@ -13,6 +13,14 @@ _KEPT_CLOSINGS = 100
 def has_trouble(site: Site) -> bool:
     memory = site.memory
     return bool(all_faults(memory) or memory.trips or memory.supply_lost_at)
+
+
+def awaits_protection(site: Site) -> bool:
+    """Every fault still has supply, and nothing has been switched: there is nothing to restore."""
+    memory, fed = site.memory, site.view.fed
+    untouched = memory.incident is not None and not memory.incident.operations
+    no_outage = not (memory.trips or memory.locked_out or memory.supply_lost_at)
+    return bool(fed) and len(fed) == len(all_faults(memory)) and untouched and no_outage
 
 
 def is_repaired(site: Site) -> bool:
@@ -54,7 +62,7 @@ def normal_state(site: Site) -> Mask:
     assert site.memory.incident is not None
     normal = site.grid.closed_but(site.memory.incident.normal_open)
     for switch, reason in site.memory.latches.items():
-        if reason.endswith("by hand"):
+        if reason in BY_HAND.values():
             k = site.grid.switch_edge(switch)
             normal[k] = site.beliefs.closed[k]
     return normal

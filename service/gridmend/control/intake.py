@@ -1,10 +1,8 @@
-"""Takes in what the field reports, and works out who moved each switch."""
+"""Takes in what the field reports."""
 
 from datetime import datetime
 
-import numpy as np
-
-from gridmend.control import orders
+from gridmend.control import moves, orders
 from gridmend.control.events import (
     ControllerReported,
     Dropped,
@@ -12,11 +10,9 @@ from gridmend.control.events import (
     SupplyReported,
     SwitchReported,
 )
-from gridmend.control.incident import count_as_normally_closed
 from gridmend.control.site import Site
 from gridmend.control.state import Hold
-from gridmend.control.trips import explain_located, start_trip, take_reclose
-from gridmend.grid.topology import reach
+from gridmend.control.trips import explain_located
 from gridmend_contracts import SwitchState
 
 MAX_FAULTS = 1000
@@ -64,11 +60,11 @@ def take_switch(site: Site, event: SwitchReported) -> None:
         memory.locked_out.pop(name, None)
     if not orders.take_answer(site, name, report, before, tripped):
         if tripped:
-            _take_lockout(site, name, report, was_closed)
+            moves.take_lockout(site, name, report, was_closed)
         elif report.position == "open" and "fault_seen" in flags and not moved:
-            _undo_manual(site, name)
+            moves.undo_manual(site, name)
         elif moved and (previous or state.resumed):
-            _take_uncommanded(
+            moves.take_uncommanded(
                 site, event, report.fault_seen and "fault_seen" in flags, out_of_touch
             )
         if moved:
@@ -91,68 +87,6 @@ def _take_indicator(site: Site, name: str, report: SwitchState, changed: bool) -
     elif changed:
         site.memory.seen_at[name] = site.now
         site.memory.indicators_work |= report.position == "closed"
-
-
-def _take_lockout(site: Site, name: str, report: SwitchState, was_closed: bool) -> None:
-    memory = site.memory
-    seemed_manual = memory.latches.get(name) == _by_hand("open")
-    if seemed_manual and site.beliefs.switches[name].closed:
-        count_as_normally_closed(site, name)
-    _undo_manual(site, name)
-    start_trip(site, name, report, was_closed or seemed_manual or name in memory.reclosing)
-
-
-def _take_uncommanded(site: Site, event: SwitchReported, saw_fault: bool, unwatched: bool) -> None:
-    memory, name, report = site.memory, event.switch, event.report
-    if report.position == "closed":
-        memory.holds.pop(f"crew {name}", None)
-        if name in memory.reclosing:
-            _undo_manual(site, name)
-            take_reclose(site, name)
-            site.note("evidence", f"{name} reclosed")
-            return
-    elif site.beliefs.switches[name].kind == "breaker":
-        memory.reclosing[name] = site.now
-        if saw_fault:
-            site.note("evidence", f"{name} tripped, and may reclose")
-            return
-    if name not in memory.latches:
-        memory.latches[name] = _by_hand(report.position)
-    unless = ", unless it recloses or locks out" if name in memory.reclosing else ""
-    site.note("manual", f"{name} is {report.position} without a command, and is latched{unless}")
-    if report.position == "open":
-        _hold_dark(site, name, unwatched)
-
-
-def _by_hand(position: str) -> str:
-    return f"it was {'opened' if position == 'open' else 'closed'} by hand"
-
-
-def _hold_dark(site: Site, name: str, unwatched: bool) -> None:
-    """Whoever switched an area off may be working in it."""
-    grid, memory = site.grid, site.memory
-    # A trip that is reported about now may have come after the crew's move. If the switch was
-    # out of touch, so may the whole event.
-    states = [site.beliefs.closed.copy()]
-    states[0][[grid.switch_edge(switch) for switch in (*memory.trips, *memory.reclosing)]] = True
-    if unwatched and memory.incident:
-        states.append(grid.closed_but(memory.incident.normal_open))
-    dropped = np.zeros(len(grid.node_names), bool)
-    for closed in states:
-        supplied = reach(grid.graph, closed, grid.sources)
-        closed[grid.switch_edge(name)] = False
-        dropped |= supplied & ~reach(grid.graph, closed, grid.sources)
-    if dropped.any():
-        reason = f"switched off by hand at {name}"
-        site.memory.holds[f"crew {name}"] = Hold("crew", grid.names(dropped), reason)
-
-
-def _undo_manual(site: Site, name: str) -> None:
-    """A breaker that opened with no flags turns out to have tripped."""
-    if name in site.memory.reclosing and site.memory.latches.get(name) == _by_hand("open"):
-        del site.memory.latches[name]
-    if name in site.memory.reclosing:
-        site.memory.holds.pop(f"crew {name}", None)
 
 
 def take_controller(site: Site, event: ControllerReported) -> None:

@@ -4,7 +4,7 @@ A report is taken in and, if it calls for isolation, answered at once. All other
 the `Tick` that the machine then asks for, so that it never stands between a fault and a command.
 """
 
-from gridmend.control import events, incident, intake, orders, plans, status, trips
+from gridmend.control import events, incident, intake, orders, plans, progress, status, trips
 from gridmend.control.events import Effect, Event
 from gridmend.control.requests import take_request
 from gridmend.control.site import Site
@@ -26,13 +26,14 @@ def handle(site: Site, now: float, event: Event) -> list[Effect]:
         urgent = state.revision != revision or site.memory.order is not order
         if urgent and not isinstance(event, events.Link):
             _isolate(site)
-        if urgent or site.effects or site.memory.incident or not _is_routine(event):
+        if urgent or site.effects or incident.has_trouble(site) or not _is_routine(site, event):
             site.wake(now)
     return site.effects
 
 
-def _is_routine(event: Event) -> bool:
-    return isinstance(event, events.SwitchReported | events.ControllerReported)
+def _is_routine(site: Site, event: Event) -> bool:
+    repeatable = isinstance(event, events.SwitchReported | events.ControllerReported)
+    return repeatable and site.memory.incident is None
 
 
 def _take(site: Site, event: Event) -> None:
@@ -104,7 +105,7 @@ def _prepare(site: Site) -> bool:
 
 def _isolate(site: Site) -> None:
     if all_faults(site.memory) and not _standstill(site) and _prepare(site):
-        plans.advance(site, isolation_only=True)
+        progress.advance(site, isolation_only=True)
 
 
 def _decide(site: Site) -> None:
@@ -126,7 +127,7 @@ def _decide(site: Site) -> None:
         incident.account(site)
         if memory.incident and incident.is_over(site):
             if state.plan and plans.is_current(site):
-                plans.advance(site, isolation_only=True)
+                progress.advance(site, isolation_only=True)
             status.show_plan(site, [])
             incident.end(site, "the network is in its normal state")
         if _prepare(site):
@@ -142,13 +143,13 @@ def _work(site: Site, waiting: list[str]) -> None:
     state, plan = site.state, site.state.plan
     assert plan is not None
     waiting += _loops_by_hand(site)
-    plans.advance(site, isolation_only=bool(waiting))
-    if waiting or not plans.is_current(site):
+    progress.advance(site, isolation_only=bool(waiting))
+    if waiting or not plans.is_current(site) or incident.awaits_protection(site):
         return
     if plan.state == "planning" and state.asked is None:
         plans.ask(site, plan.purpose)
     elif plan.state in ("done", "blocked"):
-        plans.review(site)
+        progress.review(site)
 
 
 def _loops_by_hand(site: Site) -> list[str]:

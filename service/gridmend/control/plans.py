@@ -1,20 +1,18 @@
-"""Makes plans, asks for solves, and carries plans out one confirmed step at a time."""
+"""Makes plans, asks for solves, and takes in their answers."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from gridmend.control import gate, incident, orders
+from gridmend.control import gate, incident
 from gridmend.control.events import Solve, Solved
 from gridmend.control.reasons import why_dark
 from gridmend.control.site import Site
 from gridmend.control.state import Asked, Progress, Purpose
-from gridmend.grid.checker import UnsafeError
 from gridmend.planning.problem import Problem
 from gridmend_contracts import Plan
 from gridmend_contracts.messages import StepProgress
 
-_MAX_REFUSALS = 3
 _REASONS = {
     "return": "the faults are repaired and the supply is steady",
     "relieve": "the load has grown past a limit",
@@ -131,85 +129,3 @@ def block(site: Site, reason: str) -> None:
     site.state.asked = None
     site.state.solved_at, site.state.worth_retrying = site.now, True
     site.note("blocked", reason)
-
-
-def needs_approval(site: Site) -> str | None:
-    """Why the present plan may not run by itself, if it may not."""
-    plan, event = site.state.plan, site.memory.incident
-    assert plan is not None and event is not None
-    if plan.approved:
-        return None
-    if site.memory.mode != "auto":
-        return f"the mode is {site.memory.mode}"
-    if event.aborted:
-        return "an earlier plan was aborted"
-    late = site.now > event.window_from + site.policy.window and plan.state != "running"
-    return "the restoration window has closed" if late and plan.purpose != "relieve" else None
-
-
-def advance(site: Site, isolation_only: bool) -> None:
-    """Sends the next step, if it is allowed and its time has come."""
-    plan, memory = site.state.plan, site.memory
-    assert plan is not None and memory.incident is not None
-    if memory.order or plan.state not in ("planning", "proposed", "running"):
-        return
-    steps = [step for step in plan.steps if step.state == "waiting"]
-    if not steps:
-        if plan.result and site.reached(memory.hold_until):
-            plan.state = "done"
-            site.state.refusals = 0
-            site.note("done", f"plan {plan.id} is done")
-        return
-    isolating = steps[0].purpose == "isolate"
-    if (isolation_only and not isolating) or needs_approval(site):
-        return
-    if not site.reached(memory.hold_until):
-        return
-    if memory.incident.operations >= site.policy.max_operations:
-        block(site, f"the cap of {site.policy.max_operations} operations is reached")
-        return
-    try:
-        picks_up = gate.clear(site, steps, plan.purpose == "relieve")
-    except UnsafeError as error:
-        refuse(site, str(error))
-        return
-    if plan.result:
-        plan.state = "running"
-    orders.send(site, plan.id, steps[0], picks_up)
-
-
-def refuse(site: Site, reason: str) -> None:
-    """Plans again, unless that has stopped helping."""
-    site.note("refused", f"the checker stopped the plan: {reason}")
-    refusals = site.state.refusals + 1
-    if refusals < _MAX_REFUSALS:
-        site.revise()
-        site.wake(site.now)
-    else:
-        block(site, f"the checker stopped the plan: {reason}")
-    site.state.refusals = refusals
-
-
-def review(site: Site) -> None:
-    """After a plan: relieves a violation that lasts, and now and then looks for a better state."""
-    state, policy, plan = site.state, site.policy, site.state.plan
-    assert plan is not None
-    verdict = site.view.verdict
-    if verdict.flow is not None and not verdict.excess.any():
-        state.overloaded_at = None
-    elif state.overloaded_at is None:
-        state.overloaded_at = site.now
-    if state.asked or not state.worth_retrying:
-        return
-    if state.overloaded_at is not None and plan.state == "done":
-        if site.reached(max(state.overloaded_at, state.solved_at) + policy.overload_delay):
-            ask(site, "relieve")
-    elif not site.reached(state.solved_at + policy.pickup_delay):
-        return
-    elif plan.state == "blocked":
-        site.revise()
-        site.wake(site.now)
-    elif plan.result and not plan.result.proven:
-        ask(site, "pick_up")
-    elif policy.auto_return and incident.is_repaired(site):
-        ask(site, "return")

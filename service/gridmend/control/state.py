@@ -9,6 +9,9 @@ from typing import Literal
 from gridmend_contracts import FaultReport, Plan, PlanStatus, ServiceStatus, SwitchState
 from gridmend_contracts.messages import Mode, PlanState, StepProgress
 
+BY_HAND = {"open": "it was opened by hand", "closed": "it was closed by hand"}
+"""The reasons of the latches that respect a crew's move, by the position it left."""
+
 
 @dataclass
 class Order:

@@ -1,6 +1,6 @@
 """The `plan` and `status` messages, sent only when they change."""
 
-from gridmend.control import plans
+from gridmend.control import incident, plans, progress
 from gridmend.control.site import Site
 from gridmend.control.trips import listing
 from gridmend.control.view import all_faults
@@ -21,8 +21,8 @@ def show_plan(site: Site, waiting: list[str]) -> None:
     state: PlanState = plan.state
     if fed := site.view.fed:
         reasons.append(f"{listing(fed)} still has supply, so nothing on its feeder is switched")
-        state = "blocked" if state == "done" else state
-    if state == "proposed" and (cause := plans.needs_approval(site)):
+        state = "blocked" if state == "done" or incident.awaits_protection(site) else state
+    if state == "proposed" and (cause := progress.needs_approval(site)):
         reasons.append(f"waiting for approval: {cause}")
     if not plans.is_current(site) and state in ("planning", "proposed", "running"):
         state = "overtaken"
