@@ -10,7 +10,7 @@ from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
 from gridmend.planning.bounds import reachable_worth, unavoidable_operations
 from gridmend.planning.problem import Problem
-from gridmend.planning.search.schedule import Goal, isolate, search
+from gridmend.planning.search.schedule import Goal, Patience, isolate, search
 from gridmend.planning.search.walk import Walk, ban, build_walk, set_best
 from gridmend.planning.sequence import order_steps
 from gridmend.planning.zones import NoPlanError, Zones, reduce
@@ -71,13 +71,14 @@ def improve(
     yield stamped(keeper.plan)
 
 
-def _patience(grid: Grid, zones: Zones, budget_s: float) -> float:
-    """How much fruitless work ends the search early. Few choices are soon exhausted."""
+def _patience(grid: Grid, zones: Zones, budget_s: float) -> Patience:
+    """Few choices are soon exhausted, and customers should not wait long for a saved operation."""
     nodes = int(zones.reachable.sum())
     zone_count = len(set(zones.of_node[zones.reachable].tolist()))
     loops = int(zones.usable.sum()) - zone_count + int(zones.roots.sum())
     choices = max(loops, 0) + len(grid.node_names) - len(grid.network.buses) + 1
-    return max(max(800 * choices**3 * nodes, 4e6) * budget_s, 3e5)
+    work = max(max(800 * choices**3 * nodes, 4e6) * budget_s, 3e5)
+    return Patience(work, min(work, 1.5e6 + 3e6 * budget_s))
 
 
 class _Keeper:

@@ -28,6 +28,13 @@ class Goal(NamedTuple):
     operations: int
 
 
+class Patience(NamedTuple):
+    """How much fruitless work ends the search: while load is dark, and once all of it is served."""
+
+    for_load: float
+    for_operations: float
+
+
 _NO_GOAL = Goal(np.inf, 0)
 
 
@@ -36,11 +43,10 @@ def isolate(walk: Walk) -> None:
     restart(walk, walk.edges["at_start"].copy(), False, True)
 
 
-def search(walk: Walk, goal: Goal, hint: Mask | None, patience: float) -> Iterator[None]:
+def search(walk: Walk, goal: Goal, hint: Mask | None, patience: Patience) -> Iterator[None]:
     """Improves `walk.best`, pausing often.
 
-    Ends when the goal is met, or when `patience` units of work have brought no more load and no
-    fewer operations.
+    Ends when the goal is met, or when its patience runs out.
     """
     isolate(walk)
     yield
@@ -50,7 +56,8 @@ def search(walk: Walk, goal: Goal, hint: Mask | None, patience: float) -> Iterat
     tally["improved_at"] = tally["work"]
     for _ in () if _meets(walk, goal) else _rounds(walk, goal):
         yield
-        if _meets(walk, goal) or tally["work"] > patience + 2 * tally["improved_at"]:
+        allowed = patience.for_operations if _serves_all(walk, goal) else patience.for_load
+        if _meets(walk, goal) or tally["work"] > allowed + 2 * tally["improved_at"]:
             break
     if tally["best_served"] >= 0 and tally["best_operations"] and tally["best_loss"] > 0:
         # Last, less loss among the states that are otherwise as good.
