@@ -74,12 +74,13 @@ def test_a_dark_load_keeps_its_past_through_a_long_outage_and_a_restart(ring):
         ("switch:sa", {"p_kw": 400}),
         ("branch:sa", {"p_kw": [-100, -140, -160]}),
         ("source:s", {"p_kw": 400, "q_kvar": 1}),
+        ("bus:s", {"p_kw": 400}),
         ("switch:sa", {"i_a": 400 / 3**0.5 / 10}),
     ],
 )
 def test_a_head_measurement_is_shared_among_the_unmetered_loads(ring, head, reading):
     bench = ring(loads={"d": 200})
-    bench.measure("load:a", p_kw=150)
+    bench.measure("bus:a", p_kw=150)
     bench.measure(head, **reading)
     bench.run(2)
     shares = [estimate(bench, load) for load in "abcde"]

@@ -141,6 +141,17 @@ def test_a_lost_supply_is_no_feeder_fault_and_its_load_is_transferred(ring):
     assert bench.run() == "-ct +sa"
 
 
+@pytest.mark.parametrize(("v_pu", "seconds"), [(0.2, 1.5), ([0.1, 1, 1], 100)])
+def test_a_sag_does_not_make_a_fed_fault_pass_for_a_dead_one(ring, v_pu, seconds):
+    bench = ring()
+    bench.measure("source:s", v_pu=v_pu)
+    bench.fault("bus:b")
+    assert bench.run(seconds) == ""
+    bench.trip("sa")
+    bench.measure("source:s", v_pu=1)
+    assert bench.run() == "-ab -bc +sa +ct"
+
+
 def test_a_breaker_that_opens_on_a_lost_supply_marks_no_zone(ring):
     bench = ring()
     bench.report("sa", False, lockout=True)

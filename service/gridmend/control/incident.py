@@ -12,14 +12,14 @@ _KEPT_CLOSINGS = 100
 
 def has_trouble(site: Site) -> bool:
     memory = site.memory
-    return bool(all_faults(memory) or memory.trips or memory.supply_lost_at)
+    return bool(all_faults(memory) or memory.trips or memory.supply_lost)
 
 
 def awaits_protection(site: Site) -> bool:
     """Every fault still has supply, and nothing has been switched: there is nothing to restore."""
     memory, fed = site.memory, site.view.fed
     untouched = memory.incident is not None and not memory.incident.operations
-    no_outage = not (memory.trips or memory.locked_out or memory.supply_lost_at)
+    no_outage = not (memory.trips or memory.locked_out or memory.supply_lost)
     return bool(fed) and len(fed) == len(all_faults(memory)) and untouched and no_outage
 
 
@@ -107,11 +107,6 @@ def age(site: Site) -> None:
             hold.until = site.now + policy.return_delay
         if not hold.elements or (hold.until is not None and site.reached(hold.until)):
             del memory.holds[key]
-            site.reopen_window()
-            site.revise()
-    for source, at in list(memory.supply_back_at.items()):
-        if site.reached(at + policy.return_delay):
-            del memory.supply_back_at[source]
             site.reopen_window()
             site.revise()
     if incident := memory.incident:

@@ -7,7 +7,6 @@ from gridmend.control.events import (
     ControllerReported,
     Dropped,
     FaultReported,
-    SupplyReported,
     SwitchReported,
 )
 from gridmend.control.site import Site
@@ -134,20 +133,5 @@ def take_fault(site: Site, event: FaultReported) -> None:
         until = site.now + site.policy.return_delay
         hold = Hold("repaired", (report.element,), "repaired", until)
         memory.holds[f"repaired {report.element}"] = hold
-    site.reopen_window()
-    site.revise()
-
-
-def take_supply(site: Site, event: SupplyReported) -> None:
-    memory = site.memory
-    if event.available != (event.source in memory.supply_lost_at):
-        return
-    if event.available:
-        del memory.supply_lost_at[event.source]
-        memory.supply_back_at[event.source] = site.now
-    else:
-        memory.supply_lost_at[event.source] = site.now
-        memory.supply_back_at.pop(event.source, None)
-    site.note("supply", f"supply at {event.source} is {'back' if event.available else 'lost'}")
     site.reopen_window()
     site.revise()

@@ -4,7 +4,17 @@ A report is taken in and, if it calls for isolation, answered at once. All other
 the `Tick` that the machine then asks for, so that it never stands between a fault and a command.
 """
 
-from gridmend.control import events, incident, intake, orders, plans, progress, status, trips
+from gridmend.control import (
+    events,
+    incident,
+    intake,
+    orders,
+    plans,
+    progress,
+    status,
+    supply,
+    trips,
+)
 from gridmend.control.events import Effect, Event
 from gridmend.control.requests import take_request
 from gridmend.control.site import Site
@@ -46,7 +56,7 @@ def _take(site: Site, event: Event) -> None:
         case events.ControllerReported():
             intake.take_controller(site, event)
         case events.SupplyReported():
-            intake.take_supply(site, event)
+            supply.take_supply(site, event)
         case events.Requested():
             take_request(site, event)
         case events.Solved():
@@ -113,16 +123,12 @@ def _decide(site: Site) -> None:
     orders.expire(site)
     waiting = _standstill(site)
     if not waiting:
+        waiting += supply.age_supply(site)
         trips.end_reclosing(site)
         incident.begin(site)
         trips.record_topology(site)
         waiting += [f"locating the fault below {name}" for name in trips.settle_trips(site)]
         waiting += [f"{name} may yet reclose" for name in memory.reclosing]
-        waiting += [
-            f"the supply at {source} may yet come back"
-            for source, at in memory.supply_lost_at.items()
-            if not site.reached(at + site.policy.settle)
-        ]
         incident.age(site)
         incident.account(site)
         if memory.incident and incident.is_over(site):

@@ -5,6 +5,7 @@ Like the machine, it does no I/O and reads no clock.
 """
 
 import math
+from collections import Counter
 
 import numpy as np
 
@@ -31,6 +32,14 @@ def _phases(reading: Reading) -> tuple[float, ...]:
     return reading if isinstance(reading, tuple) else (reading,)
 
 
+def _sole_occupants(grid: Grid) -> dict[str, str]:
+    """A reading at a bus is of its grid source, or else of its load if that is all it has."""
+    network = grid.network
+    parts = Counter(part.bus for part in (*network.loads, *network.sources))
+    loads = {f"bus:{load.bus}": f"load:{load.id}" for load in network.loads if parts[load.bus] == 1}
+    return loads | {f"bus:{s.bus}": f"source:{s.id}" for s in network.sources if s.kind == "grid"}
+
+
 class Meters:
     def __init__(self, grid: Grid, policy: Policy, tree: Tree) -> None:
         self._grid, self._policy, self._tree = grid, policy, tree
@@ -48,11 +57,11 @@ class Meters:
         self._disturbed = np.zeros(count, bool)  # No reading since its supply last changed.
         self._sum, self._weight = np.zeros(count, np.complex128), np.zeros(count)
         self._told = np.stack((grid.nominal_kva, grid.nominal_kva))
+        self._stands_for = _sole_occupants(grid)
         self._supplies = {
-            element: source.id
+            f"source:{source.id}": source.id
             for source in grid.network.sources
             if source.kind == "grid"
-            for element in (f"source:{source.id}", f"bus:{source.bus}")
         }
         self._available: dict[str, bool] = {}
         self._certain = self.has_news = False
@@ -72,8 +81,8 @@ class Meters:
         if ts < last_ts:
             return Dropped("out_of_order")
         self._last_ts[element] = min(ts, unix_s + _CLOCK_ERROR_S)
-        at = now - max(unix_s - ts, 0.0)
-        dead = reading.v_pu is not None and min(_phases(reading.v_pu)) < DEAD_BELOW_PU
+        at, element = now - max(unix_s - ts, 0.0), self._stands_for.get(element, element)
+        dead = reading.v_pu is not None and max(_phases(reading.v_pu)) < DEAD_BELOW_PU
         if (dead or reading.p_kw == 0) and self._seems_to_carry(element):
             self._contradicted_at = now
         if not dead:

@@ -18,7 +18,7 @@ def resume(
     if memory.order:
         memory.order.disturbed, memory.order.sent_at = True, now
     memory.hold_until = min(memory.hold_until, now + policy.close_hold)
-    for times in (memory.reclosing, memory.supply_lost_at, memory.supply_back_at):
+    for times in (memory.reclosing, memory.supply_low_at, memory.supply_back_at):
         times.update(dict.fromkeys(times, now))
     for trip in memory.trips.values():
         trip.at = min(trip.at, now)
@@ -37,7 +37,8 @@ def fit_to_network(grid: Grid, memory: Memory) -> None:
     switches = [*memory.latches, *memory.trips, *memory.reclosing, *(o.switch for o in orders)]
     needed = [fault.element for fault in memory.faults.values() if fault.active]
     needed += [name for hold in memory.holds.values() for name in hold.elements]
-    needed += [f"source:{name}" for name in (*memory.supply_lost_at, *memory.supply_back_at)]
+    sources = (*memory.supply_low_at, *memory.supply_lost, *memory.supply_back_at)
+    needed += [f"source:{name}" for name in sources]
     needed += [name for order in orders for name in order.picks_up]
     switches += [name for trip in memory.trips.values() for name in trip.open_then or ()]
     if incident := memory.incident:

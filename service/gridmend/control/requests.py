@@ -4,6 +4,7 @@ from gridmend.control import gate, incident, plans
 from gridmend.control.events import Requested
 from gridmend.control.site import Site
 from gridmend.control.state import Hold, Progress
+from gridmend.control.supply import regain
 from gridmend.grid.checker import UnsafeError
 from gridmend_contracts import Reply, Request
 
@@ -113,7 +114,7 @@ def _reset(site: Site, request: Request) -> str:
         for key, hold in memory.holds.items()
         if hold.kind != "repaired" and chosen(*hold.elements, "switch:" + key.removeprefix("crew "))
     ]
-    sources = [source for source in memory.supply_lost_at if element == f"source:{source}"]
+    sources = [source for source in memory.supply_lost if element == f"source:{source}"]
     if not (latches or holds or sources or element == "all"):
         raise _RefusedError(f"nothing is latched at {element}")
     for switch in latches:
@@ -124,8 +125,7 @@ def _reset(site: Site, request: Request) -> str:
         until = site.now + site.policy.return_delay
         memory.holds[key] = Hold("repaired", memory.holds[key].elements, "reset", until)
     for source in sources:
-        del memory.supply_lost_at[source]
-        memory.supply_back_at[source] = site.now
+        regain(site, source)
     if memory.incident and element == "all":
         memory.incident.operations = 0
     site.reopen_window()

@@ -98,7 +98,9 @@ class Memory:
     trips: dict[str, Trip] = field(default_factory=dict)
     seen_at: dict[str, float] = field(default_factory=dict)  # Indicators not yet accounted for.
     indicators_work: bool = False  # Some switch has shown `fault_seen` without tripping.
-    supply_lost_at: dict[str, float] = field(default_factory=dict)
+    # A fault that is still being fed also pulls the voltage down, so a loss must last to count.
+    supply_low_at: dict[str, float] = field(default_factory=dict)
+    supply_lost: dict[str, None] = field(default_factory=dict)
     supply_back_at: dict[str, float] = field(default_factory=dict)
     order: Order | None = None  # The one command in flight.
     unanswered: dict[str, Order] = field(default_factory=dict)

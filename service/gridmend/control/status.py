@@ -17,7 +17,7 @@ def show_plan(site: Site, waiting: list[str]) -> None:
     if plan is None or memory.incident is None:
         return
     reasons = [hold.reason for hold in memory.holds.values() if hold.kind == "located"]
-    reasons += [f"the supply at {source} is lost" for source in memory.supply_lost_at]
+    reasons += [f"the supply at {source} is lost" for source in memory.supply_lost]
     state: PlanState = plan.state
     if fed := site.view.fed:
         reasons.append(f"{listing(fed)} still has supply, so nothing on its feeder is switched")

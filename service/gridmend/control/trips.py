@@ -163,7 +163,8 @@ def _suspects(site: Site, switch: str, trip: Trip, area: Tree) -> tuple[Mask, st
         return suspects, f"{switch} tripped when {closings[-1].switch} was closed"
     if evidence or known:
         return suspects, f"by the indicators below {switch}"
-    unsupplied = reach(grid.graph, site.beliefs.closed, lost_sources(grid, site.memory))
+    low = locate(grid, (f"source:{source}" for source in site.memory.supply_low_at))[0]
+    unsupplied = reach(grid.graph, site.beliefs.closed, low | lost_sources(grid, site.memory))
     if unsupplied[grid.ends[:, grid.switch_edge(switch)]].any():
         return suspects, ""
     return area.live, f"{switch} locked out and no indicator says where the fault is"

@@ -46,7 +46,7 @@ def all_faults(memory: Memory) -> list[str]:
 
 def lost_sources(grid: Grid, memory: Memory) -> Mask:
     """A fault on a source's own bus is for upstream protection to clear, so it is a loss too."""
-    lost = [f"source:{source}" for source in memory.supply_lost_at]
+    lost = [f"source:{source}" for source in memory.supply_lost]
     return locate(grid, [*lost, *reported_faults(memory)])[0] & grid.sources
 
 

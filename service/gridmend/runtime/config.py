@@ -119,7 +119,7 @@ def _read_file(path: Path) -> dict[str, Any]:
     values = {key.lower().replace("-", "_"): value for key, value in data.items()}
     if len(values) != len(data):
         raise InputError(f"{path}: a setting appears twice, in two spellings")
-    if (version := values.pop("version", 1)) != 1:
+    if (version := values.pop("version", 1)) not in (1, "1"):
         raise InputError(f"{path}: version: {version!r} is not one that this release reads (1)")
     for key, value in values.items():
         if key not in Config.model_fields:
