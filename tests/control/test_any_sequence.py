@@ -1,12 +1,12 @@
 """Whatever the field says, however senseless, the machine neither fails nor forgets itself."""
 
-from bench import Bench
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from small import network
 
+from bench import Bench
 from gridmend.runtime.replay import replay
 from gridmend_contracts import Source, Switch
+from small import network
 
 PLAIN = network(
     "s-a a-b b=c c-d a-e d/e d/t t-f f/b",

@@ -84,6 +84,8 @@ def run(args: argparse.Namespace) -> int:
         results = pool.map(job, seeds, chunksize=20) if args.jobs > 1 else map(job, seeds)
         for done, (found, counts) in enumerate(results, 1):
             breaches += found
+            if found:
+                print(found[0], file=sys.stderr)
             totals += counts
             if done % 500 == 0:
                 print(f"{done} storms, {len(breaches)} breaches", file=sys.stderr)

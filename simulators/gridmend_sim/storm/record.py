@@ -1,6 +1,7 @@
 """What has changed in the field, and how much of it has been delivered to the service."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Literal, NamedTuple
 
 from gridmend_contracts import ControllerStatus, FaultReport, SwitchCommand, SwitchState, topics
@@ -50,6 +51,7 @@ class Record:
         self._by_hand: set[str] = set()
         self._newest: dict[str, tuple[int, SwitchState]] = {}
         self._placed: dict[str, SwitchState] = {}
+        self._latest: dict[str, datetime] = {}
         self._serials: dict[str, int] = {}
         self._awaited: set[tuple[str, str]] = set()
         self._clues: dict[str, _Clue] = {}
@@ -118,6 +120,7 @@ class Record:
                 self._serials[element] = max(serial, self._serials.get(element, 0))
 
     def _place(self, switch: str, serial: int, state: SwitchState) -> None:
+        latest = self._latest[switch] = max(state.ts, self._latest.get(switch, state.ts))
         if state.position == "unknown":
             return
         element, old = f"switch:{switch}", self._placed.get(switch)
@@ -130,7 +133,7 @@ class Record:
         breaker = self._field.plant.topology.switches[switch].kind == "breaker"
         like_reclose = breaker and old.position == "open" and not old.lockout
         # The contract has the service drop a report from a clock that has stepped back.
-        if causes[-1:] == ["hand"] and not (awaited or like_reclose or state.ts < old.ts):
+        if causes[-1:] == ["hand"] and not (awaited or like_reclose or state.ts < latest):
             self._by_hand.add(switch)
         elif like_reclose and not awaited:
             self._by_hand.discard(switch)
