@@ -90,7 +90,9 @@ async def _play(
     field: Field, address: Address, service: subprocess.Popen[bytes], stay_at: str | None
 ) -> None:
     field.update_loads()
-    earlier, total_kw = field.plant.violations(), field.plant.served_kw()
+    # Lost load raises the voltage above the first breaker, and no switching can help that.
+    earlier = field.plant.violations() + field.plant.standing_violations()
+    total_kw = field.plant.served_kw()
     heard = _Heard()
     wire = Wire(field, SITE, address, lambda entry: print(entry, flush=True))
     async with asyncio.TaskGroup() as group:

@@ -15,7 +15,8 @@ _JITTER = timedelta(milliseconds=10)
 class Device:
     """A switch's flags. Its position is the plant's."""
 
-    controller: str
+    controller: str | None
+    """None for a switch that nothing commands, and that never reports."""
     lockout: bool = False
     fault_seen: bool = False
     tagged: bool = False
@@ -28,6 +29,8 @@ class Device:
 
     def block(self) -> str | None:
         """Why it refuses commands, if it does."""
+        if self.controller is None:
+            return "not controlled"
         if self.hot_line:
             return "under a hot-line tag"
         if self.tagged:

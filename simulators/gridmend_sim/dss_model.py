@@ -49,7 +49,7 @@ def build_model(network: Network) -> DssModel:
     for index, source in enumerate(network.sources):
         if source.kind == "grid":
             grid_parts[source.id] = f"Vsource.g{index}"
-            ohm = _pair(complex(0, SOURCE_OHM))
+            ohm = pair(complex(0, SOURCE_OHM))
             parts[grid_parts[source.id]] = (
                 f"phases=1 bus1={bus[source.bus]} basekv=1 pu={source.v_pu!r} Z1={ohm} Z0={ohm}"
             )
@@ -87,13 +87,13 @@ def _branch(name: str, start: str, end: str, port: TwoPort) -> dict[str, str]:
     """A series element, and a shunt at each end for what it leaves of the two-port."""
     if port.ft == port.tf:
         own = -port.ft
-        series = f"phases=1 bus1={start} bus2={end} Z={_pair(1 / own)}"
+        series = f"phases=1 bus1={start} bus2={end} Z={pair(1 / own)}"
     else:
         # A phase shift is not reciprocal. Nor is a three-phase reactor whose Z1 and Z2 differ, so
         # two of its conductors serve as the two ends. A large diagonal keeps it invertible.
         own = complex(3 * abs(port.ft))
         turns = (cmath.rect(1, k * math.tau / 3) for k in range(3))
-        z0, z1, z2 = (_pair(1 / (own - port.ft / turn - port.tf * turn)) for turn in turns)
+        z0, z1, z2 = (pair(1 / (own - port.ft / turn - port.tf * turn)) for turn in turns)
         series = f"phases=3 bus1={start}.1.0.0 bus2={end}.0.1.0 Z1={z1} Z2={z2} Z0={z0}"
     return {
         name: series,
@@ -103,8 +103,8 @@ def _branch(name: str, start: str, end: str, port: TwoPort) -> dict[str, str]:
 
 
 def _shunt(name: str, bus: str, siemens: complex) -> dict[str, str]:
-    return {name: f"phases=1 bus1={bus} Z={_pair(1 / siemens)}"} if siemens else {}
+    return {name: f"phases=1 bus1={bus} Z={pair(1 / siemens)}"} if siemens else {}
 
 
-def _pair(value: complex) -> str:
+def pair(value: complex) -> str:
     return f"[{value.real!r}, {value.imag!r}]"

@@ -15,6 +15,7 @@ from gridmend_sim.hazards import Hazards, foresee
 from gridmend_sim.narration import describe_event, describe_hazards, describe_move
 from gridmend_sim.plant import Plant
 from gridmend_sim.protection import Cause, Protection
+from gridmend_sim.scenarios.names import without_alias
 from gridmend_sim.telemetry import GATEWAY, Telemetry
 from gridmend_sim.timeline import Entry
 
@@ -76,7 +77,9 @@ class Field:
     def command(self, switch: str, payload: bytes, retained: bool = False) -> None:
         """A message has arrived on a switch's command topic."""
         device = self.devices.get(switch)
-        if device is None or not (station := self.stations[device.controller]).online:
+        if device is None or device.controller is None:
+            return
+        if not (station := self.stations[device.controller]).online:
             return
         try:
             command = SwitchCommand.model_validate_json(payload)
@@ -93,6 +96,7 @@ class Field:
 
     def play(self, event: events.Event) -> None:
         """Makes an event happen now, whatever its `at_s`."""
+        event = without_alias(event, self.plant.network)
         self.witness.playing(event)
         if text := describe_event(event):
             self.note(event.type, text)
@@ -150,6 +154,7 @@ class Field:
         self._to_report = [other for other in self._to_report if other != element]
         if isinstance(event, events.Repair):
             self.telemetry.fault(element, False)
+            self.protection.repaired(element)
         elif not event.permanent:
             self._momentary.append(element)
         elif event.reported:
@@ -209,3 +214,4 @@ class Field:
             change_kw, self._served_kw = served_kw - self._served_kw, served_kw
             total = f"{served_kw:,.0f} of {self._total_kw:,.0f} kW have supply"
             self.note("restored" if change_kw > 0 else "lost", f"{abs(change_kw):,.0f} kW: {total}")
+        self.protection.replace_next()

@@ -1,14 +1,16 @@
-"""Voltage and loading limits, judged on a solved state."""
+"""Limits on voltage, loading and unbalance, judged on a solved state."""
 
 from collections.abc import Container, Iterable
+from typing import Final
 
 import numpy as np
 
 from gridmend_contracts import Network, Violation
-from gridmend_sim.physics import Solution
+from gridmend_sim.solution import Solution
 
 TOLERANCE = 1e-5
 """Two correct power flows differ by less, in pu or as a fraction of a rating."""
+_AT_A_BUS: Final = ("undervoltage", "overvoltage", "unbalance")
 
 
 class Limits:
@@ -16,6 +18,7 @@ class Limits:
         self._network = network
         self._v_min_pu = np.array([bus.v_min_pu for bus in network.buses])
         self._v_max_pu = np.array([bus.v_max_pu for bus in network.buses])
+        self._unbalance_max = np.array([bus.unbalance_max or np.inf for bus in network.buses])
         self._rating_kva = np.array([b.rating_kva or np.inf for b in network.branches])
         kv = {bus.id: bus.base_kv for bus in network.buses}
         # A current rating is referred to the to bus, so the from end's is scaled by the ratio.
@@ -28,16 +31,21 @@ class Limits:
 
     def exceeded(self, solution: Solution, live: Container[str]) -> list[Violation]:
         found = []
-        low = solution.v_pu < self._v_min_pu - TOLERANCE
-        for at in np.flatnonzero(low | (solution.v_pu > self._v_max_pu + TOLERANCE)):
+        phases = solution.phases
+        highest_pu = phases.v_pu.max(axis=1) if phases else solution.v_pu
+        unbalance = phases.unbalance if phases else np.zeros(len(highest_pu))
+        # One phase of a bus can be too low while another is too high.
+        values = np.stack((solution.v_pu, highest_pu, unbalance), axis=1)
+        limits = np.stack((self._v_min_pu, self._v_max_pu, self._unbalance_max), axis=1)
+        for at, which in np.argwhere((values - limits) * (-1, 1, 1) > TOLERANCE):
             bus = self._network.buses[at]
             if bus.id in live:
                 found.append(
                     Violation(
-                        kind="undervoltage" if low[at] else "overvoltage",
+                        kind=_AT_A_BUS[which],
                         elements=(f"bus:{bus.id}",),
-                        value=solution.v_pu[at],
-                        limit=bus.v_min_pu if low[at] else bus.v_max_pu,
+                        value=values[at, which],
+                        limit=limits[at, which],
                     )
                 )
         loading = np.maximum(

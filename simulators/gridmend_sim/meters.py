@@ -1,17 +1,23 @@
 """What the meters read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gridmend_contracts.elements import Kind
 from gridmend_contracts.scenario import Scenario
 from gridmend_sim.plant import Plant
+from gridmend_sim.solution import ByPhase
+
+Values = dict[str, float | tuple[float, ...]]
 
 
 class Reading(NamedTuple):
     kind: Kind
     name: str
-    values: dict[str, float]
+    values: Values
     switch: str | None = None
     """The switch whose controller sends it."""
 
@@ -27,13 +33,20 @@ def load_factors(scenario: Scenario, plant: Plant, at_s: float) -> dict[str, flo
 
 def read_supply(plant: Plant, grid: str) -> Reading:
     """Measured on the upstream side, so a lost supply reads zero even if its bus is back-fed."""
-    v_pu = plant.topology.sources[grid].v_pu if grid in plant.supplies() else 0.0
-    return Reading("source", grid, {"v_pu": v_pu})
+    source = plant.topology.sources[grid]
+    v_pu = source.v_pu if grid in plant.supplies() else 0.0
+    if plant.balanced:
+        return Reading("source", grid, {"v_pu": v_pu})
+    sizes = [size for size, _ in source.phasors] if source.phasors else [1] * len(source.phases)
+    return Reading("source", grid, {"v_pu": tuple(v_pu * size for size in sizes)})
 
 
 def read_all(plant: Plant) -> Iterator[Reading]:
     """Sources, feeder heads and loads. In a voltage collapse only the supply can be read."""
     solution = plant.solution
+    if solution and solution.phases:
+        yield from _read_phases(plant, solution.phases)
+        return
     for grid in plant.grids:
         supply = read_supply(plant, grid)
         power = _power(solution.grid_kva.get(grid, 0j)) if solution else {}
@@ -43,18 +56,56 @@ def read_all(plant: Plant) -> Iterator[Reading]:
     for unit in plant.generators:
         kva = unit.total_kva if plant.is_live(unit.bus) else 0j
         yield Reading("source", unit.id, _power(kva) | _voltage(plant, unit.bus))
-    for switch in plant.network.switches:
-        if switch.kind == "breaker" and switch.branch and (flow := plant.flow(switch.branch)):
+    for switch, branch in _heads(plant):
+        if flow := plant.flow(branch):
             values = _power(flow.from_kva) | {"i_a": round(flow.from_a, 3)}
-            yield Reading("branch", switch.branch, values, switch.id)
+            yield Reading("branch", branch, values, switch)
     for load in plant.network.loads:
         voltage = _voltage(plant, load.bus) if plant.is_served(load.id) else {"v_pu": 0.0}
         yield Reading("load", load.id, _power(plant.drawn_kva(load.id)) | voltage)
 
 
-def _power(kva: complex) -> dict[str, float]:
+def _read_phases(plant: Plant, solved: ByPhase) -> Iterator[Reading]:
+    """One value for each of an element's `phases`, in their order."""
+    for grid in plant.grids:
+        supply, phases = read_supply(plant, grid), plant.topology.sources[grid].phases
+        power = _powers(-solved.drawn_kva[f"source:{grid}"], phases)
+        yield supply._replace(values=supply.values | power)
+    for unit in plant.generators:
+        power = _powers(-solved.drawn_kva[f"source:{unit.id}"], unit.phases)
+        v_pu = _each(solved.v_pu[plant.bus_index[unit.bus]], unit.phases, 6)
+        yield Reading("source", unit.id, power | {"v_pu": v_pu})
+    for switch, branch in _heads(plant):
+        at = plant.branch_index[branch]
+        phases = plant.network.branches[at].phases
+        i_a = _each(solved.i_a[at, 0], phases, 3)
+        yield Reading(
+            "branch", branch, _powers(solved.into_kva[at, 0], phases) | {"i_a": i_a}, switch
+        )
+    for load in plant.network.loads:
+        power = _powers(solved.drawn_kva[f"load:{load.id}"], load.phases)
+        at_meter = solved.v_pu[plant.bus_index[load.bus]] * plant.is_served(load.id)
+        yield Reading("load", load.id, power | {"v_pu": _each(at_meter, load.phases, 6)})
+
+
+def _heads(plant: Plant) -> Iterator[tuple[str, str]]:
+    """Each breaker that has a controller to read it, with its branch."""
+    for switch in plant.network.switches:
+        if switch.kind == "breaker" and switch.controlled and switch.branch:
+            yield switch.id, switch.branch
+
+
+def _each(values: NDArray[np.float64], phases: Sequence[int], digits: int) -> tuple[float, ...]:
+    return tuple(round(float(values[phase - 1]), digits) + 0.0 for phase in phases)
+
+
+def _powers(kva: NDArray[np.complex128], phases: Sequence[int]) -> Values:
+    return {"p_kw": _each(kva.real, phases, 4), "q_kvar": _each(kva.imag, phases, 4)}
+
+
+def _power(kva: complex) -> Values:
     return {"p_kw": round(kva.real, 4), "q_kvar": round(kva.imag, 4)}
 
 
-def _voltage(plant: Plant, bus: str) -> dict[str, float]:
+def _voltage(plant: Plant, bus: str) -> Values:
     return {"v_pu": round(plant.voltage_pu(bus) or 0.0, 6)}

@@ -41,6 +41,8 @@ def describe_move(switch: str, close: bool, cause: Cause) -> tuple[str, str]:
         "trip": ("trip", f"breaker {switch} trips, and waits to reclose"),
         "lockout": ("trip", f"breaker {switch} trips and locks out"),
         "reclose": ("reclose", f"breaker {switch} recloses"),
+        "blow": ("trip", f"fuse {switch} blows"),
+        "replace": ("repair", f"the crew puts {switch} back in service"),
     }[cause]
 
 
@@ -52,6 +54,8 @@ def describe_hazards(
     yield from (f"breaks the current of the fault at {fault}" for fault in hazards.broken)
     if hazards.loop:
         yield f"makes a loop of {', '.join(hazards.loop)}"
+    if hazards.missing_phase:
+        yield f"feeds bus {hazards.missing_phase[0]} without all its phases"
     if hazards.violations:
         yield f"causes {hazards.violations[0]}"
     for switch in hot_lines:

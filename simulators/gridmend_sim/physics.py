@@ -1,42 +1,24 @@
-"""Voltages and flows for a switching state, solved by OpenDSS."""
+"""A balanced network's voltages and flows for a switching state, solved by OpenDSS."""
 
 import math
 from collections.abc import Sequence, Set
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 
 import numpy as np
-import opendssdirect
-from numpy.typing import NDArray
 
 from gridmend_contracts import Network
 from gridmend_sim.dss_model import build_model, bus_name
-
-
-@dataclass(frozen=True)
-class Solution:
-    """Arrays are in the network's order. Each branch has a row: its from end, then its to end."""
-
-    v_pu: NDArray[np.float64]
-    into_kva: NDArray[np.complex128]
-    """Power that enters the branch at that end."""
-    i_a: NDArray[np.float64]
-    grid_kva: dict[str, complex]
-
-    @property
-    def loss_kw(self) -> float:
-        return float(self.into_kva.real.sum())
+from gridmend_sim.engine import Engine
+from gridmend_sim.solution import Solution
 
 
 class Physics:
     """One circuit in an engine of its own. Each solve sends only what has changed."""
 
     def __init__(self, network: Network) -> None:
-        # Otherwise making an engine moves the whole process to another folder.
-        opendssdirect.Basic.AllowChangeDir(False)
-        self._dss = dss = opendssdirect.NewContext()
-        dss.Basic.AllowEditor(False)
         self._model = model = build_model(network)
-        dss.Text.Commands(list(model.commands))
+        self._engine = Engine(model.commands)
+        self._dss = dss = self._engine.dss
         index = {bus.id: at for at, bus in enumerate(network.buses)}
         ends = [(index[branch.from_bus], index[branch.to_bus]) for branch in network.branches]
         self._ends = np.array(ends, dtype=np.intp).reshape(-1, 2)
@@ -61,13 +43,9 @@ class Physics:
         solve an island with no path to ground.
         """
         self._apply(branches, grids, drawn_kva)
-        dss = self._dss
-        # Starting from the last state's voltages would make the result depend on history.
-        dss.YMatrix.SystemYChanged(True)
-        dss.YMatrix.SolutionInitialized(False)
-        dss.Solution.Solve()
-        node_kv = np.asarray(dss.Circuit.AllBusVolts()).view(np.complex128) / 1e3
-        if not (dss.Solution.Converged() and np.isfinite(node_kv).all()):
+        self._engine.forget()
+        node_kv, converged = self._engine.solve()
+        if not converged:
             return None
         node_kv[self._unused_node] = 0
         bus_kv = node_kv[self._nodes]
@@ -88,9 +66,9 @@ class Physics:
     def _apply(self, branches: Set[str], grids: Set[str], drawn_kva: Sequence[complex]) -> None:
         for branch in branches ^ self._closed_branches:
             for part in self._model.branch_parts[branch]:
-                self._switch(part, branch in branches)
+                self._engine.switch(part, branch in branches)
         for grid in grids ^ self._closed_grids:
-            self._switch(self._model.grid_parts[grid], grid in grids)
+            self._engine.switch(self._model.grid_parts[grid], grid in grids)
         loads = self._dss.Loads
         for at, (old, new) in enumerate(zip(self._drawn_kva, drawn_kva, strict=True)):
             if old != new:
@@ -99,12 +77,6 @@ class Physics:
                 loads.kvar(new.imag)
         self._closed_branches, self._closed_grids = branches, grids
         self._drawn_kva = list(drawn_kva)
-
-    def _switch(self, part: str, closed: bool) -> None:
-        self._dss.Circuit.SetActiveElement(part)
-        move = self._dss.CktElement.Close if closed else self._dss.CktElement.Open
-        for terminal in (1, 2):
-            move(terminal, 0)
 
     def _delivered_kva(self, grid: str) -> complex:
         self._dss.Circuit.SetActiveElement(self._model.grid_parts[grid])

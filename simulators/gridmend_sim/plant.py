@@ -4,11 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from gridmend_contracts import InputError, Network, Violation
+from gridmend_contracts import Network, Violation
 from gridmend_contracts.elements import split_element
+from gridmend_contracts.parts import AtBus
 from gridmend_sim.limits import Limits
-from gridmend_sim.physics import Physics, Solution
+from gridmend_sim.phased.conductors import Conductors
+from gridmend_sim.phased.physics import PhasedPhysics
+from gridmend_sim.physics import Physics
+from gridmend_sim.solution import Solution
 from gridmend_sim.topology import Feed, Topology, Tree
+
+_SWITCHING_STATE = ("tree", "absent_phases", "solution")
 
 
 @dataclass(frozen=True)
@@ -28,13 +34,13 @@ class Plant:
     """
 
     def __init__(self, network: Network) -> None:
-        if not network.balanced:
-            raise InputError("the simulator runs only balanced networks")
-        self.network = network
+        self.network, self.balanced = network, network.balanced
         self.topology = Topology(network)
+        self.conductors = Conductors(network)
+        self._phased = None if self.balanced else PhasedPhysics(network)
         self._limits = Limits(network)
-        self._bus_index = {bus.id: at for at, bus in enumerate(network.buses)}
-        self._branch_index = {branch.id: at for at, branch in enumerate(network.branches)}
+        self.bus_index = {bus.id: at for at, bus in enumerate(network.buses)}
+        self.branch_index = {branch.id: at for at, branch in enumerate(network.branches)}
         self._nominal_kva = {load.id: load.total_kva for load in network.loads}
         self.grids = tuple(source.id for source in network.sources if source.kind == "grid")
         self.generators = tuple(s for s in network.sources if s.kind == "generator")
@@ -46,23 +52,23 @@ class Plant:
         self._lost: set[str] = set()
         self._faults: list[str] = []
         self._factors: Mapping[str, float] = {}
-        self._forget("tree", "solution")
+        self._forget(*_SWITCHING_STATE)
 
     def set_switch(self, switch: str, closed: bool) -> None:
         if closed != self.is_closed(switch):
             self._opened ^= {switch}
-            self._forget("tree", "solution")
+            self._forget(*_SWITCHING_STATE)
 
     def set_supply(self, source: str, available: bool) -> None:
         (self._lost.discard if available else self._lost.add)(source)
-        self._forget("tree", "solution")
+        self._forget(*_SWITCHING_STATE)
 
     def set_fault(self, element: str, active: bool) -> None:
         self._faults = [fault for fault in self._faults if fault != element]
         if active:
             self._faults.append(element)
         if self.is_grid(element):
-            self._forget("tree", "solution")
+            self._forget(*_SWITCHING_STATE)
 
     def set_load_factors(self, factors: Mapping[str, float]) -> None:
         """Scales loads from their nominal power. Those not named draw just that."""
@@ -89,6 +95,11 @@ class Plant:
     def tree(self) -> Tree:
         return self.topology.trace(self._opened, self.supplies())
 
+    @cached_property
+    def absent_phases(self) -> dict[str, frozenset[int]]:
+        """The phases that live buses lack, from the sources outwards."""
+        return self.conductors.absent(self.tree) if self._phased else {}
+
     def supplies(self) -> list[str]:
         """The grid sources that have their upstream supply."""
         return [g for g in self.grids if g not in self._lost and f"source:{g}" not in self._faults]
@@ -98,7 +109,12 @@ class Plant:
 
     def is_served(self, load: str) -> bool:
         connected = self.topology.load_switch.get(load) not in self._opened
-        return connected and self.topology.loads[load].bus in self.tree.source_of
+        return connected and self.has_supply(self.topology.loads[load])
+
+    def has_supply(self, part: AtBus) -> bool:
+        """On every phase that it is connected to."""
+        absent = self.absent_phases.get(part.bus)
+        return part.bus in self.tree.source_of and (not absent or absent.isdisjoint(part.phases))
 
     def served_kw(self) -> float:
         """Nominal load with supply. Net generation does not count."""
@@ -106,6 +122,7 @@ class Plant:
         return sum((kva.real for load, kva in loads if kva.real > 0 and self.is_served(load)), 0.0)
 
     def drawn_kva(self, load: str) -> complex:
+        """At its rated voltage."""
         return self._nominal_kva[load] * self._factors.get(load, 1) if self.is_served(load) else 0j
 
     def feeds(self) -> list[Feed]:
@@ -120,29 +137,47 @@ class Plant:
     @cached_property
     def solution(self) -> Solution | None:
         """None where the load is more than the network can carry at any voltage."""
+        if self._phased:
+            served = filter(self.is_served, self._nominal_kva)
+            factors = {f"load:{load}": self._factors.get(load, 1.0) for load in served}
+            factors |= {f"source:{u.id}": 1.0 for u in self.generators if self.has_supply(u)}
+            return self._phased.solve(self.tree, self.supplies(), factors, self.absent_phases)
         drawn = [self.drawn_kva(load) for load in self._nominal_kva]
         drawn += [-unit.total_kva if self.is_live(unit.bus) else 0j for unit in self.generators]
         return self._physics.solve(self.tree.branches, set(self.supplies()), drawn)
 
     def voltage_pu(self, bus: str) -> float | None:
+        """Of its lowest phase."""
         if not self.is_live(bus):
             return 0.0
-        return float(self.solution.v_pu[self._bus_index[bus]]) if self.solution else None
+        return float(self.solution.v_pu[self.bus_index[bus]]) if self.solution else None
 
     def flow(self, branch: str) -> Flow | None:
         if branch not in self.tree.branches:
             return Flow(0j, 0j, 0.0, 0.0)
         if self.solution is None:
             return None
-        at = self._branch_index[branch]
+        at = self.branch_index[branch]
         into_from, into_to = self.solution.into_kva[at].tolist()
         return Flow(into_from, -into_to, *self.solution.i_a[at].tolist())
 
     def violations(self) -> list[Violation]:
-        """Voltage and loading limits that are exceeded."""
+        """Limits that are exceeded. Buses that lack a phase stand for all that follows."""
+        if lacking := [f"bus:{bus}" for bus in self.absent_phases]:
+            return [Violation(kind="missing_phase", elements=(bus,)) for bus in lacking]
         if self.solution is None:
             return [Violation(kind="no_solution", elements=())]
         return self._limits.exceeded(self.solution, self.tree.source_of)
+
+    def standing_violations(self) -> list[Violation]:
+        """Those that are left with every controlled switch open, and so no plan can mend."""
+        closed = [s.id for s in self.network.switches if s.controlled and self.is_closed(s.id)]
+        for switch in closed:
+            self.set_switch(switch, False)
+        found = self.violations()
+        for switch in closed:
+            self.set_switch(switch, True)
+        return found
 
     @cached_property
     def _physics(self) -> Physics:

@@ -1,4 +1,4 @@
-"""Breakers that trip, reclose and lock out, and the fault indicators on the way."""
+"""Fuses, breakers that trip, reclose and lock out, and the fault indicators on the way."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -10,7 +10,7 @@ from gridmend_sim.devices import Device
 from gridmend_sim.plant import Plant
 from gridmend_sim.topology import Feed
 
-Cause = Literal["command", "hand", "trip", "lockout", "reclose"]
+Cause = Literal["command", "hand", "trip", "lockout", "reclose", "blow", "replace"]
 
 
 class Protection:
@@ -27,6 +27,8 @@ class Protection:
         self._timing: set[str] = set()
         self._shots: dict[str, int] = {}
         self._reclose_at_s: dict[str, float] = {}
+        # What only a crew can put back, with the faults that took it out and await repair.
+        self._out: dict[str, set[str]] = {}
 
     @property
     def busy(self) -> bool:
@@ -34,8 +36,9 @@ class Protection:
         return bool(self._timing or self._reclose_at_s)
 
     def breaker_of(self, feed: Feed) -> str | None:
+        """The nearest breaker or fuse above the fault."""
         switches = self._plant.topology.switches
-        return next((s for s in feed.switches if switches[s].kind == "breaker"), None)
+        return next((s for s in feed.switches if switches[s].kind != "load_break"), None)
 
     def passed(self, feed: Feed) -> set[str]:
         """The switches with fault current: from the grid, and from the feeder's generators."""
@@ -61,12 +64,27 @@ class Protection:
 
     def overrule(self, switch: str, close: bool) -> None:
         """A command or a hand ends reclosing. A breaker closed onto a fault locks out at once."""
+        self._out.pop(switch, None)
         was_waiting = self._reclose_at_s.pop(switch, None) is not None
         if close:
             self._devices[switch].lockout = False
             self._shots[switch] = len(self._reclose_s)
         elif was_waiting:
             self._devices[switch].lockout = True
+
+    def repaired(self, element: str) -> None:
+        """The crew also replaces the fuse, or resets the breaker that has no controller."""
+        for switch, faults in self._out.items():
+            faults.difference_update(set(faults) if element == f"switch:{switch}" else {element})
+
+    def replace_next(self) -> None:
+        """Puts back one that is due. One with supply on both sides waits: it would make a loop."""
+        for switch, faults in self._out.items():
+            beside = self._plant.topology.buses_beside(switch)
+            if not faults and sum(map(self._plant.is_live, beside)) < 2:
+                self.overrule(switch, True)
+                self._move(switch, True, "replace")
+                return
 
     def _indicate(self, feeds: Sequence[Feed]) -> list[str]:
         passed = {switch for feed in feeds for switch in self.passed(feed)}
@@ -86,18 +104,22 @@ class Protection:
 
     def _trip(self, breaker: str) -> None:
         self._timing.discard(breaker)
-        if breaker not in map(self.breaker_of, self._plant.feeds()):
+        faults = {feed.fault for feed in self._plant.feeds() if self.breaker_of(feed) == breaker}
+        if not faults:
             self._shots.pop(breaker, None)
             return
         shots = self._shots.get(breaker, 0)
-        if shots < len(self._reclose_s):
+        fuse = self._plant.topology.switches[breaker].kind == "fuse"
+        if shots < len(self._reclose_s) and not fuse:
             self._shots[breaker] = shots + 1
             self._reclose_at_s[breaker] = at_s = self._agenda.now_s + self._reclose_s[shots]
             self._agenda.at(at_s, partial(self._reclose, breaker, at_s))
             self._move(breaker, False, "trip")
         else:
             self._devices[breaker].lockout = True
-            self._move(breaker, False, "lockout")
+            if fuse or self._devices[breaker].controller is None:
+                self._out[breaker] = faults
+            self._move(breaker, False, "blow" if fuse else "lockout")
 
     def _reclose(self, breaker: str, at_s: float) -> None:
         if self._reclose_at_s.get(breaker) == at_s:

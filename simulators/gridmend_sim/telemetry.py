@@ -31,10 +31,14 @@ class Telemetry:
 
     def __init__(self, plant: Plant, wall: Callable[[], datetime]) -> None:
         self._plant, self._wall = plant, wall
-        self.devices = {s.id: Device(s.controller or s.id) for s in plant.network.switches}
+        self.devices = {
+            s.id: Device((s.controller or s.id) if s.controlled else None)
+            for s in plant.network.switches
+        }
         self.stations = {GATEWAY: Station()}
         for switch, device in self.devices.items():
-            self.stations.setdefault(device.controller, Station()).switches.append(switch)
+            if device.controller:
+                self.stations.setdefault(device.controller, Station()).switches.append(switch)
         self.faults: dict[str, bool] = {}
         self.serial = 0
         self._outbox: list[Publication] = []
@@ -60,7 +64,7 @@ class Telemetry:
 
     def switch(self, switch: str) -> None:
         device = self.devices[switch]
-        if ts := self._stamp(device.controller):
+        if device.controller and (ts := self._stamp(device.controller)):
             state = device.state(ts, self._plant.is_closed(switch))
             self._send(device.controller, topics.SWITCH_STATE, switch, state)
 
@@ -72,7 +76,7 @@ class Telemetry:
 
     def reading(self, reading: Reading) -> None:
         sender = self.devices[reading.switch].controller if reading.switch else GATEWAY
-        if ts := self._stamp(sender):
+        if sender is not None and (ts := self._stamp(sender)):
             body = Measurement(ts=ts, **reading.values)
             self._send(sender, topics.MEASUREMENT[reading.kind], reading.name, body)
 

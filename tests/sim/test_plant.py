@@ -6,7 +6,7 @@ from pathlib import Path
 import pandapower
 import pytest
 
-from gridmend_contracts import InputError, Network
+from gridmend_contracts import Network
 from gridmend_sim.plant import Plant
 
 
@@ -220,8 +220,3 @@ def test_ids_stay_text_and_nothing_is_written(tmp_path, monkeypatch):
     name = 'Öst 1.2 "kw=5" ! [x'
     assert Plant(one_line(2100, name, r=10, x=0)).voltage_pu(name) == pytest.approx(0.7)
     assert Path.cwd() == tmp_path and not list(tmp_path.iterdir())
-
-
-def test_an_unbalanced_network_is_refused():
-    with pytest.raises(InputError, match="only balanced"):
-        Plant(Network(buses=[{"id": "a", "base_kv": 1, "phases": [1, 2, 3]}]))

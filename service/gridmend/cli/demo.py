@@ -9,7 +9,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "scenario",
         nargs="?",
-        help="a file, or one-fault (the default), unreported, stuck-switch, repair, several-faults",
+        help="a file, or one-fault (the default), unreported, stuck-switch, repair, "
+        "several-faults, unbalanced",
     )
     parser.add_argument("--stay", action="store_true", help="keep running until Ctrl-C")
 

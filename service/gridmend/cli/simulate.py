@@ -40,10 +40,11 @@ def run(args: argparse.Namespace) -> int:
 
 def load_field(name: str) -> tuple["Field", Path]:
     """The field for a scenario, on this machine's clock, and the path of its network."""
-    from gridmend_contracts.scenario import check_scenario, read_scenario
+    from gridmend_contracts.scenario import read_scenario
     from gridmend_sim.field import Field
     from gridmend_sim.plant import Plant
     from gridmend_sim.scenarios import scenario_path
+    from gridmend_sim.scenarios.names import check_names
 
     path = scenario_path(name)
     scenario = read_scenario(path)
@@ -51,6 +52,6 @@ def load_field(name: str) -> tuple["Field", Path]:
         plant = Plant(load_network(scenario.network, beside=path))
     except InputError as error:
         raise InputError(f"{path}: network: {error}") from None
-    check_scenario(scenario, plant.network, str(path))
+    check_names(scenario, plant.network, str(path))
     field = Field(plant, scenario, lambda _: datetime.now(UTC))
     return field, network_path(scenario.network, beside=path)

@@ -31,8 +31,14 @@ def _safe_to_close(field: Field, switch: str) -> bool:
     hot = (name for name, device in field.devices.items() if device.hot_line)
     if any(joined.intersection(topology.buses_beside(name)) for name in hot):
         return False
+    narrow = any(
+        branch == topology.switches[switch].branch for branch, _ in plant.conductors.partial
+    )
+    if narrow and not topology.switches[switch].closed and not any(map(plant.is_live, joined)):
+        return False  # Nobody can tell yet from which side such a tie will be fed.
     field.update_loads()
-    return not foresee(plant, switch, True).violations
+    hazards = foresee(plant, switch, True)
+    return not (hazards.violations or hazards.missing_phase)
 
 
 def mend_equipment(field: Field) -> None:

@@ -1,6 +1,6 @@
 """Makes a storm from a seed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from random import Random
 
 from gridmend_contracts import InputError, Network
@@ -18,20 +18,35 @@ def draw_storm(seed: int, network: Network) -> Storm:
     return _Draw(seed, network).storm()
 
 
+def _zones(network: Network, topology: Topology, borders: Set[str]) -> dict[str, str]:
+    """A name for each bus's zone. A balanced network's storms are drawn bus by bus."""
+    if network.balanced:
+        return {bus.id: bus.id for bus in network.buses}
+    zone: dict[str, str] = {}
+    for bus in network.buses:
+        if bus.id not in zone:
+            zone |= dict.fromkeys(topology.reach(borders, bus.id), bus.id)
+    return zone
+
+
 class _Draw:
     """Trouble is put near the faults, in place and in time: elsewhere it would test nothing."""
 
     def __init__(self, seed: int, network: Network) -> None:
         self.seed, self.network, self.random = seed, network, Random(seed)
         self.topology = Topology(network)
-        self.ties = [switch.id for switch in network.switches if not switch.closed]
+        self.controlled = [switch.id for switch in network.switches if switch.controlled]
+        opened = {switch.id for switch in network.switches if not switch.closed}
+        self.ties = [switch for switch in self.controlled if switch in opened]
         self.grids = [source.id for source in network.sources if source.kind == "grid"]
-        self.tree = self.topology.trace(set(self.ties), self.grids)
+        self.tree = self.topology.trace(opened, self.grids)
+        self.zone = _zones(network, self.topology, set(self.controlled) | opened)
         self.breaker_of = {
             bus: switch
             for bus in self.tree.source_of
             for switch in reversed(self.topology.switches_above(self.tree, bus))
             if self.topology.switches[switch].kind == "breaker"
+            and self.topology.switches[switch].controlled
         }
         if not self.breaker_of:
             raise InputError(f"{network.name or 'the network'}: a storm needs a closed breaker")
@@ -63,10 +78,12 @@ class _Draw:
         ends_s += [outage.at_s + outage.duration_s for outage in outages]
         calm_s = max(ends_s) + random.uniform(1, 30)
         metered = random.random() < 0.3
+        # With taps held, light load raises voltages: a plan for more load is then no safer.
+        varied = random.random() < 0.5 and self.network.balanced
         scenario = events.Scenario(
             network=self.network.name or "unnamed",
             events=tuple(sorted(played, key=lambda event: event.at_s)),
-            profiles=(self.profile(metered, calm_s),) if random.random() < 0.5 else (),
+            profiles=(self.profile(metered, calm_s),) if varied else (),
             measurement_interval_s=45.0 if metered else 15.0,
             metered=metered,
             trip_time_s=TRIP_TIME_S,
@@ -93,9 +110,11 @@ class _Draw:
 
     def switch(self) -> str:
         _, bus = self.random.choice(self.struck)
-        everywhere = list(self.topology.switches)
-        beside = [s for s in everywhere if bus in self.topology.buses_beside(s)]
-        above = self.topology.switches_above(self.tree, bus)
+        everywhere, zone, topology = self.controlled, self.zone, self.topology
+        beside = [s for s in everywhere if zone[bus] in map(zone.get, topology.buses_beside(s))]
+        above = [
+            s for s in topology.switches_above(self.tree, bus) if topology.switches[s].controlled
+        ]
         pool = self.random.choice((beside, beside, self.ties, self.ties, above, everywhere))
         return self.random.choice(pool or everywhere)
 
@@ -120,7 +139,9 @@ class _Draw:
             bus = random.choice(pool)
             branch, upstream = self.tree.upstream[bus]
             # Apart, so that the repair of one is never taken for the repair of another.
-            free = [b for b in free if b not in (bus, upstream) and self.tree.upstream[b][1] != bus]
+            zone, above = self.zone, self.tree.upstream
+            free = [b for b in free if zone[b] not in (zone[bus], zone[upstream])]
+            free = [b for b in free if zone[above[b][1]] != zone[bus]]
             self.struck.append((at_s, bus))
             element = f"bus:{bus}" if random.random() < 0.65 else f"branch:{branch}"
             permanent = hidden or random.random() < 0.88
@@ -185,8 +206,7 @@ class _Draw:
         for event in played:
             unseen: list[str] = []
             if isinstance(event, events.Controller) and not event.online:
-                switches = self.topology.switches
-                unseen = [s for s in switches if self.controller(s) == event.controller]
+                unseen = [s for s in self.controlled if self.controller(s) == event.controller]
             elif isinstance(event, events.Sensor) and event.position_known is False:
                 unseen = [event.switch]
             if unseen and self.random.random() < 0.5:

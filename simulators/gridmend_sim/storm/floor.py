@@ -6,11 +6,15 @@ normal position, and the best single tie is closed. What breaks a limit is left 
 
 from collections.abc import Iterable, Set
 
+from gridmend_contracts import Violation
 from gridmend_contracts.elements import split_element
+from gridmend_sim.limits import worsened
 from gridmend_sim.plant import Plant
 
 LOAD_FACTOR = 1.01
 """A little above nominal, so that the floor never rests on a state at the very edge of a limit."""
+LIGHT_FACTOR = 0.99
+"""The same for overvoltage and unbalance, which less load can make worse."""
 
 
 def floor_kw(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> float:
@@ -19,7 +23,10 @@ def floor_kw(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> float
     The plant's switches are left as they were, and its loads are not.
     """
     was_open, topology = plant.open_switches, plant.topology
-    plant.set_load_factors(dict.fromkeys(topology.loads, LOAD_FACTOR))
+    # The service cannot see that a fuse has blown, and so must plan as if it had not.
+    silent = (switch for switch in topology.switches.values() if not switch.controlled)
+    blown = {switch.id for switch in silent if switch.closed and switch.id in was_open}
+    _set(plant, was_open - blown)
     usable = [switch for switch in topology.switches if switch not in blocked]
     dark = set(keep_dark)
     for fault in plant.faults:
@@ -28,12 +35,16 @@ def floor_kw(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> float
         if own in usable:
             usable.remove(own)
             plant.set_switch(own, False)
-        elif own not in was_open:
+        elif own not in was_open - blown:
             dark.update(topology.buses_of(fault))
     normal = [switch for switch in usable if topology.switches[switch].closed]
     ties = [switch for switch in usable if not topology.switches[switch].closed]
     all_open = plant.open_switches.union(usable)
-    best_kw = _best_kw(plant, _Blocks(plant, all_open, dark), normal, ties)
+    best = _best(plant, _Blocks(plant, all_open, dark), _Trial(plant, all_open), normal, ties)
+    best_kw = 0.0
+    if best is not None:
+        _set(plant, best | blown)
+        best_kw = plant.served_kw()
     _set(plant, was_open)
     return best_kw
 
@@ -69,15 +80,43 @@ class _Blocks:
         return frozenset(opened)
 
 
-def _best_kw(plant: Plant, blocks: _Blocks, normal: list[str], ties: list[str]) -> float:
+class _Trial:
+    """Finds the violations that a plan answers for."""
+
+    def __init__(self, plant: Plant, all_open: frozenset[str]) -> None:
+        self._plant = plant
+        self._standing: dict[float, list[Violation]] = {LOAD_FACTOR: []}
+        if not plant.balanced:
+            # A regulator above the first breaker may be out of limits whatever is switched.
+            _set(plant, all_open)
+            for factor in (LOAD_FACTOR, LIGHT_FACTOR):
+                self._load(factor)
+                self._standing[factor] = plant.violations()
+
+    def violations(self) -> list[Violation]:
+        for factor, standing in self._standing.items():
+            self._load(factor)
+            if found := worsened(self._plant.violations(), standing):
+                return found
+        return []
+
+    def _load(self, factor: float) -> None:
+        self._plant.set_load_factors(dict.fromkeys(self._plant.topology.loads, factor))
+
+
+def _best(
+    plant: Plant, blocks: _Blocks, trial: _Trial, normal: list[str], ties: list[str]
+) -> frozenset[str] | None:
+    """The switches that the best plan leaves open, if any plan is within limits."""
     while True:
-        _set(plant, blocks.grow(normal))
-        shed = _to_shed(plant, set(normal))
+        _set(plant, base := blocks.grow(normal))
+        violations = trial.violations()
+        shed = _to_shed(plant, violations, set(normal))
         if not shed:
             break
         normal = [switch for switch in normal if switch not in shed]
-    if plant.violations() or plant.loops():
-        return 0.0
+    if violations or plant.loops():
+        return None
     base_kw, live, gains = plant.served_kw(), plant.tree.source_of, []
     for tie in ties:
         if sum(bus in live for bus in plant.topology.buses_beside(tie)) == 1:
@@ -85,15 +124,15 @@ def _best_kw(plant: Plant, blocks: _Blocks, normal: list[str], ties: list[str]) 
             gains.append((plant.served_kw(), opened))
     for served_kw, opened in sorted(gains, key=lambda gain: -gain[0]):
         _set(plant, opened)
-        if served_kw > base_kw and not (plant.loops() or plant.violations()):
-            return served_kw
-    return base_kw
+        if served_kw > base_kw and not (plant.loops() or trial.violations()):
+            return opened
+    return base
 
 
-def _to_shed(plant: Plant, usable: Set[str]) -> set[str]:
+def _to_shed(plant: Plant, violations: Iterable[Violation], usable: Set[str]) -> set[str]:
     """For each violation, the nearest usable switch above it."""
     shed = set()
-    for violation in plant.violations():
+    for violation in violations:
         buses = [bus for element in violation.elements for bus in plant.topology.buses_of(element)]
         for bus in buses or plant.tree.source_of:
             above = plant.topology.switches_above(plant.tree, bus)

@@ -86,6 +86,8 @@ class Judge(Witness):
             harms["opened_on_fault"] = f"breaks the current of the known fault at {broken[0]}"
         if hazards.loop:
             harms["loop"] = f"makes a loop of {', '.join(hazards.loop)}"
+        if hazards.missing_phase:
+            harms["missing_phase"] = f"feeds bus {hazards.missing_phase[0]} without all its phases"
         if hazards.violations:
             harms["limit"] = f"causes {hazards.violations[0]}"
         for switch in told.hot_lines:
@@ -133,4 +135,4 @@ def _excuses(change: Change, kind: BreachKind, told: Told) -> bool:
         return True
     if change.element in told.doubts:
         return False  # The service had been warned not to rely on this switch.
-    return kind == "loop" or change.cause in ("hand", "supply")
+    return kind in ("loop", "missing_phase") or change.cause in ("hand", "supply", "replace")

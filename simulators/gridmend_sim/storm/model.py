@@ -12,6 +12,7 @@ SITE = "storm"
 BreachKind = Literal[
     "closed_on_fault",
     "loop",
+    "missing_phase",
     "blocked_switch",
     "limit",
     "opened_on_fault",

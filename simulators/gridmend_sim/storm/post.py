@@ -72,13 +72,15 @@ class Post:
         delays_s = self._delays_s("commands", bounded=False)
         if not delays_s or min(delays_s) > TRANSIT_S:
             self._counts["commands lost or late"] += 1
-        if self._field.stations[controller].online:
+        if controller and self._field.stations[controller].online:
             session = self._sessions[controller]
             for delay_s in delays_s:
-                self._agenda.after(delay_s, partial(self._command, switch, payload, session))
+                self._agenda.after(
+                    delay_s, partial(self._command, controller, switch, payload, session)
+                )
 
-    def _command(self, switch: str, payload: bytes, session: int) -> None:
-        if session == self._sessions[self._field.devices[switch].controller]:
+    def _command(self, controller: str, switch: str, payload: bytes, session: int) -> None:
+        if session == self._sessions[controller]:
             self._field.command(switch, payload)
 
     def _lose_controller(self, will: Publication) -> None:

@@ -75,6 +75,8 @@ class Record:
     def block(self, switch: str) -> str | None:
         """Why a switch must not be commanded, where that is both true and delivered."""
         device = self._field.devices[switch]
+        if device.controller is None:
+            return device.block()
         offline = not self._field.stations[device.controller].online
         reasons = {"offline": offline and device.controller in self._offline}
         if switch in self._newest:
@@ -150,7 +152,7 @@ class Record:
             return _Clue(fault, serial, {}, area)
         picture = {}
         for name, switch in topology.switches.items():
-            if area.intersection(topology.buses_beside(name)):
+            if switch.controlled and area.intersection(topology.buses_beside(name)):
                 seen = name in passed and switch.fault_indicator
                 if field.devices[name].fault_seen != seen:
                     return None

@@ -121,6 +121,7 @@ class _World:
             or self.counts["commands lost or late"]
             or self.counts["closes onto a fault"]
             or any(entry.kind in ("failed", "unsafe") for entry in self.field.timeline)
+            or self.counts["blows"]
             or any(
                 isinstance(event, latching)
                 or (isinstance(event, events.Fault) and not (event.reported and event.permanent))

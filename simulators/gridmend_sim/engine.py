@@ -1,0 +1,33 @@
+"""An OpenDSS engine that holds one circuit."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import opendssdirect
+from numpy.typing import NDArray
+
+
+class Engine:
+    def __init__(self, commands: Iterable[str]) -> None:
+        # Otherwise making an engine moves the whole process to another folder.
+        opendssdirect.Basic.AllowChangeDir(False)
+        self.dss = opendssdirect.NewContext()
+        self.dss.Basic.AllowEditor(False)
+        self.dss.Text.Commands(list(commands))
+
+    def switch(self, part: str, closed: bool) -> None:
+        self.dss.Circuit.SetActiveElement(part)
+        move = self.dss.CktElement.Close if closed else self.dss.CktElement.Open
+        for terminal in (1, 2):
+            move(terminal, 0)
+
+    def forget(self) -> None:
+        """Starting from the last state's voltages would make the result depend on history."""
+        self.dss.YMatrix.SystemYChanged(True)
+        self.dss.YMatrix.SolutionInitialized(False)
+
+    def solve(self) -> tuple[NDArray[np.complex128], bool]:
+        """Each node's kV to ground, and whether OpenDSS has converged."""
+        self.dss.Solution.Solve()
+        node_kv = np.asarray(self.dss.Circuit.AllBusVolts()).view(np.complex128) / 1e3
+        return node_kv, bool(self.dss.Solution.Converged() and np.isfinite(node_kv).all())

@@ -1,0 +1,1 @@
+"""Unbalanced networks, conductor by conductor."""
