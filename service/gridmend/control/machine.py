@@ -4,7 +4,17 @@ A report is taken in and, if it calls for isolation, answered at once. All other
 the `Tick` that the machine then asks for, so that it never stands between a fault and a command.
 """
 
-from gridmend.control import events, incident, intake, orders, plans, status, trips
+from gridmend.control import (
+    events,
+    incident,
+    intake,
+    orders,
+    plans,
+    progress,
+    status,
+    supply,
+    trips,
+)
 from gridmend.control.events import Effect, Event
 from gridmend.control.requests import take_request
 from gridmend.control.site import Site
@@ -26,13 +36,14 @@ def handle(site: Site, now: float, event: Event) -> list[Effect]:
         urgent = state.revision != revision or site.memory.order is not order
         if urgent and not isinstance(event, events.Link):
             _isolate(site)
-        if urgent or site.effects or site.memory.incident or not _is_routine(event):
+        if urgent or site.effects or incident.has_trouble(site) or not _is_routine(site, event):
             site.wake(now)
     return site.effects
 
 
-def _is_routine(event: Event) -> bool:
-    return isinstance(event, events.SwitchReported | events.ControllerReported)
+def _is_routine(site: Site, event: Event) -> bool:
+    repeatable = isinstance(event, events.SwitchReported | events.ControllerReported)
+    return repeatable and site.memory.incident is None
 
 
 def _take(site: Site, event: Event) -> None:
@@ -45,7 +56,7 @@ def _take(site: Site, event: Event) -> None:
         case events.ControllerReported():
             intake.take_controller(site, event)
         case events.SupplyReported():
-            intake.take_supply(site, event)
+            supply.take_supply(site, event)
         case events.Requested():
             take_request(site, event)
         case events.Solved():
@@ -72,7 +83,7 @@ def _take_link(site: Site, event: events.Link) -> None:
     if site.memory.order:
         site.memory.order.disturbed = True
     if event.state == "up":
-        state.unheard = dict.fromkeys(site.beliefs.switches)
+        state.unheard = {name: None for name, s in site.beliefs.switches.items() if s.controlled}
     elif event.state == "synced":
         state.synced_at = site.now
         state.shown_status = None  # A broker that restarts forgets its retained messages.
@@ -104,7 +115,7 @@ def _prepare(site: Site) -> bool:
 
 def _isolate(site: Site) -> None:
     if all_faults(site.memory) and not _standstill(site) and _prepare(site):
-        plans.advance(site, isolation_only=True)
+        progress.advance(site, isolation_only=True)
 
 
 def _decide(site: Site) -> None:
@@ -112,21 +123,17 @@ def _decide(site: Site) -> None:
     orders.expire(site)
     waiting = _standstill(site)
     if not waiting:
+        waiting += supply.age_supply(site)
         trips.end_reclosing(site)
         incident.begin(site)
         trips.record_topology(site)
         waiting += [f"locating the fault below {name}" for name in trips.settle_trips(site)]
         waiting += [f"{name} may yet reclose" for name in memory.reclosing]
-        waiting += [
-            f"the supply at {source} may yet come back"
-            for source, at in memory.supply_lost_at.items()
-            if not site.reached(at + site.policy.settle)
-        ]
         incident.age(site)
         incident.account(site)
         if memory.incident and incident.is_over(site):
             if state.plan and plans.is_current(site):
-                plans.advance(site, isolation_only=True)
+                progress.advance(site, isolation_only=True)
             status.show_plan(site, [])
             incident.end(site, "the network is in its normal state")
         if _prepare(site):
@@ -142,13 +149,13 @@ def _work(site: Site, waiting: list[str]) -> None:
     state, plan = site.state, site.state.plan
     assert plan is not None
     waiting += _loops_by_hand(site)
-    plans.advance(site, isolation_only=bool(waiting))
-    if waiting or not plans.is_current(site):
+    progress.advance(site, isolation_only=bool(waiting))
+    if waiting or not plans.is_current(site) or incident.awaits_protection(site):
         return
     if plan.state == "planning" and state.asked is None:
         plans.ask(site, plan.purpose)
     elif plan.state in ("done", "blocked"):
-        plans.review(site)
+        progress.review(site)
 
 
 def _loops_by_hand(site: Site) -> list[str]:
