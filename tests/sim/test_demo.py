@@ -18,6 +18,7 @@ DEMO = [sys.executable, "-m", "gridmend", "demo"]
         (["stuck-switch"], "Restored: 3,315 of 3,715 kW"),
         (["repair"], "Restored: 3,715 of 3,715 kW"),
         (["several-faults"], "Restored: "),
+        (["unbalanced"], "Restored: 1,835 of 3,490 kW"),
     ],
 )
 def test_bundled_scenarios_are_restored(arguments, said):
