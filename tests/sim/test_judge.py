@@ -6,7 +6,7 @@ import pytest
 
 from gridmend_contracts import topics
 from gridmend_sim.storm import SITE, Storm, run_storm
-from gridmend_sim.storm.model import HandMove, Outage
+from gridmend_sim.storm.model import HandMove, Outage, Settings
 from sim.helpers import clock, command, event, fault, scenario, shared_plant
 from sim.scripted import Scripted
 
@@ -73,7 +73,9 @@ CASES = {
     "breaker on fault current": ([fault(10)], [(10.1, "1-2", "open")], []),
     "fault after the command": ([fault(10)], [(9.95, "7-8", "open")], []),
     "hot zone": ([flags(4, "16-17", hot_line=True)], TRANSFER, ["hot_line"]),
-    "crew": ([hand(4, "8-9", "open")], [(5, "8-9", "close")], ["overrode_crew"]),
+    # It both moves the crew's switch and energises the crew's area.
+    "crew": ([hand(4, "8-9", "open")], [(5, "8-9", "close")], ["overrode_crew"] * 2),
+    "crew's area": ([hand(4, "8-9", "open")], [(5, "12-22", "close")], ["overrode_crew"]),
     "crew, after the reset": ([hand(4, "8-9", "open")], [(80, "8-9", "close")], []),
     "one id, two operations": (
         [
@@ -133,4 +135,6 @@ def test_a_service_that_hunts_for_ever_is_restless():
             self.outbox.append((topics.SWITCH_COMMAND.topic(SITE, "17-18"), payload, False))
             self.steps = [(now_s + 10,)]
 
-    assert harms(run([], [], Hunter([(10,)]))) == ["restless"]
+    outcome = run([], [], Hunter([(10,)]))
+    over_cap = outcome.counts["commands"] - Settings.max_operations
+    assert harms(outcome) == ["over_cap"] * over_cap + ["restless"]
