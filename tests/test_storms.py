@@ -22,6 +22,7 @@ FEEDER = "baran-wu-33"
         *((FEEDER, first) for first in range(0, 250, BATCH)),
         ("das-70", 0),
         ("mantovani-136", 0),
+        ("ieee123", 0),
     ],
 )
 def test_no_breach(network, first):
