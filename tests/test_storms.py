@@ -87,8 +87,8 @@ def policy(**settings):
 def no_voltage_limits(patch):
     real = storm._models
 
-    def models(name):
-        grid, plant = real(name)
+    def models(name, overlay):
+        grid, plant = real(name, overlay)
         return replace(grid, v_min_pu=grid.v_min_pu * 0), plant
 
     patch(storm, "_models", models)

@@ -14,7 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    network = load_network(args.network)
+    network = load_network(args.network, overlay=args.overlay)
     from gridmend.grid.report import check_network
 
     with naming(args.network):

@@ -3,13 +3,14 @@
 import argparse
 from pathlib import Path
 
-from gridmend.cli.networks import load_network, print_notes
+from gridmend.cli.networks import add_overlay_argument, load_network, print_notes
 from gridmend_contracts import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", help="a file or a bundled name")
     parser.add_argument("out", type=Path, metavar="OUT.json", help="replaced if it exists")
+    add_overlay_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -17,7 +18,7 @@ def run(args: argparse.Namespace) -> int:
 
     if args.out.suffix.lower() != ".json":
         raise InputError(f"{args.out}: the name of the file to write must end in .json")
-    network = load_network(args.network)
+    network = load_network(args.network, overlay=args.overlay)
     print_notes(args.network, network)
     try:
         args.out.write_text(dump_native(network), encoding="utf-8")

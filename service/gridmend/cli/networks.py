@@ -30,10 +30,10 @@ def network_path(name: str, beside: Path | None = None) -> Path:
     raise InputError(f"{name}: neither a file nor a bundled network ({', '.join(bundled)})")
 
 
-def load_network(name: str, beside: Path | None = None) -> Network:
+def load_network(name: str, beside: Path | None = None, overlay: Path | None = None) -> Network:
     from gridmend.formats import read_network
 
-    return read_network(network_path(name, beside))
+    return read_network(network_path(name, beside), overlay)
 
 
 def print_notes(name: str, network: Network) -> None:
@@ -41,8 +41,13 @@ def print_notes(name: str, network: Network) -> None:
         print(f"gridmend: {name}: note: {note}", file=sys.stderr)
 
 
+def add_overlay_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overlay", type=Path, metavar="FILE", help="changes to the network")
+
+
 def add_network_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", help=f"a file, or one of {', '.join(bundled_networks())}")
+    add_overlay_argument(parser)
     parser.add_argument("--v-min", type=positive, metavar="PU", help="for every bus")
     parser.add_argument("--v-max", type=positive, metavar="PU", help="for every bus")
     parser.add_argument("--json", action="store_true", help="output for programs")

@@ -14,7 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     config = read_settings(args, Config)
-    network = load_network(config.network)
+    network = load_network(config.network, overlay=config.overlay)
     from gridmend.grid.model import build_grid
     from gridmend.runtime.claim import RivalError
     from gridmend.runtime.daemon import log, serve

@@ -34,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    network = load_network(args.network)
+    network = load_network(args.network, overlay=args.overlay)
     cases = list(_read_cases(args))
     from gridmend.grid.model import build_grid
     from gridmend.grid.situation import from_file, locate

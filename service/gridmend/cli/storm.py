@@ -6,9 +6,10 @@ import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gridmend.cli.networks import load_network
+from gridmend.cli.networks import add_overlay_argument, load_network
 from gridmend_contracts.files import naming
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", nargs="?", default="baran-wu-33", help="default: baran-wu-33")
+    add_overlay_argument(parser)
     parser.add_argument("--seed", type=int, default=0, help="the first seed (0)")
     parser.add_argument("--count", type=_count, default=1, help="one storm shows its timeline (1)")
     parser.add_argument("--jobs", type=_count, default=1, help="processes to use (1)")
@@ -33,21 +35,21 @@ def _count(text: str) -> int:
 
 
 @cache
-def _models(name: str) -> tuple["Grid", "Plant"]:
+def _models(name: str, overlay: Path | None) -> tuple["Grid", "Plant"]:
     from gridmend.grid.model import build_grid
     from gridmend_sim.plant import Plant
 
-    network = load_network(name)
+    network = load_network(name, overlay=overlay)
     with naming(name):
         return build_grid(network), Plant(network)
 
 
-def play(name: str, seed: int) -> tuple["Outcome", "VirtualService"]:
+def play(name: str, seed: int, overlay: Path | None = None) -> tuple["Outcome", "VirtualService"]:
     from gridmend.control.policy import Policy
     from gridmend.runtime.virtual import VirtualService
     from gridmend_sim.storm import SITE, draw_storm, run_storm
 
-    grid, plant = _models(name)
+    grid, plant = _models(name, overlay)
     storm = draw_storm(seed, grid.network)
     wanted = storm.settings
     policy = Policy(
@@ -66,20 +68,21 @@ def play(name: str, seed: int) -> tuple["Outcome", "VirtualService"]:
     return run_storm(storm, plant, service), service
 
 
-def _tally(name: str, seed: int) -> tuple[list[str], Counter[str]]:
-    outcome, service = play(name, seed)
+def _tally(name: str, overlay: Path | None, seed: int) -> tuple[list[str], Counter[str]]:
+    outcome, service = play(name, seed, overlay)
     service.journal.close()
     counts = Counter(outcome.counts) + Counter(excused=len(outcome.excused))
     return [f"seed {seed}: {breach}" for breach in outcome.breaches], counts
 
 
 def run(args: argparse.Namespace) -> int:
-    _models(args.network)
+    _models(args.network, args.overlay)
     if args.count == 1 and not args.json:
-        return _show(*play(args.network, args.seed))
+        return _show(*play(args.network, args.seed, args.overlay))
     breaches: list[str] = []
     totals: Counter[str] = Counter()
-    seeds, job = range(args.seed, args.seed + args.count), partial(_tally, args.network)
+    seeds = range(args.seed, args.seed + args.count)
+    job = partial(_tally, args.network, args.overlay)
     with ProcessPoolExecutor(args.jobs) as pool:
         results = pool.map(job, seeds, chunksize=20) if args.jobs > 1 else map(job, seeds)
         for done, (found, counts) in enumerate(results, 1):
@@ -94,7 +97,8 @@ def run(args: argparse.Namespace) -> int:
         print(line)
     print(f"{args.count:,} storms, {len(breaches) or 'no'} breaches")
     if breaches:
-        print(f"To see one: gridmend storm {args.network} --seed SEED")
+        overlay = f" --overlay {args.overlay}" if args.overlay else ""
+        print(f"To see one: gridmend storm {args.network}{overlay} --seed SEED")
     return bool(breaches)
 
 

@@ -2,28 +2,33 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from gridmend_contracts import InputError, Network
-from gridmend_contracts.files import read_data, validate
+from gridmend_contracts.files import FileModel, validate
 
 _FORMAT = Network.model_fields["format"].default
 _VERSION = Network.model_fields["version"].default
 
 
-def read_native(path: Path) -> Network:
-    data = read_data(path)
+def from_native(data: Any, path: Path) -> Network:
     if not isinstance(data, dict):
         raise InputError(f"{path}: not a network: expected an object with buses and branches")
-    # These two come first: they explain every other complaint that the model would make.
-    if data.get("format", _FORMAT) != _FORMAT:
-        raise InputError(f"{path}: format: expected {_FORMAT!r}, found {data['format']!r:.60}")
+    check_header(data, Network, path)
+    return validate(Network, data, str(path))
+
+
+def check_header(data: dict[str, Any], model: type[FileModel], path: Path) -> None:
+    """These two fields come first: they explain every other complaint that the model would make."""
+    name, newest = (model.model_fields[field].default for field in ("format", "version"))
+    if data.get("format", name) != name:
+        raise InputError(f"{path}: format: expected {name!r}, found {data['format']!r:.60}")
     version = data.get("version")
-    if isinstance(version, int | float) and version > _VERSION:
+    if isinstance(version, int | float) and version > newest:
         raise InputError(
             f"{path}: version: the file is version {version}, and this gridmend reads"
-            f" version {_VERSION}; upgrade gridmend"
+            f" version {newest}; upgrade gridmend"
         )
-    return validate(Network, data, str(path))
 
 
 def dump_native(network: Network) -> str:

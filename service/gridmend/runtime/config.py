@@ -57,6 +57,7 @@ class Storage(FileModel):
 
 class Config(Policy, Storage, Connection):
     network: str = Field(min_length=1, description="a file or a bundled name")
+    overlay: Path | None = Field(None, description="a file of changes to the network")
     http: str = Field("127.0.0.1:9470", description="HOST:PORT for /metrics, /healthz and /readyz")
     journal_mb: float = Field(256, ge=1, le=1e6, description="the journal's size limit")
 
@@ -125,6 +126,6 @@ def _read_file(path: Path) -> dict[str, Any]:
         if key not in Config.model_fields:
             raise InputError(f"{path}: {key}: unknown setting")
         is_path = key.endswith(("_file", "_dir")) or (key == "network" and "." in str(value))
-        if is_path and isinstance(value, str):
+        if (is_path or key == "overlay") and isinstance(value, str):
             values[key] = str(path.parent / value)
     return values

@@ -1,0 +1,183 @@
+"""Applies an overlay file to a network."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from gridmend.formats.names import Names, fresh_id
+from gridmend.formats.native import check_header
+from gridmend_contracts import Branch, Bus, InputError, Load, Network, Shunt, Source, Switch
+from gridmend_contracts.files import FileModel, Model, explain, naming, read_data, validate
+from gridmend_contracts.overlay import MATRICES, POWERS, Overlay
+
+Fields = dict[str, Any]
+Parts = dict[str, dict[str, Any]]  # By group, then by id.
+
+# A group refers only to those before it.
+_GROUPS: dict[str, tuple[str, type[FileModel]]] = {
+    "buses": ("bus", Bus),
+    "branches": ("branch", Branch),
+    "loads": ("load", Load),
+    "shunts": ("shunt", Shunt),
+    "sources": ("source", Source),
+    "switches": ("switch", Switch),
+}
+_REFERENCES = {
+    "bus": "buses",
+    "from_bus": "buses",
+    "to_bus": "buses",
+    "branch": "branches",
+    "load": "loads",
+}
+_SETTINGS = {"name", "objective", "reserve", "endurance_h"}
+
+
+def read_overlay(path: Path) -> Overlay:
+    data = read_data(path)
+    if not isinstance(data, dict):
+        raise InputError(f"{path}: not an overlay: expected an object")
+    check_header(data, Overlay, path)
+    for group in _GROUPS:
+        if isinstance(data.get(group), list):
+            raise InputError(
+                f"{path}: {group}: expected entries by id, as [{group}.ID], not a list"
+            )
+    return validate(Overlay, data, str(path))
+
+
+def apply_overlay(network: Network, overlay: Overlay) -> Network:
+    given = overlay.model_dump(exclude_unset=True)
+    # Told by the ids and not by the file's suffix, so that it holds after `convert` too.
+    any_case = all(part.id == part.id.lower() for part in (*network.buses, *network.branches))
+    parts: Parts = {group: {p.id: p for p in getattr(network, group)} for group in _GROUPS}
+    names: dict[str, Names] = {}
+    wanted: dict[tuple[str, str], bool] = {}
+    for group, (kind, model) in _GROUPS.items():
+        entries = given.get(group, {})
+        defaults = given.get("defaults", {}).get(group) or {}
+        defaults = _resolved(defaults, names, f"defaults.{group}")
+        entries = {key: _resolved(entry, names, f"{group}.{key}") for key, entry in entries.items()}
+        if group == "switches":
+            _add_switches(parts[group], wanted, entries)
+        known = Names.of(kind, parts[group].values(), any_case)
+        changes: dict[str, tuple[str, Fields]] = {
+            name: (f"defaults.{group}, on {name!r}", {}) for name in parts[group] if defaults
+        }
+        for name, (place, entry) in (changes | _by_id(group, entries, known)).items():
+            old = parts[group].get(name)
+            fields = old.model_dump(exclude_defaults=True) if old else {"id": name}
+            fields = _changed(_changed(fields, defaults), entry)
+            if fields.pop("switch", False):
+                wanted[kind, name] = True
+            elif "switch" in entry:
+                wanted[kind, name] = False
+            with naming(place):
+                if old is None:
+                    _require_complete(group, fields, known)
+                    fields = _usual(group, fields, parts["buses"], network) | fields
+                parts[group][name] = _validated(model, _spread(fields))
+        names[group] = Names.of(kind, parts[group].values(), any_case)
+    _require_connected(network, parts)
+    settings = overlay.model_dump(include=_SETTINGS, exclude_none=True)
+    lists = {group: tuple(found.values()) for group, found in parts.items()}
+    return _validated(Network, dict(network) | settings | lists)
+
+
+def _resolved(entry: Fields, names: dict[str, Names], place: str) -> Fields:
+    """The entry, with each id that it refers to spelt as the network spells it."""
+    found = {}
+    for field, group in _REFERENCES.items():
+        if (name := entry.get(field)) is not None:
+            found[field] = names[group].find(name)
+            if found[field] is None:
+                raise InputError(f"{place}.{field}: {names[group].absent(name)}")
+    return entry | found
+
+
+def _by_id(group: str, entries: dict[str, Fields], known: Names) -> dict[str, tuple[str, Fields]]:
+    """Each entry with its place in the file, by the id of the element that it means."""
+    found: dict[str, tuple[str, Fields]] = {}
+    places: dict[str, str] = {}
+    for key, entry in entries.items():
+        name, place = known.find(key), f"{group}.{key}"
+        if (first := places.setdefault(name or known.fold(key), place)) != place:
+            raise InputError(f"{place}: {first} is the same {known.kind}")
+        found[name or key] = place, entry
+    return found
+
+
+def _changed(fields: Fields, change: Fields) -> Fields:
+    kept = {name: value for name, value in fields.items() if name not in change.get("unset", ())}
+    return kept | {name: value for name, value in change.items() if name != "unset"}
+
+
+def _require_complete(group: str, fields: Fields, known: Names) -> None:
+    needed = [name for name, field in _GROUPS[group][1].model_fields.items() if field.is_required()]
+    if group == "branches" and "admittance" not in fields:
+        needed += ["r_ohm", "x_ohm"]
+    if group == "switches" and not fields.keys() & {"branch", "load"}:
+        needed.append("branch or load")
+    if missing := [name for name in needed if name not in fields]:
+        raise InputError(f"{known.absent(fields['id'])}; a new one needs {', '.join(missing)}")
+
+
+def _usual(group: str, fields: Fields, buses: dict[str, Bus], network: Network) -> Fields:
+    """What a new element has unless it says otherwise."""
+    if group == "switches":
+        return {}
+    if group == "buses":
+        return {"phases": sorted({phase for bus in network.buses for phase in bus.phases})}
+    ends = [buses[fields[end]] for end in ("bus", "from_bus", "to_bus") if end in fields]
+    phases = sorted(set(ends[0].phases) & set(ends[-1].phases))
+    if not phases and "phases" not in fields:
+        raise InputError(f"buses {ends[0].id!r} and {ends[-1].id!r} have no phase in common")
+    # A grid source has no limit, so a forgotten `kind` must not make one.
+    return {"phases": phases} | ({"kind": "generator"} if group == "sources" else {})
+
+
+def _spread(fields: Fields) -> Fields:
+    """Plain numbers as the lists and matrices that they stand for."""
+    count = len(fields.get("phases", (1,)))
+    legs = 1 if count == 2 and fields.get("connection") == "delta" else count
+    spread: Fields = {}
+    for name, value in fields.items():
+        if name in POWERS and isinstance(value, float):
+            spread[name] = [value / legs] * legs
+        elif name in MATRICES and isinstance(value, float):
+            spread[name] = [[value if i == j else 0 for j in range(count)] for i in range(count)]
+    return fields | spread
+
+
+def _add_switches(
+    switches: dict[str, Switch], wanted: dict[tuple[str, str], bool], entries: dict[str, Fields]
+) -> None:
+    """The switches that `switch = true` asks for, where no other is on the element."""
+    present = [*map(dict, switches.values()), *entries.values()]
+    switched = {(kind, switch.get(kind)) for switch in present for kind in ("branch", "load")}
+    taken = {*switches, *(key for key, entry in entries.items() if entry.keys() & _REFERENCES)}
+    for (kind, name), asked in wanted.items():
+        if asked and (kind, name) not in switched:
+            fields = {"id": fresh_id(name, taken), kind: name}
+            switches[fields["id"]] = validate(Switch, fields, f"the switch for {kind} {name!r}")
+        elif not asked and (kind, name) in switched:
+            raise InputError(
+                f"{_REFERENCES[kind]}.{name}.switch: false does not remove the switch that it has;"
+                " give that switch controlled = false"
+            )
+
+
+def _require_connected(network: Network, parts: Parts) -> None:
+    """A new bus that no branch reaches is most likely a misspelt one."""
+    reached = {end for b in parts["branches"].values() for end in (b.from_bus, b.to_bus)}
+    known = Names.of("bus", network.buses, any_case=False)
+    for name in parts["buses"]:
+        if name not in reached and known.find(name) is None:
+            raise InputError(f"buses.{name}: {known.absent(name)}; a new one needs a branch to it")
+
+
+def _validated(model: type[Model], fields: Fields) -> Model:
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None

@@ -1,0 +1,121 @@
+"""Loads, shunts and sources."""
+
+import math
+from collections.abc import Iterator
+
+from gridmend.formats.pandapower.draft import Draft, Fields, tidy
+from gridmend.formats.pandapower.tables import Row
+
+_TECHNOLOGY_WORDS = {"pv": ("pv", "solar"), "fuel": ("chp", "diesel", "gas", "fuel")}
+# pandapower's loads keep their law at any voltage, where OpenDSS's turn into impedances.
+_AT_ANY_VOLTAGE = {"v_low_pu": 0, "v_min_pu": 0, "v_max_pu": 10}
+
+
+def add_attached(draft: Draft) -> None:
+    for row, bus in _present(draft, "load", "asymmetric_load", "motor", "ward"):
+        draft.add("loads", row, bus=draft.ids[bus], response=response(row), **_legs(draft, row, 1))
+        if row.table == "ward":
+            kva = complex(row.number("pz_mw"), row.number("qz_mvar")) * 1e3
+            draft.add("shunts", draft.ids[row], bus=draft.ids[bus], **draft.powers(kva))
+    for row, bus in _present(draft, "shunt"):
+        if row.flag("step_dependency_table"):
+            draft.note(row, "the step characteristic is not followed, only the steps")
+        bus_kv = bus.positive("vn_kv")
+        scale = 1e3 * row.number("step", 1) * (bus_kv / row.positive("vn_kv", bus_kv)) ** 2
+        kva = complex(row.number("p_mw", 0), row.number("q_mvar")) * scale
+        draft.add("shunts", row, bus=draft.ids[bus], **draft.powers(kva))
+    held: set[Row] = set()
+    for row, bus in _present(draft, "ext_grid", "gen", "sgen", "asymmetric_sgen", "storage"):
+        if row.table != "ext_grid" and not row.flag("slack"):
+            draft.add("sources", row, bus=draft.ids[bus], **_generator(draft, row))
+        elif bus in held:
+            draft.note(row, "left out, as its bus has another grid source")
+        else:
+            held.add(bus)
+            v_pu, angle_deg = row.positive("vm_pu"), row.number("va_degree", 0)
+            draft.add("sources", row, bus=draft.ids[bus], v_pu=v_pu, angle_deg=angle_deg)
+
+
+def response(row: Row) -> Fields | None:
+    """How a load follows its voltage, or None at constant power."""
+    shares = {}
+    for power in "pq":
+        # Before pandapower 3.1, one figure stood for both powers.
+        z, i = (
+            row.number(f"const_{law}_{power}_percent", row.number(f"const_{law}_percent", 0)) / 100
+            for law in "zi"
+        )
+        if z + i > 1 + 1e-9:
+            raise row.error(f"const_z_{power}_percent", "with constant current, it is above 100%")
+        shares[f"zip_{power}"] = z, i, tidy(1 - z - i)
+    if all(share == (0, 0, 1) for share in shares.values()):
+        return None
+    return {"model": "zip", **shares, **_AT_ANY_VOLTAGE}
+
+
+def phase_kva(row: Row) -> list[complex]:
+    """Of an asymmetric load or generator, before scaling."""
+    return [complex(row.number(f"p_{n}_mw"), row.number(f"q_{n}_mvar", 0)) * 1e3 for n in "abc"]
+
+
+def _present(draft: Draft, *tables: str) -> Iterator[tuple[Row, Row]]:
+    for row in draft.net.rows(*tables):
+        bus = draft.net.follow(row, "bus")
+        if not row.in_service:
+            draft.note(row, "left out, as out of service")
+        elif draft.reaches(row, bus):
+            yield row, bus
+
+
+def _legs(draft: Draft, row: Row, sign: int) -> Fields:
+    scale = sign * row.number("scaling", 1)
+    if row.table.startswith("asymmetric"):
+        powers = draft.powers([kva * scale for kva in phase_kva(row)])
+    else:
+        powers = draft.powers(_total_mva(row) * 1e3 * scale)
+    delta = len(draft.phases) == 3 and row.text("type") == "delta"
+    return powers | {"connection": "delta" if delta else "wye"}
+
+
+def _total_mva(row: Row) -> complex:
+    if row.table == "ward":
+        return complex(row.number("ps_mw"), row.number("qs_mvar"))
+    if row.table != "motor":
+        return complex(row.number("p_mw"), row.number("q_mvar", 0))
+    if (cos_phi := row.positive("cos_phi")) > 1:
+        raise row.error("cos_phi", "cannot be above 1")
+    share = row.number("loading_percent", 100) / row.positive("efficiency_percent", 100)
+    return row.number("pn_mech_mw") * share * complex(1, math.tan(math.acos(cos_phi)))
+
+
+def _generator(draft: Draft, row: Row) -> Fields:
+    # pandapower counts a store's power as it does a load's.
+    sign, most = (-1, "min_p_mw") if row.table == "storage" else (1, "max_p_mw")
+    fields = _legs(draft, row, sign) | {"kind": "generator"}
+    for name, limit in (
+        ("rating_kw", row.limit(most, sign * 1e3)),
+        ("rating_kva", row.limit("sn_mva", 1e3)),
+    ):
+        fields[name] = limit and tidy(limit)
+    if row.table == "storage":
+        return fields | {"technology": "storage"} | _energy(row)
+    for technology, words in _TECHNOLOGY_WORDS.items():
+        if any(word in row.text("type") for word in words):
+            fields["technology"] = technology
+    if row.table == "gen":
+        solved = draft.net.get("res_gen", row.index)
+        q_mvar = solved.number("q_mvar") if solved and solved.has("q_mvar") else None
+        output = "no reactive power" if q_mvar is None else "the reactive power of the saved result"
+        draft.note(row, f"does not hold its voltage, and gives {output}")
+        fields["q_kvar"] = draft.powers(1e3j * (q_mvar or 0))["q_kvar"]
+    return fields
+
+
+def _energy(row: Row) -> Fields:
+    if (full_kwh := row.limit("max_e_mwh", 1e3)) is None:
+        return {}
+    floor_kwh = row.number("min_e_mwh", 0) * 1e3
+    levels = {"capacity_kwh": full_kwh}
+    if row.has("soc_percent"):
+        levels["energy_kwh"] = full_kwh * row.number("soc_percent") / 100
+    return {name: tidy(max(kwh - floor_kwh, 0)) for name, kwh in levels.items()}

@@ -1,0 +1,162 @@
+"""The file's tables as rows, whose cells are checked as they are used."""
+
+import math
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from gridmend_contracts import InputError
+from gridmend_contracts.files import parse_json
+
+# These have no bearing on a power flow. `res_gen` is the one result that is used.
+_RESULTS = ("res_", "_")
+_UNUSED = {"poly_cost", "pwl_cost", "measurement", "group", "line_geodata", "loadcases"}
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    table: str
+    index: int
+    cells: dict[str, Any]  # Without the empty ones.
+
+    @property
+    def name(self) -> str:
+        name = self.cells.get("name")
+        if isinstance(name, float) and name.is_integer():
+            name = int(name)
+        return str(name).strip() if isinstance(name, str | int | float) else ""
+
+    @property
+    def label(self) -> str:
+        return f"{self.table} {self.index}" + (f" ({self.name!r:.80})" if self.name else "")
+
+    @property
+    def in_service(self) -> bool:
+        return self.flag("in_service", True)
+
+    def error(self, column: str, cause: str) -> InputError:
+        return InputError(f"{self.label}: {column}: {cause}")
+
+    def has(self, *columns: str) -> bool:
+        return all(column in self.cells for column in columns)
+
+    def number(self, column: str, default: float | None = None) -> float:
+        value = self.cells.get(column, default)
+        if value is None:
+            raise self.error(column, "a number is required")
+        if type(value) not in (int, float) or abs(value) > sys.float_info.max:
+            raise self.error(column, f"expected a number, found {value!r:.60}")
+        return float(value)
+
+    def positive(self, column: str, default: float | None = None) -> float:
+        if (value := self.number(column, default)) <= 0:
+            raise self.error(column, f"must be above 0, found {value:g}")
+        return value
+
+    def limit(self, column: str, scale: float) -> float | None:
+        """None where the cell sets no limit: it is empty, infinite or not above 0."""
+        if self.cells.get(column) in (math.inf, -math.inf):
+            return None
+        value = self.number(column, 0) * scale
+        return value if value > 0 else None
+
+    def flag(self, column: str, default: bool = False) -> bool:
+        if (value := self.cells.get(column, default)) not in (True, False):
+            raise self.error(column, f"expected true or false, found {value!r:.60}")
+        return bool(value)
+
+    def text(self, column: str) -> str:
+        """In lower case."""
+        return str(self.cells.get(column, "")).strip().lower()
+
+
+@dataclass(frozen=True)
+class Net:
+    name: str
+    f_hz: float
+    options: tuple[str, ...]  # The names of the power flow options that the file sets.
+    tables: dict[str, dict[int, Row]]
+
+    def rows(self, *tables: str) -> list[Row]:
+        return [row for table in tables for row in self.tables.get(table, {}).values()]
+
+    def get(self, table: str, index: int) -> Row | None:
+        return self.tables.get(table, {}).get(index)
+
+    def follow(self, row: Row, column: str, table: str = "bus") -> Row:
+        """The row that a cell refers to."""
+        index = row.number(column)
+        if not index.is_integer() or (found := self.get(table, int(index))) is None:
+            raise row.error(column, f"there is no {table} {index:.15g}")
+        return found
+
+
+def is_pandapower(data: Any) -> bool:
+    return _is(data, "pandapowerNet") or (
+        isinstance(data, dict) and _is(data.get("bus"), "DataFrame")
+    )
+
+
+def read_net(data: dict[str, Any]) -> Net:
+    content = _content(data, "_object") if _is(data, "pandapowerNet") else data
+    tables = {
+        name: _rows(name, _content(value, name))
+        for name, value in content.items()
+        if (_is(value, "DataFrame") or _is(value, "GeoDataFrame"))
+        and (name == "res_gen" or not (name.startswith(_RESULTS) or name in _UNUSED))
+        and not (name == "bus_geodata" and _is(value, "GeoDataFrame"))
+    }
+    for name in ("bus", "line", "trafo", "switch", "load", "sgen", "gen", "storage", "ext_grid"):
+        if name in content and name not in tables:
+            raise InputError(f"{name}: expected a table, as pandapower.to_json writes it")
+    if not tables.get("bus"):
+        raise InputError("bus: the network has no buses")
+    title, options, f_hz = (content.get(key) for key in ("name", "user_pf_options", "f_hz"))
+    # A NumPy number is written inside a wrapper.
+    f_hz = f_hz.get("_object") if isinstance(f_hz, dict) else f_hz
+    if isinstance(f_hz, str):
+        f_hz = parse_json(f_hz, "f_hz")
+    if not isinstance(f_hz, int | float) or not 0 < f_hz < 1e6:
+        raise InputError(f"f_hz: expected a frequency, found {f_hz!r:.60}")
+    return Net(
+        name=title if isinstance(title, str) else "",
+        f_hz=f_hz,
+        options=tuple(options) if isinstance(options, dict) else (),
+        tables=tables,
+    )
+
+
+def _is(value: Any, class_name: str) -> bool:
+    return isinstance(value, dict) and value.get("_class") == class_name
+
+
+def _content(wrapper: dict[str, Any], place: str) -> dict[str, Any]:
+    content = wrapper.get("_object")
+    if isinstance(content, str):
+        content = parse_json(content, place)
+    if not isinstance(content, dict):
+        raise InputError(f"{place}: expected an object, as pandapower.to_json writes it")
+    return content
+
+
+def _rows(table: str, frame: dict[str, Any]) -> dict[int, Row]:
+    match frame:
+        case {"columns": list(columns), "index": list(indices), "data": list(data)}:
+            if len(indices) != len(data):
+                raise InputError(f"{table}: {len(indices)} indices for {len(data)} rows")
+        case _:
+            raise InputError(f"{table}: expected a table with columns, index and data")
+    columns = [str(column) for column in columns]
+    rows: dict[int, Row] = {}
+    for index, values in zip(indices, data, strict=True):
+        if not isinstance(index, int | float) or index % 1 or index in rows:
+            raise InputError(f"{table}: index {index!r:.60} is repeated or not a whole number")
+        if not isinstance(values, list) or len(values) != len(columns):
+            raise InputError(f"{table} {index}: expected a row of {len(columns)} cells")
+        cells = {c: v for c, v in zip(columns, values, strict=True) if not _empty(v)}
+        rows[int(index)] = Row(table, int(index), cells)
+    return rows
+
+
+def _empty(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value))
