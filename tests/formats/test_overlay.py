@@ -129,6 +129,7 @@ def test_a_total_across_two_phases_is_one_leg(overlaid):
         ('[[loads]]\nid = "671"', "loads: expected entries by id"),
         ("version = 2\nnew = 1", "version: the file is version 2"),
         ('format = "gridmend-network"', "format: expected 'gridmend-overlay'"),
+        ("", "empty; an overlay that changes nothing"),
         ("reserve = 1", "reserve: Input should be less than 1"),
     ],
 )

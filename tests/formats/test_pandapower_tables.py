@@ -132,3 +132,8 @@ def test_no_module_that_the_file_names_is_imported(network, tmp_path, monkeypatc
 )
 def test_refusals(refusal, changes, message):
     assert refusal(file(**changes), "net.json").startswith(message)
+
+
+def test_one_table_is_not_a_network(refusal):
+    message = refusal(json.dumps(frame([{"vn_kv": 20}])), "bus.json")
+    assert message == "_class: expected 'pandapowerNet', found 'DataFrame'"

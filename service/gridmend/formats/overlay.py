@@ -37,6 +37,8 @@ def read_overlay(path: Path) -> Overlay:
     data = read_data(path)
     if not isinstance(data, dict):
         raise InputError(f"{path}: not an overlay: expected an object")
+    if not data:  # As a failed copy leaves it. Going on would drop every limit that it held.
+        raise InputError(f"{path}: empty; an overlay that changes nothing needs version = 1")
     check_header(data, Overlay, path)
     for group in _GROUPS:
         if isinstance(data.get(group), list):

@@ -92,13 +92,13 @@ class Net:
 
 
 def is_pandapower(data: Any) -> bool:
-    return _is(data, "pandapowerNet") or (
-        isinstance(data, dict) and _is(data.get("bus"), "DataFrame")
-    )
+    return isinstance(data, dict) and ("_object" in data or _is(data.get("bus"), "DataFrame"))
 
 
 def read_net(data: dict[str, Any]) -> Net:
-    content = _content(data, "_object") if _is(data, "pandapowerNet") else data
+    if "_object" in data and not _is(data, "pandapowerNet"):
+        raise InputError(f"_class: expected 'pandapowerNet', found {data.get('_class')!r:.60}")
+    content = _content(data, "_object") if "_object" in data else data
     tables = {
         name: _rows(name, _content(value, name))
         for name, value in content.items()
