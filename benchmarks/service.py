@@ -2,6 +2,7 @@
 
 Latency is from publishing a fault report to receiving the first command. The baseline, taken
 between the faults, is the same two QoS 1 hops through Mosquitto to a process that only echoes.
+Its trips run back to back, with warm caches, while each fault comes after a pause.
 """
 
 import argparse
@@ -112,8 +113,7 @@ def one_event(field, service):
 def latencies_ms(field, service, events):
     bare, ours = [], []
     for _ in range(events):
-        time.sleep(0.05)
-        bare.append(round_trip_s(field))
+        bare += [round_trip_s(field) for _ in range(20)]
         time.sleep(0.05)
         ours.append(one_event(field, service))
     return median(ours) * 1e3, median(bare) * 1e3

@@ -23,6 +23,8 @@ def run(args: argparse.Namespace) -> int:
     with naming(config.network):
         grid = build_grid(network, config.v_min, config.v_max)
     configure_logging()
+    for note in network.notes:
+        log.warning("the network file is not fully represented", note=note)
     try:
         serve(config, grid)
     except RivalError as error:
