@@ -11,7 +11,7 @@ An unbalanced network has its physics in `Grid.phased`: see `gridmend.grid.phase
 import cmath
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,8 @@ _IDEAL_EDGE = (0j, 0j, 1 + 0j, math.inf, math.inf)
 @dataclass(frozen=True, eq=False)
 class Grid:
     network: Network
+    bus_count: int
+    branch_count: int
     graph: Graph
     ends: Indices
     edges: Records
@@ -66,6 +68,10 @@ class Grid:
     @property
     def sources(self) -> Mask:
         return self.source_v_pu > 0
+
+    def for_planning(self) -> "Grid":
+        """Without the network's elements, which are most of its memory and which no plan reads."""
+        return replace(self, network=Network(buses=self.network.buses[:1]))
 
     def switch_edge(self, switch: str) -> int:
         return self.edge_of[f"switch:{switch}"]
@@ -159,6 +165,8 @@ def build_grid(
             edge_table[field] = column
     return Grid(
         network=network,
+        bus_count=len(network.buses),
+        branch_count=len(network.branches),
         graph=build_graph(len(node_names), ends_array),
         ends=ends_array,
         edges=edge_table,

@@ -58,7 +58,7 @@ def _unbalanced_flow(
     return Flow(
         v_pu=nodes["v_mean_pu"],
         loading=edges["loading"],
-        loss_kw=float(edges["loss_pu"][: len(grid.network.branches)].sum()) * BASE_KVA,
+        loss_kw=float(edges["loss_pu"][: grid.branch_count].sum()) * BASE_KVA,
         inflow_pu=nodes["inflow_pu"],
         v_low_pu=nodes["v_low_pu"],
         v_high_pu=nodes["v_high_pu"],

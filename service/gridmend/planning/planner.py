@@ -76,7 +76,7 @@ def _patience(grid: Grid, zones: Zones, budget_s: float) -> Patience:
     nodes = int(zones.reachable.sum())
     zone_count = len(set(zones.of_node[zones.reachable].tolist()))
     loops = int(zones.usable.sum()) - zone_count + int(zones.roots.sum())
-    choices = max(loops, 0) + len(grid.node_names) - len(grid.network.buses) + 1
+    choices = max(loops, 0) + len(grid.node_names) - grid.bus_count + 1
     work = max(max(800 * choices**3 * nodes, 4e6) * budget_s, 3e5)
     return Patience(work, min(work, 1.5e6 + 3e6 * budget_s))
 

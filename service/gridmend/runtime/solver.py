@@ -30,12 +30,8 @@ class Solver:
         on_restart: Callable[[str], None],
         command: Sequence[str] = WORKER,
     ) -> None:
-        self._grid, self._answer, self._on_restart, self._command = (
-            grid,
-            answer,
-            on_restart,
-            command,
-        )
+        self._grid, self._command = grid, command
+        self._answer, self._on_restart = answer, on_restart
         self.warm = asyncio.Event()
         self._request: Solve | None = None
         self._best: Plan | None = None
@@ -77,7 +73,7 @@ class Solver:
 
     async def _converse(self, process: asyncio.subprocess.Process) -> None:
         assert process.stdin and process.stdout
-        process.stdin.write(frame(self._grid))
+        process.stdin.write(frame(self._grid.for_planning()))
         while True:
             [size] = HEADER.unpack(await process.stdout.readexactly(HEADER.size))
             self._take(*pickle.loads(await process.stdout.readexactly(size)))

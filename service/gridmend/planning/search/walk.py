@@ -179,7 +179,7 @@ def _phase_work(grid: Grid, situation: Situation) -> PhaseWork | None:
     kva = grid.nominal_kva if situation.demand_kva is None else situation.demand_kva
     return PhaseWork(
         tables=grid.phased,
-        branch_count=len(grid.network.branches),
+        branch_count=grid.branch_count,
         change=(kva - grid.nominal_kva) / BASE_KVA,
         extra_by_node=situation.power_pu - grid.node_power_pu(kva),
         extra=np.empty(count, np.complex128),
