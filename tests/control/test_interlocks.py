@@ -73,6 +73,15 @@ def test_a_restored_area_that_is_switched_off_by_hand_waits_for_a_reset(ring):
     assert bench.run(70) in ("+cd", "+du")
 
 
+def test_an_area_switched_off_while_our_close_is_unconfirmed_stays_off(ring):
+    bench = ring()
+    bench.stuck = {"ct"}
+    bench.trip("sa", fault="bus:b")
+    assert bench.run(1).endswith("+ct")
+    bench.report("cd", False)
+    assert bench.run(300) == ""
+
+
 def test_a_move_by_hand_while_the_service_is_down_is_latched_too(ring):
     bench = ring()
     bench.now += 1
