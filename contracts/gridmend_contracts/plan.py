@@ -42,6 +42,18 @@ class Violation(Message):
         return f"{self.kind.replace('_', ' ')} at {', '.join(self.elements)}{figures}"
 
 
+class Output(Message):
+    p_kw: float
+    q_kvar: float
+
+
+class Island(Message):
+    reference: Id = Field(description="The source that forms its voltage. The others follow")
+    after_steps: int = Field(description="How many of the plan's steps come before it starts")
+    served_kw: float
+    outputs: dict[str, Output] = Field(description="At the end, by source")
+
+
 class Plan(Message):
     """A switching order that has passed the AC checker."""
 
@@ -58,3 +70,4 @@ class Plan(Message):
     violations: tuple[Violation, ...] = Field(
         (), description="Limits exceeded beforehand that no permitted switching can mend"
     )
+    islands: tuple[Island, ...] = ()

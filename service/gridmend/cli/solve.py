@@ -13,6 +13,7 @@ from gridmend.cli.networks import add_network_arguments, load_network, positive
 from gridmend_contracts import InputError, Plan
 from gridmend_contracts.elements import Element
 from gridmend_contracts.files import naming, parse_json, read_stream, read_text, validate
+from gridmend_contracts.plan import Island
 
 
 class Case(BaseModel):
@@ -36,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     network = load_network(args.network, overlay=args.overlay)
     cases = list(_read_cases(args))
-    from gridmend.grid.model import build_grid
+    from gridmend.grid.islands import build_island_grid
     from gridmend.grid.situation import from_file, locate
     from gridmend.planning.planner import solve
     from gridmend.planning.problem import Problem
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
     from gridmend.planning.zones import NoPlanError
 
     with naming(args.network):
-        grid = build_grid(network, args.v_min, args.v_max)
+        grid = build_island_grid(network, args.v_min, args.v_max)
     for origin, case in cases:
         with naming(origin):
             locate(grid, case.faults)
@@ -82,6 +83,11 @@ def _read_cases(args: argparse.Namespace) -> Iterator[tuple[str, Case]]:
             yield origin, validate(Case, parse_json(line, origin), origin)
 
 
+def _describe_island(island: Island) -> str:
+    outputs = ", ".join(f"{name} {out.p_kw:,.1f} kW" for name, out in island.outputs.items())
+    return f"island     formed by {island.reference} after step {island.after_steps}: {outputs}"
+
+
 def _describe(case: Case, plan: Plan, load_kw: float) -> str:
     title = f"case {case.id}, " if case.id != "" else ""
     proof = "proven optimal" if plan.proven else f"no plan exceeds {plan.bound:,.1f}"
@@ -89,6 +95,7 @@ def _describe(case: Case, plan: Plan, load_kw: float) -> str:
         [
             f"{title}faults: {', '.join(case.faults) or 'none'}",
             *(f"{at:4}. {step.action:5} {step.switch}" for at, step in enumerate(plan.steps, 1)),
+            *map(_describe_island, plan.islands),
             f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW",
             f"operations {plan.operations}",
             f"objective  {plan.objective:,.1f} ({proof})",

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridmend.grid.dispatch import dispatched_flow
 from gridmend.grid.jit import Floats, Mask
 from gridmend.grid.model import Grid
-from gridmend.grid.powerflow import Flow, solve_flow
+from gridmend.grid.powerflow import Flow
 from gridmend.grid.situation import Situation
 from gridmend.grid.topology import Tree, loop_of, path_up, trace
 from gridmend_contracts import Violation
@@ -53,8 +54,8 @@ def judge(grid: Grid, situation: Situation, closed: Mask) -> Verdict:
     fed += [grid.edge_names[k] for k in used if live[grid.ends[0, k]]]
     if fed:
         defects.append(Violation(kind="fault_fed", elements=tuple(fed)))
-    defects += _missing_phases(grid, tree)
-    flow = None if defects else solve_flow(grid, tree, situation.power_pu, situation.demand_kva)
+    defects += missing_phases(grid, tree)
+    flow = None if defects else dispatched_flow(grid, tree, situation)
     if flow is None:
         if not defects:
             sources = (grid.node_names[i] for i in (grid.sources & live).nonzero()[0])
@@ -70,7 +71,7 @@ def judge(grid: Grid, situation: Situation, closed: Mask) -> Verdict:
     return Verdict(closed, tree, (), flow, excess)
 
 
-def _missing_phases(grid: Grid, tree: Tree) -> list[Violation]:
+def missing_phases(grid: Grid, tree: Tree) -> list[Violation]:
     """Each names the nearest switch on the way, if any, and the first bus that lacks a phase."""
     if grid.phased is None:
         return []

@@ -19,6 +19,7 @@ from gridmend.grid.jit import Complexes, Floats, Indices, Mask, Records
 from gridmend.grid.phased.build import build_phased
 from gridmend.grid.phased.equivalent import equivalent_edges
 from gridmend.grid.phased.tables import Phased
+from gridmend.grid.pool import Pool
 from gridmend.grid.topology import Graph, build_graph
 from gridmend.grid.units import BASE_KVA
 from gridmend_contracts import Branch, InputError, Network
@@ -64,6 +65,13 @@ class Grid:
     load_kw: Floats  # For each node: nominal consumption.
     worth: Floats  # For each node: nominal consumption, or the count of loads, by priority.
     phased: Phased | None  # None for a balanced network.
+    load_switches: Mask
+    starts: Mask  # Edges that start a generator: see `gridmend.grid.islands`.
+    pool: Pool | None = None
+
+    @property
+    def counts_loads(self) -> bool:
+        return self.network.objective == "weighted_count"
 
     @property
     def sources(self) -> Mask:
@@ -71,7 +79,9 @@ class Grid:
 
     def for_planning(self) -> "Grid":
         """Without the network's elements, which are most of its memory and which no plan reads."""
-        return replace(self, network=Network(buses=self.network.buses[:1]))
+        return replace(
+            self, network=Network(buses=self.network.buses[:1], objective=self.network.objective)
+        )
 
     def switch_edge(self, switch: str) -> int:
         return self.edge_of[f"switch:{switch}"]
@@ -80,7 +90,7 @@ class Grid:
         return tuple(self.switch_at[edge] for edge in np.flatnonzero(~closed).tolist())
 
     def closed_but(self, open_switches: Iterable[str]) -> Mask:
-        closed = np.ones(len(self.edge_names), bool)
+        closed = ~self.starts
         closed[[self.switch_edge(switch) for switch in open_switches]] = False
         return closed
 
@@ -190,6 +200,8 @@ def build_grid(
         load_kw=load_kw,
         worth=worth,
         phased=phased,
+        load_switches=switched & (np.arange(len(edges)) >= len(network.branches)),
+        starts=np.zeros(len(edges), bool),
     )
 
 

@@ -23,6 +23,7 @@ class Flow(NamedTuple):
     v_low_pu: Floats  # The lowest phase at each node.
     v_high_pu: Floats
     phases: PhaseFlow | None = None  # None on a balanced network.
+    output_kva: Complexes | None = None  # With islands: for each generator, or NaN outside them.
 
 
 def solve_flow(

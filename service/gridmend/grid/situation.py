@@ -25,6 +25,9 @@ class Situation:
     # takes what `power_pu` holds beyond it as balanced load of constant power.
     demand_kva: Complexes | None = None
 
+    def demands(self, grid: Grid) -> Complexes:
+        return grid.nominal_kva if self.demand_kva is None else self.demand_kva
+
     def scaled(self, factor: float) -> "Situation":
         demand_kva = None if self.demand_kva is None else self.demand_kva * factor
         return replace(self, power_pu=self.power_pu * factor, demand_kva=demand_kva)

@@ -1,22 +1,31 @@
 """The anytime planner: a situation in, ever better checked plans out."""
 
-import math
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
-from gridmend.grid.checker import UnsafeError, violations
-from gridmend.grid.jit import Mask
+from gridmend.grid.checker import UnsafeError, check_plan
 from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
+from gridmend.planning.answer import as_plan
 from gridmend.planning.bounds import reachable_worth, unavoidable_operations
+from gridmend.planning.islands import island_stage, prepare, without_islands
+from gridmend.planning.keeper import Checked, Keeper
+from gridmend.planning.pickup import carried_worth, first_islands
 from gridmend.planning.problem import Problem
 from gridmend.planning.search.schedule import Goal, Patience, isolate, search
-from gridmend.planning.search.walk import Walk, ban, build_walk, set_best
+from gridmend.planning.search.walk import build_walk
 from gridmend.planning.sequence import order_steps
 from gridmend.planning.zones import NoPlanError, Zones, reduce
-from gridmend_contracts import Plan, Step
+from gridmend_contracts import Plan
 
-_LISTED_VIOLATIONS = 20
+_GRID_SHARE = 0.4  # Of the budget, where islands may follow.
+
+
+@dataclass(frozen=True)
+class _Limit:
+    deadline: float
+    max_work: int | None
+    stop: Callable[[], bool]
 
 
 def solve(grid: Grid, problem: Problem, max_work: int | None = None) -> Plan:
@@ -30,45 +39,85 @@ def improve(
 ) -> Iterator[Plan]:
     """Checked plans, each at least as good as the last. Raises `NoPlanError` if there is none."""
     started = time.perf_counter()
-    situation = problem.situation
-    zones = reduce(grid, situation)
-    goal = Goal(reachable_worth(grid, zones), unavoidable_operations(grid, situation, zones))
+    limit = _Limit(started + problem.budget_s, max_work, stop)
 
     def stamped(plan: Plan) -> Plan:
         return plan.model_copy(update={"solve_ms": (time.perf_counter() - started) * 1e3})
 
+    for (steps, end), bound in _stages(grid, problem, limit):
+        yield stamped(plan := as_plan(grid, steps, end, bound))
+    yield stamped(plan)  # Again, with the time that it took to find nothing better.
+
+
+def _stages(grid: Grid, problem: Problem, limit: _Limit) -> Iterator[tuple[Checked, float]]:
+    situation = without_islands(grid, problem.situation)
+    zones = reduce(grid, situation)
+    goal = Goal(reachable_worth(grid, zones), unavoidable_operations(grid, situation, zones))
     if problem.target is not None:
         try:
-            yield stamped(_checked_plan(grid, situation, problem.target, goal))
+            yield Checked(*order_steps(grid, problem.situation, problem.target)), goal.worth
         except UnsafeError as error:
             raise NoPlanError(str(error)) from None
         return
+    bound, first_limit = goal.worth, limit
+    if may_island := (problem.situation.operable & grid.starts).any():
+        wider = reduce(grid, problem.situation)
+        bound += carried_worth(grid, problem.situation, wider, wider.reachable & ~zones.reachable)
+        spared_s = (1 - _GRID_SHARE) * problem.budget_s
+        first_limit = replace(limit, deadline=limit.deadline - spared_s)
+    for first in _search(grid, replace(problem, situation=situation), zones, goal, first_limit):
+        yield first, bound
+    if may_island:
+        yield from ((found, bound) for found in _add_islands(grid, problem, first, limit))
 
-    walk = build_walk(grid, situation, zones, problem.max_operations)
-    keeper = _Keeper(grid, situation, walk, goal)
+
+def _add_islands(grid: Grid, problem: Problem, first: Checked, limit: _Limit) -> Iterator[Checked]:
+    stage = island_stage(grid, problem.situation, first.end.closed)
+    if stage is None:
+        return
+    zones, live = reduce(grid, stage.situation), first.end.tree.live
+    served = float(grid.worth[live].sum())
+    carried = carried_worth(grid, stage.situation, zones, zones.reachable & ~live)
+    hint = first_islands(grid, stage.situation, zones)
+    second = Problem(stage.situation, problem.budget_s, hint=hint)
+    # Each load that an island serves takes a close, so there are no operations to save.
+    for found in _search(grid, second, zones, Goal(served + carried, len(hint)), limit):
+        steps = (*first.steps, *prepare(grid, stage, found.end.tree.live), *found.steps)
+        within_cap = problem.max_operations is None or len(steps) <= problem.max_operations
+        if within_cap and grid.worth[found.end.tree.live].sum() > served:
+            yield Checked(steps, check_plan(grid, problem.situation, steps))
+
+
+def _search(
+    grid: Grid, problem: Problem, zones: Zones, goal: Goal, limit: _Limit
+) -> Iterator[Checked]:
+    walk = build_walk(grid, problem.situation, zones, problem.max_operations)
+    keeper = Keeper(grid, problem.situation, walk)
     patience = _patience(grid, zones, problem.budget_s)
 
     def spent() -> bool:
-        if max_work is not None:
-            return bool(walk.tally[0]["work"] >= max_work)
-        return stop() or time.perf_counter() + keeper.check_s() >= started + problem.budget_s
+        if limit.max_work is not None:
+            return bool(walk.tally[0]["work"] >= limit.max_work)
+        return limit.stop() or time.perf_counter() + keeper.check_s() >= limit.deadline
 
+    given = None
     while True:
         for _ in search(walk, goal, problem.hint, patience):
             if spent():
                 break
-            if max_work is None and keeper.is_due() and (plan := keeper.check()):
-                yield stamped(plan)
+            if limit.max_work is None and keeper.is_due() and keeper.check() and keeper.best:
+                yield (given := keeper.best)
         keeper.check()
         # A state that no direct order reaches is now banned, so a new search finds the next best.
         if not keeper.refused or spent():
             break
-    if keeper.plan is None:
+    if keeper.best is None:
         isolate(walk)
         keeper.check()
-    if keeper.plan is None:
+    if keeper.best is None:
         raise NoPlanError("no safe order of steps was found that ends within limits")
-    yield stamped(keeper.plan)
+    if keeper.best is not given:
+        yield keeper.best
 
 
 def _patience(grid: Grid, zones: Zones, budget_s: float) -> Patience:
@@ -76,76 +125,6 @@ def _patience(grid: Grid, zones: Zones, budget_s: float) -> Patience:
     nodes = int(zones.reachable.sum())
     zone_count = len(set(zones.of_node[zones.reachable].tolist()))
     loops = int(zones.usable.sum()) - zone_count + int(zones.roots.sum())
-    choices = max(loops, 0) + len(grid.node_names) - grid.bus_count + 1
+    choices = max(loops, 0) + int((zones.usable & grid.load_switches).sum()) + 1
     work = max(max(800 * choices**3 * nodes, 4e6) * budget_s, 3e5)
     return Patience(work, min(work, 1.5e6 + 3e6 * budget_s))
-
-
-class _Keeper:
-    """Holds the best plan that has passed the checker."""
-
-    def __init__(self, grid: Grid, situation: Situation, walk: Walk, goal: Goal) -> None:
-        self.grid, self.situation, self.walk, self.goal = grid, situation, walk, goal
-        self.plan: Plan | None = None
-        self.state = situation.closed
-        self.refused = False
-        self.checked_at = time.perf_counter()
-        self.step_s = 1.5e-4 + (2e-7 if grid.phased is None else 4e-6) * len(situation.closed)
-
-    def check_s(self) -> float:
-        """A cautious guess of how long checking the search's best state will take."""
-        return 2 * self.step_s * (3 + int(self.walk.tally[0]["best_operations"]))
-
-    def is_due(self) -> bool:
-        return time.perf_counter() - self.checked_at > 5 * self.check_s()
-
-    def check(self) -> Plan | None:
-        """The plan for the search's best state, if that is new and passes."""
-        walk = self.walk
-        self.refused = False
-        if walk.tally[0]["best_served"] < 0 or (self.plan and (walk.best == self.state).all()):
-            return None
-        began, state = time.perf_counter(), walk.best.copy()
-        try:
-            plan = _checked_plan(self.grid, self.situation, state, self.goal)
-        except UnsafeError:
-            plan = None
-        self.checked_at = time.perf_counter()
-        counted = int(walk.tally[0]["best_operations"])
-        self.step_s = max(self.step_s, (self.checked_at - began) / (3 + counted))
-        self.refused = plan is None or plan.operations > counted
-        if plan and self._is_better(plan):
-            self.plan, self.state = plan, state
-        if self.refused:
-            ban(walk, state)
-            set_best(walk, self.state, self.plan)
-        return plan if plan is self.plan else None
-
-    def _is_better(self, plan: Plan) -> bool:
-        if plan.operations > self.walk.tally[0]["max_operations"]:
-            return False
-        if self.plan is None or not math.isclose(plan.objective, self.plan.objective):
-            return self.plan is None or plan.objective > self.plan.objective
-        return (plan.operations, plan.loss_kw) < (self.plan.operations, self.plan.loss_kw)
-
-
-def _checked_plan(grid: Grid, situation: Situation, target: Mask, goal: Goal) -> Plan:
-    steps, end = order_steps(grid, situation, target)
-    assert end.flow is not None
-    live = end.tree.live
-    objective = float(grid.worth[live].sum())
-    return Plan(
-        open=grid.open_switches(end.closed),
-        steps=tuple(
-            Step(switch=grid.switch_at[step.edge], action="close" if step.close else "open")
-            for step in steps
-        ),
-        served_kw=grid.load_kw[live].sum(),
-        loss_kw=end.flow.loss_kw,
-        operations=len(steps),
-        objective=objective,
-        bound=max(goal.worth, objective),
-        proven=math.isclose(objective, goal.worth, rel_tol=1e-10),
-        solve_ms=0,
-        violations=violations(grid, end, _LISTED_VIOLATIONS),
-    )

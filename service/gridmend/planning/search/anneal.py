@@ -15,7 +15,7 @@ from gridmend.planning.search.moves import (
     touch,
     undo,
 )
-from gridmend.planning.search.sweep import sweep_feeder
+from gridmend.planning.search.sharing import evaluate
 from gridmend.planning.search.walk import MAX_BANNED, Walk, uniform
 
 
@@ -80,7 +80,7 @@ def _settle_feeder(walk: Walk, head: int, make_feasible: bool) -> None:
     tally, result = walk.tally[0], walk.touched[0]
     result.head = head
     while True:
-        sweep_feeder(walk, result)
+        evaluate(walk, result)
         if result.violation == 0 or not make_feasible:
             break
         z = _leaf_of_feeder(walk, head, walk.nodes[result.worst].zone)
@@ -236,7 +236,7 @@ def _try_move(walk: Walk, served: float, operations: int, prices: Prices, heat: 
         if slack < 0:
             return False
         result = walk.touched[at]
-        sweep_feeder(walk, result)
+        evaluate(walk, result)
         slack -= prices.loss * result.loss + tally.penalty * result.violation
         loss += result.loss
         violated += result.violation > 0

@@ -12,12 +12,14 @@ _SWEEPS_PER_FOLD = 4
 @inner_kernel
 def sweep_phases(walk: Walk, work: PhaseWork, result: Records) -> None:
     """Such feeders are slow to sweep and have few switches, so states are remembered."""
-    key = walk.tally[0].key ^ walk.edges[result.head].key * 3
+    key = walk.tally[0].key ^ walk.edges[result.head].key * (3 + 2 * walk.tally[0].sharing)
     known = work.known[key % len(work.known)]
     if known.key != key:
         _solve(walk, work, result)
         known.key, known.worst = key, result.worst
         known.loss, known.violation = result.loss, result.violation
+        known.p, known.q = result.p, result.q
+    result.p, result.q = known.p, known.q
     result.worst, result.loss, result.violation = known.worst, known.loss, known.violation
     walk.tally[0].work += 200  # So that a walk among known states still runs out of patience.
 
@@ -85,7 +87,8 @@ def _short_of_phases(work: PhaseWork, count: int) -> int:
 
 @inner_kernel
 def _add_up(walk: Walk, work: PhaseWork, count: int, result: Records) -> None:
-    result.violation, worst_excess = 0.0, 0.0
+    inflow = work.at_nodes[work.order[0]].inflow_pu
+    result.p, result.q, result.violation, worst_excess = inflow.real, inflow.imag, 0.0, 0.0
     for i in work.order[1:count]:
         node, edge = walk.nodes[i], walk.edges[work.via[i]]
         at_node, at_edge = work.at_nodes[i], work.at_edges[work.via[i]]

@@ -127,6 +127,8 @@ def _measure(walk: Walk, count: int, result: Records) -> float:
         if excess > worst_excess:
             worst_excess, result.worst = excess, row.node
     result.loss, result.violation = loss, violation
+    if count > 1:
+        result.p, result.q = rows[1].sent_p, rows[1].sent_q
     return worst_excess
 
 

@@ -13,7 +13,6 @@ from gridmend.grid.situation import Situation
 from gridmend.grid.topology import DEAD, ROOT, Graph, build_graph, trace
 from gridmend.grid.units import BASE_KVA
 from gridmend.planning.zones import Zones
-from gridmend_contracts import Plan
 
 DIVERGED = 100.0
 """The violation of a feeder with no solution, before its size is added."""
@@ -24,8 +23,10 @@ _REMEMBERED_STATES = 2**14
 MAX_BANNED = 256
 
 
-def _fields(floats: str = "", ints: str = "", flags: str = "") -> np.dtype[np.void]:
-    kinds = ((floats, "f8"), (ints, "i8"), (flags, "?"))
+def _fields(
+    floats: str = "", ints: str = "", flags: str = "", complexes: str = ""
+) -> np.dtype[np.void]:
+    kinds = ((floats, "f8"), (ints, "i8"), (flags, "?"), (complexes, "c16"))
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
@@ -36,18 +37,20 @@ NODE = _fields("p q g b w w_min w_max unbalance_max", "first last zone")
 EDGE = _fields(
     "r x b_half ratio2 s_max i_max loading_max loss violation",
     "from_node to_node from_zone to_zone from_head to_head source key",
-    "closed at_start usable involved listed",
+    "closed at_start usable involved listed starts",
 )
 # `up` is the link that feeds a zone, ROOT or DEAD.
-ZONE = _fields("worth", "first last up mark")
+ZONE = _fields("worth p q", "first last up mark")
 SLOT = _fields(ints="edge other")
 ROW = _fields("p q w sent_p sent_q current2 near far", "node edge parent")
-TOUCH = _fields("loss violation", "head worst")
-KNOWN = _fields("loss violation", "key worst")
+# A generator. `present` and `drawn` are as demand, so negative: outside an island, and just now.
+UNIT = _fields("firm s_max", "node demand edge", "inside", "present drawn")
+TOUCH = _fields("loss violation p q", "head worst")
+KNOWN = _fields("loss violation p q", "key worst")
 TALLY = _fields(
     "served loss penalty tolerance best_served best_loss",
     "operations max_operations best_operations violated key random logged touched mark "
-    "work improved_at banned choices",
+    "work improved_at banned choices sharing",
 )
 
 
@@ -78,6 +81,7 @@ class Walk(NamedTuple):
     slots: Records  # Each node's edges.
     zones: Records
     links: Records  # Each zone's links.
+    units: Records
     rows: Records  # The feeder being swept, parents first.
     touched: Records  # The feeders that the present move changes.
     tally: Records  # One record: totals, the best state's score, and counters.
@@ -130,6 +134,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         closed=situation.closed,
         at_start=situation.closed,
         usable=zones.usable,
+        starts=grid.starts,
     )
     _excuse_unavoidable(grid, situation, nodes, edges)
 
@@ -139,6 +144,8 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         node_count,
         ZONE,
         worth=zones.worth,
+        p=np.bincount(zones.of_node, power.real, node_count),
+        q=np.bincount(zones.of_node, power.imag, node_count),
         first=zone_graph.first[:-1],
         last=zone_graph.first[1:],
         up=DEAD,
@@ -159,6 +166,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         slots=_slots(grid.graph, grid.graph.edge),
         zones=zone_table,
         links=_slots(zone_graph, link_edges[zone_graph.edge]),
+        units=_units(grid, situation),
         rows=np.empty(node_count, ROW),
         touched=np.empty(MAX_TOUCHED, TOUCH),
         tally=tally,
@@ -176,7 +184,7 @@ def _phase_work(grid: Grid, situation: Situation) -> PhaseWork | None:
     if grid.phased is None:
         return None
     count = len(grid.node_names)
-    kva = grid.nominal_kva if situation.demand_kva is None else situation.demand_kva
+    kva = situation.demands(grid)
     return PhaseWork(
         tables=grid.phased,
         branch_count=grid.branch_count,
@@ -205,13 +213,28 @@ def ban(walk: Walk, closed: Mask) -> None:
     tally["banned"] += 1
 
 
-def set_best(walk: Walk, closed: Mask, plan: Plan | None) -> None:
-    """Makes the state that a plan ends in the one to beat. With no plan, any state beats it."""
+def set_best(walk: Walk, closed: Mask, worth: float, operations: int, loss_kw: float) -> None:
+    """Makes a state the one to beat. Any state beats a negative worth."""
     walk.best[:] = closed
-    walk.tally["best_served"] = plan.objective if plan else -1.0
-    if plan:
-        walk.tally["best_operations"] = plan.operations
-        walk.tally["best_loss"] = plan.loss_kw / BASE_KVA
+    walk.tally["best_served"], walk.tally["best_operations"] = worth, operations
+    walk.tally["best_loss"] = loss_kw / BASE_KVA
+
+
+def _units(grid: Grid, situation: Situation) -> Records:
+    if (pool := grid.pool) is None:
+        return records(0, UNIT)
+    present = situation.demands(grid)[pool.demand] / BASE_KVA
+    return records(
+        len(present),
+        UNIT,
+        firm=pool.firm_pu,
+        s_max=pool.s_max_pu,
+        node=grid.demand_node[pool.demand],
+        demand=pool.demand,
+        edge=pool.edge,
+        present=present,
+        drawn=present,
+    )
 
 
 def _slots(graph: Graph, edges: Indices) -> Records:

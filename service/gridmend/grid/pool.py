@@ -1,0 +1,14 @@
+"""The generators, as islands see them."""
+
+from typing import NamedTuple
+
+from gridmend.grid.jit import Floats, Indices
+
+
+class Pool(NamedTuple):
+    """One entry a generator."""
+
+    demand: Indices
+    edge: Indices  # Closed while it is its island's reference. Negative if it cannot be one.
+    firm_pu: Floats  # The power that it can be asked for. Zero if it gives only what it has, as PV.
+    s_max_pu: Floats

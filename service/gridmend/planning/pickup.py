@@ -1,0 +1,151 @@
+"""Which loads an island's sources can carry: a knapsack, for a first answer and for a bound."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridmend.grid.checker import judge, missing_phases
+from gridmend.grid.jit import Floats, Indices, Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.phased.tables import GROUND
+from gridmend.grid.situation import Situation
+from gridmend.grid.topology import components, reach, trace
+from gridmend.grid.units import BASE_KVA
+from gridmend.planning.zones import Zones
+
+_CELLS = 4000
+_TRIES = 5
+
+
+def pack(worth: Floats, power: Floats, room: float, optimistic: bool = False) -> Mask:
+    """The most worth that fits, in the least power. Rounding errs to the side that is asked for."""
+    cells = power.clip(0) * _CELLS / max(room, 1e-12)
+    sizes = (np.floor(cells) if optimistic else np.ceil(cells)).clip(0, _CELLS + 1).astype(int)
+    best, taken = np.zeros(_CELLS + 1), np.zeros((len(sizes), _CELLS + 1), bool)
+    for item, size in enumerate(sizes.tolist()):
+        with_it = best[: _CELLS + 1 - size] + worth[item]
+        taken[item, size:] = with_it > best[size:]
+        best[size:] = np.maximum(with_it, best[size:])
+    chosen, left = np.zeros(len(sizes), bool), int(np.argmax(best >= best[-1] * (1 - 1e-12)))
+    for item in reversed(range(len(sizes))):
+        chosen[item] = taken[item, left]
+        left -= sizes[item] * chosen[item]
+    return chosen
+
+
+def carried_worth(grid: Grid, situation: Situation, zones: Zones, area: Mask) -> float:
+    """No islands in this area serve more, even with no loss and at the lowest voltage allowed."""
+    drawn = _load_pu(grid, situation)
+    if grid.phased is not None:
+        drawn = drawn * _draw_factors(grid, drawn)
+    drawn += np.minimum(grid.shunt_pu.real, 0) * grid.v_max_pu.clip(0, 2) ** 2
+    piece = components(grid.graph, (zones.usable | situation.fixed) & ~grid.starts)
+    power, worth = np.bincount(zones.of_node, drawn, len(piece)).astype(np.float64), 0.0
+    for label in np.unique(piece[area]).tolist():
+        inside = piece == label
+        room = _supply_pu(grid, situation, inside) - power[inside].clip(None, 0).sum()
+        items = inside & (zones.worth > 0)
+        worth += zones.worth[items][pack(zones.worth[items], power[items], room, True)].sum()
+    return worth
+
+
+def _draw_factors(grid: Grid, drawn: Floats) -> Floats:
+    """The least share of its nominal power that each node's load can draw, as its voltage sags."""
+    assert grid.phased is not None
+    legs, nodes, responses = grid.phased.legs, grid.phased.nodes, grid.phased.responses
+    owner = np.repeat(np.arange(len(nodes)), nodes["end_leg"] - nodes["first_leg"])
+    # A leg between phases has no voltage limit of its own, so half of its rating is allowed for.
+    lowest = np.where(legs["other"] == GROUND, grid.v_min_pu[grid.v_min_pu > 0].min(initial=1), 0.5)
+    lowest = (lowest * np.where(legs["other"] == GROUND, 1 / legs["v_base"], 1)).clip(0, 1)
+    law = responses[legs["response"]]
+    steep = (law["v_cut"] > 0) | (law["exponent"][:, 0] > 2) | (law["impedance"][:, 0] > 1)
+    least = np.where(legs["response"] == 0, 1.0, np.where(steep, 0.0, lowest**2))
+    factors = np.ones(len(nodes))
+    np.minimum.at(factors, owner, least)
+    return np.where(drawn > 0, factors, 2 - factors)
+
+
+def first_islands(grid: Grid, situation: Situation, zones: Zones) -> Mask:
+    """Islands as large as can be, each with the switched loads that its sources best carry."""
+    closed, drawn = situation.closed.copy(), _load_pu(grid, situation)
+    at_loads = grid.load_switches & zones.usable
+    power = np.bincount(zones.of_node, drawn, len(drawn))
+    for start, island in _grow(grid, situation, zones, closed):
+        edges = (at_loads & island[grid.ends[0]]).nonzero()[0]
+        loads = grid.ends[1, edges]
+        room = _supply_pu(grid, situation, island) - drawn[island].sum()
+        _fill(grid, situation, closed, start, edges, zones.worth[loads], power[loads], room)
+    return closed
+
+
+def _grow(
+    grid: Grid, situation: Situation, zones: Zones, closed: Mask
+) -> Iterator[tuple[int, Mask]]:
+    """Closes a reference and every tie that adds to its area, then the next that is still dark."""
+    assert grid.pool is not None
+    edges, firm = grid.pool.edge, grid.pool.firm_pu
+    phases = np.ones(len(edges)) if grid.phased is None else grid.phased.edges["gives"][edges, 0]
+    ties = (zones.usable & ~grid.starts & ~grid.load_switches).nonzero()[0].tolist()
+    # The planner opens what it may not use, as around a fault.
+    closed &= zones.usable | situation.fixed
+
+    def adds(k: int) -> bool:
+        if closed[k]:
+            return False
+        closed[k] = True
+        tree = trace(grid.graph, closed, zones.roots)
+        closed[k] = not (len(tree.chords) or missing_phases(grid, tree))
+        return bool(closed[k])
+
+    for start in edges[np.lexsort((-firm, -np.bitwise_count(phases.astype(int)).astype(int)))]:
+        if start < 0 or not zones.usable[start] or not adds(start):
+            continue
+        root, grown = np.arange(len(zones.roots)) == grid.ends[0, start], True
+        while grown:
+            island = reach(grid.graph, closed, root)
+            grown = any(adds(k) for k in ties if island[grid.ends[:, k]].sum() == 1)
+        yield int(start), island
+
+
+def _fill(
+    grid: Grid,
+    situation: Situation,
+    closed: Mask,
+    start: int,
+    edges: Indices,
+    worth: Floats,
+    power: Floats,
+    room: float,
+) -> None:
+    """Packs the island, and corrects the room by what the power flow says of losses."""
+    assert grid.pool is not None
+    best, tried = np.zeros(len(edges), bool), set()
+    supply = room
+    for _ in range(_TRIES):
+        closed[edges] = chosen = pack(worth, power, room)
+        if chosen.tobytes() in tried:
+            break
+        tried.add(chosen.tobytes())
+        verdict = judge(grid, situation, closed)
+        loading = verdict.flow.loading[start] if verdict.flow else 1.5
+        if verdict.flow and not verdict.excess.any() and worth[chosen].sum() > worth[best].sum():
+            best = chosen
+        elif loading <= 1 and (verdict.defects or verdict.excess.any()):
+            loading = 1.1  # Some other limit binds, so it is for the search to place the load.
+        room = power[chosen].sum() + (1 - loading) * max(supply, 0)
+    closed[edges] = best if best.any() else chosen
+
+
+def _load_pu(grid: Grid, situation: Situation) -> Floats:
+    """Each node's demand, without its generators."""
+    assert grid.pool is not None
+    kva = situation.demands(grid).copy()
+    kva[: len(kva) - len(grid.pool.demand)] = 0
+    return np.asarray((situation.power_pu - grid.node_power_pu(kva)).real)
+
+
+def _supply_pu(grid: Grid, situation: Situation, area: Mask) -> float:
+    assert grid.pool is not None
+    at_hand = -situation.demands(grid)[grid.pool.demand].real / BASE_KVA
+    supply = np.where(grid.pool.firm_pu > 0, grid.pool.firm_pu, at_hand.clip(0))
+    return float(supply[area[grid.demand_node[grid.pool.demand]]].sum())

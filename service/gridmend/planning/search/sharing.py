@@ -1,0 +1,86 @@
+"""An island's sweep, with its sources sharing the load as in `gridmend.grid.dispatch`."""
+
+from gridmend.grid.jit import Records, inner_kernel
+from gridmend.planning.search.sweep import sweep_feeder
+from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, PhaseWork, Walk
+
+_ROUNDS = 5
+_HOPELESS = 1.25  # No sag of voltage brings this share of the firm power back under 1.
+
+
+@inner_kernel
+def evaluate(walk: Walk, result: Records) -> None:
+    """Fills in the figures of the feeder or the island `result.head`."""
+    head = walk.edges[result.head]
+    if head.starts and head.closed:
+        _sweep_island(walk, result)
+    else:
+        sweep_feeder(walk, result)
+
+
+@inner_kernel
+def _sweep_island(walk: Walk, result: Records) -> None:
+    tally = walk.tally[0]
+    need, heaviest = _mark_zones(walk, result.head)
+    free, capacity = 0j, 0.0
+    for unit in walk.units:
+        unit.inside = walk.zones[walk.nodes[unit.node].zone].mark == tally.mark
+        if unit.inside:
+            need -= unit.present
+            capacity += unit.firm
+            free -= 0j if unit.firm else unit.present
+    loading = (need.real - free.real) / capacity
+    result.loss, result.violation = 0.0, 0.0
+    for sharing in range(1, _ROUNDS + 1 if loading < _HOPELESS else 1):
+        used = min(max(need.real / max(free.real, 1e-12), 0.0), 1.0)
+        share = (need - used * free) * (1 / capacity)
+        loading, followed = share.real if share.real > -1e-8 else 1 - share.real, 0j
+        for unit in walk.units:
+            if unit.inside:
+                output = share * unit.firm if unit.firm else -used * unit.present
+                loading = max(loading, abs(output) / unit.s_max)
+                output = 0j if unit.edge == result.head else output
+                followed += output
+                _draw(walk, walk.phases, unit, -output)
+        tally.sharing = sharing
+        sweep_feeder(walk, result)
+        assumed, need = need, complex(result.p, result.q) + followed
+        if result.violation >= DIVERGED or abs(need - assumed) < 1e-6 * capacity:
+            break
+    tally.sharing = 0
+    for unit in walk.units:
+        _draw(walk, walk.phases, unit, unit.present)
+    if loading > 1 + 1e-7:
+        result.worst = result.worst if result.violation else heaviest
+        result.violation += OVERLOAD_WEIGHT * min(loading - 1, 100.0)
+
+
+@inner_kernel
+def _mark_zones(walk: Walk, head: int) -> tuple[complex, int]:
+    """The island's demand, and the zone in it that draws the most for its worth."""
+    zones, queue, tally = walk.zones, walk.queue, walk.tally[0]
+    tally.mark += 1
+    queue[0] = heaviest = walk.edges[head].to_zone
+    at, count, demand, most = 0, 1, 0j, 0.0
+    while at < count:
+        zone = zones[queue[at]]
+        zone.mark = tally.mark
+        demand += complex(zone.p, zone.q)
+        if zone.worth and zone.p > most * zone.worth:
+            heaviest, most = queue[at], zone.p / zone.worth
+        at += 1
+        for slot in range(zone.first, zone.last):
+            if zones[walk.links[slot].other].up == walk.links[slot].edge:
+                queue[count] = walk.links[slot].other
+                count += 1
+    tally.work += count
+    return demand, heaviest
+
+
+@inner_kernel
+def _draw(walk: Walk, phases: PhaseWork | None, unit: Records, power: complex) -> None:
+    change, unit.drawn = power - unit.drawn, power
+    walk.nodes[unit.node].p += change.real
+    walk.nodes[unit.node].q += change.imag
+    if phases is not None:
+        phases.change[unit.demand] += change
