@@ -41,7 +41,7 @@ def dispatched_flow(grid: Grid, tree: Tree, situation: Situation) -> Flow | None
     extra_pu = situation.power_pu - grid.node_power_pu(kva)
     kva[demand] = 0
     need = total((extra_pu + grid.node_power_pu(kva))[island_at >= 0], island_at[island_at >= 0])
-    free, capacity = total(at_hand), total(firm + 0j).real
+    free, capacity = total(at_hand), np.bincount(island, firm, len(roots))
     # The need includes losses, which follow from the shares.
     for _ in range(_MAX_ROUNDS):
         used = (need.real / np.maximum(free.real, 1e-12)).clip(0, 1)

@@ -30,6 +30,8 @@ def build_island_grid(
     edge_of = {unit.id: k for k, unit in enumerate(forming, first)}
     starts = np.arange(len(grid.edge_names)) >= first
     names = tuple(f"source:{unit.id}" for unit in forming)
+    firm_kw = np.array([_firm_kw(network, unit) for unit in generators])
+    order = np.lexsort((-firm_kw, [-len(unit.phases) for unit in generators]))
     return replace(
         grid,
         network=network,
@@ -43,7 +45,8 @@ def build_island_grid(
         pool=Pool(
             demand=np.array([grid.demand_of[f"source:{unit.id}"] for unit in generators]),
             edge=np.array([edge_of.get(unit.id, -1) for unit in generators]),
-            firm_pu=np.array([_firm_kw(network, unit) for unit in generators]) / BASE_KVA,
+            firm_pu=firm_kw / BASE_KVA,
+            rank=np.argsort(order),
             s_max_pu=np.array([unit.rating_kva or math.inf for unit in generators]) / BASE_KVA,
         ),
     )

@@ -12,3 +12,4 @@ class Pool(NamedTuple):
     edge: Indices  # Closed while it is its island's reference. Negative if it cannot be one.
     firm_pu: Floats  # The power that it can be asked for. Zero if it gives only what it has, as PV.
     s_max_pu: Floats
+    rank: Indices  # Which should be the reference: the most phases, then the most power. 0 is best.

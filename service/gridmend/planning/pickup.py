@@ -83,8 +83,6 @@ def _grow(
 ) -> Iterator[tuple[int, Mask]]:
     """Closes a reference and every tie that adds to its area, then the next that is still dark."""
     assert grid.pool is not None
-    edges, firm = grid.pool.edge, grid.pool.firm_pu
-    phases = np.ones(len(edges)) if grid.phased is None else grid.phased.edges["gives"][edges, 0]
     ties = (zones.usable & ~grid.starts & ~grid.load_switches).nonzero()[0].tolist()
     # The planner opens what it may not use, as around a fault.
     closed &= zones.usable | situation.fixed
@@ -97,7 +95,7 @@ def _grow(
         closed[k] = not (len(tree.chords) or missing_phases(grid, tree))
         return bool(closed[k])
 
-    for start in edges[np.lexsort((-firm, -np.bitwise_count(phases.astype(int)).astype(int)))]:
+    for start in grid.pool.edge[np.argsort(grid.pool.rank)]:
         if start < 0 or not zones.usable[start] or not adds(start):
             continue
         root, grown = np.arange(len(zones.roots)) == grid.ends[0, start], True

@@ -126,5 +126,7 @@ def _patience(grid: Grid, zones: Zones, budget_s: float) -> Patience:
     zone_count = len(set(zones.of_node[zones.reachable].tolist()))
     loops = int(zones.usable.sum()) - zone_count + int(zones.roots.sum())
     choices = max(loops, 0) + int((zones.usable & grid.load_switches).sum()) + 1
-    work = max(max(800 * choices**3 * nodes, 4e6) * budget_s, 3e5)
+    # Islands start from a packing that is hard to beat.
+    rate = 2e6 if (zones.usable & grid.starts).any() else max(800 * choices**3 * nodes, 4e6)
+    work = max(rate * budget_s, 3e5)
     return Patience(work, min(work, 1.5e6 + 3e6 * budget_s))

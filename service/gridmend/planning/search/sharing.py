@@ -22,14 +22,18 @@ def evaluate(walk: Walk, result: Records) -> None:
 def _sweep_island(walk: Walk, result: Records) -> None:
     tally = walk.tally[0]
     need, heaviest = _mark_zones(walk, result.head)
-    free, capacity = 0j, 0.0
+    free, capacity, best_rank, best_edge = 0j, 0.0, len(walk.units), -1
     for unit in walk.units:
         unit.inside = walk.zones[walk.nodes[unit.node].zone].mark == tally.mark
         if unit.inside:
             need -= unit.present
             capacity += unit.firm
             free -= 0j if unit.firm else unit.present
+            if unit.edge >= 0 and unit.rank < best_rank:
+                best_rank, best_edge = unit.rank, unit.edge
     loading = (need.real - free.real) / capacity
+    if best_edge != result.head:  # The reference takes the unbalance, so it must be the strongest.
+        loading = max(loading, _HOPELESS)
     result.loss, result.violation = 0.0, 0.0
     for sharing in range(1, _ROUNDS + 1 if loading < _HOPELESS else 1):
         used = min(max(need.real / max(free.real, 1e-12), 0.0), 1.0)

@@ -44,7 +44,7 @@ ZONE = _fields("worth p q", "first last up mark")
 SLOT = _fields(ints="edge other")
 ROW = _fields("p q w sent_p sent_q current2 near far", "node edge parent")
 # A generator. `present` and `drawn` are as demand, so negative: outside an island, and just now.
-UNIT = _fields("firm s_max", "node demand edge", "inside", "present drawn")
+UNIT = _fields("firm s_max", "node demand edge rank", "inside", "present drawn")
 TOUCH = _fields("loss violation p q", "head worst")
 KNOWN = _fields("loss violation p q", "key worst")
 TALLY = _fields(
@@ -232,6 +232,7 @@ def _units(grid: Grid, situation: Situation) -> Records:
         node=grid.demand_node[pool.demand],
         demand=pool.demand,
         edge=pool.edge,
+        rank=pool.rank,
         present=present,
         drawn=present,
     )
