@@ -69,8 +69,11 @@ def normal_state(site: Site) -> Mask:
 
 
 def is_over(site: Site) -> bool:
-    memory = site.memory
+    memory, event = site.memory, site.memory.incident
+    assert event is not None
     in_question = memory.order or any(order.unsure for order in memory.unanswered.values())
+    # A breaker that is still locked out has load to give back, once its latch is reset.
+    in_question = in_question or any(name not in event.normal_open for name in memory.locked_out)
     if in_question or not is_repaired(site) or not site.reached(memory.hold_until):
         return False
     return bool((normal_state(site) == site.beliefs.closed).all() and _all_served(site))
@@ -93,9 +96,10 @@ def age(site: Site) -> None:
     """Lets go of what time, or supply given back by hand, has made pointless."""
     grid, memory, policy = site.grid, site.memory, site.policy
     closed, live = site.beliefs.closed, site.view.tree.live
+    surely_live = reach(grid.graph, closed & ~site.beliefs.doubtful, grid.sources & live)
 
     def still_dead(elements: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(name for name in elements if not is_live(grid, closed, live, name))
+        return tuple(name for name in elements if not is_live(grid, closed, surely_live, name))
 
     for key, hold in list(memory.holds.items()):
         dead = still_dead(hold.elements)

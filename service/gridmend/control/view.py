@@ -71,7 +71,11 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
     operable &= ~_awaiting_protection(grid, memory, closed, live)
     operable &= ~_unsteady_supply(grid, memory, closed)
     # Dropping and feeding again one side of these would be the very close that they forbid.
-    for node in grid.ends[:, maybe | beliefs.hot_line].ravel().tolist():
+    # So too where what must stay dark seems to have supply, through a switch in doubt.
+    dark_before = memory.incident.dark_before if memory.incident else ()
+    kept = locate(grid, (*held(memory, "crew"), *dark_before))[0]
+    kept[grid.ends[:, maybe | beliefs.hot_line]] = True
+    for node in (kept & live).nonzero()[0].tolist():
         operable[path_up(tree, node)] = False
 
     fixed = closed & ~operable
@@ -93,8 +97,8 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
         causes["beside a hot-line tag"] = dead_zones(tagged)[0]
     if crew := held(memory, "crew"):
         causes["switched off by hand"] = dead_zones(crew)[0]
-    if memory.incident and memory.incident.dark_before:
-        causes["dark before the event"] = dead_zones(memory.incident.dark_before)[0]
+    if dark_before:
+        causes["dark before the event"] = dead_zones(dark_before)[0]
     isolating = closed & operable & (faulted | (fault_zones[near] != fault_zones[far]))
     if repaired := held(memory, "repaired"):
         causes["repaired, and waiting out the delay"], edges = dead_zones(repaired)

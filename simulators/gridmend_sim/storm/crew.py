@@ -42,7 +42,7 @@ def _safe_to_close(field: Field, switch: str) -> bool:
 
 
 def mend_equipment(field: Field) -> None:
-    """Controllers, switches and sensors work again. Tags and wrong clocks stay."""
+    """Controllers, switches and sensors work again. Tags and fast clocks stay."""
     at_s = field.agenda.now_s
     for switch, device in field.devices.items():
         if device.stuck:
@@ -53,7 +53,8 @@ def mend_equipment(field: Field) -> None:
             )
             field.play(mended)
     for controller, station in field.stations.items():
-        station.alive = True
+        # A slow clock hides its reports for ever. Setting a fast one back would do the same.
+        station.alive, station.offset_s = True, max(station.offset_s, 0.0)
         field.connect(controller)
 
 

@@ -41,7 +41,7 @@ class _World:
         self.field = Field(plant, storm.scenario, _clock)
         self.field.witness = self.judge = Judge(self.field, self.counts, storm)
         self.host = Host(storm, service, self.field, self.judge, self.counts, _clock)
-        self.wakings = 0
+        self.wakings, self.had_wrong_clocks = 0, False
 
     def run(self) -> Outcome:
         try:
@@ -82,6 +82,7 @@ class _World:
         field = self.field
         self.host.post.weather = Weather()
         field.note("calm", "the trouble ends, and every controller reports")
+        self.had_wrong_clocks = bool(self.wrong_clocks())
         crew.mend_equipment(field)
         self.run_until(self.host.post.empty_at_s)
         if field.agenda.now_s > self.storm.calm_s:
@@ -117,7 +118,7 @@ class _World:
             or self.is_rationed()
             or storm.outages
             or storm.hand_moves
-            or self.wrong_clocks()
+            or self.had_wrong_clocks
             or self.counts["commands lost or late"]
             or self.counts["closes onto a fault"]
             or any(entry.kind in ("failed", "unsafe") for entry in self.field.timeline)
