@@ -54,6 +54,31 @@ class Island(Message):
     outputs: dict[str, Output] = Field(description="At the end, by source")
 
 
+class IslandSolve(Message):
+    """A method's work on one island. Its figures hold for that island's tree only."""
+
+    reference: Id
+    solver: str
+    objectives: tuple[float, ...] = Field(description="The model's, at each iteration")
+    criterion_holds: bool | None = Field(
+        None, description="The loads served meet the optimality criterion of Wang et al."
+    )
+    dropped: tuple[Id, ...] = Field((), description="Switches of loads that the checker refused")
+    rank_ratio: float | None = Field(
+        None, description="The OPF's worst second eigenvalue over the first: 0 is exact"
+    )
+    outputs: dict[str, Output] = Field({}, description="The OPF's, by source. Not set-points")
+    v_range_pu: tuple[float, float] | None = Field(
+        None, description="The lowest and highest of the OPF's recovered voltages, to ground"
+    )
+
+
+class Method(Message):
+    name: Literal["sdp", "milp"]
+    islands: tuple[IslandSolve, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
 class Plan(Message):
     """A switching order that has passed the AC checker."""
 
@@ -71,3 +96,4 @@ class Plan(Message):
         (), description="Limits exceeded beforehand that no permitted switching can mend"
     )
     islands: tuple[Island, ...] = ()
+    method: Method | None = Field(None, description="Set where the default planner was not used")

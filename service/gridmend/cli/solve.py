@@ -13,7 +13,7 @@ from gridmend.cli.networks import add_network_arguments, load_network, positive
 from gridmend_contracts import InputError, Plan
 from gridmend_contracts.elements import Element
 from gridmend_contracts.files import naming, parse_json, read_stream, read_text, validate
-from gridmend_contracts.plan import Island
+from gridmend_contracts.plan import Island, IslandSolve
 
 
 class Case(BaseModel):
@@ -28,10 +28,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--fault", action="append", default=[], metavar="ELEMENT", help="such as bus:8; repeatable"
     )
     faults.add_argument("--cases", metavar="FILE", help='JSON lines {"id", "faults"}; - for stdin')
-    parser.add_argument("--budget", type=positive, default=1.0, metavar="S", help="default: 1")
+    parser.add_argument(
+        "--budget", type=positive, metavar="S", help="default: 1, or 60 for sdp and milp"
+    )
     parser.add_argument("--objective", choices=["restore"], default="restore")
     parser.add_argument("--topology", choices=["radial"], default="radial")
-    parser.add_argument("--method", choices=["auto"], default="auto")
+    parser.add_argument(
+        "--method", choices=["auto", "sdp", "milp"], default="auto", help="what chooses islands"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -41,6 +45,7 @@ def run(args: argparse.Namespace) -> int:
     from gridmend.grid.situation import from_file, locate
     from gridmend.planning.planner import solve
     from gridmend.planning.problem import Problem
+    from gridmend.planning.wang import load_solvers
     from gridmend.planning.warmup import warm_up
     from gridmend.planning.zones import NoPlanError
 
@@ -49,13 +54,17 @@ def run(args: argparse.Namespace) -> int:
     for origin, case in cases:
         with naming(origin):
             locate(grid, case.faults)
+    if args.method != "auto":
+        load_solvers()
+    budget_s = args.budget or (1.0 if args.method == "auto" else 60.0)
     warm_up(network.balanced)
     failures = 0
     for origin, case in cases:
         started = time.perf_counter()
         situation = from_file(grid, case.faults)
+        left_s = budget_s - (time.perf_counter() - started)
         try:
-            plan = solve(grid, Problem(situation, args.budget - (time.perf_counter() - started)))
+            plan = solve(grid, Problem(situation, left_s, method=args.method))
         except NoPlanError as error:
             failures += 1
             print(f"gridmend: {origin}: no plan: {error}", file=sys.stderr)
@@ -64,6 +73,8 @@ def run(args: argparse.Namespace) -> int:
             continue
         solve_ms = (time.perf_counter() - started) * 1e3
         plan = plan.model_copy(update={"id": case.id, "solve_ms": solve_ms})
+        for warning in plan.method.warnings if plan.method else ():
+            print(f"gridmend: {origin}: warning: {warning}", file=sys.stderr)
         text = plan.model_dump_json() if args.json else _describe(case, plan, grid.load_kw.sum())
         print(text, flush=True)
     return 1 if failures else 0
@@ -88,14 +99,30 @@ def _describe_island(island: Island) -> str:
     return f"island     formed by {island.reference} after step {island.after_steps}: {outputs}"
 
 
+def _describe_solve(solve: IslandSolve) -> Iterator[str]:
+    objectives = ", ".join(f"{objective:,.2f}" for objective in solve.objectives)
+    yield f"iterations {objectives} (island of {solve.reference}, {solve.solver})"
+    if solve.dropped:
+        yield f"dropped    {', '.join(solve.dropped)}: chosen, but refused by the AC check"
+    if solve.criterion_holds is not None:
+        yield f"criterion  {'holds on this tree' if solve.criterion_holds else 'does not hold'}"
+    if solve.rank_ratio is not None and solve.v_range_pu is not None:
+        outputs = ", ".join(f"{name} {out.p_kw:,.1f} kW" for name, out in solve.outputs.items())
+        low_pu, high_pu = solve.v_range_pu
+        yield f"OPF        {outputs}; {low_pu:.3f} to {high_pu:.3f} pu"
+        yield f"rank ratio {solve.rank_ratio:.1e}"
+
+
 def _describe(case: Case, plan: Plan, load_kw: float) -> str:
     title = f"case {case.id}, " if case.id != "" else ""
+    solves = plan.method.islands if plan.method else ()
     proof = "proven optimal" if plan.proven else f"no plan exceeds {plan.bound:,.1f}"
     return "\n".join(
         [
             f"{title}faults: {', '.join(case.faults) or 'none'}",
             *(f"{at:4}. {step.action:5} {step.switch}" for at, step in enumerate(plan.steps, 1)),
             *map(_describe_island, plan.islands),
+            *(line for solve in solves for line in _describe_solve(solve)),
             f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW",
             f"operations {plan.operations}",
             f"objective  {plan.objective:,.1f} ({proof})",

@@ -15,6 +15,7 @@ from gridmend.planning.problem import Problem
 from gridmend.planning.search.schedule import Goal, Patience, isolate, search
 from gridmend.planning.search.walk import build_walk
 from gridmend.planning.sequence import order_steps
+from gridmend.planning.wang.method import add_islands
 from gridmend.planning.zones import NoPlanError, Zones, reduce
 from gridmend_contracts import Plan
 
@@ -46,6 +47,9 @@ def improve(
 
     for (steps, end), bound in _stages(grid, problem, limit):
         yield stamped(plan := as_plan(grid, steps, end, bound))
+    if problem.method != "auto" and problem.target is None:
+        found, method = add_islands(grid, problem, Checked(steps, end), limit.deadline)
+        plan = as_plan(grid, found.steps, found.end, bound).model_copy(update={"method": method})
     yield stamped(plan)  # Again, with the time that it took to find nothing better.
 
 
@@ -67,7 +71,7 @@ def _stages(grid: Grid, problem: Problem, limit: _Limit) -> Iterator[tuple[Check
         first_limit = replace(limit, deadline=limit.deadline - spared_s)
     for first in _search(grid, replace(problem, situation=situation), zones, goal, first_limit):
         yield first, bound
-    if may_island:
+    if may_island and problem.method == "auto":
         yield from ((found, bound) for found in _add_islands(grid, problem, first, limit))
 
 

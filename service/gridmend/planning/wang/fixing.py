@@ -1,0 +1,68 @@
+"""The paper's rule for turning fractions of loads into whole ones, and what it can prove."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.grid.jit import Floats, Mask
+
+WHOLE = 1e-3
+"""A status this near to 0 or 1 is whole."""
+
+
+class Round(NamedTuple):
+    """What one solve of the relaxation settles."""
+
+    served: Mask  # Held at 1 from now on.
+    dropped: Mask  # Held at 0 from now on.
+    step: int | None  # The paper's step that dropped them. None where no load is fractional.
+    relaxed_worth: float
+    whole_worth: float
+    promised_worth: float = 0.0  # What the criterion asks the next round to add.
+
+
+def fix_loads(status: Floats, worth: Floats, at_limit: Mask) -> Round:
+    """Steps 1 to 5. `at_limit` marks the loads whose bus or lines are on a limit."""
+    served = status >= 1 - WHOLE
+    partial = ~served & (status > WHOLE)
+    whole, gap = float(worth[served].sum()), float(worth[partial] @ status[partial])
+    if not partial.any():
+        return Round(served, ~served, None, whole, whole)
+    room = gap + WHOLE * worth[partial].min()  # Solver noise must not cost a whole load.
+    level = float(worth[worth <= room].max(initial=0))
+    # The paper drops only the fractional ones, but its argument holds for those at 0 too.
+    too_large = ~served & (worth > room)
+    if (partial & too_large).any():
+        return Round(served, too_large, 3, whole + gap, whole)
+    dropped = np.zeros(len(status), bool)
+    least_first = np.argsort(status, kind="stable")
+    if (limited := partial & at_limit & (worth == level)).any():
+        dropped[least_first[limited[least_first]][0]] = True
+        return Round(served, dropped, 4, whole + gap, whole)
+    kept = min(math.floor(room / level), int(partial.sum()) - 1)
+    dropped[least_first[partial[least_first]][: partial.sum() - kept]] = True
+    dropped |= ~served & ~partial & (worth == level)
+    return Round(served, dropped, 5, whole + gap, whole, kept * level)
+
+
+def criterion_holds(rounds: Sequence[Round]) -> bool:
+    """The paper's test that no better loads exist on this tree."""
+    finished = bool(rounds) and rounds[-1].step is None
+    return finished and all(
+        one.step != 4 and after.whole_worth >= (one.whole_worth + one.promised_worth) * (1 - 1e-12)
+        for one, after in pairwise(rounds)
+    )
+
+
+def close_levels(priority: Floats, worth: Floats, load_kw: Floats) -> list[float]:
+    """The priorities that do not outweigh all below them, both for each kW and in total."""
+    priority, per_kw = np.array([float(f"{p:.9g}") for p in priority]), worth / load_kw
+    return [
+        level
+        for level in np.unique(priority)[:0:-1].tolist()
+        if per_kw[priority == level].min() <= per_kw[priority < level].max()
+        or worth[priority == level].min() <= worth[priority < level].sum()
+    ]

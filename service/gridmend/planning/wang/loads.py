@@ -1,0 +1,63 @@
+"""Stage 2: the loads that one island serves, and the optimal power flow for them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmend.grid.jit import Floats, Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.situation import Situation
+from gridmend.grid.units import BASE_KVA
+from gridmend.planning.wang.equations import Equations, build_equations
+from gridmend.planning.wang.fixing import Round, fix_loads
+from gridmend.planning.wang.programs import Relaxation, solve_linear
+from gridmend.planning.wang.solution import at_limit
+from gridmend.planning.wang.tree import Layout
+
+# A kW lost costs this share of what the least valuable kW earns: too little to shed a load for.
+_LOSS_SHARE = 0.1
+_OPF_WEIGHT = 100.0  # Brings a loss in pu near to 1, where the solver's tolerances are meant.
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    model: Equations
+    rounds: tuple[Round, ...]  # Empty if no solve finished.
+    relaxation: Relaxation | None = None  # None for the linear form.
+
+    def optimal_flow(self, served: Mask, deadline: float) -> Floats | None:
+        """The model's vector at the least loss that serves just these loads."""
+        if self.relaxation is None:
+            return None
+        none = np.zeros(len(served), bool)
+        return self.relaxation.solve(served, none, np.zeros(len(served)), _OPF_WEIGHT, deadline)
+
+
+def choose_linear(grid: Grid, situation: Situation, layout: Layout, deadline: float) -> Choice:
+    model = build_equations(grid, situation, layout, linear=True)
+    worth = grid.worth[grid.ends[1, layout.loads]]
+    served = solve_linear(model, worth, deadline)
+    if served is None:
+        return Choice(model, ())
+    total = float(worth[served].sum())
+    return Choice(model, (Round(served, ~served, None, total, total),))
+
+
+def choose_relaxed(grid: Grid, situation: Situation, layout: Layout, deadline: float) -> Choice:
+    model = build_equations(grid, situation, layout, linear=False)
+    nodes = grid.ends[1, layout.loads]
+    worth, relaxation = grid.worth[nodes], Relaxation(model, len(nodes))
+    served, free = np.zeros(len(nodes), bool), worth > 0
+    rounds: list[Round] = []
+    while not rounds or rounds[-1].step is not None:
+        # Loads that are settled no longer set the scale, so the small ones are resolved as well.
+        scale = worth[free].max() if free.any() else 1.0
+        per_pu = worth[free] / scale * BASE_KVA / grid.load_kw[nodes[free]]
+        loss_weight = _LOSS_SHARE * per_pu.min() if free.any() else _OPF_WEIGHT
+        x = relaxation.solve(served, free, worth / scale, loss_weight, deadline)
+        if x is None:
+            break
+        rounds.append(fix_loads(x[1 : 1 + len(nodes)], worth, at_limit(model, x, nodes)))
+        served = rounds[-1].served
+        free = free & ~served & ~rounds[-1].dropped
+    return Choice(model, tuple(rounds), relaxation)

@@ -1,0 +1,54 @@
+"""What the method tells of its work on one island."""
+
+import numpy as np
+
+from gridmend.grid.jit import Floats, Mask
+from gridmend.grid.model import Grid
+from gridmend.planning.wang.fixing import close_levels, criterion_holds
+from gridmend.planning.wang.loads import Choice
+from gridmend.planning.wang.solution import outputs_kva, phasors_pu, rank_ratio
+from gridmend.planning.wang.tree import Layout
+from gridmend_contracts.plan import IslandSolve, Output
+
+
+def describe(
+    grid: Grid, layout: Layout, choice: Choice, served: Mask, flow: Floats | None
+) -> IslandSolve:
+    assert grid.pool is not None
+    model, relaxed = choice.model, choice.relaxation is not None
+    unswitched = grid.worth[layout.tree.live].sum() - grid.worth[grid.ends[1, layout.loads]].sum()
+    dropped = layout.loads[choice.rounds[-1].served & ~served]
+    report = IslandSolve(
+        reference=grid.switch_at[layout.start],
+        solver=choice.relaxation.solver if choice.relaxation else "HIGHS",
+        objectives=tuple(unswitched + one.relaxed_worth for one in choice.rounds),
+        criterion_holds=criterion_holds(choice.rounds) and not len(dropped) if relaxed else None,
+        dropped=tuple(grid.switch_at[k] for k in dropped.tolist()),
+    )
+    if flow is None:
+        return report
+    v_pu = abs(phasors_pu(model, flow))
+    sizes = np.concatenate([v_pu[node, own] for node, own in model.circuit.slots.items()])
+    names = [grid.demand_names[d].removeprefix("source:") for d in grid.pool.demand.tolist()]
+    outputs = {
+        names[unit]: Output(p_kw=kva.real, q_kvar=kva.imag)
+        for unit, kva in outputs_kva(model, flow).items()
+    }
+    return report.model_copy(
+        update={
+            "rank_ratio": rank_ratio(model, flow),
+            "outputs": outputs,
+            "v_range_pu": (float(sizes.min()), float(sizes.max())),
+        }
+    )
+
+
+def priority_warnings(grid: Grid, layout: Layout) -> list[str]:
+    nodes = grid.ends[1, layout.loads]
+    nodes = nodes[grid.worth[nodes] > 0]
+    worth, load_kw = grid.worth[nodes], grid.load_kw[nodes]
+    levels = close_levels(worth if grid.counts_loads else worth / load_kw, worth, load_kw)
+    if not levels:
+        return []
+    listed = ", ".join(f"{level:g}" for level in levels)
+    return [f"priority {listed}: too close to those below, so better loads may be missed"]
