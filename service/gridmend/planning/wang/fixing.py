@@ -49,7 +49,7 @@ def fix_loads(status: Floats, worth: Floats, at_limit: Mask) -> Round:
 
 
 def criterion_holds(rounds: Sequence[Round]) -> bool:
-    """The paper's test that no better loads exist on this tree."""
+    """The paper's test that no better loads exist on this tree, if no levels are close."""
     finished = bool(rounds) and rounds[-1].step is None
     return finished and all(
         one.step != 4 and after.whole_worth >= (one.whole_worth + one.promised_worth) * (1 - 1e-12)
@@ -57,12 +57,12 @@ def criterion_holds(rounds: Sequence[Round]) -> bool:
     )
 
 
-def close_levels(priority: Floats, worth: Floats, load_kw: Floats) -> list[float]:
-    """The priorities that do not outweigh all below them, both for each kW and in total."""
-    priority, per_kw = np.array([float(f"{p:.9g}") for p in priority]), worth / load_kw
+def close_levels(worth: Floats, load_kw: Floats) -> list[float]:
+    """The weights that do not outweigh all below them, both for each kW and in total."""
+    per_kw = worth / load_kw
     return [
         level
-        for level in np.unique(priority)[:0:-1].tolist()
-        if per_kw[priority == level].min() <= per_kw[priority < level].max()
-        or worth[priority == level].min() <= worth[priority < level].sum()
+        for level in np.unique(worth)[:0:-1].tolist()
+        if per_kw[worth == level].min() <= per_kw[worth < level].max()
+        or level <= worth[worth < level].sum()
     ]

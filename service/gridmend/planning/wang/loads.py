@@ -35,8 +35,9 @@ class Choice:
 
 def choose_linear(grid: Grid, situation: Situation, layout: Layout, deadline: float) -> Choice:
     model = build_equations(grid, situation, layout, linear=True)
-    worth = grid.worth[grid.ends[1, layout.loads]]
-    served = solve_linear(model, worth, deadline)
+    nodes = grid.ends[1, layout.loads]
+    worth = grid.worth[nodes]
+    served = solve_linear(model, worth, grid.load_kw[nodes], deadline)
     if served is None:
         return Choice(model, ())
     total = float(worth[served].sum())

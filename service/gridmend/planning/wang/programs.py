@@ -60,21 +60,31 @@ class Relaxation:
         return np.array(self._x.value) if finished else None
 
 
-def solve_linear(model: Equations, worth: Floats, deadline: float) -> Mask | None:
+def solve_linear(model: Equations, worth: Floats, load_kw: Floats, deadline: float) -> Mask | None:
     """The best loads of the lossless model, or the best that HiGHS has found by the deadline."""
-    if time.perf_counter() >= deadline:
-        return None
     x, on = cp.Variable(model.width), cp.Variable(len(worth) + 1, boolean=True)
-    problem = cp.Problem(
-        cp.Maximize(np.r_[0.0, worth] @ on),
-        [
-            on[0] == 1,
-            x[: len(worth) + 1] == on,
-            *_flow_and_limits(model, x),
-            *_polygon_ratings(model, x),
-        ],
-    )
-    options = {"time_limit": max(deadline - time.perf_counter(), 0), "mip_rel_gap": 1e-6}
+    physics = [
+        on[0] == 1,
+        x[: len(worth) + 1] == on,
+        *_flow_and_limits(model, x),
+        *_polygon_ratings(model, x),
+    ]
+    gain = np.r_[0.0, worth] @ on
+    best = _incumbent(cp.Problem(cp.Maximize(gain), physics), on, deadline, mip_rel_gap=1e-6)
+    if best is None:
+        return None
+    # Of equal choices a light one leaves room for the losses that this form omits. As a term of
+    # the first objective, that makes the proof many times slower.
+    most = worth[best].sum() * (1 - 1e-9)
+    equal = cp.Problem(cp.Minimize(np.r_[0.0, load_kw] @ on), [*physics, gain >= most])
+    light = _incumbent(equal, on, deadline, mip_rel_gap=1e-2)
+    return light if light is not None and worth[light].sum() >= most else best
+
+
+def _incumbent(problem: Any, on: Any, deadline: float, mip_rel_gap: float) -> Mask | None:
+    if (left_s := deadline - time.perf_counter()) <= 0:
+        return None
+    options = {"time_limit": left_s, "mip_rel_gap": mip_rel_gap}
     if _run(problem, "HIGHS", options) not in (cp.OPTIMAL, cp.USER_LIMIT):
         return None
     # With no incumbent at its limit, HiGHS still hands back zeros.

@@ -18,11 +18,14 @@ def describe(
     model, relaxed = choice.model, choice.relaxation is not None
     unswitched = grid.worth[layout.tree.live].sum() - grid.worth[grid.ends[1, layout.loads]].sum()
     dropped = layout.loads[choice.rounds[-1].served & ~served]
+    # Holding whole loads at 1 is sound only where the levels are far apart.
+    sound = len(choice.rounds) == 1 or not _close_levels(grid, layout)
+    optimal = sound and criterion_holds(choice.rounds) and not len(dropped)
     report = IslandSolve(
         reference=grid.switch_at[layout.start],
         solver=choice.relaxation.solver if choice.relaxation else "HIGHS",
         objectives=tuple(unswitched + one.relaxed_worth for one in choice.rounds),
-        criterion_holds=criterion_holds(choice.rounds) and not len(dropped) if relaxed else None,
+        criterion_holds=optimal if relaxed else None,
         dropped=tuple(grid.switch_at[k] for k in dropped.tolist()),
     )
     if flow is None:
@@ -44,11 +47,18 @@ def describe(
 
 
 def priority_warnings(grid: Grid, layout: Layout) -> list[str]:
-    nodes = grid.ends[1, layout.loads]
-    nodes = nodes[grid.worth[nodes] > 0]
-    worth, load_kw = grid.worth[nodes], grid.load_kw[nodes]
-    levels = close_levels(worth if grid.counts_loads else worth / load_kw, worth, load_kw)
+    levels = _close_levels(grid, layout)
     if not levels:
         return []
-    listed = ", ".join(f"{level:g}" for level in levels)
-    return [f"priority {listed}: too close to those below, so better loads may be missed"]
+    if grid.counts_loads:
+        listed = ", ".join(f"{level:g}" for level in levels)
+        cause = f"priority {listed} is too close to those below"
+    else:
+        cause = "the loads' weights, priority times kW, are too close"
+    return [f"{cause}, so better loads may be missed"]
+
+
+def _close_levels(grid: Grid, layout: Layout) -> list[float]:
+    nodes = grid.ends[1, layout.loads]
+    nodes = nodes[grid.worth[nodes] > 0]
+    return close_levels(grid.worth[nodes], grid.load_kw[nodes])

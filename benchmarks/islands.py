@@ -1,0 +1,68 @@
+"""The default planner against `sdp`, on seeded blackouts of the 123-node microgrids."""
+
+import argparse
+import random
+import sys
+from statistics import mean, median
+
+from common import verdict
+from gridmend.cli.networks import load_network
+from gridmend.grid.islands import build_island_grid
+from gridmend.grid.situation import from_file
+from gridmend.planning.planner import solve
+from gridmend.planning.problem import Problem
+from gridmend.planning.wang import load_solvers
+from gridmend.planning.warmup import warm_up
+
+FAULTS = ["source:source", "branch:23-25", "branch:35-40", "branch:47-49", "branch:97-98"]
+
+
+def drawn(network, seed):
+    """The file's priorities dealt out anew, and each firm source at 50 to 150% of its rating."""
+    draw = random.Random(seed)
+    priorities = draw.sample([load.priority for load in network.loads], len(network.loads))
+    loads = tuple(
+        load.model_copy(update={"priority": priority})
+        for load, priority in zip(network.loads, priorities, strict=True)
+    )
+
+    def rerated(unit):
+        scale = draw.uniform(0.5, 1.5)
+        ratings = {"rating_kw": unit.rating_kw * scale, "rating_kva": unit.rating_kva * scale}
+        return unit.model_copy(update=ratings)
+
+    sources = tuple(rerated(unit) if unit.grid_forming else unit for unit in network.sources)
+    return network.model_copy(update={"loads": loads, "sources": sources})
+
+
+def compare(network, seed):
+    grid = build_island_grid(drawn(network, seed))
+    situation = from_file(grid, FAULTS)
+    default = solve(grid, Problem(situation, 1.0))
+    sdp = solve(grid, Problem(situation, 60.0, method="sdp"))
+    print(
+        f"seed {seed}: default {default.objective:.1f} in {default.solve_ms:.0f} ms, "
+        f"sdp {sdp.objective:.1f} in {sdp.solve_ms:.0f} ms "
+        f"({sum(len(island.objectives) for island in sdp.method.islands)} iterations)",
+        flush=True,
+    )
+    return default, sdp
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="?", type=int, default=200)
+    cases = parser.parse_args().cases
+    network = load_network("ieee123-microgrids")
+    load_solvers()
+    warm_up(balanced=False)
+    pairs = [compare(network, seed) for seed in range(cases)]
+    share = mean(default.objective >= sdp.objective - 1e-6 for default, sdp in pairs)
+    speed = median(sdp.solve_ms / default.solve_ms for default, sdp in pairs)
+    sdp_s = mean(sdp.solve_ms for _, sdp in pairs) / 1e3
+    met = [
+        verdict(f"the default serves at least as much in {share:.1%} (99%)", share >= 0.99),
+        verdict(f"the default is a median {speed:.1f} times faster (25)", speed >= 25),
+        verdict(f"sdp takes a mean {sdp_s:.2f} s (2.6)", sdp_s <= 2.6),
+    ]
+    sys.exit(not all(met))
