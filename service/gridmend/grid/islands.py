@@ -31,7 +31,7 @@ def build_island_grid(
     starts = np.arange(len(grid.edge_names)) >= first
     names = tuple(f"source:{unit.id}" for unit in forming)
     firm_kw = np.array([_firm_kw(network, unit) for unit in generators])
-    order = np.lexsort((-firm_kw, [-len(unit.phases) for unit in generators]))
+    order = np.lexsort((-firm_kw, -np.array([len(unit.phases) for unit in generators])))
     return replace(
         grid,
         network=network,
