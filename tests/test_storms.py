@@ -7,7 +7,7 @@ import pytest
 
 from gridmend.cli import main, storm
 from gridmend.cli.storm import play
-from gridmend.control import beliefs, incident, intake, site, trips, view
+from gridmend.control import beliefs, incident, intake, moves, site, trips, view
 from gridmend.control.state import Memory
 from gridmend.runtime import core
 from gridmend.runtime.replay import replay
@@ -96,7 +96,7 @@ def no_voltage_limits(patch):
 
 
 def forget_crews(patch):
-    patch(intake, "_hold_dark", lambda *_: None)
+    patch(moves, "_hold_dark", lambda *_: None)
     real = incident.Incident
     patch(incident, "Incident", lambda name, normal, _dark, now: real(name, normal, (), now))
 
