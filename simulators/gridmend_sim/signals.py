@@ -25,4 +25,9 @@ def run_until_signal(main: Coroutine[Any, Any, int]) -> int:
         except asyncio.CancelledError:
             return 128 + caught[0]
 
-    return asyncio.run(guarded())
+    try:
+        return asyncio.run(guarded())
+    except ExceptionGroup as group:
+        if group.subgroup(BrokenPipeError):  # The reader of the timeline, such as `head`, has gone.
+            raise BrokenPipeError from None
+        raise

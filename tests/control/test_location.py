@@ -79,6 +79,15 @@ def test_a_momentary_trip_that_recloses_starts_nothing(ring, flags):
     assert not bench.status["latched"]
 
 
+def test_a_breaker_that_stays_open_with_no_lockout_counts_as_opened_by_hand(ring):
+    bench = ring()
+    bench.report("sa", False, fault_seen=True)
+    bench.fault("bus:b")
+    assert bench.run(100) == "-ab -bc"
+    bench.ask("reset", element="switch:sa")
+    assert bench.run(100) == "+sa +ct"
+
+
 def test_nothing_is_opened_where_a_breaker_may_yet_reclose(ring):
     bench = ring()
     bench.report("sa", False, fault_seen=True)

@@ -60,12 +60,8 @@ def take_switch(site: Site, event: SwitchReported) -> None:
     if not orders.take_answer(site, name, report, before, tripped):
         if tripped:
             moves.take_lockout(site, name, report, was_closed)
-        elif report.position == "open" and "fault_seen" in flags and not moved:
-            moves.undo_manual(site, name)
         elif moved and (previous or state.resumed):
-            moves.take_uncommanded(
-                site, event, report.fault_seen and "fault_seen" in flags, out_of_touch
-            )
+            moves.take_uncommanded(site, event, out_of_touch)
         if moved:
             site.revise()
     if moved:

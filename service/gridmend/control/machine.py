@@ -8,6 +8,7 @@ from gridmend.control import (
     events,
     incident,
     intake,
+    moves,
     orders,
     plans,
     progress,
@@ -124,7 +125,7 @@ def _decide(site: Site) -> None:
     waiting = _standstill(site)
     if not waiting:
         waiting += supply.age_supply(site)
-        trips.end_reclosing(site)
+        moves.end_reclosing(site)
         incident.begin(site)
         trips.record_topology(site)
         waiting += [f"locating the fault below {name}" for name in trips.settle_trips(site)]

@@ -16,30 +16,42 @@ def take_lockout(site: Site, name: str, report: SwitchState, was_closed: bool) -
     seemed_manual = memory.latches.get(name) == BY_HAND["open"]
     if seemed_manual and site.beliefs.switches[name].closed:
         count_as_normally_closed(site, name)
-    undo_manual(site, name)
+    _undo_manual(site, name)
     start_trip(site, name, report, was_closed or seemed_manual or name in memory.reclosing)
 
 
-def take_uncommanded(site: Site, event: SwitchReported, saw_fault: bool, unwatched: bool) -> None:
+def take_uncommanded(site: Site, event: SwitchReported, unwatched: bool) -> None:
     memory, name, report = site.memory, event.switch, event.report
     if report.position == "closed":
         memory.holds.pop(f"crew {name}", None)
         if name in memory.reclosing:
-            undo_manual(site, name)
+            _undo_manual(site, name)
             take_reclose(site, name)
             site.note("evidence", f"{name} reclosed")
             return
     elif site.beliefs.switches[name].kind == "breaker":
         memory.reclosing[name] = site.now
-        if saw_fault:
-            site.note("evidence", f"{name} tripped, and may reclose")
-            return
     if name not in memory.latches:
         memory.latches[name] = BY_HAND[report.position]
     unless = ", unless it recloses or locks out" if name in memory.reclosing else ""
     site.note("manual", f"{name} is {report.position} without a command, and is latched{unless}")
     if report.position == "open":
         _hold_dark(site, name, unwatched)
+
+
+def end_reclosing(site: Site) -> None:
+    """A breaker that stays open with no lockout stays latched: its indicator may be wrong.
+
+    One that opened straight after our own close has no latch, and has tripped.
+    """
+    memory = site.memory
+    for name, at in list(memory.reclosing.items()):
+        if site.reached(at + site.policy.reclose_wait):
+            del memory.reclosing[name]
+            site.revise()
+            report = site.beliefs.last_report(name)
+            if report and report.fault_seen and name not in memory.latches:
+                start_trip(site, name, report, was_closed=True)
 
 
 def _hold_dark(site: Site, name: str, unwatched: bool) -> None:
@@ -65,7 +77,7 @@ def _hold_dark(site: Site, name: str, unwatched: bool) -> None:
         site.memory.holds[f"crew {name}"] = Hold("crew", grid.names(dropped), reason)
 
 
-def undo_manual(site: Site, name: str) -> None:
+def _undo_manual(site: Site, name: str) -> None:
     """A breaker that opened with no flags turns out to have tripped."""
     if name in site.memory.reclosing and site.memory.latches.get(name) == BY_HAND["open"]:
         del site.memory.latches[name]

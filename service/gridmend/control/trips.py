@@ -43,17 +43,6 @@ def _watch_s(site: Site) -> float:
     return max(site.policy.close_hold, site.policy.grace)
 
 
-def end_reclosing(site: Site) -> None:
-    """A breaker that stays open was locked out if it saw a fault, and opened by hand if not."""
-    for switch, at in list(site.memory.reclosing.items()):
-        if site.reached(at + site.policy.reclose_wait):
-            del site.memory.reclosing[switch]
-            site.revise()
-            report = site.beliefs.last_report(switch)
-            if report and report.fault_seen and switch not in site.memory.latches:
-                start_trip(site, switch, report, was_closed=True)
-
-
 def record_topology(site: Site) -> None:
     """With a command in flight, what the breaker was feeding is not known yet."""
     for trip in site.memory.trips.values() if site.memory.order is None else ():
