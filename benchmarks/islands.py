@@ -9,9 +9,9 @@ from common import verdict
 from gridmend.cli.networks import load_network
 from gridmend.grid.islands import build_island_grid
 from gridmend.grid.situation import from_file
+from gridmend.planning.methods import load_method
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
-from gridmend.planning.wang import load_solvers
 from gridmend.planning.warmup import warm_up
 
 FAULTS = ["source:source", "branch:23-25", "branch:35-40", "branch:47-49", "branch:97-98"]
@@ -54,7 +54,7 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="?", type=int, default=200)
     cases = parser.parse_args().cases
     network = load_network("ieee123-microgrids")
-    load_solvers()
+    load_method("sdp")
     warm_up(balanced=False)
     pairs = [compare(network, seed) for seed in range(cases)]
     share = mean(default.objective >= sdp.objective - 1e-6 for default, sdp in pairs)

@@ -17,6 +17,17 @@ channels:
     messages:
       SwitchState:
         $ref: '#/components/messages/SwitchState'
+  source_state:
+    address: gridmend/v1/{site}/source/{id}/state
+    description: Sent by the controller.
+    parameters:
+      site:
+        $ref: '#/components/parameters/site'
+      id:
+        $ref: '#/components/parameters/id'
+    messages:
+      SourceState:
+        $ref: '#/components/messages/SourceState'
   fault:
     address: gridmend/v1/{site}/fault/{id}
     description: Sent by the controller.
@@ -168,6 +179,17 @@ operations:
       $ref: '#/channels/switch_state'
     messages:
     - $ref: '#/channels/switch_state/messages/SwitchState'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: true
+        bindingVersion: 0.2.0
+  receive_source_state:
+    action: receive
+    channel:
+      $ref: '#/channels/source_state'
+    messages:
+    - $ref: '#/channels/source_state/messages/SourceState'
     bindings:
       mqtt:
         qos: 1
@@ -348,6 +370,9 @@ components:
     SwitchState:
       payload:
         $ref: '#/components/schemas/SwitchState'
+    SourceState:
+      payload:
+        $ref: '#/components/schemas/SourceState'
     FaultReport:
       payload:
         $ref: '#/components/schemas/FaultReport'
@@ -428,6 +453,26 @@ components:
       - active
       title: FaultReport
       type: object
+    Island:
+      properties:
+        reference:
+          description: The source that forms its voltage. The others follow
+          maxLength: 200
+          pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+          type: string
+        served_kw:
+          type: number
+        outputs:
+          additionalProperties:
+            $ref: '#/components/schemas/Output'
+          description: At the end, by source
+          type: object
+      required:
+      - reference
+      - served_kw
+      - outputs
+      title: Island
+      type: object
     Measurement:
       description: 'Readings at one element: each a number, or a list with one number a phase.'
       properties:
@@ -497,6 +542,7 @@ components:
             type: number
           - type: 'null'
           default: null
+          description: Usable charge or fuel, from 0 to 1
         available_kw:
           anyOf:
           - maximum: 1000000000.0
@@ -504,9 +550,21 @@ components:
             type: number
           - type: 'null'
           default: null
+          description: The most that a source could give now
       required:
       - ts
       title: Measurement
+      type: object
+    Output:
+      properties:
+        p_kw:
+          type: number
+        q_kvar:
+          type: number
+      required:
+      - p_kw
+      - q_kvar
+      title: Output
       type: object
     PlanStatus:
       description: The current plan, its reasons and its progress. Figures are null until it is solved.
@@ -583,6 +641,11 @@ components:
           - type: number
           - type: 'null'
           default: null
+        islands:
+          default: []
+          items:
+            $ref: '#/components/schemas/Island'
+          type: array
         dark:
           additionalProperties:
             items:
@@ -743,6 +806,7 @@ components:
           format: date-time
           type: string
         role:
+          description: Only a source that is `forming` energises a dead network
           enum:
           - 'off'
           - forming
@@ -753,34 +817,32 @@ components:
           - maximum: 1000000000.0
             minimum: -1000000000.0
             type: number
-          - items:
-              maximum: 1000000000.0
-              minimum: -1000000000.0
-              type: number
-            maxItems: 3
-            minItems: 1
-            type: array
           - type: 'null'
           default: null
+          description: At nominal frequency, over all its phases
         q_kvar:
           anyOf:
           - maximum: 1000000000.0
             minimum: -1000000000.0
             type: number
-          - items:
-              maximum: 1000000000.0
-              minimum: -1000000000.0
-              type: number
-            maxItems: 3
-            minItems: 1
-            type: array
           - type: 'null'
           default: null
+        droop_kw:
+          anyOf:
+          - exclusiveMinimum: 0
+            maximum: 1000000000.0
+            minimum: -1000000000.0
+            type: number
+          - type: 'null'
+          default: null
+          description: 'Its weight in sharing what an island draws beyond the set-points, for active and
+            reactive power alike: what it adds over the site''s whole droop band'
         v_pu:
           anyOf:
           - type: number
           - type: 'null'
           default: null
+          description: The voltage to hold, when forming
       required:
       - command_id
       - plan_id
@@ -789,17 +851,103 @@ components:
       - role
       title: SourceCommand
       type: object
+    SourceState:
+      description: A generator's role and the set-points in force, sent on every change and every connect.
+      properties:
+        role:
+          description: Only a source that is `forming` energises a dead network
+          enum:
+          - 'off'
+          - forming
+          - following
+          type: string
+        p_kw:
+          anyOf:
+          - maximum: 1000000000.0
+            minimum: -1000000000.0
+            type: number
+          - type: 'null'
+          default: null
+          description: At nominal frequency, over all its phases
+        q_kvar:
+          anyOf:
+          - maximum: 1000000000.0
+            minimum: -1000000000.0
+            type: number
+          - type: 'null'
+          default: null
+        droop_kw:
+          anyOf:
+          - exclusiveMinimum: 0
+            maximum: 1000000000.0
+            minimum: -1000000000.0
+            type: number
+          - type: 'null'
+          default: null
+          description: 'Its weight in sharing what an island draws beyond the set-points, for active and
+            reactive power alike: what it adds over the site''s whole droop band'
+        ts:
+          format: date-time
+          type: string
+        trip:
+          anyOf:
+          - enum:
+            - fault
+            - overload
+            - failure
+            type: string
+          - type: 'null'
+          default: null
+          description: Why protection switched it off. With `failure` it cannot be started
+        tagged:
+          default: false
+          description: Do not operate
+          type: boolean
+        remote:
+          default: true
+          description: False while it is under local control
+          type: boolean
+        command_id:
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
+          description: The last command that it carried out
+      required:
+      - role
+      - ts
+      title: SourceState
+      type: object
     StepProgress:
+      description: A step at a switch, or else at a source.
       properties:
         switch:
-          maxLength: 200
-          pattern: ^[^\x00-\x1f\x7f-\x9f]+$
-          type: string
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
+        source:
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
         action:
-          enum:
-          - open
-          - close
-          type: string
+          anyOf:
+          - enum:
+            - open
+            - close
+            type: string
+          - enum:
+            - start
+            - stop
+            - follow
+            type: string
         purpose:
           enum:
           - isolate
@@ -815,7 +963,6 @@ components:
           - failed
           type: string
       required:
-      - switch
       - action
       - purpose
       title: StepProgress
@@ -907,6 +1054,7 @@ components:
           - no_solution
           - unbalance
           - missing_phase
+          - load_step
           type: string
         elements:
           description: One element, or the branches of a loop
@@ -918,7 +1066,7 @@ components:
           - type: number
           - type: 'null'
           default: null
-          description: Voltage in pu, or loading or unbalance as a fraction
+          description: Voltage in pu, loading or unbalance as a fraction, or a step in kW
         limit:
           anyOf:
           - type: number

@@ -11,6 +11,7 @@ from gridmend_contracts.messages import (
     Request,
     ServiceStatus,
     SourceCommand,
+    SourceState,
     SwitchCommand,
     SwitchState,
 )
@@ -37,6 +38,7 @@ __all__ = [
     "Shunt",
     "Source",
     "SourceCommand",
+    "SourceState",
     "Step",
     "Switch",
     "SwitchCommand",

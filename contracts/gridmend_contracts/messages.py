@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AwareDatetime, Field, Strict, model_validator
 
 from gridmend_contracts.elements import Element, Id
-from gridmend_contracts.plan import Action, Message, Step, Violation
+from gridmend_contracts.plan import Action, Island, Message, SourceAction, Violation
 
 MAX_PAYLOAD_BYTES = 16 * 1024
 """The service refuses a longer message from a controller or an operator, unread."""
@@ -13,6 +13,7 @@ MAX_PAYLOAD_BYTES = 16 * 1024
 Timestamp = Annotated[AwareDatetime, Strict()]
 Mode = Literal["off", "advise", "auto"]
 Position = Literal["open", "closed", "unknown"]
+Role = Literal["off", "forming", "following"]
 
 _Number = Annotated[float, Strict(), Field(ge=-1e9, le=1e9)]
 Reading = _Number | Annotated[tuple[_Number, ...], Field(min_length=1, max_length=3)]
@@ -27,6 +28,31 @@ class SwitchState(Message):
     fault_seen: bool = Field(False, description="Fault current passed through it")
     tagged: bool = Field(False, description="Do not operate")
     hot_line: bool = Field(False, description="Do not operate, and keep dead zones beside it dead")
+    remote: bool = Field(True, description="False while it is under local control")
+    command_id: Id | None = Field(None, description="The last command that it carried out")
+
+
+class _SetPoints(Message):
+    """Without any, a source that follows gives what it chooses, as it does in normal operation."""
+
+    role: Role = Field(description="Only a source that is `forming` energises a dead network")
+    p_kw: _Number | None = Field(None, description="At nominal frequency, over all its phases")
+    q_kvar: _Number | None = None
+    droop_kw: Annotated[_Number, Field(gt=0)] | None = Field(
+        None,
+        description="Its weight in sharing what an island draws beyond the set-points, for active"
+        " and reactive power alike: what it adds over the site's whole droop band",
+    )
+
+
+class SourceState(_SetPoints):
+    """A generator's role and the set-points in force, sent on every change and every connect."""
+
+    ts: Timestamp
+    trip: Literal["fault", "overload", "failure"] | None = Field(
+        None, description="Why protection switched it off. With `failure` it cannot be started"
+    )
+    tagged: bool = Field(False, description="Do not operate")
     remote: bool = Field(True, description="False while it is under local control")
     command_id: Id | None = Field(None, description="The last command that it carried out")
 
@@ -47,8 +73,8 @@ class Measurement(Message):
     q_kvar: Reading | None = None
     v_pu: Reading | None = None
     i_a: Reading | None = None
-    soc: _Number | None = None
-    available_kw: _Number | None = None
+    soc: _Number | None = Field(None, description="Usable charge or fuel, from 0 to 1")
+    available_kw: _Number | None = Field(None, description="The most that a source could give now")
 
 
 class ControllerStatus(Message):
@@ -70,16 +96,18 @@ class SwitchCommand(_Command):
     action: Action
 
 
-class SourceCommand(_Command):
+class SourceCommand(_SetPoints, _Command):
     """A role and set-points for a source, under the same rules as a switch command."""
 
-    role: Literal["off", "forming", "following"]
-    p_kw: Reading | None = None
-    q_kvar: Reading | None = None
-    v_pu: float | None = None
+    v_pu: float | None = Field(None, description="The voltage to hold, when forming")
 
 
-class StepProgress(Step):
+class StepProgress(Message):
+    """A step at a switch, or else at a source."""
+
+    switch: Id | None = None
+    source: Id | None = None
+    action: Action | SourceAction
     purpose: Literal["isolate", "restore", "return"]
     state: Literal["waiting", "sent", "done", "failed"] = "waiting"
 
@@ -105,6 +133,7 @@ class PlanStatus(Message):
     bound: float | None = None
     proven: bool | None = None
     solve_ms: float | None = None
+    islands: tuple[Island, ...] = ()
     dark: dict[str, tuple[str, ...]] = Field({}, description="Loads left dark, by the reason")
 
 

@@ -203,7 +203,9 @@ class Source(AtBus):
     rating_kw: NonNegativeFloat | None = None
     rating_kva: NonNegativeFloat | None = None
     energy_kwh: NonNegativeFloat | None = Field(None, description="Usable now")
-    capacity_kwh: NonNegativeFloat | None = None
+    capacity_kwh: NonNegativeFloat | None = Field(None, description="What a `soc` of 1 stands for")
+    step_kw: PositiveFloat | None = Field(None, description="The most load that it takes at once")
+    controller: Id | None = Field(None, description="The source's own id unless given")
     microgrid: Id | None = None
 
     @model_validator(mode="after")

@@ -7,6 +7,13 @@ from pydantic import BaseModel, ConfigDict, Field
 from gridmend_contracts.elements import Id
 
 Action = Literal["open", "close"]
+SourceAction = Literal["start", "stop", "follow"]
+MethodName = Literal["auto", "sdp", "milp"]
+Objective = Literal["restore", "loss", "balance"]
+
+
+def default_budget_s(method: MethodName) -> float:
+    return 1.0 if method == "auto" else 60.0
 
 
 class Message(BaseModel):
@@ -20,6 +27,14 @@ class Step(Message):
     action: Action
 
 
+class SourceStep(Message):
+    """A source starts an island, stops forming it, or follows what it has just been joined to."""
+
+    source: Id
+    action: SourceAction
+    after_steps: int = Field(description="How many of the plan's switching steps come before it")
+
+
 class Violation(Message):
     kind: Literal[
         "undervoltage",
@@ -30,10 +45,11 @@ class Violation(Message):
         "no_solution",
         "unbalance",
         "missing_phase",
+        "load_step",
     ]
     elements: tuple[str, ...] = Field(description="One element, or the branches of a loop")
     value: float | None = Field(
-        None, description="Voltage in pu, or loading or unbalance as a fraction"
+        None, description="Voltage in pu, loading or unbalance as a fraction, or a step in kW"
     )
     limit: float | None = None
 
@@ -49,7 +65,6 @@ class Output(Message):
 
 class Island(Message):
     reference: Id = Field(description="The source that forms its voltage. The others follow")
-    after_steps: int = Field(description="How many of the plan's steps come before it starts")
     served_kw: float
     outputs: dict[str, Output] = Field(description="At the end, by source")
 
@@ -74,7 +89,7 @@ class IslandSolve(Message):
 
 
 class Method(Message):
-    name: Literal["sdp", "milp"]
+    name: MethodName
     islands: tuple[IslandSolve, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -95,5 +110,14 @@ class Plan(Message):
     violations: tuple[Violation, ...] = Field(
         (), description="Limits exceeded beforehand that no permitted switching can mend"
     )
+    source_steps: tuple[SourceStep, ...] = ()
     islands: tuple[Island, ...] = ()
     method: Method | None = Field(None, description="Set where the default planner was not used")
+
+    @property
+    def sequence(self) -> list[Step | SourceStep]:
+        """The steps at switches and at sources together, in order."""
+        merged: list[Step | SourceStep] = [*self.steps]
+        for step in reversed(self.source_steps):
+            merged.insert(step.after_steps, step)
+        return merged

@@ -36,6 +36,7 @@ class Channel:
 
 
 SWITCH_STATE = Channel("switch/{id}/state", messages.SwitchState, "controller", True)
+SOURCE_STATE = Channel("source/{id}/state", messages.SourceState, "controller", True)
 FAULT = Channel("fault/{id}", messages.FaultReport, "controller", True)
 MEASUREMENT = {
     kind: Channel(f"{kind}/{{id}}/measurement", messages.Measurement, "controller", False)
@@ -52,6 +53,7 @@ CLAIM = Channel("claim", messages.Claim, "service", False)
 
 CHANNELS = (
     SWITCH_STATE,
+    SOURCE_STATE,
     FAULT,
     *MEASUREMENT.values(),
     CONTROLLER_STATUS,

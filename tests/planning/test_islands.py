@@ -98,10 +98,10 @@ def test_surplus_sun_is_curtailed():
 def test_an_island_starts_unloaded_and_takes_its_loads_by_priority():
     plain = network("s-a a-b b-c", {"b": 100, "c": 150}, priorities={"b": 10})
     plan = plan_for(with_units(plain, unit("b", 300)), "bus:a")
-    [island] = plan.islands
+    [start] = plan.source_steps
     steps = [f"{step.action} {step.switch}" for step in plan.steps]
-    assert {"open b", "open c", "open ab"} <= set(steps[: island.after_steps])
-    assert steps[island.after_steps :] == ["close b", "close c"]
+    assert {"open b", "open c", "open ab"} <= set(steps[: start.after_steps])
+    assert steps[start.after_steps :] == ["close b", "close c"]
 
 
 def test_a_grid_forming_source_needs_a_rating():

@@ -122,7 +122,7 @@ def test_a_tie_that_lacks_phases_feeds_nothing_wider():
     assert whole.tree.live[grid.node_of["bus:646"]]
     # With the three-phase sources' buses dead, the two-phase ones have only their own area.
     (part,) = layouts(grid, ["bus:633", "bus:675"])
-    assert grid.switch_at[part.start] == "es"
+    assert grid.source_at(part.start) == "es"
     assert not part.tree.live[grid.node_of["bus:632"]]
 
 

@@ -6,14 +6,15 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import get_args
 
 from pydantic import BaseModel, StrictInt, StrictStr
 
 from gridmend.cli.networks import add_network_arguments, load_network, positive
-from gridmend_contracts import InputError, Plan
+from gridmend_contracts import InputError, Plan, Step
 from gridmend_contracts.elements import Element
 from gridmend_contracts.files import naming, parse_json, read_stream, read_text, validate
-from gridmend_contracts.plan import Island, IslandSolve
+from gridmend_contracts.plan import Island, IslandSolve, MethodName, SourceStep, default_budget_s
 
 
 class Case(BaseModel):
@@ -34,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--objective", choices=["restore"], default="restore")
     parser.add_argument("--topology", choices=["radial"], default="radial")
     parser.add_argument(
-        "--method", choices=["auto", "sdp", "milp"], default="auto", help="what chooses islands"
+        "--method", choices=get_args(MethodName), default="auto", help="what chooses islands"
     )
 
 
@@ -43,9 +44,9 @@ def run(args: argparse.Namespace) -> int:
     cases = list(_read_cases(args))
     from gridmend.grid.islands import build_island_grid
     from gridmend.grid.situation import from_file, locate
+    from gridmend.planning.methods import load_method
     from gridmend.planning.planner import solve
     from gridmend.planning.problem import Problem
-    from gridmend.planning.wang import load_solvers
     from gridmend.planning.warmup import warm_up
     from gridmend.planning.zones import NoPlanError
 
@@ -54,9 +55,8 @@ def run(args: argparse.Namespace) -> int:
     for origin, case in cases:
         with naming(origin):
             locate(grid, case.faults)
-    if args.method != "auto":
-        load_solvers()
-    budget_s = args.budget or (1.0 if args.method == "auto" else 60.0)
+    load_method(args.method)
+    budget_s = args.budget or default_budget_s(args.method)
     warm_up(network.balanced)
     failures = 0
     for origin, case in cases:
@@ -94,9 +94,13 @@ def _read_cases(args: argparse.Namespace) -> Iterator[tuple[str, Case]]:
             yield origin, validate(Case, parse_json(line, origin), origin)
 
 
+def _describe_step(step: Step | SourceStep) -> str:
+    return f"{step.action:5} {step.switch if isinstance(step, Step) else f'source {step.source}'}"
+
+
 def _describe_island(island: Island) -> str:
     outputs = ", ".join(f"{name} {out.p_kw:,.1f} kW" for name, out in island.outputs.items())
-    return f"island     formed by {island.reference} after step {island.after_steps}: {outputs}"
+    return f"island     formed by {island.reference}: {outputs}"
 
 
 def _describe_solve(solve: IslandSolve) -> Iterator[str]:
@@ -120,7 +124,7 @@ def _describe(case: Case, plan: Plan, load_kw: float) -> str:
     return "\n".join(
         [
             f"{title}faults: {', '.join(case.faults) or 'none'}",
-            *(f"{at:4}. {step.action:5} {step.switch}" for at, step in enumerate(plan.steps, 1)),
+            *(f"{at:4}. {_describe_step(step)}" for at, step in enumerate(plan.sequence, 1)),
             *map(_describe_island, plan.islands),
             *(line for solve in solves for line in _describe_solve(solve)),
             f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW",

@@ -2,10 +2,12 @@
 
 A step is safe when the state after it is radial, feeds no fault, brings every live bus all its
 phases, has a power flow solution, and exceeds no limit by more than the state before it did.
+A step that loads an island must be carried by the sources that run already. A switch with
+synchronism check may join an island to another system, if its reference can then follow.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,8 @@ from gridmend.grid.jit import Floats, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.powerflow import Flow
 from gridmend.grid.situation import Situation
-from gridmend.grid.topology import Tree, loop_of, path_up, trace
+from gridmend.grid.topology import Tree, loop_of, nearest_above, path_up, trace
+from gridmend.grid.units import BASE_KVA
 from gridmend_contracts import Violation
 
 LIMIT_TOLERANCE = 1e-6
@@ -107,10 +110,56 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
     closed = before.closed.copy()
     closed[step.edge] = step.close
     after = judge(grid, situation, closed)
+    outcome = after
+    may_join = step.close and grid.synchronising[step.edge] and not before.defects
+    if may_join and (yielding := paralleled(grid, after.tree)):
+        closed = closed.copy()
+        closed[yielding] = False
+        outcome = judge(grid, situation, closed)
     # Opening is the only way out of a state with a defect, and such a state has no flow to keep.
-    if (step.close or not before.defects) and (harm := _harm(grid, before, after)):
+    harm = _harm(grid, before, outcome) if step.close or not before.defects else None
+    if harm or (step.close and (harm := _shock(grid, situation, before, outcome))):
         raise UnsafeError(f"{_name(grid, step)} would cause {harm}")
     return after
+
+
+def paralleled(grid: Grid, tree: Tree) -> list[int]:
+    """The starts of references that are joined to the grid or to a better reference."""
+    if grid.pool is None:
+        return []
+    rank = dict(zip(grid.pool.edge.tolist(), grid.pool.rank.tolist(), strict=True))
+    loops = (loop_of(tree, grid.ends, chord) for chord in tree.chords.tolist())
+    starts = ([k for k in loop if grid.starts[k]] for loop in loops)
+    return [max(both, key=lambda k: rank.get(k, -1)) for both in starts if both]
+
+
+def _shock(grid: Grid, situation: Situation, before: Verdict, after: Verdict) -> Violation | None:
+    """What a close does to an island at once, before the sources that it energises can help."""
+    pool, picked = grid.pool, after.tree.live & ~before.tree.live
+    if pool is None or not picked.any() or not (after.closed & grid.starts).any():
+        return None
+    root_of = nearest_above(after.tree, grid.sources)
+    root = root_of[picked.argmax()]
+    start = int(grid.graph.edge[grid.graph.first[root]])
+    if not grid.starts[start]:
+        return None
+    nodes = grid.demand_node[pool.demand]
+    late = picked[nodes] & (pool.edge != start)
+    kva = situation.demands(grid).copy()
+    kva[pool.demand[picked[nodes]]] = 0
+    power_pu = situation.power_pu + grid.node_power_pu(kva - situation.demands(grid))
+    step_pu = power_pu[picked].real.sum()
+    most_pu = pool.step_pu[(root_of[nodes] == root) & ~late & (pool.droop_pu > 0)].sum()
+    if step_pu > most_pu + LIMIT_TOLERANCE:
+        value, limit = step_pu * BASE_KVA, most_pu * BASE_KVA
+        return Violation(
+            kind="load_step", elements=(grid.edge_names[start],), value=value, limit=limit
+        )
+    if not late.any():
+        return None
+    alone = pool._replace(set_pu=pool.set_pu * ~late, droop_pu=pool.droop_pu * ~late)
+    at_once = replace(situation, power_pu=power_pu, demand_kva=kva)
+    return _harm(grid, before, judge(replace(grid, pool=alone), at_once, after.closed))
 
 
 def check_plan(grid: Grid, situation: Situation, steps: Iterable[Operation]) -> Verdict:
@@ -160,4 +209,5 @@ def _describe(grid: Grid, verdict: Verdict, at: int) -> Violation:
 
 
 def _name(grid: Grid, step: Operation) -> str:
-    return f"{'closing' if step.close else 'opening'} {grid.switch_at[step.edge]}"
+    verbs = ("stopping", "starting") if grid.starts[step.edge] else ("opening", "closing")
+    return f"{verbs[step.close]} {grid.switch_at[step.edge]}"

@@ -1,7 +1,7 @@
 """The power flow with islands in it, whose sources share the load.
 
 Generation such as PV gives what it has, and is curtailed where that is more than its island takes.
-The other sources, the reference among them, share the rest in proportion to their firm power.
+The other sources, the reference among them, give their set-points, and share the rest by droop.
 """
 
 import numpy as np
@@ -29,6 +29,7 @@ def dispatched_flow(grid: Grid, tree: Tree, situation: Situation) -> Flow | None
     island_at = island_at[nearest_above(tree, grid.sources)]
     inside = island_at[grid.demand_node[pool.demand]] >= 0
     demand, firm, s_max = pool.demand[inside], pool.firm_pu[inside], pool.s_max_pu[inside]
+    droop, set_pu = pool.droop_pu[inside], pool.set_pu[inside]
     island, follows = island_at[grid.demand_node[demand]], ~np.isin(pool.edge[inside], running)
 
     def total(values: Complexes, at: Indices = island) -> Complexes:
@@ -37,25 +38,27 @@ def dispatched_flow(grid: Grid, tree: Tree, situation: Situation) -> Flow | None
         return sums
 
     kva = situation.demands(grid).copy()
-    at_hand = np.where(firm > 0, 0, -kva[demand] / BASE_KVA)
+    at_hand = np.where(droop > 0, 0, -kva[demand] / BASE_KVA)
     extra_pu = situation.power_pu - grid.node_power_pu(kva)
     kva[demand] = 0
     need = total((extra_pu + grid.node_power_pu(kva))[island_at >= 0], island_at[island_at >= 0])
-    free, capacity = total(at_hand), np.bincount(island, firm, len(roots))
+    free, ordered, stiffness = total(at_hand), total(set_pu), np.bincount(island, droop, len(roots))
     # The need includes losses, which follow from the shares.
     for _ in range(_MAX_ROUNDS):
         used = (need.real / np.maximum(free.real, 1e-12)).clip(0, 1)
-        share = (need - used * free) / capacity
-        output = used[island] * at_hand + share[island] * firm
+        share = (need - used * free - ordered) / stiffness
+        output = used[island] * at_hand + set_pu + share[island] * droop
         kva[demand] = -output * follows * BASE_KVA
         flow = solve_flow(grid, tree, extra_pu + grid.node_power_pu(kva), kva)
         if flow is None:
             return None
         assumed, need = need, flow.inflow_pu[roots] + total(output * follows)
         if abs(need - assumed).max() < _TOLERANCE_PU:
-            # No source can take power in, so a share below zero is past a limit too.
-            worst = np.where(share.real < -_TOLERANCE_PU, 1 - share.real, share.real)
-            np.maximum.at(worst, island, abs(output) / s_max)
+            loading = np.where(droop > 0, output.real / np.maximum(firm, 1e-12), 0)
+            # No source can take power in, so an output below zero is past a limit too.
+            loading = np.where(output.real < -_TOLERANCE_PU, 1 - loading, loading)
+            worst = np.zeros(len(roots))
+            np.maximum.at(worst, island, np.maximum(loading, abs(output) / s_max))
             flow.loading[running] = worst
             output_kva = np.full(len(pool.demand), np.nan, np.complex128)
             output_kva[inside] = output * BASE_KVA

@@ -2,14 +2,16 @@
 
 Each grid-forming generator gets a source node of its own, behind an edge that stands for its
 starting. So the rule that no two sources are joined gives each island exactly one reference, and
-keeps islands apart from the grid.
+keeps islands apart from the grid. That edge has a switch named `source:ID`, closed while it forms.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from gridmend.grid.jit import Floats, Indices
 from gridmend.grid.model import Grid, build_grid
 from gridmend.grid.pool import Pool
 from gridmend.grid.units import BASE_KVA
@@ -30,14 +32,16 @@ def build_island_grid(
     edge_of = {unit.id: k for k, unit in enumerate(forming, first)}
     starts = np.arange(len(grid.edge_names)) >= first
     names = tuple(f"source:{unit.id}" for unit in forming)
-    firm_kw = np.array([_firm_kw(network, unit) for unit in generators])
-    order = np.lexsort((-firm_kw, -np.array([len(unit.phases) for unit in generators])))
+    if taken := [name for name in names if f"switch:{name}" in grid.edge_of]:
+        raise InputError(f"switch {taken[0]!r}: its id stands for a grid-forming source; rename it")
+    firm_pu = np.array([firm_kw(network, unit) for unit in generators]) / BASE_KVA
     return replace(
         grid,
         network=network,
         node_names=grid.node_names[: -len(forming)] + names,
         edge_names=grid.edge_names[:first] + names,
-        switch_at=grid.switch_at | {k: name for name, k in edge_of.items()},
+        switch_at=grid.switch_at | dict(enumerate(names, first)),
+        edge_of=grid.edge_of | {f"switch:{name}": k for k, name in enumerate(names, first)},
         switched=grid.switched | starts,
         controlled=grid.controlled | starts,
         normally_closed=grid.normally_closed & ~starts,
@@ -45,11 +49,18 @@ def build_island_grid(
         pool=Pool(
             demand=np.array([grid.demand_of[f"source:{unit.id}"] for unit in generators]),
             edge=np.array([edge_of.get(unit.id, -1) for unit in generators]),
-            firm_pu=firm_kw / BASE_KVA,
-            rank=np.argsort(order),
+            firm_pu=firm_pu,
+            step_pu=np.array([unit.step_kw or math.inf for unit in generators]) / BASE_KVA,
+            set_pu=np.zeros(len(generators), np.complex128),
+            droop_pu=firm_pu,
+            rank=rank(generators, firm_pu),
             s_max_pu=np.array([unit.rating_kva or math.inf for unit in generators]) / BASE_KVA,
         ),
     )
+
+
+def rank(generators: Sequence[Source], merit: Floats) -> Indices:
+    return np.argsort(np.lexsort((-merit, -np.array([len(unit.phases) for unit in generators]))))
 
 
 def _reference(unit: Source) -> Source:
@@ -60,13 +71,23 @@ def _reference(unit: Source) -> Source:
     return reference.model_copy(update={"id": f"\0{unit.id}"})  # No file can have such an id.
 
 
-def _firm_kw(network: Network, unit: Source) -> float:
+def firm_kw(
+    network: Network,
+    unit: Source,
+    available_kw: float | None = None,
+    sustained_kw: float | None = None,
+) -> float:
+    """What it can be asked for. What it is measured to have outranks the file."""
     limits = [rating for rating in (unit.rating_kw, unit.rating_kva) if rating is not None]
     if not limits or (unit.technology == "pv" and not unit.grid_forming):
         return 0.0
-    if unit.technology == "pv":
-        limits.append(max(unit.total_kva.real, 0.0))
-    if unit.energy_kwh is not None and network.endurance_h:
+    if available_kw is not None:
+        limits.append(available_kw)
+    elif unit.technology == "pv":
+        limits.append(unit.total_kva.real)
+    if sustained_kw is not None:
+        limits.append(sustained_kw)
+    elif unit.energy_kwh is not None and network.endurance_h:
         limits.append(unit.energy_kwh / network.endurance_h)
     # Never quite zero, which would mark it as one that cannot be dispatched.
     return max(min(limits) * (1 - network.reserve), 1e-6)

@@ -22,7 +22,7 @@ from gridmend.grid.phased.tables import Phased
 from gridmend.grid.pool import Pool
 from gridmend.grid.topology import Graph, build_graph
 from gridmend.grid.units import BASE_KVA
-from gridmend_contracts import Branch, InputError, Network
+from gridmend_contracts import Branch, InputError, Network, Plan
 
 EDGE = np.dtype(
     [
@@ -66,6 +66,7 @@ class Grid:
     worth: Floats  # For each node: nominal consumption, or the count of loads, by priority.
     phased: Phased | None  # None for a balanced network.
     load_switches: Mask
+    synchronising: Mask  # Edges whose switch may join two live systems.
     starts: Mask  # Edges that start a generator: see `gridmend.grid.islands`.
     pool: Pool | None = None
 
@@ -90,9 +91,17 @@ class Grid:
         return tuple(self.switch_at[edge] for edge in np.flatnonzero(~closed).tolist())
 
     def closed_but(self, open_switches: Iterable[str]) -> Mask:
-        closed = ~self.starts
+        closed = np.ones(len(self.starts), bool)
         closed[[self.switch_edge(switch) for switch in open_switches]] = False
         return closed
+
+    def end_of(self, plan: Plan) -> Mask:
+        closed = self.closed_but(plan.open) & ~self.starts
+        closed[[self.switch_edge(f"source:{island.reference}") for island in plan.islands]] = True
+        return closed
+
+    def source_at(self, start: int) -> str:
+        return self.switch_at[start].removeprefix("source:")
 
     def names(self, nodes: Mask) -> tuple[str, ...]:
         return tuple(self.node_names[i] for i in nodes.nonzero()[0].tolist())
@@ -148,6 +157,8 @@ def build_grid(
     closed[list(switch_at)] = [switch.closed for switch in network.switches]
     controlled = np.zeros(len(edges), bool)
     controlled[list(switch_at)] = [switch.controlled for switch in network.switches]
+    synchronising = np.zeros(len(edges), bool)
+    synchronising[list(switch_at)] = [switch.sync_check for switch in network.switches]
 
     source_v_pu, load_kw, worth = np.zeros((3, len(node_names)))
     shunt_pu = np.zeros(len(node_names), np.complex128)
@@ -201,6 +212,7 @@ def build_grid(
         worth=worth,
         phased=phased,
         load_switches=switched & (np.arange(len(edges)) >= len(network.branches)),
+        synchronising=synchronising,
         starts=np.zeros(len(edges), bool),
     )
 

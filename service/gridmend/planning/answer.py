@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from gridmend.grid.checker import Operation, Verdict, violations
+from gridmend.grid.checker import Operation, Verdict, paralleled, violations
 from gridmend.grid.model import Grid
-from gridmend.grid.topology import nearest_above
+from gridmend.grid.topology import nearest_above, trace
 from gridmend_contracts import Plan, Step
-from gridmend_contracts.plan import Island, Output
+from gridmend_contracts.plan import Island, Output, SourceAction, SourceStep
 
 _LISTED_VIOLATIONS = 20
 
@@ -32,26 +32,37 @@ def as_plan(grid: Grid, steps: Sequence[Operation], end: Verdict, bound: float) 
         proven=objective >= bound or math.isclose(objective, bound, rel_tol=1e-10),
         solve_ms=0,
         violations=violations(grid, end, _LISTED_VIOLATIONS),
-        islands=_islands(grid, steps, end),
+        source_steps=_source_steps(grid, steps, end),
+        islands=_islands(grid, end),
     )
 
 
-def _islands(grid: Grid, steps: Sequence[Operation], end: Verdict) -> tuple[Island, ...]:
+def _source_steps(grid: Grid, steps: Sequence[Operation], end: Verdict) -> tuple[SourceStep, ...]:
+    found, closed = [], end.closed.copy()
+    for at, (edge, close) in reversed(list(enumerate(steps))):
+        closed[edge] = not close
+        if grid.starts[edge]:
+            joined = edge in paralleled(grid, trace(grid.graph, closed, grid.sources))
+            action: SourceAction = "start" if close else "follow" if joined else "stop"
+            before = sum(not grid.starts[earlier.edge] for earlier in steps[:at])
+            found.append(SourceStep(source=grid.source_at(edge), action=action, after_steps=before))
+    return tuple(reversed(found))
+
+
+def _islands(grid: Grid, end: Verdict) -> tuple[Island, ...]:
     if grid.pool is None or end.flow is None or end.flow.output_kva is None:
         return ()
     root_of = nearest_above(end.tree, grid.sources)
     units = list(zip(grid.pool.demand.tolist(), end.flow.output_kva.tolist(), strict=True))
     return tuple(
         Island(
-            reference=grid.switch_at[step.edge],
-            after_steps=sum(not grid.starts[earlier.edge] for earlier in steps[:at]),
-            served_kw=grid.load_kw[root_of == grid.ends[0, step.edge]].sum(),
+            reference=grid.source_at(start),
+            served_kw=grid.load_kw[root_of == grid.ends[0, start]].sum(),
             outputs={
                 grid.demand_names[d].removeprefix("source:"): Output(p_kw=kva.real, q_kvar=kva.imag)
                 for d, kva in units
-                if root_of[grid.demand_node[d]] == grid.ends[0, step.edge]
+                if root_of[grid.demand_node[d]] == grid.ends[0, start]
             },
         )
-        for at, step in enumerate(steps)
-        if grid.starts[step.edge] and step.close
+        for start in (end.closed & grid.starts).nonzero()[0].tolist()
     )

@@ -1,13 +1,17 @@
-"""The second stage of a plan: islands, in what the grid has left dark."""
+"""How a problem with islands splits into two stages: the grid's, then that of the islands."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from gridmend.grid.checker import Operation
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
-from gridmend.grid.topology import reach
+from gridmend.grid.topology import components, reach
+from gridmend.planning.problem import Problem
 
 
 class Stage(NamedTuple):
@@ -15,24 +19,69 @@ class Stage(NamedTuple):
     preparation: Mask  # Switches of dark loads, which the situation already has open.
 
 
-def without_islands(grid: Grid, situation: Situation) -> Situation:
+def grid_alone(grid: Grid, situation: Situation) -> Situation:
     """The grid goes first: an island is for load that no substation can serve."""
-    return replace(situation, operable=situation.operable & ~grid.starts)
+    if grid.pool is None:
+        return situation
+    closed, operable = situation.closed & ~grid.starts, situation.operable & ~grid.starts
+    return replace(situation, closed=closed, operable=operable)
+
+
+def grid_beside(grid: Grid, situation: Situation, kept: Mask) -> Situation:
+    """As `grid_alone`, but nothing is switched in or next to the islands of these starts."""
+    alone = grid_alone(grid, situation)
+    inside = _islands_of(grid, situation.closed, kept)
+    return replace(alone, operable=alone.operable & ~inside[grid.ends].any(axis=0))
+
+
+def untouched(grid: Grid, situation: Situation, taken: Mask) -> Mask:
+    """The starts of the running islands that have none of these nodes."""
+    piece = components(grid.graph, situation.closed & ~grid.starts)
+    return situation.closed & grid.starts & ~np.isin(piece[grid.ends[1]], piece[taken])
+
+
+def fed_by_grid(grid: Grid, situation: Situation, closed: Mask) -> Mask:
+    return reach(grid.graph, closed & ~grid.starts, grid.sources & ~situation.forbidden)
 
 
 def island_stage(grid: Grid, situation: Situation, closed: Mask) -> Stage | None:
-    """What is left to plan from the state `closed`, if any generator there can start."""
-    live = reach(grid.graph, closed, grid.sources & ~situation.forbidden)
+    """What is left to plan from the state `closed`, if any generator there runs or can start."""
+    if grid.pool is None:
+        return None
+    fed = fed_by_grid(grid, situation, closed)
     near, far = grid.ends
     # All that the grid feeds stays as it is, and stays apart.
-    operable = situation.operable & ~live[far] & (grid.starts | ~live[near])
-    if not (operable & grid.starts & ~situation.forbidden[far]).any():
+    operable = situation.operable & ~fed[far] & (grid.starts | ~fed[near])
+    if not ((operable | closed) & grid.starts & ~situation.forbidden[far]).any():
         return None
-    preparation = closed & operable & grid.load_switches
-    return Stage(replace(situation, closed=closed & ~preparation, operable=operable), preparation)
+    running = _islands_of(grid, closed, closed & grid.starts)
+    preparation = closed & operable & grid.load_switches & ~running[near]
+    closed = closed & ~preparation
+    operable &= closed | ~_too_large(grid, situation, operable | closed)
+    return Stage(replace(situation, closed=closed, operable=operable), preparation)
 
 
 def prepare(grid: Grid, stage: Stage, live: Mask) -> list[Operation]:
     """Opens the loads of each area that becomes an island, so that it starts unloaded."""
     edges = (stage.preparation & live[grid.ends[0]]).nonzero()[0]
     return [Operation(k, False) for k in edges.tolist()]
+
+
+def within_cap(problem: Problem, steps: Sequence[Operation]) -> bool:
+    return problem.max_operations is None or len(steps) <= problem.max_operations
+
+
+def _islands_of(grid: Grid, closed: Mask, starts: Mask) -> Mask:
+    buses = np.zeros(len(grid.node_names), bool)
+    buses[grid.ends[1, starts]] = True
+    return reach(grid.graph, closed & ~grid.starts, buses)
+
+
+def _too_large(grid: Grid, situation: Situation, usable: Mask) -> Mask:
+    """Switches of loads that all the sources within reach together cannot take in one step."""
+    assert grid.pool is not None
+    piece = components(grid.graph, usable & ~grid.starts)
+    step_pu = np.where(grid.pool.firm_pu > 0, grid.pool.step_pu, 0)
+    most_pu = np.bincount(piece[grid.demand_node[grid.pool.demand]], step_pu, len(piece))
+    near, far = grid.ends
+    return np.asarray(grid.load_switches & (situation.power_pu.real[far] > most_pu[piece[near]]))

@@ -1,10 +1,12 @@
 """What the planner is asked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 from gridmend.grid.jit import Mask
+from gridmend.grid.pool import Pool
 from gridmend.grid.situation import Situation
+from gridmend_contracts.plan import MethodName, Objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,4 +16,16 @@ class Problem:
     max_operations: int | None = None
     hint: Mask | None = None  # A state to start warm from, such as the end of the last plan.
     target: Mask | None = None  # Order the steps to this state, and search for no other.
-    method: Literal["auto", "sdp", "milp"] = "auto"  # What chooses the islands.
+    method: MethodName = "auto"
+    objective: Objective = "restore"
+    pool: Pool | None = None  # The generators as they are now. As the file has them if absent.
+    standby: bool = False  # The default's plan comes first, in case the method gives none in time.
+
+
+@dataclass(frozen=True)
+class Limit:
+    """When a solve must end: by the clock or when told to, or else after so much search."""
+
+    deadline: float
+    max_work: int | None
+    stop: Callable[[], bool]

@@ -8,7 +8,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridmend.grid.checker import Operation, UnsafeError, Verdict, check_plan, check_step, judge
+from gridmend.grid.checker import (
+    Operation,
+    UnsafeError,
+    Verdict,
+    check_plan,
+    check_step,
+    judge,
+    paralleled,
+)
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation, barrier
@@ -109,7 +117,7 @@ class _Order:
         dead = opens[~state.tree.live[self.grid.ends[0, opens]]]
         if len(dead):
             return self._open_at_once(state, dead.tolist())
-        if run := self._close(state):
+        if run := self._close(state) or self._synchronise(state):
             return run
         # Some supply must go. Best is the least that the very next step gives back.
         fallback = None
@@ -148,6 +156,19 @@ class _Order:
             run, before = self._open_at_once(state, spare) if spare else ([], state)
             if after := self._safely(before, Operation(k, True)):
                 return [*run, Operation(k, True)], after
+        return None
+
+    def _synchronise(self, state: Verdict) -> Run | None:
+        """Joins an island that is to end to what will feed it, so that it keeps its supply."""
+        grid, live = self.grid, state.tree.live
+        ready = self.target & ~state.closed & grid.synchronising & live[grid.ends].all(axis=0)
+        for k in ready.nonzero()[0].tolist():
+            joined = self._safely(state, Operation(k, True))
+            for start in paralleled(grid, joined.tree) if joined else ():
+                assert joined is not None
+                follow = Operation(start, False)
+                if not self.target[start] and (after := self._safely(joined, follow)):
+                    return [Operation(k, True), follow], after
         return None
 
     def _area(self, closed: Mask, edge: int, beside: Mask) -> Mask:

@@ -1,33 +1,43 @@
 """Both stages for each island in turn, with the checker's word last."""
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
 from gridmend.grid.checker import UnsafeError, check_plan, judge
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
-from gridmend.planning.islands import Stage, island_stage, prepare
+from gridmend.planning import default
+from gridmend.planning.answer import as_plan
+from gridmend.planning.islands import Stage, island_stage, prepare, within_cap
 from gridmend.planning.keeper import Checked
-from gridmend.planning.problem import Problem
+from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.sequence import order_steps
-from gridmend.planning.wang import load_solvers
+from gridmend.planning.wang.loads import choose_linear, choose_relaxed
+from gridmend.planning.wang.report import describe, priority_warnings
 from gridmend.planning.wang.tree import Layout, lay_out
 from gridmend.planning.zones import reduce
+from gridmend_contracts import Plan
 from gridmend_contracts.plan import Method
 
 _CHECK_SHARE = 0.1  # Of the budget: kept from the solvers, to check what they chose.
 
 
-def add_islands(
+def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
+    """The method plans a black start. What the grid serves, and islands that run, are not its."""
+    if (problem.situation.closed & grid.starts).any():
+        yield from default.plans(grid, problem, limit)
+        return
+    *_, (first, bound) = default.grid_stage(grid, problem, limit)
+    found, method = _add_islands(grid, problem, first, limit.deadline)
+    yield as_plan(grid, *found, bound).model_copy(update={"method": method})
+
+
+def _add_islands(
     grid: Grid, problem: Problem, first: Checked, deadline: float
 ) -> tuple[Checked, Method]:
     """The plan `first` with the islands that pass the checker by the deadline."""
-    assert problem.method != "auto"
-    load_solvers()
-    from gridmend.planning.wang.loads import choose_linear, choose_relaxed
-    from gridmend.planning.wang.report import describe, priority_warnings
-
     stage = island_stage(grid, problem.situation, first.end.closed)
     if stage is None:
         unused = "no dark area has a grid-forming source, so the method had nothing to do"
@@ -36,7 +46,7 @@ def add_islands(
     solve_by = deadline - _CHECK_SHARE * problem.budget_s
     best, target, solves, warnings = first, stage.situation.closed, [], []
     for layout in lay_out(grid, stage.situation, reduce(grid, stage.situation)):
-        name = f"island of {grid.switch_at[layout.start]}"
+        name = f"island of {grid.source_at(layout.start)}"
         if problem.method == "sdp":
             warnings += [f"{name}: {text}" for text in priority_warnings(grid, layout)]
         choice = choose(grid, stage.situation, layout, solve_by)
@@ -84,7 +94,7 @@ def _checked(
     try:
         own, _ = order_steps(grid, stage.situation, target)
         steps = (*first.steps, *prepare(grid, stage, end.tree.live), *own)
-        if problem.max_operations is not None and len(steps) > problem.max_operations:
+        if not within_cap(problem, steps):
             return None
         return Checked(steps, check_plan(grid, problem.situation, steps))
     except UnsafeError:

@@ -22,7 +22,7 @@ def describe(
     sound = len(choice.rounds) == 1 or not _close_levels(grid, layout)
     optimal = sound and criterion_holds(choice.rounds) and not len(dropped)
     report = IslandSolve(
-        reference=grid.switch_at[layout.start],
+        reference=grid.source_at(layout.start),
         solver=choice.relaxation.solver if choice.relaxation else "HIGHS",
         objectives=tuple(unswitched + one.relaxed_worth for one in choice.rounds),
         criterion_holds=optimal if relaxed else None,

@@ -1,0 +1,130 @@
+"""The default method: search for what the grid can serve, then for islands in the rest."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+from gridmend.grid.checker import UnsafeError, check_plan, judge
+from gridmend.grid.jit import Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.topology import reach
+from gridmend.planning import islands
+from gridmend.planning.answer import as_plan
+from gridmend.planning.bounds import reachable_worth, unavoidable_operations
+from gridmend.planning.keeper import Checked
+from gridmend.planning.pickup import carried_worth, first_islands
+from gridmend.planning.problem import Limit, Problem
+from gridmend.planning.search.schedule import Goal
+from gridmend.planning.searching import run_search
+from gridmend.planning.sequence import order_steps
+from gridmend.planning.zones import NoPlanError, Zones, reduce
+from gridmend_contracts import Plan
+
+_GRID_SHARE = 0.4  # Of the budget, where islands may follow.
+
+
+def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
+    for found, bound in _stages(grid, problem, limit):
+        yield as_plan(grid, *found, bound)
+
+
+def _stages(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Checked, float]]:
+    situation = problem.situation
+    if problem.target is not None:
+        zones = reduce(grid, islands.grid_alone(grid, situation))
+        try:
+            found = Checked(*order_steps(grid, situation, problem.target))
+        except UnsafeError as error:
+            raise NoPlanError(str(error)) from None
+        yield found, reachable_worth(grid, zones)
+    elif (situation.closed & grid.starts).any():
+        yield from _with_running_islands(grid, problem, limit)
+    else:
+        for first, bound in grid_stage(grid, problem, limit):
+            yield first, bound
+        yield from ((found, bound) for found in _add_islands(grid, problem, first, limit))
+
+
+def grid_stage(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Checked, float]]:
+    """Plans that start no island, with a bound that allows for islands."""
+    situation = islands.grid_alone(grid, problem.situation)
+    zones = reduce(grid, situation)
+    bound = _bound(grid, problem, zones)
+    if (problem.situation.operable & grid.starts).any():
+        limit = _within_share(problem, limit, _GRID_SHARE)
+    for found in _restore(grid, replace(problem, situation=situation), zones, limit):
+        yield found, bound
+
+
+def _restore(grid: Grid, problem: Problem, zones: Zones, limit: Limit) -> Iterator[Checked]:
+    operations = unavoidable_operations(grid, problem.situation, zones)
+    return run_search(grid, problem, zones, Goal(reachable_worth(grid, zones), operations), limit)
+
+
+def _bound(grid: Grid, problem: Problem, zones: Zones) -> float:
+    situation, bound = problem.situation, reachable_worth(grid, zones)
+    if ((situation.operable | situation.closed) & grid.starts).any():
+        wider = reduce(grid, situation)
+        bound += carried_worth(grid, situation, wider, wider.reachable & ~zones.reachable)
+    return bound
+
+
+def _within_share(problem: Problem, limit: Limit, share: float) -> Limit:
+    return replace(limit, deadline=limit.deadline - (1 - share) * problem.budget_s)
+
+
+def _with_running_islands(
+    grid: Grid, problem: Problem, limit: Limit
+) -> Iterator[tuple[Checked, float]]:
+    """The grid takes over the islands that it can serve no worse, and works round the others."""
+    situation = problem.situation
+    running = situation.closed & grid.starts
+
+    def grid_plan(kept: Mask, share: float) -> Checked:
+        beside = replace(problem, situation=islands.grid_beside(grid, situation, kept))
+        zones = reduce(grid, beside.situation)
+        *_, best = _restore(grid, beside, zones, _within_share(problem, limit, share))
+        return best
+
+    steps, end = grid_plan(running, _GRID_SHARE / 2)
+    first = Checked(steps, judge(grid, situation, end.closed | running))
+    zones = reduce(grid, islands.grid_alone(grid, situation))
+    if zones.reachable[grid.ends[1, running & situation.operable]].any():
+        end = grid_plan(running & ~situation.operable, _GRID_SHARE).end
+        target = end.closed | islands.untouched(grid, situation, end.tree.live)
+        served = grid.worth[reach(grid.graph, target, grid.sources & ~situation.forbidden)].sum()
+        if served >= grid.worth[first.end.tree.live].sum():
+            with contextlib.suppress(UnsafeError):
+                taken = Checked(*order_steps(grid, situation, target))
+                first = taken if islands.within_cap(problem, taken.steps) else first
+    bound, given = _bound(grid, problem, zones), False
+    with contextlib.suppress(UnsafeError):  # An island that is overloaded is for the next stage.
+        yield Checked(first.steps, check_plan(grid, situation, first.steps)), bound
+        given = True
+    for found in _add_islands(grid, problem, first, limit, must=not given):
+        yield found, bound
+        given = True
+    if not given:
+        raise NoPlanError("no safe order of steps was found that brings the islands within limits")
+
+
+def _add_islands(
+    grid: Grid, problem: Problem, first: Checked, limit: Limit, must: bool = False
+) -> Iterator[Checked]:
+    """Plans that go on from `first` and serve more, or with `must` any that are within limits."""
+    stage = islands.island_stage(grid, problem.situation, first.end.closed)
+    if stage is None:
+        return
+    zones = reduce(grid, stage.situation)
+    fed = islands.fed_by_grid(grid, stage.situation, first.end.closed)
+    carried = carried_worth(grid, stage.situation, zones, zones.reachable & ~fed)
+    served = -1.0 if must else float(grid.worth[first.end.tree.live].sum())
+    # Each load that a new island serves takes a close, so there are no operations to save.
+    fresh = not (first.end.closed & grid.starts).any()
+    hint = first_islands(grid, stage.situation, zones) if fresh else None
+    goal = Goal(float(grid.worth[fed].sum()) + carried, len(grid.starts) if fresh else 0)
+    second = Problem(stage.situation, problem.budget_s, hint=hint)
+    for found in run_search(grid, second, zones, goal, limit):
+        steps = (*first.steps, *islands.prepare(grid, stage, found.end.tree.live), *found.steps)
+        if islands.within_cap(problem, steps) and grid.worth[found.end.tree.live].sum() > served:
+            yield Checked(steps, check_plan(grid, problem.situation, steps))
