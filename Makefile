@@ -1,15 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint schemas
+.PHONY: install demo test lint schemas pins
 
 install: .venv/installed
 	@$(BIN)/python -m compileall -q contracts service simulators
 	@$(BIN)/gridmend compile
 
-.venv/installed: pyproject.toml uv.lock
+.venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/uv || ($(PYTHON) -m venv .venv && $(BIN)/python -m pip install --quiet uv)
-	$(BIN)/uv sync --quiet --frozen --inexact --python $(BIN)/python
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e . --group dev
 	touch $@
 
 demo: install
@@ -26,3 +26,7 @@ lint: .venv/installed
 
 schemas: .venv/installed
 	$(BIN)/python contracts/generate.py
+
+pins:
+	$(BIN)/uv pip compile --quiet --universal --all-extras --group dev --no-annotate \
+		--no-emit-package gridmend --custom-compile-command "make pins" -o constraints.txt pyproject.toml

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from gridmend.grid.checker import judge
 from gridmend.grid.model import build_grid
 from gridmend.grid.situation import from_file
-from gridmend.planning import planner
+from gridmend.planning import searching
 from gridmend.planning.planner import improve, solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.zones import NoPlanError
@@ -120,14 +120,14 @@ def test_a_healthy_transfer_is_dark_for_one_step_only():
 
 def test_a_search_that_claims_too_much_is_overruled(monkeypatch):
     grid = build_grid(network("s-a a-b b/t", {"b": 900}, "st", ratings_kva={"bt": 500}))
-    build = planner.build_walk
+    build = searching.build_walk
 
     def blind_to_ratings(*args):
         walk = build(*args)
         walk.edges["s_max"] = float("inf")
         return walk
 
-    monkeypatch.setattr(planner, "build_walk", blind_to_ratings)
+    monkeypatch.setattr(searching, "build_walk", blind_to_ratings)
     assert plan_for(grid, "bus:a").served_kw == 0
 
 
