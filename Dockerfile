@@ -1,11 +1,11 @@
 FROM python:3.11-slim AS build
 RUN pip install --no-cache-dir uv
 WORKDIR /source
-COPY pyproject.toml uv.lock README.md ./
+COPY pyproject.toml constraints.txt README.md ./
 COPY contracts contracts
 COPY service service
 COPY simulators simulators
-RUN UV_PROJECT_ENVIRONMENT=/opt/gridmend uv sync --frozen --no-dev --no-editable
+RUN uv venv /opt/gridmend && uv pip install --python /opt/gridmend -c constraints.txt .
 
 FROM python:3.11-slim
 COPY --from=build /opt/gridmend /opt/gridmend

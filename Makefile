@@ -9,7 +9,8 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/uv || ($(PYTHON) -m venv .venv && $(BIN)/python -m pip install --quiet uv)
-	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e . --group dev
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt \
+		-e . -r pyproject.toml --all-extras --group dev
 	touch $@
 
 demo: install
@@ -29,4 +30,4 @@ schemas: .venv/installed
 
 pins:
 	$(BIN)/uv pip compile --quiet --universal --all-extras --group dev --no-annotate \
-		--no-emit-package gridmend --custom-compile-command "make pins" -o constraints.txt pyproject.toml
+		--custom-compile-command "make pins" -o constraints.txt pyproject.toml
