@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from gridmend.control.events import Note
 from gridmend.control.policy import Policy
-from gridmend.grid.model import build_grid
+from gridmend.grid.islands import build_island_grid
 from gridmend.runtime.virtual import VirtualService
 from gridmend.runtime.wire import Rejected
 
@@ -15,7 +15,7 @@ PREFIX = "gridmend/v1/x/"
 
 class Bench:
     def __init__(self, network, silent=(), **policy):
-        self.grid = build_grid(network)
+        self.grid = build_island_grid(network)
         self.policy = Policy(**{"mode": "auto", "close_hold": 0} | policy)
         self.service = VirtualService(self.grid, self.policy, "x")
         self.now = 0.0
@@ -24,7 +24,11 @@ class Bench:
         self.stuck, self.on_close = set(), {}
         self.retained, self.last = {}, {}
         self.commands, self.bodies, self.times = [], [], []
+        self.sources = {s.id: {"role": "following"} for s in network.sources if s.kind != "grid"}
         self.start(connect=False)
+        for source, state in self.sources.items():
+            if source not in silent and self.grid.pool:
+                self.retained[f"source/{source}/state"] = self.payload(**state)
         for switch in self.closed:
             if switch not in silent:
                 self.retained[f"switch/{switch}/state"] = self._state(switch)
@@ -67,6 +71,11 @@ class Bench:
         self.flags[switch] |= flags
         self.deliver(f"switch/{switch}/state", self._state(switch), retain=True)
 
+    def report_source(self, source, **state):
+        self.now += 1e-4
+        self.sources[source] = state
+        self.send(f"source/{source}/state", **state)
+
     def trip(self, breaker, seen="", fault=None):
         for switch in seen.split():
             self.report(switch, fault_seen=True)
@@ -86,7 +95,10 @@ class Bench:
         return self.last["reply"]
 
     def run(self, seconds=5.0, each_second=None):
-        """Returns the commands of that time, as `-ab` for an open and `+ab` for a close."""
+        """Returns the commands of that time, as `-ab` for an open and `+ab` for a close.
+
+        A command that changes a source's role is `g:forming`. Set-points are only in `sources`.
+        """
         end = self.now + seconds
         while self.now < end:
             self._run_until(min(end, self.now + 1) if each_second else end)
@@ -113,6 +125,10 @@ class Bench:
         if switch in self.stuck:
             return
         self.now += 0.05
+        if "role" in body:
+            fields = ("role", "p_kw", "q_kvar", "droop_kw", "command_id")
+            self.report_source(switch, **{name: body[name] for name in fields})
+            return
         close = body["action"] == "close"
         if close:
             self.flags[switch] |= {"lockout": False, "fault_seen": False}
@@ -127,7 +143,10 @@ class Bench:
             if levels[-1] == "command":
                 assert not retain
                 self.bodies.append((levels[1], body))
-                self.commands.append("-+"[body["action"] == "close"] + levels[1])
+                if "action" in body:
+                    self.commands.append("-+"[body["action"] == "close"] + levels[1])
+                elif body["role"] != self.sources[levels[1]]["role"]:
+                    self.commands.append(f"{levels[1]}:{body['role']}")
 
     @property
     def plan(self):

@@ -35,3 +35,15 @@ def network(lines, loads_kw, sources="s", ohm=1.0, ratings_kva=None, priorities=
         ],
         sources=[Source(id=bus, bus=bus) for bus in sources],
     )
+
+
+def unit(bus, kw, forming=True, **fields):
+    return Source(
+        id=f"g{bus}", bus=bus, kind="generator", rating_kw=kw, grid_forming=forming, **fields
+    )
+
+
+def with_units(plain, *units, switched=True, **settings):
+    switches = [Switch(id=load.id, load=load.id) for load in plain.loads if switched]
+    update = {"sources": (*plain.sources, *units), "switches": (*plain.switches, *switches)}
+    return plain.model_copy(update=update | settings)

@@ -11,19 +11,7 @@ from gridmend.planning.problem import Problem
 from gridmend_contracts import InputError, Source, Switch
 from gridmend_sim.plant import Plant
 from oracle import evaluate
-from small import network
-
-
-def unit(bus, kw, forming=True, **fields):
-    return Source(
-        id=f"g{bus}", bus=bus, kind="generator", rating_kw=kw, grid_forming=forming, **fields
-    )
-
-
-def with_units(plain, *units, switched=True, **settings):
-    switches = [Switch(id=load.id, load=load.id) for load in plain.loads if switched]
-    update = {"sources": (*plain.sources, *units), "switches": (*plain.switches, *switches)}
-    return plain.model_copy(update=update | settings)
+from small import network, unit, with_units
 
 
 def plan_for(network, *faults):

@@ -19,7 +19,7 @@ def test_flags_outrank_variables_which_outrank_the_file(tmp_path):
 
 def test_the_defaults_are_advise_loopback_and_no_cold_load():
     config = gather(Config, {"site": "s", "network": "n"}, {})
-    assert (config.mode, config.budget, config.cold_load_factor) == ("advise", 1, 1)
+    assert (config.mode, config.budget_s, config.cold_load_factor) == ("advise", 1, 1)
     assert config.http.startswith("127.0.0.1:")
 
 

@@ -8,6 +8,7 @@ import sys
 from datetime import UTC, datetime
 
 from gridmend.cli.settings import add_settings, read_settings
+from gridmend.control.steps import device
 from gridmend.runtime.config import Connection
 from gridmend_contracts import PlanStatus, Request, ServiceStatus
 from gridmend_contracts.files import validate
@@ -84,7 +85,7 @@ def describe_plan(plan: PlanStatus) -> list[str]:
         f"plan {plan.plan_id}: {plan.state}{served}{', proven optimal' if plan.proven else ''}",
         *([f"  faults: {', '.join(plan.faults)}"] if plan.faults else []),
         *(
-            f"  {at:2}. {step.action:5} {step.switch} ({step.purpose}, {step.state})"
+            f"  {at:2}. {step.action:5} {device(step)} ({step.purpose}, {step.state})"
             for at, step in enumerate(plan.steps, 1)
         ),
         *(f"  note: {reason}" for reason in plan.reasons),

@@ -15,13 +15,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     config = read_settings(args, Config)
     network = load_network(config.network, overlay=config.overlay)
-    from gridmend.grid.model import build_grid
+    from gridmend.grid.islands import build_island_grid
+    from gridmend.planning.methods import require_solvers
     from gridmend.runtime.claim import RivalError
     from gridmend.runtime.daemon import log, serve
     from gridmend.runtime.observe import configure_logging
 
     with naming(config.network):
-        grid = build_grid(network, config.v_min, config.v_max)
+        grid = build_island_grid(network, config.v_min, config.v_max)
+    require_solvers(config.method)
     configure_logging()
     for note in network.notes:
         log.warning("the network file is not fully represented", note=note)

@@ -4,17 +4,26 @@ from collections import defaultdict
 
 import numpy as np
 
+from gridmend.control.fleet import Fleet
 from gridmend.control.state import State
 from gridmend.grid.model import Grid
-from gridmend_contracts import SwitchState
+from gridmend_contracts import Switch, SwitchState
 
 
 class Beliefs:
     def __init__(self, grid: Grid, state: State) -> None:
         self._grid, self._state = grid, state
         self.switches = {switch.id: switch for switch in grid.network.switches}
+        self.fleet = Fleet(grid, state)
+        starts = grid.starts.nonzero()[0].tolist()
+        self.starts = {grid.switch_at[k]: grid.source_at(k) for k in starts}
+        for name, source in self.starts.items():
+            controller = self.fleet.units[source].controller or source
+            self.switches[name] = Switch.model_construct(
+                id=name, closed=False, controller=controller
+            )
         self.controllers: dict[str, list[str]] = defaultdict(list)
-        for switch in grid.network.switches:
+        for switch in self.switches.values():
             self.controllers[switch.controller or switch.id].append(switch.id)
         self.closed = grid.normally_closed.copy()  # As last known.
         self.doubtful = grid.switched.copy()
@@ -27,13 +36,22 @@ class Beliefs:
     def last_report(self, switch: str) -> SwitchState | None:
         return self._state.reports.get(switch) or self._state.memory.reports.get(switch)
 
+    def is_expected(self, switch: str) -> bool:
+        """Whether it should report. A source that never has is taken to have no controller."""
+        if switch in self.starts:
+            return self.last_report(switch) is not None
+        return self.switches[switch].controlled
+
+    def in_words(self, switch: str, closed: bool) -> str:
+        return (("not forming", "forming") if switch in self.starts else ("open", "closed"))[closed]
+
     def is_offline(self, switch: str) -> bool:
         return (self.switches[switch].controller or switch) in self._state.memory.offline
 
     def doubt(self, switch: str) -> str | None:
         """Why the switch's position is not known, if it is not."""
         report, order = self._state.reports.get(switch), self._state.memory.unanswered.get(switch)
-        if report is None and not self.switches[switch].controlled:
+        if report is None and not self.is_expected(switch):
             return None  # It stands as the file says.
         if self.is_offline(switch):
             return "its controller is offline"
@@ -47,6 +65,8 @@ class Beliefs:
         """Why the switch may not be commanded, if it may not."""
         if reason := self._state.memory.latches.get(switch) or self.doubt(switch):
             return reason
+        if switch in self.starts:
+            return self.fleet.interlock(self.starts[switch])
         if not self.switches[switch].controlled:
             return "it has no controller"
         report = self._state.reports[switch]

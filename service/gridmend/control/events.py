@@ -11,6 +11,8 @@ from gridmend_contracts import (
     Reply,
     Request,
     ServiceStatus,
+    SourceCommand,
+    SourceState,
     SwitchCommand,
     SwitchState,
 )
@@ -45,6 +47,22 @@ class SwitchReported:
     switch: str
     report: SwitchState
     retained: bool = False
+
+
+@dataclass(frozen=True)
+class SourceReported:
+    source: str
+    report: SourceState
+    retained: bool = False
+
+
+@dataclass(frozen=True)
+class Stock:
+    """What a generator is measured to have in hand."""
+
+    source: str
+    available_kw: float | None
+    soc: float | None
 
 
 @dataclass(frozen=True)
@@ -92,6 +110,8 @@ Event = (
     | ClockSet
     | JournalHealth
     | SwitchReported
+    | SourceReported
+    | Stock
     | FaultReported
     | ControllerReported
     | SupplyReported
@@ -105,8 +125,8 @@ Event = (
 class Command:
     """To be published only once it is durable."""
 
-    switch: str
-    body: SwitchCommand
+    device: str  # The id of the switch or of the source.
+    body: SwitchCommand | SourceCommand
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gridmend.control.site import Site
-from gridmend.grid.checker import Operation, UnsafeError, check_plan, check_step
+from gridmend.control.steps import device, operation
+from gridmend.grid.checker import UnsafeError, check_plan, check_step
 from gridmend.grid.situation import Situation
 from gridmend.grid.topology import reach, trace
 from gridmend_contracts.messages import StepProgress
@@ -32,27 +33,24 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
     """
     grid, view = site.grid, site.view
     situation = permitted(site, relieving)
-    first = _operation(site, steps[0])
-    if interlock := site.beliefs.interlock(steps[0].switch):
-        raise UnsafeError(f"{steps[0].switch} may not be operated: {interlock}")
-    after = check_step(grid, situation, view.verdict, first)
+    first = operation(grid, steps[0])
+    if interlock := site.beliefs.interlock(name := device(steps[0])):
+        raise UnsafeError(f"{name} may not be operated: {interlock}")
+    after = check_step(view.live_grid, situation, view.verdict, first)
     if steps[0].purpose != "isolate":
         check_whole(site, steps, relieving)
     if not first.close:
         return ()
-    _check_doubtful(site, first.edge)
+    _check_doubtful(site, first.edge, joins=len(after.tree.chords))
     return grid.names(after.tree.live & ~view.tree.live)
 
 
 def check_whole(site: Site, steps: Sequence[StepProgress], relieving: bool) -> None:
-    check_plan(site.grid, permitted(site, relieving), [_operation(site, step) for step in steps])
+    grid = site.view.grid
+    check_plan(grid, permitted(site, relieving), [operation(grid, step) for step in steps])
 
 
-def _operation(site: Site, step: StepProgress) -> Operation:
-    return Operation(site.grid.switch_edge(step.switch), step.action == "close")
-
-
-def _check_doubtful(site: Site, edge: int) -> None:
+def _check_doubtful(site: Site, edge: int, joins: int) -> None:
     """The close must do no harm even if every switch in doubt is closed."""
     grid, view = site.grid, site.view
     if not view.maybe_closed.any():
@@ -62,5 +60,5 @@ def _check_doubtful(site: Site, edge: int) -> None:
     closed[edge] = True
     after = trace(grid.graph, closed, roots)
     exposed = after.live & ~before.live & view.situation.forbidden & ~view.guards
-    if len(after.chords) > len(before.chords) or exposed.any():
+    if len(after.chords) > len(before.chords) + joins or exposed.any():
         raise UnsafeError(f"closing {grid.switch_at[edge]} relies on a switch not known to be open")

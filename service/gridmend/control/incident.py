@@ -1,5 +1,6 @@
 """When an event begins and ends, and what runs out with time while it lasts."""
 
+from gridmend.control import balancing, sources
 from gridmend.control.site import Site
 from gridmend.control.state import BY_HAND, Incident
 from gridmend.control.trips import listing
@@ -37,7 +38,9 @@ def begin(site: Site) -> None:
     normal = site.beliefs.closed.copy()
     tripped = [switch for switch, trip in memory.trips.items() if trip.was_closed]
     normal[[grid.switch_edge(switch) for switch in (*tripped, *memory.reclosing)]] = True
-    dark = grid.names(~reach(grid.graph, normal, grid.sources))
+    # A site with no grid and nothing running is in a blackout, and was not switched off for work.
+    blackout = grid.sources.sum() == grid.starts.sum() and not (normal & grid.starts).any()
+    dark = grid.names(~reach(grid.graph, normal | (grid.starts & blackout), grid.sources))
     memory.incident = Incident(site.next_id(), grid.open_switches(normal), dark, site.now)
     site.state.lost_kw = 0.0
     lit = f", with indicators lit at {listing(list(memory.seen_at), 40)}" if memory.seen_at else ""
@@ -74,7 +77,9 @@ def is_over(site: Site) -> bool:
     in_question = memory.order or any(order.unsure for order in memory.unanswered.values())
     # A breaker that is still locked out has load to give back, once its latch is reset.
     in_question = in_question or any(name not in event.normal_open for name in memory.locked_out)
-    if in_question or not is_repaired(site) or not site.reached(memory.hold_until):
+    if in_question or sources.awaited(site) or not is_repaired(site):
+        return False
+    if not site.reached(memory.hold_until):
         return False
     return bool((normal_state(site) == site.beliefs.closed).all() and _all_served(site))
 
@@ -88,6 +93,9 @@ def _all_served(site: Site) -> bool:
 
 def end(site: Site, reason: str) -> None:
     site.note("end", reason)
+    in_use = {*balancing.unreleased(site), *site.beliefs.fleet.islands(site.view.tree)}
+    taken = site.memory.taken.items()
+    site.memory.taken = {s: t for s, t in taken if s in in_use or s not in site.state.sources}
     site.memory.incident = site.state.plan = site.state.asked = None
     site.revise()
 

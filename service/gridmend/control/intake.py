@@ -9,6 +9,7 @@ from gridmend.control.events import (
     FaultReported,
     SwitchReported,
 )
+from gridmend.control.policy import CLOCK_ERROR_S
 from gridmend.control.site import Site
 from gridmend.control.state import Hold
 from gridmend.control.trips import explain_located
@@ -16,7 +17,6 @@ from gridmend_contracts import SwitchState
 
 MAX_FAULTS = 1000
 """Fault topics remembered. Past this, the oldest repaired one is forgotten."""
-_CLOCK_ERROR_S = 10.0
 _FLAGS = ("lockout", "fault_seen", "tagged", "hot_line", "remote")
 
 
@@ -24,7 +24,7 @@ def take_switch(site: Site, event: SwitchReported) -> None:
     state, memory, beliefs = site.state, site.memory, site.beliefs
     name, report = event.switch, event.report
     previous = beliefs.last_report(name)
-    if previous and _is_older(site, report.ts, previous.ts):
+    if previous and is_older(site, report.ts, previous.ts):
         if not orders.despite_its_age(site, name, report):
             site.effects.append(Dropped("out_of_order"))
             return
@@ -70,10 +70,10 @@ def take_switch(site: Site, event: SwitchReported) -> None:
     site.refresh(name)
 
 
-def _is_older(site: Site, ts: datetime, last: datetime) -> bool:
+def is_older(site: Site, ts: datetime, last: datetime) -> bool:
     """A report from a clock that is far ahead must not shut out the true ones that follow."""
     ahead_s, last_ahead_s = ts.timestamp() - site.unix_s, last.timestamp() - site.unix_s
-    return ts < last and not (last_ahead_s > _CLOCK_ERROR_S >= abs(ahead_s))
+    return ts < last and not (last_ahead_s > CLOCK_ERROR_S >= abs(ahead_s))
 
 
 def _take_indicator(site: Site, name: str, report: SwitchState, changed: bool) -> None:
@@ -93,6 +93,11 @@ def take_controller(site: Site, event: ControllerReported) -> None:
         del memory.offline[event.controller]
     else:
         memory.offline[event.controller] = None
+    for source, unit in site.beliefs.fleet.units.items():
+        if (unit.controller or source) == event.controller and source in site.state.sources:
+            if not event.online:
+                del site.state.sources[source]
+            site.revise()
     for name in site.beliefs.controllers[event.controller]:
         if not event.online:
             orders.forget_report(site, name)
@@ -104,7 +109,7 @@ def take_controller(site: Site, event: ControllerReported) -> None:
 def take_fault(site: Site, event: FaultReported) -> None:
     memory, report = site.memory, event.report
     previous = memory.faults.get(event.name)
-    if previous and _is_older(site, report.ts, previous.ts):
+    if previous and is_older(site, report.ts, previous.ts):
         site.effects.append(Dropped("out_of_order"))
         return
     if previous is None and len(memory.faults) >= MAX_FAULTS:

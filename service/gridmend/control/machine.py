@@ -5,6 +5,7 @@ the `Tick` that the machine then asks for, so that it never stands between a fau
 """
 
 from gridmend.control import (
+    balancing,
     events,
     incident,
     intake,
@@ -12,6 +13,8 @@ from gridmend.control import (
     orders,
     plans,
     progress,
+    source_intake,
+    sources,
     status,
     supply,
     trips,
@@ -52,6 +55,10 @@ def _take(site: Site, event: Event) -> None:
     match event:
         case events.SwitchReported():
             intake.take_switch(site, event)
+        case events.SourceReported():
+            source_intake.take_source(site, event)
+        case events.Stock():
+            sources.take_stock(site, event)
         case events.FaultReported():
             intake.take_fault(site, event)
         case events.ControllerReported():
@@ -74,17 +81,22 @@ def _take(site: Site, event: Event) -> None:
         case events.JournalHealth():
             state.journal_problem = event.problem
             site.note("journal", f"the journal {event.problem or 'works again'}")
-            if site.memory.order:
-                site.memory.order.disturbed = True
+            _disturb(site)
+
+
+def _disturb(site: Site) -> None:
+    """Commands in flight may have been lost, so silence is not their devices' fault."""
+    site.state.disturbed_at = site.now
+    if site.memory.order:
+        site.memory.order.disturbed = True
 
 
 def _take_link(site: Site, event: events.Link) -> None:
     state = site.state
     state.link = event.state
-    if site.memory.order:
-        site.memory.order.disturbed = True
+    _disturb(site)
     if event.state == "up":
-        state.unheard = {name: None for name, s in site.beliefs.switches.items() if s.controlled}
+        state.unheard = dict.fromkeys(filter(site.beliefs.is_expected, site.beliefs.switches))
     elif event.state == "synced":
         state.synced_at = site.now
         state.shown_status = None  # A broker that restarts forgets its retained messages.
@@ -132,6 +144,7 @@ def _decide(site: Site) -> None:
         waiting += [f"{name} may yet reclose" for name in memory.reclosing]
         incident.age(site)
         incident.account(site)
+        balancing.balance(site)
         if memory.incident and incident.is_over(site):
             if state.plan and plans.is_current(site):
                 progress.advance(site, isolation_only=True)

@@ -9,8 +9,8 @@ from collections import Counter
 
 import numpy as np
 
-from gridmend.control.events import Demand, Dropped, SupplyReported
-from gridmend.control.policy import Policy
+from gridmend.control.events import Demand, Dropped, Stock, SupplyReported
+from gridmend.control.policy import CLOCK_ERROR_S, Policy
 from gridmend.control.sharing import HeadReading, share
 from gridmend.grid.jit import Complexes, Mask
 from gridmend.grid.model import Grid
@@ -21,7 +21,7 @@ from gridmend_contracts.messages import Reading
 DEAD_BELOW_PU = 0.5
 _ZERO_TRUSTED_AFTER_S = 10.0  # Until then, it may be a dead meter whose trip is not reported yet.
 _DEADBAND = 0.02
-_CLOCK_ERROR_S = 10.0
+_SOC_DEADBAND = 0.005
 
 
 def _total(reading: Reading) -> float:
@@ -64,6 +64,7 @@ class Meters:
             if source.kind == "grid"
         }
         self._available: dict[str, bool] = {}
+        self._stock: dict[str, Stock] = {}
         self._certain = self.has_news = False
 
     def seed(self, now: float, demand: Demand) -> None:
@@ -76,11 +77,11 @@ class Meters:
 
     def take(
         self, now: float, unix_s: float, element: str, reading: Measurement
-    ) -> SupplyReported | Dropped | None:
+    ) -> SupplyReported | Stock | Dropped | None:
         ts, last_ts = reading.ts.timestamp(), self._last_ts.get(element, -math.inf)
         if ts < last_ts:
             return Dropped("out_of_order")
-        self._last_ts[element] = min(ts, unix_s + _CLOCK_ERROR_S)
+        self._last_ts[element] = min(ts, unix_s + CLOCK_ERROR_S)
         at, element = now - max(unix_s - ts, 0.0), self._stands_for.get(element, element)
         dead = reading.v_pu is not None and max(_phases(reading.v_pu)) < DEAD_BELOW_PU
         if (dead or reading.p_kw == 0) and self._seems_to_carry(element):
@@ -93,6 +94,23 @@ class Meters:
         if source and reading.v_pu is not None and self._available.get(source) != (not dead):
             self._available[source] = not dead
             return SupplyReported(source, not dead)
+        has_stock = reading.soc is not None or reading.available_kw is not None
+        if has_stock and element.startswith("source:") and not source:
+            return self._take_stock(element.removeprefix("source:"), reading)
+        return None
+
+    def _take_stock(self, source: str, reading: Measurement) -> Stock | None:
+        told = self._stock.get(source, Stock(source, None, None))
+        kw = told.available_kw if reading.available_kw is None else reading.available_kw
+        soc = told.soc if reading.soc is None else reading.soc
+
+        def moved(new: float | None, old: float | None, band: float) -> bool:
+            return new is not None and (old is None or abs(new - old) > band)
+
+        band_kw = _DEADBAND * abs(told.available_kw or 0)
+        if moved(kw, told.available_kw, band_kw) or moved(soc, told.soc, _SOC_DEADBAND):
+            self._stock[source] = Stock(source, kw, soc)
+            return self._stock[source]
         return None
 
     def forget_supply(self) -> None:

@@ -34,7 +34,8 @@ def take_uncommanded(site: Site, event: SwitchReported, unwatched: bool) -> None
     if name not in memory.latches:
         memory.latches[name] = BY_HAND[report.position]
     unless = ", unless it recloses or locks out" if name in memory.reclosing else ""
-    site.note("manual", f"{name} is {report.position} without a command, and is latched{unless}")
+    position = site.beliefs.in_words(name, report.position == "closed")
+    site.note("manual", f"{name} is {position} without a command, and is latched{unless}")
     if report.position == "open":
         _hold_dark(site, name, unwatched)
 

@@ -1,31 +1,37 @@
 """The life of one command: sent, then confirmed, tripped back or left unanswered."""
 
+from gridmend.control import sources
 from gridmend.control.events import Command
 from gridmend.control.site import Site
 from gridmend.control.state import Closing, Order
+from gridmend.control.steps import closes, device
 from gridmend.control.trips import close_trips, start_trip
-from gridmend_contracts import Step, SwitchCommand, SwitchState
+from gridmend_contracts import SourceCommand, SwitchCommand, SwitchState
+from gridmend_contracts.messages import StepProgress
 
 
-def send(site: Site, plan_id: str, step: Step, picks_up: tuple[str, ...]) -> None:
-    memory = site.memory
+def send(site: Site, plan_id: str, step: StepProgress, picks_up: tuple[str, ...]) -> None:
+    memory, name, close = site.memory, device(step), closes(step)
     assert memory.incident is not None and memory.order is None
-    body = SwitchCommand(
-        command_id=site.next_id(),
-        plan_id=plan_id,
-        epoch=memory.epoch,
-        action=step.action,
-        expires_at=site.timestamp(site.policy.ack_timeout),
-    )
-    expires = body.expires_at.timestamp()
-    close = step.action == "close"
+    body: SwitchCommand | SourceCommand
+    if step.source:
+        body = sources.command_step(site, step)
+    else:
+        body = SwitchCommand(
+            command_id=site.next_id(),
+            plan_id=plan_id,
+            epoch=memory.epoch,
+            action="close" if close else "open",
+            expires_at=site.timestamp(site.policy.ack_timeout),
+        )
+        site.effects.append(Command(name, body))
     if close:
         close_trips(site)
-    memory.order = Order(body.command_id, step.switch, close, expires, site.now, picks_up)
-    memory.unanswered.pop(step.switch, None)
+    expires = body.expires_at.timestamp()
+    memory.order = Order(body.command_id, name, close, expires, site.now, picks_up)
+    memory.unanswered.pop(name, None)
     memory.incident.operations += 1
-    site.effects.append(Command(step.switch, body))
-    site.note("command", f"{step.action} {step.switch} commanded")
+    site.note("command", f"{step.action} {name} commanded")
     _mark(site, "sent")
     expire(site)
 
@@ -64,7 +70,8 @@ def take_answer(
     if tripped:
         _trip_back(site, switch, report)
     else:
-        text = f"{switch} confirmed {report.position}{'' if in_time else ', late'}"
+        position = site.beliefs.in_words(switch, order.close)
+        text = f"{switch} confirmed {position}{'' if in_time else ', late'}"
         site.note("confirmed", text, seconds=site.now - order.sent_at)
     return True
 
@@ -103,7 +110,9 @@ def expire(site: Site) -> None:
     memory.unanswered[switch] = order
     if switch in state.unheard:
         forget_report(site, switch)
-    action = "close" if order.close else "open"
+    action = (("stop", "start") if switch in site.beliefs.starts else ("open", "close"))[
+        order.close
+    ]
     if order.disturbed or switch in state.unheard:
         site.note("unanswered", f"{switch} did not confirm {action} across a broken link")
     else:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.control import gate, incident
+from gridmend.control import gate, incident, steps
 from gridmend.control.events import Solve, Solved
 from gridmend.control.reasons import why_dark
 from gridmend.control.site import Site
@@ -26,24 +26,20 @@ def is_current(site: Site) -> bool:
 
 def start(site: Site) -> None:
     """A new plan for the present state. It has the isolation, and the rest follows from a solve."""
-    isolation = [_isolate(site.grid.switch_at[k]) for k in site.view.isolating]
+    isolation = [steps.isolating(site.grid, k) for k in site.view.isolating]
     returning = site.policy.auto_return and incident.is_repaired(site)
     _adopt(site, "return" if returning else "restore", isolation)
     site.state.asked = None
 
 
-def _adopt(site: Site, purpose: Purpose, steps: list[StepProgress]) -> Progress:
+def _adopt(site: Site, purpose: Purpose, first: list[StepProgress]) -> Progress:
     event = site.memory.incident
     assert event is not None
     event.plans += 1
-    plan = Progress(f"{event.id}.{event.plans}", site.state.revision, purpose, "planning", steps)
+    plan = Progress(f"{event.id}.{event.plans}", site.state.revision, purpose, "planning", first)
     plan.hint = site.state.plan.hint if site.state.plan else None
     site.state.plan = plan
     return plan
-
-
-def _isolate(switch: str) -> StepProgress:
-    return StepProgress(switch=switch, action="open", purpose="isolate")
 
 
 def ask(site: Site, purpose: Purpose) -> None:
@@ -54,7 +50,8 @@ def ask(site: Site, purpose: Purpose) -> None:
     incident.mark_cold(site)
     situation = gate.permitted(site, purpose == "relieve")
     closed = situation.closed.copy()
-    closed[[grid.switch_edge(s.switch) for s in plan.steps if s.state in ("waiting", "sent")]] = 0
+    pending = (step for step in plan.steps if step.state in ("waiting", "sent"))
+    closed[[steps.operation(grid, step).edge for step in pending]] = False
     guarded = site.view.guards[grid.ends].any(axis=0)
     seals = closed & situation.operable & guarded
     closed &= ~seals
@@ -62,9 +59,12 @@ def ask(site: Site, purpose: Purpose) -> None:
     spent = event.operations + int(seals.sum()) + sum(s.state == "waiting" for s in plan.steps)
     problem = Problem(
         replace(situation.scaled(headroom), closed=closed),
-        policy.budget,
-        max_operations=max(policy.max_operations - spent, 0),
-        hint=None if plan.hint is None else grid.closed_but(plan.hint),
+        policy.budget_s,
+        max_operations=max(site.max_operations - spent, 0),
+        hint=None if plan.hint is None else grid.closed_but(plan.hint) & ~grid.starts,
+        method=policy.method,
+        pool=site.view.grid.pool,
+        standby=True,
     )
     if purpose == "return":
         target = np.where(situation.operable, incident.normal_state(site), closed)
@@ -84,7 +84,7 @@ def take_solved(site: Site, event: Solved) -> None:
     state.worth_retrying |= event.cut_short
     result, error = event.plan, event.error or _objection(site, asked.purpose, event.plan)
     if plan.state != "planning":  # A second look at a finished plan, kept only if it finds a step.
-        if result is None or error or not result.steps:
+        if result is None or error or not result.sequence:
             state.worth_retrying |= plan.state == "blocked"
             return
         plan = _adopt(site, asked.purpose, [])
@@ -96,13 +96,13 @@ def take_solved(site: Site, event: Solved) -> None:
         block(site, f"no plan: {error}")
         return
 
-    purpose = "return" if asked.purpose == "return" else "restore"
-    if any(step.action == "close" for step in result.steps):
-        plan.steps += map(_isolate, asked.seals)
-    plan.steps += (StepProgress(**step.model_dump(), purpose=purpose) for step in result.steps)
+    if any(step.action in ("close", "start") for step in result.sequence):
+        plan.steps += (steps.isolating(site.grid, site.grid.switch_edge(s)) for s in asked.seals)
+    plan.steps += (steps.planned(step, asked.purpose == "return") for step in result.sequence)
     plan.result, plan.hint, plan.state = result, result.open, "proposed"
     plan.dark, held_back = why_dark(site, result)
     plan.reasons += [*([_REASONS[plan.purpose]] if plan.purpose in _REASONS else []), *held_back]
+    plan.reasons += result.method.warnings if result.method else ()
     site.note(
         "solved",
         f"plan {plan.id} serves {result.served_kw:,.1f} kW in {len(plan.steps)} operations",
@@ -114,9 +114,9 @@ def _objection(site: Site, purpose: Purpose, result: Plan | None) -> str:
     if result is None:
         return "the solver gave no answer"
     gain = result.objective - float(site.grid.worth[site.view.tree.live].sum())
-    if purpose == "return" and not result.proven:
+    if purpose == "return" and (not result.proven or gain < -1e-6):
         return "load would be left dark"
-    if purpose == "return" and not result.steps:
+    if purpose == "return" and not result.sequence:
         return "a switch on the way may not be operated"
     return "nothing is gained" if purpose == "pick_up" and gain <= 1e-6 else ""
 

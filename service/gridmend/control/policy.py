@@ -1,20 +1,27 @@
 """The settings that decide what the state machine does."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
 from gridmend_contracts.files import FileModel
 from gridmend_contracts.messages import Mode
+from gridmend_contracts.plan import MethodName, default_budget_s
 
 Seconds = Annotated[float, Field(ge=0, le=7 * 86400)]
 Period = Annotated[float, Field(gt=0, le=7 * 86400)]
 PerUnit = Annotated[float, Field(gt=0, le=2)]
 
+CLOCK_ERROR_S = 10.0
+"""A time stamp further ahead than this is from a wrong clock, and shuts no later report out."""
+
 
 class Policy(FileModel):
     mode: Mode = Field("advise", description="off, advise (plans wait for approval) or auto")
-    budget: Period = Field(1.0, description="seconds for one solve")
+    method: MethodName = Field("auto", description="what plans: " + ", ".join(get_args(MethodName)))
+    budget: Period | None = Field(
+        None, description="seconds for one solve: 1, or 60 with a published method"
+    )
     v_min: PerUnit | None = Field(None, description="lowest voltage in pu, for every bus")
     v_max: PerUnit | None = Field(None, description="highest voltage in pu, for every bus")
     ack_timeout: Period = Field(10.0, description="seconds until a command expires")
@@ -27,7 +34,9 @@ class Policy(FileModel):
         False, description="whether indicators count even against a fault report"
     )
     reclose_wait: Seconds = Field(15.0, description="seconds in which a breaker may yet reclose")
-    max_operations: int = Field(60, ge=0, description="most commands for one event")
+    max_operations: int | None = Field(
+        None, ge=0, description="most steps for one event: 60, and 3 for each load switch"
+    )
     window: Period = Field(1800.0, description="seconds after which restoring needs approval")
     interrupt_healthy: bool = Field(True, description="whether a plan may drop a live customer")
     auto_return: bool = Field(True, description="whether to switch back after the repair")
@@ -43,6 +52,10 @@ class Policy(FileModel):
     cold_load_time: Seconds = Field(900.0, description="seconds that the cold load lasts")
     average_time: Period = Field(900.0, description="time constant of a load's average, in seconds")
     stale_after: Period = Field(60.0, description="seconds until a measurement is stale")
+
+    @property
+    def budget_s(self) -> float:
+        return self.budget or default_budget_s(self.method)
 
     @property
     def grace(self) -> float:

@@ -1,8 +1,9 @@
 """Carries a plan out one confirmed step at a time, and keeps watch after it."""
 
-from gridmend.control import gate, incident, orders
+from gridmend.control import gate, incident, orders, sources
 from gridmend.control.plans import ask, block
 from gridmend.control.site import Site
+from gridmend.control.steps import closes
 from gridmend.grid.checker import UnsafeError
 
 _MAX_REFUSALS = 3
@@ -38,10 +39,13 @@ def advance(site: Site, isolation_only: bool) -> None:
     isolating = steps[0].purpose == "isolate"
     if (isolation_only and not isolating) or needs_approval(site):
         return
-    if not site.reached(memory.hold_until):
+    # A reference that has just been joined to another system is not left forming.
+    if steps[0].action != "follow" and not site.reached(memory.hold_until):
         return
-    if memory.incident.operations >= site.policy.max_operations:
-        block(site, f"the cap of {site.policy.max_operations} operations is reached")
+    if closes(steps[0]) and sources.awaited(site):
+        return
+    if memory.incident.operations >= site.max_operations:
+        block(site, f"the cap of {site.max_operations} operations is reached")
         return
     try:
         picks_up = gate.clear(site, steps, plan.purpose == "relieve")

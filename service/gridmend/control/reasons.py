@@ -14,14 +14,14 @@ def why_dark(site: Site, plan: Plan) -> tuple[dict[str, tuple[str, ...]], list[s
     grid, view = site.grid, site.view
     situation = view.situation
     roots = grid.sources & ~situation.forbidden
-    dark = ~reach(grid.graph, grid.closed_but(plan.open), roots)
+    dark = ~reach(grid.graph, grid.end_of(plan), roots)
     sound = ~barrier(grid, situation)
     usable = sound & (situation.operable | situation.closed)
     limits = "it would break a limit" + ", or interrupt a customer" * (
         not site.policy.interrupt_healthy
     )
     event = site.memory.incident
-    if event and event.operations + plan.operations + 2 > site.policy.max_operations:
+    if event and event.operations + plan.operations + 2 > site.max_operations:
         limits += ", or pass the cap on operations"
     causes = {
         **view.causes,

@@ -17,6 +17,8 @@ def resume(
     # The clock may have been set since, so every wait that protects something starts afresh.
     if memory.order:
         memory.order.disturbed, memory.order.sent_at = True, now
+    for taken in memory.taken.values():
+        taken.sent_at = None if taken.sent_at is None else now
     memory.hold_until = min(memory.hold_until, now + policy.close_hold)
     for times in (memory.reclosing, memory.supply_low_at, memory.supply_back_at):
         times.update(dict.fromkeys(times, now))
@@ -34,7 +36,8 @@ def fit_to_network(grid: Grid, memory: Memory) -> None:
         return element in grid.node_of or element in grid.edge_of
 
     orders = [*memory.unanswered.values(), *([memory.order] if memory.order else [])]
-    switches = [*memory.latches, *memory.trips, *memory.reclosing, *(o.switch for o in orders)]
+    latched = [name for name in memory.latches if name not in grid.demand_of]
+    switches = [*latched, *memory.trips, *memory.reclosing, *(o.switch for o in orders)]
     needed = [fault.element for fault in memory.faults.values() if fault.active]
     needed += [name for hold in memory.holds.values() for name in hold.elements]
     sources = (*memory.supply_low_at, *memory.supply_lost, *memory.supply_back_at)
@@ -52,6 +55,7 @@ def fit_to_network(grid: Grid, memory: Memory) -> None:
                 "end it with the earlier network file, or use a new state folder"
             )
     memory.faults = {name: f for name, f in memory.faults.items() if exists(f.element)}
+    memory.taken = {s: t for s, t in memory.taken.items() if f"source:{s}" in grid.demand_of}
     for by_switch in (
         memory.reports,
         memory.positions,

@@ -107,12 +107,13 @@ def _reset(site: Site, request: Request) -> str:
 
     unsure = [switch for switch, order in memory.unanswered.items() if order.unsure]
     latches = [
-        name for name in dict.fromkeys([*memory.latches, *unsure]) if chosen(f"switch:{name}")
+        name for name in dict.fromkeys([*memory.latches, *unsure]) if chosen(site.element(name))
     ]
     holds = [
         key
         for key, hold in memory.holds.items()
-        if hold.kind != "repaired" and chosen(*hold.elements, "switch:" + key.removeprefix("crew "))
+        if hold.kind != "repaired"
+        and chosen(*hold.elements, site.element(key.removeprefix("crew ")))
     ]
     sources = [source for source in memory.supply_lost if element == f"source:{source}"]
     if not (latches or holds or sources or element == "all"):
@@ -120,6 +121,8 @@ def _reset(site: Site, request: Request) -> str:
     for switch in latches:
         memory.latches.pop(switch, None)
         memory.unanswered.pop(switch, None)
+        if taken := memory.taken.get(switch.removeprefix("source:")):
+            taken.trips = 0
         site.refresh(switch)
     for key in holds:
         until = site.now + site.policy.return_delay
@@ -127,10 +130,10 @@ def _reset(site: Site, request: Request) -> str:
     for source in sources:
         regain(site, source)
     if memory.incident and element == "all":
-        memory.incident.operations = 0
+        memory.incident.operations = memory.incident.overloads = 0
     site.reopen_window()
     site.revise()
-    return f"released {len(latches)} switch(es) and {len(holds) + len(sources)} area(s)"
+    return f"released {len(latches)} device(s) and {len(holds) + len(sources)} area(s)"
 
 
 _ACTIONS = {"approve": _approve, "abort": _abort, "mode": _set_mode, "reset": _reset}

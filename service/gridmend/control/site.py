@@ -14,6 +14,8 @@ class Site:
     def __init__(self, grid: Grid, policy: Policy, state: State) -> None:
         self.grid, self.policy, self.state, self.memory = grid, policy, state, state.memory
         self.beliefs = Beliefs(grid, state)
+        usual_cap = 60 + 3 * int(grid.load_switches.sum())
+        self.max_operations = usual_cap if policy.max_operations is None else policy.max_operations
         self.now = 0.0
         self.effects: list[Effect] = []
         self._view: View | None = None
@@ -42,8 +44,13 @@ class Site:
         self.state.refusals = 0
 
     def refresh(self, switch: str) -> None:
-        if self.beliefs.refresh(switch):
+        if switch in self.beliefs.switches and self.beliefs.refresh(switch):
             self.revise()
+
+    def element(self, device: str) -> str:
+        """The element that a switch's id, or the `source:ID` of a source, stands for."""
+        is_switch = device in self.beliefs.switches and device not in self.beliefs.starts
+        return f"switch:{device}" if is_switch else device
 
     def reached(self, at: float) -> bool:
         """Whether a time has come. If it has not, asks for a `Tick` then."""

@@ -6,7 +6,15 @@ Times are seconds on the steady clock, which starts each run at the Unix time.
 from dataclasses import dataclass, field
 from typing import Literal
 
-from gridmend_contracts import FaultReport, Plan, PlanStatus, ServiceStatus, SwitchState
+from gridmend_contracts import (
+    FaultReport,
+    Plan,
+    PlanStatus,
+    ServiceStatus,
+    SourceCommand,
+    SourceState,
+    SwitchState,
+)
 from gridmend_contracts.messages import Mode, PlanState, StepProgress
 
 BY_HAND = {"open": "it was opened by hand", "closed": "it was closed by hand"}
@@ -26,6 +34,16 @@ class Order:
     disturbed: bool = False  # A link broke meanwhile, so silence is not the switch's fault.
     locked_out_again: bool = False
     unsure: bool = False  # It may have moved without our knowing.
+
+
+@dataclass
+class Taken:
+    """A source that we have commanded."""
+
+    rest: Literal["off", "following"]  # The role to give it back.
+    last: SourceCommand
+    sent_at: float | None = None  # While set-points are unanswered.
+    trips: int = 0
 
 
 @dataclass
@@ -70,6 +88,8 @@ class Incident:
     plans: int = 0
     aborted: bool = False
     repaired: bool = False
+    islanded_at: float | None = None
+    overloads: int = 0  # Trips of sources.
     closings: list[Closing] = field(default_factory=list)
     cold_until: dict[str, float | None] = field(default_factory=dict)  # None while still dark.
 
@@ -104,6 +124,7 @@ class Memory:
     supply_back_at: dict[str, float] = field(default_factory=dict)
     order: Order | None = None  # The one command in flight.
     unanswered: dict[str, Order] = field(default_factory=dict)
+    taken: dict[str, Taken] = field(default_factory=dict)
     hold_until: float = 0.0
     incident: Incident | None = None
     requests: dict[str, float] = field(default_factory=dict)  # When each recent one came.
@@ -146,8 +167,11 @@ class State:
     due: float | None = None  # When the machine next needs a `Tick`.
     link: Literal["down", "up", "synced"] = "down"
     synced_at: float = 0.0
+    disturbed_at: float = 0.0  # When the link or the journal last broke or came back.
     journal_problem: str | None = None
     reports: dict[str, SwitchState] = field(default_factory=dict)  # Those that still hold.
+    sources: dict[str, SourceState] = field(default_factory=dict)  # So too.
+    firm_kw: dict[str, float] = field(default_factory=dict)  # Where it follows from measurements.
     unheard: dict[str, None] = field(default_factory=dict)  # Not heard since the link came up.
     lagging: dict[str, None] = field(default_factory=dict)  # Slow clocks, or slow links.
     demand: dict[str, tuple[float, float, float, float]] = field(default_factory=dict)

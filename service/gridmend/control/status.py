@@ -1,6 +1,6 @@
 """The `plan` and `status` messages, sent only when they change."""
 
-from gridmend.control import incident, plans, progress
+from gridmend.control import balancing, incident, plans, progress
 from gridmend.control.site import Site
 from gridmend.control.trips import listing
 from gridmend.control.view import all_faults
@@ -9,7 +9,7 @@ from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import PlanState
 
 _LISTED_VIOLATIONS = 10
-_FIGURES = {"open", "served_kw", "loss_kw", "objective", "bound", "proven", "solve_ms"}
+_FIGURES = {"open", "served_kw", "loss_kw", "objective", "bound", "proven", "solve_ms", "islands"}
 
 
 def show_plan(site: Site, waiting: list[str]) -> None:
@@ -56,11 +56,14 @@ def retire_plan(site: Site) -> None:
 
 def show_status(site: Site) -> None:
     memory, shown = site.memory, site.state.shown_status
-    latched = {f"switch:{switch}": reason for switch, reason in memory.latches.items()}
+    latched = {site.element(name): reason for name, reason in memory.latches.items()}
     for hold in memory.holds.values():
         if hold.kind != "repaired":
             latched[hold.elements[0]] = f"{listing(hold.elements)}: {hold.reason}"
     problem = site.state.journal_problem
+    problems = [f"the journal cannot be written: {problem}"] if problem else []
+    if not memory.incident:
+        problems += [f"source:{name} still holds set-points" for name in balancing.unreleased(site)]
     status = ServiceStatus(
         state="ready",
         mode=memory.mode,
@@ -68,7 +71,7 @@ def show_status(site: Site) -> None:
         instance=site.state.instance,
         latched=latched,
         violations=violations(site.grid, site.view.verdict, _LISTED_VIOLATIONS),
-        problems=(f"the journal cannot be written: {problem}",) if problem else (),
+        problems=tuple(problems),
     )
     if shown is None or _gist(status) != _gist(shown):
         site.state.shown_status = status

@@ -21,7 +21,7 @@ def start_trip(site: Site, switch: str, report: SwitchState, was_closed: bool) -
     happened_at = min(site.now, report.ts.timestamp() - site.state.offset_s)
     began_at = _first_opened(site, switch, site.memory.reclosing.pop(switch, happened_at))
     site.memory.trips[switch] = Trip(site.now, happened_at, began_at, was_closed)
-    site.note("trip", f"{switch} locked out")
+    site.note("trip", f"{switch} {'tripped' if switch in site.beliefs.starts else 'locked out'}")
     site.reopen_window()
     site.revise()
 
@@ -132,7 +132,9 @@ def _suspects(site: Site, switch: str, trip: Trip, area: Tree) -> tuple[Mask, st
     report = site.beliefs.last_report(switch)
     evidence = any(seen.values()) or (report is not None and report.fault_seen)
     known = _reported_in(site, switch, area)
-    closings = _closings_before(site, switch, trip, area)
+    source = site.state.sources.get(site.beliefs.starts.get(switch, ""))
+    cause = source.trip if source else None
+    closings = [] if cause == "failure" else _closings_before(site, switch, trip, area)
 
     # Where no indicator has ever been seen lit, a dark one may simply not be wired.
     dark_counts = strict or (not known and (site.memory.indicators_work or not closings))
@@ -154,7 +156,7 @@ def _suspects(site: Site, switch: str, trip: Trip, area: Tree) -> tuple[Mask, st
         return suspects, f"by the indicators below {switch}"
     low = locate(grid, (f"source:{source}" for source in site.memory.supply_low_at))[0]
     unsupplied = reach(grid.graph, site.beliefs.closed, low | lost_sources(grid, site.memory))
-    if unsupplied[grid.ends[:, grid.switch_edge(switch)]].any():
+    if cause in ("overload", "failure") or unsupplied[grid.ends[:, grid.switch_edge(switch)]].any():
         return suspects, ""
     return area.live, f"{switch} locked out and no indicator says where the fault is"
 
@@ -163,6 +165,7 @@ def _generating(site: Site) -> Mask:
     grid = site.grid
     nodes = np.zeros(len(grid.node_names), bool)
     nodes[grid.demand_node[(grid.nominal_kva.real < 0) | (site.beliefs.average_kva.real < 0)]] = 1
+    nodes[[grid.node_of[f"source:{source}"] for source in site.memory.taken]] = True
     return nodes
 
 

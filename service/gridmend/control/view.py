@@ -1,7 +1,7 @@
 """From what is believed to what a plan must respect. The interlocks on areas are here."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from gridmend.control.beliefs import Beliefs
 from gridmend.control.policy import Policy
 from gridmend.control.state import Memory
-from gridmend.grid.checker import Verdict, judge
+from gridmend.grid.checker import Verdict, judge, paralleled
 from gridmend.grid.jit import Complexes, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation, locate, spread
@@ -18,18 +18,19 @@ from gridmend.grid.topology import Tree, path_up, reach, trace
 
 @dataclass(frozen=True, eq=False)
 class View:
-    grid: Grid
+    grid: Grid  # With the sources as plans count on them.
+    live_grid: Grid  # With the set-points that are in force.
     situation: Situation
     tree: Tree
     maybe_closed: Mask  # Last known open, and not known now.
     guards: Mask  # Dead zones kept as buffers beside those.
     fed: tuple[str, ...]  # Faults that still have supply.
-    isolating: list[int]  # Closed switches around the dead faults.
+    isolating: list[int]  # Closed switches around the dead faults, and references in parallel.
     causes: dict[str, Mask]  # Why nodes are forbidden.
 
     @cached_property
     def verdict(self) -> Verdict:
-        return judge(self.grid, self.situation, self.situation.closed)
+        return judge(self.live_grid, self.situation, self.situation.closed)
 
 
 def reported_faults(memory: Memory) -> list[str]:
@@ -62,7 +63,10 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
     closed = beliefs.closed.copy()
     lost = lost_sources(grid, memory)
     tree = trace(grid.graph, closed, grid.sources & ~lost)
-    live = tree.live
+    live, live_grid = tree.live, grid
+    if pool := beliefs.fleet.planned(closed):
+        live_grid = replace(grid, pool=beliefs.fleet.actual(pool, tree))
+        grid = replace(grid, pool=pool)
     maybe = beliefs.doubtful & ~closed
     faults = all_faults(memory)
     fed = tuple(element for element in faults if is_live(grid, closed, live, element))
@@ -100,6 +104,9 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
     if dark_before:
         causes["dark before the event"] = dead_zones(dark_before)[0]
     isolating = closed & operable & (faulted | (fault_zones[near] != fault_zones[far]))
+    isolating &= ~(grid.load_switches & fault_zones[near])  # No supply comes through a load.
+    if in_parallel := paralleled(grid, tree):
+        isolating[in_parallel] = operable[in_parallel]
     if repaired := held(memory, "repaired"):
         causes["repaired, and waiting out the delay"], edges = dead_zones(repaired)
         faulted = faulted | edges
@@ -111,6 +118,7 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
     causes["beside a switch whose position is not known"] = guards
     return View(
         grid=grid,
+        live_grid=live_grid,
         situation=Situation(closed, operable, danger | guards, faulted, power_pu, demand_kva),
         tree=tree,
         maybe_closed=maybe,
@@ -182,7 +190,7 @@ def _guard(
 def _demand_kva(
     grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs, live: Mask
 ) -> Complexes:
-    kva = beliefs.present_kva
+    kva = beliefs.fleet.at_rest(beliefs.present_kva)
     # Generation drops out with the supply, and comes back only minutes after it.
     kva = np.where((kva.real < 0) & ~live[grid.demand_node], 0, kva)
     if memory.incident and memory.incident.cold_until:

@@ -177,6 +177,14 @@ def check_plan(grid: Grid, situation: Situation, steps: Iterable[Operation]) -> 
     return state
 
 
+def check_dispatch(grid: Grid, situation: Situation, before: Verdict) -> Verdict:
+    """The same state with the set-points that `grid` has, if they do no harm."""
+    after = judge(grid, situation, before.closed)
+    if harm := _harm(grid, before, after):
+        raise UnsafeError(f"the set-points would cause {harm}")
+    return after
+
+
 def _harm(grid: Grid, before: Verdict, after: Verdict) -> Violation | None:
     if after.defects:
         return after.defects[0]

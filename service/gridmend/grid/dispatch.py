@@ -18,7 +18,7 @@ _MAX_ROUNDS = 40
 
 
 def dispatched_flow(grid: Grid, tree: Tree, situation: Situation) -> Flow | None:
-    """The loading of a reference's edge is that of the most loaded source in its island."""
+    """A source's loading is on its start, or if it has none on that of its island's reference."""
     running = tree.via[:0] if grid.pool is None else tree.via[tree.via >= 0]
     running = running[grid.starts[running]]
     if grid.pool is None or not len(running):
@@ -57,9 +57,9 @@ def dispatched_flow(grid: Grid, tree: Tree, situation: Situation) -> Flow | None
             loading = np.where(droop > 0, output.real / np.maximum(firm, 1e-12), 0)
             # No source can take power in, so an output below zero is past a limit too.
             loading = np.where(output.real < -_TOLERANCE_PU, 1 - loading, loading)
-            worst = np.zeros(len(roots))
-            np.maximum.at(worst, island, np.maximum(loading, abs(output) / s_max))
-            flow.loading[running] = worst
+            flow.loading[running] = 0
+            edges = np.where(pool.edge[inside] >= 0, pool.edge[inside], running[island])
+            np.maximum.at(flow.loading, edges, np.maximum(loading, abs(output) / s_max))
             output_kva = np.full(len(pool.demand), np.nan, np.complex128)
             output_kva[inside] = output * BASE_KVA
             return flow._replace(output_kva=output_kva)

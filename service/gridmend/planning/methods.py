@@ -1,6 +1,7 @@
 """The methods by name. Each gives checked plans, the last being its answer."""
 
 import importlib
+import importlib.util
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -17,16 +18,16 @@ _MODULES = {"sdp": "wang.method", "milp": "wang.method"}
 _STANDBY_S = 1.0
 
 
+def require_solvers(name: MethodName) -> None:
+    if name != "auto" and importlib.util.find_spec("cvxpy") is None:
+        raise InputError(f"the method {name} needs cvxpy: install the extra, gridmend[convex]")
+
+
 def load_method(name: MethodName) -> Method:
     """The published ones are optional and take seconds to import, so that waits until asked."""
     if name == "auto":
         return default.plans
-    try:
-        importlib.import_module("cvxpy")
-    except ImportError:
-        raise InputError(
-            f"the method {name} needs cvxpy: install the extra, gridmend[convex]"
-        ) from None
+    require_solvers(name)
     method: Method = importlib.import_module(f"gridmend.planning.{_MODULES[name]}").plans
     return method
 

@@ -70,17 +70,18 @@ def first_islands(grid: Grid, situation: Situation, zones: Zones) -> Mask:
     closed, drawn = situation.closed.copy(), _load_pu(grid, situation)
     at_loads = grid.load_switches & zones.usable
     power = np.bincount(zones.of_node, drawn, len(drawn))
-    for start, island in _grow(grid, situation, zones, closed):
+    for island in _grow(grid, situation, zones, closed):
         edges = (at_loads & island[grid.ends[0]]).nonzero()[0]
         loads = grid.ends[1, edges]
         room = _supply_pu(grid, situation, island) - drawn[island].sum()
-        _fill(grid, situation, closed, start, edges, zones.worth[loads], power[loads], room)
+        starts = grid.starts & island[grid.ends[1]]
+        _fill(grid, situation, closed, starts, edges, zones.worth[loads], power[loads], room)
     return closed
 
 
 def _grow(
     grid: Grid, situation: Situation, zones: Zones, closed: Mask
-) -> Iterator[tuple[int, Mask]]:
+) -> Iterator[Mask]:
     """Closes a reference and every tie that adds to its area, then the next that is still dark."""
     assert grid.pool is not None
     ties = (zones.usable & ~grid.starts & ~grid.load_switches).nonzero()[0].tolist()
@@ -102,14 +103,14 @@ def _grow(
         while grown:
             island = reach(grid.graph, closed, root)
             grown = any(adds(k) for k in ties if island[grid.ends[:, k]].sum() == 1)
-        yield int(start), island
+        yield island
 
 
 def _fill(
     grid: Grid,
     situation: Situation,
     closed: Mask,
-    start: int,
+    starts: Mask,
     edges: Indices,
     worth: Floats,
     power: Floats,
@@ -125,7 +126,7 @@ def _fill(
             break
         tried.add(chosen.tobytes())
         verdict = judge(grid, situation, closed)
-        loading = verdict.flow.loading[start] if verdict.flow else 1.5
+        loading = verdict.flow.loading[starts].max() if verdict.flow else 1.5
         if verdict.flow and not verdict.excess.any() and worth[chosen].sum() > worth[best].sum():
             best = chosen
         elif loading <= 1 and (verdict.defects or verdict.excess.any()):

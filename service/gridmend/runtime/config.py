@@ -102,7 +102,7 @@ def gather(model: type[Settings], flags: Mapping[str, Any], environ: Mapping[str
         if flags.get(name) is not None:
             given[name] = flags[name], flag(name)
     values = {name: value for name, (value, _) in given.items() if name in model.model_fields}
-    for name in values.keys() & {"mode", "unconfirmed"}:
+    for name in values.keys() & {"mode", "unconfirmed", "method"}:
         values[name] = str(values[name]).lower()
     try:
         return model.model_validate(values)

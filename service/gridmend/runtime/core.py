@@ -170,5 +170,5 @@ class Core:
 
 def _is_command(effect: events.Effect) -> bool:
     if isinstance(effect, events.Note):
-        return effect.kind == "command"
+        return effect.kind in ("command", "set_points")
     return isinstance(effect, events.Command)

@@ -65,7 +65,7 @@ class _Daemon:
             fit_to_network(grid, memory)
         self.first_mode = memory.mode if memory.configured_mode == config.mode else config.mode
         self.tenure, self.observer = Tenure(memory.epoch), Observer()
-        self.solver = Solver(grid, self._solved, self._count_restart)
+        self.solver = Solver(grid, self._solved, self._count_restart, method=config.method)
         self.driver: Driver | None = None
         self.link: Link | None = None
         self.started, self.measuring = asyncio.Event(), asyncio.Event()

@@ -11,7 +11,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from gridmend.control import events
 from gridmend.runtime.core import Core
 from gridmend.runtime.wire import Rejected
-from gridmend_contracts import PlanStatus
+from gridmend_contracts import PlanStatus, SwitchCommand
 
 log = structlog.get_logger()
 
@@ -121,7 +121,9 @@ class Observer:
                     item.reason, "message ignored", reason=item.reason, topic=topic, cause=detail
                 )
             case events.Command():
-                self._commands.labels(item.body.action).inc()
+                body = item.body
+                action = body.action if isinstance(body, SwitchCommand) else body.role
+                self._commands.labels(action).inc()
             case PlanStatus():
                 self._blocked.set(item.state == "blocked")
             case events.Note():

@@ -8,7 +8,8 @@ from gridmend.control.events import Event
 from gridmend.control.machine import handle
 from gridmend.control.policy import Policy
 from gridmend.control.site import Site
-from gridmend.grid.model import Grid, build_grid
+from gridmend.grid.islands import build_island_grid
+from gridmend.grid.model import Grid
 from gridmend.runtime import codec
 from gridmend.runtime.journal import Entry, Journal, Segment
 from gridmend_contracts import Network
@@ -35,7 +36,7 @@ def replay(journal: Journal) -> Replayed:
 
 @lru_cache(maxsize=2)
 def _grid(network: str, v_min: float | None, v_max: float | None) -> Grid:
-    return build_grid(Network.model_validate_json(network), v_min, v_max)
+    return build_island_grid(Network.model_validate_json(network), v_min, v_max)
 
 
 def _replay_segment(segment: Segment, entries: list[Entry], result: Replayed) -> str | None:

@@ -14,6 +14,7 @@ from gridmend.control.events import Solve, Solved
 from gridmend.grid.model import Grid
 from gridmend.runtime.worker import HEADER, frame
 from gridmend_contracts import Plan
+from gridmend_contracts.plan import MethodName
 
 log = structlog.get_logger()
 
@@ -29,13 +30,14 @@ class Solver:
         answer: Callable[[Solved], None],
         on_restart: Callable[[str], None],
         command: Sequence[str] = WORKER,
+        method: MethodName = "auto",
     ) -> None:
-        self._grid, self._command = grid, command
+        self._grid, self._command, self._method = grid, command, method
         self._answer, self._on_restart = answer, on_restart
         self.warm = asyncio.Event()
         self._request: Solve | None = None
         self._best: Plan | None = None
-        self._tries = 0
+        self._tries = self._unfinished = 0
         self._process: asyncio.subprocess.Process | None = None
         self._deadline: asyncio.Timeout | None = None
         self._sent_at = 0.0
@@ -73,7 +75,9 @@ class Solver:
 
     async def _converse(self, process: asyncio.subprocess.Process) -> None:
         assert process.stdin and process.stdout
-        process.stdin.write(frame(self._grid.for_planning()))
+        grid = self._grid.for_planning() if self._method == "auto" else self._grid
+        process.stdin.write(frame((grid, self._method)))
+        self._unfinished = 0
         while True:
             [size] = HEADER.unpack(await process.stdout.readexactly(HEADER.size))
             self._take(*pickle.loads(await process.stdout.readexactly(size)))
@@ -82,18 +86,21 @@ class Solver:
         if kind == "ready":
             self.warm.set()
             self._send()
-        elif self._request and token == self._request.token:
+            return
+        self._unfinished -= kind == "finished"
+        if self._request and token == self._request.token:
             if kind == "plan":
                 self._best = body
             else:
                 self._finish(body)
-            self._set_deadline()
+        self._set_deadline()
 
     def _send(self) -> None:
         assert self._process and self._process.stdin
         if self._request:
             self._process.stdin.write(frame((self._request.token, self._request.problem)))
             self._sent_at = asyncio.get_running_loop().time()
+            self._unfinished += 1
             self._set_deadline()
 
     def _set_deadline(self) -> None:
@@ -103,6 +110,8 @@ class Solver:
             self._deadline.reschedule(None)
             return
         allowed_s = 1.1 * self._request.problem.budget_s + 0.1
+        if self._unfinished > 1:  # A convex solver does not notice that it has been overtaken.
+            allowed_s = 0.0
         self._deadline.reschedule(
             self._sent_at + max(allowed_s, 0 if self._best else _FIRST_PLAN_S)
         )

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from gridmend.control import events
 from gridmend.grid.model import Grid
-from gridmend_contracts import messages, topics
+from gridmend_contracts import Source, Switch, messages, topics
 from gridmend_contracts.files import explain
 from gridmend_contracts.plan import Message
 from gridmend_contracts.topics import Channel
@@ -30,7 +30,13 @@ class Rejected(NamedTuple):
     detail: str = ""
 
 
-FIELD_CHANNELS = (topics.CONTROLLER_STATUS, topics.SWITCH_STATE, topics.FAULT, topics.REQUEST)
+FIELD_CHANNELS = (
+    topics.CONTROLLER_STATUS,
+    topics.SWITCH_STATE,
+    topics.SOURCE_STATE,
+    topics.FAULT,
+    topics.REQUEST,
+)
 _KIND_OF = {channel.pattern: kind for kind, channel in topics.MEASUREMENT.items()}
 _MAX_NAME = 200
 
@@ -38,7 +44,13 @@ _MAX_NAME = 200
 class Decoder:
     def __init__(self, grid: Grid, site: str) -> None:
         self._grid, self._site = grid, site
-        self._controllers = {switch.controller or switch.id for switch in grid.network.switches}
+        generators = [source for source in grid.network.sources if source.kind == "generator"]
+        devices: list[Switch | Source] = [*grid.network.switches, *generators]
+        self._known = {
+            topics.CONTROLLER_STATUS: {device.controller or device.id for device in devices},
+            topics.SWITCH_STATE: {switch.id for switch in grid.network.switches},
+            topics.SOURCE_STATE: {source.id for source in generators},
+        }
         self._routes: dict[str, tuple[Channel, str]] = {}
 
     def decode(
@@ -59,6 +71,8 @@ class Decoder:
                 return Reading(name, body)
             case messages.SwitchState():
                 return events.SwitchReported(name, body, retained)
+            case messages.SourceState():
+                return events.SourceReported(name, body, retained)
             case messages.ControllerStatus():
                 return events.ControllerReported(name, body.online)
             case messages.Request():
@@ -69,7 +83,9 @@ class Decoder:
         return events.FaultReported(name, body)
 
     def _has(self, element: str) -> bool:
-        return element in self._grid.node_of or element in self._grid.edge_of
+        grid = self._grid
+        k = grid.edge_of.get(element)
+        return element in grid.node_of if k is None else not grid.starts[k]
 
     def _route(self, topic: str) -> tuple[Channel, str] | Rejected:
         channel, name = topics.parse_topic(self._site, topic) or (None, "")
@@ -77,11 +93,10 @@ class Decoder:
             return Rejected("unknown_topic", topic)
         if channel in (topics.FAULT, topics.REQUEST):
             return channel, name
-        kind = _KIND_OF.get(channel.pattern, "switch")
-        known = self._has(f"{kind}:{name}")
-        if not (name in self._controllers if channel is topics.CONTROLLER_STATUS else known):
+        kind = _KIND_OF.get(channel.pattern)
+        if not (self._has(f"{kind}:{name}") if kind else name in self._known[channel]):
             return Rejected("unknown_device", topic, "it is not in the network")
-        route = channel, f"{kind}:{name}" if channel.pattern in _KIND_OF else name
+        route = channel, f"{kind}:{name}" if kind else name
         if topic == channel.topic(self._site, name):  # Other spellings are without number.
             self._routes[topic] = route
         return route
@@ -89,8 +104,10 @@ class Decoder:
 
 def encode(site: str, effect: events.Effect) -> Publication | None:
     match effect:
+        case events.Command(body=messages.SwitchCommand()):
+            return publication(topics.SWITCH_COMMAND, site, effect.body, effect.device)
         case events.Command():
-            return publication(topics.SWITCH_COMMAND, site, effect.body, effect.switch)
+            return publication(topics.SOURCE_COMMAND, site, effect.body, effect.device)
         case messages.PlanStatus():
             return publication(topics.PLAN, site, effect)
         case messages.ServiceStatus():

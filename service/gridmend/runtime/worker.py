@@ -1,7 +1,7 @@
 """The solver's process. It reads pickles from its parent, and ends when the parent does.
 
-In: the grid, then (token, problem). Out: (token, kind, body), where the kind is `ready` once, then
-for each problem `plan` any number of times and `finished`. A new problem cuts the last one short.
+In: (grid, method), then (token, problem). Out: (token, kind, body), where the kind is `ready` once,
+then for each problem `plan` any number of times and `finished`. A new problem cuts the last short.
 """
 
 import gc
@@ -12,6 +12,7 @@ import signal
 import struct
 from typing import Any, BinaryIO
 
+from gridmend.planning.methods import load_method
 from gridmend.planning.planner import improve
 from gridmend.planning.warmup import warm_up
 from gridmend.planning.zones import NoPlanError
@@ -43,7 +44,8 @@ def _serve(output: BinaryIO) -> None:
         output.write(frame(message))
         output.flush()
 
-    grid = _receive()
+    grid, method = _receive()
+    load_method(method)
     warm_up(grid.phased is None)
     gc.freeze()
     send(None, "ready", None)

@@ -1,0 +1,142 @@
+"""Keeps each island's sources on set-points that load them alike, and lets the others go.
+
+Droop carries each step of load, and the set-points then follow, which brings the frequency back.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.control import sources
+from gridmend.control.site import Site
+from gridmend.grid.checker import UnsafeError, check_dispatch
+from gridmend.grid.jit import Complexes, Floats, Indices, Mask
+from gridmend.grid.units import BASE_KVA
+
+# As shares of a source's firm power:
+_DEADBAND = 0.02
+_UNEVEN = 2e-4
+_SMALLEST_MOVE = 0.01
+
+
+class _Island(NamedTuple):
+    """The sources that share its load, or are about to."""
+
+    at: Indices  # In the pool.
+    names: list[str]
+    firm_pu: Floats
+    droop_pu: Floats
+    set_pu: Complexes
+    output_pu: Complexes
+
+
+def balance(site: Site) -> None:
+    memory = site.memory
+    if not (memory.taken or site.state.sources) or sources.awaited(site) or memory.order:
+        return
+    if not _is_allowed(site) or site.view.verdict.flow is None:
+        return
+    starts = site.beliefs.fleet.islands(site.view.tree)
+    for source in unreleased(site):
+        if site.beliefs.fleet.interlock(source) is None:
+            sources.order(site, source, memory.taken[source].rest)
+            site.note("set_points", f"source:{source} is let go")
+    for start in dict.fromkeys(starts.values()):
+        inside = [source for source, own in starts.items() if own == start]
+        if memory.incident or memory.taken.keys() & inside:
+            _balance_island(site, _gather(site, inside), start)
+    sources.awaited(site)
+
+
+def unreleased(site: Site) -> list[str]:
+    """Sources that are in no island, and are still as we set them."""
+    if not site.memory.taken:
+        return []
+    starts = site.beliefs.fleet.islands(site.view.tree)
+    return [
+        source
+        for source, taken in site.memory.taken.items()
+        if source not in starts and (report := site.state.sources.get(source))
+        if not report.trip and report.role != "forming"
+        if (report.droop_kw or report.role != taken.rest)
+    ]
+
+
+def _is_allowed(site: Site) -> bool:
+    memory, plan = site.memory, site.state.plan
+    if memory.mode == "auto" and not (memory.incident and memory.incident.aborted):
+        return True
+    return memory.mode != "off" and plan is not None and plan.approved
+
+
+def _gather(site: Site, inside: list[str]) -> _Island:
+    view, units = site.view, [*site.beliefs.fleet.units]
+    planned, actual, flow = view.grid.pool, view.live_grid.pool, view.verdict.flow
+    assert planned and actual and flow and flow.output_kva is not None
+    at = np.array([units.index(source) for source in inside])
+    at = at[(planned.firm_pu[at] > 0) | (actual.droop_pu[at] > 0)]
+    return _Island(
+        at,
+        [units[i] for i in at.tolist()],
+        actual.firm_pu[at],
+        actual.droop_pu[at],
+        actual.set_pu[at],
+        flow.output_kva[at] / BASE_KVA,
+    )
+
+
+def _balance_island(site: Site, island: _Island, start: int) -> None:
+    obeys = np.array([site.beliefs.fleet.interlock(name) is None for name in island.names])
+    reports = [site.state.sources.get(name) for name in island.names]
+    sharing = np.array([bool(report and report.droop_kw) for report in reports])
+    if (new := obeys & ~np.isclose(island.droop_pu, island.firm_pu, rtol=1e-6, atol=0)).any():
+        # One that begins to share does so from what it gives now, so that nothing moves.
+        _send(site, island, start, new, np.where(sharing, island.set_pu, island.output_pu))
+        return
+    if not obeys.any():
+        return
+    firm, pinned = island.firm_pu, ~obeys
+    held = island.set_pu[pinned].sum() / firm[pinned].sum() if pinned.any() else None
+    shares = (island.output_pu.sum() / firm.sum(), island.set_pu.sum() / firm.sum())
+    uneven = abs(island.output_pu / firm - shares[0]).max() > _UNEVEN
+    for share in shares if held is None else (held,):
+        change = (share * firm - island.set_pu) * obeys
+        size, part = abs(change / firm).max(), _safe_part(site, island, change)
+        due = size > (_UNEVEN if uneven else _DEADBAND)
+        if due and (part == 1 or part * size >= _SMALLEST_MOVE):
+            _send(site, island, start, obeys, island.set_pu + part * change)
+            return
+
+
+def _safe_part(site: Site, island: _Island, change: Complexes) -> float:
+    """How much of a change keeps every source within its ratings, whichever of them obey it."""
+    units = [site.beliefs.fleet.units[name] for name in island.names]
+    weight = island.droop_pu / island.droop_pu.sum()
+    effect = (np.eye(len(change)) - weight[:, None]) * change  # On each output, of each command.
+    p_max = np.array([unit.rating_kw or np.inf for unit in units]) / BASE_KVA
+    s_max = np.array([unit.rating_kva or np.inf for unit in units]) / BASE_KVA
+    output = island.output_pu
+    room = np.concatenate((p_max - output.real, output.real, s_max - abs(output)))
+    swing = np.concatenate((effect.real.clip(0), (-effect.real).clip(0), abs(effect))).sum(axis=1)
+    return float((room.clip(1e-6) / swing.clip(1e-12)).min(initial=1.0))
+
+
+def _send(site: Site, island: _Island, start: int, chosen: Mask, set_pu: Complexes) -> None:
+    view, pool = site.view, site.view.live_grid.pool
+    assert pool is not None
+    pool = pool._replace(set_pu=pool.set_pu.copy(), droop_pu=pool.droop_pu.copy())
+    pool.set_pu[island.at[chosen]] = set_pu[chosen]
+    pool.droop_pu[island.at[chosen]] = island.firm_pu[chosen]
+    try:
+        check_dispatch(replace(view.grid, pool=pool), view.situation, view.verdict)
+    except UnsafeError:
+        return
+    said = []
+    for i in chosen.nonzero()[0].tolist():
+        name, set_kva = island.names[i], complex(set_pu[i]) * BASE_KVA
+        forming = name == site.grid.source_at(start)
+        droop_kw = float(island.firm_pu[i]) * BASE_KVA
+        sources.order(site, name, "forming" if forming else "following", set_kva, droop_kw)
+        said.append(f"{name} {set_kva.real:,.1f} kW")
+    site.note("set_points", f"set-points commanded: {', '.join(said)}")

@@ -1,0 +1,96 @@
+"""The generators: which can be commanded, and what they can be asked for."""
+
+import numpy as np
+
+from gridmend.control.state import State
+from gridmend.grid.islands import firm_kw, rank
+from gridmend.grid.jit import Complexes, Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.pool import Pool
+from gridmend.grid.topology import Tree, nearest_above
+from gridmend.grid.units import BASE_KVA
+
+_DERATING = 0.9  # Of the firm power, for each overload trip in an event.
+_STIFF_PU = 1e6  # The droop of a reference that has none, and so takes every change.
+
+
+class Fleet:
+    def __init__(self, grid: Grid, state: State) -> None:
+        self._grid, self._state = grid, state
+        self.units = {s.id: s for s in grid.network.sources if s.kind == "generator"}
+
+    def interlock(self, source: str) -> str | None:
+        """Why the source may not be commanded, if it may not."""
+        memory, report = self._state.memory, self._state.sources.get(source)
+        if reason := memory.latches.get(f"source:{source}"):
+            return reason
+        if (self.units[source].controller or source) in memory.offline:
+            return "its controller is offline"
+        if report is None:
+            return "it has not reported"
+        if report.trip == "failure":
+            return "it has failed"
+        if report.tagged:
+            return "it is tagged"
+        return None if report.remote else "it is under local control"
+
+    def firm_kw(self, source: str) -> float:
+        measured = self._state.firm_kw.get(source)
+        return firm_kw(self._grid.network, self.units[source]) if measured is None else measured
+
+    def planned(self, closed: Mask) -> Pool | None:
+        """The pool that plans may count on: the sources that obey, and those that form already."""
+        pool, incident = self._grid.pool, self._state.memory.incident
+        if pool is None:
+            return None
+        forming = (pool.edge >= 0) & closed[pool.edge]
+        counted = forming | [self.interlock(source) is None for source in self.units]
+        firm_pu = np.array([*map(self.firm_kw, self.units)]) * counted / BASE_KVA
+        firm_pu *= _DERATING ** (incident.overloads if incident else 0)
+        return pool._replace(
+            edge=np.where(counted, pool.edge, -1),
+            firm_pu=firm_pu,
+            droop_pu=firm_pu,
+            rank=rank([*self.units.values()], firm_pu + forming * firm_pu.sum()),
+        )
+
+    def actual(self, planned: Pool, tree: Tree) -> Pool:
+        """The pool with what the sources of running islands report to be in force."""
+        firm, droop, set_pu = planned.firm_pu.copy(), planned.droop_pu.copy(), planned.set_pu.copy()
+        starts = self.islands(tree)
+        for at, source in enumerate(self.units):
+            if (start := starts.get(source)) is None:
+                continue
+            report, forming = self._state.sources.get(source), planned.edge[at] == start
+            if report and report.droop_kw and report.role != "off":
+                droop[at] = report.droop_kw / BASE_KVA
+                firm[at] = firm[at] or droop[at]
+                set_pu[at] = complex(report.p_kw or 0, report.q_kvar or 0) / BASE_KVA
+            elif report or not forming:
+                droop[at] = _STIFF_PU * forming
+        return planned._replace(firm_pu=firm, droop_pu=droop, set_pu=set_pu)
+
+    def islands(self, tree: Tree) -> dict[str, int]:
+        """For each source in a running island, the start of that island."""
+        grid = self._grid
+        starts = {
+            int(grid.ends[0, k]): k for k in grid.starts.nonzero()[0].tolist() if k in tree.via
+        }
+        if not starts:
+            return {}
+        root_of = nearest_above(tree, grid.sources)
+        roots = {source: int(root_of[grid.node_of[f"source:{source}"]]) for source in self.units}
+        return {source: starts[root] for source, root in roots.items() if root in starts}
+
+    def at_rest(self, kva: Complexes) -> Complexes:
+        """A source that we have taken gives only its usual output once it is let go."""
+        taken, reports = self._state.memory.taken, self._state.sources
+        off = [source for source, report in reports.items() if report.role == "off"]
+        if not taken and not off:
+            return kva
+        kva = kva.copy()
+        for source in (*taken, *off):
+            d = self._grid.demand_of[f"source:{source}"]
+            idle = source in off or taken[source].rest == "off"
+            kva[d] = 0 if idle else self._grid.nominal_kva[d]
+        return kva
