@@ -144,3 +144,11 @@ def test_the_published_13_node_case():
     plan = plan_for(network, "branch:632-671", "branch:684-652")
     assert (plan.objective, plan.proven) == (pytest.approx(210.2), True)
     assert [step.switch for step in plan.steps[-4:]] == ["675", "645", "646", "632"]
+
+
+def test_a_reference_too_small_for_its_island_reaches_the_other_sources_first():
+    plain = network("s-a a-b b-c c-d", {"b": 100, "c": 50, "d": 130})
+    plan = plan_for(with_units(plain, unit("b", 200), unit("c", 100), switched=False), "bus:a")
+    steps = [f"{step.action} {getattr(step, 'switch', 'source')}" for step in plan.sequence]
+    assert plan.served_kw == 280
+    assert steps[-3:] == ["start source", "close bc", "close cd"]

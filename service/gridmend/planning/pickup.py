@@ -79,9 +79,7 @@ def first_islands(grid: Grid, situation: Situation, zones: Zones) -> Mask:
     return closed
 
 
-def _grow(
-    grid: Grid, situation: Situation, zones: Zones, closed: Mask
-) -> Iterator[Mask]:
+def _grow(grid: Grid, situation: Situation, zones: Zones, closed: Mask) -> Iterator[Mask]:
     """Closes a reference and every tie that adds to its area, then the next that is still dark."""
     assert grid.pool is not None
     ties = (zones.usable & ~grid.starts & ~grid.load_switches).nonzero()[0].tolist()

@@ -21,6 +21,7 @@ from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation, barrier
 from gridmend.grid.topology import Tree, path_up, reach, trace
+from gridmend.planning.black_start import at_once, in_sections
 
 Run = tuple[list[Operation], Verdict]
 
@@ -33,8 +34,8 @@ def order_steps(
     Raises `UnsafeError` if the checker refuses every order that is tried.
     """
     start = judge(grid, situation, situation.closed)
-    starting = (grid.starts & target & ~start.closed).any()
-    for order in (*[_black_start] * int(starting), _gently, _all_opens_first, _with_feeders_dark):
+    black_starts = (at_once, in_sections) if (grid.starts & target & ~start.closed).any() else ()
+    for order in (*black_starts, _gently, _all_opens_first, _with_feeders_dark):
         try:
             steps = tuple(order(grid, situation, start, target))
             return steps, check_plan(grid, situation, steps)
@@ -50,22 +51,6 @@ def _gently(grid: Grid, situation: Situation, state: Verdict, target: Mask) -> l
         run, state = order.next_run(state)
         steps += run
     return steps
-
-
-def _black_start(grid: Grid, situation: Situation, start: Verdict, target: Mask) -> list[Operation]:
-    """Shapes each island while it is dead, starts it, and then picks up its loads by priority."""
-    closes = target & ~start.closed
-    loads = (closes & grid.load_switches).nonzero()[0]
-    at = grid.ends[1, loads]
-    counted = grid.worth[at] / (1 if grid.counts_loads else grid.load_kw[at].clip(1e-9))
-    # The largest of a priority goes first, while the sources have the most in hand.
-    loads = loads[np.lexsort((-grid.load_kw[at], -counted))]
-    ties, starts = closes & ~grid.load_switches & ~grid.starts, closes & grid.starts
-    closing = np.concatenate((ties.nonzero()[0], starts.nonzero()[0], loads))
-    return [
-        *(Operation(k, False) for k in (start.closed & ~target).nonzero()[0].tolist()),
-        *(Operation(k, True) for k in closing.tolist()),
-    ]
 
 
 def _all_opens_first(

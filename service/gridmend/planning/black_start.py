@@ -1,0 +1,55 @@
+"""Orders of steps that start islands."""
+
+import numpy as np
+
+from gridmend.grid.checker import Operation, Verdict
+from gridmend.grid.jit import Indices, Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.situation import Situation
+from gridmend.grid.topology import path_up, reach, trace
+
+
+def at_once(grid: Grid, situation: Situation, start: Verdict, target: Mask) -> list[Operation]:
+    """Shapes each island while it is dead, starts it, and then picks up its loads by priority."""
+    closes = target & ~start.closed
+    ties = (closes & ~grid.load_switches & ~grid.starts).nonzero()[0]
+    closing = (ties, (closes & grid.starts).nonzero()[0], _by_priority(grid, closes))
+    return _steps(start.closed & ~target, np.concatenate(closing))
+
+
+def in_sections(grid: Grid, situation: Situation, start: Verdict, target: Mask) -> list[Operation]:
+    """Where the reference cannot start a whole island alone, it first reaches the other sources."""
+    assert grid.pool is not None
+    roots = np.zeros(len(grid.node_names), bool)
+    roots[grid.ends[0, grid.starts & target & ~start.closed]] = True
+    tree = trace(grid.graph, target, roots)
+    backbone = np.zeros(len(target), bool)
+    for node in grid.demand_node[grid.pool.demand[grid.pool.firm_pu > 0]].tolist():
+        backbone[path_up(tree, node)] = True
+    first = reach(grid.graph, backbone | situation.fixed, roots)
+    cut = target & situation.operable & first[grid.ends].any(axis=0) & ~grid.load_switches
+    closes = (target & ~start.closed) | cut
+    outwards = tree.via[tree.order[tree.via[tree.order] >= 0]]
+    elsewhere = closes & ~cut & ~grid.load_switches
+    closing = (
+        elsewhere.nonzero()[0],
+        outwards[(cut & backbone)[outwards]],
+        outwards[(cut & ~backbone)[outwards]],
+        _by_priority(grid, closes),
+    )
+    return _steps(start.closed & (cut | ~target), np.concatenate(closing))
+
+
+def _by_priority(grid: Grid, closes: Mask) -> Indices:
+    """The largest of a priority goes first, while the sources have the most in hand."""
+    loads = (closes & grid.load_switches).nonzero()[0]
+    at = grid.ends[1, loads]
+    counted = grid.worth[at] / (1 if grid.counts_loads else grid.load_kw[at].clip(1e-9))
+    return loads[np.lexsort((-grid.load_kw[at], -counted))]
+
+
+def _steps(opening: Mask, closing: Indices) -> list[Operation]:
+    return [
+        *(Operation(k, False) for k in opening.nonzero()[0].tolist()),
+        *(Operation(k, True) for k in closing.tolist()),
+    ]
