@@ -109,6 +109,8 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
         raise UnsafeError(f"{_name(grid, step)} would change nothing")
     closed = before.closed.copy()
     closed[step.edge] = step.close
+    if not before.defects and not before.tree.live[grid.ends[:, step.edge]].any():
+        return replace(before, closed=closed)  # Nothing live has changed.
     after = judge(grid, situation, closed)
     outcome = after
     may_join = step.close and grid.synchronising[step.edge] and not before.defects

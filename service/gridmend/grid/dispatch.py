@@ -13,7 +13,7 @@ from gridmend.grid.situation import Situation
 from gridmend.grid.topology import Tree, nearest_above
 from gridmend.grid.units import BASE_KVA
 
-_TOLERANCE_PU = 1e-8
+_TOLERANCE_PU = 1e-7
 _MAX_ROUNDS = 40
 
 

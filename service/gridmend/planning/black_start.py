@@ -2,33 +2,33 @@
 
 import numpy as np
 
-from gridmend.grid.checker import Operation, Verdict
+from gridmend.grid.checker import Operation
 from gridmend.grid.jit import Indices, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
 from gridmend.grid.topology import path_up, reach, trace
 
 
-def at_once(grid: Grid, situation: Situation, start: Verdict, target: Mask) -> list[Operation]:
+def at_once(grid: Grid, situation: Situation, target: Mask) -> list[Operation]:
     """Shapes each island while it is dead, starts it, and then picks up its loads by priority."""
-    closes = target & ~start.closed
+    closes = target & ~situation.closed
     ties = (closes & ~grid.load_switches & ~grid.starts).nonzero()[0]
     closing = (ties, (closes & grid.starts).nonzero()[0], _by_priority(grid, closes))
-    return _steps(start.closed & ~target, np.concatenate(closing))
+    return _steps(situation.closed & ~target, np.concatenate(closing))
 
 
-def in_sections(grid: Grid, situation: Situation, start: Verdict, target: Mask) -> list[Operation]:
+def in_sections(grid: Grid, situation: Situation, target: Mask) -> list[Operation]:
     """Where the reference cannot start a whole island alone, it first reaches the other sources."""
     assert grid.pool is not None
     roots = np.zeros(len(grid.node_names), bool)
-    roots[grid.ends[0, grid.starts & target & ~start.closed]] = True
+    roots[grid.ends[0, grid.starts & target & ~situation.closed]] = True
     tree = trace(grid.graph, target, roots)
     backbone = np.zeros(len(target), bool)
     for node in grid.demand_node[grid.pool.demand[grid.pool.firm_pu > 0]].tolist():
         backbone[path_up(tree, node)] = True
     first = reach(grid.graph, backbone | situation.fixed, roots)
     cut = target & situation.operable & first[grid.ends].any(axis=0) & ~grid.load_switches
-    closes = (target & ~start.closed) | cut
+    closes = (target & ~situation.closed) | cut
     outwards = tree.via[tree.order[tree.via[tree.order] >= 0]]
     elsewhere = closes & ~cut & ~grid.load_switches
     closing = (
@@ -37,7 +37,7 @@ def in_sections(grid: Grid, situation: Situation, start: Verdict, target: Mask) 
         outwards[(cut & ~backbone)[outwards]],
         _by_priority(grid, closes),
     )
-    return _steps(start.closed & (cut | ~target), np.concatenate(closing))
+    return _steps(situation.closed & (cut | ~target), np.concatenate(closing))
 
 
 def _by_priority(grid: Grid, closes: Mask) -> Indices:

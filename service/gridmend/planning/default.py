@@ -1,15 +1,16 @@
 """The default method: search for what the grid can serve, then for islands in the rest."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from gridmend.grid.checker import UnsafeError, check_plan, judge
+from gridmend.grid.checker import Operation, UnsafeError, check_plan, judge
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.topology import reach
 from gridmend.planning import islands
 from gridmend.planning.answer import as_plan
+from gridmend.planning.black_start import at_once
 from gridmend.planning.bounds import reachable_worth, unavoidable_operations
 from gridmend.planning.keeper import Checked
 from gridmend.planning.pickup import carried_worth, first_islands
@@ -21,6 +22,7 @@ from gridmend.planning.zones import NoPlanError, Zones, reduce
 from gridmend_contracts import Plan
 
 _GRID_SHARE = 0.4  # Of the budget, where islands may follow.
+_BRIEF_WORK = 1e6  # For each second of the budget.
 
 
 def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
@@ -119,12 +121,27 @@ def _add_islands(
     fed = islands.fed_by_grid(grid, stage.situation, first.end.closed)
     carried = carried_worth(grid, stage.situation, zones, zones.reachable & ~fed)
     served = -1.0 if must else float(grid.worth[first.end.tree.live].sum())
-    # Each load that a new island serves takes a close, so there are no operations to save.
-    fresh = not (first.end.closed & grid.starts).any()
-    hint = first_islands(grid, stage.situation, zones) if fresh else None
-    goal = Goal(float(grid.worth[fed].sum()) + carried, len(grid.starts) if fresh else 0)
-    second = Problem(stage.situation, problem.budget_s, hint=hint)
-    for found in run_search(grid, second, zones, goal, limit):
-        steps = (*first.steps, *islands.prepare(grid, stage, found.end.tree.live), *found.steps)
-        if islands.within_cap(problem, steps) and grid.worth[found.end.tree.live].sum() > served:
-            yield Checked(steps, check_plan(grid, problem.situation, steps))
+    goal = Goal(float(grid.worth[fed].sum()) + carried, 0)
+    second = Problem(stage.situation, problem.budget_s)
+
+    def joined(steps: Sequence[Operation], live: Mask) -> Checked | None:
+        steps = (*first.steps, *islands.prepare(grid, stage, live), *steps)
+        if grid.worth[live].sum() <= served or not islands.within_cap(problem, steps):
+            return None
+        return Checked(steps, check_plan(grid, problem.situation, steps))
+
+    if not (first.end.closed & grid.starts).any():
+        packing = first_islands(grid, stage.situation, zones)
+        live = reach(grid.graph, packing.closed, zones.roots)
+        with contextlib.suppress(UnsafeError):
+            if packed := joined(at_once(grid, stage.situation, packing.closed), live):
+                yield packed
+                served = float(grid.worth[live].sum())
+                if packing.only_power_binds:  # Then only a saving in losses can make room.
+                    limit = replace(limit, patience=_BRIEF_WORK * problem.budget_s)
+        # Each load that a new island serves takes a close, so there are no operations to save.
+        second, goal = replace(second, hint=packing.closed), Goal(goal.worth, len(grid.starts))
+    second = replace(second, to_beat=None if must else served)
+    for steps, end in run_search(grid, second, zones, goal, limit):
+        if better := joined(steps, end.tree.live):
+            yield better

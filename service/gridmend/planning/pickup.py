@@ -1,6 +1,7 @@
 """Which loads an island's sources can carry: a knapsack, for a first answer and for a bound."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from gridmend.grid.jit import Floats, Indices, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.phased.tables import GROUND
 from gridmend.grid.situation import Situation
-from gridmend.grid.topology import components, reach, trace
+from gridmend.grid.topology import components, path_up, reach, trace
 from gridmend.grid.units import BASE_KVA
 from gridmend.planning.zones import Zones
 
@@ -65,18 +66,39 @@ def _draw_factors(grid: Grid, drawn: Floats) -> Floats:
     return np.where(drawn > 0, factors, 2 - factors)
 
 
-def first_islands(grid: Grid, situation: Situation, zones: Zones) -> Mask:
+class Packing(NamedTuple):
+    closed: Mask
+    only_power_binds: bool  # No limit of the network kept anything dark.
+
+
+def first_islands(grid: Grid, situation: Situation, zones: Zones) -> Packing:
     """Islands as large as can be, each with the switched loads that its sources best carry."""
     closed, drawn = situation.closed.copy(), _load_pu(grid, situation)
     at_loads = grid.load_switches & zones.usable
-    power = np.bincount(zones.of_node, drawn, len(drawn))
-    for island in _grow(grid, situation, zones, closed):
+    power, only_power_binds = np.bincount(zones.of_node, drawn, len(drawn)), True
+    for root in _grow(grid, situation, zones, closed):
+        only_power_binds &= not _trim(grid, situation, closed, root)
+        island = reach(grid.graph, closed, root)
         edges = (at_loads & island[grid.ends[0]]).nonzero()[0]
         loads = grid.ends[1, edges]
         room = _supply_pu(grid, situation, island) - drawn[island].sum()
         starts = grid.starts & island[grid.ends[1]]
-        _fill(grid, situation, closed, starts, edges, zones.worth[loads], power[loads], room)
-    return closed
+        only_power_binds &= bool(len(edges)) and _fill(
+            grid, situation, closed, starts, edges, zones.worth[loads], power[loads], room
+        )
+    return Packing(closed, only_power_binds)
+
+
+def _trim(grid: Grid, situation: Situation, closed: Mask, root: Mask) -> bool:
+    """Cuts off what is out of its voltage limits before any load is on, as behind a held tap."""
+    trimmed = False
+    while True:
+        tree = trace(grid.graph, closed, root)
+        excess = judge(grid, situation, closed).excess[: len(root)] * tree.live
+        switches = [k for k in path_up(tree, int(excess.argmax())) if situation.operable[k]]
+        if not excess.any() or not switches:
+            return trimmed
+        closed[switches[0]], trimmed = False, True
 
 
 def _grow(grid: Grid, situation: Situation, zones: Zones, closed: Mask) -> Iterator[Mask]:
@@ -101,7 +123,7 @@ def _grow(grid: Grid, situation: Situation, zones: Zones, closed: Mask) -> Itera
         while grown:
             island = reach(grid.graph, closed, root)
             grown = any(adds(k) for k in ties if island[grid.ends[:, k]].sum() == 1)
-        yield island
+        yield root
 
 
 def _fill(
@@ -113,11 +135,11 @@ def _fill(
     worth: Floats,
     power: Floats,
     room: float,
-) -> None:
-    """Packs the island, and corrects the room by what the power flow says of losses."""
+) -> bool:
+    """Packs the island, correcting for losses. Returns whether only its sources set the limit."""
     assert grid.pool is not None
     best, tried = np.zeros(len(edges), bool), set()
-    supply = room
+    supply, only_power_binds = room, True
     for _ in range(_TRIES):
         closed[edges] = chosen = pack(worth, power, room)
         if chosen.tobytes() in tried:
@@ -128,9 +150,11 @@ def _fill(
         if verdict.flow and not verdict.excess.any() and worth[chosen].sum() > worth[best].sum():
             best = chosen
         elif loading <= 1 and (verdict.defects or verdict.excess.any()):
-            loading = 1.1  # Some other limit binds, so it is for the search to place the load.
+            # Some other limit binds, so it is for the search to place the load.
+            loading, only_power_binds = 1.1, False
         room = power[chosen].sum() + (1 - loading) * max(supply, 0)
     closed[edges] = best if best.any() else chosen
+    return only_power_binds
 
 
 def _load_pu(grid: Grid, situation: Situation) -> Floats:

@@ -19,6 +19,7 @@ class Problem:
     method: MethodName = "auto"
     objective: Objective = "restore"
     pool: Pool | None = None  # The generators as they are now. As the file has them if absent.
+    to_beat: float | None = None  # Only a plan of more worth is wanted, so there may be none.
     standby: bool = False  # The default's plan comes first, in case the method gives none in time.
 
 
@@ -29,3 +30,4 @@ class Limit:
     deadline: float
     max_work: int | None
     stop: Callable[[], bool]
+    patience: float | None = None  # The fruitless work that ends a search, if not the usual.

@@ -4,7 +4,10 @@ Transfers break before they make, so the last state fixes which healthy customer
 The order sees that each loses it once, and for as few steps as the limits allow.
 """
 
+import contextlib
+import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,8 +37,12 @@ def order_steps(
     Raises `UnsafeError` if the checker refuses every order that is tried.
     """
     start = judge(grid, situation, situation.closed)
-    black_starts = (at_once, in_sections) if (grid.starts & target & ~start.closed).any() else ()
-    for order in (*black_starts, _gently, _all_opens_first, _with_feeders_dark):
+    if (grid.starts & target & ~start.closed).any():
+        for black_start in (at_once, in_sections):
+            with contextlib.suppress(UnsafeError):
+                steps = tuple(black_start(grid, situation, target))
+                return steps, check_plan(grid, situation, steps)
+    for order in (_gently, _all_opens_first, _with_feeders_dark):
         try:
             steps = tuple(order(grid, situation, start, target))
             return steps, check_plan(grid, situation, steps)
@@ -134,14 +141,27 @@ class _Order:
         ready = closes[(settled[ends] & ~live[ends[::-1]]).any(axis=0)].tolist()
         if len(ready) > 1:
             ready.sort(key=lambda k: self._gain(kept, k, settled), reverse=True)
-        for k in ready:
+        for loaded, k in itertools.product((False, True), ready):
             # What the close would feed only to drop again is cut off first, while it is dead.
             area = self._area(state.closed, k, live)
             spare = (state.closed & ~self.target & area[grid.ends[0]]).nonzero()[0].tolist()
             run, before = self._open_at_once(state, spare) if spare else ([], state)
-            if after := self._safely(before, Operation(k, True)):
+            if loaded:
+                more, before = self._load_while_dead(before, k)
+                run += more
+            if (run or not loaded) and (after := self._safely(before, Operation(k, True))):
                 return [*run, Operation(k, True)], after
         return None
+
+    def _load_while_dead(self, state: Verdict, edge: int) -> Run:
+        """Behind a held tap or a capacitor, an area may be within limits only with its load on."""
+        grid, live = self.grid, state.tree.live
+        dead = ~live[grid.ends].any(axis=0)
+        area = self._area(self.target & dead, edge, live)
+        inside = (self.target & ~state.closed & dead & area[grid.ends[0]]).nonzero()[0].tolist()
+        closed = state.closed.copy()
+        closed[inside] = True
+        return [Operation(k, True) for k in inside], replace(state, closed=closed)
 
     def _synchronise(self, state: Verdict) -> Run | None:
         """Joins an island that is to end to what will feed it, so that it keeps its supply."""

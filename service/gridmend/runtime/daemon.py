@@ -76,7 +76,7 @@ class _Daemon:
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         config = self.config
         async with (
-            serving(config.http, self._metrics, self._why_not_ready) as address,
+            serving(self) as address,
             asyncio.TaskGroup() as group,
         ):
             log.info("starting", site=config.site, broker=config.broker, http=address)
@@ -218,7 +218,7 @@ class _Daemon:
         tenure = self.tenure
         return ServiceStatus(state=state, mode=mode, epoch=tenure.epoch, instance=tenure.instance)
 
-    def _why_not_ready(self) -> str | None:
+    def why_not_ready(self) -> str | None:
         if self.link is None:
             return "no link to the broker"
         if self.driver is None or self.driver.core.site.state.link != "synced":
@@ -226,10 +226,10 @@ class _Daemon:
         problem = self.driver.core.site.state.journal_problem
         return problem and f"the journal cannot be written: {problem}"
 
-    def _metrics(self) -> bytes:
+    def metrics(self) -> bytes:
         if self.driver:
             self.observer.sample(self.driver.core, steady_now())
-        self.observer.ready.set(self._why_not_ready() is None)
+        self.observer.ready.set(self.why_not_ready() is None)
         return generate_latest(self.observer.registry)
 
 

@@ -19,6 +19,7 @@ from gridmend_contracts.plan import MethodName
 log = structlog.get_logger()
 
 WORKER = (sys.executable, "-P", "-m", "gridmend.runtime.worker")
+_NO_SECRETS = {"GRIDMEND_PASSWORD": "", "GRIDMEND_TOKEN": ""}
 _TRIES = 3
 _FIRST_PLAN_S = 2.0  # The least time allowed for a first plan, however small the budget.
 
@@ -53,7 +54,7 @@ class Solver:
                 *self._command,
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
-                env={"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ) | {"GRIDMEND_PASSWORD": ""},
+                env={"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ) | _NO_SECRETS,
             )
             try:
                 async with asyncio.timeout(None) as self._deadline:
