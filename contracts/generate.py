@@ -12,10 +12,11 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from gridmend_contracts import Network, Plan, topics
 from gridmend_contracts.overlay import Overlay
 from gridmend_contracts.scenario import Scenario
+from gridmend_contracts.sparkplug import SparkplugMapping
 
 FOLDER = Path(__file__).parent
 BODIES = tuple(dict.fromkeys(channel.body for channel in topics.CHANNELS))
-MODELS: tuple[type[BaseModel], ...] = (*BODIES, Network, Overlay, Plan, Scenario)
+MODELS: tuple[type[BaseModel], ...] = (*BODIES, Network, Overlay, Plan, Scenario, SparkplugMapping)
 
 _ESCAPED = "with %, /, + and # percent-encoded"
 

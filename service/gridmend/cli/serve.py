@@ -1,34 +1,50 @@
 """Run the service for one site."""
 
 import argparse
+from typing import TYPE_CHECKING
 
 from gridmend.cli.networks import load_network
 from gridmend.cli.settings import add_settings, read_settings
 from gridmend.runtime.config import Config
 from gridmend_contracts.files import naming
 
+if TYPE_CHECKING:
+    from gridmend.grid.model import Grid
+    from gridmend.runtime.sparkplug.mapping import SiteMap
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_settings(parser, Config)
 
 
-def run(args: argparse.Namespace) -> int:
-    config = read_settings(args, Config)
+def load_site(config: Config) -> "tuple[Grid, SiteMap | None]":
     network = load_network(config.network, overlay=config.overlay)
     from gridmend.grid.islands import build_island_grid
+    from gridmend.runtime.sparkplug.mapping import read_mapping
+
+    with naming(config.network):
+        grid = build_island_grid(network, config.v_min, config.v_max)
+    path = config.sparkplug_file
+    return grid, read_mapping(path, network, config.site) if path else None
+
+
+def run(args: argparse.Namespace) -> int:
+    config = read_settings(args, Config)
+    grid, site_map = load_site(config)
     from gridmend.planning.methods import require_solvers
     from gridmend.runtime.claim import RivalError
     from gridmend.runtime.daemon import log, serve
     from gridmend.runtime.observe import configure_logging
+    from gridmend.runtime.sparkplug.payload import require_protobuf
 
-    with naming(config.network):
-        grid = build_island_grid(network, config.v_min, config.v_max)
     require_solvers(config.method)
+    if site_map:
+        require_protobuf()
     configure_logging()
-    for note in network.notes:
+    for note in grid.network.notes:
         log.warning("the network file is not fully represented", note=note)
     try:
-        serve(config, grid)
+        serve(config, grid, site_map)
     except RivalError as error:
         log.error("another instance commands this site, so this one stops", cause=str(error))
         return 1

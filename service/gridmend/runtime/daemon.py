@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import os
 import signal
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -27,6 +28,9 @@ from gridmend.runtime.link import Link
 from gridmend.runtime.mqtt import Inbox, connector
 from gridmend.runtime.observe import Observer
 from gridmend.runtime.solver import Solver
+from gridmend.runtime.sparkplug.host import Host
+from gridmend.runtime.sparkplug.mapping import SiteMap
+from gridmend.runtime.systemd import keep_informed
 from gridmend.runtime.web import serving
 from gridmend.runtime.wire import FIELD_CHANNELS, Publication, Rejected, publication
 from gridmend_contracts import InputError, ServiceStatus, topics
@@ -37,14 +41,14 @@ log = structlog.get_logger()
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
 
 
-def serve(config: Config, grid: Grid) -> None:
+def serve(config: Config, grid: Grid, site_map: SiteMap | None = None) -> None:
     """Runs until SIGINT or SIGTERM. Raises `RivalError` if another instance has the site."""
     with (
         locked(config.state_dir),
         contextlib.closing(open_journal(config.state_dir, config.journal_mb * 1e6)) as journal,
     ):
         try:
-            asyncio.run(_Daemon(config, grid, journal).run())
+            asyncio.run(_Daemon(config, grid, journal, site_map).run())
         except BaseExceptionGroup as group:
             raise _first(group) from None
 
@@ -54,7 +58,9 @@ def _first(error: BaseException) -> BaseException:
 
 
 class _Daemon:
-    def __init__(self, config: Config, grid: Grid, journal: Journal) -> None:
+    def __init__(
+        self, config: Config, grid: Grid, journal: Journal, site_map: SiteMap | None
+    ) -> None:
         self.config, self.grid, self.journal = config, grid, journal
         self.connect = connector(config)
         with reading(config.state_dir / FILE_NAME):
@@ -68,6 +74,8 @@ class _Daemon:
         self.solver = Solver(grid, self._solved, self._count_restart, method=config.method)
         self.driver: Driver | None = None
         self.link: Link | None = None
+        self.site_map = site_map
+        self.host: Host | None = None
         self.started, self.measuring = asyncio.Event(), asyncio.Event()
 
     async def run(self) -> None:
@@ -82,6 +90,7 @@ class _Daemon:
             log.info("starting", site=config.site, broker=config.broker, http=address)
             jobs = (self.solver.run(), self._drive(), self._persist(self._command), self._listen())
             tasks = [group.create_task(job) for job in jobs]
+            tasks.append(group.create_task(keep_informed(os.environ, self.why_not_ready)))
             await stop.wait()
             for task in tasks:
                 task.cancel()
@@ -143,13 +152,19 @@ class _Daemon:
                     await self._start_core()
                 assert self.driver is not None
                 self.driver.feed(events.Link("up"))
+                if self.site_map:
+                    # In this group, so that the core's link is down if either connection is.
+                    self.host = Host(self.site_map, self.driver, self.observer)
+                    group.create_task(self.host.run(self.connect, self.tenure))
                 await link.subscribe(FIELD_CHANNELS)
                 await link.catch_up()
                 await self.measuring.wait()
+                if self.host:
+                    await self.host.synced.wait()
                 self.driver.feed(events.Link("synced"))
                 log.info("ready", epoch=self.tenure.epoch, mode=self.driver.core.site.memory.mode)
         finally:
-            self.link = None
+            self.link = self.host = None
             self.observer.connected.set(0)
             if self.driver:
                 self.driver.feed(events.Link("down"))
@@ -195,11 +210,16 @@ class _Daemon:
 
     def _receive(self, counter: Counter, topic: str, payload: bytes, retained: bool) -> None:
         counter.inc()
-        if self.driver:
+        if self.site_map and self.site_map.replaces(topic):
+            self.observer.see(Rejected("unknown_topic", topic, "it is mapped to Sparkplug"))
+        elif self.driver:
             self.driver.receive(topic, payload, retained)
 
     def _publish(self, message: Publication) -> None:
-        if self.link:
+        if self.site_map and message.topic in self.site_map.commanded:
+            if self.host:
+                self.host.command(message)
+        elif self.link:
             self.link.publish(message)
 
     def _observe(self, item: events.Effect | Rejected) -> None:

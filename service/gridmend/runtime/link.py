@@ -7,7 +7,7 @@ import aiomqtt
 from pydantic import ValidationError
 
 from gridmend.runtime.claim import Tenure
-from gridmend.runtime.mqtt import Inbox
+from gridmend.runtime.mqtt import Inbox, subscribe
 from gridmend.runtime.wire import Publication, publication
 from gridmend_contracts import ServiceStatus, topics
 from gridmend_contracts.messages import Claim
@@ -44,11 +44,7 @@ class Link:
             self._group.create_task(self._client.publish(topic, payload, qos=1, retain=retain))
 
     async def subscribe(self, channels: Iterable[topics.Channel]) -> None:
-        filters = [channel.subscription(self.site) for channel in channels]
-        codes = await self._client.subscribe([(name, 1) for name in filters])
-        for name, code in zip(filters, codes, strict=True):
-            if getattr(code, "is_failure", code == 0x80):
-                raise aiomqtt.MqttError(f"the broker refuses a subscription to {name}")
+        await subscribe(self._client, [channel.subscription(self.site) for channel in channels])
 
     async def claim_site(self) -> None:
         await self.subscribe((topics.STATUS, topics.CLAIM))

@@ -4,7 +4,7 @@ import asyncio
 import os
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import aiomqtt
@@ -33,6 +33,18 @@ def connector(settings: Connection) -> Connect:
         keepalive=KEEPALIVE_S,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
+
+
+async def refused(client: aiomqtt.Client, filters: Sequence[str]) -> list[str]:
+    """Subscribes at QoS 1, and gives the filters that the broker turns down."""
+    codes = await client.subscribe([(name, 1) for name in filters])
+    answers = zip(filters, codes, strict=True)
+    return [name for name, code in answers if getattr(code, "is_failure", code == 0x80)]
+
+
+async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> None:
+    if names := await refused(client, filters):
+        raise aiomqtt.MqttError(f"the broker refuses a subscription to {names[0]}")
 
 
 class Inbox:

@@ -1,0 +1,66 @@
+"""Check the settings, the broker, the clocks and the devices, and change nothing."""
+
+import argparse
+import json
+import time
+
+from gridmend.cli.networks import positive
+from gridmend.cli.serve import load_site
+from gridmend.cli.settings import add_settings, read_settings
+from gridmend.runtime.config import Config
+from gridmend.runtime.doctor.findings import Finding
+
+_LISTED = 10
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_settings(parser, Config)
+    parser.add_argument(
+        "--listen", type=positive, default=5.0, metavar="S", help="seconds to hear the field (5)"
+    )
+    parser.add_argument("--json", action="store_true", help="output for programs")
+
+
+def run(args: argparse.Namespace) -> int:
+    findings = _examine(read_settings(args, Config), args.listen)
+    failed, warned = (sum(f.level == level for f in findings) for level in ("fail", "warn"))
+    if args.json:
+        print(json.dumps({"ok": not failed, "findings": [f._asdict() for f in findings]}))
+    else:
+        for finding in findings:
+            _show(finding)
+        print(f"failed: {failed}, warnings: {warned}")
+    return int(failed > 0)
+
+
+def _examine(config: Config, listen_s: float) -> list[Finding]:
+    import asyncio
+
+    from gridmend.runtime.doctor import broker, diagnosis, local, survey
+    from gridmend.runtime.mqtt import connector
+
+    connect, (grid, site_map) = connector(config), load_site(config)
+    extras, state = [*local.check_extras(config)], [*local.check_state(config, grid)]
+    findings = [*local.check_settings(config), *local.check_model(config, grid)]
+    findings += [*(local.check_mapping(site_map) if site_map else ()), *extras, *state]
+    heard = survey.Survey(config, grid, site_map)
+
+    def take(topic: str, payload: bytes, retained: bool) -> None:
+        heard.take(time.time(), topic, payload, retained)
+
+    access, heard_all = asyncio.run(broker.visit(config, connect, site_map, listen_s, take))
+    findings += access
+    if heard_all:
+        memory = local.remembered(config) if state[0].level == "ok" else None
+        findings += diagnosis.diagnose(heard, memory)
+    return findings
+
+
+def _show(finding: Finding) -> None:
+    lines = [finding.text, *(f"  {item}" for item in finding.items[:_LISTED])]
+    lines += ["  ... --json lists them all"] if len(finding.items) > _LISTED else []
+    lines += [f"to do: {finding.advice}"] if finding.advice else []
+    for at, line in enumerate(lines):
+        # Names from the field must not steer the terminal.
+        text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
+        print(f"{'' if at else finding.level:<6}{'' if at else finding.check:<10}{text}")

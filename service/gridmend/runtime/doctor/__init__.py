@@ -1,0 +1,1 @@
+"""Checks an installation from outside, and leaves it as it was."""

@@ -1,0 +1,102 @@
+"""The checks that need no broker."""
+
+import os
+import shutil
+from collections.abc import Iterator
+
+from gridmend.control.recovery import fit_to_network
+from gridmend.control.state import Memory
+from gridmend.grid.model import Grid
+from gridmend.grid.report import check_network
+from gridmend.planning.methods import require_solvers
+from gridmend.runtime.config import Config
+from gridmend.runtime.core import recall
+from gridmend.runtime.doctor.findings import Finding, if_any
+from gridmend.runtime.journal import FILE_NAME, read_journal
+from gridmend.runtime.sparkplug.mapping import SiteMap
+from gridmend.runtime.sparkplug.payload import require_protobuf
+from gridmend_contracts import InputError
+from gridmend_contracts.files import read_text
+from gridmend_contracts.sparkplug import SourceEntry, SwitchEntry
+
+_LOOPBACK = ("127.0.0.1", "::1", "localhost")
+
+
+def check_settings(config: Config) -> Iterator[Finding]:
+    if config.token_file:
+        read_text(config.token_file)
+    yield Finding("settings", "ok", f"site {config.site}, in {config.mode} mode")
+    if config.broker.startswith("mqtt://") and config.address[0] not in _LOOPBACK:
+        text = "commands and any password cross the network unencrypted"
+        yield Finding("settings", "warn", text, "use an mqtts:// broker")
+
+
+def check_model(config: Config, grid: Grid) -> Iterator[Finding]:
+    report = check_network(grid.network, config.v_min, config.v_max)
+    overlay = f", with {config.overlay}" if config.overlay else ""
+    text = f"{report.buses} buses and {report.switches} switches{overlay}"
+    yield Finding("network", "ok", text)
+    text, advice = "violations before any fault", "mend the file or its limits: see gridmend check"
+    yield from if_any(map(str, report.violations), "network", "warn", text, advice)
+    text, advice = "parts of the file left out", "see that none of them bears on switching"
+    yield from if_any(report.notes, "network", "warn", text, advice)
+
+
+def check_mapping(site_map: SiteMap) -> Iterator[Finding]:
+    text = f"{len(site_map.commanded)} devices on {len(site_map.subscriptions)} Sparkplug nodes"
+    yield Finding("mapping", "ok", text)
+    unguarded = (
+        binding.element
+        for binding in site_map.bindings
+        if isinstance(binding.entry, SwitchEntry | SourceEntry)
+        and (command := binding.entry.command)
+        and not (command.expires_at and command.epoch)
+    )
+    text = "devices whose commands have no expiry or no epoch"
+    advice = "map command.expires_at and command.epoch, and have the node check them"
+    yield from if_any(unguarded, "mapping", "warn", text, advice)
+
+
+def check_extras(config: Config) -> Iterator[Finding]:
+    try:
+        require_solvers(config.method)
+        if config.sparkplug_file:
+            require_protobuf()
+    except InputError as error:
+        text, _, advice = str(error).partition(": ")
+        yield Finding("extras", "fail", text, advice)
+    else:
+        yield Finding("extras", "ok", "all that the settings need is installed")
+
+
+def check_state(config: Config, grid: Grid) -> Iterator[Finding]:
+    """It does not try the folder's lock: holding that could keep a service from starting."""
+    folder = config.state_dir
+    nearest = next(p for p in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(p))
+    if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)):  # noqa: PTH112
+        advice = "run this as the service's user, or choose another state_dir"
+        yield Finding("state", "fail", f"{nearest} is not a folder that can be written", advice)
+        return
+    try:
+        memory = remembered(config)
+        fit_to_network(grid, memory or Memory())
+    except InputError as error:
+        advice = "the service will not start on this folder: choose another state_dir"
+        yield Finding("state", "fail", str(error), advice)
+        return
+    text = "has a journal that fits" if memory else "has no journal yet"
+    yield Finding("state", "ok", f"{folder} {text}")
+    journal = folder / FILE_NAME
+    room_mb = (shutil.disk_usage(nearest).free + (journal.stat().st_size if memory else 0)) / 1e6
+    if room_mb < config.journal_mb:
+        text = f"the disk has room for a journal of only {room_mb:,.0f} MB"
+        yield Finding("state", "warn", text, "lower journal_mb: a full disk stops all commands")
+
+
+def remembered(config: Config) -> Memory | None:
+    if not os.path.lexists(config.state_dir / FILE_NAME):
+        return None
+    with read_journal(config.state_dir) as journal:
+        if (site := journal.kept("site")) not in (None, config.site):
+            raise InputError(f"{config.state_dir} belongs to site {site!r}")
+        return recall(journal)

@@ -1,0 +1,184 @@
+"""From metrics' values to the fields of native messages, and from native commands to metrics."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+from gridmend.runtime.sparkplug.mapping import Binding, points
+from gridmend.runtime.sparkplug.node import Endpoint
+from gridmend.runtime.sparkplug.payload import Metric, PayloadError, Value, encode
+from gridmend_contracts import SourceCommand, SwitchCommand
+from gridmend_contracts.sparkplug import (
+    READINGS,
+    SET_POINTS,
+    Coded,
+    FaultEntry,
+    Flag,
+    MeasurementEntry,
+    Point,
+    Scaled,
+    SourceCommands,
+    SourceEntry,
+    SwitchCommands,
+    SwitchEntry,
+)
+
+Fields = dict[str, Any]
+
+_LARGEST = 1e9  # Of a number in a native message.
+_SAMPLE: Fields = {
+    "command_id": "1",
+    "plan_id": "1",
+    "epoch": 2**31 - 1,
+    "expires_at": datetime(2038, 1, 1, tzinfo=UTC),
+}
+
+
+def read(binding: Binding, endpoint: Endpoint, writable: bool) -> Fields | None:
+    """The native message less its time. None if the metrics say nothing that can be used."""
+    match entry := binding.entry:
+        case SwitchEntry():
+            return _switch(entry, endpoint) | _device(entry, endpoint, writable)
+        case SourceEntry():
+            state = _source(entry, endpoint)
+            return state and state | _device(entry, endpoint, writable)
+        case FaultEntry():
+            active = _flag(entry.active, endpoint)
+            return None if active is None else {"element": binding.element, "active": active}
+        case MeasurementEntry():
+            return _measurement(entry, endpoint) or None
+
+
+def is_moving(binding: Binding, endpoint: Endpoint) -> bool:
+    entry = binding.entry
+    return isinstance(entry, SwitchEntry) and _meaning(entry.position, endpoint) == "moving"
+
+
+def _flag(point: Flag | None, endpoint: Endpoint, unmapped: bool = False) -> bool | None:
+    if point is None:
+        return unmapped
+    value = endpoint.values.get(point.metric)
+    return bool(value) != point.invert if value in (0, 1) else None
+
+
+def _meaning(point: Coded, endpoint: Endpoint) -> str | None:
+    return point.meanings.get(endpoint.values.get(point.metric))
+
+
+def _number(point: Scaled, endpoint: Endpoint) -> float | None:
+    value = endpoint.values.get(point.metric)
+    if value is None or isinstance(value, str | bool) or abs(value * point.scale) > _LARGEST:
+        return None
+    return value * point.scale
+
+
+def _device(entry: SwitchEntry | SourceEntry, endpoint: Endpoint, writable: bool) -> Fields:
+    """A flag that cannot be read counts as forbidding."""
+    done = endpoint.values.get(entry.command_id.metric) if entry.command_id else None
+    is_id = isinstance(done, str) and 0 < len(done) <= 200 and done.isprintable()
+    return {
+        "tagged": _flag(entry.tagged, endpoint) is not False,
+        "remote": writable and _flag(entry.remote, endpoint, unmapped=True) is True,
+        "command_id": done if is_id else None,
+    }
+
+
+def _switch(entry: SwitchEntry, endpoint: Endpoint) -> Fields:
+    position = _meaning(entry.position, endpoint)
+    lockout, fault_seen = _flag(entry.lockout, endpoint), _flag(entry.fault_seen, endpoint)
+    # Neither value of these two is the safe one, so without them the whole switch is in doubt.
+    known = position in ("open", "closed") and None not in (lockout, fault_seen)
+    return {
+        "position": position if known else "unknown",
+        "lockout": bool(lockout),
+        "fault_seen": bool(fault_seen),
+        "hot_line": _flag(entry.hot_line, endpoint) is not False,
+    }
+
+
+def _source(entry: SourceEntry, endpoint: Endpoint) -> Fields | None:
+    role = _meaning(entry.role, endpoint)
+    trip = _meaning(entry.trip, endpoint) if entry.trip else "none"
+    if role is None or trip is None:
+        return None
+    state: Fields = {"role": role, "trip": None if trip == "none" else trip}
+    if entry.droop_kw is None or endpoint.values.get(entry.droop_kw.metric, "bad") in (None, 0):
+        return state
+    set_points: Fields = {name: _number(getattr(entry, name), endpoint) for name in SET_POINTS}
+    usable = None not in set_points.values() and set_points["droop_kw"] > 0
+    return state | set_points if usable else None
+
+
+def _measurement(entry: MeasurementEntry, endpoint: Endpoint) -> Fields:
+    """A quantity with a phase missing is left out: its sum would be too low."""
+    fields: Fields = {}
+    for name in READINGS:
+        mapped = getattr(entry, name) or ()
+        numbers = [_number(p, endpoint) for p in (mapped if type(mapped) is tuple else (mapped,))]
+        if numbers and None not in numbers:
+            fields[name] = numbers if len(numbers) > 1 else numbers[0]
+    return fields
+
+
+def write(
+    binding: Binding, endpoint: Endpoint, command: SwitchCommand | SourceCommand, unix_s: float
+) -> bytes:
+    """Raises `PayloadError` unless the birth declares every metric, with a type that fits."""
+    metrics = []
+    for point, value in _writes(getattr(binding.entry, "command", None), command):
+        if (declared := endpoint.declared.get(point.metric)) is None:
+            raise PayloadError(f"metric {point.metric!r} is not in the birth")
+        metrics.append(Metric(declared.name, declared.alias, declared.datatype, value))
+    return encode(unix_s, metrics)
+
+
+def _writes(
+    mapped: SwitchCommands | SourceCommands | None, command: SwitchCommand | SourceCommand
+) -> Iterator[tuple[Point, Value]]:
+    """What acts comes last, for a node that writes its metrics one by one."""
+    if mapped is None:
+        raise PayloadError("it has no command in the mapping")
+    expires_ms = int(command.expires_at.timestamp() * 1000)
+    for point, guard in (
+        (mapped.epoch, command.epoch),
+        (mapped.expires_at, expires_ms),
+        (mapped.command_id, command.command_id),
+    ):
+        if point:
+            yield point, guard
+    if isinstance(command, SwitchCommand):
+        action = getattr(mapped, command.action)
+        yield action, action.value
+        return
+    assert isinstance(mapped, SourceCommands)
+    for name in SET_POINTS:
+        scaled = getattr(mapped, name)
+        yield scaled, (getattr(command, name) or 0.0) / scaled.scale
+    if mapped.v_pu and command.v_pu is not None:
+        yield mapped.v_pu, command.v_pu / mapped.v_pu.scale
+    yield mapped.role, getattr(mapped.role, command.role)
+
+
+def why_unwritable(binding: Binding, endpoint: Endpoint) -> str | None:
+    """Tries each kind of command on paper, so that no plan counts on one that cannot be sent."""
+    trials: list[SwitchCommand | SourceCommand]
+    if isinstance(binding.entry, SwitchEntry):
+        trials = [SwitchCommand(action=action, **_SAMPLE) for action in ("open", "close")]
+    else:
+        roles = ("off", "forming", "following")
+        trials = [SourceCommand(role=role, v_pu=1.0, **_SAMPLE) for role in roles]
+    try:
+        for command in trials:
+            write(binding, endpoint, command, 0)
+    except PayloadError as error:
+        return str(error)
+    return None
+
+
+def misfits(binding: Binding, endpoint: Endpoint) -> Iterator[str]:
+    """Where a birth is not as the mapping expects."""
+    for point in points(binding.entry, but="command"):
+        if point.metric not in endpoint.declared:
+            yield f"{binding.element}: metric {point.metric!r} is not in the birth"
+    if getattr(binding.entry, "command", None) and (why := why_unwritable(binding, endpoint)):
+        yield f"{binding.element} cannot be commanded: {why}"

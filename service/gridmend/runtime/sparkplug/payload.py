@@ -1,0 +1,190 @@
+"""Sparkplug B topics and payloads, as far as gridmend uses them. Other fields are skipped."""
+
+import importlib
+import json
+import math
+from collections.abc import Iterable
+from functools import cache
+from typing import Any, NamedTuple
+
+from gridmend_contracts import InputError
+
+NAMESPACE = "spBv1.0"
+MAX_PAYLOAD_BYTES = 4 * 2**20
+BOOLEAN = 11
+FROM_NODES = ("NBIRTH", "NDATA", "NDEATH", "DBIRTH", "DDATA", "DDEATH")
+
+Value = bool | int | float | str
+
+# Field numbers and data types are those of chapter 6 of the Sparkplug 3.0 specification.
+_MESSAGES = {
+    "Payload": "uint64 timestamp 1, Metric* metrics 2, uint64 seq 3, bytes uuid 4",
+    "Metric": "bytes name 1, uint64 alias 2, uint64 timestamp 3, uint32 datatype 4,"
+    " bool is_historical 5, bool is_null 7, Properties properties 9, uint32 int_value 10,"
+    " uint64 long_value 11, float float_value 12, double double_value 13,"
+    " bool boolean_value 14, bytes string_value 15",
+    "Properties": "bytes* keys 1, Property* values 2",
+    "Property": "uint32 int_value 3",
+}
+_SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
+_BITS = _SIGNED_BITS | {5: 8, 6: 16, 7: 32, 8: 64, 13: 64}
+_FLOAT, _DOUBLE, _TEXTS = 9, 10, (12, 14, 15)
+_GOOD = 192
+
+
+class Address(NamedTuple):
+    group: str
+    node: str
+    device: str | None = None
+
+    def topic(self, verb: str) -> str:
+        """`verb` is without its N or D."""
+        if self.device is None:
+            return f"{NAMESPACE}/{self.group}/N{verb}/{self.node}"
+        return f"{NAMESPACE}/{self.group}/D{verb}/{self.node}/{self.device}"
+
+    @property
+    def of_node(self) -> "Address":
+        return Address(self.group, self.node)
+
+    def __str__(self) -> str:
+        return "/".join(filter(None, self))
+
+
+class Metric(NamedTuple):
+    name: str | None
+    alias: int | None
+    datatype: int
+    value: Value | None  # None if null, or of a type that is not read. Integers are unsigned.
+    good: bool = True
+    historical: bool = False
+
+
+class Payload(NamedTuple):
+    sent_s: float | None
+    seq: int | None
+    metrics: list[Metric]
+
+
+class PayloadError(ValueError):
+    """A payload cannot be read, or a value cannot be written."""
+
+
+def parse_topic(topic: str) -> tuple[str, Address] | None:
+    """The verb and the sender of what a node publishes. None for any other topic."""
+    match topic.split("/"):
+        case [namespace, group, verb, node, *device] if namespace == NAMESPACE:
+            if verb in FROM_NODES and len(device) == verb.startswith("D"):
+                return verb, Address(group, node, *device)
+    return None
+
+
+def state_topic(host_id: str) -> str:
+    return f"{NAMESPACE}/STATE/{host_id}"
+
+
+def says_online(state: bytes) -> bool:
+    try:
+        return json.loads(state)["online"] is True
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return False
+
+
+def decode(data: bytes) -> Payload:
+    if len(data) > MAX_PAYLOAD_BYTES:
+        raise PayloadError(f"over {MAX_PAYLOAD_BYTES} bytes")
+    message_type, failure = require_protobuf()
+    try:
+        message = message_type.FromString(data)
+    except failure:
+        raise PayloadError("not a Sparkplug B payload") from None
+    if b"COMPRESSED" in message.uuid:
+        raise PayloadError("compressed payloads are not read; turn compression off at the node")
+    return Payload(
+        message.timestamp / 1000 if message.timestamp else None,
+        message.seq if message.HasField("seq") else None,
+        [_metric(metric) for metric in message.metrics],
+    )
+
+
+def _metric(metric: Any) -> Metric:
+    field = metric.WhichOneof("value")
+    value = None if field is None or metric.is_null else getattr(metric, field)
+    properties = zip(metric.properties.keys, metric.properties.values, strict=False)
+    good = all(said.int_value == _GOOD for key, said in properties if key.lower() == b"quality")
+    return Metric(
+        metric.name.decode(errors="replace") or None,
+        metric.alias if metric.HasField("alias") else None,
+        metric.datatype,
+        value.decode(errors="replace") if isinstance(value, bytes) else value,
+        good and not (isinstance(value, float) and not math.isfinite(value)),
+        metric.is_historical,
+    )
+
+
+def signed(datatype: int, value: Value | None) -> Value | None:
+    """Some nodes extend a negative number's sign to the whole field, and some do not."""
+    if (bits := _SIGNED_BITS.get(datatype)) and type(value) is int:
+        half = 1 << (bits - 1)
+        return (value + half) % (2 * half) - half
+    return value
+
+
+def encode(unix_s: float, metrics: Iterable[Metric]) -> bytes:
+    """A command. It has no sequence number, and names a metric by its alias if it has one."""
+    message = require_protobuf()[0](timestamp=int(unix_s * 1000))
+    for name, alias, datatype, value, *_ in metrics:
+        known_as = {"name": str(name).encode()} if alias is None else {"alias": alias}
+        field, written = _field(datatype, value)
+        if field is None:
+            raise PayloadError(f"{name!r}, of data type {datatype}, cannot hold {value!r}")
+        fields = known_as | {field: written}
+        message.metrics.add(timestamp=message.timestamp, datatype=datatype, **fields)
+    return bytes(message.SerializeToString())
+
+
+def _field(datatype: int, value: Value | None) -> tuple[str | None, Any]:
+    if isinstance(value, str):
+        return "string_value" if datatype in _TEXTS else None, value.encode()
+    if value is None or not math.isfinite(value):
+        return None, None
+    if bits := _BITS.get(datatype):
+        number, least = round(value), -(1 << (bits - 1)) if datatype in _SIGNED_BITS else 0
+        field, width = ("long_value", 64) if bits == 64 else ("int_value", 32)
+        return field if least <= number < least + (1 << bits) else None, number % (1 << width)
+    if datatype == BOOLEAN:
+        return "boolean_value" if value in (0, 1) else None, bool(value)
+    # A single-precision number would round an epoch or a time by minutes.
+    if datatype == _FLOAT and (isinstance(value, float) or abs(value) <= 2**24):
+        return "float_value", float(value)
+    return "double_value" if datatype == _DOUBLE else None, float(value)
+
+
+@cache
+def require_protobuf() -> tuple[Any, type[Exception]]:
+    """The payload's message type, and the error of one that cannot be parsed."""
+    try:
+        descriptors, pools, factory, messages = (
+            importlib.import_module(f"google.protobuf.{name}")
+            for name in ("descriptor_pb2", "descriptor_pool", "message_factory", "message")
+        )
+    except ImportError:
+        extra = "install the extra, gridmend[sparkplug]"
+        raise InputError(f"Sparkplug needs protobuf: {extra}") from None
+    file = descriptors.FileDescriptorProto(name="sparkplug.proto", syntax="proto2")
+    for message_name, fields in _MESSAGES.items():
+        message = file.message_type.add(name=message_name)
+        for kind, name, number in map(str.split, fields.split(",")):
+            field = message.field.add(name=name, number=int(number))
+            field.label = field.LABEL_REPEATED if kind.endswith("*") else field.LABEL_OPTIONAL
+            if (kind := kind.rstrip("*")) in _MESSAGES:
+                field.type, field.type_name = field.TYPE_MESSAGE, f".{kind}"
+            else:
+                field.type = getattr(field, f"TYPE_{kind.upper()}")
+            if name.endswith("_value"):
+                field.oneof_index = 0
+        if any(field.HasField("oneof_index") for field in message.field):
+            message.oneof_decl.add(name="value")
+    pool = pools.DescriptorPool()
+    pool.Add(file)
+    return factory.GetMessageClass(pool.FindMessageTypeByName("Payload")), messages.DecodeError

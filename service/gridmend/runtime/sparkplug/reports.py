@@ -1,0 +1,186 @@
+"""Tells the core what the nodes' values mean, as controllers that keep the contract would."""
+
+import json
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from gridmend.control.policy import CLOCK_ERROR_S
+from gridmend.runtime.sparkplug import fields
+from gridmend.runtime.sparkplug.fields import Fields
+from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, fault_name
+from gridmend.runtime.sparkplug.node import Endpoint, Node
+from gridmend.runtime.sparkplug.payload import Address
+from gridmend.runtime.wire import Publication, publication
+from gridmend_contracts import ControllerStatus, SourceCommand, SwitchCommand, topics
+from gridmend_contracts.sparkplug import FaultEntry
+
+_TICK_S = 1e-5  # Between the times of two reports that a node gave the same time.
+
+
+class Instant(NamedTuple):
+    now: float  # By a steady clock.
+    unix_s: float
+
+
+class Pending(NamedTuple):
+    """A command that is not confirmed, and the field of the report that will confirm it."""
+
+    until: float
+    field: str
+    value: str
+
+
+class Reporter:
+    def __init__(
+        self,
+        site_map: SiteMap,
+        nodes: Mapping[Address, Node],
+        at: Instant,
+        active_faults: Collection[str],
+    ) -> None:
+        self._site, self._nodes = site_map.site, nodes
+        self.pending: dict[Binding, Pending] = {}
+        self._members: dict[str, list[Binding]] = defaultdict(list)
+        for binding in site_map.commanded.values():
+            self._members[str(binding.controller)].append(binding)
+        self._online: dict[str, bool] = {}
+        self._writable: set[Binding] = set()
+        self._latest: dict[Binding, Fields | None] = {}
+        self._told: dict[Binding, Fields] = {}
+        self._stamped = dict.fromkeys(site_map.bindings, at.unix_s)
+        self._faults = {
+            binding: fault_name(binding.element) in active_faults
+            for binding in site_map.bindings
+            if isinstance(binding.entry, FaultEntry)
+        }
+
+    def take_birth(self, bindings: Iterable[Binding]) -> Iterator[str]:
+        """Has them reported even if nothing has changed. Gives what is wrong with the birth."""
+        for binding in bindings:
+            self._told.pop(binding, None)
+            self._writable.discard(binding)
+            if endpoint := self._endpoint(binding):
+                yield from fields.misfits(binding, endpoint)
+                if binding.controller and not fields.why_unwritable(binding, endpoint):
+                    self._writable.add(binding)
+
+    def expect(
+        self, binding: Binding, command: SwitchCommand | SourceCommand, until: float
+    ) -> None:
+        if isinstance(command, SourceCommand):
+            self.pending[binding] = Pending(until, "role", command.role)
+        else:
+            position = "closed" if command.action == "close" else "open"
+            self.pending[binding] = Pending(until, "position", position)
+
+    def is_blocked(self, binding: Binding) -> bool:
+        """The core may answer one report of a message before it has seen the others."""
+        state = self._latest.get(binding)
+        if state is None or state.get("position") == "unknown":
+            return True
+        return bool(state["tagged"] or state.get("hot_line") or not state["remote"])
+
+    def take_offline(self, binding: Binding) -> list[Publication]:
+        name = str(binding.controller)
+        return [] if self._online.get(name) is False else [self._status(name, False)]
+
+    def update(
+        self, at: Instant, changed: Iterable[Binding], others: Iterable[Binding] = ()
+    ) -> list[Publication]:
+        """`others` have no new values, but their node's standing may have changed.
+
+        Doubt comes first and trust last, so that the core never trusts a report that is outdated.
+        """
+        bindings = [*dict.fromkeys((*changed, *(b for b in others if b.controller)))]
+        for binding in bindings:
+            endpoint = self._endpoint(binding)
+            state = endpoint and fields.read(binding, endpoint, binding in self._writable)
+            self._latest[binding] = state
+        names = dict.fromkeys(b.controller for b in bindings if b.controller)
+        verdicts = {name: self._verdict(name) for name in names}
+        turned = [n for n, v in verdicts.items() if v is not None and v != self._online.get(n)]
+        # An open switch in doubt has the core open others. So it is in doubt for the least time.
+        turned.sort(key=self._has_open_switch)
+        lost = [self._status(name, False) for name in turned if not verdicts[name]]
+        back = [name for name in reversed(turned) if verdicts[name]]
+        again = [binding for name in back for binding in self._members[name]]
+        for binding in again:
+            self._told.pop(binding, None)  # The core forgot it when its controller went offline.
+        devices = dict.fromkeys(b for b in (*bindings, *again) if b.controller)
+        return [
+            *lost,
+            *(self._report(at, b, self._node(b).sent_s) for b in devices if self._take_state(b)),
+            *(self._status(name, True) for name in back),
+            *(self._report(at, b, self._node(b).sent_s) for b in bindings if self._take_reading(b)),
+        ]
+
+    def repeat(self, at: Instant, meters: Iterable[Binding]) -> list[Publication]:
+        """Readings that have not changed, as if taken now."""
+        alive = (b for b in meters if self._endpoint(b) and self._take_reading(b))
+        return [self._report(at, binding, None) for binding in alive]
+
+    def _node(self, binding: Binding) -> Node:
+        return self._nodes[binding.address.of_node]
+
+    def _endpoint(self, binding: Binding) -> Endpoint | None:
+        return self._node(binding).born.get(binding.address)
+
+    def _verdict(self, controller: str) -> bool | None:
+        """Whether it is online. None leaves it as it was, while a node's births are coming in."""
+        settled = True
+        for binding in self._members[controller]:
+            node = self._node(binding)
+            unusable = self._endpoint(binding) is None or self._latest.get(binding) is None
+            if node.has_gap or (unusable and binding.address not in node.awaited):
+                return False
+            settled &= not node.awaited
+        return settled or None
+
+    def _has_open_switch(self, controller: str) -> bool:
+        states = (self._latest.get(b) or self._told.get(b, {}) for b in self._members[controller])
+        return any(state.get("position") == "open" for state in states)
+
+    def _take_state(self, binding: Binding) -> bool:
+        """Whether a switch or a source has something to report."""
+        state, told = self._latest.get(binding), self._told.get(binding)
+        endpoint = self._endpoint(binding)
+        if state is None or endpoint is None or state == told:
+            return False
+        if pending := self.pending.get(binding):
+            # Travel that we asked for is no news, and would outdate the plan at each step.
+            only_position = told is not None and state | {"position": told.get("position")} == told
+            if only_position and fields.is_moving(binding, endpoint):
+                return False
+            if state[pending.field] == pending.value:
+                del self.pending[binding]
+        self._told[binding] = state
+        return True
+
+    def _take_reading(self, binding: Binding) -> bool:
+        """Whether a fault or a meter has something to report."""
+        state = self._latest[binding]
+        if binding.controller or state is None:
+            return False
+        if binding not in self._faults:
+            return not self._node(binding).has_gap
+        # To the core, a fault that is not active is a repair, which can free a zone that it holds.
+        was_active, self._faults[binding] = self._faults[binding], state["active"]
+        return bool(was_active or state["active"])
+
+    def _report(self, at: Instant, binding: Binding, sent_s: float | None) -> Publication:
+        """It bears the node's time, but is never ahead of ours, nor behind the last report."""
+        unix_s, last_s = min(sent_s or at.unix_s, at.unix_s), self._stamped[binding]
+        if last_s < at.unix_s + CLOCK_ERROR_S:  # Or else our own clock has been set back.
+            unix_s = max(unix_s, last_s + _TICK_S)
+        self._stamped[binding] = unix_s
+        body = {"ts": datetime.fromtimestamp(unix_s, UTC).isoformat()} | (
+            self._latest[binding] or {}
+        )
+        return Publication(binding.topic, json.dumps(body).encode(), False)
+
+    def _status(self, controller: str, online: bool) -> Publication:
+        self._online[controller] = online
+        status = ControllerStatus(online=online)
+        return publication(topics.CONTROLLER_STATUS, self._site, status, controller)

@@ -1,0 +1,156 @@
+"""Between Sparkplug messages and the native ones that the core takes and gives.
+
+It does no I/O and reads no clock. One lasts for one connection, as all that it knows does.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple
+
+from gridmend.control.policy import Policy
+from gridmend.runtime.sparkplug import fields
+from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, points
+from gridmend.runtime.sparkplug.node import Change, News, Node, Timing, Trouble
+from gridmend.runtime.sparkplug.payload import (
+    BOOLEAN,
+    Address,
+    Metric,
+    PayloadError,
+    decode,
+    encode,
+    parse_topic,
+)
+from gridmend.runtime.sparkplug.reports import Instant, Reporter
+from gridmend.runtime.wire import Publication, Rejected
+from gridmend_contracts import SourceCommand, SwitchCommand
+from gridmend_contracts.sparkplug import SwitchEntry
+
+_REBIRTH = Metric("Node Control/Rebirth", None, BOOLEAN, True)
+_ROUNDING_S = 0.002  # Sparkplug's times are in whole milliseconds.
+
+
+class Send(NamedTuple):
+    """For the broker, at QoS 0 and not retained."""
+
+    topic: str
+    payload: bytes
+
+
+class Notice(NamedTuple):
+    text: str
+    cause: str
+
+
+Output = Publication | Send | Rejected | Notice
+"""A `Publication` is a native message for the core."""
+
+
+class Translator:
+    def __init__(
+        self, site_map: SiteMap, policy: Policy, at: Instant, active_faults: Collection[str]
+    ) -> None:
+        """`active_faults` are the names of those that the core remembers."""
+        self._map, self._repeat_s = site_map, policy.stale_after / 3
+        self._at: dict[Address, list[Binding]] = defaultdict(list)
+        self._on_node: dict[Address, list[Binding]] = defaultdict(list)
+        self._reading: dict[tuple[Address, str], list[Binding]] = defaultdict(list)
+        for binding in site_map.bindings:
+            self._at[binding.address].append(binding)
+            self._on_node[binding.address.of_node].append(binding)
+            for point in points(binding.entry, but="command"):
+                self._reading[binding.address, point.metric].append(binding)
+        file = site_map.file
+        # A node must answer, or be offline, before the core gives up on a command.
+        timing = Timing(file.reorder_timeout, file.rebirth_interval, policy.grace / 2)
+        self._nodes = {
+            address: Node(address, {b.address for b in bindings}, timing, at.now, policy.grace)
+            for address, bindings in self._on_node.items()
+        }
+        self._unheard = set(self._nodes)
+        self._reporter = Reporter(site_map, self._nodes, at, active_faults)
+        self._holding = [b for b in site_map.bindings if getattr(b.entry, "holds", False)]
+        self._repeat_at = at.now + self._repeat_s if self._holding else math.inf
+
+    @property
+    def is_synced(self) -> bool:
+        """Whether every mapped device has been reported, if only as offline."""
+        return not self._unheard
+
+    def due(self) -> float:
+        """When `advance` is next needed."""
+        expiries = (pending.until for pending in self._reporter.pending.values())
+        return min(self._repeat_at, *map(Node.due, self._nodes.values()), *expiries)
+
+    def receive(self, at: Instant, topic: str, data: bytes, retained: bool) -> list[Output]:
+        verb, address = parse_topic(topic) or ("", None)
+        if address is None or (node := self._nodes.get(address.of_node)) is None:
+            return []
+        if retained:
+            return [Rejected("out_of_order", topic, "it is retained, so it may be old")]
+        try:
+            news = node.take(at.now, verb, address, decode(data))
+        except PayloadError as error:
+            news = node.lose(at.now, "malformed", str(error))
+        return [*self._tell(at, node, news, topic)]
+
+    def advance(self, at: Instant) -> list[Output]:
+        outputs: list[Output] = []
+        for binding, pending in [*self._reporter.pending.items()]:
+            if at.now >= pending.until:
+                # At QoS 0 the answer may have been lost, with no later message to show the gap.
+                del self._reporter.pending[binding]
+                self._nodes[binding.address.of_node].challenge(at.now, at_once=True)
+                outputs += self._reporter.update(at, [binding])
+        for node in self._nodes.values():
+            outputs += self._tell(at, node, node.advance(at.now), node.address.topic("DATA"))
+        if at.now >= self._repeat_at:
+            self._repeat_at = at.now + self._repeat_s
+            outputs += self._reporter.repeat(at, self._holding)
+        return outputs
+
+    def command(self, at: Instant, message: Publication) -> list[Output]:
+        """A command is sent now or never."""
+        binding = self._map.commanded[message.topic]
+        model = SwitchCommand if isinstance(binding.entry, SwitchEntry) else SourceCommand
+        command = model.model_validate_json(message.payload)
+        node, withheld = self._nodes[binding.address.of_node], "a command is withheld"
+        endpoint, left_s = (
+            node.born.get(binding.address),
+            command.expires_at.timestamp() - at.unix_s,
+        )
+        if endpoint is None or node.has_gap:
+            cause = f"{binding.element}: {binding.address} is not born, or a message is missing"
+            return [Notice(withheld, cause), *self._reporter.take_offline(binding)]
+        try:
+            if left_s <= 0 or self._reporter.is_blocked(binding):
+                raise PayloadError("it has expired, or the device has just been blocked")
+            data = fields.write(binding, endpoint, command, at.unix_s)
+        except PayloadError as error:
+            return [Notice(withheld, f"{binding.element}: {error}")]
+        self._reporter.expect(binding, command, until=at.now + left_s + _ROUNDING_S)
+        return [Send(binding.address.topic("CMD"), data)]
+
+    def _tell(self, at: Instant, node: Node, news: News, topic: str) -> Iterator[Output]:
+        for item in news:
+            if isinstance(item, Trouble):
+                yield Rejected(item.reason, topic, item.detail)
+            else:
+                yield from self._take_change(at, node, item)
+        if not node.awaited:
+            self._unheard.discard(node.address)
+        if node.wants_rebirth(at.now):
+            yield Send(node.address.topic("CMD"), encode(at.unix_s, [_REBIRTH]))
+
+    def _take_change(self, at: Instant, node: Node, change: Change) -> Iterator[Output]:
+        address, names, whole = change
+        bindings: Iterable[Binding] = ()
+        if address and names is None:
+            bindings = self._at.get(address, ())
+            for problem in self._reporter.take_birth(bindings):
+                yield Notice("a birth does not fit the mapping", f"{address}: {problem}")
+        elif address and names:
+            readers = (self._reading.get((address, name), ()) for name in sorted(names))
+            bindings = dict.fromkeys(binding for listed in readers for binding in listed)
+        others = self._on_node[node.address] if whole or address is None else ()
+        yield from self._reporter.update(at, bindings, others)
