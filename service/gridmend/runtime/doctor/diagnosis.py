@@ -72,13 +72,11 @@ def _clocks(survey: Survey) -> Iterator[Finding]:
         for sender, ahead_s in sorted(survey.ahead_s.items())
         if abs(ahead_s) > min(_CLOCK_WARNING_S, limit_s)
     }
-    text = f"{len(survey.ahead_s) - len(wrong)} of the {len(survey.ahead_s)} heard agree with ours"
+    if right := len(survey.ahead_s) - len(wrong):
+        yield Finding("clocks", "ok", f"{right} of the {len(survey.ahead_s)} heard agree with ours")
     advice = f"set them and this machine by NTP: error and delay must stay under {limit_s:g} s"
     level: Level = "fail" if max(wrong.values(), default=0) > limit_s else "warn"
-    if wrong:
-        yield Finding("clocks", level, text, advice, tuple(wrong))
-    else:
-        yield Finding("clocks", "ok", text)
+    yield from if_any(wrong, "clocks", level, "clocks that are wrong", advice)
 
 
 def _native_devices(survey: Survey) -> Iterator[Finding]:

@@ -96,7 +96,7 @@ class Reporter:
         bindings = [*dict.fromkeys((*changed, *(b for b in others if b.controller)))]
         for binding in bindings:
             endpoint = self._endpoint(binding)
-            state = endpoint and fields.read(binding, endpoint, binding in self._writable)
+            state = fields.read(binding, endpoint, binding in self._writable) if endpoint else None
             self._latest[binding] = state
         names = dict.fromkeys(b.controller for b in bindings if b.controller)
         verdicts = {name: self._verdict(name) for name in names}

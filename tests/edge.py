@@ -1,0 +1,93 @@
+"""A Sparkplug gateway for the mapping in docs/sparkplug.md. Eclipse Tahu's client makes its
+payloads, sequence numbers and bdSeq, so it shares no code with gridmend."""
+
+import re
+import time
+from itertools import count
+from pathlib import Path
+
+from tahutils.tahu import sparkplug_b as tahu
+from tahutils.tahu.sparkplug_b_pb2 import Payload
+
+Type = tahu.MetricDataType
+MANUAL = (Path(__file__).parents[1] / "docs/sparkplug.md").read_text()
+MAPPING = re.search(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[1]
+OPEN, CLOSED = 1, 2
+_TYPES = {bool: Type.Boolean, int: Type.Int64, float: Type.Double, str: Type.String}
+
+
+def value_of(metric):
+    return getattr(metric, metric.WhichOneof("value"))
+
+
+class Gateway:
+    def __init__(self, network, publish, clock=time.time):
+        self.publish, self.clock = publish, clock
+        flags = dict.fromkeys(("Lockout", "Tagged", "Open", "Close"), False)
+        self.values = {None: {f"Faults/{bus.id}": False for bus in network.buses}}
+        self.values[None]["Feeder/Watts"] = 0
+        for switch in network.switches:
+            position = CLOSED if switch.closed else OPEN
+            self.values[switch.id] = {"Position": position, "Epoch": 0, "Expires": 0, **flags}
+        self.types = {"Position": Type.UInt8, "Feeder/Watts": Type.Int32, "Expires": Type.DateTime}
+        self.operations, self._numbers = [], count()
+
+    def topic(self, verb, device=None):
+        return f"spBv1.0/yard/{'D' if device else 'N'}{verb}/gateway" + f"/{device}" * bool(device)
+
+    def will(self):
+        """Starts a session."""
+        return self.topic("DEATH"), tahu.getNodeDeathPayload().SerializeToString()
+
+    def send(self, verb, device, payload):
+        payload.timestamp = int(self.clock() * 1000)
+        self.publish(self.topic(verb, device), payload.SerializeToString())
+
+    def birth(self):
+        # Each birth has new aliases, as the specification allows.
+        self.aliases = {(d, n): next(self._numbers) for d in self.values for n in self.values[d]}
+        for device, values in self.values.items():
+            payload = tahu.getDeviceBirthPayload() if device else tahu.getNodeBirthPayload()
+            if not device:
+                tahu.addMetric(payload, "Node Control/Rebirth", None, Type.Boolean, False)
+            for name, value in values.items():
+                kind = self.types.get(name, _TYPES[type(value)])
+                tahu.addMetric(payload, name, self.aliases[device, name], kind, value)
+            self.send("BIRTH", device, payload)
+
+    def data(self, device, *changes):
+        payload = tahu.getDdataPayload()
+        for name, value in changes:
+            self.values[device][name] = value
+            kind = self.types.get(name, _TYPES[type(value)])
+            tahu.addMetric(payload, None, self.aliases[device, name], kind, value)
+            payload.metrics[-1].ClearField("datatype")
+        return payload
+
+    def set(self, device, *changes):
+        self.send("DATA", device, self.data(device, *changes))
+
+    def trip(self, breaker, bus):
+        self.set(breaker, ("Position", OPEN), ("Lockout", True))
+        self.set(None, (f"Faults/{bus}", True))
+
+    def read(self, topic, data):
+        """The device of a command, and what it writes."""
+        device = topic.split("/")[4] if "/DCMD/" in topic else None
+        names = {
+            alias: name for (d, name), alias in getattr(self, "aliases", {}).items() if d == device
+        }
+        payload = Payload.FromString(data)
+        assert payload.HasField("timestamp") and not payload.HasField("seq")
+        return device, {m.name or names[m.alias]: value_of(m) for m in payload.metrics}
+
+    def obey(self, device, writes):
+        if writes == {"Node Control/Rebirth": True}:
+            return self.birth()
+        assert writes["Expires"] > self.clock() * 1000 and writes["Epoch"] > 0
+        if "Role" in writes:
+            return self.set(device, *writes.items())
+        close = "Close" in writes
+        self.operations.append(f"{'close' if close else 'open'} {device}")
+        self.set(device, ("Position", 0))
+        return self.set(device, ("Position", CLOSED if close else OPEN), ("Lockout", False))

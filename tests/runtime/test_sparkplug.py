@@ -1,0 +1,115 @@
+"""The real service, Mosquitto, and a gateway made with Eclipse Tahu's client."""
+
+import json
+import queue
+import signal
+import socket
+
+import paho.mqtt.client as mqtt
+
+from edge import CLOSED, MAPPING, Gateway
+from gridmend.cli import main
+from live import PATIENCE_S, PREFIX, Controllers, Service, until
+
+STATE = "spBv1.0/STATE/gridmend-yard"
+
+
+class Edge:
+    def __init__(self, network, port):
+        self.port, self.commands, self.states = port, queue.Queue(), []
+        self.node = Gateway(network, lambda *message: self.client.publish(*message))
+
+    def connect(self):
+        self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
+        self.client.will_set(*self.node.will(), qos=1)
+        self.client.on_message = self._take
+        self.client.connect("127.0.0.1", self.port)
+        filters = (STATE, "spBv1.0/yard/NCMD/gateway", "spBv1.0/yard/DCMD/gateway/+")
+        self.client.subscribe([(name, 1) for name in filters])
+        self.client.loop_start()
+        self.node.birth()
+
+    def die(self):
+        self.client.socket().shutdown(socket.SHUT_RDWR)
+        self.client.loop_stop()
+
+    def _take(self, _client, _data, message):
+        if message.topic == STATE:
+            self.states.append(json.loads(message.payload) | {"retained": message.retain})
+        else:
+            self.commands.put(message)
+
+    def next_command(self):
+        message = self.commands.get(timeout=PATIENCE_S)
+        assert (message.qos, message.retain) == (0, False)
+        return self.node.read(message.topic, message.payload)
+
+
+def test_a_restoration_through_a_death_and_rebirth(mosquitto, broker, feeder, tmp_path, capsys):
+    def doctor():
+        code = main(["doctor", *map(str, service.command[4:]), "--listen", "0.1"])
+        return code, capsys.readouterr().out
+
+    # All but the tie 12-22 are on the gateway, and that one speaks natively.
+    network = feeder().network
+    mapped = [switch for switch in network.switches if switch.id != "12-22"]
+    native = [switch for switch in network.switches if switch.id == "12-22"]
+    mapping = tmp_path / "mapping.toml"
+    mapping.write_text(MAPPING.replace('["*"]', json.dumps([switch.id for switch in mapped])))
+    edge = Edge(network.model_copy(update={"switches": mapped}), broker.port)
+    edge.connect()
+    flags = "--sparkplug-file", mapping, "--ack-timeout", "20"
+    with (
+        Controllers(network.model_copy(update={"switches": native}), broker.port) as field,
+        Service(tmp_path, broker.url, *flags) as service,
+    ):
+        field.send("switch/7-8/state", position="unknown", tagged=True)  # Left from before.
+        assert edge.next_command() == (None, {"Node Control/Rebirth": True})
+        edge.node.birth()
+        service.await_ready()
+        [online] = edge.states
+        assert online["online"]
+        code, said = doctor()
+        assert code == 0 and "36 of 37 Sparkplug nodes and devices are alive" in said
+        assert PREFIX + "switch/7-8/state" in said
+
+        edge.node.trip("1-2", "8")
+        for _ in range(2):
+            edge.node.obey(*edge.next_command())
+        device, writes = edge.next_command()
+        assert (edge.node.operations, device) == (["open 7-8", "open 8-9"], "1-2")
+        assert list(writes) == ["Epoch", "Expires", "Close"]
+        # The breaker closes, and the gateway dies before it can say so.
+        edge.node.values["1-2"] |= {"Position": CLOSED, "Lockout": False}
+        edge.die()
+        until(lambda: "controller 8-9 is offline" in service.log())
+        until(lambda: doctor()[0] == 1)
+        assert field.commands.empty()
+
+        edge.connect()
+        field.obey(1)
+        plan = field.await_plan("done")
+        assert (field.operations, plan["served_kw"]) == (["close 12-22"], 3515)
+        assert field.commands.empty() and not field.last["status"]["latched"]
+        assert all("/NCMD/" in message.topic for message in edge.commands.queue)
+
+        assert edge.states == [online, online | {"retained": True}]
+        edge.client.publish(STATE, '{"online": false, "timestamp": 1}', qos=1, retain=True)
+        until(lambda: edge.states[3:] == [online])
+
+        # A new broker knows nothing, so the host introduces itself and asks again.
+        edge.die()
+        broker.kill()
+        broker.start()
+        edge.commands.queue.clear()
+        edge.connect()
+        until(lambda: edge.states[4:])
+        edge.node.birth()
+        service.await_ready()
+        assert edge.states[4]["online"] and edge.states[4]["timestamp"] > online["timestamp"]
+
+        service.process.send_signal(signal.SIGKILL)
+        will = until(lambda: not edge.states[-1]["online"] and edge.states[-1])
+        assert will["timestamp"] == edge.states[4]["timestamp"]
+        edge.die()
+    assert main(["replay", "--state-dir", str(service.state_dir)]) == 0
