@@ -80,7 +80,7 @@ def test_what_is_wrong_in_the_field_is_listed(mosquitto, doctor, field):
         "heard, but not in the model": "switch/SW99/state",
         "messages that the service would reject": "switch/8-9/state (position: ",
         "retained messages that do not belong": "switch/1-2/command",
-        "clocks that are wrong": "2-3 is 30.",
+        "clocks that are wrong": "s behind",
     }.items():
         [said] = found[text]["items"]
         assert item in said

@@ -96,6 +96,23 @@ def test_a_wrong_certificate_or_password_is_refused(secured, tmp_path, listener,
         assert "wr0ng" not in service.log()
 
 
+@pytest.mark.parametrize(
+    ("listener", "authority", "said"),
+    [
+        ("certificate", "ca.pem", "its certificate is good"),
+        ("misnamed", "ca.pem", "use the host name"),
+        ("password", "other-ca.pem", "as ca_file"),
+        ("password", "ca.pem", "check username"),
+    ],
+)
+def test_the_doctor_says_why_it_is_refused(secured, tmp_path, capsys, listener, authority, said):
+    words = ["doctor", "--network", "baran-wu-33", "--site", "t", "--listen", "0.01"]
+    words += ["--broker", f"mqtts://127.0.0.1:{secured[listener]}", "--state-dir", tmp_path]
+    words += ["--ca-file", tmp_path / authority, "--cert-file", tmp_path / "client"]
+    assert main([*map(str, words)]) == 1
+    assert said in capsys.readouterr().out
+
+
 def test_a_password_in_the_url_is_refused_without_being_repeated(capsys):
     assert main(["status", "--site", "t", "--broker", "mqtt://ops:s3cret@127.0.0.1:1"]) == 2
     said = capsys.readouterr().err

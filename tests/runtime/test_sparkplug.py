@@ -9,6 +9,8 @@ import paho.mqtt.client as mqtt
 
 from edge import CLOSED, MAPPING, Gateway
 from gridmend.cli import main
+from gridmend.runtime.journal import read_journal
+from gridmend.runtime.replay import replay
 from live import PATIENCE_S, PREFIX, Controllers, Service, until
 
 STATE = "spBv1.0/STATE/gridmend-yard"
@@ -82,7 +84,7 @@ def test_a_restoration_through_a_death_and_rebirth(mosquitto, broker, feeder, tm
         # The breaker closes, and the gateway dies before it can say so.
         edge.node.values["1-2"] |= {"Position": CLOSED, "Lockout": False}
         edge.die()
-        until(lambda: "controller 8-9 is offline" in service.log())
+        until(lambda: "controller spb:yard/gateway is offline" in service.log())
         until(lambda: doctor()[0] == 1)
         assert field.commands.empty()
 
@@ -112,4 +114,5 @@ def test_a_restoration_through_a_death_and_rebirth(mosquitto, broker, feeder, tm
         will = until(lambda: not edge.states[-1]["online"] and edge.states[-1])
         assert will["timestamp"] == edge.states[4]["timestamp"]
         edge.die()
-    assert main(["replay", "--state-dir", str(service.state_dir)]) == 0
+    with read_journal(service.state_dir) as journal:
+        assert not replay(journal).differences

@@ -14,9 +14,9 @@ SCHEMA = Path(__file__).parents[2] / "contracts/schemas/sparkplug-mapping.json"
 
 @pytest.fixture
 def read(feeder, tmp_path):
-    def read(text, network=None):
+    def read(text):
         (tmp_path / "m.toml").write_text(text, encoding="utf-16", newline="\r\n")
-        return read_mapping(tmp_path / "m.toml", network or feeder().network, "t")
+        return read_mapping(tmp_path / "m.toml", feeder().network, "t")
 
     return read
 
@@ -32,6 +32,10 @@ def test_a_name_outranks_a_pattern(read):
     own = site_map.commanded["gridmend/v1/t/switch/7-8/command"]
     assert (str(own.address), own.entry.position.metric) == ("yard/pole", "7-8 shut")
     assert len(site_map.commanded) == 37
+    assert {s.controller for s in site_map.network.switches} == {
+        "spb:yard/pole",
+        "spb:yard/gateway",
+    }
     assert site_map.replaces("gridmend/v1/t/switch/7%2D8/state")
     assert not site_map.replaces("gridmend/v1/t/switch/7-8/measurement")
 
@@ -57,10 +61,3 @@ def test_an_error_names_its_place(read, old, new, said):
     with pytest.raises(InputError, match=r"m\.toml: ") as error:
         read(MAPPING.replace(old, new))
     assert said in str(error.value)
-
-
-def test_a_controller_is_mapped_whole(read, feeder):
-    network = feeder().network
-    switches = [switch.model_copy(update={"controller": "rtu"}) for switch in network.switches]
-    with pytest.raises(InputError, match="switch:1-2 is not mapped, but shares controller 'rtu'"):
-        read(MAPPING.replace('"*"', '"7-8"'), network.model_copy(update={"switches": switches}))

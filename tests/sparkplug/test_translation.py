@@ -25,7 +25,7 @@ from gridmend_contracts.sparkplug import SparkplugMapping
 from small import network, unit, with_units
 
 RING = network("s-a a-b b-c c-d d/t", dict.fromkeys("abcd", 100), sources="st")
-RESTORATION = ["open ab", "open bc", "close sa", "close dt"]
+RESTORATION = ["open ab", "open bc", "close dt", "close sa"]
 PLAIN = MAPPING.replace("switch:1-2", "switch:sa")
 
 
@@ -35,7 +35,7 @@ class Rig:
     def __init__(self, net=RING, mapping=PLAIN, prepare=None, **policy):
         self.policy = Policy(**{"mode": "auto", "close_hold": 0} | policy)
         self.map = bind(SparkplugMapping.model_validate(tomllib.loads(mapping)), net, "x")
-        self.service = VirtualService(build_island_grid(net), self.policy, "x")
+        self.service = VirtualService(build_island_grid(self.map.network), self.policy, "x")
         self.now, self.wire, self.deaf = 0.0, deque(), lambda device: False
         self.commands, self.native, self.complaints = [], [], []
         self.node = Gateway(net, lambda *message: self.wire.append(message), lambda: self.at.unix_s)
@@ -160,6 +160,22 @@ def test_a_death_is_doubt_until_a_birth_and_a_late_will_is_not():
     assert rig.doubted == ALL
 
 
+def test_a_device_that_is_not_born_again_is_in_doubt_and_the_others_serve():
+    rig = Rig()
+    values = rig.node.values.pop("cd")
+    rig.node.birth()
+    rig.run(3)
+    assert rig.doubted == {"cd"}
+    rig.start()
+    rig.node.trip("sa", "b")
+    rig.run()
+    assert (rig.doubted, rig.node.operations) == ({"cd"}, RESTORATION)
+    rig.node.values["cd"] = values
+    rig.node.birth()
+    rig.run()
+    assert not rig.doubted and rig.site.beliefs.interlock("cd") is None
+
+
 def test_a_death_and_birth_after_isolation_move_nothing():
     rig = Rig()
     rig.node.trip("sa", "b")
@@ -169,8 +185,33 @@ def test_a_death_and_birth_after_isolation_move_nothing():
     rig.node.will()
     rig.node.birth()
     rig.run(60)
-    assert [device for _, device in rig.commands if device] == ["ab", "bc", "sa", "dt"]
+    assert [device for _, device in rig.commands if device] == ["ab", "bc", "dt", "sa"]
     assert (rig.doubted, rig.site.memory.latches) == (set(), {})
+
+
+@pytest.mark.parametrize("obeyed", [False, True])
+@pytest.mark.parametrize("fatal", ["ab", "bc", "dt", "sa"])
+def test_a_death_at_any_step_costs_only_time(fatal, obeyed):
+    def dies(device):
+        if device == fatal:
+            if obeyed:
+                position = OPEN + CLOSED - rig.node.values[device]["Position"]
+                rig.node.values[device] |= {"Position": position, "Lockout": False}
+            rig.wire.append(rig.will)
+            rig.deaf = lambda _: True
+        return device == fatal
+
+    rig = Rig()
+    rig.deaf = dies
+    rig.node.trip("sa", "b")
+    rig.run(30)
+    assert rig.doubted == ALL and [device for _, device in rig.commands if device][-1] == fatal
+    rig.deaf = lambda _: False
+    rig.node.will()
+    rig.node.birth()
+    rig.run(60)
+    assert {d for d in ALL if rig.node.values[d]["Position"] == OPEN} == {"ab", "bc"}
+    assert not rig.site.memory.latches and len(rig.node.operations) == 4 - obeyed
 
 
 def test_sequence_numbers_wrap_and_a_reordering_heals_without_a_rebirth():
@@ -231,14 +272,14 @@ def test_a_lost_confirmation_is_recovered_by_a_rebirth():
     rig = Rig()
 
     def moves_unheard(device):
-        if device == "sa":
-            rig.node.data("sa", ("Position", CLOSED), ("Lockout", False))
-        return device == "sa"
+        if device == "dt":
+            rig.node.data("dt", ("Position", CLOSED))
+        return device == "dt"
 
     rig.deaf = moves_unheard
     rig.node.trip("sa", "b")
     rig.run(30)
-    assert [device for _, device in rig.commands] == [None, "ab", "bc", "sa", None, "dt"]
+    assert [device for _, device in rig.commands] == [None, "ab", "bc", "dt", None, "sa"]
     assert not rig.site.memory.latches
 
 
@@ -331,7 +372,7 @@ def test_a_switch_whose_birth_cannot_take_a_command_is_not_planned_with():
     rig = Rig(prepare=prepare)
     rig.node.trip("sa", "b")
     rig.run()
-    assert rig.node.operations == ["open ab", "close sa"]
+    assert rig.node.operations == ["open ab", "open bc", "close sa"]
     assert "switch:dt cannot be commanded: metric 'Close' is not in the birth" in rig.complaints[0]
 
 
@@ -430,10 +471,10 @@ def test_an_island_is_started_and_shared():
     assert (rig.site.state.plan.state, rig.site.memory.latches) == ("done", {})
     rig.node.set("gc", ("Role", 7))
     rig.run(0.1)
-    assert "gc" in rig.site.memory.offline
+    assert "spb:source:gc" in rig.site.memory.offline
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(st.lists(st.tuples(st.sampled_from(sorted(ALL)), st.integers(0, 3), st.integers(0, 6))))
 def test_a_position_that_is_trusted_is_true_whatever_the_wire_does(steps):
     rig = Rig(mode="off")

@@ -22,10 +22,12 @@ def load_site(config: Config) -> "tuple[Grid, SiteMap | None]":
     from gridmend.grid.islands import build_island_grid
     from gridmend.runtime.sparkplug.mapping import read_mapping
 
+    site_map = None
+    if config.sparkplug_file:
+        site_map = read_mapping(config.sparkplug_file, network, config.site)
+        network = site_map.network
     with naming(config.network):
-        grid = build_island_grid(network, config.v_min, config.v_max)
-    path = config.sparkplug_file
-    return grid, read_mapping(path, network, config.site) if path else None
+        return build_island_grid(network, config.v_min, config.v_max), site_map
 
 
 def run(args: argparse.Namespace) -> int:

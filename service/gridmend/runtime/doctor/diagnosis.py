@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from gridmend.control.state import Memory
 from gridmend.runtime.doctor.findings import Finding, Level, if_any
 from gridmend.runtime.doctor.survey import Survey
+from gridmend.runtime.sparkplug.mapping import Binding
 
 _CLOCK_WARNING_S = 1.0
 
@@ -123,12 +124,19 @@ def _native_devices(survey: Survey) -> Iterator[Finding]:
     )
 
 
+def _is_heard(binding: Binding, memory: Memory) -> bool:
+    report = memory.reports.get(binding.element.removeprefix("switch:"))
+    return binding.controller not in memory.offline and not (
+        report and report.position == "unknown"
+    )
+
+
 def _sparkplug_devices(survey: Survey, memory: Memory | None) -> Iterator[Finding]:
     """Nodes speak only of changes, and asking one for a birth would be a command."""
     alive = dict(survey.alive)
-    for address, bindings in survey.mapped.items() if memory else ():
-        if names := {binding.controller for binding in bindings if binding.controller}:
-            alive[address] = names.isdisjoint(memory.offline if memory else ())
+    for address, bindings in survey.mapped.items():
+        if memory and (devices := [binding for binding in bindings if binding.controller]):
+            alive[address] = any(_is_heard(binding, memory) for binding in devices)
     if count := sum(alive.values()):
         text = f"{count} of {len(survey.mapped)} Sparkplug nodes and devices are alive"
         yield Finding("devices", "ok", text)
@@ -136,7 +144,7 @@ def _sparkplug_devices(survey: Survey, memory: Memory | None) -> Iterator[Findin
         (str(address) for address, up in alive.items() if not up),
         "devices",
         "fail",
-        "Sparkplug nodes and devices that are dead or not born",
+        "Sparkplug nodes and devices that are dead, not born or unreadable",
         "check their names in the mapping, their link, and that they answer a rebirth request",
     )
     yield from if_any(

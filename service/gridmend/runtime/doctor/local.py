@@ -43,7 +43,7 @@ def check_model(config: Config, grid: Grid) -> Iterator[Finding]:
 
 
 def check_mapping(site_map: SiteMap) -> Iterator[Finding]:
-    text = f"{len(site_map.commanded)} devices on {len(site_map.subscriptions)} Sparkplug nodes"
+    text = f"devices: {len(site_map.commanded)}, Sparkplug nodes: {len(site_map.subscriptions)}"
     yield Finding("mapping", "ok", text)
     unguarded = (
         binding.element
@@ -77,6 +77,10 @@ def check_state(config: Config, grid: Grid) -> Iterator[Finding]:
         advice = "run this as the service's user, or choose another state_dir"
         yield Finding("state", "fail", f"{nearest} is not a folder that can be written", advice)
         return
+    journal = folder / FILE_NAME
+    if os.path.lexists(journal) and not os.access(journal, os.W_OK):
+        yield Finding("state", "fail", f"{journal} cannot be written", "give it to this user")
+        return
     try:
         memory = remembered(config)
         fit_to_network(grid, memory or Memory())
@@ -86,7 +90,6 @@ def check_state(config: Config, grid: Grid) -> Iterator[Finding]:
         return
     text = "has a journal that fits" if memory else "has no journal yet"
     yield Finding("state", "ok", f"{folder} {text}")
-    journal = folder / FILE_NAME
     room_mb = (shutil.disk_usage(nearest).free + (journal.stat().st_size if memory else 0)) / 1e6
     if room_mb < config.journal_mb:
         text = f"the disk has room for a journal of only {room_mb:,.0f} MB"

@@ -91,7 +91,7 @@ class Survey:
             if known.of_node == address:
                 self.alive[known] = False
         if verb == "NBIRTH":
-            self.alive = {a: up for a, up in self.alive.items() if a.of_node != address}
+            self.alive = {a: up for a, up in self.alive.items() if up or a.of_node != address}
         if address in self.mapped:
             self.alive[address] = not verb.endswith("DEATH")
         if message.sent_s and verb != "NDEATH":  # A will is written when its node connects.

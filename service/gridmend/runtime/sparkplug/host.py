@@ -69,19 +69,17 @@ class Host:
         async with asyncio.TaskGroup() as group:
 
             def send(topic: str, payload: bytes, qos: int) -> None:
-                if self._translator:  # Only STATE has QoS 1, and only it is retained.
-                    group.create_task(client.publish(topic, payload, qos=qos, retain=qos == 1))
+                # Only STATE has QoS 1, and only it is retained.
+                sending = client.publish(topic, payload, qos=qos, retain=qos == 1)
+                try:
+                    group.create_task(sending)
+                except RuntimeError:  # The connection has just broken.
+                    sending.close()
 
             self._translator, self._send = translator, send
             send(self._topic, _state(True, self._began_s), 1)
-            group.create_task(inbox.serve(client, self._take)).add_done_callback(self._close)
-            try:
-                await self._keep_time(translator)
-            finally:
-                self._close(None)
-
-    def _close(self, _: object) -> None:
-        self._translator = None
+            group.create_task(inbox.serve(client, self._take))
+            await self._keep_time(translator)
 
     async def _keep_time(self, translator: Translator) -> None:
         while True:

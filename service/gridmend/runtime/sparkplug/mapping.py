@@ -39,6 +39,7 @@ class Binding:
 class SiteMap:
     site: str
     file: SparkplugMapping
+    network: Network  # With the controllers that the mapping gives.
     bindings: tuple[Binding, ...]
     commanded: dict[str, Binding]  # By native command topic.
     native_topics: frozenset[str]
@@ -55,8 +56,11 @@ class SiteMap:
         return topic in self.native_topics
 
 
-def fault_name(element: str) -> str:
-    return f"spb:{element}"
+def native_name(name: str) -> str:
+    """The id of a mapped fault or controller."""
+    if len(native := f"spb:{name}") > 200:
+        raise InputError(f"{name!r} is too long a name")
+    return native
 
 
 def points(model: FileModel, but: str = "") -> Iterator[Point]:
@@ -101,23 +105,26 @@ def bind(file: SparkplugMapping, network: Network, site: str) -> SiteMap:
         entries = getattr(file, section)
         for element, at in _choose(section, entries, known, what).items():
             with naming(f"{section}[{at}], for {element}"):
-                bindings.append(_bind(file, entries[at], element, site, controllers))
+                bindings.append(_bind(file, entries[at], element, site))
                 _claim_metrics(bindings[-1], owners)
     if not bindings:
         raise InputError("it maps nothing: give switches, sources, faults or measurements")
 
     devices = {b.element: b for b in bindings if b.controller}
-    mapped = {b.controller: element for element, b in devices.items()}
-    for element, controller in controllers.items():
-        if controller in mapped and element not in devices:
-            raise InputError(
-                f"{element} is not mapped, but shares controller {controller!r} with "
-                f"{mapped[controller]}; map both, or give them a controller each"
-            )
     commanded = {b.topic.removesuffix("state") + "command": b for b in devices.values()}
-    statuses = (topics.CONTROLLER_STATUS.topic(site, str(name)) for name in mapped)
+    statuses = (topics.CONTROLLER_STATUS.topic(site, str(b.controller)) for b in devices.values())
     native = frozenset((*statuses, *(b.topic for b in bindings)))
-    return SiteMap(site, file, tuple(bindings), commanded, native)
+    taken_over = {
+        field: tuple(
+            part.model_copy(update={"controller": binding.controller})
+            if (binding := devices.get(f"{kind}:{part.id}"))
+            else part
+            for part in parts[kind]
+        )
+        for kind, field in (("switch", "switches"), ("source", "sources"))
+    }
+    network = network.model_copy(update=taken_over)
+    return SiteMap(site, file, network, tuple(bindings), commanded, native)
 
 
 def _choose(
@@ -146,9 +153,7 @@ def _choose(
     return matched | named
 
 
-def _bind(
-    file: SparkplugMapping, entry: AnyEntry, element: str, site: str, controllers: dict[str, str]
-) -> Binding:
+def _bind(file: SparkplugMapping, entry: AnyEntry, element: str, site: str) -> Binding:
     kind, name = split_element(element)
     entry = _fill(entry, name)
     address = Address(entry.group or file.group, entry.node, entry.device)
@@ -158,12 +163,13 @@ def _bind(
                 element, entry, address, topics.MEASUREMENT[kind].topic(site, name), None
             )
         case FaultEntry():
-            if len(fault_name(element)) > 200:
-                raise InputError("its id is too long to name a fault by")
-            topic = topics.FAULT.topic(site, fault_name(element))
+            topic = topics.FAULT.topic(site, native_name(element))
             return Binding(element, entry, address, topic, None)
     channel = topics.SWITCH_STATE if kind == "switch" else topics.SOURCE_STATE
-    return Binding(element, entry, address, channel.topic(site, name), controllers[element])
+    # A node's switches share a controller, so that they fall into doubt and leave it as one. One
+    # by one, the core would start to isolate a fault with whichever came back first.
+    controller = native_name(str(address.of_node) if kind == "switch" else element)
+    return Binding(element, entry, address, channel.topic(site, name), controller)
 
 
 def _fill(model: Any, name: str) -> Any:

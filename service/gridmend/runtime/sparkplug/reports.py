@@ -9,12 +9,12 @@ from typing import NamedTuple
 from gridmend.control.policy import CLOCK_ERROR_S
 from gridmend.runtime.sparkplug import fields
 from gridmend.runtime.sparkplug.fields import Fields
-from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, fault_name
+from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, native_name
 from gridmend.runtime.sparkplug.node import Endpoint, Node
 from gridmend.runtime.sparkplug.payload import Address
 from gridmend.runtime.wire import Publication, publication
 from gridmend_contracts import ControllerStatus, SourceCommand, SwitchCommand, topics
-from gridmend_contracts.sparkplug import FaultEntry
+from gridmend_contracts.sparkplug import FaultEntry, SourceEntry, SwitchEntry
 
 _TICK_S = 1e-5  # Between the times of two reports that a node gave the same time.
 
@@ -51,7 +51,7 @@ class Reporter:
         self._told: dict[Binding, Fields] = {}
         self._stamped = dict.fromkeys(site_map.bindings, at.unix_s)
         self._faults = {
-            binding: fault_name(binding.element) in active_faults
+            binding: native_name(binding.element) in active_faults
             for binding in site_map.bindings
             if isinstance(binding.entry, FaultEntry)
         }
@@ -59,9 +59,9 @@ class Reporter:
     def take_birth(self, bindings: Iterable[Binding]) -> Iterator[str]:
         """Has them reported even if nothing has changed. Gives what is wrong with the birth."""
         for binding in bindings:
-            self._told.pop(binding, None)
             self._writable.discard(binding)
             if endpoint := self._endpoint(binding):
+                self._told.pop(binding, None)
                 yield from fields.misfits(binding, endpoint)
                 if binding.controller and not fields.why_unwritable(binding, endpoint):
                     self._writable.add(binding)
@@ -83,8 +83,9 @@ class Reporter:
         return bool(state["tagged"] or state.get("hot_line") or not state["remote"])
 
     def take_offline(self, binding: Binding) -> list[Publication]:
-        name = str(binding.controller)
-        return [] if self._online.get(name) is False else [self._status(name, False)]
+        """Until the births that are under way end, so that the device is not blamed."""
+        name, awaited = str(binding.controller), binding.address in self._node(binding).awaited
+        return [self._status(name, False)] if awaited and self._online.get(name) else []
 
     def update(
         self, at: Instant, changed: Iterable[Binding], others: Iterable[Binding] = ()
@@ -95,14 +96,12 @@ class Reporter:
         """
         bindings = [*dict.fromkeys((*changed, *(b for b in others if b.controller)))]
         for binding in bindings:
-            endpoint = self._endpoint(binding)
-            state = fields.read(binding, endpoint, binding in self._writable) if endpoint else None
-            self._latest[binding] = state
+            self._latest[binding] = self._read(binding)
         names = dict.fromkeys(b.controller for b in bindings if b.controller)
         verdicts = {name: self._verdict(name) for name in names}
         turned = [n for n, v in verdicts.items() if v is not None and v != self._online.get(n)]
-        # An open switch in doubt has the core open others. So it is in doubt for the least time.
-        turned.sort(key=self._has_open_switch)
+        # A node's switches are lost before its sources, and come back after them.
+        turned.sort(key=lambda name: isinstance(self._members[name][0].entry, SourceEntry))
         lost = [self._status(name, False) for name in turned if not verdicts[name]]
         back = [name for name in reversed(turned) if verdicts[name]]
         again = [binding for name in back for binding in self._members[name]]
@@ -127,31 +126,40 @@ class Reporter:
     def _endpoint(self, binding: Binding) -> Endpoint | None:
         return self._node(binding).born.get(binding.address)
 
+    def _read(self, binding: Binding) -> Fields | None:
+        node = self._node(binding)
+        if endpoint := node.born.get(binding.address):
+            return fields.read(binding, endpoint, binding in self._writable)
+        if not node.born or binding.address in node.awaited:
+            return None
+        if not isinstance(binding.entry, SwitchEntry):
+            return None
+        # A dead device of a live node. Its tags stand as last seen, or else forbid.
+        last = self._told.get(binding) or fields.read(binding, Endpoint({}, {}), False) or {}
+        return last | {"position": "unknown"}
+
     def _verdict(self, controller: str) -> bool | None:
         """Whether it is online. None leaves it as it was, while a node's births are coming in."""
-        settled = True
-        for binding in self._members[controller]:
-            node = self._node(binding)
-            unusable = self._endpoint(binding) is None or self._latest.get(binding) is None
-            if node.has_gap or (unusable and binding.address not in node.awaited):
-                return False
-            settled &= not node.awaited
-        return settled or None
-
-    def _has_open_switch(self, controller: str) -> bool:
-        states = (self._latest.get(b) or self._told.get(b, {}) for b in self._members[controller])
-        return any(state.get("position") == "open" for state in states)
+        binding = self._members[controller][0]
+        node = self._node(binding)
+        if isinstance(binding.entry, SourceEntry):
+            lost = self._latest.get(binding) is None and binding.address not in node.awaited
+        else:
+            lost = not node.born and not node.awaited
+        if lost or node.has_gap:
+            return False
+        return None if node.awaited else True
 
     def _take_state(self, binding: Binding) -> bool:
         """Whether a switch or a source has something to report."""
         state, told = self._latest.get(binding), self._told.get(binding)
         endpoint = self._endpoint(binding)
-        if state is None or endpoint is None or state == told:
+        if state is None or state == told:
             return False
         if pending := self.pending.get(binding):
             # Travel that we asked for is no news, and would outdate the plan at each step.
             only_position = told is not None and state | {"position": told.get("position")} == told
-            if only_position and fields.is_moving(binding, endpoint):
+            if only_position and endpoint and fields.is_moving(binding, endpoint):
                 return False
             if state[pending.field] == pending.value:
                 del self.pending[binding]
