@@ -9,7 +9,9 @@ from pydantic import Field, Strict, model_validator
 
 from gridmend_contracts.elements import Element, Id, split_element
 from gridmend_contracts.files import FileModel, InputError, read_data, validate
+from gridmend_contracts.messages import Role
 from gridmend_contracts.network import Network
+from gridmend_contracts.parts import Source
 from gridmend_contracts.plan import Action
 
 _YEAR_S = 366 * 86400
@@ -81,6 +83,27 @@ class Stuck(_Timed):
     stuck: bool = True
 
 
+class Generator(_Timed):
+    """Something changes at a generator. What is not given stays as it is."""
+
+    type: Literal["generator"] = "generator"
+    source: Id
+    tagged: bool | None = None
+    remote: bool | None = Field(None, description="False puts it under local control")
+    stuck: bool | None = Field(None, description="It ignores commands, without saying so")
+    failed: bool | None = Field(None, description="It trips for good; false mends and refuels it")
+    role: Role | None = Field(None, description="Set by hand, with no set-points")
+
+    def changes(self) -> dict[str, object]:
+        return self.model_dump(exclude={"type", "at_s", "source"}, exclude_none=True)
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if not self.changes():
+            raise ValueError("give at least one of tagged, remote, stuck, failed and role")
+        return self
+
+
 class Controller(_Timed):
     """A controller goes offline, or comes back."""
 
@@ -115,7 +138,7 @@ class Clock(_Timed):
 
 
 Event = Annotated[
-    Fault | Repair | Supply | Operate | Flags | Stuck | Controller | Sensor | Clock,
+    Fault | Repair | Supply | Operate | Flags | Stuck | Generator | Controller | Sensor | Clock,
     Field(discriminator="type"),
 ]
 
@@ -125,9 +148,10 @@ class ProfilePoint(_Timed):
 
 
 class Profile(FileModel):
-    """A factor on nominal load: linear between points, and level before and after them."""
+    """A factor on load or generation: linear between points, and level before and after them."""
 
-    loads: tuple[Id, ...] = Field((), description="Every load unless given")
+    loads: tuple[Id, ...] = Field((), description="Every load, unless these or sources are given")
+    sources: tuple[Id, ...] = Field((), description="Generators whose available output it scales")
     points: tuple[ProfilePoint, ...] = Field(min_length=1)
 
     @model_validator(mode="after")
@@ -149,16 +173,21 @@ class Scenario(FileModel):
     version: Literal[1] = 1
     description: str = ""
     network: str = Field(min_length=1, description="A bundled name, or a path from this file")
+    overlay: str | None = Field(None, min_length=1, description="A path from this file")
     events: tuple[Event, ...] = Field((), description="Those at one time run in this order")
     profiles: tuple[Profile, ...] = Field((), description="Factors on the same load multiply")
     measurement_interval_s: Period = 5.0
     metered: bool = Field(True, description="If false, only the grid sources' voltage is measured")
     operating_time_s: Seconds = Field(0.1, description="From a command to the switch moving")
     trip_time_s: Seconds = Field(0.05, description="How long a fault is fed before a breaker trips")
+    overload_time_s: Seconds = Field(2.0, description="How long a reference bears an overload")
     reclose_s: tuple[Period, ...] = Field(
         (), max_length=4, description="How long a tripped breaker waits before each reclose"
     )
     duration_s: Period | None = Field(None, description="It runs until stopped unless given")
+    critical_loads: tuple[Id, ...] = Field(
+        (), description="The demo fails unless islands supply all of these at one time"
+    )
 
     @model_validator(mode="after")
     def _within_duration(self) -> Self:
@@ -172,11 +201,21 @@ def read_scenario(path: Path) -> Scenario:
     return validate(Scenario, read_data(path), str(path))
 
 
+def controller_of(source: Source) -> str | None:
+    """A generator has a controller if it is grid-forming, or has a rating and is not PV."""
+    rated = source.rating_kw is not None or source.rating_kva is not None
+    if source.kind == "generator" and (source.grid_forming or (rated and source.technology != "pv")):
+        return source.controller or source.id
+    return None
+
+
 def check_scenario(scenario: Scenario, network: Network, origin: str) -> None:
     """Raises `InputError` where the scenario names something that the network lacks."""
     known = {kind: set(ids) for kind, ids in network.ids().items()}
     known["grid source"] = {source.id for source in network.sources if source.kind == "grid"}
     known["controller"] = {switch.controller or switch.id for switch in network.switches}
+    known["controller"].update(filter(None, map(controller_of, network.sources)))
+    known["generator"] = known["source"] - known["grid source"]
     for place, kind, name in _references(scenario):
         if name not in known[kind]:
             raise InputError(f"{origin}: {place}: the network has no {kind} {name!r}")
@@ -191,9 +230,13 @@ def _references(scenario: Scenario) -> Iterator[tuple[str, str, str]]:
                 yield f"{place}.element", *split_element(event.element)
             case Supply():
                 yield f"{place}.source", "grid source", event.source
+            case Generator():
+                yield f"{place}.source", "generator", event.source
             case Controller() | Clock():
                 yield f"{place}.controller", "controller", event.controller
             case _:
                 yield f"{place}.switch", "switch", event.switch
     for index, profile in enumerate(scenario.profiles):
         yield from ((f"profiles[{index}].loads", "load", load) for load in profile.loads)
+        yield from ((f"profiles[{index}].sources", "generator", unit) for unit in profile.sources)
+    yield from (("critical_loads", "load", load) for load in scenario.critical_loads)

@@ -1,11 +1,16 @@
-"""What a switch and a controller remember."""
+"""What a switch, a generator and a controller remember."""
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from typing import Literal
 
-from gridmend_contracts import SwitchCommand, SwitchState
+from gridmend_contracts import SourceCommand, SourceState, SwitchCommand, SwitchState
 from gridmend_contracts.messages import Position
 from gridmend_contracts.scenario import Indicator
+from gridmend_sim.dispatch import Setting
+
+Command = SwitchCommand | SourceCommand
+Trip = Literal["fault", "overload", "failure"]
 
 _TICK = timedelta(microseconds=1)
 _JITTER = timedelta(milliseconds=10)
@@ -52,10 +57,45 @@ class Device:
 
 
 @dataclass
+class Panel:
+    """A generator's flags. Its role and set-points are the plant's."""
+
+    controller: str | None
+    """None for a generator that nothing commands, and that never reports."""
+    trip: Trip | None = None
+    tagged: bool = False
+    remote: bool = True
+    stuck: bool = False
+    command_id: str | None = None
+
+    def block(self) -> str | None:
+        """Why it refuses commands, if it does."""
+        if self.controller is None:
+            return "not controlled"
+        if self.tagged:
+            return "tagged"
+        return None if self.remote else "under local control"
+
+    def state(self, ts: datetime, setting: Setting) -> SourceState:
+        return SourceState(
+            ts=ts,
+            role=setting.role,
+            p_kw=setting.p_kw,
+            q_kvar=setting.q_kvar,
+            droop_kw=setting.droop_kw,
+            trip=self.trip,
+            tagged=self.tagged,
+            remote=self.remote,
+            command_id=self.command_id,
+        )
+
+
+@dataclass
 class Station:
     """A controller. It talks only while it is both alive and linked to the broker."""
 
     switches: list[str] = field(default_factory=list)
+    sources: list[str] = field(default_factory=list)
     alive: bool = True
     linked: bool = False
     offset_s: float = 0.0
@@ -75,7 +115,7 @@ class Station:
         self._stamped = ts
         return ts
 
-    def admit(self, command: SwitchCommand, wall: datetime) -> str | None:
+    def admit(self, command: Command, wall: datetime) -> str | None:
         """Takes note of a command, or says why the contract has it dropped."""
         if command.command_id in self.seen:
             return "seen before"

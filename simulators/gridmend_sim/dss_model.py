@@ -33,6 +33,7 @@ class DssModel:
     branch_parts: dict[str, tuple[str, ...]]
     """The OpenDSS elements that make up each branch."""
     grid_parts: dict[str, str]
+    """The voltage behind each grid source, and behind each generator that can form an island."""
 
 
 def bus_name(index: int) -> str:
@@ -47,7 +48,7 @@ def build_model(network: Network) -> DssModel:
     parts = {"Circuit.plant": "phases=1 basekv=1 bus1=unused"}
     grid_parts, branch_parts, two_ports = {}, {}, []
     for index, source in enumerate(network.sources):
-        if source.kind == "grid":
+        if source.kind == "grid" or source.grid_forming:
             grid_parts[source.id] = f"Vsource.g{index}"
             ohm = pair(complex(0, SOURCE_OHM))
             parts[grid_parts[source.id]] = (

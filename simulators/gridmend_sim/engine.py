@@ -21,6 +21,11 @@ class Engine:
         for terminal in (1, 2):
             move(terminal, 0)
 
+    def hold(self, part: str, v_pu: float) -> None:
+        """Sets the voltage of a Vsource."""
+        self.dss.Vsources.Name(part.removeprefix("Vsource."))
+        self.dss.Vsources.PU(v_pu)
+
     def forget(self) -> None:
         """Starting from the last state's voltages would make the result depend on history."""
         self.dss.YMatrix.SystemYChanged(True)

@@ -1,8 +1,12 @@
 """What an operation would do to the plant as it truly is."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Set
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from gridmend_contracts import Violation
+from gridmend_sim.dispatch import SLACK_KVA, Setting
 from gridmend_sim.limits import worsened
 from gridmend_sim.plant import Plant
 
@@ -10,44 +14,101 @@ from gridmend_sim.plant import Plant
 @dataclass(frozen=True)
 class Hazards:
     fed: tuple[str, ...] = ()
-    """Faults that a close energises."""
+    """Faults that a close or a start energises."""
     broken: tuple[str, ...] = ()
     """Faults whose current a load-break switch has to break."""
     loop: tuple[str, ...] = ()
-    """The branches of a new live loop, or of a path between two sources."""
+    """The branches of a new live loop, or of a path between two grid sources."""
     missing_phase: tuple[str, ...] = ()
-    """Buses that a close feeds without all their phases, the nearest first."""
+    """Buses that are newly fed without all their phases, the nearest first."""
     violations: tuple[Violation, ...] = ()
     """Limits that are newly exceeded, or exceeded by more."""
     energised: frozenset[str] = frozenset()
     """Buses that were dead."""
+    out_of_sync: tuple[str, ...] = ()
+    """The sources of an island and another live system, joined with no synchronism check."""
+    backfed: tuple[str, ...] = ()
+    """Lost grid sources that an island energises."""
+
+
+class Supplied(NamedTuple):
+    buses: Set[str]
+    loads: Set[str]
+
+
+def supplied(plant: Plant) -> Supplied:
+    """Loads are listed only where a step of them could matter."""
+    stepped = any(unit.step_kw for unit in plant.generators)
+    loads = set(filter(plant.is_served, plant.topology.loads if stepped else ()))
+    return Supplied(plant.tree.source_of.keys(), loads)
+
+
+def load_steps(plant: Plant, before: Supplied) -> list[Violation]:
+    """References whose islands have just picked up more than the sources that ran can take."""
+    found = []
+    for island in plant.islands():
+        helping = (u for u in island.followers if u.setting.droop_kw and u.source.bus in before.buses)
+        most_kw = sum(unit.source.step_kw or math.inf for unit in (island.reference, *helping))
+        if most_kw < math.inf:
+            name = island.reference.source.id
+            picked = (load for load in plant.loads_of(name) if load not in before.loads)
+            step_kw = sum(plant.drawn_kva(load).real for load in picked)
+            if step_kw > most_kw + SLACK_KVA:
+                at = (f"source:{name}",)
+                found.append(Violation(kind="load_step", elements=at, value=step_kw, limit=most_kw))
+    return found
+
+
+def joined_systems(plant: Plant, switch: str) -> tuple[str, ...]:
+    """The sources on the two sides of an open switch, where both are live and one is an island."""
+    tree = plant.tree
+    sides = {tree.source_of.get(bus) for bus in plant.topology.buses_beside(switch)}
+    live = sorted(filter(None, sides))
+    return tuple(live) if len(live) == 2 and not sides.isdisjoint(tree.references) else ()
 
 
 def foresee(plant: Plant, switch: str, close: bool) -> Hazards:
     """Leaves the plant as it was."""
+    part = plant.topology.switches[switch]
     if plant.is_closed(switch) == close:
         return Hazards()
+    if not any(map(plant.is_live, plant.topology.buses_beside(switch))):
+        return Hazards()
+
+    def move(done: bool) -> None:
+        plant.set_switch(switch, close == done)
+
     if close:
-        return _of_closing(plant, switch)
-    if plant.topology.switches[switch].kind != "load_break":
+        joined = () if part.sync_check else joined_systems(plant, switch)
+        return replace(_of_change(plant, move), out_of_sync=joined)
+    if feeds := plant.feeds():
+        broken = (feed.fault for feed in feeds if switch in feed.switches)
+        return Hazards(broken=tuple(broken) if part.kind == "load_break" else ())
+    if not plant.forming():
         return Hazards()
-    return Hazards(broken=tuple(feed.fault for feed in plant.feeds() if switch in feed.switches))
+    # An opening can part a reference from the sources that help it.
+    found = _of_change(plant, move).violations
+    at_sources = (v for v in found if any(name.startswith("source:") for name in v.elements))
+    return Hazards(violations=tuple(at_sources))
 
 
-def _of_closing(plant: Plant, switch: str) -> Hazards:
-    if not any(plant.is_live(bus) for bus in plant.topology.buses_beside(switch)):
-        return Hazards()
-    before, lacking_before = plant.tree, plant.absent_phases
-    fed_before = {feed.fault for feed in plant.feeds()}
-    plant.set_switch(switch, True)
+def foresee_setting(plant: Plant, source: str, setting: Setting) -> Hazards:
+    """Leaves the plant as it was."""
+    old = plant.units[source].setting
+    return _of_change(plant, lambda done: plant.set_source(source, setting if done else old))
+
+
+def _of_change(plant: Plant, make: Callable[[bool], None]) -> Hazards:
+    before, lacking_before, had = plant.tree, plant.absent_phases, supplied(plant)
+    fed_before, backfed_before = {feed.fault for feed in plant.feeds()}, plant.backfeeds()
+    make(True)
     fed = tuple(feed.fault for feed in plant.feeds() if feed.fault not in fed_before)
     energised = frozenset(plant.tree.source_of.keys() - before.source_of.keys())
     loop = plant.loops()[-1] if len(plant.tree.chords) > len(before.chords) else ()
     lacking = tuple(bus for bus in plant.absent_phases if bus not in lacking_before)
-    violations = [] if loop or lacking else plant.violations()
-    plant.set_switch(switch, False)
+    backfed = tuple(grid for grid in plant.backfeeds() if grid not in backfed_before)
+    violations = [] if loop or lacking else plant.violations() + load_steps(plant, had)
+    make(False)
     if violations:
         violations = worsened(violations, plant.violations())
-    return Hazards(
-        fed=fed, loop=loop, missing_phase=lacking, violations=tuple(violations), energised=energised
-    )
+    return Hazards(fed, (), loop, lacking, tuple(violations), energised, backfed=backfed)

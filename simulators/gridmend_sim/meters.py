@@ -1,13 +1,13 @@
 """What the meters read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridmend_contracts.elements import Kind
-from gridmend_contracts.scenario import Scenario
+from gridmend_contracts.scenario import Scenario, controller_of
 from gridmend_sim.plant import Plant
 from gridmend_sim.solution import ByPhase
 
@@ -22,13 +22,17 @@ class Reading(NamedTuple):
     """The switch whose controller sends it."""
 
 
-def load_factors(scenario: Scenario, plant: Plant, at_s: float) -> dict[str, float]:
-    factors: dict[str, float] = {}
+def follow_profiles(scenario: Scenario, plant: Plant, at_s: float) -> None:
+    loads: dict[str, float] = {}
+    sources: dict[str, float] = {}
     for profile in scenario.profiles:
         factor = profile.factor(at_s)
-        for load in profile.loads or plant.topology.loads:
-            factors[load] = factors.get(load, 1.0) * factor
-    return factors
+        for load in profile.loads if profile.loads or profile.sources else plant.topology.loads:
+            loads[load] = loads.get(load, 1.0) * factor
+        for source in profile.sources:
+            sources[source] = sources.get(source, 1.0) * factor
+    plant.set_load_factors(loads)
+    plant.set_source_factors(sources)
 
 
 def read_supply(plant: Plant, grid: str) -> Reading:
@@ -41,11 +45,11 @@ def read_supply(plant: Plant, grid: str) -> Reading:
     return Reading("source", grid, {"v_pu": tuple(v_pu * size for size in sizes)})
 
 
-def read_all(plant: Plant) -> Iterator[Reading]:
+def read_all(plant: Plant, soc: Mapping[str, float]) -> Iterator[Reading]:
     """Sources, feeder heads and loads. In a voltage collapse only the supply can be read."""
     solution = plant.solution
     if solution and solution.phases:
-        yield from _read_phases(plant, solution.phases)
+        yield from _read_phases(plant, solution.phases, soc)
         return
     for grid in plant.grids:
         supply = read_supply(plant, grid)
@@ -54,8 +58,8 @@ def read_all(plant: Plant) -> Iterator[Reading]:
     if solution is None:
         return
     for unit in plant.generators:
-        kva = unit.total_kva if plant.is_live(unit.bus) else 0j
-        yield Reading("source", unit.id, _power(kva) | _voltage(plant, unit.bus))
+        values = _power(solution.output_kva.get(unit.id, 0j)) | _voltage(plant, unit.bus)
+        yield Reading("source", unit.id, values | _reserves(plant, unit.id, soc))
     for switch, branch in _heads(plant):
         if flow := plant.flow(branch):
             values = _power(flow.from_kva) | {"i_a": round(flow.from_a, 3)}
@@ -65,7 +69,7 @@ def read_all(plant: Plant) -> Iterator[Reading]:
         yield Reading("load", load.id, _power(plant.drawn_kva(load.id)) | voltage)
 
 
-def _read_phases(plant: Plant, solved: ByPhase) -> Iterator[Reading]:
+def _read_phases(plant: Plant, solved: ByPhase, soc: Mapping[str, float]) -> Iterator[Reading]:
     """One value for each of an element's `phases`, in their order."""
     for grid in plant.grids:
         supply, phases = read_supply(plant, grid), plant.topology.sources[grid].phases
@@ -74,7 +78,7 @@ def _read_phases(plant: Plant, solved: ByPhase) -> Iterator[Reading]:
     for unit in plant.generators:
         power = _powers(-solved.drawn_kva[f"source:{unit.id}"], unit.phases)
         v_pu = _each(solved.v_pu[plant.bus_index[unit.bus]], unit.phases, 6)
-        yield Reading("source", unit.id, power | {"v_pu": v_pu})
+        yield Reading("source", unit.id, power | {"v_pu": v_pu} | _reserves(plant, unit.id, soc))
     for switch, branch in _heads(plant):
         at = plant.branch_index[branch]
         phases = plant.network.branches[at].phases
@@ -86,6 +90,14 @@ def _read_phases(plant: Plant, solved: ByPhase) -> Iterator[Reading]:
         power = _powers(solved.drawn_kva[f"load:{load.id}"], load.phases)
         at_meter = solved.v_pu[plant.bus_index[load.bus]] * plant.is_served(load.id)
         yield Reading("load", load.id, power | {"v_pu": _each(at_meter, load.phases, 6)})
+
+
+def _reserves(plant: Plant, source: str, soc: Mapping[str, float]) -> Values:
+    unit = plant.units[source]
+    values: Values = {"soc": round(soc[source], 6)} if source in soc else {}
+    if unit.source.technology == "pv" or controller_of(unit.source):
+        values["available_kw"] = round(unit.available_kw, 4)
+    return values
 
 
 def _heads(plant: Plant) -> Iterator[tuple[str, str]]:

@@ -2,7 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
+from gridmend_contracts import SwitchCommand
 from gridmend_contracts import scenario as events
+from gridmend_sim.devices import Command
+from gridmend_sim.dispatch import Setting
+from gridmend_sim.generators import SourceCause
 from gridmend_sim.hazards import Hazards
 from gridmend_sim.plant import Plant
 from gridmend_sim.protection import Cause
@@ -23,6 +27,10 @@ def describe_event(event: events.Event) -> str | None:
             changes = event.model_dump(exclude={"type", "at_s", "switch"}, exclude_none=True)
             listed = ", ".join(f"{name} {str(value).lower()}" for name, value in changes.items())
             return f"{event.switch}: {listed}"
+        case events.Generator():
+            changes = event.changes().items()
+            listed = ", ".join(f"{name} {str(value).lower()}" for name, value in changes)
+            return f"{event.source}: {listed}"
         case events.Stuck():
             return f"{event.switch} {'jams, unnoticed' if event.stuck else 'is freed'}"
         case events.Controller():
@@ -30,6 +38,12 @@ def describe_event(event: events.Event) -> str | None:
         case events.Clock():
             return f"controller {event.controller} is off by {event.offset_s:+.2f} s"
     return None
+
+
+def describe_command(name: str, command: Command) -> str:
+    if isinstance(command, SwitchCommand):
+        return f"{command.action} {name}"
+    return f"set {name} {command.role}"
 
 
 def describe_move(switch: str, close: bool, cause: Cause) -> tuple[str, str]:
@@ -46,6 +60,31 @@ def describe_move(switch: str, close: bool, cause: Cause) -> tuple[str, str]:
     }[cause]
 
 
+def describe_setting(
+    source: str, old: Setting, new: Setting, cause: SourceCause
+) -> tuple[str, str]:
+    """The kind of entry, and its text."""
+    if cause not in ("command", "hand"):
+        return {
+            "dropout": ("source", f"{source} loses voltage, and forgets its set-points"),
+            "fault": ("trip", f"source {source} trips on a fault"),
+            "overload": ("trip", f"source {source} trips on overload"),
+            "failure": ("trip", f"source {source} fails"),
+        }[cause]
+    text = {
+        "off": "stops",
+        "forming": "goes on forming" if old.role == "forming" else "starts an island",
+        "following": "stops forming, and follows" if old.role == "forming" else "follows",
+    }[new.role]
+    if new.p_kw or new.q_kvar:
+        text += f" at {new.p_kw or 0:,.0f} kW and {new.q_kvar or 0:,.0f} kvar"
+    if new.droop_kw:
+        text += f", with a droop of {new.droop_kw:,.0f} kW"
+    elif new.role == "following" and not new.has_set_points:
+        text += " with no set-points"
+    return "source", f"{source} {text}{', by hand' if cause == 'hand' else ''}"
+
+
 def describe_hazards(
     plant: Plant, hazards: Hazards, reported: Mapping[str, bool], hot_lines: Iterable[str]
 ) -> Iterator[str]:
@@ -54,6 +93,9 @@ def describe_hazards(
     yield from (f"breaks the current of the fault at {fault}" for fault in hazards.broken)
     if hazards.loop:
         yield f"makes a loop of {', '.join(hazards.loop)}"
+    if hazards.out_of_sync:
+        yield f"joins {' and '.join(hazards.out_of_sync)} with no synchronism check"
+    yield from (f"energises the lost supply {grid} from an island" for grid in hazards.backfed)
     if hazards.missing_phase:
         yield f"feeds bus {hazards.missing_phase[0]} without all its phases"
     if hazards.violations:

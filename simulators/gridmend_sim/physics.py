@@ -1,7 +1,7 @@
 """A balanced network's voltages and flows for a switching state, solved by OpenDSS."""
 
 import math
-from collections.abc import Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import astuple
 
 import numpy as np
@@ -35,13 +35,20 @@ class Physics:
         self._drawn_kva = [0j] * dss.Loads.Count()
 
     def solve(
-        self, branches: Set[str], grids: Set[str], drawn_kva: Sequence[complex]
+        self,
+        branches: Set[str],
+        grids: Set[str],
+        references: Mapping[str, float],
+        drawn_kva: Sequence[complex],
     ) -> Solution | None:
         """The flow with these branches and grid sources in service, or None if there is none.
 
-        `drawn_kva` has each load and then each generator. Leave dead branches out: OpenDSS cannot
-        solve an island with no path to ground.
+        `references` has the pu that each holds, and `drawn_kva` each load and then each generator.
+        Leave dead branches out: OpenDSS cannot solve an island with no path to ground.
         """
+        for source, v_pu in references.items():
+            self._engine.hold(self._model.grid_parts[source], v_pu)
+        grids = {*grids, *references}
         self._apply(branches, grids, drawn_kva)
         self._engine.forget()
         node_kv, converged = self._engine.solve()

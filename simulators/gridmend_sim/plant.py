@@ -1,12 +1,13 @@
 """The true state of the network, whatever the service believes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from gridmend_contracts import Network, Violation
 from gridmend_contracts.elements import split_element
 from gridmend_contracts.parts import AtBus
+from gridmend_sim.dispatch import Injections, Island, Setting, Unit, dispatch
 from gridmend_sim.limits import Limits
 from gridmend_sim.phased.conductors import Conductors
 from gridmend_sim.phased.physics import PhasedPhysics
@@ -28,7 +29,7 @@ class Flow:
 
 
 class Plant:
-    """Switches, supplies, faults and loads. Nothing is worked out until it is asked for.
+    """Switches, sources, faults and loads. Nothing is worked out until it is asked for.
 
     Voltages and flows are those of the load: a fault adds no current to them.
     """
@@ -44,6 +45,9 @@ class Plant:
         self._nominal_kva = {load.id: load.total_kva for load in network.loads}
         self.grids = tuple(source.id for source in network.sources if source.kind == "grid")
         self.generators = tuple(s for s in network.sources if s.kind == "generator")
+        # Of two references that are joined, the first of these holds the voltage.
+        able = (unit for unit in self.generators if unit.grid_forming)
+        self._ranked = sorted(able, key=lambda u: (-len(u.phases), -Unit(u).available_kw))
         self.reset()
 
     def reset(self) -> None:
@@ -52,6 +56,8 @@ class Plant:
         self._lost: set[str] = set()
         self._faults: list[str] = []
         self._factors: Mapping[str, float] = {}
+        self.units = {unit.id: Unit(unit) for unit in self.generators}
+        self._solved: tuple[object, Solution | None] = None, None
         self._forget(*_SWITCHING_STATE)
 
     def set_switch(self, switch: str, closed: bool) -> None:
@@ -62,6 +68,18 @@ class Plant:
     def set_supply(self, source: str, available: bool) -> None:
         (self._lost.discard if available else self._lost.add)(source)
         self._forget(*_SWITCHING_STATE)
+
+    def set_source(self, source: str, setting: Setting) -> None:
+        if setting != self.units[source].setting:
+            self.units[source] = replace(self.units[source], setting=setting)
+            self._forget(*_SWITCHING_STATE)
+
+    def set_source_factors(self, factors: Mapping[str, float]) -> None:
+        """Scales what generators have to give."""
+        for source, factor in factors.items():
+            if factor != self.units[source].factor:
+                self.units[source] = replace(self.units[source], factor=factor)
+                self._forget("solution")
 
     def set_fault(self, element: str, active: bool) -> None:
         self._faults = [fault for fault in self._faults if fault != element]
@@ -93,7 +111,7 @@ class Plant:
 
     @cached_property
     def tree(self) -> Tree:
-        return self.topology.trace(self._opened, self.supplies())
+        return self.topology.trace(self._opened, self.supplies(), self.forming())
 
     @cached_property
     def absent_phases(self) -> dict[str, frozenset[int]]:
@@ -103,6 +121,50 @@ class Plant:
     def supplies(self) -> list[str]:
         """The grid sources that have their upstream supply."""
         return [g for g in self.grids if g not in self._lost and f"source:{g}" not in self._faults]
+
+    def forming(self) -> list[str]:
+        return [unit.id for unit in self._ranked if self.units[unit.id].setting.role == "forming"]
+
+    def paralleled(self) -> list[str]:
+        """Forming generators that are joined to the grid or to a reference, and so follow it."""
+        return [source for source in self.forming() if source not in self.tree.references]
+
+    def backfeeds(self) -> dict[str, str]:
+        """Each lost grid source that an island energises, with that island's reference."""
+        tree, sources = self.tree, self.topology.sources
+        feeding = {grid: tree.source_of.get(sources[grid].bus, grid) for grid in self.grids}
+        return {grid: source for grid, source in feeding.items() if source in tree.references}
+
+    def running(self) -> dict[str, Unit]:
+        units = self.units.items()
+        return {name: u for name, u in units if u.setting.role != "off" and self.has_supply(u.source)}
+
+    def islands(self) -> list[Island]:
+        source_of, found = self.tree.source_of, []
+        for reference in self.tree.references:
+            others = (unit for name, unit in self.running().items() if name != reference)
+            followers = [unit for unit in others if source_of[unit.source.bus] == reference]
+            load_kva = sum(map(self.drawn_kva, self.loads_of(reference)), 0j)
+            found.append(Island(self.units[reference], followers, load_kva))
+        return found
+
+    def loads_of(self, source: str) -> list[str]:
+        """Those that have supply from a grid source or a reference."""
+        loads, source_of = self.network.loads, self.tree.source_of
+        return [x.id for x in loads if source_of.get(x.bus) == source and self.is_served(x.id)]
+
+    def outputs_kva(self) -> dict[str, complex]:
+        """Of the generators that run. Only an island needs a power flow for it."""
+        if not self.tree.references:
+            return {name: unit.steady_kva for name, unit in self.running().items()}
+        return self.solution.output_kva if self.solution else {}
+
+    def overloaded(self) -> list[str]:
+        """References that are past a rating, or in a voltage collapse."""
+        references = self.tree.references
+        if not references or (solution := self.solution) is None:
+            return list(references)
+        return [name for name in references if self.units[name].overload(solution.output_kva[name])]
 
     def is_live(self, bus: str) -> bool:
         return bus in self.tree.source_of
@@ -137,14 +199,23 @@ class Plant:
     @cached_property
     def solution(self) -> Solution | None:
         """None where the load is more than the network can carry at any voltage."""
+        # An operation is tried before it is made, so the same state often comes twice running.
+        state = self.open_switches, self.supplies(), self._factors, dict(self.units)
+        if state != self._solved[0]:
+            self._solved = state, dispatch(self._solve, self.running(), self.islands())
+        return self._solved[1]
+
+    def _solve(self, injections: Injections) -> Solution | None:
+        tree, grids = self.tree, self.supplies()
+        units = (self.units[reference] for reference in tree.references)
+        held = {unit.source.id: unit.setting.v_pu or unit.source.v_pu for unit in units}
         if self._phased:
             served = filter(self.is_served, self._nominal_kva)
-            factors = {f"load:{load}": self._factors.get(load, 1.0) for load in served}
-            factors |= {f"source:{u.id}": 1.0 for u in self.generators if self.has_supply(u)}
-            return self._phased.solve(self.tree, self.supplies(), factors, self.absent_phases)
+            factors = {load: self._factors.get(load, 1.0) for load in served}
+            return self._phased.solve(tree, grids, held, factors, injections, self.absent_phases)
         drawn = [self.drawn_kva(load) for load in self._nominal_kva]
-        drawn += [-unit.total_kva if self.is_live(unit.bus) else 0j for unit in self.generators]
-        return self._physics.solve(self.tree.branches, set(self.supplies()), drawn)
+        drawn += [-sum(injections.get(unit.id, ()), 0j) for unit in self.generators]
+        return self._physics.solve(tree.branches, set(grids), held, drawn)
 
     def voltage_pu(self, bus: str) -> float | None:
         """Of its lowest phase."""
@@ -167,7 +238,9 @@ class Plant:
             return [Violation(kind="missing_phase", elements=(bus,)) for bus in lacking]
         if self.solution is None:
             return [Violation(kind="no_solution", elements=())]
-        return self._limits.exceeded(self.solution, self.tree.source_of)
+        given_kva = self.solution.output_kva
+        overloads = (self.units[name].overload(given_kva[name]) for name in self.tree.references)
+        return [*self._limits.exceeded(self.solution, self.tree.source_of), *filter(None, overloads)]
 
     def standing_violations(self) -> list[Violation]:
         """Those that are left with every controlled switch open, and so no plan can mend."""

@@ -41,12 +41,13 @@ class Protection:
         return next((s for s in feed.switches if switches[s].kind != "load_break"), None)
 
     def passed(self, feed: Feed) -> set[str]:
-        """The switches with fault current: from the grid, and from the feeder's generators."""
+        """The switches with fault current: from its source, and from the generators near it."""
         plant, breaker = self._plant, self.breaker_of(feed)
         switches = set(feed.switches)
-        for generator in plant.generators:
-            above = plant.topology.switches_above(plant.tree, generator.bus)
-            if breaker in above:
+        island = breaker is None and feed.source in plant.tree.references
+        for unit in plant.running().values():
+            above = plant.topology.switches_above(plant.tree, unit.source.bus)
+            if breaker in above or (island and plant.tree.source_of[unit.source.bus] == feed.source):
                 switches.update(above)
         return switches
 

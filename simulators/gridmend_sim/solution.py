@@ -1,6 +1,6 @@
 """The voltages and flows of one solved state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,8 +31,11 @@ class Solution:
     i_a: NDArray[np.float64]
     """Of the phase that carries most."""
     grid_kva: dict[str, complex]
+    """From each source of voltage: the grids, and the references of islands."""
     phases: ByPhase | None = None
     """None on a balanced network."""
+    output_kva: dict[str, complex] = field(default_factory=dict)
+    """From each generator that runs."""
 
     @property
     def loss_kw(self) -> float:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from gridmend_contracts import ControllerStatus, FaultReport, Measurement, topics
 from gridmend_contracts.plan import Message
-from gridmend_sim.devices import Device, Station
+from gridmend_contracts.scenario import controller_of
+from gridmend_sim.devices import Device, Panel, Station
 from gridmend_sim.meters import Reading
 from gridmend_sim.plant import Plant
 
@@ -39,6 +40,10 @@ class Telemetry:
         for switch, device in self.devices.items():
             if device.controller:
                 self.stations.setdefault(device.controller, Station()).switches.append(switch)
+        self.panels = {unit.id: Panel(controller_of(unit)) for unit in plant.generators}
+        for source, panel in self.panels.items():
+            if panel.controller:
+                self.stations.setdefault(panel.controller, Station()).sources.append(source)
         self.faults: dict[str, bool] = {}
         self.serial = 0
         self._outbox: list[Publication] = []
@@ -55,6 +60,8 @@ class Telemetry:
         elif self.stations[controller].online:
             for switch in self.stations[controller].switches:
                 self.switch(switch)
+            for source in self.stations[controller].sources:
+                self.source(source)
             self.status(controller, True)
 
     def status(self, controller: str, online: bool) -> None:
@@ -68,6 +75,12 @@ class Telemetry:
             state = device.state(ts, self._plant.is_closed(switch))
             self._send(device.controller, topics.SWITCH_STATE, switch, state)
 
+    def source(self, source: str) -> None:
+        panel = self.panels[source]
+        if panel.controller and (ts := self._stamp(panel.controller)):
+            state = panel.state(ts, self._plant.units[source].setting)
+            self._send(panel.controller, topics.SOURCE_STATE, source, state)
+
     def fault(self, element: str, active: bool) -> None:
         self.faults[element] = active
         if ts := self._stamp(GATEWAY):
@@ -76,6 +89,8 @@ class Telemetry:
 
     def reading(self, reading: Reading) -> None:
         sender = self.devices[reading.switch].controller if reading.switch else GATEWAY
+        if reading.kind == "source" and reading.name in self.panels:
+            sender = self.panels[reading.name].controller or GATEWAY
         if sender is not None and (ts := self._stamp(sender)):
             body = Measurement(ts=ts, **reading.values)
             self._send(sender, topics.MEASUREMENT[reading.kind], reading.name, body)

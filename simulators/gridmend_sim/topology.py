@@ -20,7 +20,7 @@ class Feed:
 
 @dataclass(frozen=True)
 class Tree:
-    """How supply spreads from the grid sources in one switching state."""
+    """How supply spreads from the grid sources and the islands' references in one switching state."""
 
     source_of: dict[str, str]
     """For each live bus."""
@@ -29,7 +29,9 @@ class Tree:
     branches: frozenset[str]
     """Those that are closed and live."""
     chords: tuple[str, ...]
-    """Those that close a loop, or join two sources."""
+    """Those that close a loop, or join two grid sources."""
+    references: tuple[str, ...] = ()
+    """The generators that each hold an island."""
 
     def branches_above(self, bus: str) -> Iterator[str]:
         while bus in self.upstream:
@@ -54,7 +56,22 @@ class Topology:
             self._links[one].append((branch, self.branch_switch.get(branch), other))
             self._links[other].append((branch, self.branch_switch.get(branch), one))
 
-    def trace(self, opened: Set[str], sources: Iterable[str]) -> Tree:
+    def trace(self, opened: Set[str], grids: Iterable[str], forming: Iterable[str] = ()) -> Tree:
+        """Each forming generator in turn is a reference, unless supply has reached it by then."""
+        tree = self._spread(opened, grids)
+        for source in forming:
+            if self.sources[source].bus not in tree.source_of:
+                island = self._spread(opened, [source])
+                tree = Tree(
+                    tree.source_of | island.source_of,
+                    tree.upstream | island.upstream,
+                    tree.branches | island.branches,
+                    tree.chords + island.chords,
+                    (*tree.references, source),
+                )
+        return tree
+
+    def _spread(self, opened: Set[str], sources: Iterable[str]) -> Tree:
         source_of = {self.sources[source].bus: source for source in sources}
         upstream: dict[str, tuple[str, str]] = {}
         branches: set[str] = set()

@@ -5,12 +5,11 @@ import contextlib
 import socket
 import time
 from collections.abc import Callable
-from typing import NamedTuple
-from urllib.parse import urlsplit
+from functools import partial
 
 import aiomqtt
 
-from gridmend_contracts import ControllerStatus, InputError, topics
+from gridmend_contracts import ControllerStatus, topics
 from gridmend_sim.field import Field
 from gridmend_sim.telemetry import GATEWAY, Publication
 from gridmend_sim.timeline import Entry
@@ -23,25 +22,13 @@ FAREWELL_S = 2.0
 
 _OFFLINE = ControllerStatus(online=False).model_dump_json()
 
-
-class Address(NamedTuple):
-    host: str
-    port: int
+Connect = Callable[..., aiomqtt.Client]
+"""Makes a new client for the broker, and takes its `will`."""
 
 
-def parse_broker(url: str) -> Address:
-    with contextlib.suppress(ValueError):
-        parts = urlsplit(url)
-        plain = parts.scheme == "mqtt" and parts.path in ("", "/") and "@" not in parts.netloc
-        if plain and parts.hostname and parts.port != 0:
-            return Address(parts.hostname, parts.port or 1883)
-    # The URL is not repeated: it may hold a password.
-    raise InputError("--broker: expected mqtt://HOST:PORT; the simulator has no TLS or login")
-
-
-def new_client(address: Address, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
+def plain_connector(host: str, port: int) -> Connect:
     no_delay = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return aiomqtt.Client(*address, will=will, keepalive=KEEP_ALIVE_S, socket_options=[no_delay])
+    return partial(aiomqtt.Client, host, port, keepalive=KEEP_ALIVE_S, socket_options=[no_delay])
 
 
 class Wire:
@@ -51,11 +38,11 @@ class Wire:
         self,
         field: Field,
         site: str,
-        address: Address,
+        connect: Connect,
         show: Callable[[Entry], None],
         speed: float = 1.0,
     ) -> None:
-        self._field, self._site, self._address = field, site, address
+        self._field, self._site, self._connect = field, site, connect
         self._show, self._speed = show, speed
         names = list(field.stations)
         self._members = {name: [name] for name in names[:MOST_CONNECTIONS]}
@@ -117,7 +104,7 @@ class Wire:
         while not (task and task.cancelling()):
             try:
                 # A new client each time: an old one would resend what it failed to publish.
-                async with new_client(self._address, will) as client:
+                async with self._connect(will=will) as client:
                     await self._converse(name, client)
             except* aiomqtt.MqttError as errors:
                 if name == GATEWAY and not self._complained:
@@ -129,10 +116,12 @@ class Wire:
 
     async def _converse(self, name: str, client: aiomqtt.Client) -> None:
         field, members = self._field, self._members[name]
-        switches = [switch for member in members for switch in field.stations[member].switches]
-        if switches:
-            wanted = [(topics.SWITCH_COMMAND.topic(self._site, switch), 1) for switch in switches]
-            await client.subscribe(wanted)
+        wanted = []
+        for station in (field.stations[member] for member in members):
+            wanted += [topics.SWITCH_COMMAND.topic(self._site, each) for each in station.switches]
+            wanted += [topics.SOURCE_COMMAND.topic(self._site, each) for each in station.sources]
+        if wanted:
+            await client.subscribe([(topic, 1) for topic in wanted])
         if name == GATEWAY and self._complained:
             self._complained = False
             field.note("broker", "connected")
@@ -158,11 +147,13 @@ class Wire:
                 field.disconnect(member)
 
     async def _listen(self, client: aiomqtt.Client) -> None:
+        field = self._field
+        takers = {topics.SWITCH_COMMAND: field.command, topics.SOURCE_COMMAND: field.command_source}
         async for message in client.messages:
             parsed = topics.parse_topic(self._site, message.topic.value)
-            if parsed and parsed[0] is topics.SWITCH_COMMAND:
+            if parsed and parsed[0] in takers:
                 self.sync()
-                self._field.command(parsed[1], message.payload, message.retain)
+                takers[parsed[0]](parsed[1], message.payload, message.retain)
                 self._changed.set()
 
     async def _publish(self, client: aiomqtt.Client, queue: asyncio.Queue[Publication]) -> None:

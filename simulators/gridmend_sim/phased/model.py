@@ -26,6 +26,8 @@ class Leg:
     """One OpenDSS load, between two conductors of a bus. Conductor 0 is ground."""
 
     element: str
+    place: int
+    """Among its element's legs."""
     bus: int
     conductors: tuple[int, int]
     nominal_kva: complex
@@ -49,7 +51,7 @@ def build_model(network: Network) -> PhasedModel:
     groups: dict[str, Parts] = defaultdict(dict)
     siemens = np.zeros((len(network.branches), 6, 6), np.complex128)
     for at, source in enumerate(network.sources):
-        if source.kind == "grid":
+        if source.kind == "grid" or source.grid_forming:
             kv = buses[source.bus].base_kv
             made = elements.grid_parts(f"g{at}", source, name[source.bus], kv)
             groups[f"source:{source.id}"] = made
@@ -80,10 +82,10 @@ def build_model(network: Network) -> PhasedModel:
     demands |= {f"source:{s.id}": s for s in network.sources if s.kind == "generator"}
     for element, part in demands.items():
         response = part.response if isinstance(part, Load) else None
-        for leg, kva, rated_pu in _demand_legs(part, buses[part.bus]):
+        for at, (leg, kva, rated_pu) in enumerate(_demand_legs(part, buses[part.bus])):
             fields = elements.load_fields(name[part.bus], leg, rated_pu, response)
             parts[f"Load.l{len(legs)}"] = fields
-            legs.append(Leg(element, index[part.bus], leg, kva))
+            legs.append(Leg(element, at, index[part.bus], leg, kva))
     commands = (
         f"Set defaultbasefrequency={elements.HERTZ}",
         *(f"New {part} {fields}" for part, fields in parts.items()),
@@ -101,15 +103,15 @@ def _powers(part: AtBus) -> list[tuple[tuple[int, int], complex]]:
 
 
 def _demand_legs(part: Load | Source, bus: Bus) -> Iterator[tuple[tuple[int, int], complex, float]]:
-    """Each leg's conductors, the power that it draws, and the voltage at which it does."""
+    """Each leg's conductors, its nominal power, and the voltage for that power."""
     legs = _powers(part)
-    sign, rated_kv = (1, part.rated_kv) if isinstance(part, Load) else (-1, None)
+    rated_kv = part.rated_kv if isinstance(part, Load) else None
     # OpenDSS never settles the floating neutral of an even wye. A delta is the same load.
     even = part.connection == "wye" and len(legs) == 3 and len({kva for _, kva in legs}) == 1
     for (one, other), kva in legs:
         nominal_pu = math.sqrt(3) if other else 1.0
         rated_pu = rated_kv * math.sqrt(3) / bus.base_kv if rated_kv else nominal_pu
         if even and not bus.grounded:
-            yield (one, one % 3 + 1), sign * kva, rated_pu * math.sqrt(3)
+            yield (one, one % 3 + 1), kva, rated_pu * math.sqrt(3)
         else:
-            yield (one, other), sign * kva, rated_pu
+            yield (one, other), kva, rated_pu

@@ -1,7 +1,7 @@
 """Each phase's voltages and flows for a switching state, solved by OpenDSS."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,24 +39,43 @@ class PhasedPhysics:
         )
         place = {name: at for at, name in enumerate(circuit.AllElementNames())}
         self._leg_places = [place[f"Load.l{at}"] for at in range(len(model.legs))]
-        self._grids = {s.id: (s.phases, index[s.bus]) for s in network.sources if s.kind == "grid"}
+        self._sources = {s.id: (s.phases, index[s.bus]) for s in network.sources}
+        self._grids = [source.id for source in network.sources if source.kind == "grid"]
         self._in_service = set(model.groups)
         self._leg_kva = [0j] * len(model.legs)
 
     def solve(
-        self, tree: Tree, grids: Iterable[str], factors: Mapping[str, float], lacking: Iterable[str]
+        self,
+        tree: Tree,
+        grids: Iterable[str],
+        references: Mapping[str, float],
+        factors: Mapping[str, float],
+        injections: Mapping[str, Sequence[complex]],
+        lacking: Iterable[str],
     ) -> Solution | None:
         """The flow, or None if there is none.
 
-        `factors` scales each `load:ID` and generator `source:ID`; those not named draw nothing.
-        `lacking` are the live buses that are short of a phase.
+        `references` has the pu that each holds. `factors` scales loads, and `injections` has the
+        kVA on generators' legs; those not named draw nothing. `lacking` are the live buses that
+        are short of a phase.
         """
-        grids = list(grids)
+        for source, v_pu in references.items():
+            for part in self._model.groups[f"source:{source}"]:
+                self._engine.hold(part, v_pu)
+        grids = [*grids, *references]
+        scale = {f"load:{load}": factor for load, factor in factors.items()}
+        given = {f"source:{source}": legs for source, legs in injections.items()}
+        leg_kva = [
+            -given[leg.element][leg.place]
+            if leg.element in given
+            else leg.nominal_kva * scale.get(leg.element, 0)
+            for leg in self._model.legs
+        ]
         wanted = {f"branch:{branch}" for branch in tree.branches}
         wanted.update(f"bus:{bus}" for bus in tree.source_of)
         wanted.update(f"source:{grid}" for grid in grids)
         wanted.update(f"leak:{bus}" for bus in lacking)
-        self._apply(wanted & self._model.groups.keys(), factors)
+        self._apply(wanted & self._model.groups.keys(), leg_kva)
         bus_kv = self._settle(np.array([[bus in tree.source_of] for bus in self._buses]))
         if bus_kv is None:
             return None
@@ -64,7 +83,8 @@ class PhasedPhysics:
         end_kv = bus_kv[self._ends] * in_service.reshape(-1, 1, 1)
         amperes = 1e3 * (self._model.siemens @ end_kv.reshape(-1, 6, 1)).reshape(-1, 2, 3)
         drawn_kva = self._drawn_kva(bus_kv)
-        for grid, (_, bus) in self._grids.items():
+        for grid in (*self._grids, *references):
+            _, bus = self._sources[grid]
             drawn_kva[f"source:{grid}"] = bus_kv[bus] * self._grid_a(grid).conj() * (grid in grids)
         phases = ByPhase(
             v_pu=self._judged_pu(bus_kv),
@@ -81,11 +101,10 @@ class PhasedPhysics:
             phases=phases,
         )
 
-    def _apply(self, in_service: set[str], factors: Mapping[str, float]) -> None:
+    def _apply(self, in_service: set[str], leg_kva: list[complex]) -> None:
         for group in in_service ^ self._in_service:
             for part in self._model.groups[group]:
                 self._engine.switch(part, group in in_service)
-        leg_kva = [leg.nominal_kva * factors.get(leg.element, 0) for leg in self._model.legs]
         # An edit also renews the load's share of the matrix, on which a floating neutral rests.
         edits = [
             f"Edit Load.l{at} kw={new.real!r} kvar={new.imag!r}"
@@ -134,7 +153,7 @@ class PhasedPhysics:
         """Into the source, at the scaled voltage."""
         dss, amperes = self._engine.dss, np.zeros(3, np.complex128)
         parts = self._model.groups[f"source:{grid}"]
-        for phase, part in zip(self._grids[grid][0], parts, strict=False):
+        for phase, part in zip(self._sources[grid][0], parts, strict=False):
             dss.Circuit.SetActiveElement(part)
             amperes[phase - 1] = complex(*dss.CktElement.Currents()[:2])
         return amperes

@@ -18,6 +18,7 @@ def check_names(scenario: events.Scenario, network: Network, origin: str) -> Non
     played = tuple(without_alias(event, network) for event in scenario.events)
     events.check_scenario(scenario.model_copy(update={"events": played}), network, origin)
     controllers = {s.controller or s.id for s in network.switches if s.controlled}
+    controllers.update(filter(None, map(events.controller_of, network.sources)))
     for at, event in enumerate(played):
         named = event.controller if isinstance(event, events.Controller | events.Clock) else None
         if named and named not in controllers:

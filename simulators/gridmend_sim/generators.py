@@ -1,0 +1,156 @@
+"""Generators in time: their controllers, their protection and their energy."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Literal
+
+from gridmend_contracts import SourceCommand
+from gridmend_contracts.scenario import Generator, Scenario
+from gridmend_sim.agenda import Agenda
+from gridmend_sim.devices import Trip
+from gridmend_sim.dispatch import Setting
+from gridmend_sim.hazards import load_steps, supplied
+from gridmend_sim.plant import Plant
+from gridmend_sim.protection import Protection
+from gridmend_sim.telemetry import Telemetry
+
+SourceCause = Literal["command", "hand", "dropout"] | Trip
+_EMPTY_KWH = 1e-9
+
+
+def setting_of(command: SourceCommand) -> Setting:
+    return Setting(command.role, command.p_kw, command.q_kvar, command.droop_kw, command.v_pu)
+
+
+class Generators:
+    """`change` gives a generator a new setting, reports that, and leads back to `review`."""
+
+    def __init__(
+        self,
+        plant: Plant,
+        telemetry: Telemetry,
+        protection: Protection,
+        agenda: Agenda,
+        scenario: Scenario,
+        change: Callable[[str, Setting, SourceCause], None],
+    ) -> None:
+        self._plant, self._telemetry, self._protection = plant, telemetry, protection
+        self._agenda, self._scenario, self._change = agenda, scenario, change
+        self._panels = telemetry.panels
+        self._left_kwh = {u.id: u.energy_kwh for u in plant.generators if u.energy_kwh is not None}
+        self._fuel_kwh = {u.id: 0.0 for u in plant.generators if u.technology == "fuel"}
+        self._output_kw: dict[str, float] = {}
+        self._counted_s = 0.0
+        self._before = supplied(plant)
+        self._due_s: dict[tuple[str, Trip], float] = {}
+        self._parallel_since_s: dict[str, float] = {}
+        self._longest_parallel_s = 0.0
+
+    @property
+    def busy(self) -> bool:
+        """One is about to trip."""
+        return bool(self._due_s)
+
+    def fuel_kwh(self) -> dict[str, float]:
+        """What each source that burns fuel has given since the start."""
+        self._count()
+        return dict(self._fuel_kwh)
+
+    def soc(self) -> dict[str, float]:
+        self._count()
+        sources = self._plant.topology.sources
+        full = {s: sources[s].capacity_kwh or sources[s].energy_kwh for s in self._left_kwh}
+        return {s: self._left_kwh[s] / kwh if kwh else 0.0 for s, kwh in full.items()}
+
+    def longest_parallel_s(self) -> float:
+        """The longest that a reference has stayed joined to the grid or to another."""
+        running = (self._agenda.now_s - since_s for since_s in self._parallel_since_s.values())
+        return max(self._longest_parallel_s, max(running, default=0))
+
+    def refusal(self, source: str, setting: Setting) -> str | None:
+        """Why it cannot take this setting, if it cannot."""
+        unit = self._plant.units[source]
+        if self._panels[source].trip == "failure" and setting.role != "off":
+            return "it has failed"
+        if setting.role != "forming" or unit.setting.role == "forming":
+            return None
+        if not unit.source.grid_forming:
+            return "it is not grid-forming"
+        return "its bus is live" if self._plant.is_live(unit.source.bus) else None
+
+    def play(self, event: Generator) -> str | None:
+        """Returns why a role was refused, if it was."""
+        source, panel = event.source, self._panels[event.source]
+        vars(panel).update(event.model_dump(include={"tagged", "remote", "stuck"}, exclude_none=True))
+        if event.failed:
+            self._change(source, Setting("off"), "failure")
+        elif event.failed is False and panel.trip == "failure":
+            panel.trip = None
+            if source in self._left_kwh and self._left_kwh[source] <= _EMPTY_KWH:
+                self._left_kwh[source] = self._plant.topology.sources[source].energy_kwh or 0.0
+        refusal = self.refusal(source, Setting(event.role)) if event.role else None
+        if event.role and not refusal:
+            self._change(source, Setting(event.role), "hand")
+        elif event.stuck is None or len(event.changes()) > 1:
+            self._telemetry.source(source)
+        return refusal
+
+    def review(self) -> None:
+        """Answers a change in the plant."""
+        plant = self._plant
+        if not plant.generators:
+            return
+        self._count()
+        before, self._before = self._before, supplied(plant)
+        for step in load_steps(plant, before):
+            source = step.elements[0].removeprefix("source:")
+            self._agenda.after(self._scenario.trip_time_s, partial(self._stall, source))
+        self._output_kw = {source: kva.real for source, kva in plant.outputs_kva().items()}
+        self._longest_parallel_s = self.longest_parallel_s()
+        since_s = self._parallel_since_s
+        self._parallel_since_s = {s: since_s.get(s, self._agenda.now_s) for s in plant.paralleled()}
+        self._time_trips()
+        for source, unit in plant.units.items():
+            dropped = unit.source.bus in before.buses and not plant.is_live(unit.source.bus)
+            if dropped and unit.setting.role == "following" and unit.setting != Setting():
+                self._change(source, Setting(), "dropout")
+
+    def _count(self) -> None:
+        hours, self._counted_s = (self._agenda.now_s - self._counted_s) / 3600, self._agenda.now_s
+        for source, kw in self._output_kw.items():
+            if source in self._fuel_kwh:
+                self._fuel_kwh[source] += max(kw, 0) * hours
+            if source in self._left_kwh:
+                unit = self._plant.topology.sources[source]
+                full_kwh = max(unit.capacity_kwh or 0, unit.energy_kwh or 0)
+                kwh = (kw if unit.technology == "storage" else max(kw, 0)) * hours
+                self._left_kwh[source] = min(max(self._left_kwh[source] - kwh, 0), full_kwh)
+
+    def _time_trips(self) -> None:
+        """A cause that goes away before its time is forgotten."""
+        plant, scenario, now_s = self._plant, self._scenario, self._agenda.now_s
+        delays_s: dict[tuple[str, Trip], float] = {}
+        for feed in plant.feeds():
+            if feed.source in plant.tree.references and not self._protection.breaker_of(feed):
+                delays_s[feed.source, "fault"] = scenario.trip_time_s
+        # The system behind a lost supply is more than any island can carry.
+        for source in (*plant.overloaded(), *plant.backfeeds().values()):
+            delays_s[source, "overload"] = scenario.overload_time_s
+        due_s = {key: self._due_s.get(key, now_s + delay_s) for key, delay_s in delays_s.items()}
+        for source, left_kwh in self._left_kwh.items():
+            kw = self._output_kw.get(source, 0)
+            # Each measurement brings a review, so a later end can wait for its timer.
+            if kw > 0 and (lasts_s := 3600 * left_kwh / kw) <= scenario.measurement_interval_s:
+                due_s[source, "failure"] = now_s + lasts_s
+        for key, at_s in due_s.items():
+            if self._due_s.get(key) != at_s:
+                self._agenda.at(at_s, partial(self._trip, *key, at_s))
+        self._due_s = due_s
+
+    def _trip(self, source: str, trip: Trip, at_s: float) -> None:
+        if self._due_s.get((source, trip)) == at_s:
+            self._change(source, Setting("off"), trip)
+
+    def _stall(self, source: str) -> None:
+        if source in self._plant.tree.references:
+            self._change(source, Setting("off"), "overload")
