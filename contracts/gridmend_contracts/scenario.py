@@ -204,7 +204,9 @@ def read_scenario(path: Path) -> Scenario:
 def controller_of(source: Source) -> str | None:
     """A generator has a controller if it is grid-forming, or has a rating and is not PV."""
     rated = source.rating_kw is not None or source.rating_kva is not None
-    if source.kind == "generator" and (source.grid_forming or (rated and source.technology != "pv")):
+    if source.kind == "generator" and (
+        source.grid_forming or (rated and source.technology != "pv")
+    ):
         return source.controller or source.id
     return None
 

@@ -16,7 +16,13 @@ from gridmend_sim.devices import Device, Panel
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.generators import Generators, SourceCause, setting_of
 from gridmend_sim.hazards import Hazards, foresee, foresee_setting, joined_systems
-from gridmend_sim.narration import describe_command, describe_event, describe_hazards, describe_move, describe_setting
+from gridmend_sim.narration import (
+    describe_command,
+    describe_event,
+    describe_hazards,
+    describe_move,
+    describe_setting,
+)
 from gridmend_sim.plant import Plant
 from gridmend_sim.protection import Cause, Protection
 from gridmend_sim.scenarios.names import without_alias

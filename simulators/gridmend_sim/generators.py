@@ -81,7 +81,9 @@ class Generators:
     def play(self, event: Generator) -> str | None:
         """Returns why a role was refused, if it was."""
         source, panel = event.source, self._panels[event.source]
-        vars(panel).update(event.model_dump(include={"tagged", "remote", "stuck"}, exclude_none=True))
+        vars(panel).update(
+            event.model_dump(include={"tagged", "remote", "stuck"}, exclude_none=True)
+        )
         if event.failed:
             self._change(source, Setting("off"), "failure")
         elif event.failed is False and panel.trip == "failure":

@@ -47,7 +47,9 @@ def load_steps(plant: Plant, before: Supplied) -> list[Violation]:
     """References whose islands have just picked up more than the sources that ran can take."""
     found = []
     for island in plant.islands():
-        helping = (u for u in island.followers if u.setting.droop_kw and u.source.bus in before.buses)
+        helping = (
+            u for u in island.followers if u.setting.droop_kw and u.source.bus in before.buses
+        )
         most_kw = sum(unit.source.step_kw or math.inf for unit in (island.reference, *helping))
         if most_kw < math.inf:
             name = island.reference.source.id

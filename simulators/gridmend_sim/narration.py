@@ -82,7 +82,11 @@ def describe_setting(
         text += f", with a droop of {new.droop_kw:,.0f} kW"
     elif new.role == "following" and not new.has_set_points:
         text += " with no set-points"
-    return "source", f"{source} {text}{', by hand' if cause == 'hand' else ''}"
+    trimmed = new.role == old.role and new.droop_kw and old.droop_kw
+    return (
+        "set-point" if trimmed else "source",
+        f"{source} {text}{', by hand' if cause == 'hand' else ''}",
+    )
 
 
 def describe_hazards(

@@ -1,6 +1,7 @@
 """The true state of the network, whatever the service believes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -59,6 +60,16 @@ class Plant:
         self.units = {unit.id: Unit(unit) for unit in self.generators}
         self._solved: tuple[object, Solution | None] = None, None
         self._forget(*_SWITCHING_STATE)
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """Afterwards switches, generators and loads are as they were."""
+        was = set(self._opened), dict(self.units), self._factors
+        try:
+            yield
+        finally:
+            self._opened, self.units, self._factors = was
+            self._forget(*_SWITCHING_STATE)
 
     def set_switch(self, switch: str, closed: bool) -> None:
         if closed != self.is_closed(switch):
@@ -137,7 +148,9 @@ class Plant:
 
     def running(self) -> dict[str, Unit]:
         units = self.units.items()
-        return {name: u for name, u in units if u.setting.role != "off" and self.has_supply(u.source)}
+        return {
+            name: u for name, u in units if u.setting.role != "off" and self.has_supply(u.source)
+        }
 
     def islands(self) -> list[Island]:
         source_of, found = self.tree.source_of, []
@@ -182,6 +195,12 @@ class Plant:
         """Nominal load with supply. Net generation does not count."""
         loads = self._nominal_kva.items()
         return sum((kva.real for load, kva in loads if kva.real > 0 and self.is_served(load)), 0.0)
+
+    def worth(self) -> float:
+        """The load with supply, by the network's priorities and objective."""
+        by_count = self.network.objective == "weighted_count"
+        served = (x for x in self.network.loads if x.total_kva.real > 0 and self.is_served(x.id))
+        return sum((x.priority * (1 if by_count else x.total_kva.real) for x in served), 0.0)
 
     def drawn_kva(self, load: str) -> complex:
         """At its rated voltage."""
@@ -240,17 +259,29 @@ class Plant:
             return [Violation(kind="no_solution", elements=())]
         given_kva = self.solution.output_kva
         overloads = (self.units[name].overload(given_kva[name]) for name in self.tree.references)
-        return [*self._limits.exceeded(self.solution, self.tree.source_of), *filter(None, overloads)]
+        return [
+            *self._limits.exceeded(self.solution, self.tree.source_of),
+            *filter(None, overloads),
+        ]
+
+    def abnormal(self) -> list[str]:
+        """How switches and generators differ from normal operation."""
+        switches = (s for s in self.network.switches if s.closed != self.is_closed(s.id))
+        found = [f"switch {s.id} {'open' if s.closed else 'closed'}" for s in switches]
+        for source, unit in self.units.items():
+            if unit.setting.role != "following":
+                found.append(f"source {source} {unit.setting.role}")
+            elif unit.setting.has_set_points:
+                found.append(f"source {source} held at set-points")
+        return found
 
     def standing_violations(self) -> list[Violation]:
         """Those that are left with every controlled switch open, and so no plan can mend."""
-        closed = [s.id for s in self.network.switches if s.controlled and self.is_closed(s.id)]
-        for switch in closed:
-            self.set_switch(switch, False)
-        found = self.violations()
-        for switch in closed:
-            self.set_switch(switch, True)
-        return found
+        with self.restored():
+            for switch in self.network.switches:
+                if switch.controlled:
+                    self.set_switch(switch.id, False)
+            return self.violations()
 
     @cached_property
     def _physics(self) -> Physics:

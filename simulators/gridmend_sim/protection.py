@@ -47,7 +47,9 @@ class Protection:
         island = breaker is None and feed.source in plant.tree.references
         for unit in plant.running().values():
             above = plant.topology.switches_above(plant.tree, unit.source.bus)
-            if breaker in above or (island and plant.tree.source_of[unit.source.bus] == feed.source):
+            if breaker in above or (
+                island and plant.tree.source_of[unit.source.bus] == feed.source
+            ):
                 switches.update(above)
         return switches
 

@@ -20,7 +20,7 @@ class Feed:
 
 @dataclass(frozen=True)
 class Tree:
-    """How supply spreads from the grid sources and the islands' references in one switching state."""
+    """How supply spreads from the grids and the islands' references in one switching state."""
 
     source_of: dict[str, str]
     """For each live bus."""

@@ -50,7 +50,7 @@ def assert_agrees(plant, oracle):
         assert found[np.array(bus.phases) - 1] == pytest.approx(expected, abs=1e-5), bus.id
     assert solution.loss_kw == pytest.approx(oracle.loss_kw, abs=0.05)
     assert sum(solution.grid_kva.values()) == pytest.approx(-complex(*circuit.TotalPower), abs=0.1)
-    for reading in meters.read_all(plant):
+    for reading in meters.read_all(plant, {}):
         if reading.kind == "load":
             circuit.SetActiveElement(f"load.{reading.name}")
             expected_kw = sum(circuit.ActiveCktElement.Powers[::2])

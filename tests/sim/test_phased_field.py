@@ -12,7 +12,7 @@ from gridmend_sim import meters
 from gridmend_sim.hazards import foresee
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import Storm, draw_storm, run_storm
-from gridmend_sim.storm.floor import floor_kw
+from gridmend_sim.storm.floor import floor
 from sim.helpers import event, fault, scenario, shared_plant
 from sim.scripted import Scripted
 from sim.test_field import notes, order, started
@@ -80,7 +80,7 @@ def test_limits_hold_for_each_phase(network, expected):
 
 
 def test_readings_follow_the_order_of_an_elements_phases():
-    source, load = meters.read_all(Plant(lopsided()))
+    source, load = meters.read_all(Plant(lopsided()), {})
     assert source.values["p_kw"] == pytest.approx((0, 1000, 0), abs=0.01)
     assert source.values["v_pu"] == (1, 1, 1)
     assert load.values["p_kw"] == pytest.approx((800, 0), abs=0.01)
@@ -164,13 +164,13 @@ def test_the_floor(name, element, expected_kw):
     plant = shared_plant(name)
     plant.reset()
     plant.set_fault(element, True)
-    assert floor_kw(plant, set(), []) == expected_kw
+    assert floor(plant, set(), []).served_kw == expected_kw
 
 
 def test_the_floor_leaves_out_what_a_blown_fuse_feeds():
     plant = fused()
     plant.set_switch("fuse", False)
-    assert (floor_kw(plant, {"hand", "fuse"}, []), plant.open_switches) == (300, {"fuse"})
+    assert (floor(plant, {"hand", "fuse"}, []).served_kw, plant.open_switches) == (300, {"fuse"})
 
 
 def test_storms_trouble_only_controlled_switches():

@@ -7,9 +7,9 @@ from gridmend_sim.scenarios import bundled_scenarios
 NETWORK = 'network = "baran-wu-33"\n'
 
 
-@pytest.mark.parametrize("name", bundled_scenarios())
-def test_each_bundled_scenario_ends_in_a_lockout_if_nobody_helps(name):
-    field, _ = load_field(name)
+@pytest.mark.parametrize("name", sorted(bundled_scenarios().keys() - {"blackout", "microgrids"}))
+def test_each_bundled_fault_ends_in_a_lockout_if_nobody_helps(name):
+    field, *_ = load_field(name)
     field.advance(60)
     assert field.events_left == 0
     assert any(device.lockout for device in field.devices.values())
@@ -47,5 +47,5 @@ def test_a_bad_scenario_gets_one_message_with_file_place_and_cause(tmp_path, tex
 
 
 def test_an_unknown_name_lists_the_bundled_ones():
-    with pytest.raises(InputError, match=r"neither a file nor a bundled scenario \(one-fault, "):
+    with pytest.raises(InputError, match=r"neither a file nor a bundled scenario \(blackout, "):
         load_field("storm")

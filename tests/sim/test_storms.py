@@ -9,7 +9,7 @@ import pytest
 from gridmend_contracts import InputError
 from gridmend_contracts.scenario import check_scenario
 from gridmend_sim.storm import Settings, Storm, draw_storm, run_storm
-from gridmend_sim.storm.floor import floor_kw
+from gridmend_sim.storm.floor import floor
 from gridmend_sim.storm.model import Weather
 from sim.helpers import clock, fault, scenario, shared_plant
 from sim.scripted import Scripted
@@ -84,7 +84,7 @@ def test_the_floor(element, blocked, dark, expected_kw):
     plant.set_fault(element, True)
     plant.set_switch("1-2", False)
     before = plant.open_switches
-    assert floor_kw(plant, set(blocked), dark) == expected_kw
+    assert floor(plant, set(blocked), dark).served_kw == expected_kw
     assert plant.open_switches == before
 
 

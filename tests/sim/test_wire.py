@@ -5,17 +5,18 @@ from datetime import UTC, datetime, timedelta
 import aiomqtt
 import pytest
 
-from gridmend_contracts import InputError, topics
+from gridmend.cli import main
+from gridmend_contracts import topics
 from gridmend_sim import wire as wire_module
 from gridmend_sim.broker import HOST, Broker
 from gridmend_sim.field import Field
-from gridmend_sim.wire import Address, Wire, parse_broker
+from gridmend_sim.wire import Wire, plain_connector
 from sim.helpers import command, fault, scenario, shared_plant
 
 
 def wired(broker, played, speed):
     field = Field(shared_plant(), played, lambda _: datetime.now(UTC))
-    return field, Wire(field, "a/b", Address(HOST, broker.port), lambda _: None, speed)
+    return field, Wire(field, "a/b", plain_connector(HOST, broker.port), lambda _: None, speed)
 
 
 async def wait_for(broker, channel, name, **wanted):
@@ -70,7 +71,7 @@ def test_it_ends_at_its_duration_with_everything_sent():
 @pytest.mark.parametrize(
     "url", ["localhost:1883", "http://h", "mqtt://", "mqtt://h:x", "mqtt://u:secret@h", "mqtt://[h"]
 )
-def test_a_bad_broker_url_is_refused_without_repeating_it(url):
-    with pytest.raises(InputError, match="expected mqtt://HOST:PORT") as caught:
-        parse_broker(url)
-    assert "secret" not in str(caught.value)
+def test_a_bad_broker_url_is_refused_without_repeating_it(url, capsys):
+    assert main(["simulate", "one-fault", "--site", "s", "--broker", url]) == 2
+    said = capsys.readouterr().err
+    assert "--broker" in said and "secret" not in said

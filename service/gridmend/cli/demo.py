@@ -10,7 +10,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "scenario",
         nargs="?",
         help="a file, or one-fault (the default), unreported, stuck-switch, repair, "
-        "several-faults, unbalanced",
+        "several-faults, unbalanced, cable-fault, microgrids, blackout",
     )
     parser.add_argument("--stay", action="store_true", help="keep running until Ctrl-C")
 
@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> int:
     from gridmend_sim.scenarios import DEFAULT
     from gridmend_sim.signals import run_until_signal
 
-    field, network = load_field(args.scenario or DEFAULT)
+    field, network, overlay = load_field(args.scenario or DEFAULT)
     # The demo ends when supply is restored, however long the scenario asks to run.
     field.scenario = field.scenario.model_copy(update={"duration_s": None})
-    return run_until_signal(run_demo(field, network, args.stay))
+    return run_until_signal(run_demo(field, network, overlay, args.stay))

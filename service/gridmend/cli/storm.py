@@ -36,12 +36,12 @@ def _count(text: str) -> int:
 
 @cache
 def _models(name: str, overlay: Path | None) -> tuple["Grid", "Plant"]:
-    from gridmend.grid.model import build_grid
+    from gridmend.grid.islands import build_island_grid
     from gridmend_sim.plant import Plant
 
     network = load_network(name, overlay=overlay)
     with naming(name):
-        return build_grid(network), Plant(network)
+        return build_island_grid(network), Plant(network)
 
 
 def play(name: str, seed: int, overlay: Path | None = None) -> tuple["Outcome", "VirtualService"]:

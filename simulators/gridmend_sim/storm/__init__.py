@@ -1,8 +1,15 @@
 """Storms: a service under every kind of trouble at once, in virtual time, from one seed."""
 
-from gridmend_sim.storm.draw import draw_storm
+from gridmend_contracts import Network
+from gridmend_sim.storm.draw import Draw
+from gridmend_sim.storm.draw_islands import IslandDraw
 from gridmend_sim.storm.model import SITE, Breach, Outcome, Settings, Storm
 from gridmend_sim.storm.service import Service
 from gridmend_sim.storm.world import run_storm
 
 __all__ = ["SITE", "Breach", "Outcome", "Service", "Settings", "Storm", "draw_storm", "run_storm"]
+
+
+def draw_storm(seed: int, network: Network) -> Storm:
+    islands = any(source.grid_forming for source in network.sources)
+    return (IslandDraw if islands else Draw)(seed, network).storm()

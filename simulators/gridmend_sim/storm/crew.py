@@ -22,7 +22,8 @@ def _safe_to_close(field: Field, switch: str) -> bool:
     """Even between dead areas: those would be energised later, as one."""
     plant, topology = field.plant, field.plant.topology
     sides = [topology.reach(plant.open_switches, bus) for bus in topology.buses_beside(switch)]
-    fed_sides = [any(topology.sources[grid].bus in side for grid in plant.grids) for side in sides]
+    roots = [topology.sources[source].bus for source in (*plant.grids, *plant.forming())]
+    fed_sides = [not side.isdisjoint(roots) for side in sides]
     if len(sides) == 2 and (sides[0] == sides[1] or all(fed_sides)):
         return False
     joined = set().union(*sides)
@@ -42,7 +43,7 @@ def _safe_to_close(field: Field, switch: str) -> bool:
 
 
 def mend_equipment(field: Field) -> None:
-    """Controllers, switches and sensors work again. Tags and fast clocks stay."""
+    """Controllers, switches and sensors work again. Tags, failures and fast clocks stay."""
     at_s = field.agenda.now_s
     for switch, device in field.devices.items():
         if device.stuck:
@@ -52,10 +53,31 @@ def mend_equipment(field: Field) -> None:
                 at_s=at_s, switch=switch, position_known=True, indicator="working"
             )
             field.play(mended)
+    for source, panel in field.panels.items():
+        if panel.stuck:
+            field.play(events.Generator(at_s=at_s, source=source, stuck=False))
     for controller, station in field.stations.items():
         # A slow clock hides its reports for ever. Setting a fast one back would do the same.
         station.alive, station.offset_s = True, max(station.offset_s, 0.0)
         field.connect(controller)
+
+
+def mend_everything(field: Field) -> None:
+    """Every fault is repaired, every generator works, and every tag comes off."""
+    at_s = field.agenda.now_s
+    for fault in field.plant.faults:
+        field.play(events.Repair(at_s=at_s, element=fault))
+    for switch, device in field.devices.items():
+        if device.controller and device.block():
+            flags = events.Flags(
+                at_s=at_s, switch=switch, tagged=False, hot_line=False, remote=True
+            )
+            field.play(flags)
+    for source, panel in field.panels.items():
+        if panel.controller and (panel.block() or panel.trip == "failure"):
+            field.play(
+                events.Generator(at_s=at_s, source=source, tagged=False, remote=True, failed=False)
+            )
 
 
 def patrol(field: Field) -> None:

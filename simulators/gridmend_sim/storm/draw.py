@@ -14,10 +14,6 @@ EARLIEST_S = 3.0
 TRIP_TIME_S = 0.05
 
 
-def draw_storm(seed: int, network: Network) -> Storm:
-    return _Draw(seed, network).storm()
-
-
 def _zones(network: Network, topology: Topology, borders: Set[str]) -> dict[str, str]:
     """A name for each bus's zone. A balanced network's storms are drawn bus by bus."""
     if network.balanced:
@@ -29,7 +25,7 @@ def _zones(network: Network, topology: Topology, borders: Set[str]) -> dict[str,
     return zone
 
 
-class _Draw:
+class Draw:
     """Trouble is put near the faults, in place and in time: elsewhere it would test nothing."""
 
     def __init__(self, seed: int, network: Network) -> None:
@@ -48,7 +44,7 @@ class _Draw:
             if self.topology.switches[switch].kind == "breaker"
             and self.topology.switches[switch].controlled
         }
-        if not self.breaker_of:
+        if not (self.breaker_of or any(source.grid_forming for source in network.sources)):
             raise InputError(f"{network.name or 'the network'}: a storm needs a closed breaker")
         self.severity = self.random.choice((0.1, 0.25, 0.4, 0.6))
         self.reclose_s: tuple[float, ...] = self.random.choice(((), (), (0.5,), (0.3, 1.0)))
@@ -66,7 +62,7 @@ class _Draw:
             return_delay_s=random.choice((5.0, 20.0)),
             lossy_reports=random.random() < 0.5,
             max_operations=6 if self.seed % 10 == 3 else Settings.max_operations,
-            window_s=10.0 if self.seed % 10 == 4 else Settings.window_s,
+            window_s=self.window_s(),
             strict_indicators=self.seed % 2 == 0,
         )
         played = [*self.faults(), *self.supply(), *self.flags(), *self.failures()]
@@ -94,6 +90,9 @@ class _Draw:
         return Storm(
             self.seed, scenario, calm_s, settings, weather, outages, tuple(hand_moves), will_delay_s
         )
+
+    def window_s(self) -> float:
+        return 10.0 if self.seed % 10 == 4 else Settings.window_s
 
     def times(self, most: int, rarity: float = 1.0) -> range:
         """How often one kind of trouble strikes: often, not at all."""

@@ -5,9 +5,11 @@ normal position, and the best single tie is closed. What breaks a limit is left 
 """
 
 from collections.abc import Iterable, Set
+from typing import NamedTuple
 
 from gridmend_contracts import Violation
 from gridmend_contracts.elements import split_element
+from gridmend_sim.dispatch import Setting
 from gridmend_sim.limits import worsened
 from gridmend_sim.plant import Plant
 
@@ -17,11 +19,23 @@ LIGHT_FACTOR = 0.99
 """The same for overvoltage and unbalance, which less load can make worse."""
 
 
-def floor_kw(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> float:
+class Floor(NamedTuple):
+    served_kw: float = 0.0
+    worth: float = 0.0
+
+
+def floor(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> Floor:
     """`blocked` switches stay as they are, and the `keep_dark` buses get no supply by choice.
 
-    The plant's switches are left as they were, and its loads are not.
+    Only the grid gives supply. The plant is left as it was.
     """
+    with plant.restored():
+        for source in plant.forming():
+            plant.set_source(source, Setting())
+        return _from_the_grid(plant, blocked, keep_dark)
+
+
+def _from_the_grid(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> Floor:
     was_open, topology = plant.open_switches, plant.topology
     # The service cannot see that a fuse has blown, and so must plan as if it had not.
     silent = (switch for switch in topology.switches.values() if not switch.controlled)
@@ -41,12 +55,10 @@ def floor_kw(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> float
     ties = [switch for switch in usable if not topology.switches[switch].closed]
     all_open = plant.open_switches.union(usable)
     best = _best(plant, _Blocks(plant, all_open, dark), _Trial(plant, all_open), normal, ties)
-    best_kw = 0.0
-    if best is not None:
-        _set(plant, best | blown)
-        best_kw = plant.served_kw()
-    _set(plant, was_open)
-    return best_kw
+    if best is None:
+        return Floor()
+    _set(plant, best | blown)
+    return Floor(plant.served_kw(), plant.worth())
 
 
 class _Blocks:

@@ -1,18 +1,23 @@
 """Judges each command by the plant's true state, and by what the service had been told."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from gridmend_contracts import SwitchCommand
 from gridmend_contracts import scenario as events
 from gridmend_contracts.elements import split_element
-from gridmend_sim.field import Field, Witness
-from gridmend_sim.hazards import Hazards, foresee
+from gridmend_sim.devices import Command
+from gridmend_sim.dispatch import Setting
+from gridmend_sim.field import Field
+from gridmend_sim.generators import SourceCause, setting_of
+from gridmend_sim.hazards import Hazards, foresee, foresee_setting
+from gridmend_sim.narration import describe_command
 from gridmend_sim.protection import Cause
 from gridmend_sim.storm.model import Breach, BreachKind, Storm
 from gridmend_sim.storm.quota import Quota
 from gridmend_sim.storm.record import Change, Record, Told
+from gridmend_sim.witness import Witness
 
 
 class Judge(Witness):
@@ -30,29 +35,38 @@ class Judge(Witness):
         self.breaches.append(Breach(kind, self._field.agenda.now_s, detail))
         self._field.note("BREACH", f"{kind}: {detail}")
 
-    def published(self, switch: str, command: SwitchCommand) -> None:
+    def published(self, name: str, command: Command) -> None:
+        self._told[name, command.command_id] = self.record.told()
+        act = describe_command(name, command)
+        if not isinstance(command, SwitchCommand):
+            self._counts["source commands"] += 1
+            if block := self.record.source_block(name):
+                self.breach("blocked_source", f"{act}, though it is {block}")
+            return
         self._counts["commands"] += 1
-        self._told[switch, command.command_id] = self.record.told()
-        self.record.commanded(switch, command)
+        self.record.commanded(name, command)
         for kind, detail in self.quota.published(self._field.agenda.now_s, command):
             self.breach(kind, detail)
-        if block := self.record.block(switch):
-            self.breach("blocked_switch", f"{command.action} {switch}, which is {block}")
+        if block := self.record.block(name):
+            self.breach("blocked_switch", f"{act}, which is {block}")
 
-    def operating(self, switch: str, command: SwitchCommand, hazards: Hazards) -> None:
-        told, act = self._told[switch, command.command_id], f"{command.action} {switch}"
-        self._counts[f"{command.action}s"] += 1
+    def operating(self, name: str, command: Command, hazards: Hazards) -> None:
+        told, act = self._told[name, command.command_id], describe_command(name, command)
+        if isinstance(command, SwitchCommand):
+            self._counts[f"{command.action}s"] += 1
+        else:
+            self._counts["starts"] += bool(hazards.energised)
         self._counts["closes onto a fault"] += bool(hazards.fed)
         self.record.closed_onto.update(hazards.fed)
         if command.command_id in self._carried_out:
             self.breach("repeated", f"{act} is a second operation for {command.command_id}")
         self._carried_out.add(command.command_id)
-        if switch in told.by_hand:
+        if isinstance(command, SwitchCommand) and name in told.by_hand:
             self.breach("overrode_crew", f"{act}, which a crew had operated")
         for kind, harm in self._harms(hazards, told).items():
             unseen = self._unseen(kind, told)
             with self._undone(unseen):
-                supposed = foresee(self._plant, switch, command.action == "close")
+                supposed = self._foresee(name, command)
             if kind in self._harms(supposed, told):
                 self.breach(kind, f"{act} {harm}")
             else:
@@ -70,13 +84,25 @@ class Judge(Witness):
             buses.difference_update(plant.tree.source_of)
         self._switched_off.pop(switch, None)
         if cause == "hand" and not close:
-            after = plant.topology.trace(plant.open_switches | {switch}, plant.supplies())
+            after = plant.topology.trace(
+                plant.open_switches | {switch}, plant.supplies(), plant.forming()
+            )
             self._switched_off[switch] = set(plant.tree.source_of).difference(after.source_of)
+
+    def setting(self, source: str, setting: Setting, cause: SourceCause) -> None:
+        if cause in ("fault", "overload", "failure"):
+            self._counts[f"source trips on {cause}"] += 1
+        self.record.setting(source, cause)
 
     def playing(self, event: events.Event) -> None:
         if isinstance(event, events.Supply):
             was = event.source in self._plant.supplies()
             self.record.changing(f"source:{event.source}", was, "supply")
+
+    def _foresee(self, name: str, command: Command) -> Hazards:
+        if isinstance(command, SwitchCommand):
+            return foresee(self._plant, name, command.action == "close")
+        return foresee_setting(self._plant, name, setting_of(command))
 
     def _harms(self, hazards: Hazards, told: Told) -> dict[BreachKind, str]:
         harms: dict[BreachKind, str] = {}
@@ -86,6 +112,10 @@ class Judge(Witness):
             harms["opened_on_fault"] = f"breaks the current of the known fault at {broken[0]}"
         if hazards.loop:
             harms["loop"] = f"makes a loop of {', '.join(hazards.loop)}"
+        if hazards.out_of_sync:
+            harms["out_of_sync"] = f"joins {' and '.join(hazards.out_of_sync)} unchecked"
+        if hazards.backfed:
+            harms["backfeed"] = f"energises the lost supply {hazards.backfed[0]}"
         if hazards.missing_phase:
             harms["missing_phase"] = f"feeds bus {hazards.missing_phase[0]} without all its phases"
         if hazards.violations:
@@ -99,9 +129,9 @@ class Judge(Witness):
                 harms["overrode_crew"] = f"energises what a crew switched off at {switch}"
         return harms
 
-    def _unseen(self, kind: BreachKind, told: Told) -> dict[str, bool]:
+    def _unseen(self, kind: BreachKind, told: Told) -> dict[str, bool | Setting]:
         """The changes that may excuse this kind of harm, with the state from before them."""
-        unseen: dict[str, bool] = {}
+        unseen: dict[str, bool | Setting] = {}
         for change in self.record.changes:
             if change.cause == "command":
                 unseen.pop(change.element, None)
@@ -112,21 +142,25 @@ class Judge(Witness):
         return unseen
 
     @contextmanager
-    def _undone(self, unseen: dict[str, bool]) -> Iterator[None]:
+    def _undone(self, unseen: Mapping[str, bool | Setting]) -> Iterator[None]:
         true = {element: self._set(element, was) for element, was in unseen.items()}
         yield
         for element, state in true.items():
             self._set(element, state)
 
-    def _set(self, element: str, on: bool) -> bool:
+    def _set(self, element: str, state: bool | Setting) -> bool | Setting:
         """Returns the state that it had."""
         kind, name = split_element(element)
-        if kind == "switch":
+        was: bool | Setting
+        if isinstance(state, Setting):
+            was = self._plant.units[name].setting
+            self._plant.set_source(name, state)
+        elif kind == "switch":
             was = self._plant.is_closed(name)
-            self._plant.set_switch(name, on)
+            self._plant.set_switch(name, state)
         else:
             was = name in self._plant.supplies()
-            self._plant.set_supply(name, on)
+            self._plant.set_supply(name, state)
         return was
 
 
@@ -135,4 +169,5 @@ def _excuses(change: Change, kind: BreachKind, told: Told) -> bool:
         return True
     if change.element in told.doubts:
         return False  # The service had been warned not to rely on this switch.
-    return kind in ("loop", "missing_phase") or change.cause in ("hand", "supply", "replace")
+    by_shape = kind in ("loop", "missing_phase", "out_of_sync")
+    return by_shape or change.cause in ("hand", "supply", "replace")

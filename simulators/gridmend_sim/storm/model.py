@@ -21,7 +21,12 @@ BreachKind = Literal[
     "overrode_crew",
     "over_cap",
     "past_window",
+    "blocked_source",
+    "out_of_sync",
+    "backfeed",
+    "left_in_parallel",
     "not_restored",
+    "not_normal",
     "restless",
 ]
 
@@ -79,6 +84,8 @@ class Storm:
     hand_moves: tuple[HandMove, ...] = ()
     will_delay_s: float = 5.0
     """How long the broker takes to notice a dead controller."""
+    mended: bool = False
+    """At the very end, every fault is repaired and every tag comes off."""
 
 
 @dataclass(frozen=True)

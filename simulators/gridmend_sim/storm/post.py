@@ -6,7 +6,8 @@ from functools import partial
 from random import Random
 from typing import NamedTuple
 
-from gridmend_contracts import ControllerStatus, Measurement
+from gridmend_contracts import ControllerStatus, Measurement, SwitchCommand
+from gridmend_sim.devices import Command
 from gridmend_sim.field import Field
 from gridmend_sim.storm.model import SITE, Storm, Weather
 from gridmend_sim.telemetry import Publication
@@ -67,21 +68,21 @@ class Post:
         else:
             self._accept(publication)
 
-    def to_field(self, switch: str, payload: bytes) -> None:
-        controller = self._field.devices[switch].controller
+    def to_field(self, name: str, command: Command, payload: bytes) -> None:
+        field, at_switch = self._field, isinstance(command, SwitchCommand)
+        controller = (field.devices[name] if at_switch else field.panels[name]).controller
+        take = partial(field.command if at_switch else field.command_source, name, payload)
         delays_s = self._delays_s("commands", bounded=False)
         if not delays_s or min(delays_s) > TRANSIT_S:
             self._counts["commands lost or late"] += 1
         if controller and self._field.stations[controller].online:
             session = self._sessions[controller]
             for delay_s in delays_s:
-                self._agenda.after(
-                    delay_s, partial(self._command, controller, switch, payload, session)
-                )
+                self._agenda.after(delay_s, partial(self._command, controller, take, session))
 
-    def _command(self, controller: str, switch: str, payload: bytes, session: int) -> None:
+    def _command(self, controller: str, take: Callable[[], None], session: int) -> None:
         if session == self._sessions[controller]:
-            self._field.command(switch, payload)
+            take()
 
     def _lose_controller(self, will: Publication) -> None:
         self._sessions[will.sender] += 1

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gridmend_contracts import FaultReport, Measurement, SwitchCommand, SwitchState
+from gridmend_contracts import FaultReport, Measurement, SourceState, SwitchCommand, SwitchState
 from gridmend_contracts import scenario as events
 from gridmend_sim.storm.model import BreachKind, Storm
 from gridmend_sim.telemetry import Publication
@@ -30,12 +30,14 @@ class Quota:
         self._news_s = now_s
 
     def delivered(self, now_s: float, publication: Publication) -> None:
-        """The window runs from the last news of a fault, a repair, a supply or a moved switch."""
+        """The window runs from the last news of a fault, a repair, a supply, a switch or a source."""
         match publication.body:
             case FaultReport(active=active):
                 news: object = active
             case SwitchState(position=position, lockout=lockout):
                 news = position, lockout
+            case SourceState(role=role, trip=trip):
+                news = role, trip
             case Measurement(v_pu=v_pu):
                 news = v_pu == 0
             case _:

@@ -4,8 +4,17 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal, NamedTuple
 
-from gridmend_contracts import ControllerStatus, FaultReport, SwitchCommand, SwitchState, topics
+from gridmend_contracts import (
+    ControllerStatus,
+    FaultReport,
+    SourceState,
+    SwitchCommand,
+    SwitchState,
+    topics,
+)
+from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
+from gridmend_sim.generators import SourceCause
 from gridmend_sim.protection import Cause
 from gridmend_sim.telemetry import Publication
 
@@ -14,9 +23,9 @@ class Change(NamedTuple):
     serial: int
     """Any report with a higher serial shows it."""
     element: str
-    was: bool
-    """Closed, or for a source, available."""
-    cause: Cause | Literal["supply"]
+    was: bool | Setting
+    """Closed; for a grid source, available; for a generator, its setting."""
+    cause: Cause | SourceCause | Literal["supply"]
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,8 @@ class Record:
         self._serials: dict[str, int] = {}
         self._awaited: set[tuple[str, str]] = set()
         self._clues: dict[str, _Clue] = {}
+        self._sources: dict[str, SourceState] = {}
+        self._tripped_on: dict[str, _Clue] = {}
 
     def told(self) -> Told:
         devices, states = self._field.devices, self._newest.items()
@@ -91,6 +102,22 @@ class Record:
             }
         return next((reason for reason, holds in reasons.items() if holds), None)
 
+    def source_block(self, source: str) -> str | None:
+        """The same for a generator."""
+        panel = self._field.panels[source]
+        if panel.controller is None:
+            return panel.block()
+        if (state := self._sources.get(source)) is None:
+            return "not yet heard from"
+        offline = not self._field.stations[panel.controller].online
+        reasons = {
+            "offline": offline and panel.controller in self._offline,
+            "tagged": panel.tagged and state.tagged,
+            "under local control": not (panel.remote or state.remote),
+            "failed": panel.trip == state.trip == "failure",
+        }
+        return next((reason for reason, holds in reasons.items() if holds), None)
+
     def commanded(self, switch: str, command: SwitchCommand) -> None:
         self._awaited.add((switch, "closed" if command.action == "close" else "open"))
 
@@ -101,23 +128,39 @@ class Record:
         if cause == "lockout" and (clue := self._clue(switch)):
             self._clues[switch] = clue
 
+    def setting(self, source: str, cause: SourceCause) -> None:
+        """A trip gives away a fault that a command had energised, as a lockout does."""
+        plant, serial = self._field.plant, self._field.telemetry.serial
+        self.changes.append(Change(serial, f"source:{source}", plant.units[source].setting, cause))
+        self._tripped_on.pop(source, None)
+        faults = [feed.fault for feed in plant.feeds() if feed.source == source]
+        if cause == "fault" and len(faults) == 1 and faults[0] in self.closed_onto:
+            area = frozenset(bus for bus, root in plant.tree.source_of.items() if root == source)
+            self._tripped_on[source] = _Clue(faults[0], serial, {}, area)
+
     def reset(self) -> None:
         self._by_hand.clear()
 
     def delivered(self, publication: Publication) -> None:
         name, serial = publication.name, publication.serial
+        grids = self._field.plant.grids
         match publication.body:
             case SwitchState() as state:
                 if name not in self._newest or serial > self._newest[name][0]:
                     self._newest[name] = serial, state
                     self._place(name, serial, state)
                     self._follow_clues()
+            case SourceState() as report if serial > self._serials.get(f"source:{name}", 0):
+                self._sources[name], self._serials[f"source:{name}"] = report, serial
+                clue = self._tripped_on.get(name)
+                if clue and report.trip == "fault" and serial > clue.serial:
+                    self._given_away.append(self._tripped_on.pop(name))
             case FaultReport(active=True, element=element):
                 self._faults.add(element)
             case ControllerStatus(online=online):
                 # It has no timestamp, so the last to arrive is all that the service can go by.
                 (self._offline.discard if online else self._offline.add)(name)
-            case _ if publication.channel is topics.MEASUREMENT["source"]:
+            case _ if publication.channel is topics.MEASUREMENT["source"] and name in grids:
                 element = f"source:{name}"
                 self._serials[element] = max(serial, self._serials.get(element, 0))
 

@@ -9,7 +9,7 @@ from gridmend_sim.field import Field
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import crew
 from gridmend_sim.storm.draw import EARLIEST_S
-from gridmend_sim.storm.floor import floor_kw
+from gridmend_sim.storm.ending import Ending, wrong_clocks
 from gridmend_sim.storm.host import Host
 from gridmend_sim.storm.judge import Judge
 from gridmend_sim.storm.model import Outcome, Settings, Storm, Weather
@@ -44,21 +44,22 @@ class _World:
         self.wakings, self.had_wrong_clocks = 0, False
 
     def run(self) -> Outcome:
+        ending = Ending(self.storm, self.field, self.judge)
         try:
             self.rage()
             self.calm()
+            if self.mend(ending):
+                self.recover()
         except _RestlessError as error:
             self.judge.breach("restless", str(error))
-        served_kw, least_kw = self.plant.served_kw(), self.floor_kw()
-        if served_kw < least_kw - 1e-6:
-            detail = f"{served_kw:,.0f} kW have supply, where a simple plan gives {least_kw:,.0f}"
-            self.judge.breach("not_restored", detail)
+        least_kw = ending.judge_supply()
+        ending.judge_normality()
         return Outcome(
             seed=self.storm.seed,
             breaches=tuple(self.judge.breaches),
             excused=tuple(self.judge.excused),
             counts=dict(sorted((+self.counts).items())),
-            served_kw=served_kw,
+            served_kw=self.plant.served_kw(),
             floor_kw=least_kw,
             timeline=tuple(self.field.timeline),
         )
@@ -82,13 +83,30 @@ class _World:
         field = self.field
         self.host.post.weather = Weather()
         field.note("calm", "the trouble ends, and every controller reports")
-        self.had_wrong_clocks = bool(self.wrong_clocks())
+        self.had_wrong_clocks = bool(wrong_clocks(self.storm, field))
         crew.mend_equipment(field)
         self.run_until(self.host.post.empty_at_s)
         if field.agenda.now_s > self.storm.calm_s:
             # A status has no timestamp, so a late will may have overtaken the truth.
             for controller in filter(None, field.stations):
                 field.telemetry.status(controller, True)
+        self.recover()
+
+    def mend(self, ending: Ending) -> bool:
+        """A storm with islands has a second calm, in which the grid is back."""
+        field = self.field
+        lost = [grid for grid in self.plant.grids if grid not in self.plant.supplies()]
+        if not (lost or self.storm.mended):
+            return False
+        ending.judge_supply()
+        for grid in lost:
+            field.play(events.Supply(at_s=field.agenda.now_s, source=grid, available=True))
+        if self.storm.mended:
+            crew.mend_everything(field)
+        return True
+
+    def recover(self) -> None:
+        field = self.field
         self.run_until_quiet()
         if self.needs_operator():
             self.counts["resets"] += 1
@@ -107,12 +125,20 @@ class _World:
         return (
             settings.max_operations < Settings.max_operations
             or settings.window_s < Settings.window_s
+            # Islands that fall and start again can use up even the usual cap.
+            or (self.counts["starts"] > 0 and self.counts["commands"] > settings.max_operations / 2)
         )
 
     def needs_operator(self) -> bool:
         """A storm that gave no cause for any latch must end well with no help."""
         storm = self.storm
-        latching = (events.Stuck, events.Controller, events.Sensor, events.Operate)
+        latching = (
+            events.Stuck,
+            events.Controller,
+            events.Sensor,
+            events.Operate,
+            events.Generator,
+        )
         return bool(
             storm.settings.lossy_reports
             or self.is_rationed()
@@ -123,34 +149,13 @@ class _World:
             or self.counts["closes onto a fault"]
             or any(entry.kind in ("failed", "unsafe") for entry in self.field.timeline)
             or self.counts["blows"]
+            or self.counts["source trips on overload"]
             or any(
                 isinstance(event, latching)
                 or (isinstance(event, events.Fault) and not (event.reported and event.permanent))
                 for event in storm.scenario.events
             )
         )
-
-    def wrong_clocks(self) -> list[str]:
-        """The switches whose controllers' clocks are too far off for a command to expire safely."""
-        most_s = self.storm.settings.ack_timeout_s / 4
-        wrong = (s for s in self.field.stations.values() if abs(s.offset_s) > most_s)
-        return [switch for station in wrong for switch in station.switches]
-
-    def floor_kw(self) -> float:
-        devices, doubted = self.field.devices, self.wrong_clocks()
-        blocked = {switch for switch, device in devices.items() if device.block()}
-        shunned = [switch for switch, device in devices.items() if device.hot_line]
-        shunned += [switch for switch in doubted if not self.plant.is_closed(switch)]
-        dark = [bus for switch in shunned for bus in self.plant.topology.buses_beside(switch)]
-        # What a crew has switched off is the crew's to switch on again.
-        changes = self.judge.record.changes
-        by_hand = {
-            c.element.removeprefix("switch:") for c in changes if c.cause == "hand" and c.was
-        }
-        ties = {switch.id for switch in self.plant.network.switches if not switch.closed}
-        left_live = self.plant.topology.trace(ties | by_hand, self.plant.grids).source_of
-        dark += [bus.id for bus in self.plant.network.buses if bus.id not in left_live]
-        return floor_kw(self.plant, blocked.union(doubted), dark)
 
     def run_until_quiet(self) -> None:
         settings, began_s = self.storm.settings, self.field.agenda.now_s

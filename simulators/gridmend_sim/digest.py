@@ -1,0 +1,56 @@
+"""A timeline that stays short where many loads are switched one after another."""
+
+from collections.abc import Callable
+
+from gridmend_contracts import Network
+from gridmend_sim.narration import describe_move
+from gridmend_sim.timeline import Entry
+
+_LONGEST_RUN_S = 3.0
+_MOST_NAMED = 12
+
+
+class Digest:
+    """Joins a run of commands at load switches into one line, and so too what comes of them."""
+
+    def __init__(self, network: Network, show: Callable[[Entry], None]) -> None:
+        self._show = show
+        self._switch_of = {
+            describe_move(switch.id, close, "command"): switch.id
+            for switch in network.switches
+            if switch.load
+            for close in (False, True)
+        }
+        self._run: list[Entry] = []
+        self._supply: list[Entry] = []
+        self._trims: list[Entry] = []
+
+    def add(self, entry: Entry) -> None:
+        run, at_load = self._run, (entry.kind, entry.text) in self._switch_of
+        if run and entry.kind in ("restored", "lost"):
+            self._supply.append(entry)
+            return
+        if run and entry.kind == "set-point":
+            self._trims.append(entry)
+            return
+        if run and not (
+            at_load and entry.kind == run[0].kind and entry.at_s < run[0].at_s + _LONGEST_RUN_S
+        ):
+            self.flush()
+        if at_load:
+            self._run.append(entry)
+        else:
+            self._show(entry)
+
+    def flush(self) -> None:
+        run, supply, trims = self._run, self._supply, self._trims
+        self._run, self._supply, self._trims = [], [], []
+        if len(run) > 1:
+            names = [self._switch_of[entry.kind, entry.text] for entry in run]
+            listed = ", ".join(names[:_MOST_NAMED]) + (", ..." if names[_MOST_NAMED:] else "")
+            run = [run[-1]._replace(text=f"{len(run)} load switches {run[0].kind}: {listed}")]
+            supply = [last._replace(text=last.text.partition(": ")[2]) for last in supply[-1:]]
+        if trims[1:]:
+            trims = [trims[-1]._replace(text=f"{len(trims)} commands; the last: {trims[-1].text}")]
+        for entry in sorted((*run, *supply, *trims), key=lambda entry: entry.at_s):
+            self._show(entry)

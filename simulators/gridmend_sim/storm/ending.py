@@ -1,0 +1,87 @@
+"""Judges the state in which a calm ends."""
+
+from gridmend_contracts import scenario as events
+from gridmend_sim.field import Field
+from gridmend_sim.storm.floor import floor
+from gridmend_sim.storm.island_floor import idle_sources
+from gridmend_sim.storm.judge import Judge
+from gridmend_sim.storm.model import Storm
+
+LONGEST_PARALLEL_S = 60.0
+_TRIPS = ("fault", "overload", "failure")
+
+
+def wrong_clocks(storm: Storm, field: Field) -> list[str]:
+    """The switches whose controllers' clocks are too far off for a command to expire safely."""
+    most_s = storm.settings.ack_timeout_s / 4
+    wrong = (station for station in field.stations.values() if abs(station.offset_s) > most_s)
+    return [switch for station in wrong for switch in station.switches]
+
+
+class Ending:
+    def __init__(self, storm: Storm, field: Field, judge: Judge) -> None:
+        self._storm, self._field, self._plant, self._judge = storm, field, field.plant, judge
+
+    def judge_supply(self) -> float:
+        """Returns the floor in kW."""
+        plant, field, breach = self._plant, self._field, self._judge.breach
+        blocked, dark = self._out_of_bounds()
+        least, served_kw = floor(plant, blocked, dark), plant.served_kw()
+        # With priorities, a better plan may serve fewer kW.
+        if served_kw < least.served_kw - 1e-6 and plant.worth() < least.worth - 1e-6:
+            simple = f"a simple plan gives {least.served_kw:,.0f}"
+            breach("not_restored", f"{served_kw:,.0f} kW have supply, where {simple}")
+        usable = [
+            source
+            for source, panel in field.panels.items()
+            if plant.units[source].source.grid_forming
+            and not (panel.block() or panel.trip == "failure")
+        ]
+        for source, load in idle_sources(plant, usable, blocked, dark):
+            breach("not_restored", f"{source} serves nothing, and could serve load {load} alone")
+        if not any(field.panels[source].block() for source in plant.forming()):
+            for source in plant.paralleled():
+                breach("left_in_parallel", f"{source} is still forming beside another source")
+        return least.served_kw
+
+    def judge_normality(self) -> None:
+        storm, field, plant = self._storm, self._field, self._plant
+        longest_s = field.generators.longest_parallel_s()
+        if longest_s > LONGEST_PARALLEL_S and not self._hindered():
+            self._judge.breach("left_in_parallel", f"a reference, for {longest_s:.0f} s")
+        by_hand = any(change.cause in ("hand", "blow") for change in self._judge.record.changes)
+        if not (storm.mended and plant.grids) or by_hand or wrong_clocks(storm, field):
+            return
+        # A generator that protection has switched off may be left for a person to start.
+        tripped = {c.element for c in self._judge.record.changes if c.cause in _TRIPS}
+        resting = {f"source {element.removeprefix('source:')} off" for element in tripped}
+        if left := [what for what in plant.abnormal() if what not in resting]:
+            self._judge.breach("not_normal", f"all is mended, but it ends with {', '.join(left)}")
+
+    def _hindered(self) -> bool:
+        """Something may have kept the service from telling a reference to follow."""
+        storm, hindrances = self._storm, (events.Generator, events.Controller, events.Clock)
+        troubled = any(isinstance(event, hindrances) for event in storm.scenario.events)
+        return troubled or bool(storm.outages) or storm.settings.lossy_reports
+
+    def _out_of_bounds(self) -> tuple[set[str], set[str]]:
+        """The switches that a plan need not use, and the buses that it need not supply."""
+        plant, field, topology = self._plant, self._field, self._plant.topology
+        doubted = wrong_clocks(self._storm, field)
+        blocked = {switch for switch, device in field.devices.items() if device.block()}
+        shunned = [switch for switch, device in field.devices.items() if device.hot_line]
+        shunned += [switch for switch in doubted if not plant.is_closed(switch)]
+        dark = {bus for switch in shunned for bus in topology.buses_beside(switch)}
+        # What a crew has switched off is the crew's to switch on again.
+        changes = (c for c in self._judge.record.changes if c.cause == "hand" and c.was is True)
+        by_hand = {change.element.removeprefix("switch:") for change in changes}
+        ties = {switch.id for switch in plant.network.switches if not switch.closed}
+        if plant.grids or by_hand:
+            left_live = topology.trace(ties | by_hand, plant.grids).source_of
+            dark.update(bus.id for bus in plant.network.buses if bus.id not in left_live)
+        blocked.update(by_hand.intersection(topology.load_switch.values(), plant.open_switches))
+        # An island whose reference takes no commands can be neither stopped nor joined.
+        for source in plant.forming():
+            if field.panels[source].block():
+                dark |= topology.reach(plant.open_switches, topology.sources[source].bus)
+        return blocked.union(doubted), dark

@@ -1,0 +1,61 @@
+"""The least that islands must do: a source that could plainly serve a load does not stand idle."""
+
+from collections.abc import Iterable, Iterator, Set
+
+from gridmend_sim.dispatch import Setting
+from gridmend_sim.hazards import Hazards, foresee, foresee_setting
+from gridmend_sim.plant import Plant
+
+_MARGIN = 0.9
+"""Of a source's firm power, so that no verdict rests on a load that only just fits."""
+
+
+def idle_sources(
+    plant: Plant, usable: Iterable[str], blocked: Set[str], keep_dark: Set[str]
+) -> Iterator[tuple[str, str]]:
+    """Each usable source in a system that serves nothing, with a load that it could serve alone.
+
+    The plan tried is the simplest: open every switch that is not `blocked`, start the source, and
+    close one load's switch. The plant is left as it was.
+    """
+    source_of, topology = plant.tree.source_of, plant.topology
+    buses = {source: topology.sources[source].bus for source in usable}
+    idle = [s for s, bus in buses.items() if not plant.loads_of(source_of.get(bus, s))]
+    for source in idle:
+        with plant.restored():
+            for switch in topology.switches.keys() - blocked:
+                plant.set_switch(switch, False)
+            for other in plant.units:
+                plant.set_source(other, Setting("off"))
+            plant.set_load_factors({})
+            load = _servable(plant, source, blocked, keep_dark)
+        if load:
+            yield source, load
+
+
+def _servable(plant: Plant, source: str, blocked: Set[str], keep_dark: Set[str]) -> str | None:
+    network, unit = plant.network, plant.units[source]
+    if plant.is_live(unit.source.bus) or unit.source.energy_kwh is not None:
+        return None  # How thinly to spread its energy is the service's choice.
+    start = foresee_setting(plant, source, Setting("forming"))
+    if _harmful(start) or not keep_dark.isdisjoint(start.energised):
+        return None
+    plant.set_source(source, Setting("forming"))
+    firm_kw = _MARGIN * unit.available_kw * (1 - network.reserve)
+    for load in network.loads:
+        switch = plant.topology.load_switch.get(load.id)
+        wanted = load.bus in start.energised and load.priority > 0 and load.total_kva.real > 0
+        if not wanted or (switch in blocked and not plant.is_served(load.id)):
+            continue
+        with plant.restored():
+            if switch:
+                if _harmful(foresee(plant, switch, True)):
+                    continue
+                plant.set_switch(switch, True)
+            if plant.outputs_kva()[source].real <= firm_kw:
+                return load.id
+    return None
+
+
+def _harmful(hazards: Hazards) -> bool:
+    return hazards != Hazards(energised=hazards.energised)

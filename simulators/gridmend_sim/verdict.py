@@ -1,0 +1,89 @@
+"""The demo's verdict, from the plant's true state."""
+
+from collections.abc import Iterator
+
+from gridmend_contracts import PlanStatus
+from gridmend_contracts import scenario as events
+from gridmend_sim.field import Field
+from gridmend_sim.limits import worsened
+
+_MOST_NAMED = 20
+
+
+class Verdict:
+    """Make it before the first event, and call `look` as the scenario plays."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self._plant = field, field.plant
+        field.update_loads()
+        # Lost load raises the voltage above the first breaker, and no switching can help that.
+        self._earlier = field.plant.violations() + field.plant.standing_violations()
+        self._unserved = set(field.scenario.critical_loads)
+        self._islands_kw, self._islands_pu = 0.0, 0.0
+
+    def look(self) -> None:
+        plant, references = self._plant, self._plant.tree.references
+        loads = [load for reference in references for load in plant.loads_of(reference)]
+        unserved = set(self._field.scenario.critical_loads).difference(loads)
+        self._unserved = min(self._unserved, unserved, key=len)
+        served_kw = sum(max(plant.topology.loads[load].total_kva.real, 0) for load in loads)
+        if served_kw > self._islands_kw:
+            self._islands_kw, self._islands_pu = served_kw, self._lowest_pu()
+
+    def problems(self, plan: PlanStatus | None) -> Iterator[str]:
+        field, plant = self._field, self._plant
+        field.update_loads()
+        self.look()
+        yield from (entry.text for entry in field.timeline if entry.kind == "unsafe")
+        yield from (f"the fault at {feed.fault} is still fed" for feed in plant.feeds())
+        yield from (f"a loop is left: {', '.join(loop)}" for loop in plant.loops())
+        yield from (f"{source} is left forming in parallel" for source in plant.paralleled())
+        yield from (f"it ends with {v}" for v in worsened(plant.violations(), self._earlier))
+        if self._unserved:
+            yield f"islands left critical load {', '.join(sorted(self._unserved))} dark"
+        if self._islands_kw and self._all_is_mended():
+            yield from (f"it ends with {what}" for what in plant.abnormal())
+            can_check = any(s.sync_check for s in plant.network.switches)
+            if can_check and field.scenario.critical_loads and not self._count("sync"):
+                yield "the islands were dropped, and not joined with synchronism check"
+        served_kw = plant.served_kw()
+        if plan and plan.served_kw is not None and served_kw < plan.served_kw - 0.5:
+            yield f"the plan claims {plan.served_kw:,.0f} kW, but {served_kw:,.0f} have supply"
+
+    def summary(self, plan: PlanStatus | None) -> str:
+        field, plant, timeline = self._field, self._plant, self._field.timeline
+        served = f"{plant.served_kw():,.0f} of {field.total_kw:,.0f} kW"
+        lines = [f"Restored: {served}, {self._count('open') + self._count('close')} operations."]
+        lost = [entry.at_s for entry in timeline if entry.kind == "lost"]
+        if back := [e.at_s - lost[0] for e in timeline if lost and e.kind == "restored"]:
+            lines.append(
+                f"Supply came back from {back[0]:.2f} s to {back[-1]:.2f} s after the outage."
+            )
+        if self._islands_kw:
+            critical = ", ".join(field.scenario.critical_loads)
+            text = (
+                f"Islands carried {self._islands_kw:,.0f} kW at {self._islands_pu:.3f} pu at least"
+            )
+            lines.append(text + (f", with the critical loads {critical}." if critical else "."))
+            if self._all_is_mended():
+                how = "rejoined with synchronism check" if self._count("sync") else "were stopped"
+                lines.append(f"They {how}, and every switch and source is back to normal.")
+        if lowest_pu := self._lowest_pu():
+            lines.append(f"OpenDSS finds no loop, no fault fed, and {lowest_pu:.3f} pu at least.")
+        for reason, loads in plan.dark.items() if plan else ():
+            more = f" and {len(loads) - _MOST_NAMED} more" if loads[_MOST_NAMED:] else ""
+            lines.append(f"Left dark ({reason}): load {', '.join(loads[:_MOST_NAMED])}{more}.")
+        return "\n".join(lines)
+
+    def _all_is_mended(self) -> bool:
+        """Nothing is left that could keep the network from its normal state."""
+        plant, played = self._plant, self._field.scenario.events
+        plain = all(isinstance(e, events.Supply | events.Fault | events.Repair) for e in played)
+        return plain and not plant.faults and 0 < len(plant.supplies()) == len(plant.grids)
+
+    def _count(self, kind: str) -> int:
+        return sum(entry.kind == kind for entry in self._field.timeline)
+
+    def _lowest_pu(self) -> float:
+        plant = self._plant
+        return min(filter(None, map(plant.voltage_pu, plant.tree.source_of)), default=0.0)
