@@ -34,7 +34,8 @@ class IslandDraw(Draw):
         """A site with no grid learns of its blackout from the first report."""
         random, topology = self.random, self.topology
         exposed = [bus for bus in self.tree.source_of if bus not in self.breaker_of]
-        free = [bus for bus in self.zone if self.zone[bus] not in map(self.zone.get, exposed)]
+        shunned = {self.zone[bus] for bus in exposed}
+        free = [bus.id for bus in self.network.buses if self.zone[bus.id] not in shunned]
         count = random.choice((0, 0, 1, 1, 2) if self.blackout and self.grids else (1, 1, 2))
         for at in range(count):
             if not free:

@@ -30,7 +30,7 @@ class Quota:
         self._news_s = now_s
 
     def delivered(self, now_s: float, publication: Publication) -> None:
-        """The window runs from the last news of a fault, a repair, a supply, a switch or a source."""
+        """The window runs from the last news of a fault, repair, supply, switch or source."""
         match publication.body:
             case FaultReport(active=active):
                 news: object = active
