@@ -1,11 +1,18 @@
-"""The default planner against `sdp`, on seeded blackouts of the 123-node microgrids."""
+"""The default planner against `sdp`, on seeded blackouts of the 123-node microgrids.
+
+Every plan is replayed in OpenDSS, and the default's is compared with its best without pooling.
+"""
 
 import argparse
 import random
 import sys
+from dataclasses import replace
 from statistics import mean, median
 
+import numpy as np
+
 from common import verdict
+from dss_oracle import replay_plan
 from gridmend.cli.networks import load_network
 from gridmend.grid.islands import build_island_grid
 from gridmend.grid.situation import from_file
@@ -13,6 +20,7 @@ from gridmend.planning.methods import load_method
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up
+from gridmend_sim.plant import Plant
 
 FAULTS = ["source:source", "branch:23-25", "branch:35-40", "branch:47-49", "branch:97-98"]
 
@@ -35,18 +43,37 @@ def drawn(network, seed):
     return network.model_copy(update={"loads": loads, "sources": sources})
 
 
+def separate(grid, situation):
+    """The same, with every switch at a microgrid's border open for good."""
+    microgrid = {bus.id: bus.microgrid for bus in grid.network.buses}
+    inside = np.ones_like(situation.closed)
+    for branch in grid.network.branches:
+        if microgrid[branch.from_bus] != microgrid[branch.to_bus]:
+            inside[grid.edge_of[f"branch:{branch.id}"]] = False
+    return replace(
+        situation, closed=situation.closed & inside, operable=situation.operable & inside
+    )
+
+
 def compare(network, seed):
     grid = build_island_grid(drawn(network, seed))
     situation = from_file(grid, FAULTS)
     default = solve(grid, Problem(situation, 1.0))
     sdp = solve(grid, Problem(situation, 60.0, method="sdp"))
+    apart = solve(grid, Problem(separate(grid, situation), 1.0))
+    plant, failed = Plant(grid.network), 0
+    for name, plan in (("default", default), ("sdp", sdp)):
+        if problem := next(replay_plan(plant, FAULTS, plan), None):
+            print(f"seed {seed}: {name} fails in OpenDSS: {problem}")
+            failed += 1
     print(
         f"seed {seed}: default {default.objective:.1f} in {default.solve_ms:.0f} ms, "
         f"sdp {sdp.objective:.1f} in {sdp.solve_ms:.0f} ms "
-        f"({sum(len(island.objectives) for island in sdp.method.islands)} iterations)",
+        f"({sum(len(island.objectives) for island in sdp.method.islands)} iterations), "
+        f"separate {apart.objective:.1f}",
         flush=True,
     )
-    return default, sdp
+    return (default, sdp), apart, failed
 
 
 if __name__ == "__main__":
@@ -56,7 +83,11 @@ if __name__ == "__main__":
     network = load_network("ieee123-microgrids")
     load_method("sdp")
     warm_up(balanced=False)
-    pairs = [compare(network, seed) for seed in range(cases)]
+    pairs, separately, failed = zip(*(compare(network, seed) for seed in range(cases)), strict=True)
+    pooled, apart = mean(plan.objective for plan, _ in pairs), mean(p.objective for p in separately)
+    print(
+        f"pooling gains {pooled / apart - 1:.1%}: a mean objective of {pooled:.1f} to {apart:.1f}"
+    )
     share = mean(default.objective >= sdp.objective - 1e-6 for default, sdp in pairs)
     speed = median(sdp.solve_ms / default.solve_ms for default, sdp in pairs)
     sdp_s = mean(sdp.solve_ms for _, sdp in pairs) / 1e3
@@ -64,5 +95,6 @@ if __name__ == "__main__":
         verdict(f"the default serves at least as much in {share:.1%} (99%)", share >= 0.99),
         verdict(f"the default is a median {speed:.1f} times faster (25)", speed >= 25),
         verdict(f"sdp takes a mean {sdp_s:.2f} s (2.6)", sdp_s <= 2.6),
+        verdict(f"{sum(failed)} of {2 * cases} plans fail in OpenDSS (0)", not any(failed)),
     ]
     sys.exit(not all(met))

@@ -1,4 +1,4 @@
-"""OpenDSS's own answer for a script, with no help from our reader."""
+"""OpenDSS's own answer for a script, with no help from our reader, and for a plan's steps."""
 
 import math
 from pathlib import Path
@@ -8,6 +8,11 @@ import pytest
 from dss import DSS
 
 from gridmend.grid.report import check_network
+from gridmend_contracts import Step
+from gridmend_contracts.scenario import controller_of
+from gridmend_sim.dispatch import Setting
+from gridmend_sim.hazards import foresee, foresee_setting
+from gridmend_sim.narration import describe_hazards
 
 DATA = Path(__file__).parents[2] / "shared/data/opendss"
 
@@ -57,6 +62,38 @@ class Oracle:
                 across = volts.get(node, 0) - volts.get(f"{name}.{other}", 0)
             errors[node] = abs(abs(across) / 1000 / bus.base_kv - v_pu)
         return errors
+
+
+def replay_plan(plant, faults, plan):
+    """What goes wrong in OpenDSS at any step of a plan, or at its end.
+
+    Each source in an island shares by droop in proportion to its rating, once it has voltage.
+    """
+    plant.reset()
+    for fault in faults:
+        plant.set_fault(fault, True)
+    for step in plan.sequence:
+        if isinstance(step, Step):
+            hazards = foresee(plant, step.switch, step.action == "close")
+            plant.set_switch(step.switch, step.action == "close")
+        else:
+            role = "forming" if step.action == "start" else "following"
+            setting = Setting(role, droop_kw=plant.units[step.source].available_kw)
+            hazards = foresee_setting(plant, step.source, setting)
+            plant.set_source(step.source, setting)
+        harms = describe_hazards(plant, hazards, dict.fromkeys(faults, True), ())
+        yield from (f"{step!r} {harm}" for harm in harms)
+        for unit in (unit for island in plant.islands() for unit in island.followers):
+            if controller_of(unit.source) and not unit.setting.droop_kw:
+                plant.set_source(unit.source.id, Setting(droop_kw=unit.available_kw))
+    yield from (f"it ends with {violation}" for violation in plant.violations())
+    yield from (f"it ends with {feed.fault} fed" for feed in plant.feeds())
+    if not math.isclose(plant.worth(), plan.objective, abs_tol=1e-6):
+        yield f"the objective is {plant.worth():g}, and not {plan.objective:g}"
+    given_kva = plant.outputs_kva()
+    for source, output in (item for island in plan.islands for item in island.outputs.items()):
+        if abs(given_kva.get(source, 0) - complex(output.p_kw, output.q_kvar)) > 0.1:
+            yield f"{source} gives {given_kva.get(source, 0):.2f} kVA, and not {output!r}"
 
 
 def switched(network, opened, closed):

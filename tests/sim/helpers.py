@@ -7,6 +7,7 @@ from importlib.resources import files
 from gridmend_contracts import Network, SwitchCommand
 from gridmend_contracts.scenario import Scenario
 from gridmend_sim.plant import Plant
+from small import network, with_units
 
 START = datetime(2030, 1, 1, tzinfo=UTC)
 
@@ -38,3 +39,10 @@ def command(action, command_id, expires_at, epoch=1):
         command_id=command_id, plan_id="p", epoch=epoch, expires_at=expires_at, action=action
     )
     return body.model_dump_json().encode()
+
+
+def site(*units, sync=()):
+    """Grid s, then a, b and c in a row. The loads at b and c, 100 and 150 kW, have switches."""
+    plain = with_units(network("s-a a-b b-c", {"b": 100, "c": 150}), *units)
+    switches = (s.model_copy(update={"sync_check": s.id in sync}) for s in plain.switches)
+    return plain.model_copy(update={"switches": tuple(switches)})
