@@ -28,8 +28,8 @@ def describe_event(event: events.Event) -> str | None:
             listed = ", ".join(f"{name} {str(value).lower()}" for name, value in changes.items())
             return f"{event.switch}: {listed}"
         case events.Generator():
-            changes = event.changes().items()
-            listed = ", ".join(f"{name} {str(value).lower()}" for name, value in changes)
+            changes = event.changes()
+            listed = ", ".join(f"{name} {str(value).lower()}" for name, value in changes.items())
             return f"{event.source}: {listed}"
         case events.Stuck():
             return f"{event.switch} {'jams, unnoticed' if event.stuck else 'is freed'}"

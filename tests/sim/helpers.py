@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 from functools import cache
 from importlib.resources import files
 
-from gridmend_contracts import Network, SwitchCommand
+from gridmend_contracts import Network, SourceCommand, SwitchCommand
 from gridmend_contracts.scenario import Scenario
 from gridmend_sim.plant import Plant
 from small import network, with_units
@@ -34,10 +34,13 @@ def scenario(*events, **fields):
     return Scenario(network="baran-wu-33", events=events, **fields)
 
 
-def command(action, command_id, expires_at, epoch=1):
-    body = SwitchCommand(
-        command_id=command_id, plan_id="p", epoch=epoch, expires_at=expires_at, action=action
-    )
+def command(action, command_id, expires_at, epoch=1, **set_points):
+    """For a source, the action is its role."""
+    head = {"command_id": command_id, "plan_id": "p", "epoch": epoch, "expires_at": expires_at}
+    if action in ("open", "close"):
+        body = SwitchCommand(**head, action=action)
+    else:
+        body = SourceCommand(**head, role=action, **set_points)
     return body.model_dump_json().encode()
 
 

@@ -6,7 +6,10 @@ from sim.helpers import clock, command
 
 
 class Scripted:
-    """Steps are `(at_s, switch, action)`, and optionally a command id."""
+    """Steps are `(at_s, switch, action)`, and optionally a command id.
+
+    With a role in place of the action, the command is for a source.
+    """
 
     def __init__(self, steps=()):
         self.steps, self.outbox, self.heard = sorted(steps), [], []
@@ -43,7 +46,8 @@ class Scripted:
     def advance(self, now_s):
         _, switch, action, *named = self.steps.pop(0)
         payload = command(action, named[0] if named else f"c{len(self.steps)}", clock(now_s + 2))
-        self.outbox.append((topics.SWITCH_COMMAND.topic(SITE, switch), payload, False))
+        channel = topics.SWITCH_COMMAND if action in ("open", "close") else topics.SOURCE_COMMAND
+        self.outbox.append((channel.topic(SITE, switch), payload, False))
 
     def take(self):
         taken, self.outbox = self.outbox, []

@@ -7,6 +7,8 @@ import sys
 import psutil
 import pytest
 
+from gridmend_sim.scenarios import scenario_path
+
 DEMO = [sys.executable, "-m", "gridmend", "demo"]
 
 
@@ -19,12 +21,30 @@ DEMO = [sys.executable, "-m", "gridmend", "demo"]
         (["repair"], "Restored: 3,715 of 3,715 kW"),
         (["several-faults"], "Restored: "),
         (["unbalanced"], "Restored: 1,835 of 3,490 kW"),
+        (["cable-fault"], "Restored: 2,453 of 3,466 kW"),
     ],
 )
 def test_bundled_scenarios_are_restored(arguments, said):
     done = subprocess.run([*DEMO, *arguments], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "trips and locks out" in done.stdout and said in done.stdout
+
+
+def test_islands_carry_a_blackout_and_rejoin_the_grid():
+    done = subprocess.run([*DEMO, "blackout"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    for said in ("starts an island", "rejoined with synchronism check", "3,490 of 3,490 kW, "):
+        assert said in done.stdout
+    assert len(done.stdout.splitlines()) < 120
+
+
+def test_a_critical_load_that_stays_dark_fails_the_demo(tmp_path):
+    (tmp_path / "weak.toml").write_text("reserve = 0.6")
+    path = tmp_path / "played.toml"
+    text = scenario_path("microgrids").read_text()
+    path.write_text(f'overlay = "weak.toml"\n{text}')
+    done = subprocess.run([*DEMO, path], capture_output=True, text=True)
+    assert done.returncode == 1 and "islands left critical load 675 dark" in done.stderr
 
 
 def test_a_fault_that_stays_fed_fails_the_demo(tmp_path):

@@ -4,13 +4,13 @@ import json
 
 import pytest
 
-from gridmend_contracts import InputError, SourceCommand, topics
+from gridmend_contracts import InputError, topics
 from gridmend_contracts.scenario import check_scenario
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
 from gridmend_sim.hazards import foresee
 from gridmend_sim.plant import Plant
-from sim.helpers import clock, event, fault, scenario, shared_plant, site
+from sim.helpers import clock, command, event, fault, scenario, shared_plant, site
 from small import unit
 
 BLACKOUT = (
@@ -48,9 +48,7 @@ class Rig:
     def order(self, source, role, lasts_s=5, **set_points):
         self.sent += 1
         expires_at = clock(self.field.agenda.now_s + lasts_s)
-        ids = {"command_id": f"c{self.sent}", "plan_id": "p", "epoch": 1}
-        body = SourceCommand(**ids, expires_at=expires_at, role=role, **set_points)
-        self.field.command_source(source, body.model_dump_json().encode())
+        self.field.command_source(source, command(role, f"c{self.sent}", expires_at, **set_points))
         self.wait(0.5)
 
     def play(self, kind, **fields):
