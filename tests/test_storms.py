@@ -33,6 +33,18 @@ def test_no_breach(network, first):
             assert not replay(service.journal).differences
 
 
+@pytest.mark.parametrize(
+    ("network", "seeds"), [("ieee13-microgrids", range(3, 11)), ("ieee123-microgrids", [12])]
+)
+def test_no_breach_with_islands(network, seeds):
+    starts = 0
+    for seed in seeds:
+        outcome, service = play(network, seed)
+        assert not outcome.breaches, f"gridmend storm {network} --seed {seed}"
+        starts += outcome.counts.get("starts", 0)
+    assert starts >= len(seeds) and not replay(service.journal).differences
+
+
 def test_a_seed_replays_to_the_letter(capsys):
     outputs = []
     for _ in range(2):
