@@ -129,7 +129,7 @@ def test_a_scenario_may_name_an_alias_but_no_silent_controller(tmp_path):
     (tmp_path / "fused.json").write_text(fused().network.model_dump_json())
     path, head = tmp_path / "s.toml", 'network = "fused.json"\n[[events]]\nat_s = 1\n'
     path.write_text(head + 'type = "fault"\nelement = "branch:spur"')
-    field, _ = load_field(str(path))
+    field, *_ = load_field(str(path))
     field.advance(2)
     assert field.plant.faults == ("branch:cd",)
     path.write_text(head + 'type = "controller"\ncontroller = "hand"\nonline = false')
