@@ -843,6 +843,10 @@ components:
           - type: 'null'
           default: null
           description: The voltage to hold, when forming
+        keep_role:
+          default: false
+          description: 'Only set-points: drop it unless you have this role'
+          type: boolean
       required:
       - command_id
       - plan_id

@@ -100,6 +100,7 @@ class SourceCommand(_SetPoints, _Command):
     """A role and set-points for a source, under the same rules as a switch command."""
 
     v_pu: float | None = Field(None, description="The voltage to hold, when forming")
+    keep_role: bool = Field(False, description="Only set-points: drop it unless you have this role")
 
 
 class StepProgress(Message):

@@ -221,7 +221,9 @@ class Field:
 
     def _obey_source(self, source: str, command: SourceCommand) -> None:
         panel, setting = self.panels[source], setting_of(command)
-        if refusal := self.generators.refusal(source, setting) or panel.block():
+        if command.keep_role and command.role != self.plant.units[source].setting.role:
+            self.note("failed", f"{source} drops set-points for a role that it no longer has")
+        elif refusal := self.generators.refusal(source, setting) or panel.block():
             self.note("failed", f"{source} is not {command.role}: {refusal}")
         elif panel.stuck:
             self.note("failed", f"{source} ignores its command")

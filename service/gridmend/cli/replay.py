@@ -25,7 +25,8 @@ def run(args: argparse.Namespace) -> int:
         return bool(result.differences)
     for entry, command in zip(result.commands, commands, strict=True):
         when, body = datetime.fromtimestamp(entry.unix_s, UTC), command["body"]
-        print(f"{when:%F %T} {body['action']:5} {command['switch']} (plan {body['plan_id']})")
+        action = body.get("action") or body["role"]
+        print(f"{when:%F %T} {action:5} {command['device']} (plan {body['plan_id']})")
     for difference in result.differences:
         print(f"differs in {difference}")
     print(

@@ -12,6 +12,7 @@ from gridmend.control import sources
 from gridmend.control.site import Site
 from gridmend.grid.checker import UnsafeError, check_dispatch
 from gridmend.grid.jit import Complexes, Floats, Indices, Mask
+from gridmend.grid.topology import nearest_above
 from gridmend.grid.units import BASE_KVA
 
 # As shares of a source's firm power:
@@ -35,7 +36,7 @@ def balance(site: Site) -> None:
     memory = site.memory
     if not (memory.taken or site.state.sources) or sources.awaited(site) or memory.order:
         return
-    if not _is_allowed(site) or site.view.verdict.flow is None:
+    if not _is_allowed(site) or site.view.verdict.flow is None or site.view.fed:
         return
     starts = site.beliefs.fleet.islands(site.view.tree)
     for source in unreleased(site):
@@ -45,7 +46,7 @@ def balance(site: Site) -> None:
     for start in dict.fromkeys(starts.values()):
         inside = [source for source, own in starts.items() if own == start]
         if memory.incident or memory.taken.keys() & inside:
-            _balance_island(site, _gather(site, inside), start)
+            _balance_island(site, _gather(site, inside), start, _is_known(site, inside, start))
     sources.awaited(site)
 
 
@@ -61,6 +62,15 @@ def unreleased(site: Site) -> list[str]:
         if not report.trip and report.role != "forming"
         if (report.droop_kw or report.role != taken.rest)
     ]
+
+
+def _is_known(site: Site, inside: list[str], start: int) -> bool:
+    """Whether we know what the island draws and what each source was told. Droop needs neither."""
+    grid, view = site.grid, site.view
+    if any(source in site.memory.taken and source not in site.state.sources for source in inside):
+        return False
+    island = nearest_above(view.tree, grid.sources) == grid.ends[0, start]
+    return not (site.beliefs.doubtful & ~grid.starts & island[grid.ends].any(axis=0)).any()
 
 
 def _is_allowed(site: Site) -> bool:
@@ -86,21 +96,21 @@ def _gather(site: Site, inside: list[str]) -> _Island:
     )
 
 
-def _balance_island(site: Site, island: _Island, start: int) -> None:
+def _balance_island(site: Site, island: _Island, start: int, known: bool) -> None:
     obeys = np.array([site.beliefs.fleet.interlock(name) is None for name in island.names])
-    reports = [site.state.sources.get(name) for name in island.names]
-    sharing = np.array([bool(report and report.droop_kw) for report in reports])
     if (new := obeys & ~np.isclose(island.droop_pu, island.firm_pu, rtol=1e-6, atol=0)).any():
-        # One that begins to share does so from what it gives now, so that nothing moves.
-        _send(site, island, start, new, np.where(sharing, island.set_pu, island.output_pu))
+        # Set-points in proportion to droop share evenly, whatever the island really draws.
+        share = island.set_pu.sum() / island.droop_pu.sum()
+        _send(site, island, start, new, share * island.firm_pu)
         return
-    if not obeys.any():
+    if not (known and obeys.any()):
         return
     firm, pinned = island.firm_pu, ~obeys
     held = island.set_pu[pinned].sum() / firm[pinned].sum() if pinned.any() else None
     shares = (island.output_pu.sum() / firm.sum(), island.set_pu.sum() / firm.sum())
     uneven = abs(island.output_pu / firm - shares[0]).max() > _UNEVEN
     for share in shares if held is None else (held,):
+        share /= max(share.real, 1.0)
         change = (share * firm - island.set_pu) * obeys
         size, part = abs(change / firm).max(), _safe_part(site, island, change)
         due = size > (_UNEVEN if uneven else _DEADBAND)

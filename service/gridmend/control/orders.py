@@ -134,7 +134,8 @@ def _order_for(site: Site, switch: str) -> Order | None:
 
 
 def _note_closing(site: Site, order: Order, at: float) -> None:
-    site.memory.hold_until = site.now + site.policy.close_hold
+    if order.picks_up or not site.grid.load_switches[site.grid.switch_edge(order.switch)]:
+        site.memory.hold_until = site.now + site.policy.close_hold
     if site.memory.incident:
         site.memory.incident.closings.append(Closing(at, order.switch, order.picks_up))
 

@@ -114,7 +114,8 @@ def _objection(site: Site, purpose: Purpose, result: Plan | None) -> str:
     if result is None:
         return "the solver gave no answer"
     gain = result.objective - float(site.grid.worth[site.view.tree.live].sum())
-    if purpose == "return" and (not result.proven or gain < -1e-6):
+    all_dark = not result.served_kw and site.grid.load_kw.any()  # As at a site with no grid.
+    if purpose == "return" and (not result.proven or gain < -1e-6 or all_dark):
         return "load would be left dark"
     if purpose == "return" and not result.sequence:
         return "a switch on the way may not be operated"

@@ -27,6 +27,8 @@ def command(
         epoch=memory.epoch,
         expires_at=site.timestamp(site.policy.ack_timeout),
         role=role,
+        # Or set-points that arrive just after a trip would start the source again.
+        keep_role=role == site.state.sources[source].role,
         p_kw=round(set_kva.real, 3) if droop_kw else None,
         q_kvar=round(set_kva.imag, 3) if droop_kw else None,
         droop_kw=droop_kw,

@@ -22,7 +22,7 @@ from gridmend.planning.zones import NoPlanError, Zones, reduce
 from gridmend_contracts import Plan
 
 _GRID_SHARE = 0.4  # Of the budget, where islands may follow.
-_BRIEF_WORK = 1e6  # For each second of the budget.
+_BRIEF_WORK = 3e5  # For each second of the budget.
 
 
 def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
@@ -137,7 +137,7 @@ def _add_islands(
             if packed := joined(at_once(grid, stage.situation, packing.closed), live):
                 yield packed
                 served = float(grid.worth[live].sum())
-                if packing.only_power_binds:  # Then only a saving in losses can make room.
+                if packing.settled:
                     limit = replace(limit, patience=_BRIEF_WORK * problem.budget_s)
         # Each load that a new island serves takes a close, so there are no operations to save.
         second, goal = replace(second, hint=packing.closed), Goal(goal.worth, len(grid.starts))

@@ -15,23 +15,26 @@ from gridmend.grid.units import BASE_KVA
 from gridmend.planning.zones import Zones
 
 _CELLS = 4000
-_TRIES = 5
+_TRIES = 8
+_LOSS_SAVED = 0.5  # The most that another choice of loads is expected to save.
 
 
-def pack(worth: Floats, power: Floats, room: float, optimistic: bool = False) -> Mask:
-    """The most worth that fits, in the least power. Rounding errs to the side that is asked for."""
-    cells = power.clip(0) * _CELLS / max(room, 1e-12)
-    sizes = (np.floor(cells) if optimistic else np.ceil(cells)).clip(0, _CELLS + 1).astype(int)
+def packings(worth: Floats, power: Floats, room: float) -> Iterator[Mask]:
+    """The most worth that fits, then ever less, each in the least power. Rounding errs to fit."""
+    sizes = np.floor(power.clip(0) * _CELLS / max(room, 1e-12)).clip(0, _CELLS + 1).astype(int)
     best, taken = np.zeros(_CELLS + 1), np.zeros((len(sizes), _CELLS + 1), bool)
     for item, size in enumerate(sizes.tolist()):
         with_it = best[: _CELLS + 1 - size] + worth[item]
         taken[item, size:] = with_it > best[size:]
         best[size:] = np.maximum(with_it, best[size:])
-    chosen, left = np.zeros(len(sizes), bool), int(np.argmax(best >= best[-1] * (1 - 1e-12)))
-    for item in reversed(range(len(sizes))):
-        chosen[item] = taken[item, left]
-        left -= sizes[item] * chosen[item]
-    return chosen
+    cells = _CELLS + 1
+    while cells:
+        left = cells = int(np.argmax(best >= best[cells - 1] * (1 - 1e-12)))
+        chosen = np.zeros(len(sizes), bool)
+        for item in reversed(range(len(sizes))):
+            chosen[item] = taken[item, left]
+            left -= sizes[item] * chosen[item]
+        yield chosen
 
 
 def carried_worth(grid: Grid, situation: Situation, zones: Zones, area: Mask) -> float:
@@ -46,7 +49,7 @@ def carried_worth(grid: Grid, situation: Situation, zones: Zones, area: Mask) ->
         inside = piece == label
         room = _supply_pu(grid, situation, inside) - power[inside].clip(None, 0).sum()
         items = inside & (zones.worth > 0)
-        worth += zones.worth[items][pack(zones.worth[items], power[items], room, True)].sum()
+        worth += zones.worth[items][next(packings(zones.worth[items], power[items], room))].sum()
     return worth
 
 
@@ -68,25 +71,25 @@ def _draw_factors(grid: Grid, drawn: Floats) -> Floats:
 
 class Packing(NamedTuple):
     closed: Mask
-    only_power_binds: bool  # No limit of the network kept anything dark.
+    settled: bool  # No limit of the network binds, and no saving in loss would make room for more.
 
 
 def first_islands(grid: Grid, situation: Situation, zones: Zones) -> Packing:
     """Islands as large as can be, each with the switched loads that its sources best carry."""
     closed, drawn = situation.closed.copy(), _load_pu(grid, situation)
     at_loads = grid.load_switches & zones.usable
-    power, only_power_binds = np.bincount(zones.of_node, drawn, len(drawn)), True
+    power, settled = np.bincount(zones.of_node, drawn, len(drawn)), True
     for root in _grow(grid, situation, zones, closed):
-        only_power_binds &= not _trim(grid, situation, closed, root)
+        settled &= not _trim(grid, situation, closed, root)
         island = reach(grid.graph, closed, root)
         edges = (at_loads & island[grid.ends[0]]).nonzero()[0]
         loads = grid.ends[1, edges]
         room = _supply_pu(grid, situation, island) - drawn[island].sum()
         starts = grid.starts & island[grid.ends[1]]
-        only_power_binds &= bool(len(edges)) and _fill(
+        settled &= bool(len(edges)) and _fill(
             grid, situation, closed, starts, edges, zones.worth[loads], power[loads], room
         )
-    return Packing(closed, only_power_binds)
+    return Packing(closed, settled)
 
 
 def _trim(grid: Grid, situation: Situation, closed: Mask, root: Mask) -> bool:
@@ -136,25 +139,28 @@ def _fill(
     power: Floats,
     room: float,
 ) -> bool:
-    """Packs the island, correcting for losses. Returns whether only its sources set the limit."""
-    assert grid.pool is not None
-    best, tried = np.zeros(len(edges), bool), set()
-    supply, only_power_binds = room, True
-    for _ in range(_TRIES):
-        closed[edges] = chosen = pack(worth, power, room)
-        if chosen.tobytes() in tried:
-            break
-        tried.add(chosen.tobytes())
+    """Packs the island, correcting for losses. Returns whether a search has little to find."""
+    settled, most, tries = True, np.inf, 0
+    for chosen in packings(worth, power, room):
+        if (drawn := power[chosen].sum()) > most and chosen.any():
+            continue
+        closed[edges], tries = chosen, tries + 1
         verdict = judge(grid, situation, closed)
+        if verdict.flow and not verdict.excess.any():
+            return settled
+        if tries == _TRIES:
+            break
         loading = verdict.flow.loading[starts].max() if verdict.flow else 1.5
-        if verdict.flow and not verdict.excess.any() and worth[chosen].sum() > worth[best].sum():
-            best = chosen
-        elif loading <= 1 and (verdict.defects or verdict.excess.any()):
+        if loading <= 1 or not verdict.flow:
             # Some other limit binds, so it is for the search to place the load.
-            loading, only_power_binds = 1.1, False
-        room = power[chosen].sum() + (1 - loading) * max(supply, 0)
-    closed[edges] = best if best.any() else chosen
-    return only_power_binds
+            settled, most = False, 0.85 * drawn
+            continue
+        assert grid.pool is not None
+        over = (loading - 1) * grid.pool.firm_pu[np.isin(grid.pool.edge, starts.nonzero())].sum()
+        leeway = _LOSS_SAVED * verdict.flow.loss_kw / BASE_KVA
+        settled &= bool(over > leeway)
+        most = drawn - over + leeway
+    return False
 
 
 def _load_pu(grid: Grid, situation: Situation) -> Floats:

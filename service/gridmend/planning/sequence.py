@@ -167,6 +167,8 @@ class _Order:
         """Joins an island that is to end to what will feed it, so that it keeps its supply."""
         grid, live = self.grid, state.tree.live
         ready = self.target & ~state.closed & grid.synchronising & live[grid.ends].all(axis=0)
+        # Two islands that are both to end gain nothing from each other.
+        ready &= reach(grid.graph, state.closed & self.target, self.roots)[grid.ends].any(axis=0)
         for k in ready.nonzero()[0].tolist():
             joined = self._safely(state, Operation(k, True))
             for start in paralleled(grid, joined.tree) if joined else ():

@@ -15,12 +15,14 @@ from gridmend.runtime.wire import Rejected
 SOLVE_S = 0.25
 """The virtual time that each solve takes, so that the field can change under it."""
 _MAX_WORK = 250_000
+_WORK_A_LOAD = 30_000
 
 
 class VirtualService:
     def __init__(self, grid: Grid, policy: Policy, site: str) -> None:
         self._grid, self._policy, self._site = grid, policy, site
         self.journal = open_journal(None, math.inf)
+        self._work = _MAX_WORK + _WORK_A_LOAD * int(grid.load_switches.sum())
         self.log: list[tuple[float, events.Note | Rejected]] = []
         self.core: Core
         self._now = self._start_s = 0.0
@@ -78,7 +80,7 @@ class VirtualService:
 
     def _answer(self, request: events.Solve) -> events.Solved:
         try:
-            plan = solve(self._grid, request.problem, _MAX_WORK)
+            plan = solve(self._grid, request.problem, self._work)
         except NoPlanError as error:
             return events.Solved(request.token, None, str(error))
         return events.Solved(request.token, plan.model_copy(update={"solve_ms": SOLVE_S * 1e3}))

@@ -156,7 +156,8 @@ def _writes(
         yield scaled, (getattr(command, name) or 0.0) / scaled.scale
     if mapped.v_pu and command.v_pu is not None:
         yield mapped.v_pu, command.v_pu / mapped.v_pu.scale
-    yield mapped.role, getattr(mapped.role, command.role)
+    if not command.keep_role:
+        yield mapped.role, getattr(mapped.role, command.role)
 
 
 def why_unwritable(binding: Binding, endpoint: Endpoint) -> str | None:
