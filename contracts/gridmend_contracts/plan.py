@@ -1,6 +1,6 @@
 """What the planner answers."""
 
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -10,6 +10,9 @@ Action = Literal["open", "close"]
 SourceAction = Literal["start", "stop", "follow"]
 MethodName = Literal["auto", "sdp", "milp"]
 Objective = Literal["restore", "loss", "balance"]
+
+# The gap that counts as none. Load is a sum of given figures; the others come from solvers.
+_PROVEN_GAP: dict[Objective, float] = {"restore": 1e-10, "loss": 1e-4, "balance": 1e-4}
 
 
 def default_budget_s(method: MethodName) -> float:
@@ -103,8 +106,14 @@ class Plan(Message):
     served_kw: float = Field(description="Nominal load with supply at the end")
     loss_kw: float
     operations: int
-    objective: float = Field(description="Priority-weighted kW served")
-    bound: float = Field(description="No plan has a higher objective")
+    goal: Objective = Field("restore", description="Which objective the plan is for")
+    objective: float = Field(
+        description="By goal: priority-weighted kW served, loss in kW, or the highest loading"
+    )
+    bound: float = Field(
+        description="No plan serves more; for loss and balance, none that serves as much is lower"
+    )
+    gap: float = Field(0.0, description="From objective to bound, over the larger of the two")
     proven: bool = Field(description="The objective meets the bound")
     solve_ms: float
     violations: tuple[Violation, ...] = Field(
@@ -113,6 +122,13 @@ class Plan(Message):
     source_steps: tuple[SourceStep, ...] = ()
     islands: tuple[Island, ...] = ()
     method: Method | None = Field(None, description="Set where the default planner was not used")
+
+    def with_bound(self, bound: float) -> Self:
+        """The plan with this valid bound, and the `gap` and `proven` that follow from it."""
+        bound = (max if self.goal == "restore" else min)(float(bound), self.objective)
+        gap = abs(bound - self.objective) / (max(abs(bound), abs(self.objective)) or 1.0)
+        proven = gap <= _PROVEN_GAP[self.goal]
+        return self.model_copy(update={"bound": bound, "gap": gap, "proven": proven})
 
     @property
     def sequence(self) -> list[Step | SourceStep]:

@@ -24,6 +24,7 @@ class Situation:
     # For each demand; nominal if absent. An unbalanced flow needs it to place power on phases, and
     # takes what `power_pu` holds beyond it as balanced load of constant power.
     demand_kva: Complexes | None = None
+    meshed: bool = False  # What the grid feeds may have loops, and may join substations.
 
     def demands(self, grid: Grid) -> Complexes:
         return grid.nominal_kva if self.demand_kva is None else self.demand_kva
@@ -67,7 +68,7 @@ def spread(grid: Grid, fixed: Mask, nodes: Mask, edges: Mask) -> Mask:
     return reach(grid.graph, fixed, seeds)
 
 
-def from_file(grid: Grid, faults: Iterable[str] = ()) -> Situation:
+def from_file(grid: Grid, faults: Iterable[str] = (), meshed: bool = False) -> Situation:
     """The state in the network file, with every controlled switch operable, and nominal demand."""
     nodes, edges = locate(grid, faults)
     operable = grid.switched & grid.controlled
@@ -77,4 +78,5 @@ def from_file(grid: Grid, faults: Iterable[str] = ()) -> Situation:
         forbidden=spread(grid, grid.normally_closed & ~operable, nodes, edges),
         faulted=edges,
         power_pu=grid.node_power_pu(grid.nominal_kva),
+        meshed=meshed,
     )

@@ -1,6 +1,5 @@
 """A checked order of steps, as the plan that users see."""
 
-import math
 from collections.abc import Sequence
 
 from gridmend.grid.checker import Operation, Verdict, paralleled, violations
@@ -28,13 +27,13 @@ def as_plan(grid: Grid, steps: Sequence[Operation], end: Verdict, bound: float) 
         loss_kw=end.flow.loss_kw,
         operations=len(switching),
         objective=objective,
-        bound=max(bound, objective),
-        proven=objective >= bound or math.isclose(objective, bound, rel_tol=1e-10),
+        bound=bound,
+        proven=False,
         solve_ms=0,
         violations=violations(grid, end, _LISTED_VIOLATIONS),
         source_steps=_source_steps(grid, steps, end),
         islands=_islands(grid, end),
-    )
+    ).with_bound(bound)
 
 
 def _source_steps(grid: Grid, steps: Sequence[Operation], end: Verdict) -> tuple[SourceStep, ...]:
