@@ -8,7 +8,7 @@ from gridmend_contracts.elements import Id
 
 Action = Literal["open", "close"]
 SourceAction = Literal["start", "stop", "follow"]
-MethodName = Literal["auto", "sdp", "milp"]
+MethodName = Literal["auto", "sdp", "milp", "misocp", "qc"]
 Objective = Literal["restore", "loss", "balance"]
 
 # The gap that counts as none. Load is a sum of given figures; the others come from solvers.
@@ -91,9 +91,19 @@ class IslandSolve(Message):
     )
 
 
+class Relaxed(Message):
+    """What came of a relaxation of the whole network."""
+
+    finished: bool = Field(description="It was solved to optimality within the budget")
+    topology: Literal["taken", "beaten", "repaired", "none"] = Field(
+        description="Its best topology is the plan's, passed but is worse, failed, or is absent"
+    )
+
+
 class Method(Message):
     name: MethodName
     islands: tuple[IslandSolve, ...] = ()
+    relaxed: Relaxed | None = None
     warnings: tuple[str, ...] = ()
 
 

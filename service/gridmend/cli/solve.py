@@ -1,4 +1,4 @@
-"""Plan the restoration after faults, starting from the state in the network file."""
+"""Plan restoration, least loss or load balancing, from the state in the network file."""
 
 import argparse
 import json
@@ -14,7 +14,15 @@ from gridmend.cli.networks import add_network_arguments, load_network, positive
 from gridmend_contracts import InputError, Plan, Step
 from gridmend_contracts.elements import Element
 from gridmend_contracts.files import naming, parse_json, read_stream, read_text, validate
-from gridmend_contracts.plan import Island, IslandSolve, MethodName, SourceStep, default_budget_s
+from gridmend_contracts.plan import (
+    Island,
+    IslandSolve,
+    MethodName,
+    Objective,
+    Relaxed,
+    SourceStep,
+    default_budget_s,
+)
 
 
 class Case(BaseModel):
@@ -30,12 +38,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     faults.add_argument("--cases", metavar="FILE", help='JSON lines {"id", "faults"}; - for stdin')
     parser.add_argument(
-        "--budget", type=positive, metavar="S", help="default: 1, or 60 for sdp and milp"
+        "--budget", type=positive, metavar="S", help="default: 1, or 60 with a --method"
     )
-    parser.add_argument("--objective", choices=["restore"], default="restore")
-    parser.add_argument("--topology", choices=["radial"], default="radial")
     parser.add_argument(
-        "--method", choices=get_args(MethodName), default="auto", help="what chooses islands"
+        "--objective",
+        choices=get_args(Objective),
+        default="restore",
+        help="after most load: fewest operations, least loss, or the least peak loading",
+    )
+    parser.add_argument(
+        "--topology", choices=["radial", "meshed"], help="default: radial, or meshed for qc"
+    )
+    parser.add_argument(
+        "--method",
+        choices=get_args(MethodName),
+        default="auto",
+        help="misocp and qc bound the plan; sdp and milp choose islands",
     )
 
 
@@ -44,27 +62,30 @@ def run(args: argparse.Namespace) -> int:
     cases = list(_read_cases(args))
     from gridmend.grid.islands import build_island_grid
     from gridmend.grid.situation import from_file, locate
-    from gridmend.planning.methods import load_method
+    from gridmend.planning.methods import check, load_method
     from gridmend.planning.planner import solve
     from gridmend.planning.problem import Problem
     from gridmend.planning.warmup import warm_up
     from gridmend.planning.zones import NoPlanError
 
+    meshed = args.topology == "meshed" if args.topology else args.method == "qc"
     with naming(args.network):
         grid = build_island_grid(network, args.v_min, args.v_max)
+        check(grid, args.method, args.objective, meshed)
     for origin, case in cases:
         with naming(origin):
             locate(grid, case.faults)
     load_method(args.method)
     budget_s = args.budget or default_budget_s(args.method)
-    warm_up(network.balanced)
+    warm_up(network.balanced, args.objective, meshed)
     failures = 0
     for origin, case in cases:
         started = time.perf_counter()
-        situation = from_file(grid, case.faults)
+        situation = from_file(grid, case.faults, meshed)
         left_s = budget_s - (time.perf_counter() - started)
         try:
-            plan = solve(grid, Problem(situation, left_s, method=args.method))
+            problem = Problem(situation, left_s, method=args.method, objective=args.objective)
+            plan = solve(grid, problem)
         except NoPlanError as error:
             failures += 1
             print(f"gridmend: {origin}: no plan: {error}", file=sys.stderr)
@@ -117,10 +138,33 @@ def _describe_solve(solve: IslandSolve) -> Iterator[str]:
         yield f"rank ratio {solve.rank_ratio:.1e}"
 
 
+def _describe_relaxed(relaxed: Relaxed) -> str:
+    outcome = {
+        "taken": "its topology passed the AC check",
+        "beaten": "its topology passed the AC check, but the search had a better one",
+        "repaired": "its topology failed the AC check, and the search repaired it",
+        "none": "it gave no topology",
+    }[relaxed.topology]
+    return f"relaxation {'solved' if relaxed.finished else 'not finished'}; {outcome}"
+
+
+def _describe_objective(plan: Plan) -> str:
+    form = {"restore": "{:,.1f}", "loss": "{:,.2f} kW", "balance": "{:.2%} loading"}[plan.goal]
+    if plan.proven:
+        proof = "proven optimal"
+    elif plan.goal == "restore":
+        proof = f"no plan exceeds {form.format(plan.bound)}"
+    elif plan.bound > 0:
+        proof = f"none is below {form.format(plan.bound)}: a gap of {plan.gap:.2%}"
+    else:
+        proof = "the best found, with no bound"
+    return f"{form.format(plan.objective)} ({proof})"
+
+
 def _describe(case: Case, plan: Plan, load_kw: float) -> str:
     title = f"case {case.id}, " if case.id != "" else ""
     solves = plan.method.islands if plan.method else ()
-    proof = "proven optimal" if plan.proven else f"no plan exceeds {plan.bound:,.1f}"
+    relaxed = plan.method.relaxed if plan.method else None
     return "\n".join(
         [
             f"{title}faults: {', '.join(case.faults) or 'none'}",
@@ -129,7 +173,8 @@ def _describe(case: Case, plan: Plan, load_kw: float) -> str:
             *(line for solve in solves for line in _describe_solve(solve)),
             f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW",
             f"operations {plan.operations}",
-            f"objective  {plan.objective:,.1f} ({proof})",
+            *([_describe_relaxed(relaxed)] if relaxed else []),
+            f"objective  {_describe_objective(plan)}",
             f"loss       {plan.loss_kw:,.2f} kW",
             *(f"remains    {violation}" for violation in plan.violations),
             f"solved in  {plan.solve_ms:.1f} ms",

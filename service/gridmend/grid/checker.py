@@ -2,6 +2,7 @@
 
 A step is safe when the state after it is radial, feeds no fault, brings every live bus all its
 phases, has a power flow solution, and exceeds no limit by more than the state before it did.
+Where the situation is meshed, what the grid feeds need not be radial.
 A step that loads an island must be carried by the sources that run already. A switch with
 synchronism check may join an island to another system, if its reference can then follow.
 """
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.dispatch import dispatched_flow
-from gridmend.grid.jit import Floats, Mask
+from gridmend.grid.jit import Floats, Indices, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.powerflow import Flow
 from gridmend.grid.situation import Situation
@@ -51,7 +52,8 @@ class Verdict:
 def judge(grid: Grid, situation: Situation, closed: Mask) -> Verdict:
     tree = trace(grid.graph, closed, grid.sources & ~situation.forbidden)
     live = tree.live
-    defects = [loop_violation(grid, tree, chord) for chord in tree.chords.tolist()]
+    chords = _barred_chords(grid, tree) if situation.meshed else tree.chords
+    defects = [loop_violation(grid, tree, chord) for chord in chords.tolist()]
     fed = [grid.node_names[i] for i in (live & situation.forbidden).nonzero()[0]]
     used = (closed & situation.faulted).nonzero()[0]
     fed += [grid.edge_names[k] for k in used if live[grid.ends[0, k]]]
@@ -72,6 +74,16 @@ def judge(grid: Grid, situation: Situation, closed: Mask) -> Verdict:
         excess = np.concatenate((excess, unbalance))
     excess[excess <= LIMIT_TOLERANCE] = 0
     return Verdict(closed, tree, (), flow, excess)
+
+
+def _barred_chords(grid: Grid, tree: Tree) -> Indices:
+    """Islands stay radial and apart, and there is no meshed flow for an unbalanced network."""
+    if grid.phased is not None:
+        return tree.chords
+    if grid.pool is None:
+        return tree.chords[:0]
+    roots = nearest_above(tree, grid.sources)[grid.ends[:, tree.chords]]
+    return tree.chords[np.isin(roots, grid.ends[0, grid.starts]).any(axis=0)]
 
 
 def missing_phases(grid: Grid, tree: Tree) -> list[Violation]:

@@ -69,6 +69,7 @@ class Grid:
     synchronising: Mask  # Edges whose switch may join two live systems.
     starts: Mask  # Edges that start a generator: see `gridmend.grid.islands`.
     pool: Pool | None = None
+    loading_scale: float = 1.0  # See `gridmend.planning.objectives.rated_for_balance`.
 
     @property
     def counts_loads(self) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.jit import Complexes, Floats, Indices, Records, inner_kernel, kernel
+from gridmend.grid.meshed import solve_meshed
 from gridmend.grid.model import Grid
 from gridmend.grid.phased.flow import PhaseFlow, solve_phases
 from gridmend.grid.topology import Tree
@@ -29,9 +30,18 @@ class Flow(NamedTuple):
 def solve_flow(
     grid: Grid, tree: Tree, power_pu: Complexes, demand_kva: Complexes | None = None
 ) -> Flow | None:
-    """The flow over a tree that is rooted at grid sources, or None where the sweeps diverge."""
+    """The flow over a tree that is rooted at grid sources, or None where the sweeps diverge.
+
+    On a balanced network the tree's chords carry current too.
+    """
     if grid.phased is not None:
         return _unbalanced_flow(grid, tree, power_pu, demand_kva)
+    if len(tree.chords):
+        mesh = solve_meshed(grid, tree, power_pu, TOLERANCE_PU, MAX_SWEEPS)
+        if mesh is None:
+            return None
+        v_pu = mesh.v_pu
+        return Flow(v_pu, mesh.loading, mesh.loss_pu * BASE_KVA, mesh.inflow_pu, v_pu, v_pu)
     v, drawn, series, inflow_pu = np.zeros((4, len(power_pu)), np.complex128)
     v_pu, loading = np.zeros(len(power_pu)), np.zeros(len(grid.edges))
     loss_pu = _sweep(

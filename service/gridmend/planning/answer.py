@@ -5,16 +5,22 @@ from collections.abc import Sequence
 from gridmend.grid.checker import Operation, Verdict, paralleled, violations
 from gridmend.grid.model import Grid
 from gridmend.grid.topology import nearest_above, trace
+from gridmend.planning.objectives import cost, served_worth
 from gridmend_contracts import Plan, Step
-from gridmend_contracts.plan import Island, Output, SourceAction, SourceStep
+from gridmend_contracts.plan import Island, Objective, Output, SourceAction, SourceStep
 
 _LISTED_VIOLATIONS = 20
 
 
-def as_plan(grid: Grid, steps: Sequence[Operation], end: Verdict, bound: float) -> Plan:
+def as_plan(
+    grid: Grid, steps: Sequence[Operation], end: Verdict, bound: float, goal: Objective = "restore"
+) -> Plan:
+    """`bound` is on the load served. A plan for another goal gets the trivial bound of zero."""
     assert end.flow is not None
     live = end.tree.live
-    objective = float(grid.worth[live].sum())
+    objective, bound = (
+        (served_worth(grid, end), bound) if goal == "restore" else (cost(grid, end, goal), 0.0)
+    )
     switching = tuple(
         Step(switch=grid.switch_at[step.edge], action="close" if step.close else "open")
         for step in steps
@@ -26,6 +32,7 @@ def as_plan(grid: Grid, steps: Sequence[Operation], end: Verdict, bound: float) 
         served_kw=grid.load_kw[live].sum(),
         loss_kw=end.flow.loss_kw,
         operations=len(switching),
+        goal=goal,
         objective=objective,
         bound=bound,
         proven=False,

@@ -15,6 +15,7 @@ from gridmend.planning.bounds import reachable_worth, unavoidable_operations
 from gridmend.planning.keeper import Checked
 from gridmend.planning.pickup import carried_worth, first_islands
 from gridmend.planning.problem import Limit, Problem
+from gridmend.planning.reconfigure import reconfigure
 from gridmend.planning.search.schedule import Goal
 from gridmend.planning.searching import run_search
 from gridmend.planning.sequence import order_steps
@@ -27,7 +28,7 @@ _BRIEF_WORK = 3e5  # For each second of the budget.
 
 def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
     for found, bound in _stages(grid, problem, limit):
-        yield as_plan(grid, *found, bound)
+        yield as_plan(grid, *found, bound, problem.objective)
 
 
 def _stages(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Checked, float]]:
@@ -60,7 +61,7 @@ def grid_stage(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Che
 
 def _restore(grid: Grid, problem: Problem, zones: Zones, limit: Limit) -> Iterator[Checked]:
     operations = unavoidable_operations(grid, problem.situation, zones)
-    return run_search(grid, problem, zones, Goal(reachable_worth(grid, zones), operations), limit)
+    return reconfigure(grid, problem, zones, Goal(reachable_worth(grid, zones), operations), limit)
 
 
 def _bound(grid: Grid, problem: Problem, zones: Zones) -> float:

@@ -10,7 +10,7 @@ from gridmend.grid.checker import Operation
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
-from gridmend.grid.topology import components, reach
+from gridmend.grid.topology import components, reach, trace
 from gridmend.planning.problem import Problem
 
 
@@ -57,6 +57,9 @@ def island_stage(grid: Grid, situation: Situation, closed: Mask) -> Stage | None
     running = _islands_of(grid, closed, closed & grid.starts)
     preparation = closed & operable & grid.load_switches & ~running[near]
     closed = closed & ~preparation
+    if situation.meshed:  # The search for islands is radial, so it is not shown the grid's loops.
+        closed[trace(grid.graph, closed & fed[far], grid.sources & fed).chords] = False
+        situation = replace(situation, meshed=False)
     operable &= closed | ~_too_large(grid, situation, operable | closed)
     return Stage(replace(situation, closed=closed, operable=operable), preparation)
 

@@ -7,8 +7,13 @@ from typing import NamedTuple
 from gridmend.grid.checker import Operation, UnsafeError, Verdict
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
+from gridmend.grid.units import BASE_KVA
+from gridmend.planning.objectives import OPERATION_SHARE, cost, served_worth
 from gridmend.planning.search.walk import Walk, ban, set_best
 from gridmend.planning.sequence import order_steps
+from gridmend_contracts.plan import Objective
+
+_MESHED_SLOWER = 12  # Its power flow is not compiled.
 
 
 class Checked(NamedTuple):
@@ -17,13 +22,23 @@ class Checked(NamedTuple):
 
 
 class Keeper:
-    def __init__(self, grid: Grid, situation: Situation, walk: Walk) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        situation: Situation,
+        walk: Walk,
+        objective: Objective = "restore",
+        to_beat: float | None = None,
+    ) -> None:
         self._grid, self._situation, self._walk = grid, situation, walk
         self.best: Checked | None = None
         self.refused = False
-        self._score = (-1.0, 0, 0.0)  # Worth served, operations and loss in kW.
+        self._objective = objective
+        self._floor = -0.5 if to_beat is None else to_beat + walk.tally[0]["tolerance"]
         self._checked_at = time.perf_counter()
         self._step_s = 1.5e-4 + (2e-7 if grid.phased is None else 4e-6) * len(situation.closed)
+        if situation.meshed:
+            self._step_s *= _MESHED_SLOWER
 
     def check_s(self) -> float:
         """A cautious guess of how long checking the search's best state will take."""
@@ -36,7 +51,7 @@ class Keeper:
         """The steps to the search's best state, if that is new, passes and is better."""
         walk, self.refused = self._walk, False
         is_old = self.best and (walk.best == self.best.end.closed).all()
-        if walk.tally[0]["best_served"] < 0 or is_old:
+        if walk.tally[0]["best_served"] <= self._floor or is_old:
             return None
         began, state = time.perf_counter(), walk.best.copy()
         try:
@@ -51,14 +66,42 @@ class Keeper:
             self._offer(found)
         if self.refused:
             ban(walk, state)
-            set_best(walk, self.best.end.closed if self.best else state, *self._score)
+            self._set_best()
         return found if found is self.best else None
 
+    def adopt(self, found: Checked) -> bool:
+        """Takes a plan from elsewhere as the one to beat, if it is the best so far."""
+        self._offer(found)
+        self._set_best()
+        return found is self.best
+
     def _offer(self, found: Checked) -> None:
-        assert found.end.flow is not None
-        worth = float(self._grid.worth[found.end.tree.live].sum())
-        score = worth, len(found.steps), found.end.flow.loss_kw
-        ties = math.isclose(worth, self._score[0])
-        is_better = score[1:] < self._score[1:] if ties else worth > self._score[0]
-        if is_better and len(found.steps) <= self._walk.tally[0]["max_operations"]:
-            self.best, self._score = found, score
+        within_cap = len(found.steps) <= self._walk.tally[0]["max_operations"]
+        if within_cap and is_better(self._grid, self._objective, found, self.best):
+            self.best = found
+
+    def _set_best(self) -> None:
+        if self.best is None:
+            set_best(self._walk, self._walk.best, -1.0, 0, 0.0)
+            return
+        (steps, end), grid = self.best, self._grid
+        unit = grid.loading_scale if self._objective == "balance" else BASE_KVA
+        cost_pu = cost(grid, end, self._objective) / unit
+        set_best(self._walk, end.closed, served_worth(grid, end), len(steps), cost_pu)
+
+
+def is_better(grid: Grid, objective: Objective, new: Checked, old: Checked | None) -> bool:
+    """By load served, then by operations and loss, or else by the cost that is asked for."""
+    if old is None:
+        return True
+    worths = served_worth(grid, new.end), served_worth(grid, old.end)
+    if not math.isclose(*worths):
+        return worths[0] > worths[1]
+
+    def rank(found: Checked) -> tuple[float, float]:
+        operations, value = len(found.steps), cost(grid, found.end, objective)
+        if objective == "restore":
+            return operations, value
+        return value * (1 + OPERATION_SHARE * operations), operations
+
+    return rank(new) < rank(old)

@@ -7,20 +7,55 @@ from dataclasses import replace
 
 from gridmend.grid.model import Grid
 from gridmend.planning import default
+from gridmend.planning.objectives import rated_for_balance
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.zones import NoPlanError
 from gridmend_contracts import InputError, Plan
-from gridmend_contracts.plan import MethodName
+from gridmend_contracts.plan import MethodName, Objective
 
 Method = Callable[[Grid, Problem, Limit], Iterator[Plan]]
 
-_MODULES = {"sdp": "wang.method", "milp": "wang.method"}
+_MODULES = {
+    "sdp": "wang.method",
+    "milp": "wang.method",
+    "misocp": "hijazi.method",
+    "qc": "hijazi.method",
+}
+_RELAXATIONS = ("misocp", "qc")
 _STANDBY_S = 1.0
 
 
+def check(grid: Grid, method: MethodName, objective: Objective, meshed: bool) -> None:
+    """Raises `InputError` unless these go together. It imports no solver."""
+    if meshed and grid.phased is not None:
+        raise InputError("meshed operation needs a balanced network, and this one is unbalanced")
+    if method == "auto":
+        return
+    require_solvers(method)
+    if method not in _RELAXATIONS:
+        if meshed or objective != "restore":
+            raise InputError(f"the method {method} plans only radial restoration")
+    elif grid.phased is not None:
+        raise InputError(f"the method {method} needs a balanced network, and this is unbalanced")
+    elif grid.pool is not None:
+        source = grid.source_at(int(grid.starts.argmax()))
+        raise InputError(f"the method {method} plans no islands, and {source!r} is grid-forming")
+    elif meshed != (method == "qc"):
+        wanted, other = ("meshed", "misocp") if method == "qc" else ("radial", "qc")
+        raise InputError(f"the method {method} is for {wanted} operation: use {other} or auto")
+    elif not (limited := (grid.v_min_pu > 0)[: grid.bus_count]).all():
+        bus = grid.node_names[limited.argmin()]
+        raise InputError(f"the method {method} needs a lowest voltage above 0, at {bus}")
+
+
 def require_solvers(name: MethodName) -> None:
-    if name != "auto" and importlib.util.find_spec("cvxpy") is None:
-        raise InputError(f"the method {name} needs cvxpy: install the extra, gridmend[convex]")
+    if name == "auto":
+        return
+    for package in ("cvxpy", "pyscipopt") if name in _RELAXATIONS else ("cvxpy",):
+        if importlib.util.find_spec(package) is None:
+            raise InputError(
+                f"the method {name} needs {package}: install the extra, gridmend[convex]"
+            )
 
 
 def load_method(name: MethodName) -> Method:
@@ -33,11 +68,14 @@ def load_method(name: MethodName) -> Method:
 
 
 def run_method(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
+    check(grid, problem.method, problem.objective, problem.situation.meshed)
+    if problem.objective == "balance":
+        grid = rated_for_balance(grid)
     if problem.method == "auto" or problem.target is not None:
         yield from default.plans(grid, problem, limit)
         return
     plans = load_method(problem.method)(grid, problem, limit)
-    if not problem.standby:
+    if not problem.standby or problem.method in _RELAXATIONS:  # These start with the default's.
         yield from plans
         return
     spared_s = max(problem.budget_s - _STANDBY_S, problem.budget_s / 2)

@@ -1,7 +1,8 @@
 """What the planner is asked."""
 
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gridmend.grid.jit import Mask
 from gridmend.grid.pool import Pool
@@ -31,3 +32,8 @@ class Limit:
     max_work: int | None
     stop: Callable[[], bool]
     patience: float | None = None  # The fruitless work that ends a search, if not the usual.
+
+    def part(self, share: float) -> "Limit":
+        """The limit for a stage that may take this share of the time that is left."""
+        left_s = max(self.deadline - time.perf_counter(), 0)
+        return replace(self, deadline=self.deadline - (1 - share) * left_s)

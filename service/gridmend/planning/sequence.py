@@ -1,7 +1,8 @@
 """The order of the switching.
 
 Transfers break before they make, so the last state fixes which healthy customers lose supply.
-The order sees that each loses it once, and for as few steps as the limits allow.
+The order sees that each loses it once, and for as few steps as the limits allow. Where the
+situation is meshed they make before they break, if the loop on the way is within limits.
 """
 
 import contextlib
@@ -109,11 +110,13 @@ class _Order:
         dead = opens[~state.tree.live[self.grid.ends[0, opens]]]
         if len(dead):
             return self._open_at_once(state, dead.tolist())
-        if run := self._close(state) or self._synchronise(state):
+        if run := self._close(state) or self._synchronise(state) or self._parallel(state):
             return run
         # Some supply must go. Best is the least that the very next step gives back.
         fallback = None
         for step, after in self._interruptions(state, opens.tolist()):
+            if len(after.tree.order) == len(state.tree.order):  # It only opens a loop.
+                return [step], after
             if run := self._close(after):
                 return [step, *run[0]], run[1]
             fallback = fallback or ([step], after)
@@ -176,6 +179,18 @@ class _Order:
                 follow = Operation(start, False)
                 if not self.target[start] and (after := self._safely(joined, follow)):
                     return [Operation(k, True), follow], after
+        return None
+
+    def _parallel(self, state: Verdict) -> Run | None:
+        """Closes a loop, so that what is to be moved keeps its supply."""
+        if not self.situation.meshed:
+            return None
+        grid = self.grid
+        ready = self.target & ~state.closed & state.tree.live[grid.ends].all(axis=0)
+        for k in ready.nonzero()[0].tolist():
+            # A close that joins an island is for `_synchronise`, which makes it follow.
+            if (after := self._safely(state, Operation(k, True))) and not after.defects:
+                return [Operation(k, True)], after
         return None
 
     def _area(self, closed: Mask, edge: int, beside: Mask) -> Mask:

@@ -1,14 +1,16 @@
 """Compiles the kernels, or loads them from the cache, so that the first real solve is on time."""
 
+from gridmend.grid.checker import judge
 from gridmend.grid.model import build_grid
 from gridmend.grid.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend_contracts import Branch, Bus, Load, Network, Source, Switch
+from gridmend_contracts.plan import Objective
 
 
-def warm_up(balanced: bool = True) -> None:
-    """Plans a fault on a ring too weak to carry all its load, which takes every kernel."""
+def warm_up(balanced: bool = True, objective: Objective = "restore", meshed: bool = False) -> None:
+    """Plans a fault on a ring too weak for all its load, which takes each kernel that is needed."""
     buses = "abcd"
     ring = [(near + far, near, far) for near, far in zip(buses, "bcda", strict=True)]
     network = Network(
@@ -23,4 +25,7 @@ def warm_up(balanced: bool = True) -> None:
         sources=(Source(id="a", bus="a"),),
     )
     grid = build_grid(network)
-    solve(grid, Problem(from_file(grid, ["bus:b"]), budget_s=1), max_work=50_000)
+    situation = from_file(grid, ["bus:b"], meshed)
+    solve(grid, Problem(situation, budget_s=1, objective=objective), max_work=50_000)
+    if meshed:
+        judge(grid, from_file(grid, meshed=True), grid.switched)

@@ -31,12 +31,12 @@ def reduce(grid: Grid, situation: Situation) -> Zones:
     zone = components(grid.graph, fixed)
     roots = grid.sources & ~situation.forbidden
     barred = situation.forbidden
-    if fixed.any():
+    if fixed.any() and not situation.meshed:
         barred = barred | _looped(grid, fixed, zone, roots)
     near, far = grid.ends
     usable = situation.operable & ~situation.faulted & ~barred[near] & ~barred[far]
     reachable = reach(grid.graph, usable | fixed, roots)
-    usable &= reachable[near] & (zone[near] != zone[far])
+    usable &= reachable[near] & ((zone[near] != zone[far]) | situation.meshed)
     worth = np.bincount(zone, grid.worth, len(zone)).astype(np.float64)
     return Zones(zone, worth, roots, usable, reachable)
 

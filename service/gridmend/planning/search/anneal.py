@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gridmend.grid.jit import Mask, inner_kernel, kernel
+from gridmend.grid.jit import Mask, inline_kernel, inner_kernel, kernel
 from gridmend.grid.topology import DEAD, ROOT
 from gridmend.planning.search.moves import (
     across,
@@ -59,7 +59,7 @@ def restart(walk: Walk, closed: Mask, pick_up_all: bool, make_feasible: bool) ->
             _settle_feeder(walk, head, make_feasible)
     _total(walk)
     if tally.violated == 0:
-        _offer(walk, tally.loss)
+        offer(walk, tally.loss)
 
 
 @inner_kernel
@@ -118,7 +118,7 @@ def _total(walk: Walk) -> None:
 
 
 @inner_kernel
-def _offer(walk: Walk, loss: float) -> None:
+def offer(walk: Walk, loss: float) -> None:
     """Keeps the present state, which is within limits, if it is the best so far."""
     tally = walk.tally[0]
     gain = tally.served - tally.best_served
@@ -140,7 +140,7 @@ def _offer(walk: Walk, loss: float) -> None:
 
 
 @inner_kernel
-def _list_choices(walk: Walk) -> None:
+def list_choices(walk: Walk) -> None:
     """Moves start from links that are open, changed, or in a dead area."""
     walk.tally[0].choices = 0
     for k in range(len(walk.edges)):
@@ -148,12 +148,12 @@ def _list_choices(walk: Walk) -> None:
         link.listed = False
         dead = walk.zones[link.from_zone].up == DEAD
         if link.closed != link.at_start or (link.usable and (dead or not link.closed)):
-            _add_choice(walk, k)
+            add_choice(walk, k)
     walk.tally[0].work += len(walk.edges) // 4
 
 
 @inner_kernel
-def _add_choice(walk: Walk, k: int) -> None:
+def add_choice(walk: Walk, k: int) -> None:
     if not walk.edges[k].listed:
         walk.edges[k].listed = True
         walk.choices[walk.tally[0].choices] = k
@@ -242,7 +242,7 @@ def _try_move(walk: Walk, served: float, operations: int, prices: Prices, heat: 
         violated += result.violation > 0
         edges[result.head].involved |= result.violation > 0
     if violated == 0:
-        _offer(walk, loss)
+        offer(walk, loss)
     if slack < 0:
         return False
     tally.loss, tally.violated = loss, violated
@@ -264,7 +264,7 @@ def anneal(
 ) -> None:
     """Walks at one temperature until the work is done or the best state meets the goal."""
     tally = walk.tally[0]
-    _list_choices(walk)
+    list_choices(walk)
     end = tally.work + work
     while tally.work < end:
         if tally.best_served >= goal_served and tally.best_operations <= goal_operations:
@@ -287,7 +287,12 @@ def anneal(
         else:
             for at in range(0, tally.logged, 2):
                 if walk.log[at] < 0:
-                    _add_choice(walk, -1 - walk.log[at])
-        # The price of violations swings, so that the walk keeps crossing the limits.
-        tally.penalty *= 1.004 if tally.violated else 0.996
-        tally.penalty = min(max(tally.penalty, 1.0), 1e9)
+                    add_choice(walk, -1 - walk.log[at])
+        swing_penalty(walk, tally.violated > 0)
+
+
+@inline_kernel
+def swing_penalty(walk: Walk, violated: bool) -> None:
+    """The price of violations swings, so that the walk keeps crossing the limits."""
+    tally = walk.tally[0]
+    tally.penalty = min(max(tally.penalty * (1.004 if violated else 0.996), 1.0), 1e9)

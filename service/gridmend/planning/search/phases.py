@@ -18,8 +18,8 @@ def sweep_phases(walk: Walk, work: PhaseWork, result: Records) -> None:
         _solve(walk, work, result)
         known.key, known.worst = key, result.worst
         known.loss, known.violation = result.loss, result.violation
-        known.p, known.q = result.p, result.q
-    result.p, result.q = known.p, known.q
+        known.p, known.q, known.peak = result.p, result.q, result.peak
+    result.p, result.q, result.peak = known.p, known.q, known.peak
     result.worst, result.loss, result.violation = known.worst, known.loss, known.violation
     walk.tally[0].work += 200  # So that a walk among known states still runs out of patience.
 
@@ -29,7 +29,7 @@ def _solve(walk: Walk, work: PhaseWork, result: Records) -> None:
     nodes, edges, feeds, legs, responses = work.tables
     count = _gather(walk, work, result.head)
     order, folded = work.order[:count], work.folded[:count]
-    result.loss, result.violation = 0.0, DIVERGED + count
+    result.loss, result.peak, result.violation = 0.0, 0.0, DIVERGED + count
     result.worst = _short_of_phases(work, count)
     if result.worst < 0:
         result.worst = order[count - 1]
@@ -94,6 +94,7 @@ def _add_up(walk: Walk, work: PhaseWork, count: int, result: Records) -> None:
         at_node, at_edge = work.at_nodes[i], work.at_edges[work.via[i]]
         if work.via[i] < work.branch_count:
             result.loss += at_edge.loss_pu
+            result.peak = max(result.peak, at_edge.loading)
         excess = max(node.w_min - at_node.v_low_pu**2, at_node.v_high_pu**2 - node.w_max)
         excess = max(excess, OVERLOAD_WEIGHT * (at_edge.loading - edge.loading_max))
         excess = max(excess, at_node.unbalance - node.unbalance_max)

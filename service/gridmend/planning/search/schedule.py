@@ -50,14 +50,14 @@ def search(walk: Walk, goal: Goal, hint: Mask | None, patience: Patience) -> Ite
     """
     isolate(walk)
     yield
-    if hint is not None and not _meets(walk, goal):
+    if hint is not None and not meets(walk, goal):
         restart(walk, hint, False, True)
     tally = walk.tally[0]
     tally["improved_at"] = tally["work"]
-    for _ in () if _meets(walk, goal) else _rounds(walk, goal):
+    for _ in () if meets(walk, goal) else _rounds(walk, goal):
         yield
-        allowed = patience.for_operations if _serves_all(walk, goal) else patience.for_load
-        if _meets(walk, goal) or tally["work"] > allowed + 2 * tally["improved_at"]:
+        allowed = patience.for_operations if serves_all(walk, goal) else patience.for_load
+        if meets(walk, goal) or tally["work"] > allowed + 2 * tally["improved_at"]:
             break
     if tally["best_served"] >= 0 and tally["best_operations"] and tally["best_loss"] > 0:
         # Last, less loss among the states that are otherwise as good.
@@ -81,8 +81,8 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
         # Priorities can differ by orders of magnitude, so each round works at the scale of one.
         unit = worths[random.integers(len(worths))] if index % 4 == 3 else median
         unit *= 2 ** random.uniform(-1, 1)
-        for_load = not _serves_all(walk, goal) and index % 3 != 2
-        afresh = random.random() < 0.5 and (for_load or _serves_all(walk, goal))
+        for_load = not serves_all(walk, goal) and index % 3 != 2
+        afresh = random.random() < 0.5 and (for_load or serves_all(walk, goal))
         restart(walk, start if afresh else walk.best.copy(), afresh, False)
         if for_load:
             # Less loss means more room, so it leads towards states that can take more load.
@@ -95,22 +95,27 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
 def _cool(
     walk: Walk, goal: Goal, prices: Prices, heats: tuple[float, float], work: int
 ) -> Iterator[None]:
-    stages = max(_STAGES, work // _SLICE_WORK)
     worth = goal.worth - walk.tally[0]["tolerance"]
-    hot, cold = heats
-    for stage in range(stages):
-        heat = hot * (cold / hot) ** (stage / (stages - 1))
-        anneal(walk, prices, heat, work // stages, worth, goal.operations)
+    for heat, part in cooling(heats, work):
+        anneal(walk, prices, heat, part, worth, goal.operations)
         yield
 
 
-def _meets(walk: Walk, goal: Goal) -> bool:
+def cooling(heats: tuple[float, float], work: int) -> Iterator[tuple[float, int]]:
+    """The heat and the work of each stage of a round."""
+    stages = max(_STAGES, work // _SLICE_WORK)
+    hot, cold = heats
+    for stage in range(stages):
+        yield hot * (cold / hot) ** (stage / (stages - 1)), work // stages
+
+
+def meets(walk: Walk, goal: Goal) -> bool:
     if not len(walk.links):
         return True
-    return _serves_all(walk, goal) and bool(walk.tally[0]["best_operations"] <= goal.operations)
+    return serves_all(walk, goal) and bool(walk.tally[0]["best_operations"] <= goal.operations)
 
 
-def _serves_all(walk: Walk, goal: Goal) -> bool:
+def serves_all(walk: Walk, goal: Goal) -> bool:
     tally = walk.tally[0]
     return bool(tally["best_served"] >= goal.worth - tally["tolerance"])
 

@@ -42,7 +42,7 @@ def _sweep_balanced(walk: Walk, result: Records) -> None:
             if change < _EXACT or abs(worst_excess) > _CLOSE:
                 return
     # Growing with size, so that shedding is still downhill.
-    result.loss, result.violation = 0.0, DIVERGED + count
+    result.loss, result.peak, result.violation = 0.0, 0.0, DIVERGED + count
 
 
 @inner_kernel
@@ -111,7 +111,7 @@ def _drop_voltage(walk: Walk, count: int) -> float:
 def _measure(walk: Walk, count: int, result: Records) -> float:
     """Returns the largest excess over any limit, which is negative where all are met."""
     rows = walk.rows
-    loss = violation = 0.0
+    loss = peak = violation = 0.0
     worst_excess = -1.0
     for at in range(1, count):
         row = rows[at]
@@ -120,13 +120,14 @@ def _measure(walk: Walk, count: int, result: Records) -> float:
         loss += edge.r * row.current2
         excess = max(node.w_min - row.w, row.w - node.w_max)
         if edge.s_max < math.inf or edge.i_max < math.inf:
-            overload = _loading(row, edge, rows[row.parent].w * row.far) - edge.loading_max
-            excess = max(excess, OVERLOAD_WEIGHT * overload)
+            loading = _loading(row, edge, rows[row.parent].w * row.far)
+            peak = max(peak, loading)
+            excess = max(excess, OVERLOAD_WEIGHT * (loading - edge.loading_max))
         if excess > 1e-10:
             violation += excess
         if excess > worst_excess:
             worst_excess, result.worst = excess, row.node
-    result.loss, result.violation = loss, violation
+    result.loss, result.peak, result.violation = loss, peak, violation
     if count > 1:
         result.p, result.q = rows[1].sent_p, rows[1].sent_q
     return worst_excess

@@ -35,7 +35,7 @@ NODE = _fields("p q g b w w_min w_max unbalance_max", "first last zone")
 # A feeder is all that hangs from one edge at a source's node, its `head`. With the source's
 # voltage fixed, no feeder affects another. The feeder's figures are kept on that edge.
 EDGE = _fields(
-    "r x b_half ratio2 s_max i_max loading_max loss violation",
+    "r x b_half ratio2 s_max i_max loading_max loss peak violation",
     "from_node to_node from_zone to_zone from_head to_head source key",
     "closed at_start usable involved listed starts",
 )
@@ -45,8 +45,9 @@ SLOT = _fields(ints="edge other")
 ROW = _fields("p q w sent_p sent_q current2 near far", "node edge parent")
 # A generator. `present` and `drawn` are as demand, so negative: outside an island, and just now.
 UNIT = _fields("firm s_max", "node demand edge rank", "inside", "present drawn")
-TOUCH = _fields("loss violation p q", "head worst")
-KNOWN = _fields("loss violation p q", "key worst")
+TOUCH = _fields("loss peak violation p q", "head worst")
+KNOWN = _fields("loss peak violation p q", "key worst")
+# `best_loss` is the highest loading where the search is for balance.
 TALLY = _fields(
     "served loss penalty tolerance best_served best_loss",
     "operations max_operations best_operations violated key random logged touched mark "
@@ -213,11 +214,11 @@ def ban(walk: Walk, closed: Mask) -> None:
     tally["banned"] += 1
 
 
-def set_best(walk: Walk, closed: Mask, worth: float, operations: int, loss_kw: float) -> None:
+def set_best(walk: Walk, closed: Mask, worth: float, operations: int, cost_pu: float) -> None:
     """Makes a state the one to beat. Any state beats a negative worth."""
     walk.best[:] = closed
     walk.tally["best_served"], walk.tally["best_operations"] = worth, operations
-    walk.tally["best_loss"] = loss_kw / BASE_KVA
+    walk.tally["best_loss"] = cost_pu
 
 
 def _units(grid: Grid, situation: Situation) -> Records:

@@ -1,0 +1,42 @@
+"""What least loss and load balancing measure."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridmend.grid.checker import Verdict
+from gridmend.grid.model import Grid
+from gridmend.grid.units import BASE_KVA
+from gridmend_contracts.plan import Objective
+
+OPERATION_SHARE = 1e-6
+"""An operation must save this share of the loss or loading, so that ties go to the fewest."""
+_NEVER_REACHED = 100.0  # Times the whole demand.
+
+
+def served_worth(grid: Grid, end: Verdict) -> float:
+    return float(grid.worth[end.tree.live].sum())
+
+
+def cost(grid: Grid, end: Verdict, objective: Objective) -> float:
+    """For `balance` the highest loading of a branch, and otherwise the loss in kW."""
+    assert end.flow is not None
+    if objective != "balance":
+        return end.flow.loss_kw
+    return float(end.flow.loading[: grid.branch_count].max(initial=0)) * grid.loading_scale
+
+
+def rated_for_balance(grid: Grid) -> Grid:
+    """Where no branch has a rating, each is measured against the whole nominal demand.
+
+    That must limit nothing, so the rating given is far higher, and `loading_scale` undoes it.
+    """
+    if np.isfinite(grid.edges["s_max"]).any() or np.isfinite(grid.edges["i_max"]).any():
+        return grid
+    s_max = _NEVER_REACHED * (abs(grid.nominal_kva).sum() / BASE_KVA or 1.0)
+    edges, phased = grid.edges.copy(), grid.phased
+    edges["s_max"][: grid.branch_count] = s_max
+    if phased is not None:
+        phased = phased._replace(edges=phased.edges.copy())
+        phased.edges["s_max"][: grid.branch_count] = s_max
+    return replace(grid, edges=edges, phased=phased, loading_scale=_NEVER_REACHED)

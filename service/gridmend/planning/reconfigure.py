@@ -1,0 +1,134 @@
+"""The search for what the grid feeds, by objective and topology: most load first, then the cost."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gridmend.grid.jit import Mask
+from gridmend.grid.model import Grid
+from gridmend.planning.keeper import Checked, Keeper
+from gridmend.planning.problem import Limit, Problem
+from gridmend.planning.search import cost_schedule as rounds
+from gridmend.planning.search.mesh import build_mesh
+from gridmend.planning.search.schedule import Goal, meets
+from gridmend.planning.search.walk import Walk, build_walk
+from gridmend.planning.searching import count_choices, follow, patience_for, run_search, spent
+from gridmend.planning.zones import NoPlanError, Zones, reduce
+
+_LOAD_SHARE = 0.6  # Of the time, for serving load, where a cost comes after it.
+_RADIAL_SHARE = 0.3  # Of a meshed search's time, for a radial state to start from.
+_SWEEPS_PER_MOVE = 8
+
+
+def reconfigure(
+    grid: Grid, problem: Problem, zones: Zones, goal: Goal, limit: Limit
+) -> Iterator[Checked]:
+    restore = _restore_meshed if problem.situation.meshed else run_search
+    if problem.objective == "restore":
+        yield from restore(grid, problem, zones, goal, limit)
+        return
+    any_operations = goal._replace(operations=len(grid.edge_names))
+    for first in restore(grid, problem, zones, any_operations, limit.part(_LOAD_SHARE)):
+        yield first
+    lower = _lower_meshed if problem.situation.meshed else _lower_radial
+    yield from lower(grid, problem, zones, first, limit)
+
+
+def kept_nodes(grid: Grid, problem: Problem, first: Checked) -> Mask:
+    """No load, generator or capacitor is switched off to lower a cost."""
+    draws = (grid.load_kw > 0) | (problem.situation.power_pu != 0) | (grid.shunt_pu != 0)
+    return np.asarray(first.end.tree.live & draws)
+
+
+def _begin(grid: Grid, problem: Problem, zones: Zones, first: Checked) -> tuple[Walk, Keeper, Mask]:
+    walk = build_walk(grid, problem.situation, zones, problem.max_operations)
+    keeper = Keeper(grid, problem.situation, walk, problem.objective)
+    keeper.adopt(first)
+    kept = np.zeros(len(zones.of_node), bool)
+    kept[zones.of_node[kept_nodes(grid, problem, first)]] = True
+    return walk, keeper, kept
+
+
+def _radial_steps(
+    grid: Grid, problem: Problem, zones: Zones, walk: Walk, kept: Mask
+) -> Iterator[None]:
+    run = rounds.radial_round(walk, kept, problem.objective)
+    feeders = max(int(((walk.edges["source"] >= 0) & walk.best).sum()), 1)
+    move_work = _SWEEPS_PER_MOVE * max(int(zones.reachable.sum()) // feeders, 10)
+    move_work *= 1 if grid.phased is None else 4
+    patience = patience_for(grid, zones, problem.budget_s).for_load
+    loops = count_choices(grid, zones)
+    return rounds.lower_cost(walk, run, problem.objective, loops, move_work, patience)
+
+
+def _lower_radial(
+    grid: Grid, problem: Problem, zones: Zones, first: Checked, limit: Limit
+) -> Iterator[Checked]:
+    walk, keeper, kept = _begin(grid, problem, zones, first)
+    return follow(walk, keeper, lambda: _radial_steps(grid, problem, zones, walk, kept), limit)
+
+
+def _restore_meshed(
+    grid: Grid, problem: Problem, zones: Zones, goal: Goal, limit: Limit
+) -> Iterator[Checked]:
+    situation, none = problem.situation, np.zeros(len(zones.of_node), bool)
+    walk = build_walk(grid, situation, zones, problem.max_operations)
+    keeper = Keeper(grid, situation, walk)
+    run = rounds.meshed_round(walk, build_mesh(grid, situation, zones), none, "restore")
+    hints = [] if problem.hint is None else [problem.hint]
+    yield from follow(walk, keeper, lambda: rounds.visit(run, [situation.closed, *hints]), limit)
+    if keeper.best and meets(walk, goal):
+        return
+    with contextlib.suppress(NoPlanError):  # There may be loops that no switch can open.
+        radial = _radial_zones(grid, problem)
+        for found in run_search(grid, problem, radial, goal, limit.part(_RADIAL_SHARE)):
+            if keeper.adopt(found):
+                yield found
+    if keeper.best and meets(walk, goal):
+        return
+    loops, patience = count_choices(grid, zones), patience_for(grid, zones, problem.budget_s)
+
+    def steps() -> Iterator[None]:
+        yield from rounds.visit(run, [situation.fixed])
+        yield from rounds.restore_meshed(walk, run, goal, loops, _meshed_work(zones), patience)
+
+    yield from follow(walk, keeper, steps, limit)
+    if keeper.best is None:
+        raise NoPlanError("no safe order of steps was found that ends within limits")
+
+
+def _lower_meshed(
+    grid: Grid, problem: Problem, zones: Zones, first: Checked, limit: Limit
+) -> Iterator[Checked]:
+    situation = problem.situation
+    walk, keeper, kept = _begin(grid, problem, zones, first)
+    run = rounds.meshed_round(walk, build_mesh(grid, situation, zones), kept, problem.objective)
+    starts = [zones.usable & first.end.tree.live[grid.ends].all(axis=0)]
+    starts += [] if problem.hint is None else [problem.hint]
+    if not len(first.end.tree.chords):
+        # The radial search is much the quicker, and its best may be the best of all.
+        radial, part = _radial_zones(grid, problem), limit.part(_RADIAL_SHARE)
+        other, _, _ = _begin(grid, problem, radial, first)
+        for _ in _radial_steps(grid, problem, radial, other, kept):
+            if spent(other, part):
+                break
+        starts.append(other.best)
+    loops, work = count_choices(grid, zones), _meshed_work(zones)
+    patience = patience_for(grid, zones, problem.budget_s).for_load
+
+    def steps() -> Iterator[None]:
+        yield from rounds.visit(run, starts)
+        yield from rounds.lower_cost(walk, run, problem.objective, loops, work, patience)
+
+    return follow(walk, keeper, steps, limit)
+
+
+def _radial_zones(grid: Grid, problem: Problem) -> Zones:
+    return reduce(grid, replace(problem.situation, meshed=False))
+
+
+def _meshed_work(zones: Zones) -> int:
+    """About that of one move, which solves the whole network."""
+    return _SWEEPS_PER_MOVE * min(max(int(zones.reachable.sum()), 10), 150)

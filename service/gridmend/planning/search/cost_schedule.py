@@ -1,0 +1,109 @@
+"""The rounds of the searches for least loss and for balance, and of the meshed search."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from gridmend.grid.jit import Mask
+from gridmend.planning.objectives import OPERATION_SHARE
+from gridmend.planning.search.anneal import restart
+from gridmend.planning.search.costs import Weights
+from gridmend.planning.search.exchanges import anneal_exchanges, refresh
+from gridmend.planning.search.mesh import Mesh
+from gridmend.planning.search.mesh_anneal import BALANCE, LOSS, RESTORE, anneal_mesh
+from gridmend.planning.search.schedule import Goal, Patience, cooling, meets, serves_all
+from gridmend.planning.search.walk import Walk
+from gridmend_contracts.plan import Objective
+
+Round = Callable[[Mask, Weights, tuple[float, float], int], Iterator[None]]
+"""Anneals from a state, from the first heat down to the second, for so much work."""
+
+_AIMS = {"restore": RESTORE, "loss": LOSS, "balance": BALANCE}
+_MOVES_PER_LOOP = 40  # In the first round.
+_GROWTH, _GROWING_ROUNDS = 1.4, 10
+
+
+def radial_round(walk: Walk, kept: Mask, objective: Objective) -> Round:
+    heads, balance = (walk.edges["source"] >= 0).nonzero()[0].copy(), objective == "balance"
+    tally = walk.tally[0]
+
+    def run(start: Mask, weights: Weights, heats: tuple[float, float], work: int) -> Iterator[None]:
+        # A restart offers its state by the ranking for restoration, which does not hold here.
+        best_served, tally["best_served"] = tally["best_served"], np.inf
+        restart(walk, start, False, False)
+        tally["best_served"] = best_served
+        refresh(walk, heads, balance)
+        for heat, part in cooling(heats, work):
+            anneal_exchanges(walk, heads, kept, balance, weights, heat, part)
+            yield
+
+    return run
+
+
+def meshed_round(walk: Walk, mesh: Mesh, kept: Mask, objective: Objective) -> Round:
+    def run(start: Mask, weights: Weights, heats: tuple[float, float], work: int) -> Iterator[None]:
+        for heat, part in cooling(heats, work) if work else [(0.0, 0)]:
+            anneal_mesh(walk, mesh, start, kept, _AIMS[objective], weights, heat, part)
+            start = walk.edges["closed"].copy()
+            yield
+
+    return run
+
+
+def visit(run: Round, states: Sequence[Mask]) -> Iterator[None]:
+    """Offers these states as they are."""
+    for state in states:
+        yield from run(state, Weights(0.0, 0.0, 0.0, 0.0, 0.0, False), (1.0, 1.0), 0)
+
+
+def lower_cost(
+    walk: Walk, run: Round, objective: Objective, loops: int, move_work: int, patience: float
+) -> Iterator[None]:
+    """Improves on `walk.best`, which must be set, until its patience runs out."""
+    tally, random = walk.tally[0], np.random.default_rng(0)
+    first, polished = walk.best.copy(), walk.best.copy()
+    tally["improved_at"] = tally["work"]
+    for index in itertools.count():
+        if not tally["best_loss"] > 0 or tally["work"] > patience + 2 * tally["improved_at"]:
+            return
+        work = int(_MOVES_PER_LOOP * loops * move_work * _GROWTH ** min(index, _GROWING_ROUNDS))
+        # A move changes the cost of one loop, so the temperature is a share of that.
+        price = loops / tally["best_loss"]
+        if objective == "loss":
+            weights = Weights(0.0, 0.0, price, 0.0, 0.0, False)
+        else:
+            weights = Weights(0.0, 0.0, 0.0, price / 4, price / 4 * random.choice((0.2, 2)), False)
+        # With few operations allowed, a new choice of them is easier to make from the start.
+        is_capped = tally["best_operations"] + 1 >= tally["max_operations"]
+        start = first if is_capped and index % 2 else walk.best.copy()
+        yield from run(start, weights, ((0.02, 0.1, 0.3)[index % 3], 0.002), work)
+        if (walk.best != polished).any():
+            price = 1 / (OPERATION_SHARE * max(tally["best_loss"], 1e-12))
+            loss, peak = (price, 0.0) if objective == "loss" else (0.0, price)
+            weights = Weights(0.0, 1.0, loss, peak, 0.0, True)
+            work = 2 * _MOVES_PER_LOOP * loops * move_work
+            yield from run(walk.best.copy(), weights, (0.6, 0.2), work)
+            polished = walk.best.copy()
+
+
+def restore_meshed(
+    walk: Walk, run: Round, goal: Goal, loops: int, move_work: int, patience: Patience
+) -> Iterator[None]:
+    """As the radial search: rounds that seek load alternate with those that save operations."""
+    tally, random = walk.tally[0], np.random.default_rng(0)
+    worths = walk.zones["worth"][walk.zones["worth"] > 0].tolist() or [1.0]
+    tally["improved_at"] = tally["work"]
+    for index in itertools.count():
+        work = int(_MOVES_PER_LOOP * loops * move_work * _GROWTH ** min(index, _GROWING_ROUNDS))
+        unit = worths[random.integers(len(worths))] if index % 4 == 3 else np.median(worths)
+        for_load = not serves_all(walk, goal) and index % 3 != 2
+        weights = Weights(3 / unit, 1.0, 0.0, 0.0, 0.0, False)
+        if for_load:
+            weights = weights._replace(served=1 / unit, operation=0.05)
+        start = walk.edges["usable"] if index % 4 == 0 else walk.best
+        for _ in run(start.copy(), weights, (0.7, 0.03) if for_load else (0.5, 0.1), work):
+            yield
+            allowed = patience.for_operations if serves_all(walk, goal) else patience.for_load
+            if meets(walk, goal) or tally["work"] > allowed + 2 * tally["improved_at"]:
+                return

@@ -1,0 +1,72 @@
+"""How the searches for least loss and for balance price a state, and keep the best."""
+
+import math
+from typing import NamedTuple
+
+from gridmend.grid.jit import inner_kernel
+from gridmend.planning.objectives import OPERATION_SHARE
+from gridmend.planning.search.walk import MAX_BANNED, Walk, uniform
+
+_OVER_CAP = 0.01  # The violation that an operation too many counts as.
+
+
+class Weights(NamedTuple):
+    """The energy of a state, in temperatures."""
+
+    served: float
+    operation: float
+    loss: float
+    peak: float  # The highest loading.
+    spread: float  # The 8-norm of loadings, which also sees those that are nearly the highest.
+    strict: bool  # No move may leave the limits.
+
+
+class Figures(NamedTuple):
+    loss: float
+    peak: float
+    spread: float
+    violation: float
+
+
+@inner_kernel
+def energy(walk: Walk, weights: Weights, figures: Figures) -> float:
+    """Without the violations, whose price moves."""
+    tally = walk.tally[0]
+    total = weights.operation * tally.operations - weights.served * tally.served
+    total += weights.loss * figures.loss + weights.peak * figures.peak
+    return float(total + weights.spread * figures.spread)
+
+
+@inner_kernel
+def trouble(walk: Walk, figures: Figures) -> float:
+    tally = walk.tally[0]
+    return float(figures.violation + _OVER_CAP * max(tally.operations - tally.max_operations, 0))
+
+
+@inner_kernel
+def accepts(walk: Walk, weights: Weights, heat: float, rise: float, old: float, new: float) -> bool:
+    """The Metropolis rule, for a rise in energy and the trouble before and after."""
+    tally = walk.tally[0]
+    if weights.strict and new > old:
+        return False
+    return bool(rise + tally.penalty * (new - old) <= -heat * math.log(1 - uniform(tally)))
+
+
+@inner_kernel
+def offer_cost(walk: Walk, cost: float) -> None:
+    """Keeps the present state, which is within limits, if it serves more or costs less."""
+    tally = walk.tally[0]
+    gain = tally.served - tally.best_served
+    if gain < -tally.tolerance or tally.operations > tally.max_operations:
+        return
+    share = 1 + OPERATION_SHARE * (tally.operations - tally.best_operations + 0.5)
+    if gain <= tally.tolerance and cost * share >= tally.best_loss:
+        return
+    for at in range(min(tally.banned, MAX_BANNED)):
+        if walk.banned[at] == tally.key:
+            return
+    if cost < tally.best_loss * (1 - 1e-5):
+        tally.improved_at = tally.work
+    tally.best_served, tally.best_operations, tally.best_loss = tally.served, tally.operations, cost
+    for k in range(len(walk.edges)):
+        walk.best[k] = walk.edges[k].closed

@@ -1,0 +1,106 @@
+"""The tables for the search's meshed power flow.
+
+Every state uses some of the same edges, so one order of elimination serves them all.
+"""
+
+import heapq
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.grid.jit import Complexes, Indices, Mask, Records, records
+from gridmend.grid.model import Grid
+from gridmend.grid.situation import Situation
+from gridmend.planning.zones import Zones
+
+_IDEAL_PU = 1e-8  # Stands for no impedance.
+
+# `forward` and `backward` are the places in `Mesh.values` of its two terms off the diagonal.
+BRANCH = np.dtype(
+    [("y", "c16"), ("ratio", "c16"), ("forward", "i8"), ("backward", "i8"), ("conducts", "?")],
+    align=True,
+)
+PIVOT = np.dtype([(name, "i8") for name in ("node", "first", "last", "last_update")])
+
+
+class Mesh(NamedTuple):
+    """`values` is the admittance matrix, then its factors. The diagonal comes first, by node.
+
+    Pair `e` of a pivot is with node `others[e]`: two places, for the pivot's row and its column.
+    """
+
+    branches: Records  # For each edge.
+    pivots: Records  # In the order of elimination.
+    others: Indices
+    updates: Indices  # Rows of three places: the first loses the product of the others.
+    values: Complexes
+    v: Complexes  # The last solution, as the next one's first guess.
+    right: Complexes
+    roots: Mask
+    live: Mask
+    links: Indices  # The operable edges.
+
+
+def build_mesh(grid: Grid, situation: Situation, zones: Zones) -> Mesh:
+    count = len(zones.roots)
+    conducts = zones.usable | (situation.fixed & zones.reachable[grid.ends[0]])
+    pairs = grid.ends[:, conducts].T.tolist()
+    order = _eliminate(zones.reachable.nonzero()[0].tolist(), pairs)
+    place = {(node, node): node for node, _ in order}
+    others: list[int] = []
+    for node, later in order:
+        for other in later:
+            place[node, other] = count + 2 * len(others)
+            place[other, node] = place[node, other] + 1
+            others.append(other)
+    updates = [
+        (place[i, j], place[i, node], place[node, j])
+        for node, later in order
+        for i, j in itertools.product(later, repeat=2)
+    ]
+    sizes = np.array([len(later) for _, later in order], np.int64)
+    z = np.where(grid.edges["z"] == 0, _IDEAL_PU, grid.edges["z"])
+    branches = records(len(z), BRANCH, y=1 / z, ratio=1 / grid.edges["tap"], conducts=conducts)
+    branches["forward"][conducts] = [place[i, j] for i, j in pairs]
+    branches["backward"][conducts] = [place[j, i] for i, j in pairs]
+    return Mesh(
+        branches=branches,
+        pivots=records(
+            len(order),
+            PIVOT,
+            node=[node for node, _ in order],
+            first=sizes.cumsum() - sizes,
+            last=sizes.cumsum(),
+            last_update=(sizes**2).cumsum(),
+        ),
+        others=np.array(others, np.int64),
+        updates=np.array(updates, np.int64).reshape(-1, 3),
+        values=np.zeros(count + 2 * len(others), np.complex128),
+        v=np.zeros(count, np.complex128),
+        right=np.zeros(count, np.complex128),
+        roots=zones.roots,
+        live=np.zeros(count, bool),
+        links=situation.operable.nonzero()[0].copy(),
+    )
+
+
+def _eliminate(nodes: list[int], pairs: list[list[int]]) -> list[tuple[int, list[int]]]:
+    """By least degree: each node, with the later ones that it is then joined to."""
+    joined: dict[int, set[int]] = {node: set() for node in nodes}
+    for i, j in pairs:
+        joined[i].add(j)
+        joined[j].add(i)
+    heap = sorted((len(near), node) for node, near in joined.items())
+    order = []
+    while heap:
+        degree, node = heapq.heappop(heap)
+        if node not in joined or degree != len(joined[node]):
+            continue
+        later = joined.pop(node)
+        order.append((node, sorted(later)))
+        for other in later:
+            joined[other] |= later
+            joined[other] -= {node, other}
+            heapq.heappush(heap, (len(joined[other]), other))
+    return order
