@@ -10,6 +10,7 @@ Action = Literal["open", "close"]
 SourceAction = Literal["start", "stop", "follow"]
 MethodName = Literal["auto", "sdp", "milp", "misocp", "qc"]
 Objective = Literal["restore", "loss", "balance"]
+Topology = Literal["taken", "beaten", "repaired", "none"]
 
 # The gap that counts as none. Load is a sum of given figures; the others come from solvers.
 _PROVEN_GAP: dict[Objective, float] = {"restore": 1e-10, "loss": 1e-4, "balance": 1e-4}
@@ -95,7 +96,7 @@ class Relaxed(Message):
     """What came of a relaxation of the whole network."""
 
     finished: bool = Field(description="It was solved to optimality within the budget")
-    topology: Literal["taken", "beaten", "repaired", "none"] = Field(
+    topology: Topology = Field(
         description="Its best topology is the plan's, passed but is worse, failed, or is absent"
     )
 

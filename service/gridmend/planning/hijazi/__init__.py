@@ -1,0 +1,1 @@
+"""The convex relaxations of Hijazi and Thiebaux, for radial and for meshed networks."""

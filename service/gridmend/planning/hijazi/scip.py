@@ -1,0 +1,111 @@
+"""Hands a cvxpy problem to SCIP.
+
+cvxpy's own way takes time that grows with the square of the size, leaves that out of the limit,
+drops constant rows, and gives no bound when there is no solution.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import pyscipopt
+
+from gridmend.grid.jit import Floats
+from gridmend.planning.problem import Limit
+
+
+class Solved(NamedTuple):
+    bound: float  # No point has a lower objective.
+    finished: bool
+    values: Floats | None  # Of the variable that was asked for, at the best point.
+
+
+_NOTHING = Solved(-math.inf, False, None)
+
+
+def minimise(
+    objective: Any, constraints: list[Any], wanted: Any, below: float, gap: float, limit: Limit
+) -> Solved:
+    """Looks only for points with an objective `below` this, of which there must be one."""
+
+    def is_late() -> bool:
+        return limit.stop() or time.perf_counter() >= limit.deadline
+
+    if is_late():
+        return _NOTHING
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    data, _, inverse = problem.get_problem_data(cp.SCIP)
+    model = pyscipopt.Model()
+    model.hideOutput()
+    x = _variables(model, data)
+    for _ in _add_constraints(model, x, data):
+        if is_late():
+            return _NOTHING
+    model.addObjoffset(float(inverse[-1]["offset"]))
+    model.setObjlimit(below)
+    model.setParams(
+        {
+            "limits/time": max(limit.deadline - time.perf_counter(), 0),
+            "limits/gap": gap,
+            # The cones need only cuts. The heuristics that call an NLP solver overrun the limit.
+            "nlp/disable": True,
+            "propagating/obbt/freq": -1,
+            "separating/aggregation/freq": -1,
+            "misc/catchctrlc": False,
+        }
+    )
+    model.attachEventHandlerCallback(
+        lambda *_: model.interruptSolve() if limit.stop() else None,
+        [pyscipopt.SCIP_EVENTTYPE.NODESOLVED],
+    )
+    try:
+        model.optimizeNogil()
+    except Exception:  # PySCIPOpt has no narrower class for numerical trouble.
+        return _NOTHING
+    if model.getStatus() not in ("optimal", "gaplimit", "timelimit", "userinterrupt"):
+        return _NOTHING
+    values = None
+    if model.getNSols():
+        best, first = model.getBestSol(), data["param_prob"].var_id_to_col[wanted.id]
+        values = np.array([best[variable] for variable in x[first : first + wanted.size]])
+    return Solved(model.getDualbound(), model.getStatus() in ("optimal", "gaplimit"), values)
+
+
+def _variables(model: Any, data: dict[str, Any]) -> list[Any]:
+    lowest = data["lower_bounds"]
+    return [
+        model.addVar(vtype="B", obj=cost)
+        if at in data["bool_vars_idx"]
+        else model.addVar(lb=None if lowest is None else lowest[at], obj=cost)
+        for at, cost in enumerate(data["c"].tolist())
+    ]
+
+
+def _add_constraints(model: Any, x: list[Any], data: dict[str, Any]) -> Iterator[None]:
+    """`b - A x` is zero, then not negative, and then in cones. Pauses after each."""
+    matrix, sizes = data["A"].tocsr(), data["dims"]
+    first, columns, factors = (
+        part.tolist() for part in (matrix.indptr, matrix.indices, matrix.data)
+    )
+
+    def row(at: int) -> Any:
+        terms = (-factors[e] * x[columns[e]] for e in range(first[at], first[at + 1]))
+        return pyscipopt.quicksum(terms) + float(data["b"][at])
+
+    def single(expression: Any, lowest: float | None = None) -> Any:
+        variable = model.addVar(lb=lowest)
+        model.addCons(variable == expression)
+        return variable
+
+    start = sizes.zero + sizes.nonneg
+    for at in range(start):
+        yield model.addCons(row(at) == 0 if at < sizes.zero else row(at) >= 0)
+    for size in sizes.soc:
+        # Turned back to squares <= one * other, whose factors presolving finds among the variables.
+        top, *sides, last = (0.5 * row(at) for at in range(start, start + size))
+        squares = pyscipopt.quicksum(single(side) ** 2 for side in sides)
+        yield model.addCons(squares <= single(top + last, 0) * single(top - last, 0))
+        start += size
