@@ -84,4 +84,4 @@ def _factorise(edges: Records, ends: Indices, shunt_pu: Complexes, free: Mask) -
         (branches, branches, -np.where(edges["z"] == 0, _IDEAL_PU, edges["z"])),
     )
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    return splu(csc_array((values, (rows, columns))))
+    return splu(csc_array((values, (rows, columns))), relax=1, panel_size=1)

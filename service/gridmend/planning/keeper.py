@@ -13,7 +13,7 @@ from gridmend.planning.search.walk import Walk, ban, set_best
 from gridmend.planning.sequence import order_steps
 from gridmend_contracts.plan import Objective
 
-_MESHED_SLOWER = 12  # Its power flow is not compiled.
+_MESHED_SLOWER = 16  # Its power flow is not compiled.
 
 
 class Checked(NamedTuple):

@@ -11,6 +11,7 @@ from gridmend.grid.model import Grid
 from gridmend.planning.keeper import Checked, Keeper
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.search import cost_schedule as rounds
+from gridmend.planning.search.loops import propose
 from gridmend.planning.search.mesh import build_mesh
 from gridmend.planning.search.schedule import Goal, meets
 from gridmend.planning.search.walk import Walk, build_walk
@@ -19,6 +20,7 @@ from gridmend.planning.zones import NoPlanError, Zones, reduce
 
 _LOAD_SHARE = 0.6  # Of the time, for serving load, where a cost comes after it.
 _RADIAL_SHARE = 0.3  # Of a meshed search's time, for a radial state to start from.
+_LINEAR_SHARE = 0.4  # Of the time for least meshed loss, for proposals from a linear model.
 _SWEEPS_PER_MOVE = 8
 
 
@@ -104,10 +106,11 @@ def _lower_meshed(
 ) -> Iterator[Checked]:
     situation = problem.situation
     walk, keeper, kept = _begin(grid, problem, zones, first)
-    run = rounds.meshed_round(walk, build_mesh(grid, situation, zones), kept, problem.objective)
-    starts = [zones.usable & first.end.tree.live[grid.ends].all(axis=0)]
-    starts += [] if problem.hint is None else [problem.hint]
-    if not len(first.end.tree.chords):
+    mesh = build_mesh(grid, situation, zones)
+    run = rounds.meshed_round(walk, mesh, kept, problem.objective)
+    all_closed = (zones.usable & first.end.tree.live[grid.ends].all(axis=0)) | situation.fixed
+    starts = [] if problem.hint is None else [problem.hint]
+    if problem.objective == "balance" and not len(first.end.tree.chords):
         # The radial search is much the quicker, and its best may be the best of all.
         radial, part = _radial_zones(grid, problem), limit.part(_RADIAL_SHARE)
         other, _, _ = _begin(grid, problem, radial, first)
@@ -119,7 +122,13 @@ def _lower_meshed(
     patience = patience_for(grid, zones, problem.budget_s).for_load
 
     def steps() -> Iterator[None]:
-        yield from rounds.visit(run, starts)
+        yield from rounds.visit(run, [*starts, all_closed])
+        if problem.objective == "loss":
+            part = limit.part(_LINEAR_SHARE)
+            for state in propose(grid, mesh, all_closed, zones.usable):
+                yield from [None] if state is None else rounds.visit(run, [state])
+                if spent(walk, part):
+                    break
         yield from rounds.lower_cost(walk, run, problem.objective, loops, work, patience)
 
     return follow(walk, keeper, steps, limit)

@@ -125,11 +125,12 @@ def _meshed_current(z: Complexes, v_max: Floats, drawn: float, circulates: bool)
     Unless taps or unequal sources drive a current round it, the sum of |z| |I|^2 is within a factor
     of that for any tree, which follows from how far apart the impedances' angles are.
     """
-    by_voltage = _over(v_max.sum(axis=0), abs(z))
+    size = np.abs(z)
+    by_voltage = _over(v_max.sum(axis=0), size)
     angles = np.angle(z[z != 0])
     if circulates or not len(angles) or np.ptp(angles) > 3:
         return by_voltage
-    by_energy = drawn / np.cos(np.ptp(angles) / 2) * np.sqrt(_over(abs(z).sum(), abs(z)))
+    by_energy = drawn / np.cos(np.ptp(angles) / 2) * np.sqrt(_over(size.sum(), size))
     return np.asarray(np.minimum(by_voltage, by_energy))
 
 

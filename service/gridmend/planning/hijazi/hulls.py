@@ -19,7 +19,7 @@ class Ranged(NamedTuple):
     low: Floats
     high: Floats
 
-    def at(self, indices: Any, scale: Floats | float = 1.0) -> "Ranged":
+    def at(self, indices: Any, scale: Any = 1.0) -> "Ranged":
         value = times(scale, self.value[indices])
         return Ranged(value, self.low[indices] * scale, self.high[indices] * scale)
 
