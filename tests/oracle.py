@@ -16,6 +16,8 @@ class State(NamedTuple):
     loss_kw: float
     excess: dict
     live: frozenset
+    peak: float  # The highest loading of a rated branch, or else the most kVA in any.
+    loops: int
 
 
 def random_case(seed, generation=False):
@@ -60,7 +62,7 @@ def random_case(seed, generation=False):
     return network, draw.sample(elements, draw.choice([0, 1, 1, 1, 2]))
 
 
-def evaluate(network, faults, opened):
+def evaluate(network, faults, opened, meshed=False):
     """The state with these switches open, or None for a loop, a fed fault or no solution."""
     off = [switch for switch in network.switches if switch.id in opened]
     branches = [b for b in network.branches if b.id not in {switch.branch for switch in off}]
@@ -73,7 +75,8 @@ def evaluate(network, faults, opened):
                 live += ends - set(live)
     branches = [branch for branch in branches if branch.from_bus in live]
     fed = {f"bus:{bus}" for bus in live} | {f"branch:{branch.id}" for branch in branches}
-    if len(branches) != len(live) - roots or fed & set(faults):
+    loops = len(branches) - len(live) + roots
+    if (loops and not meshed) or fed & set(faults):
         return None
     loads = [ld for ld in network.loads if ld.bus in live and ld.id not in {s.load for s in off}]
     power, admittance = np.zeros(len(live), complex), np.zeros((len(live), len(live)), complex)
@@ -94,14 +97,18 @@ def evaluate(network, faults, opened):
     else:
         return None
     excess = {bus: max(0.93 - abs(u), abs(u) - 1.05) for bus, u in zip(live, v, strict=True)}
-    loss_kw = 0.0
+    loss_kw = peak = 0.0
+    rated = any(branch.rating_kva for branch in network.branches)
     for branch, i, j, z_ohm in lines:
         current = abs((v[i] - v[j]) * KV**2 / z_ohm)
         loss_kw += 1000 * current**2 * z_ohm.real / KV**2
+        kva = 1000 * current * abs(v[[i, j]]).max()
+        peak = max(peak, kva / (branch.rating_kva or np.inf) if rated else kva)
         if branch.rating_kva:
-            excess[branch.id] = 1000 * current * abs(v[[i, j]]).max() / branch.rating_kva - 1
+            excess[branch.id] = kva / branch.rating_kva - 1
     worth = sum(max(load.p_kw[0], 0) * load.priority for load in loads)
-    return State(worth, loss_kw, {k: by for k, by in excess.items() if by > 1e-6}, frozenset(live))
+    excess = {k: by for k, by in excess.items() if by > 1e-6}
+    return State(worth, loss_kw, excess, frozenset(live), peak, loops)
 
 
 def exhaustive(network, faults):
@@ -117,14 +124,14 @@ def exhaustive(network, faults):
     return min(scores, key=lambda score: (-score[0], *score[1:]))
 
 
-def play(network, faults, steps):
+def play(network, faults, steps, meshed=False):
     """The last state of a plan. Asserts that no close on the way does harm."""
     opened = {switch.id for switch in network.switches if not switch.closed}
-    state = evaluate(network, faults, opened)
+    state = evaluate(network, faults, opened, meshed)
     for step in steps:
         assert (step.switch in opened) == (step.action == "close")
         opened ^= {step.switch}
-        before, state = state, evaluate(network, faults, opened)
+        before, state = state, evaluate(network, faults, opened, meshed)
         if step.action == "close":
             assert state is not None
             allowed = before.excess if before else {}

@@ -36,6 +36,8 @@ def radial_round(walk: Walk, kept: Mask, objective: Objective) -> Round:
         refresh(walk, heads, balance)
         for heat, part in cooling(heats, work):
             anneal_exchanges(walk, heads, kept, balance, weights, heat, part)
+            if not tally["choices"]:  # No move is possible, so patience must run out by itself.
+                tally["work"] += part
             yield
 
     return run
