@@ -71,6 +71,15 @@ def test_a_loop_of_no_impedance_shares_its_current():
     assert [defect.kind for defect in shorted.defects] == ["no_solution"]
 
 
+@pytest.mark.parametrize(("shifts", "defects"), [((30, 0), ["loop"]), ((30, -30), [])])
+def test_phase_shifts_round_a_loop_must_cancel(shifts, defects):
+    ring = network("s-a a-t", {"a": 100}, sources="st")
+    pairs = zip(ring.branches, shifts, strict=True)
+    branches = tuple(branch.model_copy(update={"shift_deg": shift}) for branch, shift in pairs)
+    verdict = all_closed(build_grid(ring.model_copy(update={"branches": branches})))
+    assert [defect.kind for defect in verdict.defects] == defects
+
+
 def test_too_much_load_has_no_solution():
     verdict = all_closed(build_grid(network("s-a a-b s-b", {"a": 1e5})))
     assert [defect.kind for defect in verdict.defects] == ["no_solution"]

@@ -109,6 +109,12 @@ def test_switches_that_may_not_move_and_the_cap_bind_the_relaxation(feeder):
     assert plan.bound == pytest.approx(202.68, abs=0.02)
 
 
+def test_two_substations_and_nothing_else():
+    grid = build_grid(network("s/t t-a", {"a": 10}, sources="st"))
+    plan = solve(grid, Problem(from_file(grid, ["bus:a"], True), 30, method="qc"), 100_000)
+    assert (plan.operations, plan.proven, plan.method.relaxed.finished) == (1, True, True)
+
+
 def test_with_no_time_for_the_solver_the_plan_is_the_searchs(feeder):
     plan = solve(feeder(), Problem(from_file(feeder()), 1e-3, method="misocp", objective="loss"))
     assert (plan.served_kw, plan.bound, plan.proven) == (3715, 0, False)

@@ -15,6 +15,7 @@ import numpy as np
 
 from gridmend.grid.dispatch import dispatched_flow
 from gridmend.grid.jit import Floats, Indices, Mask
+from gridmend.grid.meshed import out_of_phase
 from gridmend.grid.model import Grid
 from gridmend.grid.powerflow import Flow
 from gridmend.grid.situation import Situation
@@ -77,13 +78,17 @@ def judge(grid: Grid, situation: Situation, closed: Mask) -> Verdict:
 
 
 def _barred_chords(grid: Grid, tree: Tree) -> Indices:
-    """Islands stay radial and apart, and there is no meshed flow for an unbalanced network."""
+    """Islands stay radial and apart, and there is no meshed flow for an unbalanced network.
+
+    A loop across a phase shift is a short circuit, even where no rating is there to show it.
+    """
     if grid.phased is not None:
         return tree.chords
-    if grid.pool is None:
-        return tree.chords[:0]
-    roots = nearest_above(tree, grid.sources)[grid.ends[:, tree.chords]]
-    return tree.chords[np.isin(roots, grid.ends[0, grid.starts]).any(axis=0)]
+    barred = out_of_phase(grid, tree)
+    if grid.pool is not None:
+        roots = nearest_above(tree, grid.sources)[grid.ends[:, tree.chords]]
+        barred |= np.isin(roots, grid.ends[0, grid.starts]).any(axis=0)
+    return tree.chords[barred]
 
 
 def missing_phases(grid: Grid, tree: Tree) -> list[Violation]:

@@ -13,6 +13,7 @@ from gridmend.grid.model import Grid
 from gridmend.grid.topology import Tree
 
 _IDEAL_PU = 1e-9  # Stands for no impedance, so that a loop of such branches shares its current.
+_MOST_SHIFT_RAD = np.radians(10)  # Well below the 30 degrees between vector groups.
 _SHORT_CIRCUIT_PU = 1e3  # More through such a branch means that it joins unequal voltages.
 
 
@@ -63,6 +64,17 @@ def solve_meshed(
     inflow[at] = np.where(ends[0, : len(at)] == at, -1, 1) * sent[0, : len(at)]
     loss_pu = float(edges["z"].real @ abs(series) ** 2)
     return MeshedFlow(abs(v) * live, loading, loss_pu, inflow)
+
+
+def out_of_phase(grid: Grid, tree: Tree) -> Mask:
+    """For each chord: whether transformers shift the phase between its two sides."""
+    shift = np.angle(grid.edges["tap"])
+    lag = np.zeros(len(tree.via))
+    for node in tree.order[tree.parent[tree.order] >= 0].tolist() if shift.any() else ():
+        edge = tree.via[node]
+        lag[node] = lag[tree.parent[node]] + shift[edge] * (1 if grid.ends[1, edge] == node else -1)
+    near, far = lag[grid.ends[:, tree.chords]]
+    return np.asarray(np.cos(near + shift[tree.chords] - far) < np.cos(_MOST_SHIFT_RAD))
 
 
 def _factorise(edges: Records, ends: Indices, shunt_pu: Complexes, free: Mask) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
+from gridmend.grid.topology import reach
 from gridmend.planning.keeper import Checked, Keeper
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.search import cost_schedule as rounds
@@ -19,7 +20,7 @@ from gridmend.planning.searching import count_choices, follow, patience_for, run
 from gridmend.planning.zones import NoPlanError, Zones, reduce
 
 _LOAD_SHARE = 0.6  # Of the time, for serving load, where a cost comes after it.
-_RADIAL_SHARE = 0.3  # Of a meshed search's time, for a radial state to start from.
+_RADIAL_SHARE = 0.5  # Of a meshed search's time, for a radial state to start from.
 _LINEAR_SHARE = 0.4  # Of the time for least meshed loss, for proposals from a linear model.
 _SWEEPS_PER_MOVE = 8
 
@@ -62,7 +63,11 @@ def _radial_steps(
     move_work *= 1 if grid.phased is None else 4
     patience = patience_for(grid, zones, problem.budget_s).for_load
     loops = count_choices(grid, zones)
-    return rounds.lower_cost(walk, run, problem.objective, loops, move_work, patience)
+    hint = problem.hint
+    if hint is not None:
+        live = reach(grid.graph, (hint & zones.usable) | problem.situation.fixed, zones.roots)
+        hint = hint if live[kept].all() else None
+    return rounds.lower_cost(walk, run, problem.objective, hint, loops, move_work, patience)
 
 
 def _lower_radial(
@@ -109,7 +114,7 @@ def _lower_meshed(
     mesh = build_mesh(grid, situation, zones)
     run = rounds.meshed_round(walk, mesh, kept, problem.objective)
     all_closed = (zones.usable & first.end.tree.live[grid.ends].all(axis=0)) | situation.fixed
-    starts = [] if problem.hint is None else [problem.hint]
+    starts = []
     if problem.objective == "balance" and not len(first.end.tree.chords):
         # The radial search is much the quicker, and its best may be the best of all.
         radial, part = _radial_zones(grid, problem), limit.part(_RADIAL_SHARE)
@@ -129,7 +134,9 @@ def _lower_meshed(
                 yield from [None] if state is None else rounds.visit(run, [state])
                 if spent(walk, part):
                     break
-        yield from rounds.lower_cost(walk, run, problem.objective, loops, work, patience)
+        yield from rounds.lower_cost(
+            walk, run, problem.objective, problem.hint, loops, work, patience
+        )
 
     return follow(walk, keeper, steps, limit)
 

@@ -26,6 +26,7 @@ from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation, barrier
 from gridmend.grid.topology import Tree, path_up, reach, trace
 from gridmend.planning.black_start import at_once, in_sections
+from gridmend.planning.staging import halfway_states
 
 Run = tuple[list[Operation], Verdict]
 
@@ -43,7 +44,7 @@ def order_steps(
             with contextlib.suppress(UnsafeError):
                 steps = tuple(black_start(grid, situation, target))
                 return steps, check_plan(grid, situation, steps)
-    for order in (_gently, _all_opens_first, _with_feeders_dark):
+    for order in (_gently, _all_opens_first, _in_two_stages, _with_feeders_dark):
         try:
             steps = tuple(order(grid, situation, start, target))
             return steps, check_plan(grid, situation, steps)
@@ -66,6 +67,17 @@ def _all_opens_first(
 ) -> list[Operation]:
     """For areas where load and generation hold each other within limits, and must move as one."""
     return _down_then_up(grid, situation, start, start.closed & target, target)
+
+
+def _in_two_stages(
+    grid: Grid, situation: Situation, start: Verdict, target: Mask
+) -> list[Operation]:
+    """A dark area that needs two feeds is picked up in parts, which are then joined."""
+    for halfway in halfway_states(grid, situation, target) if situation.meshed else ():
+        with contextlib.suppress(UnsafeError):
+            steps = _gently(grid, situation, start, halfway)
+            return steps + _gently(grid, situation, judge(grid, situation, halfway), target)
+    raise UnsafeError("no safe order of steps leads to the state")
 
 
 def _with_feeders_dark(

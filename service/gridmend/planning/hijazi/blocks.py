@@ -58,7 +58,7 @@ def operations(m: Model) -> tuple[Any, Block]:
 
 def power_balance(m: Model) -> Block:
     """(11a), (11b), (12h) and (12i), with shunts."""
-    c, free = m.circuit, ~m.circuit.root
+    c, free = m.circuit, ~m.circuit.root * 1.0
     (p_from, q_from, _), (p_to, q_to, _) = m.terminals
     p = m.at_from @ p_from + m.at_to @ p_to + times(c.power.real, m.fed)
     q = m.at_from @ q_from + m.at_to @ q_to + times(c.power.imag, m.fed)
@@ -67,7 +67,7 @@ def power_balance(m: Model) -> Block:
         w_fed = cp.Variable(len(free))
         p, q = p + times(c.shunt.real, w_fed), q + times(c.shunt.imag, w_fed)
         block = switched(w_fed, m.w, m.fed)
-    return [*block, p[free] == 0, q[free] == 0]
+    return [*block, times(free, p) == 0, times(free, q) == 0]
 
 
 def voltage_drop(m: Model) -> Block:
@@ -124,7 +124,7 @@ def connection(m: Model) -> Block:
         return []
     tokens, most = cp.Variable(len(c.edges)), np.full(len(c.edges), float(len(c.root)))
     arriving = (m.at_to - m.at_from) @ tokens
-    return [*within(Ranged(tokens, -most, most), m.on), (arriving - m.fed)[~c.root] == 0]
+    return [*within(Ranged(tokens, -most, most), m.on), times(~c.root * 1.0, arriving - m.fed) == 0]
 
 
 def phase_angles(m: Model) -> Block:

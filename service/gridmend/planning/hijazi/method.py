@@ -1,7 +1,6 @@
 """Search for a plan, relax for a bound and a topology, judge that in AC, and repair it."""
 
 import contextlib
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -29,7 +28,7 @@ from gridmend_contracts.plan import Method, Relaxed, Topology
 _SEARCH_S, _SEARCH_SHARE = 1.0, 0.25  # The most for the first plan.
 _REPAIR_S, _REPAIR_SHARE = 1.0, 0.15  # The most that is kept from the solver, to check and repair.
 _LOAD_SHARE = 0.7  # Of the solver's time, where the load is in doubt.
-_SOLVER_TOLERANCE = 1e-6
+_SOLVER_TOLERANCE = 1e-5
 
 
 def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
@@ -66,10 +65,10 @@ class _Run:
         found = relaxation.most_load(served_worth(self.grid, self.best.end), self._early(limit))
         self._evaluate(circuit, found, limit)
         worth = served_worth(self.grid, self.best.end)
-        if math.isclose(found.bound, worth, rel_tol=1e-8, abs_tol=_SOLVER_TOLERANCE):
+        if relaxation.meets(worth, found.bound):
             self.load_bound = worth
         elif found.bound > worth:  # One that a checked plan beats is the solver's error.
-            self.load_bound = min(self.load_bound, found.bound * (1 + _SOLVER_TOLERANCE))
+            self.load_bound = min(self.load_bound, found.bound)
 
     def least_cost(self, limit: Limit) -> None:
         """Among the states that serve as much as the best: operations, loss or peak loading."""
@@ -78,7 +77,7 @@ class _Run:
         if not self.zones.usable.any():  # There is no other state.
             self.cost_bound = known
             return
-        if objective != "restore" and known <= 0:
+        if objective != "restore" and known <= 0:  # The trivial bound is met.
             return
         circuit, relaxation = self._relax(known * (1 + SLACK) if objective == "loss" else np.inf)
         if objective == "restore":
@@ -88,7 +87,7 @@ class _Run:
         else:
             found = relaxation.least_peak(worth, known, grid.loading_scale, early)
         self._evaluate(circuit, found, limit)
-        if found.bound <= cost(grid, self.best.end, objective) * (1 + 10 * _SOLVER_TOLERANCE):
+        if found.bound <= cost(grid, self.best.end, objective) * (1 + _SOLVER_TOLERANCE):
             self.cost_bound = max(found.bound, 0.0)
 
     def _relax(self, loss_max_kw: float = np.inf) -> tuple[Circuit, Relaxation]:

@@ -16,6 +16,7 @@ from gridmend.planning.problem import Limit
 
 SLACK = 1e-3
 """How much worse than the known plan the solver may look, so that it finds that one at least."""
+_LOAD_TOLERANCE = 1e-5  # Of the least load. Added to a bound, for the solver's rounding.
 
 _SHARED = (
     blocks.supply,
@@ -47,12 +48,16 @@ class Relaxation:
             *([] if max_operations is None else [self._operations <= max_operations]),
         ]
         # The least load is the unit, so that the solver's tolerance hides none.
-        self._unit = float(circuit.worth[circuit.worth > 0].min(initial=circuit.worth.max() or 1))
+        most = float(circuit.worth.max()) or 1.0
+        self._unit = max(float(circuit.worth[circuit.worth > 0].min(initial=most)), 1e-6 * most)
 
     def most_load(self, known: float, limit: Limit) -> Outcome:
         served = self._model.served / self._unit
         found = self._solve(-served, [], SLACK - known / self._unit, limit, gap=0)
-        return found._replace(bound=-found.bound * self._unit)
+        return found._replace(bound=(_LOAD_TOLERANCE - found.bound) * self._unit)
+
+    def meets(self, worth: float, bound: float) -> bool:
+        return abs(bound - worth) <= 10 * _LOAD_TOLERANCE * self._unit
 
     def fewest_operations(self, worth: float, known: int, limit: Limit) -> Outcome:
         return self._solve(self._operations, self._serving(worth), known + 0.5, limit)

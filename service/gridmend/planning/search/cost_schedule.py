@@ -56,11 +56,17 @@ def meshed_round(walk: Walk, mesh: Mesh, kept: Mask, objective: Objective) -> Ro
 def visit(run: Round, states: Sequence[Mask]) -> Iterator[None]:
     """Offers these states as they are."""
     for state in states:
-        yield from run(state, Weights(0.0, 0.0, 0.0, 0.0, 0.0, False), (1.0, 1.0), 0)
+        yield from run(state.copy(), Weights(0.0, 0.0, 0.0, 0.0, 0.0, False), (1.0, 1.0), 0)
 
 
 def lower_cost(
-    walk: Walk, run: Round, objective: Objective, loops: int, move_work: int, patience: float
+    walk: Walk,
+    run: Round,
+    objective: Objective,
+    hint: Mask | None,
+    loops: int,
+    move_work: int,
+    patience: float,
 ) -> Iterator[None]:
     """Improves on `walk.best`, which must be set, until its patience runs out."""
     tally, random = walk.tally[0], np.random.default_rng(0)
@@ -78,8 +84,9 @@ def lower_cost(
             weights = Weights(0.0, 0.0, 0.0, price / 4, price / 4 * random.choice((0.2, 2)), False)
         # With few operations allowed, a new choice of them is easier to make from the start.
         is_capped = tally["best_operations"] + 1 >= tally["max_operations"]
-        start = first if is_capped and index % 2 else walk.best.copy()
-        yield from run(start, weights, ((0.02, 0.1, 0.3)[index % 3], 0.002), work)
+        start = first if is_capped and index % 2 else walk.best
+        start = hint if index == 0 and hint is not None else start
+        yield from run(start.copy(), weights, ((0.02, 0.1, 0.3)[index % 3], 0.002), work)
         if (walk.best != polished).any():
             price = 1 / (OPERATION_SHARE * max(tally["best_loss"], 1e-12))
             loss, peak = (price, 0.0) if objective == "loss" else (0.0, price)
