@@ -13,6 +13,7 @@ from gridmend.planning.search.walk import Walk, ban, set_best
 from gridmend.planning.sequence import order_steps
 from gridmend_contracts.plan import Objective
 
+_CHECK_SHARE = 0.6
 _MESHED_SLOWER = 16  # Its power flow is not compiled.
 
 
@@ -43,6 +44,13 @@ class Keeper:
     def check_s(self) -> float:
         """A cautious guess of how long checking the search's best state will take."""
         return 2 * self._step_s * (3 + int(self._walk.tally[0]["best_operations"]))
+
+    def fit_to(self, left_s: float, flow_s: float) -> None:
+        """Caps the operations at what can be checked in this time, given that of one power flow."""
+        self._step_s = max(self._step_s, 1.25 * flow_s)
+        least, tally = len(self.best.steps) if self.best else 0, self._walk.tally[0]
+        affordable = int(_CHECK_SHARE * left_s / (2.5 * flow_s + 1e-9))
+        tally["max_operations"] = min(tally["max_operations"], max(affordable, least, 2))
 
     def is_due(self) -> bool:
         return time.perf_counter() - self._checked_at > 5 * self.check_s()

@@ -1,14 +1,18 @@
 """The search for what the grid feeds, by objective and topology: most load first, then the cost."""
 
 import contextlib
+import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from gridmend.grid.checker import judge
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
-from gridmend.grid.topology import reach
+from gridmend.grid.situation import barrier
+from gridmend.grid.topology import reach, trace
 from gridmend.planning.keeper import Checked, Keeper
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.search import cost_schedule as rounds
@@ -23,6 +27,7 @@ _LOAD_SHARE = 0.6  # Of the time, for serving load, where a cost comes after it.
 _RADIAL_SHARE = 0.5  # Of a meshed search's time, for a radial state to start from.
 _LINEAR_SHARE = 0.4  # Of the time for least meshed loss, for proposals from a linear model.
 _SWEEPS_PER_MOVE = 8
+_MESH_S_PER_NODE = 1e-4  # To build the tables of the meshed flow.
 
 
 def reconfigure(
@@ -32,7 +37,7 @@ def reconfigure(
     if problem.objective == "restore":
         yield from restore(grid, problem, zones, goal, limit)
         return
-    any_operations = goal._replace(operations=len(grid.edge_names))
+    any_operations = goal._replace(operations=3 * len(grid.edge_names))
     for first in restore(grid, problem, zones, any_operations, limit.part(_LOAD_SHARE)):
         yield first
     lower = _lower_meshed if problem.situation.meshed else _lower_radial
@@ -45,10 +50,22 @@ def kept_nodes(grid: Grid, problem: Problem, first: Checked) -> Mask:
     return np.asarray(first.end.tree.live & draws)
 
 
-def _begin(grid: Grid, problem: Problem, zones: Zones, first: Checked) -> tuple[Walk, Keeper, Mask]:
+def _begin(
+    grid: Grid, problem: Problem, zones: Zones, first: Checked, limit: Limit
+) -> tuple[Walk, Keeper, Mask]:
     walk = build_walk(grid, problem.situation, zones, problem.max_operations)
     keeper = Keeper(grid, problem.situation, walk, problem.objective)
     keeper.adopt(first)
+    if limit.max_work is None:  # On a large network, checking takes longer than searching.
+        began = time.thread_time()
+        judge(
+            grid,
+            problem.situation,
+            _all_closed(grid, problem, zones, first)
+            if problem.situation.meshed
+            else first.end.closed,
+        )
+        keeper.fit_to(limit.deadline - time.perf_counter(), time.thread_time() - began)
     kept = np.zeros(len(zones.of_node), bool)
     kept[zones.of_node[kept_nodes(grid, problem, first)]] = True
     return walk, keeper, kept
@@ -73,7 +90,7 @@ def _radial_steps(
 def _lower_radial(
     grid: Grid, problem: Problem, zones: Zones, first: Checked, limit: Limit
 ) -> Iterator[Checked]:
-    walk, keeper, kept = _begin(grid, problem, zones, first)
+    walk, keeper, kept = _begin(grid, problem, zones, first, limit)
     return follow(walk, keeper, lambda: _radial_steps(grid, problem, zones, walk, kept), limit)
 
 
@@ -83,23 +100,29 @@ def _restore_meshed(
     situation, none = problem.situation, np.zeros(len(zones.of_node), bool)
     walk = build_walk(grid, situation, zones, problem.max_operations)
     keeper = Keeper(grid, situation, walk)
-    run = rounds.meshed_round(walk, build_mesh(grid, situation, zones), none, "restore")
-    hints = [] if problem.hint is None else [problem.hint]
-    yield from follow(walk, keeper, lambda: rounds.visit(run, [situation.closed, *hints]), limit)
-    if keeper.best and meets(walk, goal):
-        return
+    run = cache(
+        lambda: rounds.meshed_round(walk, build_mesh(grid, situation, zones), none, "restore")
+    )
+    known = [situation.closed, *([] if problem.hint is None else [problem.hint])]
+    if any(
+        len(trace(grid.graph, state & ~barrier(grid, situation), zones.roots).chords)
+        for state in known
+    ):
+        yield from follow(walk, keeper, lambda: rounds.visit(run(), known), limit)
+        if keeper.best and meets(walk, goal):
+            return
     with contextlib.suppress(NoPlanError):  # There may be loops that no switch can open.
         radial = _radial_zones(grid, problem)
         for found in run_search(grid, problem, radial, goal, limit.part(_RADIAL_SHARE)):
             if keeper.adopt(found):
                 yield found
-    if keeper.best and meets(walk, goal):
+    if keeper.best and (meets(walk, goal) or not _has_time(zones, limit)):
         return
     loops, patience = count_choices(grid, zones), patience_for(grid, zones, problem.budget_s)
 
     def steps() -> Iterator[None]:
-        yield from rounds.visit(run, [situation.fixed])
-        yield from rounds.restore_meshed(walk, run, goal, loops, _meshed_work(zones), patience)
+        yield from rounds.visit(run(), [situation.fixed])
+        yield from rounds.restore_meshed(walk, run(), goal, loops, _meshed_work(zones), patience)
 
     yield from follow(walk, keeper, steps, limit)
     if keeper.best is None:
@@ -110,15 +133,17 @@ def _lower_meshed(
     grid: Grid, problem: Problem, zones: Zones, first: Checked, limit: Limit
 ) -> Iterator[Checked]:
     situation = problem.situation
-    walk, keeper, kept = _begin(grid, problem, zones, first)
+    if not _has_time(zones, limit):
+        return iter(())
+    walk, keeper, kept = _begin(grid, problem, zones, first, limit)
     mesh = build_mesh(grid, situation, zones)
     run = rounds.meshed_round(walk, mesh, kept, problem.objective)
-    all_closed = (zones.usable & first.end.tree.live[grid.ends].all(axis=0)) | situation.fixed
+    all_closed = _all_closed(grid, problem, zones, first)
     starts = []
     if problem.objective == "balance" and not len(first.end.tree.chords):
         # The radial search is much the quicker, and its best may be the best of all.
         radial, part = _radial_zones(grid, problem), limit.part(_RADIAL_SHARE)
-        other, _, _ = _begin(grid, problem, radial, first)
+        other, _, _ = _begin(grid, problem, radial, first, limit)
         for _ in _radial_steps(grid, problem, radial, other, kept):
             if spent(other, part):
                 break
@@ -139,6 +164,17 @@ def _lower_meshed(
         )
 
     return follow(walk, keeper, steps, limit)
+
+
+def _all_closed(grid: Grid, problem: Problem, zones: Zones, first: Checked) -> Mask:
+    """Every loop within what is live."""
+    inside = first.end.tree.live[grid.ends].all(axis=0)
+    return np.asarray((zones.usable & inside) | problem.situation.fixed)
+
+
+def _has_time(zones: Zones, limit: Limit) -> bool:
+    needed_s = _MESH_S_PER_NODE * int(zones.reachable.sum())
+    return limit.max_work is not None or time.perf_counter() + needed_s < limit.deadline
 
 
 def _radial_zones(grid: Grid, problem: Problem) -> Zones:

@@ -108,7 +108,8 @@ class _Run:
             if self._is_allowed(checked):
                 beaten = is_better(self.grid, self.problem.objective, self.best, checked)
                 self.best = self.best if beaten else checked
-                self.topology = "beaten" if beaten else "taken"
+                if self.topology != "repaired":
+                    self.topology = "beaten" if beaten else "taken"
                 return
         self.topology = "repaired"
         repair = replace(self.problem, hint=target, budget_s=self.spared_s)

@@ -23,6 +23,7 @@ class Solved(NamedTuple):
     values: Floats | None  # Of the variable that was asked for, at the best point.
 
 
+_COMPILE_S = 1e-3  # For each branch. Compiling cannot be interrupted.
 _NOTHING = Solved(-math.inf, False, None)
 
 
@@ -31,10 +32,10 @@ def minimise(
 ) -> Solved:
     """Looks only for points with an objective `below` this, of which there must be one."""
 
-    def is_late() -> bool:
-        return limit.stop() or time.perf_counter() >= limit.deadline
+    def is_late(spared_s: float = 0.0) -> bool:
+        return limit.stop() or time.perf_counter() + spared_s >= limit.deadline
 
-    if is_late():
+    if is_late(_COMPILE_S * wanted.size):
         return _NOTHING
     problem = cp.Problem(cp.Minimize(objective), constraints)
     data, _, inverse = problem.get_problem_data(cp.SCIP)

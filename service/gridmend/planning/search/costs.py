@@ -8,6 +8,7 @@ from gridmend.planning.objectives import OPERATION_SHARE
 from gridmend.planning.search.walk import MAX_BANNED, Walk, uniform
 
 _OVER_CAP = 0.01  # The violation that an operation too many counts as.
+_MOST_OVER_CAP = 4
 
 
 class Weights(NamedTuple):
@@ -47,7 +48,8 @@ def trouble(walk: Walk, figures: Figures) -> float:
 def accepts(walk: Walk, weights: Weights, heat: float, rise: float, old: float, new: float) -> bool:
     """The Metropolis rule, for a rise in energy and the trouble before and after."""
     tally = walk.tally[0]
-    if weights.strict and new > old:
+    far_over = tally.operations > tally.max_operations + _MOST_OVER_CAP
+    if (weights.strict or far_over) and new > old:
         return False
     return bool(rise + tally.penalty * (new - old) <= -heat * math.log(1 - uniform(tally)))
 

@@ -157,7 +157,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         TALLY,
         tolerance=1e-10 * zones.worth.sum() + 1e-12,
         best_served=-1.0,
-        max_operations=edge_count if max_operations is None else max_operations,
+        max_operations=3 * edge_count if max_operations is None else max_operations,
         penalty=5.0,
         random=1,
     )
