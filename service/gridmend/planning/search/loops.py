@@ -23,7 +23,7 @@ def propose(grid: Grid, mesh: Mesh, closed: Mask, operable: Mask) -> Iterator[Ma
     if not 0 < len(tree.chords) ** 2 * len(closed) <= _MOST_WORK or not mesh.v.any():
         return
     basis = _loop_basis(grid, tree)
-    edges = basis.any(axis=1).nonzero()[0]
+    edges = np.flatnonzero(basis.any(axis=1))
     branches, (near, far) = mesh.branches[edges], mesh.v[grid.ends[:, edges]]
     current = (near * branches["ratio"] - far) * branches["y"]
     model = _Loops(basis[edges], 1 / branches["y"], current, operable[edges])
