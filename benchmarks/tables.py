@@ -113,7 +113,7 @@ def scenarios(grid, count, most):
 def dc_fails(grid, situation):
     """With no rating that binds, the DC model's optimum is all reachable load in the fewest
     operations. So is the planner's, when nothing draws any power."""
-    plan = solve(grid, Problem(situation.scaled(0), 0.02))
+    plan = solve(grid, Problem(situation.scaled(0), 1), max_work=200_000)
     end = judge(grid, situation, grid.end_of(plan))
     return bool(end.defects or end.excess.any())
 
