@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AwareDatetime, Field, Strict, model_validator
 
 from gridmend_contracts.elements import Element, Id
-from gridmend_contracts.plan import Action, Island, Message, SourceAction, Violation
+from gridmend_contracts.plan import Action, Island, Message, Objective, SourceAction, Violation
 
 MAX_PAYLOAD_BYTES = 16 * 1024
 """The service refuses a longer message from a controller or an operator, unread."""
@@ -109,7 +109,7 @@ class StepProgress(Message):
     switch: Id | None = None
     source: Id | None = None
     action: Action | SourceAction
-    purpose: Literal["isolate", "restore", "return"]
+    purpose: Literal["isolate", "restore", "return", "improve"]
     state: Literal["waiting", "sent", "done", "failed"] = "waiting"
 
 
@@ -121,7 +121,7 @@ class PlanStatus(Message):
 
     ts: Timestamp
     plan_id: Id
-    event_id: Id
+    event_id: Id | None = Field(description="Null for a proposal in normal operation")
     state: PlanState
     faults: tuple[str, ...]
     reasons: tuple[str, ...]
@@ -130,8 +130,10 @@ class PlanStatus(Message):
     open: tuple[str, ...] | None = None
     served_kw: float | None = None
     loss_kw: float | None = None
+    goal: Objective | None = None
     objective: float | None = None
     bound: float | None = None
+    gap: float | None = None
     proven: bool | None = None
     solve_ms: float | None = None
     islands: tuple[Island, ...] = ()

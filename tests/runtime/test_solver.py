@@ -2,29 +2,31 @@ import asyncio
 import sys
 
 from gridmend.control.events import Solve
+from gridmend.control.policy import Policy
 from gridmend.grid.situation import from_file
 from gridmend.planning.problem import Problem
+from gridmend.runtime.observe import Observer
 from gridmend.runtime.solver import WORKER, Solver
 
 # The real worker, with a planner that gives one plan and then misbehaves.
 ROGUE = """
 import os, sys, time
 from gridmend.planning.planner import improve
-from gridmend.runtime import worker
+from gridmend.runtime import pipes, worker
 
-def rogue(grid, problem, stop):
+def rogue(grid, problem, **_):
     yield next(improve(grid, problem, 1))
     {}
 
 worker.improve = rogue
-worker._serve(sys.stdout.buffer)
+pipes.run_child(worker.serve)
 """
 
 
 def answers(grid, command, *budgets_s):
     async def run():
-        inbox, restarts = asyncio.Queue(), []
-        solver = Solver(grid, inbox.put_nowait, restarts.append, command)
+        inbox, observer = asyncio.Queue(), Observer()
+        solver = Solver(grid, Policy(), inbox.put_nowait, observer, command)
         task = asyncio.create_task(solver.run())
         await solver.warm.wait()
         for token, budget_s in enumerate(budgets_s):
@@ -32,7 +34,9 @@ def answers(grid, command, *budgets_s):
         answer = await inbox.get()
         task.cancel()
         await asyncio.wait([task])
-        return answer, restarts
+        samples = observer.solver_restarts.collect()[0].samples
+        counts = [(s.labels["cause"], s.value) for s in samples if s.name.endswith("total")]
+        return answer, [cause for cause, count in counts for _ in range(int(count))]
 
     return asyncio.run(run())
 

@@ -10,6 +10,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from gridmend.planning.warmup import warm_up
 
-    for balanced in (True, False):
-        warm_up(balanced)
+    # Balancing takes the kernels of the other objectives too.
+    for balanced, meshed in ((True, False), (False, False), (True, True)):
+        warm_up(balanced, "balance", meshed)
     return 0

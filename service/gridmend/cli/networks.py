@@ -61,3 +61,9 @@ def positive(text: str) -> float:
     if not 0 < number < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
     return number
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) <= 10**7:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a count from 1 to 10,000,000")
+    return int(text)

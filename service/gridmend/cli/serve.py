@@ -19,6 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def load_site(config: Config) -> "tuple[Grid, SiteMap | None]":
     network = load_network(config.network, overlay=config.overlay)
+    from gridmend.control.fitness import check_policy
     from gridmend.grid.islands import build_island_grid
     from gridmend.runtime.sparkplug.mapping import read_mapping
 
@@ -27,19 +28,19 @@ def load_site(config: Config) -> "tuple[Grid, SiteMap | None]":
         site_map = read_mapping(config.sparkplug_file, network, config.site)
         network = site_map.network
     with naming(config.network):
-        return build_island_grid(network, config.v_min, config.v_max), site_map
+        grid = build_island_grid(network, config.v_min, config.v_max)
+        check_policy(grid, config.policy)
+    return grid, site_map
 
 
 def run(args: argparse.Namespace) -> int:
     config = read_settings(args, Config)
     grid, site_map = load_site(config)
-    from gridmend.planning.methods import require_solvers
     from gridmend.runtime.claim import RivalError
     from gridmend.runtime.daemon import log, serve
     from gridmend.runtime.observe import configure_logging
     from gridmend.runtime.sparkplug.payload import require_protobuf
 
-    require_solvers(config.method)
     if site_map:
         require_protobuf()
     configure_logging()

@@ -9,7 +9,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gridmend.cli.networks import add_overlay_argument, load_network
+from gridmend.cli.networks import add_overlay_argument, count, load_network
 from gridmend_contracts.files import naming
 
 if TYPE_CHECKING:
@@ -23,15 +23,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", nargs="?", default="baran-wu-33", help="default: baran-wu-33")
     add_overlay_argument(parser)
     parser.add_argument("--seed", type=int, default=0, help="the first seed (0)")
-    parser.add_argument("--count", type=_count, default=1, help="one storm shows its timeline (1)")
-    parser.add_argument("--jobs", type=_count, default=1, help="processes to use (1)")
+    parser.add_argument("--count", type=count, default=1, help="one storm shows its timeline (1)")
+    parser.add_argument("--jobs", type=count, default=1, help="processes to use (1)")
     parser.add_argument("--json", action="store_true", help="output for programs")
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or not 0 < int(text) <= 10**7:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a count from 1 to 10,000,000")
-    return int(text)
 
 
 @cache
@@ -95,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print(json.dumps({"storms": args.count, "breaches": breaches, "counts": totals}))
         return bool(breaches)
-    for line in (*(f"{count:10,} {what}" for what, count in sorted(totals.items())), *breaches):
+    for line in (*(f"{total:10,} {what}" for what, total in sorted(totals.items())), *breaches):
         print(line)
     print(f"{args.count:,} storms, {len(breaches) or 'no'} breaches")
     if breaches:

@@ -104,6 +104,15 @@ class Solved:
     cut_short: bool = False  # The solver was stopped, so a later try may do better.
 
 
+@dataclass(frozen=True)
+class Proved:
+    """What the proof found after the solve was answered."""
+
+    token: int
+    bound: float
+    better: tuple[str, ...] | None = None  # The open switches of a plan that serves more.
+
+
 Event = (
     Tick
     | Link
@@ -118,6 +127,7 @@ Event = (
     | Demand
     | Requested
     | Solved
+    | Proved
 )
 
 

@@ -41,7 +41,7 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
         check_whole(site, steps, relieving)
     if not first.close:
         return ()
-    _check_doubtful(site, first.edge, joins=len(after.tree.chords))
+    _check_doubtful(site, first.edge, joins=len(after.tree.chords) - len(view.tree.chords))
     return grid.names(after.tree.live & ~view.tree.live)
 
 

@@ -13,6 +13,7 @@ from gridmend.control import (
     orders,
     plans,
     progress,
+    proposals,
     source_intake,
     sources,
     status,
@@ -69,6 +70,8 @@ def _take(site: Site, event: Event) -> None:
             take_request(site, event)
         case events.Solved():
             plans.take_solved(site, event)
+        case events.Proved():
+            plans.take_proved(site, event)
         case events.Demand():
             state.demand |= event.changes
             site.beliefs.set_demand(event.changes)
@@ -86,7 +89,7 @@ def _take(site: Site, event: Event) -> None:
 
 def _disturb(site: Site) -> None:
     """Commands in flight may have been lost, so silence is not their devices' fault."""
-    site.state.disturbed_at = site.now
+    site.state.disturbed_at, site.state.proposal = site.now, None
     if site.memory.order:
         site.memory.order.disturbed = True
 
@@ -152,7 +155,8 @@ def _decide(site: Site) -> None:
             incident.end(site, "the network is in its normal state")
         if _prepare(site):
             _work(site, waiting)
-    if memory.incident and memory.mode != "off":
+        proposals.review(site)
+    if (memory.incident or state.proposal) and memory.mode != "off":
         status.show_plan(site, waiting)
     else:
         status.retire_plan(site)

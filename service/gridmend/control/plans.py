@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.control import gate, incident, steps
-from gridmend.control.events import Solve, Solved
+from gridmend.control import gate, incident, proposals, steps
+from gridmend.control.events import Proved, Solve, Solved
 from gridmend.control.reasons import why_dark
 from gridmend.control.site import Site
 from gridmend.control.state import Asked, Progress, Purpose
+from gridmend.grid.situation import barrier
+from gridmend.grid.topology import reach
 from gridmend.planning.problem import Problem
 from gridmend_contracts import Plan
 from gridmend_contracts.messages import StepProgress
@@ -70,13 +72,16 @@ def ask(site: Site, purpose: Purpose) -> None:
         target = np.where(situation.operable, incident.normal_state(site), closed)
         problem = replace(problem, target=target)
     state.solves += 1
-    state.asked = Asked(state.solves, purpose, grid.open_switches(~seals))
+    state.asked = Asked(state.solves, purpose, state.revision, grid.open_switches(~seals))
     state.worth_retrying = False
     site.effects.append(Solve(state.solves, problem))
 
 
 def take_solved(site: Site, event: Solved) -> None:
     state, plan, asked = site.state, site.state.plan, site.state.asked
+    if asked and asked.purpose == "improve" and event.token == asked.token:
+        proposals.take_solved(site, event)
+        return
     if asked is None or plan is None or event.token != asked.token or not is_current(site):
         site.note("outdated", "a solve was dropped, because the state had changed")
         return
@@ -98,8 +103,9 @@ def take_solved(site: Site, event: Solved) -> None:
 
     if any(step.action in ("close", "start") for step in result.sequence):
         plan.steps += (steps.isolating(site.grid, site.grid.switch_edge(s)) for s in asked.seals)
-    plan.steps += (steps.planned(step, asked.purpose == "return") for step in result.sequence)
+    plan.steps += (steps.planned(step, asked.purpose) for step in result.sequence)
     plan.result, plan.hint, plan.state = result, result.open, "proposed"
+    plan.token, plan.has_room = event.token, _has_room(site, result)
     plan.dark, held_back = why_dark(site, result)
     plan.reasons += [*([_REASONS[plan.purpose]] if plan.purpose in _REASONS else []), *held_back]
     plan.reasons += result.method.warnings if result.method else ()
@@ -108,6 +114,22 @@ def take_solved(site: Site, event: Solved) -> None:
         f"plan {plan.id} serves {result.served_kw:,.1f} kW in {len(plan.steps)} operations",
         seconds=result.solve_ms / 1e3,
     )
+
+
+def take_proved(site: Site, event: Proved) -> None:
+    for plan in (site.state.plan, site.state.proposal):
+        if plan and plan.result and plan.token == event.token:
+            plan.result = plan.result.with_bound(event.bound)
+            if event.better is not None and plan.purpose != "improve":
+                plan.hint, site.state.worth_retrying = event.better, True
+
+
+def _has_room(site: Site, result: Plan) -> bool:
+    grid, situation = site.grid, site.view.situation
+    roots = grid.sources & ~situation.forbidden
+    usable = (situation.operable | situation.closed) & ~barrier(grid, situation)
+    left = reach(grid.graph, usable, roots) & ~reach(grid.graph, grid.end_of(result), roots)
+    return bool(grid.worth[left].any())
 
 
 def _objection(site: Site, purpose: Purpose, result: Plan | None) -> str:

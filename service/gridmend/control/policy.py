@@ -22,6 +22,15 @@ class Policy(FileModel):
     budget: Period | None = Field(
         None, description="seconds for one solve: 1, or 60 with a published method"
     )
+    topology: Literal["radial", "meshed"] = Field("radial", description="whether loops may close")
+    plan_ahead: bool = Field(True, description="whether to plan each single fault when idle")
+    propose: Literal["off", "loss", "balance"] = Field(
+        "off", description="what better configurations are looked for in normal operation"
+    )
+    propose_interval: Period = Field(900.0, description="seconds between looks for one")
+    propose_gain: float = Field(
+        0.01, ge=0, le=1, description="share of the loss or loading that each operation must save"
+    )
     v_min: PerUnit | None = Field(None, description="lowest voltage in pu, for every bus")
     v_max: PerUnit | None = Field(None, description="highest voltage in pu, for every bus")
     ack_timeout: Period = Field(10.0, description="seconds until a command expires")
@@ -52,6 +61,10 @@ class Policy(FileModel):
     cold_load_time: Seconds = Field(900.0, description="seconds that the cold load lasts")
     average_time: Period = Field(900.0, description="time constant of a load's average, in seconds")
     stale_after: Period = Field(60.0, description="seconds until a measurement is stale")
+
+    @property
+    def meshed(self) -> bool:
+        return self.topology == "meshed"
 
     @property
     def budget_s(self) -> float:

@@ -50,7 +50,8 @@ def advance(site: Site, isolation_only: bool) -> None:
     try:
         picks_up = gate.clear(site, steps, plan.purpose == "relieve")
     except UnsafeError as error:
-        _refuse(site, str(error))
+        if not sources.awaited(site):  # Otherwise the set-points on their way may be what it needs.
+            _refuse(site, str(error))
         return
     if plan.result:
         plan.state = "running"
@@ -88,7 +89,7 @@ def review(site: Site) -> None:
     elif plan.state == "blocked":
         site.revise()
         site.wake(site.now)
-    elif plan.result and not plan.result.proven:
+    elif plan.has_room:
         ask(site, "pick_up")
     elif policy.auto_return and incident.is_repaired(site):
         ask(site, "return")

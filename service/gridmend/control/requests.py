@@ -1,6 +1,6 @@
 """What operators ask for: approve, abort, mode and reset."""
 
-from gridmend.control import gate, incident, plans
+from gridmend.control import gate, incident, proposals
 from gridmend.control.events import Requested
 from gridmend.control.site import Site
 from gridmend.control.state import Hold, Progress
@@ -52,7 +52,7 @@ def _admit(site: Site, event: Requested) -> None:
 
 
 def _named_plan(site: Site, request: Request) -> Progress:
-    plan = site.state.plan
+    plan = site.state.plan if site.memory.incident else site.state.proposal
     if plan is None or plan.id != request.plan_id:
         present = f"the present plan is {plan.id}" if plan else "there is no plan"
         raise _RefusedError(f"plan {request.plan_id} is overtaken or unknown: {present}")
@@ -61,7 +61,7 @@ def _named_plan(site: Site, request: Request) -> Progress:
 
 def _approve(site: Site, request: Request) -> str:
     plan = _named_plan(site, request)
-    if not plans.is_current(site):
+    if plan.revision != site.state.revision:
         raise _RefusedError(f"plan {plan.id} is overtaken: the state has changed")
     steps = [step for step in plan.steps if step.state == "waiting"]
     if plan.state != "proposed" or not steps:
@@ -71,13 +71,17 @@ def _approve(site: Site, request: Request) -> str:
     except UnsafeError as error:
         site.revise()
         raise _RefusedError(f"plan {plan.id} is overtaken: {error}") from None
+    if site.memory.incident is None:
+        proposals.begin(site, plan)
     plan.approved = True
     return f"plan {plan.id} is approved"
 
 
 def _abort(site: Site, request: Request) -> str:
     plan = _named_plan(site, request)
-    assert site.memory.incident is not None
+    if site.memory.incident is None:
+        site.state.proposal, site.state.declined = None, plan.hint
+        return f"plan {plan.id} is declined, and will not be proposed again"
     plan.state, plan.approved = "aborted", False
     site.memory.incident.aborted = True
     site.state.asked = None

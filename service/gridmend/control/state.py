@@ -130,7 +130,7 @@ class Memory:
     requests: dict[str, float] = field(default_factory=dict)  # When each recent one came.
 
 
-Purpose = Literal["restore", "return", "relieve", "pick_up"]
+Purpose = Literal["restore", "return", "relieve", "pick_up", "improve"]
 
 
 @dataclass
@@ -146,6 +146,8 @@ class Progress:
     result: Plan | None = None
     dark: dict[str, tuple[str, ...]] = field(default_factory=dict)
     approved: bool = False
+    token: int = 0  # Of the solve that gave the result.
+    has_room: bool = False  # Only limits keep some load dark, so it may yet be picked up.
     hint: tuple[str, ...] | None = None  # The open switches at the end of the last plan solved.
 
 
@@ -155,6 +157,7 @@ class Asked:
 
     token: int
     purpose: Purpose
+    revision: int
     seals: tuple[str, ...]  # Switches that the solve took as open, to be opened before any close.
 
 
@@ -178,6 +181,9 @@ class State:
     revision: int = 0  # Rises with each change that a plan did not foresee.
     plan: Progress | None = None
     asked: Asked | None = None
+    proposal: Progress | None = None
+    proposed_at: float = 0.0  # When one was last looked for.
+    declined: tuple[str, ...] | None = None  # The open switches of the last one that was.
     solves: int = 0
     solved_at: float = 0.0
     worth_retrying: bool = False

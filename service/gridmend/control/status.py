@@ -1,6 +1,6 @@
 """The `plan` and `status` messages, sent only when they change."""
 
-from gridmend.control import balancing, incident, plans, progress
+from gridmend.control import balancing, incident, progress
 from gridmend.control.site import Site
 from gridmend.control.trips import listing
 from gridmend.control.view import all_faults
@@ -9,12 +9,24 @@ from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import PlanState
 
 _LISTED_VIOLATIONS = 10
-_FIGURES = {"open", "served_kw", "loss_kw", "objective", "bound", "proven", "solve_ms", "islands"}
+_FIGURES = {
+    "open",
+    "served_kw",
+    "loss_kw",
+    "goal",
+    "objective",
+    "bound",
+    "gap",
+    "proven",
+    "solve_ms",
+    "islands",
+}
 
 
 def show_plan(site: Site, waiting: list[str]) -> None:
-    plan, memory = site.state.plan, site.memory
-    if plan is None or memory.incident is None:
+    memory = site.memory
+    plan = site.state.plan if memory.incident else site.state.proposal
+    if plan is None:
         return
     reasons = [hold.reason for hold in memory.holds.values() if hold.kind == "located"]
     reasons += [f"the supply at {source} is lost" for source in memory.supply_lost]
@@ -22,15 +34,17 @@ def show_plan(site: Site, waiting: list[str]) -> None:
     if fed := site.view.fed:
         reasons.append(f"{listing(fed)} still has supply, so nothing on its feeder is switched")
         state = "blocked" if state == "done" or incident.awaits_protection(site) else state
-    if state == "proposed" and (cause := progress.needs_approval(site)):
+    if memory.incident is None:
+        reasons.append("waiting for approval: it is a proposal")
+    elif state == "proposed" and (cause := progress.needs_approval(site)):
         reasons.append(f"waiting for approval: {cause}")
-    if not plans.is_current(site) and state in ("planning", "proposed", "running"):
+    if plan.revision != site.state.revision and state in ("planning", "proposed", "running"):
         state = "overtaken"
     shown = site.state.shown_plan
     status = PlanStatus(
         ts=shown.ts if shown else site.timestamp(),
         plan_id=plan.id,
-        event_id=memory.incident.id,
+        event_id=memory.incident.id if memory.incident else None,
         state=state,
         faults=tuple(all_faults(memory)),
         reasons=(*reasons, *plan.reasons, *waiting),

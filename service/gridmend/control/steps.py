@@ -1,5 +1,6 @@
 """A plan's steps as the state machine holds them. A source's start is the switch `source:ID`."""
 
+from gridmend.control.state import Purpose
 from gridmend.grid.checker import Operation
 from gridmend.grid.model import Grid
 from gridmend_contracts.messages import StepProgress
@@ -18,8 +19,9 @@ def operation(grid: Grid, step: StepProgress) -> Operation:
     return Operation(grid.switch_edge(device(step)), closes(step))
 
 
-def planned(step: Step | SourceStep, returning: bool) -> StepProgress:
-    return StepProgress(**step.model_dump(), purpose="return" if returning else "restore")
+def planned(step: Step | SourceStep, purpose: Purpose) -> StepProgress:
+    shown = purpose if purpose == "return" or purpose == "improve" else "restore"
+    return StepProgress(**step.model_dump(), purpose=shown)
 
 
 def isolating(grid: Grid, edge: int) -> StepProgress:

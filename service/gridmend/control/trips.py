@@ -170,6 +170,8 @@ def _generating(site: Site) -> Mask:
 
 
 def _indicators(site: Site, trip: Trip, area: Tree) -> dict[int, bool]:
+    if site.policy.meshed:  # A fault may have been fed from either side, and they do not say which.
+        return {}
     seen = {}
     for k in area.via[area.via >= 0].tolist():
         name = site.grid.switch_at.get(k)

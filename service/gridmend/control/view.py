@@ -119,7 +119,9 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
     return View(
         grid=grid,
         live_grid=live_grid,
-        situation=Situation(closed, operable, danger | guards, faulted, power_pu, demand_kva),
+        situation=Situation(
+            closed, operable, danger | guards, faulted, power_pu, demand_kva, policy.meshed
+        ),
         tree=tree,
         maybe_closed=maybe,
         guards=guards,

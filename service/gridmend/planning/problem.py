@@ -21,6 +21,7 @@ class Problem:
     objective: Objective = "restore"
     pool: Pool | None = None  # The generators as they are now. As the file has them if absent.
     to_beat: float | None = None  # Only a plan of more worth is wanted, so there may be none.
+    searched: bool = False  # The hint is from a whole search of much the same problem.
     standby: bool = False  # The default's plan comes first, in case the method gives none in time.
 
 

@@ -10,6 +10,8 @@ from gridmend.planning.search.schedule import Goal, Patience, isolate, search
 from gridmend.planning.search.walk import Walk, build_walk
 from gridmend.planning.zones import NoPlanError, Zones
 
+_SECOND_LOOK = 1e5
+
 
 def run_search(
     grid: Grid, problem: Problem, zones: Zones, goal: Goal, limit: Limit
@@ -17,6 +19,8 @@ def run_search(
     walk = build_walk(grid, problem.situation, zones, problem.max_operations)
     keeper = Keeper(grid, problem.situation, walk, to_beat=problem.to_beat)
     patience = patience_for(grid, zones, problem.budget_s)
+    if problem.searched:
+        patience = Patience(_SECOND_LOOK, _SECOND_LOOK)
     if limit.patience is not None:
         patience = Patience(limit.patience, limit.patience)
     yield from follow(walk, keeper, lambda: search(walk, goal, problem.hint, patience), limit)

@@ -104,7 +104,14 @@ def gather(model: type[Settings], flags: Mapping[str, Any], environ: Mapping[str
         if flags.get(name) is not None:
             given[name] = flags[name], flag(name)
     values = {name: value for name, (value, _) in given.items() if name in model.model_fields}
-    for name in values.keys() & {"mode", "unconfirmed", "method"}:
+    for name in values.keys() & {
+        "mode",
+        "unconfirmed",
+        "method",
+        "topology",
+        "propose",
+        "dispatch",
+    }:
         values[name] = str(values[name]).lower()
     try:
         return model.model_validate(values)

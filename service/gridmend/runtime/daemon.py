@@ -15,6 +15,7 @@ import structlog
 from prometheus_client import Counter, generate_latest
 
 from gridmend.control import events
+from gridmend.control.outlook import outlook
 from gridmend.control.recovery import fit_to_network
 from gridmend.grid.checker import judge
 from gridmend.grid.model import Grid
@@ -39,6 +40,7 @@ from gridmend_contracts.files import naming
 log = structlog.get_logger()
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
+_OUTLOOK_S = 2.0
 
 
 def serve(config: Config, grid: Grid, site_map: SiteMap | None = None) -> None:
@@ -71,7 +73,7 @@ class _Daemon:
             fit_to_network(grid, memory)
         self.first_mode = memory.mode if memory.configured_mode == config.mode else config.mode
         self.tenure, self.observer = Tenure(memory.epoch), Observer()
-        self.solver = Solver(grid, self._solved, self._count_restart, method=config.method)
+        self.solver = Solver(grid, config.policy, self._solved, self.observer)
         self.driver: Driver | None = None
         self.link: Link | None = None
         self.site_map = site_map
@@ -91,6 +93,7 @@ class _Daemon:
             jobs = (self.solver.run(), self._drive(), self._persist(self._command), self._listen())
             tasks = [group.create_task(job) for job in jobs]
             tasks.append(group.create_task(keep_informed(os.environ, self.why_not_ready)))
+            tasks.append(group.create_task(self._look_ahead()))
             await stop.wait()
             for task in tasks:
                 task.cancel()
@@ -102,6 +105,12 @@ class _Daemon:
         await self.started.wait()
         assert self.driver is not None
         await self.driver.run()
+
+    async def _look_ahead(self) -> None:
+        await self.started.wait()
+        while self.driver:
+            await asyncio.sleep(_OUTLOOK_S)
+            self.solver.look_ahead(outlook(self.driver.core.site))
 
     async def _listen(self) -> None:
         await self.started.wait()
@@ -226,12 +235,9 @@ class _Daemon:
         # Later, so that a command is on the wire before its line is in the log.
         asyncio.get_running_loop().call_later(0.001, self.observer.see, item)
 
-    def _solved(self, answer: events.Solved) -> None:
+    def _solved(self, answer: events.Event) -> None:
         assert self.driver is not None
         self.driver.feed(answer)
-
-    def _count_restart(self, cause: str) -> None:
-        self.observer.solver_restarts.labels(cause).inc()
 
     def _status(self, state: Literal["starting", "offline"]) -> ServiceStatus:
         mode = self.driver.core.site.memory.mode if self.driver else self.first_mode

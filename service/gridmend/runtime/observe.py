@@ -90,6 +90,13 @@ class Observer:
         self._commands = counter("commands", "Commands published", "action")
         self._notes = counter("happenings", "Trips, faults, failures and the like", "kind")
         self.solver_restarts = counter("solver_restarts", "Solver processes replaced", "cause")
+        self.solves = counter("solves", "Solves, by the plan that they started from", "start")
+        self.plans_ahead = gauge("plans_ahead", "Single faults that have a plan ready")
+        self._plan = {
+            "objective": gauge("plan_objective", "Of the last plan, in its goal's unit", "goal"),
+            "bound": gauge("plan_bound", "What no plan can beat", "goal"),
+            "gap": gauge("plan_gap_ratio", "From the objective to the bound", "goal"),
+        }
         self.connected = gauge("broker_connected", "1 while connected to the broker")
         self.ready = gauge("ready", "1 while /readyz answers 200")
         self._mode = gauge("mode", "1 for the present mode", "mode")
@@ -126,6 +133,8 @@ class Observer:
                 self._commands.labels(action).inc()
             case PlanStatus():
                 self._blocked.set(item.state == "blocked")
+                for name, metric in self._plan.items() if item.goal else ():
+                    metric.labels(item.goal).set(getattr(item, name))
             case events.Note():
                 self._notes.labels(item.kind).inc()
                 if item.kind in self._durations:

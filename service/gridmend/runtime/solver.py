@@ -1,25 +1,23 @@
 """Keeps one solver process warm, and holds it to a deadline from outside."""
 
 import asyncio
-import contextlib
-import os
-import pickle
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import structlog
 
-from gridmend.control.events import Solve, Solved
+from gridmend.control.events import Proved, Solve, Solved
+from gridmend.control.policy import Policy
 from gridmend.grid.model import Grid
-from gridmend.runtime.worker import HEADER, frame
+from gridmend.planning.ahead import Outlook
+from gridmend.runtime.observe import Observer
+from gridmend.runtime.pipes import Child, spawned
 from gridmend_contracts import Plan
-from gridmend_contracts.plan import MethodName
 
 log = structlog.get_logger()
 
 WORKER = (sys.executable, "-P", "-m", "gridmend.runtime.worker")
-_NO_SECRETS = {"GRIDMEND_PASSWORD": "", "GRIDMEND_TOKEN": ""}
 _TRIES = 3
 _FIRST_PLAN_S = 2.0  # The least time allowed for a first plan, however small the budget.
 
@@ -28,78 +26,90 @@ class Solver:
     def __init__(
         self,
         grid: Grid,
-        answer: Callable[[Solved], None],
-        on_restart: Callable[[str], None],
+        policy: Policy,
+        answer: Callable[[Solved | Proved], None],
+        observer: Observer,
         command: Sequence[str] = WORKER,
-        method: MethodName = "auto",
     ) -> None:
-        self._grid, self._command, self._method = grid, command, method
-        self._answer, self._on_restart = answer, on_restart
+        self._grid, self._policy, self._command = grid, policy, command
+        self._answer, self._observer = answer, observer
         self.warm = asyncio.Event()
         self._request: Solve | None = None
         self._best: Plan | None = None
+        self._given: Solved | None = None  # The answer whose proof is still running.
+        self._outlook: Outlook | None = None
         self._tries = self._unfinished = 0
-        self._process: asyncio.subprocess.Process | None = None
+        self._child: Child | None = None
         self._deadline: asyncio.Timeout | None = None
         self._sent_at = 0.0
 
     def submit(self, request: Solve) -> None:
-        self._request, self._best, self._tries = request, None, 0
-        if self.warm.is_set():
-            self._send()
+        self._request, self._tries = request, 0
+        self._best = self._given = self._outlook = None
+        self._send()
+
+    def look_ahead(self, outlook: Outlook | None) -> None:
+        """Has it plan each fault from this state, unless it has already. None stops that."""
+        last = self._outlook
+        is_same = last.is_like(outlook) if last and outlook else last is outlook
+        if self._child and self.warm.is_set() and not self._unfinished and not is_same:
+            self._outlook = outlook
+            self._child.send(None, outlook)
 
     async def run(self) -> None:
         while True:
-            self._process = process = await asyncio.create_subprocess_exec(
-                *self._command,
-                stdin=asyncio.subprocess.PIPE,
-                stdout=asyncio.subprocess.PIPE,
-                env={"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ) | _NO_SECRETS,
-            )
-            try:
-                async with asyncio.timeout(None) as self._deadline:
-                    await self._converse(process)
-            except TimeoutError:
-                cause = "overran"
-            except asyncio.IncompleteReadError:
-                cause = "died"
-            finally:
-                was_warm = self.warm.is_set()
-                self.warm.clear()
-                with contextlib.suppress(ProcessLookupError):
-                    process.kill()
-                await process.wait()
+            async with spawned(self._command) as self._child:
+                try:
+                    async with asyncio.timeout(None) as self._deadline:
+                        await self._converse(self._child)
+                except TimeoutError:
+                    cause = "overran"
+                except asyncio.IncompleteReadError:
+                    cause = "died"
+                finally:
+                    was_warm = self.warm.is_set()
+                    self.warm.clear()
             log.error("the solver process is replaced", cause=cause)
-            self._on_restart(cause)
+            self._observer.solver_restarts.labels(cause).inc()
+            self._observer.plans_ahead.set(0)
             self._give_up_or_wait(cause)
             await asyncio.sleep(0 if was_warm else 1)
 
-    async def _converse(self, process: asyncio.subprocess.Process) -> None:
-        assert process.stdin and process.stdout
-        grid = self._grid.for_planning() if self._method == "auto" else self._grid
-        process.stdin.write(frame((grid, self._method)))
-        self._unfinished = 0
+    async def _converse(self, child: Child) -> None:
+        is_default = self._policy.method == "auto"
+        child.send(self._grid.for_planning() if is_default else self._grid, self._policy)
+        self._unfinished, self._outlook, self._given = 0, None, None
         while True:
-            [size] = HEADER.unpack(await process.stdout.readexactly(HEADER.size))
-            self._take(*pickle.loads(await process.stdout.readexactly(size)))
+            self._take(*await child.receive())
 
     def _take(self, token: int | None, kind: str, body: Any) -> None:
+        self._unfinished -= kind == "finished"
         if kind == "ready":
             self.warm.set()
             self._send()
-            return
-        self._unfinished -= kind == "finished"
-        if self._request and token == self._request.token:
+        elif kind == "ahead":
+            self._observer.plans_ahead.set(body)
+        elif kind == "start":
+            self._observer.solves.labels(body).inc()
+        elif self._request and token == self._request.token:
             if kind == "plan":
                 self._best = body
             else:
-                self._finish(body)
+                self._finish(body or "")
+        elif self._given and token == self._given.token and kind == "plan":
+            self._tighten(self._given, body)
         self._set_deadline()
 
+    def _tighten(self, given: Solved, plan: Plan) -> None:
+        assert given.plan is not None and self._best is not None
+        better = plan.open if plan.objective > given.plan.objective else None
+        if (plan.bound, plan.objective) != (self._best.bound, self._best.objective):
+            self._best = plan
+            self._answer(Proved(given.token, plan.bound, better))
+
     def _send(self) -> None:
-        assert self._process and self._process.stdin
-        if self._request:
-            self._process.stdin.write(frame((self._request.token, self._request.problem)))
+        if self._request and self._child and self.warm.is_set():
+            self._child.send(self._request.token, self._request.problem)
             self._sent_at = asyncio.get_running_loop().time()
             self._unfinished += 1
             self._set_deadline()
@@ -126,5 +136,6 @@ class Solver:
 
     def _finish(self, error: str, cut_short: bool = False) -> None:
         assert self._request is not None
-        request, self._request = self._request, None
-        self._answer(Solved(request.token, None if error else self._best, error, cut_short))
+        answer = Solved(self._request.token, None if error else self._best, error, cut_short)
+        self._request, self._given = None, answer if answer.plan else None
+        self._answer(answer)

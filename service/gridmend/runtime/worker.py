@@ -1,58 +1,48 @@
-"""The solver's process. It reads pickles from its parent, and ends when the parent does.
+"""The solver's process. It plans ahead while it has no problem to solve.
 
-In: (grid, method), then (token, problem). Out: (token, kind, body), where the kind is `ready` once,
-then for each problem `plan` any number of times and `finished`. A new problem cuts the last short.
+In: (grid, policy), then (token, problem) or (None, outlook). Out: (token, kind, body). The kind is
+`ready` once. Then for each problem it is `plan` any number of times, `settled` when the last of
+them is fit to act on, more plans from the proof, and `finished`. A new problem cuts all work short.
 """
 
 import gc
-import os
-import pickle
-import select
-import signal
-import struct
-from typing import Any, BinaryIO
+from functools import partial
 
+from gridmend.planning.ahead import Ahead
 from gridmend.planning.methods import load_method
 from gridmend.planning.planner import improve
 from gridmend.planning.warmup import warm_up
 from gridmend.planning.zones import NoPlanError
-
-HEADER = struct.Struct("<Q")
-
-
-def frame(message: object) -> bytes:
-    data = pickle.dumps(message)
-    return HEADER.pack(len(data)) + data
+from gridmend.runtime.pipes import Send, has_input, receive, run_child
 
 
-def _read(size: int) -> bytes:
-    """Unbuffered, so that `select` tells the truth about what waits."""
-    data = bytearray()
-    while len(data) < size:
-        if not (chunk := os.read(0, size - len(data))):
-            raise EOFError
-        data += chunk
-    return bytes(data)
-
-
-def _receive() -> Any:
-    return pickle.loads(_read(HEADER.unpack(_read(HEADER.size))[0]))
-
-
-def _serve(output: BinaryIO) -> None:
-    def send(*message: object) -> None:
-        output.write(frame(message))
-        output.flush()
-
-    grid, method = _receive()
-    load_method(method)
-    warm_up(grid.phased is None)
+def serve(send: Send) -> None:
+    grid, policy = receive()
+    load_method(policy.method)
+    objective = "restore" if policy.propose == "off" else policy.propose
+    warm_up(grid.phased is None, objective, policy.meshed)
     gc.freeze()
     send(None, "ready", None)
+    ahead, idle = Ahead(grid), False
     while True:
-        token, problem = _receive()
+        if idle and ahead.waiting and not has_input():
+            ahead.work(has_input)
+            send(None, "ahead", len(ahead))
+            continue
+        token, job = receive()
+        if token is None:
+            if idle := job is not None:
+                ahead.look(job)
+            continue
+        idle, problem = False, ahead.warmed(job)
+        send(
+            token,
+            "start",
+            "ahead" if problem is not job else "cold" if job.hint is None else "last",
+        )
         try:
-            for plan in improve(grid, problem, stop=lambda: bool(select.select([0], [], [], 0)[0])):
+            settled = partial(send, token, "settled", None)
+            for plan in improve(grid, problem, stop=has_input, settled=settled):
                 send(token, "plan", plan)
         except NoPlanError as error:
             send(token, "finished", str(error))
@@ -61,10 +51,4 @@ def _serve(output: BinaryIO) -> None:
 
 
 if __name__ == "__main__":
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    pipe = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # Whatever a library prints must not corrupt the replies.
-    try:
-        _serve(pipe)
-    except (EOFError, BrokenPipeError):
-        os._exit(0)
+    run_child(serve)

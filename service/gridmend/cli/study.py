@@ -1,0 +1,104 @@
+"""Plan every set of up to k faults offline, and find the zones that cannot be restored."""
+
+import argparse
+import csv
+import importlib.util
+import json
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, get_args
+
+from gridmend.cli.networks import add_network_arguments, count, load_network, positive
+from gridmend.cli.outputs import check_picture, writing
+from gridmend_contracts import InputError
+from gridmend_contracts.files import naming
+from gridmend_contracts.plan import MethodName, default_budget_s
+
+if TYPE_CHECKING:
+    from gridmend.study.scan import Result
+
+_COLUMNS = (
+    *("served_kw", "faulted_kw", "cut_off_kw", "limited_kw"),
+    *("operations", "objective", "bound", "proven"),
+)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_network_arguments(parser)
+    add = parser.add_argument
+    add("--faults", type=count, default=1, metavar="K", help="the most faults at once (1)")
+    add("--places", choices=["all", "zones", "branches"], default="all", help="what is faulted")
+    add("--sample", type=count, metavar="N", help="draw at most N cases of each size")
+    add("--seed", type=int, default=0, help="for what is drawn")
+    add("--budget", type=positive, metavar="S", help="for a case: 1, or 60 with a --method")
+    add("--method", choices=get_args(MethodName), default="auto")
+    add("--topology", choices=["radial", "meshed"], help="default: radial, or meshed for qc")
+    add("--csv", type=Path, default=Path("study.csv"), metavar="FILE", help="default: study.csv")
+    add("--chart", type=Path, metavar="FILE", help="PNG, SVG or PDF; default: beside the CSV")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=count, metavar="N", help="processes; default: one a core")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
+
+
+def run(args: argparse.Namespace) -> int:
+    network = load_network(args.network, overlay=args.overlay)
+    from tqdm import tqdm
+
+    from gridmend.grid.islands import build_island_grid
+    from gridmend.planning.methods import check
+    from gridmend.study.cases import list_cases
+    from gridmend.study.scan import Setting
+    from gridmend.study.summary import Summary, describe, draw_chart
+    from gridmend.study.workers import LostWorkersError, run_study
+
+    meshed = args.topology == "meshed" if args.topology else args.method == "qc"
+    with naming(args.network):
+        grid = build_island_grid(network, args.v_min, args.v_max)
+        check(grid, args.method, "restore", meshed)
+        cases = list_cases(grid, args.faults, args.places, args.sample, args.seed)
+    chart = _chart_path(args)
+    budget_s = args.budget or default_budget_s(args.method)
+    text = network.model_dump_json(exclude_defaults=True)
+    setting = Setting(text, args.v_min, args.v_max, args.method, meshed, budget_s)
+    results = run_study(setting, cases, args.jobs or os.cpu_count() or 1, args.scheduler)
+    summary, status = Summary(), 0
+    with writing(args.csv), args.csv.open("w", newline="", encoding="utf-8-sig") as file:
+        table = csv.writer(file)
+        table.writerow(("faults", *_COLUMNS, "cut_off", "limited", "error"))
+        try:
+            for result in tqdm(results, total=len(cases), unit="case", leave=False, disable=None):
+                summary.add(result)
+                table.writerow(_row(result))
+        except LostWorkersError as error:
+            print(f"gridmend: {error}; {summary.cases} cases were done", file=sys.stderr)
+            status = 1
+    if chart:
+        with writing(chart):
+            draw_chart(summary, network.name or Path(args.network).name, chart)
+    if args.json:
+        print(json.dumps(vars(summary) | {"csv": str(args.csv), "chart": chart and str(chart)}))
+    else:
+        print(*describe(summary, grid.load_kw.sum()), sep="\n")
+        print(f"written to {args.csv}{f' and {chart}' if chart else ''}")
+    return status
+
+
+def _chart_path(args: argparse.Namespace) -> Path | None:
+    if args.chart is None and importlib.util.find_spec("matplotlib") is None:
+        print("gridmend: note: the chart needs the extra gridmend[plots]", file=sys.stderr)
+        return None
+    chart: Path = args.chart or args.csv.with_suffix(".png")
+    check_picture(chart)
+    if chart == args.csv:
+        raise InputError(f"{chart}: the CSV and the chart need a name each")
+    return chart
+
+
+def _row(result: "Result") -> list[object]:
+    """Every text starts with an element's kind or our own words, so none reads as a formula."""
+    figures = [getattr(result, name) for name in _COLUMNS]
+    figures = [round(cell, 3) if isinstance(cell, float) else cell for cell in figures]
+    zones = " ".join(result.cut_off), " ".join(result.limited)
+    blanks = [""] * len(figures)
+    return [" ".join(result.faults), *(blanks if result.error else figures), *zones, result.error]

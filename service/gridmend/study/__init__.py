@@ -1,0 +1,1 @@
+"""Offline scans of many faults."""

@@ -1,0 +1,91 @@
+"""One case of a study. It runs in whatever process it is sent to, and gives the same answer."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from pydantic import BaseModel
+
+from gridmend.grid.islands import build_island_grid
+from gridmend.grid.jit import Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.situation import from_file
+from gridmend.grid.topology import components, reach
+from gridmend.planning.methods import load_method
+from gridmend.planning.planner import solve
+from gridmend.planning.problem import Problem
+from gridmend.planning.warmup import warm_up
+from gridmend.planning.zones import NoPlanError, reduce
+from gridmend.study.cases import Faults
+from gridmend_contracts import Network
+from gridmend_contracts.plan import MethodName
+
+# The search is given work in place of time, so that no answer depends on the machine.
+_WORK_PER_S = 50_000_000
+
+
+@dataclass(frozen=True)
+class Setting:
+    network: str  # As JSON, since a cluster's workers do not have the file.
+    v_min_pu: float | None
+    v_max_pu: float | None
+    method: MethodName
+    meshed: bool
+    budget_s: float
+
+
+class Result(BaseModel):
+    faults: Faults
+    error: str = ""
+    served_kw: float = 0.0
+    faulted_kw: float = 0.0  # In the faulted zones themselves.
+    cut_off_kw: float = 0.0  # With no sound path to a source.
+    limited_kw: float = 0.0  # With a path, but past a limit.
+    operations: int = 0
+    objective: float = 0.0
+    bound: float = 0.0
+    proven: bool = False
+    cut_off: dict[str, float] = {}  # By zone, in kW.
+    limited: dict[str, float] = {}
+
+
+@lru_cache(maxsize=1)
+def _grid(setting: Setting) -> Grid:
+    network = Network.model_validate_json(setting.network)
+    load_method(setting.method)
+    warm_up(network.balanced, meshed=setting.meshed)
+    return build_island_grid(network, setting.v_min_pu, setting.v_max_pu)
+
+
+def run_cases(setting: Setting, cases: list[Faults]) -> list[Result]:
+    return [_run(_grid(setting), setting, faults) for faults in cases]
+
+
+def _run(grid: Grid, setting: Setting, faults: Faults) -> Result:
+    situation = from_file(grid, faults, setting.meshed)
+    problem = Problem(situation, setting.budget_s, method=setting.method)
+    work = int(setting.budget_s * _WORK_PER_S) if setting.method == "auto" else None
+    try:
+        plan = solve(grid, problem, work)
+    except NoPlanError as error:
+        return Result(faults=faults, error=str(error))
+    zone = components(grid.graph, situation.fixed | grid.load_switches)
+    lost = reach(grid.graph, grid.normally_closed, grid.sources)
+    lost &= ~reach(grid.graph, grid.end_of(plan), grid.sources & ~situation.forbidden)
+    faulted = lost & np.isin(zone, zone[situation.forbidden])
+    lost &= ~faulted
+    reachable = reduce(grid, situation).reachable
+
+    def by_zone(nodes: Mask) -> dict[str, float]:
+        load_kw = np.bincount(zone, grid.load_kw * nodes)
+        return {grid.node_names[i]: float(load_kw[i]) for i in load_kw.nonzero()[0].tolist()}
+
+    return Result(
+        faults=faults,
+        faulted_kw=grid.load_kw[faulted].sum(),
+        cut_off_kw=grid.load_kw[lost & ~reachable].sum(),
+        limited_kw=grid.load_kw[lost & reachable].sum(),
+        cut_off=by_zone(lost & ~reachable),
+        limited=by_zone(lost & reachable),
+        **plan.model_dump(include={"served_kw", "operations", "objective", "bound", "proven"}),
+    )

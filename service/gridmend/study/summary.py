@@ -1,0 +1,71 @@
+"""What a study's results add up to, as text and as a chart."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gridmend.study.scan import Result
+
+_CHARTED_ZONES = 30
+_LISTED_ZONES = 5
+
+
+@dataclass
+class Summary:
+    cases: int = 0
+    whole: int = 0  # Cases in which all but the faulted zones is restored.
+    no_plan: int = 0
+    served_kw: float = 0.0  # Summed over the cases.
+    cut_off: Counter[str] = field(default_factory=Counter)  # Cases, by zone.
+    limited: Counter[str] = field(default_factory=Counter)
+
+    def add(self, result: Result) -> None:
+        self.cases += 1
+        self.no_plan += bool(result.error)
+        self.whole += not (result.error or result.cut_off or result.limited)
+        self.served_kw += result.served_kw
+        self.cut_off.update(result.cut_off.keys())
+        self.limited.update(result.limited.keys())
+
+    def worst_zones(self, count: int) -> list[tuple[str, int]]:
+        return (self.cut_off + self.limited).most_common(count)
+
+
+def describe(summary: Summary, load_kw: float) -> list[str]:
+    planned = max(summary.cases - summary.no_plan, 1)
+    worst = ", ".join(f"{zone} ({count})" for zone, count in summary.worst_zones(_LISTED_ZONES))
+    return [
+        f"cases      {summary.cases:,}",
+        f"restored   all but the faulted zones in {summary.whole:,}",
+        *([f"no plan    in {summary.no_plan:,}"] if summary.no_plan else []),
+        f"served     a mean {summary.served_kw / planned:,.1f} of {load_kw:,.1f} kW",
+        *([f"most often left dark: {worst}"] if worst else []),
+    ]
+
+
+def draw_chart(summary: Summary, title: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    zones = [zone for zone, _ in summary.worst_zones(_CHARTED_ZONES)]
+    figure = Figure(figsize=(8, 2 + 0.22 * len(zones)), layout="constrained")
+    axes, rows = figure.subplots(), range(len(zones))
+    cut_off, limited = (
+        [part[zone] for zone in zones] for part in (summary.cut_off, summary.limited)
+    )
+    axes.barh(rows, cut_off, color="#30507a", label="no sound path to a source")
+    axes.barh(rows, limited, left=cut_off, color="#f0b860", hatch="///", label="a limit binds")
+    axes.set_yticks(rows, zones, parse_math=False)
+    axes.set_ylim(len(zones) - 0.4, -0.6)
+    axes.set_xlim(0, 1.05 * max([1, *dict(summary.worst_zones(1)).values()]))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_xlabel(f"cases, of {summary.cases:,}, in which it is healthy and stays dark")
+    count = len(summary.cut_off + summary.limited)
+    axes.set_ylabel("zone" + (f": the worst {len(zones)} of {count}" if count > len(zones) else ""))
+    axes.set_title(f"Zones that cannot be restored: {title}", parse_math=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    if zones:
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    else:
+        axes.text(0.5, 0.5, "none", transform=axes.transAxes, ha="center", va="center")
+    figure.savefig(path, dpi=120)
