@@ -7,6 +7,8 @@ from dataclasses import replace
 from gridmend.grid.model import Grid
 from gridmend.planning.methods import run_method
 from gridmend.planning.problem import Limit, Problem
+from gridmend.planning.proof.prover import can_prove
+from gridmend.planning.proof.stage import proven_plans
 from gridmend_contracts import Plan
 
 
@@ -17,9 +19,17 @@ def solve(grid: Grid, problem: Problem, max_work: int | None = None) -> Plan:
 
 
 def improve(
-    grid: Grid, problem: Problem, max_work: int | None = None, stop: Callable[[], bool] = bool
+    grid: Grid,
+    problem: Problem,
+    max_work: int | None = None,
+    stop: Callable[[], bool] = bool,
+    settled: Callable[[], object] = bool,
 ) -> Iterator[Plan]:
-    """Checked plans, each to be preferred to the last. Raises `NoPlanError` if there is none."""
+    """Checked plans, each to be preferred to the last. Raises `NoPlanError` if there is none.
+
+    `settled` is called once, when the search has ended and the last plan given is fit to act on.
+    Only the proof goes on after that. With `max_work` there is no proof.
+    """
     started = time.perf_counter()
     limit = Limit(started + problem.budget_s, max_work, stop)
     if problem.pool is not None:
@@ -28,6 +38,10 @@ def improve(
     def stamped(plan: Plan) -> Plan:
         return plan.model_copy(update={"solve_ms": (time.perf_counter() - started) * 1e3})
 
-    for plan in run_method(grid, problem, limit):
+    proves = problem.method == "auto" and max_work is None and can_prove(grid, problem)
+    plans = proven_plans(grid, problem, limit, settled) if proves else run_method(grid, problem, limit)
+    for plan in plans:
         yield stamped(plan)
+    if not proves:
+        settled()
     yield stamped(plan)  # Again, with the time that it took to find nothing better.

@@ -5,6 +5,7 @@ from gridmend.grid.model import build_grid
 from gridmend.grid.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
+from gridmend.planning.proof.prover import Prover, can_prove
 from gridmend_contracts import Branch, Bus, Load, Network, Source, Switch
 from gridmend_contracts.plan import Objective
 
@@ -26,6 +27,9 @@ def warm_up(balanced: bool = True, objective: Objective = "restore", meshed: boo
     )
     grid = build_grid(network)
     situation = from_file(grid, ["bus:b"], meshed)
-    solve(grid, Problem(situation, budget_s=1, objective=objective), max_work=50_000)
+    problem = Problem(situation, budget_s=1, objective=objective)
+    plan = solve(grid, problem, max_work=50_000)
+    if can_prove(grid, problem):
+        list(Prover(grid, problem, plan).run())
     if meshed:
         judge(grid, from_file(grid, meshed=True), grid.switched)

@@ -1,0 +1,74 @@
+"""Relaxations that keep only the region round the dark load, and so have far fewer states.
+
+All load outside the region counts as served and draws nothing. Each way in from outside gets a
+line of its own from the highest source, with the least resistance and the least reactance of any
+path there. Where all nodes draw power and no transformer has a tap, no real path does better.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gridmend.grid.jit import Floats, Mask, Records, kernel
+from gridmend.grid.model import Grid
+from gridmend.planning.proof.tables import Tables, at_start
+from gridmend.planning.zones import Zones
+
+_FIRST_NODES, _GROWTH = 8, 1.25
+_MOST = 0.75  # Of the nodes. A larger region is no easier than the whole.
+_TIE_HOPS = 5.0  # An open switch counts as so many closed ones, so a feeder tends to stay whole.
+
+
+def regions(grid: Grid, zones: Zones, whole: Tables, live: Callable[[], Mask]) -> Iterator[Tables]:
+    """Ever larger regions, each round what is dark by then."""
+    nodes, arcs = whole.nodes, whole.arcs
+    usable = whole.edges["banned"][arcs["edge"]] == 0
+    gives = (nodes["p_back"] < 0) | (nodes["q_back"] < 0)
+    if gives[zones.reachable].any() or (abs(arcs["ratio"][usable] - 1) > 1e-12).any():
+        return
+    r, x = (_distances(arcs, np.where(usable, arcs[part], np.inf), zones.roots) for part in "rx")
+    hops = np.where(whole.edges["at_start"][arcs["edge"]], 1.0, _TIE_HOPS)
+    hops[~usable | zones.roots[arcs["tail"]]] = np.inf
+    size = float(_FIRST_NODES)
+    while size < _MOST * zones.reachable.sum():
+        dark = zones.reachable & (grid.worth > 0) & ~live()
+        inside = zones.roots.copy()
+        inside[np.argsort(_distances(arcs, hops, dark), kind="stable")[: int(size)]] = True
+        yield _region(grid, zones, whole, zones.reachable & ~inside, (r, x))
+        size *= _GROWTH
+
+
+def _region(
+    grid: Grid, zones: Zones, whole: Tables, outside: Mask, least: tuple[Floats, Floats]
+) -> Tables:
+    nodes, arcs, edges = whole.nodes.copy(), whole.arcs.copy(), whole.edges.copy()
+    tail, head = arcs["tail"], arcs["head"]
+    edges["banned"][outside[grid.ends].all(axis=0)] = True
+    edges["fixed"][outside[grid.ends].any(axis=0)] = False
+    entering = outside[tail] & ~outside[head] & (edges["banned"][arcs["edge"]] == 0)
+    for part, to_node in zip("rx", least, strict=True):
+        arcs[part][entering] += to_node[tail[entering]]
+    entries = np.isin(np.arange(len(nodes)), tail[entering])
+    nodes["v"][entries] = nodes["v_min"][entries] = nodes["v"][zones.roots].max()
+    region = at_start(grid, nodes, arcs, edges, zones.roots | entries)
+    region.tally["granted"] = grid.worth[outside & ~entries].sum()
+    return region
+
+
+def _distances(arcs: Records, lengths: Floats, seeds: Mask) -> Floats:
+    distances = np.where(seeds, 0.0, np.inf)
+    _shorten(arcs, lengths, distances)
+    return distances
+
+
+@kernel
+def _shorten(arcs: Records, lengths: Floats, distances: Floats) -> None:
+    """Bellman and Ford, by turns forwards and backwards. SciPy's would slow every start."""
+    is_settled = False
+    while not is_settled:
+        is_settled = True
+        for turn in range(2 * len(arcs)):
+            a = min(turn, 2 * len(arcs) - 1 - turn)
+            distance = distances[arcs[a].tail] + lengths[a]
+            if distance < distances[arcs[a].head]:
+                distances[arcs[a].head], is_settled = distance, False

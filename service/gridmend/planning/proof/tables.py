@@ -1,0 +1,136 @@
+"""The relaxed network, and the state of a branch and bound on it, as tables for the kernels.
+
+Every figure errs towards hope: no state that the checker accepts draws less, or has wider limits.
+Voltages are squared, as in the DistFlow equations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.grid.checker import LIMIT_TOLERANCE, judge
+from gridmend.grid.jit import Floats, Indices, Mask, Records, records
+from gridmend.grid.model import Grid
+from gridmend.grid.situation import Situation
+from gridmend.grid.topology import trace
+from gridmend.planning.zones import Zones
+
+_SAVED_LEVELS = 64
+
+
+def _fields(whole: str, real: str) -> np.dtype[np.void]:
+    return np.dtype([(n, "i8") for n in whole.split()] + [(n, "f8") for n in real.split()])
+
+
+# A node is live, or optional (one path could feed it), or floating (several could), or lost.
+LOST, FLOATING, OPTIONAL, LIVE = range(4)
+
+NODE = _fields(
+    "kind arc parent children "  # `arc` feeds it from `parent`, which is -1 at a source.
+    "found low slot group gate "  # For the survey.
+    "taken",
+    "worth p q p_back q_back v_min "  # Demand is split into what is drawn and what is given.
+    "group_p group_q flow_p flow_q current v floor slope_p slope_q cos sin room "  # Least flow.
+    "toll_below price_p price_q gain more_p more_q drop way_v way_s",  # For the bound.
+)
+# `r` and `x` may take in a path to the tail, and `own_r` and `own_x` never do.
+ARC = _fields("tail head edge next_gate", "r x own_r own_x ratio tail_ratio s_max i_max charging")
+EDGE = _fields("fixed at_start banned", "")
+STEP = _fields("arc live_before is_ban has_other", "")
+TALLY = _fields(
+    "live known reached steps level dead_end work operations max_operations",
+    "target granted loss_weight loss max_loss",
+)
+
+
+class Tables(NamedTuple):
+    first: Indices  # The arcs out of node `i` are `first[i]:first[i + 1]`.
+    nodes: Records
+    arcs: Records
+    edges: Records
+    order: Indices  # Live nodes, then optional ones, then floating ones. Parents come first.
+    queue: Indices
+    trail: Records  # The decisions that lead to the present branch.
+    tolls: Floats  # Multipliers of each node's voltage and its arc's rating: in use, then saved.
+    tally: Records
+
+
+def build_tables(grid: Grid, situation: Situation, zones: Zones) -> Tables | None:
+    """None where a voltage could rise with load, which the relaxation cannot follow."""
+    edges, count = grid.edges, len(grid.node_names)
+    usable = zones.usable | (situation.fixed & zones.reachable[grid.ends[0]])
+    if (edges["z"].real[usable] < 0).any() or (edges["z"].imag[usable] < 0).any():
+        return None
+    # The checker lets a plan keep what is exceeded with every switch open.
+    allowed = judge(grid, situation, situation.fixed).excess + 2 * LIMIT_TOLERANCE
+    v_min = (grid.v_min_pu - allowed[:count]).clip(1e-3) ** 2
+    v_max = (grid.v_max_pu + allowed[:count]) ** 2
+    buses, loads = grid.ends[:, grid.load_switches]
+    v_min[loads] = v_min[buses]
+    v_min[zones.roots] = grid.source_v_pu[zones.roots] ** 2
+
+    k, head = grid.graph.edge, grid.graph.node
+    tail = np.repeat(np.arange(count), np.diff(grid.graph.first))
+    turns = abs(edges["tap"][k]) ** 2
+    tap_at_head = edges["from_node"][k] == head
+    z = edges["z"][k] * np.where(tap_at_head, turns, 1)  # As seen from the head.
+    # Each end of a line that could be closed gives its charging to the node there.
+    susceptance = edges["y_half"].imag[k] / np.where(tap_at_head, 1, turns) * usable[k]
+    charging = _least(-susceptance, 0 * v_min[tail], v_max[tail])
+    p = situation.power_pu.real + _least(grid.shunt_pu.real, v_min, v_max)
+    q = situation.power_pu.imag + _least(grid.shunt_pu.imag, v_min, v_max)
+    q = q + np.bincount(tail, charging, count)
+    if not np.isfinite(p + q).all():
+        return None
+
+    arcs = records(len(k), ARC, tail=tail, head=head, edge=k, r=z.real, x=z.imag, charging=charging)
+    arcs["own_r"], arcs["own_x"] = z.real, z.imag
+    arcs["ratio"] = np.where(tap_at_head, turns, 1 / turns)
+    arcs["tail_ratio"] = np.where(tap_at_head, 1, 1 / turns)
+    for rating in ("s_max", "i_max"):
+        arcs[rating] = (edges[rating] * (1 + allowed[count:]))[k]
+    nodes = records(count, NODE, worth=grid.worth, v_min=v_min, v=v_min)
+    nodes["p"], nodes["p_back"] = p.clip(0), p.clip(None, 0)
+    nodes["q"], nodes["q_back"] = q.clip(0), q.clip(None, 0)
+
+    links = records(len(edges), EDGE, fixed=situation.fixed, at_start=situation.closed, banned=~usable)
+    return at_start(grid, nodes, arcs, links, zones.roots)
+
+
+def at_start(grid: Grid, nodes: Records, arcs: Records, edges: Records, roots: Mask) -> Tables:
+    """Before any decision, with just the zones of the roots live."""
+    tree = trace(grid.graph, edges["fixed"] != 0, roots)
+    feeding = (tree.via[arcs["head"]] == arcs["edge"]).nonzero()[0]
+    nodes["kind"], nodes["parent"] = np.where(tree.live, LIVE, LOST), tree.parent
+    nodes["arc"][arcs["head"][feeding]] = feeding
+    order = np.zeros(len(nodes), np.int64)
+    order[: len(tree.order)] = tree.order
+    return Tables(
+        first=grid.graph.first,
+        nodes=nodes,
+        arcs=arcs,
+        edges=edges,
+        order=order,
+        queue=np.zeros(len(nodes), np.int64),
+        trail=records(len(edges), STEP),
+        tolls=np.zeros((2 + _SAVED_LEVELS, len(nodes), 2)),
+        tally=records(1, TALLY, live=len(tree.order), max_operations=len(edges), max_loss=np.inf),
+    )
+
+
+def worth_of(tables: Tables) -> float:
+    live = tables.nodes["kind"] == LIVE
+    return float(tables.nodes["worth"][live].sum() + tables.tally[0]["granted"])
+
+
+def state_of(grid: Grid, situation: Situation, tables: Tables) -> Mask:
+    """The switches that feed just the live nodes. Those between dead nodes stay as they are."""
+    live = tables.nodes["kind"] == LIVE
+    closed: Mask = situation.closed & ~live[grid.ends].any(axis=0)
+    closed[tables.arcs["edge"][tables.nodes["arc"][live & (tables.nodes["parent"] >= 0)]]] = True
+    return closed
+
+
+def _least(at_1_pu: Floats, v_min: Floats, v_max: Floats) -> Floats:
+    """The least power that a fixed admittance draws within the voltage limits."""
+    return np.asarray(at_1_pu * np.where(at_1_pu < 0, v_max, v_min))
