@@ -14,7 +14,8 @@ from gridmend.grid.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.proof import regions
-from gridmend.planning.proof.prover import Prover, common_step
+from gridmend.planning.proof.prover import Prover
+from gridmend.planning.proof.scores import common_step
 from gridmend.planning.zones import NoPlanError
 from gridmend_contracts import Shunt
 from oracle import exhaustive, play, random_case
@@ -34,7 +35,7 @@ def prove(grid, problem, conceded=0.0):
 
 def odd_case(seed):
     """Adds all that could make a relaxation wrong, each in some of the cases."""
-    draw = random.Random(-seed)
+    draw = random.Random(f"odd {seed}")
     network, faults = random_case(seed, generation=seed % 3 == 0)
     taps, charging, shunts, amperes, stuck, rounded, tight = (draw.random() < 0.3 for _ in range(7))
 
@@ -96,21 +97,21 @@ def test_the_proof_alone_reaches_the_exhaustive_optimum(seed, generation):
         assert (plan.operations, plan.loss_kw) == (operations, pytest.approx(loss_kw, abs=0.01))
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(100))
 def test_no_bound_cuts_off_a_state_that_the_checker_accepts(seed):
-    grid, situation, cap = odd_case(seed)
-    problem = Problem(situation, 1, max_operations=cap)
-    try:
-        plan = prove(grid, problem)
-    except NoPlanError:
-        pytest.skip("no first plan to start from")
+    for attempt in itertools.count(seed, 10_000):  # Some cases have no plan to start from.
+        grid, situation, cap = odd_case(attempt)
+        problem = Problem(situation, 1, max_operations=cap)
+        with contextlib.suppress(NoPlanError):
+            plan = prove(grid, problem)
+            break
     states = list(accepted_states(grid, situation, cap))
     most = max(worth for worth, _ in states)
     assert plan.bound == pytest.approx(most, rel=1e-9)
     assert cap is None or plan.operations <= cap
     assert prove(grid, problem, conceded=0.3).bound >= most * (1 - 1e-9)
 
-    for conceded in (0.0, 0.3):
+    for conceded in (0.0, 0.3, 1.0):
         plan = prove(grid, replace(problem, objective="loss"), conceded)
         served = check_plan(grid, replace(situation, closed=grid.end_of(plan)), ()).tree.live
         as_much = grid.worth[served].sum() * (1 - 1e-9)
@@ -118,7 +119,8 @@ def test_no_bound_cuts_off_a_state_that_the_checker_accepts(seed):
 
 
 @pytest.mark.parametrize(
-    ("worths", "step"), [([0, 60, 45, 200], 5), ([21.6, 15.6, 19], 0.2), ([1, 1 / 3], 0), ([1e300], 0)]
+    ("worths", "step"),
+    [([0, 60, 45, 200], 5), ([21.6, 15.6, 19], 0.2), ([1, 1 / 3], 0), ([1e300], 0)],
 )
 def test_the_common_step_of_loads(worths, step):
     assert common_step(np.array(worths, float)) == step

@@ -39,7 +39,9 @@ def improve(
         return plan.model_copy(update={"solve_ms": (time.perf_counter() - started) * 1e3})
 
     proves = problem.method == "auto" and max_work is None and can_prove(grid, problem)
-    plans = proven_plans(grid, problem, limit, settled) if proves else run_method(grid, problem, limit)
+    plans = (
+        proven_plans(grid, problem, limit, settled) if proves else run_method(grid, problem, limit)
+    )
     for plan in plans:
         yield stamped(plan)
     if not proves:

@@ -2,7 +2,7 @@
 
 All load outside the region counts as served and draws nothing. Each way in from outside gets a
 line of its own from the highest source, with the least resistance and the least reactance of any
-path there. Where all nodes draw power and no transformer has a tap, no real path does better.
+path there. Where `only_draws` holds, no real path does better.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,11 +21,8 @@ _TIE_HOPS = 5.0  # An open switch counts as so many closed ones, so a feeder ten
 
 def regions(grid: Grid, zones: Zones, whole: Tables, live: Callable[[], Mask]) -> Iterator[Tables]:
     """Ever larger regions, each round what is dark by then."""
-    nodes, arcs = whole.nodes, whole.arcs
+    arcs = whole.arcs
     usable = whole.edges["banned"][arcs["edge"]] == 0
-    gives = (nodes["p_back"] < 0) | (nodes["q_back"] < 0)
-    if gives[zones.reachable].any() or (abs(arcs["ratio"][usable] - 1) > 1e-12).any():
-        return
     r, x = (_distances(arcs, np.where(usable, arcs[part], np.inf), zones.roots) for part in "rx")
     hops = np.where(whole.edges["at_start"][arcs["edge"]], 1.0, _TIE_HOPS)
     hops[~usable | zones.roots[arcs["tail"]]] = np.inf

@@ -93,7 +93,9 @@ def build_tables(grid: Grid, situation: Situation, zones: Zones) -> Tables | Non
     nodes["p"], nodes["p_back"] = p.clip(0), p.clip(None, 0)
     nodes["q"], nodes["q_back"] = q.clip(0), q.clip(None, 0)
 
-    links = records(len(edges), EDGE, fixed=situation.fixed, at_start=situation.closed, banned=~usable)
+    links = records(
+        len(edges), EDGE, fixed=situation.fixed, at_start=situation.closed, banned=~usable
+    )
     return at_start(grid, nodes, arcs, links, zones.roots)
 
 
@@ -116,6 +118,13 @@ def at_start(grid: Grid, nodes: Records, arcs: Records, edges: Records, roots: M
         tolls=np.zeros((2 + _SAVED_LEVELS, len(nodes), 2)),
         tally=records(1, TALLY, live=len(tree.order), max_operations=len(edges), max_loss=np.inf),
     )
+
+
+def only_draws(tables: Tables, zones: Zones) -> bool:
+    """No node gives power and no transformer has a tap, so voltage falls along every path."""
+    gives = (tables.nodes["p_back"] < 0) | (tables.nodes["q_back"] < 0)
+    ratios = tables.arcs["ratio"][tables.edges["banned"][tables.arcs["edge"]] == 0]
+    return not gives[zones.reachable].any() and bool((abs(ratios - 1) < 1e-14).all())
 
 
 def worth_of(tables: Tables) -> float:
