@@ -1,20 +1,40 @@
 """The proof as the planner runs it, on its thread. Budgets are far more than is needed."""
 
+import itertools
 import subprocess
 import sys
 import threading
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
 from gridmend.cli.networks import load_network
+from gridmend.formats import read_network
 from gridmend.grid.islands import build_island_grid
 from gridmend.grid.model import build_grid
 from gridmend.grid.situation import from_file
 from gridmend.planning.planner import improve, solve
 from gridmend.planning.problem import Problem
+from gridmend.planning.proof import stage
 from gridmend.planning.proof.prover import Prover, can_prove
+from gridmend.planning.warmup import warm_up
+from gridmend_contracts import Source
 from small import network
+
+CASE_118 = Path(__file__).parents[3] / "shared/data/matpower/case118zh.m"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def compiled():
+    warm_up(objective="loss")
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    """The search ends at its first plan, and leaves the budget to the proof."""
+    whole = stage.run_method
+    monkeypatch.setattr(stage, "run_method", lambda *asked: itertools.islice(whole(*asked), 1))
 
 
 def feeder(name):
@@ -30,7 +50,7 @@ def proofs_running():
 
 def test_a_plan_that_leaves_reachable_load_dark_is_proven():
     grid = feeder("baran-wu-33")
-    problem = Problem(from_file(grid, ["bus:3"]), 30)
+    problem = Problem(from_file(grid, ["bus:3"]), 5)
     plan = solve(grid, problem)
     assert (plan.served_kw, plan.bound, plan.proven) == (2435, 2435, True)
     assert not proofs_running()
@@ -41,22 +61,24 @@ def test_a_plan_that_leaves_reachable_load_dark_is_proven():
 
 def test_the_least_loss_of_the_33_bus_feeder_is_proven():
     grid = feeder("baran-wu-33")
-    plan = solve(grid, Problem(from_file(grid), 30, objective="loss"))
+    plan = solve(grid, Problem(from_file(grid), 5, objective="loss"))
     assert plan.proven
     assert plan.loss_kw == pytest.approx(139.55, abs=0.005) == plan.bound
 
 
-def test_a_region_proves_what_the_whole_network_could_not():
-    grid = feeder("das-70")
-    problem = Problem(from_file(grid, ["bus:58", "bus:59", "bus:62"]), 1)
+def test_a_region_proves_a_local_shortfall_in_a_few_slices():
+    if not CASE_118.exists():
+        pytest.skip("../shared is absent")
+    grid = build_grid(read_network(CASE_118), 0.9, 1.05)
+    problem = Problem(from_file(grid, ["bus:65"]), 1)
     prover = Prover(grid, problem, solve(grid, problem, max_work=2_000_000))
-    assert any(prover.is_met for _ in prover.run())
-    assert prover.best().bound == pytest.approx(4707.4)
+    assert any(prover.is_met for _ in itertools.islice(prover.run(), 500))
+    assert prover.best().bound == pytest.approx(22178.83)
 
 
 def test_after_the_search_has_settled_plans_only_get_better():
     grid, events = feeder("baran-wu-33"), []
-    problem = Problem(from_file(grid, ["bus:3"]), 30)
+    problem = Problem(from_file(grid, ["bus:3"]), 5)
     for plan in improve(grid, problem, settled=lambda: events.append("settled")):
         events.append(plan)
     assert events.count("settled") == 1
@@ -69,27 +91,27 @@ def test_after_the_search_has_settled_plans_only_get_better():
 @pytest.mark.parametrize("max_work", [None, 10_000])
 def test_settled_is_called_where_there_is_nothing_to_prove(max_work):
     grid, calls = build_grid(network("s-a a-b b/s", {"a": 10, "b": 10})), []
-    problem = Problem(from_file(grid, ["bus:a"]), 30)
+    problem = Problem(from_file(grid, ["bus:a"]), 5)
     *_, plan = improve(grid, problem, max_work, settled=lambda: calls.append(1))
     assert plan.proven
     assert calls == [1]
 
 
-def test_a_hopeless_proof_ends_when_told_to():
+def test_a_hopeless_proof_ends_when_told_to(short_search):
     grid, told = feeder("mantovani-136"), threading.Event()
     problem = Problem(from_file(grid), 600, objective="loss")
-    plans = improve(grid, problem, stop=told.is_set)
-    next(plans)
-    threading.Timer(1.3, told.set).start()  # The proof begins after a second at the latest.
-    *_, plan = plans
+    for plan in improve(grid, problem, stop=told.is_set):
+        if plan.bound > 0:
+            told.set()
+    assert told.is_set()
     assert not plan.proven
     assert not proofs_running()
 
 
-def test_a_proof_ends_when_its_plans_are_no_longer_read():
+def test_a_proof_ends_when_its_plans_are_no_longer_read(short_search):
     grid = feeder("mantovani-136")
     plans = improve(grid, Problem(from_file(grid), 600, objective="loss"))
-    next(plans)
+    assert any(plan.bound > 0 for plan in plans)
     plans.close()
     assert not proofs_running()
 
@@ -100,7 +122,10 @@ def test_no_proof_is_tried_where_its_model_does_not_hold():
     assert can_prove(grid, problem)
     assert not can_prove(grid, Problem(from_file(grid, meshed=True), 1))
     assert not can_prove(grid, replace(problem, objective="balance"))
-    for other in (feeder("ieee13"), build_island_grid(load_network("pge69-dg"))):
+    line = network("s-a", {"a": 10})
+    unit = Source(id="g", bus="a", kind="generator", rating_kw=50, grid_forming=True)
+    microgrid = build_island_grid(line.model_copy(update={"sources": (*line.sources, unit)}))
+    for other in (feeder("ieee13"), microgrid):
         assert not can_prove(other, Problem(from_file(other), 1))
 
 
@@ -109,7 +134,7 @@ def test_a_series_capacitor_leaves_the_bound_at_reachable_load():
     capacitor = ring.branches[1].model_copy(update={"x_ohm": ((-1.0,),)})
     branches = (ring.branches[0], capacitor, ring.branches[2])
     grid = build_grid(ring.model_copy(update={"branches": branches}), 0.9, 1.05)
-    plan = solve(grid, Problem(from_file(grid, ["branch:bs"]), 30))
+    plan = solve(grid, Problem(from_file(grid, ["branch:bs"]), 0.5))
     assert (plan.objective, plan.bound) == (4000, 8000)
 
 

@@ -47,6 +47,7 @@ class Prover:
         self._own: Plan | None = None  # The best plan that the proof itself has found.
         self._waiting: list[Verdict] = []  # States with no order of steps yet, the best last.
         self._order_at = 0.0
+        self._conceded: Callable[[], float] = float
 
     def best(self) -> Plan:
         """The better plan, with the tightest bound that is known."""
@@ -56,13 +57,14 @@ class Prover:
 
     def run(self, conceded: Callable[[], float] = float) -> Iterator[None]:
         """Pauses often. `conceded` is the share of the gap to leave open, so as to end sooner."""
+        self._conceded = conceded
         if not (whole := self._tables()):
             return
         yield
         if only_draws(whole, self._zones):
-            yield from self._relax(whole, conceded)
+            yield from self._relax(whole)
         if not self.best().proven:
-            yield from self._lower_ceiling(whole, conceded, is_whole=True)
+            yield from self._lower_ceiling(whole, is_whole=True)
         self.is_met = self.best().proven
         # The last pass may have ended part of the way, so the next needs tables of its own.
         if self.is_met and (whole := self._tables()):
@@ -75,7 +77,7 @@ class Prover:
                 tables.tally["max_operations"] = self._problem.max_operations
         return tables
 
-    def _relax(self, whole: Tables, conceded: Callable[[], float]) -> Iterator[None]:
+    def _relax(self, whole: Tables) -> Iterator[None]:
         """Bounds that come far sooner than a pass over the whole network."""
         grid, scale = self._grid, self._scale
         if scale.loss_price:
@@ -85,13 +87,11 @@ class Prover:
                 yield
             return
         for region in regions(grid, self._zones, whole, lambda: scale.live(self.best())):
-            yield from self._lower_ceiling(region, conceded, is_whole=False)
+            yield from self._lower_ceiling(region, is_whole=False)
             if self.best().proven:
                 return
 
-    def _lower_ceiling(
-        self, tables: Tables, conceded: Callable[[], float], is_whole: bool
-    ) -> Iterator[None]:
+    def _lower_ceiling(self, tables: Tables, is_whole: bool) -> Iterator[None]:
         # The claim only rises during the pass, so what was cut off earlier stays below it.
         claim = known = -math.inf
         scale, searched, outcome = self._scale, None, None
@@ -100,7 +100,7 @@ class Prover:
             if searched is not self.incumbent:
                 searched = self.incumbent
                 known = max(known, scale.score(scale.worth(searched), searched.loss_kw, 1))
-            claim = max(claim, known + conceded() * (self._ceiling - known))
+            claim = max(claim, known + self._conceded() * (self._ceiling - known))
             if claim >= self._ceiling - rounding:
                 break
             tables.tally["target"] = max(claim + rounding, known + scale.grain * (1 - 1e-3))
@@ -151,16 +151,17 @@ class Prover:
         return None
 
     def _pause(self) -> Iterator[None]:
+        """Ordering holds up the search, so it waits for the end of a pass until time is short."""
         yield
-        if time.perf_counter() > self._order_at:
+        if self._conceded() and time.perf_counter() > self._order_at:
             yield from self._order()
 
     def _order(self) -> Iterator[None]:
-        """Makes a plan of the best waiting state that has a safe order. It is slow, so rationed."""
+        """Makes a plan of the best waiting state that has a safe order."""
         grid, problem, began = self._grid, self._problem, time.perf_counter()
         while self._waiting:
             end = self._waiting.pop()
-            if self._drops_a_kept_node(end):
+            if not self._is_wanted(end):
                 continue
             with contextlib.suppress(UnsafeError):
                 steps, end = order_steps(grid, problem.situation, end.closed)
@@ -172,10 +173,13 @@ class Prover:
             yield
         self._order_at = began + 10 * (time.perf_counter() - began)
 
-    def _drops_a_kept_node(self, end: Verdict) -> bool:
+    def _is_wanted(self, end: Verdict) -> bool:
+        """The search has not passed it since, and it switches nothing off just to lower loss."""
         grid, problem, searched = self._grid, self._problem, self.incumbent
-        serves_more = served_worth(grid, end) > self._scale.worth(searched) * (1 + SAME_WORTH)
-        if problem.objective == "restore" or serves_more:
+        worth = self._scale.worth(searched)
+        if self._score(end, 1) < self._scale.score(worth * (1 - SAME_WORTH), searched.loss_kw, -1):
             return False
+        if problem.objective == "restore" or served_worth(grid, end) > worth * (1 + SAME_WORTH):
+            return True
         first = Checked((), judge(grid, problem.situation, grid.end_of(searched)))
-        return bool((kept_nodes(grid, problem, first) & ~end.tree.live).any())
+        return not (kept_nodes(grid, problem, first) & ~end.tree.live).any()
