@@ -98,7 +98,7 @@ def test_settled_is_called_where_there_is_nothing_to_prove(max_work):
 
 
 def test_a_hopeless_proof_ends_when_told_to(short_search):
-    grid, told = feeder("mantovani-136"), threading.Event()
+    grid, told = feeder("das-70"), threading.Event()
     problem = Problem(from_file(grid), 600, objective="loss")
     for plan in improve(grid, problem, stop=told.is_set):
         if plan.bound > 0:
@@ -109,7 +109,7 @@ def test_a_hopeless_proof_ends_when_told_to(short_search):
 
 
 def test_a_proof_ends_when_its_plans_are_no_longer_read(short_search):
-    grid = feeder("mantovani-136")
+    grid = feeder("das-70")
     plans = improve(grid, Problem(from_file(grid), 600, objective="loss"))
     assert any(plan.bound > 0 for plan in plans)
     plans.close()

@@ -19,11 +19,13 @@ from gridmend.planning.proof.regions import regions
 from gridmend.planning.proof.scores import SAME_LOSS, SAME_WORTH, scale_of
 from gridmend.planning.proof.tables import Tables, build_tables, only_draws, state_of, worth_of
 from gridmend.planning.reconfigure import kept_nodes
+from gridmend.planning.searching import count_choices
 from gridmend.planning.sequence import order_steps
 from gridmend.planning.zones import reduce
 from gridmend_contracts import Plan
 
 _SLICE_WORK = 50_000  # About a millisecond.
+_MOST_CHOICES = 13  # With more loops than this allows, branching adds nothing to a bound on loss.
 
 
 def can_prove(grid: Grid, problem: Problem) -> bool:
@@ -63,7 +65,10 @@ class Prover:
         yield
         if only_draws(whole, self._zones):
             yield from self._relax(whole)
-        if not self.best().proven:
+        is_hopeless = (
+            self._scale.loss_price and count_choices(self._grid, self._zones) > _MOST_CHOICES
+        )
+        if not is_hopeless and not self.best().proven:
             yield from self._lower_ceiling(whole, is_whole=True)
         self.is_met = self.best().proven
         # The last pass may have ended part of the way, so the next needs tables of its own.
