@@ -28,8 +28,9 @@ def warm_up(balanced: bool = True, objective: Objective = "restore", meshed: boo
     grid = build_grid(network)
     situation = from_file(grid, ["bus:b"], meshed)
     problem = Problem(situation, budget_s=1, objective=objective)
-    plan = solve(grid, problem, max_work=50_000)
+    solve(grid, problem, max_work=50_000)
     if can_prove(grid, problem):
-        list(Prover(grid, problem, plan).run())
+        restoring = Problem(situation, budget_s=1)  # Its proof takes every kernel that any does.
+        list(Prover(grid, restoring, solve(grid, restoring, max_work=0)).run())
     if meshed:
         judge(grid, from_file(grid, meshed=True), grid.switched)
