@@ -577,9 +577,12 @@ components:
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
         event_id:
-          maxLength: 200
-          pattern: ^[^\x00-\x1f\x7f-\x9f]+$
-          type: string
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          description: Null for a proposal in normal operation
         state:
           enum:
           - planning
@@ -621,12 +624,26 @@ components:
           - type: number
           - type: 'null'
           default: null
+        goal:
+          anyOf:
+          - enum:
+            - restore
+            - loss
+            - balance
+            type: string
+          - type: 'null'
+          default: null
         objective:
           anyOf:
           - type: number
           - type: 'null'
           default: null
         bound:
+          anyOf:
+          - type: number
+          - type: 'null'
+          default: null
+        gap:
           anyOf:
           - type: number
           - type: 'null'
@@ -957,6 +974,7 @@ components:
           - isolate
           - restore
           - return
+          - improve
           type: string
         state:
           default: waiting

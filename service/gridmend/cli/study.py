@@ -3,6 +3,7 @@
 import argparse
 import csv
 import importlib.util
+import itertools
 import json
 import os
 import sys
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
 from gridmend.cli.networks import add_network_arguments, count, load_network, positive
-from gridmend.cli.outputs import check_picture, writing
+from gridmend.cli.outputs import check_folder, check_picture, writing
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 from gridmend_contracts.plan import MethodName, default_budget_s
@@ -57,12 +58,18 @@ def run(args: argparse.Namespace) -> int:
         grid = build_island_grid(network, args.v_min, args.v_max)
         check(grid, args.method, "restore", meshed)
         cases = list_cases(grid, args.faults, args.places, args.sample, args.seed)
+    check_folder(args.csv)
     chart = _chart_path(args)
     budget_s = args.budget or default_budget_s(args.method)
     text = network.model_dump_json(exclude_defaults=True)
     setting = Setting(text, args.v_min, args.v_max, args.method, meshed, budget_s)
     results = run_study(setting, cases, args.jobs or os.cpu_count() or 1, args.scheduler)
     summary, status = Summary(), 0
+    try:  # An earlier CSV stays until there is something to put in its place.
+        results = itertools.chain([next(results)], results)
+    except LostWorkersError as error:
+        print(f"gridmend: {error}", file=sys.stderr)
+        return 1
     with writing(args.csv), args.csv.open("w", newline="", encoding="utf-8-sig") as file:
         table = csv.writer(file)
         table.writerow(("faults", *_COLUMNS, "cut_off", "limited", "error"))

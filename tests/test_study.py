@@ -1,0 +1,74 @@
+import csv
+import json
+import os
+import signal
+
+import distributed
+import pytest
+
+from gridmend.cli import main
+from gridmend.cli.networks import load_network
+from gridmend.grid.model import build_grid
+from gridmend.study.cases import list_cases
+from gridmend.study.scan import Setting
+from gridmend.study.workers import run_study
+from small import network
+
+
+def study(folder, capsys, plain, *flags):
+    (folder / "n.json").write_text(plain.model_dump_json())
+    table = folder / "out.csv"
+    assert main(["study", str(folder / "n.json"), "--csv", str(table), "--json", *flags]) == 0
+    with table.open(encoding="utf-8-sig") as file:
+        rows = {row["faults"]: row for row in csv.DictReader(file)}
+    return rows, json.loads(capsys.readouterr().out)
+
+
+def test_each_kilowatt_is_accounted_for(tmp_path, capsys):
+    loads = {"a": 100, "b": 300, "c": 400, "d": 50}
+    plain = network("s-a a-b b-c a-d b/t", loads, "st", ratings_kva={"bt": 500})
+    rows, summary = study(tmp_path, capsys, plain, "--faults", "2", "--jobs", "1")
+    row = rows["bus:a"]
+    parts = ("served_kw", "faulted_kw", "cut_off_kw", "limited_kw")
+    assert [float(row[part]) for part in parts] == [300, 100, 50, 400]
+    assert (row["cut_off"], row["limited"]) == ("bus:d", "bus:c")
+    assert len(rows) == summary["cases"] == 10 + 45
+    assert {sum(float(row[part]) for part in parts) for row in rows.values()} == {850}
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_local_processes_give_what_one_does(tmp_path, capsys):
+    plain, flags = load_network("baran-wu-33"), ("--budget", "0.02", "--places", "zones", "--jobs")
+    assert study(tmp_path, capsys, plain, *flags, "2") == study(
+        tmp_path, capsys, plain, *flags, "1"
+    )
+
+
+def test_a_cluster_gives_what_one_process_does_though_it_loses_a_worker():
+    plain = load_network("baran-wu-33")
+    cases = list_cases(build_grid(plain), 2, "zones", 300, 0)
+    setting = Setting(plain.model_dump_json(), None, None, "auto", False, 0.02)
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=2, **local) as cluster:
+        results = run_study(setting, cases, 1, cluster.scheduler_address)
+        found = [next(results)]
+        os.kill(cluster.workers[0].pid, signal.SIGKILL)
+        found += results
+    assert found == list(run_study(setting, cases, 1, None))
+
+
+@pytest.mark.parametrize(
+    ("flags", "complaint"),
+    [
+        (["--faults", "9"], "--sample"),
+        (["--chart", "a.doc"], ".png"),
+        (["--csv", "nowhere/a.csv"], "nowhere"),
+        (["--scheduler", "nonsense://"], "--scheduler"),
+    ],
+)
+def test_bad_input(flags, complaint, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "study.csv").write_text("earlier")
+    assert main(["study", "baran-wu-33", *flags]) == 2
+    assert complaint in capsys.readouterr().err
+    assert (tmp_path / "study.csv").read_text() == "earlier"
