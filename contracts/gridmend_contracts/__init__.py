@@ -1,6 +1,7 @@
 """gridmend's wire and file contracts, as pydantic models."""
 
 from gridmend_contracts import topics
+from gridmend_contracts.curve import Curve
 from gridmend_contracts.files import InputError
 from gridmend_contracts.messages import (
     ControllerStatus,
@@ -24,6 +25,7 @@ __all__ = [
     "Branch",
     "Bus",
     "ControllerStatus",
+    "Curve",
     "FaultReport",
     "InputError",
     "Load",

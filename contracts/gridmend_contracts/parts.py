@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
+from gridmend_contracts.curve import Curve
 from gridmend_contracts.elements import Id
 from gridmend_contracts.files import FileModel
 
@@ -26,6 +27,14 @@ def _check_sizes(count: int, what: str, **fields: Sequence[object] | None) -> No
 def _check_distinct(phases: Sequence[int]) -> None:
     if len(set(phases)) != len(phases):
         raise ValueError("a phase is listed twice")
+
+
+def _check_range(part: FileModel, low: str, high: str, both: bool = False) -> None:
+    lowest, highest = getattr(part, low), getattr(part, high)
+    if both and (lowest is None) != (highest is None):
+        raise ValueError(f"give both {low} and {high}, or neither")
+    if lowest is not None and highest is not None and lowest > highest:
+        raise ValueError(f"{low} is above {high}")
 
 
 class Part(FileModel):
@@ -51,8 +60,7 @@ class Bus(Part):
 
     @model_validator(mode="after")
     def _ordered_limits(self) -> Self:
-        if self.v_min_pu > self.v_max_pu:
-            raise ValueError("v_min_pu is above v_max_pu")
+        _check_range(self, "v_min_pu", "v_max_pu")
         return self
 
 
@@ -73,7 +81,11 @@ class Branch(Part):
     x_ohm: Matrix = Field((), description="Series reactance, referred to the to bus")
     b_us: Matrix | None = Field(None, description="Total charging susceptance, microsiemens")
     tap: PositiveFloat = Field(1.0, description="Off-nominal ratio: 1 is the ratio of base_kv")
+    tap_min: PositiveFloat | None = Field(None, description="With tap_max, frees the tap")
+    tap_max: PositiveFloat | None = None
     shift_deg: float = 0.0
+    angle_min_deg: float | None = Field(None, description="Of the from bus, less the to bus's")
+    angle_max_deg: float | None = None
     admittance: Admittance | None = None
     rating_kva: PositiveFloat | None = Field(None, description="For all phases together")
     rating_a: PositiveFloat | None = Field(None, description="Referred to the to bus")
@@ -85,6 +97,8 @@ class Branch(Part):
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
+        _check_range(self, "tap_min", "tap_max", both=True)
+        _check_range(self, "angle_min_deg", "angle_max_deg")
         count = len(self.phases)
         if (given := self.admittance) is None:
             _check_sizes(count, "phase", r_ohm=self.r_ohm, x_ohm=self.x_ohm, b_us=self.b_us)
@@ -186,6 +200,14 @@ class Load(AtBus):
 class Shunt(AtBus):
     """Constant impedance, as power drawn at 1 pu. A capacitor has a negative `q_kvar`."""
 
+    q_min_kvar: float | None = Field(None, description="With q_max_kvar, makes it a compensator")
+    q_max_kvar: float | None = None
+
+    @model_validator(mode="after")
+    def _ordered_limits(self) -> Self:
+        _check_range(self, "q_min_kvar", "q_max_kvar", both=True)
+        return self
+
 
 class Source(AtBus):
     """The grid holds `v_pu` behind its impedance. A generator injects while its bus is live."""
@@ -205,11 +227,23 @@ class Source(AtBus):
     energy_kwh: NonNegativeFloat | None = Field(None, description="Usable now")
     capacity_kwh: NonNegativeFloat | None = Field(None, description="What a `soc` of 1 stands for")
     step_kw: PositiveFloat | None = Field(None, description="The most load that it takes at once")
+    cost: Curve | None = Field(None, description="Of fuel, in any one currency")
+    emission: Curve | None = Field(None, description="In any one unit of mass")
+    p_min_kw: float | None = Field(None, description="The least that a dispatch asks for")
+    p_max_kw: float | None = Field(None, description="The most. Ratings hold as well")
+    q_min_kvar: float | None = None
+    q_max_kvar: float | None = None
+    ramp_kw_per_min: PositiveFloat | None = Field(None, description="Of its set-point, up or down")
+    controls_voltage: bool = Field(
+        False, description="An optimal power flow chooses the voltage that it holds, as at a PV bus"
+    )
     controller: Id | None = Field(None, description="The source's own id unless given")
     microgrid: Id | None = None
 
     @model_validator(mode="after")
     def _grid_fields(self) -> Self:
+        _check_range(self, "p_min_kw", "p_max_kw")
+        _check_range(self, "q_min_kvar", "q_max_kvar")
         _check_sizes(len(self.phases), "phase", r_ohm=self.r_ohm, x_ohm=self.x_ohm)
         if self.phasors is not None and len(self.phasors) != len(self.phases):
             raise ValueError("phasors must have one entry for each phase")

@@ -3,7 +3,7 @@
 import pytest
 
 from gridmend.formats import read_network
-from gridmend_contracts import Branch, Bus, Load, Shunt, Source, Switch
+from gridmend_contracts import Branch, Bus, Curve, Load, Shunt, Source, Switch
 
 
 @pytest.fixture
@@ -27,7 +27,8 @@ def test_names_and_units(case, read):
         Load(id="2", bus="2", p_kw=[1500], q_kvar=[500]),
         Load(id="3", bus="3", p_kw=[250], q_kvar=[100]),
     )
-    assert network.sources == (Source(id="1", bus="1", v_pu=1.02),)
+    ranges = {"p_min_kw": 0, "p_max_kw": 1e4, "q_min_kvar": -1e4, "q_max_kvar": 1e4}
+    assert network.sources == (Source(id="1", bus="1", v_pu=1.02, controls_voltage=True, **ranges),)
     assert network.shunts == ()
 
 
@@ -77,6 +78,48 @@ def test_generators(edited):
         ("2", "2", "generator", 1, 200 - 50j),
         ("2.2", "2", "generator", 1, 300),
     ]
+
+
+def test_what_an_optimal_power_flow_needs(edited):
+    network = edited(
+        """mpc.bus(2, BUS_TYPE) = PV;
+        mpc.gen = [
+            1 0 0 Inf -Inf 1 100 1 9 1 0 0 0 0 0 0 0 0 0
+            2 0 0 1 -1 1.01 100 0 2 0 0 0 0 0 0 0 0 0 0
+            2 0 0 1 -1 1.03 100 1 2 0 0 0 0 0 0 0 0 0 6
+        ];
+        mpc.gencost = [2 0 0 3 0.5 20 7 0 0 0; 2 0 0 1 99 0 0 0 0 0; 1 0 0 3 0 0 1 10 2 40];
+        mpc.branch(1, [ANGMIN ANGMAX]) = [-30 360];"""
+    )
+    grid, unit = network.sources
+    assert grid.cost == Curve(per_h=7, per_kwh=0.02, per_kw2h=5e-7)
+    assert (grid.p_min_kw, grid.p_max_kw, grid.q_max_kvar) == (1000, 9000, None)
+    assert [unit.cost.at(kw) for kw in (500, 1500)] == pytest.approx([5, 25])
+    assert (unit.controls_voltage, unit.v_pu, unit.ramp_kw_per_min) == (True, 1.03, 200)
+    assert [(b.angle_min_deg, b.angle_max_deg) for b in network.branches] == [
+        (-30, None),
+        (None, None),
+    ]
+    assert network.notes == ()
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("2 0 0 4 1 1 1 1", "not a convex polynomial"),
+        ("2 0 0 3 -1 1 1", "not a convex polynomial"),
+        ("1 0 0 3 0 0 1 30 2 40", "slope may not fall"),
+        ("2 0 0 3 1", "NCOST is 3, but 1 figures follow"),
+        ("2 0 0 2 NaN 0", "finite"),
+        ("3 0 0 1 1", "MODEL is 3"),
+        ("2 0", "too short"),
+    ],
+)
+def test_a_cost_that_cannot_be_represented_is_named(edited, row, cause):
+    network = edited(f"mpc.gencost = [{row}];")
+    (note,) = network.notes
+    assert network.sources[0].cost is None
+    assert note.startswith("generator 1: gencost row 1 is left out") and cause in note
 
 
 def test_empty_tables(edited):

@@ -73,5 +73,7 @@ def test_the_manual_describes_each_bundled_feeder(bundled, manual, name):
 @pytest.mark.parametrize(("name", "source"), BUNDLED.items())
 def test_bundled_feeders_hold_the_published_figures(bundled, published, name, source):
     ours = {"name": True, "credit": True, "buses": {"__all__": {"v_min_pu", "v_max_pu"}}}
+    ranges = {"p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar"}
+    ours["sources"] = {"__all__": {"cost", "controls_voltage", *ranges}}
     expected = read_network(published(source))
     assert bundled(name).model_dump(exclude=ours) == expected.model_dump(exclude=ours)

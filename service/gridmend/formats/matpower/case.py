@@ -22,6 +22,9 @@ class Table:
     def __getitem__(self, column: str) -> NDArray[np.float64]:
         return self.matrix.values[:, self.columns[column] - 1]
 
+    def has(self, column: str) -> bool:
+        return self.columns[column] <= self.matrix.values.shape[1]
+
     def lines(self, column: str) -> list[int]:
         return list(self.matrix.lines[:, self.columns[column] - 1].tolist())
 
@@ -40,6 +43,8 @@ class Case:
     bus: Table
     gen: Table
     branch: Table
+    gencost: Matrix | None
+    has_dc_lines: bool
 
 
 def checked_case(fields: Mapping[str, Value]) -> Case:
@@ -55,7 +60,9 @@ def checked_case(fields: Mapping[str, Value]) -> Case:
     branch.require("BR_STATUS", np.isin(branch["BR_STATUS"], (0, 1)), "but must be 0 or 1")
     for column in ("RATE_A", "TAP"):
         branch.require(column, branch[column] >= 0, "but must be 0 or more")
-    return Case(_base_mva(_field(fields, "baseMVA")), bus, gen, branch)
+    given = {name: value for name, value in fields.items() if value is not None and value.size}
+    base_mva = _base_mva(_field(fields, "baseMVA"))
+    return Case(base_mva, bus, gen, branch, given.get("gencost"), "dcline" in given)
 
 
 def _check_buses(bus: Table) -> None:

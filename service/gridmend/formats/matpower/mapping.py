@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from gridmend.formats.matpower.case import Case, Table
 from gridmend.formats.matpower.columns import BUS_TYPES
+from gridmend.formats.matpower.dispatch import angle_fields, case_notes, generator_fields
 from gridmend.formats.matpower.limits import CaseError
 from gridmend_contracts import Network
 from gridmend_contracts.files import explain
@@ -22,6 +23,7 @@ _Parts = Iterator[tuple[int, dict[str, Any]]]
 
 
 def to_network(case: Case, name: str) -> Network:
+    notes = list(case_notes(case))
     # Overflow leaves an infinity, which the model refuses.
     with np.errstate(all="ignore"):
         parts = {
@@ -30,11 +32,11 @@ def to_network(case: Case, name: str) -> Network:
             "switches": list(_switches(case)),
             "loads": list(_drawn(case.bus, "PD", "QD", q_sign=1)),
             "shunts": list(_drawn(case.bus, "GS", "BS", q_sign=-1)),
-            "sources": list(_sources(case)),
+            "sources": list(_sources(case, notes)),
         }
     data = {group: [fields for _, fields in found] for group, found in parts.items()}
     try:
-        return Network.model_validate({"name": name, **data})
+        return Network.model_validate({"name": name, "notes": notes, **data})
     except ValidationError as error:
         match error.errors()[0]["loc"]:
             case (str(group), int(index), *_):
@@ -59,7 +61,7 @@ def _branches(case: Case) -> _Parts:
     branch = case.branch
     base_kv = dict(zip(case.bus["BUS_I"].tolist(), _base_kv(case.bus).tolist(), strict=True))
     base_ohm = np.array([base_kv[bus] for bus in branch["T_BUS"].tolist()]) ** 2 / case.base_mva
-    for line, name, from_bus, to_bus, r_ohm, x_ohm, b_us, tap, shift_deg, rating_kva in zip(
+    for line, name, from_bus, to_bus, r_ohm, x_ohm, b_us, tap, shift_deg, rating_kva, angles in zip(
         branch.lines("F_BUS"),
         _branch_ids(branch),
         _ids(branch["F_BUS"]),
@@ -70,6 +72,7 @@ def _branches(case: Case) -> _Parts:
         branch["TAP"].tolist(),
         branch["SHIFT"].tolist(),
         _tidy(branch["RATE_A"] * 1e3),
+        angle_fields(branch),
         strict=True,
     ):
         fields = {
@@ -83,7 +86,7 @@ def _branches(case: Case) -> _Parts:
             "shift_deg": shift_deg,
             "rating_kva": rating_kva if 0 < rating_kva < math.inf else None,
         }
-        yield line, fields
+        yield line, fields | angles
 
 
 def _switches(case: Case) -> _Parts:
@@ -117,7 +120,7 @@ def _drawn(bus: Table, p_column: str, q_column: str, q_sign: int) -> _Parts:
             yield line, {"id": name, "bus": name, "p_kw": (p_kw,), "q_kvar": (q_kvar,)}
 
 
-def _sources(case: Case) -> _Parts:
+def _sources(case: Case, notes: list[str]) -> _Parts:
     """The first generator at a reference bus is the grid there. The others inject fixed power."""
     bus, gen = case.bus, case.gen
     in_service = (gen["GEN_STATUS"] > 0) & ~np.isin(gen["GEN_BUS"], _of_type(bus, "NONE"))
@@ -127,14 +130,20 @@ def _sources(case: Case) -> _Parts:
     bus_ids, bus_lines, gen_lines = _ids(bus["BUS_I"]), bus.lines("VM"), gen.lines("VG")
     for row in np.flatnonzero(bus["BUS_TYPE"] == BUS_TYPES["REF"]):
         name, line, v_pu = bus_ids[row], bus_lines[row], bus["VM"][row]
+        fields: dict[str, Any] = {}
         if name in unused:
             _, gen_row = unused.pop(name)
             line, v_pu = gen_lines[gen_row], gen["VG"][gen_row]
-        yield line, {"id": name, "bus": name, "v_pu": float(v_pu)}
+            fields = generator_fields(case, gen_row, name, notes) | {"controls_voltage": True}
+        yield line, {"id": name, "bus": name, "v_pu": float(v_pu), **fields}
+    controlling = ~np.isin(gen["GEN_BUS"], _of_type(bus, "PQ")) & (gen["VG"] > 0)
     p_kw, q_kvar = _tidy(gen["PG"] * 1e3), _tidy(gen["QG"] * 1e3)
     for name, (at_bus, gen_row) in unused.items():
-        power = {"p_kw": (p_kw[gen_row],), "q_kvar": (q_kvar[gen_row],)}
-        yield gen_lines[gen_row], {"id": name, "bus": at_bus, "kind": "generator", **power}
+        fields = generator_fields(case, gen_row, name, notes)
+        fields |= {"p_kw": (p_kw[gen_row],), "q_kvar": (q_kvar[gen_row],)}
+        if controlling[gen_row]:
+            fields |= {"controls_voltage": True, "v_pu": float(gen["VG"][gen_row])}
+        yield gen_lines[gen_row], {"id": name, "bus": at_bus, "kind": "generator", **fields}
 
 
 def _of_type(bus: Table, bus_type: str) -> NDArray[np.float64]:
