@@ -1,0 +1,76 @@
+"""What outputs cost and emit. It imports no solver, so the daemon may use it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal, NamedTuple
+
+from gridmend_contracts import Source
+
+CurveName = Literal["cost", "emission"]
+_LISTED = 12
+
+
+class DispatchError(Exception):
+    """No dispatch was found. The message says why, and names the limits or sources at fault."""
+
+
+class Rates(NamedTuple):
+    """An hour's. Each is None where a source that needs a curve has none."""
+
+    cost: float | None
+    emission: float | None
+
+
+def hourly(sources: Iterable[Source], p_kw: Mapping[str, float]) -> Rates:
+    """For the sources that run, which are those that `p_kw` has by id."""
+    running = [source for source in sources if source.id in p_kw]
+
+    def total(name: CurveName) -> float | None:
+        if _lacking(running, name):
+            return None
+        return sum((c.at(p_kw[s.id]) for s in running if (c := getattr(s, name))), 0.0)
+
+    return Rates(total("cost"), total("emission"))
+
+
+def without_cost(sources: Iterable[Source]) -> tuple[str, ...]:
+    """The ids of the generators that a dispatch would have to price, and cannot."""
+    return _lacking((source for source in sources if source.kind == "generator"), "cost")
+
+
+def require_curves(sources: Iterable[Source], name: CurveName) -> None:
+    if lacking := _lacking(sources, name):
+        named = listed(f"source:{source}" for source in lacking)
+        raise DispatchError(f"no {name} data for generator {named}; give `{name}` in an overlay")
+
+
+def conflicting(names: Sequence[str], weights: Iterable[float]) -> str:
+    """Names the limits that have weight in a proof of infeasibility, the heaviest first."""
+    ranked = sorted(zip(weights, names, strict=True), reverse=True)
+    named = [name for weight, name in ranked if weight > 1e-3 * ranked[0][0]]
+    return f"these limits conflict at this load: {listed(named)}"
+
+
+def listed(names: Iterable[str]) -> str:
+    distinct = list(dict.fromkeys(names))
+    more = f" and {len(distinct) - _LISTED} more" if len(distinct) > _LISTED else ""
+    return ", ".join(distinct[:_LISTED]) + more
+
+
+def dispatchable(source: Source) -> bool:
+    """Otherwise it gives `p_kw`, as PV and a generator with no range do."""
+    if source.kind == "grid" or source.grid_forming:
+        return True
+    given = source.p_min_kw, source.p_max_kw, source.rating_kw, source.rating_kva, source.cost
+    return source.technology != "pv" and any(field is not None for field in given)
+
+
+def _lacking(sources: Iterable[Source], name: CurveName) -> tuple[str, ...]:
+    """Storage and PV burn nothing, and a unit with no room to move needs no price."""
+    return tuple(
+        source.id
+        for source in sources
+        if getattr(source, name) is None
+        and dispatchable(source)
+        and source.technology not in ("pv", "storage")
+        and (source.p_max_kw is None or source.p_max_kw != (source.p_min_kw or 0))
+    )

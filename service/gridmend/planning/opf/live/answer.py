@@ -1,0 +1,34 @@
+"""What crosses between the daemon and the worker. It imports no solver."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gridmend.grid.jit import Complexes
+
+HEADROOM = 0.05
+"""The share of each source's firm power that is kept free, for droop to use between steps."""
+
+
+class Weights(NamedTuple):
+    cost: float = 1.0
+    loss: float = 1.0
+    emission: float = 1.0
+
+
+class SetPoint(NamedTuple):
+    p_kw: float
+    q_kvar: float
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch:
+    """It has passed the checker. Figures are sums over the islands dispatched."""
+
+    set_points: dict[str, SetPoint]  # By source id.
+    set_pu: Complexes  # The same for `Pool.set_pu`. Other generators keep theirs.
+    cost_per_h: float
+    loss_kw: float
+    emission_per_h: float | None  # None where a source that burns fuel has no data.
+    # By reference: the worth of a unit of each objective at the compromise. A tracker keeps to it.
+    worth: dict[str, Weights]
+    outran_ramps: tuple[str, ...] = ()  # References of islands whose load moved faster than ramps.

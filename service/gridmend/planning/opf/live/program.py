@@ -1,0 +1,141 @@
+"""An island's dispatch as a quadratic program: the least of x'Px/2 + q'x, with l <= Ax <= u.
+
+x is the vector of outputs, and then a height for each curve that is a broken line. The matrices
+are fixed by the sensitivities. Load, firm power and ramps change only the vectors.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from gridmend.grid.jit import Complexes, Floats
+from gridmend.grid.pool import Pool
+from gridmend.grid.units import BASE_KVA
+from gridmend.planning.opf.costs import conflicting
+from gridmend.planning.opf.live.answer import Weights
+from gridmend.planning.opf.live.island import Island, Reading
+from gridmend.planning.opf.live.sensitivity import Sensitivity
+from gridmend_contracts import Curve
+
+_SIDES = 24  # Of the half polygon inside a kVA rating, which gives up 0.2% of it at most.
+_NEAREST_LIMITS = 64
+_VOLTAGE_MARGIN = 0.02  # In pu, for each unit of headroom.
+_TYPICAL_LOSS = 0.02
+_EVEN_SHARING = 1e-5  # Where nothing else decides, sources share by firm power.
+_SNAP = 1e-6
+
+
+def headrooms(wanted: float) -> tuple[float, ...]:
+    """Less and less, for an island that has no room to spare. Never none, for rounding's sake."""
+    return tuple(dict.fromkeys(max(share, 1e-4) for share in (wanted, wanted / 5, 0)))
+
+
+def scales(island: Island, size_pu: float) -> Floats:
+    """A rough size of each objective, in the order of `Weights`."""
+    size_kw = size_pu * BASE_KVA
+    each_kw = size_kw / len(island.sources)
+    cost, emission = (
+        sum(abs(c.at(each_kw) - c.at(0)) for s in island.sources if (c := getattr(s, name))) or 1.0
+        for name in ("cost", "emission")
+    )
+    return np.array([cost, _TYPICAL_LOSS * size_kw, emission])
+
+
+class Program:
+    def __init__(
+        self, island: Island, pool: Pool, model: Sensitivity, worth: Weights, damping: float = 0.0
+    ) -> None:
+        """`damping` is the price of moving away from the last reading."""
+        self._island, self.model, self._damping = island, model, damping
+        count, size_kw = len(island.members), model.size_pu * BASE_KVA
+        unit = size_kw / (scales(island, model.size_pu) @ worth)
+        curves: list[tuple[int, float, Curve]] = [
+            (i, unit * weight, curve)
+            for i, source in enumerate(island.sources)
+            for weight, curve in ((worth.cost, source.cost), (worth.emission, source.emission))
+            if curve and weight
+        ]
+        broken = [entry for entry in curves if entry[2].points]
+        self._outputs, total = 2 * count, 2 * count + len(broken)
+        square, self._linear = np.zeros((2, total))
+        square[: 2 * count] = _EVEN_SHARING * model.size_pu / np.tile(pool.firm_pu[island.members], 2)
+        for i, weight, curve in curves:
+            self._linear[i] += weight * curve.per_kwh
+            square[i] += 2 * weight * curve.per_kw2h * size_kw
+        self._linear[2 * count :] = 1
+        # Loss is paid for twice: as an objective, and in the fuel that the reference burns for it.
+        self._of_loss = unit * worth.loss
+        at_kw = model.at.output.real * BASE_KVA
+        price = max((w * (c.at(at_kw[i] + 1) - c.at(at_kw[i])) for i, w, c in curves), default=0.0)
+        self._curvature = (self._of_loss + max(price, 0.0)) * model.curvature
+        self._price = max(price, 0.0)
+        hessian = np.diag(square)
+        hessian[: 2 * count, : 2 * count] += self._curvature + damping * np.eye(2 * count)
+        self.hessian = sparse.triu(hessian, format="csc")
+
+        reach = abs(model.excess).sum(axis=1)
+        moved = np.flatnonzero(reach > 1e-6)
+        self._near = moved[np.argsort(-model.at.excess[moved] / reach[moved])[:_NEAREST_LIMITS]]
+        self._reach = reach[self._near]
+        self._rated = np.flatnonzero(np.isfinite(pool.s_max_pu[island.members]))
+        one, turns = np.eye(2 * count), (np.arange(_SIDES) + 0.5) * np.pi / _SIDES
+        self._balance = one[[0, count]] - model.reference
+        self._network = model.excess[self._near] / self._reach[:, None]
+        sides = [np.sin(t) * one[i] + np.cos(t) * one[count + i] for i in self._rated for t in turns]
+        rows = np.vstack((self._balance, one, self._network, *sides))
+        lines, self._starts, height = [], [], np.eye(total)
+        for at, (i, weight, curve) in enumerate(broken, 2 * count):
+            for slope, start in curve.segments:
+                lines.append(weight * slope * height[i] - height[at])
+                self._starts.append(-weight * start / size_kw)
+        self.rows = sparse.csc_matrix(np.vstack((np.pad(rows, ((0, 0), (0, len(broken)))), *lines)))
+        given = [(s.p_min_kw or 0, s.p_max_kw, s.q_min_kvar, s.q_max_kvar) for s in island.sources]
+        ranges = np.array(given, np.float64).T / size_kw
+        self._ranges = np.where(np.isnan(ranges), [[0], [np.inf], [-np.inf], [np.inf]], ranges)
+
+    def vectors(
+        self, pool: Pool, now: Reading, headroom: float, window_pu: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """q, l and u about a reading. `window_pu` is the lowest and highest P that ramps allow."""
+        model, members = self.model, self._island.members
+        x, origin = model.vector(now.output), model.vector(model.at.output)
+        # Loss is near quadratic in all powers together, so its slope grows with the load.
+        need, then = abs(now.output.sum()), abs(model.at.output.sum())
+        growth = need / then if then > 0.05 * model.size_pu else 1.0
+        slope = growth * (model.loss - model.curvature @ origin)
+        q = self._linear.copy()
+        q[: self._outputs] += (
+            (self._of_loss + self._price) * slope - self._price * model.loss - self._damping * x
+        )
+
+        p_min, p_max, q_min, q_max = self._ranges
+        most = np.minimum(pool.firm_pu[members] / model.size_pu, p_max)
+        least = np.minimum(p_min, most)
+        span = most - least
+        used = np.clip((x[: len(members)].sum() - least.sum()) / max(span.sum(), 1e-12), 0, 1)
+        low, high = least + span * min(headroom, used / 2), most - span * min(headroom, (1 - used) / 2)
+        if window_pu is not None:  # Firm power outranks a ramp, and a ramp outranks headroom.
+            low, high = np.minimum(np.clip([low, high], *window_pu / model.size_pu), most)
+        is_rating = self._island.is_rating[self._near]
+        margin = headroom * np.maximum(is_rating, _VOLTAGE_MARGIN)
+        network = self._network @ x - (now.excess[self._near] + margin) / self._reach
+        radius = pool.s_max_pu[members][self._rated] / model.size_pu * (1 - headroom)
+        sides = np.repeat(radius * np.cos(np.pi / 2 / _SIDES), _SIDES)
+        balance = self._balance @ x
+        upper = np.concatenate((balance, high, q_max, network, sides, self._starts))
+        lower = np.full(len(upper), -np.inf)
+        lower[: 2 + self._outputs] = np.concatenate((balance, low, q_min))
+        return q, lower, upper
+
+    def output(self, x: Floats) -> Complexes:
+        p, q = x[: self._outputs].reshape(2, -1)
+        return np.asarray((np.where(p > _SNAP, p, 0) + 1j * q) * self.model.size_pu)
+
+    def conflict(self, proof: Floats) -> str:
+        """`proof` has an entry for each row: positive at its upper bound, negative at its lower."""
+        units = [f"source:{source.id}" for source in self._island.sources]
+        boxes = [(unit, what) for what in ("kW", "kvar") for unit in units]
+        sides = np.where(proof[2 : 2 + self._outputs] > 0, "highest", "lowest")
+        names = [f"{unit} {side} {what}" for (unit, what), side in zip(boxes, sides, strict=True)]
+        names += [self._island.limits[row] for row in self._near]
+        names += [f"{units[i]} rating_kva" for i in self._rated for _ in range(_SIDES)]
+        return conflicting(names, abs(proof[2 : 2 + len(names)]))
