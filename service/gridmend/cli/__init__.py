@@ -21,6 +21,7 @@ _COMMANDS = (
     "check",
     "convert",
     "solve",
+    "pareto",
     "report",
     "replay",
     "storm",

@@ -25,7 +25,7 @@ def non_dominated(objectives: Sequence[Objective], values: ArrayLike) -> Indices
     """The rows that no other beats, best first by the first objective, and one of any alike."""
     costs = _minimised(objectives, values)
     covers = _covers(costs, costs)
-    beaten = (covers & ~covers.T).any(axis=0)
+    beaten = np.asarray((covers & ~covers.T).any(axis=0))
     kept: list[int] = []
     for row in np.lexsort(costs.T[::-1]).tolist():
         if not beaten[row] and not covers[kept, row].any():
@@ -64,7 +64,7 @@ def coverage(objectives: Sequence[Objective], ours: ArrayLike, theirs: ArrayLike
 
 def _minimised(objectives: Sequence[Objective], values: ArrayLike) -> Floats:
     signs = np.array([-1.0 if objective.maximised else 1.0 for objective in objectives])
-    return np.array(values, np.float64).reshape(-1, len(signs)) * signs
+    return np.asarray(np.reshape(values, (-1, len(signs))) * signs)
 
 
 def _covers(ours: Floats, theirs: Floats) -> Mask:

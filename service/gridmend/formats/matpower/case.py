@@ -23,7 +23,7 @@ class Table:
         return self.matrix.values[:, self.columns[column] - 1]
 
     def has(self, column: str) -> bool:
-        return self.columns[column] <= self.matrix.values.shape[1]
+        return self.columns[column] <= int(self.matrix.values.shape[1])
 
     def lines(self, column: str) -> list[int]:
         return list(self.matrix.lines[:, self.columns[column] - 1].tolist())

@@ -25,7 +25,9 @@ class Cones:
         self._model, system = model, model.system
         self._lines = list(zip(model.near.tolist(), model.far.tolist(), strict=True))
         taps = system.free_taps
-        self._links = list(zip(system.ends[0, taps].tolist(), model.near[taps].tolist(), strict=True))
+        self._links = list(
+            zip(system.ends[0, taps].tolist(), model.near[taps].tolist(), strict=True)
+        )
         self._graph = nx.Graph(self._lines + self._links)
         self._graph.add_nodes_from(range(model.w.size))
         self.cliques = [sorted(self._graph)] if dense else _cliques(self._graph)

@@ -26,7 +26,7 @@ class State:
 
 def power_flow(system: System, start: State) -> State | None:
     """Holds the state's set-points. None if it does not converge."""
-    y, count = _admittance(system, start), len(system.buses)
+    y, count = admittance(system, start), len(system.buses)
     balancing = np.zeros(len(system.sources), bool)
     balancing[system.references] = True
     holding = balancing | [source.controls_voltage for source in system.sources]
@@ -68,8 +68,8 @@ def broken_limits(system: System, state: State) -> list[str]:
     """The worst first."""
     found = [
         (excess[i], limit_name(parts[i], what))
-        for parts, what, excess in _excesses(system, state)
-        for i in np.flatnonzero(~(excess <= LIMIT_TOLERANCE))
+        for parts, what, excess in excesses(system, state)
+        for i in np.flatnonzero(~(excess <= LIMIT_TOLERANCE)).tolist()
     ]
     return [name for _, name in sorted(found, reverse=True)]
 
@@ -78,7 +78,7 @@ def limit_name(part: Part, what: str) -> str:
     return f"{type(part).__name__.lower()}:{part.id} {what}"
 
 
-def _excesses(system: System, state: State) -> Iterator[tuple[Sequence[Part], str, Floats]]:
+def excesses(system: System, state: State) -> Iterator[tuple[Sequence[Part], str, Floats]]:
     near, far = _behind_tap(system, state), state.v[system.ends[1]]
     series = (near - far) / system.z
     amps = abs(np.array([series + system.y_half * near, series - system.y_half * far]))
@@ -104,10 +104,10 @@ def _ratios(system: System, state: State) -> Complexes:
 
 
 def _behind_tap(system: System, state: State) -> Complexes:
-    return state.v[system.ends[0]] / _ratios(system, state)
+    return np.asarray(state.v[system.ends[0]] / _ratios(system, state))
 
 
-def _admittance(system: System, state: State) -> sparse.csr_matrix:
+def admittance(system: System, state: State) -> sparse.csr_matrix:
     (i, j), tap, series = system.ends, _ratios(system, state), 1 / system.z
     own, buses, at = series + system.y_half, np.arange(len(system.buses)), system.compensator_bus
     entries = (

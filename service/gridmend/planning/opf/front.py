@@ -54,7 +54,9 @@ def trace_front(
 
 def _caps(optimiser: PowerFlowOptimiser, payoff: Payoff, count: int) -> list[Caps]:
     lead, *others = optimiser.names
-    ranges = {name: (max(row[name] for row in payoff.values()), payoff[name][name]) for name in others}
+    ranges = {
+        name: (max(row[name] for row in payoff.values()), payoff[name][name]) for name in others
+    }
     others = [name for name in others if _width(*ranges[name])]
     if not others or count == 1:
         return [{}]
@@ -62,8 +64,9 @@ def _caps(optimiser: PowerFlowOptimiser, payoff: Payoff, count: int) -> list[Cap
     if second == third:
         return [{}, *({second: cap} for cap in _steps(*ranges[second], count)[1:])]
     # Most of a square grid of caps is infeasible or slack. So each level of the second objective
-    # gets the third's own range there, and points in proportion to that range.
-    levels = _steps(*ranges[second], min(count, math.ceil(math.sqrt(2 * count))))
+    # gets the third's own range there, and points in proportion to that range. Fronts are
+    # mostly narrow bands, so there are more levels than points on each.
+    levels = _steps(*ranges[second], math.ceil(count**0.8))
     spans = [
         (optimiser.relaxed(lead, caps)[third], optimiser.relaxed(third, caps)[third])
         for caps in ({second: level} for level in levels)

@@ -70,7 +70,10 @@ class Model:
         kept = [limit.excess <= 0 for limit in self._ratings()]
         for _, _, value, lowest, highest, (low, high) in self._ranges():
             fixed = low == high
-            for at, side in ((np.isfinite(low), lowest - value), (np.isfinite(high), value - highest)):
+            for at, side in (
+                (np.isfinite(low), lowest - value),
+                (np.isfinite(high), value - highest),
+            ):
                 kept.append(side[at & ~fixed] <= 0)
             kept.append((value - lowest)[fixed] == 0)
         return kept
@@ -127,7 +130,13 @@ class Model:
             (system.sources, "kW", self.source_p, system.p_range, None),
             (system.sources, "kvar", self.source_q, system.q_range, None),
             (tapped, "tap", w[system.ends[0, system.free_taps]], system.tap_range**2, w[buses:]),
-            (system.compensators, "kvar", self.compensation, system.compensator_range, w[system.compensator_bus]),
+            (
+                system.compensators,
+                "kvar",
+                self.compensation,
+                system.compensator_range,
+                w[system.compensator_bus],
+            ),
         ):
             if parts:
                 low, high = np.where(np.isfinite(bounds), bounds, 0)
@@ -148,7 +157,10 @@ class Model:
                 yield Limit(names, size - most[at])
         if (at := np.isfinite(system.i_max)).any():
             most = np.where(at, system.i_max, 1)
-            for charging in (-self.q - self._sent[1], 2 * self._received[1] - times(b, self.w[self.far])):
+            for charging in (
+                -self.q - self._sent[1],
+                2 * self._received[1] - times(b, self.w[self.far]),
+            ):
                 squared = self.i2 + times(b, charging)
                 yield _limit(system.branches, "rating_a", times(1 / most, squared) - most, at)
         # Two limits at most half a turn apart make a convex wedge. The power flow checks the rest.
@@ -188,4 +200,6 @@ class Model:
 
 
 def _limit(parts: Sequence[Part], what: str, excess: Expression, where: Any) -> Limit:
-    return Limit([limit_name(parts[i], what) for i in np.flatnonzero(where)], excess[where])
+    return Limit(
+        [limit_name(parts[i], what) for i in np.flatnonzero(where).tolist()], excess[where]
+    )

@@ -115,6 +115,11 @@ class PowerFlowOptimiser:
             prices=dict(zip(buses, prices.tolist(), strict=True)),
             voltages=dict(zip(buses, state.v.tolist(), strict=True)),
             outputs_kva=outputs,
-            taps={system.branches[k].id: float(t) for k, t in zip(system.free_taps, state.taps, strict=True)},
-            compensators_kvar={c.id: float(q) for c, q in zip(system.compensators, kvar, strict=True)},
+            taps={
+                system.branches[k].id: float(t)
+                for k, t in zip(system.free_taps, state.taps, strict=True)
+            },
+            compensators_kvar={
+                c.id: float(q) for c, q in zip(system.compensators, kvar, strict=True)
+            },
         )

@@ -56,7 +56,7 @@ class Recovery:
         )
 
     def states(self, aim: Aim, relaxed: Relaxed) -> Iterator[State]:
-        """Those at which the steps have settled, and the last. It starts from the model's values."""
+        """From the model's values on: those at which the steps have settled, and the last."""
         model = self._model
         self._goal.set(aim)
         # A cap near an objective's least may be out of reach in AC, so it may be passed at a price.
@@ -65,7 +65,9 @@ class Recovery:
         self._slack_price.value = _SLACK_PRICE * price
         # What a branch's squared current costs. After the first step, its equation's dual says.
         system, before = model.system, np.inf
-        of_loss = dict(zip(model.names, relaxed.multipliers / model.scale, strict=True)).get("loss", 0)
+        of_loss = dict(zip(model.names, relaxed.multipliers / model.scale, strict=True)).get(
+            "loss", 0
+        )
         marginal = ((relaxed.prices[model.far] + of_loss * system.base_kva).conj() * system.z).real
         for step in range(_MAX_STEPS):
             damping = price * _FIRST_DAMPING * _DAMPING_GROWTH**step

@@ -16,7 +16,7 @@ from gridmend.grid.units import BASE_KVA
 from gridmend.planning.opf.costs import dispatchable
 from gridmend_contracts import Branch, Bus, InputError, Network, Shunt, Source
 
-MAX_BUSES = 3000
+MAX_BUSES = 1000
 _LEAST_Z_PU = 1e-6
 """Stands in for a switch's zero, which has no admittance."""
 

@@ -117,10 +117,12 @@ def checked(
 ) -> Dispatch:
     """Limits that are passed outside these islands are no doing of their dispatch."""
     pool = pool_of(grid)
-    set_pu, nodes, edges = pool.set_pu.copy(), *(np.zeros(len(n), bool) for n in (grid.node_names, grid.edge_names))
+    set_pu = pool.set_pu.copy()
+    nodes, edges = np.zeros(len(grid.node_names), bool), np.zeros(len(grid.edge_names), bool)
     for island, reading in found:
         set_pu[island.members] = reading.output
-        nodes[island.nodes] = edges[island.edges] = edges[pool.edge[island.members[0]]] = True
+        starts = pool.edge[island.members]  # Which carry the sources' loadings.
+        nodes[island.nodes] = edges[island.edges] = edges[starts[starts >= 0]] = True
     grid = replace(grid, pool=pool._replace(set_pu=set_pu))
     verdict = judge(grid, situation, situation.closed)
     ours = np.concatenate((nodes, edges, nodes))[: len(verdict.excess)]
@@ -132,7 +134,9 @@ def checked(
         set_points={
             source.id: SetPoint(kva.real, kva.imag)
             for island, reading in found
-            for source, kva in zip(island.sources, (reading.output * BASE_KVA).tolist(), strict=True)
+            for source, kva in zip(
+                island.sources, (reading.output * BASE_KVA).tolist(), strict=True
+            )
         },
         set_pu=set_pu,
         cost_per_h=sum(rate.cost or 0.0 for rate in rates),

@@ -22,7 +22,7 @@ from gridmend.planning.opf.live.sensitivity import Sensitivity, linearise
 from gridmend_contracts import Source
 
 _MAX_STEPS = 25
-_SETTLED = 1e-5
+_SETTLED = 1e-4
 _TIE_BREAK = 1e-4
 _LEAST_RANGE = 1e-4  # Of an objective's scale. A smaller range is no reason to give up anything.
 
@@ -44,7 +44,9 @@ def dispatch_islands(
     found, worth = [], {}
     for island in live_islands(grid, situation, sources, references):
         try:
-            reading, worth[island.reference] = _compromise(grid, situation, island, weights, headroom)
+            reading, worth[island.reference] = _compromise(
+                grid, situation, island, weights, headroom
+            )
         except DispatchError as error:
             raise DispatchError(f"island of {island.reference}: {error}") from None
         found.append((island, reading))
@@ -55,7 +57,7 @@ def _compromise(
     grid: Grid, situation: Situation, island: Island, weights: Weights, headroom: float
 ) -> tuple[Reading, Weights]:
     firm_pu = pool_of(grid).firm_pu[island.members]
-    start = island.shared(grid, situation, 0j * firm_pu, firm_pu)
+    start = island.shared(grid, situation, np.zeros(len(firm_pu), np.complex128), firm_pu)
     model = linearise(grid, situation, island, start)
     known = np.array([1, 1, island.rates(start).emission is not None])
     scale, wanted = scales(island, model.size_pu), known * weights
@@ -88,12 +90,12 @@ def _minimise(
     for _ in range(_MAX_STEPS):
         program = Program(island, pool, model, worth, damping)
         for spare in headrooms(headroom):
-            solved, found = _solve(program, *program.vectors(pool, model.at, spare))
-            if solved:
+            q, lower, upper = program.vectors(pool, model.at, spare)
+            if (found := _solve(program, q, lower, upper)) is not None:
                 headroom = spare
                 break
         else:
-            raise DispatchError(f"infeasible: {program.conflict(found)}")
+            raise DispatchError(program.conflict(lower, upper))
         reading = island.read(grid, situation, program.output(found))
         step = model.vector(reading.output - model.at.output)
         if abs(step).max() < _SETTLED:
@@ -104,8 +106,7 @@ def _minimise(
     return reading
 
 
-def _solve(program: Program, q: Floats, lower: Floats, upper: Floats) -> tuple[bool, Floats]:
-    """The solution, or else a proof that there is none."""
+def _solve(program: Program, q: Floats, lower: Floats, upper: Floats) -> Floats | None:
     fixed = lower == upper
     above, below = ~fixed & np.isfinite(upper), ~fixed & np.isfinite(lower)
     one = sparse.identity(len(lower), format="csr")
@@ -117,7 +118,4 @@ def _solve(program: Program, q: Floats, lower: Floats, upper: Floats) -> tuple[b
     settings.verbose, settings.max_threads = False, 1
     rows = (pick @ program.rows).tocsc()
     result = clarabel.DefaultSolver(program.hessian, q, rows, bounds, cones, settings).solve()
-    status = str(result.status).removeprefix("Almost")
-    if status not in ("Solved", "PrimalInfeasible"):
-        raise DispatchError(f"the solver stopped with {status}")
-    return (True, np.array(result.x)) if status == "Solved" else (False, pick.T @ result.z)
+    return np.array(result.x) if str(result.status) in ("Solved", "AlmostSolved") else None

@@ -19,7 +19,9 @@ from gridmend_contracts import Source
 
 OSQP_SETTINGS = {"verbose": False, "eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 20_000}
 _ROUNDS = 6
-_AGREED = 2e-5  # Of the island's firm power: how far the reference may be from the program's figure.
+_AGREED = (
+    2e-5  # Of the island's firm power: how far the reference may be from the program's figure.
+)
 
 
 class Tracker:
@@ -43,10 +45,12 @@ class Tracker:
         """The next set-points. Raises only `DispatchError`.
 
         `grid.pool` has the present firm power, and the set-points in force, which ramps start from.
-        Where those are all zero, or the load has outrun the ramps, they start from what droop gives.
+        If those are all zero, or the load has outrun the ramps, they start from what droop gives.
         """
         if _layout(grid, situation) != self._layout:
-            raise DispatchError("the topology or the set of sources has changed since the slow solve")
+            raise DispatchError(
+                "the topology or the set of sources has changed since the slow solve"
+            )
         found, outran = [], []
         for each in self._islands:
             try:
@@ -115,6 +119,4 @@ class _IslandTracker:
                 result = self._solver.solve(raise_error=False)
                 if result.info.status.startswith("solved"):
                     return program.output(result.x), at
-        if not result.info.status.startswith("primal infeasible"):
-            raise DispatchError(f"OSQP stopped with: {result.info.status}")
-        raise DispatchError(f"infeasible within ramps: {program.conflict(result.prim_inf_cert)}")
+        raise DispatchError(f"within ramps, {program.conflict(lower, upper)}")

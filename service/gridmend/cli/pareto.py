@@ -1,0 +1,105 @@
+"""Trace the trade-off between objectives, and pick the best compromise."""
+
+import argparse
+import importlib.util
+import math
+import sys
+from pathlib import Path
+
+from gridmend.cli.networks import add_network_arguments, load_network, print_notes
+from gridmend_contracts import InputError
+from gridmend_contracts.files import naming
+
+_MOST_POINTS = 1000
+_PICTURES = (".png", ".svg", ".pdf")
+# Objectives that go together, and the module whose `trace(network, args)` gives their front.
+_FAMILIES = {("cost", "loss", "emission"): "gridmend.cli.opf_front"}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_network_arguments(parser)
+    parser.add_argument(
+        "--objectives",
+        type=_names,
+        default="cost,loss",
+        metavar="A,B",
+        help=f"from {' or '.join(map(','.join, _FAMILIES))}; default: cost,loss",
+    )
+    parser.add_argument("--points", type=_count, default=20, metavar="N", help="default: 20")
+    parser.add_argument(
+        "--weights", type=_weights, metavar="A,B", help="for the compromise; default: equal"
+    )
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="write the points there too")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help=", ".join(_PICTURES))
+
+
+def run(args: argparse.Namespace) -> int:
+    args.weights = args.weights or [1.0] * len(args.objectives)
+    _check_arguments(args)
+    network = load_network(args.network, overlay=args.overlay)
+    print_notes(args.network, network)
+    from gridmend.cli.fronts import as_json, as_table, write_csv
+
+    module = next(name for family, name in _FAMILIES.items() if args.objectives[0] in family)
+    with naming(args.network):
+        front = importlib.import_module(module).trace(network, args)
+    print(as_json(front) if args.json else as_table(front), flush=True)
+    if len(front.points) < args.points and len(front.objectives) > 1:
+        found = f"{len(front.points)} of {args.points} points"
+        print(f"gridmend: {args.network}: the front has {found} that differ", file=sys.stderr)
+    writers = [(args.csv, write_csv)] if args.csv else []
+    if args.plot:
+        from gridmend.cli.front_plot import write_plot
+
+        writers.append((args.plot, write_plot))
+    for path, write in writers:
+        try:
+            write(front, path)
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}") from None
+    return 0
+
+
+def _check_arguments(args: argparse.Namespace) -> None:
+    """Before the solves, which may take minutes."""
+    if len(args.weights) != len(args.objectives):
+        raise InputError(f"--weights: give one for each of {', '.join(args.objectives)}")
+    for path in filter(None, (args.csv, args.plot)):
+        if not path.parent.is_dir():
+            raise InputError(f"{path}: there is no folder {path.parent}")
+    if args.plot and args.plot.suffix.lower() not in _PICTURES:
+        raise InputError(f"{args.plot}: a plot's name must end in one of {', '.join(_PICTURES)}")
+    if args.plot and len(args.objectives) < 2:
+        raise InputError("--plot: a plot needs two objectives or more")
+    needs = [
+        ("cvxpy", "convex"),
+        ("networkx", "convex"),
+        *[("matplotlib", "plots")] * bool(args.plot),
+    ]
+    for package, extra in needs:
+        if importlib.util.find_spec(package) is None:
+            raise InputError(f"this needs {package}: install the extra, gridmend[{extra}]")
+
+
+def _names(text: str) -> list[str]:
+    names = [name.strip().lower() for name in text.split(",")]
+    if len(set(names)) < len(names) or not any(set(names) <= set(each) for each in _FAMILIES):
+        known = " or ".join(map(",".join, _FAMILIES))
+        raise argparse.ArgumentTypeError(f"{text!r}: choose from {known}, each at most once")
+    return names
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and 2 <= int(text) <= _MOST_POINTS):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a count from 2 to {_MOST_POINTS:,}")
+    return int(text)
+
+
+def _weights(text: str) -> list[float]:
+    try:
+        weights = [float(part) for part in text.split(",")]
+    except ValueError:
+        weights = []
+    if not 0 < sum(weights) < math.inf or min(weights) < 0:
+        raise argparse.ArgumentTypeError(f"{text!r}: give numbers of 0 or more, not all 0")
+    return weights
