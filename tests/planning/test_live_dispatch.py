@@ -92,6 +92,16 @@ def test_ramps_hold_until_the_load_outruns_them():
         tracker.step(grid, replace(situation, closed=situation.closed & ~grid.starts), 60)
 
 
+def test_a_ramp_gives_way_to_a_limit():
+    grid, situation = pair()
+    target = dispatch(grid, situation)
+    tracker = Tracker(grid, situation, grid.network.sources, target)
+    live, light = with_pool(grid, set_pu=target.set_pu), loaded(grid, situation, 0.2)
+    assert judge(live, light, light.closed).excess.any()  # Droop drives the dear one below zero.
+    answer = tracker.step(live, light, 1)
+    assert answer.outran_ramps == ("ga",) and min(kw(answer)) >= 0
+
+
 def test_failures_name_their_cause():
     grid, situation = pair(ratings_kva={"bc": 350}, p_max_kw=20)
     with pytest.raises(DispatchError, match=r"island of ga: .*conflict") as caught:

@@ -15,6 +15,7 @@ from gridmend.planning.opf.system import System
 
 EXACT_RANK_RATIO = 1e-5
 _CLOSED_GAP = 1e-6
+_PASSED = 1e-4
 _TIE_BREAK = 1e-4
 """The weight of the objectives that do not lead, so that no point is even weakly dominated."""
 
@@ -60,7 +61,7 @@ class PowerFlowOptimiser:
         for proposed in self._proposals(aim, relaxed):
             state = power_flow(self.system, proposed)
             if state and not (faults := broken_limits(self.system, state)):
-                found = self._point(relaxed, state)
+                found, kept = self._point(relaxed, state), state
                 if found.gap <= _CLOSED_GAP or proposed is not relaxed.state:
                     break
         if found is None:
@@ -68,6 +69,10 @@ class PowerFlowOptimiser:
                 f"the relaxation is not exact (rank ratio {relaxed.rank_ratio:.0e}), and no state"
                 f" within limits was found near it; the nearest fails on: {listed(faults)}"
             )
+        reached = {name: found.values[name] for name in caps or ()}
+        if any(reached[name] > cap + _PASSED * abs(cap) for name, cap in (caps or {}).items()):
+            # The bound was carried over from the cap along a tangent, so a fresh one is tighter.
+            return self._point(self._relax(self._aim(self.names[0], reached)), kept)
         return found
 
     def _proposals(self, aim: Aim, relaxed: Relaxed) -> Iterator[State]:

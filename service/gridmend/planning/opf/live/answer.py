@@ -31,4 +31,4 @@ class Dispatch:
     emission_per_h: float | None  # None where a source that burns fuel has no data.
     # By reference: the worth of a unit of each objective at the compromise. A tracker keeps to it.
     worth: dict[str, Weights]
-    outran_ramps: tuple[str, ...] = ()  # References of islands whose load moved faster than ramps.
+    outran_ramps: tuple[str, ...] = ()  # References of islands that had to move faster than ramps.

@@ -21,12 +21,14 @@ from gridmend_contracts import Curve
 
 _SIDES = 24  # Of the half polygon inside a kVA rating, which gives up 0.2% of it at most.
 _NEAREST_LIMITS = 64
+_FAR = 0.5  # A move of every output by this share of the island's firm power.
+_NEAR = 0.01
 _VOLTAGE_MARGIN = 0.02  # In pu, for each unit of headroom.
 _TYPICAL_LOSS = 0.02
 _EVEN_SHARING = 1e-5  # Where nothing else decides, sources share by firm power.
 _IDLE = 0.06  # Of its firm power. A source below this does not set the price.
 _LEAST_HEADROOM = 1e-4
-_SNAP = 1e-6
+_SNAP = 5e-5  # Less is a solver's zero. The reference could not take it in.
 
 
 def headrooms(wanted: float) -> tuple[float, ...]:
@@ -81,7 +83,8 @@ class Program:
         self.hessian = sparse.triu(hessian, format="csc")
 
         reach = abs(model.excess).sum(axis=1)
-        moved = np.flatnonzero(reach > 1e-6)
+        # A limit that is far off is left out. If a step does reach it, the next program has it.
+        moved = np.flatnonzero((reach > 1e-6) & (model.at.excess + _FAR * reach > -_NEAR))
         self._near = moved[np.argsort(-model.at.excess[moved] / reach[moved])[:_NEAREST_LIMITS]]
         self._reach = reach[self._near]
         self._rated = np.flatnonzero(np.isfinite(pool.s_max_pu[island.members]))
@@ -141,8 +144,9 @@ class Program:
         lower[: 2 + self._outputs] = np.concatenate((balance, low, q_min))
         return q, lower, upper
 
-    def output(self, x: Floats) -> Complexes:
-        p, q = x[: self._outputs].reshape(2, -1)
+    def output(self, x: Floats, lower: Floats, upper: Floats) -> Complexes:
+        box = slice(2, 2 + self._outputs)
+        p, q = x[: self._outputs].clip(lower[box], upper[box]).reshape(2, -1)
         return np.asarray((np.where(p > _SNAP, p, 0) + 1j * q) * self.model.size_pu)
 
     def conflict(self, lower: Floats, upper: Floats) -> str:

@@ -96,7 +96,7 @@ def _minimise(
                 break
         else:
             raise DispatchError(program.conflict(lower, upper))
-        reading = island.read(grid, situation, program.output(found))
+        reading = island.read(grid, situation, program.output(found, lower, upper))
         step = model.vector(reading.output - model.at.output)
         if abs(step).max() < _SETTLED:
             break

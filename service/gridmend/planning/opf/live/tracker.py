@@ -17,11 +17,10 @@ from gridmend.planning.opf.live.program import Program, headrooms
 from gridmend.planning.opf.live.sensitivity import linearise
 from gridmend_contracts import Source
 
-OSQP_SETTINGS = {"verbose": False, "eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 20_000}
+_SETTINGS = {"verbose": False, "eps_abs": 1e-5, "eps_rel": 1e-5, "max_iter": 20_000}
 _ROUNDS = 6
-_AGREED = (
-    2e-5  # Of the island's firm power: how far the reference may be from the program's figure.
-)
+_DAMPING = 0.02  # Keeps set-points still where moving gains next to nothing, and speeds OSQP.
+_AGREED = 5e-5  # Of the island's firm power: the reference's distance from the program's figure.
 
 
 class Tracker:
@@ -46,6 +45,7 @@ class Tracker:
 
         `grid.pool` has the present firm power, and the set-points in force, which ramps start from.
         If those are all zero, or the load has outrun the ramps, they start from what droop gives.
+        They give way where a limit could not otherwise be kept.
         """
         if _layout(grid, situation) != self._layout:
             raise DispatchError(
@@ -84,7 +84,11 @@ class _IslandTracker:
         now = island.shared(grid, situation, in_force, pool.droop_pu[island.members])
         first = in_force if in_force.any() else now.output
         reach = self._ramp_pu_per_s * max(elapsed_s, 1e-3)
-        windows = [np.array([p - reach, p + reach]).clip(0) for p in (first.real, now.output.real)]
+        given = now.output.real
+        beyond = abs(given - given.clip(0, pool.firm_pu[island.members])).sum()
+        # Refusing would leave a limit broken, so ramps give way, a little and then altogether.
+        reaches = (first.real, reach), (given, reach + beyond), (given, np.inf)
+        windows = [np.array([p - most, p + most]).clip(0) for p, most in reaches]
         for turn in range(_ROUNDS):
             try:
                 output, window = self._solve(grid, now, windows)
@@ -104,10 +108,10 @@ class _IslandTracker:
 
     def _set_up(self, grid: Grid, situation: Situation, at: Reading) -> None:
         pool, model = pool_of(grid), linearise(grid, situation, self.island, at)
-        self._program = program = Program(self.island, pool, model, self._worth)
+        self._program = program = Program(self.island, pool, model, self._worth, _DAMPING)
         q, lower, upper = program.vectors(pool, at, self._headroom)
         self._solver = osqp.OSQP()
-        self._solver.setup(program.hessian, q, program.rows, lower, upper, **OSQP_SETTINGS)
+        self._solver.setup(program.hessian, q, program.rows, lower, upper, **_SETTINGS)
 
     def _solve(self, grid: Grid, now: Reading, windows: list[Floats]) -> tuple[Complexes, int]:
         """The outputs, and which window of ramps admits them."""
@@ -118,5 +122,5 @@ class _IslandTracker:
                 self._solver.update(q=q, l=lower, u=upper)
                 result = self._solver.solve(raise_error=False)
                 if result.info.status.startswith("solved"):
-                    return program.output(result.x), at
-        raise DispatchError(f"within ramps, {program.conflict(lower, upper)}")
+                    return program.output(result.x, lower, upper), at
+        raise DispatchError(program.conflict(lower, upper))
