@@ -45,8 +45,8 @@ def run(args: argparse.Namespace) -> int:
         front = importlib.import_module(module).trace(network, args)
     print(as_json(front) if args.json else as_table(front), flush=True)
     if len(front.points) < args.points and len(front.objectives) > 1:
-        found = f"{len(front.points)} of {args.points} points"
-        print(f"gridmend: {args.network}: the front has {found} that differ", file=sys.stderr)
+        kept = f"{len(front.points)} distinct point(s), of {args.points} asked for"
+        print(f"gridmend: {args.network}: the front has {kept}", file=sys.stderr)
     writers = [(args.csv, write_csv)] if args.csv else []
     if args.plot:
         from gridmend.cli.front_plot import write_plot

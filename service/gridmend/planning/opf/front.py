@@ -71,6 +71,10 @@ def _caps(optimiser: PowerFlowOptimiser, payoff: Payoff, count: int) -> list[Cap
         (optimiser.relaxed(lead, caps)[third], optimiser.relaxed(third, caps)[third])
         for caps in ({second: level} for level in levels)
     ]
+    # Looser levels all end at the third's own least. Only the last of them need go that far.
+    for at in range(len(levels) - 1):
+        if levels[at + 1] >= payoff[third][second]:
+            spans[at] = spans[at][0], min(spans[at][0], spans[at + 1][0])
     widths, counts = np.array([_width(*span) for span in spans]), np.ones(len(levels), int)
     for _ in range(count - len(levels) if widths.any() else 0):
         counts[(widths / counts).argmax()] += 1
