@@ -22,6 +22,7 @@ _COMMANDS = (
     "convert",
     "solve",
     "study",
+    "pareto",
     "report",
     "replay",
     "storm",
