@@ -7,11 +7,11 @@ import sys
 from pathlib import Path
 
 from gridmend.cli.networks import add_network_arguments, load_network, print_notes
+from gridmend.cli.outputs import PICTURES, check_folder, check_picture, writing
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 
 _MOST_POINTS = 1000
-_PICTURES = (".png", ".svg", ".pdf")
 # Objectives that go together, and the module whose `trace(network, args)` gives their front.
 _FAMILIES = {("cost", "loss", "emission"): "gridmend.cli.opf_front"}
 
@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--weights", type=_weights, metavar="A,B", help="for the compromise; default: equal"
     )
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write the points there too")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help=", ".join(_PICTURES))
+    parser.add_argument("--plot", type=Path, metavar="FILE", help=", ".join(PICTURES))
 
 
 def run(args: argparse.Namespace) -> int:
@@ -53,10 +53,8 @@ def run(args: argparse.Namespace) -> int:
 
         writers.append((args.plot, write_plot))
     for path, write in writers:
-        try:
+        with writing(path):
             write(front, path)
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}") from None
     return 0
 
 
@@ -64,21 +62,15 @@ def _check_arguments(args: argparse.Namespace) -> None:
     """Before the solves, which may take minutes."""
     if len(args.weights) != len(args.objectives):
         raise InputError(f"--weights: give one for each of {', '.join(args.objectives)}")
-    for path in filter(None, (args.csv, args.plot)):
-        if not path.parent.is_dir():
-            raise InputError(f"{path}: there is no folder {path.parent}")
-    if args.plot and args.plot.suffix.lower() not in _PICTURES:
-        raise InputError(f"{args.plot}: a plot's name must end in one of {', '.join(_PICTURES)}")
+    if args.csv:
+        check_folder(args.csv)
+    if args.plot:
+        check_picture(args.plot)
     if args.plot and len(args.objectives) < 2:
         raise InputError("--plot: a plot needs two objectives or more")
-    needs = [
-        ("cvxpy", "convex"),
-        ("networkx", "convex"),
-        *[("matplotlib", "plots")] * bool(args.plot),
-    ]
-    for package, extra in needs:
+    for package in ("cvxpy", "networkx"):
         if importlib.util.find_spec(package) is None:
-            raise InputError(f"this needs {package}: install the extra, gridmend[{extra}]")
+            raise InputError(f"this needs {package}: install the extra, gridmend[convex]")
 
 
 def _names(text: str) -> list[str]:

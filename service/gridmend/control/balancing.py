@@ -1,4 +1,4 @@
-"""Keeps each island's sources on set-points that load them alike, and lets the others go.
+"""Keeps each island's sources on their set-points, and lets the others go.
 
 Droop carries each step of load, and the set-points then follow, which brings the frequency back.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.control import sources
+from gridmend.control import dispatching, sources
 from gridmend.control.site import Site
 from gridmend.grid.checker import UnsafeError, check_dispatch
 from gridmend.grid.jit import Complexes, Floats, Indices, Mask
@@ -16,7 +16,6 @@ from gridmend.grid.topology import nearest_above
 from gridmend.grid.units import BASE_KVA
 
 # As shares of a source's firm power:
-_DEADBAND = 0.02
 _UNEVEN = 2e-4
 _SMALLEST_MOVE = 0.01
 
@@ -26,6 +25,7 @@ class _Island(NamedTuple):
 
     at: Indices  # In the pool.
     names: list[str]
+    obeys: Mask
     firm_pu: Floats
     droop_pu: Floats
     set_pu: Complexes
@@ -43,11 +43,23 @@ def balance(site: Site) -> None:
         if site.beliefs.fleet.interlock(source) is None:
             sources.order(site, source, memory.taken[source].rest)
             site.note("set_points", f"source:{source} is let go")
+    if not starts:
+        site.state.dispatch.failures = {}
+    optimal, ready = dispatching.applies(site), []
     for start in dict.fromkeys(starts.values()):
         inside = [source for source, own in starts.items() if own == start]
-        if memory.incident or memory.taken.keys() & inside:
-            _balance_island(site, _gather(site, inside), start, _is_known(site, inside, start))
-    sources.awaited(site)
+        if not (memory.incident or optimal or memory.taken.keys() & inside):
+            continue
+        island = _gather(site, inside)
+        if _renew_droop(site, island, start) or not _is_known(site, inside, start):
+            continue
+        if optimal and island.obeys.all():
+            ready.append(site.grid.source_at(start))
+            _follow_dispatch(site, island, start)
+        elif island.obeys.any():
+            _share_evenly(site, island, start)
+    if not sources.awaited(site) and ready:
+        dispatching.ask(site, ready)
 
 
 def unreleased(site: Site) -> list[str]:
@@ -86,9 +98,11 @@ def _gather(site: Site, inside: list[str]) -> _Island:
     assert planned and actual and flow and flow.output_kva is not None
     at = np.array([units.index(source) for source in inside])
     at = at[(planned.firm_pu[at] > 0) | (actual.droop_pu[at] > 0)]
+    names = [units[i] for i in at.tolist()]
     return _Island(
         at,
-        [units[i] for i in at.tolist()],
+        names,
+        np.array([site.beliefs.fleet.interlock(name) is None for name in names]),
         actual.firm_pu[at],
         actual.droop_pu[at],
         actual.set_pu[at],
@@ -96,27 +110,48 @@ def _gather(site: Site, inside: list[str]) -> _Island:
     )
 
 
-def _balance_island(site: Site, island: _Island, start: int, known: bool) -> None:
-    obeys = np.array([site.beliefs.fleet.interlock(name) is None for name in island.names])
-    if (new := obeys & ~np.isclose(island.droop_pu, island.firm_pu, rtol=1e-6, atol=0)).any():
+def _renew_droop(site: Site, island: _Island, start: int) -> bool:
+    new = island.obeys & ~np.isclose(island.droop_pu, island.firm_pu, rtol=1e-6, atol=0)
+    if new.any():
         # Set-points in proportion to droop share evenly, whatever the island really draws.
-        share = island.set_pu.sum() / island.droop_pu.sum()
-        _send(site, island, start, new, share * island.firm_pu)
-        return
-    if not (known and obeys.any()):
-        return
+        shares = np.full(len(new), island.set_pu.sum() / island.droop_pu.sum())
+        if dispatching.applies(site):
+            np.divide(island.set_pu, island.droop_pu, out=shares, where=island.droop_pu > 0)
+        _send(site, island, start, new, shares * island.firm_pu)
+    return bool(new.any())
+
+
+def _follow_dispatch(site: Site, island: _Island, start: int) -> None:
+    """With no answer the last set-points stand, unless they have let a source past its limit."""
+    targets, grid = dispatching.targets(site), site.grid
+    sources_past = site.view.verdict.excess[len(grid.node_names) :][: len(grid.starts)][grid.starts]
+    if all(name in targets for name in island.names):
+        wanted = np.array([complex(*targets[name]) for name in island.names]) / BASE_KVA
+        band = _UNEVEN if site.view.verdict.excess.any() else site.policy.deadband
+        _move(site, island, start, wanted - island.set_pu, band)
+    elif sources_past.any():
+        _share_evenly(site, island, start)
+
+
+def _share_evenly(site: Site, island: _Island, start: int) -> None:
+    obeys = island.obeys
     firm, pinned = island.firm_pu, ~obeys
     held = island.set_pu[pinned].sum() / firm[pinned].sum() if pinned.any() else None
     shares = (island.output_pu.sum() / firm.sum(), island.set_pu.sum() / firm.sum())
     uneven = abs(island.output_pu / firm - shares[0]).max() > _UNEVEN
     for share in shares if held is None else (held,):
         share /= max(share.real, 1.0)
-        change = (share * firm - island.set_pu) * obeys
-        size, part = abs(change / firm).max(), _safe_part(site, island, change)
-        due = size > (_UNEVEN if uneven else _DEADBAND)
-        if due and (part == 1 or part * size >= _SMALLEST_MOVE):
-            _send(site, island, start, obeys, island.set_pu + part * change)
+        band = _UNEVEN if uneven else site.policy.deadband
+        if _move(site, island, start, (share * firm - island.set_pu) * obeys, band):
             return
+
+
+def _move(site: Site, island: _Island, start: int, change: Complexes, band: float) -> bool:
+    size, part = abs(change / island.firm_pu).max(), _safe_part(site, island, change)
+    if size <= band or (part < 1 and part * size < _SMALLEST_MOVE):
+        return False
+    _send(site, island, start, island.obeys, island.set_pu + part * change)
+    return True
 
 
 def _safe_part(site: Site, island: _Island, change: Complexes) -> float:
@@ -149,4 +184,5 @@ def _send(site: Site, island: _Island, start: int, chosen: Mask, set_pu: Complex
         droop_kw = float(island.firm_pu[i]) * BASE_KVA
         sources.order(site, name, "forming" if forming else "following", set_kva, droop_kw)
         said.append(f"{name} {set_kva.real:,.1f} kW")
+    site.state.dispatch.moved_at, site.state.dispatch.is_due = site.now, True
     site.note("set_points", f"set-points commanded: {', '.join(said)}")

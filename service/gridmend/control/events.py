@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from gridmend.planning.opf.live.answer import DispatchJob
 from gridmend.planning.problem import Problem
 from gridmend_contracts import (
     FaultReport,
@@ -113,6 +114,13 @@ class Proved:
     better: tuple[str, ...] | None = None  # The open switches of a plan that serves more.
 
 
+@dataclass(frozen=True)
+class Dispatched:
+    token: int
+    set_points: dict[str, tuple[float, float]]  # In kW and kvar, by source.
+    failures: dict[str, str]  # By the island's reference.
+
+
 Event = (
     Tick
     | Link
@@ -128,6 +136,7 @@ Event = (
     | Requested
     | Solved
     | Proved
+    | Dispatched
 )
 
 
@@ -148,6 +157,12 @@ class Solve:
 
 
 @dataclass(frozen=True)
+class AskDispatch:
+    token: int
+    job: DispatchJob
+
+
+@dataclass(frozen=True)
 class Note:
     """One line of an event's story, for the log, the metrics and the report."""
 
@@ -164,4 +179,4 @@ class Dropped:
     reason: str
 
 
-Effect = Command | Solve | Note | Dropped | PlanStatus | ServiceStatus | Reply
+Effect = Command | Solve | AskDispatch | Note | Dropped | PlanStatus | ServiceStatus | Reply

@@ -1,8 +1,11 @@
 """Whether the settings suit the network, so that no event is the first to find out."""
 
+import importlib.util
+
 from gridmend.control.policy import Policy
 from gridmend.grid.model import Grid
 from gridmend.planning.methods import check
+from gridmend.planning.opf.costs import DispatchError, require_curves
 from gridmend_contracts import InputError
 
 
@@ -12,3 +15,20 @@ def check_policy(grid: Grid, policy: Policy) -> None:
         check(grid, policy.method, policy.propose, policy.meshed)
         if not (policy.interrupt_healthy or policy.meshed):
             raise InputError("propose needs interrupt_healthy: a radial transfer drops its load")
+    if policy.dispatch == "optimal":
+        _check_dispatch(grid, policy)
+
+
+def _check_dispatch(grid: Grid, policy: Policy) -> None:
+    if grid.pool is None:
+        raise InputError("dispatch = optimal is for islands, and no source is grid-forming")
+    if not (policy.cost_weight or policy.loss_weight or policy.emission_weight):
+        raise InputError("cost_weight, loss_weight and emission_weight are all zero")
+    if not all(map(importlib.util.find_spec, ("clarabel", "osqp"))):
+        raise InputError("dispatch = optimal needs solvers: install the extra, gridmend[convex]")
+    generators = [source for source in grid.network.sources if source.kind == "generator"]
+    firm = [unit for unit, firm_pu in zip(generators, grid.pool.firm_pu, strict=True) if firm_pu]
+    try:
+        require_curves(firm, "cost")
+    except DispatchError as error:
+        raise InputError(str(error)) from None

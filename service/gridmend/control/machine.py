@@ -6,6 +6,7 @@ the `Tick` that the machine then asks for, so that it never stands between a fau
 
 from gridmend.control import (
     balancing,
+    dispatching,
     events,
     incident,
     intake,
@@ -72,10 +73,12 @@ def _take(site: Site, event: Event) -> None:
             plans.take_solved(site, event)
         case events.Proved():
             plans.take_proved(site, event)
+        case events.Dispatched():
+            dispatching.take_dispatched(site, event)
         case events.Demand():
             state.demand |= event.changes
             site.beliefs.set_demand(event.changes)
-            state.worth_retrying = True
+            state.worth_retrying = state.dispatch.is_due = True
             site.changed()
         case events.Link():
             _take_link(site, event)

@@ -10,6 +10,7 @@ from gridmend_contracts.plan import MethodName, default_budget_s
 
 Seconds = Annotated[float, Field(ge=0, le=7 * 86400)]
 Period = Annotated[float, Field(gt=0, le=7 * 86400)]
+Weight = Annotated[float, Field(ge=0, le=1e6)]
 PerUnit = Annotated[float, Field(gt=0, le=2)]
 
 CLOCK_ERROR_S = 10.0
@@ -61,6 +62,20 @@ class Policy(FileModel):
     cold_load_time: Seconds = Field(900.0, description="seconds that the cold load lasts")
     average_time: Period = Field(900.0, description="time constant of a load's average, in seconds")
     stale_after: Period = Field(60.0, description="seconds until a measurement is stale")
+    dispatch: Literal["sharing", "optimal"] = Field(
+        "sharing", description="whether islands' sources share by rating, or run at their best"
+    )
+    cost_weight: Weight = Field(1.0, description="in the dispatch's compromise")
+    loss_weight: Weight = Field(1.0, description="in the dispatch's compromise")
+    emission_weight: Weight = Field(1.0, description="in the dispatch's compromise")
+    dispatch_interval: Period = Field(900.0, description="seconds between new compromises")
+    tracking_interval: Period = Field(5.0, description="least seconds between steps after the load")
+    dispatch_headroom: float = Field(
+        0.05, ge=0, le=0.5, description="share of each source's firm power left for droop"
+    )
+    deadband: float = Field(
+        0.02, ge=0.001, le=0.5, description="share of firm power that a set-point must move by"
+    )
 
     @property
     def meshed(self) -> bool:

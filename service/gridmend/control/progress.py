@@ -35,6 +35,8 @@ def advance(site: Site, isolation_only: bool) -> None:
             plan.state = "done"
             site.state.refusals = 0
             site.note("done", f"plan {plan.id} is done")
+            if site.policy.dispatch == "optimal":
+                site.wake(site.now)
         return
     isolating = steps[0].purpose == "isolate"
     if (isolation_only and not isolating) or needs_approval(site):

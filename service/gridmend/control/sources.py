@@ -123,5 +123,5 @@ def take_stock(site: Site, event: Stock) -> None:
     short = event.available_kw is not None and was_kw > max(now_kw, event.available_kw)
     if short or not math.isclose(now_kw, was_kw, rel_tol=_FIRM_DEADBAND):
         site.state.firm_kw[event.source] = now_kw
-        site.state.worth_retrying = True
+        site.state.worth_retrying = site.state.dispatch.is_due = True
         site.changed()

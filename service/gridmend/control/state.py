@@ -162,6 +162,19 @@ class Asked:
 
 
 @dataclass
+class Dispatching:
+    token: int = 0
+    awaited: bool = False
+    is_due: bool = False  # The load or the set-points have changed since it was last asked for.
+    layout: tuple[str, ...] | None = None
+    asked_at: float = 0.0
+    solved_at: float = 0.0  # The last slow solve.
+    moved_at: float = 0.0  # The last change of set-points.
+    targets: dict[str, tuple[float, float]] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass
 class State:
     memory: Memory
     instance: str
@@ -184,6 +197,7 @@ class State:
     proposal: Progress | None = None
     proposed_at: float = 0.0  # When one was last looked for.
     declined: tuple[str, ...] | None = None  # The open switches of the last one that was.
+    dispatch: Dispatching = field(default_factory=Dispatching)
     solves: int = 0
     solved_at: float = 0.0
     worth_retrying: bool = False

@@ -53,6 +53,7 @@ class Core:
             assert isinstance(demand, events.Demand)
             self.meters.seed(now, demand)
         self.solve: events.Solve | None = None  # For the caller to take, run and feed back.
+        self.dispatch: events.AskDispatch | None = None  # So too.
         self._decoder = Decoder(grid, site_name)
         self._network = grid.network.model_dump_json(exclude_defaults=True)
         self._entries: list[Entry] = []
@@ -97,6 +98,8 @@ class Core:
             elif isinstance(effect, events.Solve):
                 self.solve = effect
                 self._keep.update([codec.dump(events.Demand(site.state.demand))])
+            elif isinstance(effect, events.AskDispatch):
+                self.dispatch = effect
             else:
                 event_id = effect.event_id if isinstance(effect, PlanStatus) else stamp[2]
                 self._entries.append(Entry(now, site.unix_s, event_id, *codec.dump(effect)))

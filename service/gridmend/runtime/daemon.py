@@ -23,6 +23,7 @@ from gridmend.grid.situation import from_file
 from gridmend.runtime.claim import Tenure, locked
 from gridmend.runtime.config import Config
 from gridmend.runtime.core import Core, recall
+from gridmend.runtime.dispatcher import Dispatcher
 from gridmend.runtime.driver import Driver, steady_now
 from gridmend.runtime.journal import FILE_NAME, Journal, open_journal, reading
 from gridmend.runtime.link import Link
@@ -74,6 +75,7 @@ class _Daemon:
         self.first_mode = memory.mode if memory.configured_mode == config.mode else config.mode
         self.tenure, self.observer = Tenure(memory.epoch), Observer()
         self.solver = Solver(grid, config.policy, self._solved, self.observer)
+        self.dispatcher = Dispatcher(grid, self._solved)
         self.driver: Driver | None = None
         self.link: Link | None = None
         self.site_map = site_map
@@ -90,10 +92,12 @@ class _Daemon:
             asyncio.TaskGroup() as group,
         ):
             log.info("starting", site=config.site, broker=config.broker, http=address)
-            jobs = (self.solver.run(), self._drive(), self._persist(self._command), self._listen())
+            jobs = (
+                *(self.solver.run(), self.dispatcher.run(), self._look_ahead()),
+                *(self._drive(), self._persist(self._command), self._listen()),
+                keep_informed(os.environ, self.why_not_ready),
+            )
             tasks = [group.create_task(job) for job in jobs]
-            tasks.append(group.create_task(keep_informed(os.environ, self.why_not_ready)))
-            tasks.append(group.create_task(self._look_ahead()))
             await stop.wait()
             for task in tasks:
                 task.cancel()
@@ -201,7 +205,7 @@ class _Daemon:
             epoch=self.tenure.epoch,
             instance=self.tenure.instance,
         )
-        self.driver = Driver(core, self._publish, self.solver.submit)
+        self.driver = Driver(core, self._publish, self.solver.submit, self.dispatcher.submit)
         gc.freeze()
         self.started.set()
 

@@ -26,8 +26,10 @@ class Driver:
         core: Core,
         publish: Callable[[Publication], None],
         solve: Callable[[events.Solve], None],
+        dispatch: Callable[[events.AskDispatch], None],
     ) -> None:
         self.core, self._publish, self._solve = core, publish, solve
+        self._dispatch = dispatch
         self._wake_at = math.inf
         self._alarm = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
@@ -53,6 +55,9 @@ class Driver:
             if request := self.core.solve:
                 self.core.solve = None
                 self._solve(request)
+            if wanted := self.core.dispatch:
+                self.core.dispatch = None
+                self._dispatch(wanted)
             self._follow_up(now)
 
     def _now(self) -> float:

@@ -1,6 +1,7 @@
 """Logs and metrics. Labels come from fixed sets, never from what the field sends."""
 
 import logging
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -9,6 +10,7 @@ import structlog
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from gridmend.control import events
+from gridmend.planning.opf.costs import CurveName
 from gridmend.runtime.core import Core
 from gridmend.runtime.wire import Rejected
 from gridmend_contracts import PlanStatus, SwitchCommand
@@ -17,9 +19,39 @@ log = structlog.get_logger()
 
 _LOG_INTERVAL_S = 5.0
 _LOGGED_CHARACTERS = 300
-_WARNINGS = {"failed", "unanswered", "refused", "blocked", "journal", "manual", "trip", "fault"}
+_WARNINGS = {
+    "failed",
+    "unanswered",
+    "refused",
+    "blocked",
+    "journal",
+    "manual",
+    "trip",
+    "fault",
+    "dispatch_failed",
+}
 _REJECTIONS = ("malformed", "oversized", "out_of_order", "unknown_device", "unknown_topic")
 _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
+
+
+def _latched(core: Core, kind: str) -> int:
+    return sum(core.site.element(name).startswith(kind) for name in core.site.memory.latches)
+
+
+def _loss_w(core: Core) -> float:
+    flow = core.site.view.verdict.flow
+    return flow.loss_kw * 1e3 if flow else 0.0
+
+
+def _rate(core: Core, name: CurveName) -> float:
+    """Of the sources that have such a curve."""
+    flow, units = core.site.view.verdict.flow, core.site.beliefs.fleet.units
+    if flow is None or flow.output_kva is None:
+        return 0.0
+    outputs = zip(units.values(), flow.output_kva.real.tolist(), strict=True)
+    curves = ((getattr(unit, name), kw) for unit, kw in outputs if not math.isnan(kw))
+    return float(sum(curve.at(kw) for curve, kw in curves if curve)) / 3600
+
 
 _GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
     "epoch": ("The epoch in this run's commands", lambda core: core.site.memory.epoch),
@@ -37,10 +69,22 @@ _GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
             + len(core.site.view.fed)
         ),
     ),
-    "switches_latched": ("Switches held until a reset", lambda core: len(core.site.memory.latches)),
+    "switches_latched": ("Switches held until a reset", lambda core: _latched(core, "switch:")),
     "switches_unknown": (
         "Switches whose position is not known",
         lambda core: core.site.beliefs.doubtful.sum(),
+    ),
+    "islands": (
+        "Islands that are running",
+        lambda core: (core.site.beliefs.closed & core.site.grid.starts).sum(),
+    ),
+    "sources_latched": ("Sources held until a reset", lambda core: _latched(core, "source:")),
+    "loss_watts": ("Loss in the live state, by the power flow", _loss_w),
+    "island_cost_per_second": ("Of the islands' fuel", lambda core: _rate(core, "cost")),
+    "island_emission_per_second": ("Of the islands", lambda core: _rate(core, "emission")),
+    "dispatch_ok": (
+        "0 while an island runs on its last good set-points",
+        lambda core: not core.site.state.dispatch.failures,
     ),
     "journal_ok": (
         "0 while the journal cannot be written",

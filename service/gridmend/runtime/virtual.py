@@ -2,6 +2,8 @@
 
 import math
 from datetime import datetime
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 from gridmend.control import events
 from gridmend.control.policy import Policy
@@ -9,8 +11,12 @@ from gridmend.grid.model import Grid
 from gridmend.planning.planner import solve
 from gridmend.planning.zones import NoPlanError
 from gridmend.runtime.core import Core, recall
+from gridmend.runtime.dispatcher import as_event
 from gridmend.runtime.journal import open_journal
 from gridmend.runtime.wire import Rejected
+
+if TYPE_CHECKING:
+    from gridmend.planning.opf.live.desk import Desk
 
 SOLVE_S = 0.25
 """The virtual time that each solve takes, so that the field can change under it."""
@@ -68,11 +74,20 @@ class VirtualService:
             request, self._solving = self._solving[1], None
             self.core.feed(now, self._answer(request))
         self.core.advance(now)
+        if wanted := self.core.dispatch:
+            self.core.dispatch = None
+            self.core.feed(now, as_event(wanted.token, self._desk.answer(wanted.job)))
         if self.core.solve:
             self._solving, self.core.solve = (now + SOLVE_S, self.core.solve), None
 
     def take(self) -> list[tuple[str, bytes, bool]]:
         return [*self.core.commit(self._now)]
+
+    @cached_property
+    def _desk(self) -> "Desk":
+        from gridmend.planning.opf.live.desk import Desk
+
+        return Desk(self._grid)
 
     def _at(self, now_s: float) -> float:
         self._now = self._start_s + now_s

@@ -19,8 +19,7 @@ from gridmend.runtime.pipes import Send, has_input, receive, run_child
 def serve(send: Send) -> None:
     grid, policy = receive()
     load_method(policy.method)
-    objective = "restore" if policy.propose == "off" else policy.propose
-    warm_up(grid.phased is None, objective, policy.meshed)
+    warm_up(grid.phased is None, "restore" if policy.propose == "off" else "balance", policy.meshed)
     gc.freeze()
     send(None, "ready", None)
     ahead, idle = Ahead(grid), False

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gridmend.grid.jit import Complexes
+from gridmend.grid.pool import Pool
+from gridmend.grid.situation import Situation
 
 HEADROOM = 0.05
 """The share of each source's firm power that is kept free, for droop to use between steps."""
@@ -18,6 +20,17 @@ class Weights(NamedTuple):
 class SetPoint(NamedTuple):
     p_kw: float
     q_kvar: float
+
+
+@dataclass(frozen=True, eq=False)
+class DispatchJob:
+    situation: Situation
+    pool: Pool  # With the set-points in force.
+    references: tuple[str, ...]  # Of the islands that are wanted.
+    weights: Weights
+    headroom: float
+    elapsed_s: float  # The time that ramps may use.
+    afresh: bool  # Find the compromise again, and do not only track the load.
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,66 @@
+"""Dispatch runs in a process of its own, at a low priority, so that it never delays a fault."""
+
+import asyncio
+import os
+import sys
+from collections.abc import Callable
+
+import structlog
+
+from gridmend.control.events import AskDispatch, Dispatched
+from gridmend.grid.model import Grid
+from gridmend.planning.opf.live.answer import Dispatch
+from gridmend.runtime.pipes import Send, receive, run_child, spawned
+
+log = structlog.get_logger()
+
+_COMMAND = (sys.executable, "-P", "-m", "gridmend.runtime.dispatcher")
+_ANSWER_S = 60.0
+
+
+def as_event(token: int, found: dict[str, Dispatch | str]) -> Dispatched:
+    good = [answer for answer in found.values() if isinstance(answer, Dispatch)]
+    return Dispatched(
+        token,
+        {name: (p_kw, q_kvar) for each in good for name, (p_kw, q_kvar) in each.set_points.items()},
+        {reference: answer for reference, answer in found.items() if isinstance(answer, str)},
+    )
+
+
+class Dispatcher:
+    def __init__(self, grid: Grid, answer: Callable[[Dispatched], None]) -> None:
+        self._grid, self._answer = grid, answer
+        self._requests = asyncio.Queue[AskDispatch]()
+        self.submit = self._requests.put_nowait
+
+    async def run(self) -> None:
+        """The process starts with the first request, so a site with no island pays nothing."""
+        request = await self._requests.get()
+        while True:
+            async with spawned(_COMMAND) as child:
+                child.send(self._grid)
+                try:
+                    while True:
+                        child.send(request.job)
+                        [found] = await asyncio.wait_for(child.receive(), _ANSWER_S)
+                        self._answer(as_event(request.token, found))
+                        request = await self._requests.get()
+                except (TimeoutError, asyncio.IncompleteReadError) as error:
+                    cause = "overran" if isinstance(error, TimeoutError) else "died"
+            log.error("the dispatch process is replaced", cause=cause)
+            failures = dict.fromkeys(request.job.references, f"the dispatch process {cause}")
+            self._answer(Dispatched(request.token, {}, failures))
+            request = await self._requests.get()
+
+
+def _serve(send: Send) -> None:
+    from gridmend.planning.opf.live.desk import Desk
+
+    os.nice(5)
+    desk = Desk(*receive())
+    while True:
+        send(desk.answer(*receive()))
+
+
+if __name__ == "__main__":
+    run_child(_serve)

@@ -1,0 +1,98 @@
+"""An island of two diesels, of which gb is the cheaper."""
+
+import pytest
+
+from bench import Bench
+from gridmend.control.fitness import check_policy
+from gridmend.control.policy import Policy
+from gridmend.grid.islands import build_island_grid
+from gridmend.planning.opf.costs import DispatchError
+from gridmend.planning.opf.live import desk
+from gridmend.runtime.observe import Observer
+from gridmend.runtime.replay import replay
+from gridmend_contracts import InputError
+from small import network, unit, with_units
+
+PLAIN = network("s-a a-b b-c", {"b": 100, "c": 150})
+
+
+def island(ramp=None):
+    gb = unit("b", 200, cost={"per_kwh": 0.2, "per_kw2h": 0.0005}, ramp_kw_per_min=ramp)
+    gc = unit("c", 200, cost={"per_kwh": 0.3, "per_kw2h": 0.0005})
+    bench = Bench(with_units(PLAIN, gb, gc), dispatch="optimal", loss_weight=0, stale_after=1e5)
+    bench.measure("source:s", v_pu=0.0)
+    return bench
+
+
+def set_kw(bench):
+    return [bench.sources[name]["p_kw"] for name in ("gb", "gc")]
+
+
+def metric(bench, name):
+    observer = Observer()
+    observer.sample(bench.service.core, bench.service.core.site.now)
+    return observer.registry.get_sample_value(f"gridmend_{name}")
+
+
+def test_marginal_costs_are_made_equal_and_stay_so_as_the_load_moves():
+    bench = island()
+    bench.run(120)
+    assert set_kw(bench) == pytest.approx([175, 75], abs=4)
+    assert metric(bench, "island_cost_per_second") * 3600 == pytest.approx(75.6, abs=0.1)
+    bench.measure("load:c", p_kw=90)
+    bench.run(120)
+    assert set_kw(bench) == pytest.approx([145, 45], abs=4)
+    assert not replay(bench.service.journal).differences
+
+
+def test_a_small_change_of_load_sends_nothing():
+    bench = island()
+    bench.run(120)
+    sent = len(bench.bodies)
+    bench.measure("load:c", p_kw=151)
+    bench.run(120)
+    assert len(bench.bodies) == sent
+
+
+def test_set_points_keep_to_the_ramp():
+    bench = island(ramp=30)
+    bench.run(20)
+    first_kw = set_kw(bench)[0]
+    bench.run(40)
+    assert 0 < set_kw(bench)[0] - first_kw <= 30 * (40 + 16) / 60
+    bench.run(300)
+    assert set_kw(bench)[0] == pytest.approx(175, abs=4)
+
+
+def test_when_solves_fail_the_last_set_points_stand_until_a_limit_is_passed(monkeypatch):
+    def fail(*_):
+        raise DispatchError("no luck")
+
+    bench = island()
+    bench.run(120)
+    good = set_kw(bench)
+    monkeypatch.setattr(desk.Desk, "_step", fail)
+    bench.measure("load:c", p_kw=170)
+    bench.run(60)
+    assert set_kw(bench) == good and metric(bench, "dispatch_ok") == 0
+    assert len(bench.notes("dispatch_failed")) == 1
+    bench.measure("load:c", p_kw=210)
+    bench.run(60)
+    assert not bench.status["violations"]
+
+
+def test_a_fault_is_isolated_while_set_points_are_unanswered():
+    bench = island()
+    bench.run(120)
+    bench.stuck.add("gc")
+    bench.measure("load:c", p_kw=90)
+    bench.run(6)
+    bench.report_source("gb", role="off", trip="fault")
+    bench.fault("bus:c")
+    assert bench.commands == ["-bc"]
+
+
+def test_missing_cost_data_names_the_generator():
+    grid = build_island_grid(with_units(PLAIN, unit("b", 200, cost={"per_kwh": 1}), unit("c", 9)))
+    with pytest.raises(InputError, match="source:gc"):
+        check_policy(grid, Policy(dispatch="optimal"))
