@@ -169,7 +169,7 @@ class Meters:
         return float(ends.min(where=ends > now, initial=math.inf))
 
     def stale_count(self, now: float) -> int:
-        return int(self._stale(now).sum())
+        return int(self.stale(now).sum())
 
     def flush(self, now: float) -> Demand | None:
         """The estimates that have risen at all, or fallen by more than the deadband."""
@@ -214,7 +214,7 @@ class Meters:
         known = self._weight > 0
         return np.where(known, self._sum / np.where(known, self._weight, 1), self._last)
 
-    def _stale(self, now: float) -> Mask:
+    def stale(self, now: float) -> Mask:
         """A dark load's figures are from before the fault, and do not age."""
         until = np.where(self._tree.live[self._grid.demand_node], now, self._dark_at)
         old = self._read_at + self._policy.stale_after <= until
@@ -224,4 +224,4 @@ class Meters:
         kva = np.where(self._disturbed & (average.real > self._last.real), average, self._last)
         nominal = self._grid.nominal_kva
         cautious = np.where(nominal.real > 0, nominal, 0)
-        return np.where(self._stale(now) & (cautious.real > kva.real), cautious, kva)
+        return np.where(self.stale(now) & (cautious.real > kva.real), cautious, kva)

@@ -60,6 +60,7 @@ class Config(Policy, Storage, Connection):
     overlay: Path | None = Field(None, description="a file of changes to the network")
     sparkplug_file: Path | None = Field(None, description="maps Sparkplug B metrics to devices")
     http: str = Field("127.0.0.1:9470", description="HOST:PORT for /metrics, /healthz and /readyz")
+    http_names: str = Field("", description="host names that the page answers to, with commas")
     token_file: Path | None = Field(None, description="for the page's actions, or GRIDMEND_TOKEN")
     journal_mb: float = Field(256, ge=1, le=1e6, description="the journal's size limit")
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from gridmend.control import events
 from gridmend.runtime.core import Core
 from gridmend.runtime.wire import Publication
+from gridmend_contracts import Reply, Request
 
 _START_S = time.time() - time.monotonic()
 _CLOCK_STEP_S = 0.05
@@ -31,6 +32,7 @@ class Driver:
         self._wake_at = math.inf
         self._alarm = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
+        self.stirred = asyncio.Event()  # Set when anything may have changed. Its watcher clears it.
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
         now = self._now()
@@ -41,6 +43,17 @@ class Driver:
         now = self._now()
         self.core.feed(now, event)
         self._follow_up(now)
+
+    def ask(self, request: Request) -> Reply:
+        """Takes a request that did not come through the broker, and journals it."""
+        now = self._now()
+        self.core.meters.forget_supply()
+        self.core.feed(now, events.Requested(request))
+        reply = next(effect for effect in self.core.site.effects if isinstance(effect, Reply))
+        self._commit(now)
+        self._follow_up(now)
+        self.stirred.set()
+        return reply
 
     async def run(self) -> None:
         while True:
@@ -54,6 +67,7 @@ class Driver:
                 self.core.solve = None
                 self._solve(request)
             self._follow_up(now)
+            self.stirred.set()
 
     def _now(self) -> float:
         now = steady_now()

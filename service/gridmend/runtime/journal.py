@@ -119,6 +119,17 @@ class Journal:
             event_id,
         )
 
+    def notes_after(self, at: tuple[int, int], most: int) -> tuple[list[Entry], tuple[int, int]]:
+        """Events' notes past a segment and row, in the newest segments; and where they end."""
+        rows = self._db.execute(
+            "SELECT segment, id, at, unix_s, event_id, kind, body FROM entries WHERE segment IN "
+            "(SELECT id FROM segments WHERE eventful AND id >= ? ORDER BY id DESC LIMIT 32) "
+            "AND (segment, id) > (?, ?) AND kind = 'Note' AND event_id IS NOT NULL "
+            "ORDER BY segment, id LIMIT ?",
+            (at[0], *at, most),
+        ).fetchall()
+        return [Entry(*row[2:]) for row in rows], rows[-1][:2] if rows else at
+
     def last_unix_s(self) -> float:
         [latest] = self._select("id = (SELECT max(id) FROM entries) AND ?", True)
         return latest.unix_s

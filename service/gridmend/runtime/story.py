@@ -30,8 +30,8 @@ class Story(BaseModel):
     plans: list[PlanStatus] = []  # Each as it last stood.
 
 
-def tell(entries: Iterable[Entry]) -> list[Story]:
-    stories: dict[str, Story] = {}
+def tell(entries: Iterable[Entry], earlier: Iterable[Story] = ()) -> list[Story]:
+    stories = {story.event_id: story for story in earlier}
     for entry in entries:
         assert entry.event_id is not None
         if entry.event_id not in stories:

@@ -1,28 +1,14 @@
-"""/metrics, /healthz and /readyz."""
+"""The HTTP server: the operator's page, /metrics, /healthz and /readyz."""
 
 import contextlib
 from collections.abc import AsyncIterator
-from typing import Protocol
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from gridmend.grid.model import Grid
-from gridmend.runtime.config import Config, host_and_port
-from gridmend.runtime.driver import Driver
-from gridmend.runtime.journal import Journal
+from gridmend.runtime.config import host_and_port
+from gridmend.runtime.page.server import MOST_REQUEST_BYTES, Page, Service
 from gridmend_contracts import InputError
-
-
-class Service(Protocol):
-    config: Config
-    grid: Grid
-    journal: Journal
-    driver: Driver | None  # None until the planner is warm.
-
-    def metrics(self) -> bytes: ...
-
-    def why_not_ready(self) -> str | None: ...
 
 
 @contextlib.asynccontextmanager
@@ -40,10 +26,11 @@ async def serving(service: Service) -> AsyncIterator[str]:
         reason = service.why_not_ready()
         return web.Response(text=f"{reason or 'ready'}\n", status=503 if reason else 200)
 
-    app = web.Application()
+    app = web.Application(client_max_size=MOST_REQUEST_BYTES)
+    Page(service).add_to(app)
     routes = {"/metrics": get_metrics, "/healthz": get_health, "/readyz": get_readiness}
     app.add_routes(web.get(path, handler) for path, handler in routes.items())
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.25)
     await runner.setup()
     try:
         try:

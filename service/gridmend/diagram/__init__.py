@@ -1,0 +1,1 @@
+"""The one-line diagram, for the operator's page and for plots."""

@@ -1,0 +1,128 @@
+"""The messages that all viewers share. Each is built once, after a change, at a bounded rate."""
+
+import asyncio
+import gzip
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+
+from pydantic_core import to_json
+
+from gridmend.diagram.sheets import draw
+from gridmend.diagram.zones import Zones, find_zones
+from gridmend.grid.model import Grid
+from gridmend.runtime.driver import Driver, steady_now
+from gridmend.runtime.page.history import History
+from gridmend.runtime.page.snapshot import served_kw, snapshot
+from gridmend_contracts import InputError
+
+INTERVAL_S = 0.25
+BEAT_S = 2.0
+"""A page that hears nothing for a few of these says that it is out of date."""
+_TREND_POINTS = 500
+_BATCHES = 10  # Of the journal, between two snapshots.
+_BREATH_S = 0.01  # Between two pieces of the page's work, so that the field's goes first.
+
+
+def describe(grid: Grid) -> tuple[Zones, bytes]:
+    """The zones, and all that never changes as compressed JSON. Slow: run it in a thread."""
+    zones = find_zones(grid)
+    sizes = [{"buses": 0, "kw": 0.0} for _ in zones.first_node]
+    for node, (zone, kw) in enumerate(zip(zones.of_node, grid.load_kw.tolist(), strict=True)):
+        sizes[zone]["buses"] += node < grid.bus_count
+        sizes[zone]["kw"] += kw
+    switches = sorted(grid.network.switches, key=lambda switch: grid.switch_edge(switch.id))
+    model = {
+        "name": grid.network.name,
+        "load_kw": round(float(grid.load_kw.sum()), 1),
+        "zones": sizes,
+        "switches": [
+            s.model_dump(include={"id", "kind", "closed", "controlled"}) for s in switches
+        ],
+        "sheets": draw(grid, zones),
+    }
+    return zones, gzip.compress(to_json(model), 3)
+
+
+class Board:
+    def __init__(self, history: History, why_not_ready: Callable[[], str | None]) -> None:
+        self._history, self._why_not_ready = history, why_not_ready
+        self._messages: dict[str, bytes] = {}
+        self._trend: deque[tuple[float, float]] = deque(maxlen=_TREND_POINTS)
+        self._posted, self._outdated = asyncio.Event(), asyncio.Event()
+        self._viewers = 0
+
+    async def follow(self, send: Callable[[bytes], Awaitable[None]]) -> None:
+        """Sends each message as it changes. A slow viewer misses some, and none piles up."""
+        if not self._viewers:
+            self._messages.clear()  # Nobody has kept them current.
+            self._outdated.set()
+        self._viewers += 1
+        sent: dict[str, bytes] = {}
+        try:
+            while True:
+                posted = self._posted
+                for kind, message in list(self._messages.items()):
+                    if sent.get(kind) is not message:
+                        sent[kind] = message
+                        await send(message)
+                await posted.wait()
+        finally:
+            self._viewers -= 1
+
+    async def keep_time(self) -> None:
+        while True:
+            if self._viewers:
+                self._beat()
+            await asyncio.sleep(BEAT_S)
+
+    async def watch(self, driver: Driver) -> None:
+        """Keeps the load served over time, with or without viewers."""
+        while True:
+            site = driver.core.site
+            if site.state.link == "synced":
+                kw = served_kw(site)
+                if not self._trend or self._trend[-1][1] != kw:
+                    self._trend.append((round(time.time(), 2), kw))
+            self._outdated.set()
+            await driver.stirred.wait()
+            await asyncio.sleep(_BREATH_S)
+            driver.stirred.clear()
+
+    async def refresh(self, driver: Driver, zones: Zones) -> None:
+        while True:
+            await self._outdated.wait()
+            self._outdated.clear()
+            if self._viewers:
+                self._beat(only_news=True)
+                self._post("state", snapshot(driver.core, zones, steady_now()))
+                await asyncio.sleep(_BREATH_S)
+                self._post("trend", list(self._trend))
+                await self._read_history()
+                await asyncio.sleep(INTERVAL_S)
+
+    async def _read_history(self) -> None:
+        try:
+            for _ in range(_BATCHES):
+                await asyncio.sleep(_BREATH_S)
+                if not await asyncio.to_thread(self._history.read_on):
+                    break
+                self._messages.pop("history", None)
+            else:
+                self._outdated.set()
+            if "history" not in self._messages:
+                self._post("history", self._history.summary())
+        except InputError:
+            self._post("history", self._history.summary() | {"unreadable": True})
+
+    def _beat(self, only_news: bool = False) -> None:
+        self._post("readiness", {"problem": self._why_not_ready()})
+        if not only_news or "clock" not in self._messages:
+            self._post("clock", time.time())
+
+    def _post(self, kind: str, body: object) -> None:
+        message = to_json({"kind": kind, "body": body}, inf_nan_mode="null")
+        if message != self._messages.get(kind):
+            self._messages[kind] = message
+            self._posted.set()
+            self._posted = asyncio.Event()

@@ -1,0 +1,121 @@
+"""What the page shows of the present. It runs on the event loop, so all of it is brief."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridmend.control.site import Site
+from gridmend.control.view import reported_faults
+from gridmend.diagram.zones import Zones, conditions, feeding
+from gridmend.grid.jit import Indices, Mask
+from gridmend.runtime.core import Core
+
+MOST_MARKS = 150
+"""Of switches, and of meters. The rest are counted."""
+
+
+class Mark(NamedTuple):
+    kind: str
+    element: str
+    zone: int  # Where to draw it, on a sheet that lacks the element.
+    text: str
+
+
+def served_kw(site: Site) -> float:
+    return round(float(site.grid.load_kw[site.view.tree.live].sum()), 1)
+
+
+def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
+    site = core.site
+    grid, view, beliefs, memory = site.grid, site.view, site.beliefs, site.memory
+    fed_by = feeding(grid, zones, view.tree)
+    faulted = view.causes["in a faulted zone"]
+    switches = grid.switched & ~grid.starts
+    held = (switches & grid.controlled & ~beliefs.operable).nonzero()[0]
+    # Tags first: a controller that has yet to report must not crowd one out.
+    held = held[np.lexsort((beliefs.doubtful[held], ~beliefs.hot_line[held]))]
+    stale = core.meters.stale(now).nonzero()[0]
+    marks = [
+        *islice(_faults(site), MOST_MARKS),
+        *(_held(site, grid.switch_at[k]) for k in held[:MOST_MARKS].tolist()),
+        *(("lockout", f"switch:{name}", "protection locked it out") for name in _locked_out(site)),
+        *islice(_sources(site), MOST_MARKS),
+        *(("stale", grid.demand_names[d], "its reading is stale") for d in stale[:MOST_MARKS]),
+    ]
+
+    def zone_of(element: str) -> int:
+        k = grid.edge_of.get(element)
+        return int(zones.of_node[grid.node_of[element] if k is None else grid.ends[0, k]])
+
+    return {
+        "mode": memory.mode,
+        "event": memory.incident and memory.incident.id,
+        "served_kw": served_kw(site),
+        "zones": _digits(conditions(grid, zones, fed_by, faulted, view.situation.forbidden)),
+        "fed_by": {
+            grid.node_names[root]: _digits(fed_by == root)
+            for root in np.unique(fed_by[fed_by >= 0]).tolist()
+        },
+        "causes": {cause: _digits(nodes[zones.first_node]) for cause, nodes in view.causes.items()},
+        "closed": _digits(beliefs.closed[switches]),
+        "doubtful": _digits(beliefs.doubtful[switches]),
+        "marks": [Mark(kind, name, zone_of(name), text) for kind, name, text in marks],
+        "unmarked": sum(max(len(found) - MOST_MARKS, 0) for found in (held, stale)),
+        "sources": dict(islice(site.state.sources.items(), MOST_MARKS)),
+        "status": site.state.shown_status,
+        "plan": site.state.shown_plan,
+    }
+
+
+def _digits(values: Indices | Mask) -> str:
+    return (values.astype(np.uint8) + ord("0")).tobytes().decode()
+
+
+def _faults(site: Site) -> Iterator[tuple[str, str, str]]:
+    grid = site.grid
+    for element in reported_faults(site.memory):
+        text = "the fault still has supply" if element in site.view.fed else "a fault is reported"
+        is_branch = element.startswith("branch:")  # Which may be named by an alias.
+        yield "fault", grid.edge_names[grid.edge_of[element]] if is_branch else element, text
+    for hold in site.memory.holds.values():
+        if hold.kind == "located":
+            yield "fault", hold.elements[0], hold.reason
+    for source in site.memory.supply_lost:
+        yield "lost", f"source:{source}", "the upstream supply is lost"
+
+
+def _locked_out(site: Site) -> Iterator[str]:
+    names = (name for name in site.memory.locked_out if name not in site.beliefs.starts)
+    return islice(names, MOST_MARKS)
+
+
+def _held(site: Site, switch: str) -> tuple[str, str, str]:
+    beliefs, report = site.beliefs, site.beliefs.last_report(switch)
+    element, text = f"switch:{switch}", beliefs.interlock(switch) or ""
+    if report and (report.hot_line or report.tagged):
+        kind, tag = ("hot", "it has a hot-line tag") if report.hot_line else ("tag", "it is tagged")
+        return kind, element, text if text == tag else f"{tag}, and {text}"
+    if switch in site.memory.latches:
+        return "latched", element, text
+    return "unknown" if beliefs.doubt(switch) else "local", element, text
+
+
+def _sources(site: Site) -> Iterator[tuple[str, str, str]]:
+    """A generator that has never reported is taken to have no controller."""
+    fleet = site.beliefs.fleet
+    for source in dict.fromkeys([*site.state.sources, *site.beliefs.starts.values()]):
+        element, report = f"source:{source}", site.state.sources.get(source)
+        expected = report or site.beliefs.is_expected(element)
+        if expected and (text := fleet.interlock(source)):
+            if report is None:
+                yield "unknown", element, text
+            else:
+                yield (
+                    "tag" if report.tagged else "latched" if report.remote else "local",
+                    element,
+                    text,
+                )
+        elif report and report.trip:
+            yield "lockout", element, f"it has tripped: {report.trip}"

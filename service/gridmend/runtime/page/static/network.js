@@ -1,0 +1,112 @@
+// The network and its latest state, as questions that the diagram and the panels can ask.
+
+import { count, idOf, kw, number, spoken } from "./dom.js";
+import { CONDITIONS, MARK_ORDER, isLit } from "./symbols.js";
+
+const WORDS = { dead: "dead", kept: "kept dead", faulted: "dead", live: "live", island: "islanded" };
+
+export const deviceOf = (step) => (step.switch ? `switch:${step.switch}` : `source:${step.source}`);
+
+export function describeViolation({ kind, value, limit }) {
+  const figures = value == null ? "" : `: ${number(value, 3)} against ${number(limit ?? 0, 3)}`;
+  return kind.replaceAll("_", " ") + figures;
+}
+
+export class Network {
+  constructor(model) {
+    this.model = model;
+    this.switches = new Map(model.switches.map((each, at) => [each.id, { ...each, at }]));
+    this.state = null;
+    this.marks = [];
+  }
+
+  take(state) {
+    const limits = (state.status?.violations ?? []).map((violation) => {
+      return ["limit", violation.elements[0] ?? "", -1, describeViolation(violation)];
+    });
+    this.state = state;
+    this.sources = new Map(Object.entries(state.sources));
+    this.marks = [...state.marks, ...limits]
+      .map(([kind, element, zone, text]) => ({ kind, element, zone, text }))
+      .sort((a, b) => MARK_ORDER.indexOf(a.kind) - MARK_ORDER.indexOf(b.kind));
+  }
+
+  condition(zone) {
+    return this.state ? CONDITIONS[this.state.zones[zone]] : "dead";
+  }
+
+  position(id) {
+    const { at, kind, closed: normal } = this.switches.get(id);
+    const closed = this.state ? this.state.closed[at] === "1" : normal;
+    const doubtful = !this.state || this.state.doubtful[at] === "1";
+    return { closed, doubtful, moved: closed !== normal, breaker: kind === "breaker" };
+  }
+
+  holdsVoltage(source) {
+    return Boolean(this.state && source in this.state.fed_by);
+  }
+
+  /** The steps still to be made, each with its number in the plan. */
+  stepsToCome() {
+    const plan = this.state?.plan;
+    if (!["planning", "proposed", "running"].includes(plan?.state)) return [];
+    const steps = plan.steps.map((step, at) => ({ ...step, place: at + 1 }));
+    return steps.filter((step) => step.state === "waiting" || step.state === "sent");
+  }
+
+  describe(item) {
+    const parts = [];
+    if (item.switch) {
+      const { closed, doubtful, moved, breaker } = this.position(item.switch);
+      const position = `${doubtful ? "last known " : ""}${closed ? "closed" : "open"}`;
+      parts.push(`${breaker ? "breaker" : "switch"} ${item.switch} ${position}${moved ? ", off normal" : ""}`);
+    }
+    if (item.kind === "zone") {
+      const zone = this.model.zones[item.zone];
+      parts.push(`a zone of ${number(zone.buses)} ${zone.buses === 1 ? "bus" : "buses"} and ${kw(zone.kw)}`);
+    }
+    if (item.kw !== undefined) parts.push(kw(item.kw));
+    const report = item.element.startsWith("source:") && this.sources?.get(idOf(item.element));
+    if (report) parts.push(report.role + (report.p_kw == null ? "" : `, set to ${kw(report.p_kw)}`));
+    const sides = (item.zones ?? [item.zone]).map((zone) => this.#describeZone(zone));
+    parts.push([...new Set(sides)].join(" | "));
+    const names = [item.element, `switch:${item.switch}`];
+    parts.push(...this.marks.filter((mark) => names.includes(mark.element)).map((mark) => mark.text));
+    return `${spoken(item.element)}: ${parts.join(" · ")}`;
+  }
+
+  #describeZone(zone) {
+    if (!this.state) return "not known yet";
+    const condition = this.condition(zone);
+    const having = (table) => Object.keys(table).filter((name) => table[name][zone] === "1");
+    if (isLit(condition)) return `${WORDS[condition]}, from ${spoken(having(this.state.fed_by)[0])}`;
+    return [WORDS[condition], ...having(this.state.causes)].join(", ");
+  }
+
+  /** The state of things in a few words: a tone, a headline and what follows it. */
+  verdict() {
+    const { plan, event, mode, served_kw, zones, fed_by } = this.state;
+    const darkKw = this.model.load_kw - served_kw;
+    const islands = Object.values(fed_by).filter((fed) => CONDITIONS[zones[fed.indexOf("1")]] === "island");
+    const troubles = this.marks.filter((mark) => mark.kind === "fault" || mark.kind === "lost");
+    const facts = troubles.slice(0, 2).map(({ kind, element }) => {
+      return `${kind === "fault" ? "fault at" : "no supply from"} ${spoken(element)}`;
+    });
+    if (troubles.length > 2) facts.push(`${troubles.length - 2} more`);
+    if (islands.length) facts.push(count(islands.length, "island"));
+    if (darkKw > 0.05) facts.push(`${kw(darkKw)} without supply`);
+    const told = (tone, headline) => [tone, headline, facts.join(" · ")];
+    const current = event && plan?.event_id === event ? plan.state : null;
+    if (event && mode === "off") return told("alarm", "Event open, and the mode is off");
+    if (current === "blocked") return told("alarm", "Plan blocked");
+    if (current === "aborted") return told("alarm", "Plan aborted");
+    if (plan?.state === "proposed" && plan.reasons.some((reason) => reason.includes("approval"))) {
+      return told(troubles.length ? "alarm" : "plan", "Plan awaits approval");
+    }
+    if (plan?.state === "running" || current === "proposed") return told("plan", "Switching");
+    if (current === "done") return told("warn", darkKw > 0.05 ? "Restored in part" : "Supply restored");
+    if (event) return told("alarm", "Event open");
+    if (this.marks.length) facts.push(`${count(this.marks.length + this.state.unmarked, "item")} under Attention`);
+    return told(facts.length ? "warn" : "normal", facts.length ? "No event" : "Normal");
+  }
+}

@@ -1,0 +1,81 @@
+// The plan: its steps, its figures and its reasons.
+
+import { $, fill, html, kw, listing, number, say, spoken } from "./dom.js";
+import { deviceOf } from "./network.js";
+
+const SIGNS = { waiting: "○", sent: "►", done: "✓", failed: "✕" };
+// Fields with a place of their own. Any other is shown by its name, so that new ones appear too.
+const PLACED = new Set(["ts", "plan_id", "event_id", "state", "faults", "reasons", "steps", "open", "dark", "islands", "operations"]);
+const UNITS = { kw: "kW", kvar: "kvar", kwh: "kWh", kva: "kVA", ms: "ms", s: "s", pu: "pu", a: "A" };
+const MOST_LISTED = 30;
+
+function split(key) {
+  const words = key.split("_");
+  const unit = words.length > 1 && Object.hasOwn(UNITS, words.at(-1)) ? UNITS[words.pop()] : "";
+  return [words.join(" "), unit];
+}
+
+function inWords(key, value) {
+  if (typeof value === "boolean") return value ? "yes" : "no";
+  if (typeof value === "number") {
+    if (key === "gap") return `${number(100 * value, 2)}%`;
+    const size = Math.abs(value);
+    return `${number(value, size < 10 ? 3 : size < 1000 ? 1 : 0)} ${split(key)[1]}`.trim();
+  }
+  if (typeof value !== "object") return String(value);
+  if (Array.isArray(value)) return listing(value.map((each) => inWords(key, each)), MOST_LISTED);
+  const fields = Object.entries(value ?? {}).filter(([, each]) => each != null);
+  const told = fields.map(([name, each]) => {
+    return typeof each === "object" ? `${name} (${inWords(name, each)})` : `${split(name)[0]} ${inWords(name, each)}`;
+  });
+  return listing(told, MOST_LISTED);
+}
+
+const section = (title, text) => html("div", {}, html("h3", {}, title), html("p", { class: "muted" }, text));
+
+function details(plan, others) {
+  const islands = plan.islands.map(({ reference, served_kw, outputs }) => {
+    const shares = Object.entries(outputs).map(([source, output]) => `${source} ${kw(output.p_kw)}`);
+    return section(`Island formed by ${reference}, serving ${kw(served_kw)}`, listing(shares, MOST_LISTED));
+  });
+  const dark = Object.entries(plan.dark).map(([reason, loads]) => {
+    return section(`Left dark: ${reason}`, `${loads.length > 1 ? "loads" : "load"} ${listing(loads, MOST_LISTED)}`);
+  });
+  const compound = others.filter(([, value]) => typeof value === "object" && Object.keys(value).length);
+  return [...islands, ...dark, ...compound.map(([key, value]) => section(split(key)[0], inWords(key, value)))];
+}
+
+let followed = null;
+
+export function showPlan({ plan, event }, reveal) {
+  const steps = plan?.steps ?? [];
+  const done = steps.filter((step) => step.state === "done").length;
+  const isOpen = ["planning", "proposed", "running", "blocked"].includes(plan?.state);
+  const isPast = plan && !isOpen && plan.event_id !== event;
+  say("plan-title", plan ? `${isPast ? "Last plan" : "Plan"} ${plan.plan_id}` : "Plan");
+  say("plan-state", plan?.state ?? "");
+  say("plan-count", steps.length ? `${done} of ${steps.length} steps done` : "");
+  Object.assign($("plan-state"), { className: `pill ${plan?.state}`, hidden: !plan });
+  Object.assign($("plan-progress"), { max: steps.length || 1, value: done, hidden: !steps.length });
+  $("plan-actions").hidden = !plan;
+  $("steps").hidden = !steps.length;
+  $("approve").dataset.idle = plan?.state !== "proposed" || done === steps.length;
+  $("abort").dataset.idle = !isOpen;
+
+  const faults = plan?.faults.length ? [`For ${listing(plan.faults.map(spoken), 4)}`] : [];
+  const reasons = plan ? [...faults, ...plan.reasons] : ["There is no plan. One is made when a fault comes."];
+  fill($("reasons"), reasons.map((reason) => html("li", {}, reason)));
+  const others = Object.entries(plan ?? {}).filter(([key, value]) => !PLACED.has(key) && value != null);
+  fill($("figures"), others.filter(([, value]) => typeof value !== "object").map(([key, value]) => {
+    return html("div", {}, html("dt", {}, split(key)[0]), html("dd", {}, inWords(key, value)));
+  }));
+  fill($("steps"), steps.map((step, at) => {
+    const device = html("button", { class: "link", tabindex: -1, onclick: () => reveal(deviceOf(step)) }, step.switch ?? `source ${step.source}`);
+    const cells = [`${at + 1}`, step.action, device, html("span", { class: "muted" }, step.purpose), `${SIGNS[step.state]} ${step.state}`];
+    return html("li", { class: step.state }, ...cells.map((cell) => html("span", {}, cell)));
+  }));
+  fill($("plan-more"), plan ? details(plan, others) : []);
+  if (followed !== (followed = `${plan?.plan_id} ${done}`)) {
+    $("steps").scrollTop = $("steps").children[Math.max(done - 2, 0)]?.offsetTop ?? 0;
+  }
+}
