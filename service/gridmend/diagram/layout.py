@@ -77,13 +77,14 @@ def _pack(order: list[int], children: list[list[int]], flipped: set[int]) -> Ind
             offset[family[0]] = (1, 0)
         for child in reversed(family[1:]):
             theirs = outlines.pop(child)
-            # Straight above or below, where no other line needs that column.
-            step = int(len(family) > 3 or len(children[child]) > 1 or point == order[0])
+            # Straight above or below, where no other line needs that column: of two laterals,
+            # each takes a side of its own.
+            step = int(len(family) > 3 or len(children[child]) > 1)
+            step |= point == order[0]
             gaps = {side: _gap(outline[side], theirs[-side], step) for side in (1, -1)}
             side = min(gaps, key=lambda s: (outline[s][-1] > 0, gaps[s] + max(theirs[s])))
-            side = -side if child in flipped else side
-            if outline[side][-1] and not step:
-                step, gaps[side] = 1, _gap(outline[side], theirs[-side], 1)
+            if child in flipped and (len(family) > 3 or not outline[-side][-1]):
+                side = -side
             offset[child] = (step, side * gaps[side])
             outline[side][-1] = max(outline[side][-1], gaps[side])
             for at, rows in enumerate(reversed(theirs[side]), 1 + step):

@@ -16,18 +16,24 @@ DEAD, KEPT_DEAD, FAULTED, LIVE, ISLAND = range(5)
 class Zones:
     of_node: Indices
     first_node: Indices  # For each zone.
+    sources: dict[int, str]  # The element that each source's node stands for.
 
 
 def find_zones(grid: Grid) -> Zones:
     near, far = grid.ends[:, ~grid.switched].astype(np.int32)
     joins = coo_array((np.ones(len(near)), (near, far)), (len(grid.node_names),) * 2)
     of_node = csgraph.connected_components(joins, directed=False)[1].astype(np.int64)
-    return Zones(of_node, np.unique(of_node, return_index=True)[1])
+    sources = {node: grid.node_names[node] for node in grid.ends[0, grid.starts].tolist()}
+    grids = (f"source:{source.id}" for source in grid.network.sources if source.kind == "grid")
+    sources |= {grid.node_of[name]: name for name in grids}
+    return Zones(of_node, np.unique(of_node, return_index=True)[1], sources)
 
 
 def feeding(grid: Grid, zones: Zones, tree: Tree) -> Indices:
     """For each zone: the node of the source that holds its voltage, or a negative number."""
-    return nearest_above(tree, grid.sources)[zones.first_node]
+    roots = nearest_above(tree, grid.sources)
+    roots[grid.ends[0, grid.starts]] = -1  # A start's own node is no place, and is always live.
+    return roots[zones.first_node]
 
 
 def conditions(grid: Grid, zones: Zones, fed_by: Indices, faulted: Mask, kept: Mask) -> Indices:

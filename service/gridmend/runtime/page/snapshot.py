@@ -55,7 +55,7 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
         "served_kw": served_kw(site),
         "zones": _digits(conditions(grid, zones, fed_by, faulted, view.situation.forbidden)),
         "fed_by": {
-            grid.node_names[root]: _digits(fed_by == root)
+            zones.sources[root]: _digits(fed_by == root)
             for root in np.unique(fed_by[fed_by >= 0]).tolist()
         },
         "causes": {cause: _digits(nodes[zones.first_node]) for cause, nodes in view.causes.items()},

@@ -25,7 +25,7 @@ export function showAttention(network, reveal, reset) {
     const name = html("button", { class: "link", onclick: () => reveal(element, zone) }, spoken(element));
     const release = { class: "acts", "aria-label": `Reset ${spoken(element)}`, onclick: () => reset(element) };
     const canReset = latched.delete(element) || kind === "lost";
-    rows.push(row(kind, html("span", {}, name, ` ${text}`), canReset && html("button", release, "Reset")));
+    rows.push(row(kind, html("span", {}, name, ` · ${text}`), canReset && html("button", release, "Reset")));
   }
   const total = rows.length + unlisted;
   if (unlisted) rows.push(html("li", { class: "muted" }, `and ${count(unlisted, "other")}`));

@@ -27,6 +27,7 @@ export class Diagram {
       return html("button", { "data-kind": kind, onclick: () => this.#show(view) }, TITLES[kind]);
     });
     fill($("sheets"), buttons);
+    fill($("legend"), legend());
     $("sheets").hidden = buttons.length < 2;
     this.#show(this.#views[0]);
     this.#followPointer($("diagram"));
@@ -38,7 +39,6 @@ export class Diagram {
   redraw() {
     this.#frame ||= requestAnimationFrame(() => {
       this.#frame = 0;
-      fill($("legend"), legend(new Set(this.#network.marks.map((mark) => mark.kind))));
       this.#measure();
       $("diagram").replaceChildren(drawSheet(this.#network, this.#view.sheet, this.#view, this.#chosen));
       this.#explain();

@@ -2,6 +2,7 @@
 // Lines of one style are one path, and detail that has no room is left out.
 
 import { idOf, kw, svg } from "./dom.js";
+import { deviceOf } from "./network.js";
 import * as symbols from "./symbols.js";
 
 const MOST_SYMBOLS = 600; // Of each sort. Past it, only what is unusual is drawn.
@@ -65,7 +66,7 @@ class Drawing {
         const joined = side && trail.last === line;
         trail.push((joined ? "L" : "M") + spots.map(([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`).join("L"));
         trail.last = line;
-        if (this.pitch > 20 && view.shows(spots[0])) this.#reserve(spots);
+        if (this.pitch > 12 && view.shows(spots[0])) this.#reserve(spots);
       });
     }
     for (const style of [...paths.keys()].sort((a, b) => b.length - a.length)) {
@@ -94,8 +95,8 @@ class Drawing {
       const zoneKw = point.kind === "zone" ? network.model.zones[point.zone].kw : 0;
       const r = Math.min(2.2 + Math.sqrt(Math.max(zoneKw, 0)) / 6, Math.max(this.pitch / 4.5, 2.4), 9);
       this.put(symbols.busSymbol(network.condition(point.zone), r), spot, r);
-      if (zoneKw > 0) this.label(3 - zoneKw / network.model.load_kw, kw(zoneKw), spot, r + 2);
-      if (point.kind === "bus" && this.pitch > 20) this.label(3, idOf(point.element), spot, 4);
+      if (zoneKw > 0 && this.pitch > 30) this.label(3 - zoneKw / network.model.load_kw, kw(zoneKw), spot, r + 2);
+      if (point.kind === "bus" && this.pitch > 30) this.label(3, idOf(point.element), spot, 4);
     }
   }
 
@@ -116,7 +117,7 @@ class Drawing {
   switches() {
     const { network, view } = this;
     const lines = this.inView(this.sheet.lines.filter((line) => line.switch !== null));
-    const half = this.pitch > 40 ? 4.5 : 3.4;
+    const half = this.pitch > 40 || lines.length < 30 ? 4.5 : this.pitch > 10 ? 3.2 : 2.2;
     for (const line of lines) {
       const position = network.position(line.switch);
       const unusual = position.moved || position.breaker || !position.closed;
@@ -126,7 +127,7 @@ class Drawing {
       const [spot, clear] = [view.spotOf(line), half + (position.moved ? 7 : position.breaker ? 4 : 2)];
       this.put(symbols.switchSymbol({ ...position, condition }, half), spot, clear - 1);
       if (position.moved) this.label(0, line.switch, spot, clear);
-      else if (unusual) this.label(2, line.switch, spot, clear);
+      else if (unusual && (this.pitch > 30 || lines.length < 30)) this.label(2, line.switch, spot, clear);
       else if (lines.length < 30 || this.pitch > 90) this.label(4, line.switch, spot, clear);
     }
   }
@@ -146,12 +147,13 @@ class Drawing {
     const { network, sheet, view } = this;
     const stacked = new Map();
     const pin = (symbol, item, kind) => {
+      if (!item || !view.shows(view.spotOf(item))) return;
       const there = stacked.get(item) ?? stacked.set(item, new Set()).get(item);
-      if (!item || there.has(kind) || !view.shows(view.spotOf(item))) return;
+      if (there.has(kind)) return;
       const [x, y] = view.spotOf(item);
-      const rise = item.element.startsWith("source:") || item.switch ? 19 : 13;
-      const onTop = kind === "fault" && !item.switch && !item.element.startsWith("source:");
-      if (onTop) return this.put(symbol, [x, y], 11);
+      const hasSymbol = item.element.startsWith("source:") || (item.switch && !item.nudge);
+      if (kind === "fault" && !hasSymbol) return this.put(symbol, [x, y], 11);
+      const rise = item.nudge ? -10 : hasSymbol ? 19 : 13;
       this.put(symbol, [x + 17 * there.size, y - rise], 8);
       there.add(kind);
     };
@@ -159,8 +161,7 @@ class Drawing {
       pin(symbols.markSymbol(mark.kind), sheet.locate(mark.element, mark.zone), mark.kind);
     }
     for (const step of network.stepsToCome().slice(0, MOST_STEPS)) {
-      const element = step.switch ? `switch:${step.switch}` : `source:${step.source}`;
-      pin(symbols.stepSymbol(step.place), sheet.locate(element), step.place);
+      pin(symbols.stepSymbol(step.place), sheet.locate(deviceOf(step)), step.place);
     }
   }
 

@@ -2,7 +2,7 @@
 
 import { $, clock, count, duration, fill, html, kw, number, press, say, svg } from "./dom.js";
 
-const [LEFT, RIGHT, TOP, BOTTOM] = [58, 6, 8, 18];
+const [LEFT, RIGHT, TOP, BOTTOM] = [38, 6, 8, 18];
 
 export class Trend {
   #span = 120;
@@ -25,17 +25,18 @@ export class Trend {
     const { clientWidth: width, clientHeight: height } = $("chart").parentNode;
     const [latestAt, latestKw] = this.points.at(-1);
     const end = Math.max(this.now, latestAt + 1);
-    const x = (at) => width - RIGHT - Math.min((end - at) / this.#span, 1) * (width - LEFT - RIGHT);
+    const span = Math.min(this.#span, Math.max(end - this.points[0][0], 10));
+    const x = (at) => width - RIGHT - Math.min((end - at) / span, 1) * (width - LEFT - RIGHT);
     const y = (value) => height - BOTTOM - (value / (this.#totalKw || 1)) * (height - TOP - BOTTOM);
-    const shown = this.points.slice(Math.max(this.points.findLastIndex(([at]) => at < end - this.#span), 0));
+    const shown = this.points.slice(Math.max(this.points.findLastIndex(([at]) => at < end - span), 0));
     const start = x(shown[0][0]);
     const d = `M${start} ${y(shown[0][1])}${shown.map(([at, value]) => `H${x(at)}V${y(value)}`).join("")}H${x(end)}`;
-    const levels = [0, this.#totalKw / 2, this.#totalKw].flatMap((value) => [
+    const levels = [0, this.#totalKw / 2, this.#totalKw].flatMap((value, half) => [
       svg("path", { class: "rule", d: `M${LEFT} ${y(value)}H${x(end)}` }),
-      svg("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, kw(value)),
+      svg("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, `${50 * half}%`),
     ]);
     const times = ["start", "middle", "end"].map((anchor, half) => {
-      const at = end - this.#span * (1 - half / 2);
+      const at = end - span * (1 - half / 2);
       return svg("text", { x: x(at), y: height - 3, "text-anchor": anchor }, clock(new Date(at * 1000)));
     });
     const area = svg("path", { class: "area", d: `${d}V${y(0)}H${start}z` });
@@ -68,7 +69,7 @@ export class Events {
     fill($("events"), this.#events.map(({ event_id: name, began }) => {
       const date = new Date(began);
       const day = date.toLocaleDateString("en-GB", { day: "numeric", month: "short" });
-      const choice = { "aria-pressed": name === story.event_id, onclick: () => this.#choose(name) };
+      const choice = { title: name, "aria-pressed": name === story.event_id, onclick: () => this.#choose(name) };
       return html("li", {}, html("button", choice, `${day} ${clock(date)}`));
     }));
     fill($("timeline"), (story?.timeline ?? []).toReversed().map(({ after_s, kind, text }) => {

@@ -104,7 +104,9 @@ export class Network {
       return told(troubles.length ? "alarm" : "plan", "Plan awaits approval");
     }
     if (plan?.state === "running" || current === "proposed") return told("plan", "Switching");
-    if (current === "done") return told("warn", darkKw > 0.05 ? "Restored in part" : "Supply restored");
+    if (current === "done") {
+      return told(darkKw > served_kw ? "alarm" : "warn", darkKw > 0.05 ? "Plan done" : "Supply restored");
+    }
     if (event) return told("alarm", "Event open");
     if (this.marks.length) facts.push(`${count(this.marks.length + this.state.unmarked, "item")} under Attention`);
     return told(facts.length ? "warn" : "normal", facts.length ? "No event" : "Normal");

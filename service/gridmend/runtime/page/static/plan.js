@@ -1,13 +1,13 @@
 // The plan: its steps, its figures and its reasons.
 
-import { $, fill, html, kw, listing, number, say, spoken } from "./dom.js";
+import { $, count, fill, html, kw, listing, number, say, spoken } from "./dom.js";
 import { deviceOf } from "./network.js";
 
 const SIGNS = { waiting: "○", sent: "►", done: "✓", failed: "✕" };
 // Fields with a place of their own. Any other is shown by its name, so that new ones appear too.
 const PLACED = new Set(["ts", "plan_id", "event_id", "state", "faults", "reasons", "steps", "open", "dark", "islands", "operations"]);
 const UNITS = { kw: "kW", kvar: "kvar", kwh: "kWh", kva: "kVA", ms: "ms", s: "s", pu: "pu", a: "A" };
-const MOST_LISTED = 30;
+const MOST_LISTED = 12;
 
 function split(key) {
   const words = key.split("_");
@@ -39,7 +39,7 @@ function details(plan, others) {
     return section(`Island formed by ${reference}, serving ${kw(served_kw)}`, listing(shares, MOST_LISTED));
   });
   const dark = Object.entries(plan.dark).map(([reason, loads]) => {
-    return section(`Left dark: ${reason}`, `${loads.length > 1 ? "loads" : "load"} ${listing(loads, MOST_LISTED)}`);
+    return section(`Left dark: ${reason}`, `${count(loads.length, "load")}: ${listing(loads, MOST_LISTED)}`);
   });
   const compound = others.filter(([, value]) => typeof value === "object" && Object.keys(value).length);
   return [...islands, ...dark, ...compound.map(([key, value]) => section(split(key)[0], inWords(key, value)))];
@@ -62,7 +62,7 @@ export function showPlan({ plan, event }, reveal) {
   $("approve").dataset.idle = plan?.state !== "proposed" || done === steps.length;
   $("abort").dataset.idle = !isOpen;
 
-  const faults = plan?.faults.length ? [`For ${listing(plan.faults.map(spoken), 4)}`] : [];
+  const faults = plan?.faults.length ? [`Faulted: ${listing(plan.faults.map(spoken), 4)}`] : [];
   const reasons = plan ? [...faults, ...plan.reasons] : ["There is no plan. One is made when a fault comes."];
   fill($("reasons"), reasons.map((reason) => html("li", {}, reason)));
   const others = Object.entries(plan ?? {}).filter(([key, value]) => !PLACED.has(key) && value != null);

@@ -1,7 +1,7 @@
 // One view of the network: finding things on it, and where they are on the screen.
 
 const MARGIN = 36;
-const MOST_STRETCH = 2.2; // Of a schematic's rows against its columns.
+const MOST_STRETCH = 3.2; // Of a schematic's rows against its columns.
 const MOST_PITCH = 130;
 
 export class Sheet {
@@ -70,7 +70,8 @@ export class View {
 
   spotOf(item) {
     const [x, y] = this.toScreen(item.at);
-    return item.nudge ? [x + item.nudge[0], y + item.nudge[1]] : [x, y];
+    if (!item.nudge) return [x, y];
+    return [x + item.nudge[0], y + item.nudge[1] - (this.sheet.pitch * this.scaleY < 34 ? 3 : 0)];
   }
 
   shows([x, y], margin = -20) {

@@ -75,8 +75,7 @@ export function stepSymbol(place) {
 export const icon = (...parts) =>
   svg("svg", { class: "symbols", viewBox: "-12 -12 24 24", width: 22, height: 22, "aria-hidden": true }, ...parts);
 
-/** The marks are listed only while the diagram has one. */
-export function legend(markKinds) {
+export function legend() {
   const line = (condition) => wires("M-12 0H12", condition);
   const entries = [
     ["live", ...line("live")],
@@ -91,7 +90,7 @@ export function legend(markKinds) {
     ["load", loadSymbol("live")],
     ["dark load", loadSymbol("dead")],
     ["step to come", stepSymbol(1)],
-    ...MARK_ORDER.filter((kind) => markKinds.has(kind)).map((kind) => [MARKS[kind][0], markSymbol(kind)]),
+    ...MARK_ORDER.map((kind) => [MARKS[kind][0], markSymbol(kind)]),
   ];
   return entries.map(([name, ...parts]) => html("li", {}, icon(...parts), name));
 }

@@ -1,0 +1,173 @@
+"""What a gateway must give: time to `ready`, memory, and fault latency with ten pages open.
+
+Latency is from publishing a lockout and a fault report to receiving the first command. Rounds with
+no page and with ten alternate. A page here fetches and follows all that a browser does, and draws
+nothing, since browsers do not run on the gateway. A controller repeats its report 20 times a
+second throughout, so the page's data is rebuilt as often as it ever is.
+"""
+
+import argparse
+import asyncio
+import multiprocessing
+import random
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+
+import aiohttp
+import numpy as np
+
+from common import SHARED, verdict
+from gridmend.cli.networks import load_network
+from gridmend.grid.model import build_grid
+from gridmend.grid.topology import path_up, reach, trace
+from gridmend_sim.broker import Broker
+from live import Controllers, Service, until
+from service import memory_mb, running
+
+PAGES, FAULTS_A_ROUND = 10, 5
+LARGE = "data/opendss/ieee9500/Master-bal-initial-config.dss"
+
+
+def view(port, opened):
+    async def page(client):
+        for path in ("/", "/api/site", "/api/diagram"):
+            await (await client.get(path, raise_for_status=True)).read()
+        socket = await client.ws_connect("/api/live")
+        while (await socket.receive_json())["kind"] != "history":
+            pass
+        opened.value += 1
+        async for _ in socket:
+            pass
+        opened.value -= 1
+
+    async def pages():
+        async with aiohttp.ClientSession(f"http://127.0.0.1:{port}") as client:
+            await asyncio.gather(*(page(client) for _ in range(PAGES)))
+
+    asyncio.run(pages())
+
+
+@contextmanager
+def pages_open(service):
+    opened = multiprocessing.get_context("spawn").Value("i", 0, lock=False)
+    with running(view, service.port, opened):
+        until(lambda: opened.value == PAGES, "the pages")
+        yield
+        assert opened.value == PAGES, "a page lost its feed"
+
+
+@contextmanager
+def chatter(field, switch):
+    def repeat():
+        while not stop.wait(0.05):
+            field.report(switch)
+
+    stop, thread = threading.Event(), threading.Thread(target=repeat)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
+def small_outage(grid):
+    """A switch to trip, a bus to fault one switch below it, and a switch that has no part in it."""
+    closed = grid.normally_closed
+    tree, choices = trace(grid.graph, closed, grid.sources), []
+    for node in (tree.live & grid.switched[tree.via] & ~grid.sources).nonzero()[0].tolist():
+        above = [k for k in path_up(tree, node) if grid.switched[k]]
+        if len(above) > 1:
+            cut = closed & (np.arange(len(closed)) != above[1])
+            dark = ~reach(grid.graph, cut, grid.sources)
+            choices.append((dark.sum(), grid.switch_at[above[1]], grid.node_names[node]))
+    return *min(choices)[1:], grid.open_switches(closed)[0]
+
+
+def one_fault(field, service, breaker, element):
+    """The fault, the repair and the way back. Returns the first command's delay."""
+
+    def obey_until(condition):
+        def met():
+            if not field.commands.empty():
+                field.obey(1)
+            return condition()
+
+        until(met, "the service")
+
+    began = time.perf_counter()
+    field.trip(breaker)
+    field.fault(element)
+    switch, command = field.next_command()
+    field.operate(switch, command)
+    field.report(switch)
+    field.fault(element, active=False)
+    obey_until(lambda: service.metric("gridmend_event_open") == 0)
+    return command["received_at"] - began
+
+
+def measure(name, rounds, aims):
+    network, pause = load_network(name), random.Random(0)
+    breaker, element, bystander = small_outage(build_grid(network))
+    delays_ms = {0: [], PAGES: []}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Broker("mosquitto") as broker,
+        Controllers(network, broker.port) as field,
+    ):
+        flags = ("--return-delay", "0", "--budget", "1")
+        began = time.perf_counter()
+        with Service(Path(folder), broker.url, *flags, network=name) as service:
+            until(lambda: field.last.get("status", {}).get("state") == "ready", "ready")
+            ready_s, megabytes = time.perf_counter() - began, 0
+            with chatter(field, bystander):
+                one_fault(field, service, breaker, element)
+                for pages in [0, PAGES] * rounds:
+                    with pages_open(service) if pages else nullcontext():
+                        for _ in range(FAULTS_A_ROUND):
+                            time.sleep(pause.uniform(0.05, 0.3))
+                            delay_s = one_fault(field, service, breaker, element)
+                            delays_ms[pages].append(delay_s * 1e3)
+                        megabytes = max(megabytes, memory_mb(service))
+
+    print(
+        f"{network.name}: {len(network.buses):,} buses, {rounds * FAULTS_A_ROUND} faults each way"
+    )
+    (alone, alone_90), (watched, watched_90) = (
+        np.percentile(delays, [50, 90]) for delays in delays_ms.values()
+    )
+    met = [
+        verdict(
+            f"first command: {alone:.2f} ms with no page, {watched:.2f} ms with {PAGES}: "
+            f"{watched / alone:.2f} times (1.2); 90th percentiles {alone_90:.2f}, {watched_90:.2f}",
+            watched <= 1.2 * alone,
+        )
+    ]
+    figures = f"ready in {ready_s:.1f} s", f"daemon and worker: {megabytes:.0f} MB"
+    if not aims:
+        print(*(f"        {figure}" for figure in figures), sep="\n")
+        return met
+    return [
+        *met,
+        verdict(f"{figures[0]} (5)", ready_s <= 5),
+        verdict(f"{figures[1]} (500)", megabytes <= 500),
+    ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=8)
+    rounds = parser.parse_args().rounds
+    # As an installation does, so that no start has kernels to compile.
+    subprocess.run([sys.executable, "-m", "gridmend", "compile"], check=True)
+    met = measure("ieee123", rounds, aims=True)
+    if (SHARED / LARGE).exists():
+        met += measure(str(SHARED / LARGE), rounds, aims=False)
+    else:
+        print(f"skipped: ../shared/{LARGE} is absent")
+    sys.exit(not all(met))

@@ -1,0 +1,113 @@
+"""The page in headless Chromium, against the real service."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from selenium.webdriver import ActionChains, Keys
+
+from browser import chromium
+from gridmend.cli import main
+from gridmend.cli.networks import load_network, network_path
+from live import Controllers, Service, until
+
+TOKEN = "0123456789abcdef"
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+def sign_in(browser, token):
+    browser.one("#operator").clear()
+    browser.one("#operator").send_keys("<b>night shift", Keys.TAB, token, Keys.ENTER)
+
+
+def describe(browser, name):
+    browser.one("#find").clear()
+    browser.one("#find").send_keys(name, Keys.ENTER)
+    browser.await_text("#detail", name.replace(":", " "))
+    return browser.one("#detail").text
+
+
+def test_a_fault_appears_is_approved_and_is_restored(browser, broker, tmp_path):
+    path = tmp_path / "marked-up.json"
+    path.write_text(network_path("baran-wu-33").read_text().replace('"12-22"', json.dumps(MARKUP)))
+    env = os.environ | {"GRIDMEND_TOKEN": TOKEN}
+    with (
+        Controllers(load_network(str(path)), broker.port) as field,
+        Service(tmp_path, broker.url, "--mode", "advise", network=path, env=env) as service,
+    ):
+        service.await_ready()
+        browser.get(f"http://127.0.0.1:{service.port}/")
+        browser.await_text("#headline", "Normal")
+        assert not browser.one("#demo").is_displayed()
+
+        field.trip("1-2")
+        field.fault("bus:8")
+        browser.await_text("#summary", "Plan awaits approval fault at bus 8")
+        until(lambda: browser.texts("#diagram .fault") and browser.texts("#diagram .wire.dead"))
+        assert "dead" in describe(browser, "bus:18")
+        assert browser.texts("#steps button") == ["7-8", "8-9", "1-2", MARKUP]
+        assert not browser.errors()
+
+        browser.one("#approve").send_keys(Keys.ENTER)
+        sign_in(browser, "not-the-token")
+        browser.await_text("#signing-error", "the token is wrong")
+        request = {"action": "approve", "plan_id": field.last["plan"]["plan_id"], "operator": "x"}
+        unsigned = """return fetch("api/request", {method: "POST", body: arguments[0],
+            headers: {"Content-Type": "application/json"}}).then((answer) => answer.status)"""
+        assert browser.execute_script(unsigned, json.dumps(request)) == 401
+        assert field.commands.empty() and all("401" in error for error in browser.errors())
+
+        sign_in(browser, TOKEN)
+        until(browser.one("#confirm").is_displayed)
+        browser.one("#confirm").click()
+        field.obey(4)
+        browser.await_text("#summary", "3,515 of 3,715 kW")
+        browser.await_text("#plan-count", "4 of 4 steps done")
+        until(lambda: not browser.texts("#diagram .wire.dead"))
+        assert describe(browser, "bus:18") == "bus 18: live, from source 1"
+        ActionChains(browser).send_keys(Keys.LEFT).perform()
+        browser.await_text("#detail", "switch 17-18 closed")
+
+        assert f"switch {MARKUP} closed, off normal" in describe(browser, f"branch:{MARKUP}")
+        assert f"{MARKUP[:21]}…" in browser.texts("#diagram text")
+        browser.await_text("#timeline", "<b>night shift asked to approve")
+        assert not browser.texts("img, b") and not browser.errors()
+
+        service.kill()
+        browser.await_text("#headline", "Not live")
+        assert not browser.one("[data-mode=auto]").is_enabled()
+    assert TOKEN not in service.log() and "not-the-token" not in service.log()
+    assert main(["replay", "--state-dir", str(service.state_dir)]) == 0
+
+
+def test_a_visitor_to_the_demo_faults_a_line_and_repairs_it(browser):
+    command = [sys.executable, "-m", "gridmend", "demo", "--stay"]
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, **pipes, text=True) as demo:
+        try:
+            link = next(word for line in demo.stderr for word in line.split() if "#token=" in word)
+            browser.get(link)
+            browser.await_text("#summary", "3,515 of 3,715 kW")
+            assert "token" not in browser.current_url
+            describe(browser, "branch:24-25")
+            ActionChains(browser).click(browser.one("#diagram .chosen")).perform()
+            browser.await_text("#alarms", "branch 24-25")
+            browser.await_text("#timeline", "25-29 confirmed closed")
+            browser.one("#repair-all").click()
+            browser.await_text("#summary", "Normal")
+            browser.await_text("#summary", "3,715 of 3,715 kW")
+
+            browser.execute_script("sessionStorage.clear()")
+            browser.one("#diagram").send_keys(Keys.ENTER)
+            browser.await_text("#answer", "Refused: open the link")
+        finally:
+            demo.terminate()
+            demo.communicate()
