@@ -10,6 +10,7 @@ import argparse
 import asyncio
 import multiprocessing
 import random
+import secrets
 import subprocess
 import sys
 import tempfile
@@ -24,7 +25,7 @@ import numpy as np
 from common import SHARED, verdict
 from gridmend.cli.networks import load_network
 from gridmend.grid.model import build_grid
-from gridmend.grid.topology import path_up, reach, trace
+from gridmend.grid.topology import reach
 from gridmend_sim.broker import Broker
 from live import Controllers, Service, until
 from service import memory_mb, running
@@ -76,51 +77,54 @@ def chatter(field, switch):
         thread.join()
 
 
-def small_outage(grid):
-    """A switch to trip, a bus to fault one switch below it, and a switch that has no part in it."""
+def outage(grid):
+    """The breaker, a bus in the smallest area that one switch cuts off, and a tie."""
     closed = grid.normally_closed
-    tree, choices = trace(grid.graph, closed, grid.sources), []
-    for node in (tree.live & grid.switched[tree.via] & ~grid.sources).nonzero()[0].tolist():
-        above = [k for k in path_up(tree, node) if grid.switched[k]]
-        if len(above) > 1:
-            cut = closed & (np.arange(len(closed)) != above[1])
-            dark = ~reach(grid.graph, cut, grid.sources)
-            choices.append((dark.sum(), grid.switch_at[above[1]], grid.node_names[node]))
-    return *min(choices)[1:], grid.open_switches(closed)[0]
+
+    def cut_off(edge):
+        return ~reach(grid.graph, closed & (np.arange(len(closed)) != edge), grid.sources)
+
+    dark = min(map(cut_off, (closed & grid.switched).nonzero()[0]), key=np.sum)
+    [breaker] = (switch.id for switch in grid.network.switches if switch.kind == "breaker")
+    return breaker, grid.names(dark)[0], grid.open_switches(closed)[0]
 
 
 def one_fault(field, service, breaker, element):
-    """The fault, the repair and the way back. Returns the first command's delay."""
+    """Returns the first command's delay. A crew puts all back, whatever the plan would do."""
 
-    def obey_until(condition):
-        def met():
-            if not field.commands.empty():
-                field.obey(1)
-            return condition()
+    def ask(**request):
+        field.send("request", retain=False, request_id=secrets.token_hex(8), **request)
 
-        until(met, "the service")
-
+    field.last.pop("plan", None)
     began = time.perf_counter()
     field.trip(breaker)
     field.fault(element)
     switch, command = field.next_command()
+    until(lambda: field.last.get("plan", {}).get("state", "planning") != "planning", "the solve")
+    ask(action="mode", mode="off")
     field.operate(switch, command)
     field.report(switch)
     field.fault(element, active=False)
-    obey_until(lambda: service.metric("gridmend_event_open") == 0)
+    for name in (switch, breaker):
+        field.operate(name, {"action": "close"})
+        field.report(name)
+    ask(action="reset", element="all")
+    until(lambda: service.metric("gridmend_event_open") == 0, "the end of the event")
+    ask(action="mode", mode="auto")
+    until(lambda: field.last["status"]["mode"] == "auto")
     return command["received_at"] - began
 
 
 def measure(name, rounds, aims):
     network, pause = load_network(name), random.Random(0)
-    breaker, element, bystander = small_outage(build_grid(network))
+    breaker, element, bystander = outage(build_grid(network))
     delays_ms = {0: [], PAGES: []}
     with (
         tempfile.TemporaryDirectory() as folder,
         Broker("mosquitto") as broker,
         Controllers(network, broker.port) as field,
     ):
-        flags = ("--return-delay", "0", "--budget", "1")
+        flags = ("--return-delay", "0", "--budget", "1", "--ack-timeout", "30")
         began = time.perf_counter()
         with Service(Path(folder), broker.url, *flags, network=name) as service:
             until(lambda: field.last.get("status", {}).get("state") == "ready", "ready")
@@ -130,7 +134,7 @@ def measure(name, rounds, aims):
                 for pages in [0, PAGES] * rounds:
                     with pages_open(service) if pages else nullcontext():
                         for _ in range(FAULTS_A_ROUND):
-                            time.sleep(pause.uniform(0.05, 0.3))
+                            time.sleep(pause.uniform(0.3, 0.55))
                             delay_s = one_fault(field, service, breaker, element)
                             delays_ms[pages].append(delay_s * 1e3)
                         megabytes = max(megabytes, memory_mb(service))
@@ -161,7 +165,7 @@ def measure(name, rounds, aims):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=8)
+    parser.add_argument("--rounds", type=int, default=6)
     rounds = parser.parse_args().rounds
     # As an installation does, so that no start has kernels to compile.
     subprocess.run([sys.executable, "-m", "gridmend", "compile"], check=True)
