@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,7 @@ from gridmend_sim.broker import HOST, Broker, BrokerError, free_port
 from gridmend_sim.digest import Digest
 from gridmend_sim.field import Field
 from gridmend_sim.verdict import Verdict
+from gridmend_sim.visitors import Visitors
 from gridmend_sim.wire import Connect, Wire, plain_connector
 from gridmend_sim.witness import Witness
 
@@ -61,12 +63,14 @@ async def run_demo(field: Field, network: Path, overlay: Path | None, stay: bool
     with tempfile.TemporaryDirectory(prefix="gridmend-demo-") as folder:
         log = Path(folder) / "service.log"
         http = f"{HOST}:{free_port()}"
+        visitors = Visitors(http) if stay else None
+        env = os.environ | (visitors.environment if visitors else {})
         try:
-            with Broker() as broker, _service(options, broker.url, http, log) as service:
+            with Broker() as broker, _service(options, broker.url, http, log, env) as service:
                 _say(f"Starting the service on {broker.url} ({broker.kind} broker).")
                 _say("Its first start compiles the planner, which can take a minute.")
                 connect = plain_connector(HOST, broker.port)
-                await _play(field, connect, service, http if stay else None)
+                await _play(field, connect, service, visitors)
         except* (DemoError, BrokerError, aiomqtt.MqttError) as errors:
             _say(f"The demo failed: {errors.exceptions[0]}")
             if log.exists() and (lines := log.read_text(errors="replace").splitlines()):
@@ -84,7 +88,7 @@ def _options(field: Field, network: Path, overlay: Path | None) -> dict[str, obj
 
 @contextlib.contextmanager
 def _service(
-    given: Mapping[str, object], url: str, http: str, log: Path
+    given: Mapping[str, object], url: str, http: str, log: Path, env: Mapping[str, str]
 ) -> Iterator[subprocess.Popen[bytes]]:
     options = {
         **given,
@@ -100,7 +104,9 @@ def _service(
     command = [sys.executable, "-m", "gridmend", "serve"]
     command += [word for name, value in options.items() for word in (f"--{name}", str(value))]
     with log.open("wb") as file:
-        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file)
+        process = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, env=env
+        )
     try:
         yield process
     finally:
@@ -113,7 +119,7 @@ def _service(
 
 
 async def _play(
-    field: Field, connect: Connect, service: subprocess.Popen[bytes], stay_at: str | None
+    field: Field, connect: Connect, service: subprocess.Popen[bytes], visitors: Visitors | None
 ) -> None:
     heard, verdict = _Heard(), Verdict(field)
     field.witness = pacer = _Pacer(field)
@@ -138,12 +144,13 @@ async def _play(
         if problem := next(verdict.problems(heard.plan), None):
             raise DemoError(problem)
         print(f"\n{verdict.summary(heard.plan)}", flush=True)
-        if stay_at:
-            _say(f"Still running: topics {topics.prefix(SITE)}#, http://{stay_at}/metrics.")
-            _say("Ctrl-C stops it.")
-            while True:
-                await _pause(service)
-                digest.flush()
+        if visitors:
+            async with visitors.admitted(field.plant, wire.play):
+                _say(f"Still running, with topics {topics.prefix(SITE)}#. Ctrl-C stops it.")
+                _say(f"Open the operator's page, and click a line to fault it: {visitors.link}")
+                while True:
+                    await _pause(service)
+                    digest.flush()
         for task in tasks:
             task.cancel()
 

@@ -10,6 +10,7 @@ from functools import partial
 import aiomqtt
 
 from gridmend_contracts import ControllerStatus, topics
+from gridmend_contracts.scenario import Event
 from gridmend_sim.field import Field
 from gridmend_sim.telemetry import GATEWAY, Publication
 from gridmend_sim.timeline import Entry
@@ -81,6 +82,12 @@ class Wire:
         for entry in field.timeline[self._shown :]:
             self._show(entry)
         self._shown = len(field.timeline)
+
+    def play(self, event: Event) -> None:
+        """Makes an event happen now, besides those of the scenario."""
+        self.sync()
+        self._field.play(event)
+        self._changed.set()
 
     async def _keep_time(self) -> None:
         field, end_s = self._field, self._field.scenario.duration_s

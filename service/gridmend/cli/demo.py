@@ -12,7 +12,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a file, or one-fault (the default), unreported, stuck-switch, repair, "
         "several-faults, unbalanced, cable-fault, microgrids, blackout",
     )
-    parser.add_argument("--stay", action="store_true", help="keep running until Ctrl-C")
+    parser.add_argument(
+        "--stay", action="store_true", help="keep running, to fault lines from the page"
+    )
 
 
 def run(args: argparse.Namespace) -> int:

@@ -32,6 +32,7 @@ class Case(BaseModel):
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_network_arguments(parser)
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="before and after: png, svg, pdf")
     faults = parser.add_mutually_exclusive_group()
     faults.add_argument(
         "--fault", action="append", default=[], metavar="ELEMENT", help="such as bus:8; repeatable"
@@ -60,6 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     network = load_network(args.network, overlay=args.overlay)
     cases = list(_read_cases(args))
+    from gridmend.diagram.plot import check_target, plot_plan
     from gridmend.grid.islands import build_island_grid
     from gridmend.grid.situation import from_file, locate
     from gridmend.planning.methods import check, load_method
@@ -75,6 +77,8 @@ def run(args: argparse.Namespace) -> int:
     for origin, case in cases:
         with naming(origin):
             locate(grid, case.faults)
+    if args.plot:
+        check_target(args.plot, len(cases))
     load_method(args.method)
     budget_s = args.budget or default_budget_s(args.method)
     warm_up(network.balanced, args.objective, meshed)
@@ -98,6 +102,8 @@ def run(args: argparse.Namespace) -> int:
             print(f"gridmend: {origin}: warning: {warning}", file=sys.stderr)
         text = plan.model_dump_json() if args.json else _describe(case, plan, grid.load_kw.sum())
         print(text, flush=True)
+        if args.plot:
+            plot_plan(grid, case.faults, plan, args.plot)
     return 1 if failures else 0
 
 

@@ -44,10 +44,12 @@ class _Panel(NamedTuple):
     served_kw: float
 
 
-def check_target(path: Path) -> None:
+def check_target(path: Path, cases: int) -> None:
     """So that no solve is spent on a picture that cannot be made."""
     if importlib.util.find_spec("matplotlib") is None:
         raise InputError("--plot needs matplotlib: install gridmend[plots]")
+    if cases != 1:
+        raise InputError(f"--plot draws one case, and {cases} are given")
     if path.suffix.lower()[1:] not in _FORMATS:
         raise InputError(f"--plot {path}: the name must end in .png, .svg or .pdf")
     if not path.parent.is_dir():
