@@ -74,6 +74,8 @@ def test_a_request_is_journalled_with_the_name_and_never_the_token(visit, tmp_pa
         stale = {"action": "approve", "plan_id": "9.9", "operator": "night shift"}
         answer = await client.post("/api/request", json=stale, headers=BEARER)
         assert answer.status == 409 and "there is no plan" in (await answer.json())["reason"]
+        service.why_not_ready = lambda: "no link to the broker"
+        assert (await client.post("/api/request", json=stale, headers=BEARER)).status == 503
 
     visit(visitor)
     with read_journal(tmp_path) as journal:

@@ -55,8 +55,7 @@ class Board:
     async def follow(self, send: Callable[[bytes], Awaitable[None]]) -> None:
         """Sends each message as it changes. A slow viewer misses some, and none piles up."""
         if not self._viewers:
-            self._messages.clear()  # Nobody has kept them current.
-            self._outdated.set()
+            self.withdraw()
         self._viewers += 1
         sent: dict[str, bytes] = {}
         try:
@@ -69,6 +68,11 @@ class Board:
                 await posted.wait()
         finally:
             self._viewers -= 1
+
+    def withdraw(self) -> None:
+        """For when nobody has kept the messages current."""
+        self._messages.clear()
+        self._outdated.set()
 
     async def keep_time(self) -> None:
         while True:

@@ -95,6 +95,7 @@ class Page:
                 group.create_task(self._board.refresh(driver, zones))
         except Exception:
             log.exception("the page has stopped; restoration goes on")
+            self._board.withdraw()
 
     def _guarded(self, handler: Handler) -> Handler:
         async def guarded(request: web.Request) -> web.StreamResponse:
@@ -183,6 +184,9 @@ class Page:
             raise web.HTTPBadRequest(text=ascii(str(error))[1:-1]) from None
         if (driver := self._service.driver) is None:
             raise web.HTTPServiceUnavailable(text="the service is starting")
+        # It would otherwise lie in wait, and switch whenever the link came back.
+        if asked.action == "approve" and (problem := self._service.why_not_ready()):
+            raise web.HTTPServiceUnavailable(text=f"the service is not ready: {problem}")
         reply = driver.ask(asked)
         return _json(to_json(reply), 200 if reply.accepted else 409)
 
