@@ -4,6 +4,7 @@ import importlib.util
 import io
 import warnings
 from collections.abc import Sequence
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -108,10 +109,10 @@ def _dots(axes: Any, spots: Sequence[XY], label: str, **style: object) -> None:
         axes.scatter(*zip(*spots, strict=True), label=label, **{"zorder": 3} | style)
 
 
-def _name(axes: Any, text: str, spot: XY, rise: float, **style: object) -> None:
+def _name(axes: Any, text: str, spot: XY, offset_pt: XY, **style: object) -> None:
     place = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": 7}
     backing = {"fc": "white", "ec": "none", "alpha": 0.7, "pad": 0.3}
-    axes.annotate(text[:30], spot, (0, rise), bbox=backing, zorder=7, **place | style)
+    axes.annotate(text[:30], spot, offset_pt, bbox=backing, zorder=7, **place | style)
 
 
 def _draw_network(axes: Any, grid: Grid, sheet: Sheet, panel: _Panel) -> None:
@@ -145,9 +146,13 @@ def _draw_network(axes: Any, grid: Grid, sheet: Sheet, panel: _Panel) -> None:
     sources = [point for point in sheet.points if point.element.startswith("source:")]
     _dots(axes, [point.at for point in sources], "source", s=110, c="white", edgecolors=_INK)
     for point in sources:
-        _name(axes, point.element.removeprefix("source:"), point.at, 11, weight="bold")
+        _name(
+            axes, point.element.removeprefix("source:"), point.at, (5, -8), ha="left", weight="bold"
+        )
     for point in buses if sheet.kind != "zones" and len(buses) <= 150 else ():
-        _name(axes, point.element.removeprefix("bus:"), point.at, -9, color="#566473")
+        _name(
+            axes, point.element.removeprefix("bus:"), point.at, (-3, 7), ha="right", color="#566473"
+        )
     axes.set(aspect="equal" if sheet.kind == "map" else "auto", xmargin=0.03, ymargin=0.1)
     axes.autoscale_view()
     axes.invert_yaxis()
@@ -158,8 +163,17 @@ def _draw_changes(axes: Any, grid: Grid, sheet: Sheet, changed: Mask) -> None:
     moved = [line for line in sheet.lines if line.switch and changed[grid.switch_edge(line.switch)]]
     spots = [line.halves[1][0] for line in moved]
     _dots(axes, spots, "operated", s=170, c="#e1ebf9", edgecolors=_BLUE)
-    for line, spot in zip(moved[:_MOST_NAMES], spots, strict=False):
-        _name(axes, line.switch or "", spot, 12, color=_BLUE, weight="bold")
+    # Neighbours' names go above and below in turn.
+    for at, (spot, line) in enumerate(sorted(zip(spots, moved, strict=True), key=itemgetter(0))):
+        if at < _MOST_NAMES:
+            _name(
+                axes,
+                line.switch or "",
+                spot,
+                (0, 14 if at % 2 else -13),
+                color=_BLUE,
+                weight="bold",
+            )
 
 
 def _spot(grid: Grid, zones: Zones, sheet: Sheet, element: str) -> XY:

@@ -31,6 +31,7 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
     site = core.site
     grid, view, beliefs, memory = site.grid, site.view, site.beliefs, site.memory
     fed_by = feeding(grid, zones, view.tree)
+    roots, root_of = np.unique(fed_by, return_inverse=True)
     faulted = view.causes["in a faulted zone"]
     switches = grid.switched & ~grid.starts
     held = (switches & grid.controlled & ~beliefs.operable).nonzero()[0]
@@ -54,10 +55,8 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
         "event": memory.incident and memory.incident.id,
         "served_kw": served_kw(site),
         "zones": _digits(conditions(grid, zones, fed_by, faulted, view.situation.forbidden)),
-        "fed_by": {
-            zones.sources[root]: _digits(fed_by == root)
-            for root in np.unique(fed_by[fed_by >= 0]).tolist()
-        },
+        "references": [zones.sources.get(root) for root in roots.tolist()],
+        "fed_by": root_of.tolist(),  # For each zone: its place among the references.
         "causes": {cause: _digits(nodes[zones.first_node]) for cause, nodes in view.causes.items()},
         "closed": _digits(beliefs.closed[switches]),
         "doubtful": _digits(beliefs.doubtful[switches]),

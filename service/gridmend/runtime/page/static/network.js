@@ -43,7 +43,7 @@ export class Network {
   }
 
   holdsVoltage(source) {
-    return Boolean(this.state && source in this.state.fed_by);
+    return Boolean(this.state?.references.includes(source));
   }
 
   /** The steps still to be made, each with its number in the plan. */
@@ -78,22 +78,22 @@ export class Network {
   #describeZone(zone) {
     if (!this.state) return "not known yet";
     const condition = this.condition(zone);
-    const having = (table) => Object.keys(table).filter((name) => table[name][zone] === "1");
-    if (isLit(condition)) return `${WORDS[condition]}, from ${spoken(having(this.state.fed_by)[0])}`;
-    return [WORDS[condition], ...having(this.state.causes)].join(", ");
+    const { references, fed_by, causes } = this.state;
+    if (isLit(condition)) return `${WORDS[condition]}, from ${spoken(references[fed_by[zone]])}`;
+    return [WORDS[condition], ...Object.keys(causes).filter((cause) => causes[cause][zone] === "1")].join(", ");
   }
 
   /** The state of things in a few words: a tone, a headline and what follows it. */
   verdict() {
-    const { plan, event, mode, served_kw, zones, fed_by } = this.state;
+    const { plan, event, mode, served_kw, fed_by } = this.state;
     const darkKw = this.model.load_kw - served_kw;
-    const islands = Object.values(fed_by).filter((fed) => CONDITIONS[zones[fed.indexOf("1")]] === "island");
+    const islands = new Set(fed_by.filter((_, zone) => this.condition(zone) === "island"));
     const troubles = this.marks.filter((mark) => mark.kind === "fault" || mark.kind === "lost");
     const facts = troubles.slice(0, 2).map(({ kind, element }) => {
       return `${kind === "fault" ? "fault at" : "no supply from"} ${spoken(element)}`;
     });
     if (troubles.length > 2) facts.push(`${troubles.length - 2} more`);
-    if (islands.length) facts.push(count(islands.length, "island"));
+    if (islands.size) facts.push(count(islands.size, "island"));
     if (darkKw > 0.05) facts.push(`${kw(darkKw)} without supply`);
     const told = (tone, headline) => [tone, headline, facts.join(" · ")];
     const current = event && plan?.event_id === event ? plan.state : null;
