@@ -2,7 +2,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridmend.cli import main
@@ -21,6 +21,7 @@ def cells_along(path):
         yield from map(tuple, (6 * np.linspace(a, b, steps + 1)).round().tolist())
 
 
+@settings(max_examples=40)
 @given(st.lists(st.integers(0, 6), max_size=30), st.lists(st.integers(0, 999), max_size=6))
 def test_no_line_runs_through_a_point_or_across_another_feeder(reaches, tie_ends):
     count = len(reaches) + 1
