@@ -84,6 +84,12 @@ def test_a_fault_appears_is_approved_and_is_restored(browser, broker, tmp_path):
         service.kill()
         browser.await_text("#headline", "Not live")
         assert not browser.one("[data-mode=auto]").is_enabled()
+
+        added = {"gap": 0.0125, "saving_kw": 63.1, "dispatch": {"dg1": {"p_kw": 40}}}
+        show = 'return import("/static/plan.js").then((m) => m.showPlan({plan: arguments[0]}))'
+        browser.execute_script(show, field.last["plan"] | added)
+        assert {"gap1.25%", "saving63.1 kW"} <= set(browser.texts("#figures div"))
+        assert "dispatchdg1 (p 40 kW)" in browser.texts("#plan-more div")
     assert TOKEN not in service.log() and "not-the-token" not in service.log()
     assert main(["replay", "--state-dir", str(service.state_dir)]) == 0
 

@@ -88,7 +88,7 @@ def plot_plan(grid: Grid, faults: Sequence[str], plan: Plan, path: Path) -> None
     with rc_context({"text.parse_math": False, "svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(size, layout="constrained")
-        keys: dict[str, object] = {}
+        keys: dict[str, Any] = {}
         for axes, shown, title in zip(figure.subplots(*shape), panels, titles, strict=True):
             axes.set_title(title, loc="left", fontsize=11)
             _draw_network(axes, grid, sheet, shown)
