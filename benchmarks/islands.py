@@ -6,6 +6,7 @@ Every plan is replayed in OpenDSS, and the default's is compared with its best w
 import argparse
 import random
 import sys
+import time
 from dataclasses import replace
 from statistics import mean, median
 
@@ -55,11 +56,18 @@ def separate(grid, situation):
     )
 
 
+def timed(grid, problem):
+    """Both use one core, so processor time is their time on a machine with nothing else to do."""
+    began = time.process_time()
+    plan = solve(grid, problem)
+    return plan.model_copy(update={"solve_ms": (time.process_time() - began) * 1e3})
+
+
 def compare(network, seed):
     grid = build_island_grid(drawn(network, seed))
     situation = from_file(grid, FAULTS)
-    default = solve(grid, Problem(situation, 1.0))
-    sdp = solve(grid, Problem(situation, 60.0, method="sdp"))
+    default = timed(grid, Problem(situation, 1.0))
+    sdp = timed(grid, Problem(situation, 60.0, method="sdp"))
     apart = solve(grid, Problem(separate(grid, situation), 1.0))
     plant, failed = Plant(grid.network), 0
     for name, plan in (("default", default), ("sdp", sdp)):

@@ -1,40 +1,25 @@
 """Which loads an island's sources can carry: a knapsack, for a first answer and for a bound."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.checker import judge, missing_phases
+from gridmend.grid.checker import Verdict, judge, missing_phases
 from gridmend.grid.jit import Floats, Indices, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.phased.tables import GROUND
 from gridmend.grid.situation import Situation
 from gridmend.grid.topology import components, path_up, reach, trace
 from gridmend.grid.units import BASE_KVA
+from gridmend.planning.knapsack import packings
 from gridmend.planning.zones import Zones
 
-_CELLS = 4000
 _TRIES = 8
+_CANDIDATES = 60
+_BACK_OFF = 0.9  # Of the load, where a limit of the network binds.
 _LOSS_SAVED = 0.5  # The most that another choice of loads is expected to save.
-
-
-def packings(worth: Floats, power: Floats, room: float) -> Iterator[Mask]:
-    """The most worth that fits, then ever less, each in the least power. Rounding errs to fit."""
-    sizes = np.floor(power.clip(0) * _CELLS / max(room, 1e-12)).clip(0, _CELLS + 1).astype(int)
-    best, taken = np.zeros(_CELLS + 1), np.zeros((len(sizes), _CELLS + 1), bool)
-    for item, size in enumerate(sizes.tolist()):
-        with_it = best[: _CELLS + 1 - size] + worth[item]
-        taken[item, size:] = with_it > best[size:]
-        best[size:] = np.maximum(with_it, best[size:])
-    cells = _CELLS + 1
-    while cells:
-        left = cells = int(np.argmax(best >= best[cells - 1] * (1 - 1e-12)))
-        chosen = np.zeros(len(sizes), bool)
-        for item in reversed(range(len(sizes))):
-            chosen[item] = taken[item, left]
-            left -= sizes[item] * chosen[item]
-        yield chosen
 
 
 def carried_worth(grid: Grid, situation: Situation, zones: Zones, area: Mask) -> float:
@@ -140,27 +125,39 @@ def _fill(
     room: float,
 ) -> bool:
     """Packs the island, correcting for losses. Returns whether a search has little to find."""
-    settled, most, tries = True, np.inf, 0
-    for chosen in packings(worth, power, room):
-        if (drawn := power[chosen].sum()) > most and chosen.any():
-            continue
-        closed[edges], tries = chosen, tries + 1
-        verdict = judge(grid, situation, closed)
-        if verdict.flow and not verdict.excess.any():
-            return settled
-        if tries == _TRIES:
+    assert grid.pool is not None
+    firm_pu = grid.pool.firm_pu[np.isin(grid.pool.edge, starts.nonzero())].sum()
+    ranked = list(itertools.islice(packings(worth, power, room), _CANDIDATES))
+    best, tried, near_misses, most = len(ranked), set[int](), [], np.inf
+
+    def attempt(chosen: Mask) -> Verdict:
+        closed[edges] = chosen
+        return judge(grid, situation, closed)
+
+    for _ in range(_TRIES):
+        fitting = (i for i in range(best) if i not in tried and power[ranked[i]].sum() <= most)
+        if (at := next(fitting, None)) is None:
             break
-        loading = verdict.flow.loading[starts].max() if verdict.flow else 1.5
-        if loading <= 1 or not verdict.flow:
-            # Some other limit binds, so it is for the search to place the load.
-            settled, most = False, 0.85 * drawn
+        tried.add(at)
+        verdict, drawn = attempt(ranked[at]), power[ranked[at]].sum()
+        if (flow := verdict.flow) is None:
+            near_misses, most = [*near_misses, at], _BACK_OFF * drawn
             continue
-        assert grid.pool is not None
-        over = (loading - 1) * grid.pool.firm_pu[np.isin(grid.pool.edge, starts.nonzero())].sum()
-        leeway = _LOSS_SAVED * verdict.flow.loss_kw / BASE_KVA
-        settled &= bool(over > leeway)
-        most = drawn - over + leeway
-    return False
+        spare = (1 - flow.loading[starts].max()) * firm_pu
+        most = drawn + spare + _LOSS_SAVED * flow.loss_kw / BASE_KVA
+        if verdict.excess.any() and most >= drawn:
+            # Loads of equal worth where the voltage is higher cause less loss, and less sag.
+            cost = power * (2 - flow.v_low_pu[grid.ends[0, edges]]) ** 2
+            others = packings(worth, cost, cost[ranked[at]].sum())
+            if worth[other := next(others)].sum() >= worth[ranked[at]].sum() * (1 - 1e-12):
+                verdict, ranked[at] = attempt(other), other
+            if verdict.defects or verdict.excess.any():
+                near_misses.append(at)
+                most = most if spare < 0 else _BACK_OFF * drawn
+        if not (verdict.defects or verdict.excess.any()):
+            best = at
+    closed[edges] = ranked[best] if best < len(ranked) else False
+    return best < len(ranked) and not any(at < best for at in near_misses)
 
 
 def _load_pu(grid: Grid, situation: Situation) -> Floats:

@@ -1,0 +1,27 @@
+"""A knapsack by dynamic programming."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridmend.grid.jit import Floats, Mask
+
+_CELLS = 4000
+
+
+def packings(worth: Floats, power: Floats, room: float) -> Iterator[Mask]:
+    """The most worth that fits, then ever less, each in the least power. Rounding errs to fit."""
+    sizes = np.floor(power.clip(0) * _CELLS / max(room, 1e-12)).clip(0, _CELLS + 1).astype(int)
+    best, taken = np.zeros(_CELLS + 1), np.zeros((len(sizes), _CELLS + 1), bool)
+    for item, size in enumerate(sizes.tolist()):
+        with_it = best[: _CELLS + 1 - size] + worth[item]
+        taken[item, size:] = with_it > best[size:]
+        best[size:] = np.maximum(with_it, best[size:])
+    cells = _CELLS + 1
+    while cells:
+        left = cells = int(np.argmax(best >= best[cells - 1] * (1 - 1e-12)))
+        chosen = np.zeros(len(sizes), bool)
+        for item in reversed(range(len(sizes))):
+            chosen[item] = taken[item, left]
+            left -= sizes[item] * chosen[item]
+        yield chosen
