@@ -121,3 +121,12 @@ def test_load_that_hovers_at_a_limit_does_not_make_it_hunt(ring):
     restore(bench)
     swings = [bench.run(45, meters(bench, kw, "c")) for kw in (108, 100) * 6]
     assert "".join(swings) == "-cd"
+
+
+def test_nobody_is_shed_for_an_overload_that_stood_before_the_event(ring):
+    bench = ring(ratings_kva={"ae": 80})
+    bench.report("bc", False, lockout=True, fault_seen=True)
+    bench.fault("bus:c")
+    assert bench.run(60) == "-cd +du"
+    bench.measure("load:e", p_kw=130)
+    assert bench.run(60) == "-ae"

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 from gridmend.control.site import Site
 from gridmend.control.steps import device, operation
-from gridmend.grid.checker import UnsafeError, check_plan, check_step
+from gridmend.grid.checker import UnsafeError, check_plan, check_step, judge
+from gridmend.grid.leeway import widened
+from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
 from gridmend.grid.topology import reach, trace
 from gridmend_contracts.messages import StepProgress
@@ -36,7 +38,13 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
     first = operation(grid, steps[0])
     if interlock := site.beliefs.interlock(name := device(steps[0])):
         raise UnsafeError(f"{name} may not be operated: {interlock}")
-    after = check_step(view.live_grid, situation, view.verdict, first)
+    live_grid = _with_leeway(site, view.live_grid)
+    before = (
+        view.verdict
+        if live_grid is view.live_grid
+        else judge(live_grid, situation, situation.closed)
+    )
+    after = check_step(live_grid, situation, before, first)
     if steps[0].purpose != "isolate":
         check_whole(site, steps, relieving)
     if not first.close:
@@ -46,8 +54,12 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
 
 
 def check_whole(site: Site, steps: Sequence[StepProgress], relieving: bool) -> None:
-    grid = site.view.grid
+    grid = _with_leeway(site, site.view.grid)
     check_plan(grid, permitted(site, relieving), [operation(grid, step) for step in steps])
+
+
+def _with_leeway(site: Site, grid: Grid) -> Grid:
+    return widened(grid, site.state.plan.leeway) if site.state.plan else grid
 
 
 def _check_doubtful(site: Site, edge: int, joins: int) -> None:

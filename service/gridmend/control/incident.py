@@ -96,7 +96,7 @@ def end(site: Site, reason: str) -> None:
     in_use = {*balancing.unreleased(site), *site.beliefs.fleet.islands(site.view.tree)}
     taken = site.memory.taken.items()
     site.memory.taken = {s: t for s, t in taken if s in in_use or s not in site.state.sources}
-    site.memory.incident = site.state.plan = site.state.asked = None
+    site.memory.incident = site.state.plan = site.state.asked = site.state.standing = None
     site.revise()
 
 

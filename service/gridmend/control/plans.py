@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.control import gate, incident, proposals, steps
+from gridmend.control import gate, incident, proposals, standing, steps
 from gridmend.control.events import Proved, Solve, Solved
 from gridmend.control.reasons import why_dark
 from gridmend.control.site import Site
@@ -66,13 +66,16 @@ def ask(site: Site, purpose: Purpose) -> None:
         hint=None if plan.hint is None else grid.closed_but(plan.hint) & ~grid.starts,
         method=policy.method,
         pool=site.view.grid.pool,
+        leeway=standing.leeway(site),
         standby=True,
     )
     if purpose == "return":
         target = np.where(situation.operable, incident.normal_state(site), closed)
         problem = replace(problem, target=target)
     state.solves += 1
-    state.asked = Asked(state.solves, purpose, state.revision, grid.open_switches(~seals))
+    state.asked = Asked(
+        state.solves, purpose, state.revision, grid.open_switches(~seals), problem.leeway
+    )
     state.worth_retrying = False
     site.effects.append(Solve(state.solves, problem))
 
@@ -105,6 +108,7 @@ def take_solved(site: Site, event: Solved) -> None:
         plan.steps += (steps.isolating(site.grid, site.grid.switch_edge(s)) for s in asked.seals)
     plan.steps += (steps.planned(step, asked.purpose) for step in result.sequence)
     plan.result, plan.hint, plan.state = result, result.open, "proposed"
+    plan.leeway = asked.leeway
     plan.token, plan.has_room = event.token, _has_room(site, result)
     plan.dark, held_back = why_dark(site, result)
     plan.reasons += [*([_REASONS[plan.purpose]] if plan.purpose in _REASONS else []), *held_back]

@@ -77,7 +77,8 @@ def review(site: Site) -> None:
     state, policy, plan = site.state, site.policy, site.state.plan
     assert plan is not None
     verdict = site.view.verdict
-    if verdict.flow is not None and not verdict.excess.any():
+    past = (verdict.excess[at] > abs(plan.leeway.get(at, 0)) for at in verdict.excess.nonzero()[0])
+    if verdict.flow is not None and not any(past):
         state.overloaded_at = None
     elif state.overloaded_at is None:
         state.overloaded_at = site.now

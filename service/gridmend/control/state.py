@@ -147,6 +147,7 @@ class Progress:
     dark: dict[str, tuple[str, ...]] = field(default_factory=dict)
     approved: bool = False
     token: int = 0  # Of the solve that gave the result.
+    leeway: dict[int, float] = field(default_factory=dict)  # That it was made with.
     has_room: bool = False  # Only limits keep some load dark, so it may yet be picked up.
     hint: tuple[str, ...] | None = None  # The open switches at the end of the last plan solved.
 
@@ -159,6 +160,7 @@ class Asked:
     purpose: Purpose
     revision: int
     seals: tuple[str, ...]  # Switches that the solve took as open, to be opened before any close.
+    leeway: dict[int, float] = field(default_factory=dict)
 
 
 @dataclass
@@ -202,6 +204,7 @@ class State:
     solved_at: float = 0.0
     worth_retrying: bool = False
     refusals: int = 0  # Plans in a row that the gate has stopped.
+    standing: dict[int, float] | None = None  # The violations from before the event, once known.
     overloaded_at: float | None = None
     lost_kw: float = 0.0
     shown_plan: PlanStatus | None = None

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from gridmend.grid.leeway import widened
 from gridmend.grid.model import Grid
 from gridmend.planning.methods import run_method
 from gridmend.planning.problem import Limit, Problem
@@ -32,6 +33,7 @@ def improve(
     """
     started = time.perf_counter()
     limit = Limit(started + problem.budget_s, max_work, stop)
+    grid = widened(grid, problem.leeway)
     if problem.pool is not None:
         grid = replace(grid, pool=problem.pool)
 

@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from gridmend.grid.jit import Mask
+from gridmend.grid.leeway import Leeway
 from gridmend.grid.pool import Pool
 from gridmend.grid.situation import Situation
 from gridmend_contracts.plan import MethodName, Objective
@@ -21,6 +22,7 @@ class Problem:
     objective: Objective = "restore"
     pool: Pool | None = None  # The generators as they are now. As the file has them if absent.
     to_beat: float | None = None  # Only a plan of more worth is wanted, so there may be none.
+    leeway: Leeway = field(default_factory=dict)  # Limits that the plan may leave exceeded.
     searched: bool = False  # The hint is from a whole search of much the same problem.
     standby: bool = False  # The default's plan comes first, in case the method gives none in time.
 

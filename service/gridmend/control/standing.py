@@ -1,0 +1,35 @@
+"""Violations from before an event. Nobody who has supply is shed for one."""
+
+from dataclasses import replace
+
+from gridmend.control.site import Site
+from gridmend.grid.checker import judge
+from gridmend.grid.leeway import Leeway, leeway_of
+
+
+def leeway(site: Site) -> Leeway:
+    """For those that are still there. What has gone dark comes back only within its limits."""
+    state, incident, view = site.state, site.memory.incident, site.view
+    if incident is None:
+        return {}
+    if state.standing is None:
+        kva, grid = site.beliefs.present_kva, site.grid
+        before = replace(
+            view.situation,
+            forbidden=view.situation.forbidden & False,
+            faulted=view.situation.faulted & False,
+            power_pu=grid.node_power_pu(kva),
+            demand_kva=kva,
+        )
+        state.standing = leeway_of(grid, judge(grid, before, grid.closed_but(incident.normal_open)))
+    return {at: room for at, room in state.standing.items() if view.tree.live[_node(site, at)]}
+
+
+def _node(site: Site, at: int) -> int:
+    """A node that has supply exactly when the limit's place has."""
+    grid = site.grid
+    edge = at - len(grid.node_names)
+    if not 0 <= edge < len(grid.edge_names):
+        return at if edge < 0 else edge - len(grid.edge_names)
+    near, far = grid.ends[:, edge].tolist()
+    return far if site.view.tree.live[near] else near
