@@ -19,6 +19,7 @@ from gridmend_contracts.messages import (
 from gridmend_contracts.network import Network
 from gridmend_contracts.parts import Admittance, Branch, Bus, Load, Response, Shunt, Source, Switch
 from gridmend_contracts.plan import Plan, Step, Violation
+from gridmend_contracts.uncertainty import Uncertainty
 
 __all__ = [
     "Admittance",
@@ -45,6 +46,7 @@ __all__ = [
     "Switch",
     "SwitchCommand",
     "SwitchState",
+    "Uncertainty",
     "Violation",
     "topics",
 ]

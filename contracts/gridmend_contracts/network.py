@@ -33,6 +33,10 @@ class Network(FileModel):
     )
     reserve: float = Field(0.0, ge=0, lt=1, description="The share of an island's capacity kept")
     endurance_h: NonNegativeFloat = Field(0.0, description="How long fuel and storage must last")
+    uncertainty_budget: NonNegativeFloat | None = Field(
+        None,
+        description="How many loads and sources may be at an end of their range. All if absent",
+    )
     single_phase: bool = Field(
         False, description="Phase 1 is one real conductor, even where no bus has another"
     )

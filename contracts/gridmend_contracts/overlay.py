@@ -112,6 +112,7 @@ class Overlay(FileModel):
     objective: Literal["weighted_kw", "weighted_count"] | None = None
     reserve: float | None = Field(None, ge=0, lt=1)
     endurance_h: NonNegativeFloat | None = None
+    uncertainty_budget: NonNegativeFloat | None = None
     defaults: Defaults = Field(default_factory=Defaults)
     buses: dict[Id, BusChange] = Field(default_factory=dict)
     branches: dict[Id, BranchChange] = Field(default_factory=dict)

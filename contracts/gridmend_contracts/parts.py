@@ -8,6 +8,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from gridmend_contracts.curve import Curve
 from gridmend_contracts.elements import Id
 from gridmend_contracts.files import FileModel
+from gridmend_contracts.uncertainty import Uncertainty
 
 Phases = Annotated[tuple[Literal[1, 2, 3], ...], Field(min_length=1, max_length=3)]
 PerPhase = tuple[float, ...]
@@ -195,6 +196,8 @@ class Load(AtBus):
     priority: NonNegativeFloat = Field(1.0, description="The weight of each kW served")
     rated_kv: PositiveFloat | None = Field(None, description="Across a leg; the bus's by default")
     response: Response | None = Field(None, description="Constant power at any voltage if absent")
+    uncertainty: Uncertainty | None = None
+    min_kw: NonNegativeFloat | None = Field(None, description="It can be curtailed down to this")
 
 
 class Shunt(AtBus):
@@ -237,6 +240,7 @@ class Source(AtBus):
     controls_voltage: bool = Field(
         False, description="An optimal power flow chooses the voltage that it holds, as at a PV bus"
     )
+    uncertainty: Uncertainty | None = None
     controller: Id | None = Field(None, description="The source's own id unless given")
     microgrid: Id | None = None
 

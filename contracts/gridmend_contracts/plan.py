@@ -130,6 +130,7 @@ class Plan(Message):
     violations: tuple[Violation, ...] = Field(
         (), description="Limits exceeded beforehand that no permitted switching can mend"
     )
+    curtailed: dict[str, float] = Field({}, description="The set-point in kW, by curtailed load")
     source_steps: tuple[SourceStep, ...] = ()
     islands: tuple[Island, ...] = ()
     method: Method | None = Field(None, description="Set where the default planner was not used")

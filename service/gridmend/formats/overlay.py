@@ -30,7 +30,7 @@ _REFERENCES = {
     "branch": "branches",
     "load": "loads",
 }
-_SETTINGS = {"name", "objective", "reserve", "endurance_h"}
+_SETTINGS = {"name", "objective", "reserve", "endurance_h", "uncertainty_budget"}
 
 
 def read_overlay(path: Path) -> Overlay:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridmend.grid.jit import Complexes, Mask
 from gridmend.grid.model import Grid
+from gridmend.grid.ranges import Ranges
 from gridmend.grid.topology import reach
 from gridmend_contracts import InputError
 
@@ -25,6 +26,7 @@ class Situation:
     # takes what `power_pu` holds beyond it as balanced load of constant power.
     demand_kva: Complexes | None = None
     meshed: bool = False  # What the grid feeds may have loops, and may join substations.
+    ranges: Ranges | None = None  # A plan must hold for every demand within them.
 
     def demands(self, grid: Grid) -> Complexes:
         return grid.nominal_kva if self.demand_kva is None else self.demand_kva
