@@ -8,7 +8,7 @@ from gridmend_contracts.elements import Id
 
 Action = Literal["open", "close"]
 SourceAction = Literal["start", "stop", "follow"]
-MethodName = Literal["auto", "sdp", "milp", "misocp", "qc"]
+MethodName = Literal["auto", "sdp", "milp", "misocp", "qc", "ccg"]
 Objective = Literal["restore", "loss", "balance"]
 Topology = Literal["taken", "beaten", "repaired", "none"]
 
@@ -62,6 +62,20 @@ class Violation(Message):
         return f"{self.kind.replace('_', ' ')} at {', '.join(self.elements)}{figures}"
 
 
+class WorstCase(Message):
+    """The demands, within their ranges and budget, that bring the last state nearest to a limit."""
+
+    holds: bool = Field(
+        description="If false, the risk was there before the plan, which does not add to it"
+    )
+    limit: Violation = Field(description="The one with the least of its headroom left")
+    margin: float = Field(description="To that limit, in its own unit. Negative if it is past it")
+    deviating: int = Field(description="How many loads and sources are off their nominal power")
+    factors: dict[str, float] = Field(
+        description="Multiples of nominal power, by element, for the 20 of those that move the most"
+    )
+
+
 class Output(Message):
     p_kw: float
     q_kvar: float
@@ -101,10 +115,20 @@ class Relaxed(Message):
     )
 
 
+class Iteration(Message):
+    """Bounds on the weighted load that is served in the worst case, in a linear model."""
+
+    whole_loads: bool = Field(description="If false, a fraction of a dark load may be picked up")
+    lower: float | None = Field(description="Absent until some switching holds in every scenario")
+    upper: float
+    scenarios: int = Field(description="In the master problem, with the nominal one")
+
+
 class Method(Message):
     name: MethodName
     islands: tuple[IslandSolve, ...] = ()
     relaxed: Relaxed | None = None
+    iterations: tuple[Iteration, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
@@ -130,6 +154,7 @@ class Plan(Message):
     violations: tuple[Violation, ...] = Field(
         (), description="Limits exceeded beforehand that no permitted switching can mend"
     )
+    worst_case: WorstCase | None = Field(None, description="Set where demands have ranges")
     curtailed: dict[str, float] = Field({}, description="The set-point in kW, by curtailed load")
     source_steps: tuple[SourceStep, ...] = ()
     islands: tuple[Island, ...] = ()

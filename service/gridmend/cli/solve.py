@@ -5,18 +5,21 @@ import json
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
 from pydantic import BaseModel, StrictInt, StrictStr
 
 from gridmend.cli.networks import add_network_arguments, load_network, positive
+from gridmend.cli.ranges import add_range_arguments, describe_worst_case, read_ranges
 from gridmend_contracts import InputError, Plan, Step
 from gridmend_contracts.elements import Element
 from gridmend_contracts.files import naming, parse_json, read_stream, read_text, validate
 from gridmend_contracts.plan import (
     Island,
     IslandSolve,
+    Iteration,
     MethodName,
     Objective,
     Relaxed,
@@ -54,8 +57,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=get_args(MethodName),
         default="auto",
-        help="misocp and qc bound the plan; sdp and milp choose islands",
+        help="misocp and qc bound the plan; sdp and milp choose islands; ccg is for ranges",
     )
+    add_range_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -73,7 +77,8 @@ def run(args: argparse.Namespace) -> int:
     meshed = args.topology == "meshed" if args.topology else args.method == "qc"
     with naming(args.network):
         grid = build_island_grid(network, args.v_min, args.v_max)
-        check(grid, args.method, args.objective, meshed)
+        ranges = read_ranges(args, grid)
+        check(grid, args.method, args.objective, meshed, ranges is not None)
     for origin, case in cases:
         with naming(origin):
             locate(grid, case.faults)
@@ -85,10 +90,15 @@ def run(args: argparse.Namespace) -> int:
     failures = 0
     for origin, case in cases:
         started = time.perf_counter()
-        situation = from_file(grid, case.faults, meshed)
+        situation = replace(from_file(grid, case.faults, meshed), ranges=ranges)
         left_s = budget_s - (time.perf_counter() - started)
         try:
-            problem = Problem(situation, left_s, method=args.method, objective=args.objective)
+            problem = Problem(
+                situation,
+                left_s,
+                method=args.method,
+                objective=args.objective,
+            )
             plan = solve(grid, problem)
         except NoPlanError as error:
             failures += 1
@@ -100,6 +110,9 @@ def run(args: argparse.Namespace) -> int:
         plan = plan.model_copy(update={"id": case.id, "solve_ms": solve_ms})
         for warning in plan.method.warnings if plan.method else ():
             print(f"gridmend: {origin}: warning: {warning}", file=sys.stderr)
+        if plan.worst_case and not plan.worst_case.holds:
+            risk = f"{plan.worst_case.limit} in the worst case, as before the plan"
+            print(f"gridmend: {origin}: warning: {risk}", file=sys.stderr)
         text = plan.model_dump_json() if args.json else _describe(case, plan, grid.load_kw.sum())
         print(text, flush=True)
         if args.plot:
@@ -144,6 +157,12 @@ def _describe_solve(solve: IslandSolve) -> Iterator[str]:
         yield f"rank ratio {solve.rank_ratio:.1e}"
 
 
+def _describe_iteration(iteration: Iteration) -> str:
+    lower = "none" if iteration.lower is None else f"{iteration.lower:,.1f}"
+    loads = "whole loads" if iteration.whole_loads else "fractions of loads"
+    return f"iteration  lower bound {lower}, upper {iteration.upper:,.1f} ({loads})"
+
+
 def _describe_relaxed(relaxed: Relaxed) -> str:
     outcome = {
         "taken": "its topology passed the AC check",
@@ -177,12 +196,14 @@ def _describe(case: Case, plan: Plan, load_kw: float) -> str:
             *(f"{at:4}. {_describe_step(step)}" for at, step in enumerate(plan.sequence, 1)),
             *map(_describe_island, plan.islands),
             *(line for solve in solves for line in _describe_solve(solve)),
+            *map(_describe_iteration, plan.method.iterations if plan.method else ()),
             f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW",
             f"operations {plan.operations}",
             *([_describe_relaxed(relaxed)] if relaxed else []),
             f"objective  {_describe_objective(plan)}",
             f"loss       {plan.loss_kw:,.2f} kW",
             *(f"remains    {violation}" for violation in plan.violations),
+            *(describe_worst_case(plan.worst_case) if plan.worst_case else ()),
             f"solved in  {plan.solve_ms:.1f} ms",
         ]
     )

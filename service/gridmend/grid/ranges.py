@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmend.grid.jit import Complexes, Floats
 from gridmend.grid.model import Grid
-from gridmend_contracts import InputError, Uncertainty
+from gridmend_contracts import InputError, Source, Uncertainty
 
 
 class Ranges(NamedTuple):
@@ -31,8 +31,8 @@ def ranges_of(
     generators = [source for source in network.sources if source.kind == "generator"]
     rows = []
     for part, kva in zip([*network.loads, *generators], grid.nominal_kva.tolist(), strict=True):
-        share = generation_range if kva.real < 0 else load_range
-        if getattr(part, "technology", None) in ("fuel", "storage"):
+        share = generation_range if kva.real < 0 or isinstance(part, Source) else load_range
+        if not kva or getattr(part, "technology", None) in ("fuel", "storage"):
             share = None
         given = part.uncertainty or Uncertainty(low=max(1 - (share or 0), 0), high=1 + (share or 0))
         rows.append((*given.span, given.sigma or 0.0))
@@ -45,6 +45,22 @@ def ranges_of(
         )
     budget = network.uncertainty_budget if budget is None else budget
     return Ranges(low, high, sigma, math.inf if budget is None else budget) if uncertain else None
+
+
+def corner(ranges: Ranges, gain: Floats) -> Floats:
+    """The factors that raise `gain @ factors` the most, with no heed of the budget."""
+    return np.where(gain > 0, ranges.high, np.where(gain < 0, ranges.low, 1.0))
+
+
+def vertices(ranges: Ranges, gain: Floats) -> Floats:
+    """As `corner`, within the budget, for each row of gains."""
+    factors = corner(ranges, gain)
+    if ranges.budget >= gain.shape[1]:
+        return factors
+    places = np.argsort(gain * (1 - factors), axis=1, kind="stable")[:, : math.ceil(ranges.budget)]
+    shares = np.zeros(gain.shape)
+    np.put_along_axis(shares, places, (ranges.budget - np.arange(places.shape[1])).clip(0, 1), 1)
+    return np.where(shares == 1, factors, 1 + shares * (factors - 1))
 
 
 def sample(ranges: Ranges, kva: Complexes, count: int, random: np.random.Generator) -> Complexes:

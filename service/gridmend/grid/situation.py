@@ -35,6 +35,11 @@ class Situation:
         demand_kva = None if self.demand_kva is None else self.demand_kva * factor
         return replace(self, power_pu=self.power_pu * factor, demand_kva=demand_kva)
 
+    @property
+    def nominal(self) -> "Situation":
+        """The same, with every demand taken as certain."""
+        return self if self.ranges is None else replace(self, ranges=None)
+
     @cached_property
     def fixed(self) -> Mask:
         """Edges that stay closed whatever the plan. They join nodes into zones."""

@@ -12,6 +12,7 @@ from gridmend.planning import islands
 from gridmend.planning.answer import as_plan
 from gridmend.planning.black_start import at_once
 from gridmend.planning.bounds import reachable_worth, unavoidable_operations
+from gridmend.planning.guard import at_heaviest
 from gridmend.planning.keeper import Checked
 from gridmend.planning.pickup import carried_worth, first_islands
 from gridmend.planning.problem import Limit, Problem
@@ -132,7 +133,7 @@ def _add_islands(
         return Checked(steps, check_plan(grid, problem.situation, steps))
 
     if not (first.end.closed & grid.starts).any():
-        packing = first_islands(grid, stage.situation, zones)
+        packing = first_islands(*at_heaviest(grid, stage.situation, zones.reachable & ~fed), zones)
         live = reach(grid.graph, packing.closed, zones.roots)
         with contextlib.suppress(UnsafeError):
             if packed := joined(at_once(grid, stage.situation, packing.closed), live):

@@ -8,13 +8,16 @@ from gridmend.grid.checker import Operation, UnsafeError, Verdict
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
 from gridmend.grid.units import BASE_KVA
+from gridmend.planning.guard import Guard
 from gridmend.planning.objectives import OPERATION_SHARE, cost, served_worth
+from gridmend.planning.search.anneal import restart
 from gridmend.planning.search.walk import Walk, ban, set_best
 from gridmend.planning.sequence import order_steps
 from gridmend_contracts.plan import Objective
 
 _CHECK_SHARE = 0.6
 _MESHED_SLOWER = 16  # Its power flow is not compiled.
+_RANGES_SLOWER = 4
 
 
 class Checked(NamedTuple):
@@ -30,7 +33,9 @@ class Keeper:
         walk: Walk,
         objective: Objective = "restore",
         to_beat: float | None = None,
+        guard: Guard | None = None,
     ) -> None:
+        self._guard = guard
         self._grid, self._situation, self._walk = grid, situation, walk
         self.best: Checked | None = None
         self.refused = False
@@ -40,6 +45,8 @@ class Keeper:
         self._step_s = 1.5e-4 + (2e-7 if grid.phased is None else 4e-6) * len(situation.closed)
         if situation.meshed:
             self._step_s *= _MESHED_SLOWER
+        if guard:
+            self._step_s *= _RANGES_SLOWER
 
     def check_s(self) -> float:
         """A cautious guess of how long checking the search's best state will take."""
@@ -55,11 +62,27 @@ class Keeper:
     def is_due(self) -> bool:
         return time.perf_counter() - self._checked_at > 5 * self.check_s()
 
+    def screen(self, timed: bool = False) -> bool:
+        """Whether the best state holds for the ranges. If not, the search learns why."""
+        walk, guard = self._walk, self._guard
+        if guard is None or walk.tally[0]["best_served"] <= self._floor:
+            return True
+        if (timed and not guard.is_due()) or guard.admits(state := walk.best.copy()):
+            return True
+        ban(walk, state)
+        self._set_best()
+        if self._objective == "restore":
+            restart(walk, state, False, True)
+        return False
+
     def check(self) -> Checked | None:
         """The steps to the search's best state, if that is new, passes and is better."""
         walk, self.refused = self._walk, False
         is_old = self.best and (walk.best == self.best.end.closed).all()
         if walk.tally[0]["best_served"] <= self._floor or is_old:
+            return None
+        if not self.screen():
+            self.refused = True
             return None
         began, state = time.perf_counter(), walk.best.copy()
         try:

@@ -9,6 +9,7 @@ from gridmend.grid.model import Grid
 from gridmend.planning import default
 from gridmend.planning.objectives import rated_for_balance
 from gridmend.planning.problem import Limit, Problem
+from gridmend.planning.worst import with_worst_case
 from gridmend.planning.zones import NoPlanError
 from gridmend_contracts import InputError, Plan
 from gridmend_contracts.plan import MethodName, Objective
@@ -20,18 +21,28 @@ _MODULES = {
     "milp": "wang.method",
     "misocp": "hijazi.method",
     "qc": "hijazi.method",
+    "ccg": "chen.method",
 }
 _RELAXATIONS = ("misocp", "qc")
 _STANDBY_S = 1.0
+_CCG_BUSES = 2000
 
 
-def check(grid: Grid, method: MethodName, objective: Objective, meshed: bool) -> None:
+def check(
+    grid: Grid, method: MethodName, objective: Objective, meshed: bool, ranged: bool = False
+) -> None:
     """Raises `InputError` unless these go together. It imports no solver."""
     if meshed and grid.phased is not None:
         raise InputError("meshed operation needs a balanced network, and this one is unbalanced")
+    if ranged and method in _RELAXATIONS:
+        raise InputError(f"the method {method} takes no ranges of demand: use ccg or auto")
+    if ranged and meshed:
+        raise InputError("ranges of demand need radial operation")
     if method == "auto":
         return
     require_solvers(method)
+    if method == "ccg":
+        _check_ccg(grid)
     if method not in _RELAXATIONS:
         if meshed or objective != "restore":
             raise InputError(f"the method {method} plans only radial restoration")
@@ -48,8 +59,22 @@ def check(grid: Grid, method: MethodName, objective: Objective, meshed: bool) ->
         raise InputError(f"the method {method} needs a lowest voltage above 0, at {bus}")
 
 
+def _check_ccg(grid: Grid) -> None:
+    if grid.phased is not None:
+        raise InputError(
+            "the method ccg needs a balanced network, and this is unbalanced: use auto"
+        )
+    if grid.pool is not None:
+        source = grid.source_at(int(grid.starts.argmax()))
+        raise InputError(
+            f"the method ccg plans no islands, and {source!r} is grid-forming: use auto"
+        )
+    if grid.bus_count > _CCG_BUSES:
+        raise InputError(f"the method ccg takes up to {_CCG_BUSES:,} buses: use auto")
+
+
 def require_solvers(name: MethodName) -> None:
-    if name == "auto":
+    if name in ("auto", "ccg"):
         return
     for package in ("cvxpy", "pyscipopt") if name in _RELAXATIONS else ("cvxpy",):
         if importlib.util.find_spec(package) is None:
@@ -68,7 +93,12 @@ def load_method(name: MethodName) -> Method:
 
 
 def run_method(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
-    check(grid, problem.method, problem.objective, problem.situation.meshed)
+    situation = problem.situation
+    check(grid, problem.method, problem.objective, situation.meshed, situation.ranges is not None)
+    return (with_worst_case(grid, situation, plan) for plan in _run(grid, problem, limit))
+
+
+def _run(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
     if problem.objective == "balance":
         grid = rated_for_balance(grid)
     if problem.method == "auto" or problem.target is not None:

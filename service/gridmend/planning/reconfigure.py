@@ -13,6 +13,7 @@ from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import barrier
 from gridmend.grid.topology import reach, trace
+from gridmend.planning.guard import guard_for
 from gridmend.planning.keeper import Checked, Keeper
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.search import cost_schedule as rounds
@@ -54,7 +55,8 @@ def _begin(
     grid: Grid, problem: Problem, zones: Zones, first: Checked, limit: Limit
 ) -> tuple[Walk, Keeper, Mask]:
     walk = build_walk(grid, problem.situation, zones, problem.max_operations)
-    keeper = Keeper(grid, problem.situation, walk, problem.objective)
+    guard = guard_for(grid, problem.situation, walk, with_nominal=True)
+    keeper = Keeper(grid, problem.situation, walk, problem.objective, guard=guard)
     keeper.adopt(first)
     if limit.max_work is None:  # On a large network, checking takes longer than searching.
         began = time.thread_time()

@@ -4,10 +4,11 @@ import time
 from collections.abc import Callable, Iterator
 
 from gridmend.grid.model import Grid
+from gridmend.planning.guard import guard_for
 from gridmend.planning.keeper import Checked, Keeper
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.search.schedule import Goal, Patience, isolate, search
-from gridmend.planning.search.walk import Walk, build_walk
+from gridmend.planning.search.walk import MAX_CASES, Walk, build_walk
 from gridmend.planning.zones import NoPlanError, Zones
 
 _SECOND_LOOK = 1e5
@@ -17,7 +18,8 @@ def run_search(
     grid: Grid, problem: Problem, zones: Zones, goal: Goal, limit: Limit
 ) -> Iterator[Checked]:
     walk = build_walk(grid, problem.situation, zones, problem.max_operations)
-    keeper = Keeper(grid, problem.situation, walk, to_beat=problem.to_beat)
+    guard = guard_for(grid, problem.situation, walk)
+    keeper = Keeper(grid, problem.situation, walk, to_beat=problem.to_beat, guard=guard)
     patience = patience_for(grid, zones, problem.budget_s)
     if problem.searched:
         patience = Patience(_SECOND_LOOK, _SECOND_LOOK)
@@ -25,10 +27,12 @@ def run_search(
         patience = Patience(limit.patience, limit.patience)
     yield from follow(walk, keeper, lambda: search(walk, goal, problem.hint, patience), limit)
     if keeper.best is None and problem.to_beat is None:
-        isolate(walk)
-        if not (found := keeper.check()):
-            raise NoPlanError("no safe order of steps was found that ends within limits")
-        yield found
+        for _ in range(MAX_CASES if guard else 1):  # Each refusal may teach it a scenario.
+            isolate(walk)
+            if found := keeper.check():
+                yield found
+                return
+        raise NoPlanError("no safe order of steps was found that ends within limits")
 
 
 def follow(
@@ -37,6 +41,7 @@ def follow(
     """Runs a search's `steps` within the limit, and gives each better state that is checked."""
     while True:
         for _ in steps():
+            keeper.screen(timed=limit.max_work is None)
             if spent(walk, limit, keeper.check_s()):
                 break
             if limit.max_work is None and keeper.is_due() and (found := keeper.check()):

@@ -2,6 +2,7 @@
 
 from gridmend.grid.checker import judge
 from gridmend.grid.model import build_grid
+from gridmend.grid.sensitivity import load_kernel
 from gridmend.grid.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
@@ -25,6 +26,7 @@ def warm_up(balanced: bool = True, objective: Objective = "restore", meshed: boo
         loads=tuple(Load(id=bus, bus=bus, p_kw=(1000 if balanced else 330,)) for bus in buses),
         sources=(Source(id="a", bus="a"),),
     )
+    load_kernel()
     grid = build_grid(network)
     situation = from_file(grid, ["bus:b"], meshed)
     problem = Problem(situation, budget_s=1, objective=objective)

@@ -5,7 +5,7 @@ from gridmend.grid.topology import DEAD, ROOT
 from gridmend.planning.search.anneal import add_choice, list_choices, swing_penalty
 from gridmend.planning.search.costs import Figures, Weights, accepts, energy, offer_cost, trouble
 from gridmend.planning.search.moves import across, exchange, leaf_below, pick_up, shed, touch, undo
-from gridmend.planning.search.sweep import sweep_feeder
+from gridmend.planning.search.sharing import evaluate
 from gridmend.planning.search.walk import Walk, uniform
 
 _REFINING_SWEEPS = 2  # A feeder's first answer is rough, and rival states differ by little.
@@ -86,7 +86,7 @@ def _move(walk: Walk, kept: Mask) -> bool:
 def _sweep_touched(walk: Walk, times: int) -> None:
     for at in range(walk.tally[0].touched):
         for _ in range(times):
-            sweep_feeder(walk, walk.touched[at])
+            evaluate(walk, walk.touched[at])
 
 
 @inner_kernel

@@ -12,7 +12,8 @@ _SWEEPS_PER_FOLD = 4
 @inner_kernel
 def sweep_phases(walk: Walk, work: PhaseWork, result: Records) -> None:
     """Such feeders are slow to sweep and have few switches, so states are remembered."""
-    key = walk.tally[0].key ^ walk.edges[result.head].key * (3 + 2 * walk.tally[0].sharing)
+    tally = walk.tally[0]
+    key = tally.key ^ walk.edges[result.head].key * (3 + 2 * tally.sharing + 16 * tally.case)
     known = work.known[key % len(work.known)]
     if known.key != key:
         _solve(walk, work, result)

@@ -1,6 +1,6 @@
 """An island's sweep, with its sources sharing the load as in `gridmend.grid.dispatch`."""
 
-from gridmend.grid.jit import Records, inner_kernel
+from gridmend.grid.jit import Records, inline_kernel, inner_kernel
 from gridmend.planning.search.sweep import sweep_feeder
 from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, PhaseWork, Walk
 
@@ -10,7 +10,44 @@ _HOPELESS = 1.25  # No sag of voltage brings this share of the firm power back u
 
 @inner_kernel
 def evaluate(walk: Walk, result: Records) -> None:
-    """Fills in the figures of the feeder or the island `result.head`."""
+    """Fills in the figures of the feeder or the island `result.head`.
+
+    With scenarios, the costs are those in the first, and the violation is the first that is met.
+    """
+    tally = walk.tally[0]
+    loss = peak = 0.0
+    for case in range(tally.first_case, max(tally.cases, 1)):
+        if case != tally.case:
+            _enter(walk, walk.phases, case)
+        _sweep(walk, result)
+        if case == tally.first_case:
+            loss, peak = result.loss, result.peak
+        if result.violation:
+            break
+    result.loss, result.peak = loss, peak
+
+
+@inner_kernel
+def _enter(walk: Walk, phases: PhaseWork | None, case: int) -> None:
+    tally = walk.tally[0]
+    old, new = walk.cases[tally.case], walk.cases[case]
+    for d in range(len(new)):
+        change, node = new[d].change - old[d].change, walk.nodes[new[d].node]
+        node.p += change.real
+        node.q += change.imag
+        walk.zones[node.zone].p += change.real
+        walk.zones[node.zone].q += change.imag
+        if phases is not None:
+            phases.change[d] += change
+    for unit in walk.units:
+        unit.present += new[unit.demand].change - old[unit.demand].change
+        unit.drawn, unit.firm = unit.present, new[unit.demand].firm
+    tally.case = case
+    tally.work += len(new) // 4
+
+
+@inline_kernel
+def _sweep(walk: Walk, result: Records) -> None:
     head = walk.edges[result.head]
     if head.starts and head.closed:
         _sweep_island(walk, result)
@@ -23,19 +60,22 @@ def _sweep_island(walk: Walk, result: Records) -> None:
     tally = walk.tally[0]
     need, heaviest = _mark_zones(walk, result.head)
     free, capacity, best_rank, best_edge = 0j, 0.0, len(walk.units), -1
+    allowed = 1.0
     for unit in walk.units:
         unit.inside = walk.zones[walk.nodes[unit.node].zone].mark == tally.mark
         if unit.inside:
             need -= unit.present
             capacity += unit.firm
             free -= 0j if unit.firm else unit.present
+            if unit.edge >= 0 and tally.cases:
+                allowed = max(allowed, walk.edges[unit.edge].loading_max)
             if unit.edge >= 0 and unit.rank < best_rank:
                 best_rank, best_edge = unit.rank, unit.edge
     loading = (need.real - free.real) / capacity
     if best_edge != result.head:  # The reference takes the unbalance, so it must be the strongest.
-        loading = max(loading, _HOPELESS)
+        loading = max(loading, _HOPELESS * allowed)
     result.loss, result.violation = 0.0, 0.0
-    for sharing in range(1, _ROUNDS + 1 if loading < _HOPELESS else 1):
+    for sharing in range(1, _ROUNDS + 1 if loading < _HOPELESS * allowed else 1):
         used = min(max(need.real / max(free.real, 1e-12), 0.0), 1.0)
         share = (need - used * free) * (1 / capacity)
         loading, followed = share.real if share.real > -1e-8 else 1 - share.real, 0j
@@ -54,9 +94,9 @@ def _sweep_island(walk: Walk, result: Records) -> None:
     tally.sharing = 0
     for unit in walk.units:
         _draw(walk, walk.phases, unit, unit.present)
-    if loading > 1 + 1e-7:
+    if loading > allowed + 1e-7:
         result.worst = result.worst if result.violation else heaviest
-        result.violation += OVERLOAD_WEIGHT * min(loading - 1, 100.0)
+        result.violation += OVERLOAD_WEIGHT * min(loading - allowed, 100.0)
 
 
 @inner_kernel

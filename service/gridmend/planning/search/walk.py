@@ -21,6 +21,7 @@ OVERLOAD_WEIGHT = 0.2
 MAX_TOUCHED = 8
 _REMEMBERED_STATES = 2**14
 MAX_BANNED = 256
+MAX_CASES = 24
 
 
 def _fields(
@@ -45,13 +46,15 @@ SLOT = _fields(ints="edge other")
 ROW = _fields("p q w sent_p sent_q current2 near far", "node edge parent")
 # A generator. `present` and `drawn` are as demand, so negative: outside an island, and just now.
 UNIT = _fields("firm s_max", "node demand edge rank", "inside", "present drawn")
+# A demand in a scenario: how far it is from the situation's, and a generator's firm power.
+CASE = _fields("firm", "node", complexes="change")
 TOUCH = _fields("loss peak violation p q", "head worst")
 KNOWN = _fields("loss peak violation p q", "key worst")
 # `best_loss` is the highest loading where the search is for balance.
 TALLY = _fields(
     "served loss penalty tolerance best_served best_loss",
     "operations max_operations best_operations violated key random logged touched mark "
-    "work improved_at banned choices sharing",
+    "work improved_at banned choices sharing case first_case cases",
 )
 
 
@@ -83,6 +86,7 @@ class Walk(NamedTuple):
     zones: Records
     links: Records  # Each zone's links.
     units: Records
+    cases: Records  # Rows `first_case` up to `cases` are in force. `case` is the one in the tables.
     rows: Records  # The feeder being swept, parents first.
     touched: Records  # The feeders that the present move changes.
     tally: Records  # One record: totals, the best state's score, and counters.
@@ -168,6 +172,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         zones=zone_table,
         links=_slots(zone_graph, link_edges[zone_graph.edge]),
         units=_units(grid, situation),
+        cases=np.zeros((0 if situation.ranges is None else MAX_CASES, len(grid.demand_node)), CASE),
         rows=np.empty(node_count, ROW),
         touched=np.empty(MAX_TOUCHED, TOUCH),
         tally=tally,

@@ -1,0 +1,77 @@
+"""The flags that give demands ranges, and how a worst case is shown."""
+
+import argparse
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from gridmend_contracts import InputError
+from gridmend_contracts.plan import WorstCase
+
+if TYPE_CHECKING:
+    from gridmend.grid.model import Grid
+    from gridmend.grid.ranges import Ranges
+
+_SHOWN = 4
+
+
+def add_range_arguments(parser: argparse.ArgumentParser) -> None:
+    for flag, what in ("load", "load"), ("generation", "renewable source"):
+        parser.add_argument(
+            f"--{flag}-range",
+            type=_fraction,
+            metavar="X",
+            help=f"each {what} may be this fraction above or below nominal, such as 0.3",
+        )
+    parser.add_argument(
+        "--uncertainty-budget",
+        type=_count,
+        metavar="N",
+        help="how many of them may be at an end of their range at once; default: all",
+    )
+
+
+def read_ranges(args: argparse.Namespace, grid: "Grid") -> "Ranges | None":
+    """Those of the network, and those of the flags for the rest. None if nothing is uncertain."""
+    from gridmend.grid.ranges import ranges_of
+
+    budget = args.uncertainty_budget
+    if budget and ranges_of(grid, args.load_range, args.generation_range) is None:
+        raise InputError(
+            "--uncertainty-budget: nothing has a range; give --load-range or --generation-range"
+        )
+    return ranges_of(grid, args.load_range, args.generation_range, budget)
+
+
+def describe_worst_case(worst: WorstCase) -> Iterator[str]:
+    kind = {"undervoltage": "lowest voltage", "overvoltage": "highest voltage"}
+    kind |= {"overload": "loading", "no_solution": "no solution"}
+    limit = worst.limit
+    figures = "" if limit.value is None else f": {limit.value:.4f} against {limit.limit:g}"
+    outcome = "holds" if worst.holds else "DOES NOT HOLD"
+    place = f"{kind.get(limit.kind, limit.kind)} at {limit.elements[0]}"
+    yield f"worst case {outcome}; {place}{figures}"
+    shown = [f"{name} at {factor:.0%}" for name, factor in list(worst.factors.items())[:_SHOWN]]
+    if more := worst.deviating - len(shown):
+        shown.append(f"and {more} more")
+    if shown:
+        yield f"           with {', '.join(shown)}"
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _fraction(text: str) -> float:
+    if not 0 <= (number := _number(text)) <= 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a fraction from 0 to 1, such as 0.35")
+    return number
+
+
+def _count(text: str) -> float:
+    if not 0 <= (number := _number(text)) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of 0 or more")
+    return number

@@ -1,0 +1,176 @@
+"""The worst that the demands can do to a state, within their ranges and their budget.
+
+A scenario is a factor on each demand. Sensitivities choose one for each limit that is within reach,
+and the AC power flow judges it.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.grid.dispatch import dispatched_flow
+from gridmend.grid.jit import Complexes, Floats, Indices
+from gridmend.grid.model import Grid
+from gridmend.grid.powerflow import Flow
+from gridmend.grid.probes import FAR, readings, signed_excess, split
+from gridmend.grid.ranges import corner, vertices
+from gridmend.grid.sensitivity import slopes
+from gridmend.grid.situation import Situation
+from gridmend.grid.topology import Tree, nearest_above
+from gridmend.grid.units import BASE_KVA
+
+COLLAPSED = 10.0
+"""The excess at every live limit, in a scenario whose flow has no solution."""
+_REACH = 4.0  # Coupled phases can move a limit several times as far as the corners do.
+_CURVATURE = 1.5  # Losses and sagging voltage make a change larger than its slope says.
+_MOST_SCENARIOS = 32
+_MOST_WORK = 200_000  # Limits that are probed, times live nodes.
+_NAMING = 4
+
+
+class Worst(NamedTuple):
+    """`excess` is laid out as in `gridmend.grid.probes`."""
+
+    excess: Floats
+    cause: Indices  # For each limit: the row of `scenarios`. The first is the nominal one.
+    scenarios: Floats
+
+
+def in_scenario(grid: Grid, situation: Situation, factors: Floats) -> tuple[Grid, Situation]:
+    """A source that falls short has less firm power too."""
+    kva = situation.demands(grid)
+    power_pu = situation.power_pu + grid.node_power_pu(kva * (factors - 1))
+    if (pool := grid.pool) is not None and (left := factors[pool.demand].clip(1e-9, 1)).min() < 1:
+        pool = pool._replace(firm_pu=pool.firm_pu * left, droop_pu=pool.droop_pu * left)
+        grid = replace(grid, pool=pool)
+    return grid, replace(situation, power_pu=power_pu, demand_kva=kva * factors, ranges=None)
+
+
+def pressure(grid: Grid, situation: Situation) -> Floats:
+    """For each demand: how much more is drawn as its factor rises. Negative for generation."""
+    kva = situation.demands(grid)
+    drawn = np.where(kva.real != 0, kva.real, kva.imag)
+    if grid.pool is not None:  # An island counts on a source that is idle now.
+        at = grid.pool.demand[grid.pool.firm_pu > 0]
+        drawn[at[drawn[at] == 0]] = -1e-9
+    return drawn
+
+
+def worst_case(
+    grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: bool = False
+) -> Worst:
+    """With `naming`, the nearest limits are tried even if none is within reach."""
+    ranges, live = situation.ranges, tree.live
+    assert ranges is not None
+    nominal = signed_excess(grid, live, flow)
+    worst = Worst(nominal, np.zeros(len(nominal), np.int64), np.ones((1, len(ranges.low))))
+    drawn = pressure(grid, situation) * live[grid.demand_node]
+    uncertain = int(((drawn != 0) & (ranges.low < ranges.high)).sum())
+    if not uncertain or not ranges.budget:
+        return worst
+    flows, swing = [], np.zeros(len(nominal))
+    for factors in corner(ranges, drawn), corner(ranges, -drawn):
+        found, excess = _try(grid, situation, tree, factors, nominal)
+        flows.append(found or flow)
+        swing = np.maximum(swing, abs(excess - nominal))
+        if ranges.budget >= uncertain:
+            worst = _with(worst, factors, excess)
+    low, high, _, unbalance = split(grid, swing)
+    low[:] = high[:] = np.maximum(low, high)
+    unbalance[:] = np.maximum(unbalance, low[: len(unbalance)])
+    if ranges.budget >= uncertain and _is_monotone(grid, situation, flow):
+        low[:] = high[:] = 0
+    used = np.where((swing > 1e-9) & (nominal > FAR), swing / np.maximum(-nominal, 1e-9), 0)
+    chosen = (used > (0 if naming else 1 / _REACH)).nonzero()[0]
+    most = max(_MOST_WORK // len(tree.order), _MOST_SCENARIOS)
+    chosen = chosen[np.argsort(-(nominal + _REACH * swing)[chosen])[:most]]
+    if not len(chosen):
+        return worst
+    scenarios = _scenarios(grid, situation, tree, flow, flows, chosen, drawn, naming)
+    return extended(grid, situation, tree, flow, worst, scenarios)
+
+
+def extended(
+    grid: Grid, situation: Situation, tree: Tree, flow: Flow, worst: Worst, more: Iterable[Floats]
+) -> Worst:
+    """The worst over these scenarios too."""
+    nominal = signed_excess(grid, tree.live, flow)
+    seen = {factors.tobytes() for factors in worst.scenarios}
+    most = len(seen) + _MOST_SCENARIOS
+    for factors in more:
+        if len(seen) == most:
+            break
+        if factors.tobytes() not in seen:
+            seen.add(factors.tobytes())
+            worst = _with(worst, factors, _try(grid, situation, tree, factors, nominal)[1])
+    return worst
+
+
+def _try(
+    grid: Grid, situation: Situation, tree: Tree, factors: Floats, nominal: Floats
+) -> tuple[Flow | None, Floats]:
+    grid, situation = in_scenario(grid, situation, factors)
+    if flow := dispatched_flow(grid, tree, situation):
+        return flow, signed_excess(grid, tree.live, flow)
+    return None, np.where(nominal > -1, COLLAPSED, nominal)
+
+
+def _with(worst: Worst, factors: Floats, excess: Floats) -> Worst:
+    cause = np.where(excess > worst.excess, len(worst.scenarios), worst.cause)
+    return Worst(np.maximum(excess, worst.excess), cause, np.vstack((worst.scenarios, factors)))
+
+
+def _is_monotone(grid: Grid, situation: Situation, flow: Flow) -> bool:
+    """Whether each demand moves every voltage one way, so that the corners are the extremes."""
+    kva, z = situation.demands(grid), grid.edges["z"]
+    plain = grid.phased is None and flow.output_kva is None
+    return plain and min((kva.real * kva.imag).min(), z.real.min(), z.imag.min()) >= 0
+
+
+def _scenarios(
+    grid: Grid,
+    situation: Situation,
+    tree: Tree,
+    flow: Flow,
+    corners: list[Flow],
+    chosen: Indices,
+    drawn: Floats,
+    naming: bool,
+) -> Iterator[Floats]:
+    """Those that may break a limit, the likeliest first."""
+    assert situation.ranges is not None
+    probes, start = readings(grid, tree, flow, corners, chosen)
+    slope, kva = slopes(grid, tree, flow, probes), situation.demands(grid)
+    if flow.output_kva is not None:
+        kva = _share(grid, tree, flow, probes.node, slope, kva)
+    gain = (slope * kva.conj()).real / BASE_KVA * (drawn != 0)
+    # What a reading does not feel goes the way of the rest, so that many limits share a scenario.
+    unfelt = 1e-12 * np.sign(gain @ drawn)[:, None] * drawn
+    scenarios = vertices(situation.ranges, np.where(abs(gain) > 1e-12, gain, unfelt))
+    rise = _CURVATURE * (gain * (scenarios - 1)).sum(axis=1)
+    order = np.argsort(-(start + rise), kind="stable")
+    if naming:
+        yield from scenarios[np.argsort(rise / np.minimum(start, -1e-9))[:_NAMING]]
+    yield from scenarios[order[(start + rise)[order] > 0]]
+
+
+def _share(
+    grid: Grid, tree: Tree, flow: Flow, read_at: Indices, slope: Complexes, kva: Complexes
+) -> Complexes:
+    """Makes `slope` allow for an island's sources, which share each change by droop.
+
+    Returns the demands, with those sources at their outputs.
+    """
+    assert grid.pool is not None and flow.output_kva is not None
+    root_of = nearest_above(tree, grid.sources)
+    island, kva = root_of[grid.demand_node], kva.copy()
+    sharing = ~np.isnan(flow.output_kva) & (grid.pool.droop_pu > 0)
+    units, droop = grid.pool.demand[sharing], grid.pool.droop_pu[sharing]
+    kva[units] = -flow.output_kva[sharing]
+    for root in np.unique(island[units]).tolist():
+        weights, rows = droop * (island[units] == root), read_at != root
+        shared = slope[rows][:, units] @ (weights / weights.sum())
+        slope[np.ix_(rows, island == root)] -= shared[:, None]
+    return kva

@@ -1,0 +1,60 @@
+"""The data of the linear model: lossless DistFlow, with shunts and currents taken at 1 pu."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridmend.grid.jit import Complexes, Floats, Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.probes import split
+from gridmend.grid.ranges import Ranges
+from gridmend.grid.robust import baselines, tolerated
+from gridmend.grid.situation import Situation
+from gridmend.grid.units import BASE_KVA
+from gridmend.planning.zones import Zones
+
+# The paper's (13): two squares, one turned by 45 degrees, stand for the circle of a rating.
+SIDES = np.exp(0.25j * np.pi * np.arange(8))
+_HIGHEST_PU = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder:
+    grid: Grid
+    situation: Situation
+    zones: Zones
+    ranges: Ranges  # Its budget is whole, so that the worst case is at a vertex.
+    power: Complexes  # For each demand, in pu.
+    price: Floats  # For each demand: the worth lost by shedding all of it. Zero if it must stay.
+    steady: Complexes  # What else each node draws.
+    kept: Mask  # The nodes of the paper's connected area, which must keep their supply.
+    u_min: Floats  # Squared voltage.
+    u_max: Floats
+    rating: Floats  # For each edge.
+
+
+def build_feeder(grid: Grid, situation: Situation, zones: Zones, kept: Mask) -> Feeder:
+    """A limit is as wide as the checker tolerates."""
+    kva, node = situation.demands(grid), grid.demand_node
+    ones = np.ones(len(kva))
+    ranges = situation.ranges or Ranges(ones, ones, 0 * ones)
+    ranged = replace(situation, ranges=ranges)
+    low, high, over, _ = split(grid, tolerated(grid, ranged, baselines(grid, ranged)))
+    u_min, u_max = (grid.v_min_pu - low).clip(0) ** 2, (grid.v_max_pu + high) ** 2
+    u_max = np.minimum(u_max, _HIGHEST_PU**2)
+    u_min[zones.roots] = u_max[zones.roots] = grid.source_v_pu[zones.roots] ** 2
+    kept = kept & zones.reachable & (grid.load_kw > 0)
+    share = grid.nominal_kva.real.clip(0) / np.maximum(grid.load_kw[node], 1e-12)
+    return Feeder(
+        grid=grid,
+        situation=situation,
+        zones=zones,
+        ranges=ranges._replace(budget=float(np.ceil(ranges.budget))),
+        power=kva / BASE_KVA,
+        price=share * (grid.worth * ~kept)[node],
+        steady=situation.power_pu - grid.node_power_pu(kva) + grid.shunt_pu,
+        kept=kept,
+        u_min=u_min,
+        u_max=u_max,
+        rating=np.minimum(grid.edges["s_max"], grid.edges["i_max"]) * (1 + over),
+    )

@@ -1,0 +1,80 @@
+"""Generate a switching, judge it in AC, and repair it if it fails."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gridmend.grid.checker import UnsafeError
+from gridmend.grid.jit import Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.robust import untouched
+from gridmend.grid.situation import barrier
+from gridmend.grid.topology import reach
+from gridmend.planning import default
+from gridmend.planning.answer import as_plan
+from gridmend.planning.bounds import reachable_worth
+from gridmend.planning.chen.feeder import build_feeder
+from gridmend.planning.chen.generation import generate
+from gridmend.planning.islands import within_cap
+from gridmend.planning.keeper import Checked, is_better
+from gridmend.planning.problem import Limit, Problem
+from gridmend.planning.sequence import order_steps
+from gridmend.planning.zones import reduce
+from gridmend_contracts import Plan
+from gridmend_contracts.plan import Method, Relaxed, Topology
+
+_REPAIR_S, _REPAIR_SHARE = 1.0, 0.3  # The most that is kept from the solver.
+
+
+def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
+    situation = problem.situation
+    zones, spared_s = reduce(grid, situation), min(_REPAIR_S, _REPAIR_SHARE * problem.budget_s)
+    early = replace(limit, deadline=limit.deadline - spared_s)
+    # The paper keeps every customer who has supply. Failing that, those of the healthy feeders.
+    for closed in situation.closed & ~barrier(grid, situation), untouched(grid, situation):
+        feeder = build_feeder(grid, situation, zones, reach(grid.graph, closed, zones.roots))
+        progress = generate(feeder, problem.max_operations, early)
+        if not progress.infeasible:
+            break
+    warnings = progress.warnings
+    if progress.infeasible:
+        warnings.append("the model has no solution, so the plan is the default planner's")
+    elif not progress.converged:
+        warnings.append(f"the bounds had not met after {len(progress.iterations)} iterations")
+
+    target = None if progress.on is None else _state(grid, problem, progress.on)
+    found = None if target is None else _checked(grid, problem, target)
+    topology: Topology = "taken" if found else "none" if target is None else "repaired"
+    if found is None or not progress.converged:
+        until = replace(limit, deadline=min(limit.deadline, time.perf_counter() + spared_s))
+        repair = replace(problem, hint=target, budget_s=spared_s)
+        *_, (searched, _) = default.grid_stage(grid, repair, until)
+        if is_better(grid, "restore", searched, found):
+            found, topology = searched, "beaten" if found else topology
+    method = Method(
+        name="ccg",
+        relaxed=Relaxed(finished=progress.converged, topology=topology),
+        iterations=tuple(progress.iterations),
+        warnings=tuple(warnings),
+    )
+    # The iterations' bounds are for the linear model, and prove nothing in AC.
+    yield as_plan(grid, *found, reachable_worth(grid, zones)).model_copy(update={"method": method})
+
+
+def _state(grid: Grid, problem: Problem, on: Mask) -> Mask:
+    """Switches between dead nodes stay as they are."""
+    situation = problem.situation
+    closed = on | situation.fixed
+    live = reach(grid.graph, closed, grid.sources & ~situation.forbidden)
+    return np.where(live[grid.ends].any(axis=0), closed, situation.closed)
+
+
+def _checked(grid: Grid, problem: Problem, target: Mask) -> Checked | None:
+    with contextlib.suppress(UnsafeError):
+        found = Checked(*order_steps(grid, problem.situation, target))
+        if within_cap(problem, found.steps):
+            return found
+    return None

@@ -1,0 +1,114 @@
+"""Holds a search to the demands' ranges, with few scenarios.
+
+The search starts with the heaviest. Whenever its best state fails in another, it gets that one too.
+"""
+
+import time
+
+import numpy as np
+
+from gridmend.grid.checker import judge
+from gridmend.grid.extremes import in_scenario, pressure
+from gridmend.grid.jit import Floats, Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.probes import split
+from gridmend.grid.ranges import vertices
+from gridmend.grid.robust import (
+    WorstCaseError,
+    baselines,
+    require_no_worse,
+    tolerated,
+    worst_of,
+)
+from gridmend.grid.situation import Situation
+from gridmend.grid.units import BASE_KVA
+from gridmend.planning.search.walk import MAX_CASES, Walk
+
+_MARGIN = 5e-9  # Covers the search's coarser sweep, and is below what the checker calls a rise.
+_TIME_SHARE = 0.3  # The most that screening takes from the search.
+
+
+class Guard:
+    def __init__(self, grid: Grid, situation: Situation, walk: Walk, with_nominal: bool) -> None:
+        self._grid, self._situation, self._walk = grid, situation, walk
+        self._baselines = list(baselines(grid, situation))
+        self._learned, self._admitted, self._due_at = 0, b"", 0.0
+        self._scenarios = np.ones(walk.cases.shape)
+        walk.cases["node"] = grid.demand_node
+        self._write(0, self._scenarios[0])
+        walk.tally["cases"], walk.tally["first_case"] = 1, not with_nominal
+        self._learn(_heaviest(grid, situation, ~situation.forbidden))
+
+    def is_due(self) -> bool:
+        return time.perf_counter() >= self._due_at
+
+    def admits(self, closed: Mask) -> bool:
+        if closed.tobytes() == self._admitted:
+            return True
+        grid, situation, began = self._grid, self._situation, time.perf_counter()
+        state = judge(grid, situation, closed)
+        if state.excess.any():
+            self._walk.tally["first_case"] = 0
+        if state.flow is None:
+            return False
+        try:
+            worst = worst_of(grid, situation, state)
+            require_no_worse(grid, situation, self._baselines, worst, "the state has")
+        except WorstCaseError as error:
+            self._learn(error.factors)
+            return False
+        finally:
+            self._due_at = began + (time.perf_counter() - began) / _TIME_SHARE
+        self._admitted = closed.tobytes()
+        return True
+
+    def _learn(self, factors: Floats) -> None:
+        """With the table full the oldest gives way, unless it is the one in use."""
+        walk, tally = self._walk, self._walk.tally[0]
+        if (self._scenarios[1 : tally["cases"]] == factors).all(axis=1).any():
+            return
+        row = tally["case"]
+        while row == tally["case"]:
+            row = 1 + self._learned % (MAX_CASES - 1)
+            self._learned += 1
+        if row < tally["cases"] and walk.phases is not None:
+            walk.phases.known["key"] = 0
+        tally["cases"] = max(tally["cases"], row + 1)
+        self._write(row, factors)
+        self._widen(tolerated(self._grid, self._situation, self._baselines, [factors]))
+
+    def _write(self, row: int, factors: Floats) -> None:
+        cases, self._scenarios[row] = self._walk.cases, factors
+        cases["change"][row] = self._situation.demands(self._grid) * (factors - 1) / BASE_KVA
+        if (pool := in_scenario(self._grid, self._situation, factors)[0].pool) is not None:
+            cases["firm"][row, pool.demand] = pool.firm_pu
+
+    def _widen(self, excess: Floats) -> None:
+        grid, nodes, edges = self._grid, self._walk.nodes, self._walk.edges
+        low, high, loading, unbalance = split(grid, np.where(excess > 0, excess + _MARGIN, 0))
+        nodes["w_min"] = np.minimum(nodes["w_min"], (grid.v_min_pu - low).clip(0) ** 2)
+        nodes["w_max"] = np.maximum(nodes["w_max"], (grid.v_max_pu + high) ** 2)
+        edges["loading_max"] = np.maximum(edges["loading_max"], 1 + loading)
+        if grid.phased is not None:
+            widened = grid.phased.nodes["unbalance_max"] + unbalance
+            nodes["unbalance_max"] = np.maximum(nodes["unbalance_max"], widened)
+
+
+def guard_for(
+    grid: Grid, situation: Situation, walk: Walk, with_nominal: bool = False
+) -> Guard | None:
+    """`with_nominal`, the search's loss and loading are the nominal ones, at twice the work."""
+    return None if situation.ranges is None else Guard(grid, situation, walk, with_nominal)
+
+
+def at_heaviest(grid: Grid, situation: Situation, area: Mask) -> tuple[Grid, Situation]:
+    """With the most net load in the area that the ranges allow."""
+    if situation.ranges is None:
+        return grid, situation
+    return in_scenario(grid, situation, _heaviest(grid, situation, area))
+
+
+def _heaviest(grid: Grid, situation: Situation, area: Mask) -> Floats:
+    assert situation.ranges is not None
+    drawn = pressure(grid, situation) * area[grid.demand_node]
+    return np.asarray(vertices(situation.ranges, drawn[None])[0])

@@ -1,0 +1,42 @@
+"""Names a plan's worst case."""
+
+import numpy as np
+
+from gridmend.grid.checker import LIMIT_TOLERANCE, judge
+from gridmend.grid.extremes import COLLAPSED, worst_case
+from gridmend.grid.model import Grid
+from gridmend.grid.probes import FAR, signed_excess, split
+from gridmend.grid.robust import at_limit
+from gridmend.grid.situation import Situation
+from gridmend_contracts import Plan
+from gridmend_contracts.plan import WorstCase
+
+_LISTED = 20
+
+
+def with_worst_case(grid: Grid, situation: Situation, plan: Plan) -> Plan:
+    if situation.ranges is None:
+        return plan
+    end = judge(grid, situation, grid.end_of(plan))
+    assert end.flow is not None
+    worst = worst_case(grid, situation, end.tree, end.flow, naming=True)
+    nominal = signed_excess(grid, end.tree.live, end.flow)
+    holds = bool(worst.excess.max() <= LIMIT_TOLERANCE)
+    # The share of its headroom that each limit loses compares volts with amperes.
+    used = (worst.excess - nominal) / np.maximum(-nominal, LIMIT_TOLERANCE)
+    excess = worst.excess.copy()
+    for voltages in split(grid, excess)[:2]:
+        voltages[grid.sources & holds] = FAR  # A source's voltage never moves.
+    at = int((used if holds and used.max() > 1e-6 else excess).argmax())
+    factors = worst.scenarios[worst.cause[at]]
+    deviating = (factors != 1).nonzero()[0]
+    moved_kva = abs(situation.demands(grid) * (factors - 1))[deviating]
+    listed = deviating[np.argsort(-moved_kva, kind="stable")[:_LISTED]].tolist()
+    named = WorstCase(
+        holds=holds,
+        limit=at_limit(grid, worst, at),
+        margin=-worst.excess[at] if worst.excess[at] < COLLAPSED else -1.0,
+        deviating=len(deviating),
+        factors={grid.demand_names[d]: factors[d] for d in listed},
+    )
+    return plan.model_copy(update={"worst_case": named})
