@@ -33,6 +33,7 @@ class Guard:
         self._grid, self._situation, self._walk = grid, situation, walk
         self._baselines = list(baselines(grid, situation))
         self._learned, self._admitted, self._due_at = 0, b"", 0.0
+        self.screen_s = 0.0  # How long the last state took to judge.
         self._scenarios = np.ones(walk.cases.shape)
         walk.cases["node"] = grid.demand_node
         self._write(0, self._scenarios[0])
@@ -58,7 +59,8 @@ class Guard:
             self._learn(error.factors)
             return False
         finally:
-            self._due_at = began + (time.perf_counter() - began) / _TIME_SHARE
+            self.screen_s = time.perf_counter() - began
+            self._due_at = began + self.screen_s / _TIME_SHARE
         self._admitted = closed.tobytes()
         return True
 

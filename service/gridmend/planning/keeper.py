@@ -17,7 +17,6 @@ from gridmend_contracts.plan import Objective
 
 _CHECK_SHARE = 0.6
 _MESHED_SLOWER = 16  # Its power flow is not compiled.
-_RANGES_SLOWER = 4
 
 
 class Checked(NamedTuple):
@@ -45,12 +44,11 @@ class Keeper:
         self._step_s = 1.5e-4 + (2e-7 if grid.phased is None else 4e-6) * len(situation.closed)
         if situation.meshed:
             self._step_s *= _MESHED_SLOWER
-        if guard:
-            self._step_s *= _RANGES_SLOWER
 
     def check_s(self) -> float:
         """A cautious guess of how long checking the search's best state will take."""
-        return 2 * self._step_s * (3 + int(self._walk.tally[0]["best_operations"]))
+        step_s = max(self._step_s, 1.5 * self._guard.screen_s) if self._guard else self._step_s
+        return 2 * step_s * (3 + int(self._walk.tally[0]["best_operations"]))
 
     def fit_to(self, left_s: float, flow_s: float) -> None:
         """Caps the operations at what can be checked in this time, given that of one power flow."""
