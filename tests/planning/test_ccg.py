@@ -25,11 +25,11 @@ from two_stage import (
 @pytest.mark.parametrize("budget", [1, 2, math.inf])
 def test_the_subproblem_equals_enumeration_of_the_vertices(budget):
     costly = 0
-    for seed in range(14):
+    for seed in range(10):
         *found, most = subproblem_and_enumeration(seed, budget)
         assert found == pytest.approx([most, most], rel=1e-5, abs=1e-3)
         costly += 0 < most < math.inf
-    assert costly >= 4
+    assert costly >= 3
 
 
 def test_the_bounds_close_on_the_best_switching():

@@ -71,15 +71,20 @@ def test_the_worst_case_that_is_named_is_real(feeder):
     assert v_pu[v_pu > 0].min() == pytest.approx(worst.limit.value) == 0.9 + worst.margin
 
 
-@pytest.mark.parametrize("objective", ["restore", "loss"])
-def test_a_healthy_feeder_loses_nobody_for_its_risk_but_a_faulted_one_may(objective):
+def test_a_healthy_feeder_loses_nobody_for_its_risk_but_a_faulted_one_may():
     loads = {"a": 450, "b": 450, "c": 100, "d": 10, "e": 10}
     lines, ratings = "s-a a-b a-e s-c c-d b/d", {"sa": 1000}
     grid = build_grid(small.network(lines, loads, ratings_kva=ratings))
-    plan = plan_for(grid, ranged(grid, ["bus:c"]), objective=objective)
+    plan = plan_for(grid, ranged(grid, ["bus:c"]))
     assert plan.served_kw == 910 and not plan.worst_case.holds and plan.worst_case.margin < 0
-    plan = plan_for(grid, ranged(grid, ["bus:e", "bus:d"]), objective=objective)
+    plan = plan_for(grid, ranged(grid, ["bus:e", "bus:d"]))
     assert plan.served_kw == 550 and plan.worst_case.holds
+
+
+def test_least_loss_is_nominal_and_holds(feeder):
+    grid = feeder()
+    plan = plan_for(grid, ranged(grid, load_range=0.2), 2_000_000, objective="loss")
+    assert plan.worst_case.holds and plan.loss_kw == pytest.approx(139.55, abs=0.01)
 
 
 @pytest.mark.parametrize("budget", [1, None])

@@ -4,30 +4,27 @@ A scenario is a factor on each demand. Sensitivities choose one for each limit t
 and the AC power flow judges it.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gridmend.grid.dispatch import dispatched_flow
-from gridmend.grid.jit import Complexes, Floats, Indices
+from gridmend.grid.jit import Floats, Indices
 from gridmend.grid.model import Grid
 from gridmend.grid.powerflow import Flow
-from gridmend.grid.probes import FAR, readings, signed_excess, split
-from gridmend.grid.ranges import corner, vertices
-from gridmend.grid.sensitivity import slopes
+from gridmend.grid.probes import FAR, places, signed_excess, split
+from gridmend.grid.ranges import corner
+from gridmend.grid.scenarios import in_turn, likeliest
 from gridmend.grid.situation import Situation
-from gridmend.grid.topology import Tree, nearest_above
-from gridmend.grid.units import BASE_KVA
+from gridmend.grid.topology import Tree
 
 COLLAPSED = 10.0
 """The excess at every live limit, in a scenario whose flow has no solution."""
 _REACH = 4.0  # Coupled phases can move a limit several times as far as the corners do.
-_CURVATURE = 1.5  # Losses and sagging voltage make a change larger than its slope says.
 _MOST_SCENARIOS = 32
 _MOST_WORK = 200_000  # Limits that are probed, times live nodes.
-_NAMING = 4
 
 
 class Worst(NamedTuple):
@@ -85,10 +82,12 @@ def worst_case(
     used = np.where((swing > 1e-9) & (nominal > FAR), swing / np.maximum(-nominal, 1e-9), 0)
     chosen = (used > (0 if naming else 1 / _REACH)).nonzero()[0]
     most = max(_MOST_WORK // len(tree.order), _MOST_SCENARIOS)
-    chosen = chosen[np.argsort(-(nominal + _REACH * swing)[chosen])[:most]]
+    if len(chosen) > most:
+        nodes, score = places(grid)[chosen], (nominal + _REACH * swing)[chosen]
+        chosen = chosen[in_turn(grid, situation, tree, nodes, score)[:most]]
     if not len(chosen):
         return worst
-    scenarios = _scenarios(grid, situation, tree, flow, flows, chosen, drawn, naming)
+    scenarios = likeliest(grid, situation, tree, flow, flows, chosen, drawn, naming)
     return extended(grid, situation, tree, flow, worst, scenarios)
 
 
@@ -127,50 +126,3 @@ def _is_monotone(grid: Grid, situation: Situation, flow: Flow) -> bool:
     kva, z = situation.demands(grid), grid.edges["z"]
     plain = grid.phased is None and flow.output_kva is None
     return plain and min((kva.real * kva.imag).min(), z.real.min(), z.imag.min()) >= 0
-
-
-def _scenarios(
-    grid: Grid,
-    situation: Situation,
-    tree: Tree,
-    flow: Flow,
-    corners: list[Flow],
-    chosen: Indices,
-    drawn: Floats,
-    naming: bool,
-) -> Iterator[Floats]:
-    """Those that may break a limit, the likeliest first."""
-    assert situation.ranges is not None
-    probes, start = readings(grid, tree, flow, corners, chosen)
-    slope, kva = slopes(grid, tree, flow, probes), situation.demands(grid)
-    if flow.output_kva is not None:
-        kva = _share(grid, tree, flow, probes.node, slope, kva)
-    gain = (slope * kva.conj()).real / BASE_KVA * (drawn != 0)
-    # What a reading does not feel goes the way of the rest, so that many limits share a scenario.
-    unfelt = 1e-12 * np.sign(gain @ drawn)[:, None] * drawn
-    scenarios = vertices(situation.ranges, np.where(abs(gain) > 1e-12, gain, unfelt))
-    rise = _CURVATURE * (gain * (scenarios - 1)).sum(axis=1)
-    order = np.argsort(-(start + rise), kind="stable")
-    if naming:
-        yield from scenarios[np.argsort(rise / np.minimum(start, -1e-9))[:_NAMING]]
-    yield from scenarios[order[(start + rise)[order] > 0]]
-
-
-def _share(
-    grid: Grid, tree: Tree, flow: Flow, read_at: Indices, slope: Complexes, kva: Complexes
-) -> Complexes:
-    """Makes `slope` allow for an island's sources, which share each change by droop.
-
-    Returns the demands, with those sources at their outputs.
-    """
-    assert grid.pool is not None and flow.output_kva is not None
-    root_of = nearest_above(tree, grid.sources)
-    island, kva = root_of[grid.demand_node], kva.copy()
-    sharing = ~np.isnan(flow.output_kva) & (grid.pool.droop_pu > 0)
-    units, droop = grid.pool.demand[sharing], grid.pool.droop_pu[sharing]
-    kva[units] = -flow.output_kva[sharing]
-    for root in np.unique(island[units]).tolist():
-        weights, rows = droop * (island[units] == root), read_at != root
-        shared = slope[rows][:, units] @ (weights / weights.sum())
-        slope[np.ix_(rows, island == root)] -= shared[:, None]
-    return kva

@@ -20,7 +20,7 @@ from gridmend_contracts import Violation
 FAR = -1e3
 """The excess at a limit that does not apply."""
 _LOSS_SHARE = 0.1  # About how much of a sag in voltage comes back as more power sent.
-_TURNS = np.exp(2j * np.pi / 6 * np.arange(6))
+_TURNS = np.exp(2j * np.pi / 12 * np.arange(12))
 
 # Nodes, weights on voltage and on current, and the excess that each reading starts from.
 _Rows = tuple[Indices, Complexes, Complexes, Floats]
@@ -41,6 +41,12 @@ def split(grid: Grid, limits: Floats) -> list[Floats]:
         limits[2 * count : edges_end],
         limits[edges_end:],
     ]
+
+
+def places(grid: Grid) -> Indices:
+    """A node at each limit."""
+    nodes = np.arange(len(grid.node_names))
+    return np.concatenate((nodes, nodes, grid.ends[1], nodes))
 
 
 def signed_excess(grid: Grid, live: Mask, flow: Flow) -> Floats:
@@ -149,7 +155,7 @@ def _islands(grid: Grid, tree: Tree, flow: Flow, starts: Indices) -> Iterator[_R
 
 
 def _unbalances(grid: Grid, flow: Flow, nodes: Indices) -> Iterator[_Rows]:
-    """The negative sequence can grow in any direction, so it is read in six."""
+    """The negative sequence can grow in any direction, so it is read in twelve."""
     if not len(nodes):
         return
     assert grid.phased is not None

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmend.grid.jit import Complexes, Floats
 from gridmend.grid.model import Grid
-from gridmend_contracts import InputError, Source, Uncertainty
+from gridmend_contracts import InputError, Load, Source, Uncertainty
 
 
 class Ranges(NamedTuple):
@@ -29,8 +29,9 @@ def ranges_of(
     """The network's own ranges, and these for the rest. None if nothing is uncertain."""
     network = grid.network
     generators = [source for source in network.sources if source.kind == "generator"]
+    parts: list[Load | Source] = [*network.loads, *generators]
     rows = []
-    for part, kva in zip([*network.loads, *generators], grid.nominal_kva.tolist(), strict=True):
+    for part, kva in zip(parts, grid.nominal_kva.tolist(), strict=True):
         share = generation_range if kva.real < 0 or isinstance(part, Source) else load_range
         if not kva or getattr(part, "technology", None) in ("fuel", "storage"):
             share = None

@@ -27,7 +27,7 @@ class Probes(NamedTuple):
 
 def phasors(flow: Flow) -> Complexes:
     """For each node and conductor. The angles of a balanced network are taken as zero."""
-    return flow.v_pu[:, None] + 0j if flow.phases is None else flow.phases.v
+    return flow.v_pu[:, None].astype(np.complex128) if flow.phases is None else flow.phases.v
 
 
 def slopes(grid: Grid, tree: Tree, flow: Flow, probes: Probes) -> Complexes:
@@ -56,7 +56,7 @@ def slopes(grid: Grid, tree: Tree, flow: Flow, probes: Probes) -> Complexes:
 def load_kernel() -> None:
     """Compiles it, or loads it from the cache, so that the first check of a range is on time."""
     none, empty = np.zeros(0, np.int64), np.zeros((0, 1), np.complex128)
-    matrices, legs = np.zeros((0, 1, 1), np.complex128), (none, none, none, none, none + 0j)
+    matrices, legs = np.zeros((0, 1, 1), np.complex128), (none, none, none, none, empty.ravel())
     probes = Probes(none, empty, empty)
     _sweep_probes((none, none), matrices, matrices, probes, legs, (empty, empty), empty)
 

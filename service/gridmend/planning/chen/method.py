@@ -52,7 +52,7 @@ def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
         until = replace(limit, deadline=min(limit.deadline, time.perf_counter() + spared_s))
         repair = replace(problem, hint=target, budget_s=spared_s)
         *_, (searched, _) = default.grid_stage(grid, repair, until)
-        if is_better(grid, "restore", searched, found):
+        if found is None or is_better(grid, "restore", searched, found):
             found, topology = searched, "beaten" if found else topology
     method = Method(
         name="ccg",

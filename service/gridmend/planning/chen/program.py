@@ -2,16 +2,17 @@
 
 import math
 import time
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import highspy
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from gridmend.grid.jit import Floats, Indices
 from gridmend.planning.problem import Limit
 
-Values: TypeAlias = Floats | float
+Values: TypeAlias = NDArray[Any] | float
 
 
 class Solution(NamedTuple):
