@@ -30,6 +30,8 @@ _MOST_CHOICES = 13  # With more loops than this allows, branching adds nothing t
 
 def can_prove(grid: Grid, problem: Problem) -> bool:
     situation = problem.situation
+    if situation.ranges is not None:  # It would prove and offer plans for the nominal demand.
+        return False
     may_island = ((situation.operable | situation.closed) & grid.starts).any()
     is_radial_grid = grid.phased is None and not situation.meshed and not may_island
     return is_radial_grid and problem.objective != "balance" and problem.target is None
