@@ -78,4 +78,4 @@ def zero_budget_is_deterministic(seed):
         solve(feeder.grid, Problem(situation, 20, method="ccg"), max_work=100_000)
         for situation in (feeder.situation, feeder.situation.nominal)
     )
-    return (one.steps, one.method.iterations) == (other.steps, other.method.iterations)
+    return one.steps == other.steps

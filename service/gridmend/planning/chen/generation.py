@@ -19,8 +19,8 @@ from gridmend.planning.problem import Limit
 from gridmend_contracts.plan import Iteration
 
 _TOLERANCE = 1e-4  # Of the dark load.
-_FRACTIONS_SHARE = 0.5  # Of the time.
-_SOLVE_SHARE = 0.6  # Of what is left of it, for one program.
+_FRACTIONS_SHARE = 0.4  # Of the time.
+_SOLVE_SHARE = 0.8  # Of what is left of it, for one program.
 
 
 @dataclass
