@@ -1,6 +1,7 @@
 """gridmend's wire and file contracts, as pydantic models."""
 
 from gridmend_contracts import topics
+from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.curve import Curve
 from gridmend_contracts.files import InputError
 from gridmend_contracts.messages import (
@@ -25,6 +26,7 @@ __all__ = [
     "Admittance",
     "Branch",
     "Bus",
+    "ChanceOptions",
     "ControllerStatus",
     "Curve",
     "FaultReport",

@@ -1,0 +1,26 @@
+"""Loads held to set-points."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from gridmend.grid.jit import Complexes
+from gridmend.grid.model import Grid
+from gridmend.grid.situation import Situation
+
+
+def curtail(grid: Grid, situation: Situation, set_points_kw: Mapping[str, float]) -> Situation:
+    """Each of these loads draws no more than its set-point, and keeps its power factor."""
+    if not set_points_kw:
+        return situation
+    kva = situation.demands(grid).copy()
+    for load, kw in set_points_kw.items():
+        demand = grid.demand_of[f"load:{load}"]
+        if kva[demand].real > kw:
+            kva[demand] *= kw / kva[demand].real
+    return with_demands(grid, situation, kva)
+
+
+def with_demands(grid: Grid, situation: Situation, kva: Complexes) -> Situation:
+    """What the nodes draw beyond their demands stays as it is."""
+    power_pu = situation.power_pu + grid.node_power_pu(kva - situation.demands(grid))
+    return replace(situation, power_pu=power_pu, demand_kva=kva)
