@@ -6,14 +6,19 @@ import math
 import sys
 from pathlib import Path
 
-from gridmend.cli.networks import add_network_arguments, load_network, print_notes
+from gridmend.cli.chance import add_chance_arguments, chance_options
+from gridmend.cli.networks import add_network_arguments, load_network, positive, print_notes
 from gridmend.cli.outputs import PICTURES, check_folder, check_picture, writing
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 
 _MOST_POINTS = 1000
 # Objectives that go together, and the module whose `trace(network, args)` gives their front.
-_FAMILIES = {("cost", "loss", "emission"): "gridmend.cli.opf_front"}
+_FAMILIES = {
+    ("cost", "loss", "emission"): "gridmend.cli.opf_front",
+    ("served", "margin"): "gridmend.cli.margin_front",
+}
+_RESTORING = "--objectives served,margin"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +36,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write the points there too")
     parser.add_argument("--plot", type=Path, metavar="FILE", help=", ".join(PICTURES))
+    parser.add_argument(
+        "--fault", action="append", default=[], metavar="ELEMENT", help=f"with {_RESTORING}"
+    )
+    for kind in ("load", "generation"):
+        parser.add_argument(f"--{kind}-range", type=positive, metavar="X", help="of nominal")
+    add_chance_arguments(parser, "preference")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -62,6 +73,15 @@ def _check_arguments(args: argparse.Namespace) -> None:
     """Before the solves, which may take minutes."""
     if len(args.weights) != len(args.objectives):
         raise InputError(f"--weights: give one for each of {', '.join(args.objectives)}")
+    restoring = args.objectives[0] in ("served", "margin")
+    args.chance = chance_options(args, restoring, _RESTORING)
+    for name in () if restoring else ("fault", "load_range", "generation_range"):
+        if getattr(args, name):
+            raise InputError(f"--{name.replace('_', '-')}: this goes only with {_RESTORING}")
+    if restoring and len(args.objectives) < 2:
+        raise InputError("--objectives: served and margin go together")
+    if max(args.load_range or 0, args.generation_range or 0) > 1:
+        raise InputError("a range is a fraction from 0 to 1, such as 0.35")
     if args.csv:
         check_folder(args.csv)
     if args.plot:
