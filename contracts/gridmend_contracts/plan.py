@@ -8,9 +8,10 @@ from gridmend_contracts.elements import Id
 
 Action = Literal["open", "close"]
 SourceAction = Literal["start", "stop", "follow"]
-MethodName = Literal["auto", "sdp", "milp", "misocp", "qc", "ccg"]
+MethodName = Literal["auto", "sdp", "milp", "misocp", "qc", "ccg", "chance"]
 Objective = Literal["restore", "loss", "balance"]
 Topology = Literal["taken", "beaten", "repaired", "none"]
+Rounding = Literal["threshold", "down", "search"]
 
 # The gap that counts as none. Load is a sum of given figures; the others come from solvers.
 _PROVEN_GAP: dict[Objective, float] = {"restore": 1e-10, "loss": 1e-4, "balance": 1e-4}
@@ -37,6 +38,11 @@ class SourceStep(Message):
     source: Id
     action: SourceAction
     after_steps: int = Field(description="How many of the plan's switching steps come before it")
+
+
+class LoadStep(Message):
+    load: Id
+    p_kw: float | None = Field(description="Its new set-point. With none it is no longer curtailed")
 
 
 class Violation(Message):
@@ -124,11 +130,28 @@ class Iteration(Message):
     scenarios: int = Field(description="In the master problem, with the nominal one")
 
 
+class ChanceSolve(Message):
+    """The figures of the chance-constrained method."""
+
+    samples: int = Field(description="Zero where nothing is uncertain")
+    epsilon: float = Field(description="The chance of an imbalance that the samples assure")
+    margin_kw: float | None = Field(description="The least of any rated branch, in the model")
+    ac_margin_kw: float | None = Field(description="The same in AC, at the forecast")
+    relaxed_bound: float | None = Field(description="No plan within the model has more objective")
+    fractions: int = Field(description="How many statuses the relaxation left between 0 and 1")
+    rounding: Rounding = Field(
+        description="The state is rounded at the threshold, rounded down, or repaired by the search"
+    )
+    repairs: int = Field(description="Rounds of further curtailment after a failure in AC")
+    ac_samples: int = Field(description="The fresh samples that the last state passed in AC")
+
+
 class Method(Message):
     name: MethodName
     islands: tuple[IslandSolve, ...] = ()
     relaxed: Relaxed | None = None
     iterations: tuple[Iteration, ...] = ()
+    chance: ChanceSolve | None = None
     warnings: tuple[str, ...] = ()
 
 
@@ -156,6 +179,12 @@ class Plan(Message):
     )
     worst_case: WorstCase | None = Field(None, description="Set where demands have ranges")
     curtailed: dict[str, float] = Field({}, description="The set-point in kW, by curtailed load")
+    pickup_kw: dict[str, float] = Field(
+        {}, description="If any, the set-points during the steps, in place of `curtailed`"
+    )
+    raises: tuple[LoadStep, ...] = Field(
+        (), description="After the last step, one at a time, from `pickup_kw` to `curtailed`"
+    )
     source_steps: tuple[SourceStep, ...] = ()
     islands: tuple[Island, ...] = ()
     method: Method | None = Field(None, description="Set where the default planner was not used")

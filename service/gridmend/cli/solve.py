@@ -11,6 +11,7 @@ from typing import get_args
 
 from pydantic import BaseModel, StrictInt, StrictStr
 
+from gridmend.cli.chance import add_chance_arguments, chance_options, describe_chance
 from gridmend.cli.networks import add_network_arguments, load_network, positive
 from gridmend.cli.ranges import add_range_arguments, describe_worst_case, read_ranges
 from gridmend_contracts import InputError, Plan, Step
@@ -57,14 +58,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=get_args(MethodName),
         default="auto",
-        help="misocp and qc bound the plan; sdp and milp choose islands; ccg is for ranges",
+        help="misocp and qc bound the plan; sdp and milp choose islands; ccg, chance: for ranges",
     )
     add_range_arguments(parser)
+    add_chance_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     network = load_network(args.network, overlay=args.overlay)
     cases = list(_read_cases(args))
+    chance = chance_options(args, args.method == "chance", "--method chance")
     from gridmend.diagram.plot import check_target, plot_plan
     from gridmend.grid.islands import build_island_grid
     from gridmend.grid.situation import from_file, locate
@@ -78,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
     with naming(args.network):
         grid = build_island_grid(network, args.v_min, args.v_max)
         ranges = read_ranges(args, grid)
-        check(grid, args.method, args.objective, meshed, ranges is not None)
+        check(grid, args.method, args.objective, meshed, ranges is not None, chance)
     for origin, case in cases:
         with naming(origin):
             locate(grid, case.faults)
@@ -98,6 +101,7 @@ def run(args: argparse.Namespace) -> int:
                 left_s,
                 method=args.method,
                 objective=args.objective,
+                chance=chance,
             )
             plan = solve(grid, problem)
         except NoPlanError as error:
@@ -197,6 +201,7 @@ def _describe(case: Case, plan: Plan, load_kw: float) -> str:
             *map(_describe_island, plan.islands),
             *(line for solve in solves for line in _describe_solve(solve)),
             *map(_describe_iteration, plan.method.iterations if plan.method else ()),
+            *describe_chance(plan),
             f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW",
             f"operations {plan.operations}",
             *([_describe_relaxed(relaxed)] if relaxed else []),

@@ -7,11 +7,13 @@ from dataclasses import replace
 
 from gridmend.grid.model import Grid
 from gridmend.planning import default
+from gridmend.planning.chance import rules
 from gridmend.planning.objectives import rated_for_balance
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.worst import with_worst_case
 from gridmend.planning.zones import NoPlanError
 from gridmend_contracts import InputError, Plan
+from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.plan import MethodName, Objective
 
 Method = Callable[[Grid, Problem, Limit], Iterator[Plan]]
@@ -22,6 +24,7 @@ _MODULES = {
     "misocp": "hijazi.method",
     "qc": "hijazi.method",
     "ccg": "chen.method",
+    "chance": "chance.method",
 }
 _RELAXATIONS = ("misocp", "qc")
 _STANDBY_S = 1.0
@@ -29,7 +32,12 @@ _CCG_BUSES = 2000
 
 
 def check(
-    grid: Grid, method: MethodName, objective: Objective, meshed: bool, ranged: bool = False
+    grid: Grid,
+    method: MethodName,
+    objective: Objective,
+    meshed: bool,
+    ranged: bool = False,
+    chance: ChanceOptions | None = None,
 ) -> None:
     """Raises `InputError` unless these go together. It imports no solver."""
     if meshed and grid.phased is not None:
@@ -43,6 +51,8 @@ def check(
     require_solvers(method)
     if method == "ccg":
         _check_ccg(grid)
+    if method == "chance":
+        rules.check(grid, chance or ChanceOptions())
     if method not in _RELAXATIONS:
         if meshed or objective != "restore":
             raise InputError(f"the method {method} plans only radial restoration")
@@ -93,8 +103,8 @@ def load_method(name: MethodName) -> Method:
 
 
 def run_method(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
-    situation = problem.situation
-    check(grid, problem.method, problem.objective, situation.meshed, situation.ranges is not None)
+    situation, ranged = problem.situation, problem.situation.ranges is not None
+    check(grid, problem.method, problem.objective, situation.meshed, ranged, problem.chance)
     return (with_worst_case(grid, situation, plan) for plan in _run(grid, problem, limit))
 
 

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from gridmend.grid.jit import Mask
 from gridmend.grid.pool import Pool
 from gridmend.grid.situation import Situation
+from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.plan import MethodName, Objective
 
 
@@ -23,6 +24,7 @@ class Problem:
     to_beat: float | None = None  # Only a plan of more worth is wanted, so there may be none.
     searched: bool = False  # The hint is from a whole search of much the same problem.
     standby: bool = False  # The default's plan comes first, in case the method gives none in time.
+    chance: ChanceOptions = field(default_factory=ChanceOptions)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ _LISTED = 20
 
 
 def with_worst_case(grid: Grid, situation: Situation, plan: Plan) -> Plan:
-    if situation.ranges is None:
+    # A chance-constrained plan makes no claim about the worst case.
+    if situation.ranges is None or (plan.method and plan.method.chance):
         return plan
     end = judge(grid, situation, grid.end_of(plan))
     assert end.flow is not None
