@@ -108,9 +108,9 @@ def test_a_black_start_picks_up_low_and_every_state_on_the_way_holds(seven):
     drawn_kw = np.array([plan.curtailed.get(load.id, 5) for load in seven.loads])
     assert plan.objective == pytest.approx(drawn_kw @ zhao_song.PRIORITY)
     assert (plan.served_kw, plan.islands[0].served_kw) == pytest.approx((drawn_kw.sum(),) * 2)
-    assert (plan.bound, plan.proven) == (pytest.approx(19.5), False)
+    assert (plan.bound, plan.proven, plan.worst_case) == (pytest.approx(19.5), False, None)
 
-    situation, set_points = replace(problem.situation, ranges=None), dict(plan.pickup_kw)
+    situation, set_points = problem.situation.nominal, dict(plan.pickup_kw)
     steps = [
         Operation(grid.switch_edge(step.switch), step.action == "close")
         if isinstance(step, Step)

@@ -7,8 +7,9 @@ import sys
 from pathlib import Path
 
 from gridmend.cli.chance import add_chance_arguments, chance_options
-from gridmend.cli.networks import add_network_arguments, load_network, positive, print_notes
+from gridmend.cli.networks import add_network_arguments, load_network, print_notes
 from gridmend.cli.outputs import PICTURES, check_folder, check_picture, writing
+from gridmend.cli.ranges import add_range_arguments
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 
@@ -39,8 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fault", action="append", default=[], metavar="ELEMENT", help=f"with {_RESTORING}"
     )
-    for kind in ("load", "generation"):
-        parser.add_argument(f"--{kind}-range", type=positive, metavar="X", help="of nominal")
+    add_range_arguments(parser, budget=False)
     add_chance_arguments(parser, "preference")
 
 
@@ -80,8 +80,6 @@ def _check_arguments(args: argparse.Namespace) -> None:
             raise InputError(f"--{name.replace('_', '-')}: this goes only with {_RESTORING}")
     if restoring and len(args.objectives) < 2:
         raise InputError("--objectives: served and margin go together")
-    if max(args.load_range or 0, args.generation_range or 0) > 1:
-        raise InputError("a range is a fraction from 0 to 1, such as 0.35")
     if args.csv:
         check_folder(args.csv)
     if args.plot:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _SHOWN = 4
 
 
-def add_range_arguments(parser: argparse.ArgumentParser) -> None:
+def add_range_arguments(parser: argparse.ArgumentParser, budget: bool = True) -> None:
     for flag, what in ("load", "load"), ("generation", "renewable source"):
         parser.add_argument(
             f"--{flag}-range",
@@ -23,6 +23,8 @@ def add_range_arguments(parser: argparse.ArgumentParser) -> None:
             metavar="X",
             help=f"each {what} may be this fraction above or below nominal, such as 0.3",
         )
+    if not budget:
+        return
     parser.add_argument(
         "--uncertainty-budget",
         type=_count,

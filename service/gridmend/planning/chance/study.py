@@ -55,9 +55,8 @@ class Study:
         self.grid, self.problem, self.options = grid, problem, problem.chance
         self._states_only = states_only
         ranges = problem.situation.ranges or ranges_of(grid)
-        forecast = replace(problem.situation, ranges=None)
         self.transport = build_transport(
-            grid, forecast, ranges, self.options, limit.part(_SAMPLING_SHARE)
+            grid, problem.situation.nominal, ranges, self.options, limit.part(_SAMPLING_SHARE)
         )
         passes = passes_needed(self.options) if self.transport.worst.samples else 0
         self.test = Test(ranges, 0 if states_only else passes, self.options.seed)
