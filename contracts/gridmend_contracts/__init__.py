@@ -1,6 +1,7 @@
 """gridmend's wire and file contracts, as pydantic models."""
 
 from gridmend_contracts import topics
+from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.curve import Curve
 from gridmend_contracts.files import InputError
 from gridmend_contracts.messages import (
@@ -19,11 +20,13 @@ from gridmend_contracts.messages import (
 from gridmend_contracts.network import Network
 from gridmend_contracts.parts import Admittance, Branch, Bus, Load, Response, Shunt, Source, Switch
 from gridmend_contracts.plan import Plan, Step, Violation
+from gridmend_contracts.uncertainty import Uncertainty
 
 __all__ = [
     "Admittance",
     "Branch",
     "Bus",
+    "ChanceOptions",
     "ControllerStatus",
     "Curve",
     "FaultReport",
@@ -45,6 +48,7 @@ __all__ = [
     "Switch",
     "SwitchCommand",
     "SwitchState",
+    "Uncertainty",
     "Violation",
     "topics",
 ]

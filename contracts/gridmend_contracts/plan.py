@@ -8,9 +8,10 @@ from gridmend_contracts.elements import Id
 
 Action = Literal["open", "close"]
 SourceAction = Literal["start", "stop", "follow"]
-MethodName = Literal["auto", "sdp", "milp", "misocp", "qc"]
+MethodName = Literal["auto", "sdp", "milp", "misocp", "qc", "ccg", "chance"]
 Objective = Literal["restore", "loss", "balance"]
 Topology = Literal["taken", "beaten", "repaired", "none"]
+Rounding = Literal["threshold", "down", "search"]
 
 # The gap that counts as none. Load is a sum of given figures; the others come from solvers.
 _PROVEN_GAP: dict[Objective, float] = {"restore": 1e-10, "loss": 1e-4, "balance": 1e-4}
@@ -39,6 +40,11 @@ class SourceStep(Message):
     after_steps: int = Field(description="How many of the plan's switching steps come before it")
 
 
+class LoadStep(Message):
+    load: Id
+    p_kw: float | None = Field(description="Its new set-point. With none it is no longer curtailed")
+
+
 class Violation(Message):
     kind: Literal[
         "undervoltage",
@@ -60,6 +66,20 @@ class Violation(Message):
     def __str__(self) -> str:
         figures = "" if self.value is None else f": {self.value:.4f} against {self.limit:g}"
         return f"{self.kind.replace('_', ' ')} at {', '.join(self.elements)}{figures}"
+
+
+class WorstCase(Message):
+    """The demands, within their ranges and budget, that bring the last state nearest to a limit."""
+
+    holds: bool = Field(
+        description="If false, the risk was there before the plan, which does not add to it"
+    )
+    limit: Violation = Field(description="The one with the least of its headroom left")
+    margin: float = Field(description="To that limit, in its own unit. Negative if it is past it")
+    deviating: int = Field(description="How many loads and sources are off their nominal power")
+    factors: dict[str, float] = Field(
+        description="Multiples of nominal power, by element, for the 20 of those that move the most"
+    )
 
 
 class Output(Message):
@@ -101,10 +121,37 @@ class Relaxed(Message):
     )
 
 
+class Iteration(Message):
+    """Bounds on the weighted load that is served in the worst case, in a linear model."""
+
+    whole_loads: bool = Field(description="If false, a fraction of a dark load may be picked up")
+    lower: float | None = Field(description="Absent until some switching holds in every scenario")
+    upper: float
+    scenarios: int = Field(description="In the master problem, with the nominal one")
+
+
+class ChanceSolve(Message):
+    """The figures of the chance-constrained method."""
+
+    samples: int = Field(description="Zero where nothing is uncertain")
+    epsilon: float = Field(description="The chance of an imbalance that the samples assure")
+    margin_kw: float | None = Field(description="The least of any rated branch, in the model")
+    ac_margin_kw: float | None = Field(description="The same in AC, at the forecast")
+    relaxed_bound: float | None = Field(description="No plan within the model has more objective")
+    fractions: int = Field(description="How many statuses the relaxation left between 0 and 1")
+    rounding: Rounding = Field(
+        description="The state is rounded at the threshold, rounded down, or repaired by the search"
+    )
+    repairs: int = Field(description="Rounds of further curtailment after a failure in AC")
+    ac_samples: int = Field(description="The fresh samples that the last state passed in AC")
+
+
 class Method(Message):
     name: MethodName
     islands: tuple[IslandSolve, ...] = ()
     relaxed: Relaxed | None = None
+    iterations: tuple[Iteration, ...] = ()
+    chance: ChanceSolve | None = None
     warnings: tuple[str, ...] = ()
 
 
@@ -129,6 +176,14 @@ class Plan(Message):
     solve_ms: float
     violations: tuple[Violation, ...] = Field(
         (), description="Limits exceeded beforehand that no permitted switching can mend"
+    )
+    worst_case: WorstCase | None = Field(None, description="Set where demands have ranges")
+    curtailed: dict[str, float] = Field({}, description="The set-point in kW, by curtailed load")
+    pickup_kw: dict[str, float] = Field(
+        {}, description="If any, the set-points during the steps, in place of `curtailed`"
+    )
+    raises: tuple[LoadStep, ...] = Field(
+        (), description="After the last step, one at a time, from `pickup_kw` to `curtailed`"
     )
     source_steps: tuple[SourceStep, ...] = ()
     islands: tuple[Island, ...] = ()

@@ -6,14 +6,20 @@ import math
 import sys
 from pathlib import Path
 
+from gridmend.cli.chance import add_chance_arguments, chance_options
 from gridmend.cli.networks import add_network_arguments, load_network, print_notes
 from gridmend.cli.outputs import PICTURES, check_folder, check_picture, writing
+from gridmend.cli.ranges import add_range_arguments
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 
 _MOST_POINTS = 1000
 # Objectives that go together, and the module whose `trace(network, args)` gives their front.
-_FAMILIES = {("cost", "loss", "emission"): "gridmend.cli.opf_front"}
+_FAMILIES = {
+    ("cost", "loss", "emission"): "gridmend.cli.opf_front",
+    ("served", "margin"): "gridmend.cli.margin_front",
+}
+_RESTORING = "--objectives served,margin"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +37,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write the points there too")
     parser.add_argument("--plot", type=Path, metavar="FILE", help=", ".join(PICTURES))
+    parser.add_argument(
+        "--fault", action="append", default=[], metavar="ELEMENT", help=f"with {_RESTORING}"
+    )
+    add_range_arguments(parser, budget=False)
+    add_chance_arguments(parser, "preference")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -62,6 +73,13 @@ def _check_arguments(args: argparse.Namespace) -> None:
     """Before the solves, which may take minutes."""
     if len(args.weights) != len(args.objectives):
         raise InputError(f"--weights: give one for each of {', '.join(args.objectives)}")
+    restoring = args.objectives[0] in ("served", "margin")
+    args.chance = chance_options(args, restoring, _RESTORING)
+    for name in () if restoring else ("fault", "load_range", "generation_range"):
+        if getattr(args, name):
+            raise InputError(f"--{name.replace('_', '-')}: this goes only with {_RESTORING}")
+    if restoring and len(args.objectives) < 2:
+        raise InputError("--objectives: served and margin go together")
     if args.csv:
         check_folder(args.csv)
     if args.plot:

@@ -8,7 +8,9 @@ from gridmend.grid.checker import Operation, UnsafeError, Verdict
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
 from gridmend.grid.units import BASE_KVA
+from gridmend.planning.guard import Guard
 from gridmend.planning.objectives import OPERATION_SHARE, cost, served_worth
+from gridmend.planning.search.anneal import restart
 from gridmend.planning.search.walk import Walk, ban, set_best
 from gridmend.planning.sequence import order_steps
 from gridmend_contracts.plan import Objective
@@ -30,7 +32,9 @@ class Keeper:
         walk: Walk,
         objective: Objective = "restore",
         to_beat: float | None = None,
+        guard: Guard | None = None,
     ) -> None:
+        self._guard = guard
         self._grid, self._situation, self._walk = grid, situation, walk
         self.best: Checked | None = None
         self.refused = False
@@ -43,7 +47,8 @@ class Keeper:
 
     def check_s(self) -> float:
         """A cautious guess of how long checking the search's best state will take."""
-        return 2 * self._step_s * (3 + int(self._walk.tally[0]["best_operations"]))
+        step_s = max(self._step_s, 1.5 * self._guard.screen_s) if self._guard else self._step_s
+        return 2 * step_s * (3 + int(self._walk.tally[0]["best_operations"]))
 
     def fit_to(self, left_s: float, flow_s: float) -> None:
         """Caps the operations at what can be checked in this time, given that of one power flow."""
@@ -55,11 +60,27 @@ class Keeper:
     def is_due(self) -> bool:
         return time.perf_counter() - self._checked_at > 5 * self.check_s()
 
+    def screen(self, timed: bool = False) -> bool:
+        """Whether the best state holds for the ranges. If not, the search learns why."""
+        walk, guard = self._walk, self._guard
+        if guard is None or walk.tally[0]["best_served"] <= self._floor:
+            return True
+        if (timed and not guard.is_due()) or guard.admits(state := walk.best.copy()):
+            return True
+        ban(walk, state)
+        self._set_best()
+        if self._objective == "restore":
+            restart(walk, state, False, True)
+        return False
+
     def check(self) -> Checked | None:
         """The steps to the search's best state, if that is new, passes and is better."""
         walk, self.refused = self._walk, False
         is_old = self.best and (walk.best == self.best.end.closed).all()
         if walk.tally[0]["best_served"] <= self._floor or is_old:
+            return None
+        if not self.screen():
+            self.refused = True
             return None
         began, state = time.perf_counter(), walk.best.copy()
         try:

@@ -8,6 +8,7 @@ from gridmend.grid.jit import Mask
 from gridmend.grid.leeway import Leeway
 from gridmend.grid.pool import Pool
 from gridmend.grid.situation import Situation
+from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.plan import MethodName, Objective
 
 
@@ -25,6 +26,7 @@ class Problem:
     leeway: Leeway = field(default_factory=dict)  # Limits that the plan may leave exceeded.
     searched: bool = False  # The hint is from a whole search of much the same problem.
     standby: bool = False  # The default's plan comes first, in case the method gives none in time.
+    chance: ChanceOptions = field(default_factory=ChanceOptions)
 
 
 @dataclass(frozen=True)
