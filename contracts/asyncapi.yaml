@@ -28,6 +28,17 @@ channels:
     messages:
       SourceState:
         $ref: '#/components/messages/SourceState'
+  load_state:
+    address: gridmend/v1/{site}/load/{id}/state
+    description: Sent by the controller.
+    parameters:
+      site:
+        $ref: '#/components/parameters/site'
+      id:
+        $ref: '#/components/parameters/id'
+    messages:
+      LoadState:
+        $ref: '#/components/messages/LoadState'
   fault:
     address: gridmend/v1/{site}/fault/{id}
     description: Sent by the controller.
@@ -127,6 +138,17 @@ channels:
     messages:
       SourceCommand:
         $ref: '#/components/messages/SourceCommand'
+  load_command:
+    address: gridmend/v1/{site}/load/{id}/command
+    description: Sent by the service.
+    parameters:
+      site:
+        $ref: '#/components/parameters/site'
+      id:
+        $ref: '#/components/parameters/id'
+    messages:
+      LoadCommand:
+        $ref: '#/components/messages/LoadCommand'
   plan:
     address: gridmend/v1/{site}/plan
     description: Sent by the service.
@@ -190,6 +212,17 @@ operations:
       $ref: '#/channels/source_state'
     messages:
     - $ref: '#/channels/source_state/messages/SourceState'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: true
+        bindingVersion: 0.2.0
+  receive_load_state:
+    action: receive
+    channel:
+      $ref: '#/channels/load_state'
+    messages:
+    - $ref: '#/channels/load_state/messages/LoadState'
     bindings:
       mqtt:
         qos: 1
@@ -294,6 +327,17 @@ operations:
         qos: 1
         retain: false
         bindingVersion: 0.2.0
+  send_load_command:
+    action: send
+    channel:
+      $ref: '#/channels/load_command'
+    messages:
+    - $ref: '#/channels/load_command/messages/LoadCommand'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: false
+        bindingVersion: 0.2.0
   send_plan:
     action: send
     channel:
@@ -373,6 +417,9 @@ components:
     SourceState:
       payload:
         $ref: '#/components/schemas/SourceState'
+    LoadState:
+      payload:
+        $ref: '#/components/schemas/LoadState'
     FaultReport:
       payload:
         $ref: '#/components/schemas/FaultReport'
@@ -388,6 +435,9 @@ components:
     SourceCommand:
       payload:
         $ref: '#/components/schemas/SourceCommand'
+    LoadCommand:
+      payload:
+        $ref: '#/components/schemas/LoadCommand'
     PlanStatus:
       payload:
         $ref: '#/components/schemas/PlanStatus'
@@ -472,6 +522,58 @@ components:
       - served_kw
       - outputs
       title: Island
+      type: object
+    LoadCommand:
+      description: The most that a load may draw, under the same rules as a switch command.
+      properties:
+        command_id:
+          maxLength: 200
+          pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+          type: string
+        plan_id:
+          maxLength: 200
+          pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+          type: string
+        epoch:
+          description: Rises at each start of the service
+          type: integer
+        expires_at:
+          format: date-time
+          type: string
+        p_kw:
+          anyOf:
+          - type: number
+          - type: 'null'
+          description: Null lifts the limit
+      required:
+      - command_id
+      - plan_id
+      - epoch
+      - expires_at
+      - p_kw
+      title: LoadCommand
+      type: object
+    LoadState:
+      description: The set-point in force at a load that can be curtailed, sent on every change and connect.
+      properties:
+        ts:
+          format: date-time
+          type: string
+        p_kw:
+          anyOf:
+          - maximum: 1000000000.0
+            minimum: 0
+            type: number
+          - type: 'null'
+          default: null
+          description: Null if it has none
+        remote:
+          default: true
+          description: False while it takes no commands
+          type: boolean
+      required:
+      - ts
+      title: LoadState
       type: object
     Measurement:
       description: 'Readings at one element: each a number, or a list with one number a phase.'
@@ -663,6 +765,17 @@ components:
           items:
             $ref: '#/components/schemas/Island'
           type: array
+        curtailed:
+          additionalProperties:
+            type: number
+          default: {}
+          description: The set-point in kW, by curtailed load
+          type: object
+        worst_case:
+          anyOf:
+          - $ref: '#/components/schemas/WorstCase'
+          - type: 'null'
+          default: null
         dark:
           additionalProperties:
             items:
@@ -942,7 +1055,7 @@ components:
       title: SourceState
       type: object
     StepProgress:
-      description: A step at a switch, or else at a source.
+      description: A step at a switch, a source or a load.
       properties:
         switch:
           anyOf:
@@ -952,6 +1065,13 @@ components:
           - type: 'null'
           default: null
         source:
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
+        load:
           anyOf:
           - maxLength: 200
             pattern: ^[^\x00-\x1f\x7f-\x9f]+$
@@ -969,6 +1089,14 @@ components:
             - stop
             - follow
             type: string
+          - const: limit
+            type: string
+        p_kw:
+          anyOf:
+          - type: number
+          - type: 'null'
+          default: null
+          description: A load's new set-point. Null lifts it
         purpose:
           enum:
           - isolate
@@ -1098,4 +1226,33 @@ components:
       - kind
       - elements
       title: Violation
+      type: object
+    WorstCase:
+      description: The demands, within their ranges and budget, that bring the last state nearest to a
+        limit.
+      properties:
+        holds:
+          description: If false, the risk was there before the plan, which does not add to it
+          type: boolean
+        limit:
+          $ref: '#/components/schemas/Violation'
+          description: The one with the least of its headroom left
+        margin:
+          description: To that limit, in its own unit. Negative if it is past it
+          type: number
+        deviating:
+          description: How many loads and sources are off their nominal power
+          type: integer
+        factors:
+          additionalProperties:
+            type: number
+          description: Multiples of nominal power, by element, for the 20 of those that move the most
+          type: object
+      required:
+      - holds
+      - limit
+      - margin
+      - deviating
+      - factors
+      title: WorstCase
       type: object

@@ -22,7 +22,7 @@ class Bench:
         self.closed = {switch.id: switch.closed for switch in network.switches}
         self.flags = {switch: {} for switch in self.closed}
         self.stuck, self.on_close = set(), {}
-        self.retained, self.last = {}, {}
+        self.retained, self.last, self.limits_kw = {}, {}, {}
         self.commands, self.bodies, self.times = [], [], []
         self.sources = {s.id: {"role": "following"} for s in network.sources if s.kind != "grid"}
         self.start(connect=False)
@@ -125,6 +125,10 @@ class Bench:
         if switch in self.stuck:
             return
         self.now += 0.05
+        if "role" not in body and "action" not in body:
+            self.limits_kw[switch] = body["p_kw"]
+            self.send(f"load/{switch}/state", p_kw=body["p_kw"])
+            return
         if "role" in body:
             fields = ("role", "p_kw", "q_kvar", "droop_kw", "command_id")
             self.report_source(switch, **{name: body[name] for name in fields})
@@ -145,6 +149,8 @@ class Bench:
                 self.bodies.append((levels[1], body))
                 if "action" in body:
                     self.commands.append("-+"[body["action"] == "close"] + levels[1])
+                elif "role" not in body:
+                    self.commands.append(f"{levels[1]}:limit")
                 elif body["role"] != self.sources[levels[1]]["role"]:
                     self.commands.append(f"{levels[1]}:{body['role']}")
 

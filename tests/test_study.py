@@ -60,7 +60,7 @@ def test_a_cluster_gives_what_one_process_does_though_it_loses_a_worker():
 @pytest.mark.parametrize(
     ("flags", "complaint"),
     [
-        (["--faults", "9"], "--sample"),
+        (["--faults", "9"], "--most-cases"),
         (["--chart", "a.doc"], ".png"),
         (["--csv", "nowhere/a.csv"], "nowhere"),
         (["--scheduler", "nonsense://"], "--scheduler"),
@@ -72,3 +72,14 @@ def test_bad_input(flags, complaint, capsys, tmp_path, monkeypatch):
     assert main(["study", "baran-wu-33", *flags]) == 2
     assert complaint in capsys.readouterr().err
     assert (tmp_path / "study.csv").read_text() == "earlier"
+
+
+def test_trials_match_the_chance_that_is_known(tmp_path, capsys):
+    """b is uniform from 200 to 600 kW, and its tie carries 500: three samples in four hold."""
+    plain = network("s-a a-b b/t", {"b": 400}, "st", ohm=0.01, ratings_kva={"bt": 500})
+    flags = "--load-range", "0.5", "--samples", "2000", "--places", "zones", "--jobs", "1"
+    row = study(tmp_path, capsys, plain, *flags, "--deterministic")[0]["bus:a"]
+    assert float(row["success_low"]) < 0.75 < float(row["success_high"]) < 0.79
+    assert float(row["mean_restored_kw"]) == pytest.approx(0.75 * 350, rel=0.04)
+    row = study(tmp_path, capsys, plain, *flags)[0]["bus:a"]
+    assert (row["success_rate"], row["mean_restored_kw"]) == ("1.0", "0.0")

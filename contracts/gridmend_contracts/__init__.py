@@ -7,6 +7,8 @@ from gridmend_contracts.files import InputError
 from gridmend_contracts.messages import (
     ControllerStatus,
     FaultReport,
+    LoadCommand,
+    LoadState,
     Measurement,
     PlanStatus,
     Reply,
@@ -32,6 +34,8 @@ __all__ = [
     "FaultReport",
     "InputError",
     "Load",
+    "LoadCommand",
+    "LoadState",
     "Measurement",
     "Network",
     "Plan",

@@ -5,7 +5,15 @@ from typing import Annotated, Literal, Self
 from pydantic import AwareDatetime, Field, Strict, model_validator
 
 from gridmend_contracts.elements import Element, Id
-from gridmend_contracts.plan import Action, Island, Message, Objective, SourceAction, Violation
+from gridmend_contracts.plan import (
+    Action,
+    Island,
+    Message,
+    Objective,
+    SourceAction,
+    Violation,
+    WorstCase,
+)
 
 MAX_PAYLOAD_BYTES = 16 * 1024
 """The service refuses a longer message from a controller or an operator, unread."""
@@ -57,6 +65,14 @@ class SourceState(_SetPoints):
     command_id: Id | None = Field(None, description="The last command that it carried out")
 
 
+class LoadState(Message):
+    """The set-point in force at a load that can be curtailed, sent on every change and connect."""
+
+    ts: Timestamp
+    p_kw: Annotated[_Number, Field(ge=0)] | None = Field(None, description="Null if it has none")
+    remote: bool = Field(True, description="False while it takes no commands")
+
+
 class FaultReport(Message):
     """A located fault, or with `active` false its repair."""
 
@@ -103,12 +119,20 @@ class SourceCommand(_SetPoints, _Command):
     keep_role: bool = Field(False, description="Only set-points: drop it unless you have this role")
 
 
+class LoadCommand(_Command):
+    """The most that a load may draw, under the same rules as a switch command."""
+
+    p_kw: float | None = Field(description="Null lifts the limit")
+
+
 class StepProgress(Message):
-    """A step at a switch, or else at a source."""
+    """A step at a switch, a source or a load."""
 
     switch: Id | None = None
     source: Id | None = None
-    action: Action | SourceAction
+    load: Id | None = None
+    action: Action | SourceAction | Literal["limit"]
+    p_kw: float | None = Field(None, description="A load's new set-point. Null lifts it")
     purpose: Literal["isolate", "restore", "return", "improve"]
     state: Literal["waiting", "sent", "done", "failed"] = "waiting"
 
@@ -137,6 +161,8 @@ class PlanStatus(Message):
     proven: bool | None = None
     solve_ms: float | None = None
     islands: tuple[Island, ...] = ()
+    curtailed: dict[str, float] = Field({}, description="The set-point in kW, by curtailed load")
+    worst_case: WorstCase | None = None
     dark: dict[str, tuple[str, ...]] = Field({}, description="Loads left dark, by the reason")
 
 

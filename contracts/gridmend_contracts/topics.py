@@ -37,6 +37,7 @@ class Channel:
 
 SWITCH_STATE = Channel("switch/{id}/state", messages.SwitchState, "controller", True)
 SOURCE_STATE = Channel("source/{id}/state", messages.SourceState, "controller", True)
+LOAD_STATE = Channel("load/{id}/state", messages.LoadState, "controller", True)
 FAULT = Channel("fault/{id}", messages.FaultReport, "controller", True)
 MEASUREMENT = {
     kind: Channel(f"{kind}/{{id}}/measurement", messages.Measurement, "controller", False)
@@ -45,6 +46,7 @@ MEASUREMENT = {
 CONTROLLER_STATUS = Channel("controller/{id}/status", messages.ControllerStatus, "controller", True)
 SWITCH_COMMAND = Channel("switch/{id}/command", messages.SwitchCommand, "service", False)
 SOURCE_COMMAND = Channel("source/{id}/command", messages.SourceCommand, "service", False)
+LOAD_COMMAND = Channel("load/{id}/command", messages.LoadCommand, "service", False)
 PLAN = Channel("plan", messages.PlanStatus, "service", True)
 STATUS = Channel("status", messages.ServiceStatus, "service", True)
 REQUEST = Channel("request", messages.Request, "operator", False)
@@ -54,11 +56,13 @@ CLAIM = Channel("claim", messages.Claim, "service", False)
 CHANNELS = (
     SWITCH_STATE,
     SOURCE_STATE,
+    LOAD_STATE,
     FAULT,
     *MEASUREMENT.values(),
     CONTROLLER_STATUS,
     SWITCH_COMMAND,
     SOURCE_COMMAND,
+    LOAD_COMMAND,
     PLAN,
     STATUS,
     REQUEST,

@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
         return bool(result.differences)
     for entry, command in zip(result.commands, commands, strict=True):
         when, body = datetime.fromtimestamp(entry.unix_s, UTC), command["body"]
-        action = body.get("action") or body["role"]
+        action = body.get("action") or body.get("role") or "limit"
         print(f"{when:%F %T} {action:5} {command['device']} (plan {body['plan_id']})")
     for difference in result.differences:
         print(f"differs in {difference}")

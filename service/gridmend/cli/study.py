@@ -10,8 +10,10 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
+from gridmend.cli.chance import add_chance_arguments, chance_options
 from gridmend.cli.networks import add_network_arguments, count, load_network, positive
 from gridmend.cli.outputs import check_folder, check_picture, writing
+from gridmend.cli.ranges import add_range_arguments, read_ranges
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 from gridmend_contracts.plan import MethodName, default_budget_s
@@ -24,19 +26,25 @@ _COLUMNS = (
     *("operations", "objective", "bound", "proven"),
 )
 
+_TRIALS = ("success_rate", "success_low", "success_high", "mean_restored_kw")
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_network_arguments(parser)
     add = parser.add_argument
     add("--faults", type=count, default=1, metavar="K", help="the most faults at once (1)")
     add("--places", choices=["all", "zones", "branches"], default="all", help="what is faulted")
-    add("--sample", type=count, metavar="N", help="draw at most N cases of each size")
-    add("--seed", type=int, default=0, help="for what is drawn")
+    add("--most-cases", type=count, metavar="N", help="draw at most N cases of each size")
+    add("--seed", type=_seed, default=0, help="for all that is drawn")
+    add("--samples", type=count, metavar="N", help="try each plan on N draws from the ranges")
+    add("--deterministic", action="store_true", help="plan for nominal demand, despite the ranges")
     add("--budget", type=positive, metavar="S", help="for a case: 1, or 60 with a --method")
     add("--method", choices=get_args(MethodName), default="auto")
     add("--topology", choices=["radial", "meshed"], help="default: radial, or meshed for qc")
     add("--csv", type=Path, default=Path("study.csv"), metavar="FILE", help="default: study.csv")
     add("--chart", type=Path, metavar="FILE", help="PNG, SVG or PDF; default: beside the CSV")
+    add_range_arguments(parser)
+    add_chance_arguments(parser, "seed", "samples")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=count, metavar="N", help="processes; default: one a core")
     where.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
@@ -53,16 +61,28 @@ def run(args: argparse.Namespace) -> int:
     from gridmend.study.summary import Summary, describe, draw_chart
     from gridmend.study.workers import LostWorkersError, run_study
 
+    own = argparse.Namespace(**vars(args) | {"seed": None, "samples": None})
+    chance = chance_options(own, args.method == "chance", "--method chance")
     meshed = args.topology == "meshed" if args.topology else args.method == "qc"
     with naming(args.network):
         grid = build_island_grid(network, args.v_min, args.v_max)
-        check(grid, args.method, "restore", meshed)
-        cases = list_cases(grid, args.faults, args.places, args.sample, args.seed)
+        ranged = read_ranges(args, grid) is not None
+        check(grid, args.method, "restore", meshed, ranged and not args.deterministic, chance)
+        if args.samples and not ranged:
+            raise InputError("--samples: nothing is uncertain; give --load-range, for one")
+        cases = list_cases(grid, args.faults, args.places, args.most_cases, args.seed)
     check_folder(args.csv)
     chart = _chart_path(args)
     budget_s = args.budget or default_budget_s(args.method)
     text = network.model_dump_json(exclude_defaults=True)
-    setting = Setting(text, args.v_min, args.v_max, args.method, meshed, budget_s)
+    setting = Setting(
+        *(text, args.v_min, args.v_max, args.method, meshed, budget_s),
+        ranges=(args.load_range, args.generation_range, args.uncertainty_budget),
+        robust=not args.deterministic,
+        chance=chance,
+        samples=args.samples or 0,
+        seed=args.seed,
+    )
     results = run_study(setting, cases, args.jobs or os.cpu_count() or 1, args.scheduler)
     summary, status = Summary(), 0
     try:  # An earlier CSV stays until there is something to put in its place.
@@ -72,7 +92,9 @@ def run(args: argparse.Namespace) -> int:
         return 1
     with writing(args.csv), args.csv.open("w", newline="", encoding="utf-8-sig") as file:
         table = csv.writer(file)
-        table.writerow(("faults", *_COLUMNS, "cut_off", "limited", "error"))
+        table.writerow(
+            ("faults", *_COLUMNS, "cut_off", "limited", "error", *_TRIALS * bool(args.samples))
+        )
         try:
             for result in tqdm(results, total=len(cases), unit="case", leave=False, disable=None):
                 summary.add(result)
@@ -108,4 +130,14 @@ def _row(result: "Result") -> list[object]:
     figures = [round(cell, 3) if isinstance(cell, float) else cell for cell in figures]
     zones = " ".join(result.cut_off), " ".join(result.limited)
     blanks = [""] * len(figures)
-    return [" ".join(result.faults), *(blanks if result.error else figures), *zones, result.error]
+    row = [" ".join(result.faults), *(blanks if result.error else figures), *zones, result.error]
+    if trials := result.trials:
+        rates = trials.successes / trials.samples, *trials.interval
+        row += [*(round(rate, 5) for rate in rates), round(trials.restored_kw, 3)]
+    return row
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 up")
+    return int(text)

@@ -5,13 +5,16 @@ from collections import defaultdict
 import numpy as np
 
 from gridmend.control.fleet import Fleet
+from gridmend.control.policy import Policy
+from gridmend.control.spread import LiveRanges, configured_ranges
 from gridmend.control.state import State
+from gridmend.grid.jit import Complexes
 from gridmend.grid.model import Grid
 from gridmend_contracts import Switch, SwitchState
 
 
 class Beliefs:
-    def __init__(self, grid: Grid, state: State) -> None:
+    def __init__(self, grid: Grid, policy: Policy, state: State) -> None:
         self._grid, self._state = grid, state
         self.switches = {switch.id: switch for switch in grid.network.switches}
         self.fleet = Fleet(grid, state)
@@ -32,6 +35,35 @@ class Beliefs:
         for name in self.switches:
             self.refresh(name)
         self.set_demand(state.demand)
+        configured = configured_ranges(grid, policy)
+        self.spread = None if configured is None else LiveRanges(grid, policy, configured)
+        if self.spread:
+            self.spread.take(state.spread)
+        self._curtailable = [load.id for load in grid.network.loads if load.min_kw is not None]
+
+    def limits_kw(self) -> dict[str, float]:
+        """The set-points in force. A load whose controller is offline may have dropped its own."""
+        offline, reports = self._state.memory.offline, self._state.loads.items()
+        return {load: r.p_kw for load, r in reports if r.p_kw is not None and load not in offline}
+
+    def fixed_loads(self) -> frozenset[str]:
+        """Loads that could be curtailed, and cannot be commanded now."""
+        memory, reports = self._state.memory, self._state.loads
+        return frozenset(
+            load
+            for load in self._curtailable
+            if load in memory.offline
+            or f"load:{load}" in memory.latches
+            or not (load in reports and reports[load].remote)
+        )
+
+    def unlimited(self, kva: Complexes) -> Complexes:
+        """A curtailed load's meter does not show what it would draw."""
+        limited = [load for load, report in self._state.loads.items() if report.p_kw is not None]
+        if at := [self._grid.demand_of[f"load:{load}"] for load in limited]:
+            kva, nominal = kva.copy(), self._grid.nominal_kva[at]
+            kva[at] = np.where(nominal.real > kva[at].real, nominal, kva[at])
+        return kva
 
     def last_report(self, switch: str) -> SwitchState | None:
         return self._state.reports.get(switch) or self._state.memory.reports.get(switch)

@@ -7,6 +7,8 @@ from gridmend.planning.opf.live.answer import DispatchJob
 from gridmend.planning.problem import Problem
 from gridmend_contracts import (
     FaultReport,
+    LoadCommand,
+    LoadState,
     Plan,
     PlanStatus,
     Reply,
@@ -55,6 +57,19 @@ class SourceReported:
     source: str
     report: SourceState
     retained: bool = False
+
+
+@dataclass(frozen=True)
+class LoadReported:
+    load: str
+    report: LoadState
+
+
+@dataclass(frozen=True)
+class Spread:
+    """By element: its recent extremes, as multiples of its estimate. None with no fresh reading."""
+
+    changes: dict[str, tuple[float, float] | None]
 
 
 @dataclass(frozen=True)
@@ -128,6 +143,8 @@ Event = (
     | JournalHealth
     | SwitchReported
     | SourceReported
+    | LoadReported
+    | Spread
     | Stock
     | FaultReported
     | ControllerReported
@@ -144,8 +161,8 @@ Event = (
 class Command:
     """To be published only once it is durable."""
 
-    device: str  # The id of the switch or of the source.
-    body: SwitchCommand | SourceCommand
+    device: str  # The id of the switch, the source or the load.
+    body: SwitchCommand | SourceCommand | LoadCommand
 
 
 @dataclass(frozen=True)

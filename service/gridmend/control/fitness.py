@@ -3,6 +3,7 @@
 import importlib.util
 
 from gridmend.control.policy import Policy
+from gridmend.control.spread import configured_ranges
 from gridmend.grid.model import Grid
 from gridmend.planning.methods import check
 from gridmend.planning.opf.costs import DispatchError, require_curves
@@ -10,9 +11,14 @@ from gridmend_contracts import InputError
 
 
 def check_policy(grid: Grid, policy: Policy) -> None:
-    check(grid, policy.method, "restore", policy.meshed)
+    ranged = configured_ranges(grid, policy) is not None
+    if policy.uncertainty_budget and not ranged:
+        raise InputError("uncertainty_budget: nothing has a range")
+    if policy.method != "chance" and policy.chance != Policy().chance:
+        raise InputError("epsilon, beta, preference and least_margin go only with method chance")
+    check(grid, policy.method, "restore", policy.meshed, ranged, policy.chance)
     if policy.propose != "off":
-        check(grid, policy.method, policy.propose, policy.meshed)
+        check(grid, policy.method, policy.propose, policy.meshed, ranged)
         if not (policy.interrupt_healthy or policy.meshed):
             raise InputError("propose needs interrupt_healthy: a radial transfer drops its load")
     if policy.dispatch == "optimal":

@@ -1,11 +1,13 @@
 """The last check before a command leaves, against the live state and not the solver's."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Sequence, Set
 from dataclasses import replace
 
 from gridmend.control.site import Site
 from gridmend.control.steps import device, operation
-from gridmend.grid.checker import UnsafeError, check_plan, check_step, judge
+from gridmend.grid.checker import UnsafeError, check_dispatch, check_plan, check_step, judge
+from gridmend.grid.curtailment import curtail
 from gridmend.grid.leeway import widened
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
@@ -13,10 +15,11 @@ from gridmend.grid.topology import reach, trace
 from gridmend_contracts.messages import StepProgress
 
 
-def permitted(site: Site, relieving: bool = False) -> Situation:
-    """The live situation, less the switching that the policy rules out."""
+def permitted(site: Site, relieving: bool = False, free: Set[str] = frozenset()) -> Situation:
+    """The live situation, less the switching that the policy rules out. `free` are unlimited."""
     view, incident = site.view, site.memory.incident
-    situation = view.situation
+    limits_kw = {load: kw for load, kw in site.beliefs.limits_kw().items() if load not in free}
+    situation = curtail(site.grid, view.unlimited, limits_kw) if free else view.situation
     if site.policy.interrupt_healthy or incident is None:
         return situation
     grid, kept = site.grid, view.tree.live
@@ -34,7 +37,10 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
     the plan must pass, so that no customer is dropped for a transfer that cannot be finished.
     """
     grid, view = site.grid, site.view
-    situation = permitted(site, relieving)
+    if steps[0].load:
+        check_whole(site, steps, relieving)
+        return ()
+    situation = _as_judged(site, permitted(site, relieving), steps[0])
     first = operation(grid, steps[0])
     if interlock := site.beliefs.interlock(name := device(steps[0])):
         raise UnsafeError(f"{name} may not be operated: {interlock}")
@@ -55,7 +61,27 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
 
 def check_whole(site: Site, steps: Sequence[StepProgress], relieving: bool) -> None:
     grid = _with_leeway(site, site.view.grid)
-    check_plan(grid, permitted(site, relieving), [operation(grid, step) for step in steps])
+    situation = _as_judged(site, permitted(site, relieving), steps[-1])
+    if not any(step.load for step in steps):
+        check_plan(grid, situation, [operation(grid, step) for step in steps])
+        return
+    limits_kw, state = site.beliefs.limits_kw(), judge(grid, situation, situation.closed)
+    unlimited = _as_judged(site, permitted(site, relieving, limits_kw.keys()), steps[-1])
+    for step in steps:
+        if step.load is None:
+            state = check_step(grid, situation, state, operation(grid, step))
+            continue
+        limits_kw[step.load] = math.inf if step.p_kw is None else step.p_kw
+        situation = curtail(grid, unlimited, limits_kw)
+        state = check_dispatch(grid, situation, state)
+    check_plan(grid, replace(situation, closed=state.closed), [])
+
+
+def _as_judged(site: Site, situation: Situation, step: StepProgress) -> Situation:
+    """No worst case holds up isolation or the way back, or a plan that accepts a stated chance."""
+    result = site.state.plan.result if site.state.plan else None
+    by_chance = result is not None and result.method is not None and result.method.chance
+    return situation.nominal if by_chance or step.purpose in ("isolate", "return") else situation
 
 
 def _with_leeway(site: Site, grid: Grid) -> Grid:

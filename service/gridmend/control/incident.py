@@ -77,7 +77,8 @@ def is_over(site: Site) -> bool:
     in_question = memory.order or any(order.unsure for order in memory.unanswered.values())
     # A breaker that is still locked out has load to give back, once its latch is reset.
     in_question = in_question or any(name not in event.normal_open for name in memory.locked_out)
-    if in_question or sources.awaited(site) or not is_repaired(site):
+    curtailed = memory.limiting or site.beliefs.limits_kw().keys() - site.beliefs.fixed_loads()
+    if in_question or curtailed or sources.awaited(site) or not is_repaired(site):
         return False
     if not site.reached(memory.hold_until):
         return False

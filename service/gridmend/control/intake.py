@@ -98,6 +98,8 @@ def take_controller(site: Site, event: ControllerReported) -> None:
             if not event.online:
                 del site.state.sources[source]
             site.revise()
+    if event.controller in site.state.loads:
+        site.revise()
     for name in site.beliefs.controllers[event.controller]:
         if not event.online:
             orders.forget_report(site, name)

@@ -6,6 +6,7 @@ the `Tick` that the machine then asks for, so that it never stands between a fau
 
 from gridmend.control import (
     balancing,
+    curtailing,
     dispatching,
     events,
     incident,
@@ -59,6 +60,14 @@ def _take(site: Site, event: Event) -> None:
             intake.take_switch(site, event)
         case events.SourceReported():
             source_intake.take_source(site, event)
+        case events.LoadReported():
+            curtailing.take_load(site, event)
+        case events.Spread():
+            state.spread |= event.changes
+            if site.beliefs.spread:
+                site.beliefs.spread.take(event.changes)
+            state.worth_retrying = True
+            site.changed()
         case events.Stock():
             sources.take_stock(site, event)
         case events.FaultReported():
@@ -140,6 +149,7 @@ def _isolate(site: Site) -> None:
 def _decide(site: Site) -> None:
     memory, state = site.memory, site.state
     orders.expire(site)
+    curtailing.expire(site)
     waiting = _standstill(site)
     if not waiting:
         waiting += supply.age_supply(site)
@@ -173,7 +183,7 @@ def _work(site: Site, waiting: list[str]) -> None:
     progress.advance(site, isolation_only=bool(waiting))
     if waiting or not plans.is_current(site) or incident.awaits_protection(site):
         return
-    if plan.state == "planning" and state.asked is None:
+    if plan.state == "planning" and state.asked is None and not site.memory.limiting:
         plans.ask(site, plan.purpose)
     elif plan.state in ("done", "blocked"):
         progress.review(site)
@@ -181,6 +191,7 @@ def _work(site: Site, waiting: list[str]) -> None:
 
 def _loops_by_hand(site: Site) -> list[str]:
     """Such a loop is someone's make-before-break in progress, and not ours to open."""
-    latched = {site.grid.edge_names[site.grid.switch_edge(name)] for name in site.memory.latches}
+    switches = site.memory.latches.keys() & site.beliefs.switches
+    latched = {site.grid.edge_names[site.grid.switch_edge(name)] for name in switches}
     loops = (defect for defect in site.view.verdict.defects if defect.kind == "loop")
     return [f"there is a {loop}" for loop in loops if latched.intersection(loop.elements)]

@@ -9,9 +9,10 @@ from collections import Counter
 
 import numpy as np
 
-from gridmend.control.events import Demand, Dropped, Stock, SupplyReported
+from gridmend.control.events import Demand, Dropped, Spread, Stock, SupplyReported
 from gridmend.control.policy import CLOCK_ERROR_S, Policy
 from gridmend.control.sharing import HeadReading, share
+from gridmend.control.spread import Envelope, configured_ranges
 from gridmend.grid.jit import Complexes, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.topology import Tree
@@ -65,6 +66,8 @@ class Meters:
         }
         self._available: dict[str, bool] = {}
         self._stock: dict[str, Stock] = {}
+        uncertain = configured_ranges(grid, policy) is not None
+        self._envelope = Envelope(grid, policy) if uncertain else None
         self._certain = self.has_news = False
 
     def seed(self, now: float, demand: Demand) -> None:
@@ -185,6 +188,14 @@ class Meters:
         rows = np.ascontiguousarray(new[:, changed].T).view(np.float64).round(4).tolist()
         names = (self._grid.demand_names[d] for d in changed.nonzero()[0].tolist())
         return Demand(dict(zip(names, map(tuple, rows), strict=True)))
+
+    def spread(self, now: float) -> Spread | None:
+        """What has changed in the ranges, as of the last `flush`."""
+        if self._envelope is None:
+            return None
+        fresh = self._metered & np.isfinite(self._read_at) & ~self.stale(now)
+        live = self._tree.live[self._grid.demand_node]
+        return self._envelope.update(now, self._told[0], fresh, live)
 
     def _absorb(self, now: float) -> None:
         """Each reading counts towards the average for as long as it stood, while it had supply."""

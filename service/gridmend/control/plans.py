@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.control import gate, incident, proposals, standing, steps
+from gridmend.control import curtailing, gate, incident, proposals, standing, steps
 from gridmend.control.events import Proved, Solve, Solved
 from gridmend.control.reasons import why_dark
 from gridmend.control.site import Site
@@ -50,9 +50,10 @@ def ask(site: Site, purpose: Purpose) -> None:
     plan, event = state.plan, site.memory.incident
     assert plan is not None and event is not None
     incident.mark_cold(site)
-    situation = gate.permitted(site, purpose == "relieve")
+    fixed_loads = site.beliefs.fixed_loads()
+    situation = gate.permitted(site, purpose == "relieve", state.loads.keys() - fixed_loads)
     closed = situation.closed.copy()
-    pending = (step for step in plan.steps if step.state in ("waiting", "sent"))
+    pending = (step for step in plan.steps if step.state in ("waiting", "sent") and not step.load)
     closed[[steps.operation(grid, step).edge for step in pending]] = False
     guarded = site.view.guards[grid.ends].any(axis=0)
     seals = closed & situation.operable & guarded
@@ -67,11 +68,13 @@ def ask(site: Site, purpose: Purpose) -> None:
         method=policy.method,
         pool=site.view.grid.pool,
         leeway=standing.leeway(site),
+        chance=policy.chance,
+        fixed_loads=fixed_loads,
         standby=True,
     )
     if purpose == "return":
         target = np.where(situation.operable, incident.normal_state(site), closed)
-        problem = replace(problem, target=target)
+        problem = replace(problem, situation=problem.situation.nominal, target=target)
     state.solves += 1
     state.asked = Asked(
         state.solves, purpose, state.revision, grid.open_switches(~seals), problem.leeway
@@ -90,9 +93,13 @@ def take_solved(site: Site, event: Solved) -> None:
         return
     state.asked, state.solved_at = None, site.now
     state.worth_retrying |= event.cut_short
-    result, error = event.plan, event.error or _objection(site, asked.purpose, event.plan)
+    result, planned = event.plan, []
+    if result:
+        planned = [steps.planned(step, asked.purpose) for step in result.sequence]
+        planned = curtailing.around(site, result, planned, asked.purpose == "return")
+    error = event.error or _objection(site, asked.purpose, result, bool(planned))
     if plan.state != "planning":  # A second look at a finished plan, kept only if it finds a step.
-        if result is None or error or not result.sequence:
+        if result is None or error or not planned:
             state.worth_retrying |= plan.state == "blocked"
             return
         plan = _adopt(site, asked.purpose, [])
@@ -106,7 +113,7 @@ def take_solved(site: Site, event: Solved) -> None:
 
     if any(step.action in ("close", "start") for step in result.sequence):
         plan.steps += (steps.isolating(site.grid, site.grid.switch_edge(s)) for s in asked.seals)
-    plan.steps += (steps.planned(step, asked.purpose) for step in result.sequence)
+    plan.steps += planned
     plan.result, plan.hint, plan.state = result, result.open, "proposed"
     plan.leeway = asked.leeway
     plan.token, plan.has_room = event.token, _has_room(site, result)
@@ -133,17 +140,19 @@ def _has_room(site: Site, result: Plan) -> bool:
     roots = grid.sources & ~situation.forbidden
     usable = (situation.operable | situation.closed) & ~barrier(grid, situation)
     left = reach(grid.graph, usable, roots) & ~reach(grid.graph, grid.end_of(result), roots)
-    return bool(grid.worth[left].any())
+    return bool(grid.worth[left].any() or result.curtailed)
 
 
-def _objection(site: Site, purpose: Purpose, result: Plan | None) -> str:
+def _objection(site: Site, purpose: Purpose, result: Plan | None, has_steps: bool) -> str:
     if result is None:
         return "the solver gave no answer"
-    gain = result.objective - float(site.grid.worth[site.view.tree.live].sum())
+    last = site.state.plan.result if site.state.plan else None
+    served = float(site.grid.worth[site.view.tree.live].sum())
+    gain = result.objective - (last.objective if last and last.curtailed else served)
     all_dark = not result.served_kw and site.grid.load_kw.any()  # As at a site with no grid.
     if purpose == "return" and (not result.proven or gain < -1e-6 or all_dark):
         return "load would be left dark"
-    if purpose == "return" and not result.sequence:
+    if purpose == "return" and not has_steps:
         return "a switch on the way may not be operated"
     return "nothing is gained" if purpose == "pick_up" and gain <= 1e-6 else ""
 

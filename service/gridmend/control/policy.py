@@ -4,6 +4,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
+from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.files import FileModel
 from gridmend_contracts.messages import Mode
 from gridmend_contracts.plan import MethodName, default_budget_s
@@ -11,6 +12,7 @@ from gridmend_contracts.plan import MethodName, default_budget_s
 Seconds = Annotated[float, Field(ge=0, le=7 * 86400)]
 Period = Annotated[float, Field(gt=0, le=7 * 86400)]
 Weight = Annotated[float, Field(ge=0, le=1e6)]
+Share = Annotated[float, Field(ge=0, le=1)]
 PerUnit = Annotated[float, Field(gt=0, le=2)]
 
 CLOCK_ERROR_S = 10.0
@@ -62,6 +64,17 @@ class Policy(FileModel):
     cold_load_time: Seconds = Field(900.0, description="seconds that the cold load lasts")
     average_time: Period = Field(900.0, description="time constant of a load's average, in seconds")
     stale_after: Period = Field(60.0, description="seconds until a measurement is stale")
+    load_range: Share | None = Field(None, description="share by which a load may be off")
+    generation_range: Share | None = Field(None, description="the same for a renewable source")
+    uncertainty_budget: float | None = Field(
+        None, ge=0, description="how many may be at an end of their range at once"
+    )
+    learn_ranges: bool = Field(False, description="whether recent measurements widen the ranges")
+    stale_range: Share = Field(0.15, description="added to a range that has no fresh reading")
+    epsilon: float = Field(0.01, gt=0, lt=1, description="chance of an imbalance, for chance")
+    beta: float = Field(0.05, gt=0, lt=1, description="chance that its samples mislead")
+    preference: Share = Field(1.0, description="its weight on load served, against line margin")
+    least_margin: float = Field(0.0, ge=0, description="kW that it keeps spare on rated branches")
     dispatch: Literal["sharing", "optimal"] = Field(
         "sharing", description="whether islands' sources share by rating, or run at their best"
     )
@@ -76,6 +89,11 @@ class Policy(FileModel):
     deadband: float = Field(
         0.02, ge=0.001, le=0.5, description="share of firm power that a set-point must move by"
     )
+
+    @property
+    def chance(self) -> ChanceOptions:
+        shared = self.model_dump(include={"epsilon", "beta", "preference"})
+        return ChanceOptions(**shared, least_margin_kw=self.least_margin)
 
     @property
     def meshed(self) -> bool:

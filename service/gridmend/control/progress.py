@@ -1,6 +1,6 @@
 """Carries a plan out one confirmed step at a time, and keeps watch after it."""
 
-from gridmend.control import gate, incident, orders, sources
+from gridmend.control import curtailing, gate, incident, orders, sources
 from gridmend.control.plans import ask, block
 from gridmend.control.site import Site
 from gridmend.control.steps import closes
@@ -31,7 +31,7 @@ def advance(site: Site, isolation_only: bool) -> None:
         return
     steps = [step for step in plan.steps if step.state == "waiting"]
     if not steps:
-        if plan.result and site.reached(memory.hold_until):
+        if plan.result and not memory.limiting and site.reached(memory.hold_until):
             plan.state = "done"
             site.state.refusals = 0
             site.note("done", f"plan {plan.id} is done")
@@ -39,7 +39,7 @@ def advance(site: Site, isolation_only: bool) -> None:
                 site.wake(site.now)
         return
     isolating = steps[0].purpose == "isolate"
-    if (isolation_only and not isolating) or needs_approval(site):
+    if ((isolation_only or memory.limiting) and not isolating) or needs_approval(site):
         return
     # A reference that has just been joined to another system is not left forming.
     if steps[0].action != "follow" and not site.reached(memory.hold_until):
@@ -57,7 +57,10 @@ def advance(site: Site, isolation_only: bool) -> None:
         return
     if plan.result:
         plan.state = "running"
-    orders.send(site, plan.id, steps[0], picks_up)
+    if steps[0].load:
+        curtailing.send(site, plan.id, steps[0])
+    else:
+        orders.send(site, plan.id, steps[0], picks_up)
 
 
 def _refuse(site: Site, reason: str) -> None:
@@ -77,7 +80,10 @@ def review(site: Site) -> None:
     state, policy, plan = site.state, site.policy, site.state.plan
     assert plan is not None
     verdict = site.view.verdict
-    past = (verdict.excess[at] > abs(plan.leeway.get(at, 0)) for at in verdict.excess.nonzero()[0])
+    past = (
+        verdict.excess[at] > abs(plan.leeway.get(at, 0))
+        for at in verdict.excess.nonzero()[0].tolist()
+    )
     if verdict.flow is not None and not any(past):
         state.overloaded_at = None
     elif state.overloaded_at is None:

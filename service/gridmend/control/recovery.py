@@ -17,6 +17,8 @@ def resume(
     # The clock may have been set since, so every wait that protects something starts afresh.
     if memory.order:
         memory.order.disturbed, memory.order.sent_at = True, now
+    if memory.limiting:
+        memory.limiting.sent_at = now
     for taken in memory.taken.values():
         taken.sent_at = None if taken.sent_at is None else now
     memory.hold_until = min(memory.hold_until, now + policy.close_hold)

@@ -13,7 +13,7 @@ from gridmend.grid.model import Grid
 class Site:
     def __init__(self, grid: Grid, policy: Policy, state: State) -> None:
         self.grid, self.policy, self.state, self.memory = grid, policy, state, state.memory
-        self.beliefs = Beliefs(grid, state)
+        self.beliefs = Beliefs(grid, policy, state)
         usual_cap = 60 + 3 * int(grid.load_switches.sum())
         self.max_operations = usual_cap if policy.max_operations is None else policy.max_operations
         self.now = 0.0

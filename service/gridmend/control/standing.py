@@ -32,4 +32,4 @@ def _node(site: Site, at: int) -> int:
     if not 0 <= edge < len(grid.edge_names):
         return at if edge < 0 else edge - len(grid.edge_names)
     near, far = grid.ends[:, edge].tolist()
-    return far if site.view.tree.live[near] else near
+    return int(far if site.view.tree.live[near] else near)

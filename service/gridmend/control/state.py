@@ -8,6 +8,7 @@ from typing import Literal
 
 from gridmend_contracts import (
     FaultReport,
+    LoadState,
     Plan,
     PlanStatus,
     ServiceStatus,
@@ -44,6 +45,15 @@ class Taken:
     last: SourceCommand
     sent_at: float | None = None  # While set-points are unanswered.
     trips: int = 0
+
+
+@dataclass
+class Limiting:
+    """A load's set-point that has left."""
+
+    load: str
+    p_kw: float | None
+    sent_at: float
 
 
 @dataclass
@@ -125,6 +135,7 @@ class Memory:
     order: Order | None = None  # The one command in flight.
     unanswered: dict[str, Order] = field(default_factory=dict)
     taken: dict[str, Taken] = field(default_factory=dict)
+    limiting: Limiting | None = None
     hold_until: float = 0.0
     incident: Incident | None = None
     requests: dict[str, float] = field(default_factory=dict)  # When each recent one came.
@@ -189,6 +200,8 @@ class State:
     journal_problem: str | None = None
     reports: dict[str, SwitchState] = field(default_factory=dict)  # Those that still hold.
     sources: dict[str, SourceState] = field(default_factory=dict)  # So too.
+    loads: dict[str, LoadState] = field(default_factory=dict)
+    spread: dict[str, tuple[float, float] | None] = field(default_factory=dict)
     firm_kw: dict[str, float] = field(default_factory=dict)  # Where it follows from measurements.
     unheard: dict[str, None] = field(default_factory=dict)  # Not heard since the link came up.
     lagging: dict[str, None] = field(default_factory=dict)  # Slow clocks, or slow links.

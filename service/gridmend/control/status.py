@@ -20,6 +20,8 @@ _FIGURES = {
     "proven",
     "solve_ms",
     "islands",
+    "curtailed",
+    "worst_case",
 }
 
 

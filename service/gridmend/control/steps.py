@@ -8,7 +8,7 @@ from gridmend_contracts.plan import SourceStep, Step
 
 
 def device(step: StepProgress) -> str:
-    return step.switch or f"source:{step.source}"
+    return step.switch or (f"source:{step.source}" if step.source else f"load:{step.load}")
 
 
 def closes(step: StepProgress) -> bool:

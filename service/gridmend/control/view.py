@@ -10,6 +10,7 @@ from gridmend.control.beliefs import Beliefs
 from gridmend.control.policy import Policy
 from gridmend.control.state import Memory
 from gridmend.grid.checker import Verdict, judge, paralleled
+from gridmend.grid.curtailment import curtail
 from gridmend.grid.jit import Complexes, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation, locate, spread
@@ -21,6 +22,7 @@ class View:
     grid: Grid  # With the sources as plans count on them.
     live_grid: Grid  # With the set-points that are in force.
     situation: Situation
+    unlimited: Situation  # The same, with no load curtailed.
     tree: Tree
     maybe_closed: Mask  # Last known open, and not known now.
     guards: Mask  # Dead zones kept as buffers beside those.
@@ -116,12 +118,15 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
     power_pu = grid.node_power_pu(demand_kva)
     guards = _guard(grid, fixed, maybe, live, danger, power_pu)
     causes["beside a switch whose position is not known"] = guards
+    ranges = beliefs.spread.ranges() if beliefs.spread else None
+    unlimited = Situation(
+        closed, operable, danger | guards, faulted, power_pu, demand_kva, policy.meshed, ranges
+    )
     return View(
         grid=grid,
         live_grid=live_grid,
-        situation=Situation(
-            closed, operable, danger | guards, faulted, power_pu, demand_kva, policy.meshed
-        ),
+        situation=curtail(grid, unlimited, beliefs.limits_kw()),
+        unlimited=unlimited,
         tree=tree,
         maybe_closed=maybe,
         guards=guards,
@@ -192,7 +197,7 @@ def _guard(
 def _demand_kva(
     grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs, live: Mask
 ) -> Complexes:
-    kva = beliefs.fleet.at_rest(beliefs.present_kva)
+    kva = beliefs.unlimited(beliefs.fleet.at_rest(beliefs.present_kva))
     # Generation drops out with the supply, and comes back only minutes after it.
     kva = np.where((kva.real < 0) & ~live[grid.demand_node], 0, kva)
     if memory.incident and memory.incident.cold_until:

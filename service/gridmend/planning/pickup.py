@@ -128,7 +128,7 @@ def _fill(
     assert grid.pool is not None
     firm_pu = grid.pool.firm_pu[np.isin(grid.pool.edge, starts.nonzero())].sum()
     ranked = list(itertools.islice(packings(worth, power, room), _CANDIDATES))
-    best, tried, near_misses, most = len(ranked), set[int](), [], np.inf
+    best, tried, near_misses, most = len(ranked), set[int](), list[int](), np.inf
 
     def attempt(chosen: Mask) -> Verdict:
         closed[edges] = chosen

@@ -26,6 +26,7 @@ class Problem:
     leeway: Leeway = field(default_factory=dict)  # Limits that the plan may leave exceeded.
     searched: bool = False  # The hint is from a whole search of much the same problem.
     standby: bool = False  # The default's plan comes first, in case the method gives none in time.
+    fixed_loads: frozenset[str] = frozenset()  # They may not be curtailed, whatever the file says.
     chance: ChanceOptions = field(default_factory=ChanceOptions)
 
 

@@ -126,6 +126,8 @@ class Core:
         if now >= self._meters_due() or (deciding and self.meters.has_news):
             if demand := self.meters.flush(now):
                 self.feed(now, demand)
+            if spread := self.meters.spread(now):
+                self.feed(now, spread)
             self._metered_at, self._stale_at = now, self.meters.stale_at(now)
         if state.due is not None and state.due <= now:
             self.feed(now, events.Tick())

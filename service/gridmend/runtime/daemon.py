@@ -16,9 +16,12 @@ from prometheus_client import Counter, generate_latest
 
 from gridmend.control import events
 from gridmend.control.outlook import outlook
+from gridmend.control.policy import Policy
 from gridmend.control.recovery import fit_to_network
+from gridmend.control.spread import configured_ranges
 from gridmend.grid.checker import judge
 from gridmend.grid.model import Grid
+from gridmend.grid.sensitivity import load_kernel
 from gridmend.grid.situation import from_file
 from gridmend.runtime.claim import Tenure, locked
 from gridmend.runtime.config import Config
@@ -193,7 +196,7 @@ class _Daemon:
     async def _start_core(self) -> None:
         await self.solver.warm.wait()
         # By now the solver has filled the cache of kernels. Loading ours must not stall the link.
-        await asyncio.to_thread(_load_kernels, self.grid)
+        await asyncio.to_thread(_load_kernels, self.grid, self.config.policy)
         config = self.config
         core = Core(
             self.grid,
@@ -263,6 +266,10 @@ class _Daemon:
         return generate_latest(self.observer.registry)
 
 
-def _load_kernels(grid: Grid) -> None:
+def _load_kernels(grid: Grid, policy: Policy) -> None:
     """With every edge open there is no loop, so the power flow is sure to run."""
     judge(grid, from_file(grid), np.zeros(len(grid.edge_names), bool))
+    if policy.meshed:
+        judge(grid, from_file(grid, meshed=True), ~grid.starts)
+    if configured_ranges(grid, policy):
+        load_kernel()

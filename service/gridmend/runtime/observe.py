@@ -13,7 +13,7 @@ from gridmend.control import events
 from gridmend.planning.opf.costs import CurveName
 from gridmend.runtime.core import Core
 from gridmend.runtime.wire import Rejected
-from gridmend_contracts import PlanStatus, SwitchCommand
+from gridmend_contracts import PlanStatus
 
 log = structlog.get_logger()
 
@@ -173,7 +173,7 @@ class Observer:
                 )
             case events.Command():
                 body = item.body
-                action = body.action if isinstance(body, SwitchCommand) else body.role
+                action = getattr(body, "action", None) or getattr(body, "role", "limit")
                 self._commands.labels(action).inc()
             case PlanStatus():
                 self._blocked.set(item.state == "blocked")

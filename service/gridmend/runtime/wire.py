@@ -34,6 +34,7 @@ FIELD_CHANNELS = (
     topics.CONTROLLER_STATUS,
     topics.SWITCH_STATE,
     topics.SOURCE_STATE,
+    topics.LOAD_STATE,
     topics.FAULT,
     topics.REQUEST,
 )
@@ -46,8 +47,11 @@ class Decoder:
         self._grid, self._site = grid, site
         generators = [source for source in grid.network.sources if source.kind == "generator"]
         devices: list[Switch | Source] = [*grid.network.switches, *generators]
+        loads = {load.id for load in grid.network.loads if load.min_kw is not None}
         self._known = {
-            topics.CONTROLLER_STATUS: {device.controller or device.id for device in devices},
+            topics.CONTROLLER_STATUS: {device.controller or device.id for device in devices}
+            | loads,
+            topics.LOAD_STATE: loads,
             topics.SWITCH_STATE: {switch.id for switch in grid.network.switches},
             topics.SOURCE_STATE: {source.id for source in generators},
         }
@@ -73,6 +77,8 @@ class Decoder:
                 return events.SwitchReported(name, body, retained)
             case messages.SourceState():
                 return events.SourceReported(name, body, retained)
+            case messages.LoadState():
+                return events.LoadReported(name, body)
             case messages.ControllerStatus():
                 return events.ControllerReported(name, body.online)
             case messages.Request():
@@ -106,6 +112,8 @@ def encode(site: str, effect: events.Effect) -> Publication | None:
     match effect:
         case events.Command(body=messages.SwitchCommand()):
             return publication(topics.SWITCH_COMMAND, site, effect.body, effect.device)
+        case events.Command(body=messages.LoadCommand()):
+            return publication(topics.LOAD_COMMAND, site, effect.body, effect.device)
         case events.Command():
             return publication(topics.SOURCE_COMMAND, site, effect.body, effect.device)
         case messages.PlanStatus():

@@ -31,7 +31,7 @@ def list_cases(
     if count > MAX_CASES:
         raise InputError(
             f"up to {most} faults among {len(elements)} places make more than {MAX_CASES:,} cases;"
-            " use a smaller --faults, or --sample"
+            " use a smaller --faults, or --most-cases"
         )
     draw, cases = random.Random(seed), list[Faults]()
     for size, total in totals.items():

@@ -1,6 +1,7 @@
 """One case of a study. It runs in whatever process it is sent to, and gives the same answer."""
 
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from pydantic import BaseModel
 from gridmend.grid.islands import build_island_grid
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
+from gridmend.grid.ranges import ranges_of
 from gridmend.grid.situation import from_file
 from gridmend.grid.topology import components, reach
 from gridmend.planning.methods import load_method
@@ -17,7 +19,9 @@ from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up
 from gridmend.planning.zones import NoPlanError, reduce
 from gridmend.study.cases import Faults
+from gridmend.study.trials import Trials, try_plan
 from gridmend_contracts import Network
+from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.plan import MethodName
 
 # The search is given work in place of time, so that no answer depends on the machine.
@@ -32,6 +36,11 @@ class Setting:
     method: MethodName
     meshed: bool
     budget_s: float
+    ranges: tuple[float | None, float | None, float | None] = (None, None, None)  # For `ranges_of`.
+    robust: bool = True  # If false, the plans take no heed of the ranges, though the trials do.
+    chance: ChanceOptions = field(default_factory=ChanceOptions)
+    samples: int = 0
+    seed: int = 0
 
 
 class Result(BaseModel):
@@ -47,6 +56,7 @@ class Result(BaseModel):
     proven: bool = False
     cut_off: dict[str, float] = {}  # By zone, in kW.
     limited: dict[str, float] = {}
+    trials: Trials | None = None
 
 
 @lru_cache(maxsize=1)
@@ -63,15 +73,19 @@ def run_cases(setting: Setting, cases: list[Faults]) -> list[Result]:
 
 def _run(grid: Grid, setting: Setting, faults: Faults) -> Result:
     situation = from_file(grid, faults, setting.meshed)
-    problem = Problem(situation, setting.budget_s, method=setting.method)
+    ranges = ranges_of(grid, *setting.ranges)
+    held = replace(situation, ranges=ranges if setting.robust else None)
+    problem = Problem(held, setting.budget_s, method=setting.method, chance=setting.chance)
     work = int(setting.budget_s * _WORK_PER_S) if setting.method == "auto" else None
     try:
         plan = solve(grid, problem, work)
     except NoPlanError as error:
         return Result(faults=faults, error=str(error))
+    seed = setting.seed + zlib.crc32(" ".join(faults).encode())  # Each case has its own samples.
     zone = components(grid.graph, situation.fixed | grid.load_switches)
     lost = reach(grid.graph, grid.normally_closed, grid.sources)
-    lost &= ~reach(grid.graph, grid.end_of(plan), grid.sources & ~situation.forbidden)
+    live = reach(grid.graph, grid.end_of(plan), grid.sources & ~situation.forbidden)
+    lost, curtailed_kw = lost & ~live, grid.load_kw[live].sum() - plan.served_kw
     faulted = lost & np.isin(zone, zone[situation.forbidden])
     lost &= ~faulted
     reachable = reduce(grid, situation).reachable
@@ -84,8 +98,11 @@ def _run(grid: Grid, setting: Setting, faults: Faults) -> Result:
         faults=faults,
         faulted_kw=grid.load_kw[faulted].sum(),
         cut_off_kw=grid.load_kw[lost & ~reachable].sum(),
-        limited_kw=grid.load_kw[lost & reachable].sum(),
+        limited_kw=grid.load_kw[lost & reachable].sum() + max(curtailed_kw, 0),
         cut_off=by_zone(lost & ~reachable),
+        trials=try_plan(grid, situation, plan, ranges, setting.samples, seed)
+        if ranges and setting.samples
+        else None,
         limited=by_zone(lost & reachable),
         **plan.model_dump(include={"served_kw", "operations", "objective", "bound", "proven"}),
     )

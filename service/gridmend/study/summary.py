@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gridmend.study.scan import Result
+from gridmend.study.trials import Trials
 
 _CHARTED_ZONES = 30
 _LISTED_ZONES = 5
@@ -16,6 +17,10 @@ class Summary:
     whole: int = 0  # Cases in which all but the faulted zones is restored.
     no_plan: int = 0
     served_kw: float = 0.0  # Summed over the cases.
+    samples: int = 0
+    successes: int = 0
+    failing: int = 0  # Plans that break a limit in some sample.
+    restored_kw: float = 0.0  # Their means, summed over the cases.
     cut_off: Counter[str] = field(default_factory=Counter)  # Cases, by zone.
     limited: Counter[str] = field(default_factory=Counter)
 
@@ -24,6 +29,11 @@ class Summary:
         self.no_plan += bool(result.error)
         self.whole += not (result.error or result.cut_off or result.limited)
         self.served_kw += result.served_kw
+        if trials := result.trials:
+            self.samples += trials.samples
+            self.successes += trials.successes
+            self.failing += trials.successes < trials.samples
+            self.restored_kw += trials.restored_kw
         self.cut_off.update(result.cut_off.keys())
         self.limited.update(result.limited.keys())
 
@@ -39,7 +49,18 @@ def describe(summary: Summary, load_kw: float) -> list[str]:
         f"restored   all but the faulted zones in {summary.whole:,}",
         *([f"no plan    in {summary.no_plan:,}"] if summary.no_plan else []),
         f"served     a mean {summary.served_kw / planned:,.1f} of {load_kw:,.1f} kW",
+        *(_describe_trials(summary, planned) if summary.samples else []),
         *([f"most often left dark: {worst}"] if worst else []),
+    ]
+
+
+def _describe_trials(summary: Summary, planned: int) -> list[str]:
+    low, high = Trials(samples=summary.samples, successes=summary.successes, restored_kw=0).interval
+    rate = summary.successes / summary.samples
+    return [
+        f"trials     {rate:.2%} of {summary.samples:,} hold (95%: {low:.2%} to {high:.2%}); "
+        f"{summary.failing} plans fail in some",
+        f"           a mean {summary.restored_kw / planned:,.1f} kW is restored",
     ]
 
 

@@ -56,7 +56,7 @@ class Study:
         self._states_only = states_only
         ranges = problem.situation.ranges or ranges_of(grid)
         self.transport = build_transport(
-            grid, problem.situation.nominal, ranges, self.options, limit.part(_SAMPLING_SHARE)
+            grid, problem.situation.nominal, ranges, problem, limit.part(_SAMPLING_SHARE)
         )
         passes = passes_needed(self.options) if self.transport.worst.samples else 0
         self.test = Test(ranges, 0 if states_only else passes, self.options.seed)

@@ -13,9 +13,8 @@ from gridmend.grid.topology import reach
 from gridmend.grid.units import BASE_KVA
 from gridmend.planning.chance.rules import ratings_kw
 from gridmend.planning.chance.scenarios import Worst, draw_worst
-from gridmend.planning.problem import Limit
+from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.zones import Zones, reduce
-from gridmend_contracts.chance import ChanceOptions
 
 _SAME = 1e-6
 
@@ -71,16 +70,17 @@ class Transport:
 
 
 def build_transport(
-    grid: Grid, situation: Situation, ranges: Ranges | None, options: ChanceOptions, limit: Limit
+    grid: Grid, situation: Situation, ranges: Ranges | None, problem: Problem, limit: Limit
 ) -> Transport:
     zones, kva, parts = reduce(grid, situation), situation.demands(grid), grid.network.loads
     least_kw = np.array([np.inf if load.min_kw is None else load.min_kw for load in parts])
+    least_kw[[load.id in problem.fixed_loads for load in parts]] = np.inf
     at = (least_kw < kva[: len(parts)].real).nonzero()[0]
     units, firm_kw = at[:0], least_kw[:0]
     if (pool := grid.pool) is not None:
         units, firm_kw = pool.demand[pool.firm_pu > 0], pool.firm_pu[pool.firm_pu > 0] * BASE_KVA
     controlled = np.isin(np.arange(len(kva)), np.concatenate((at, units)))
-    worst = draw_worst(grid, kva, ranges, controlled, options, limit)
+    worst = draw_worst(grid, kva, ranges, controlled, problem.chance, limit)
 
     generators = [source for source in grid.network.sources if source.kind == "generator"]
     sunlit = np.array([generators[d - len(parts)].technology == "pv" for d in units], bool)

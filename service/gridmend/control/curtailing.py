@@ -1,0 +1,104 @@
+"""Loads held to set-points: the steps that a plan needs, their commands and their answers."""
+
+import math
+
+from gridmend.control import intake
+from gridmend.control.events import Command, Dropped, LoadReported
+from gridmend.control.site import Site
+from gridmend.control.state import Limiting
+from gridmend_contracts import LoadCommand, Plan
+from gridmend_contracts.messages import StepProgress
+
+_ECHO_TOLERANCE = 0.01
+
+
+def around(
+    site: Site, plan: Plan, switching: list[StepProgress], returning: bool
+) -> list[StepProgress]:
+    """Loads come down before the switching, and go up after it."""
+    limits: dict[str, float | None] = {**site.beliefs.limits_kw()}
+    fixed = site.beliefs.fixed_loads()
+
+    def steps_to(*wanted: tuple[str, float | None]) -> list[StepProgress]:
+        due = [(load, kw) for load, kw in wanted if not _is_same(kw, limits.get(load))]
+        limits.update(due)
+        return [
+            StepProgress(
+                load=load, action="limit", p_kw=kw, purpose="return" if returning else "restore"
+            )
+            for load, kw in due
+            if load not in fixed
+        ]
+
+    first = (plan.pickup_kw or plan.curtailed).items()
+    before = steps_to(*((load, kw) for load, kw in first if kw < _or_none(limits.get(load))))
+    raises = [step for each in plan.raises for step in steps_to((each.load, each.p_kw))]
+    last = steps_to(*((load, plan.curtailed.get(load)) for load in [*limits]))
+    return [*before, *switching, *raises, *last]
+
+
+def send(site: Site, plan_id: str, step: StepProgress) -> None:
+    assert step.load is not None
+    body = LoadCommand(
+        command_id=site.next_id(),
+        plan_id=plan_id,
+        epoch=site.memory.epoch,
+        expires_at=site.timestamp(site.policy.ack_timeout),
+        p_kw=step.p_kw,
+    )
+    site.memory.limiting = Limiting(step.load, step.p_kw, site.now)
+    site.effects.append(Command(step.load, body))
+    limit = "no limit" if step.p_kw is None else f"{step.p_kw:,.1f} kW"
+    site.note("command", f"load:{step.load} commanded to {limit}")
+    _mark(site, step.load, "waiting", "sent")
+    expire(site)
+
+
+def take_load(site: Site, event: LoadReported) -> None:
+    state, order, load, report = site.state, site.memory.limiting, event.load, event.report
+    previous = state.loads.get(load)
+    if previous and intake.is_older(site, report.ts, previous.ts):
+        site.effects.append(Dropped("out_of_order"))
+        return
+    if order and order.load == load and _is_same(report.p_kw, order.p_kw):
+        site.memory.limiting = None
+        site.note("confirmed", f"load:{load} confirmed", seconds=site.now - order.sent_at)
+        _mark(site, load, "sent", "done")
+        state.loads[load] = report.model_copy(update={"p_kw": order.p_kw})
+        site.changed()
+    elif (
+        previous is None
+        or previous.remote != report.remote
+        or not _is_same(report.p_kw, previous.p_kw)
+    ):
+        state.loads[load] = report
+        site.revise()
+
+
+def expire(site: Site) -> None:
+    state, policy, order = site.state, site.policy, site.memory.limiting
+    if order is None:
+        return
+    if site.reached(max(order.sent_at + policy.ack_timeout, state.synced_at) + policy.grace):
+        site.memory.limiting = None
+        _mark(site, order.load, "sent", "failed")
+        if order.sent_at > state.disturbed_at:
+            site.memory.latches[f"load:{order.load}"] = "it did not take its set-point"
+            site.note("failed", f"load:{order.load} did not take its set-point, and is now latched")
+        site.revise()
+
+
+def _or_none(kw: float | None) -> float:
+    return math.inf if kw is None else kw
+
+
+def _is_same(one: float | None, other: float | None) -> bool:
+    return math.isclose(_or_none(one), _or_none(other), rel_tol=_ECHO_TOLERANCE, abs_tol=1e-6)
+
+
+def _mark(site: Site, load: str, was: str, outcome: str) -> None:
+    steps = site.state.plan.steps if site.state.plan else []
+    for at, step in enumerate(steps):
+        if (step.load, step.state) == (load, was):
+            steps[at] = step.model_copy(update={"state": outcome})
+            return

@@ -1,0 +1,55 @@
+"""Monte Carlo trials of a plan's last state, each by a full AC power flow."""
+
+import math
+
+import numpy as np
+from pydantic import BaseModel
+
+from gridmend.grid.checker import judge
+from gridmend.grid.curtailment import curtail
+from gridmend.grid.extremes import in_scenario
+from gridmend.grid.model import Grid
+from gridmend.grid.ranges import Ranges, sample
+from gridmend.grid.situation import Situation
+from gridmend.grid.topology import reach
+from gridmend_contracts import Plan
+
+_Z_95 = 1.959964
+
+
+class Trials(BaseModel):
+    samples: int
+    successes: int
+    restored_kw: float  # The mean. A sample that breaks a limit restores nothing.
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Wilson's, at 95%, for the rate of success. It holds even if every sample succeeds."""
+        rate, spread = self.successes / self.samples, _Z_95**2 / self.samples
+        half = math.sqrt(spread * rate * (1 - rate) + spread**2 / 4)
+        low, high = ((rate + spread / 2 + way * half) / (1 + spread) for way in (-1, 1))
+        return max(low, 0.0), min(high, 1.0)
+
+
+def try_plan(
+    grid: Grid, situation: Situation, plan: Plan, ranges: Ranges, count: int, seed: int
+) -> Trials:
+    """Load counts as restored if its normal path to a source led through a fault."""
+    closed, situation = grid.end_of(plan), situation.nominal
+    roots, near_fault = grid.sources & ~situation.forbidden, situation.forbidden[grid.ends]
+    healthy = reach(
+        grid.graph, situation.closed & ~situation.faulted & ~near_fault.any(axis=0), roots
+    )
+    restored = (reach(grid.graph, closed, roots) & ~healthy)[grid.demand_node]
+    draws = sample(
+        ranges, np.ones(len(grid.nominal_kva), np.complex128), count, np.random.default_rng(seed)
+    )
+    successes, total_kw = 0, 0.0
+    for factors in draws.real:
+        drawn_grid, drawn = in_scenario(grid, situation, factors)
+        drawn = curtail(grid, drawn, plan.curtailed)
+        verdict = judge(drawn_grid, drawn, closed)
+        if not verdict.defects and not verdict.excess.any():
+            successes += 1
+            total_kw += drawn.demands(grid).real[restored].clip(0).sum()
+    return Trials(samples=count, successes=successes, restored_kw=total_kw / count)
