@@ -1,19 +1,31 @@
 """Logs and metrics. Labels come from fixed sets, never from what the field sends."""
 
 import logging
-import math
 import sys
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Iterable
+from importlib.metadata import version
+from itertools import product
+from typing import get_args
 
 import structlog
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
 
 from gridmend.control import events
-from gridmend.planning.opf.costs import CurveName
 from gridmend.runtime.core import Core
+from gridmend.runtime.gauges import GAUGES
 from gridmend.runtime.wire import Rejected
 from gridmend_contracts import PlanStatus, SwitchCommand
+from gridmend_contracts.messages import Mode, Role
+from gridmend_contracts.plan import Action
 
 log = structlog.get_logger()
 
@@ -30,67 +42,13 @@ _WARNINGS = {
     "fault",
     "dispatch_failed",
 }
-_REJECTIONS = ("malformed", "oversized", "out_of_order", "unknown_device", "unknown_topic")
-_SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
-
-
-def _latched(core: Core, kind: str) -> int:
-    return sum(core.site.element(name).startswith(kind) for name in core.site.memory.latches)
-
-
-def _loss_w(core: Core) -> float:
-    flow = core.site.view.verdict.flow
-    return flow.loss_kw * 1e3 if flow else 0.0
-
-
-def _rate(core: Core, name: CurveName) -> float:
-    """Of the sources that have such a curve."""
-    flow, units = core.site.view.verdict.flow, core.site.beliefs.fleet.units
-    if flow is None or flow.output_kva is None:
-        return 0.0
-    outputs = zip(units.values(), flow.output_kva.real.tolist(), strict=True)
-    curves = ((getattr(unit, name), kw) for unit, kw in outputs if not math.isnan(kw))
-    return float(sum(curve.at(kw) for curve, kw in curves if curve)) / 3600
-
-
-_GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
-    "epoch": ("The epoch in this run's commands", lambda core: core.site.memory.epoch),
-    "event_open": ("1 during an event", lambda core: core.site.memory.incident is not None),
-    "load_watts": ("Nominal load", lambda core: core.site.grid.load_kw.sum() * 1e3),
-    "load_served_watts": (
-        "Nominal load with supply",
-        lambda core: core.site.grid.load_kw[core.site.view.tree.live].sum() * 1e3,
-    ),
-    "violations": (
-        "Limits exceeded, loops and fed faults in the live state",
-        lambda core: (
-            (core.site.view.verdict.excess > 0).sum()
-            + len(core.site.view.verdict.defects)
-            + len(core.site.view.fed)
-        ),
-    ),
-    "switches_latched": ("Switches held until a reset", lambda core: _latched(core, "switch:")),
-    "switches_unknown": (
-        "Switches whose position is not known",
-        lambda core: core.site.beliefs.doubtful.sum(),
-    ),
-    "islands": (
-        "Islands that are running",
-        lambda core: (core.site.beliefs.closed & core.site.grid.starts).sum(),
-    ),
-    "sources_latched": ("Sources held until a reset", lambda core: _latched(core, "source:")),
-    "loss_watts": ("Loss in the live state, by the power flow", _loss_w),
-    "island_cost_per_second": ("Of the islands' fuel", lambda core: _rate(core, "cost")),
-    "island_emission_per_second": ("Of the islands", lambda core: _rate(core, "emission")),
-    "dispatch_ok": (
-        "0 while an island runs on its last good set-points",
-        lambda core: not core.site.state.dispatch.failures,
-    ),
-    "journal_ok": (
-        "0 while the journal cannot be written",
-        lambda core: core.site.state.journal_problem is None,
-    ),
-}
+_NOTICES = {"begin", "command", "confirmed", "done", "end", "evidence", "outdated", "proposed"}
+_NOTICES |= {"repair", "request", "set_points", "solved", "supply", "unserved"}
+_REJECTIONS = {"malformed", "oversized", "out_of_order", "too_many_faults"}
+_REJECTIONS |= {"unknown_device", "unknown_topic"}
+# A metric has one unit, so each goal has its own: the end of the name, and the factor to it.
+_GOAL_UNITS = {"restore": ("", 1.0), "loss": ("_watts", 1e3), "balance": ("_ratio", 1.0)}
+_SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
 
 
 def configure_logging() -> None:
@@ -117,9 +75,14 @@ class Observer:
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
+        disable_created_metrics()  # type: ignore[no-untyped-call]
 
-        def counter(name: str, meaning: str, *labels: str) -> Counter:
-            return Counter(f"gridmend_{name}", meaning, labels, registry=registry)
+        def counter(name: str, meaning: str, **labels: Iterable[str]) -> Counter:
+            """Each series starts at 0, or `increase` would miss its first count."""
+            metric = Counter(f"gridmend_{name}", meaning, list(labels), registry=registry)
+            for values in product(*labels.values()) if labels else ():
+                metric.labels(*values)
+            return metric
 
         def gauge(name: str, meaning: str, *labels: str) -> Gauge:
             return Gauge(f"gridmend_{name}", meaning, labels, registry=registry)
@@ -128,40 +91,54 @@ class Observer:
             name = f"gridmend_{name}_seconds"
             return Histogram(name, meaning, registry=registry, buckets=_SECONDS)
 
-        messages = counter("messages", "Messages received", "kind")
+        gauge("build_info", "Always 1", "version").labels(version("gridmend")).set(1)
+        messages = counter("messages", "Messages received", kind=("report", "measurement"))
         self.reports, self.measurements = messages.labels("report"), messages.labels("measurement")
-        self._rejected = counter("messages_rejected", "Messages that changed nothing", "reason")
-        self._commands = counter("commands", "Commands published", "action")
-        self._notes = counter("happenings", "Trips, faults, failures and the like", "kind")
-        self.solver_restarts = counter("solver_restarts", "Solver processes replaced", "cause")
-        self.solves = counter("solves", "Solves, by the plan that they started from", "start")
+        self._rejected = counter("messages_rejected", "Messages ignored", reason=_REJECTIONS)
+        actions = (*get_args(Action), *get_args(Role))
+        self._commands = counter("commands", "Commands published", action=actions)
+        kinds = _WARNINGS | _NOTICES
+        self._notes = counter("happenings", "Trips, faults, failures and the like", kind=kinds)
+        causes, starts = ("overran", "died"), ("cold", "last", "ahead")
+        self.solver_restarts = counter("solver_restarts", "Solver processes replaced", cause=causes)
+        self.solves = counter("solves", "Solves, by the plan that they started from", start=starts)
+        self._late = counter("solves_late", "Solves that answered, but after their budget")
         self.plans_ahead = gauge("plans_ahead", "Single faults that have a plan ready")
+        self._gap = gauge("plan_gap_ratio", "From the last plan's objective to its bound")
         self._plan = {
-            "objective": gauge("plan_objective", "Of the last plan, in its goal's unit", "goal"),
-            "bound": gauge("plan_bound", "What no plan can beat", "goal"),
-            "gap": gauge("plan_gap_ratio", "From the objective to the bound", "goal"),
+            goal: (
+                gauge(f"plan_{goal}_objective{unit}", f"Of the last plan with the goal {goal}"),
+                gauge(f"plan_{goal}_bound{unit}", "What no plan can beat"),
+            )
+            for goal, (unit, _) in _GOAL_UNITS.items()
         }
         self.connected = gauge("broker_connected", "1 while connected to the broker")
         self.ready = gauge("ready", "1 while /readyz answers 200")
         self._mode = gauge("mode", "1 for the present mode", "mode")
         self._blocked = gauge("plan_blocked", "1 while the present plan is blocked")
         self._stale = gauge("measurements_stale", "Loads and generators with a stale reading")
-        self._gauges = {name: gauge(name, meaning) for name, (meaning, _) in _GAUGES.items()}
+        self._gauges = {name: gauge(name, meaning) for name, (meaning, _) in GAUGES.items()}
         self._durations = {
             "solved": seconds("solve", "Time taken by a solve"),
             "confirmed": seconds("confirmation", "Time from a command to its confirmation"),
         }
-        for reason in _REJECTIONS:
-            self._rejected.labels(reason)
+        for mode in get_args(Mode):
+            self._mode.labels(mode)
+        for name in ("journal_ok", "dispatch_ok"):  # Nothing has failed before the first sample.
+            self._gauges[name].set(1)
+        self._solves_s: deque[float] = deque(maxlen=1000)  # Not yet held against the budget.
         self._logged_at: dict[str, float] = {}
         self._unlogged: dict[str, int] = {}
 
     def sample(self, core: Core, now: float) -> None:
         self._stale.set(core.meters.stale_count(now))
-        for name, (_, read) in _GAUGES.items():
+        for name, (_, read) in GAUGES.items():
             self._gauges[name].set(float(read(core)))
-        for mode in ("off", "advise", "auto"):
+        for mode in get_args(Mode):
             self._mode.labels(mode).set(mode == core.site.memory.mode)
+        allowed_s = 1.1 * core.site.policy.budget_s + 0.1  # As the solver's process is allowed.
+        self._late.inc(sum(taken_s > allowed_s for taken_s in self._solves_s))
+        self._solves_s.clear()
 
     def see(self, item: events.Effect | Rejected) -> None:
         match item:
@@ -176,15 +153,23 @@ class Observer:
                 action = body.action if isinstance(body, SwitchCommand) else body.role
                 self._commands.labels(action).inc()
             case PlanStatus():
-                self._blocked.set(item.state == "blocked")
-                for name, metric in self._plan.items() if item.goal else ():
-                    metric.labels(item.goal).set(getattr(item, name))
+                self._see_plan(item)
             case events.Note():
                 self._notes.labels(item.kind).inc()
                 if item.kind in self._durations:
                     self._durations[item.kind].observe(item.figures["seconds"])
+                if item.kind == "solved":
+                    self._solves_s.append(item.figures["seconds"])
                 write = log.warning if item.kind in _WARNINGS else log.info
                 write(item.text, kind=item.kind, event_id=item.event_id, **item.figures)
+
+    def _see_plan(self, plan: PlanStatus) -> None:
+        self._blocked.set(plan.state == "blocked")
+        if plan.goal:
+            (objective, bound), (_, factor) = self._plan[plan.goal], _GOAL_UNITS[plan.goal]
+            objective.set((plan.objective or 0) * factor)
+            bound.set((plan.bound or 0) * factor)
+            self._gap.set(plan.gap or 0)
 
     def warn(self, key: str, text: str, **fields: object) -> None:
         """Logs at a limited rate for each key, and says how many lines were left out."""

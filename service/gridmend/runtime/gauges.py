@@ -1,0 +1,73 @@
+"""The metrics that are read from the live state at each scrape."""
+
+import math
+from collections.abc import Callable
+
+from gridmend.control.state import BY_HAND
+from gridmend.planning.opf.costs import CurveName
+from gridmend.runtime.core import Core
+
+
+def _latched(core: Core, kind: str) -> int:
+    return sum(core.site.element(name).startswith(kind) for name in core.site.memory.latches)
+
+
+def _failed(core: Core) -> int:
+    return sum(reason not in BY_HAND.values() for reason in core.site.memory.latches.values())
+
+
+def _loss_w(core: Core) -> float:
+    flow = core.site.view.verdict.flow
+    return flow.loss_kw * 1e3 if flow else 0.0
+
+
+def _rate(core: Core, name: CurveName) -> float:
+    """Of the sources that have such a curve."""
+    flow, units = core.site.view.verdict.flow, core.site.beliefs.fleet.units
+    if flow is None or flow.output_kva is None:
+        return 0.0
+    outputs = zip(units.values(), flow.output_kva.real.tolist(), strict=True)
+    curves = ((getattr(unit, name), kw) for unit, kw in outputs if not math.isnan(kw))
+    return float(sum(curve.at(kw) for curve, kw in curves if curve)) / 3600
+
+
+GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
+    "epoch": ("The epoch in this run's commands", lambda core: core.site.memory.epoch),
+    "event_open": ("1 during an event", lambda core: core.site.memory.incident is not None),
+    "load_watts": ("Nominal load", lambda core: core.site.grid.load_kw.sum() * 1e3),
+    "load_served_watts": (
+        "Nominal load with supply",
+        lambda core: core.site.grid.load_kw[core.site.view.tree.live].sum() * 1e3,
+    ),
+    "violations": (
+        "Limits exceeded, loops and fed faults in the live state",
+        lambda core: (
+            (core.site.view.verdict.excess > 0).sum()
+            + len(core.site.view.verdict.defects)
+            + len(core.site.view.fed)
+        ),
+    ),
+    "switches_latched": ("Switches held until a reset", lambda core: _latched(core, "switch:")),
+    "switches_unknown": (
+        "Switches whose position is not known",
+        lambda core: core.site.beliefs.doubtful.sum(),
+    ),
+    "islands": (
+        "Islands that are running",
+        lambda core: (core.site.beliefs.closed & core.site.grid.starts).sum(),
+    ),
+    "sources_latched": ("Sources held until a reset", lambda core: _latched(core, "source:")),
+    "devices_failed": ("Switches and sources latched by a failure, not by a hand", _failed),
+    "solve_budget_seconds": ("Allowed for one solve", lambda core: core.site.policy.budget_s),
+    "loss_watts": ("Loss in the live state, by the power flow", _loss_w),
+    "island_cost_per_second": ("Of the islands' fuel", lambda core: _rate(core, "cost")),
+    "island_emission_per_second": ("Of the islands", lambda core: _rate(core, "emission")),
+    "dispatch_ok": (
+        "0 while an island runs on its last good set-points",
+        lambda core: not core.site.state.dispatch.failures,
+    ),
+    "journal_ok": (
+        "0 while the journal cannot be written",
+        lambda core: core.site.state.journal_problem is None,
+    ),
+}
