@@ -5,7 +5,7 @@ ENV PATH=/opt/gridmend/bin:$PATH NUMBA_CPU_NAME=generic
 
 FROM base AS build
 ARG EXTRAS=convex,sparkplug
-RUN pip install --no-cache-dir uv
+RUN pip install --no-cache-dir 'uv==0.13.*'
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
 RUN uv venv /opt/gridmend \
@@ -15,7 +15,9 @@ COPY contracts contracts
 COPY service service
 COPY simulators simulators
 RUN uv pip install --no-cache --python /opt/gridmend --no-deps . \
-    && NUMBA_CACHE_DIR=/opt/gridmend/kernels gridmend compile
+    && export NUMBA_CACHE_DIR=/opt/gridmend/kernels \
+    && gridmend compile \
+    && python -c "from gridmend.planning.warmup import warm_up; warm_up()"  # The proof's kernels.
 COPY deploy/image/entrypoint deploy/image/healthcheck /opt/gridmend/bin/
 RUN chmod 755 /opt/gridmend/bin/entrypoint /opt/gridmend/bin/healthcheck \
     && chmod -R a+rX /opt/gridmend/kernels
