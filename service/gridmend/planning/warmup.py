@@ -31,8 +31,8 @@ def warm_up(balanced: bool = True, objective: Objective = "restore", meshed: boo
     situation = from_file(grid, ["bus:b"], meshed)
     problem = Problem(situation, budget_s=1, objective=objective)
     solve(grid, problem, max_work=50_000)
-    if can_prove(grid, problem):
-        restoring = Problem(situation, budget_s=1)  # Its proof takes every kernel that any does.
+    restoring = Problem(situation, budget_s=1)  # Its proof takes every kernel that any does.
+    if can_prove(grid, restoring):
         list(Prover(grid, restoring, solve(grid, restoring, max_work=0)).run())
     if meshed:
         judge(grid, from_file(grid, meshed=True), grid.switched)
