@@ -87,11 +87,13 @@ def compare(network, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="?", type=int, default=200)
-    cases = parser.parse_args().cases
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    args = parser.parse_args()
+    cases, seeds = args.cases, range(args.first, args.first + args.cases)
     network = load_network("ieee123-microgrids")
     load_method("sdp")
     warm_up(balanced=False)
-    pairs, separately, failed = zip(*(compare(network, seed) for seed in range(cases)), strict=True)
+    pairs, separately, failed = zip(*(compare(network, seed) for seed in seeds), strict=True)
     pooled, apart = mean(plan.objective for plan, _ in pairs), mean(p.objective for p in separately)
     print(
         f"pooling gains {pooled / apart - 1:.1%}: a mean objective of {pooled:.1f} to {apart:.1f}"

@@ -168,6 +168,15 @@ class Profile(FileModel):
         return self.points[-1].factor
 
 
+class Run(FileModel):
+    """One playing of the scenario by the demo, which sets the service up for it."""
+
+    title: str
+    load_range: Annotated[float, Field(ge=0, le=1)] | None = None
+    generation_range: Annotated[float, Field(ge=0, le=1)] | None = None
+    breaks_limit: bool = Field(False, description="The demo expects a limit to be exceeded in it")
+
+
 class Scenario(FileModel):
     format: Literal["gridmend-scenario"] = "gridmend-scenario"
     version: Literal[1] = 1
@@ -176,6 +185,7 @@ class Scenario(FileModel):
     overlay: str | None = Field(None, min_length=1, description="A path from this file")
     events: tuple[Event, ...] = Field((), description="Those at one time run in this order")
     profiles: tuple[Profile, ...] = Field((), description="Factors on the same load multiply")
+    runs: tuple[Run, ...] = Field((), max_length=10, description="For the demo to compare")
     measurement_interval_s: Period = 5.0
     metered: bool = Field(True, description="If false, only the grid sources' voltage is measured")
     operating_time_s: Seconds = Field(0.1, description="From a command to the switch moving")

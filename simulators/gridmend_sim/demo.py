@@ -14,7 +14,7 @@ from pathlib import Path
 import aiomqtt
 
 from gridmend_contracts import PlanStatus, ServiceStatus, topics
-from gridmend_contracts.scenario import Event, Repair, Supply
+from gridmend_contracts.scenario import Event, Repair, Run, Supply
 from gridmend_sim.broker import HOST, Broker, BrokerError, free_port
 from gridmend_sim.digest import Digest
 from gridmend_sim.field import Field
@@ -58,8 +58,14 @@ class _Pacer(Witness):
         return self.waiting
 
 
-async def run_demo(field: Field, network: Path, overlay: Path | None, stay: bool) -> int:
+async def run_demo(
+    field: Field, network: Path, overlay: Path | None, stay: bool, run: Run | None = None
+) -> int:
     options = _options(field, network, overlay)
+    if run:
+        print(f"\n{run.title}", flush=True)
+        ranges = {"load-range": run.load_range, "generation-range": run.generation_range}
+        options |= {name: share for name, share in ranges.items() if share is not None}
     with tempfile.TemporaryDirectory(prefix="gridmend-demo-") as folder:
         log = Path(folder) / "service.log"
         http = f"{HOST}:{free_port()}"
@@ -70,7 +76,7 @@ async def run_demo(field: Field, network: Path, overlay: Path | None, stay: bool
                 _say(f"Starting the service on {broker.url} ({broker.kind} broker).")
                 _say("Its first start compiles the planner, which can take a minute.")
                 connect = plain_connector(HOST, broker.port)
-                await _play(field, connect, service, visitors)
+                await _play(field, connect, service, visitors, Verdict(field, run))
         except* (DemoError, BrokerError, aiomqtt.MqttError) as errors:
             _say(f"The demo failed: {errors.exceptions[0]}")
             if log.exists() and (lines := log.read_text(errors="replace").splitlines()):
@@ -119,9 +125,13 @@ def _service(
 
 
 async def _play(
-    field: Field, connect: Connect, service: subprocess.Popen[bytes], visitors: Visitors | None
+    field: Field,
+    connect: Connect,
+    service: subprocess.Popen[bytes],
+    visitors: Visitors | None,
+    verdict: Verdict,
 ) -> None:
-    heard, verdict = _Heard(), Verdict(field)
+    heard = _Heard()
     field.witness = pacer = _Pacer(field)
     digest = Digest(field.plant.network, lambda entry: print(entry, flush=True))
     wire = Wire(field, SITE, connect, digest.add)
@@ -185,9 +195,12 @@ async def _until_quiet(
     """A plan that is `done` may predate the last event, so the service gets time to answer it."""
     mends = any(isinstance(event, Repair | Supply) for event in field.scenario.events)
     quiet_s = SETTLE_S + CLOSE_HOLD_S + 0.5 + (RETURN_DELAY_S if mends else 0)
+    last_point_s = max((p.points[-1].at_s for p in field.scenario.profiles), default=0)
     entries, since_s = 0, time.monotonic()
     while True:
         await _pause(service)
+        if field.scenario.runs and field.agenda.now_s < last_point_s + quiet_s:
+            entries = -1  # A comparison sees its profiles out.
         if field.events_left > pacer.waiting or len(field.timeline) > entries:
             verdict.look()
             entries, since_s = len(field.timeline), time.monotonic()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gridmend_contracts import PlanStatus
+from gridmend_contracts import PlanStatus, Violation
 from gridmend_contracts import scenario as events
 from gridmend_sim.field import Field
 from gridmend_sim.limits import worsened
@@ -13,8 +13,9 @@ _MOST_NAMED = 20
 class Verdict:
     """Make it before the first event, and call `look` as the scenario plays."""
 
-    def __init__(self, field: Field) -> None:
-        self._field, self._plant = field, field.plant
+    def __init__(self, field: Field, run: events.Run | None = None) -> None:
+        self._field, self._plant, self._run = field, field.plant, run
+        self._exceeded: list[Violation] = []  # The worst at each look, in a run of a comparison.
         field.update_loads()
         # Lost load raises the voltage above the first breaker, and no switching can help that.
         self._earlier = field.plant.violations() + field.plant.standing_violations()
@@ -23,6 +24,8 @@ class Verdict:
 
     def look(self) -> None:
         plant, references = self._plant, self._plant.tree.references
+        if self._run:
+            self._exceeded += worsened(plant.violations(), self._earlier)[:1]
         loads = [load for reference in references for load in plant.loads_of(reference)]
         unserved = set(self._field.scenario.critical_loads).difference(loads)
         self._unserved = min(self._unserved, unserved, key=len)
@@ -38,7 +41,10 @@ class Verdict:
         yield from (f"the fault at {feed.fault} is still fed" for feed in plant.feeds())
         yield from (f"a loop is left: {', '.join(loop)}" for loop in plant.loops())
         yield from (f"{source} is left forming in parallel" for source in plant.paralleled())
-        yield from (f"it ends with {v}" for v in worsened(plant.violations(), self._earlier))
+        if self._run is None:
+            yield from (f"it ends with {v}" for v in worsened(plant.violations(), self._earlier))
+        elif self._run.breaks_limit != bool(self._exceeded):
+            yield self._limits()
         if self._unserved:
             yield f"islands left critical load {', '.join(sorted(self._unserved))} dark"
         if self._islands_kw and self._all_is_mended():
@@ -70,10 +76,16 @@ class Verdict:
                 lines.append(f"They {how}, and every switch and source is back to normal.")
         if lowest_pu := self._lowest_pu():
             lines.append(f"OpenDSS finds no loop, no fault fed, and {lowest_pu:.3f} pu at least.")
+        if self._run:
+            lines.append(f"In this run {self._limits()}.")
         for reason, loads in plan.dark.items() if plan else ():
             more = f" and {len(loads) - _MOST_NAMED} more" if loads[_MOST_NAMED:] else ""
             lines.append(f"Left dark ({reason}): load {', '.join(loads[:_MOST_NAMED])}{more}.")
         return "\n".join(lines)
+
+    def _limits(self) -> str:
+        worst = worsened(self._exceeded, [])
+        return f"a limit was broken: {worst[0]}" if worst else "no limit was broken"
 
     def _all_is_mended(self) -> bool:
         """Nothing is left that could keep the network from its normal state."""

@@ -38,6 +38,13 @@ def test_islands_carry_a_blackout_and_rejoin_the_grid():
     assert len(done.stdout.splitlines()) < 120
 
 
+def test_clouds_break_the_deterministic_plan_and_not_the_robust_one():
+    done = subprocess.run([*DEMO, "clouds"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    deterministic, robust = done.stdout.split("The robust plan")
+    assert "a limit was broken: undervoltage" in deterministic and "no limit was broken" in robust
+
+
 def test_a_critical_load_that_stays_dark_fails_the_demo(tmp_path):
     (tmp_path / "weak.toml").write_text("reserve = 0.6")
     path = tmp_path / "played.toml"

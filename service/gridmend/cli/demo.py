@@ -10,7 +10,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "scenario",
         nargs="?",
         help="a file, or one-fault (the default), unreported, stuck-switch, repair, "
-        "several-faults, unbalanced, cable-fault, microgrids, blackout",
+        "several-faults, unbalanced, cable-fault, microgrids, blackout, clouds",
     )
     parser.add_argument(
         "--stay", action="store_true", help="keep running, to fault lines from the page"
@@ -19,10 +19,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from gridmend_sim.demo import run_demo
+    from gridmend_sim.field import Field
     from gridmend_sim.scenarios import DEFAULT
     from gridmend_sim.signals import run_until_signal
 
-    field, network, overlay = load_field(args.scenario or DEFAULT)
-    # The demo ends when supply is restored, however long the scenario asks to run.
-    field.scenario = field.scenario.model_copy(update={"duration_s": None})
-    return run_until_signal(run_demo(field, network, overlay, args.stay))
+    name = args.scenario or DEFAULT
+    field, network, overlay = load_field(name)
+    runs = field.scenario.runs
+
+    async def play(field: Field) -> int:
+        for at, each in enumerate(runs or [None]):
+            field = load_field(name)[0] if at else field
+            # The demo ends when supply is restored, however long the scenario asks to run.
+            field.scenario = field.scenario.model_copy(update={"duration_s": None})
+            stay = args.stay and at + 1 >= len(runs)
+            if status := await run_demo(field, network, overlay, stay, each):
+                return status
+        return 0
+
+    return run_until_signal(play(field))

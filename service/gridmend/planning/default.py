@@ -1,12 +1,14 @@
 """The default method: search for what the grid can serve, then for islands in the rest."""
 
 import contextlib
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from gridmend.grid.checker import Operation, UnsafeError, check_plan, judge
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
+from gridmend.grid.situation import Situation
 from gridmend.grid.topology import reach
 from gridmend.planning import islands
 from gridmend.planning.answer import as_plan
@@ -14,9 +16,10 @@ from gridmend.planning.black_start import at_once
 from gridmend.planning.bounds import reachable_worth, unavoidable_operations
 from gridmend.planning.guard import at_heaviest
 from gridmend.planning.keeper import Checked
-from gridmend.planning.pickup import carried_worth, first_islands
+from gridmend.planning.pickup import Packing, carried_worth, first_islands
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.reconfigure import reconfigure
+from gridmend.planning.repacking import repack
 from gridmend.planning.search.schedule import Goal
 from gridmend.planning.searching import run_search
 from gridmend.planning.sequence import order_steps
@@ -133,17 +136,32 @@ def _add_islands(
         return Checked(steps, check_plan(grid, problem.situation, steps))
 
     if not (first.end.closed & grid.starts).any():
-        packing = first_islands(*at_heaviest(grid, stage.situation, zones.reachable & ~fed), zones)
-        live = reach(grid.graph, packing.closed, zones.roots)
-        with contextlib.suppress(UnsafeError):
-            if packed := joined(at_once(grid, stage.situation, packing.closed), live):
-                yield packed
-                served = float(grid.worth[live].sum())
-                if packing.settled:
-                    limit = replace(limit, patience=_BRIEF_WORK * problem.budget_s)
+        heaviest = at_heaviest(grid, stage.situation, zones.reachable & ~fed)
+        packing = first_islands(*heaviest, zones)
+        for closed in _packed(*heaviest, zones, packing, limit):
+            live = reach(grid.graph, closed, zones.roots)
+            with contextlib.suppress(UnsafeError):
+                if packed := joined(at_once(grid, stage.situation, closed), live):
+                    yield packed
+                    served = float(grid.worth[live].sum())
+                    if packing.settled:
+                        limit = replace(limit, patience=_BRIEF_WORK * problem.budget_s)
         # Each load that a new island serves takes a close, so there are no operations to save.
-        second, goal = replace(second, hint=packing.closed), Goal(goal.worth, len(grid.starts))
+        second, goal = replace(second, hint=closed), Goal(goal.worth, len(grid.starts))
     second = replace(second, to_beat=None if must else served)
     for steps, end in run_search(grid, second, zones, goal, limit):
         if better := joined(steps, end.tree.live):
             yield better
+
+
+def _packed(
+    grid: Grid, situation: Situation, zones: Zones, packing: Packing, limit: Limit
+) -> Iterator[Mask]:
+    yield packing.closed
+    deadline = limit.part(0.5).deadline
+
+    def spent() -> bool:
+        return limit.max_work is None and (limit.stop() or time.perf_counter() > deadline)
+
+    if not packing.settled:
+        yield repack(grid, situation, zones, packing.closed, spent)

@@ -6,18 +6,16 @@ import numpy as np
 
 from gridmend.grid.jit import Floats, Mask
 
-_CELLS = 4000
 
-
-def packings(worth: Floats, power: Floats, room: float) -> Iterator[Mask]:
+def packings(worth: Floats, power: Floats, room: float, grain: int = 4000) -> Iterator[Mask]:
     """The most worth that fits, then ever less, each in the least power. Rounding errs to fit."""
-    sizes = np.floor(power.clip(0) * _CELLS / max(room, 1e-12)).clip(0, _CELLS + 1).astype(int)
-    best, taken = np.zeros(_CELLS + 1), np.zeros((len(sizes), _CELLS + 1), bool)
+    sizes = np.floor(power.clip(0) * grain / max(room, 1e-12)).clip(0, grain + 1).astype(int)
+    best, taken = np.zeros(grain + 1), np.zeros((len(sizes), grain + 1), bool)
     for item, size in enumerate(sizes.tolist()):
-        with_it = best[: _CELLS + 1 - size] + worth[item]
+        with_it = best[: grain + 1 - size] + worth[item]
         taken[item, size:] = with_it > best[size:]
         best[size:] = np.maximum(with_it, best[size:])
-    cells = _CELLS + 1
+    cells = grain + 1
     while cells:
         left = cells = int(np.argmax(best >= best[cells - 1] * (1 - 1e-12)))
         chosen = np.zeros(len(sizes), bool)

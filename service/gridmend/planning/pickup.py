@@ -126,7 +126,8 @@ def _fill(
 ) -> bool:
     """Packs the island, correcting for losses. Returns whether a search has little to find."""
     assert grid.pool is not None
-    firm_pu = grid.pool.firm_pu[np.isin(grid.pool.edge, starts.nonzero())].sum()
+    able = np.isin(grid.pool.edge, starts.nonzero())
+    firm_pu = grid.pool.firm_pu[able].sum()
     ranked = list(itertools.islice(packings(worth, power, room), _CANDIDATES))
     best, tried, near_misses, most = len(ranked), set[int](), list[int](), np.inf
 
@@ -145,7 +146,10 @@ def _fill(
             continue
         spare = (1 - flow.loading[starts].max()) * firm_pu
         most = drawn + spare + _LOSS_SAVED * flow.loss_kw / BASE_KVA
-        if verdict.excess.any() and most >= drawn:
+        assert flow.output_kva is not None
+        if spare < 0 and flow.output_kva[able].real.sum() / BASE_KVA < firm_pu:
+            near_misses.append(at)  # A rating in kVA binds, which kilowatts do not foretell.
+        elif verdict.excess.any() and most >= drawn:
             # Loads of equal worth where the voltage is higher cause less loss, and less sag.
             cost = power * (2 - flow.v_low_pu[grid.ends[0, edges]]) ** 2
             others = packings(worth, cost, cost[ranked[at]].sum())
