@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gridmend.grid.checker import judge
-from gridmend.grid.jit import Mask
+from gridmend.grid.jit import Floats, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
 from gridmend.grid.topology import reach
@@ -14,8 +14,9 @@ from gridmend.planning.knapsack import packings
 from gridmend.planning.zones import Zones
 
 _CELLS = 40_000  # Fine enough to tell two loads apart by their losses.
-_TRIES = 4
-_ROUNDS = 3
+_TRIES = 8
+_TRADES = 150
+_NEAR = 0.004  # Of the sources' power: what another choice of loads may save in losses.
 
 
 def repack(
@@ -49,21 +50,40 @@ def _repack_island(
         flow = judge(grid, situation, with_loads(loads)).flow
         return float(flow.loading[starts].max()) if flow else 2.0
 
-    about, to_beat = chosen, worth[chosen].sum() * (1 + 1e-12)
-    for _ in range(_ROUNDS):
-        present, cost = loading(about), np.zeros(len(edges))
-        for at in range(len(edges)):
-            if spent():
-                return closed
-            cost[at] = abs(loading(about ^ (np.arange(len(edges)) == at)) - present)
-        room = (cost[about].sum() + 1 - present) * 1.002
-        ranked = itertools.islice(packings(worth, cost, room, _CELLS), _TRIES)
-        better = [loads for loads in ranked if worth[loads].sum() > to_beat]
-        for loads in better:
-            verdict = judge(grid, situation, with_loads(loads))
-            if not verdict.defects and not verdict.excess.any():
-                return verdict.closed
-        if not better or (better[-1] == about).all():
+    def costs(loads: Mask) -> Floats:
+        present, others = loading(loads), loads ^ np.eye(len(edges), dtype=bool)
+        return np.array([1.0 if spent() else abs(loading(other) - present) for other in others])
+
+    cost = costs(chosen)
+    room = (cost[chosen].sum() + 1 - loading(chosen)) * (1 + _NEAR)
+    for loads in itertools.islice(packings(worth, cost, room, _CELLS), _TRIES):
+        if spent() or worth[loads].sum() <= worth[chosen].sum() * (1 + 1e-12):
             break
-        about = better[-1]  # Losses depend on the other loads, so they are measured again there.
+        if 1 < loading(loads) < 1 + _NEAR:
+            loads = _swapped(loads, worth, costs(loads), loading, spent)
+        verdict = judge(grid, situation, with_loads(loads))
+        if not verdict.defects and not verdict.excess.any():
+            return verdict.closed
     return closed
+
+
+def _swapped(
+    loads: Mask,
+    worth: Floats,
+    cost: Floats,
+    loading: Callable[[Mask], float],
+    spent: Callable[[], bool],
+) -> Mask:
+    """Trades loads of equal worth, one pair at a time: each trade shifts the phases' balance."""
+    pairs = np.argwhere(loads[:, None] & ~loads & (worth[:, None] == worth))
+    pairs = pairs[np.argsort(cost[pairs[:, 1]] - cost[pairs[:, 0]], kind="stable")]
+    least = loading(loads)
+    for off, on in pairs[:_TRADES].tolist():
+        if least <= 1 or spent():
+            break
+        if loads[off] and not loads[on]:
+            other = loads.copy()
+            other[[off, on]] = False, True
+            if (found := loading(other)) < least:
+                loads, least = other, found
+    return loads
