@@ -1,6 +1,8 @@
-"""The walk-through in docs/controllers.md, run as it is written."""
+"""The commands in the README and the manual, run as they are written."""
 
+import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -8,10 +10,49 @@ from pathlib import Path
 
 import pytest
 
+from gridmend.cli import main
 from gridmend_sim.broker import Broker, free_port
 from live import until
 
-MANUAL = Path(__file__).parents[1] / "docs/controllers.md"
+ROOT = Path(__file__).parents[1]
+MANUAL = ROOT / "docs/controllers.md"
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def written(*commands):
+    blocks = (re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES)
+    lines = (line for page in blocks for block in page for line in block.splitlines())
+    found = (shlex.split(line, comments=True) for line in lines if line.startswith("gridmend "))
+    return sorted({shlex.join(words[1:]) for words in found if words[1] in commands})
+
+
+@pytest.mark.parametrize("line", written("check", "solve", "study", "pareto", "storm", "convert"))
+def test_offline_commands(line, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(shlex.split(line)) == 0 and capsys.readouterr().out
+
+
+@pytest.mark.parametrize("line", written("serve"))
+def test_each_way_to_start_the_service(line, tmp_path):
+    shutil.copytree(ROOT / "deploy", tmp_path / "deploy")
+    (tmp_path / "token").write_text("0123456789abcdef" * 2)
+    command, log = [sys.executable, "-m", "gridmend", *shlex.split(line)], tmp_path / "log"
+    with Broker() as broker, log.open("w") as errors:
+        places = {"GRIDMEND_BROKER": broker.url, "GRIDMEND_HTTP": f"127.0.0.1:{free_port()}"}
+        with subprocess.Popen(command, cwd=tmp_path, stderr=errors, env=os.environ | places) as run:
+            until(lambda: '"ready"' in log.read_text() or run.poll() is not None)
+            run.terminate()
+    assert run.returncode == 0, log.read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+            assert anchor in {re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings}
 
 
 @pytest.mark.skipif(not shutil.which("mosquitto_pub"), reason="this needs Mosquitto's clients")
@@ -19,7 +60,7 @@ def test_playing_a_controller_by_hand(tmp_path):
     def shell(block):
         """Only the places differ: free ports, and this environment's gridmend."""
         block = re.sub(r"(mosquitto_[ps]ub)", rf"\1 -h 127.0.0.1 -p {broker.port}", block)
-        block = block.replace(".venv/bin/gridmend", f"{sys.executable} -m gridmend")
+        block = re.sub(r"(?m)^(exec )?gridmend ", rf"\1{sys.executable} -m gridmend ", block)
         settings = f"GRIDMEND_BROKER={broker.url} GRIDMEND_HTTP=127.0.0.1:{free_port()}"
         return ["bash", "-ec", f"export {settings}\n{block}"]
 
@@ -34,7 +75,8 @@ def test_playing_a_controller_by_hand(tmp_path):
     ):
         try:
             until(lambda: '"ready"' in log.read_text())
-            script = shell("sleep 1\n".join(typed))
+            afterwards = [f"gridmend {line}\n" for line in written("report", "replay", "doctor")]
+            script = shell("sleep 1\n".join(typed) + "".join(afterwards))
             said = subprocess.run(script, cwd=tmp_path, capture_output=True, text=True, check=True)
         finally:
             service.terminate()
