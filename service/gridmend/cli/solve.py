@@ -13,6 +13,7 @@ from pydantic import BaseModel, StrictInt, StrictStr
 
 from gridmend.cli.chance import add_chance_arguments, chance_options, describe_chance
 from gridmend.cli.networks import add_network_arguments, load_network, positive
+from gridmend.cli.outputs import check_picture
 from gridmend.cli.ranges import add_range_arguments, describe_worst_case, read_ranges
 from gridmend_contracts import InputError, Plan, Step
 from gridmend_contracts.elements import Element
@@ -68,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
     network = load_network(args.network, overlay=args.overlay)
     cases = list(_read_cases(args))
     chance = chance_options(args, args.method == "chance", "--method chance")
-    from gridmend.diagram.plot import check_target, plot_plan
+    from gridmend.diagram.plot import plot_plan
     from gridmend.grid.islands import build_island_grid
     from gridmend.grid.situation import from_file, locate
     from gridmend.planning.methods import check, load_method
@@ -86,7 +87,9 @@ def run(args: argparse.Namespace) -> int:
         with naming(origin):
             locate(grid, case.faults)
     if args.plot:
-        check_target(args.plot, len(cases))
+        check_picture(args.plot)
+        if len(cases) != 1:
+            raise InputError(f"--plot draws one case, and {len(cases)} are given")
     load_method(args.method)
     budget_s = args.budget or default_budget_s(args.method)
     warm_up(network.balanced, args.objective, meshed)

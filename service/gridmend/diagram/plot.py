@@ -1,6 +1,5 @@
 """A plan's before and after, as a picture. It needs the extra `plots`."""
 
-import importlib.util
 import io
 import warnings
 from collections.abc import Sequence
@@ -28,7 +27,6 @@ from gridmend.grid.situation import barrier, from_file
 from gridmend.grid.topology import trace
 from gridmend_contracts import InputError, Plan
 
-_FORMATS = ("png", "svg", "pdf")
 _INK, _GREY, _RED, _TEAL, _BLUE = "#2f4054", "#7f8b98", "#c0261d", "#00786c", "#1d5bbf"
 _WIRES = {  # The name in the legend, the colour, the dashes and the width.
     LIVE: ("live", _INK, "solid", 1.6),
@@ -43,18 +41,6 @@ class _Panel(NamedTuple):
     closed: Mask
     zones: list[int]  # Each one's condition.
     served_kw: float
-
-
-def check_target(path: Path, cases: int) -> None:
-    """So that no solve is spent on a picture that cannot be made."""
-    if importlib.util.find_spec("matplotlib") is None:
-        raise InputError("--plot needs matplotlib: install gridmend[plots]")
-    if cases != 1:
-        raise InputError(f"--plot draws one case, and {cases} are given")
-    if path.suffix.lower()[1:] not in _FORMATS:
-        raise InputError(f"--plot {path}: the name must end in .png, .svg or .pdf")
-    if not path.parent.is_dir():
-        raise InputError(f"--plot {path}: there is no folder {path.parent}")
 
 
 def plot_plan(grid: Grid, faults: Sequence[str], plan: Plan, path: Path) -> None:

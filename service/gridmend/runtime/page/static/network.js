@@ -5,7 +5,10 @@ import { CONDITIONS, MARK_ORDER, isLit } from "./symbols.js";
 
 const WORDS = { dead: "dead", kept: "kept dead", faulted: "dead", live: "live", island: "islanded" };
 
-export const deviceOf = (step) => (step.switch ? `switch:${step.switch}` : `source:${step.source}`);
+export function deviceOf(step) {
+  const kind = ["switch", "source", "load"].find((name) => step[name] != null);
+  return `${kind}:${step[kind]}`;
+}
 
 export function describeViolation({ kind, value, limit }) {
   const figures = value == null ? "" : `: ${number(value, 3)} against ${number(limit ?? 0, 3)}`;

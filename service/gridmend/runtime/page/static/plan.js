@@ -45,6 +45,11 @@ function details(plan, others) {
   return [...islands, ...dark, ...compound.map(([key, value]) => section(split(key)[0], inWords(key, value)))];
 }
 
+function named(step) {
+  if (step.load == null) return step.switch ?? `source ${step.source}`;
+  return `load ${step.load} ${step.p_kw == null ? "no more" : `to ${kw(step.p_kw)}`}`;
+}
+
 let followed = null;
 
 export function showPlan({ plan, event }, reveal) {
@@ -70,7 +75,7 @@ export function showPlan({ plan, event }, reveal) {
     return html("div", {}, html("dt", {}, split(key)[0]), html("dd", {}, inWords(key, value)));
   }));
   fill($("steps"), steps.map((step, at) => {
-    const device = html("button", { class: "link", tabindex: -1, onclick: () => reveal(deviceOf(step)) }, step.switch ?? `source ${step.source}`);
+    const device = html("button", { class: "link", tabindex: -1, onclick: () => reveal(deviceOf(step)) }, named(step));
     const cells = [`${at + 1}`, step.action, device, html("span", { class: "muted" }, step.purpose), `${SIGNS[step.state]} ${step.state}`];
     return html("li", { class: step.state }, ...cells.map((cell) => html("span", {}, cell)));
   }));
