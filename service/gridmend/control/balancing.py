@@ -19,6 +19,8 @@ from gridmend.grid.units import BASE_KVA
 _UNEVEN = 2e-4
 _SMALLEST_MOVE = 0.01
 
+_SIDES = 64
+
 
 class _Island(NamedTuple):
     """The sources that share its load, or are about to."""
@@ -30,6 +32,7 @@ class _Island(NamedTuple):
     droop_pu: Floats
     set_pu: Complexes
     output_pu: Complexes
+    unused_pu: float  # What its PV has to give, beyond what it is taken to give.
 
 
 def balance(site: Site) -> None:
@@ -97,6 +100,10 @@ def _gather(site: Site, inside: list[str]) -> _Island:
     planned, actual, flow = view.grid.pool, view.live_grid.pool, view.verdict.flow
     assert planned and actual and flow and flow.output_kva is not None
     at = np.array([units.index(source) for source in inside])
+    given_kw = flow.output_kva.real[at]
+    at_hand_kw = np.array([site.state.available_kw.get(source, 0.0) for source in inside])
+    is_pv = [site.beliefs.fleet.units[source].technology == "pv" for source in inside]
+    unused_kw = (at_hand_kw - given_kw)[(actual.droop_pu[at] == 0) & is_pv].clip(0).sum()
     at = at[(planned.firm_pu[at] > 0) | (actual.droop_pu[at] > 0)]
     names = [units[i] for i in at.tolist()]
     return _Island(
@@ -107,6 +114,7 @@ def _gather(site: Site, inside: list[str]) -> _Island:
         actual.droop_pu[at],
         actual.set_pu[at],
         flow.output_kva[at] / BASE_KVA,
+        float(unused_kw) / BASE_KVA,
     )
 
 
@@ -122,14 +130,13 @@ def _renew_droop(site: Site, island: _Island, start: int) -> bool:
 
 
 def _follow_dispatch(site: Site, island: _Island, start: int) -> None:
-    """With no answer the last set-points stand, unless they have let a source past its limit."""
-    targets, grid = dispatching.targets(site), site.grid
-    sources_past = site.view.verdict.excess[len(grid.node_names) :][: len(grid.starts)][grid.starts]
+    """With no answer the last set-points stand, unless a limit is passed."""
+    targets, past = dispatching.targets(site), site.view.verdict.excess.any()
     if all(name in targets for name in island.names):
         wanted = np.array([complex(*targets[name]) for name in island.names]) / BASE_KVA
-        band = _UNEVEN if site.view.verdict.excess.any() else site.policy.deadband
+        band = _UNEVEN if past else site.policy.deadband
         _move(site, island, start, wanted - island.set_pu, band)
-    elif sources_past.any():
+    elif past:
         _share_evenly(site, island, start)
 
 
@@ -147,11 +154,17 @@ def _share_evenly(site: Site, island: _Island, start: int) -> None:
 
 
 def _move(site: Site, island: _Island, start: int, change: Complexes, band: float) -> bool:
-    size, part = abs(change / island.firm_pu).max(), _safe_part(site, island, change)
-    if size <= band or (part < 1 and part * size < _SMALLEST_MOVE):
+    """All together, or if a source at a rating leaves no room for that, one that can go alone."""
+    sizes = abs(change / island.firm_pu)
+    if sizes.max() <= band:
         return False
-    _send(site, island, start, island.obeys, island.set_pu + part * change)
-    return True
+    alone = np.eye(len(change), dtype=bool)[np.argsort(-sizes, kind="stable")]
+    for chosen in (island.obeys, *alone[: (sizes > _SMALLEST_MOVE).sum()]):
+        part = _safe_part(site, island, change * chosen)
+        worthwhile = part == 1 or part * sizes[chosen].max() >= _SMALLEST_MOVE
+        if worthwhile and _send(site, island, start, chosen, island.set_pu + part * change):
+            return True
+    return False
 
 
 def _safe_part(site: Site, island: _Island, change: Complexes) -> float:
@@ -159,15 +172,20 @@ def _safe_part(site: Site, island: _Island, change: Complexes) -> float:
     units = [site.beliefs.fleet.units[name] for name in island.names]
     weight = island.droop_pu / island.droop_pu.sum()
     effect = (np.eye(len(change)) - weight[:, None]) * change  # On each output, of each command.
-    p_max = np.array([unit.rating_kw or np.inf for unit in units]) / BASE_KVA
-    s_max = np.array([unit.rating_kva or np.inf for unit in units]) / BASE_KVA
-    output = island.output_pu
-    room = np.concatenate((p_max - output.real, output.real, s_max - abs(output)))
-    swing = np.concatenate((effect.real.clip(0), (-effect.real).clip(0), abs(effect))).sum(axis=1)
+    # Each limit is a straight side: the most and least kW, and a polygon within the kVA rating.
+    facing = np.array([1, -1, *np.exp(2j * np.pi * np.arange(_SIDES) / _SIDES)])
+    inner = np.cos(np.pi / _SIDES)
+    sides = [
+        [u.rating_kw or np.inf, 0, *[(u.rating_kva or np.inf) * inner] * _SIDES] for u in units
+    ]
+    room = np.array(sides) / BASE_KVA - (island.output_pu[:, None] * facing).real
+    # PV that was read while curtailed takes up new load first, and leaves the others less.
+    room[:, 1] -= weight * island.unused_pu
+    swing = (effect[:, :, None] * facing).real.clip(0).sum(axis=1)
     return float((room.clip(1e-6) / swing.clip(1e-12)).min(initial=1.0))
 
 
-def _send(site: Site, island: _Island, start: int, chosen: Mask, set_pu: Complexes) -> None:
+def _send(site: Site, island: _Island, start: int, chosen: Mask, set_pu: Complexes) -> bool:
     view, pool = site.view, site.view.live_grid.pool
     assert pool is not None
     pool = pool._replace(set_pu=pool.set_pu.copy(), droop_pu=pool.droop_pu.copy())
@@ -176,7 +194,7 @@ def _send(site: Site, island: _Island, start: int, chosen: Mask, set_pu: Complex
     try:
         check_dispatch(replace(view.grid, pool=pool), view.situation, view.verdict)
     except UnsafeError:
-        return
+        return False
     said = []
     for i in chosen.nonzero()[0].tolist():
         name, set_kva = island.names[i], complex(set_pu[i]) * BASE_KVA
@@ -186,3 +204,4 @@ def _send(site: Site, island: _Island, start: int, chosen: Mask, set_pu: Complex
         said.append(f"{name} {set_kva.real:,.1f} kW")
     site.state.dispatch.moved_at, site.state.dispatch.is_due = site.now, True
     site.note("set_points", f"set-points commanded: {', '.join(said)}")
+    return True

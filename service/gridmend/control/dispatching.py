@@ -52,8 +52,10 @@ def _longest_ramp_s(site: Site) -> float:
 
 
 def targets(site: Site) -> dict[str, tuple[float, float]]:
+    """None that are for another layout, or whose successors are overdue."""
     work = site.state.dispatch
-    return work.targets if work.layout == _layout(site) else {}
+    overdue = work.awaited and site.reached(work.asked_at + site.policy.overload_delay)
+    return work.targets if work.layout == _layout(site) and not overdue else {}
 
 
 def take_dispatched(site: Site, event: Dispatched) -> None:

@@ -108,6 +108,8 @@ def latch(site: Site, source: str, reason: str) -> None:
 def take_stock(site: Site, event: Stock) -> None:
     """Energy must last for what is left of the endurance since the first island started."""
     network, unit = site.grid.network, site.beliefs.fleet.units[event.source]
+    if event.available_kw is not None:
+        site.state.available_kw[event.source] = event.available_kw
     full_kwh, sustained_kw = unit.capacity_kwh or unit.energy_kwh, None
     if event.soc is not None and event.soc < _EMPTY:
         sustained_kw = 0.0

@@ -203,6 +203,7 @@ class State:
     loads: dict[str, LoadState] = field(default_factory=dict)
     spread: dict[str, tuple[float, float] | None] = field(default_factory=dict)
     firm_kw: dict[str, float] = field(default_factory=dict)  # Where it follows from measurements.
+    available_kw: dict[str, float] = field(default_factory=dict)  # As last measured.
     unheard: dict[str, None] = field(default_factory=dict)  # Not heard since the link came up.
     lagging: dict[str, None] = field(default_factory=dict)  # Slow clocks, or slow links.
     demand: dict[str, tuple[float, float, float, float]] = field(default_factory=dict)
