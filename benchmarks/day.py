@@ -36,7 +36,8 @@ LOAD = (
 )
 CLOUD = {13.5: 0.75, 14: 0.5, 14.5: 0.75}  # The share of the sun that gets through, by the hour.
 RESERVE, STORED_KWH = 0.15, 280
-METER_MIN, TRACKING_MIN, DISPATCH_MIN, AVERAGE_MIN = 5, 2, 60, 15
+HEADROOM = 0.1  # Twice the default, as an answer is so much later than in life.
+METER_MIN, TRACKING_MIN, OVERLOAD_MIN, AVERAGE_MIN, DISPATCH_MIN = 5, 2, 10, 15, 360
 PATIENCE_S = 120
 
 
@@ -76,6 +77,8 @@ def settings(dispatch, hour_s):
         "emission-weight": 0,
         "tracking-interval": TRACKING_MIN * minute_s,
         "dispatch-interval": DISPATCH_MIN * minute_s,
+        "dispatch-headroom": HEADROOM,
+        "overload-delay": OVERLOAD_MIN * minute_s,
         "average-time": AVERAGE_MIN * minute_s,
         # What is picked up at the peak can be carried all day. More would be shed again at dusk.
         "pickup-delay": 86400,

@@ -3,6 +3,7 @@
 import pytest
 
 from bench import Bench
+from gridmend.control import dispatching
 from gridmend.control.fitness import check_policy
 from gridmend.control.policy import Policy
 from gridmend.grid.islands import build_island_grid
@@ -16,8 +17,8 @@ from small import network, unit, with_units
 PLAIN = network("s-a a-b b-c", {"b": 100, "c": 150})
 
 
-def island(ramp=None):
-    gb = unit("b", 200, cost={"per_kwh": 0.2, "per_kw2h": 0.0005}, ramp_kw_per_min=ramp)
+def island(**fields):
+    gb = unit("b", 200, cost={"per_kwh": 0.2, "per_kw2h": 0.0005}, **fields)
     gc = unit("c", 200, cost={"per_kwh": 0.3, "per_kw2h": 0.0005})
     bench = Bench(with_units(PLAIN, gb, gc), dispatch="optimal", loss_weight=0, stale_after=1e5)
     bench.measure("source:s", v_pu=0.0)
@@ -55,13 +56,34 @@ def test_a_small_change_of_load_sends_nothing():
 
 
 def test_set_points_keep_to_the_ramp():
-    bench = island(ramp=30)
+    bench = island(ramp_kw_per_min=30)
     bench.run(20)
     first_kw = set_kw(bench)[0]
     bench.run(40)
     assert 0 < set_kw(bench)[0] - first_kw <= 30 * (40 + 16) / 60
     bench.run(300)
     assert set_kw(bench)[0] == pytest.approx(175, abs=4)
+
+
+def test_a_source_past_its_rating_does_not_hold_up_the_move_that_relieves_it():
+    bench = island(rating_kva=200)
+    bench.run(120)
+    bench.measure("load:c", p_kw=230)
+    bench.run(30)
+    assert set_kw(bench) == pytest.approx([190, 140], abs=4)
+    assert not bench.status["violations"] and not bench.commands
+
+
+def test_set_points_are_not_raised_for_load_that_curtailed_pv_may_take():
+    pv = unit("a", 400, forming=False, technology="pv", p_kw=(400,))
+    bench = Bench(with_units(PLAIN, pv, unit("b", 200), unit("c", 200)), ["ga"], stale_after=1e5)
+    bench.measure("source:ga", p_kw=20, available_kw=400)
+    bench.measure("source:s", v_pu=0.0)
+    bench.run(60)
+    assert bench.plan["served_kw"] == 250 and set_kw(bench) == [0, 0]
+    bench.measure("source:ga", p_kw=20, available_kw=20)
+    bench.run(60)
+    assert set_kw(bench) == pytest.approx([115, 115], abs=4)
 
 
 def test_when_solves_fail_the_last_set_points_stand_until_a_limit_is_passed(monkeypatch):
@@ -79,6 +101,16 @@ def test_when_solves_fail_the_last_set_points_stand_until_a_limit_is_passed(monk
     bench.measure("load:c", p_kw=210)
     bench.run(60)
     assert not bench.status["violations"]
+
+
+def test_an_answer_that_never_comes_leads_to_even_sharing_and_no_switching(monkeypatch):
+    bench = island()
+    bench.run(120)
+    monkeypatch.setattr(dispatching, "take_dispatched", lambda *_: None)
+    bench.measure("load:c", p_kw=210)
+    solves = bench.service.core.site.state.solves
+    assert not bench.run(20) and bench.service.core.site.state.solves == solves
+    assert set_kw(bench) == pytest.approx([155, 155], abs=1)
 
 
 def test_a_fault_is_isolated_while_set_points_are_unanswered():

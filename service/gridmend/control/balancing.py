@@ -143,7 +143,8 @@ def _follow_dispatch(site: Site, island: _Island, start: int) -> None:
 def _share_evenly(site: Site, island: _Island, start: int) -> None:
     obeys = island.obeys
     firm, pinned = island.firm_pu, ~obeys
-    held = island.set_pu[pinned].sum() / firm[pinned].sum() if pinned.any() else None
+    # Below any source that is stuck, the reference would take power in when the load falls.
+    held = max(island.set_pu[pinned] / firm[pinned], key=np.real, default=None)
     shares = (island.output_pu.sum() / firm.sum(), island.set_pu.sum() / firm.sum())
     uneven = abs(island.output_pu / firm - shares[0]).max() > _UNEVEN
     for share in shares if held is None else (held,):

@@ -1,7 +1,10 @@
 """Asks for the islands' best set-points once the switching is over, and takes in the answers."""
 
+import math
+
 from gridmend.control.events import AskDispatch, Dispatched
 from gridmend.control.site import Site
+from gridmend.grid.checker import LIMIT_TOLERANCE, judge
 from gridmend.planning.opf.live.answer import DispatchJob, Weights
 
 _ANSWER_S = 90.0
@@ -52,10 +55,23 @@ def _longest_ramp_s(site: Site) -> float:
 
 
 def targets(site: Site) -> dict[str, tuple[float, float]]:
-    """None that are for another layout, or whose successors are overdue."""
-    work = site.state.dispatch
-    overdue = work.awaited and site.reached(work.asked_at + site.policy.overload_delay)
-    return work.targets if work.layout == _layout(site) and not overdue else {}
+    """They are given up once they have let a violation last that even sharing would ease."""
+    work, since = site.state.dispatch, site.state.overloaded_at
+    lasting = since is not None and site.reached(since + site.policy.overload_delay)
+    if lasting and _excess_if_even(site) < site.view.verdict.excess.sum() - LIMIT_TOLERANCE:
+        work.targets = {}
+    return work.targets if work.layout == _layout(site) else {}
+
+
+def is_to_blame(site: Site) -> bool:
+    """Whether only the set-points break a limit, so that no switching is called for."""
+    return applies(site) and not _excess_if_even(site)
+
+
+def _excess_if_even(site: Site) -> float:
+    view = site.view
+    verdict = judge(view.grid, view.situation, view.situation.closed)
+    return math.inf if verdict.defects else float(verdict.excess.sum())
 
 
 def take_dispatched(site: Site, event: Dispatched) -> None:

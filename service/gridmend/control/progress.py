@@ -1,6 +1,6 @@
 """Carries a plan out one confirmed step at a time, and keeps watch after it."""
 
-from gridmend.control import curtailing, gate, incident, orders, sources
+from gridmend.control import curtailing, dispatching, gate, incident, orders, sources
 from gridmend.control.plans import ask, block
 from gridmend.control.site import Site
 from gridmend.control.steps import closes
@@ -91,7 +91,8 @@ def review(site: Site) -> None:
     if state.asked or not state.worth_retrying:
         return
     if state.overloaded_at is not None and plan.state == "done":
-        if site.reached(max(state.overloaded_at, state.solved_at) + policy.overload_delay):
+        lasting = site.reached(max(state.overloaded_at, state.solved_at) + policy.overload_delay)
+        if lasting and not dispatching.is_to_blame(site):
             ask(site, "relieve")
     elif not site.reached(state.solved_at + policy.pickup_delay):
         return

@@ -78,7 +78,7 @@ class _Daemon:
         self.first_mode = memory.mode if memory.configured_mode == config.mode else config.mode
         self.tenure, self.observer = Tenure(memory.epoch), Observer()
         self.solver = Solver(grid, config.policy, self._solved, self.observer)
-        self.dispatcher = Dispatcher(grid, self._solved)
+        self.dispatcher = Dispatcher(grid, config.policy, self._solved)
         self.driver: Driver | None = None
         self.link: Link | None = None
         self.site_map = site_map

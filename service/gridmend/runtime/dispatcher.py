@@ -8,6 +8,7 @@ from collections.abc import Callable
 import structlog
 
 from gridmend.control.events import AskDispatch, Dispatched
+from gridmend.control.policy import Policy
 from gridmend.grid.model import Grid
 from gridmend.planning.opf.live.answer import Dispatch
 from gridmend.runtime.pipes import Send, receive, run_child, spawned
@@ -28,29 +29,28 @@ def as_event(token: int, found: dict[str, Dispatch | str]) -> Dispatched:
 
 
 class Dispatcher:
-    def __init__(self, grid: Grid, answer: Callable[[Dispatched], None]) -> None:
+    def __init__(self, grid: Grid, policy: Policy, answer: Callable[[Dispatched], None]) -> None:
         self._grid, self._answer = grid, answer
+        self._wanted = policy.dispatch == "optimal"
         self._requests = asyncio.Queue[AskDispatch]()
         self.submit = self._requests.put_nowait
 
     async def run(self) -> None:
-        """The process starts with the first request, so a site with no island pays nothing."""
-        request = await self._requests.get()
-        while True:
+        """The process starts ahead of need, so that an island does not wait for its imports."""
+        while self._wanted:
             async with spawned(_COMMAND) as child:
                 child.send(self._grid)
                 try:
                     while True:
+                        request = await self._requests.get()
                         child.send(request.job)
                         [found] = await asyncio.wait_for(child.receive(), _ANSWER_S)
                         self._answer(as_event(request.token, found))
-                        request = await self._requests.get()
                 except (TimeoutError, asyncio.IncompleteReadError) as error:
                     cause = "overran" if isinstance(error, TimeoutError) else "died"
             log.error("the dispatch process is replaced", cause=cause)
             failures = dict.fromkeys(request.job.references, f"the dispatch process {cause}")
             self._answer(Dispatched(request.token, {}, failures))
-            request = await self._requests.get()
 
 
 def _serve(send: Send) -> None:
