@@ -17,7 +17,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from common import verdict
-
 from gridmend.cli.networks import load_network
 from gridmend_contracts.scenario import Profile, Scenario
 from gridmend_sim.broker import HOST, Broker
@@ -104,7 +103,8 @@ class Day(Field, Witness):
         self.start_s = self.end_s = math.inf
         self.broken, self.served, self.states = [], set(), 0
         self.kwh, self.fuel, self.load_kwh = Counter(), 0.0, 0.0
-        self.low_pu, self.high_pu, self.loading, self.ramp, self.commands = math.inf, 0, 0, 0, 0
+        self.low_pu, self.high_pu, self.loading = math.inf, 0, Counter()
+        self.ramp = self.commands = 0
         self._seen, self._seen_s, self._set_s = None, 0.0, {}
 
     def begin(self):
@@ -164,7 +164,7 @@ class Day(Field, Witness):
         for name, kva in outputs.items():
             if (unit := plant.units[name].source).grid_forming:
                 shares = kva.real / unit.rating_kw, abs(kva) / unit.rating_kva
-                self.loading = max(self.loading, *shares)
+                self.loading[name] = max(self.loading[name], *shares)
 
 
 async def play(day, port, service):
@@ -200,9 +200,10 @@ def run(dispatch, hour_s, folder):
     loads = " or ".join(str(len(served)) for served in day.served)
     print(f"{dispatch}: fuel ${day.fuel:,.2f} for {day.load_kwh:,.0f} kWh to {loads} loads")
     print("  kWh:", ", ".join(f"{name} {kwh:,.0f}" for name, kwh in sorted(day.kwh.items())))
+    print("  most of a rating:", ", ".join(f"{n} {x:.1%}" for n, x in sorted(day.loading.items())))
     print(
         f"  {day.states:,} states: {day.low_pu:.3f} to {day.high_pu:.3f} pu, "
-        f"sources at up to {day.loading:.1%} of a rating, {len(day.broken)} limits broken\n"
+        f"{len(day.broken)} limits broken\n"
         f"  {day.commands} set-points, at up to {day.ramp:.0%} of a ramp; {failures} failed solves"
     )
     for line in day.broken[:10]:

@@ -70,6 +70,27 @@ class Fleet:
                 droop[at] = _STIFF_PU * forming
         return planned._replace(firm_pu=firm, droop_pu=droop, set_pu=set_pu)
 
+    def unconfirmed(self, tree: Tree) -> list[list[str]]:
+        """Sources whose last set-points may be in force unreported: each alone, and all of them."""
+        found = []
+        for source in self.islands(tree):
+            taken, report = self._state.memory.taken.get(source), self._state.sources.get(source)
+            if taken and report and taken.last.droop_kw and report.role == taken.last.role:
+                last = taken.last
+                if report.command_id != last.command_id and report.ts <= last.expires_at:
+                    found.append(source)
+        return [[source] for source in found] + [found] * (len(found) > 1)
+
+    def as_told(self, pool: Pool, sources: list[str]) -> Pool:
+        """The pool if these have obeyed."""
+        firm, droop, set_pu = pool.firm_pu.copy(), pool.droop_pu.copy(), pool.set_pu.copy()
+        for source in sources:
+            at, last = [*self.units].index(source), self._state.memory.taken[source].last
+            droop[at] = (last.droop_kw or 0) / BASE_KVA
+            firm[at] = firm[at] or droop[at]
+            set_pu[at] = complex(last.p_kw or 0, last.q_kvar or 0) / BASE_KVA
+        return pool._replace(firm_pu=firm, droop_pu=droop, set_pu=set_pu)
+
     def islands(self, tree: Tree) -> dict[str, int]:
         """For each source in a running island, the start of that island."""
         grid = self._grid

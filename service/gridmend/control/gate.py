@@ -4,9 +4,17 @@ import math
 from collections.abc import Sequence, Set
 from dataclasses import replace
 
+from gridmend.control.joining import can_join, is_join
 from gridmend.control.site import Site
 from gridmend.control.steps import device, operation
-from gridmend.grid.checker import UnsafeError, check_dispatch, check_plan, check_step, judge
+from gridmend.grid.checker import (
+    Operation,
+    UnsafeError,
+    check_dispatch,
+    check_plan,
+    check_step,
+    judge,
+)
 from gridmend.grid.curtailment import curtail
 from gridmend.grid.leeway import widened
 from gridmend.grid.model import Grid
@@ -55,6 +63,7 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
         check_whole(site, steps, relieving)
     if not first.close:
         return ()
+    _check_set_points(site, live_grid, situation, first)
     _check_doubtful(site, first.edge, joins=len(after.tree.chords) - len(view.tree.chords))
     return grid.names(after.tree.live & ~view.tree.live)
 
@@ -86,6 +95,19 @@ def _as_judged(site: Site, situation: Situation, step: StepProgress) -> Situatio
 
 def _with_leeway(site: Site, grid: Grid) -> Grid:
     return widened(grid, site.state.plan.leeway) if site.state.plan else grid
+
+
+def _check_set_points(site: Site, grid: Grid, situation: Situation, close: Operation) -> None:
+    """The close must do no harm with those in force, or with any that may be."""
+    if grid.pool is None:
+        return
+    if is_join(site, close) and not can_join(site, close, grid.pool.set_pu):
+        name = grid.switch_at[close.edge]
+        raise UnsafeError(f"closing {name} would break a limit with the set-points in force")
+    fleet = site.beliefs.fleet
+    for sources in fleet.unconfirmed(site.view.tree):
+        obeyed = replace(grid, pool=fleet.as_told(grid.pool, sources))
+        check_step(obeyed, situation, judge(obeyed, situation, situation.closed), close)
 
 
 def _check_doubtful(site: Site, edge: int, joins: int) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridmend.grid.checker import Operation
+from gridmend.grid.checker import Operation, UnsafeError, check_step, judge
 from gridmend.grid.jit import Indices, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
@@ -38,6 +38,18 @@ def in_sections(grid: Grid, situation: Situation, target: Mask) -> list[Operatio
         _by_priority(grid, closes),
     )
     return _steps(situation.closed & (cut | ~target), np.concatenate(closing))
+
+
+def stalling(grid: Grid, situation: Situation) -> Mask:
+    """The starts of sources that cannot energise even their own zone, as with a large capacitor."""
+    stalls = np.zeros(len(grid.starts), bool)
+    bare = judge(grid, situation, situation.fixed)
+    for k in (grid.starts & situation.operable).nonzero()[0].tolist():
+        try:
+            check_step(grid, situation, bare, Operation(k, True))
+        except UnsafeError:
+            stalls[k] = True
+    return stalls
 
 
 def _by_priority(grid: Grid, closes: Mask) -> Indices:

@@ -12,7 +12,7 @@ from gridmend.grid.situation import Situation
 from gridmend.grid.topology import reach
 from gridmend.planning import islands
 from gridmend.planning.answer import as_plan
-from gridmend.planning.black_start import at_once
+from gridmend.planning.black_start import at_once, stalling
 from gridmend.planning.bounds import reachable_worth, unavoidable_operations
 from gridmend.planning.guard import at_heaviest
 from gridmend.planning.keeper import Checked
@@ -149,9 +149,15 @@ def _add_islands(
         # Each load that a new island serves takes a close, so there are no operations to save.
         second, goal = replace(second, hint=closed), Goal(goal.worth, len(grid.starts))
     second = replace(second, to_beat=None if must else served)
+    idle = served <= grid.worth[fed].sum() and not (first.end.closed & grid.starts).any()
     for steps, end in run_search(grid, second, zones, goal, limit):
         if better := joined(steps, end.tree.live):
             yield better
+            idle = False
+    # The search judges where an island ends, and may have tried only references that cannot start.
+    if idle and (stalls := stalling(grid, stage.situation)).any():
+        able = replace(problem.situation, operable=problem.situation.operable & ~stalls)
+        yield from _add_islands(grid, replace(problem, situation=able), first, limit, must)
 
 
 def _packed(

@@ -37,7 +37,9 @@ class Ending:
             if plant.units[source].source.grid_forming
             and not (panel.block() or panel.trip == "failure")
         ]
-        for source, load in idle_sources(plant, usable, blocked, dark):
+        # With no grid, only the report of a fault tells a blackout from a site that is shut down.
+        due = plant.grids or self._judge.record.heard_of_fault
+        for source, load in idle_sources(plant, usable if due else (), blocked, dark):
             breach("not_restored", f"{source} serves nothing, and could serve load {load} alone")
         if not any(field.panels[source].block() for source in plant.forming()):
             for source in plant.paralleled():

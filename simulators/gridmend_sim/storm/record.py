@@ -54,6 +54,7 @@ class Record:
         self._field, self._strict_indicators = field, strict_indicators
         self.changes: list[Change] = []
         self.closed_onto: set[str] = set()
+        self.heard_of_fault = False
         self._faults: set[str] = set()
         self._given_away: list[_Clue] = []
         self._offline: set[str] = set()
@@ -157,6 +158,7 @@ class Record:
                     self._given_away.append(self._tripped_on.pop(name))
             case FaultReport(active=True, element=element):
                 self._faults.add(element)
+                self.heard_of_fault = True
             case ControllerStatus(online=online):
                 # It has no timestamp, so the last to arrive is all that the service can go by.
                 (self._offline.discard if online else self._offline.add)(name)

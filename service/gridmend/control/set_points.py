@@ -1,0 +1,115 @@
+"""Moves an island's set-points, as far as is safe whichever of its sources obey."""
+
+from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.control import sources
+from gridmend.control.site import Site
+from gridmend.grid.checker import UnsafeError, check_dispatch, judge
+from gridmend.grid.jit import Complexes, Floats, Indices, Mask
+from gridmend.grid.units import BASE_KVA
+
+_SMALLEST_MOVE = 0.01  # Of a source's firm power.
+_SIDES = 64
+_FOR_LOSSES = 1.1  # A move shifts the losses too.
+
+
+class Island(NamedTuple):
+    """The sources that share its load, or are about to."""
+
+    at: Indices  # In the pool.
+    names: list[str]
+    obeys: Mask
+    firm_pu: Floats
+    droop_pu: Floats
+    set_pu: Complexes
+    output_pu: Complexes
+    unused_pu: float  # What its PV has to give, beyond what it is taken to give.
+
+
+def gather(site: Site, inside: list[str]) -> Island:
+    view, units = site.view, [*site.beliefs.fleet.units]
+    planned, actual, flow = view.grid.pool, view.live_grid.pool, view.verdict.flow
+    assert planned and actual and flow and flow.output_kva is not None
+    at = np.array([units.index(source) for source in inside])
+    given_kw = flow.output_kva.real[at]
+    at_hand_kw = np.array([site.state.available_kw.get(source, 0.0) for source in inside])
+    is_pv = [site.beliefs.fleet.units[source].technology == "pv" for source in inside]
+    unused_kw = (at_hand_kw - given_kw)[(actual.droop_pu[at] == 0) & is_pv].clip(0).sum()
+    at = at[(planned.firm_pu[at] > 0) | (actual.droop_pu[at] > 0)]
+    names = [units[i] for i in at.tolist()]
+    return Island(
+        at,
+        names,
+        np.array([site.beliefs.fleet.interlock(name) is None for name in names]),
+        actual.firm_pu[at],
+        actual.droop_pu[at],
+        actual.set_pu[at],
+        flow.output_kva[at] / BASE_KVA,
+        float(unused_kw) / BASE_KVA,
+    )
+
+
+def move(site: Site, island: Island, start: int, change: Complexes, band: float) -> bool:
+    """All together, or if a source at a rating leaves no room for that, one that can go alone."""
+    sizes = abs(change / island.firm_pu)
+    if sizes.max() <= band:
+        return False
+    alone = np.eye(len(change), dtype=bool)[np.argsort(-sizes, kind="stable")]
+    for chosen in (island.obeys, *alone[: (sizes > _SMALLEST_MOVE).sum()]):
+        part = _safe_part(site, island, change * chosen)
+        worthwhile = part == 1 or part * sizes[chosen].max() >= _SMALLEST_MOVE
+        if worthwhile and send(site, island, start, chosen, island.set_pu + part * change):
+            return True
+    return False
+
+
+def _safe_part(site: Site, island: Island, change: Complexes) -> float:
+    """How much of a change keeps every source within its ratings, whichever of them obey it."""
+    units = [site.beliefs.fleet.units[name] for name in island.names]
+    weight = island.droop_pu / island.droop_pu.sum()
+    effect = (np.eye(len(change)) - weight[:, None]) * change  # On each output, of each command.
+    # Each limit is a straight side: the most and least kW, and a polygon within the kVA rating.
+    facing = np.array([1, -1, *np.exp(2j * np.pi * np.arange(_SIDES) / _SIDES)])
+    inner = np.cos(np.pi / _SIDES)
+    sides = [
+        [u.rating_kw or np.inf, 0, *[(u.rating_kva or np.inf) * inner] * _SIDES] for u in units
+    ]
+    room = np.array(sides) / BASE_KVA - (island.output_pu[:, None] * facing).real
+    # PV that was read while curtailed takes up new load first, and leaves the others less.
+    room[:, 1] -= weight * island.unused_pu
+    swing = (effect[:, :, None] * facing).real.clip(0).sum(axis=1) * _FOR_LOSSES
+    return float((room.clip(1e-6) / swing.clip(1e-12)).min(initial=1.0))
+
+
+def send(site: Site, island: Island, start: int, chosen: Mask, set_pu: Complexes) -> bool:
+    view, fleet, old = site.view, site.beliefs.fleet, site.view.live_grid.pool
+    assert old is not None
+    pool = old._replace(set_pu=old.set_pu.copy(), droop_pu=old.droop_pu.copy())
+    pool.set_pu[island.at[chosen]] = set_pu[chosen]
+    pool.droop_pu[island.at[chosen]] = island.firm_pu[chosen]
+    try:
+        check_dispatch(replace(view.grid, pool=pool), view.situation, view.verdict)
+        for doubted in fleet.unconfirmed(view.tree):
+            if set(compress(island.names, chosen)).isdisjoint(doubted):
+                was, then = (
+                    replace(view.grid, pool=fleet.as_told(p, doubted)) for p in (old, pool)
+                )
+                check_dispatch(
+                    then, view.situation, judge(was, view.situation, view.verdict.closed)
+                )
+    except UnsafeError:
+        return False
+    said = []
+    for i in chosen.nonzero()[0].tolist():
+        name, set_kva = island.names[i], complex(set_pu[i]) * BASE_KVA
+        forming = name == site.grid.source_at(start)
+        droop_kw = float(island.firm_pu[i]) * BASE_KVA
+        sources.order(site, name, "forming" if forming else "following", set_kva, droop_kw)
+        said.append(f"{name} {set_kva.real:,.1f} kW")
+    site.state.dispatch.moved_at, site.state.dispatch.is_due = site.now, True
+    site.note("set_points", f"set-points commanded: {', '.join(said)}")
+    return True
