@@ -1,4 +1,4 @@
-"""The plant with its protection and controllers, playing a scenario in virtual time. No I/O."""
+"""The equipment, as it takes commands and plays a scenario in virtual time. No I/O."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -11,30 +11,24 @@ from gridmend_contracts import SourceCommand, SwitchCommand
 from gridmend_contracts import scenario as events
 from gridmend_contracts.files import explain
 from gridmend_sim import meters
-from gridmend_sim.agenda import Agenda
 from gridmend_sim.devices import Device, Panel
-from gridmend_sim.dispatch import Setting
-from gridmend_sim.generators import Generators, SourceCause, setting_of
-from gridmend_sim.hazards import Hazards, foresee, foresee_setting, joined_systems
+from gridmend_sim.equipment import Equipment
+from gridmend_sim.generators import setting_of
+from gridmend_sim.hazards import Hazards, foresee, foresee_setting
 from gridmend_sim.narration import (
     describe_command,
     describe_event,
     describe_hazards,
-    describe_move,
-    describe_setting,
 )
 from gridmend_sim.plant import Plant
-from gridmend_sim.protection import Cause, Protection
 from gridmend_sim.scenarios.names import without_alias
-from gridmend_sim.telemetry import GATEWAY, Telemetry
-from gridmend_sim.timeline import Entry
-from gridmend_sim.witness import Witness
+from gridmend_sim.telemetry import GATEWAY
 
 _Command = TypeVar("_Command", SwitchCommand, SourceCommand)
 _HOLD_S = 0.1
 
 
-class Field:
+class Field(Equipment):
     """Call `advance` at `due_s` and before any other input, and then send what `telemetry` has.
 
     `clock` gives the true time of day for a virtual time. The plant is reset.
@@ -43,25 +37,8 @@ class Field:
     def __init__(
         self, plant: Plant, scenario: events.Scenario, clock: Callable[[float], datetime]
     ) -> None:
-        plant.reset()
-        self.plant, self.scenario, self._clock = plant, scenario, clock
-        self.agenda = Agenda()
-        self.telemetry = Telemetry(plant, lambda: clock(self.agenda.now_s))
-        self.devices, self.stations = self.telemetry.devices, self.telemetry.stations
-        self.protection = Protection(plant, self.devices, self.agenda, scenario, self._move)
-        self.panels = self.telemetry.panels
-        self.generators = Generators(
-            plant, self.telemetry, self.protection, self.agenda, scenario, self._set_source
-        )
-        self.witness = Witness()
-        self.timeline: list[Entry] = []
+        super().__init__(plant, scenario, clock)
         self.events_left = len(scenario.events)
-        self._momentary: list[str] = []
-        self._to_report: list[str] = []
-        self._served_kw = plant.served_kw()
-        # A site with no grid is dark from the start.
-        loads = (max(load.total_kva.real, 0) for load in plant.network.loads)
-        self.total_kw = self._served_kw or sum(loads)
         self.agenda.at(0, self._measure_regularly)
         for event in scenario.events:
             self.agenda.at(event.at_s, partial(self._play_scheduled, event))
@@ -137,13 +114,6 @@ class Field:
         for reading in readings:
             self.telemetry.reading(reading)
 
-    def update_loads(self) -> None:
-        """Profiles are followed only when somebody looks, to save power flows."""
-        meters.follow_profiles(self.scenario, self.plant, self.agenda.now_s)
-
-    def note(self, kind: str, text: str) -> None:
-        self.timeline.append(Entry(self.agenda.now_s, kind, text))
-
     def _admit(
         self,
         name: str,
@@ -180,25 +150,6 @@ class Field:
     def _measure_regularly(self) -> None:
         self.measure()
         self.agenda.after(self.scenario.measurement_interval_s, self._measure_regularly)
-
-    def _set_fault(self, event: events.Fault | events.Repair) -> None:
-        element = event.element
-        self.plant.set_fault(element, isinstance(event, events.Fault))
-        self._momentary = [other for other in self._momentary if other != element]
-        self._to_report = [other for other in self._to_report if other != element]
-        if isinstance(event, events.Repair):
-            self.telemetry.fault(element, False)
-            self.protection.repaired(element)
-        elif not event.permanent:
-            self._momentary.append(element)
-        elif event.reported:
-            self._to_report.append(element)
-        if self.plant.is_grid(element):
-            self.telemetry.reading(meters.read_supply(self.plant, element.partition(":")[2]))
-        for feed in self.plant.feeds():
-            from_grid = feed.source in self.plant.grids
-            if feed.fault == element and from_grid and not self.protection.breaker_of(feed):
-                self.note("unsafe", f"no breaker stands between {element} and its source")
 
     def _set_alive(self, controller: str, alive: bool) -> None:
         station = self.stations[controller]
@@ -238,47 +189,3 @@ class Field:
         hot = [switch for switch, device in self.devices.items() if device.hot_line]
         for text in describe_hazards(self.plant, hazards, self.telemetry.faults, hot):
             self.note("unsafe", f"{describe_command(name, command)} {text}")
-
-    def _set_source(self, source: str, setting: Setting, cause: SourceCause) -> None:
-        panel, old = self.panels[source], self.plant.units[source].setting
-        self.witness.setting(source, setting, cause)
-        self.plant.set_source(source, setting)
-        if cause in ("fault", "overload", "failure"):
-            panel.trip = cause
-        elif setting.role != "off":
-            panel.trip = None
-        self.note(*describe_setting(source, old, setting, cause))
-        self.telemetry.source(source)
-        self._settle()
-
-    def _move(self, switch: str, close: bool, cause: Cause) -> None:
-        if close != self.plant.is_closed(switch):
-            self.witness.moving(switch, close, cause)
-            checked = close and self.plant.topology.switches[switch].sync_check
-            if checked and (joined := joined_systems(self.plant, switch)):
-                self.note("sync", f"{switch} finds {' and '.join(joined)} in step")
-            self.plant.set_switch(switch, close)
-            self.note(*describe_move(switch, close, cause))
-        self.telemetry.switch(switch)
-        self._settle()
-
-    def _settle(self) -> None:
-        fed = {feed.fault for feed in self.plant.feeds()}
-        for element in [element for element in self._momentary if element not in fed]:
-            self._momentary.remove(element)
-            self.plant.set_fault(element, False)
-            self.note("fault", f"the momentary fault at {element} is gone")
-        for switch in self.protection.review():
-            self.telemetry.switch(switch)
-        # Until reclosing has ended, nobody can tell that a fault is permanent.
-        if not (self.scenario.reclose_s and self.protection.busy):
-            while self._to_report:
-                self.telemetry.fault(self._to_report.pop(0), True)
-        served_kw = self.plant.served_kw()
-        # The moment for which a close feeds a fault is no restoration.
-        if served_kw < self._served_kw or (served_kw > self._served_kw and not fed):
-            change_kw, self._served_kw = served_kw - self._served_kw, served_kw
-            total = f"{served_kw:,.0f} of {self.total_kw:,.0f} kW have supply"
-            self.note("restored" if change_kw > 0 else "lost", f"{abs(change_kw):,.0f} kW: {total}")
-        self.generators.review()
-        self.protection.replace_next()

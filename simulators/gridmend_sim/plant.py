@@ -1,22 +1,15 @@
-"""The true state of the network, whatever the service believes."""
+"""The true voltages and flows of the network, whatever the service believes."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from gridmend_contracts import Network, Violation
-from gridmend_contracts.elements import split_element
-from gridmend_contracts.parts import AtBus
-from gridmend_sim.dispatch import Injections, Island, Setting, Unit, dispatch
+from gridmend_sim.dispatch import Injections, Island, dispatch
 from gridmend_sim.limits import Limits
-from gridmend_sim.phased.conductors import Conductors
 from gridmend_sim.phased.physics import PhasedPhysics
 from gridmend_sim.physics import Physics
 from gridmend_sim.solution import Solution
-from gridmend_sim.topology import Feed, Topology, Tree
-
-_SWITCHING_STATE = ("tree", "absent_phases", "solution")
+from gridmend_sim.state import PlantState
 
 
 @dataclass(frozen=True)
@@ -29,128 +22,18 @@ class Flow:
     to_a: float
 
 
-class Plant:
-    """Switches, sources, faults and loads. Nothing is worked out until it is asked for.
-
-    Voltages and flows are those of the load: a fault adds no current to them.
-    """
+class Plant(PlantState):
+    """Voltages and flows are those of the load: a fault adds no current to them."""
 
     def __init__(self, network: Network) -> None:
-        self.network, self.balanced = network, network.balanced
-        self.topology = Topology(network)
-        self.conductors = Conductors(network)
+        super().__init__(network)
         self._phased = None if self.balanced else PhasedPhysics(network)
         self._limits = Limits(network)
-        self.bus_index = {bus.id: at for at, bus in enumerate(network.buses)}
-        self.branch_index = {branch.id: at for at, branch in enumerate(network.branches)}
-        self._nominal_kva = {load.id: load.total_kva for load in network.loads}
-        self.grids = tuple(source.id for source in network.sources if source.kind == "grid")
-        self.generators = tuple(s for s in network.sources if s.kind == "generator")
-        # Of two references that are joined, the first of these holds the voltage.
-        able = (unit for unit in self.generators if unit.grid_forming)
-        self._ranked = sorted(able, key=lambda u: (-len(u.phases), -Unit(u).available_kw))
-        self.reset()
 
     def reset(self) -> None:
-        """Back to the network file's state, keeping the OpenDSS circuit."""
-        self._opened = {switch.id for switch in self.network.switches if not switch.closed}
-        self._lost: set[str] = set()
-        self._faults: list[str] = []
-        self._factors: Mapping[str, float] = {}
-        self.units = {unit.id: Unit(unit) for unit in self.generators}
+        """The OpenDSS circuit is kept."""
+        super().reset()
         self._solved: tuple[object, Solution | None] = None, None
-        self._forget(*_SWITCHING_STATE)
-
-    @contextmanager
-    def restored(self) -> Iterator[None]:
-        """Afterwards switches, generators and loads are as they were."""
-        was = set(self._opened), dict(self.units), self._factors
-        try:
-            yield
-        finally:
-            self._opened, self.units, self._factors = was
-            self._forget(*_SWITCHING_STATE)
-
-    def set_switch(self, switch: str, closed: bool) -> None:
-        if closed != self.is_closed(switch):
-            self._opened ^= {switch}
-            self._forget(*_SWITCHING_STATE)
-
-    def set_supply(self, source: str, available: bool) -> None:
-        (self._lost.discard if available else self._lost.add)(source)
-        self._forget(*_SWITCHING_STATE)
-
-    def set_source(self, source: str, setting: Setting) -> None:
-        if setting != self.units[source].setting:
-            self.units[source] = replace(self.units[source], setting=setting)
-            self._forget(*_SWITCHING_STATE)
-
-    def set_source_factors(self, factors: Mapping[str, float]) -> None:
-        """Scales what generators have to give."""
-        for source, factor in factors.items():
-            if factor != self.units[source].factor:
-                self.units[source] = replace(self.units[source], factor=factor)
-                self._forget("solution")
-
-    def set_fault(self, element: str, active: bool) -> None:
-        self._faults = [fault for fault in self._faults if fault != element]
-        if active:
-            self._faults.append(element)
-        if self.is_grid(element):
-            self._forget(*_SWITCHING_STATE)
-
-    def set_load_factors(self, factors: Mapping[str, float]) -> None:
-        """Scales loads from their nominal power. Those not named draw just that."""
-        if factors != self._factors:
-            self._factors = dict(factors)
-            self._forget("solution")
-
-    @property
-    def faults(self) -> tuple[str, ...]:
-        return tuple(self._faults)
-
-    @property
-    def open_switches(self) -> frozenset[str]:
-        return frozenset(self._opened)
-
-    def is_closed(self, switch: str) -> bool:
-        return switch not in self._opened
-
-    def is_grid(self, element: str) -> bool:
-        kind, name = split_element(element)
-        return kind == "source" and name in self.grids
-
-    @cached_property
-    def tree(self) -> Tree:
-        return self.topology.trace(self._opened, self.supplies(), self.forming())
-
-    @cached_property
-    def absent_phases(self) -> dict[str, frozenset[int]]:
-        """The phases that live buses lack, from the sources outwards."""
-        return self.conductors.absent(self.tree) if self._phased else {}
-
-    def supplies(self) -> list[str]:
-        """The grid sources that have their upstream supply."""
-        return [g for g in self.grids if g not in self._lost and f"source:{g}" not in self._faults]
-
-    def forming(self) -> list[str]:
-        return [unit.id for unit in self._ranked if self.units[unit.id].setting.role == "forming"]
-
-    def paralleled(self) -> list[str]:
-        """Forming generators that are joined to the grid or to a reference, and so follow it."""
-        return [source for source in self.forming() if source not in self.tree.references]
-
-    def backfeeds(self) -> dict[str, str]:
-        """Each lost grid source that an island energises, with that island's reference."""
-        tree, sources = self.tree, self.topology.sources
-        feeding = {grid: tree.source_of.get(sources[grid].bus, grid) for grid in self.grids}
-        return {grid: source for grid, source in feeding.items() if source in tree.references}
-
-    def running(self) -> dict[str, Unit]:
-        units = self.units.items()
-        return {
-            name: u for name, u in units if u.setting.role != "off" and self.has_supply(u.source)
-        }
 
     def islands(self) -> list[Island]:
         source_of, found = self.tree.source_of, []
@@ -160,11 +43,6 @@ class Plant:
             load_kva = sum(map(self.drawn_kva, self.loads_of(reference)), 0j)
             found.append(Island(self.units[reference], followers, load_kva))
         return found
-
-    def loads_of(self, source: str) -> list[str]:
-        """Those that have supply from a grid source or a reference."""
-        loads, source_of = self.network.loads, self.tree.source_of
-        return [x.id for x in loads if source_of.get(x.bus) == source and self.is_served(x.id)]
 
     def outputs_kva(self) -> dict[str, complex]:
         """Of the generators that run. Only an island needs a power flow for it."""
@@ -178,42 +56,6 @@ class Plant:
         if not references or (solution := self.solution) is None:
             return list(references)
         return [name for name in references if self.units[name].overload(solution.output_kva[name])]
-
-    def is_live(self, bus: str) -> bool:
-        return bus in self.tree.source_of
-
-    def is_served(self, load: str) -> bool:
-        connected = self.topology.load_switch.get(load) not in self._opened
-        return connected and self.has_supply(self.topology.loads[load])
-
-    def has_supply(self, part: AtBus) -> bool:
-        """On every phase that it is connected to."""
-        absent = self.absent_phases.get(part.bus)
-        return part.bus in self.tree.source_of and (not absent or absent.isdisjoint(part.phases))
-
-    def served_kw(self) -> float:
-        """Nominal load with supply. Net generation does not count."""
-        loads = self._nominal_kva.items()
-        return sum((kva.real for load, kva in loads if kva.real > 0 and self.is_served(load)), 0.0)
-
-    def worth(self) -> float:
-        """The load with supply, by the network's priorities and objective."""
-        by_count = self.network.objective == "weighted_count"
-        served = (x for x in self.network.loads if x.total_kva.real > 0 and self.is_served(x.id))
-        return sum((x.priority * (1 if by_count else x.total_kva.real) for x in served), 0.0)
-
-    def drawn_kva(self, load: str) -> complex:
-        """At its rated voltage."""
-        return self._nominal_kva[load] * self._factors.get(load, 1) if self.is_served(load) else 0j
-
-    def feeds(self) -> list[Feed]:
-        """Every way by which a fault is being fed."""
-        shorts = (fault for fault in self._faults if not self.is_grid(fault))
-        return [feed for fault in shorts for feed in self.topology.feeds(self.tree, fault)]
-
-    def loops(self) -> list[tuple[str, ...]]:
-        """The branches of each live loop. A path between two grid sources is one too."""
-        return [self.topology.loop(self.tree, chord) for chord in self.tree.chords]
 
     @cached_property
     def solution(self) -> Solution | None:
@@ -264,17 +106,6 @@ class Plant:
             *filter(None, overloads),
         ]
 
-    def abnormal(self) -> list[str]:
-        """How switches and generators differ from normal operation."""
-        switches = (s for s in self.network.switches if s.closed != self.is_closed(s.id))
-        found = [f"switch {s.id} {'open' if s.closed else 'closed'}" for s in switches]
-        for source, unit in self.units.items():
-            if unit.setting.role != "following":
-                found.append(f"source {source} {unit.setting.role}")
-            elif unit.setting.has_set_points:
-                found.append(f"source {source} held at set-points")
-        return found
-
     def standing_violations(self) -> list[Violation]:
         """Those that are left with every controlled switch open, and so no plan can mend."""
         with self.restored():
@@ -286,7 +117,3 @@ class Plant:
     @cached_property
     def _physics(self) -> Physics:
         return Physics(self.network)
-
-    def _forget(self, *cached: str) -> None:
-        for name in cached:
-            vars(self).pop(name, None)

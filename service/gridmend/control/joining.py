@@ -27,7 +27,7 @@ def next_join(site: Site) -> Operation | None:
 
 def can_join(site: Site, step: Operation, set_pu: Complexes) -> bool:
     """Whether the close does no harm with these set-points for the pool."""
-    situation, plan = site.view.situation, site.state.plan
+    situation, plan = site.view.situation.nominal, site.state.plan
     grid = widened(site.view.live_grid, plan.leeway if plan else {})
     assert grid.pool is not None
     kva = (before := situation.demands(grid)).copy()

@@ -1,0 +1,114 @@
+"""The plant with its protection and generators, and all that follows from a change to it."""
+
+from collections.abc import Callable
+from datetime import datetime
+
+from gridmend_contracts import scenario as events
+from gridmend_sim import meters
+from gridmend_sim.agenda import Agenda
+from gridmend_sim.dispatch import Setting
+from gridmend_sim.generators import Generators, SourceCause
+from gridmend_sim.hazards import joined_systems
+from gridmend_sim.narration import (
+    describe_move,
+    describe_setting,
+)
+from gridmend_sim.plant import Plant
+from gridmend_sim.protection import Cause, Protection
+from gridmend_sim.telemetry import Telemetry
+from gridmend_sim.timeline import Entry
+from gridmend_sim.witness import Witness
+
+
+class Equipment:
+    def __init__(
+        self, plant: Plant, scenario: events.Scenario, clock: Callable[[float], datetime]
+    ) -> None:
+        plant.reset()
+        self.plant, self.scenario, self._clock = plant, scenario, clock
+        self.agenda = Agenda()
+        self.telemetry = Telemetry(plant, lambda: clock(self.agenda.now_s))
+        self.devices, self.stations = self.telemetry.devices, self.telemetry.stations
+        self.protection = Protection(plant, self.devices, self.agenda, scenario, self._move)
+        self.panels = self.telemetry.panels
+        self.generators = Generators(
+            plant, self.telemetry, self.protection, self.agenda, scenario, self._set_source
+        )
+        self.witness = Witness()
+        self.timeline: list[Entry] = []
+        self._momentary: list[str] = []
+        self._to_report: list[str] = []
+        self._served_kw = plant.served_kw()
+        # A site with no grid is dark from the start.
+        loads = (max(load.total_kva.real, 0) for load in plant.network.loads)
+        self.total_kw = self._served_kw or sum(loads)
+
+    def update_loads(self) -> None:
+        """Profiles are followed only when somebody looks, to save power flows."""
+        meters.follow_profiles(self.scenario, self.plant, self.agenda.now_s)
+
+    def note(self, kind: str, text: str) -> None:
+        self.timeline.append(Entry(self.agenda.now_s, kind, text))
+
+    def _set_fault(self, event: events.Fault | events.Repair) -> None:
+        element = event.element
+        self.plant.set_fault(element, isinstance(event, events.Fault))
+        self._momentary = [other for other in self._momentary if other != element]
+        self._to_report = [other for other in self._to_report if other != element]
+        if isinstance(event, events.Repair):
+            self.telemetry.fault(element, False)
+            self.protection.repaired(element)
+        elif not event.permanent:
+            self._momentary.append(element)
+        elif event.reported:
+            self._to_report.append(element)
+        if self.plant.is_grid(element):
+            self.telemetry.reading(meters.read_supply(self.plant, element.partition(":")[2]))
+        for feed in self.plant.feeds():
+            from_grid = feed.source in self.plant.grids
+            if feed.fault == element and from_grid and not self.protection.breaker_of(feed):
+                self.note("unsafe", f"no breaker stands between {element} and its source")
+
+    def _set_source(self, source: str, setting: Setting, cause: SourceCause) -> None:
+        panel, old = self.panels[source], self.plant.units[source].setting
+        self.witness.setting(source, setting, cause)
+        self.plant.set_source(source, setting)
+        if cause in ("fault", "overload", "failure"):
+            panel.trip = cause
+        elif setting.role != "off":
+            panel.trip = None
+        self.note(*describe_setting(source, old, setting, cause))
+        self.telemetry.source(source)
+        self._settle()
+
+    def _move(self, switch: str, close: bool, cause: Cause) -> None:
+        if close != self.plant.is_closed(switch):
+            self.witness.moving(switch, close, cause)
+            checked = close and self.plant.topology.switches[switch].sync_check
+            if checked and (joined := joined_systems(self.plant, switch)):
+                self.note("sync", f"{switch} finds {' and '.join(joined)} in step")
+            self.plant.set_switch(switch, close)
+            self.note(*describe_move(switch, close, cause))
+        self.telemetry.switch(switch)
+        self._settle()
+
+    def _settle(self) -> None:
+        fed = {feed.fault for feed in self.plant.feeds()}
+        for element in [element for element in self._momentary if element not in fed]:
+            self._momentary.remove(element)
+            self.plant.set_fault(element, False)
+            self.note("fault", f"the momentary fault at {element} is gone")
+        for switch in self.protection.review():
+            self.telemetry.switch(switch)
+        # Until reclosing has ended, nobody can tell that a fault is permanent.
+        if not (self.scenario.reclose_s and self.protection.busy):
+            while self._to_report:
+                self.telemetry.fault(self._to_report.pop(0), True)
+        served_kw = self.plant.served_kw()
+        # The moment for which a close feeds a fault is no restoration.
+        if served_kw < self._served_kw or (served_kw > self._served_kw and not fed):
+            change_kw, self._served_kw = served_kw - self._served_kw, served_kw
+            total = f"{served_kw:,.0f} of {self.total_kw:,.0f} kW have supply"
+            self.note("restored" if change_kw > 0 else "lost", f"{abs(change_kw):,.0f} kW: {total}")
+        self.generators.review()
+        self.protection.replace_next()
