@@ -34,7 +34,7 @@ def test_no_breach(network, first):
 
 
 @pytest.mark.parametrize(
-    ("network", "seeds"), [("ieee13-microgrids", range(3, 8)), ("ieee123-microgrids", [12])]
+    ("network", "seeds"), [("ieee13-microgrids", range(20)), ("ieee123-microgrids", range(2))]
 )
 def test_no_breach_with_islands(network, seeds):
     starts = 0

@@ -164,10 +164,13 @@ class Wire:
                 self._changed.set()
 
     async def _publish(self, client: aiomqtt.Client, queue: asyncio.Queue[Publication]) -> None:
-        while True:
+        task = asyncio.current_task()
+        # A publication that completes just as it is cancelled hides the cancellation.
+        while not (task and task.cancelling()):
             sent = await queue.get()
-            topic = sent.channel.topic(self._site, sent.name)
-            await client.publish(topic, sent.payload(), qos=1, retain=sent.channel.retained)
+            topic, retained = sent.channel.topic(self._site, sent.name), sent.channel.retained
+            # Waiting for each measurement to be acknowledged would leave the gateway behind.
+            await client.publish(topic, sent.payload(), qos=int(retained), retain=retained)
             queue.task_done()
 
     async def _sign_off(self, client: aiomqtt.Client, members: list[str]) -> None:
