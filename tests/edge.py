@@ -85,7 +85,7 @@ class Gateway:
         if writes == {"Node Control/Rebirth": True}:
             return self.birth()
         assert writes["Expires"] > self.clock() * 1000 and writes["Epoch"] > 0
-        if "Role" in writes:
+        if not writes.keys() & {"Open", "Close"}:
             return self.set(device, *writes.items())
         close = "Close" in writes
         self.operations.append(f"{'close' if close else 'open'} {device}")

@@ -169,7 +169,7 @@ INTERLOCKS = {
     "trip on closing": (ignore_trips_on_closing, "closed_on_fault", 0),
     "fed fault": (isolate_fed_faults, "opened_on_fault", 774),
     "limits": (no_voltage_limits, "limit", 2),
-    "older reports": (lambda patch: patch(intake, "_is_older", lambda *_: False), None, 1108),
+    "older reports": (lambda patch: patch(intake, "is_older", lambda *_: False), None, 1108),
     "journal": (lambda patch: patch(core, "recall", lambda _: Memory()), None, 21),
 }
 

@@ -35,7 +35,7 @@ def visit(feeder, tmp_path, monkeypatch):
         with contextlib.closing(open_journal(tmp_path, 1e7)) as journal:
             identity = {"now": steady_now(), "epoch": 1, "instance": "i"}
             core = Core(feeder(), config.policy, "t", journal, lambda _: None, **identity)
-            driver = Driver(core, lambda _: None, lambda _: None)
+            driver = Driver(core, *[lambda _: None] * 3)
 
             def send(topic, **body):
                 payload = json.dumps({"ts": datetime.now(UTC).isoformat(), **body}).encode()

@@ -10,6 +10,7 @@ from gridmend.control.steps import device, operation
 from gridmend.grid.checker import (
     Operation,
     UnsafeError,
+    Verdict,
     check_dispatch,
     check_plan,
     check_step,
@@ -52,12 +53,7 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
     first = operation(grid, steps[0])
     if interlock := site.beliefs.interlock(name := device(steps[0])):
         raise UnsafeError(f"{name} may not be operated: {interlock}")
-    live_grid = _with_leeway(site, view.live_grid)
-    before = (
-        view.verdict
-        if live_grid is view.live_grid
-        else judge(live_grid, situation, situation.closed)
-    )
+    live_grid, before = _for_step(site, view.live_grid, situation, view.verdict)
     after = check_step(live_grid, situation, before, first)
     if steps[0].purpose != "isolate":
         check_whole(site, steps, relieving)
@@ -69,21 +65,22 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
 
 
 def check_whole(site: Site, steps: Sequence[StepProgress], relieving: bool) -> None:
-    grid = _with_leeway(site, site.view.grid)
+    grid, leeway = site.view.grid, site.state.plan.leeway if site.state.plan else {}
     situation = _as_judged(site, permitted(site, relieving), steps[-1])
-    if not any(step.load for step in steps):
+    if not leeway and not any(step.load for step in steps):
         check_plan(grid, situation, [operation(grid, step) for step in steps])
         return
     limits_kw, state = site.beliefs.limits_kw(), judge(grid, situation, situation.closed)
     unlimited = _as_judged(site, permitted(site, relieving, limits_kw.keys()), steps[-1])
     for step in steps:
+        judged, state = _for_step(site, grid, situation, state)
         if step.load is None:
-            state = check_step(grid, situation, state, operation(grid, step))
+            state = check_step(judged, situation, state, operation(grid, step))
             continue
         limits_kw[step.load] = math.inf if step.p_kw is None else step.p_kw
         situation = curtail(grid, unlimited, limits_kw)
-        state = check_dispatch(grid, situation, state)
-    check_plan(grid, replace(situation, closed=state.closed), [])
+        state = check_dispatch(judged, situation, state)
+    check_plan(widened(grid, leeway), replace(situation, closed=state.closed), [])
 
 
 def _as_judged(site: Site, situation: Situation, step: StepProgress) -> Situation:
@@ -93,8 +90,15 @@ def _as_judged(site: Site, situation: Situation, step: StepProgress) -> Situatio
     return situation.nominal if by_chance or step.purpose in ("isolate", "return") else situation
 
 
-def _with_leeway(site: Site, grid: Grid) -> Grid:
-    return widened(grid, site.state.plan.leeway) if site.state.plan else grid
+def _for_step(site: Site, grid: Grid, situation: Situation, state: Verdict) -> tuple[Grid, Verdict]:
+    """The limits for the next step. Only an old overload that still has supply gets its slack."""
+    leeway = site.state.plan.leeway if site.state.plan else {}
+    if not leeway:
+        return grid, state
+    edges = {at: at - len(grid.node_names) for at in leeway}
+    carrying = set(state.tree.via[state.tree.via >= 0].tolist())
+    grid = widened(grid, {at: room for at, room in leeway.items() if edges[at] in carrying})
+    return grid, judge(grid, situation, state.closed)
 
 
 def _check_set_points(site: Site, grid: Grid, situation: Situation, close: Operation) -> None:

@@ -74,7 +74,7 @@ def build_transport(
 ) -> Transport:
     zones, kva, parts = reduce(grid, situation), situation.demands(grid), grid.network.loads
     least_kw = np.array([np.inf if load.min_kw is None else load.min_kw for load in parts])
-    least_kw[[load.id in problem.fixed_loads for load in parts]] = np.inf
+    least_kw = np.where([load.id in problem.fixed_loads for load in parts], np.inf, least_kw)
     at = (least_kw < kva[: len(parts)].real).nonzero()[0]
     units, firm_kw = at[:0], least_kw[:0]
     if (pool := grid.pool) is not None:
