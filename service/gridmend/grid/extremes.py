@@ -24,6 +24,7 @@ COLLAPSED = 10.0
 """The excess at every live limit, in a scenario whose flow has no solution."""
 _REACH = 4.0  # Coupled phases can move a limit several times as far as the corners do.
 _MOST_SCENARIOS = 32
+_NAMED = 8
 _MOST_WORK = 200_000  # Limits that are probed, times live nodes.
 
 
@@ -80,7 +81,10 @@ def worst_case(
     if ranges.budget >= uncertain and _is_monotone(grid, situation, flow):
         low[:] = high[:] = 0
     used = np.where((swing > 1e-9) & (nominal > FAR), swing / np.maximum(-nominal, 1e-9), 0)
-    chosen = (used > (0 if naming else 1 / _REACH)).nonzero()[0]
+    wanted = used > 1 / _REACH
+    if naming:
+        wanted[np.argsort(-used, kind="stable")[:_NAMED]] = True
+    chosen = (wanted & (used > 0)).nonzero()[0]
     most = max(_MOST_WORK // len(tree.order), _MOST_SCENARIOS)
     if len(chosen) > most:
         nodes, score = places(grid)[chosen], (nominal + _REACH * swing)[chosen]

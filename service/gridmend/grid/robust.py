@@ -6,6 +6,7 @@ every worst case within limits, except that a healthy feeder may keep the risk t
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from gridmend.grid.situation import Situation, barrier
 from gridmend.grid.topology import path_up, trace
 from gridmend.grid.verdict import LIMIT_TOLERANCE, ROUNDING, UnsafeError, Verdict, judge
 from gridmend_contracts import Violation
+
+_KEPT = 32
 
 
 class WorstCaseError(UnsafeError):
@@ -40,7 +43,20 @@ def worst_of(grid: Grid, situation: Situation, state: Verdict) -> Worst:
     assert state.flow is not None
     if len(state.tree.chords):
         raise UnsafeError("the worst case of a meshed state cannot be found")
-    return state.worst or worst_case(grid, situation, state.tree, state.flow)
+    if state.worst:
+        return state.worst
+    known, key = _known(grid, situation), state.tree.via.tobytes()
+    if key not in known:
+        if len(known) >= _KEPT:
+            known.clear()
+        known[key] = worst_case(grid, situation, state.tree, state.flow)
+    return known[key]
+
+
+@lru_cache(maxsize=1)
+def _known(grid: Grid, situation: Situation) -> dict[bytes, Worst]:
+    """By tree. A plan's states are met when screened, when ordered and when checked."""
+    return {}
 
 
 def untouched(grid: Grid, situation: Situation) -> Mask:
