@@ -69,8 +69,8 @@ def settle(grid, problem):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("network", nargs="?", default="mantovani-136")
-    parser.add_argument("--storms", type=int, default=40)
+    parser.add_argument("network", nargs="?", default="das-70")
+    parser.add_argument("--storms", type=int, default=25)
     args = parser.parse_args()
     warm_up()
     rows = defaultdict(list)
