@@ -47,3 +47,8 @@ def test_bad_input_exits_2_with_one_message(tmp_path, capsys, words, cases, mess
     output = capsys.readouterr()
     assert (output.out, output.err.count("\n")) == ("", 1)
     assert message in output.err
+
+
+def test_solve_says_when_the_file_is_past_its_limits_before_any_fault(capsys):
+    assert main(["solve", "das-70", "--fault", "bus:3", "--budget", "0.05"]) == 0
+    assert "with no fault, such as undervoltage" in capsys.readouterr().err

@@ -70,6 +70,7 @@ def run(args: argparse.Namespace) -> int:
     cases = list(_read_cases(args))
     chance = chance_options(args, args.method == "chance", "--method chance")
     from gridmend.diagram.plot import plot_plan
+    from gridmend.grid.checker import judge, violations
     from gridmend.grid.islands import build_island_grid
     from gridmend.grid.situation import from_file, locate
     from gridmend.planning.methods import check, load_method
@@ -93,6 +94,12 @@ def run(args: argparse.Namespace) -> int:
     load_method(args.method)
     budget_s = args.budget or default_budget_s(args.method)
     warm_up(network.balanced, args.objective, meshed)
+    if standing := violations(grid, judge(grid, from_file(grid, (), meshed), grid.normally_closed)):
+        print(
+            f"gridmend: {args.network}: note: {len(standing)} violation(s) with no fault, such as"
+            f" {standing[0]}. A plan sheds load to mend them, if it must",
+            file=sys.stderr,
+        )
     failures = 0
     for origin, case in cases:
         started = time.perf_counter()
