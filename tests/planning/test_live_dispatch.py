@@ -11,7 +11,7 @@ import pytest
 from gridmend.grid.checker import judge
 from gridmend.grid.islands import build_island_grid
 from gridmend.grid.situation import from_file
-from gridmend.planning.opf.costs import DispatchError, hourly, without_cost
+from gridmend.planning.opf.costs import DispatchError, hourly
 from gridmend.planning.opf.live.answer import Weights
 from gridmend.planning.opf.live.slow import dispatch_islands
 from gridmend.planning.opf.live.tracker import Tracker
@@ -108,7 +108,6 @@ def test_failures_name_their_cause():
         dispatch(grid, situation)
     assert "branch:bc rating" in str(caught.value) and "source:gc highest kW" in str(caught.value)
     grid, situation = pair(cost=None)
-    assert without_cost(grid.network.sources) == ("gc",)
     with pytest.raises(DispatchError, match="no cost data for generator source:gc"):
         dispatch(grid, situation)
 

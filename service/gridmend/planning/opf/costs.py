@@ -32,11 +32,6 @@ def hourly(sources: Iterable[Source], p_kw: Mapping[str, float]) -> Rates:
     return Rates(total("cost"), total("emission"))
 
 
-def without_cost(sources: Iterable[Source]) -> tuple[str, ...]:
-    """The ids of the generators that a dispatch would have to price, and cannot."""
-    return _lacking((source for source in sources if source.kind == "generator"), "cost")
-
-
 def require_curves(sources: Iterable[Source], name: CurveName) -> None:
     if lacking := _lacking(sources, name):
         named = listed(f"source:{source}" for source in lacking)
