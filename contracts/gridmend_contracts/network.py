@@ -51,6 +51,10 @@ class Network(FileModel):
     def balanced(self) -> bool:
         return not self.single_phase and all(bus.phases == (1,) for bus in self.buses)
 
+    @property
+    def generators(self) -> list[Source]:
+        return [source for source in self.sources if source.kind == "generator"]
+
     def ids(self) -> dict[str, list[str]]:
         """The ids of each kind of thing, in the file's order."""
         return {

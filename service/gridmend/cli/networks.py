@@ -67,3 +67,8 @@ def count(text: str) -> int:
     if not text.isdecimal() or not 0 < int(text) <= 10**7:
         raise argparse.ArgumentTypeError(f"{text!r} is not a count from 1 to 10,000,000")
     return int(text)
+
+
+def is_meshed(args: argparse.Namespace) -> bool:
+    """With no `--topology`, the method decides."""
+    return bool(args.topology == "meshed" if args.topology else args.method == "qc")

@@ -12,7 +12,7 @@ from typing import get_args
 from pydantic import BaseModel, StrictInt, StrictStr
 
 from gridmend.cli.chance import add_chance_arguments, chance_options, describe_chance
-from gridmend.cli.networks import add_network_arguments, load_network, positive
+from gridmend.cli.networks import add_network_arguments, is_meshed, load_network, positive
 from gridmend.cli.outputs import check_picture
 from gridmend.cli.ranges import add_range_arguments, describe_worst_case, read_ranges
 from gridmend_contracts import InputError, Plan, Step
@@ -69,7 +69,6 @@ def run(args: argparse.Namespace) -> int:
     network = load_network(args.network, overlay=args.overlay)
     cases = list(_read_cases(args))
     chance = chance_options(args, args.method == "chance", "--method chance")
-    from gridmend.diagram.plot import plot_plan
     from gridmend.grid.checker import judge, violations
     from gridmend.grid.islands import build_island_grid
     from gridmend.grid.situation import from_file, locate
@@ -79,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
     from gridmend.planning.warmup import warm_up
     from gridmend.planning.zones import NoPlanError
 
-    meshed = args.topology == "meshed" if args.topology else args.method == "qc"
+    meshed = is_meshed(args)
     with naming(args.network):
         grid = build_island_grid(network, args.v_min, args.v_max)
         ranges = read_ranges(args, grid)
@@ -130,6 +129,8 @@ def run(args: argparse.Namespace) -> int:
         text = plan.model_dump_json() if args.json else _describe(case, plan, grid.load_kw.sum())
         print(text, flush=True)
         if args.plot:
+            from gridmend.diagram.plot import plot_plan
+
             plot_plan(grid, case.faults, plan, args.plot)
     return 1 if failures else 0
 

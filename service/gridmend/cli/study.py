@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
 from gridmend.cli.chance import add_chance_arguments, chance_options
-from gridmend.cli.networks import add_network_arguments, count, load_network, positive
+from gridmend.cli.networks import add_network_arguments, count, is_meshed, load_network, positive
 from gridmend.cli.outputs import check_folder, check_picture, writing
 from gridmend.cli.ranges import add_range_arguments, read_ranges
 from gridmend_contracts import InputError
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
 
     own = argparse.Namespace(**vars(args) | {"seed": None, "samples": None})
     chance = chance_options(own, args.method == "chance", "--method chance")
-    meshed = args.topology == "meshed" if args.topology else args.method == "qc"
+    meshed = is_meshed(args)
     with naming(args.network):
         grid = build_island_grid(network, args.v_min, args.v_max)
         ranged = read_ranges(args, grid) is not None

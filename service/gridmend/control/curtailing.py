@@ -76,10 +76,10 @@ def take_load(site: Site, event: LoadReported) -> None:
 
 
 def expire(site: Site) -> None:
-    state, policy, order = site.state, site.policy, site.memory.limiting
+    state, order = site.state, site.memory.limiting
     if order is None:
         return
-    if site.reached(max(order.sent_at + policy.ack_timeout, state.synced_at) + policy.grace):
+    if site.is_overdue(order.sent_at):
         site.memory.limiting = None
         _mark(site, order.load, "sent", "failed")
         if order.sent_at > state.disturbed_at:

@@ -32,7 +32,7 @@ def _check_dispatch(grid: Grid, policy: Policy) -> None:
         raise InputError("cost_weight, loss_weight and emission_weight are all zero")
     if not all(map(importlib.util.find_spec, ("clarabel", "osqp"))):
         raise InputError("dispatch = optimal needs solvers: install the extra, gridmend[convex]")
-    generators = [source for source in grid.network.sources if source.kind == "generator"]
+    generators = grid.network.generators
     firm = [unit for unit, firm_pu in zip(generators, grid.pool.firm_pu, strict=True) if firm_pu]
     try:
         require_curves(firm, "cost")

@@ -17,7 +17,7 @@ _STIFF_PU = 1e6  # The droop of a reference that has none, and so takes every ch
 class Fleet:
     def __init__(self, grid: Grid, state: State) -> None:
         self._grid, self._state = grid, state
-        self.units = {s.id: s for s in grid.network.sources if s.kind == "generator"}
+        self.units = {s.id: s for s in grid.network.generators}
 
     def interlock(self, source: str) -> str | None:
         """Why the source may not be commanded, if it may not."""

@@ -1,12 +1,11 @@
 """Sources that join the grid give their set-points until let go, which no plan foresees."""
 
-from dataclasses import replace
-
 from gridmend.control.site import Site
 from gridmend.control.steps import operation
 from gridmend.grid.checker import Operation, UnsafeError, check_step, judge
 from gridmend.grid.jit import Complexes
 from gridmend.grid.leeway import widened
+from gridmend.grid.situation import with_demands
 from gridmend.grid.units import BASE_KVA
 
 
@@ -30,10 +29,9 @@ def can_join(site: Site, step: Operation, set_pu: Complexes) -> bool:
     situation, plan = site.view.situation.nominal, site.state.plan
     grid = widened(site.view.live_grid, plan.leeway if plan else {})
     assert grid.pool is not None
-    kva = (before := situation.demands(grid)).copy()
+    kva = situation.demands(grid).copy()
     kva[grid.pool.demand[set_pu != 0]] = -set_pu[set_pu != 0] * BASE_KVA
-    power_pu = situation.power_pu + grid.node_power_pu(kva - before)
-    held = replace(situation, power_pu=power_pu, demand_kva=kva)
+    held = with_demands(grid, situation, kva)
     try:
         check_step(grid, held, judge(grid, situation, situation.closed), step)
     except UnsafeError:

@@ -95,8 +95,7 @@ def expire(site: Site) -> None:
     order = memory.order
     if order is None:
         return
-    # Whatever was said while the link was down may still be on its way.
-    if not site.reached(max(order.sent_at + policy.ack_timeout, state.synced_at) + policy.grace):
+    if not site.is_overdue(order.sent_at):
         return
     switch, memory.order = order.switch, None
     _mark(site, "failed")

@@ -58,6 +58,14 @@ class Site:
             self.wake(at)
         return self.now >= at
 
+    def is_overdue(self, sent_at: float) -> bool:
+        """Whether no answer can still come to a command.
+
+        Whatever was said while the link was down may still be on its way.
+        """
+        expired_at = max(sent_at + self.policy.ack_timeout, self.state.synced_at)
+        return self.reached(expired_at + self.policy.grace)
+
     def wake(self, at: float) -> None:
         self.state.due = at if self.state.due is None else min(at, self.state.due)
 

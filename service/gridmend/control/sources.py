@@ -82,13 +82,11 @@ def as_ordered(site: Site, source: str, report: SourceState) -> SourceState | No
 
 def awaited(site: Site) -> list[str]:
     """The sources whose answer may still come. One that has not obeyed in time is latched."""
-    state, policy, waiting = site.state, site.policy, []
+    state, waiting = site.state, []
     for source, taken in site.memory.taken.items():
         if taken.sent_at is None:
             continue
-        if not site.reached(
-            max(taken.sent_at + policy.ack_timeout, state.synced_at) + policy.grace
-        ):
+        if not site.is_overdue(taken.sent_at):
             waiting.append(source)
             continue
         if taken.sent_at > state.disturbed_at and source in state.sources:

@@ -33,9 +33,7 @@ class LiveRanges:
 
     def __init__(self, grid: Grid, policy: Policy, configured: Ranges) -> None:
         self._grid, self._configured = grid, configured
-        steady = [
-            s.technology in ("fuel", "storage") for s in grid.network.sources if s.kind != "grid"
-        ]
+        steady = [s.technology in ("fuel", "storage") for s in grid.network.generators]
         varies = np.append(np.ones(len(grid.network.loads), bool), np.logical_not(steady))
         self._extra = policy.stale_range * varies
         self._seen = np.full((2, len(varies)), np.nan)

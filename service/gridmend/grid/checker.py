@@ -18,7 +18,7 @@ from gridmend.grid.extremes import in_scenario, pressure
 from gridmend.grid.model import Grid
 from gridmend.grid.ranges import vertices
 from gridmend.grid.robust import Baseline, baselines, require_no_worse, worst_of
-from gridmend.grid.situation import Situation
+from gridmend.grid.situation import Situation, with_demands
 from gridmend.grid.topology import Tree, loop_of, nearest_above
 from gridmend.grid.units import BASE_KVA
 from gridmend.grid.verdict import (
@@ -108,8 +108,8 @@ def _shock(grid: Grid, situation: Situation, before: Verdict, after: Verdict) ->
     late = picked[nodes] & (pool.edge != start)
     kva = situation.demands(grid).copy()
     kva[pool.demand[picked[nodes]]] = 0
-    power_pu = situation.power_pu + grid.node_power_pu(kva - situation.demands(grid))
-    step_pu = power_pu[picked].real.sum()
+    at_once = with_demands(grid, situation, kva)
+    step_pu = at_once.power_pu[picked].real.sum()
     most_pu = pool.step_pu[(root_of[nodes] == root) & ~late & (pool.droop_pu > 0)].sum()
     if step_pu > most_pu + LIMIT_TOLERANCE:
         value, limit = step_pu * BASE_KVA, most_pu * BASE_KVA
@@ -119,7 +119,6 @@ def _shock(grid: Grid, situation: Situation, before: Verdict, after: Verdict) ->
     if not late.any():
         return None
     alone = pool._replace(set_pu=pool.set_pu * ~late, droop_pu=pool.droop_pu * ~late)
-    at_once = replace(situation, power_pu=power_pu, demand_kva=kva)
     return harm_of(grid, before, judge(replace(grid, pool=alone), at_once, after.closed))
 
 

@@ -1,11 +1,9 @@
 """Loads held to set-points."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
-from gridmend.grid.jit import Complexes
 from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
+from gridmend.grid.situation import Situation, with_demands
 
 
 def curtail(grid: Grid, situation: Situation, set_points_kw: Mapping[str, float]) -> Situation:
@@ -18,9 +16,3 @@ def curtail(grid: Grid, situation: Situation, set_points_kw: Mapping[str, float]
         if kva[demand].real > kw:
             kva[demand] *= kw / kva[demand].real
     return with_demands(grid, situation, kva)
-
-
-def with_demands(grid: Grid, situation: Situation, kva: Complexes) -> Situation:
-    """What the nodes draw beyond their demands stays as it is."""
-    power_pu = situation.power_pu + grid.node_power_pu(kva - situation.demands(grid))
-    return replace(situation, power_pu=power_pu, demand_kva=kva)

@@ -22,7 +22,7 @@ def build_island_grid(
     network: Network, v_min_pu: float | None = None, v_max_pu: float | None = None
 ) -> Grid:
     """As `build_grid`, and the same where no generator is grid-forming."""
-    generators = [source for source in network.sources if source.kind == "generator"]
+    generators = network.generators
     forming = [unit for unit in generators if unit.grid_forming]
     if not forming:
         return build_grid(network, v_min_pu, v_max_pu)

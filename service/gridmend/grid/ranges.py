@@ -28,7 +28,7 @@ def ranges_of(
 ) -> Ranges | None:
     """The network's own ranges, and these for the rest. None if nothing is uncertain."""
     network = grid.network
-    generators = [source for source in network.sources if source.kind == "generator"]
+    generators = network.generators
     parts: list[Load | Source] = [*network.loads, *generators]
     rows = []
     for part, kva in zip(parts, grid.nominal_kva.tolist(), strict=True):

@@ -46,6 +46,12 @@ class Situation:
         return self.closed & ~self.operable
 
 
+def with_demands(grid: Grid, situation: Situation, kva: Complexes) -> Situation:
+    """What the nodes draw beyond their demands stays as it is."""
+    power_pu = situation.power_pu + grid.node_power_pu(kva - situation.demands(grid))
+    return replace(situation, power_pu=power_pu, demand_kva=kva)
+
+
 def barrier(grid: Grid, situation: Situation) -> Mask:
     """Edges that must carry no supply: those that are faulted or touch a forbidden node."""
     near, far = situation.forbidden[grid.ends]

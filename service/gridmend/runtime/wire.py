@@ -45,7 +45,7 @@ _MAX_NAME = 200
 class Decoder:
     def __init__(self, grid: Grid, site: str) -> None:
         self._grid, self._site = grid, site
-        generators = [source for source in grid.network.sources if source.kind == "generator"]
+        generators = grid.network.generators
         devices: list[Switch | Source] = [*grid.network.switches, *generators]
         loads = {load.id for load in grid.network.loads if load.min_kw is not None}
         self._known = {

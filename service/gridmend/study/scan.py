@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from gridmend.grid.islands import build_island_grid
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
-from gridmend.grid.ranges import ranges_of
+from gridmend.grid.ranges import Ranges, ranges_of
 from gridmend.grid.situation import from_file
 from gridmend.grid.topology import components, reach
 from gridmend.planning.methods import load_method
@@ -68,12 +68,13 @@ def _grid(setting: Setting) -> Grid:
 
 
 def run_cases(setting: Setting, cases: list[Faults]) -> list[Result]:
-    return [_run(_grid(setting), setting, faults) for faults in cases]
-
-
-def _run(grid: Grid, setting: Setting, faults: Faults) -> Result:
-    situation = from_file(grid, faults, setting.meshed)
+    grid = _grid(setting)
     ranges = ranges_of(grid, *setting.ranges)
+    return [_run(grid, setting, ranges, faults) for faults in cases]
+
+
+def _run(grid: Grid, setting: Setting, ranges: Ranges | None, faults: Faults) -> Result:
+    situation = from_file(grid, faults, setting.meshed)
     held = replace(situation, ranges=ranges if setting.robust else None)
     problem = Problem(held, setting.budget_s, method=setting.method, chance=setting.chance)
     work = int(setting.budget_s * _WORK_PER_S) if setting.method == "auto" else None

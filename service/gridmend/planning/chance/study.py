@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.checker import UnsafeError, Verdict, judge
-from gridmend.grid.curtailment import curtail, with_demands
+from gridmend.grid.curtailment import curtail
 from gridmend.grid.jit import Floats, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.ranges import ranges_of
+from gridmend.grid.situation import with_demands
 from gridmend.grid.units import BASE_KVA
 from gridmend.planning import default
 from gridmend.planning.chance.clock import briefly, left_s

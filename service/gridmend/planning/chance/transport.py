@@ -82,7 +82,7 @@ def build_transport(
     controlled = np.isin(np.arange(len(kva)), np.concatenate((at, units)))
     worst = draw_worst(grid, kva, ranges, controlled, problem.chance, limit)
 
-    generators = [source for source in grid.network.sources if source.kind == "generator"]
+    generators = grid.network.generators
     sunlit = np.array([generators[d - len(parts)].technology == "pv" for d in units], bool)
     given_kw = -worst.demand_kw[units]
     firm_kw = np.where(

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.checker import judge
-from gridmend.grid.curtailment import curtail, with_demands
+from gridmend.grid.curtailment import curtail
 from gridmend.grid.jit import Complexes, Floats, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.ranges import Ranges, sample
-from gridmend.grid.situation import Situation
+from gridmend.grid.situation import Situation, with_demands
 from gridmend.grid.topology import reach
 from gridmend.planning.chance.clock import left_s
 from gridmend.planning.chance.programs import Aim, Cut, Dispatch, dispatch
