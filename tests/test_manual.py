@@ -16,7 +16,7 @@ from live import until
 
 ROOT = Path(__file__).parents[1]
 MANUAL = ROOT / "docs/controllers.md"
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def written(*commands):
@@ -45,7 +45,7 @@ def test_each_way_to_start_the_service(line, tmp_path):
     assert run.returncode == 0, log.read_text()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
