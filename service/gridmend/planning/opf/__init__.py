@@ -1,1 +1,1 @@
-"""Optimal power flow and dispatch, after Davoodi et al. See docs/dispatch.md."""
+"""Optimal power flow and dispatch, after Davoodi et al. See docs/methods/dispatch.md."""
