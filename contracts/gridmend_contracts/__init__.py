@@ -1,7 +1,6 @@
 """gridmend's wire and file contracts, as pydantic models."""
 
 from gridmend_contracts import topics
-from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.curve import Curve
 from gridmend_contracts.files import InputError
 from gridmend_contracts.messages import (
@@ -28,7 +27,6 @@ __all__ = [
     "Admittance",
     "Branch",
     "Bus",
-    "ChanceOptions",
     "ControllerStatus",
     "Curve",
     "FaultReport",

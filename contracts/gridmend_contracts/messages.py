@@ -136,6 +136,11 @@ class StepProgress(Message):
     purpose: Literal["isolate", "restore", "return", "improve"]
     state: Literal["waiting", "sent", "done", "failed"] = "waiting"
 
+    @property
+    def device(self) -> str:
+        """A switch's id, or else `source:ID` or `load:ID`."""
+        return self.switch or (f"source:{self.source}" if self.source else f"load:{self.load}")
+
 
 PlanState = Literal["planning", "proposed", "running", "done", "blocked", "aborted", "overtaken"]
 

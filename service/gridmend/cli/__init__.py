@@ -6,6 +6,7 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib.metadata import version
 
 from gridmend.cli import operate
@@ -30,23 +31,31 @@ _COMMANDS = (
 )
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Runs one command and returns its exit status: 2 for bad input."""
+def build_parser() -> argparse.ArgumentParser:
+    # No abbreviations: a flag added later could change what one means.
     parser = argparse.ArgumentParser(
-        prog="gridmend", description="Restores power after faults on feeders and microgrids."
+        prog="gridmend",
+        description="Restores power after faults on feeders and microgrids.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"gridmend {version('gridmend')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    add_command = partial(commands.add_parser, allow_abbrev=False)
     for name in _COMMANDS:
         module = importlib.import_module(f"gridmend.cli.{name}")
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        command = add_command(name, help=module.__doc__, description=module.__doc__)
         module.configure(command)
         command.set_defaults(run=module.run)
     for name, (summary, _) in operate.COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary)
+        command = add_command(name, help=summary, description=summary)
         operate.configure(command, name)
         command.set_defaults(run=operate.run)
-    args = parser.parse_args(argv)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command and returns its exit status: 2 for bad input."""
+    args = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

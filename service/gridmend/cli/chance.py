@@ -1,20 +1,14 @@
-"""The flags of the chance-constrained method, and its figures for people."""
+"""The flags of the chance-constrained method."""
 
 import argparse
-from collections.abc import Iterator
 
 from pydantic import ValidationError
 
-from gridmend_contracts import InputError, Plan
+from gridmend_contracts import InputError
 from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.files import explain
 
 _METAVARS = {"least_margin_kw": "KW", "seed": "N", "samples": "N"}
-_ROUNDINGS = {
-    "threshold": "rounded at the threshold",
-    "down": "rounded down, as the threshold's state failed",
-    "search": "the search repaired the rounded state",
-}
 
 
 def add_chance_arguments(parser: argparse.ArgumentParser, *without: str) -> None:
@@ -44,27 +38,3 @@ def chance_options(args: argparse.Namespace, used: bool, needs: str) -> ChanceOp
 
 def _flag(name: str) -> str:
     return "--" + name.removesuffix("_kw").replace("_", "-")
-
-
-def describe_chance(plan: Plan) -> Iterator[str]:
-    if plan.pickup_kw:
-        yield f"pick up at {_listed(plan.pickup_kw)}; then raise in {len(plan.raises)} moves"
-    if plan.curtailed:
-        yield f"curtail    {_listed(plan.curtailed)}"
-    if plan.method is None or (solve := plan.method.chance) is None:
-        return
-    if solve.samples:
-        yield f"samples    {solve.samples:,}, for a chance of imbalance below {solve.epsilon:.2g}"
-    else:
-        yield "samples    none, as no load or source is uncertain"
-    if solve.margin_kw is not None:
-        yield f"margin     {solve.margin_kw:,.2f} kW; {solve.ac_margin_kw:,.2f} in AC"
-    bound = "" if solve.relaxed_bound is None else f"at most {solve.relaxed_bound:,.2f}, "
-    yield f"relaxation {bound}{solve.fractions} fraction(s); {_ROUNDINGS[solve.rounding]}"
-    cases = f" and {solve.ac_samples:,} fresh samples" if solve.ac_samples else ""
-    repairs = f", after {solve.repairs} round(s) of further curtailment" if solve.repairs else ""
-    yield f"AC check   passed at the forecast{cases}{repairs}"
-
-
-def _listed(set_points_kw: dict[str, float]) -> str:
-    return ", ".join(f"load {load}: {kw:,.2f} kW" for load, kw in set_points_kw.items())

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from gridmend.cli.networks import add_overlay_argument, load_network, print_notes
+from gridmend.cli.outputs import writing
 from gridmend_contracts import InputError
 
 
@@ -20,9 +21,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.out}: the name of the file to write must end in .json")
     network = load_network(args.network, overlay=args.overlay)
     print_notes(args.network, network)
-    try:
+    with writing(args.out):
         args.out.write_text(dump_native(network), encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{args.out}: {error.strerror}") from None
     print(f"{args.out}: {len(network.buses)} buses, {len(network.switches)} switches")
     return 0

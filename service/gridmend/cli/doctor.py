@@ -4,9 +4,9 @@ import argparse
 import json
 import time
 
+from gridmend.cli import serve
 from gridmend.cli.networks import positive
-from gridmend.cli.serve import load_site
-from gridmend.cli.settings import add_settings, read_settings
+from gridmend.cli.settings import read_settings
 from gridmend.runtime.config import Config
 from gridmend.runtime.doctor.findings import Finding
 
@@ -14,7 +14,7 @@ _LISTED = 10
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_settings(parser, Config)
+    serve.configure(parser)
     parser.add_argument(
         "--listen", type=positive, default=5.0, metavar="S", help="seconds to hear the field (5)"
     )
@@ -39,7 +39,7 @@ def _examine(config: Config, listen_s: float) -> list[Finding]:
     from gridmend.runtime.doctor import broker, diagnosis, local, survey
     from gridmend.runtime.mqtt import connector
 
-    connect, (grid, site_map) = connector(config), load_site(config)
+    connect, (grid, site_map) = connector(config), serve.load_site(config)
     extras, state = [*local.check_extras(config)], [*local.check_state(config, grid)]
     findings = [*local.check_settings(config), *local.check_model(config, grid)]
     findings += [*(local.check_mapping(site_map) if site_map else ()), *extras, *state]

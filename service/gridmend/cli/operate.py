@@ -7,12 +7,11 @@ import secrets
 import sys
 from datetime import UTC, datetime
 
+from gridmend.cli.plan_text import describe_progress
 from gridmend.cli.settings import add_settings, read_settings
-from gridmend.control.steps import device
 from gridmend.runtime.config import Connection
 from gridmend_contracts import PlanStatus, Request, ServiceStatus
 from gridmend_contracts.files import validate
-from gridmend_contracts.messages import StepProgress
 
 # For each command: its help, and its argument with the field of the request that takes it.
 COMMANDS = {
@@ -74,27 +73,7 @@ def _show(status: ServiceStatus, plan: PlanStatus | None, as_json: bool) -> int:
             *(f"problem: {problem}" for problem in status.problems),
             *(f"latched: {element}: {reason}" for element, reason in status.latched.items()),
             *(f"violation: {violation}" for violation in status.violations),
-            *(describe_plan(plan) if plan else ["no plan"]),
+            *(describe_progress(plan) if plan else ["no plan"]),
         ):
             print(line)
     return 0 if status.state == "ready" else 1
-
-
-def _limit(step: StepProgress) -> str:
-    if step.load is None:
-        return ""
-    return " lifted" if step.p_kw is None else f" to {step.p_kw:,.1f} kW"
-
-
-def describe_plan(plan: PlanStatus) -> list[str]:
-    served = "" if plan.served_kw is None else f", serves {plan.served_kw:,.1f} kW"
-    return [
-        f"plan {plan.plan_id}: {plan.state}{served}{', proven optimal' if plan.proven else ''}",
-        *([f"  faults: {', '.join(plan.faults)}"] if plan.faults else []),
-        *(
-            f"  {at:2}. {step.action:5} {device(step)}{_limit(step)} ({step.purpose}, {step.state})"
-            for at, step in enumerate(plan.steps, 1)
-        ),
-        *(f"  note: {reason}" for reason in plan.reasons),
-        *(f"  dark, {reason}: {', '.join(loads)}" for reason, loads in plan.dark.items()),
-    ]

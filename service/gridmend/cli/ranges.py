@@ -1,18 +1,14 @@
-"""The flags that give demands ranges, and how a worst case is shown."""
+"""The flags that give demands ranges."""
 
 import argparse
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from gridmend_contracts import InputError
-from gridmend_contracts.plan import WorstCase
 
 if TYPE_CHECKING:
     from gridmend.grid.model import Grid
     from gridmend.grid.ranges import Ranges
-
-_SHOWN = 4
 
 
 def add_range_arguments(parser: argparse.ArgumentParser, budget: bool = True) -> None:
@@ -43,21 +39,6 @@ def read_ranges(args: argparse.Namespace, grid: "Grid") -> "Ranges | None":
             "--uncertainty-budget: nothing has a range; give --load-range or --generation-range"
         )
     return ranges_of(grid, args.load_range, args.generation_range, budget)
-
-
-def describe_worst_case(worst: WorstCase) -> Iterator[str]:
-    kind = {"undervoltage": "lowest voltage", "overvoltage": "highest voltage"}
-    kind |= {"overload": "loading", "no_solution": "no solution"}
-    limit = worst.limit
-    figures = "" if limit.value is None else f": {limit.value:.4f} against {limit.limit:g}"
-    outcome = "holds" if worst.holds else "DOES NOT HOLD"
-    place = f"{kind.get(limit.kind, limit.kind)} at {limit.elements[0]}"
-    yield f"worst case {outcome}; {place}{figures}"
-    shown = [f"{name} at {factor:.0%}" for name, factor in list(worst.factors.items())[:_SHOWN]]
-    if more := worst.deviating - len(shown):
-        shown.append(f"and {more} more")
-    if shown:
-        yield f"           with {', '.join(shown)}"
 
 
 def _number(text: str) -> float:

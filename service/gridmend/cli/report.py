@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from gridmend.cli.operate import describe_plan
+from gridmend.cli.plan_text import describe_progress
 from gridmend.cli.settings import add_settings, read_settings
 from gridmend.runtime.config import Storage
 from gridmend_contracts import InputError
@@ -53,5 +53,5 @@ def _in_full(story: "Story") -> list[str]:
     lines += [f"{line.after_s:10.3f} s  {line.kind:10} {line.text}" for line in story.timeline]
     for plan in story.plans:
         if plan.served_kw is not None or any(step.state != "waiting" for step in plan.steps):
-            lines += ["", *describe_plan(plan)]
+            lines += ["", *describe_progress(plan)]
     return lines

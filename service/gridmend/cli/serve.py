@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s (--config FILE | --network NETWORK --site SITE) [options]"
     add_settings(parser, Config)
 
 

@@ -11,21 +11,17 @@ from typing import get_args
 
 from pydantic import BaseModel, StrictInt, StrictStr
 
-from gridmend.cli.chance import add_chance_arguments, chance_options, describe_chance
+from gridmend.cli.chance import add_chance_arguments, chance_options
 from gridmend.cli.networks import add_network_arguments, is_meshed, load_network, positive
 from gridmend.cli.outputs import check_picture
-from gridmend.cli.ranges import add_range_arguments, describe_worst_case, read_ranges
-from gridmend_contracts import InputError, Plan, Step
+from gridmend.cli.plan_text import describe
+from gridmend.cli.ranges import add_range_arguments, read_ranges
+from gridmend_contracts import InputError
 from gridmend_contracts.elements import Element
 from gridmend_contracts.files import naming, parse_json, read_stream, read_text, validate
 from gridmend_contracts.plan import (
-    Island,
-    IslandSolve,
-    Iteration,
     MethodName,
     Objective,
-    Relaxed,
-    SourceStep,
     default_budget_s,
 )
 
@@ -126,7 +122,9 @@ def run(args: argparse.Namespace) -> int:
         if plan.worst_case and not plan.worst_case.holds:
             risk = f"{plan.worst_case.limit} in the worst case, as before the plan"
             print(f"gridmend: {origin}: warning: {risk}", file=sys.stderr)
-        text = plan.model_dump_json() if args.json else _describe(case, plan, grid.load_kw.sum())
+        text = (
+            plan.model_dump_json() if args.json else describe(plan, case.faults, grid.load_kw.sum())
+        )
         print(text, flush=True)
         if args.plot:
             from gridmend.diagram.plot import plot_plan
@@ -147,79 +145,3 @@ def _read_cases(args: argparse.Namespace) -> Iterator[tuple[str, Case]]:
         if line.strip():
             origin = f"{name}: line {number}"
             yield origin, validate(Case, parse_json(line, origin), origin)
-
-
-def _describe_step(step: Step | SourceStep) -> str:
-    return f"{step.action:5} {step.switch if isinstance(step, Step) else f'source {step.source}'}"
-
-
-def _describe_island(island: Island) -> str:
-    outputs = ", ".join(f"{name} {out.p_kw:,.1f} kW" for name, out in island.outputs.items())
-    return f"island     formed by {island.reference}: {outputs}"
-
-
-def _describe_solve(solve: IslandSolve) -> Iterator[str]:
-    objectives = ", ".join(f"{objective:,.2f}" for objective in solve.objectives)
-    yield f"iterations {objectives} (island of {solve.reference}, {solve.solver})"
-    if solve.dropped:
-        yield f"dropped    {', '.join(solve.dropped)}: chosen, but refused by the AC check"
-    if solve.criterion_holds is not None:
-        yield f"criterion  {'holds on this tree' if solve.criterion_holds else 'does not hold'}"
-    if solve.rank_ratio is not None and solve.v_range_pu is not None:
-        outputs = ", ".join(f"{name} {out.p_kw:,.1f} kW" for name, out in solve.outputs.items())
-        low_pu, high_pu = solve.v_range_pu
-        yield f"OPF        {outputs}; {low_pu:.3f} to {high_pu:.3f} pu"
-        yield f"rank ratio {solve.rank_ratio:.1e}"
-
-
-def _describe_iteration(iteration: Iteration) -> str:
-    lower = "none" if iteration.lower is None else f"{iteration.lower:,.1f}"
-    loads = "whole loads" if iteration.whole_loads else "fractions of loads"
-    return f"iteration  lower bound {lower}, upper {iteration.upper:,.1f} ({loads})"
-
-
-def _describe_relaxed(relaxed: Relaxed) -> str:
-    outcome = {
-        "taken": "its topology passed the AC check",
-        "beaten": "its topology passed the AC check, but the search had a better one",
-        "repaired": "its topology failed the AC check, and the search repaired it",
-        "none": "it gave no topology",
-    }[relaxed.topology]
-    return f"relaxation {'solved' if relaxed.finished else 'not finished'}; {outcome}"
-
-
-def _describe_objective(plan: Plan) -> str:
-    form = {"restore": "{:,.1f}", "loss": "{:,.2f} kW", "balance": "{:.2%} loading"}[plan.goal]
-    if plan.proven:
-        proof = "proven optimal"
-    elif plan.goal == "restore":
-        proof = f"no plan exceeds {form.format(plan.bound)}"
-    elif plan.bound > 0:
-        proof = f"none is below {form.format(plan.bound)}: a gap of {plan.gap:.2%}"
-    else:
-        proof = "the best found, with no bound"
-    return f"{form.format(plan.objective)} ({proof})"
-
-
-def _describe(case: Case, plan: Plan, load_kw: float) -> str:
-    title = f"case {case.id}, " if case.id != "" else ""
-    solves = plan.method.islands if plan.method else ()
-    relaxed = plan.method.relaxed if plan.method else None
-    return "\n".join(
-        [
-            f"{title}faults: {', '.join(case.faults) or 'none'}",
-            *(f"{at:4}. {_describe_step(step)}" for at, step in enumerate(plan.sequence, 1)),
-            *map(_describe_island, plan.islands),
-            *(line for solve in solves for line in _describe_solve(solve)),
-            *map(_describe_iteration, plan.method.iterations if plan.method else ()),
-            *describe_chance(plan),
-            f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW",
-            f"operations {plan.operations}",
-            *([_describe_relaxed(relaxed)] if relaxed else []),
-            f"objective  {_describe_objective(plan)}",
-            f"loss       {plan.loss_kw:,.2f} kW",
-            *(f"remains    {violation}" for violation in plan.violations),
-            *(describe_worst_case(plan.worst_case) if plan.worst_case else ()),
-            f"solved in  {plan.solve_ms:.1f} ms",
-        ]
-    )

@@ -28,6 +28,9 @@ class Beliefs:
         self.controllers: dict[str, list[str]] = defaultdict(list)
         for switch in self.switches.values():
             self.controllers[switch.controller or switch.id].append(switch.id)
+        self.breakers = grid.starts.copy()  # What protection opens. A reference trips too.
+        tripping = (switch.id for switch in grid.network.switches if switch.kind == "breaker")
+        self.breakers[[*map(grid.switch_edge, tripping)]] = True
         self.closed = grid.normally_closed.copy()  # As last known.
         self.doubtful = grid.switched.copy()
         self.operable, self.hot_line = np.zeros((2, len(self.closed)), bool)

@@ -6,6 +6,7 @@ from gridmend.control import intake
 from gridmend.control.events import Command, Dropped, LoadReported
 from gridmend.control.site import Site
 from gridmend.control.state import Limiting
+from gridmend.control.steps import mark
 from gridmend_contracts import LoadCommand, Plan
 from gridmend_contracts.messages import StepProgress
 
@@ -37,20 +38,14 @@ def around(
     return [*before, *switching, *raises, *last]
 
 
-def send(site: Site, plan_id: str, step: StepProgress) -> None:
+def send(site: Site, step: StepProgress) -> None:
     assert step.load is not None
-    body = LoadCommand(
-        command_id=site.next_id(),
-        plan_id=plan_id,
-        epoch=site.memory.epoch,
-        expires_at=site.timestamp(site.policy.ack_timeout),
-        p_kw=step.p_kw,
-    )
+    body = LoadCommand(**site.command_header(), p_kw=step.p_kw)
     site.memory.limiting = Limiting(step.load, step.p_kw, site.now)
     site.effects.append(Command(step.load, body))
     limit = "no limit" if step.p_kw is None else f"{step.p_kw:,.1f} kW"
     site.note("command", f"load:{step.load} commanded to {limit}")
-    _mark(site, step.load, "waiting", "sent")
+    mark(site.state.plan, step.device, "sent")
     expire(site)
 
 
@@ -63,7 +58,7 @@ def take_load(site: Site, event: LoadReported) -> None:
     if order and order.load == load and _is_same(report.p_kw, order.p_kw):
         site.memory.limiting = None
         site.note("confirmed", f"load:{load} confirmed", seconds=site.now - order.sent_at)
-        _mark(site, load, "sent", "done")
+        mark(state.plan, f"load:{load}", "done")
         state.loads[load] = report.model_copy(update={"p_kw": order.p_kw})
         site.changed()
     elif (
@@ -81,7 +76,7 @@ def expire(site: Site) -> None:
         return
     if site.is_overdue(order.sent_at):
         site.memory.limiting = None
-        _mark(site, order.load, "sent", "failed")
+        mark(state.plan, f"load:{order.load}", "failed")
         if order.sent_at > state.disturbed_at:
             site.memory.latches[f"load:{order.load}"] = "it did not take its set-point"
             site.note("failed", f"load:{order.load} did not take its set-point, and is now latched")
@@ -94,11 +89,3 @@ def _or_none(kw: float | None) -> float:
 
 def _is_same(one: float | None, other: float | None) -> bool:
     return math.isclose(_or_none(one), _or_none(other), rel_tol=_ECHO_TOLERANCE, abs_tol=1e-6)
-
-
-def _mark(site: Site, load: str, was: str, outcome: str) -> None:
-    steps = site.state.plan.steps if site.state.plan else []
-    for at, step in enumerate(steps):
-        if (step.load, step.state) == (load, was):
-            steps[at] = step.model_copy(update={"state": outcome})
-            return

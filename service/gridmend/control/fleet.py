@@ -1,5 +1,7 @@
 """The generators: which can be commanded, and what they can be asked for."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from gridmend.control.state import State
@@ -9,6 +11,7 @@ from gridmend.grid.model import Grid
 from gridmend.grid.pool import Pool
 from gridmend.grid.topology import Tree, nearest_above
 from gridmend.grid.units import BASE_KVA
+from gridmend_contracts import SourceCommand, SourceState
 
 _DERATING = 0.9  # Of the firm power, for each overload trip in an event.
 _STIFF_PU = 1e6  # The droop of a reference that has none, and so takes every change.
@@ -56,19 +59,16 @@ class Fleet:
 
     def actual(self, planned: Pool, tree: Tree) -> Pool:
         """The pool with what the sources of running islands report to be in force."""
-        firm, droop, set_pu = planned.firm_pu.copy(), planned.droop_pu.copy(), planned.set_pu.copy()
-        starts = self.islands(tree)
+        starts, droop, in_force = self.islands(tree), planned.droop_pu.copy(), {}
         for at, source in enumerate(self.units):
             if (start := starts.get(source)) is None:
                 continue
             report, forming = self._state.sources.get(source), planned.edge[at] == start
             if report and report.droop_kw and report.role != "off":
-                droop[at] = report.droop_kw / BASE_KVA
-                firm[at] = firm[at] or droop[at]
-                set_pu[at] = complex(report.p_kw or 0, report.q_kvar or 0) / BASE_KVA
+                in_force[source] = report
             elif report or not forming:
                 droop[at] = _STIFF_PU * forming
-        return planned._replace(firm_pu=firm, droop_pu=droop, set_pu=set_pu)
+        return self._with_set_points(planned._replace(droop_pu=droop), in_force)
 
     def unconfirmed(self, tree: Tree) -> list[list[str]]:
         """Sources whose last set-points may be in force unreported: each alone, and all of them."""
@@ -83,12 +83,18 @@ class Fleet:
 
     def as_told(self, pool: Pool, sources: list[str]) -> Pool:
         """The pool if these have obeyed."""
+        taken = self._state.memory.taken
+        return self._with_set_points(pool, {source: taken[source].last for source in sources})
+
+    def _with_set_points(
+        self, pool: Pool, given: Mapping[str, SourceState | SourceCommand]
+    ) -> Pool:
         firm, droop, set_pu = pool.firm_pu.copy(), pool.droop_pu.copy(), pool.set_pu.copy()
-        for source in sources:
-            at, last = [*self.units].index(source), self._state.memory.taken[source].last
-            droop[at] = (last.droop_kw or 0) / BASE_KVA
-            firm[at] = firm[at] or droop[at]
-            set_pu[at] = complex(last.p_kw or 0, last.q_kvar or 0) / BASE_KVA
+        for at, source in enumerate(self.units):
+            if own := given.get(source):
+                droop[at] = (own.droop_kw or 0) / BASE_KVA
+                firm[at] = firm[at] or droop[at]
+                set_pu[at] = complex(own.p_kw or 0, own.q_kvar or 0) / BASE_KVA
         return pool._replace(firm_pu=firm, droop_pu=droop, set_pu=set_pu)
 
     def islands(self, tree: Tree) -> dict[str, int]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from gridmend.control.joining import can_join, is_join
 from gridmend.control.site import Site
-from gridmend.control.steps import device, operation
+from gridmend.control.steps import operation
 from gridmend.grid.checker import (
     Operation,
     UnsafeError,
@@ -51,7 +51,7 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
         return ()
     situation = _as_judged(site, permitted(site, relieving), steps[0])
     first = operation(grid, steps[0])
-    if interlock := site.beliefs.interlock(name := device(steps[0])):
+    if interlock := site.beliefs.interlock(name := steps[0].device):
         raise UnsafeError(f"{name} may not be operated: {interlock}")
     live_grid, before = _for_step(site, view.live_grid, situation, view.verdict)
     after = check_step(live_grid, situation, before, first)

@@ -4,26 +4,20 @@ from gridmend.control import sources
 from gridmend.control.events import Command
 from gridmend.control.site import Site
 from gridmend.control.state import Closing, Order
-from gridmend.control.steps import closes, device
+from gridmend.control.steps import closes, mark
 from gridmend.control.trips import close_trips, start_trip
 from gridmend_contracts import SourceCommand, SwitchCommand, SwitchState
 from gridmend_contracts.messages import StepProgress
 
 
-def send(site: Site, plan_id: str, step: StepProgress, picks_up: tuple[str, ...]) -> None:
-    memory, name, close = site.memory, device(step), closes(step)
+def send(site: Site, step: StepProgress, picks_up: tuple[str, ...]) -> None:
+    memory, name, close = site.memory, step.device, closes(step)
     assert memory.incident is not None and memory.order is None
     body: SwitchCommand | SourceCommand
     if step.source:
         body = sources.command_step(site, step)
     else:
-        body = SwitchCommand(
-            command_id=site.next_id(),
-            plan_id=plan_id,
-            epoch=memory.epoch,
-            action="close" if close else "open",
-            expires_at=site.timestamp(site.policy.ack_timeout),
-        )
+        body = SwitchCommand(**site.command_header(), action="close" if close else "open")
         site.effects.append(Command(name, body))
     if close:
         close_trips(site)
@@ -32,7 +26,7 @@ def send(site: Site, plan_id: str, step: StepProgress, picks_up: tuple[str, ...]
     memory.unanswered.pop(name, None)
     memory.incident.operations += 1
     site.note("command", f"{step.action} {name} commanded")
-    _mark(site, "sent")
+    mark(site.state.plan, name, "sent")
     expire(site)
 
 
@@ -61,7 +55,7 @@ def take_answer(
 
     if in_time:
         memory.order = None
-        _mark(site, "failed" if tripped else "done")
+        mark(site.state.plan, switch, "failed" if tripped else "done")
     else:
         del memory.unanswered[switch]
         site.revise()
@@ -98,7 +92,7 @@ def expire(site: Site) -> None:
     if not site.is_overdue(order.sent_at):
         return
     switch, memory.order = order.switch, None
-    _mark(site, "failed")
+    mark(state.plan, switch, "failed")
     report = site.beliefs.last_report(switch)
     if order.locked_out_again and not order.disturbed and report:
         _note_closing(site, order, site.now)
@@ -109,9 +103,8 @@ def expire(site: Site) -> None:
     memory.unanswered[switch] = order
     if switch in state.unheard:
         forget_report(site, switch)
-    action = (("stop", "start") if switch in site.beliefs.starts else ("open", "close"))[
-        order.close
-    ]
+    verbs = ("stop", "start") if switch in site.beliefs.starts else ("open", "close")
+    action = verbs[order.close]
     if order.disturbed or switch in state.unheard:
         site.note("unanswered", f"{switch} did not confirm {action} across a broken link")
     else:
@@ -145,13 +138,3 @@ def _trip_back(site: Site, switch: str, report: SwitchState) -> None:
     else:
         site.memory.reclosing[switch] = site.now
         site.revise()
-
-
-def _mark(site: Site, outcome: str) -> None:
-    """Records an outcome against the plan's step in hand."""
-    plan = site.state.plan
-    wanted = "waiting" if outcome == "sent" else "sent"
-    for at, step in enumerate(plan.steps if plan else ()):
-        if plan and step.state == wanted:
-            plan.steps[at] = step.model_copy(update={"state": outcome})
-            return

@@ -1,6 +1,6 @@
-"""The settings that decide what the state machine does."""
+"""The settings that decide what the state machine does. Each class is a heading of `--help`."""
 
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -19,33 +19,30 @@ CLOCK_ERROR_S = 10.0
 """A time stamp further ahead than this is from a wrong clock, and shuts no later report out."""
 
 
-class Policy(FileModel):
-    mode: Mode = Field("advise", description="off, advise (plans wait for approval) or auto")
-    method: MethodName = Field("auto", description="what plans: " + ", ".join(get_args(MethodName)))
+def deadline_s(budget_s: float) -> float:
+    """How long a solve may really take."""
+    return 1.1 * budget_s + 0.1
+
+
+class Planning(FileModel):
+    """Planning"""
+
+    mode: Mode = Field("advise", description="in advise, each plan waits for approval")
+    method: MethodName = Field("auto", description="the default planner, or a published method")
     budget: Period | None = Field(
         None, description="seconds for one solve: 1, or 60 with a published method"
     )
     topology: Literal["radial", "meshed"] = Field("radial", description="whether loops may close")
+    v_min: PerUnit | None = Field(None, description="lowest voltage in pu, for every bus")
+    v_max: PerUnit | None = Field(None, description="highest voltage in pu, for every bus")
     plan_ahead: bool = Field(True, description="whether to plan each single fault when idle")
     propose: Literal["off", "loss", "balance"] = Field(
         "off", description="what better configurations are looked for in normal operation"
     )
     propose_interval: Period = Field(900.0, description="seconds between looks for one")
-    propose_gain: float = Field(
-        0.01, ge=0, le=1, description="share of the loss or loading that each operation must save"
+    propose_gain: Share = Field(
+        0.01, description="share of the loss or loading that each operation must save"
     )
-    v_min: PerUnit | None = Field(None, description="lowest voltage in pu, for every bus")
-    v_max: PerUnit | None = Field(None, description="highest voltage in pu, for every bus")
-    ack_timeout: Period = Field(10.0, description="seconds until a command expires")
-    unconfirmed: Literal["unmoved", "unknown"] = Field(
-        "unmoved", description="what a switch that does not answer a command is taken to be"
-    )
-    close_hold: Seconds = Field(3.0, description="seconds to watch for a trip after each close")
-    settle: Seconds = Field(2.0, description="seconds to gather indicators after a lockout")
-    strict_indicators: bool = Field(
-        False, description="whether indicators count even against a fault report"
-    )
-    reclose_wait: Seconds = Field(15.0, description="seconds in which a breaker may yet reclose")
     max_operations: int | None = Field(
         None, ge=0, description="most steps for one event: 60, and 3 for each load switch"
     )
@@ -53,17 +50,42 @@ class Policy(FileModel):
     interrupt_healthy: bool = Field(True, description="whether a plan may drop a live customer")
     auto_return: bool = Field(True, description="whether to switch back after the repair")
     return_delay: Seconds = Field(60.0, description="seconds that a repair or a supply must stand")
-    overload_delay: Seconds = Field(5.0, description="seconds that a violation lasts before relief")
-    pickup_delay: Period = Field(30.0, description="seconds between tries to pick up more load")
-    pickup_headroom: float = Field(
-        0.05, ge=0, le=1, description="share of load to keep in hand on a later pick-up"
+
+
+class Timing(FileModel):
+    """Field timing"""
+
+    ack_timeout: Period = Field(10.0, description="seconds until a command expires")
+    unconfirmed: Literal["unmoved", "unknown"] = Field(
+        "unmoved", description="what a switch that does not answer a command is taken to be"
     )
+    close_hold: Seconds = Field(3.0, description="seconds to watch for a trip after each close")
+    settle: Seconds = Field(2.0, description="seconds to gather indicators after a lockout")
+    reclose_wait: Seconds = Field(15.0, description="seconds in which a breaker may yet reclose")
+    strict_indicators: bool = Field(
+        False, description="whether indicators count even against a fault report"
+    )
+
+
+class Loads(FileModel):
+    """Loads"""
+
+    average_time: Period = Field(900.0, description="time constant of a load's average, in seconds")
+    stale_after: Period = Field(60.0, description="seconds until a measurement is stale")
     cold_load_factor: float = Field(
         1.0, ge=1, le=10, description="what a restored load draws, over its average"
     )
     cold_load_time: Seconds = Field(900.0, description="seconds that the cold load lasts")
-    average_time: Period = Field(900.0, description="time constant of a load's average, in seconds")
-    stale_after: Period = Field(60.0, description="seconds until a measurement is stale")
+    overload_delay: Seconds = Field(5.0, description="seconds that a violation lasts before relief")
+    pickup_delay: Period = Field(30.0, description="seconds between tries to pick up more load")
+    pickup_headroom: Share = Field(
+        0.05, description="share of load to keep in hand on a later pick-up"
+    )
+
+
+class Spreads(FileModel):
+    """Uncertainty"""
+
     load_range: Share | None = Field(None, description="share by which a load may be off")
     generation_range: Share | None = Field(None, description="the same for a renewable source")
     uncertainty_budget: float | None = Field(
@@ -71,17 +93,30 @@ class Policy(FileModel):
     )
     learn_ranges: bool = Field(False, description="whether recent measurements widen the ranges")
     stale_range: Share = Field(0.15, description="added to a range that has no fresh reading")
-    epsilon: float = Field(0.01, gt=0, lt=1, description="chance of an imbalance, for chance")
-    beta: float = Field(0.05, gt=0, lt=1, description="chance that its samples mislead")
-    preference: Share = Field(1.0, description="its weight on load served, against line margin")
-    least_margin: float = Field(0.0, ge=0, description="kW that it keeps spare on rated branches")
+    epsilon: float = Field(
+        0.01, gt=0, lt=1, description="method chance: the accepted chance of an imbalance"
+    )
+    beta: float = Field(
+        0.05, gt=0, lt=1, description="method chance: the chance that its samples mislead"
+    )
+    preference: Share = Field(
+        1.0, description="method chance: the weight on load served, against line margin"
+    )
+    least_margin: float = Field(
+        0.0, ge=0, description="method chance: kW kept spare on rated branches"
+    )
+
+
+class Islands(FileModel):
+    """Islands"""
+
     dispatch: Literal["sharing", "optimal"] = Field(
         "sharing", description="whether islands' sources share by rating, or run at their best"
     )
-    cost_weight: Weight = Field(1.0, description="in the dispatch's compromise")
-    loss_weight: Weight = Field(1.0, description="in the dispatch's compromise")
-    emission_weight: Weight = Field(1.0, description="in the dispatch's compromise")
-    dispatch_interval: Period = Field(900.0, description="seconds between new compromises")
+    cost_weight: Weight = Field(1.0, description="of cost, in the optimal dispatch")
+    loss_weight: Weight = Field(1.0, description="of loss, in the same")
+    emission_weight: Weight = Field(1.0, description="of emission, in the same")
+    dispatch_interval: Period = Field(900.0, description="seconds between new optimal dispatches")
     tracking_interval: Period = Field(5.0, description="least seconds between steps after the load")
     dispatch_headroom: float = Field(
         0.05, ge=0, le=0.5, description="share of each source's firm power left for droop"
@@ -90,6 +125,8 @@ class Policy(FileModel):
         0.02, ge=0.001, le=0.5, description="share of firm power that a set-point must move by"
     )
 
+
+class Policy(Planning, Timing, Loads, Spreads, Islands):
     @property
     def chance(self) -> ChanceOptions:
         shared = self.model_dump(include={"epsilon", "beta", "preference"})

@@ -58,9 +58,9 @@ def advance(site: Site, isolation_only: bool) -> None:
     if plan.result:
         plan.state = "running"
     if steps[0].load:
-        curtailing.send(site, plan.id, steps[0])
+        curtailing.send(site, steps[0])
     else:
-        orders.send(site, plan.id, steps[0], picks_up)
+        orders.send(site, steps[0], picks_up)
 
 
 def _refuse(site: Site, reason: str) -> None:

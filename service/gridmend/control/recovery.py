@@ -9,11 +9,10 @@ from gridmend_contracts import InputError
 def resume(
     grid: Grid, policy: Policy, memory: Memory, epoch: int, instance: str, now: float
 ) -> State:
-    """Takes over `memory`. A mode set by an operator stands until the configured one changes."""
+    """Takes over `memory`."""
     fit_to_network(grid, memory)
     memory.epoch, memory.serial = epoch, 0
-    if memory.configured_mode != policy.mode:
-        memory.mode = memory.configured_mode = policy.mode
+    memory.mode, memory.configured_mode = memory.mode_under(policy.mode), policy.mode
     # The clock may have been set since, so every wait that protects something starts afresh.
     if memory.order:
         memory.order.disturbed, memory.order.sent_at = True, now

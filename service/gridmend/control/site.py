@@ -1,6 +1,7 @@
 """What every part of the state machine works on while it handles one event."""
 
 from datetime import UTC, datetime
+from typing import Any
 
 from gridmend.control.beliefs import Beliefs
 from gridmend.control.events import Effect, Note
@@ -72,6 +73,15 @@ class Site:
     def next_id(self) -> str:
         self.memory.serial += 1
         return f"{self.memory.epoch}-{self.memory.serial}"
+
+    def command_header(self) -> dict[str, Any]:
+        """The fields that every command has. Set-points can be sent with no plan."""
+        return {
+            "command_id": self.next_id(),
+            "plan_id": self.state.plan.id if self.state.plan else "dispatch",
+            "epoch": self.memory.epoch,
+            "expires_at": self.timestamp(self.policy.ack_timeout),
+        }
 
     def note(self, kind: str, text: str, **figures: float) -> None:
         incident = self.memory.incident

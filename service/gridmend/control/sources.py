@@ -20,12 +20,8 @@ def command(
     site: Site, source: str, role: Role, set_kva: complex = 0j, droop_kw: float | None = None
 ) -> SourceCommand:
     """Without droop it has no set-points either, and the source is left to itself."""
-    memory, plan = site.memory, site.state.plan
     body = SourceCommand(
-        command_id=site.next_id(),
-        plan_id=plan.id if plan else "dispatch",
-        epoch=memory.epoch,
-        expires_at=site.timestamp(site.policy.ack_timeout),
+        **site.command_header(),
         role=role,
         # Or set-points that arrive just after a trip would start the source again.
         keep_role=role == site.state.sources[source].role,
@@ -35,7 +31,8 @@ def command(
         v_pu=site.beliefs.fleet.units[source].v_pu if role == "forming" else None,
     )
     was_off = site.state.sources[source].role == "off"
-    memory.taken.setdefault(source, Taken("off" if was_off else "following", body)).last = body
+    first = Taken("off" if was_off else "following", body)
+    site.memory.taken.setdefault(source, first).last = body
     site.effects.append(Command(source, body))
     return body
 

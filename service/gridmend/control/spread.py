@@ -16,13 +16,11 @@ _WIDEST = 10.0  # Times the estimate.
 
 def configured_ranges(grid: Grid, policy: Policy) -> Ranges | None:
     """None if nothing is uncertain, and nothing is to be learned."""
-    budget = policy.uncertainty_budget
+    shares, budget = (policy.load_range, policy.generation_range), policy.uncertainty_budget
+    given = ranges_of(grid, *shares)
     if not policy.learn_ranges:
-        if ranges_of(grid, policy.load_range, policy.generation_range) is None:
-            return None
-        return ranges_of(grid, policy.load_range, policy.generation_range, budget)
+        return given if given is None or budget is None else ranges_of(grid, *shares, budget)
     ones = np.ones(len(grid.nominal_kva))
-    given = ranges_of(grid, policy.load_range, policy.generation_range)
     budget = grid.network.uncertainty_budget if budget is None else budget
     ranges = given or Ranges(ones, ones, 0 * ones)
     return ranges._replace(budget=math.inf if budget is None else budget)

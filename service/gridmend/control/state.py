@@ -140,6 +140,10 @@ class Memory:
     incident: Incident | None = None
     requests: dict[str, float] = field(default_factory=dict)  # When each recent one came.
 
+    def mode_under(self, configured: Mode) -> Mode:
+        """A mode set by an operator stands until the configured one changes."""
+        return self.mode if self.configured_mode == configured else configured
+
 
 Purpose = Literal["restore", "return", "relieve", "pick_up", "improve"]
 

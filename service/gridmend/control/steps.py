@@ -1,22 +1,29 @@
 """A plan's steps as the state machine holds them. A source's start is the switch `source:ID`."""
 
-from gridmend.control.state import Purpose
+from typing import Literal
+
+from gridmend.control.state import Progress, Purpose
 from gridmend.grid.checker import Operation
 from gridmend.grid.model import Grid
 from gridmend_contracts.messages import StepProgress
 from gridmend_contracts.plan import SourceStep, Step
 
 
-def device(step: StepProgress) -> str:
-    return step.switch or (f"source:{step.source}" if step.source else f"load:{step.load}")
-
-
 def closes(step: StepProgress) -> bool:
     return step.action in ("close", "start")
 
 
+def mark(plan: Progress | None, name: str, outcome: Literal["sent", "done", "failed"]) -> None:
+    """Records what became of a device's step in hand, if the plan still has it."""
+    steps, was = plan.steps if plan else [], "waiting" if outcome == "sent" else "sent"
+    for at, step in enumerate(steps):
+        if (step.device, step.state) == (name, was):
+            steps[at] = step.model_copy(update={"state": outcome})
+            return
+
+
 def operation(grid: Grid, step: StepProgress) -> Operation:
-    return Operation(grid.switch_edge(device(step)), closes(step))
+    return Operation(grid.switch_edge(step.device), closes(step))
 
 
 def planned(step: Step | SourceStep, purpose: Purpose) -> StepProgress:

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args, get_origin
 from urllib.parse import urlsplit
 
 from pydantic import Field, ValidationError, field_validator
+from pydantic.fields import FieldInfo
 
 from gridmend.control.policy import Policy
 from gridmend_contracts import InputError
@@ -16,23 +17,21 @@ _PORTS = {"mqtt": 1883, "mqtts": 8883}
 
 
 class Connection(FileModel):
-    """The password is never a setting, so it cannot show in a process list, a log or a journal."""
+    """Broker
+
+    The password is never a setting, so it cannot show in a process list, a log or a journal.
+    """
 
     site: Id = Field(description="the SITE in gridmend/v1/SITE/")
     broker: str = Field(
         "mqtt://127.0.0.1:1883", description="mqtt://HOST:PORT, or mqtts:// for TLS"
     )
-    mqtt_version: Literal["3.1.1", "5"] = Field("3.1.1", description="3.1.1 or 5")
+    mqtt_version: Literal["3.1.1", "5"] = Field("3.1.1", description="of the protocol")
     username: str | None = Field(None, description="for the broker")
     password_file: Path | None = Field(None, description="or set GRIDMEND_PASSWORD")
     ca_file: Path | None = Field(None, description="the broker's authority, if not a public one")
     cert_file: Path | None = Field(None, description="client certificate")
     key_file: Path | None = Field(None, description="its key, if not in the same file")
-
-    @field_validator("mqtt_version", mode="before")
-    @classmethod
-    def _as_text(cls, version: object) -> str:
-        return str(version)
 
     @field_validator("broker")
     @classmethod
@@ -52,14 +51,18 @@ class Connection(FileModel):
 
 
 class Storage(FileModel):
+    """Journal"""
+
     state_dir: Path = Field(Path("gridmend-state"), description="the folder for the journal")
 
 
-class Config(Policy, Storage, Connection):
+class Config(Connection, Storage, Policy):
+    """Site"""
+
     network: str = Field(min_length=1, description="a file or a bundled name")
     overlay: Path | None = Field(None, description="a file of changes to the network")
     sparkplug_file: Path | None = Field(None, description="maps Sparkplug B metrics to devices")
-    http: str = Field("127.0.0.1:9470", description="HOST:PORT for /metrics, /healthz and /readyz")
+    http: str = Field("127.0.0.1:9470", description="for the page, metrics and health")
     http_names: str = Field("", description="host names that the page answers to, with commas")
     token_file: Path | None = Field(None, description="for the page's actions, or GRIDMEND_TOKEN")
     journal_mb: float = Field(256, ge=1, le=1e6, description="the journal's size limit")
@@ -94,6 +97,10 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def choices(field: FieldInfo) -> tuple[str, ...]:
+    return get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+
+
 def gather(model: type[Settings], flags: Mapping[str, Any], environ: Mapping[str, str]) -> Settings:
     """`flags` has None for those not given, and may name a file under `config`."""
     given: dict[str, tuple[Any, str]] = {}
@@ -105,15 +112,9 @@ def gather(model: type[Settings], flags: Mapping[str, Any], environ: Mapping[str
         if flags.get(name) is not None:
             given[name] = flags[name], flag(name)
     values = {name: value for name, (value, _) in given.items() if name in model.model_fields}
-    for name in values.keys() & {
-        "mode",
-        "unconfirmed",
-        "method",
-        "topology",
-        "propose",
-        "dispatch",
-    }:
-        values[name] = str(values[name]).lower()
+    for name, value in values.items():
+        if choices(model.model_fields[name]):
+            values[name] = str(value).lower()
     try:
         return model.model_validate(values)
     except ValidationError as error:

@@ -81,12 +81,12 @@ class Core:
         elif isinstance(event, Rejected):
             self._observe(event)
         elif event is not None:
-            if isinstance(event, events.Requested):
-                self.meters.forget_supply()
             self.feed(now, event, topic)
 
     def feed(self, now: float, event: events.Event, topic: str = "") -> None:
         site = self.site
+        if isinstance(event, events.Requested):  # A reset may end a loss that is still measured.
+            self.meters.forget_supply()
         before = site.memory.incident
         effects = handle(site, now, event)
         incident = site.memory.incident or before

@@ -49,7 +49,6 @@ class Driver:
     def ask(self, request: Request) -> Reply:
         """Takes a request that did not come through the broker, and journals it."""
         now = self._now()
-        self.core.meters.forget_supply()
         self.core.feed(now, events.Requested(request))
         reply = next(effect for effect in self.core.site.effects if isinstance(effect, Reply))
         self._commit(now)

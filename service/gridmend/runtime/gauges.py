@@ -57,7 +57,7 @@ GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
         lambda core: (core.site.beliefs.closed & core.site.grid.starts).sum(),
     ),
     "sources_latched": ("Sources held until a reset", lambda core: _latched(core, "source:")),
-    "devices_failed": ("Switches and sources latched by a failure, not by a hand", _failed),
+    "devices_failed": ("Devices latched by a failure, not by a hand", _failed),
     "solve_budget_seconds": ("Allowed for one solve", lambda core: core.site.policy.budget_s),
     "loss_watts": ("Loss in the live state, by the power flow", _loss_w),
     "island_cost_per_second": ("Of the islands' fuel", lambda core: _rate(core, "cost")),

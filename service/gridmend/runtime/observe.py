@@ -20,10 +20,11 @@ from prometheus_client import (
 )
 
 from gridmend.control import events
+from gridmend.control.policy import deadline_s
 from gridmend.runtime.core import Core
 from gridmend.runtime.gauges import GAUGES
 from gridmend.runtime.wire import Rejected
-from gridmend_contracts import PlanStatus
+from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import Mode, Role
 from gridmend_contracts.plan import Action
 
@@ -136,7 +137,7 @@ class Observer:
             self._gauges[name].set(float(read(core)))
         for mode in get_args(Mode):
             self._mode.labels(mode).set(mode == core.site.memory.mode)
-        allowed_s = 1.1 * core.site.policy.budget_s + 0.1  # As the solver's process is allowed.
+        allowed_s = deadline_s(core.site.policy.budget_s)
         self._late.inc(sum(taken_s > allowed_s for taken_s in self._solves_s))
         self._solves_s.clear()
 
@@ -154,6 +155,8 @@ class Observer:
                 self._commands.labels(action).inc()
             case PlanStatus():
                 self._see_plan(item)
+            case ServiceStatus(violations=[worst, *_]):
+                self.warn("violations", "a limit is exceeded in the live state", worst=str(worst))
             case events.Note():
                 self._notes.labels(item.kind).inc()
                 if item.kind in self._durations:

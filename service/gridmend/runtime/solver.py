@@ -8,7 +8,7 @@ from typing import Any
 import structlog
 
 from gridmend.control.events import Proved, Solve, Solved
-from gridmend.control.policy import Policy
+from gridmend.control.policy import Policy, deadline_s
 from gridmend.grid.model import Grid
 from gridmend.planning.ahead import Outlook
 from gridmend.runtime.observe import Observer
@@ -120,7 +120,7 @@ class Solver:
         if self._request is None:
             self._deadline.reschedule(None)
             return
-        allowed_s = 1.1 * self._request.problem.budget_s + 0.1
+        allowed_s = deadline_s(self._request.problem.budget_s)
         if self._unfinished > 1:  # A convex solver does not notice that it has been overtaken.
             allowed_s = 0.0
         self._deadline.reschedule(

@@ -43,7 +43,10 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 class Service(Protocol):
     config: Config
     grid: Grid
-    driver: Driver | None  # None until the planner is warm.
+
+    @property
+    def driver(self) -> Driver | None:
+        """None until the planner is warm."""
 
     def metrics(self) -> bytes: ...
 
