@@ -8,6 +8,25 @@ from gridmend_contracts import messages
 from gridmend_contracts.elements import KINDS
 from gridmend_contracts.plan import Message
 
+__all__ = [
+    "CHANNELS",
+    "CONTROLLER_STATUS",
+    "FAULT",
+    "LOAD_COMMAND",
+    "LOAD_STATE",
+    "MEASUREMENT",
+    "PLAN",
+    "REPLY",
+    "REQUEST",
+    "SOURCE_COMMAND",
+    "SOURCE_STATE",
+    "STATUS",
+    "SWITCH_COMMAND",
+    "SWITCH_STATE",
+    "Channel",
+    "parse_topic",
+]
+
 ROOT = "gridmend/v1"
 
 _ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "+": "%2B", "#": "%23"})
