@@ -1,6 +1,8 @@
 """Storms against the real state machine, and proof that they would notice a missing interlock."""
 
+import tomllib
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -95,6 +97,25 @@ def policy(**settings):
         )
 
     return remove
+
+
+SHIPPED = tomllib.loads((Path(__file__).parents[1] / "deploy/gridmend.toml").read_text())
+
+
+@pytest.mark.parametrize(
+    ("settings", "allowed"),
+    [
+        # Both keep more in hand than the judge's floor of restored load does.
+        ({k: v for k, v in SHIPPED.items() if "range" in k or "cold" in k}, "not_restored"),
+        ({"interrupt_healthy": False}, "not_restored"),
+        ({"topology": "meshed"}, "loop"),
+    ],
+    ids=["shipped", "no interruptions", "meshed"],
+)
+def test_other_settings_break_no_other_rule(settings, allowed, monkeypatch):
+    policy(**settings)(monkeypatch.setattr)
+    for seed in range(200, 220):
+        assert {breach.kind for breach in play(FEEDER, seed)[0].breaches} <= {allowed}, seed
 
 
 def no_voltage_limits(patch):

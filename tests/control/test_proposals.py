@@ -100,6 +100,13 @@ def test_in_a_mesh_indicators_do_not_narrow_a_fault_down():
     assert "+" not in bench.run(30)
 
 
+def test_indicators_count_where_a_mesh_is_allowed_and_the_network_was_radial(ring):
+    bench = ring(topology="meshed")
+    bench.trip("sa", seen="ab")
+    bench.run(10)
+    assert (bench.plan["faults"], bench.plan["served_kw"]) == (["bus:b"], 400)
+
+
 def test_a_later_bound_is_published_with_the_plan():
     plain = network("s-a a-b b-c b/t", {"b": 300, "c": 400}, "st", ratings_kva={"bt": 500})
     bench = Bench(plain)

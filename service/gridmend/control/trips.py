@@ -169,8 +169,21 @@ def _generating(site: Site) -> Mask:
     return nodes
 
 
+def _may_have_been_meshed(site: Site) -> bool:
+    """Whether there is a loop among all the switches that may have been closed in this event."""
+    grid, beliefs, incident = site.grid, site.beliefs, site.memory.incident
+    if incident is None:
+        return True
+    ever = grid.closed_but(incident.normal_open) | beliefs.closed | beliefs.doubtful
+    ours = (closing.switch for closing in incident.closings)
+    moved = {*ours, *site.memory.latches, *site.memory.locked_out, *site.memory.unanswered}
+    ever[[grid.switch_edge(switch) for switch in moved & beliefs.switches.keys()]] = True
+    return bool(len(trace(grid.graph, ever, grid.sources).chords))
+
+
 def _indicators(site: Site, trip: Trip, area: Tree) -> dict[int, bool]:
-    if site.policy.meshed:  # A fault may have been fed from either side, and they do not say which.
+    # In a mesh a fault may have been fed from either side, and they do not say which.
+    if site.policy.meshed and _may_have_been_meshed(site):
         return {}
     seen = {}
     for k in area.via[area.via >= 0].tolist():
