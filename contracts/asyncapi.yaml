@@ -485,6 +485,37 @@ components:
       - online
       title: ControllerStatus
       type: object
+    Dark:
+      description: Loads that a plan leaves without supply, for one cause.
+      properties:
+        cause:
+          enum:
+          - fault
+          - supply_lost
+          - hot_line
+          - by_hand
+          - dark_before
+          - return_delay
+          - unknown_position
+          - no_path
+          - interlock
+          - limit
+          type: string
+        reason:
+          description: The cause in words, which may change
+          type: string
+        loads:
+          items:
+            maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          type: array
+      required:
+      - cause
+      - reason
+      - loads
+      title: Dark
+      type: object
     FaultReport:
       description: A located fault, or with `active` false its repair.
       properties:
@@ -777,13 +808,10 @@ components:
           - type: 'null'
           default: null
         dark:
-          additionalProperties:
-            items:
-              type: string
-            type: array
-          default: {}
-          description: Loads left dark, by the reason
-          type: object
+          default: []
+          items:
+            $ref: '#/components/schemas/Dark'
+          type: array
       required:
       - ts
       - plan_id
@@ -849,16 +877,11 @@ components:
           description: For mode
         element:
           anyOf:
-          - description: KIND:ID, with KIND one of bus, branch, switch, load, source
-            maxLength: 210
-            type: string
-          - enum:
-            - event
-            - all
+          - maxLength: 210
             type: string
           - type: 'null'
           default: null
-          description: For reset
+          description: 'For reset: KIND:ID, `all` or `event`'
         operator:
           anyOf:
           - maxLength: 200
@@ -901,6 +924,16 @@ components:
           default: {}
           description: Elements held until a reset, and why
           type: object
+        unavailable:
+          additionalProperties:
+            type: string
+          default: {}
+          description: Up to 20 other switches and references that cannot be commanded, and why
+          type: object
+        unavailable_count:
+          default: 0
+          description: How many there are in all
+          type: integer
         violations:
           default: []
           description: The worst, in the live state

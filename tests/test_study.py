@@ -27,7 +27,7 @@ def study(folder, capsys, plain, *flags):
 def test_each_kilowatt_is_accounted_for(tmp_path, capsys):
     loads = {"a": 100, "b": 300, "c": 400, "d": 50}
     plain = network("s-a a-b b-c a-d b/t", loads, "st", ratings_kva={"bt": 500})
-    rows, summary = study(tmp_path, capsys, plain, "--faults", "2", "--jobs", "1")
+    rows, summary = study(tmp_path, capsys, plain, "--most-faults", "2", "--jobs", "1")
     row = rows["bus:a"]
     parts = ("served_kw", "faulted_kw", "cut_off_kw", "limited_kw")
     assert [float(row[part]) for part in parts] == [300, 100, 50, 400]
@@ -60,8 +60,8 @@ def test_a_cluster_gives_what_one_process_does_though_it_loses_a_worker():
 @pytest.mark.parametrize(
     ("flags", "complaint"),
     [
-        (["--faults", "9"], "--most-cases"),
-        (["--chart", "a.doc"], ".png"),
+        (["--most-faults", "9"], "--most-cases"),
+        (["--plot", "a.doc"], ".png"),
         (["--csv", "nowhere/a.csv"], "nowhere"),
         (["--scheduler", "nonsense://"], "--scheduler"),
     ],

@@ -2,11 +2,12 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import AwareDatetime, Field, Strict, model_validator
+from pydantic import AfterValidator, AwareDatetime, Field, Strict, model_validator
 
-from gridmend_contracts.elements import Element, Id
+from gridmend_contracts.elements import Element, Id, split_element
 from gridmend_contracts.plan import (
     Action,
+    Dark,
     Island,
     Message,
     Objective,
@@ -168,7 +169,7 @@ class PlanStatus(Message):
     islands: tuple[Island, ...] = ()
     curtailed: dict[str, float] = Field({}, description="The set-point in kW, by curtailed load")
     worst_case: WorstCase | None = None
-    dark: dict[str, tuple[str, ...]] = Field({}, description="Loads left dark, by the reason")
+    dark: tuple[Dark, ...] = ()
 
 
 class ServiceStatus(Message):
@@ -179,8 +180,19 @@ class ServiceStatus(Message):
     epoch: int = 0
     instance: str = Field("", description="Differs for each run of the service")
     latched: dict[str, str] = Field({}, description="Elements held until a reset, and why")
+    unavailable: dict[str, str] = Field(
+        {}, description="Up to 20 other switches and references that cannot be commanded, and why"
+    )
+    unavailable_count: int = Field(0, description="How many there are in all")
     violations: tuple[Violation, ...] = Field((), description="The worst, in the live state")
     problems: tuple[str, ...] = Field((), description="What stops the service from commanding")
+
+
+def _target(text: str) -> str:
+    return text.lower() if text.lower() in ("all", "event") else ":".join(split_element(text))
+
+
+_Target = Annotated[str, Field(max_length=210), AfterValidator(_target)]
 
 
 class Request(Message):
@@ -191,7 +203,7 @@ class Request(Message):
     action: Literal["approve", "abort", "mode", "reset"]
     plan_id: Id | None = Field(None, description="For approve and abort")
     mode: Mode | None = Field(None, description="For mode")
-    element: Element | Literal["event", "all"] | None = Field(None, description="For reset")
+    element: _Target | None = Field(None, description="For reset: KIND:ID, `all` or `event`")
     operator: Id | None = Field(None, description="Who asks, for the journal")
 
     @model_validator(mode="after")

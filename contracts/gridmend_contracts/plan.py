@@ -12,6 +12,30 @@ MethodName = Literal["auto", "sdp", "milp", "misocp", "qc", "ccg", "chance"]
 Objective = Literal["restore", "loss", "balance"]
 Topology = Literal["taken", "beaten", "repaired", "none"]
 Rounding = Literal["threshold", "down", "search"]
+DarkCause = Literal[
+    "fault",
+    "supply_lost",
+    "hot_line",
+    "by_hand",
+    "dark_before",
+    "return_delay",
+    "unknown_position",
+    "no_path",
+    "interlock",
+    "limit",
+]
+DARK_REASONS: dict[DarkCause, str] = {
+    "fault": "in a faulted zone",
+    "supply_lost": "the upstream supply is lost",
+    "hot_line": "beside a hot-line tag",
+    "by_hand": "switched off by hand",
+    "dark_before": "dark before the event",
+    "return_delay": "repaired, and waiting out the delay",
+    "unknown_position": "beside a switch whose position is not known",
+    "no_path": "no sound path leads to a source",
+    "interlock": "every path needs a switch that may not be operated",
+    "limit": "it would break a limit",
+}
 
 # The gap that counts as none. Load is a sum of given figures; the others come from solvers.
 _PROVEN_GAP: dict[Objective, float] = {"restore": 1e-10, "loss": 1e-4, "balance": 1e-4}
@@ -64,8 +88,27 @@ class Violation(Message):
     limit: float | None = None
 
     def __str__(self) -> str:
-        figures = "" if self.value is None else f": {self.value:.4f} against {self.limit:g}"
-        return f"{self.kind.replace('_', ' ')} at {', '.join(self.elements)}{figures}"
+        return f"{self.kind.replace('_', ' ')} at {', '.join(self.elements)}{self.figures}"
+
+    @property
+    def figures(self) -> str:
+        if self.value is None:
+            return ""
+        if self.kind == "overload":
+            return f": {self.value:.2%} of its rating"
+        if self.kind == "unbalance":
+            return f": {self.value:.2%} against {self.limit:.2%}"
+        if self.kind == "load_step":
+            return f": {self.value:,.1f} against {self.limit:,.1f} kW"
+        return f": {self.value:.4f} against {self.limit:g} pu"
+
+
+class Dark(Message):
+    """Loads that a plan leaves without supply, for one cause."""
+
+    cause: DarkCause
+    reason: str = Field(description="The cause in words, which may change")
+    loads: tuple[Id, ...]
 
 
 class WorstCase(Message):

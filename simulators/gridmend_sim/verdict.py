@@ -78,7 +78,7 @@ class Verdict:
             lines.append(f"OpenDSS finds no loop, no fault fed, and {lowest_pu:.3f} pu at least.")
         if self._run:
             lines.append(f"In this run {self._limits()}.")
-        for reason, loads in plan.dark.items() if plan else ():
+        for reason, loads in ((dark.reason, dark.loads) for dark in plan.dark) if plan else ():
             more = f" and {len(loads) - _MOST_NAMED} more" if loads[_MOST_NAMED:] else ""
             lines.append(f"Left dark ({reason}): load {', '.join(loads[:_MOST_NAMED])}{more}.")
         return "\n".join(lines)

@@ -33,7 +33,7 @@ def test_a_tie_in_doubt_is_not_relied_on_to_be_open(ring, block):
     BLOCKS[block](bench, "ct")
     bench.trip("sa", fault="bus:b")
     assert bench.run() == "-ab -bc -cd +sa +du"
-    assert bench.plan["dark"]["beside a switch whose position is not known"] == ["c"]
+    assert {d["cause"]: d["loads"] for d in bench.plan["dark"]}["unknown_position"] == ["c"]
 
 
 def test_a_controller_that_is_back_must_report_before_it_is_trusted(ring):

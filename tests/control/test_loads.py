@@ -1,5 +1,9 @@
 import pytest
 
+from bench import Bench
+from gridmend_contracts import Shunt
+from small import network
+
 WEAK = {"ct": 160, "du": 1}  # The ties carry c and d only at 80% of nominal or less.
 
 
@@ -130,3 +134,15 @@ def test_nobody_is_shed_for_an_overload_that_stood_before_the_event(ring):
     assert bench.run(60) == "-cd +du"
     bench.measure("load:e", p_kw=130)
     assert bench.run(60) == "-ae"
+
+
+def test_a_close_must_also_hold_if_the_cold_load_does_not_come():
+    """The capacitor at c is within limits under the cold load, and not under the usual one."""
+    plain = network("s-a a-b b-c b/t", {"b": 10, "c": 800}, "st", ohm=0.1)
+    tie = plain.branches[3].model_copy(update={"r_ohm": ((8,),), "x_ohm": ((8,),)})
+    bank = Shunt(id="bank", bus="c", q_kvar=(-2000,))
+    plain = plain.model_copy(update={"shunts": (bank,), "branches": (*plain.branches[:3], tie)})
+    bench = Bench(plain, cold_load_factor=2)
+    bench.trip("sa", fault="bus:a")
+    assert bench.run() == "-ab -bc +bt"
+    assert "overvoltage" in bench.notes("refused")[0] and not bench.status["violations"]

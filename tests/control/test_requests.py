@@ -96,3 +96,17 @@ def test_a_flood_of_requests_is_refused_but_cannot_block_switching_off(ring):
     replies = [bench.ask("reset", element="all")["accepted"] for _ in range(250)]
     assert sum(replies) == 200
     assert bench.ask("mode", mode="off")["accepted"]
+
+
+@pytest.mark.parametrize(
+    ("element", "reason"),
+    [
+        ("switch:zz", "there is no switch:zz"),
+        ("switch:ab", "nothing is latched at switch:ab"),
+        ("EVENT", "there is no event"),
+    ],
+)
+def test_a_refused_reset_says_why_and_is_noted_with_its_target(ring, element, reason):
+    bench = ring()
+    assert bench.ask("reset", element=element)["reason"] == reason
+    assert f"asked to reset {element.lower()}: refused" in bench.notes("request")[0]

@@ -1,6 +1,7 @@
 import pytest
 
 from bench import Bench
+from gridmend.runtime.story import tell
 from small import network
 
 
@@ -11,7 +12,7 @@ def test_the_first_command_leaves_with_the_report_and_before_any_solve(ring):
     assert not bench.notes("solved")
     assert bench.run() == "-ab -bc +sa +ct"
     assert (bench.plan["state"], bench.plan["served_kw"]) == ("done", 400)
-    assert bench.plan["dark"] == {"in a faulted zone": ["b"]}
+    assert bench.plan["dark"] == [{"cause": "fault", "reason": "in a faulted zone", "loads": ["b"]}]
 
 
 def test_the_next_command_waits_for_the_confirmation(ring):
@@ -157,3 +158,45 @@ def test_a_breaker_that_opens_on_a_lost_supply_marks_no_zone(ring):
     bench.report("sa", False, lockout=True)
     bench.measure("source:s", v_pu=[0, 0, 0])
     assert bench.run() == "+ct"
+
+
+def test_the_limit_that_keeps_a_load_dark_is_named(ring):
+    bench = ring({"ct": 150, "du": 1})
+    bench.trip("sa", fault="bus:b")
+    bench.run()
+    assert [(d["cause"], d["loads"]) for d in bench.plan["dark"]][1] == ("limit", ["d"])
+    assert "closing cd would cause overload at branch:ct: 133." in " ".join(bench.plan["reasons"])
+
+
+def test_a_switch_that_bars_the_way_back_is_named(ring):
+    bench = ring({"du": 1}, return_delay=5)
+    bench.trip("sa", fault="bus:b")
+    bench.run()
+    bench.stuck.add("ct")
+    bench.fault("bus:b", active=False)
+    bench.run(60)
+    reason = "the normal state cannot be reached: ct is not used: it did not open"
+    assert reason in bench.plan["reasons"]
+
+
+def test_status_lists_the_switches_that_cannot_be_commanded(ring):
+    bench = ring(silent=["du"])
+    bench.report("ab", tagged=True)
+    bench.run(20)
+    assert bench.status["unavailable"] == {
+        "switch:ab": "it is tagged",
+        "switch:du": "it has not reported",
+    }
+    assert bench.status["unavailable_count"] == 2
+
+
+def test_the_story_has_the_lockout_and_a_restart(ring):
+    bench = ring()
+    bench.trip("sa", seen="ab")
+    bench.run(2.1)
+    bench.start()
+    bench.run(60)
+    [story] = tell(bench.service.journal.story())
+    texts = [line.text for line in story.timeline]
+    assert "sa locked out" in texts[0] and "the service has restarted" in texts
+    assert [plan.state for plan in story.plans][-2:] == ["overtaken", "done"]

@@ -95,3 +95,13 @@ def test_a_load_that_ignores_its_set_point_stays_dark():
 def test_settings_that_do_not_fit_are_refused_at_the_start(policy, complaint):
     with pytest.raises(InputError, match=complaint):
         check_policy(Bench(PLAIN).grid, Policy(**policy))
+
+
+def test_a_load_that_goes_offline_is_not_blamed_for_its_silence():
+    bench = curtailable()
+    bench.stuck.add("c")
+    bench.trip("sa", fault="bus:a")
+    assert bench.run(2).endswith("c:limit")
+    bench.send("controller/c/status", online=False)
+    bench.run(40)
+    assert not bench.status["latched"] and bench.plan["served_kw"] == 200

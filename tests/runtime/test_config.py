@@ -4,6 +4,7 @@ import pytest
 
 from gridmend.cli import main
 from gridmend.runtime.config import Config, gather
+from gridmend_contracts import InputError
 
 ROOT = Path(__file__).parents[2]
 TEXT = 'version = 1\nsite = "Müller"\nnetwork = "feeder.m"\nbudget = 2\nsettle = 3\nmode = "off"\n'
@@ -15,6 +16,13 @@ def test_flags_outrank_variables_which_outrank_the_file(tmp_path):
     config = gather(Config, {"mode": "AUTO"}, environ | {"GRIDMEND_MODE": "advise"})
     assert (config.mode, config.budget, config.settle) == ("auto", 4, 3)
     assert config.network == str(tmp_path / "feeder.m")
+
+
+def test_a_misspelt_variable_is_refused_and_one_from_kubernetes_is_not():
+    flags = {"site": "s", "network": "n"}
+    assert gather(Config, flags, {"GRIDMEND_PORT": "tcp://x", "GRIDMEND_SERVICE_HOST": "x"})
+    with pytest.raises(InputError, match="did you mean GRIDMEND_ACK_TIMEOUT"):
+        gather(Config, flags, {"GRIDMEND_ACK_TIMOUT": "3"})
 
 
 def test_the_defaults_are_advise_loopback_and_no_cold_load():

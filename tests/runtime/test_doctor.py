@@ -61,6 +61,15 @@ def test_a_sound_site_passes_and_is_left_as_it_was(mosquitto, doctor, field, tmp
     assert not (tmp_path / "state").exists()
 
 
+def test_a_misspelt_tag_fails(mosquitto, doctor, field):
+    field.send("switch/7-8/state", position="closed", hotline=True, rssi=-70).wait_for_publish()
+    code, found = doctor()
+    topic = PREFIX + "switch/7-8/state"
+    assert code == 1
+    assert found["fields that look misspelt"]["items"] == [f"{topic}: 'hotline', for 'hot_line'?"]
+    assert found["fields that the service ignores"]["items"] == [f"{topic}: 'rssi'"]
+
+
 def test_what_is_wrong_in_the_field_is_listed(mosquitto, doctor, field):
     def report_late():
         ts = (datetime.now(UTC) - timedelta(seconds=30)).isoformat()

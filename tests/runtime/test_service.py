@@ -42,6 +42,20 @@ def test_a_fault_is_isolated_and_supply_restored(broker, field, tmp_path, versio
     assert main(["replay", "--state-dir", str(service.state_dir)]) == 0
 
 
+@pytest.mark.parametrize(("flag", "asked"), [("advise", "auto"), ("auto", "advise")])
+def test_a_restart_takes_the_more_cautious_of_the_flag_and_the_operator(
+    broker, field, tmp_path, flag, asked
+):
+    with Service(tmp_path, broker.url, "--mode", flag) as service:
+        service.await_ready()
+        assert main(["mode", asked, "--site", "t", "--broker", broker.url]) == 0
+        service.process.terminate()
+        service.process.wait()
+    with Service(tmp_path, broker.url, "--mode", flag) as service:
+        service.await_ready()
+        assert service.metric('gridmend_mode{mode="advise"}') == 1
+
+
 def test_an_operator_approves_from_the_command_line(broker, field, tmp_path, capsys):
     def run(*words):
         code = main([*words, "--site", "t", "--broker", broker.url])

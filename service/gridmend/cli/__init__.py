@@ -9,9 +9,6 @@ from collections.abc import Sequence
 from functools import partial
 from importlib.metadata import version
 
-from gridmend.cli import operate
-from gridmend_contracts import InputError
-
 __all__ = ["main"]
 
 _COMMANDS = (
@@ -32,6 +29,8 @@ _COMMANDS = (
 
 
 def build_parser() -> argparse.ArgumentParser:
+    from gridmend.cli import operate
+
     # No abbreviations: a flag added later could change what one means.
     parser = argparse.ArgumentParser(
         prog="gridmend",
@@ -55,6 +54,20 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command and returns its exit status: 2 for bad input."""
+    try:
+        return _run(argv)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has gone. Keep Python from complaining again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    # All imports are in here, so that Ctrl-C during them prints no traceback.
+    from gridmend_contracts import InputError
+
     args = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -63,9 +76,3 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"gridmend: {error}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        return 130
-    except BrokenPipeError:
-        # The reader, such as `head`, has gone. Keep Python from complaining again at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141

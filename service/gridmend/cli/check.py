@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
     print(f"{report.buses} buses, {report.switches} switches, {len(report.open)} of them open")
     print(f"load      {report.load_kw:,.1f} kW, {report.served_kw:,.1f} kW of it served")
     if report.loss_kw is not None:
-        print(f"loss      {report.loss_kw:,.2f} kW")
+        print(f"loss      {report.loss_kw:z,.2f} kW")
     if live := sorted((v_pu, bus) for bus, v_pu in report.voltages.items() if v_pu):
         ends = (f"{v_pu:.4f} pu at bus {bus}" for v_pu, bus in (live[0], live[-1]))
         print(f"voltage   {' to '.join(ends)}")

@@ -53,14 +53,15 @@ def _request(args: argparse.Namespace) -> Request:
         operator = getpass.getuser()
     except (KeyError, OSError):
         operator = None
+    value = getattr(args, argument[0])
     fields = {
         "ts": datetime.now(UTC),
         "request_id": secrets.token_hex(8),
         "action": args.command,
         "operator": operator,
-        argument[0]: getattr(args, argument[0]),
+        argument[0]: value.lower() if args.command == "mode" else value,
     }
-    return validate(Request, fields, args.command)
+    return validate(Request, fields, "the request")
 
 
 def _show(status: ServiceStatus, plan: PlanStatus | None, as_json: bool) -> int:
@@ -68,10 +69,13 @@ def _show(status: ServiceStatus, plan: PlanStatus | None, as_json: bool) -> int:
         shown = plan.model_dump_json() if plan else "null"
         print(f'{{"status":{status.model_dump_json()},"plan":{shown}}}')
     else:
+        unlisted = status.unavailable_count - len(status.unavailable)
         print(f"{status.state}, mode {status.mode}, epoch {status.epoch}")
         for line in (
             *(f"problem: {problem}" for problem in status.problems),
             *(f"latched: {element}: {reason}" for element, reason in status.latched.items()),
+            *(f"unavailable: {element}: {why}" for element, why in status.unavailable.items()),
+            *([f"unavailable: {unlisted} more"] if unlisted else []),
             *(f"violation: {violation}" for violation in status.violations),
             *(describe_progress(plan) if plan else ["no plan"]),
         ):

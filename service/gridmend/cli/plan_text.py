@@ -1,12 +1,20 @@
 """Plans, as text for people."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from gridmend_contracts import Plan, PlanStatus, Step
 from gridmend_contracts.messages import StepProgress
-from gridmend_contracts.plan import Island, IslandSolve, Iteration, Relaxed, SourceStep, WorstCase
+from gridmend_contracts.plan import (
+    Dark,
+    Island,
+    IslandSolve,
+    Iteration,
+    Relaxed,
+    SourceStep,
+    WorstCase,
+)
 
-_SHOWN = 4
+_SHOWN, _NAMED = 4, 20
 _ROUNDINGS = {
     "threshold": "rounded at the threshold",
     "down": "rounded down, as the threshold's state failed",
@@ -14,7 +22,9 @@ _ROUNDINGS = {
 }
 
 
-def describe(plan: Plan, faults: Sequence[str], load_kw: float) -> str:
+def describe(
+    plan: Plan, faults: Sequence[str], load_kw: float, dark: Sequence[Dark], limits: Iterable[str]
+) -> str:
     title = f"case {plan.id}, " if plan.id != "" else ""
     solves = plan.method.islands if plan.method else ()
     relaxed = plan.method.relaxed if plan.method else None
@@ -27,10 +37,12 @@ def describe(plan: Plan, faults: Sequence[str], load_kw: float) -> str:
             *map(_describe_iteration, plan.method.iterations if plan.method else ()),
             *_describe_chance(plan),
             f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW",
+            *(f"dark       load {_some(each.loads)}: {each.reason}" for each in dark),
+            *(f"limit      {limit}" for limit in limits),
             f"operations {plan.operations}",
             *([_describe_relaxed(relaxed)] if relaxed else []),
             f"objective  {_describe_objective(plan)}",
-            f"loss       {plan.loss_kw:,.2f} kW",
+            f"loss       {plan.loss_kw:z,.2f} kW",
             *(f"remains    {violation}" for violation in plan.violations),
             *(_describe_worst_case(plan.worst_case) if plan.worst_case else ()),
             f"solved in  {plan.solve_ms:.1f} ms",
@@ -48,8 +60,13 @@ def describe_progress(plan: PlanStatus) -> list[str]:
             for at, step in enumerate(plan.steps, 1)
         ),
         *(f"  note: {reason}" for reason in plan.reasons),
-        *(f"  dark, {reason}: {', '.join(loads)}" for reason, loads in plan.dark.items()),
+        *(f"  dark, {dark.reason}: {_some(dark.loads)}" for dark in plan.dark),
     ]
+
+
+def _some(names: Sequence[str]) -> str:
+    more = len(names) - _NAMED
+    return ", ".join(names[:_NAMED]) + f" and {more} more" * (more > 0)
 
 
 def _limit(step: StepProgress) -> str:
@@ -114,10 +131,9 @@ def _describe_worst_case(worst: WorstCase) -> Iterator[str]:
     kind = {"undervoltage": "lowest voltage", "overvoltage": "highest voltage"}
     kind |= {"overload": "loading", "no_solution": "no solution"}
     limit = worst.limit
-    figures = "" if limit.value is None else f": {limit.value:.4f} against {limit.limit:g}"
     outcome = "holds" if worst.holds else "DOES NOT HOLD"
     place = f"{kind.get(limit.kind, limit.kind)} at {limit.elements[0]}"
-    yield f"worst case {outcome}; {place}{figures}"
+    yield f"worst case {outcome}; {place}{limit.figures}"
     shown = [f"{name} at {factor:.0%}" for name, factor in list(worst.factors.items())[:_SHOWN]]
     if more := worst.deviating - len(shown):
         shown.append(f"and {more} more")

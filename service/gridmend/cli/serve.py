@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     for note in grid.network.notes:
         log.warning("the network file is not fully represented", note=note)
     try:
-        serve(config, grid, site_map)
+        serve(config, grid, site_map, mode_caps=args.mode is not None)
     except RivalError as error:
         log.error("another instance commands this site, so this one stops", cause=str(error))
         return 1

@@ -67,6 +67,7 @@ def run(args: argparse.Namespace) -> int:
     chance = chance_options(args, args.method == "chance", "--method chance")
     from gridmend.grid.checker import judge, violations
     from gridmend.grid.islands import build_island_grid
+    from gridmend.grid.shortfall import binding_limits, dark_loads, dark_nodes
     from gridmend.grid.situation import from_file, locate
     from gridmend.planning.methods import check, load_method
     from gridmend.planning.planner import solve
@@ -122,10 +123,15 @@ def run(args: argparse.Namespace) -> int:
         if plan.worst_case and not plan.worst_case.holds:
             risk = f"{plan.worst_case.limit} in the worst case, as before the plan"
             print(f"gridmend: {origin}: warning: {risk}", file=sys.stderr)
-        text = (
-            plan.model_dump_json() if args.json else describe(plan, case.faults, grid.load_kw.sum())
-        )
-        print(text, flush=True)
+        if args.json:
+            print(plan.model_dump_json(), flush=True)
+        else:
+            end = grid.end_of(plan)
+            dark = dark_loads(
+                grid, {"fault": situation.forbidden, **dark_nodes(grid, situation, end)}
+            )
+            limits = binding_limits(grid, situation, end)
+            print(describe(plan, case.faults, grid.load_kw.sum(), dark, limits), flush=True)
         if args.plot:
             from gridmend.diagram.plot import plot_plan
 

@@ -32,7 +32,7 @@ _TRIALS = ("success_rate", "success_low", "success_high", "mean_restored_kw")
 def configure(parser: argparse.ArgumentParser) -> None:
     add_network_arguments(parser)
     add = parser.add_argument
-    add("--faults", type=count, default=1, metavar="K", help="the most faults at once (1)")
+    add("--most-faults", type=count, default=1, metavar="K", help="the most faults at once (1)")
     add("--places", choices=["all", "zones", "branches"], default="all", help="what is faulted")
     add("--most-cases", type=count, metavar="N", help="draw at most N cases of each size")
     add("--seed", type=_seed, default=0, help="for all that is drawn")
@@ -42,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=get_args(MethodName), default="auto")
     add("--topology", choices=["radial", "meshed"], help="default: radial, or meshed for qc")
     add("--csv", type=Path, default=Path("study.csv"), metavar="FILE", help="default: study.csv")
-    add("--chart", type=Path, metavar="FILE", help="PNG, SVG or PDF; default: beside the CSV")
+    add("--plot", type=Path, metavar="FILE", help="PNG, SVG or PDF; default: beside the CSV")
     add_range_arguments(parser)
     add_chance_arguments(parser, "seed", "samples")
     where = parser.add_mutually_exclusive_group()
@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
         check(grid, args.method, "restore", meshed, ranged and not args.deterministic, chance)
         if args.samples and not ranged:
             raise InputError("--samples: nothing is uncertain; give --load-range, for one")
-        cases = list_cases(grid, args.faults, args.places, args.most_cases, args.seed)
+        cases = list_cases(grid, args.most_faults, args.places, args.most_cases, args.seed)
     check_folder(args.csv)
     chart = _chart_path(args)
     budget_s = args.budget or default_budget_s(args.method)
@@ -106,7 +106,7 @@ def run(args: argparse.Namespace) -> int:
         with writing(chart):
             draw_chart(summary, network.name or Path(args.network).name, chart)
     if args.json:
-        print(json.dumps(vars(summary) | {"csv": str(args.csv), "chart": chart and str(chart)}))
+        print(json.dumps(vars(summary) | {"csv": str(args.csv), "plot": chart and str(chart)}))
     else:
         print(*describe(summary, grid.load_kw.sum()), sep="\n")
         print(f"written to {args.csv}{f' and {chart}' if chart else ''}")
@@ -114,10 +114,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _chart_path(args: argparse.Namespace) -> Path | None:
-    if args.chart is None and importlib.util.find_spec("matplotlib") is None:
+    if args.plot is None and importlib.util.find_spec("matplotlib") is None:
         print("gridmend: note: the chart needs the extra gridmend[plots]", file=sys.stderr)
         return None
-    chart: Path = args.chart or args.csv.with_suffix(".png")
+    chart: Path = args.plot or args.csv.with_suffix(".png")
     check_picture(chart)
     if chart == args.csv:
         raise InputError(f"{chart}: the CSV and the chart need a name each")

@@ -77,7 +77,7 @@ def expire(site: Site) -> None:
     if site.is_overdue(order.sent_at):
         site.memory.limiting = None
         mark(state.plan, f"load:{order.load}", "failed")
-        if order.sent_at > state.disturbed_at:
+        if order.sent_at > state.disturbed_at and order.load not in site.memory.offline:
             site.memory.latches[f"load:{order.load}"] = "it did not take its set-point"
             site.note("failed", f"load:{order.load} did not take its set-point, and is now latched")
         site.revise()

@@ -70,6 +70,16 @@ class Fleet:
                 droop[at] = _STIFF_PU * forming
         return self._with_set_points(planned._replace(droop_pu=droop), in_force)
 
+    def joining(self, pool: Pool, tree: Tree, edge: int) -> Pool:
+        """A source that closing this edge brings into an island will be given its share."""
+        grid, root_of = self._grid, nearest_above(tree, self._grid.sources)
+        roots = root_of[grid.demand_node[pool.demand]]
+        sharing = (roots >= 0) & (roots == root_of[grid.ends[:, edge]].max())
+        if not pool.set_pu[sharing].any():
+            return pool
+        share = pool.set_pu[sharing].sum() / pool.droop_pu[sharing].sum()
+        return pool._replace(set_pu=np.where(roots < 0, share * pool.droop_pu, pool.set_pu))
+
     def unconfirmed(self, tree: Tree) -> list[list[str]]:
         """Sources whose last set-points may be in force unreported: each alone, and all of them."""
         found = []

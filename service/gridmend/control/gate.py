@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence, Set
 from dataclasses import replace
 
+from gridmend.control.cold_load import lightened
 from gridmend.control.joining import can_join, is_join
 from gridmend.control.site import Site
 from gridmend.control.steps import operation
@@ -54,24 +55,38 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
     if interlock := site.beliefs.interlock(name := steps[0].device):
         raise UnsafeError(f"{name} may not be operated: {interlock}")
     live_grid, before = _for_step(site, view.live_grid, situation, view.verdict)
+    if live_grid.pool and first.close and not is_join(site, first):
+        pool = site.beliefs.fleet.joining(live_grid.pool, view.tree, first.edge)
+        live_grid = replace(live_grid, pool=pool)
     after = check_step(live_grid, situation, before, first)
     if steps[0].purpose != "isolate":
         check_whole(site, steps, relieving)
+    # Neither isolation nor shedding may wait for set-points that are in doubt.
+    if first.close or not (relieving or steps[0].purpose == "isolate"):
+        _check_set_points(site, live_grid, situation, first)
     if not first.close:
         return ()
-    _check_set_points(site, live_grid, situation, first)
     _check_doubtful(site, first.edge, joins=len(after.tree.chords) - len(view.tree.chords))
     return grid.names(after.tree.live & ~view.tree.live)
 
 
 def check_whole(site: Site, steps: Sequence[StepProgress], relieving: bool) -> None:
+    as_it_is = permitted(site, relieving)
+    unlimited = permitted(site, relieving, site.beliefs.limits_kw().keys())
+    situations = [_as_judged(site, each, steps[-1]) for each in (as_it_is, unlimited)]
+    _check_course(site, steps, *situations)
+    if site.view.warm_kva is not None:
+        _check_course(site, steps, *(lightened(site, each) for each in situations))
+
+
+def _check_course(
+    site: Site, steps: Sequence[StepProgress], situation: Situation, unlimited: Situation
+) -> None:
     grid, leeway = site.view.grid, site.state.plan.leeway if site.state.plan else {}
-    situation = _as_judged(site, permitted(site, relieving), steps[-1])
     if not leeway and not any(step.load for step in steps):
         check_plan(grid, situation, [operation(grid, step) for step in steps])
         return
     limits_kw, state = site.beliefs.limits_kw(), judge(grid, situation, situation.closed)
-    unlimited = _as_judged(site, permitted(site, relieving, limits_kw.keys()), steps[-1])
     for step in steps:
         judged, state = _for_step(site, grid, situation, state)
         if step.load is None:
@@ -101,17 +116,17 @@ def _for_step(site: Site, grid: Grid, situation: Situation, state: Verdict) -> t
     return grid, judge(grid, situation, state.closed)
 
 
-def _check_set_points(site: Site, grid: Grid, situation: Situation, close: Operation) -> None:
-    """The close must do no harm with those in force, or with any that may be."""
+def _check_set_points(site: Site, grid: Grid, situation: Situation, step: Operation) -> None:
+    """The step must do no harm with those in force, or with any that may be."""
     if grid.pool is None:
         return
-    if is_join(site, close) and not can_join(site, close, grid.pool.set_pu):
-        name = grid.switch_at[close.edge]
+    if is_join(site, step) and not can_join(site, step, grid.pool.set_pu):
+        name = grid.switch_at[step.edge]
         raise UnsafeError(f"closing {name} would break a limit with the set-points in force")
     fleet = site.beliefs.fleet
     for sources in fleet.unconfirmed(site.view.tree):
         obeyed = replace(grid, pool=fleet.as_told(grid.pool, sources))
-        check_step(obeyed, situation, judge(obeyed, situation, situation.closed), close)
+        check_step(obeyed, situation, judge(obeyed, situation, situation.closed), step)
 
 
 def _check_doubtful(site: Site, edge: int, joins: int) -> None:

@@ -44,7 +44,8 @@ def begin(site: Site) -> None:
     memory.incident = Incident(site.next_id(), grid.open_switches(normal), dark, site.now)
     site.state.lost_kw = 0.0
     lit = f", with indicators lit at {listing(list(memory.seen_at), 40)}" if memory.seen_at else ""
-    site.note("begin", f"the event begins{lit}")
+    out = [name for name in memory.trips if name in memory.locked_out]
+    site.note("begin", f"the event begins{f': {listing(out)} locked out' * bool(out)}{lit}")
     if dark:
         site.changed()
 

@@ -108,6 +108,9 @@ def _disturb(site: Site) -> None:
 
 def _take_link(site: Site, event: events.Link) -> None:
     state = site.state
+    if site.memory.incident and event.state != state.link and event.state != "up":
+        back = "the link to the broker is back" if state.synced_at else "the service has restarted"
+        site.note("link", back if event.state == "synced" else "the link to the broker is down")
     state.link = event.state
     _disturb(site)
     if event.state == "up":

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.control import curtailing, gate, incident, proposals, standing, steps
+from gridmend.control import cold_load, curtailing, gate, incident, proposals, standing, steps
 from gridmend.control.events import Proved, Solve, Solved
-from gridmend.control.reasons import why_dark
+from gridmend.control.reasons import why_dark, why_not_normal
 from gridmend.control.site import Site
 from gridmend.control.state import Asked, Progress, Purpose
 from gridmend.grid.situation import barrier
@@ -75,6 +75,7 @@ def ask(site: Site, purpose: Purpose) -> None:
     if purpose == "return":
         target = np.where(situation.operable, incident.normal_state(site), closed)
         problem = replace(problem, situation=problem.situation.nominal, target=target)
+    problem = replace(problem, situation=cold_load.covering_both(site, problem.situation))
     state.solves += 1
     state.asked = Asked(
         state.solves, purpose, state.revision, grid.open_switches(~seals), problem.leeway
@@ -105,7 +106,7 @@ def take_solved(site: Site, event: Solved) -> None:
         plan = _adopt(site, asked.purpose, [])
     elif error and asked.purpose == "return":
         plan.purpose = "restore"
-        plan.reasons.append(f"the normal state cannot be reached: {error}")
+        plan.reasons.append(f"the normal state cannot be reached: {why_not_normal(site) or error}")
         return
     elif error or result is None:
         block(site, f"no plan: {error}")
@@ -117,7 +118,7 @@ def take_solved(site: Site, event: Solved) -> None:
     plan.result, plan.hint, plan.state = result, result.open, "proposed"
     plan.leeway = asked.leeway
     plan.token, plan.has_room = event.token, _has_room(site, result)
-    plan.dark, held_back = why_dark(site, result)
+    plan.dark, held_back = why_dark(site, result, asked.leeway)
     plan.reasons += [*([_REASONS[plan.purpose]] if plan.purpose in _REASONS else []), *held_back]
     plan.reasons += result.method.warnings if result.method else ()
     site.note(

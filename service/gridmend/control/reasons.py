@@ -1,43 +1,41 @@
 """Why a plan leaves load dark, in words for the operator."""
 
+from gridmend.control import incident
 from gridmend.control.site import Site
 from gridmend.control.trips import listing
-from gridmend.grid.situation import barrier
-from gridmend.grid.topology import reach
+from gridmend.grid.jit import Mask
+from gridmend.grid.leeway import Leeway, widened
+from gridmend.grid.shortfall import binding_limits, dark_loads, dark_nodes
 from gridmend_contracts import Plan
+from gridmend_contracts.plan import Dark
 
 _NAMED_SWITCHES = 12
 
 
-def why_dark(site: Site, plan: Plan) -> tuple[dict[str, tuple[str, ...]], list[str]]:
-    """The loads that a plan leaves dark by the reason, and the interlocks that bear on them."""
-    grid, view = site.grid, site.view
-    situation = view.situation
-    roots = grid.sources & ~situation.forbidden
-    dark = ~reach(grid.graph, grid.end_of(plan), roots)
-    sound = ~barrier(grid, situation)
-    usable = sound & (situation.operable | situation.closed)
-    limits = "it would break a limit" + ", or interrupt a customer" * (
-        not site.policy.interrupt_healthy
-    )
-    event = site.memory.incident
-    if event and event.operations + plan.operations + 2 > site.max_operations:
-        limits += ", or pass the cap on operations"
-    causes = {
-        **view.causes,
-        "no sound path leads to a source": ~reach(grid.graph, sound, roots),
-        "every path needs a switch that may not be operated": ~reach(grid.graph, usable, roots),
-        limits: dark,
-    }
-    bordering = dark[grid.ends].any(axis=0) & grid.switched & ~site.beliefs.operable
-    loads: dict[str, list[str]] = {}
-    for load in grid.network.loads if dark.any() else ():
-        if dark[node := grid.node_of[f"load:{load.id}"]] and load.total_kva.real > 0:
-            cause = next(cause for cause, nodes in causes.items() if nodes[node])
-            loads.setdefault(cause, []).append(load.id)
+def why_dark(site: Site, plan: Plan, leeway: Leeway) -> tuple[tuple[Dark, ...], list[str]]:
+    """The loads that a plan leaves dark, and the limits and interlocks that bear on them."""
+    grid, view, end = site.grid, site.view, site.grid.end_of(plan)
+    causes = view.causes | dark_nodes(grid, view.situation, end)
+    dark = dark_loads(grid, causes)
+    notes: list[str] = []
+    if any(each.cause == "limit" for each in dark):
+        notes += binding_limits(widened(view.grid, leeway), view.situation, end)
+        if not site.policy.interrupt_healthy:
+            notes.append("no customer who has supply may be interrupted")
+        event = site.memory.incident
+        if event and event.operations + plan.operations + 2 > site.max_operations:
+            notes.append(f"the cap of {site.max_operations} operations leaves no room for more")
+    near, far = causes["limit"][grid.ends]
+    return dark, notes + _unused(site, near | far)
 
-    switches = grid.open_switches(~bordering)
-    notes = [f"{name} is not used: {site.beliefs.interlock(name)}" for name in switches]
-    if len(notes) > _NAMED_SWITCHES:
-        notes[_NAMED_SWITCHES:] = [f"nor are {listing(switches[_NAMED_SWITCHES:])}"]
-    return {cause: tuple(ids) for cause, ids in loads.items()}, notes
+
+def why_not_normal(site: Site) -> str | None:
+    """The switches that are off normal and may not be operated, if any."""
+    return "; ".join(_unused(site, incident.normal_state(site) != site.beliefs.closed)) or None
+
+
+def _unused(site: Site, edges: Mask) -> list[str]:
+    switches = site.grid.open_switches(~(edges & site.grid.switched & ~site.beliefs.operable))
+    named = switches[:_NAMED_SWITCHES]
+    notes = [f"{name} is not used: {site.beliefs.interlock(name)}" for name in named]
+    return notes + [f"nor are {listing(switches[_NAMED_SWITCHES:])}"] * (len(switches) > len(named))

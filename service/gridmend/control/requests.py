@@ -25,9 +25,10 @@ def take_request(site: Site, event: Requested) -> None:
     except _RefusedError as error:
         reason, accepted = str(error), False
     who = request.operator or "an operator"
-    site.note(
-        "request", f"{who} asked to {request.action}: {'' if accepted else 'refused: '}{reason}"
+    what = {"mode": "set the mode", "reset": f"reset {request.element}"}.get(
+        request.action, request.action
     )
+    site.note("request", f"{who} asked to {what}: {'' if accepted else 'refused: '}{reason}")
     site.effects.append(Reply(request_id=request.request_id, accepted=accepted, reason=reason))
 
 
@@ -101,8 +102,12 @@ def _set_mode(site: Site, request: Request) -> str:
 def _reset(site: Site, request: Request) -> str:
     memory, element = site.memory, request.element
     if element == "event":
-        if memory.incident is None or memory.order or incident.has_trouble(site):
-            raise _RefusedError("there is no event, or it still has a fault or a command open")
+        if memory.incident is None:
+            raise _RefusedError("there is no event")
+        if incident.has_trouble(site):
+            raise _RefusedError("the event still has a fault, a trip or a lost supply")
+        if memory.order:
+            raise _RefusedError(f"a command to {memory.order.switch} is not answered yet")
         incident.end(site, "an operator has taken the present state as normal")
         return "the event is closed, and the present state is the normal one"
 
@@ -121,7 +126,8 @@ def _reset(site: Site, request: Request) -> str:
     ]
     sources = [source for source in memory.supply_lost if element == f"source:{source}"]
     if not (latches or holds or sources or element == "all"):
-        raise _RefusedError(f"nothing is latched at {element}")
+        known = element in site.grid.node_of or element in site.grid.edge_of
+        raise _RefusedError(f"{'nothing is latched at' if known else 'there is no'} {element}")
     for switch in latches:
         memory.latches.pop(switch, None)
         memory.unanswered.pop(switch, None)

@@ -17,6 +17,7 @@ from gridmend_contracts import (
     SwitchState,
 )
 from gridmend_contracts.messages import Mode, PlanState, StepProgress
+from gridmend_contracts.plan import Dark
 
 BY_HAND = {"open": "it was opened by hand", "closed": "it was closed by hand"}
 """The reasons of the latches that respect a crew's move, by the position it left."""
@@ -159,7 +160,7 @@ class Progress:
     steps: list[StepProgress]
     reasons: list[str] = field(default_factory=list)
     result: Plan | None = None
-    dark: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    dark: tuple[Dark, ...] = ()
     approved: bool = False
     token: int = 0  # Of the solve that gave the result.
     leeway: dict[int, float] = field(default_factory=dict)  # That it was made with.

@@ -8,7 +8,7 @@ from gridmend.grid.checker import violations
 from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import PlanState
 
-_LISTED_VIOLATIONS = 10
+_LISTED_VIOLATIONS, _LISTED_SWITCHES = 10, 20
 _FIGURES = {
     "open",
     "served_kw",
@@ -80,12 +80,18 @@ def show_status(site: Site) -> None:
     problems = [f"the journal cannot be written: {problem}"] if problem else []
     if not memory.incident:
         problems += [f"source:{name} still holds set-points" for name in balancing.unreleased(site)]
+    unavailable = _unavailable(site)
     status = ServiceStatus(
         state="ready",
         mode=memory.mode,
         epoch=memory.epoch,
         instance=site.state.instance,
         latched=latched,
+        unavailable={
+            site.element(name): site.beliefs.interlock(name) or ""
+            for name in unavailable[:_LISTED_SWITCHES]
+        },
+        unavailable_count=len(unavailable),
         violations=violations(site.grid, site.view.verdict, _LISTED_VIOLATIONS),
         problems=tuple(problems),
     )
@@ -94,7 +100,21 @@ def show_status(site: Site) -> None:
         site.effects.append(status)
 
 
+def _unavailable(site: Site) -> list[str]:
+    grid, beliefs = site.grid, site.beliefs
+    held = (grid.switched & grid.controlled & ~beliefs.operable).nonzero()[0].tolist()
+    names = (grid.switch_at[k] for k in held)
+    return [name for name in names if beliefs.is_expected(name) and name not in site.memory.latches]
+
+
 def _gist(status: ServiceStatus) -> object:
     """All but the figures, which move with every measurement."""
     places = {(violation.kind, violation.elements) for violation in status.violations}
-    return status.mode, status.latched, status.problems, places
+    return (
+        status.mode,
+        status.latched,
+        status.unavailable,
+        status.unavailable_count,
+        status.problems,
+        places,
+    )

@@ -15,6 +15,7 @@ from gridmend.grid.jit import Complexes, Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation, locate, spread
 from gridmend.grid.topology import Tree, path_up, reach, trace
+from gridmend_contracts.plan import DarkCause
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +24,13 @@ class View:
     live_grid: Grid  # With the set-points that are in force.
     situation: Situation
     unlimited: Situation  # The same, with no load curtailed.
+    warm_kva: Complexes | None  # The demands with no cold load, while there is any.
     tree: Tree
     maybe_closed: Mask  # Last known open, and not known now.
     guards: Mask  # Dead zones kept as buffers beside those.
     fed: tuple[str, ...]  # Faults that still have supply.
     isolating: list[int]  # Closed switches around the dead faults, and references in parallel.
-    causes: dict[str, Mask]  # Why nodes are forbidden.
+    causes: dict[DarkCause, Mask]  # Why nodes are forbidden.
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -95,29 +97,30 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
         return spread(grid, joined, nodes & ~live, edges), edges
 
     fault_zones, faulted = dead_zones(faults)
-    causes = {"in a faulted zone": fault_zones}
+    causes: dict[DarkCause, Mask] = {"fault": fault_zones}
     if lost.any():
-        causes["the upstream supply is lost"] = reach(grid.graph, joined, lost) & ~live
+        causes["supply_lost"] = reach(grid.graph, joined, lost) & ~live
     if beliefs.hot_line.any():
         tagged = (f"switch:{grid.switch_at[k]}" for k in beliefs.hot_line.nonzero()[0].tolist())
-        causes["beside a hot-line tag"] = dead_zones(tagged)[0]
+        causes["hot_line"] = dead_zones(tagged)[0]
     if crew := held(memory, "crew"):
-        causes["switched off by hand"] = dead_zones(crew)[0]
+        causes["by_hand"] = dead_zones(crew)[0]
     if dark_before:
-        causes["dark before the event"] = dead_zones(dark_before)[0]
+        causes["dark_before"] = dead_zones(dark_before)[0]
     isolating = closed & operable & (faulted | (fault_zones[near] != fault_zones[far]))
     isolating &= ~(grid.load_switches & fault_zones[near])  # No supply comes through a load.
     if in_parallel := paralleled(grid, tree):
         isolating[in_parallel] = operable[in_parallel]
     if repaired := held(memory, "repaired"):
-        causes["repaired, and waiting out the delay"], edges = dead_zones(repaired)
+        causes["return_delay"], edges = dead_zones(repaired)
         faulted = faulted | edges
 
     danger = np.logical_or.reduce(list(causes.values()))
-    demand_kva = _demand_kva(grid, policy, memory, beliefs, live)
+    warm_kva = _demand_kva(grid, beliefs, live)
+    demand_kva = _with_cold_load(grid, policy, memory, beliefs, warm_kva)
     power_pu = grid.node_power_pu(demand_kva)
     guards = _guard(grid, fixed, maybe, live, danger, power_pu)
-    causes["beside a switch whose position is not known"] = guards
+    causes["unknown_position"] = guards
     ranges = beliefs.spread.ranges() if beliefs.spread else None
     unlimited = Situation(
         closed, operable, danger | guards, faulted, power_pu, demand_kva, policy.meshed, ranges
@@ -127,6 +130,7 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
         live_grid=live_grid,
         situation=curtail(grid, unlimited, beliefs.limits_kw()),
         unlimited=unlimited,
+        warm_kva=None if demand_kva is warm_kva else warm_kva,
         tree=tree,
         maybe_closed=maybe,
         guards=guards,
@@ -194,14 +198,17 @@ def _guard(
     return guards
 
 
-def _demand_kva(
-    grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs, live: Mask
-) -> Complexes:
+def _demand_kva(grid: Grid, beliefs: Beliefs, live: Mask) -> Complexes:
     kva = beliefs.unlimited(beliefs.fleet.at_rest(beliefs.present_kva))
     # Generation drops out with the supply, and comes back only minutes after it.
-    kva = np.where((kva.real < 0) & ~live[grid.demand_node], 0, kva)
-    if memory.incident and memory.incident.cold_until:
-        cold = locate(grid, memory.incident.cold_until)[0][grid.demand_node]
-        cold_kva = beliefs.average_kva * policy.cold_load_factor
-        kva = np.where(cold & (cold_kva.real > kva.real), cold_kva, kva)
-    return kva
+    return np.where((kva.real < 0) & ~live[grid.demand_node], 0, kva)
+
+
+def _with_cold_load(
+    grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs, kva: Complexes
+) -> Complexes:
+    if not (memory.incident and memory.incident.cold_until):
+        return kva
+    cold = locate(grid, memory.incident.cold_until)[0][grid.demand_node]
+    cold_kva = beliefs.average_kva * policy.cold_load_factor
+    return np.where(cold & (cold_kva.real > kva.real), cold_kva, kva)

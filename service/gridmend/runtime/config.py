@@ -1,5 +1,6 @@
 """The service's settings, from a file, the environment and flags, in rising order of rank."""
 
+import difflib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin
@@ -106,6 +107,7 @@ def gather(model: type[Settings], flags: Mapping[str, Any], environ: Mapping[str
     given: dict[str, tuple[Any, str]] = {}
     if path := flags.get("config") or environ.get("GRIDMEND_CONFIG"):
         given = {key: (value, f"{path}: {key}") for key, value in _read_file(Path(path)).items()}
+    _refuse_misspelt(environ)
     for name in model.model_fields:
         if environ.get(variable := f"GRIDMEND_{name.upper()}"):
             given[name] = environ[variable], variable
@@ -124,6 +126,16 @@ def gather(model: type[Settings], flags: Mapping[str, Any], environ: Mapping[str
         raise InputError(f"{given[name][1]}{explain(error).removeprefix(name)}") from None
 
 
+def _refuse_misspelt(environ: Mapping[str, str]) -> None:
+    """Only near misses: Kubernetes sets variables of its own, such as GRIDMEND_SERVICE_PORT."""
+    known = {name.upper() for name in (*Config.model_fields, "config", "password", "token")}
+    for variable in environ:
+        name = variable.upper().removeprefix("GRIDMEND_")
+        if name != variable.upper() and not (name in known and variable.isupper()):
+            for like in difflib.get_close_matches(name, known, 1, 0.85):
+                raise InputError(f"{variable}: unknown setting; did you mean GRIDMEND_{like}?")
+
+
 def _read_file(path: Path) -> dict[str, Any]:
     data = read_data(path)
     if not isinstance(data, dict):
@@ -135,7 +147,9 @@ def _read_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: version: {version!r} is not one that this release reads (1)")
     for key, value in values.items():
         if key not in Config.model_fields:
-            raise InputError(f"{path}: {key}: unknown setting")
+            like = difflib.get_close_matches(key, Config.model_fields, 1)
+            hint = f"; did you mean {like[0]}?" if like else ""
+            raise InputError(f"{path}: {key}: unknown setting{hint}")
         is_path = key.endswith(("_file", "_dir")) or (key == "network" and "." in str(value))
         if (is_path or key == "overlay") and isinstance(value, str):
             values[key] = str(path.parent / value)

@@ -20,6 +20,7 @@ from gridmend.runtime import codec
 from gridmend.runtime.journal import Entry, Journal, Segment
 from gridmend.runtime.wire import Decoder, Publication, Reading, Rejected, encode
 from gridmend_contracts import PlanStatus
+from gridmend_contracts.messages import Mode
 
 _METER_INTERVAL_S = 1.0
 _JOURNAL_RETRY_S = 2.0
@@ -44,9 +45,11 @@ class Core:
         now: float,
         epoch: int,
         instance: str,
+        mode: Mode | None = None,
     ) -> None:
         self._site_name, self._journal, self._observe = site_name, journal, observe
         self.site = Site(grid, policy, resume(grid, policy, recall(journal), epoch, instance, now))
+        self.site.memory.mode = mode or self.site.memory.mode
         self.meters = Meters(grid, policy, self.site.view.tree)
         if self.site.memory.incident and (stored := journal.kept("Demand")):
             demand = codec.load("Demand", stored)

@@ -5,6 +5,7 @@ import contextlib
 import gc
 import os
 import signal
+from typing import get_args
 
 import numpy as np
 import structlog
@@ -34,27 +35,36 @@ from gridmend.runtime.web import serving
 from gridmend.runtime.wire import Rejected
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
+from gridmend_contracts.messages import Mode
 
 log = structlog.get_logger()
 
 _OUTLOOK_S = 2.0
 
 
-def serve(config: Config, grid: Grid, site_map: SiteMap | None = None) -> None:
-    """Runs until SIGINT or SIGTERM. Raises `RivalError` if another instance has the site."""
+def serve(config: Config, grid: Grid, site_map: SiteMap | None, mode_caps: bool) -> None:
+    """Runs until SIGINT or SIGTERM. Raises `RivalError` if another instance has the site.
+
+    With `mode_caps`, it starts in no bolder a mode than the configured one.
+    """
     with (
         locked(config.state_dir),
         contextlib.closing(open_journal(config.state_dir, config.journal_mb * 1e6)) as journal,
     ):
         try:
-            asyncio.run(_Daemon(config, grid, journal, site_map).run())
+            asyncio.run(_Daemon(config, grid, journal, site_map, mode_caps).run())
         except BaseExceptionGroup as group:
             raise first_cause(group) from None
 
 
 class _Daemon:
     def __init__(
-        self, config: Config, grid: Grid, journal: Journal, site_map: SiteMap | None
+        self,
+        config: Config,
+        grid: Grid,
+        journal: Journal,
+        site_map: SiteMap | None,
+        mode_caps: bool,
     ) -> None:
         self.config, self.grid, self.journal = config, grid, journal
         with reading(config.state_dir / FILE_NAME):
@@ -67,6 +77,11 @@ class _Daemon:
         self.solver = Solver(grid, config.policy, self._solved, self.observer)
         self.dispatcher = Dispatcher(grid, config.policy, self._solved)
         mode = memory.mode_under(config.mode)
+        if mode_caps:
+            mode = min(mode, config.mode, key=get_args(Mode).index)
+        if mode != config.mode:
+            log.warning("the mode is as an operator set it", mode=mode, configured=config.mode)
+        self.first_mode = mode
         self.uplink = Uplink(config, site_map, self.tenure, self.observer, mode, self._start_core)
 
     @property
@@ -119,6 +134,7 @@ class _Daemon:
             now=steady_now(),
             epoch=self.tenure.epoch,
             instance=self.tenure.instance,
+            mode=self.first_mode,
         )
         gc.freeze()
         return Driver(core, self.uplink.publish, self.solver.submit, self.dispatcher.submit)

@@ -38,6 +38,7 @@ _WARNINGS = {
     "refused",
     "blocked",
     "journal",
+    "link",
     "manual",
     "trip",
     "fault",

@@ -48,12 +48,19 @@ def extend(story: Story, unix_s: float) -> None:
     story.duration_s = after_s
 
 
+def _ended(plan: PlanStatus) -> PlanStatus:
+    """A plan that another has replaced is never published again."""
+    cut_off = plan.state in ("planning", "proposed", "running")
+    return plan.model_copy(update={"state": "overtaken"}) if cut_off else plan
+
+
 def _add(story: Story, entry: Entry) -> None:
     if not story.ended:
         extend(story, entry.unix_s)
     item = codec.load(entry.kind, entry.body)
     if isinstance(item, PlanStatus):
-        story.plans = [*(plan for plan in story.plans if plan.plan_id != item.plan_id), item]
+        earlier = (_ended(plan) for plan in story.plans if plan.plan_id != item.plan_id)
+        story.plans = [*earlier, item]
     elif isinstance(item, Note):
         story.timeline.append(Line(after_s=story.duration_s, kind=item.kind, text=item.text))
         story.ended |= item.kind == "end"

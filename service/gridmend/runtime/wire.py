@@ -65,6 +65,8 @@ class Decoder:
             return route
         if len(payload) > messages.MAX_PAYLOAD_BYTES:
             return Rejected("oversized", topic, f"over {messages.MAX_PAYLOAD_BYTES} bytes")
+        if not payload:
+            return Rejected("malformed", topic, "it is empty: deleting a message changes nothing")
         channel, name = route
         try:
             body = channel.body.model_validate_json(payload.removeprefix(codecs.BOM_UTF8))

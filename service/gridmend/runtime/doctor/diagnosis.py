@@ -23,6 +23,18 @@ _NOTES: dict[str, tuple[str, Level, str, str]] = {
         "messages that the service would reject",
         "mend what sends them, and delete any that are retained",
     ),
+    "misspelt": (
+        "devices",
+        "fail",
+        "fields that look misspelt",
+        "correct them: the service ignores a field that it does not know, a tag included",
+    ),
+    "extra": (
+        "devices",
+        "warn",
+        "fields that the service ignores",
+        "see that none of them is meant to hold a switch",
+    ),
     "misfit": (
         "mapping",
         "fail",

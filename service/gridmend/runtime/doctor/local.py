@@ -25,7 +25,7 @@ _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 def check_settings(config: Config) -> Iterator[Finding]:
     if config.token_file:
         read_text(config.token_file)
-    yield Finding("settings", "ok", f"site {config.site}, in {config.mode} mode")
+    yield Finding("settings", "ok", f"site {config.site}, configured for {config.mode} mode")
     if config.broker.startswith("mqtt://") and config.address[0] not in _LOOPBACK:
         text = "commands and any password cross the network unencrypted"
         yield Finding("settings", "warn", text, "use an mqtts:// broker")
@@ -90,6 +90,9 @@ def check_state(config: Config, grid: Grid) -> Iterator[Finding]:
         return
     text = "has a journal that fits" if memory else "has no journal yet"
     yield Finding("state", "ok", f"{folder} {text}")
+    if memory and (mode := memory.mode_under(config.mode)) != config.mode:
+        text = f"an operator has set the mode to {mode}, and that outlasts a restart"
+        yield Finding("state", "warn", text, f"if that is not meant: gridmend mode {config.mode}")
     room_mb = (shutil.disk_usage(nearest).free + (journal.stat().st_size if memory else 0)) / 1e6
     if room_mb < config.journal_mb:
         text = f"the disk has room for a journal of only {room_mb:,.0f} MB"

@@ -1,6 +1,8 @@
 """Takes note of the messages that are overheard. It does no I/O and reads no clock."""
 
 import contextlib
+import difflib
+import json
 import math
 from collections import defaultdict
 
@@ -14,6 +16,7 @@ from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, controllers_of
 from gridmend.runtime.sparkplug.node import born_from
 from gridmend.runtime.wire import Decoder, Reading, Rejected
 from gridmend_contracts import InputError, ServiceStatus, topics
+from gridmend_contracts.messages import MAX_PAYLOAD_BYTES
 
 _MOST_NOTED = 1000
 
@@ -46,7 +49,20 @@ class Survey:
             self._note("twice", topic)
         elif channel and channel.sender == "controller" and data:
             self._take_native(unix_s, topic, data, retained)
+            self._take_fields(topic, data, channel)
         return None
+
+    def _take_fields(self, topic: str, data: bytes, channel: topics.Channel) -> None:
+        """The service ignores them by contract, and so a misspelt tag would protect nobody."""
+        known = channel.body.model_fields
+        try:
+            given = json.loads(data[:MAX_PAYLOAD_BYTES])
+        except (ValueError, RecursionError):
+            return
+        for name in given.keys() - {"ts", *known} if isinstance(given, dict) else ():
+            like = difflib.get_close_matches(name.lower(), known.keys() - given, 1, 0.65)
+            hint = f"{name!r}, for {like[0]!r}?" if like else repr(name)
+            self._note("misspelt" if like else "extra", f"{topic}: {hint}")
 
     def _take_native(self, unix_s: float, topic: str, data: bytes, retained: bool) -> None:
         match self._decoder.decode(topic, data, retained):

@@ -11,6 +11,7 @@ from gridmend.control.view import reported_faults
 from gridmend.diagram.zones import Zones, conditions, feeding
 from gridmend.grid.jit import Indices, Mask
 from gridmend.runtime.core import Core
+from gridmend_contracts.plan import DARK_REASONS
 
 MOST_MARKS = 150
 """Of switches, and of meters. The rest are counted."""
@@ -32,7 +33,7 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
     grid, view, beliefs, memory = site.grid, site.view, site.beliefs, site.memory
     fed_by = feeding(grid, zones, view.tree)
     roots, root_of = np.unique(fed_by, return_inverse=True)
-    faulted = view.causes["in a faulted zone"]
+    faulted = view.causes["fault"]
     switches = grid.switched & ~grid.starts
     held = (switches & grid.controlled & ~beliefs.operable).nonzero()[0]
     # Tags first: a controller that has yet to report must not crowd one out.
@@ -57,7 +58,10 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
         "zones": _digits(conditions(grid, zones, fed_by, faulted, view.situation.forbidden)),
         "references": [zones.sources.get(root) for root in roots.tolist()],
         "fed_by": root_of.tolist(),  # For each zone: its place among the references.
-        "causes": {cause: _digits(nodes[zones.first_node]) for cause, nodes in view.causes.items()},
+        "causes": {
+            DARK_REASONS[cause]: _digits(nodes[zones.first_node])
+            for cause, nodes in view.causes.items()
+        },
         "closed": _digits(beliefs.closed[switches]),
         "doubtful": _digits(beliefs.doubtful[switches]),
         "marks": [Mark(kind, name, zone_of(name), text) for kind, name, text in marks],

@@ -96,6 +96,8 @@ export class Network {
       return `${kind === "fault" ? "fault at" : "no supply from"} ${spoken(element)}`;
     });
     if (troubles.length > 2) facts.push(`${troubles.length - 2} more`);
+    const latched = this.marks.filter((mark) => mark.kind === "latched").length;
+    if (event && latched) facts.push(`${count(latched, "device")} latched`);
     if (islands.size) facts.push(count(islands.size, "island"));
     if (darkKw > 0.05) facts.push(`${kw(darkKw)} without supply`);
     const told = (tone, headline) => [tone, headline, facts.join(" · ")];

@@ -38,7 +38,7 @@ function details(plan, others) {
     const shares = Object.entries(outputs).map(([source, output]) => `${source} ${kw(output.p_kw)}`);
     return section(`Island formed by ${reference}, serving ${kw(served_kw)}`, listing(shares, MOST_LISTED));
   });
-  const dark = Object.entries(plan.dark).map(([reason, loads]) => {
+  const dark = plan.dark.map(({ reason, loads }) => {
     return section(`Left dark: ${reason}`, `${count(loads.length, "load")}: ${listing(loads, MOST_LISTED)}`);
   });
   const compound = others.filter(([, value]) => typeof value === "object" && Object.keys(value).length);

@@ -1,0 +1,39 @@
+"""Cold load is the most that a restored load draws. It may draw no more than usual.
+
+Behind a fixed tap or a capacitor, or in an island, the lighter case can be the one past a limit.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gridmend.control.site import Site
+from gridmend.grid.ranges import Ranges
+from gridmend.grid.situation import Situation, with_demands
+
+
+def lightened(site: Site, situation: Situation) -> Situation:
+    """With no cold load."""
+    kva, warm_kva = situation.demands(site.grid), site.view.warm_kva
+    assert warm_kva is not None
+    return with_demands(site.grid, situation, np.where(warm_kva.real < kva.real, warm_kva, kva))
+
+
+def covering_both(site: Site, situation: Situation) -> Situation:
+    """With ranges that reach down to the lighter case, for the planner.
+
+    Ranges cost a plan its proof, so a site with none gets them only once the gate has refused.
+    """
+    policy, ranges = site.policy, situation.ranges
+    if site.view.warm_kva is None:
+        return situation
+    if site.state.refusals and not policy.meshed and policy.method in ("auto", "ccg"):
+        ones = np.ones(len(site.view.warm_kva))
+        ranges = (ranges or Ranges(ones, ones, 0 * ones))._replace(budget=math.inf)
+    if ranges is None:
+        return situation
+    cold_kw = situation.demands(site.grid).real
+    warm_kw = lightened(site, situation).demands(site.grid).real.clip(0)
+    share = np.divide(warm_kw, cold_kw, out=np.ones_like(cold_kw), where=cold_kw > 0)
+    return replace(situation, ranges=ranges._replace(low=ranges.low * share))

@@ -1,0 +1,54 @@
+"""Why a state leaves healthy load dark."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from gridmend.grid.checker import Operation, UnsafeError, check_step, judge
+from gridmend.grid.jit import Mask
+from gridmend.grid.model import Grid
+from gridmend.grid.situation import Situation, barrier
+from gridmend.grid.topology import reach
+from gridmend_contracts.plan import DARK_REASONS, Dark, DarkCause
+
+_TRIED = 3  # Each costs a power flow or two, between a solve and its first command.
+
+
+def dark_nodes(grid: Grid, situation: Situation, closed: Mask) -> dict[DarkCause, Mask]:
+    """Each cause covers the one before it, and the last covers all that is dark."""
+    roots, sound = grid.sources & ~situation.forbidden, ~barrier(grid, situation)
+    usable = sound & (situation.operable | situation.closed)
+    dark = ~reach(grid.graph, closed, roots)
+    return {
+        "no_path": dark & ~reach(grid.graph, sound, roots),
+        "interlock": dark & ~reach(grid.graph, usable, roots),
+        "limit": dark,
+    }
+
+
+def dark_loads(grid: Grid, causes: dict[DarkCause, Mask]) -> tuple[Dark, ...]:
+    """Each dark load under the first cause that covers it."""
+    loads: dict[DarkCause, list[str]] = {}
+    for load in grid.network.loads if causes["limit"].any() else ():
+        if causes["limit"][node := grid.node_of[f"load:{load.id}"]] and load.total_kva.real > 0:
+            cause = next(cause for cause, nodes in causes.items() if nodes[node])
+            loads.setdefault(cause, []).append(load.id)
+    return tuple(Dark(cause=c, reason=DARK_REASONS[c], loads=tuple(loads[c])) for c in loads)
+
+
+def binding_limits(grid: Grid, situation: Situation, closed: Mask) -> Iterator[str]:
+    """What the checker says to the next closes: of one zone, or of all that is joined to it."""
+    causes = dark_nodes(grid, situation, closed)
+    dark, limited = causes["limit"], causes["limit"] & ~causes["interlock"]
+    ways_in = situation.operable & ~closed & ~barrier(grid, situation) & ~grid.starts
+    ways_in &= limited[grid.ends].any(axis=0) & ~dark[grid.ends].all(axis=0)
+    if not (ways_in.any() and grid.load_kw[limited].any()):
+        return
+    within = situation.operable & dark[grid.ends].all(axis=0) & ~grid.load_switches
+    state = judge(grid, situation, closed)
+    befores = replace(state, closed=closed & ~within), state
+    for edge in ways_in.nonzero()[0][:_TRIED].tolist():
+        try:
+            for before in befores:
+                check_step(grid, situation, before, Operation(edge, True))
+        except UnsafeError as error:
+            yield str(error)
