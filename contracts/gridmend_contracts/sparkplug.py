@@ -1,4 +1,4 @@
-"""The Sparkplug mapping file: which metrics stand for which switches, sources, faults and readings.
+"""The Sparkplug mapping file: which metrics stand for which devices, faults and readings.
 
 In a node's, a device's or a metric's name, `{id}` stands for the id of each element of the entry.
 """
@@ -115,13 +115,15 @@ class Write(Point):
     value: Code = True
 
 
-class _Commands(FileModel):
+class Guards(FileModel):
+    """What lets a node drop a command that is repeated, outdated or late."""
+
     command_id: Point | None = Field(None, description="Text that differs for each command")
     epoch: Point | None = Field(None, description="Rises at each start of the service")
     expires_at: Point | None = Field(None, description="Milliseconds since 1970, in UTC")
 
 
-class SwitchCommands(_Commands):
+class SwitchCommands(Guards):
     open: Write
     close: Write
 
@@ -132,12 +134,17 @@ class SwitchCommands(_Commands):
         return self
 
 
-class SourceCommands(_Commands):
+class SourceCommands(Guards):
     role: RolePoint
     p_kw: Scaled
     q_kvar: Scaled
     droop_kw: Scaled = Field(description="0 means that there are no set-points")
     v_pu: Scaled | None = None
+
+
+class LoadCommands(Guards):
+    limited: Flag = Field(description="False lifts the limit, and `p_kw` is then not written")
+    p_kw: Scaled
 
 
 class Entry(FileModel):
@@ -148,12 +155,15 @@ class Entry(FileModel):
 
 class _Device(Entry):
     ids: tuple[Id, ...] = Field(min_length=1, description="Ids, or patterns with * and ?")
-    tagged: Flag | None = None
     remote: Flag | None = None
+
+
+class _Switchgear(_Device):
+    tagged: Flag | None = None
     command_id: Point | None = Field(None, description="The last command that it carried out")
 
 
-class SwitchEntry(_Device):
+class SwitchEntry(_Switchgear):
     position: PositionPoint
     lockout: Flag | None = None
     fault_seen: Flag | None = None
@@ -161,7 +171,7 @@ class SwitchEntry(_Device):
     command: SwitchCommands | None = Field(None, description="With none, it is only watched")
 
 
-class SourceEntry(_Device):
+class SourceEntry(_Switchgear):
     role: RolePoint
     p_kw: Scaled | None = Field(None, description="The set-point in force, not the output")
     q_kvar: Scaled | None = None
@@ -175,6 +185,15 @@ class SourceEntry(_Device):
         if (self.command or any(given)) and not all(given):
             raise ValueError("give p_kw, q_kvar and droop_kw: they confirm a command")
         return self
+
+
+class LoadEntry(_Device):
+    limited: Flag = Field(description="Whether a set-point is in force")
+    p_kw: Scaled = Field(description="The set-point in force, not what it draws")
+    command: LoadCommands | None = Field(None, description="With none, it is only watched")
+
+
+DeviceEntry = SwitchEntry | SourceEntry | LoadEntry
 
 
 class _AtElements(Entry):
@@ -212,6 +231,9 @@ class MeasurementEntry(_AtElements):
         return self
 
 
+AnyEntry = DeviceEntry | FaultEntry | MeasurementEntry
+
+
 class SparkplugMapping(FileModel):
     format: Literal["gridmend-sparkplug"] = "gridmend-sparkplug"
     version: Literal[1] = 1
@@ -225,5 +247,6 @@ class SparkplugMapping(FileModel):
     )
     switches: tuple[SwitchEntry, ...] = ()
     sources: tuple[SourceEntry, ...] = ()
+    loads: tuple[LoadEntry, ...] = ()
     faults: tuple[FaultEntry, ...] = ()
     measurements: tuple[MeasurementEntry, ...] = ()

@@ -1,37 +1,28 @@
-"""From metrics' values to the fields of native messages, and from native commands to metrics."""
+"""From metrics' values to the fields of native messages."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime
 from typing import Any
 
+from gridmend.runtime.sparkplug.commands import why_unwritable
 from gridmend.runtime.sparkplug.mapping import Binding, points
 from gridmend.runtime.sparkplug.node import Endpoint
-from gridmend.runtime.sparkplug.payload import Metric, PayloadError, Value, encode
-from gridmend_contracts import SourceCommand, SwitchCommand
 from gridmend_contracts.sparkplug import (
     READINGS,
     SET_POINTS,
     Coded,
+    DeviceEntry,
     FaultEntry,
     Flag,
+    LoadEntry,
     MeasurementEntry,
-    Point,
     Scaled,
-    SourceCommands,
     SourceEntry,
-    SwitchCommands,
     SwitchEntry,
 )
 
 Fields = dict[str, Any]
 
 _LARGEST = 1e9  # Of a number in a native message.
-_SAMPLE: Fields = {
-    "command_id": "1",
-    "plan_id": "1",
-    "epoch": 2**31 - 1,
-    "expires_at": datetime(2038, 1, 1, tzinfo=UTC),
-}
 
 
 def read(binding: Binding, endpoint: Endpoint, writable: bool) -> Fields | None:
@@ -41,6 +32,9 @@ def read(binding: Binding, endpoint: Endpoint, writable: bool) -> Fields | None:
             return _switch(entry, endpoint) | _device(entry, endpoint, writable)
         case SourceEntry():
             state = _source(entry, endpoint)
+            return state and state | _device(entry, endpoint, writable)
+        case LoadEntry():
+            state = _load(entry, endpoint)
             return state and state | _device(entry, endpoint, writable)
         case FaultEntry():
             active = _flag(entry.active, endpoint)
@@ -72,13 +66,16 @@ def _number(point: Scaled, endpoint: Endpoint) -> float | None:
     return value * point.scale
 
 
-def _device(entry: SwitchEntry | SourceEntry, endpoint: Endpoint, writable: bool) -> Fields:
+def _device(entry: DeviceEntry, endpoint: Endpoint, writable: bool) -> Fields:
     """A flag that cannot be read counts as forbidding."""
+    remote = writable and _flag(entry.remote, endpoint, unmapped=True) is True
+    if isinstance(entry, LoadEntry):
+        return {"remote": remote}
     done = endpoint.values.get(entry.command_id.metric) if entry.command_id else None
     is_id = isinstance(done, str) and 0 < len(done) <= 200 and done.isprintable()
     return {
         "tagged": _flag(entry.tagged, endpoint) is not False,
-        "remote": writable and _flag(entry.remote, endpoint, unmapped=True) is True,
+        "remote": remote,
         "command_id": done if is_id else None,
     }
 
@@ -109,6 +106,13 @@ def _source(entry: SourceEntry, endpoint: Endpoint) -> Fields | None:
     return state | set_points if usable else None
 
 
+def _load(entry: LoadEntry, endpoint: Endpoint) -> Fields | None:
+    limited, p_kw = _flag(entry.limited, endpoint), _number(entry.p_kw, endpoint)
+    if limited is False:
+        return {"p_kw": None}
+    return {"p_kw": p_kw} if limited and p_kw is not None and p_kw >= 0 else None
+
+
 def _measurement(entry: MeasurementEntry, endpoint: Endpoint) -> Fields:
     """A quantity with a phase missing is left out: its sum would be too low."""
     fields: Fields = {}
@@ -118,62 +122,6 @@ def _measurement(entry: MeasurementEntry, endpoint: Endpoint) -> Fields:
         if numbers and None not in numbers:
             fields[name] = numbers if len(numbers) > 1 else numbers[0]
     return fields
-
-
-def write(
-    binding: Binding, endpoint: Endpoint, command: SwitchCommand | SourceCommand, unix_s: float
-) -> bytes:
-    """Raises `PayloadError` unless the birth declares every metric, with a type that fits."""
-    metrics = []
-    for point, value in _writes(getattr(binding.entry, "command", None), command):
-        if (declared := endpoint.declared.get(point.metric)) is None:
-            raise PayloadError(f"metric {point.metric!r} is not in the birth")
-        metrics.append(Metric(declared.name, declared.alias, declared.datatype, value))
-    return encode(unix_s, metrics)
-
-
-def _writes(
-    mapped: SwitchCommands | SourceCommands | None, command: SwitchCommand | SourceCommand
-) -> Iterator[tuple[Point, Value]]:
-    """What acts comes last, for a node that writes its metrics one by one."""
-    if mapped is None:
-        raise PayloadError("it has no command in the mapping")
-    expires_ms = int(command.expires_at.timestamp() * 1000)
-    for point, guard in (
-        (mapped.epoch, command.epoch),
-        (mapped.expires_at, expires_ms),
-        (mapped.command_id, command.command_id),
-    ):
-        if point:
-            yield point, guard
-    if isinstance(command, SwitchCommand):
-        action = getattr(mapped, command.action)
-        yield action, action.value
-        return
-    assert isinstance(mapped, SourceCommands)
-    for name in SET_POINTS:
-        scaled = getattr(mapped, name)
-        yield scaled, (getattr(command, name) or 0.0) / scaled.scale
-    if mapped.v_pu and command.v_pu is not None:
-        yield mapped.v_pu, command.v_pu / mapped.v_pu.scale
-    if not command.keep_role:
-        yield mapped.role, getattr(mapped.role, command.role)
-
-
-def why_unwritable(binding: Binding, endpoint: Endpoint) -> str | None:
-    """Tries each kind of command on paper, so that no plan counts on one that cannot be sent."""
-    trials: list[SwitchCommand | SourceCommand]
-    if isinstance(binding.entry, SwitchEntry):
-        trials = [SwitchCommand(action=action, **_SAMPLE) for action in ("open", "close")]
-    else:
-        roles = ("off", "forming", "following")
-        trials = [SourceCommand(role=role, v_pu=1.0, **_SAMPLE) for role in roles]
-    try:
-        for command in trials:
-            write(binding, endpoint, command, 0)
-    except PayloadError as error:
-        return str(error)
-    return None
 
 
 def misfits(binding: Binding, endpoint: Endpoint) -> Iterator[str]:

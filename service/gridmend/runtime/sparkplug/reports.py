@@ -7,14 +7,14 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from gridmend.control.policy import CLOCK_ERROR_S
-from gridmend.runtime.sparkplug import fields
+from gridmend.runtime.sparkplug import commands, fields
 from gridmend.runtime.sparkplug.fields import Fields
 from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, native_name
 from gridmend.runtime.sparkplug.node import Endpoint, Node
 from gridmend.runtime.sparkplug.payload import Address
 from gridmend.runtime.wire import Publication, publication
-from gridmend_contracts import ControllerStatus, SourceCommand, SwitchCommand, topics
-from gridmend_contracts.sparkplug import FaultEntry, SourceEntry, SwitchEntry
+from gridmend_contracts import ControllerStatus, topics
+from gridmend_contracts.sparkplug import FaultEntry, SwitchEntry
 
 _TICK_S = 1e-5  # Between the times of two reports that a node gave the same time.
 
@@ -25,11 +25,10 @@ class Instant(NamedTuple):
 
 
 class Pending(NamedTuple):
-    """A command that is not confirmed, and the field of the report that will confirm it."""
+    """A command that is sent, and not yet confirmed."""
 
+    command: commands.Command
     until: float
-    field: str
-    value: str
 
 
 class Reporter:
@@ -63,24 +62,15 @@ class Reporter:
             if endpoint := self._endpoint(binding):
                 self._told.pop(binding, None)
                 yield from fields.misfits(binding, endpoint)
-                if binding.controller and not fields.why_unwritable(binding, endpoint):
+                if binding.controller and not commands.why_unwritable(binding, endpoint):
                     self._writable.add(binding)
-
-    def expect(
-        self, binding: Binding, command: SwitchCommand | SourceCommand, until: float
-    ) -> None:
-        if isinstance(command, SourceCommand):
-            self.pending[binding] = Pending(until, "role", command.role)
-        else:
-            position = "closed" if command.action == "close" else "open"
-            self.pending[binding] = Pending(until, "position", position)
 
     def is_blocked(self, binding: Binding) -> bool:
         """The core may answer one report of a message before it has seen the others."""
         state = self._latest.get(binding)
         if state is None or state.get("position") == "unknown":
             return True
-        return bool(state["tagged"] or state.get("hot_line") or not state["remote"])
+        return bool(state.get("tagged") or state.get("hot_line") or not state["remote"])
 
     def take_offline(self, binding: Binding) -> list[Publication]:
         """Until the births that are under way end, so that the device is not blamed."""
@@ -100,8 +90,8 @@ class Reporter:
         names = dict.fromkeys(b.controller for b in bindings if b.controller)
         verdicts = {name: self._verdict(name) for name in names}
         turned = [n for n, v in verdicts.items() if v is not None and v != self._online.get(n)]
-        # A node's switches are lost before its sources, and come back after them.
-        turned.sort(key=lambda name: isinstance(self._members[name][0].entry, SourceEntry))
+        # A node's switches are lost before its other devices, and come back after them.
+        turned.sort(key=lambda name: not isinstance(self._members[name][0].entry, SwitchEntry))
         lost = [self._status(name, False) for name in turned if not verdicts[name]]
         back = [name for name in reversed(turned) if verdicts[name]]
         again = [binding for name in back for binding in self._members[name]]
@@ -142,16 +132,16 @@ class Reporter:
         """Whether it is online. None leaves it as it was, while a node's births are coming in."""
         binding = self._members[controller][0]
         node = self._node(binding)
-        if isinstance(binding.entry, SourceEntry):
-            lost = self._latest.get(binding) is None and binding.address not in node.awaited
-        else:
+        if isinstance(binding.entry, SwitchEntry):
             lost = not node.born and not node.awaited
+        else:
+            lost = self._latest.get(binding) is None and binding.address not in node.awaited
         if lost or node.has_gap:
             return False
         return None if node.awaited else True
 
     def _take_state(self, binding: Binding) -> bool:
-        """Whether a switch or a source has something to report."""
+        """Whether a switch, a source or a load has something to report."""
         state, told = self._latest.get(binding), self._told.get(binding)
         endpoint = self._endpoint(binding)
         if state is None or state == told:
@@ -161,7 +151,7 @@ class Reporter:
             only_position = told is not None and state | {"position": told.get("position")} == told
             if only_position and endpoint and fields.is_moving(binding, endpoint):
                 return False
-            if state[pending.field] == pending.value:
+            if commands.is_answered(pending.command, state):
                 del self.pending[binding]
         self._told[binding] = state
         return True
@@ -183,9 +173,8 @@ class Reporter:
         if last_s < at.unix_s + CLOCK_ERROR_S:  # Or else our own clock has been set back.
             unix_s = max(unix_s, last_s + _TICK_S)
         self._stamped[binding] = unix_s
-        body = {"ts": datetime.fromtimestamp(unix_s, UTC).isoformat()} | (
-            self._latest[binding] or {}
-        )
+        ts = datetime.fromtimestamp(unix_s, UTC).isoformat()
+        body = {"ts": ts, **(self._latest[binding] or {})}
         return Publication(binding.topic, json.dumps(body).encode(), False)
 
     def _status(self, controller: str, online: bool) -> Publication:

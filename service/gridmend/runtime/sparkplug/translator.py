@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from gridmend.control.policy import Policy
-from gridmend.runtime.sparkplug import fields
+from gridmend.runtime.sparkplug import commands
 from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, points
 from gridmend.runtime.sparkplug.node import Change, News, Node, Timing, Trouble
 from gridmend.runtime.sparkplug.payload import (
@@ -21,10 +21,8 @@ from gridmend.runtime.sparkplug.payload import (
     encode,
     parse_topic,
 )
-from gridmend.runtime.sparkplug.reports import Instant, Reporter
+from gridmend.runtime.sparkplug.reports import Instant, Pending, Reporter
 from gridmend.runtime.wire import Publication, Rejected
-from gridmend_contracts import SourceCommand, SwitchCommand
-from gridmend_contracts.sparkplug import SwitchEntry
 
 _REBIRTH = Metric("Node Control/Rebirth", None, BOOLEAN, True)
 _ROUNDING_S = 0.002  # Sparkplug's times are in whole milliseconds.
@@ -112,23 +110,20 @@ class Translator:
     def command(self, at: Instant, message: Publication) -> list[Output]:
         """A command is sent now or never."""
         binding = self._map.commanded[message.topic]
-        model = SwitchCommand if isinstance(binding.entry, SwitchEntry) else SourceCommand
-        command = model.model_validate_json(message.payload)
+        command = commands.parse(binding, message.payload)
         node, withheld = self._nodes[binding.address.of_node], "a command is withheld"
-        endpoint, left_s = (
-            node.born.get(binding.address),
-            command.expires_at.timestamp() - at.unix_s,
-        )
+        endpoint = node.born.get(binding.address)
+        left_s = command.expires_at.timestamp() - at.unix_s
         if endpoint is None or node.has_gap:
             cause = f"{binding.element}: {binding.address} is not born, or a message is missing"
             return [Notice(withheld, cause), *self._reporter.take_offline(binding)]
         try:
             if left_s <= 0 or self._reporter.is_blocked(binding):
                 raise PayloadError("it has expired, or the device has just been blocked")
-            data = fields.write(binding, endpoint, command, at.unix_s)
+            data = commands.write(binding, endpoint, command, at.unix_s)
         except PayloadError as error:
             return [Notice(withheld, f"{binding.element}: {error}")]
-        self._reporter.expect(binding, command, until=at.now + left_s + _ROUNDING_S)
+        self._reporter.pending[binding] = Pending(command, at.now + left_s + _ROUNDING_S)
         return [Send(binding.address.topic("CMD"), data)]
 
     def _tell(self, at: Instant, node: Node, news: News, topic: str) -> Iterator[Output]:

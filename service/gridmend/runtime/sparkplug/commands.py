@@ -1,0 +1,107 @@
+"""From native commands to the metrics that they write."""
+
+import math
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+from gridmend.runtime.sparkplug.mapping import Binding
+from gridmend.runtime.sparkplug.node import Endpoint
+from gridmend.runtime.sparkplug.payload import Metric, PayloadError, Value, encode
+from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand
+from gridmend_contracts.sparkplug import (
+    SET_POINTS,
+    Guards,
+    LoadCommands,
+    LoadEntry,
+    Point,
+    SourceCommands,
+    SourceEntry,
+    SwitchEntry,
+)
+
+Command = SwitchCommand | SourceCommand | LoadCommand
+
+# For each kind of device: its native command, and one of each form that that can take.
+_KINDS: dict[type, tuple[type[Command], list[dict[str, Any]]]] = {
+    SwitchEntry: (SwitchCommand, [{"action": "open"}, {"action": "close"}]),
+    SourceEntry: (SourceCommand, [{"role": r, "v_pu": 1} for r in ("off", "forming", "following")]),
+    LoadEntry: (LoadCommand, [{"p_kw": 0}, {"p_kw": None}]),
+}
+_TRIAL_GUARDS: dict[str, Any] = {
+    "command_id": "1",
+    "plan_id": "1",
+    "epoch": 2**31 - 1,
+    "expires_at": datetime(2038, 1, 1, tzinfo=UTC),
+}
+_LOAD_TOLERANCE = 0.01  # Of a report that confirms a load's set-point, as the contract has it.
+
+
+def parse(binding: Binding, native: bytes) -> Command:
+    return _KINDS[type(binding.entry)][0].model_validate_json(native)
+
+
+def write(binding: Binding, endpoint: Endpoint, command: Command, unix_s: float) -> bytes:
+    """Raises `PayloadError` unless the birth declares every metric, with a type that fits."""
+    mapped = getattr(binding.entry, "command", None)
+    if mapped is None:
+        raise PayloadError("it has no command in the mapping")
+    metrics = []
+    # What acts comes last, for a node that writes its metrics one by one.
+    for point, value in (*_guards(mapped, command), *_actions(mapped, command)):
+        if (declared := endpoint.declared.get(point.metric)) is None:
+            raise PayloadError(f"metric {point.metric!r} is not in the birth")
+        metrics.append(Metric(declared.name, declared.alias, declared.datatype, value))
+    return encode(unix_s, metrics)
+
+
+def why_unwritable(binding: Binding, endpoint: Endpoint) -> str | None:
+    """Tries each form of command on paper, so that no plan counts on one that cannot be sent."""
+    model, forms = _KINDS[type(binding.entry)]
+    try:
+        for form in forms:
+            write(binding, endpoint, model(**form, **_TRIAL_GUARDS), 0)
+    except PayloadError as error:
+        return str(error)
+    return None
+
+
+def is_answered(command: Command, state: dict[str, Any]) -> bool:
+    """Whether a report shows the position, role or limit that was asked for."""
+    if isinstance(command, SwitchCommand):
+        return bool(state["position"] == ("closed" if command.action == "close" else "open"))
+    if isinstance(command, SourceCommand):
+        return bool(state["role"] == command.role)
+    if command.p_kw is None or state["p_kw"] is None:
+        return command.p_kw is state["p_kw"]
+    return math.isclose(state["p_kw"], command.p_kw, rel_tol=_LOAD_TOLERANCE)
+
+
+def _guards(mapped: Guards, command: Command) -> Iterator[tuple[Point, Value]]:
+    for point, value in (
+        (mapped.epoch, command.epoch),
+        (mapped.expires_at, int(command.expires_at.timestamp() * 1000)),
+        (mapped.command_id, command.command_id),
+    ):
+        if point:
+            yield point, value
+
+
+def _actions(mapped: Guards, command: Command) -> Iterator[tuple[Point, Value]]:
+    if isinstance(command, SwitchCommand):
+        action = getattr(mapped, command.action)
+        yield action, action.value
+    elif isinstance(command, LoadCommand):
+        assert isinstance(mapped, LoadCommands)
+        if command.p_kw is not None:
+            yield mapped.p_kw, command.p_kw / mapped.p_kw.scale
+        yield mapped.limited, (command.p_kw is not None) != mapped.limited.invert
+    else:
+        assert isinstance(mapped, SourceCommands)
+        for name in SET_POINTS:
+            scaled = getattr(mapped, name)
+            yield scaled, (getattr(command, name) or 0.0) / scaled.scale
+        if mapped.v_pu and command.v_pu is not None:
+            yield mapped.v_pu, command.v_pu / mapped.v_pu.scale
+        if not command.keep_role:
+            yield mapped.role, getattr(mapped.role, command.role)
