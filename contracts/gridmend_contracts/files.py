@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 from gridmend_contracts.elements import Id
 
 MAX_FILE_BYTES = 64 * 2**20
+MAX_NESTING = 32
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -28,6 +30,12 @@ _MARKS = (
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)
 }
+
+# A TOML key of too many parts. The parser's time and memory grow with the square of their number.
+_DEEP_KEY = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+)""" + f"{{{MAX_NESTING}}}"
+)
+_TOO_DEEP = f"nested too deeply: the limit is {MAX_NESTING} levels"
 
 _ID_PATTERN = TypeAdapter(Id).json_schema()["pattern"]
 _CAUSES = {
@@ -92,12 +100,12 @@ def parse_json(text: str, origin: str) -> Any:
     if not text.strip():
         raise InputError(f"{origin}: empty, where JSON was expected")
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
+        return _shallow(json.loads(text, object_pairs_hook=_without_repeats))
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, " if "\n" in text else ""
         raise InputError(f"{origin}: {place}column {error.colno}: {error.msg}") from None
     except RecursionError:
-        raise InputError(f"{origin}: nested too deeply") from None
+        raise InputError(f"{origin}: {_TOO_DEEP}") from None
     except ValueError as error:
         raise InputError(f"{origin}: {error}") from None
 
@@ -107,15 +115,19 @@ def read_data(path: Path) -> Any:
     text = read_text(path)
     if path.suffix.lower() != ".toml":
         return parse_json(text, str(path))
+    if _DEEP_KEY.search(text):
+        raise InputError(f"{path}: {_TOO_DEEP}")
     try:
-        return tomllib.loads(text)
+        return _shallow(tomllib.loads(text))
     except RecursionError:
-        raise InputError(f"{path}: nested too deeply") from None
+        raise InputError(f"{path}: {_TOO_DEEP}") from None
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def validate(model: type[Model], data: Any, origin: str) -> Model:
+    if isinstance(data, dict):
+        check_header(model, data, origin)
     try:
         return model.model_validate(data)
     except ValidationError as error:
@@ -138,6 +150,33 @@ def explain(error: ValidationError, data: Any = None) -> str:
     if first["type"] == "string_pattern_mismatch" and first["ctx"]["pattern"] == _ID_PATTERN:
         cause = "an id cannot be empty or hold a control character"
     return f"{place.lstrip('.')}: {cause}" if place else cause
+
+
+def check_header(model: type[BaseModel], data: dict[str, Any], origin: str) -> None:
+    """A wrong format or version explains every other complaint that the model would make."""
+    fields = model.model_fields
+    if "format" in fields and data.get("format", name := fields["format"].default) != name:
+        raise InputError(f"{origin}: format: expected {name!r}, found {data['format']!r:.60}")
+    if "version" not in fields:
+        return
+    newest = fields["version"].default
+    if not isinstance(version := data.get("version", newest), int | float):
+        raise InputError(f"{origin}: version: expected the number {newest}, found {version!r:.60}")
+    if version > newest:
+        raise InputError(
+            f"{origin}: version: the file is version {version}, and this gridmend reads"
+            f" version {newest}; upgrade gridmend"
+        )
+
+
+def _shallow(data: Any) -> Any:
+    level: list[Any] = [[data]]
+    for _ in range(MAX_NESTING + 1):
+        children = (part.values() if isinstance(part, dict) else part for part in level)
+        level = [part for some in children for part in some if isinstance(part, (dict, list))]
+        if not level:
+            return data
+    raise ValueError(_TOO_DEEP)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

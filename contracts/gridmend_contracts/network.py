@@ -6,9 +6,9 @@ phase 1, which carries the three-phase total power through the positive-sequence
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import AfterValidator, Field, NonNegativeFloat, model_validator
 
 from gridmend_contracts.elements import split_element
 from gridmend_contracts.files import FileModel
@@ -21,13 +21,16 @@ _UNBALANCED_ONLY = {
     "sources": ("r_ohm", "x_ohm", "phasors"),
 }
 
+# A file's name, or an escape in JSON, can hold half of a character, which no output can encode.
+_Text = Annotated[str, AfterValidator(lambda text: text.encode(errors="replace").decode())]
+
 
 class Network(FileModel):
     format: Literal["gridmend-network"] = "gridmend-network"
     version: Literal[1] = 1
-    name: str = ""
-    credit: str = Field("", description="Where the figures come from")
-    notes: tuple[str, ...] = Field((), description="What a reader could not represent, by name")
+    name: _Text = ""
+    credit: _Text = Field("", description="Where the figures come from")
+    notes: tuple[_Text, ...] = Field((), description="What a reader could not represent, by name")
     objective: Literal["weighted_kw", "weighted_count"] = Field(
         "weighted_kw", description="Whether a priority weighs each kW served, or each load"
     )
@@ -40,12 +43,13 @@ class Network(FileModel):
     single_phase: bool = Field(
         False, description="Phase 1 is one real conductor, even where no bus has another"
     )
-    buses: tuple[Bus, ...] = Field(min_length=1)
-    branches: tuple[Branch, ...] = ()
-    switches: tuple[Switch, ...] = ()
-    loads: tuple[Load, ...] = ()
-    shunts: tuple[Shunt, ...] = ()
-    sources: tuple[Source, ...] = ()
+    # Only the first mistake is reported, and a list of all of them could fill the memory.
+    buses: tuple[Bus, ...] = Field(min_length=1, fail_fast=True)
+    branches: tuple[Branch, ...] = Field((), fail_fast=True)
+    switches: tuple[Switch, ...] = Field((), fail_fast=True)
+    loads: tuple[Load, ...] = Field((), fail_fast=True)
+    shunts: tuple[Shunt, ...] = Field((), fail_fast=True)
+    sources: tuple[Source, ...] = Field((), fail_fast=True)
 
     @property
     def balanced(self) -> bool:

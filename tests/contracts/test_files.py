@@ -35,6 +35,9 @@ def test_a_dos_end_mark_is_dropped():
         ("f.json", b'{"a": 1, "a": 2}', "field 'a' appears twice"),
         pytest.param("f.json", b"[" * 200_000, "nested too deeply", id="deep-json"),
         pytest.param("f.toml", b"a = " + b"[" * 5000, "nested too deeply", id="deep-toml"),
+        pytest.param("f.json", b"[" * 33 + b"]" * 33, "the limit is 32 levels", id="33-json"),
+        pytest.param("f.toml", b"a = " + b"[" * 32 + b"]" * 32, "is 32 levels", id="33-toml"),
+        pytest.param("f.toml", b'a."b". ' * 50_000 + b"a = 1", "is 32 levels", id="long-key"),
         ("f.TOML", b"a = 1\nb = ?", "line 2, column 5"),
     ],
 )
@@ -45,6 +48,11 @@ def test_unreadable_files(tmp_path, name, content, message):
         read_data(path)
     assert str(caught.value).startswith(f"{path}: ")
     assert message in str(caught.value)
+
+
+def test_nesting_up_to_the_limit(tmp_path):
+    (tmp_path / "f.toml").write_text("a." * 31 + "a = 1")
+    assert str(read_data(tmp_path / "f.toml")).count("{") == 32
 
 
 def test_a_file_over_the_limit(tmp_path):

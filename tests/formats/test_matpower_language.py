@@ -112,6 +112,7 @@ def test_other_ways_to_write_a_case(case, read, rewrite):
         ("if 1\n", "has no 'end'"),
         ("end, mpc.baseMVA = 1;", "expected nothing after"),
         ("x = " + "(" * 33 + "1" + ")" * 33, "nest more than 32"),
+        ("mpc.version = '3';", "the case is version 3, and this gridmend reads up to 2"),
         ("x = 1:1e12;", "range is limited"),
         ("x = 1:Inf:2;", "range needs finite numbers"),
         ("x = 1:3e6; y = [x x];", "matrix is limited"),

@@ -4,8 +4,10 @@ import gc
 import re
 
 import pytest
+from pydantic import ValidationError
 
 from gridmend.formats import read_network
+from gridmend.formats.native import dump_native
 from gridmend.grid.report import check_network
 from gridmend_contracts import Bus, InputError, Network, Source
 
@@ -34,6 +36,7 @@ def test_toml(read):
     [
         ("-network", "-scenario", "format: expected 'gridmend-network', found 'gridmend-scenario'"),
         ('"version": 1', '"version": 2, "new": 1', "version: the file is version 2, and this"),
+        ('"version": 1', '"version": "1"', "version: expected the number 1, found '1'"),
         ('"priority"', '"priorty"', "loads[1] (id 'clinic').priorty: unknown field"),
         ("[800]", "800", "loads[0] (id 'mill').p_kw: expected a list"),
         ('"id": "S2"', '"id": ""', "switches[1] (id '').id: an id cannot be empty"),
@@ -51,6 +54,17 @@ def test_files_that_are_not_networks(refusal, tmp_path):
     assert refusal("", "net.xlsx").startswith("a network file's name must end in one of .json")
     with pytest.raises(InputError, match=r"absent\.m: No such file"):
         read_network(tmp_path / "absent.m")
+
+
+def test_half_a_character_in_a_name_can_be_written_again(example, read):
+    network = read(example.replace("two-", r"two\ud800"), "net.json")
+    assert read(dump_native(network), "again.json").name == "two?substations"
+
+
+def test_only_the_first_of_many_mistakes_is_kept():
+    with pytest.raises(ValidationError) as caught:
+        Network.model_validate({"buses": [{"id": "a", "base_kv": 1}], "loads": [0] * 1000})
+    assert caught.value.error_count() == 1
 
 
 def test_garbage_collection_resumes_after_a_refusal(refusal):

@@ -116,6 +116,7 @@ def test_no_module_that_the_file_names_is_imported(network, tmp_path, monkeypatc
     [
         ({"bus": []}, "bus: the network has no buses"),
         ({"f_hz": None}, "f_hz: expected a frequency, found None"),
+        ({"format_version": "4.0.0"}, "format_version: the file is version 4, and this"),
         ({"load": 3}, "load: expected a table"),
         ({"load": {"_class": "DataFrame", "_object": "{"}}, "load: column 2"),
         ({"load": {"_class": "DataFrame", "_object": "{}"}}, "load: expected a table with columns"),

@@ -10,6 +10,7 @@ from gridmend.runtime.sparkplug.mapping import read_mapping
 from gridmend_contracts import InputError
 
 SCHEMA = Path(__file__).parents[2] / "contracts/schemas/sparkplug-mapping.json"
+LOADS = '[[loads]]\nids = ["*"]\nnode = "n"\nlimited = "On"\np_kw = "kW"\n'
 
 
 @pytest.fixture
@@ -43,7 +44,7 @@ def test_a_name_outranks_a_pattern(read):
 @pytest.mark.parametrize(
     ("old", "new", "said"),
     [
-        ("version = 1", "version = 2", "version: "),
+        ("version = 1", "version = 2\nnew = 1", "version: the file is version 2, and this"),
         ('["*"]', '["7-9"]', "switches[0].ids[0]: no switch with a controller in the network"),
         ('["*"]', '["7-8", "7-8"]', "ids[1]: switch:7-8 is already in switches[0]"),
         ('"{id}"', '"rtu"', "for switch:2-3: metric 'Position' of yard/gateway/rtu is already"),
@@ -54,6 +55,7 @@ def test_a_name_outranks_a_pattern(read):
         ('"Close"', '"Open"', "switches[0].command: open and close write the same"),
         ("lockout =", "lockuot =", "switches[0].lockuot: unknown field"),
         ('"Lockout"', "true", "switches[0].lockout: expected a metric's name"),
+        ("[[faults]]", LOADS + "[[faults]]", "loads[0].ids[0]: no load with a min_kw in the"),
         ("0.001", "0", "measurements[0].p_kw[0]: scale cannot be 0"),
     ],
 )

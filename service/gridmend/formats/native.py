@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from gridmend_contracts import InputError, Network
-from gridmend_contracts.files import FileModel, validate
+from gridmend_contracts.files import validate
 
 _FORMAT = Network.model_fields["format"].default
 _VERSION = Network.model_fields["version"].default
@@ -14,21 +14,7 @@ _VERSION = Network.model_fields["version"].default
 def from_native(data: Any, path: Path) -> Network:
     if not isinstance(data, dict):
         raise InputError(f"{path}: not a network: expected an object with buses and branches")
-    check_header(data, Network, path)
     return validate(Network, data, str(path))
-
-
-def check_header(data: dict[str, Any], model: type[FileModel], path: Path) -> None:
-    """These two fields come first: they explain every other complaint that the model would make."""
-    name, newest = (model.model_fields[field].default for field in ("format", "version"))
-    if data.get("format", name) != name:
-        raise InputError(f"{path}: format: expected {name!r}, found {data['format']!r:.60}")
-    version = data.get("version")
-    if isinstance(version, int | float) and version > newest:
-        raise InputError(
-            f"{path}: version: the file is version {version}, and this gridmend reads"
-            f" version {newest}; upgrade gridmend"
-        )
 
 
 def dump_native(network: Network) -> str:

@@ -5,13 +5,20 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from gridmend.formats.fields import Fields
 from gridmend.formats.names import Names, fresh_id
-from gridmend.formats.native import check_header
 from gridmend_contracts import Branch, Bus, InputError, Load, Network, Shunt, Source, Switch
-from gridmend_contracts.files import FileModel, Model, explain, naming, read_data, validate
+from gridmend_contracts.files import (
+    FileModel,
+    Model,
+    check_header,
+    explain,
+    naming,
+    read_data,
+    validate,
+)
 from gridmend_contracts.overlay import MATRICES, POWERS, Overlay
 
-Fields = dict[str, Any]
 Parts = dict[str, dict[str, Any]]  # By group, then by id.
 
 # A group refers only to those before it.
@@ -39,12 +46,11 @@ def read_overlay(path: Path) -> Overlay:
         raise InputError(f"{path}: not an overlay: expected an object")
     if not data:  # As a failed copy leaves it. Going on would drop every limit that it held.
         raise InputError(f"{path}: empty; an overlay that changes nothing needs version = 1")
-    check_header(data, Overlay, path)
-    for group in _GROUPS:
-        if isinstance(data.get(group), list):
-            raise InputError(
-                f"{path}: {group}: expected entries by id, as [{group}.ID], not a list"
-            )
+    check_header(Overlay, data, str(path))
+    if lists := [group for group in _GROUPS if isinstance(data.get(group), list)]:
+        raise InputError(
+            f"{path}: {lists[0]}: expected entries by id, as [{lists[0]}.ID], not a list"
+        )
     return validate(Overlay, data, str(path))
 
 

@@ -5,11 +5,11 @@ A power flow needs none of it, so a cost that cannot be represented gets a note 
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
+from gridmend.formats.fields import Fields, tidy
 from gridmend.formats.matpower.case import Case, Table
 from gridmend_contracts import Curve
 from gridmend_contracts.files import explain
@@ -19,10 +19,10 @@ _RANGES = {"p_min_kw": "PMIN", "p_max_kw": "PMAX", "q_min_kvar": "QMIN", "q_max_
 _RAMP_MINUTES = {"RAMP_AGC": 1, "RAMP_10": 10, "RAMP_30": 30}
 
 
-def generator_fields(case: Case, row: int, name: str, notes: list[str]) -> dict[str, Any]:
+def generator_fields(case: Case, row: int, name: str, notes: list[str]) -> Fields:
     """Adds to `notes` what it leaves out."""
     cell = {column: _cell(case.gen, column, row) for column in case.gen.columns}
-    fields: dict[str, Any] = {
+    fields: Fields = {
         field: _kilo(value)
         for field, column in _RANGES.items()
         if (value := cell[column]) is not None and not math.isinf(value)
@@ -84,4 +84,4 @@ def _cell(table: Table, column: str, row: int) -> float | None:
 
 
 def _kilo(mega: float) -> float:
-    return float(f"{mega * 1e3:.13g}")
+    return tidy(mega * 1e3)

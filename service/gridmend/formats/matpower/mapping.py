@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
+from gridmend.formats.fields import Fields, tidy
 from gridmend.formats.matpower.case import Case, Table
 from gridmend.formats.matpower.columns import BUS_TYPES
 from gridmend.formats.matpower.dispatch import angle_fields, case_notes, generator_fields
@@ -18,7 +18,7 @@ from gridmend_contracts.files import explain
 STAND_IN_KV = 100.0
 """For a bus whose baseKV is 0. Powers and per-unit voltages do not depend on the choice."""
 
-_Parts = Iterator[tuple[int, dict[str, Any]]]
+_Parts = Iterator[tuple[int, Fields]]
 """The fields of each element, with the line that it comes from."""
 
 
@@ -130,7 +130,7 @@ def _sources(case: Case, notes: list[str]) -> _Parts:
     bus_ids, bus_lines, gen_lines = _ids(bus["BUS_I"]), bus.lines("VM"), gen.lines("VG")
     for row in np.flatnonzero(bus["BUS_TYPE"] == BUS_TYPES["REF"]):
         name, line, v_pu = bus_ids[row], bus_lines[row], bus["VM"][row]
-        fields: dict[str, Any] = {}
+        fields: Fields = {}
         if name in unused:
             _, gen_row = unused.pop(name)
             line, v_pu = gen_lines[gen_row], gen["VG"][gen_row]
@@ -175,4 +175,4 @@ def _distinct(names: list[str]) -> list[str]:
 
 def _tidy(values: NDArray[np.float64]) -> list[float]:
     """Drops the noise of going to per unit and back, so that the file's 0.0922 ohm stays that."""
-    return [float(f"{value:.13g}") if value else 0.0 for value in values.tolist()]
+    return [tidy(value) for value in values.tolist()]

@@ -1,11 +1,14 @@
 """Follows a case's statements, to find what it leaves in its struct."""
 
+import re
+
 from gridmend.formats.matpower import matrix
 from gridmend.formats.matpower.columns import INDEX_FUNCTIONS
 from gridmend.formats.matpower.expressions import Evaluator, Value, numeric
 from gridmend.formats.matpower.limits import CaseError
 from gridmend.formats.matpower.scanner import Scanner, Token
 
+_VERSION = 2
 _BLOCK_STARTS = ("if", "for", "parfor", "while", "switch", "try")
 _BLOCK_ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "endfunction")
 
@@ -72,6 +75,8 @@ def _statement(scanner: Scanner, evaluator: Evaluator, first: Token) -> None:
         for results in INDEX_FUNCTIONS.values():
             variables.update({name: matrix.written(n, line) for name, n in results.items()})
     elif first.kind == "name" and scanner.accept("="):
+        if first.text.endswith(".version"):
+            _check_version(scanner.token)
         variables[first.text] = evaluator.expression()
     elif first.text in variables and scanner.token.text == "(":
         target = numeric(evaluator.variable(first), line)
@@ -81,6 +86,13 @@ def _statement(scanner: Scanner, evaluator: Evaluator, first: Token) -> None:
         variables[first.text] = matrix.replaced(target, rows, columns, new, line)
     else:
         raise CaseError(line, f"cannot follow a statement that starts with {first}")
+
+
+def _check_version(value: Token) -> None:
+    if re.fullmatch(r"[0-9]{1,9}", version := value.text.strip("'\"")) and int(version) > _VERSION:
+        raise CaseError(
+            value.line, f"the case is version {version}, and this gridmend reads up to {_VERSION}"
+        )
 
 
 def _index_names(scanner: Scanner, line: int) -> dict[str, Value]:

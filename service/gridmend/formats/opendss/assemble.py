@@ -2,17 +2,18 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from gridmend.formats.opendss.attached import Fields, demand_parts, grid_fields, shunt_parts
+from gridmend.formats.fields import Fields
+from gridmend.formats.names import fresh_id
+from gridmend.formats.opendss.attached import demand_parts, grid_fields, shunt_parts
 from gridmend.formats.opendss.branches import Link, branch_fields, link_of
 from gridmend.formats.opendss.circuit import Circuit, Element
 from gridmend.formats.opendss.groups import group_series, switch_fields
 from gridmend.formats.opendss.levels import Level, find_levels
-from gridmend.formats.opendss.protection import add_breakers
 from gridmend.formats.opendss.wiring import Wiring, find_wiring, is_earthing
+from gridmend.formats.protection import add_breakers
 from gridmend_contracts import InputError, Network
 from gridmend_contracts.files import naming, validate
 
@@ -26,13 +27,8 @@ class _Lists:
         self._notes = notes
 
     def claim(self, group: str, element: Element) -> str:
-        name, count = element.name, 1
-        while name in self.taken[group]:
-            count += 1
-            name = f"{element.name}.{count}"
-        if count > 1:
+        if (name := fresh_id(element.name, self.taken[group])) != element.name:
             self._notes.append(f"{element}: it is {name!r} among the {group}: its name is in use")
-        self.taken[group].add(name)
         return name
 
     def add(self, group: str, element: Element, fields: Fields) -> str:
@@ -49,7 +45,7 @@ def assemble(circuit: Circuit, origin: str) -> Network:
     return validate(Network, data, origin)
 
 
-def _network_fields(circuit: Circuit) -> dict[str, Any]:
+def _network_fields(circuit: Circuit) -> Fields:
     notes = circuit.notes
     groups = group_series(circuit)
     wiring = find_wiring(circuit, groups)
@@ -145,7 +141,6 @@ def _add_shunts(lists: _Lists, circuit: Circuit, wiring: Wiring, levels: dict[st
         if len(element.buses) != 1 or is_earthing(element):
             continue
         level = levels.get(element.buses[0])
-
         parts = (
             list(shunt_parts(element, wiring, level.base_kv)) if element.closed and level else []
         )

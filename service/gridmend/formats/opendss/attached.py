@@ -3,17 +3,16 @@
 import math
 from collections.abc import Iterator
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
+from gridmend.formats.fields import Fields
 from gridmend.formats.opendss.circuit import Element
 from gridmend.formats.opendss.levels import source_kv
 from gridmend.formats.opendss.numbers import matrix, tidy
 from gridmend.formats.opendss.wiring import Wiring, reduce
 from gridmend_contracts import InputError
 
-Fields = dict[str, Any]
 _Legs = dict[tuple[int, int], complex]  # kVA, by pair of nodes. Ground is 0, and comes second.
 
 _SQRT3 = math.sqrt(3)

@@ -4,11 +4,12 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from gridmend.formats import fields
 from gridmend_contracts.parts import Matrix
 
 
 def tidy(value: float, digits: int = 9) -> float:
-    return float(f"{value:.{digits}g}") + 0.0
+    return fields.tidy(value, digits)
 
 
 def matrix(values: NDArray[Any], digits: int = 9, noise: float = 0.0) -> Matrix:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from gridmend.formats.opendss.paths import find_file
 from gridmend.formats.opendss.syntax import Parameter, expand, join, split
+from gridmend_contracts import InputError
 
 
 def _words(text: str) -> frozenset[str]:
@@ -36,6 +37,9 @@ _LIBRARIES = _words("usermodel userdata shaftmodel shaftdata dynadll dynadata")
 _ARRAY_FILE = re.compile(r"""(?i)["'(\[{]\s*(?:sng|dbl)?f\w*\s*=""")
 RISKY = _DATA_FILES | _LIBRARIES | {"action", "debugtrace", "memorymapping"}
 
+# The engine does not check these. Far enough past them, it corrupts its memory or exhausts ours.
+_MOST = {"phases": 24, "nphases": 24, "nconds": 24, "windings": 24, "npts": 10_000_000}
+
 
 def named(parameters: list[Parameter], properties: list[str]) -> Iterator[Parameter]:
     """Each under its property's full name. One with no name follows the one before it."""
@@ -48,6 +52,17 @@ def named(parameters: list[Parameter], properties: list[str]) -> Iterator[Parame
         at = properties.index(name) if name else at + 1
         if at < len(properties):
             yield Parameter(properties[at], parameter.text)
+
+
+def check_size(parameter: Parameter) -> None:
+    """Of a property that is given by its full name."""
+    if most := _MOST.get(parameter.name):
+        try:
+            count = float(parameter.value)
+        except ValueError:  # The engine reads it, or says why not.
+            return
+        if count > most:
+            raise InputError(f"{parameter.name} is {count:,.0f}, and the limit is {most:,}")
 
 
 def harmless(kind: str, parameter: Parameter) -> bool:

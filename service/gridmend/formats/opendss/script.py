@@ -122,8 +122,11 @@ class Script:
             # So that an unset rating reads as 0, where OpenDSS would invent 400 A.
             engine.run(f"{head} normamps=0")
             head = "~"
+        named = list(policy.named(parameters, properties))
+        for parameter in named:
+            policy.check_size(parameter)
         if not policy.RISKY.isdisjoint(properties):
-            parameters = list(policy.named(parameters, properties))
+            parameters = named
             if any(policy.loads_code(parameter) for parameter in parameters):
                 name = name or engine.circuit.ActiveDSSElement.Name.partition(".")[2]
                 self.notes.append(f"{kind}.{name}: its user-written model is not loaded")

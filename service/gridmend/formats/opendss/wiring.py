@@ -15,9 +15,7 @@ from gridmend.grid.jit import Complexes
 class Wiring:
     phases: dict[str, tuple[int, ...]]  # For each bus.
     grounded: set[Conductor]  # Neutrals that are taken to be at zero volts.
-    earthing_s: dict[
-        Conductor, complex
-    ]  # For each user of a neutral that floats: its way to ground.
+    earthing_s: dict[Conductor, complex]  # A floating neutral's way to ground, for each user.
 
     def has(self, conductor: Conductor) -> bool:
         return conductor[1] in self.phases.get(conductor[0], ())

@@ -1,11 +1,12 @@
 """From pandapower's tables to the fields of a network, with a note of all that is not carried."""
 
-from gridmend.formats.opendss.protection import add_breakers
+from gridmend.formats.fields import Fields
 from gridmend.formats.pandapower.attached import add_attached, phase_kva, response
 from gridmend.formats.pandapower.circuits import has_zero_sequence
-from gridmend.formats.pandapower.draft import TABLES, Draft, Fields, start_draft
+from gridmend.formats.pandapower.draft import TABLES, Draft, start_draft
 from gridmend.formats.pandapower.tables import Net
 from gridmend.formats.pandapower.wiring import add_wiring
+from gridmend.formats.protection import add_breakers
 
 _READ = {"res_gen", "bus_geodata", *(table for tables in TABLES.values() for table in tables)}
 

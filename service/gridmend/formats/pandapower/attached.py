@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from gridmend.formats.pandapower.draft import Draft, Fields, tidy
+from gridmend.formats.fields import Fields, tidy
+from gridmend.formats.pandapower.draft import Draft
 from gridmend.formats.pandapower.tables import Row
 
 _TECHNOLOGY_WORDS = {"pv": ("pv", "solar"), "fuel": ("chp", "diesel", "gas", "fuel")}

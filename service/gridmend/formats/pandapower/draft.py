@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from gridmend.formats.fields import Fields, tidy
 from gridmend.formats.names import fresh_id
 from gridmend.formats.pandapower.tables import Net, Row
-
-Fields = dict[str, Any]
 
 TABLES = {
     "buses": ("bus",),
@@ -72,8 +71,3 @@ def start_draft(net: Net, three_phase: bool) -> Draft:
                 prefix = "" if row.table in _BARE_INDEX else f"{row.table}-"
                 draft.ids[row] = fresh_id(f"{prefix}{row.index}", draft.taken[group])
     return draft
-
-
-def tidy(value: float) -> float:
-    """Without the last digits that a change of units leaves, or a negative zero."""
-    return float(f"{value:.13g}") + 0.0

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
+from gridmend.formats.fields import Fields, tidy
 from gridmend.formats.pandapower.circuits import Circuit, Pi
-from gridmend.formats.pandapower.draft import Fields, tidy
 
 _TURNS = np.exp(-2j * np.pi / 3 * np.subtract.outer(range(3), range(3)))
 

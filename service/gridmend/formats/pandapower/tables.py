@@ -1,6 +1,7 @@
 """The file's tables as rows, whose cells are checked as they are used."""
 
 import math
+import re
 import sys
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from gridmend_contracts import InputError
 from gridmend_contracts.files import parse_json
 
+_NEWEST_FORMAT = 3  # A major version may change what a column means.
 # These have no bearing on a power flow. `res_gen` is the one result that is used.
 _RESULTS = ("res_", "_")
 _UNUSED = {"poly_cost", "pwl_cost", "measurement", "group", "line_geodata", "loadcases"}
@@ -99,6 +101,12 @@ def read_net(data: dict[str, Any]) -> Net:
     if "_object" in data and not _is(data, "pandapowerNet"):
         raise InputError(f"_class: expected 'pandapowerNet', found {data.get('_class')!r:.60}")
     content = _content(data, "_object") if "_object" in data else data
+    major = re.match(r"[0-9]{1,9}", str(content.get("format_version")))
+    if major and int(major[0]) > _NEWEST_FORMAT:
+        raise InputError(
+            f"format_version: the file is version {major[0]}, and this gridmend reads up to"
+            f" {_NEWEST_FORMAT}; upgrade gridmend"
+        )
     tables = {
         name: _rows(name, _content(value, name))
         for name, value in content.items()

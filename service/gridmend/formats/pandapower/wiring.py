@@ -6,9 +6,10 @@ becomes a branch of its own, and a line with one open end stays live from the ot
 
 from collections import defaultdict
 
+from gridmend.formats.fields import Fields, tidy
 from gridmend.formats.pandapower import circuits
 from gridmend.formats.pandapower.circuits import Circuit
-from gridmend.formats.pandapower.draft import TABLES, Draft, Fields, tidy
+from gridmend.formats.pandapower.draft import TABLES, Draft
 from gridmend.formats.pandapower.sequences import as_admittance, as_section
 from gridmend.formats.pandapower.tables import Row
 from gridmend_contracts import InputError
@@ -125,7 +126,7 @@ def _add_branch(draft: Draft, row: Row, switches: list[Row]) -> None:
         tie = row.table == "line" and not switches
         draft.add("switches", name, branch=name, closed=False, controlled=tie)
         draft.note(row, f"out of service, {'taken as an open tie' if tie else 'and held open'}")
-    elif row.table == "line" and not net.rows("switch"):
+    elif row.table == "line" and not net.tables.get("switch"):
         draft.add("switches", name, branch=name, closed=True)
 
 

@@ -1,9 +1,8 @@
 """Gives every feeder a breaker. Most models leave out the substation's protection."""
 
 from collections import defaultdict
-from typing import Any
 
-Fields = dict[str, Any]
+from gridmend.formats.fields import Fields
 
 
 def add_breakers(branches: list[Fields], switches: list[Fields], roots: list[str]) -> None:
