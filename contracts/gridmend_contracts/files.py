@@ -103,7 +103,7 @@ def parse_json(text: str, origin: str) -> Any:
         return _shallow(json.loads(text, object_pairs_hook=_without_repeats))
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, " if "\n" in text else ""
-        raise InputError(f"{origin}: {place}column {error.colno}: {error.msg}") from None
+        raise InputError(f"{origin}: {place}column {error.colno}: {_syntax_cause(error)}") from None
     except RecursionError:
         raise InputError(f"{origin}: {_TOO_DEEP}") from None
     except ValueError as error:
@@ -167,6 +167,15 @@ def check_header(model: type[BaseModel], data: dict[str, Any], origin: str) -> N
             f"{origin}: version: the file is version {version}, and this gridmend reads"
             f" version {newest}; upgrade gridmend"
         )
+
+
+def _syntax_cause(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos : error.pos + 2]
+    if after.startswith(("//", "/*", "#")):
+        return "JSON allows no comments"
+    if before.endswith(",") and after.startswith(("]", "}")):
+        return "JSON allows no comma before a closing bracket"
+    return error.msg
 
 
 def _shallow(data: Any) -> Any:

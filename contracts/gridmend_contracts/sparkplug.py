@@ -97,6 +97,13 @@ class PositionPoint(Coded):
     closed: Code = True
     moving: Code | None = None
 
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        # With only `closed = 2`, the 0 of a switch that is still travelling would mean open.
+        if len(self.model_fields_set & {"open", "closed"}) == 1:
+            raise ValueError("give both open and closed, or neither")
+        return self
+
 
 class RolePoint(Coded):
     off: Code = "off"

@@ -38,6 +38,8 @@ def test_a_dos_end_mark_is_dropped():
         pytest.param("f.json", b"[" * 33 + b"]" * 33, "the limit is 32 levels", id="33-json"),
         pytest.param("f.toml", b"a = " + b"[" * 32 + b"]" * 32, "is 32 levels", id="33-toml"),
         pytest.param("f.toml", b'a."b". ' * 50_000 + b"a = 1", "is 32 levels", id="long-key"),
+        ("f.json", b'{"a": [1,\n]}', "comma before"),
+        ("f.json", b"// mine\n{}", "line 1, column 1: JSON allows no comments"),
         ("f.TOML", b"a = 1\nb = ?", "line 2, column 5"),
     ],
 )

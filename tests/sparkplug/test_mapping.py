@@ -51,6 +51,7 @@ def test_a_name_outranks_a_pattern(read):
         ('"{id}"', '"{ID}"', "device: '{ID}': only {id} can be filled in"),
         ('"yard"', '"a/b"', "group: 'a/b' cannot be in a Sparkplug topic"),
         ("closed = 2", "closed = 1", "switches[0].position: one value has two meanings"),
+        ("open = 1, closed = 2, moving = 0", "closed = 2", "give both open and closed, or neither"),
         ("closed = 2", "closed = 2.5", "position.closed: expected true, false, a whole number"),
         ('"Close"', '"Open"', "switches[0].command: open and close write the same"),
         ("lockout =", "lockuot =", "switches[0].lockuot: unknown field"),

@@ -138,7 +138,7 @@ class Translator:
             yield Send(node.address.topic("CMD"), encode(at.unix_s, [_REBIRTH]))
 
     def _take_change(self, at: Instant, node: Node, change: Change) -> Iterator[Output]:
-        address, names, whole = change
+        address, names, ends_births = change
         bindings: Iterable[Binding] = ()
         if address and names is None:
             bindings = self._at.get(address, ())
@@ -147,5 +147,5 @@ class Translator:
         elif address and names:
             readers = (self._reading.get((address, name), ()) for name in sorted(names))
             bindings = dict.fromkeys(binding for listed in readers for binding in listed)
-        others = self._on_node[node.address] if whole or address is None else ()
+        others = self._on_node[node.address] if ends_births or address is None else ()
         yield from self._reporter.update(at, bindings, others)
