@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -76,5 +77,12 @@ def published():
 
 
 @pytest.fixture
-def manual():
+def example():
+    """The manual's network file."""
+    manual = (ROOT / "docs/formats.md").read_text(encoding="utf-8")
+    return re.search(r"```json\n(.*?)```", manual, re.DOTALL)[1]
+
+
+@pytest.fixture
+def guide():
     return (ROOT / "docs/networks.md").read_text(encoding="utf-8")

@@ -1,7 +1,6 @@
 """Our own network file, the bundled feeders and the manual's example."""
 
 import gc
-import re
 
 import pytest
 from pydantic import ValidationError
@@ -12,11 +11,6 @@ from gridmend.grid.report import check_network
 from gridmend_contracts import Bus, InputError, Network, Source
 
 BUNDLED = {"baran-wu-33": "case33bw", "das-70": "case70da", "mantovani-136": "case136ma"}
-
-
-@pytest.fixture
-def example(manual):
-    return re.search(r"```json\n(.*?)```", manual, re.DOTALL)[1]
 
 
 def test_the_manuals_example_is_a_healthy_network(example, read):
@@ -73,12 +67,12 @@ def test_garbage_collection_resumes_after_a_refusal(refusal):
 
 
 @pytest.mark.parametrize("name", BUNDLED)
-def test_the_manual_describes_each_bundled_feeder(bundled, manual, name):
+def test_the_manual_describes_each_bundled_feeder(bundled, guide, name):
     network = bundled(name)
     ties = sum(not switch.closed for switch in network.switches)
     load_kw = sum(load.total_kva.real for load in network.loads)
     figures = [len(network.buses), f"{network.buses[0].base_kv:g}", len(network.sources), ties]
-    assert f"| `{name}` | {' | '.join(map(str, figures))} | {load_kw:,.1f} |" in manual
+    assert f"| `{name}` | {' | '.join(map(str, figures))} | {load_kw:,.1f} |" in guide
     assert {(bus.v_min_pu, bus.v_max_pu) for bus in network.buses} == {(0.9, 1.05)}
     assert network.name == name
     assert network.credit

@@ -16,8 +16,8 @@ from gridmend_contracts.files import read_data
 from gridmend_contracts.overlay import Overlay
 
 ROOT = Path(__file__).parents[2]
-MANUAL = (ROOT / "docs/overlays.md").read_text(encoding="utf-8")
-EXAMPLE = re.search(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[1]
+MANUAL = (ROOT / "docs/networks.md").read_text(encoding="utf-8")
+EXAMPLE = re.search(r"## Overlays\n.*?```toml\n(.*?)```", MANUAL, re.DOTALL)[1]
 
 
 @pytest.fixture
@@ -91,8 +91,8 @@ def test_any_letter_case_and_aliases(overlaid):
     assert by_id(network.buses)["rg60"].v_max_pu == 1.1
 
 
-def test_letter_case_counts_where_the_network_uses_it(overlaid, write, manual):
-    network = write(re.search(r"```json\n(.*?)```", manual, re.DOTALL)[1], "net.json")
+def test_letter_case_counts_where_the_network_uses_it(overlaid, write, example):
+    network = write(example, "net.json")
     with pytest.raises(InputError, match=r"no switch 'tie' \(did you mean 'TIE'\?\)"):
         overlaid("switches.tie.closed = true", str(network))
 
