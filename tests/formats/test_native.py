@@ -1,20 +1,16 @@
 """Our own network file, the bundled feeders and the manual's example."""
 
 import gc
-import re
 
 import pytest
+from pydantic import ValidationError
 
 from gridmend.formats import read_network
+from gridmend.formats.native import dump_native
 from gridmend.grid.report import check_network
 from gridmend_contracts import Bus, InputError, Network, Source
 
 BUNDLED = {"baran-wu-33": "case33bw", "das-70": "case70da", "mantovani-136": "case136ma"}
-
-
-@pytest.fixture
-def example(manual):
-    return re.search(r"```json\n(.*?)```", manual, re.DOTALL)[1]
 
 
 def test_the_manuals_example_is_a_healthy_network(example, read):
@@ -34,6 +30,7 @@ def test_toml(read):
     [
         ("-network", "-scenario", "format: expected 'gridmend-network', found 'gridmend-scenario'"),
         ('"version": 1', '"version": 2, "new": 1', "version: the file is version 2, and this"),
+        ('"version": 1', '"version": "1"', "version: expected the number 1, found '1'"),
         ('"priority"', '"priorty"', "loads[1] (id 'clinic').priorty: unknown field"),
         ("[800]", "800", "loads[0] (id 'mill').p_kw: expected a list"),
         ('"id": "S2"', '"id": ""', "switches[1] (id '').id: an id cannot be empty"),
@@ -53,18 +50,29 @@ def test_files_that_are_not_networks(refusal, tmp_path):
         read_network(tmp_path / "absent.m")
 
 
+def test_half_a_character_in_a_name_can_be_written_again(example, read):
+    network = read(example.replace("two-", r"two\ud800"), "net.json")
+    assert read(dump_native(network), "again.json").name == "two?substations"
+
+
+def test_only_the_first_of_many_mistakes_is_kept():
+    with pytest.raises(ValidationError) as caught:
+        Network.model_validate({"buses": [{"id": "a", "base_kv": 1}], "loads": [0] * 1000})
+    assert caught.value.error_count() == 1
+
+
 def test_garbage_collection_resumes_after_a_refusal(refusal):
     refusal("")
     assert gc.isenabled()
 
 
 @pytest.mark.parametrize("name", BUNDLED)
-def test_the_manual_describes_each_bundled_feeder(bundled, manual, name):
+def test_the_manual_describes_each_bundled_feeder(bundled, guide, name):
     network = bundled(name)
     ties = sum(not switch.closed for switch in network.switches)
     load_kw = sum(load.total_kva.real for load in network.loads)
     figures = [len(network.buses), f"{network.buses[0].base_kv:g}", len(network.sources), ties]
-    assert f"| `{name}` | {' | '.join(map(str, figures))} | {load_kw:,.1f} |" in manual
+    assert f"| `{name}` | {' | '.join(map(str, figures))} | {load_kw:,.1f} |" in guide
     assert {(bus.v_min_pu, bus.v_max_pu) for bus in network.buses} == {(0.9, 1.05)}
     assert network.name == name
     assert network.credit
