@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from gridmend_contracts import Source, Violation
 from gridmend_contracts.messages import Role
-from gridmend_sim.solution import Solution
+from gridmend_sim.physics.solution import Solution
 
 SLACK_KVA = 0.05
 """How far past a rating counts as on it. The shares are settled to a tenth of this."""

@@ -4,18 +4,18 @@ from collections.abc import Callable
 from datetime import datetime
 
 from gridmend_contracts import scenario as events
-from gridmend_sim import meters
-from gridmend_sim.agenda import Agenda
+from gridmend_sim.devices import meters
+from gridmend_sim.devices.agenda import Agenda
+from gridmend_sim.devices.generators import Generators, SourceCause
+from gridmend_sim.devices.protection import Cause, Protection
+from gridmend_sim.devices.telemetry import Telemetry
 from gridmend_sim.dispatch import Setting
-from gridmend_sim.generators import Generators, SourceCause
 from gridmend_sim.hazards import joined_systems
 from gridmend_sim.narration import (
     describe_move,
     describe_setting,
 )
 from gridmend_sim.plant import Plant
-from gridmend_sim.protection import Cause, Protection
-from gridmend_sim.telemetry import Telemetry
 from gridmend_sim.timeline import Entry
 from gridmend_sim.witness import Witness
 

@@ -10,10 +10,11 @@ from pydantic import ValidationError
 from gridmend_contracts import SourceCommand, SwitchCommand
 from gridmend_contracts import scenario as events
 from gridmend_contracts.files import explain
-from gridmend_sim import meters
-from gridmend_sim.devices import Device, Panel
+from gridmend_sim.devices import meters
+from gridmend_sim.devices.generators import setting_of
+from gridmend_sim.devices.memory import Device, Panel
+from gridmend_sim.devices.telemetry import GATEWAY
 from gridmend_sim.equipment import Equipment
-from gridmend_sim.generators import setting_of
 from gridmend_sim.hazards import Hazards, foresee, foresee_setting
 from gridmend_sim.narration import (
     describe_command,
@@ -22,7 +23,6 @@ from gridmend_sim.narration import (
 )
 from gridmend_sim.plant import Plant
 from gridmend_sim.scenarios.names import without_alias
-from gridmend_sim.telemetry import GATEWAY
 
 _Command = TypeVar("_Command", SwitchCommand, SourceCommand)
 _HOLD_S = 0.1

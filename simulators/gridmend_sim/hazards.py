@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gridmend_contracts import Violation
 from gridmend_sim.dispatch import SLACK_KVA, Setting
-from gridmend_sim.limits import worsened
+from gridmend_sim.physics.limits import worsened
 from gridmend_sim.plant import Plant
 
 

@@ -5,10 +5,10 @@ from functools import cached_property
 
 from gridmend_contracts import Network, Violation
 from gridmend_sim.dispatch import Injections, Island, dispatch
-from gridmend_sim.limits import Limits
-from gridmend_sim.phased.physics import PhasedPhysics
-from gridmend_sim.physics import Physics
-from gridmend_sim.solution import Solution
+from gridmend_sim.physics.balanced import Physics
+from gridmend_sim.physics.limits import Limits
+from gridmend_sim.physics.phased.physics import PhasedPhysics
+from gridmend_sim.physics.solution import Solution
 from gridmend_sim.state import PlantState
 
 

@@ -9,8 +9,8 @@ from gridmend_contracts import Network
 from gridmend_contracts.elements import split_element
 from gridmend_contracts.parts import AtBus
 from gridmend_sim.dispatch import Setting, Unit
-from gridmend_sim.phased.conductors import Conductors
-from gridmend_sim.topology import Feed, Topology, Tree
+from gridmend_sim.physics.phased.conductors import Conductors
+from gridmend_sim.physics.topology import Feed, Topology, Tree
 
 _SWITCHING_STATE = ("tree", "absent_phases", "solution")
 

@@ -11,8 +11,8 @@ import aiomqtt
 
 from gridmend_contracts import ControllerStatus, topics
 from gridmend_contracts.scenario import Event
+from gridmend_sim.devices.telemetry import GATEWAY, Publication
 from gridmend_sim.field import Field
-from gridmend_sim.telemetry import GATEWAY, Publication
 from gridmend_sim.timeline import Entry
 
 MOST_CONNECTIONS = 250

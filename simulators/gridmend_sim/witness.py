@@ -1,11 +1,11 @@
 """How a judge, or the demo, watches the field."""
 
 from gridmend_contracts.scenario import Event
-from gridmend_sim.devices import Command
+from gridmend_sim.devices.generators import SourceCause
+from gridmend_sim.devices.memory import Command
+from gridmend_sim.devices.protection import Cause
 from gridmend_sim.dispatch import Setting
-from gridmend_sim.generators import SourceCause
 from gridmend_sim.hazards import Hazards
-from gridmend_sim.protection import Cause
 
 
 class Witness:

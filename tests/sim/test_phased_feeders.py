@@ -7,7 +7,7 @@ import pytest
 
 from dss_oracle import Oracle, published
 from gridmend.formats import read_network
-from gridmend_sim import meters
+from gridmend_sim.devices import meters
 from gridmend_sim.plant import Plant
 
 IEEE13, IEEE123 = "ieee13/IEEE13Nodeckt.dss", "ieee123/IEEE123Switches.dss"

@@ -8,7 +8,7 @@ import pytest
 
 from gridmend.cli.simulate import load_field
 from gridmend_contracts import InputError, Network, topics
-from gridmend_sim import meters
+from gridmend_sim.devices import meters
 from gridmend_sim.hazards import foresee
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import Storm, draw_storm, run_storm

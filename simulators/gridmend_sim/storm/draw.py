@@ -5,8 +5,8 @@ from random import Random
 
 from gridmend_contracts import InputError, Network
 from gridmend_contracts import scenario as events
+from gridmend_sim.physics.topology import Topology
 from gridmend_sim.storm.model import HandMove, Outage, Settings, Storm, Weather
-from gridmend_sim.topology import Topology
 
 FIRST_FAULT_S = 10.0
 EARLIEST_S = 3.0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from gridmend_contracts import Violation
 from gridmend_contracts.elements import split_element
 from gridmend_sim.dispatch import Setting
-from gridmend_sim.limits import worsened
+from gridmend_sim.physics.limits import worsened
 from gridmend_sim.plant import Plant
 
 LOAD_FACTOR = 1.01

@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from gridmend_contracts import SwitchCommand
 from gridmend_contracts import scenario as events
 from gridmend_contracts.elements import split_element
-from gridmend_sim.devices import Command
+from gridmend_sim.devices.generators import SourceCause, setting_of
+from gridmend_sim.devices.memory import Command
+from gridmend_sim.devices.protection import Cause
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
-from gridmend_sim.generators import SourceCause, setting_of
 from gridmend_sim.hazards import Hazards, foresee, foresee_setting
 from gridmend_sim.narration import describe_command
-from gridmend_sim.protection import Cause
 from gridmend_sim.storm.model import Breach, BreachKind, Storm
 from gridmend_sim.storm.quota import Quota
 from gridmend_sim.storm.record import Change, Record, Told

@@ -7,10 +7,10 @@ from random import Random
 from typing import NamedTuple
 
 from gridmend_contracts import ControllerStatus, Measurement, SwitchCommand
-from gridmend_sim.devices import Command
+from gridmend_sim.devices.memory import Command
+from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.field import Field
 from gridmend_sim.storm.model import SITE, Storm, Weather
-from gridmend_sim.telemetry import Publication
 
 TRANSIT_S = 0.01
 LATEST_ACKS = 5

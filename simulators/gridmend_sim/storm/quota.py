@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from gridmend_contracts import FaultReport, Measurement, SourceState, SwitchCommand, SwitchState
 from gridmend_contracts import scenario as events
+from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.storm.model import BreachKind, Storm
-from gridmend_sim.telemetry import Publication
 
 
 class Quota:

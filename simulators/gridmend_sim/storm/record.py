@@ -12,11 +12,11 @@ from gridmend_contracts import (
     SwitchState,
     topics,
 )
+from gridmend_sim.devices.generators import SourceCause
+from gridmend_sim.devices.protection import Cause
+from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
-from gridmend_sim.generators import SourceCause
-from gridmend_sim.protection import Cause
-from gridmend_sim.telemetry import Publication
 
 
 class Change(NamedTuple):

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from gridmend_contracts.elements import Kind
 from gridmend_contracts.scenario import Scenario, controller_of
+from gridmend_sim.physics.solution import ByPhase
 from gridmend_sim.plant import Plant
-from gridmend_sim.solution import ByPhase
 
 Values = dict[str, float | tuple[float, ...]]
 

@@ -6,13 +6,13 @@ from typing import Literal
 
 from gridmend_contracts import SourceCommand
 from gridmend_contracts.scenario import Generator, Scenario
-from gridmend_sim.agenda import Agenda
-from gridmend_sim.devices import Trip
+from gridmend_sim.devices.agenda import Agenda
+from gridmend_sim.devices.memory import Trip
+from gridmend_sim.devices.protection import Protection
+from gridmend_sim.devices.telemetry import Telemetry
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.hazards import load_steps, supplied
 from gridmend_sim.plant import Plant
-from gridmend_sim.protection import Protection
-from gridmend_sim.telemetry import Telemetry
 
 SourceCause = Literal["command", "hand", "dropout"] | Trip
 _EMPTY_KWH = 1e-9

@@ -6,7 +6,7 @@ from typing import Final
 import numpy as np
 
 from gridmend_contracts import Network, Violation
-from gridmend_sim.solution import Solution
+from gridmend_sim.physics.solution import Solution
 
 TOLERANCE = 1e-5
 """Two correct power flows differ by less, in pu or as a fraction of a rating."""

@@ -12,10 +12,10 @@ import numpy as np
 
 from gridmend_contracts import Bus, InputError, Load, Network, Source
 from gridmend_contracts.parts import AtBus
-from gridmend_sim.dss_model import bus_name
-from gridmend_sim.phased import elements
-from gridmend_sim.phased.conductors import partial_ends
-from gridmend_sim.phased.elements import Matrix, Parts, terminal
+from gridmend_sim.physics.balanced_model import bus_name
+from gridmend_sim.physics.phased import elements
+from gridmend_sim.physics.phased.conductors import partial_ends
+from gridmend_sim.physics.phased.elements import Matrix, Parts, terminal
 
 TOLERANCE_PU = 1e-8
 _LEAK_S = 1e-5

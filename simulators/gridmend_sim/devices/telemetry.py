@@ -7,8 +7,8 @@ from typing import NamedTuple
 from gridmend_contracts import ControllerStatus, FaultReport, Measurement, topics
 from gridmend_contracts.plan import Message
 from gridmend_contracts.scenario import controller_of
-from gridmend_sim.devices import Device, Panel, Station
-from gridmend_sim.meters import Reading
+from gridmend_sim.devices.memory import Device, Panel, Station
+from gridmend_sim.devices.meters import Reading
 from gridmend_sim.plant import Plant
 
 GATEWAY = ""

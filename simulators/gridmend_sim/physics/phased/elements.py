@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridmend_contracts import Branch, Response, Source
-from gridmend_sim.dss_model import LEAST_BRANCH_OHM, SOURCE_OHM, pair
+from gridmend_sim.physics.balanced_model import LEAST_BRANCH_OHM, SOURCE_OHM, pair
 
 Matrix = NDArray[np.complex128]
 Parts = dict[str, str]

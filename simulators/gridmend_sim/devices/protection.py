@@ -5,10 +5,10 @@ from functools import partial
 from typing import Literal
 
 from gridmend_contracts.scenario import Scenario
-from gridmend_sim.agenda import Agenda
-from gridmend_sim.devices import Device
+from gridmend_sim.devices.agenda import Agenda
+from gridmend_sim.devices.memory import Device
+from gridmend_sim.physics.topology import Feed
 from gridmend_sim.plant import Plant
-from gridmend_sim.topology import Feed
 
 Cause = Literal["command", "hand", "trip", "lockout", "reclose", "blow", "replace"]
 

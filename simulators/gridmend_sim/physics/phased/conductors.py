@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridmend_contracts import Branch, Network
-from gridmend_sim.topology import Tree
+from gridmend_sim.physics.topology import Tree
 
 _Needs = dict[int, frozenset[int]]
 """For each conductor at a branch's far end, those at the near end that it draws on."""

@@ -7,9 +7,9 @@ from dataclasses import astuple
 import numpy as np
 
 from gridmend_contracts import Network
-from gridmend_sim.dss_model import build_model, bus_name
-from gridmend_sim.engine import Engine
-from gridmend_sim.solution import Solution
+from gridmend_sim.physics.balanced_model import build_model, bus_name
+from gridmend_sim.physics.engine import Engine
+from gridmend_sim.physics.solution import Solution
 
 
 class Physics:

@@ -16,10 +16,10 @@ import aiomqtt
 from gridmend_contracts import PlanStatus, ServiceStatus, topics
 from gridmend_contracts.scenario import Event, Repair, Run, Supply
 from gridmend_sim.broker import HOST, Broker, BrokerError, free_port
-from gridmend_sim.digest import Digest
+from gridmend_sim.demo.digest import Digest
+from gridmend_sim.demo.verdict import Verdict
+from gridmend_sim.demo.visitors import Visitors
 from gridmend_sim.field import Field
-from gridmend_sim.verdict import Verdict
-from gridmend_sim.visitors import Visitors
 from gridmend_sim.wire import Connect, Wire, plain_connector
 from gridmend_sim.witness import Witness
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from gridmend_contracts import PlanStatus, Violation
 from gridmend_contracts import scenario as events
 from gridmend_sim.field import Field
-from gridmend_sim.limits import worsened
+from gridmend_sim.physics.limits import worsened
 
 _MOST_NAMED = 20
 

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridmend_contracts import Network
-from gridmend_sim.dss_model import bus_name
-from gridmend_sim.engine import Engine
-from gridmend_sim.phased.elements import Matrix
-from gridmend_sim.phased.model import TOLERANCE_PU, build_model
-from gridmend_sim.solution import ByPhase, Solution
-from gridmend_sim.topology import Tree
+from gridmend_sim.physics.balanced_model import bus_name
+from gridmend_sim.physics.engine import Engine
+from gridmend_sim.physics.phased.elements import Matrix
+from gridmend_sim.physics.phased.model import TOLERANCE_PU, build_model
+from gridmend_sim.physics.solution import ByPhase, Solution
+from gridmend_sim.physics.topology import Tree
 
 _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 

@@ -1,0 +1,1 @@
+"""What stands on the network: protection, generators, meters, and their controllers."""

@@ -1,0 +1,1 @@
+"""Connectivity, and the power flow by OpenDSS. Nothing here knows of time or of messages."""
