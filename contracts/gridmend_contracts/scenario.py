@@ -1,16 +1,14 @@
 """The scenario file: what happens to a simulated network, and when."""
 
-from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, Strict, model_validator
 
-from gridmend_contracts.elements import Element, Id, split_element
-from gridmend_contracts.files import FileModel, InputError, read_data, validate
+from gridmend_contracts.elements import Element, Id
+from gridmend_contracts.files import FileModel, read_data, validate
 from gridmend_contracts.messages import Role
-from gridmend_contracts.network import Network
 from gridmend_contracts.parts import Source
 from gridmend_contracts.plan import Action
 
@@ -23,6 +21,23 @@ Indicator = Literal["working", "blind", "jumpy"]
 
 class _Timed(FileModel):
     at_s: Seconds = Field(description="Seconds from the start of the scenario")
+
+
+class _Change(_Timed):
+    """Sets some of a device's optional fields. Those not given stay as they are."""
+
+    @classmethod
+    def _settable(cls) -> list[str]:
+        return [name for name, field in cls.model_fields.items() if field.default is None]
+
+    def changes(self) -> dict[str, object]:
+        return self.model_dump(include=set(self._settable()), exclude_none=True)
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if not self.changes():
+            raise ValueError(f"give at least one of {', '.join(self._settable())}")
+        return self
 
 
 class Fault(_Timed):
@@ -59,7 +74,7 @@ class Operate(_Timed):
     action: Action
 
 
-class Flags(_Timed):
+class Flags(_Change):
     """A switch's flags change. Those not given stay as they are."""
 
     type: Literal["flags"] = "flags"
@@ -67,12 +82,6 @@ class Flags(_Timed):
     tagged: bool | None = None
     hot_line: bool | None = None
     remote: bool | None = Field(None, description="False puts it under local control")
-
-    @model_validator(mode="after")
-    def _changes_something(self) -> Self:
-        if self.tagged is None and self.hot_line is None and self.remote is None:
-            raise ValueError("give at least one of tagged, hot_line and remote")
-        return self
 
 
 class Stuck(_Timed):
@@ -83,7 +92,7 @@ class Stuck(_Timed):
     stuck: bool = True
 
 
-class Generator(_Timed):
+class Generator(_Change):
     """Something changes at a generator. What is not given stays as it is."""
 
     type: Literal["generator"] = "generator"
@@ -94,15 +103,6 @@ class Generator(_Timed):
     failed: bool | None = Field(None, description="It trips for good; false mends and refuels it")
     role: Role | None = Field(None, description="Set by hand, with no set-points")
 
-    def changes(self) -> dict[str, object]:
-        return self.model_dump(exclude={"type", "at_s", "source"}, exclude_none=True)
-
-    @model_validator(mode="after")
-    def _changes_something(self) -> Self:
-        if not self.changes():
-            raise ValueError("give at least one of tagged, remote, stuck, failed and role")
-        return self
-
 
 class Controller(_Timed):
     """A controller goes offline, or comes back."""
@@ -112,7 +112,7 @@ class Controller(_Timed):
     online: bool
 
 
-class Sensor(_Timed):
+class Sensor(_Change):
     """A switch's sensors fail, or are mended. Those not given stay as they are."""
 
     type: Literal["sensor"] = "sensor"
@@ -121,12 +121,6 @@ class Sensor(_Timed):
     indicator: Indicator | None = Field(
         None, description="A blind one misses every fault; a jumpy one also shows those elsewhere"
     )
-
-    @model_validator(mode="after")
-    def _changes_something(self) -> Self:
-        if self.position_known is None and self.indicator is None:
-            raise ValueError("give at least one of position_known and indicator")
-        return self
 
 
 class Clock(_Timed):
@@ -219,36 +213,3 @@ def controller_of(source: Source) -> str | None:
     ):
         return source.controller or source.id
     return None
-
-
-def check_scenario(scenario: Scenario, network: Network, origin: str) -> None:
-    """Raises `InputError` where the scenario names something that the network lacks."""
-    known = {kind: set(ids) for kind, ids in network.ids().items()}
-    known["grid source"] = {source.id for source in network.sources if source.kind == "grid"}
-    known["controller"] = {switch.controller or switch.id for switch in network.switches}
-    known["controller"].update(filter(None, map(controller_of, network.sources)))
-    known["generator"] = known["source"] - known["grid source"]
-    for place, kind, name in _references(scenario):
-        if name not in known[kind]:
-            raise InputError(f"{origin}: {place}: the network has no {kind} {name!r}")
-
-
-def _references(scenario: Scenario) -> Iterator[tuple[str, str, str]]:
-    """The place, kind and id of everything that the scenario names."""
-    for index, event in enumerate(scenario.events):
-        place = f"events[{index}]"
-        match event:
-            case Fault() | Repair():
-                yield f"{place}.element", *split_element(event.element)
-            case Supply():
-                yield f"{place}.source", "grid source", event.source
-            case Generator():
-                yield f"{place}.source", "generator", event.source
-            case Controller() | Clock():
-                yield f"{place}.controller", "controller", event.controller
-            case _:
-                yield f"{place}.switch", "switch", event.switch
-    for index, profile in enumerate(scenario.profiles):
-        yield from ((f"profiles[{index}].loads", "load", load) for load in profile.loads)
-        yield from ((f"profiles[{index}].sources", "generator", unit) for unit in profile.sources)
-    yield from (("critical_loads", "load", load) for load in scenario.critical_loads)

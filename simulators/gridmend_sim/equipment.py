@@ -6,15 +6,12 @@ from datetime import datetime
 from gridmend_contracts import scenario as events
 from gridmend_sim.devices import meters
 from gridmend_sim.devices.agenda import Agenda
-from gridmend_sim.devices.generators import Generators, SourceCause
+from gridmend_sim.devices.generators import Generators, SourceCause, is_trip
 from gridmend_sim.devices.protection import Cause, Protection
 from gridmend_sim.devices.telemetry import Telemetry
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.hazards import joined_systems
-from gridmend_sim.narration import (
-    describe_move,
-    describe_setting,
-)
+from gridmend_sim.narration import describe_move, describe_setting
 from gridmend_sim.plant import Plant
 from gridmend_sim.timeline import Entry
 from gridmend_sim.witness import Witness
@@ -73,7 +70,7 @@ class Equipment:
         panel, old = self.panels[source], self.plant.units[source].setting
         self.witness.setting(source, setting, cause)
         self.plant.set_source(source, setting)
-        if cause in ("fault", "overload", "failure"):
+        if is_trip(cause):
             panel.trip = cause
         elif setting.role != "off":
             panel.trip = None

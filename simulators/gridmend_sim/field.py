@@ -12,15 +12,11 @@ from gridmend_contracts import scenario as events
 from gridmend_contracts.files import explain
 from gridmend_sim.devices import meters
 from gridmend_sim.devices.generators import setting_of
-from gridmend_sim.devices.memory import Device, Panel
+from gridmend_sim.devices.memory import Command, Commanded
 from gridmend_sim.devices.telemetry import GATEWAY
 from gridmend_sim.equipment import Equipment
 from gridmend_sim.hazards import Hazards, foresee, foresee_setting
-from gridmend_sim.narration import (
-    describe_command,
-    describe_event,
-    describe_hazards,
-)
+from gridmend_sim.narration import describe_command, describe_event, describe_hazards
 from gridmend_sim.plant import Plant
 from gridmend_sim.scenarios.names import without_alias
 
@@ -88,8 +84,7 @@ class Field(Equipment):
                 self.protection.overrule(event.switch, event.action == "close")
                 self._move(event.switch, event.action == "close", "hand")
             case events.Flags() | events.Sensor():
-                changes = event.model_dump(exclude={"type", "at_s", "switch"}, exclude_none=True)
-                vars(self.devices[event.switch]).update(changes)
+                vars(self.devices[event.switch]).update(event.changes())
                 self.telemetry.switch(event.switch)
             case events.Generator():
                 if refusal := self.generators.play(event):
@@ -117,7 +112,7 @@ class Field(Equipment):
     def _admit(
         self,
         name: str,
-        target: Device | Panel | None,
+        target: Commanded | None,
         model: type[_Command],
         payload: bytes,
         retained: bool,
@@ -184,7 +179,7 @@ class Field(Equipment):
             panel.command_id = command.command_id
             self._set_source(source, setting, "command")
 
-    def _warn(self, name: str, command: SwitchCommand | SourceCommand, hazards: Hazards) -> None:
+    def _warn(self, name: str, command: Command, hazards: Hazards) -> None:
         self.witness.operating(name, command, hazards)
         hot = [switch for switch, device in self.devices.items() if device.hot_line]
         for text in describe_hazards(self.plant, hazards, self.telemetry.faults, hot):

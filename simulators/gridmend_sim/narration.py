@@ -24,13 +24,9 @@ def describe_event(event: events.Event) -> str | None:
         case events.Supply():
             return f"source {event.source} {'is back' if event.available else 'is lost'}"
         case events.Flags() | events.Sensor():
-            changes = event.model_dump(exclude={"type", "at_s", "switch"}, exclude_none=True)
-            listed = ", ".join(f"{name} {str(value).lower()}" for name, value in changes.items())
-            return f"{event.switch}: {listed}"
+            return f"{event.switch}: {_listed(event.changes())}"
         case events.Generator():
-            changes = event.changes()
-            listed = ", ".join(f"{name} {str(value).lower()}" for name, value in changes.items())
-            return f"{event.source}: {listed}"
+            return f"{event.source}: {_listed(event.changes())}"
         case events.Stuck():
             return f"{event.switch} {'jams, unnoticed' if event.stuck else 'is freed'}"
         case events.Controller():
@@ -38,6 +34,10 @@ def describe_event(event: events.Event) -> str | None:
         case events.Clock():
             return f"controller {event.controller} is off by {event.offset_s:+.2f} s"
     return None
+
+
+def _listed(changes: Mapping[str, object]) -> str:
+    return ", ".join(f"{name} {str(value).lower()}" for name, value in changes.items())
 
 
 def describe_command(name: str, command: Command) -> str:

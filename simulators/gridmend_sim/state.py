@@ -26,7 +26,7 @@ class PlantState:
         self.branch_index = {branch.id: at for at, branch in enumerate(network.branches)}
         self._nominal_kva = {load.id: load.total_kva for load in network.loads}
         self.grids = tuple(source.id for source in network.sources if source.kind == "grid")
-        self.generators = tuple(s for s in network.sources if s.kind == "generator")
+        self.generators = tuple(network.generators)
         # Of two references that are joined, the first of these holds the voltage.
         able = (unit for unit in self.generators if unit.grid_forming)
         self._ranked = sorted(able, key=lambda u: (-len(u.phases), -Unit(u).available_kw))

@@ -5,11 +5,11 @@ import json
 import pytest
 
 from gridmend_contracts import InputError, topics
-from gridmend_contracts.scenario import check_scenario
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
 from gridmend_sim.hazards import foresee
 from gridmend_sim.plant import Plant
+from gridmend_sim.scenarios.names import check_names
 from sim.helpers import clock, command, event, fault, scenario, shared_plant, site
 from small import unit
 
@@ -170,7 +170,7 @@ def test_energy_runs_out_for_good():
     rig.wait(40)
     rig.order("gb", "forming")
     assert rig.trip("gb") == ("off", "failure")
-    assert rig.field.generators.fuel_kwh() == pytest.approx({"gb": 5})
+    assert rig.heard[topics.MEASUREMENT["source"], "gb"]["soc"] == 0
 
 
 def test_a_cloud_overloads_the_island():
@@ -209,4 +209,4 @@ def test_a_reference_follows_while_it_is_joined_to_the_grid():
 )
 def test_a_scenario_names_only_what_there_is(played, said):
     with pytest.raises(InputError, match=said):
-        check_scenario(played, site(unit("b", 1)), "file")
+        check_names(played, site(unit("b", 1)), "file")

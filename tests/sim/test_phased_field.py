@@ -133,7 +133,7 @@ def test_a_scenario_may_name_an_alias_but_no_silent_controller(tmp_path):
     field.advance(2)
     assert field.plant.faults == ("branch:cd",)
     path.write_text(head + 'type = "controller"\ncontroller = "hand"\nonline = false')
-    with pytest.raises(InputError, match=r"events\[0\].controller: no controlled switch"):
+    with pytest.raises(InputError, match=r"events\[0\].controller: the network has no controller"):
         load_field(str(path))
 
 

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from gridmend_contracts import InputError
-from gridmend_contracts.scenario import check_scenario
+from gridmend_sim.scenarios.names import check_names
 from gridmend_sim.storm import Settings, Storm, draw_storm, run_storm
 from gridmend_sim.storm.floor import floor
 from gridmend_sim.storm.model import Weather
@@ -29,7 +29,7 @@ def test_a_service_that_does_nothing_does_no_harm_and_restores_nothing(name, sto
     plant, kinds, counts = shared_plant(name), Counter(), Counter()
     for seed in range(storms):
         storm = draw_storm(seed, plant.network)
-        check_scenario(storm.scenario, plant.network, f"seed {seed}")
+        check_names(storm.scenario, plant.network, f"seed {seed}")
         outcome = run_storm(storm, plant, Scripted())
         assert not (plant.loops() or plant.feeds())
         kinds.update(breach.kind for breach in outcome.breaches)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Literal
+from typing import Literal, TypeGuard, get_args
 
 from gridmend_contracts import SourceCommand
 from gridmend_contracts.scenario import Generator, Scenario
@@ -16,6 +16,10 @@ from gridmend_sim.plant import Plant
 
 SourceCause = Literal["command", "hand", "dropout"] | Trip
 _EMPTY_KWH = 1e-9
+
+
+def is_trip(cause: str) -> TypeGuard[Trip]:
+    return cause in get_args(Trip)
 
 
 def setting_of(command: SourceCommand) -> Setting:
@@ -38,7 +42,6 @@ class Generators:
         self._agenda, self._scenario, self._change = agenda, scenario, change
         self._panels = telemetry.panels
         self._left_kwh = {u.id: u.energy_kwh for u in plant.generators if u.energy_kwh is not None}
-        self._fuel_kwh = {u.id: 0.0 for u in plant.generators if u.technology == "fuel"}
         self._output_kw: dict[str, float] = {}
         self._counted_s = 0.0
         self._before = supplied(plant)
@@ -50,11 +53,6 @@ class Generators:
     def busy(self) -> bool:
         """One is about to trip."""
         return bool(self._due_s)
-
-    def fuel_kwh(self) -> dict[str, float]:
-        """What each source that burns fuel has given since the start."""
-        self._count()
-        return dict(self._fuel_kwh)
 
     def soc(self) -> dict[str, float]:
         self._count()
@@ -120,8 +118,6 @@ class Generators:
     def _count(self) -> None:
         hours, self._counted_s = (self._agenda.now_s - self._counted_s) / 3600, self._agenda.now_s
         for source, kw in self._output_kw.items():
-            if source in self._fuel_kwh:
-                self._fuel_kwh[source] += max(kw, 0) * hours
             if source in self._left_kwh:
                 unit = self._plant.topology.sources[source]
                 full_kwh = max(unit.capacity_kwh or 0, unit.energy_kwh or 0)

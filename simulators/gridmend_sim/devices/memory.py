@@ -17,30 +17,37 @@ _JITTER = timedelta(milliseconds=10)
 
 
 @dataclass
-class Device:
-    """A switch's flags. Its position is the plant's."""
+class Commanded:
+    """What everything that takes commands has."""
 
     controller: str | None
-    """None for a switch that nothing commands, and that never reports."""
-    lockout: bool = False
-    fault_seen: bool = False
+    """None for one that nothing commands, and that never reports."""
     tagged: bool = False
-    hot_line: bool = False
     remote: bool = True
     stuck: bool = False
-    position_known: bool = True
-    indicator: Indicator = "working"
     command_id: str | None = None
 
     def block(self) -> str | None:
         """Why it refuses commands, if it does."""
         if self.controller is None:
             return "not controlled"
-        if self.hot_line:
-            return "under a hot-line tag"
         if self.tagged:
             return "tagged"
         return None if self.remote else "under local control"
+
+
+@dataclass
+class Device(Commanded):
+    """A switch's flags. Its position is the plant's."""
+
+    lockout: bool = False
+    fault_seen: bool = False
+    hot_line: bool = False
+    position_known: bool = True
+    indicator: Indicator = "working"
+
+    def block(self) -> str | None:
+        return "under a hot-line tag" if self.hot_line and self.controller else super().block()
 
     def state(self, ts: datetime, closed: bool) -> SwitchState:
         position: Position = "closed" if closed else "open"
@@ -57,24 +64,10 @@ class Device:
 
 
 @dataclass
-class Panel:
+class Panel(Commanded):
     """A generator's flags. Its role and set-points are the plant's."""
 
-    controller: str | None
-    """None for a generator that nothing commands, and that never reports."""
     trip: Trip | None = None
-    tagged: bool = False
-    remote: bool = True
-    stuck: bool = False
-    command_id: str | None = None
-
-    def block(self) -> str | None:
-        """Why it refuses commands, if it does."""
-        if self.controller is None:
-            return "not controlled"
-        if self.tagged:
-            return "tagged"
-        return None if self.remote else "under local control"
 
     def state(self, ts: datetime, setting: Setting) -> SourceState:
         return SourceState(

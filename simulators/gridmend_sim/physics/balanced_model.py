@@ -61,8 +61,7 @@ def build_model(network: Network) -> DssModel:
         parts |= made
     for index, shunt in enumerate(network.shunts):
         parts |= _shunt(f"Reactor.s{index}", bus[shunt.bus], shunt.total_kva.conjugate() / 1e3)
-    generators = [source for source in network.sources if source.kind == "generator"]
-    for index, drawer in enumerate((*network.loads, *generators)):
+    for index, drawer in enumerate((*network.loads, *network.generators)):
         # By default a load turns into an impedance below 0.95 pu, which would hide a sag.
         parts[f"Load.l{index}"] = (
             f"phases=1 bus1={bus[drawer.bus]} kv=1 kw=0 kvar=0 model=1 "

@@ -1,7 +1,10 @@
 """The names in a scenario, against those in its network."""
 
+from collections.abc import Iterator
+
 from gridmend_contracts import InputError, Network
 from gridmend_contracts import scenario as events
+from gridmend_contracts.elements import split_element
 
 
 def without_alias(event: events.Event, network: Network) -> events.Event:
@@ -15,12 +18,34 @@ def without_alias(event: events.Event, network: Network) -> events.Event:
 
 def check_names(scenario: events.Scenario, network: Network, origin: str) -> None:
     """Raises `InputError` where the scenario names something that the field lacks."""
-    played = tuple(without_alias(event, network) for event in scenario.events)
-    events.check_scenario(scenario.model_copy(update={"events": played}), network, origin)
-    controllers = {s.controller or s.id for s in network.switches if s.controlled}
-    controllers.update(filter(None, map(events.controller_of, network.sources)))
-    for at, event in enumerate(played):
-        named = event.controller if isinstance(event, events.Controller | events.Clock) else None
-        if named and named not in controllers:
-            place = f"{origin}: events[{at}].controller"
-            raise InputError(f"{place}: no controlled switch has the controller {named!r}")
+    known = {kind: set(ids) for kind, ids in network.ids().items()}
+    known["branch"].update(alias for branch in network.branches for alias in branch.aliases)
+    known["generator"] = {unit.id for unit in network.generators}
+    known["grid source"] = known["source"] - known["generator"]
+    known["controller"] = {s.controller or s.id for s in network.switches if s.controlled}
+    known["controller"].update(filter(None, map(events.controller_of, network.sources)))
+    known["controller"].update(load.id for load in network.loads if load.min_kw is not None)
+    for place, kind, name in _references(scenario):
+        if name not in known[kind]:
+            raise InputError(f"{origin}: {place}: the network has no {kind} {name!r}")
+
+
+def _references(scenario: events.Scenario) -> Iterator[tuple[str, str, str]]:
+    """The place, kind and id of everything that the scenario names."""
+    for index, event in enumerate(scenario.events):
+        place = f"events[{index}]"
+        match event:
+            case events.Fault() | events.Repair():
+                yield f"{place}.element", *split_element(event.element)
+            case events.Supply():
+                yield f"{place}.source", "grid source", event.source
+            case events.Generator():
+                yield f"{place}.source", "generator", event.source
+            case events.Controller() | events.Clock():
+                yield f"{place}.controller", "controller", event.controller
+            case _:
+                yield f"{place}.switch", "switch", event.switch
+    for index, profile in enumerate(scenario.profiles):
+        yield from ((f"profiles[{index}].loads", "load", load) for load in profile.loads)
+        yield from ((f"profiles[{index}].sources", "generator", unit) for unit in profile.sources)
+    yield from (("critical_loads", "load", load) for load in scenario.critical_loads)

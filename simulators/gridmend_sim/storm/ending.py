@@ -1,6 +1,7 @@
 """Judges the state in which a calm ends."""
 
 from gridmend_contracts import scenario as events
+from gridmend_sim.devices.generators import is_trip
 from gridmend_sim.field import Field
 from gridmend_sim.storm.floor import floor
 from gridmend_sim.storm.island_floor import idle_sources
@@ -8,7 +9,6 @@ from gridmend_sim.storm.judge import Judge
 from gridmend_sim.storm.model import Storm
 
 LONGEST_PARALLEL_S = 60.0
-_TRIPS = ("fault", "overload", "failure")
 
 
 def wrong_clocks(storm: Storm, field: Field) -> list[str]:
@@ -55,7 +55,7 @@ class Ending:
         if not (storm.mended and plant.grids) or by_hand or wrong_clocks(storm, field):
             return
         # A generator that protection has switched off may be left for a person to start.
-        tripped = {c.element for c in self._judge.record.changes if c.cause in _TRIPS}
+        tripped = {c.element for c in self._judge.record.changes if is_trip(c.cause)}
         resting = {f"source {element.removeprefix('source:')} off" for element in tripped}
         if left := [what for what in plant.abnormal() if what not in resting]:
             self._judge.breach("not_normal", f"all is mended, but it ends with {', '.join(left)}")

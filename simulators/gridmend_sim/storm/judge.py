@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from gridmend_contracts import SwitchCommand
 from gridmend_contracts import scenario as events
 from gridmend_contracts.elements import split_element
-from gridmend_sim.devices.generators import SourceCause, setting_of
+from gridmend_sim.devices.generators import SourceCause, is_trip, setting_of
 from gridmend_sim.devices.memory import Command
 from gridmend_sim.devices.protection import Cause
 from gridmend_sim.dispatch import Setting
@@ -90,7 +90,7 @@ class Judge(Witness):
             self._switched_off[switch] = set(plant.tree.source_of).difference(after.source_of)
 
     def setting(self, source: str, setting: Setting, cause: SourceCause) -> None:
-        if cause in ("fault", "overload", "failure"):
+        if is_trip(cause):
             self._counts[f"source trips on {cause}"] += 1
         self.record.setting(source, cause)
 

@@ -79,7 +79,7 @@ def build_model(network: Network) -> PhasedModel:
         parts |= group
     legs: list[Leg] = []
     demands: dict[str, Load | Source] = {f"load:{load.id}": load for load in network.loads}
-    demands |= {f"source:{s.id}": s for s in network.sources if s.kind == "generator"}
+    demands |= {f"source:{s.id}": s for s in network.generators}
     for element, part in demands.items():
         response = part.response if isinstance(part, Load) else None
         for at, (leg, kva, rated_pu) in enumerate(_demand_legs(part, buses[part.bus])):
