@@ -1,13 +1,12 @@
 """The equipment, as it takes commands and plays a scenario in virtual time. No I/O."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from functools import partial
-from typing import TypeVar
 
 from pydantic import ValidationError
 
-from gridmend_contracts import SourceCommand, SwitchCommand
+from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand, topics
 from gridmend_contracts import scenario as events
 from gridmend_contracts.files import explain
 from gridmend_sim.devices import meters
@@ -15,12 +14,23 @@ from gridmend_sim.devices.generators import setting_of
 from gridmend_sim.devices.memory import Command, Commanded
 from gridmend_sim.devices.telemetry import GATEWAY
 from gridmend_sim.equipment import Equipment
-from gridmend_sim.hazards import Hazards, foresee, foresee_setting
-from gridmend_sim.narration import describe_command, describe_event, describe_hazards
+from gridmend_sim.hazards import Hazards, foresee, foresee_limit, foresee_setting
+from gridmend_sim.narration import (
+    describe_command,
+    describe_event,
+    describe_hazards,
+    describe_limit,
+)
 from gridmend_sim.plant import Plant
 from gridmend_sim.scenarios.names import without_alias
 
-_Command = TypeVar("_Command", SwitchCommand, SourceCommand)
+COMMANDS: dict[topics.Channel, type[Command]] = {
+    topics.SWITCH_COMMAND: SwitchCommand,
+    topics.SOURCE_COMMAND: SourceCommand,
+    topics.LOAD_COMMAND: LoadCommand,
+}
+_MOST_KW = 1e9
+"""The most that a load's report can state."""
 _HOLD_S = 0.1
 
 
@@ -34,6 +44,11 @@ class Field(Equipment):
         self, plant: Plant, scenario: events.Scenario, clock: Callable[[float], datetime]
     ) -> None:
         super().__init__(plant, scenario, clock)
+        self._targets: dict[topics.Channel, Mapping[str, Commanded]] = {
+            topics.SWITCH_COMMAND: self.devices,
+            topics.SOURCE_COMMAND: self.panels,
+            topics.LOAD_COMMAND: self.telemetry.limiters,
+        }
         self.events_left = len(scenario.events)
         self.agenda.at(0, self._measure_regularly)
         for event in scenario.events:
@@ -55,18 +70,30 @@ class Field(Equipment):
     def disconnect(self, controller: str) -> None:
         self.stations[controller].linked = False
 
-    def command(self, switch: str, payload: bytes, retained: bool = False) -> None:
-        """A message has arrived on a switch's command topic."""
-        device = self.devices.get(switch)
-        if command := self._admit(switch, device, SwitchCommand, payload, retained):
-            self.agenda.after(self.scenario.operating_time_s, partial(self._obey, switch, command))
+    def controller_for(self, channel: topics.Channel, name: str) -> str | None:
+        """The controller that takes this device's commands, if there is one."""
+        target = self._targets[channel].get(name)
+        return target.controller if target else None
 
-    def command_source(self, source: str, payload: bytes, retained: bool = False) -> None:
-        """A message has arrived on a source's command topic."""
-        panel = self.panels.get(source)
-        if command := self._admit(source, panel, SourceCommand, payload, retained):
-            obey = partial(self._obey_source, source, command)
-            self.agenda.after(self.scenario.operating_time_s, obey)
+    def command(
+        self, channel: topics.Channel, name: str, payload: bytes, retained: bool = False
+    ) -> None:
+        """A message has arrived on one of the `COMMANDS`."""
+        controller = self.controller_for(channel, name)
+        if controller is None or not (station := self.stations[controller]).online:
+            return
+        try:
+            command = COMMANDS[channel].model_validate_json(payload)
+        except ValidationError as error:
+            self.note("dropped", f"a malformed command to {name}: {explain(error)}")
+            return
+        wall, act = self._clock(self.agenda.now_s), describe_command(name, command)
+        if reason := "retained" if retained else station.admit(command, wall):
+            self.note("dropped", f"{act}: {reason}")
+        elif block := self._targets[channel][name].block():
+            self.note("unsafe", f"{act} refused: it is {block}")
+        else:
+            self.agenda.after(self.scenario.operating_time_s, partial(self._obey, name, command))
 
     def play(self, event: events.Event) -> None:
         """Makes an event happen now, whatever its `at_s`."""
@@ -109,32 +136,6 @@ class Field(Equipment):
         for reading in readings:
             self.telemetry.reading(reading)
 
-    def _admit(
-        self,
-        name: str,
-        target: Commanded | None,
-        model: type[_Command],
-        payload: bytes,
-        retained: bool,
-    ) -> _Command | None:
-        if target is None or target.controller is None:
-            return None
-        if not (station := self.stations[target.controller]).online:
-            return None
-        try:
-            command = model.model_validate_json(payload)
-        except ValidationError as error:
-            self.note("dropped", f"a malformed command to {name}: {explain(error)}")
-            return None
-        wall, act = self._clock(self.agenda.now_s), describe_command(name, command)
-        if reason := "retained" if retained else station.admit(command, wall):
-            self.note("dropped", f"{act}: {reason}")
-        elif block := target.block():
-            self.note("unsafe", f"{act} refused: it is {block}")
-        else:
-            return command
-        return None
-
     def _play_scheduled(self, event: events.Event) -> None:
         if self.witness.holds(event):
             self.agenda.after(_HOLD_S, partial(self._play_scheduled, event))
@@ -153,7 +154,16 @@ class Field(Equipment):
         station.alive = alive
         self.telemetry.everything(controller)
 
-    def _obey(self, switch: str, command: SwitchCommand) -> None:
+    def _obey(self, name: str, command: Command) -> None:
+        match command:
+            case SwitchCommand():
+                self._obey_switch(name, command)
+            case SourceCommand():
+                self._obey_source(name, command)
+            case LoadCommand():
+                self._obey_load(name, command)
+
+    def _obey_switch(self, switch: str, command: SwitchCommand) -> None:
         device, close = self.devices[switch], command.action == "close"
         if device.stuck or device.block():
             self.note("failed", f"{switch} does not {command.action}")
@@ -178,6 +188,17 @@ class Field(Equipment):
             self._warn(source, command, foresee_setting(self.plant, source, setting))
             panel.command_id = command.command_id
             self._set_source(source, setting, "command")
+
+    def _obey_load(self, load: str, command: LoadCommand) -> None:
+        """It goes no lower than its `min_kw`, and reports the set-point that it has taken."""
+        least_kw = self.plant.topology.loads[load].min_kw or 0.0
+        p_kw = None if command.p_kw is None else min(max(command.p_kw, least_kw), _MOST_KW)
+        self.update_loads()
+        self._warn(load, command, foresee_limit(self.plant, load, p_kw))
+        self.plant.set_limit(load, p_kw)
+        self.note("limit", describe_limit(load, p_kw))
+        self.telemetry.load(load)
+        self._settle()
 
     def _warn(self, name: str, command: Command, hazards: Hazards) -> None:
         self.witness.operating(name, command, hazards)

@@ -100,6 +100,12 @@ def foresee_setting(plant: Plant, source: str, setting: Setting) -> Hazards:
     return _of_change(plant, lambda done: plant.set_source(source, setting if done else old))
 
 
+def foresee_limit(plant: Plant, load: str, p_kw: float | None) -> Hazards:
+    """Leaves the plant as it was."""
+    old_kw = plant.limits_kw.get(load)
+    return _of_change(plant, lambda done: plant.set_limit(load, p_kw if done else old_kw))
+
+
 def _of_change(plant: Plant, make: Callable[[bool], None]) -> Hazards:
     before, lacking_before, had = plant.tree, plant.absent_phases, supplied(plant)
     fed_before, backfed_before = {feed.fault for feed in plant.feeds()}, plant.backfeeds()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from gridmend_contracts import SwitchCommand
+from gridmend_contracts import LoadCommand, SwitchCommand
 from gridmend_contracts import scenario as events
 from gridmend_sim.devices.generators import SourceCause
 from gridmend_sim.devices.memory import Command
@@ -43,7 +43,14 @@ def _listed(changes: Mapping[str, object]) -> str:
 def describe_command(name: str, command: Command) -> str:
     if isinstance(command, SwitchCommand):
         return f"{command.action} {name}"
+    if isinstance(command, LoadCommand):
+        limit = "no limit" if command.p_kw is None else f"{command.p_kw:,.1f} kW"
+        return f"set load {name} to {limit}"
     return f"set {name} {command.role}"
+
+
+def describe_limit(load: str, p_kw: float | None) -> str:
+    return f"load {load} is " + ("let go" if p_kw is None else f"held to {p_kw:,.1f} kW")
 
 
 def describe_move(switch: str, close: bool, cause: Cause) -> tuple[str, str]:

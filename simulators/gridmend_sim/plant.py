@@ -61,7 +61,7 @@ class Plant(PlantState):
     def solution(self) -> Solution | None:
         """None where the load is more than the network can carry at any voltage."""
         # An operation is tried before it is made, so the same state often comes twice running.
-        state = self.open_switches, self.supplies(), self._factors, dict(self.units)
+        state = self.open_switches, self.supplies(), self._factors, self.limits_kw, dict(self.units)
         if state != self._solved[0]:
             self._solved = state, dispatch(self._solve, self.running(), self.islands())
         return self._solved[1]
@@ -72,7 +72,7 @@ class Plant(PlantState):
         held = {unit.source.id: unit.setting.v_pu or unit.source.v_pu for unit in units}
         if self._phased:
             served = filter(self.is_served, self._nominal_kva)
-            factors = {load: self._factors.get(load, 1.0) for load in served}
+            factors = {load: self.load_factor(load) for load in served}
             return self._phased.solve(tree, grids, held, factors, injections, self.absent_phases)
         drawn = [self.drawn_kva(load) for load in self._nominal_kva]
         drawn += [-sum(injections.get(unit.id, ()), 0j) for unit in self.generators]

@@ -38,17 +38,18 @@ class PlantState:
         self._lost: set[str] = set()
         self._faults: list[str] = []
         self._factors: Mapping[str, float] = {}
+        self.limits_kw: Mapping[str, float] = {}
         self.units = {unit.id: Unit(unit) for unit in self.generators}
         self._forget(*_SWITCHING_STATE)
 
     @contextmanager
     def restored(self) -> Iterator[None]:
         """Afterwards switches, generators and loads are as they were."""
-        was = set(self._opened), dict(self.units), self._factors
+        was = set(self._opened), dict(self.units), self._factors, self.limits_kw
         try:
             yield
         finally:
-            self._opened, self.units, self._factors = was
+            self._opened, self.units, self._factors, self.limits_kw = was
             self._forget(*_SWITCHING_STATE)
 
     def set_switch(self, switch: str, closed: bool) -> None:
@@ -84,6 +85,23 @@ class PlantState:
         if factors != self._factors:
             self._factors = dict(factors)
             self._forget("solution")
+
+    def set_limit(self, load: str, p_kw: float | None) -> None:
+        """The most that a load draws at its rated voltage. It keeps its power factor."""
+        others = {name: kw for name, kw in self.limits_kw.items() if name != load}
+        self.limits_kw = others if p_kw is None else others | {load: p_kw}
+        self._forget("solution")
+
+    def lift_limits(self) -> None:
+        for load in self.limits_kw:
+            self.set_limit(load, None)
+
+    def load_factor(self, load: str) -> float:
+        """What it draws when it has supply, over its nominal power."""
+        factor, nominal_kw = self._factors.get(load, 1.0), self._nominal_kva[load].real
+        if load in self.limits_kw and nominal_kw > 0:
+            return min(factor, self.limits_kw[load] / nominal_kw)
+        return factor
 
     @property
     def faults(self) -> tuple[str, ...]:
@@ -162,7 +180,7 @@ class PlantState:
 
     def drawn_kva(self, load: str) -> complex:
         """At its rated voltage."""
-        return self._nominal_kva[load] * self._factors.get(load, 1) if self.is_served(load) else 0j
+        return self._nominal_kva[load] * self.load_factor(load) if self.is_served(load) else 0j
 
     def feeds(self) -> list[Feed]:
         """Every way by which a fault is being fed."""
@@ -174,7 +192,7 @@ class PlantState:
         return [self.topology.loop(self.tree, chord) for chord in self.tree.chords]
 
     def abnormal(self) -> list[str]:
-        """How switches and generators differ from normal operation."""
+        """How switches, generators and loads differ from normal operation."""
         switches = (s for s in self.network.switches if s.closed != self.is_closed(s.id))
         found = [f"switch {s.id} {'open' if s.closed else 'closed'}" for s in switches]
         for source, unit in self.units.items():
@@ -182,7 +200,7 @@ class PlantState:
                 found.append(f"source {source} {unit.setting.role}")
             elif unit.setting.has_set_points:
                 found.append(f"source {source} held at set-points")
-        return found
+        return found + [f"load {load} curtailed" for load in self.limits_kw]
 
     def _forget(self, *cached: str) -> None:
         for name in cached:

@@ -12,7 +12,7 @@ import aiomqtt
 from gridmend_contracts import ControllerStatus, topics
 from gridmend_contracts.scenario import Event
 from gridmend_sim.devices.telemetry import GATEWAY, Publication
-from gridmend_sim.field import Field
+from gridmend_sim.field import COMMANDS, Field
 from gridmend_sim.timeline import Entry
 
 MOST_CONNECTIONS = 250
@@ -127,6 +127,7 @@ class Wire:
         for station in (field.stations[member] for member in members):
             wanted += [topics.SWITCH_COMMAND.topic(self._site, each) for each in station.switches]
             wanted += [topics.SOURCE_COMMAND.topic(self._site, each) for each in station.sources]
+            wanted += [topics.LOAD_COMMAND.topic(self._site, each) for each in station.loads]
         if wanted:
             await client.subscribe([(topic, 1) for topic in wanted])
         if name == GATEWAY and self._complained:
@@ -154,13 +155,11 @@ class Wire:
                 field.disconnect(member)
 
     async def _listen(self, client: aiomqtt.Client) -> None:
-        field = self._field
-        takers = {topics.SWITCH_COMMAND: field.command, topics.SOURCE_COMMAND: field.command_source}
         async for message in client.messages:
             parsed = topics.parse_topic(self._site, message.topic.value)
-            if parsed and parsed[0] in takers:
+            if parsed and parsed[0] in COMMANDS:
                 self.sync()
-                takers[parsed[0]](parsed[1], message.payload, message.retain)
+                self._field.command(*parsed, message.payload, message.retain)
                 self._changed.set()
 
     async def _publish(self, client: aiomqtt.Client, queue: asyncio.Queue[Publication]) -> None:

@@ -12,7 +12,7 @@ class Witness:
     """Hears of each change just before it happens. This one does nothing about it."""
 
     def operating(self, name: str, command: Command, hazards: Hazards) -> None:
-        """A command is about to move a switch, or to set a generator."""
+        """A command is about to move a switch, or to set a generator or a load."""
 
     def moving(self, switch: str, close: bool, cause: Cause) -> None:
         """A switch is about to move, for any cause."""

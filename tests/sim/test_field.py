@@ -26,7 +26,7 @@ def until(field, at_s, channel=topics.SWITCH_STATE, name=None):
 def order(field, switch, action, command_id=None, epoch=1, life_s=2, retained=False):
     now_s = field.agenda.now_s
     payload = command(action, command_id or f"c{now_s}", clock(now_s + life_s), epoch)
-    field.command(switch, payload, retained)
+    field.command(topics.SWITCH_COMMAND, switch, payload, retained)
     return until(field, now_s + 1, name=switch)
 
 
@@ -125,7 +125,7 @@ def test_commands_that_the_contract_drops(second, reason):
 
 def test_a_malformed_command_or_an_unknown_switch_moves_nothing():
     field = started()
-    field.command("7-8", b'{"action": "open"')
+    field.command(topics.SWITCH_COMMAND, "7-8", b'{"action": "open"')
     assert order(field, "nowhere", "open") == []
     assert (field.plant.served_kw(), len(notes(field, "dropped"))) == (3715, 1)
 

@@ -48,7 +48,8 @@ class Rig:
     def order(self, source, role, lasts_s=5, **set_points):
         self.sent += 1
         expires_at = clock(self.field.agenda.now_s + lasts_s)
-        self.field.command_source(source, command(role, f"c{self.sent}", expires_at, **set_points))
+        payload = command(role, f"c{self.sent}", expires_at, **set_points)
+        self.field.command(topics.SOURCE_COMMAND, source, payload)
         self.wait(0.5)
 
     def play(self, kind, **fields):

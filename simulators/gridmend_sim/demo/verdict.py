@@ -1,6 +1,6 @@
 """The demo's verdict, from the plant's true state."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from gridmend_contracts import PlanStatus, Violation
 from gridmend_contracts import scenario as events
@@ -8,6 +8,11 @@ from gridmend_sim.field import Field
 from gridmend_sim.physics.limits import worsened
 
 _MOST_NAMED = 20
+
+
+def _named(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 class Verdict:
@@ -76,11 +81,13 @@ class Verdict:
                 lines.append(f"They {how}, and every switch and source is back to normal.")
         if lowest_pu := self._lowest_pu():
             lines.append(f"OpenDSS finds no loop, no fault fed, and {lowest_pu:.3f} pu at least.")
+        if plant.limits_kw:
+            held = [f"{load} to {kw:,.0f} kW" for load, kw in plant.limits_kw.items()]
+            lines.append(f"Curtailed: load {_named(held)}.")
         if self._run:
             lines.append(f"In this run {self._limits()}.")
         for reason, loads in plan.dark.items() if plan else ():
-            more = f" and {len(loads) - _MOST_NAMED} more" if loads[_MOST_NAMED:] else ""
-            lines.append(f"Left dark ({reason}): load {', '.join(loads[:_MOST_NAMED])}{more}.")
+            lines.append(f"Left dark ({reason}): load {_named(loads)}.")
         return "\n".join(lines)
 
     def _limits(self) -> str:

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Literal
 
-from gridmend_contracts import SourceCommand, SourceState, SwitchCommand, SwitchState
+from gridmend_contracts import LoadCommand, SourceCommand, SourceState, SwitchCommand, SwitchState
 from gridmend_contracts.messages import Position
 from gridmend_contracts.scenario import Indicator
 from gridmend_sim.dispatch import Setting
 
-Command = SwitchCommand | SourceCommand
+Command = SwitchCommand | SourceCommand | LoadCommand
 Trip = Literal["fault", "overload", "failure"]
 
 _TICK = timedelta(microseconds=1)
@@ -89,6 +89,7 @@ class Station:
 
     switches: list[str] = field(default_factory=list)
     sources: list[str] = field(default_factory=list)
+    loads: list[str] = field(default_factory=list)
     alive: bool = True
     linked: bool = False
     offset_s: float = 0.0

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from datetime import datetime
 from typing import NamedTuple
 
-from gridmend_contracts import ControllerStatus, FaultReport, Measurement, topics
+from gridmend_contracts import ControllerStatus, FaultReport, LoadState, Measurement, topics
 from gridmend_contracts.plan import Message
 from gridmend_contracts.scenario import controller_of
-from gridmend_sim.devices.memory import Device, Panel, Station
+from gridmend_sim.devices.memory import Commanded, Device, Panel, Station
 from gridmend_sim.devices.meters import Reading
 from gridmend_sim.plant import Plant
 
@@ -44,6 +44,9 @@ class Telemetry:
         for source, panel in self.panels.items():
             if panel.controller:
                 self.stations.setdefault(panel.controller, Station()).sources.append(source)
+        self.limiters = {x.id: Commanded(x.id) for x in plant.network.loads if x.min_kw is not None}
+        for load in self.limiters:
+            self.stations.setdefault(load, Station()).loads.append(load)
         self.faults: dict[str, bool] = {}
         self.serial = 0
         self._outbox: list[Publication] = []
@@ -62,6 +65,8 @@ class Telemetry:
                 self.switch(switch)
             for source in self.stations[controller].sources:
                 self.source(source)
+            for load in self.stations[controller].loads:
+                self.load(load)
             self.status(controller, True)
 
     def status(self, controller: str, online: bool) -> None:
@@ -80,6 +85,11 @@ class Telemetry:
         if panel.controller and (ts := self._stamp(panel.controller)):
             state = panel.state(ts, self._plant.units[source].setting)
             self._send(panel.controller, topics.SOURCE_STATE, source, state)
+
+    def load(self, load: str) -> None:
+        if ts := self._stamp(load):
+            state = LoadState(ts=ts, p_kw=self._plant.limits_kw.get(load))
+            self._send(load, topics.LOAD_STATE, load, state)
 
     def fault(self, element: str, active: bool) -> None:
         self.faults[element] = active

@@ -32,6 +32,7 @@ def floor(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> Floor:
     with plant.restored():
         for source in plant.forming():
             plant.set_source(source, Setting())
+        plant.lift_limits()
         return _from_the_grid(plant, blocked, keep_dark)
 
 

@@ -6,18 +6,13 @@ from datetime import datetime
 from functools import partial
 from random import Random
 
-from gridmend_contracts import Request, SourceCommand, SwitchCommand, topics
-from gridmend_sim.field import Field
+from gridmend_contracts import Request, topics
+from gridmend_sim.field import COMMANDS, Field
 from gridmend_sim.narration import describe_command
 from gridmend_sim.storm.judge import Judge
 from gridmend_sim.storm.model import SITE, Outage, Storm
 from gridmend_sim.storm.post import Letter, Post
 from gridmend_sim.storm.service import Service
-
-_COMMANDS: dict[topics.Channel, type[SwitchCommand | SourceCommand]] = {
-    topics.SWITCH_COMMAND: SwitchCommand,
-    topics.SOURCE_COMMAND: SourceCommand,
-}
 
 
 class Host:
@@ -112,11 +107,12 @@ class Host:
     def _collect(self) -> None:
         for topic, payload, _ in self._service.take():
             parsed = topics.parse_topic(SITE, topic)
-            if self.post.subscribed and parsed and parsed[0] in _COMMANDS:
-                name, command = parsed[1], _COMMANDS[parsed[0]].model_validate_json(payload)
+            if self.post.subscribed and parsed and parsed[0] in COMMANDS:
+                channel, name = parsed
+                command = COMMANDS[channel].model_validate_json(payload)
                 self.commanded_at_s = self._agenda.now_s
                 self._field.note(
                     "command", f"{describe_command(name, command)} ({command.command_id})"
                 )
                 self._judge.published(name, command)
-                self.post.to_field(name, command, payload)
+                self.post.to_field(channel, name, payload)

@@ -28,6 +28,7 @@ def idle_sources(
             for other in plant.units:
                 plant.set_source(other, Setting("off"))
             plant.set_load_factors({})
+            plant.lift_limits()
             load = _servable(plant, source, blocked, keep_dark)
         if load:
             yield source, load

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from gridmend_contracts import SwitchCommand
+from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand
 from gridmend_contracts import scenario as events
 from gridmend_contracts.elements import split_element
 from gridmend_sim.devices.generators import SourceCause, is_trip, setting_of
@@ -12,7 +12,7 @@ from gridmend_sim.devices.memory import Command
 from gridmend_sim.devices.protection import Cause
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
-from gridmend_sim.hazards import Hazards, foresee, foresee_setting
+from gridmend_sim.hazards import Hazards, foresee, foresee_limit, foresee_setting
 from gridmend_sim.narration import describe_command
 from gridmend_sim.storm.model import Breach, BreachKind, Storm
 from gridmend_sim.storm.quota import Quota
@@ -38,7 +38,10 @@ class Judge(Witness):
     def published(self, name: str, command: Command) -> None:
         self._told[name, command.command_id] = self.record.told()
         act = describe_command(name, command)
-        if not isinstance(command, SwitchCommand):
+        if isinstance(command, LoadCommand):
+            self._counts["load commands"] += 1
+            return
+        if isinstance(command, SourceCommand):
             self._counts["source commands"] += 1
             if block := self.record.source_block(name):
                 self.breach("blocked_source", f"{act}, though it is {block}")
@@ -102,6 +105,8 @@ class Judge(Witness):
     def _foresee(self, name: str, command: Command) -> Hazards:
         if isinstance(command, SwitchCommand):
             return foresee(self._plant, name, command.action == "close")
+        if isinstance(command, LoadCommand):
+            return foresee_limit(self._plant, name, command.p_kw)
         return foresee_setting(self._plant, name, setting_of(command))
 
     def _harms(self, hazards: Hazards, told: Told) -> dict[BreachKind, str]:

@@ -6,8 +6,7 @@ from functools import partial
 from random import Random
 from typing import NamedTuple
 
-from gridmend_contracts import ControllerStatus, Measurement, SwitchCommand
-from gridmend_sim.devices.memory import Command
+from gridmend_contracts import ControllerStatus, Measurement, topics
 from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.field import Field
 from gridmend_sim.storm.model import SITE, Storm, Weather
@@ -68,10 +67,9 @@ class Post:
         else:
             self._accept(publication)
 
-    def to_field(self, name: str, command: Command, payload: bytes) -> None:
-        field, at_switch = self._field, isinstance(command, SwitchCommand)
-        controller = (field.devices[name] if at_switch else field.panels[name]).controller
-        take = partial(field.command if at_switch else field.command_source, name, payload)
+    def to_field(self, channel: topics.Channel, name: str, payload: bytes) -> None:
+        controller = self._field.controller_for(channel, name)
+        take = partial(self._field.command, channel, name, payload)
         delays_s = self._delays_s("commands", bounded=False)
         if not delays_s or min(delays_s) > TRANSIT_S:
             self._counts["commands lost or late"] += 1

@@ -1,0 +1,86 @@
+"""Loads that take set-points, and the service's method `chance` against them in OpenDSS."""
+
+import pytest
+
+from gridmend.control.policy import Policy
+from gridmend.grid.islands import build_island_grid
+from gridmend.runtime.virtual import VirtualService
+from gridmend_contracts import LoadCommand, topics
+from gridmend_sim.plant import Plant
+from gridmend_sim.storm import SITE, Storm, run_storm
+from sim.helpers import clock, event, fault, scenario, shared_plant
+from sim.test_field import notes, started, until
+from small import network
+
+
+def curtailable(plain, **min_kw):
+    loads = (load.model_copy(update={"min_kw": min_kw.get(load.id)}) for load in plain.loads)
+    return plain.model_copy(update={"loads": tuple(loads)})
+
+
+# The tie carries b, and three quarters of c.
+TIED = curtailable(
+    network("s-a a-b b-c b/t", {"b": 200, "c": 400}, "st", ratings_kva={"bt": 500}), c=100
+)
+
+
+def limit(field, load, p_kw, life_s=2):
+    """The set-points that it reports in answer."""
+    now_s = field.agenda.now_s
+    head = {"command_id": f"c{now_s}", "plan_id": "p", "epoch": 1}
+    body = LoadCommand(**head, expires_at=clock(now_s + life_s), p_kw=p_kw)
+    field.command(topics.LOAD_COMMAND, load, body.model_dump_json().encode())
+    return [state.p_kw for state in until(field, now_s + 1, topics.LOAD_STATE, load)]
+
+
+@pytest.mark.parametrize(
+    ("asked_kw", "taken_kw", "drawn_kw"),
+    [(250, 250, 250), (-5, 100, 100), (900, 900, 400), (1e30, 1e9, 400), (None, None, 400)],
+)
+def test_a_load_draws_no_more_than_its_set_point(asked_kw, taken_kw, drawn_kw):
+    field = started(plant=Plant(TIED))
+    limit(field, "c", 300)
+    assert limit(field, "c", asked_kw) == [taken_kw]
+    assert field.plant.flow("bc").to_kva == pytest.approx(drawn_kw, abs=0.01)
+
+
+def test_on_an_unbalanced_network_it_keeps_its_power_factor():
+    field = started(plant=Plant(curtailable(shared_plant("ieee13").network, **{"671": 0})))
+    limit(field, "671", 1155 / 2)
+    (meter,) = until(field, 5, topics.MEASUREMENT["load"], "671")
+    assert (sum(meter.p_kw), sum(meter.q_kvar)) == pytest.approx((1155 / 2, 660 / 2), abs=0.1)
+
+
+def test_an_expired_command_or_a_load_with_no_minimum_changes_nothing():
+    field = started(plant=Plant(TIED))
+    assert limit(field, "c", 250, life_s=-1) == limit(field, "b", 50) == []
+    assert notes(field, "dropped") == ["set load c to 250.0 kW: expired"]
+    assert not field.plant.limits_kw
+
+
+def test_letting_a_load_go_into_an_overload_is_unsafe():
+    field = started(
+        event(2, "operate", switch="ab", action="open"),
+        event(2, "operate", switch="bt", action="close"),
+        plant=Plant(TIED),
+    )
+    limit(field, "c", 250)
+    field.advance(3)
+    limit(field, "c", None)
+    (text,) = notes(field, "unsafe")
+    assert text.startswith("set load c to no limit causes overload")
+
+
+@pytest.mark.parametrize("repaired", [False, True])
+def test_the_service_curtails_a_load_to_fit_a_tie_and_lets_it_go_after_the_repair(repaired):
+    repair = [event(60, "repair", element="bus:a")] * repaired
+    storm, plant = Storm(0, scenario(fault(10, "bus:a"), *repair), calm_s=90), Plant(TIED)
+    policy = Policy(mode="auto", method="chance", return_delay=storm.settings.return_delay_s)
+    outcome = run_storm(storm, plant, VirtualService(build_island_grid(TIED), policy, SITE))
+    assert (outcome.breaches, outcome.excused, outcome.served_kw) == ((), (), 600)
+    moves = [entry.kind for entry in outcome.timeline if entry.kind in ("open", "close", "limit")]
+    assert moves[:3] == ["open", "limit", "close"]
+    if repaired:
+        assert (moves[-1], plant.abnormal()) == ("limit", [])
+    else:
+        assert 475 < abs(plant.flow("bt").to_kva) <= 500
