@@ -10,12 +10,13 @@ from gridmend_contracts.elements import Element, Id
 from gridmend_contracts.files import FileModel, read_data, validate
 from gridmend_contracts.messages import Role
 from gridmend_contracts.parts import Source
-from gridmend_contracts.plan import Action
+from gridmend_contracts.plan import Action, MethodName
 
 _YEAR_S = 366 * 86400
 
 Seconds = Annotated[float, Strict(), Field(ge=0, le=_YEAR_S)]
 Period = Annotated[float, Strict(), Field(ge=0.01, le=_YEAR_S)]
+Share = Annotated[float, Strict(), Field(ge=0, le=1)]
 Indicator = Literal["working", "blind", "jumpy"]
 
 
@@ -165,10 +166,15 @@ class Profile(FileModel):
 class Run(FileModel):
     """One playing of the scenario by the demo, which sets the service up for it."""
 
-    title: str
-    load_range: Annotated[float, Field(ge=0, le=1)] | None = None
-    generation_range: Annotated[float, Field(ge=0, le=1)] | None = None
+    description: str
+    method: MethodName | None = None
+    load_range: Share | None = None
+    generation_range: Share | None = None
     breaks_limit: bool = Field(False, description="The demo expects a limit to be exceeded in it")
+
+    def settings(self) -> dict[str, object]:
+        """The service's settings that it gives, by their names."""
+        return self.model_dump(exclude={"description", "breaks_limit"}, exclude_none=True)
 
 
 class Scenario(FileModel):
@@ -182,7 +188,7 @@ class Scenario(FileModel):
     runs: tuple[Run, ...] = Field((), max_length=10, description="For the demo to compare")
     measurement_interval_s: Period = 5.0
     metered: bool = Field(True, description="If false, only the grid sources' voltage is measured")
-    operating_time_s: Seconds = Field(0.1, description="From a command to the switch moving")
+    operating_time_s: Seconds = Field(0.1, description="From a command to its being obeyed")
     trip_time_s: Seconds = Field(0.05, description="How long a fault is fed before a breaker trips")
     overload_time_s: Seconds = Field(2.0, description="How long a reference bears an overload")
     reclose_s: tuple[Period, ...] = Field(

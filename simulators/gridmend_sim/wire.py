@@ -52,7 +52,7 @@ class Wire:
         self._changed = asyncio.Event()
         self._started_s: float | None = None
         self._shown = 0
-        self._complained = False
+        self._failing: set[str] = set()
 
     async def run(self) -> None:
         """Starts the scenario once every controller is connected, and ends at its `duration_s`."""
@@ -114,10 +114,11 @@ class Wire:
                 async with self._connect(will=will) as client:
                     await self._converse(name, client)
             except* aiomqtt.MqttError as errors:
-                if name == GATEWAY and not self._complained:
-                    self._complained = True
+                # One line for an outage, and not one for each connection.
+                if not self._failing:
                     self._field.note("broker", f"{errors.exceptions[0]}; trying again")
                     self.sync()
+                self._failing.add(name)
             if not (task and task.cancelling()):
                 await asyncio.sleep(RETRY_S)
 
@@ -130,9 +131,9 @@ class Wire:
             wanted += [topics.LOAD_COMMAND.topic(self._site, each) for each in station.loads]
         if wanted:
             await client.subscribe([(topic, 1) for topic in wanted])
-        if name == GATEWAY and self._complained:
-            self._complained = False
+        if self._failing == {name}:
             field.note("broker", "connected")
+        self._failing.discard(name)
         queue: asyncio.Queue[Publication] = asyncio.Queue()
         try:
             self.sync()

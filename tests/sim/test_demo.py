@@ -7,7 +7,7 @@ import sys
 import psutil
 import pytest
 
-from gridmend_sim.scenarios import scenario_path
+from sim.test_curtailment import TIED
 
 DEMO = [sys.executable, "-m", "gridmend", "demo"]
 
@@ -45,12 +45,22 @@ def test_clouds_break_the_deterministic_plan_and_not_the_robust_one():
     assert "a limit was broken: undervoltage" in deterministic and "no limit was broken" in robust
 
 
-def test_a_critical_load_that_stays_dark_fails_the_demo(tmp_path):
-    (tmp_path / "weak.toml").write_text("reserve = 0.6")
-    path = tmp_path / "played.toml"
-    text = scenario_path("microgrids").read_text()
-    path.write_text(f'overlay = "weak.toml"\n{text}')
+def test_a_run_curtails_a_load_whatever_the_users_own_site_is_set_to(tmp_path, monkeypatch):
+    monkeypatch.setenv("GRIDMEND_CA_FILE", "ca.pem")
+    (tmp_path / "tied.json").write_text(TIED.model_dump_json())
+    (path := tmp_path / "played.toml").write_text(
+        'network = "tied.json"\n'
+        'events = [{at_s = 0.5, type = "fault", element = "bus:a"}]\n'
+        'runs = [{description = "By chance", method = "chance"}]'
+    )
     done = subprocess.run([*DEMO, path], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "Curtailed: load c to 29" in done.stdout and "no limit was broken" in done.stdout
+
+
+def test_a_critical_load_that_stays_dark_fails_the_demo(tmp_path):
+    (weak := tmp_path / "weak.toml").write_text("reserve = 0.6")
+    done = subprocess.run([*DEMO, "microgrids", "--overlay", weak], capture_output=True, text=True)
     assert done.returncode == 1 and "islands left critical load 675 dark" in done.stderr
 
 

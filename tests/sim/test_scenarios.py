@@ -1,8 +1,12 @@
 import pytest
 
+from gridmend.cli import main
 from gridmend.cli.simulate import load_field
 from gridmend_contracts import InputError
+from gridmend_sim.broker import Broker
 from gridmend_sim.scenarios import bundled_scenarios
+from gridmend_sim.wire import Wire
+from sim.helpers import site
 
 NETWORK = 'network = "baran-wu-33"\n'
 
@@ -49,3 +53,40 @@ def test_a_bad_scenario_gets_one_message_with_file_place_and_cause(tmp_path, tex
 def test_an_unknown_name_lists_the_bundled_ones():
     with pytest.raises(InputError, match=r"neither a file nor a bundled scenario \(blackout, "):
         load_field("storm")
+
+
+def test_simulate_takes_the_network_overlay_and_limits_of_the_services_configuration(
+    tmp_path, monkeypatch
+):
+    fields = []
+
+    async def run(wire):
+        fields.append(wire._field)
+
+    monkeypatch.setattr(Wire, "run", run)
+    (tmp_path / "mine.json").write_text(site().model_dump_json())
+    (tmp_path / "more.toml").write_text("loads.c.min_kw = 20")
+    (config := tmp_path / "site.toml").write_text(
+        'site = "x"\nnetwork = "mine.json"\noverlay = "more.toml"\nv_min = 0.8\nmode = "auto"'
+    )
+    (path := tmp_path / "played.toml").write_text(
+        NETWORK + 'events = [{at_s = 1, type = "controller", controller = "c", online = false}]'
+    )
+    assert main(["simulate", str(path), "--config", str(config), "--v-max", "1.2"]) == 0
+    (field,) = fields
+    assert field.stations["c"].loads == ["c"]
+    assert {(bus.v_min_pu, bus.v_max_pu) for bus in field.plant.network.buses} == {(0.8, 1.2)}
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        (["--network", "nowhere"], "network: nowhere: neither a file nor a bundled network"),
+        (["--network", "ieee13"], "events[0].element: the network has no bus '8'"),
+        (["--v-min", "1.5"], "v_min_pu is above v_max_pu"),
+    ],
+)
+def test_settings_that_do_not_fit_the_scenario_are_refused(flags, said, capsys):
+    with Broker() as broker:
+        assert main(["simulate", "one-fault", "--site", "x", "--broker", broker.url, *flags]) == 2
+    assert said in capsys.readouterr().err

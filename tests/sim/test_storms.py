@@ -6,13 +6,15 @@ from random import Random
 
 import pytest
 
+from gridmend.cli import main
 from gridmend_contracts import InputError
 from gridmend_sim.scenarios.names import check_names
 from gridmend_sim.storm import Settings, Storm, draw_storm, run_storm
 from gridmend_sim.storm.floor import floor
 from gridmend_sim.storm.model import Weather
-from sim.helpers import clock, fault, scenario, shared_plant
+from sim.helpers import clock, fault, scenario, shared_plant, site
 from sim.scripted import Scripted
+from small import unit
 
 
 def reckless(seed, plant):
@@ -92,3 +94,14 @@ def test_a_network_with_no_breaker_has_no_storms():
     network = shared_plant().network
     with pytest.raises(InputError, match="needs a closed breaker"):
         draw_storm(0, network.model_copy(update={"switches": network.switches[1:]}))
+
+
+def test_nor_has_a_site_whose_islands_have_no_switch():
+    with pytest.raises(InputError, match="needs a switch with a controller"):
+        draw_storm(0, site(unit("b", 300)).model_copy(update={"switches": ()}))
+
+
+def test_a_negative_seed_is_refused(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["storm", "--seed", "-7"])
+    assert "from 0 up" in capsys.readouterr().err

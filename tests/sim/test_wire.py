@@ -75,3 +75,19 @@ def test_a_bad_broker_url_is_refused_without_repeating_it(url, capsys):
     assert main(["simulate", "one-fault", "--site", "s", "--broker", url]) == 2
     said = capsys.readouterr().err
     assert "--broker" in said and "secret" not in said
+
+
+def test_it_says_why_it_waits_when_only_one_controller_is_turned_away(monkeypatch):
+    monkeypatch.setattr(wire_module, "RETRY_S", 0.01)
+    refusals = [aiomqtt.MqttError("too many connections")] * 3
+
+    def connect(will):
+        if will and "/7-8/" in will.topic and refusals:
+            raise refusals.pop()
+        return plain_connector(HOST, broker.port)(will=will)
+
+    field = Field(shared_plant(), scenario(duration_s=0.01), lambda _: datetime.now(UTC))
+    with Broker() as broker:
+        asyncio.run(Wire(field, "x", connect, lambda _: None).run())
+    said = [entry.text for entry in field.timeline]
+    assert said == ["too many connections; trying again", "connected"]

@@ -1,27 +1,49 @@
 """Play a scenario on a simulated network, as its controllers, over MQTT."""
 
 import argparse
+import sys
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gridmend.cli.networks import add_overlay_argument, load_network, network_path, positive
+import pydantic
+
+from gridmend.cli.networks import load_network, network_path, positive
 from gridmend.cli.settings import add_settings, read_settings
+from gridmend.control.policy import PerUnit
 from gridmend.runtime.config import Connection
-from gridmend_contracts import InputError
+from gridmend_contracts import Bus, Network
+from gridmend_contracts.files import FileModel, naming, validate
 
 if TYPE_CHECKING:
     from gridmend_sim.field import Field
 
 
+class NetworkSettings(FileModel):
+    """The service's settings that shape its network. They outrank the scenario's, so that one
+    configuration gives the field and the service the same network."""
+
+    network: str | None = pydantic.Field(
+        None, min_length=1, description="a file or a bundled name, in place of the scenario's"
+    )
+    overlay: Path | None = pydantic.Field(
+        None, description="a file of changes to the network, in place of the scenario's"
+    )
+    v_min: PerUnit | None = pydantic.Field(None, description="lowest voltage in pu, for every bus")
+    v_max: PerUnit | None = pydantic.Field(None, description="highest voltage in pu, for every bus")
+
+
+class _Settings(NetworkSettings, Connection):
+    pass
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", help="a file or a bundled name, such as one-fault")
-    add_overlay_argument(parser)
     parser.add_argument(
-        "--speed", type=positive, default=1.0, metavar="X", help="times real time (default: 1)"
+        "--speed", type=positive, default=1.0, metavar="X", help="times real time (1)"
     )
-    add_settings(parser, Connection)
+    add_settings(parser, _Settings)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -29,9 +51,11 @@ def run(args: argparse.Namespace) -> int:
     from gridmend_sim.signals import run_until_signal
     from gridmend_sim.wire import Wire
 
-    settings = read_settings(args, Connection)
+    settings = read_settings(args, _Settings)
     connect = connector(settings)
-    field, *_ = load_field(args.scenario, args.overlay)
+    field, network, overlay = load_field(args.scenario, settings)
+    played = f"{network.name} with {overlay.name}" if overlay else network.name
+    print(f"Simulating {played} as site {settings.site}, on {settings.broker}.", file=sys.stderr)
 
     async def play() -> int:
         wire = Wire(field, settings.site, connect, partial(print, flush=True), args.speed)
@@ -41,25 +65,31 @@ def run(args: argparse.Namespace) -> int:
     return run_until_signal(play())
 
 
-def load_field(name: str, overlay: Path | None = None) -> tuple["Field", Path, Path | None]:
-    """The field for a scenario, on this machine's clock, and the paths of its network and overlay.
-
-    An overlay that is given here takes the place of the scenario's.
-    """
+def load_field(
+    name: str, given: NetworkSettings | None = None
+) -> tuple["Field", Path, Path | None]:
+    """A scenario's field, on this machine's clock, and the paths of its network and overlay."""
     from gridmend_contracts.scenario import read_scenario
     from gridmend_sim.field import Field
     from gridmend_sim.plant import Plant
     from gridmend_sim.scenarios import scenario_path
     from gridmend_sim.scenarios.names import check_names
 
-    path = scenario_path(name)
+    path, given = scenario_path(name), given or NetworkSettings()
     scenario = read_scenario(path)
-    if scenario.overlay and not overlay:
-        overlay = path.parent / scenario.overlay
-    try:
-        plant = Plant(load_network(scenario.network, beside=path, overlay=overlay))
-    except InputError as error:
-        raise InputError(f"{path}: network: {error}") from None
-    check_names(scenario, plant.network, str(path))
-    field = Field(plant, scenario, lambda _: datetime.now(UTC))
-    return field, network_path(scenario.network, beside=path), overlay
+    with naming(f"{path}: network" if given.network is None else "network"):
+        file = network_path(given.network or scenario.network, None if given.network else path)
+    overlay = given.overlay or (path.parent / scenario.overlay if scenario.overlay else None)
+    network = load_network(str(file), overlay=overlay)
+    with naming(str(file)):
+        plant = Plant(_within(network, given))
+    check_names(scenario, network, str(path))
+    return Field(plant, scenario, lambda _: datetime.now(UTC)), file, overlay
+
+
+def _within(network: Network, given: NetworkSettings) -> Network:
+    wanted = {"v_min_pu": given.v_min, "v_max_pu": given.v_max}
+    if not (limits := {name: pu for name, pu in wanted.items() if pu is not None}):
+        return network
+    buses = (validate(Bus, bus.model_dump() | limits, f"bus {bus.id!r}") for bus in network.buses)
+    return network.model_copy(update={"buses": tuple(buses)})

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -20,12 +21,29 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("network", nargs="?", default="baran-wu-33", help="default: baran-wu-33")
+    parser.add_argument(
+        "network", nargs="?", default="baran-wu-33", help="a file or a bundled name (baran-wu-33)"
+    )
     add_overlay_argument(parser)
-    parser.add_argument("--seed", type=int, default=0, help="the first seed (0)")
-    parser.add_argument("--count", type=count, default=1, help="one storm shows its timeline (1)")
-    parser.add_argument("--jobs", type=count, default=1, help="processes to use (1)")
+    parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="the first seed (0)")
+    parser.add_argument(
+        "--count",
+        type=count,
+        default=1,
+        metavar="N",
+        help="how many storms; one shows its timeline (1)",
+    )
+    parser.add_argument(
+        "--jobs", type=count, default=1, metavar="N", help="processes, at most one a core (1)"
+    )
     parser.add_argument("--json", action="store_true", help="output for programs")
+
+
+def _seed(text: str) -> int:
+    # A negative seed would draw the storm of its positive twin.
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 up")
+    return int(text)
 
 
 @cache
@@ -44,7 +62,8 @@ def play(name: str, seed: int, overlay: Path | None = None) -> tuple["Outcome", 
     from gridmend_sim.storm import SITE, draw_storm, run_storm
 
     grid, plant = _models(name, overlay)
-    storm = draw_storm(seed, grid.network)
+    with naming(name):
+        storm = draw_storm(seed, grid.network)
     wanted = storm.settings
     policy = Policy(
         mode="auto",
@@ -77,8 +96,10 @@ def run(args: argparse.Namespace) -> int:
     totals: Counter[str] = Counter()
     seeds = range(args.seed, args.seed + args.count)
     job = partial(_tally, args.network, args.overlay)
-    with ProcessPoolExecutor(args.jobs) as pool:
-        results = pool.map(job, seeds, chunksize=20) if args.jobs > 1 else map(job, seeds)
+    jobs = min(args.jobs, args.count, os.cpu_count() or 1)
+    with ProcessPoolExecutor(jobs) as pool:
+        batch = min(20, args.count // jobs)
+        results = pool.map(job, seeds, chunksize=batch) if jobs > 1 else map(job, seeds)
         for done, (found, counts) in enumerate(results, 1):
             breaches += found
             if found:

@@ -31,7 +31,6 @@ class Visitors:
         self.link = f"{self._page}/#token={self._token}"
         self.environment = {  # For the service.
             "GRIDMEND_TOKEN": self._token,
-            "GRIDMEND_TOKEN_FILE": "",  # One of the user's own would outrank it.
             "GRIDMEND_DEMO_SIMULATOR": f"http://{HOST}:{self._port}",
         }
 

@@ -5,8 +5,6 @@ from pathlib import Path
 
 from gridmend_contracts import InputError
 
-DEFAULT = "one-fault"
-
 
 def bundled_scenarios() -> dict[str, Path]:
     return {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}

@@ -45,7 +45,11 @@ class Draw:
             and self.topology.switches[switch].controlled
         }
         if not (self.breaker_of or any(source.grid_forming for source in network.sources)):
-            raise InputError(f"{network.name or 'the network'}: a storm needs a closed breaker")
+            raise InputError(
+                "a storm needs a closed breaker with a controller, or a grid-forming source"
+            )
+        if not self.controlled:
+            raise InputError("a storm needs a switch with a controller")
         self.severity = self.random.choice((0.1, 0.25, 0.4, 0.6))
         self.reclose_s: tuple[float, ...] = self.random.choice(((), (), (0.5,), (0.3, 1.0)))
         self.struck: list[tuple[float, str]] = []

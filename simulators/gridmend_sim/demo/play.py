@@ -1,0 +1,186 @@
+"""Plays one run of a scenario against the service, and prints the timeline and the verdict."""
+
+import asyncio
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import aiomqtt
+
+from gridmend_contracts import PlanStatus, ServiceStatus, topics
+from gridmend_contracts.scenario import Event, Repair, Run, Supply
+from gridmend_sim.broker import HOST, Broker, BrokerError, free_port
+from gridmend_sim.demo.digest import Digest
+from gridmend_sim.demo.service import (
+    CLOSE_HOLD_S,
+    RETURN_DELAY_S,
+    SETTLE_S,
+    SITE,
+    settings_for,
+    started,
+)
+from gridmend_sim.demo.verdict import Verdict
+from gridmend_sim.demo.visitors import Visitors
+from gridmend_sim.field import Field
+from gridmend_sim.wire import Connect, Wire, plain_connector
+from gridmend_sim.witness import Witness
+
+START_TIMEOUT_S = 300.0
+PATIENCE_S = 20.0
+POLL_S = 0.05
+LOG_TAIL_LINES = 20
+
+
+class DemoError(Exception):
+    """Supply was not restored, or not safely."""
+
+
+@dataclass
+class _Heard:
+    ready: bool = False
+    plan: PlanStatus | None = None
+
+
+class _Pacer(Witness):
+    """A supply's return, as the last event, waits for the islands: machines differ in speed."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self.waiting, self.released = field, False, False
+
+    def holds(self, event: Event) -> bool:
+        field = self._field
+        returns = isinstance(event, Supply) and event.available and field.events_left == 1
+        self.waiting = returns and bool(field.scenario.critical_loads) and not self.released
+        return self.waiting
+
+
+async def run_demo(
+    field: Field, network: Path, overlay: Path | None, stay: bool, run: Run | None = None
+) -> int:
+    # The demo ends when supply is restored, however long the scenario asks to run.
+    field.scenario = field.scenario.model_copy(update={"duration_s": None})
+    if run:
+        print(f"\n{run.description}", flush=True)
+    settings = settings_for(field, network, overlay, run)
+    with tempfile.TemporaryDirectory(prefix="gridmend-demo-") as folder:
+        log = Path(folder) / "service.log"
+        http = f"{HOST}:{free_port()}"
+        visitors = Visitors(http) if stay else None
+        env = visitors.environment if visitors else {}
+        try:
+            with Broker() as broker, started(settings, broker.url, http, log, env) as service:
+                _say(f"Starting the service on {broker.url} ({broker.kind} broker).")
+                _say("Its first start compiles the planner, which can take a minute.")
+                connect = plain_connector(HOST, broker.port)
+                await _play(field, connect, service, visitors, Verdict(field, run))
+        except* (DemoError, BrokerError, aiomqtt.MqttError) as errors:
+            _say(f"The demo failed: {errors.exceptions[0]}")
+            if log.exists() and (lines := log.read_text(errors="replace").splitlines()):
+                _say("\n".join(["The end of the service's log:", *lines[-LOG_TAIL_LINES:]]))
+        else:
+            return 0
+    return 1
+
+
+async def _play(
+    field: Field,
+    connect: Connect,
+    service: subprocess.Popen[bytes],
+    visitors: Visitors | None,
+    verdict: Verdict,
+) -> None:
+    heard = _Heard()
+    field.witness = pacer = _Pacer(field)
+    digest = Digest(field.plant.network, lambda entry: print(entry, flush=True))
+    wire = Wire(field, SITE, connect, digest.add)
+    async with asyncio.TaskGroup() as group:
+        tasks = [group.create_task(_listen(connect, heard, field, wire))]
+        deadline_s = time.monotonic() + START_TIMEOUT_S
+        while not heard.ready:
+            if time.monotonic() > deadline_s:
+                raise DemoError(f"the service was not ready after {START_TIMEOUT_S:g} s")
+            await _pause(service)
+        print(f"\n{field.scenario.description}\n", flush=True)
+        tasks.append(group.create_task(wire.run()))
+        try:
+            await _until_quiet(field, heard, service, verdict, pacer)
+            if pacer.waiting:
+                pacer.released, pacer.waiting = True, False
+                await _until_quiet(field, heard, service, verdict, pacer)
+        finally:
+            digest.flush()
+        if problem := next(verdict.problems(heard.plan), None):
+            raise DemoError(problem)
+        print(f"\n{verdict.summary(heard.plan)}", flush=True)
+        if visitors:
+            async with visitors.admitted(field.plant, wire.play):
+                _say(f"Still running, with topics {topics.prefix(SITE)}#. Ctrl-C stops it.")
+                _say(f"Open the operator's page, and click a line to fault it: {visitors.link}")
+                while True:
+                    await _pause(service)
+                    digest.flush()
+        for task in tasks:
+            task.cancel()
+
+
+async def _listen(connect: Connect, heard: _Heard, field: Field, wire: Wire) -> None:
+    status, plans = topics.STATUS.topic(SITE), topics.PLAN.topic(SITE)
+    async with connect() as client:
+        await client.subscribe([(status, 1), (plans, 1)])
+        async for message in client.messages:
+            if not message.payload:
+                continue
+            if message.topic.value == status:
+                heard.ready = ServiceStatus.model_validate_json(message.payload).state == "ready"
+                continue
+            old, plan = heard.plan, PlanStatus.model_validate_json(message.payload)
+            heard.plan = plan
+            if old is None or _describe(old) != _describe(plan):
+                wire.sync()
+                field.note("plan", _describe(plan))
+                wire.sync()
+
+
+async def _pause(service: subprocess.Popen[bytes]) -> None:
+    if service.poll() is not None:
+        raise DemoError(f"the service ended with exit code {service.returncode}")
+    await asyncio.sleep(POLL_S)
+
+
+async def _until_quiet(
+    field: Field, heard: _Heard, service: subprocess.Popen[bytes], verdict: Verdict, pacer: _Pacer
+) -> None:
+    """A plan that is `done` may predate the last event, so the service gets time to answer it."""
+    mends = any(isinstance(event, Repair | Supply) for event in field.scenario.events)
+    quiet_s = SETTLE_S + CLOSE_HOLD_S + 0.5 + (RETURN_DELAY_S if mends else 0)
+    last_point_s = max((p.points[-1].at_s for p in field.scenario.profiles), default=0)
+    entries, since_s = 0, time.monotonic()
+    while True:
+        await _pause(service)
+        if field.scenario.runs and field.agenda.now_s < last_point_s + quiet_s:
+            entries = -1  # A comparison sees its profiles out.
+        if field.events_left > pacer.waiting or len(field.timeline) > entries:
+            verdict.look()
+            entries, since_s = len(field.timeline), time.monotonic()
+        idle_s, plan = time.monotonic() - since_s, heard.plan
+        done = plan.state == "done" if plan else field.plant.served_kw() >= field.total_kw
+        if done and idle_s > quiet_s and not (field.protection.busy or field.generators.busy):
+            return
+        if idle_s > PATIENCE_S:
+            last = f"{plan.state} ({'; '.join(plan.reasons)})" if plan else "missing"
+            raise DemoError(f"nothing has happened for {PATIENCE_S:g} s, and the plan is {last}")
+
+
+def _describe(plan: PlanStatus) -> str:
+    text = plan.state + (f" for {', '.join(plan.faults)}" if plan.faults else "")
+    if plan.state != "done" and plan.served_kw is not None and plan.solve_ms is not None:
+        proven = ", proven best" if plan.proven else ""
+        text += f": to serve {plan.served_kw:,.0f} kW{proven}, solved in {plan.solve_ms:.0f} ms"
+    return text
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
