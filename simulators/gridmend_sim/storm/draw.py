@@ -50,6 +50,9 @@ class Draw:
             )
         if not self.controlled:
             raise InputError("a storm needs a switch with a controller")
+        if self.tree.chords:
+            # The judge knows a fault by the indicators on its one path to a source.
+            raise InputError(f"a storm needs a radial network: {self.tree.chords[0]} closes a loop")
         self.severity = self.random.choice((0.1, 0.25, 0.4, 0.6))
         self.reclose_s: tuple[float, ...] = self.random.choice(((), (), (0.5,), (0.3, 1.0)))
         self.struck: list[tuple[float, str]] = []
