@@ -1,4 +1,8 @@
-"""The demo's verdict, from the plant's true state."""
+"""The demo's verdict, from the plant's true state.
+
+Once all is mended after islands ran, every switch and source must be back to normal. With
+`critical_loads`, the islands must have rejoined through `sync_check` if any switch has it.
+"""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,4 +1,8 @@
-"""What the meters read."""
+"""What the meters read.
+
+A load reads what it draws at its voltage, by its `response`. A generator has `available_kw` if it
+is PV or has a controller, and `soc` if it has an `energy_kwh`.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""Limits on voltage, loading and unbalance, judged on a solved state."""
+"""Limits on voltage, loading and unbalance, judged on a solved state.
+
+Voltage limits and `rating_a` hold for each phase, and `rating_kva` for all together.
+`unbalance_max` holds at buses with three phases.
+"""
 
 from collections.abc import Container, Iterable
 from typing import Final

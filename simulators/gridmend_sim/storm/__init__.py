@@ -1,4 +1,11 @@
-"""Storms: a service under every kind of trouble at once, in virtual time, from one seed."""
+"""Storms: a service under every kind of trouble at once, in virtual time, from one seed.
+
+For any `Service`, set up as `storm.settings` says:
+
+    storm = draw_storm(seed, network)
+    outcome = run_storm(storm, Plant(network), service)
+    assert not outcome.breaches
+"""
 
 from gridmend_contracts import Network
 from gridmend_sim.storm.draw import Draw

@@ -1,4 +1,13 @@
-"""Makes a storm from a seed."""
+"""Makes a storm from a seed.
+
+Even seeds run with `strict_indicators`, and odd seeds without. A seed that ends in 3 caps
+operations at 6. One that ends in 4 has a window of 10 s, and a tag that outlasts it.
+
+On an unbalanced network loads stay nominal, because with taps held a lighter load can break a
+limit too. There no two faults share a zone: the buses that no controlled switch can part.
+
+The published counts rest on the order of the draws: a new draw changes every storm.
+"""
 
 from collections.abc import Iterator, Set
 from random import Random

@@ -1,4 +1,9 @@
-"""Storms on a network with grid-forming sources: blackouts, and trouble inside the islands."""
+"""Storms on a network with grid-forming sources: blackouts, and trouble inside the islands.
+
+Four in five lose the supply, and up to two faults strike while islands start and run. Generators
+fail, jam, go offline, and are tagged or stopped by hand. The cap is 60 and 3 for each load switch,
+and no seed has a tight cap or window.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

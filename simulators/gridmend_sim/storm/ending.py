@@ -1,4 +1,9 @@
-"""Judges the state in which a calm ends."""
+"""Judges the state in which a calm ends.
+
+Zones beside a hot-line tag may stay dark, as may those beside an open switch whose clock is far
+off, and whatever the normal configuration feeds through a switch that a crew opened by hand. With
+priorities, a plan falls short only with both fewer kW and a lower objective than the floor.
+"""
 
 from gridmend_contracts import scenario as events
 from gridmend_sim.devices.generators import is_trip

@@ -2,6 +2,10 @@
 
 Each fault is isolated at the nearest usable switches, every other usable switch is put in its
 normal position, and the best single tie is closed. What breaks a limit is left dark.
+
+It is planned as if no uncontrolled fuse had blown, and then leaves out the load behind such fuses.
+It holds at 1% above nominal load. On an unbalanced network it also holds at 1% below, and may
+exceed a limit as far as the network does with every usable switch open.
 """
 
 from collections.abc import Iterable, Set

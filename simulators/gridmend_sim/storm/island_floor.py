@@ -1,4 +1,8 @@
-"""The least that islands must do: a source that could plainly serve a load does not stand idle."""
+"""The least that islands must do: a source that could plainly serve a load does not stand idle.
+
+It must be able to at 90% of its firm power, with every other usable switch open. A source with an
+`energy_kwh` is exempt, and so is a network with no grid until a fault's report is delivered.
+"""
 
 from collections.abc import Iterable, Iterator, Set
 

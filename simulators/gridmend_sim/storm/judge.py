@@ -1,4 +1,9 @@
-"""Judges each command by the plant's true state, and by what the service had been told."""
+"""Judges each command by the plant's true state, and by what the service had been told.
+
+To excuse harm, it undoes the changes that were neither commanded nor delivered, and tries the
+command again. A trip, reclose or blown fuse excuses only `loop`, `out_of_sync`, `missing_phase` and
+`limit`. A switch that was delivered as offline or unknown excuses only `limit`.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping

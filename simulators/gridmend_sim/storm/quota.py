@@ -1,4 +1,9 @@
-"""Judges the cap on operations and the restoration window, from the wire alone."""
+"""Judges the cap on operations and the restoration window, from the wire alone.
+
+The cap counts switch commands before any reset, in a storm with no repair, momentary fault, lost
+supply or move by hand. The window runs from the last news of a fault, repair, supply, switch or
+source, or from the last reset or connection.
+"""
 
 from collections.abc import Iterator
 
@@ -30,7 +35,6 @@ class Quota:
         self._news_s = now_s
 
     def delivered(self, now_s: float, publication: Publication) -> None:
-        """The window runs from the last news of a fault, repair, supply, switch or source."""
         match publication.body:
             case FaultReport(active=active):
                 news: object = active

@@ -1,4 +1,13 @@
-"""What has changed in the field, and how much of it has been delivered to the service."""
+"""What has changed in the field, and how much of it has been delivered to the service.
+
+A fault is known once its report is delivered. One that alone locks a breaker out is also known once
+that lockout is delivered, if a commanded close caused it, or if the delivered positions and
+indicators of the whole tripped area are true. One that a command energised, and that alone trips a
+reference, is known once that trip is delivered.
+
+Without `strict_indicators`, neither makes a fault known while a delivered report names one in the
+tripped area: the service may take that as the cause.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime

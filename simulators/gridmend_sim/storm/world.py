@@ -1,4 +1,13 @@
-"""Runs one storm, and then the calm after it."""
+"""Runs one storm, and then the calm after it.
+
+In the calm no message is lost, equipment is mended, and every controller reports. Tags, fast clocks
+and unrepaired faults stay. If the storm gave any cause for a latch, crews then report every fault
+and reset the indicators, and an operator resets `all`. Under a tight cap or window the operator
+resets again as long as the last reset led to a command, up to six times in all.
+
+With islands a second calm may follow, once the first is judged: a lost supply returns, and three
+storms in five have every fault repaired and every tag taken off.
+"""
 
 from collections import Counter
 from datetime import UTC, datetime, timedelta
