@@ -44,7 +44,7 @@ class _Change(_Timed):
 class Fault(_Timed):
     """A short circuit. On a grid source, it is the loss of the upstream supply."""
 
-    type: Literal["fault"] = "fault"
+    kind: Literal["fault"] = "fault"
     element: Element
     permanent: bool = Field(True, description="A momentary fault clears once it is de-energised")
     reported: bool = Field(
@@ -55,14 +55,14 @@ class Fault(_Timed):
 class Repair(_Timed):
     """A crew clears the fault at an element, and reports that."""
 
-    type: Literal["repair"] = "repair"
+    kind: Literal["repair"] = "repair"
     element: Element
 
 
 class Supply(_Timed):
     """A grid source is lost, or returns."""
 
-    type: Literal["supply"] = "supply"
+    kind: Literal["supply"] = "supply"
     source: Id
     available: bool
 
@@ -70,7 +70,7 @@ class Supply(_Timed):
 class Operate(_Timed):
     """Someone operates a switch by hand."""
 
-    type: Literal["operate"] = "operate"
+    kind: Literal["operate"] = "operate"
     switch: Id
     action: Action
 
@@ -78,7 +78,7 @@ class Operate(_Timed):
 class Flags(_Change):
     """A switch's flags change. Those not given stay as they are."""
 
-    type: Literal["flags"] = "flags"
+    kind: Literal["flags"] = "flags"
     switch: Id
     tagged: bool | None = None
     hot_line: bool | None = None
@@ -88,7 +88,7 @@ class Flags(_Change):
 class Stuck(_Timed):
     """A switch stops obeying commands, without saying so. Protection and hands still move it."""
 
-    type: Literal["stuck"] = "stuck"
+    kind: Literal["stuck"] = "stuck"
     switch: Id
     stuck: bool = True
 
@@ -96,7 +96,7 @@ class Stuck(_Timed):
 class Generator(_Change):
     """Something changes at a generator. What is not given stays as it is."""
 
-    type: Literal["generator"] = "generator"
+    kind: Literal["generator"] = "generator"
     source: Id
     tagged: bool | None = None
     remote: bool | None = Field(None, description="False puts it under local control")
@@ -108,7 +108,7 @@ class Generator(_Change):
 class Controller(_Timed):
     """A controller goes offline, or comes back."""
 
-    type: Literal["controller"] = "controller"
+    kind: Literal["controller"] = "controller"
     controller: Id
     online: bool
 
@@ -116,7 +116,7 @@ class Controller(_Timed):
 class Sensor(_Change):
     """A switch's sensors fail, or are mended. Those not given stay as they are."""
 
-    type: Literal["sensor"] = "sensor"
+    kind: Literal["sensor"] = "sensor"
     switch: Id
     position_known: bool | None = Field(None, description="False makes it report `unknown`")
     indicator: Indicator | None = Field(
@@ -127,14 +127,14 @@ class Sensor(_Change):
 class Clock(_Timed):
     """A controller's clock is set wrong, for its timestamps and for the expiry of commands."""
 
-    type: Literal["clock"] = "clock"
+    kind: Literal["clock"] = "clock"
     controller: Id
     offset_s: Annotated[float, Strict(), Field(ge=-_YEAR_S, le=_YEAR_S)]
 
 
 Event = Annotated[
     Fault | Repair | Supply | Operate | Flags | Stuck | Generator | Controller | Sensor | Clock,
-    Field(discriminator="type"),
+    Field(discriminator="kind"),
 ]
 
 

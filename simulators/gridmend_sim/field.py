@@ -100,7 +100,7 @@ class Field(Equipment):
         event = without_alias(event, self.plant.network)
         self.witness.playing(event)
         if text := describe_event(event):
-            self.note(event.type, text)
+            self.note(event.kind, text)
         match event:
             case events.Fault() | events.Repair():
                 self._set_fault(event)

@@ -23,7 +23,7 @@ def shared_plant(name="baran-wu-33"):
 
 
 def event(at_s, kind, **fields):
-    return {"at_s": at_s, "type": kind, **fields}
+    return {"at_s": at_s, "kind": kind, **fields}
 
 
 def fault(at_s, element="bus:8", **fields):

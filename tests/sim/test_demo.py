@@ -50,7 +50,7 @@ def test_a_run_curtails_a_load_whatever_the_users_own_site_is_set_to(tmp_path, m
     (tmp_path / "tied.json").write_text(TIED.model_dump_json())
     (path := tmp_path / "played.toml").write_text(
         'network = "tied.json"\n'
-        'events = [{at_s = 0.5, type = "fault", element = "bus:a"}]\n'
+        'events = [{at_s = 0.5, kind = "fault", element = "bus:a"}]\n'
         'runs = [{description = "By chance", method = "chance"}]'
     )
     done = subprocess.run([*DEMO, path], capture_output=True, text=True)
@@ -66,7 +66,7 @@ def test_a_critical_load_that_stays_dark_fails_the_demo(tmp_path):
 
 def test_a_fault_that_stays_fed_fails_the_demo(tmp_path):
     path = tmp_path / "busbar.toml"
-    path.write_text('network = "baran-wu-33"\nevents = [{at_s=0, type="fault", element="bus:1"}]')
+    path.write_text('network = "baran-wu-33"\nevents = [{at_s=0, kind="fault", element="bus:1"}]')
     done = subprocess.run([*DEMO, path], capture_output=True, text=True)
     assert done.returncode == 1 and "The demo failed" in done.stderr
 

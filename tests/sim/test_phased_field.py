@@ -128,11 +128,11 @@ def test_a_fault_above_the_fuse_trips_the_breaker_and_commands_reach_no_silent_s
 def test_a_scenario_may_name_an_alias_but_no_silent_controller(tmp_path):
     (tmp_path / "fused.json").write_text(fused().network.model_dump_json())
     path, head = tmp_path / "s.toml", 'network = "fused.json"\n[[events]]\nat_s = 1\n'
-    path.write_text(head + 'type = "fault"\nelement = "branch:spur"')
+    path.write_text(head + 'kind = "fault"\nelement = "branch:spur"')
     field, *_ = load_field(str(path))
     field.advance(2)
     assert field.plant.faults == ("branch:cd",)
-    path.write_text(head + 'type = "controller"\ncontroller = "hand"\nonline = false')
+    path.write_text(head + 'kind = "controller"\ncontroller = "hand"\nonline = false')
     with pytest.raises(InputError, match=r"events\[0\].controller: the network has no controller"):
         load_field(str(path))
 

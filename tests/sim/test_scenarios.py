@@ -25,19 +25,19 @@ def test_each_bundled_fault_ends_in_a_lockout_if_nobody_helps(name):
         ('network = "nowhere"', "network: nowhere: neither a file nor a bundled network"),
         (NETWORK + "reclose = [1]", "reclose: unknown field"),
         (
-            NETWORK + 'events = [{at_s = 1, type = "fault", element = "bus:99"}]',
+            NETWORK + 'events = [{at_s = 1, kind = "fault", element = "bus:99"}]',
             "events[0].element: the network has no bus '99'",
         ),
         (
-            NETWORK + 'events = [{at_s = 1, type = "clock", controller = "x", offset_s = 1}]',
+            NETWORK + 'events = [{at_s = 1, kind = "clock", controller = "x", offset_s = 1}]',
             "events[0].controller: the network has no controller 'x'",
         ),
         (
-            NETWORK + 'events = [{at_s = 1, type = "sensor", switch = "7-8"}]',
+            NETWORK + 'events = [{at_s = 1, kind = "sensor", switch = "7-8"}]',
             "events[0].sensor: give at least one of",
         ),
         (
-            NETWORK + 'events = [{at_s = -1, type = "stuck", switch = "7-8"}]',
+            NETWORK + 'events = [{at_s = -1, kind = "stuck", switch = "7-8"}]',
             "events[0].stuck.at_s: Input should be greater than or equal to 0",
         ),
     ],
@@ -70,7 +70,7 @@ def test_simulate_takes_the_network_overlay_and_limits_of_the_services_configura
         'site = "x"\nnetwork = "mine.json"\noverlay = "more.toml"\nv_min = 0.8\nmode = "auto"'
     )
     (path := tmp_path / "played.toml").write_text(
-        NETWORK + 'events = [{at_s = 1, type = "controller", controller = "c", online = false}]'
+        NETWORK + 'events = [{at_s = 1, kind = "controller", controller = "c", online = false}]'
     )
     assert main(["simulate", str(path), "--config", str(config), "--v-max", "1.2"]) == 0
     (field,) = fields

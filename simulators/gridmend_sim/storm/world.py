@@ -46,7 +46,7 @@ def _clock(at_s: float) -> datetime:
 class _World:
     def __init__(self, storm: Storm, plant: Plant, service: Service) -> None:
         self.storm, self.plant = storm, plant
-        self.counts = Counter(f"{event.type} events" for event in storm.scenario.events)
+        self.counts = Counter(f"{event.kind} events" for event in storm.scenario.events)
         self.field = Field(plant, storm.scenario, _clock)
         self.field.witness = self.judge = Judge(self.field, self.counts, storm)
         self.host = Host(storm, service, self.field, self.judge, self.counts, _clock)
