@@ -93,7 +93,7 @@ class Day(Field, Witness):
     def __init__(self, network, hour_s):
         scenario = Scenario(
             network=NETWORK,
-            events=[{"at_s": 2, "type": "supply", "source": "source", "available": False}],
+            events=[{"at_s": 2, "kind": "supply", "source": "source", "available": False}],
             profiles=profiles(network, 1e6, hour_s),
             operating_time_s=0.01,
             measurement_interval_s=METER_MIN * hour_s / 60,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gridmend_contracts import Violation
 from gridmend_sim.dispatch import SLACK_KVA, Setting
-from gridmend_sim.limits import worsened
+from gridmend_sim.physics.limits import worsened
 from gridmend_sim.plant import Plant
 
 
@@ -98,6 +98,12 @@ def foresee_setting(plant: Plant, source: str, setting: Setting) -> Hazards:
     """Leaves the plant as it was."""
     old = plant.units[source].setting
     return _of_change(plant, lambda done: plant.set_source(source, setting if done else old))
+
+
+def foresee_limit(plant: Plant, load: str, p_kw: float | None) -> Hazards:
+    """Leaves the plant as it was."""
+    old_kw = plant.limits_kw.get(load)
+    return _of_change(plant, lambda done: plant.set_limit(load, p_kw if done else old_kw))
 
 
 def _of_change(plant: Plant, make: Callable[[bool], None]) -> Hazards:

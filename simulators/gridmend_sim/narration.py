@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from gridmend_contracts import SwitchCommand
+from gridmend_contracts import LoadCommand, SwitchCommand
 from gridmend_contracts import scenario as events
-from gridmend_sim.devices import Command
+from gridmend_sim.devices.generators import SourceCause
+from gridmend_sim.devices.memory import Command
+from gridmend_sim.devices.protection import Cause
 from gridmend_sim.dispatch import Setting
-from gridmend_sim.generators import SourceCause
 from gridmend_sim.hazards import Hazards
 from gridmend_sim.plant import Plant
-from gridmend_sim.protection import Cause
 
 
 def describe_event(event: events.Event) -> str | None:
@@ -24,13 +24,9 @@ def describe_event(event: events.Event) -> str | None:
         case events.Supply():
             return f"source {event.source} {'is back' if event.available else 'is lost'}"
         case events.Flags() | events.Sensor():
-            changes = event.model_dump(exclude={"type", "at_s", "switch"}, exclude_none=True)
-            listed = ", ".join(f"{name} {str(value).lower()}" for name, value in changes.items())
-            return f"{event.switch}: {listed}"
+            return f"{event.switch}: {_listed(event.changes())}"
         case events.Generator():
-            changes = event.changes()
-            listed = ", ".join(f"{name} {str(value).lower()}" for name, value in changes.items())
-            return f"{event.source}: {listed}"
+            return f"{event.source}: {_listed(event.changes())}"
         case events.Stuck():
             return f"{event.switch} {'jams, unnoticed' if event.stuck else 'is freed'}"
         case events.Controller():
@@ -40,10 +36,21 @@ def describe_event(event: events.Event) -> str | None:
     return None
 
 
+def _listed(changes: Mapping[str, object]) -> str:
+    return ", ".join(f"{name} {str(value).lower()}" for name, value in changes.items())
+
+
 def describe_command(name: str, command: Command) -> str:
     if isinstance(command, SwitchCommand):
         return f"{command.action} {name}"
+    if isinstance(command, LoadCommand):
+        limit = "no limit" if command.p_kw is None else f"{command.p_kw:,.1f} kW"
+        return f"set load {name} to {limit}"
     return f"set {name} {command.role}"
+
+
+def describe_limit(load: str, p_kw: float | None) -> str:
+    return f"load {load} is " + ("let go" if p_kw is None else f"held to {p_kw:,.1f} kW")
 
 
 def describe_move(switch: str, close: bool, cause: Cause) -> tuple[str, str]:

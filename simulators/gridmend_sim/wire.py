@@ -11,8 +11,8 @@ import aiomqtt
 
 from gridmend_contracts import ControllerStatus, topics
 from gridmend_contracts.scenario import Event
-from gridmend_sim.field import Field
-from gridmend_sim.telemetry import GATEWAY, Publication
+from gridmend_sim.devices.telemetry import GATEWAY, Publication
+from gridmend_sim.field import COMMANDS, Field
 from gridmend_sim.timeline import Entry
 
 MOST_CONNECTIONS = 250
@@ -52,7 +52,7 @@ class Wire:
         self._changed = asyncio.Event()
         self._started_s: float | None = None
         self._shown = 0
-        self._complained = False
+        self._failing: set[str] = set()
 
     async def run(self) -> None:
         """Starts the scenario once every controller is connected, and ends at its `duration_s`."""
@@ -114,10 +114,11 @@ class Wire:
                 async with self._connect(will=will) as client:
                     await self._converse(name, client)
             except* aiomqtt.MqttError as errors:
-                if name == GATEWAY and not self._complained:
-                    self._complained = True
+                # One line for an outage, and not one for each connection.
+                if not self._failing:
                     self._field.note("broker", f"{errors.exceptions[0]}; trying again")
                     self.sync()
+                self._failing.add(name)
             if not (task and task.cancelling()):
                 await asyncio.sleep(RETRY_S)
 
@@ -127,11 +128,12 @@ class Wire:
         for station in (field.stations[member] for member in members):
             wanted += [topics.SWITCH_COMMAND.topic(self._site, each) for each in station.switches]
             wanted += [topics.SOURCE_COMMAND.topic(self._site, each) for each in station.sources]
+            wanted += [topics.LOAD_COMMAND.topic(self._site, each) for each in station.loads]
         if wanted:
             await client.subscribe([(topic, 1) for topic in wanted])
-        if name == GATEWAY and self._complained:
-            self._complained = False
+        if self._failing == {name}:
             field.note("broker", "connected")
+        self._failing.discard(name)
         queue: asyncio.Queue[Publication] = asyncio.Queue()
         try:
             self.sync()
@@ -154,13 +156,11 @@ class Wire:
                 field.disconnect(member)
 
     async def _listen(self, client: aiomqtt.Client) -> None:
-        field = self._field
-        takers = {topics.SWITCH_COMMAND: field.command, topics.SOURCE_COMMAND: field.command_source}
         async for message in client.messages:
             parsed = topics.parse_topic(self._site, message.topic.value)
-            if parsed and parsed[0] in takers:
+            if parsed and parsed[0] in COMMANDS:
                 self.sync()
-                takers[parsed[0]](parsed[1], message.payload, message.retain)
+                self._field.command(*parsed, message.payload, message.retain)
                 self._changed.set()
 
     async def _publish(self, client: aiomqtt.Client, queue: asyncio.Queue[Publication]) -> None:

@@ -1,18 +1,18 @@
 """How a judge, or the demo, watches the field."""
 
 from gridmend_contracts.scenario import Event
-from gridmend_sim.devices import Command
+from gridmend_sim.devices.generators import SourceCause
+from gridmend_sim.devices.memory import Command
+from gridmend_sim.devices.protection import Cause
 from gridmend_sim.dispatch import Setting
-from gridmend_sim.generators import SourceCause
 from gridmend_sim.hazards import Hazards
-from gridmend_sim.protection import Cause
 
 
 class Witness:
     """Hears of each change just before it happens. This one does nothing about it."""
 
     def operating(self, name: str, command: Command, hazards: Hazards) -> None:
-        """A command is about to move a switch, or to set a generator."""
+        """A command is about to move a switch, or to set a generator or a load."""
 
     def moving(self, switch: str, close: bool, cause: Cause) -> None:
         """A switch is about to move, for any cause."""

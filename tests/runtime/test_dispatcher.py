@@ -24,7 +24,7 @@ FLAGS = "--dispatch optimal --loss-weight 0 --tracking-interval 0.1 --settle 0.1
 def test_dispatch_goes_on_after_its_process_is_killed(broker, tmp_path):
     path = tmp_path / "island.json"
     path.write_text(ISLAND.model_dump_json(exclude_none=True))
-    blackout = {"at_s": 0.2, "type": "supply", "source": "s", "available": False}
+    blackout = {"at_s": 0.2, "kind": "supply", "source": "s", "available": False}
     scenario = Scenario(network=str(path), events=[blackout], measurement_interval_s=0.2)
     field = Field(Plant(ISLAND), scenario, lambda _: datetime.now(UTC))
 

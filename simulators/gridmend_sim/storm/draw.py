@@ -1,12 +1,21 @@
-"""Makes a storm from a seed."""
+"""Makes a storm from a seed.
+
+Even seeds run with `strict_indicators`, and odd seeds without. A seed that ends in 3 caps
+operations at 6. One that ends in 4 has a window of 10 s, and a tag that outlasts it.
+
+On an unbalanced network loads stay nominal, because with taps held a lighter load can break a
+limit too. There no two faults share a zone: the buses that no controlled switch can part.
+
+The published counts rest on the order of the draws: a new draw changes every storm.
+"""
 
 from collections.abc import Iterator, Set
 from random import Random
 
 from gridmend_contracts import InputError, Network
 from gridmend_contracts import scenario as events
+from gridmend_sim.physics.topology import Topology
 from gridmend_sim.storm.model import HandMove, Outage, Settings, Storm, Weather
-from gridmend_sim.topology import Topology
 
 FIRST_FAULT_S = 10.0
 EARLIEST_S = 3.0
@@ -45,7 +54,14 @@ class Draw:
             and self.topology.switches[switch].controlled
         }
         if not (self.breaker_of or any(source.grid_forming for source in network.sources)):
-            raise InputError(f"{network.name or 'the network'}: a storm needs a closed breaker")
+            raise InputError(
+                "a storm needs a closed breaker with a controller, or a grid-forming source"
+            )
+        if not self.controlled:
+            raise InputError("a storm needs a switch with a controller")
+        if self.tree.chords:
+            # The judge knows a fault by the indicators on its one path to a source.
+            raise InputError(f"a storm needs a radial network: {self.tree.chords[0]} closes a loop")
         self.severity = self.random.choice((0.1, 0.25, 0.4, 0.6))
         self.reclose_s: tuple[float, ...] = self.random.choice(((), (), (0.5,), (0.3, 1.0)))
         self.struck: list[tuple[float, str]] = []

@@ -2,6 +2,10 @@
 
 Each fault is isolated at the nearest usable switches, every other usable switch is put in its
 normal position, and the best single tie is closed. What breaks a limit is left dark.
+
+It is planned as if no uncontrolled fuse had blown, and then leaves out the load behind such fuses.
+It holds at 1% above nominal load. On an unbalanced network it also holds at 1% below, and may
+exceed a limit as far as the network does with every usable switch open.
 """
 
 from collections.abc import Iterable, Set
@@ -10,7 +14,7 @@ from typing import NamedTuple
 from gridmend_contracts import Violation
 from gridmend_contracts.elements import split_element
 from gridmend_sim.dispatch import Setting
-from gridmend_sim.limits import worsened
+from gridmend_sim.physics.limits import worsened
 from gridmend_sim.plant import Plant
 
 LOAD_FACTOR = 1.01
@@ -32,6 +36,7 @@ def floor(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> Floor:
     with plant.restored():
         for source in plant.forming():
             plant.set_source(source, Setting())
+        plant.lift_limits()
         return _from_the_grid(plant, blocked, keep_dark)
 
 

@@ -1,4 +1,13 @@
-"""Runs one storm, and then the calm after it."""
+"""Runs one storm, and then the calm after it.
+
+In the calm no message is lost, equipment is mended, and every controller reports. Tags, fast clocks
+and unrepaired faults stay. If the storm gave any cause for a latch, crews then report every fault
+and reset the indicators, and an operator resets `all`. Under a tight cap or window the operator
+resets again as long as the last reset led to a command, up to six times in all.
+
+With islands a second calm may follow, once the first is judged: a lost supply returns, and three
+storms in five have every fault repaired and every tag taken off.
+"""
 
 from collections import Counter
 from datetime import UTC, datetime, timedelta
@@ -37,7 +46,7 @@ def _clock(at_s: float) -> datetime:
 class _World:
     def __init__(self, storm: Storm, plant: Plant, service: Service) -> None:
         self.storm, self.plant = storm, plant
-        self.counts = Counter(f"{event.type} events" for event in storm.scenario.events)
+        self.counts = Counter(f"{event.kind} events" for event in storm.scenario.events)
         self.field = Field(plant, storm.scenario, _clock)
         self.field.witness = self.judge = Judge(self.field, self.counts, storm)
         self.host = Host(storm, service, self.field, self.judge, self.counts, _clock)

@@ -1,4 +1,8 @@
-"""What the meters read."""
+"""What the meters read.
+
+A load reads what it draws at its voltage, by its `response`. A generator has `available_kw` if it
+is PV or has a controller, and `soc` if it has an `energy_kwh`.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -8,8 +12,8 @@ from numpy.typing import NDArray
 
 from gridmend_contracts.elements import Kind
 from gridmend_contracts.scenario import Scenario, controller_of
+from gridmend_sim.physics.solution import ByPhase
 from gridmend_sim.plant import Plant
-from gridmend_sim.solution import ByPhase
 
 Values = dict[str, float | tuple[float, ...]]
 

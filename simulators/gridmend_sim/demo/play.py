@@ -1,13 +1,10 @@
-"""A broker, the service and a field on loopback, and the verdict on what they did."""
+"""Plays one run of a scenario against the service, and prints the timeline and the verdict."""
 
 import asyncio
-import contextlib
-import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,21 +13,23 @@ import aiomqtt
 from gridmend_contracts import PlanStatus, ServiceStatus, topics
 from gridmend_contracts.scenario import Event, Repair, Run, Supply
 from gridmend_sim.broker import HOST, Broker, BrokerError, free_port
-from gridmend_sim.digest import Digest
+from gridmend_sim.demo.digest import Digest
+from gridmend_sim.demo.service import (
+    CLOSE_HOLD_S,
+    RETURN_DELAY_S,
+    SETTLE_S,
+    SITE,
+    settings_for,
+    started,
+)
+from gridmend_sim.demo.verdict import Verdict
+from gridmend_sim.demo.visitors import Visitors
 from gridmend_sim.field import Field
-from gridmend_sim.verdict import Verdict
-from gridmend_sim.visitors import Visitors
 from gridmend_sim.wire import Connect, Wire, plain_connector
 from gridmend_sim.witness import Witness
 
-SITE = "demo"
-# Far shorter than a utility would set, so that there is little to wait for.
-CLOSE_HOLD_S, SETTLE_S, RETURN_DELAY_S, ACK_TIMEOUT_S = 0.3, 0.5, 1.5, 2.0
-BRIEF_HOLD_S = 0.1
-"""For a network with load switches, which takes a close for each load."""
 START_TIMEOUT_S = 300.0
 PATIENCE_S = 20.0
-STOP_TIMEOUT_S = 10.0
 POLL_S = 0.05
 LOG_TAIL_LINES = 20
 
@@ -61,18 +60,18 @@ class _Pacer(Witness):
 async def run_demo(
     field: Field, network: Path, overlay: Path | None, stay: bool, run: Run | None = None
 ) -> int:
-    options = _options(field, network, overlay)
+    # The demo ends when supply is restored, however long the scenario asks to run.
+    field.scenario = field.scenario.model_copy(update={"duration_s": None})
     if run:
-        print(f"\n{run.title}", flush=True)
-        ranges = {"load-range": run.load_range, "generation-range": run.generation_range}
-        options |= {name: share for name, share in ranges.items() if share is not None}
+        print(f"\n{run.description}", flush=True)
+    settings = settings_for(field, network, overlay, run)
     with tempfile.TemporaryDirectory(prefix="gridmend-demo-") as folder:
         log = Path(folder) / "service.log"
         http = f"{HOST}:{free_port()}"
         visitors = Visitors(http) if stay else None
-        env = os.environ | (visitors.environment if visitors else {})
+        env = visitors.environment if visitors else {}
         try:
-            with Broker() as broker, _service(options, broker.url, http, log, env) as service:
+            with Broker() as broker, started(settings, broker.url, http, log, env) as service:
                 _say(f"Starting the service on {broker.url} ({broker.kind} broker).")
                 _say("Its first start compiles the planner, which can take a minute.")
                 connect = plain_connector(HOST, broker.port)
@@ -84,44 +83,6 @@ async def run_demo(
         else:
             return 0
     return 1
-
-
-def _options(field: Field, network: Path, overlay: Path | None) -> dict[str, object]:
-    hold_s = BRIEF_HOLD_S if field.plant.topology.load_switch else CLOSE_HOLD_S
-    files = {"network": network, "overlay": overlay}
-    return {name: path.resolve() for name, path in files.items() if path} | {"close-hold": hold_s}
-
-
-@contextlib.contextmanager
-def _service(
-    given: Mapping[str, object], url: str, http: str, log: Path, env: Mapping[str, str]
-) -> Iterator[subprocess.Popen[bytes]]:
-    options = {
-        **given,
-        "site": SITE,
-        "broker": url,
-        "http": http,
-        "state-dir": log.parent / "state",
-        "mode": "auto",
-        "settle": SETTLE_S,
-        "return-delay": RETURN_DELAY_S,
-        "ack-timeout": ACK_TIMEOUT_S,
-    }
-    command = [sys.executable, "-m", "gridmend", "serve"]
-    command += [word for name, value in options.items() for word in (f"--{name}", str(value))]
-    with log.open("wb") as file:
-        process = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, env=env
-        )
-    try:
-        yield process
-    finally:
-        process.terminate()
-        try:
-            process.wait(STOP_TIMEOUT_S)
-        except subprocess.TimeoutExpired:
-            process.kill()
-            process.wait()
 
 
 async def _play(

@@ -1,13 +1,22 @@
-"""The demo's verdict, from the plant's true state."""
+"""The demo's verdict, from the plant's true state.
 
-from collections.abc import Iterator
+Once all is mended after islands ran, every switch and source must be back to normal. With
+`critical_loads`, the islands must have rejoined through `sync_check` if any switch has it.
+"""
+
+from collections.abc import Iterator, Sequence
 
 from gridmend_contracts import PlanStatus, Violation
 from gridmend_contracts import scenario as events
 from gridmend_sim.field import Field
-from gridmend_sim.limits import worsened
+from gridmend_sim.physics.limits import worsened
 
 _MOST_NAMED = 20
+
+
+def _named(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 class Verdict:
@@ -76,11 +85,13 @@ class Verdict:
                 lines.append(f"They {how}, and every switch and source is back to normal.")
         if lowest_pu := self._lowest_pu():
             lines.append(f"OpenDSS finds no loop, no fault fed, and {lowest_pu:.3f} pu at least.")
+        if plant.limits_kw:
+            held = [f"{load} to {kw:,.0f} kW" for load, kw in plant.limits_kw.items()]
+            lines.append(f"Curtailed: load {_named(held)}.")
         if self._run:
             lines.append(f"In this run {self._limits()}.")
-        for reason, loads in ((dark.reason, dark.loads) for dark in plan.dark) if plan else ():
-            more = f" and {len(loads) - _MOST_NAMED} more" if loads[_MOST_NAMED:] else ""
-            lines.append(f"Left dark ({reason}): load {', '.join(loads[:_MOST_NAMED])}{more}.")
+        for dark in plan.dark if plan else ():
+            lines.append(f"Left dark ({dark.reason}): load {_named(dark.loads)}.")
         return "\n".join(lines)
 
     def _limits(self) -> str:

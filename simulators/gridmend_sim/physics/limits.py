@@ -1,4 +1,8 @@
-"""Limits on voltage, loading and unbalance, judged on a solved state."""
+"""Limits on voltage, loading and unbalance, judged on a solved state.
+
+Voltage limits and `rating_a` hold for each phase, and `rating_kva` for all together.
+`unbalance_max` holds at buses with three phases.
+"""
 
 from collections.abc import Container, Iterable
 from typing import Final
@@ -6,7 +10,7 @@ from typing import Final
 import numpy as np
 
 from gridmend_contracts import Network, Violation
-from gridmend_sim.solution import Solution
+from gridmend_sim.physics.solution import Solution
 
 TOLERANCE = 1e-5
 """Two correct power flows differ by less, in pu or as a fraction of a rating."""

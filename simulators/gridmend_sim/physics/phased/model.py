@@ -12,10 +12,10 @@ import numpy as np
 
 from gridmend_contracts import Bus, InputError, Load, Network, Source
 from gridmend_contracts.parts import AtBus
-from gridmend_sim.dss_model import bus_name
-from gridmend_sim.phased import elements
-from gridmend_sim.phased.conductors import partial_ends
-from gridmend_sim.phased.elements import Matrix, Parts, terminal
+from gridmend_sim.physics.balanced_model import bus_name
+from gridmend_sim.physics.phased import elements
+from gridmend_sim.physics.phased.conductors import partial_ends
+from gridmend_sim.physics.phased.elements import Matrix, Parts, terminal
 
 TOLERANCE_PU = 1e-8
 _LEAK_S = 1e-5
@@ -79,7 +79,7 @@ def build_model(network: Network) -> PhasedModel:
         parts |= group
     legs: list[Leg] = []
     demands: dict[str, Load | Source] = {f"load:{load.id}": load for load in network.loads}
-    demands |= {f"source:{s.id}": s for s in network.sources if s.kind == "generator"}
+    demands |= {f"source:{s.id}": s for s in network.generators}
     for element, part in demands.items():
         response = part.response if isinstance(part, Load) else None
         for at, (leg, kva, rated_pu) in enumerate(_demand_legs(part, buses[part.bus])):

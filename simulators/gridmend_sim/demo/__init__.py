@@ -1,0 +1,1 @@
+"""`gridmend demo`: a broker, the real service and a field, all on loopback."""
