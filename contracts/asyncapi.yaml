@@ -573,7 +573,9 @@ components:
           type: string
         p_kw:
           anyOf:
-          - type: number
+          - maximum: 1000000000.0
+            minimum: 0
+            type: number
           - type: 'null'
           description: Null lifts the limit
       required:

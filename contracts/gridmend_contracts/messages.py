@@ -123,7 +123,7 @@ class SourceCommand(_SetPoints, _Command):
 class LoadCommand(_Command):
     """The most that a load may draw, under the same rules as a switch command."""
 
-    p_kw: float | None = Field(description="Null lifts the limit")
+    p_kw: Annotated[_Number, Field(ge=0)] | None = Field(description="Null lifts the limit")
 
 
 class StepProgress(Message):

@@ -20,6 +20,7 @@ MOST_CONNECTIONS = 250
 RETRY_S = 0.5
 KEEP_ALIVE_S = 10
 FAREWELL_S = 2.0
+LOOK_S = 0.5
 
 _OFFLINE = ControllerStatus(online=False).model_dump_json()
 
@@ -30,6 +31,14 @@ Connect = Callable[..., aiomqtt.Client]
 def plain_connector(host: str, port: int) -> Connect:
     no_delay = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return partial(aiomqtt.Client, host, port, keepalive=KEEP_ALIVE_S, socket_options=[no_delay])
+
+
+async def _first_online(client: aiomqtt.Client) -> str:
+    while True:
+        message = await anext(client.messages)
+        with contextlib.suppress(ValueError):
+            if ControllerStatus.model_validate_json(message.payload).online:
+                return message.topic.value
 
 
 class Wire:
@@ -53,6 +62,19 @@ class Wire:
         self._started_s: float | None = None
         self._shown = 0
         self._failing: set[str] = set()
+
+    async def find_controller(self) -> str | None:
+        """The status topic of a controller that is online at the site already, if there is one."""
+        while True:
+            try:
+                async with self._connect() as client:
+                    await client.subscribe(topics.CONTROLLER_STATUS.subscription(self._site))
+                    with contextlib.suppress(TimeoutError):
+                        return await asyncio.wait_for(_first_online(client), LOOK_S)
+                    return None
+            except aiomqtt.MqttError as error:
+                self._note_failure(GATEWAY, error)
+                await asyncio.sleep(RETRY_S)
 
     async def run(self) -> None:
         """Starts the scenario once every controller is connected, and ends at its `duration_s`."""
@@ -114,13 +136,16 @@ class Wire:
                 async with self._connect(will=will) as client:
                     await self._converse(name, client)
             except* aiomqtt.MqttError as errors:
-                # One line for an outage, and not one for each connection.
-                if not self._failing:
-                    self._field.note("broker", f"{errors.exceptions[0]}; trying again")
-                    self.sync()
-                self._failing.add(name)
+                self._note_failure(name, errors.exceptions[0])
             if not (task and task.cancelling()):
                 await asyncio.sleep(RETRY_S)
+
+    def _note_failure(self, name: str, error: Exception) -> None:
+        """One line for an outage, and not one for each connection."""
+        if not self._failing:
+            self._field.note("broker", f"{error}; trying again")
+            self.sync()
+        self._failing.add(name)
 
     async def _converse(self, name: str, client: aiomqtt.Client) -> None:
         field, members = self._field, self._members[name]

@@ -92,9 +92,10 @@ def test_only_meshed_operation_feeds_a_load_from_two_sides(topology, served_kw):
     assert (bench.plan["state"], bench.plan["served_kw"]) == ("done", served_kw)
 
 
-def test_in_a_mesh_indicators_do_not_narrow_a_fault_down():
+@pytest.mark.parametrize("topology", ["meshed", "radial"])
+def test_on_a_loop_indicators_do_not_narrow_a_fault_down(topology):
     plain = network("s-a a-b b-c c-t", dict.fromkeys("abc", 100), "st")
-    bench = Bench(plain, topology="meshed")
+    bench = Bench(plain, topology=topology)
     bench.trip("sa", seen="ab")
     bench.trip("ct")
     assert "+" not in bench.run(30)

@@ -49,9 +49,10 @@ def test_ranges_are_learned_from_measurements_and_fade():
     assert served_kw((220, 330, *[220] * 10), learn_ranges=True, average_time=10) == 420
 
 
-def curtailable(report=True):
+def curtailable(report=True, **policy):
     loads = PLAIN.loads[0], PLAIN.loads[1].model_copy(update={"p_kw": (400,), "min_kw": 100})
-    bench = Bench(PLAIN.model_copy(update={"loads": loads}), method="chance", return_delay=5)
+    plain = PLAIN.model_copy(update={"loads": loads})
+    bench = Bench(plain, method="chance", return_delay=5, **policy)
     if report:
         bench.send("load/c/state", p_kw=None)
     return bench
@@ -105,3 +106,22 @@ def test_a_load_that_goes_offline_is_not_blamed_for_its_silence():
     bench.send("controller/c/status", online=False)
     bench.run(40)
     assert not bench.status["latched"] and bench.plan["served_kw"] == 200
+
+
+def test_a_limit_is_not_lifted_behind_a_tie_that_may_be_closed():
+    bench = curtailable(unconfirmed="unknown")
+    bench.stuck.add("bt")
+    bench.trip("sa", fault="bus:a")
+    assert bench.run(40).startswith("-ab c:limit +bt")
+    assert bench.limits_kw["c"] is not None
+
+
+def test_a_freed_load_does_not_count_at_its_curtailed_reading():
+    bench = curtailable()
+    bench.trip("sa", fault="bus:a")
+    bench.run()
+    bench.measure("load:c", p_kw=bench.limits_kw["c"])
+    bench.run(2)
+    bench.send("load/c/state", p_kw=None)
+    demands = bench.service.core.site.view.situation.demand_kva
+    assert demands[bench.grid.demand_of["load:c"]].real == 400

@@ -115,3 +115,9 @@ def test_the_daemon_imports_no_simulator_and_no_heavy_library():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "aiomqtt" in loaded.split()
     assert not {"gridmend_sim", "opendssdirect", "cvxpy", "amqtt"} & set(loaded.split())
+
+
+def test_the_simulator_keeps_off_a_site_whose_controllers_are_online(broker, field, capsys):
+    field.send("controller/1-2/status", online=True).wait_for_publish()
+    assert main(["simulate", "one-fault", "--site", "t", "--broker", broker.url]) == 2
+    assert "controller/1-2/status: a controller is online" in capsys.readouterr().err

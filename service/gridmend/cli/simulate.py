@@ -13,7 +13,7 @@ from gridmend.cli.networks import load_network, network_path, positive
 from gridmend.cli.settings import add_settings, read_settings
 from gridmend.control.policy import PerUnit
 from gridmend.runtime.config import Connection
-from gridmend_contracts import Bus, Network
+from gridmend_contracts import Bus, InputError, Network
 from gridmend_contracts.files import FileModel, naming, validate
 
 if TYPE_CHECKING:
@@ -21,8 +21,10 @@ if TYPE_CHECKING:
 
 
 class NetworkSettings(FileModel):
-    """The service's settings that shape its network. They outrank the scenario's, so that one
-    configuration gives the field and the service the same network."""
+    """Network
+
+    These outrank the scenario's, so that one configuration serves the field and the service.
+    """
 
     network: str | None = pydantic.Field(
         None, min_length=1, description="a file or a bundled name, in place of the scenario's"
@@ -35,13 +37,16 @@ class NetworkSettings(FileModel):
 
 
 class _Settings(NetworkSettings, Connection):
-    pass
+    """All that `simulate` reads."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", help="a file or a bundled name, such as one-fault")
     parser.add_argument(
-        "--speed", type=positive, default=1.0, metavar="X", help="times real time (1)"
+        "--speed", type=positive, default=1.0, metavar="X", help="times real time; default: 1"
+    )
+    parser.add_argument(
+        "--force", action="store_true", help="play even where controllers are online"
     )
     add_settings(parser, _Settings)
 
@@ -59,6 +64,11 @@ def run(args: argparse.Namespace) -> int:
 
     async def play() -> int:
         wire = Wire(field, settings.site, connect, partial(print, flush=True), args.speed)
+        if not args.force and (topic := await wire.find_controller()):
+            raise InputError(
+                f"{topic}: a controller is online, and the service would take simulated reports"
+                " for real ones; use another --site, or --force"
+            )
         await wire.run()
         return int(any(entry.kind == "unsafe" for entry in field.timeline))
 

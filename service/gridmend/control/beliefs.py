@@ -61,8 +61,10 @@ class Beliefs:
         )
 
     def unlimited(self, kva: Complexes) -> Complexes:
-        """A curtailed load's meter does not show what it would draw."""
-        limited = [load for load, report in self._state.loads.items() if report.p_kw is not None]
+        """A curtailed load's meter does not show what it would draw, nor does its last reading."""
+        reports, incident = self._state.loads.items(), self._state.memory.incident
+        earlier = incident.curtailed if incident else ()
+        limited = [load for load, report in reports if report.p_kw is not None or load in earlier]
         if at := [self._grid.demand_of[f"load:{load}"] for load in limited]:
             kva, nominal = kva.copy(), self._grid.nominal_kva[at]
             kva[at] = np.where(nominal.real > kva[at].real, nominal, kva[at])

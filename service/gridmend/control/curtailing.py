@@ -7,10 +7,21 @@ from gridmend.control.events import Command, Dropped, LoadReported
 from gridmend.control.site import Site
 from gridmend.control.state import Limiting
 from gridmend.control.steps import mark
+from gridmend.grid.topology import reach
 from gridmend_contracts import LoadCommand, Plan
 from gridmend_contracts.messages import StepProgress
 
 _ECHO_TOLERANCE = 0.01
+
+
+def fixed_loads(site: Site) -> frozenset[str]:
+    """Those that cannot be commanded, and those that may have supply through a switch in doubt."""
+    grid, view, fixed = site.grid, site.view, site.beliefs.fixed_loads()
+    if not (site.state.loads and view.maybe_closed.any()):
+        return fixed
+    closed = view.situation.closed | view.maybe_closed
+    unsure = reach(grid.graph, closed, grid.sources & view.tree.live) & ~view.tree.live
+    return fixed | {load for load in site.state.loads if unsure[grid.node_of[f"load:{load}"]]}
 
 
 def around(
@@ -18,7 +29,7 @@ def around(
 ) -> list[StepProgress]:
     """Loads come down before the switching, and go up after it."""
     limits: dict[str, float | None] = {**site.beliefs.limits_kw()}
-    fixed = site.beliefs.fixed_loads()
+    fixed = fixed_loads(site)
 
     def steps_to(*wanted: tuple[str, float | None]) -> list[StepProgress]:
         due = [(load, kw) for load, kw in wanted if not _is_same(kw, limits.get(load))]
@@ -42,6 +53,8 @@ def send(site: Site, step: StepProgress) -> None:
     assert step.load is not None
     body = LoadCommand(**site.command_header(), p_kw=step.p_kw)
     site.memory.limiting = Limiting(step.load, step.p_kw, site.now)
+    if site.memory.incident:
+        site.memory.incident.curtailed[step.load] = None
     site.effects.append(Command(step.load, body))
     limit = "no limit" if step.p_kw is None else f"{step.p_kw:,.1f} kW"
     site.note("command", f"load:{step.load} commanded to {limit}")

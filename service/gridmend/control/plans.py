@@ -50,7 +50,7 @@ def ask(site: Site, purpose: Purpose) -> None:
     plan, event = state.plan, site.memory.incident
     assert plan is not None and event is not None
     incident.mark_cold(site)
-    fixed_loads = site.beliefs.fixed_loads()
+    fixed_loads = curtailing.fixed_loads(site)
     situation = gate.permitted(site, purpose == "relieve", state.loads.keys() - fixed_loads)
     closed = situation.closed.copy()
     pending = (step for step in plan.steps if step.state in ("waiting", "sent") and not step.load)

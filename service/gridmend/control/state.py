@@ -101,6 +101,7 @@ class Incident:
     repaired: bool = False
     islanded_at: float | None = None
     overloads: int = 0  # Trips of sources.
+    curtailed: dict[str, None] = field(default_factory=dict)  # Loads that have had a limit.
     closings: list[Closing] = field(default_factory=list)
     cold_until: dict[str, float | None] = field(default_factory=dict)  # None while still dark.
 

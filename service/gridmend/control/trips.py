@@ -8,7 +8,7 @@ from gridmend.control.state import Closing, Hold, Trip
 from gridmend.control.view import lost_sources
 from gridmend.grid.jit import Mask
 from gridmend.grid.situation import locate
-from gridmend.grid.topology import DEAD, Tree, reach, trace
+from gridmend.grid.topology import DEAD, Tree, loop_of, reach, trace
 from gridmend_contracts import SwitchState
 
 _INDICATOR_MEMORY_S = 120.0
@@ -169,21 +169,24 @@ def _generating(site: Site) -> Mask:
     return nodes
 
 
-def _may_have_been_meshed(site: Site) -> bool:
-    """Whether there is a loop among all the switches that may have been closed in this event."""
+def _may_have_been_meshed(site: Site, area: Tree) -> bool:
+    """Whether the area was on a loop before the event or, where we may close loops, since."""
     grid, beliefs, incident = site.grid, site.beliefs, site.memory.incident
-    if incident is None:
-        return True
-    ever = grid.closed_but(incident.normal_open) | beliefs.closed | beliefs.doubtful
-    ours = (closing.switch for closing in incident.closings)
-    moved = {*ours, *site.memory.latches, *site.memory.locked_out, *site.memory.unanswered}
-    ever[[grid.switch_edge(switch) for switch in moved & beliefs.switches.keys()]] = True
-    return bool(len(trace(grid.graph, ever, grid.sources).chords))
+    assert incident is not None
+    ever = grid.closed_but(incident.normal_open)
+    if site.policy.meshed:
+        ever |= beliefs.closed | beliefs.doubtful
+        ours = (closing.switch for closing in incident.closings)
+        moved = {*ours, *site.memory.latches, *site.memory.locked_out, *site.memory.unanswered}
+        ever[[grid.switch_edge(switch) for switch in moved & beliefs.switches.keys()]] = True
+    tree = trace(grid.graph, ever, grid.sources)
+    loops = (loop_of(tree, grid.ends, chord) for chord in tree.chords.tolist())
+    return any(area.live[grid.ends[:, loop]].any() for loop in loops)
 
 
 def _indicators(site: Site, trip: Trip, area: Tree) -> dict[int, bool]:
-    # In a mesh a fault may have been fed from either side, and they do not say which.
-    if site.policy.meshed and _may_have_been_meshed(site):
+    # On a loop a fault may have been fed from either side, and they do not say which.
+    if _may_have_been_meshed(site, area):
         return {}
     seen = {}
     for k in area.via[area.via >= 0].tolist():

@@ -17,7 +17,7 @@ from gridmend.runtime.sparkplug.mapping import SiteMap
 from gridmend.runtime.sparkplug.payload import require_protobuf
 from gridmend_contracts import InputError
 from gridmend_contracts.files import read_text
-from gridmend_contracts.sparkplug import SourceEntry, SwitchEntry
+from gridmend_contracts.sparkplug import DeviceEntry
 
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
@@ -48,7 +48,7 @@ def check_mapping(site_map: SiteMap) -> Iterator[Finding]:
     unguarded = (
         binding.element
         for binding in site_map.bindings
-        if isinstance(binding.entry, SwitchEntry | SourceEntry)
+        if isinstance(binding.entry, DeviceEntry)
         and (command := binding.entry.command)
         and not (command.expires_at and command.epoch)
     )
