@@ -17,7 +17,7 @@ from gridmend.grid.powerflow import Flow
 from gridmend.grid.probes import FAR, places, signed_excess, split
 from gridmend.grid.ranges import corner
 from gridmend.grid.scenarios import in_turn, likeliest
-from gridmend.grid.situation import Situation
+from gridmend.grid.situation import Situation, with_demands
 from gridmend.grid.topology import Tree
 
 COLLAPSED = 10.0
@@ -38,12 +38,11 @@ class Worst(NamedTuple):
 
 def in_scenario(grid: Grid, situation: Situation, factors: Floats) -> tuple[Grid, Situation]:
     """A source that falls short has less firm power too."""
-    kva = situation.demands(grid)
-    power_pu = situation.power_pu + grid.node_power_pu(kva * (factors - 1))
+    situation = with_demands(grid, situation.nominal, situation.demands(grid) * factors)
     if (pool := grid.pool) is not None and (left := factors[pool.demand].clip(1e-9, 1)).min() < 1:
         pool = pool._replace(firm_pu=pool.firm_pu * left, droop_pu=pool.droop_pu * left)
         grid = replace(grid, pool=pool)
-    return grid, replace(situation, power_pu=power_pu, demand_kva=kva * factors, ranges=None)
+    return grid, situation
 
 
 def pressure(grid: Grid, situation: Situation) -> Floats:

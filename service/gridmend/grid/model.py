@@ -85,6 +85,15 @@ class Grid:
             self, network=Network(buses=self.network.buses[:1], objective=self.network.objective)
         )
 
+    def with_ratings(self, s_max_pu: Floats) -> "Grid":
+        """With these ratings of power, one for each edge."""
+        edges, phased = self.edges.copy(), self.phased
+        edges["s_max"] = s_max_pu
+        if phased is not None:
+            phased = phased._replace(edges=phased.edges.copy())
+            phased.edges["s_max"] = s_max_pu
+        return replace(self, edges=edges, phased=phased)
+
     def switch_edge(self, switch: str) -> int:
         return self.edge_of[f"switch:{switch}"]
 

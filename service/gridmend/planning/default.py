@@ -103,7 +103,7 @@ def _with_running_islands(
         if served >= grid.worth[first.end.tree.live].sum():
             with contextlib.suppress(UnsafeError):
                 taken = Checked(*order_steps(grid, situation, target))
-                first = taken if islands.within_cap(problem, taken.steps) else first
+                first = taken if problem.within_cap(taken.steps) else first
     bound, given = _bound(grid, problem, zones), False
     with contextlib.suppress(UnsafeError):  # An island that is overloaded is for the next stage.
         yield Checked(first.steps, check_plan(grid, situation, first.steps)), bound
@@ -131,7 +131,7 @@ def _add_islands(
 
     def joined(steps: Sequence[Operation], live: Mask) -> Checked | None:
         steps = (*first.steps, *islands.prepare(grid, stage, live), *steps)
-        if grid.worth[live].sum() <= served or not islands.within_cap(problem, steps):
+        if grid.worth[live].sum() <= served or not problem.within_cap(steps):
             return None
         return Checked(steps, check_plan(grid, problem.situation, steps))
 

@@ -1,6 +1,5 @@
 """How a problem with islands splits into two stages: the grid's, then that of the islands."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
 from gridmend.grid.topology import components, reach, trace
-from gridmend.planning.problem import Problem
 
 
 class Stage(NamedTuple):
@@ -30,7 +28,7 @@ def grid_alone(grid: Grid, situation: Situation) -> Situation:
 def grid_beside(grid: Grid, situation: Situation, kept: Mask) -> Situation:
     """As `grid_alone`, but nothing is switched in or next to the islands of these starts."""
     alone = grid_alone(grid, situation)
-    inside = _islands_of(grid, situation.closed, kept)
+    inside = islands_of(grid, situation.closed, kept)
     return replace(alone, operable=alone.operable & ~inside[grid.ends].any(axis=0))
 
 
@@ -54,7 +52,7 @@ def island_stage(grid: Grid, situation: Situation, closed: Mask) -> Stage | None
     operable = situation.operable & ~fed[far] & (grid.starts | ~fed[near])
     if not ((operable | closed) & grid.starts & ~situation.forbidden[far]).any():
         return None
-    running = _islands_of(grid, closed, closed & grid.starts)
+    running = islands_of(grid, closed, closed & grid.starts)
     preparation = closed & operable & grid.load_switches & ~running[near]
     closed = closed & ~preparation
     if situation.meshed:  # The search for islands is radial, so it is not shown the grid's loops.
@@ -70,11 +68,8 @@ def prepare(grid: Grid, stage: Stage, live: Mask) -> list[Operation]:
     return [Operation(k, False) for k in edges.tolist()]
 
 
-def within_cap(problem: Problem, steps: Sequence[Operation]) -> bool:
-    return problem.max_operations is None or len(steps) <= problem.max_operations
-
-
-def _islands_of(grid: Grid, closed: Mask, starts: Mask) -> Mask:
+def islands_of(grid: Grid, closed: Mask, starts: Mask) -> Mask:
+    """The nodes of the islands that these starts form."""
     buses = np.zeros(len(grid.node_names), bool)
     buses[grid.ends[1, starts]] = True
     return reach(grid.graph, closed & ~grid.starts, buses)

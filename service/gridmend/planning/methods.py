@@ -49,18 +49,15 @@ def check(
     if method == "auto":
         return
     require_solvers(method)
-    if method == "ccg":
-        _check_ccg(grid)
+    if method == "ccg" or method in _RELAXATIONS:
+        _require_balanced_grid(grid, method)
+    if method == "ccg" and grid.bus_count > _CCG_BUSES:
+        raise InputError(f"the method ccg takes up to {_CCG_BUSES:,} buses: use auto")
     if method == "chance":
         rules.check(grid, chance or ChanceOptions())
     if method not in _RELAXATIONS:
         if meshed or objective != "restore":
             raise InputError(f"the method {method} plans only radial restoration")
-    elif grid.phased is not None:
-        raise InputError(f"the method {method} needs a balanced network, and this is unbalanced")
-    elif grid.pool is not None:
-        source = grid.source_at(int(grid.starts.argmax()))
-        raise InputError(f"the method {method} plans no islands, and {source!r} is grid-forming")
     elif meshed != (method == "qc"):
         wanted, other = ("meshed", "misocp") if method == "qc" else ("radial", "qc")
         raise InputError(f"the method {method} is for {wanted} operation: use {other} or auto")
@@ -69,18 +66,16 @@ def check(
         raise InputError(f"the method {method} needs a lowest voltage above 0, at {bus}")
 
 
-def _check_ccg(grid: Grid) -> None:
+def _require_balanced_grid(grid: Grid, method: MethodName) -> None:
     if grid.phased is not None:
         raise InputError(
-            "the method ccg needs a balanced network, and this is unbalanced: use auto"
+            f"the method {method} needs a balanced network, and this is unbalanced: use auto"
         )
     if grid.pool is not None:
         source = grid.source_at(int(grid.starts.argmax()))
         raise InputError(
-            f"the method ccg plans no islands, and {source!r} is grid-forming: use auto"
+            f"the method {method} plans no islands, and {source!r} is grid-forming: use auto"
         )
-    if grid.bus_count > _CCG_BUSES:
-        raise InputError(f"the method ccg takes up to {_CCG_BUSES:,} buses: use auto")
 
 
 def require_solvers(name: MethodName) -> None:

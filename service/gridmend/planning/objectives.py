@@ -33,10 +33,6 @@ def rated_for_balance(grid: Grid) -> Grid:
     """
     if np.isfinite(grid.edges["s_max"]).any() or np.isfinite(grid.edges["i_max"]).any():
         return grid
-    s_max = _NEVER_REACHED * (abs(grid.nominal_kva).sum() / BASE_KVA or 1.0)
-    edges, phased = grid.edges.copy(), grid.phased
-    edges["s_max"][: grid.branch_count] = s_max
-    if phased is not None:
-        phased = phased._replace(edges=phased.edges.copy())
-        phased.edges["s_max"][: grid.branch_count] = s_max
-    return replace(grid, edges=edges, phased=phased, loading_scale=_NEVER_REACHED)
+    s_max_pu = np.full(len(grid.edges), np.inf)
+    s_max_pu[: grid.branch_count] = _NEVER_REACHED * (abs(grid.nominal_kva).sum() / BASE_KVA or 1.0)
+    return replace(grid.with_ratings(s_max_pu), loading_scale=_NEVER_REACHED)

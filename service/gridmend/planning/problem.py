@@ -1,7 +1,7 @@
 """What the planner is asked."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from dataclasses import dataclass, field, replace
 
 from gridmend.grid.jit import Mask
@@ -28,6 +28,9 @@ class Problem:
     standby: bool = False  # The default's plan comes first, in case the method gives none in time.
     fixed_loads: frozenset[str] = frozenset()  # They may not be curtailed, whatever the file says.
     chance: ChanceOptions = field(default_factory=ChanceOptions)
+
+    def within_cap(self, steps: Sized) -> bool:
+        return self.max_operations is None or len(steps) <= self.max_operations
 
 
 @dataclass(frozen=True)

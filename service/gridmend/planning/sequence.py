@@ -31,6 +31,13 @@ from gridmend.planning.staging import halfway_states
 Run = tuple[list[Operation], Verdict]
 
 
+def target_for(grid: Grid, situation: Situation, feeding: Mask) -> Mask:
+    """The state in which these edges carry supply. Switches between dead nodes stay as they are."""
+    closed = feeding | situation.fixed
+    live = reach(grid.graph, closed, grid.sources & ~situation.forbidden)
+    return np.where(live[grid.ends].any(axis=0), closed, situation.closed)
+
+
 def order_steps(
     grid: Grid, situation: Situation, target: Mask
 ) -> tuple[tuple[Operation, ...], Verdict]:

@@ -24,6 +24,7 @@ class Zones:
     roots: Mask  # The nodes of sources that are in service.
     usable: Mask  # Links that a plan may feed through.
     reachable: Mask  # Nodes that some plan could feed, if there were no limits.
+    conducting: Mask  # Edges that some plan could feed through: usable links, and fixed edges.
 
 
 def reduce(grid: Grid, situation: Situation) -> Zones:
@@ -38,7 +39,7 @@ def reduce(grid: Grid, situation: Situation) -> Zones:
     reachable = reach(grid.graph, usable | fixed, roots)
     usable &= reachable[near] & ((zone[near] != zone[far]) | situation.meshed)
     worth = np.bincount(zone, grid.worth, len(zone)).astype(np.float64)
-    return Zones(zone, worth, roots, usable, reachable)
+    return Zones(zone, worth, roots, usable, reachable, usable | (fixed & reachable[near]))
 
 
 def _looped(grid: Grid, fixed: Mask, zone: Indices, roots: Mask) -> Mask:

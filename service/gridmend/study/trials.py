@@ -10,7 +10,7 @@ from gridmend.grid.curtailment import curtail
 from gridmend.grid.extremes import in_scenario
 from gridmend.grid.model import Grid
 from gridmend.grid.ranges import Ranges, sample
-from gridmend.grid.situation import Situation
+from gridmend.grid.situation import Situation, barrier
 from gridmend.grid.topology import reach
 from gridmend_contracts import Plan
 
@@ -36,10 +36,8 @@ def try_plan(
 ) -> Trials:
     """Load counts as restored if its normal path to a source led through a fault."""
     closed, situation = grid.end_of(plan), situation.nominal
-    roots, near_fault = grid.sources & ~situation.forbidden, situation.forbidden[grid.ends]
-    healthy = reach(
-        grid.graph, situation.closed & ~situation.faulted & ~near_fault.any(axis=0), roots
-    )
+    roots = grid.sources & ~situation.forbidden
+    healthy = reach(grid.graph, situation.closed & ~barrier(grid, situation), roots)
     restored = (reach(grid.graph, closed, roots) & ~healthy)[grid.demand_node]
     draws = sample(
         ranges, np.ones(len(grid.nominal_kva), np.complex128), count, np.random.default_rng(seed)

@@ -5,20 +5,19 @@ import heapq
 import numpy as np
 
 from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.topology import reach, trace
+from gridmend.grid.topology import trace
 from gridmend.planning.chance.programs import Relaxed
 from gridmend.planning.chance.transport import Transport
+from gridmend.planning.sequence import target_for
 
 
 def round_state(transport: Transport, relaxed: Relaxed, threshold: float) -> Mask:
     """Zones at the threshold get supply, by the links with the highest status that make no loop."""
-    grid, situation = transport.grid, transport.situation
     wanted = relaxed.on >= threshold
     passable = wanted | (transport.zones.worth[transport.zones.of_node] == 0)
     closed = _grow(transport, relaxed.closed, passable)
     _prune(transport, closed, wanted)
-    live = reach(grid.graph, closed, transport.zones.roots)
-    return np.where(live[grid.ends].any(axis=0), closed, situation.closed)
+    return target_for(transport.grid, transport.situation, closed)
 
 
 def _grow(transport: Transport, status: Floats, passable: Mask) -> Mask:

@@ -16,6 +16,7 @@ from gridmend.grid.units import BASE_KVA
 from gridmend.planning.chance.clock import left_s
 from gridmend.planning.chance.transport import Transport
 from gridmend.planning.chance.trial import holds
+from gridmend.planning.islands import islands_of
 from gridmend.planning.problem import Limit
 from gridmend.planning.sequence import order_steps
 from gridmend_contracts.plan import LoadStep
@@ -51,14 +52,9 @@ def order(transport: Transport, closed: Mask, load_kw: Floats, limit: Limit) -> 
 
 def _switch(grid: Grid, situation: Situation, closed: Mask) -> tuple[Operation, ...]:
     """A new island starts with its switched loads off, unless they run in an island already."""
-
-    def island(state: Mask, starts: Mask) -> Mask:
-        buses = np.isin(np.arange(len(grid.node_names)), grid.ends[1, starts])
-        return reach(grid.graph, state & ~grid.starts, buses)
-
     before = situation.closed
-    new = island(closed, closed & grid.starts & ~before)
-    new &= ~island(before & closed, before & closed & grid.starts)
+    new = islands_of(grid, closed, closed & grid.starts & ~before)
+    new &= ~islands_of(grid, before & closed, before & closed & grid.starts)
     off = before & situation.operable & grid.load_switches & new[grid.ends[0]]
     if not off.any():
         return order_steps(grid, situation, closed)[0]

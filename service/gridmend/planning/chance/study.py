@@ -21,7 +21,6 @@ from gridmend.planning.chance.rounding import round_state
 from gridmend.planning.chance.steps import Ordered, order
 from gridmend.planning.chance.transport import build_transport
 from gridmend.planning.chance.trial import BeatenError, Settled, Test, passes_needed, settle
-from gridmend.planning.islands import within_cap
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.zones import NoPlanError
 from gridmend_contracts.plan import Rounding
@@ -130,7 +129,7 @@ class Study:
         ordered = None
         if not self._states_only:
             ordered = order(transport, closed, settled.dispatch.load_kw, limit)
-            if ordered is None or not within_cap(self.problem, ordered.steps):
+            if ordered is None or not self.problem.within_cap(ordered.steps):
                 return None
         final = curtail(self.grid, transport.situation, settled.set_points_kw)
         return Candidate(settled, judge(self.grid, final, closed), rounding, ordered)
@@ -161,9 +160,4 @@ class Study:
         if margin_kw <= 0:
             return self.grid
         left_pu = (self.transport.rating_kw - margin_kw).clip(1e-3) / BASE_KVA
-        edges, phased = self.grid.edges.copy(), self.grid.phased
-        edges["s_max"] = np.minimum(edges["s_max"], left_pu)
-        if phased is not None:
-            phased = phased._replace(edges=phased.edges.copy())
-            phased.edges["s_max"] = edges["s_max"]
-        return replace(self.grid, edges=edges, phased=phased)
+        return self.grid.with_ratings(np.minimum(self.grid.edges["s_max"], left_pu))

@@ -11,6 +11,7 @@ from gridmend.grid.ranges import Ranges
 from gridmend.grid.situation import Situation
 from gridmend.grid.topology import reach
 from gridmend.grid.units import BASE_KVA
+from gridmend.planning.bounds import reachable_worth
 from gridmend.planning.chance.rules import ratings_kw
 from gridmend.planning.chance.scenarios import Worst, draw_worst
 from gridmend.planning.problem import Limit, Problem
@@ -62,7 +63,7 @@ class Transport:
 
     @property
     def most_worth(self) -> float:
-        return float(self.grid.worth[self.zones.reachable].sum())
+        return reachable_worth(self.grid, self.zones)
 
     def need_kw(self, closed: Mask) -> Floats:
         fed = reach(self.grid.graph, closed & ~self.grid.starts, self.zones.roots)
@@ -104,6 +105,5 @@ def build_transport(
         most_kw=np.maximum(worst.demand_kw[at], kva[at].real),
         worth=priority * (nominal_kw > 0 if grid.counts_loads else nominal_kw),
     )
-    in_use = zones.usable | (situation.fixed & zones.reachable[grid.ends[0]])
-    rating_kw = np.where(in_use, ratings_kw(grid), np.inf)
+    rating_kw = np.where(zones.conducting, ratings_kw(grid), np.inf)
     return Transport(grid, situation, zones, worst, loads, fed_kw, island_kw, rating_kw)

@@ -14,6 +14,7 @@ from gridmend.grid.model import Grid
 from gridmend.grid.ranges import Ranges, sample
 from gridmend.grid.situation import Situation, with_demands
 from gridmend.grid.topology import reach
+from gridmend.grid.verdict import ROUNDING
 from gridmend.planning.chance.clock import left_s
 from gridmend.planning.chance.programs import Aim, Cut, Dispatch, dispatch
 from gridmend.planning.chance.transport import Transport
@@ -60,7 +61,7 @@ def excess(grid: Grid, situation: Situation, closed: Mask) -> Floats | None:
     if not verdict.excess.any():
         return verdict.excess
     rise = verdict.excess - judge(grid, situation, situation.fixed).excess
-    return np.where(rise > 1e-8, rise, 0.0)
+    return np.where(rise > ROUNDING, rise, 0.0)
 
 
 def holds(grid: Grid, situation: Situation, closed: Mask) -> bool:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.jit import Floats, Indices, Mask
+from gridmend.planning.bounds import reachable_worth
 from gridmend.planning.chen.feeder import SIDES, Feeder
 from gridmend.planning.chen.program import Program
 from gridmend.planning.problem import Limit
@@ -42,7 +43,7 @@ def solve_master(
     # Operations cost less than the tolerance in all: they only steer the solver among equals.
     price = tolerance / max(int(feeder.situation.operable.sum()), 1)
     _operations(program, feeder, topology, max_operations, price)
-    most = float(feeder.grid.worth[feeder.zones.reachable].sum())
+    most = reachable_worth(feeder.grid, feeder.zones)
     served = program.columns(1, -_INF, most, gain=1.0)
     for factors in scenarios:
         shed = _flow(program, feeder, topology, factors, whole)
@@ -61,7 +62,7 @@ def solve_master(
 def _radial(program: Program, feeder: Feeder) -> _Topology:
     """The paper's (2) counts edges. Here each live node has one parent, so nodes may stay dark."""
     zones, fixed = feeder.zones, feeder.situation.fixed
-    edges = (zones.usable | (fixed & zones.reachable[feeder.grid.ends[0]])).nonzero()[0]
+    edges = zones.conducting.nonzero()[0]
     (near, far), count, nodes = feeder.grid.ends[:, edges], len(edges), len(zones.roots)
     live = program.columns(
         nodes, 1.0 * (feeder.kept | zones.roots), 1.0 * zones.reachable, whole=True

@@ -5,8 +5,6 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from gridmend.grid.checker import UnsafeError
 from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
@@ -18,10 +16,9 @@ from gridmend.planning.answer import as_plan
 from gridmend.planning.bounds import reachable_worth
 from gridmend.planning.chen.feeder import build_feeder
 from gridmend.planning.chen.generation import generate
-from gridmend.planning.islands import within_cap
 from gridmend.planning.keeper import Checked, is_better
 from gridmend.planning.problem import Limit, Problem
-from gridmend.planning.sequence import order_steps
+from gridmend.planning.sequence import order_steps, target_for
 from gridmend.planning.zones import reduce
 from gridmend_contracts import Plan
 from gridmend_contracts.plan import Method, Relaxed, Topology
@@ -45,7 +42,7 @@ def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
     elif not progress.converged:
         warnings.append(f"the bounds had not met after {len(progress.iterations)} iterations")
 
-    target = None if progress.on is None else _state(grid, problem, progress.on)
+    target = None if progress.on is None else target_for(grid, situation, progress.on)
     found = None if target is None else _checked(grid, problem, target)
     topology: Topology = "taken" if found else "none" if target is None else "repaired"
     if found is None or not progress.converged:
@@ -64,17 +61,9 @@ def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
     yield as_plan(grid, *found, reachable_worth(grid, zones)).model_copy(update={"method": method})
 
 
-def _state(grid: Grid, problem: Problem, on: Mask) -> Mask:
-    """Switches between dead nodes stay as they are."""
-    situation = problem.situation
-    closed = on | situation.fixed
-    live = reach(grid.graph, closed, grid.sources & ~situation.forbidden)
-    return np.where(live[grid.ends].any(axis=0), closed, situation.closed)
-
-
 def _checked(grid: Grid, problem: Problem, target: Mask) -> Checked | None:
     with contextlib.suppress(UnsafeError):
         found = Checked(*order_steps(grid, problem.situation, target))
-        if within_cap(problem, found.steps):
+        if problem.within_cap(found.steps):
             return found
     return None

@@ -49,7 +49,7 @@ def build_circuit(
 ) -> Circuit:
     """With `loss_max_kw`, the ranges hold only for states of no more loss."""
     nodes = zones.reachable
-    edges = (zones.usable | (situation.fixed & nodes[grid.ends[0]])).nonzero()[0]
+    edges = zones.conducting.nonzero()[0]
     ends, table = (nodes.cumsum() - 1)[grid.ends[:, edges]], grid.edges[edges]
     base = abs(situation.power_pu[nodes]).sum() / _WHOLE_DEMAND or 1.0
     power, shunt = situation.power_pu[nodes] / base, grid.shunt_pu[nodes] / base

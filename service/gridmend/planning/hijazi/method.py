@@ -8,19 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.grid.checker import UnsafeError
-from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
-from gridmend.grid.topology import reach
 from gridmend.planning import default
 from gridmend.planning.answer import as_plan
 from gridmend.planning.hijazi.circuit import Circuit, build_circuit
 from gridmend.planning.hijazi.programs import SLACK, Outcome, Relaxation
-from gridmend.planning.islands import within_cap
 from gridmend.planning.keeper import Checked, is_better
 from gridmend.planning.objectives import cost, served_worth
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.reconfigure import kept_nodes
-from gridmend.planning.sequence import order_steps
+from gridmend.planning.sequence import order_steps, target_for
 from gridmend.planning.zones import NoPlanError, reduce
 from gridmend_contracts import Plan
 from gridmend_contracts.plan import Method, Relaxed, Topology
@@ -102,7 +99,9 @@ class _Run:
         self.finished &= found.finished
         if found.on is None:
             return
-        target = self._state(circuit, found.on)
+        feeding = np.zeros(len(self.grid.edges), bool)
+        feeding[circuit.edges[found.on]] = True
+        target = target_for(self.grid, self.problem.situation, feeding)
         with contextlib.suppress(UnsafeError):
             checked = Checked(*order_steps(self.grid, self.problem.situation, target))
             if self._is_allowed(checked):
@@ -119,16 +118,9 @@ class _Run:
             if is_better(self.grid, self.problem.objective, checked, self.best):
                 self.best = checked
 
-    def _state(self, circuit: Circuit, on: Mask) -> Mask:
-        """The switches for a topology. Those between dead nodes stay as they are."""
-        situation, closed = self.problem.situation, self.problem.situation.fixed.copy()
-        closed[circuit.edges[on]] = True
-        live = reach(self.grid.graph, closed, self.zones.roots)
-        return np.where(live[self.grid.ends].any(axis=0), closed, situation.closed)
-
     def _is_allowed(self, found: Checked) -> bool:
         """The relaxation may switch off a generator to lower a cost, and a plan may not."""
-        if not within_cap(self.problem, found.steps):
+        if not self.problem.within_cap(found.steps):
             return False
         gains = served_worth(self.grid, found.end) > served_worth(self.grid, self.best.end)
         kept = kept_nodes(self.grid, self.problem, self.best)

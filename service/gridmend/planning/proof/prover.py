@@ -173,8 +173,8 @@ class Prover:
             with contextlib.suppress(UnsafeError):
                 steps, end = order_steps(grid, problem.situation, end.closed)
                 plan = as_plan(grid, steps, end, self._ceiling, problem.objective)
-                is_allowed = problem.max_operations is None or len(steps) <= problem.max_operations
-                if is_allowed and (self._own is None or self._scale.is_better(plan, self._own)):
+                is_better = self._own is None or self._scale.is_better(plan, self._own)
+                if is_better and problem.within_cap(steps):
                     self._own = plan
                     self._waiting.clear()
             yield

@@ -58,7 +58,7 @@ class Tables(NamedTuple):
 def build_tables(grid: Grid, situation: Situation, zones: Zones) -> Tables | None:
     """None where a voltage could rise with load, which the relaxation cannot follow."""
     edges, count = grid.edges, len(grid.node_names)
-    usable = zones.usable | (situation.fixed & zones.reachable[grid.ends[0]])
+    usable = zones.conducting
     if (edges["z"].real[usable] < 0).any() or (edges["z"].imag[usable] < 0).any():
         return None
     # The checker lets a plan keep what is exceeded with every switch open.

@@ -16,7 +16,7 @@ from gridmend.planning.search.moves import (
     undo,
 )
 from gridmend.planning.search.sharing import evaluate
-from gridmend.planning.search.walk import MAX_BANNED, Walk, uniform
+from gridmend.planning.search.walk import Walk, keep_as_best, uniform
 
 
 class Prices(NamedTuple):
@@ -122,21 +122,14 @@ def offer(walk: Walk, loss: float) -> None:
     """Keeps the present state, which is within limits, if it is the best so far."""
     tally = walk.tally[0]
     gain = tally.served - tally.best_served
-    if gain < -tally.tolerance or tally.operations > tally.max_operations:
+    if gain < -tally.tolerance:
         return
     notable = gain > tally.tolerance or tally.operations < tally.best_operations
     if not notable and (
         tally.operations > tally.best_operations or loss > tally.best_loss * (1 - 1e-5)
     ):
         return
-    for at in range(min(tally.banned, MAX_BANNED)):
-        if walk.banned[at] == tally.key:
-            return
-    if notable:
-        tally.improved_at = tally.work
-    tally.best_served, tally.best_operations, tally.best_loss = tally.served, tally.operations, loss
-    for k in range(len(walk.edges)):
-        walk.best[k] = walk.edges[k].closed
+    keep_as_best(walk, loss, notable)
 
 
 @inner_kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gridmend.grid.jit import inner_kernel
 from gridmend.planning.objectives import OPERATION_SHARE
-from gridmend.planning.search.walk import MAX_BANNED, Walk, uniform
+from gridmend.planning.search.walk import Walk, keep_as_best, uniform
 
 _OVER_CAP = 0.01  # The violation that an operation too many counts as.
 _MOST_OVER_CAP = 4
@@ -59,16 +59,7 @@ def offer_cost(walk: Walk, cost: float) -> None:
     """Keeps the present state, which is within limits, if it serves more or costs less."""
     tally = walk.tally[0]
     gain = tally.served - tally.best_served
-    if gain < -tally.tolerance or tally.operations > tally.max_operations:
-        return
     share = 1 + OPERATION_SHARE * (tally.operations - tally.best_operations + 0.5)
-    if gain <= tally.tolerance and cost * share >= tally.best_loss:
+    if gain < -tally.tolerance or (gain <= tally.tolerance and cost * share >= tally.best_loss):
         return
-    for at in range(min(tally.banned, MAX_BANNED)):
-        if walk.banned[at] == tally.key:
-            return
-    if cost < tally.best_loss * (1 - 1e-5):
-        tally.improved_at = tally.work
-    tally.best_served, tally.best_operations, tally.best_loss = tally.served, tally.operations, cost
-    for k in range(len(walk.edges)):
-        walk.best[k] = walk.edges[k].closed
+    keep_as_best(walk, cost, cost < tally.best_loss * (1 - 1e-5))

@@ -44,7 +44,7 @@ class Mesh(NamedTuple):
 
 def build_mesh(grid: Grid, situation: Situation, zones: Zones) -> Mesh:
     count = len(zones.roots)
-    conducts = zones.usable | (situation.fixed & zones.reachable[grid.ends[0]])
+    conducts = zones.conducting
     pairs = grid.ends[:, conducts].T.tolist()
     order = _eliminate(zones.reachable.nonzero()[0].tolist(), pairs)
     place = {(node, node): node for node, _ in order}

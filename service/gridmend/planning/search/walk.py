@@ -20,8 +20,8 @@ DIVERGED = 100.0
 OVERLOAD_WEIGHT = 0.2
 MAX_TOUCHED = 8
 _REMEMBERED_STATES = 2**14
-MAX_BANNED = 256
-MAX_CASES = 24
+_MAX_BANNED = 256
+MAX_CASES = 24  # Scenarios of demand, the nominal one among them.
 
 
 def _fields(
@@ -180,7 +180,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         choices=np.empty(edge_count, np.int64),
         # A move has at most three parts, and a part writes each zone once and each edge twice.
         log=np.empty(6 * (node_count + 2 * edge_count), np.int64),
-        banned=np.empty(MAX_BANNED, np.int64),
+        banned=np.empty(_MAX_BANNED, np.int64),
         best=situation.closed.copy(),
         phases=_phase_work(grid, situation),
     )
@@ -215,7 +215,7 @@ def ban(walk: Walk, closed: Mask) -> None:
     """Keeps a state from ever counting as the best again."""
     tally = walk.tally[0]
     changed = closed != walk.edges["at_start"]
-    walk.banned[tally["banned"] % MAX_BANNED] = np.bitwise_xor.reduce(walk.edges["key"][changed])
+    walk.banned[tally["banned"] % _MAX_BANNED] = np.bitwise_xor.reduce(walk.edges["key"][changed])
     tally["banned"] += 1
 
 
@@ -224,6 +224,23 @@ def set_best(walk: Walk, closed: Mask, worth: float, operations: int, cost_pu: f
     walk.best[:] = closed
     walk.tally["best_served"], walk.tally["best_operations"] = worth, operations
     walk.tally["best_loss"] = cost_pu
+
+
+@inner_kernel
+def keep_as_best(walk: Walk, cost_pu: float, notable: bool) -> None:
+    """The present state, unless it is banned or over the cap. A notable one renews patience."""
+    tally = walk.tally[0]
+    if tally.operations > tally.max_operations:
+        return
+    for at in range(min(tally.banned, _MAX_BANNED)):
+        if walk.banned[at] == tally.key:
+            return
+    if notable:
+        tally.improved_at = tally.work
+    tally.best_served, tally.best_operations = tally.served, tally.operations
+    tally.best_loss = cost_pu
+    for k in range(len(walk.edges)):
+        walk.best[k] = walk.edges[k].closed
 
 
 def _units(grid: Grid, situation: Situation) -> Records:

@@ -10,7 +10,7 @@ from gridmend.grid.jit import Mask
 from gridmend.grid.model import Grid
 from gridmend.planning import default
 from gridmend.planning.answer import as_plan
-from gridmend.planning.islands import Stage, island_stage, prepare, within_cap
+from gridmend.planning.islands import Stage, island_stage, prepare
 from gridmend.planning.keeper import Checked
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.sequence import order_steps
@@ -94,7 +94,7 @@ def _checked(
     try:
         own, _ = order_steps(grid, stage.situation, target)
         steps = (*first.steps, *prepare(grid, stage, end.tree.live), *own)
-        if not within_cap(problem, steps):
+        if not problem.within_cap(steps):
             return None
         return Checked(steps, check_plan(grid, problem.situation, steps))
     except UnsafeError:

@@ -69,11 +69,7 @@ def diameter_pu(tree: Tree, length_pu: Floats) -> float:
 def _references(grid: Grid, zones: Zones) -> list[int]:
     """Those with the most phases first, and of those the largest."""
     assert grid.pool is not None
-    edges = grid.pool.edge
-    phases = np.ones(len(edges))
-    if grid.phased is not None:
-        phases = phases * np.bitwise_count(grid.phased.edges["gives"][edges, 0])
-    ranked = edges[np.lexsort((-grid.pool.firm_pu, -phases))]
+    ranked = grid.pool.edge[np.argsort(grid.pool.rank)]
     return [k for k in ranked.tolist() if k >= 0 and zones.usable[k]]
 
 
