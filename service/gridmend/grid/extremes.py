@@ -24,7 +24,7 @@ COLLAPSED = 10.0
 """The excess at every live limit, in a scenario whose flow has no solution."""
 _REACH = 4.0  # Coupled phases can move a limit several times as far as the corners do.
 _MOST_SCENARIOS = 32
-_NAMED = 8
+_NAMED = 8  # Limits that are tried so as to name the nearest.
 _MOST_WORK = 200_000  # Limits that are probed, times live nodes.
 
 

@@ -60,6 +60,7 @@ def build_island_grid(
 
 
 def rank(generators: Sequence[Source], merit: Floats) -> Indices:
+    """Each one's place as a reference, from 0: by the most phases, and then the most merit."""
     return np.argsort(np.lexsort((-merit, -np.array([len(unit.phases) for unit in generators]))))
 
 

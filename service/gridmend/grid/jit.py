@@ -21,7 +21,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _cache_folder() -> str:
-    """Numba misses a change to a callee in another file, so any change starts a new cache."""
+    """Numba misses a change to a callee in another file, so any change starts a new cache.
+
+    Only files that have a kernel count. After changing a constant that a kernel imports from
+    another file, delete the cache.
+    """
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
     for path in sorted([*package.glob("grid/**/*.py"), *package.glob("planning/**/*.py")]):

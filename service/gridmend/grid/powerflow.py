@@ -1,4 +1,4 @@
-"""The AC power flow on a radial network, by backward and forward sweeps of complex current."""
+"""The AC power flow. A balanced, radial network takes backward and forward sweeps of current."""
 
 import math
 from typing import NamedTuple

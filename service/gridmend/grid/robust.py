@@ -20,7 +20,7 @@ from gridmend.grid.topology import path_up, trace
 from gridmend.grid.verdict import LIMIT_TOLERANCE, ROUNDING, UnsafeError, Verdict, judge
 from gridmend_contracts import Violation
 
-_KEPT = 32
+_KEPT = 32  # States whose worst case is remembered.
 
 
 class WorstCaseError(UnsafeError):

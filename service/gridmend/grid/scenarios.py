@@ -15,8 +15,8 @@ from gridmend.grid.topology import ROOT, Tree, nearest_above, reach
 from gridmend.grid.units import BASE_KVA
 
 _CURVATURE = 1.5  # Losses and sagging voltage make a change larger than its slope says.
-_RIVALRY = 0.25
-_NAMING = 4
+_RIVALRY = 0.25  # A demand whose effect is within this share of another's is its rival.
+_NAMING = 4  # Scenarios that are tried so as to name the nearest limit.
 
 
 def likeliest(

@@ -17,6 +17,7 @@ from gridmend_contracts import Violation
 LIMIT_TOLERANCE = 1e-6
 """How far past a limit counts as on it: pu of voltage, or a fraction of a rating."""
 ROUNDING = 1e-8
+"""A smaller rise in an excess is no rise."""
 
 
 class UnsafeError(Exception):
@@ -107,6 +108,7 @@ def violations(grid: Grid, verdict: Verdict, most: int | None = None) -> tuple[V
 
 
 def harm_of(grid: Grid, before: Verdict, after: Verdict) -> Violation | None:
+    """A defect of `after`, or else the limit whose excess has risen the most, if any has."""
     if after.defects:
         return after.defects[0]
     rise = after.excess - before.excess

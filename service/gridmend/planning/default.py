@@ -27,7 +27,7 @@ from gridmend.planning.zones import NoPlanError, Zones, reduce
 from gridmend_contracts import Plan
 
 _GRID_SHARE = 0.4  # Of the budget, where islands may follow.
-_BRIEF_WORK = 3e5  # For each second of the budget.
+_BRIEF_WORK = 3e5  # Patience for each second of the budget, once an island is well packed.
 
 
 def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:

@@ -15,7 +15,7 @@ from gridmend.planning.search.walk import Walk, ban, set_best
 from gridmend.planning.sequence import order_steps
 from gridmend_contracts.plan import Objective
 
-_CHECK_SHARE = 0.6
+_CHECK_SHARE = 0.6  # Of the time left: the most that checking one plan may take.
 _MESHED_SLOWER = 16  # Its power flow is not compiled.
 
 

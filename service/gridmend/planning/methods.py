@@ -27,7 +27,7 @@ _MODULES = {
     "chance": "chance.method",
 }
 _RELAXATIONS = ("misocp", "qc")
-_STANDBY_S = 1.0
+_STANDBY_S = 1.0  # The most for the plan that stands by.
 _CCG_BUSES = 2000
 
 

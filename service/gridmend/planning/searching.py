@@ -11,7 +11,7 @@ from gridmend.planning.search.schedule import Goal, Patience, isolate, search
 from gridmend.planning.search.walk import MAX_CASES, Walk, build_walk
 from gridmend.planning.zones import NoPlanError, Zones
 
-_SECOND_LOOK = 1e5
+_SECOND_LOOK = 1e5  # The fruitless work that ends a search whose hint is already a good answer.
 
 
 def run_search(

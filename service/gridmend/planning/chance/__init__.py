@@ -1,1 +1,5 @@
-"""The chance-constrained restoration of Zhao and Song, with its plans checked in AC."""
+"""The method `chance`: restoration under chance constraints, with its plans checked in AC.
+
+Zhao and Song, "A New Multi-objective Microgrid Restoration Via Semidefinite Programming".
+See docs/methods/chance.md.
+"""

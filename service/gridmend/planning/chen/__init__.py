@@ -1,1 +1,5 @@
-"""The two-stage robust restoration of Chen, Wu and Zhang, by column-and-constraint generation."""
+"""The method `ccg`: two-stage robust restoration, by column-and-constraint generation.
+
+Chen, Wu and Zhang, "Robust Restoration Method for Active Distribution Networks".
+See docs/methods/ranges.md.
+"""

@@ -1,1 +1,5 @@
-"""Optimal power flow and dispatch, after Davoodi et al. See docs/methods/dispatch.md."""
+"""Optimal power flow for cost, loss and emission, and in `live` the dispatch of islands.
+
+Davoodi et al., "Multiobjective Optimal Power Flow Using a Semidefinite Programming-Based Model".
+See docs/methods/dispatch.md.
+"""

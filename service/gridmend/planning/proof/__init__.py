@@ -1,1 +1,1 @@
-"""The proof stage: a branch and bound over radial states, beside the search."""
+"""A branch and bound over radial states, beside the search. See docs/methods/proofs.md."""

@@ -14,7 +14,7 @@ from gridmend_contracts import Plan
 _HEAD_START = 0.05  # Of the budget. Most searches end within it, and the rest find a good cutoff.
 _LEAST_HEAD_START_S = 0.05  # A search that is this short of time must not share the machine.
 _CONCEDING = 0.25  # In this last share of the budget, a proof settles for ever less.
-_PATIENCE = 0.25  # Of the budget.
+_PATIENCE = 0.25  # Of the budget: how long a search may go on saving operations, once proven.
 _POLL_S = 0.002
 
 

@@ -1,1 +1,5 @@
-"""Annealing over radial states, compiled, with an exact AC sweep of the feeders that move."""
+"""Compiled annealing over states of the switches, with an exact AC flow of its own.
+
+`walk` holds the state. Restoration is `anneal`, run by `schedule`. Least loss and balance are
+`exchanges`, and meshed operation is `mesh_anneal`: `cost_schedule` runs both.
+"""

@@ -25,7 +25,7 @@ _CHECK_SHARE = 0.1  # Of the budget: kept from the solvers, to check what they c
 
 
 def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
-    """The method plans a black start. What the grid serves, and islands that run, are not its."""
+    """It plans a black start. The default planner has the grid, and islands that run already."""
     if (problem.situation.closed & grid.starts).any():
         yield from default.plans(grid, problem, limit)
         return

@@ -8,7 +8,7 @@ from gridmend.grid.pool import Pool
 from gridmend.grid.situation import Situation
 
 HEADROOM = 0.05
-"""The share of each source's firm power that is kept free, for droop to use between steps."""
+"""The share of each source's range kept free at both ends, for droop to use between steps."""
 
 
 class Weights(NamedTuple):
