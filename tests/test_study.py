@@ -37,6 +37,16 @@ def test_each_kilowatt_is_accounted_for(tmp_path, capsys):
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_case_that_curtails_a_load_is_not_counted_as_restored(tmp_path, capsys):
+    plain = network("s-a a-b b/t", {"b": 600}, "st", ratings_kva={"bt": 500})
+    loads = (plain.loads[0].model_copy(update={"min_kw": 100}),)
+    flags = "--method", "chance", "--places", "zones", "--jobs", "1"
+    rows, summary = study(tmp_path, capsys, plain.model_copy(update={"loads": loads}), *flags)
+    curtailing = {faults for faults, row in rows.items() if 100 < float(row["limited_kw"]) < 110}
+    assert curtailing == {"bus:s", "bus:a"}
+    assert (summary["cases"], summary["whole"]) == (4, 2)
+
+
 def test_local_processes_give_what_one_does(tmp_path, capsys):
     plain, flags = load_network("baran-wu-33"), ("--budget", "0.02", "--places", "zones", "--jobs")
     assert study(tmp_path, capsys, plain, *flags, "2") == study(

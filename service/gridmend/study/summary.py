@@ -27,7 +27,7 @@ class Summary:
     def add(self, result: Result) -> None:
         self.cases += 1
         self.no_plan += bool(result.error)
-        self.whole += not (result.error or result.cut_off or result.limited)
+        self.whole += not (result.error or result.cut_off_kw or result.limited_kw)
         self.served_kw += result.served_kw
         if trials := result.trials:
             self.samples += trials.samples
