@@ -19,6 +19,7 @@ from gridmend.grid.ranges import ranges_of
 from gridmend.grid.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Limit, Problem
+from gridmend.planning.zones import NoPlanError
 from gridmend_contracts import Step
 from gridmend_contracts.chance import ChanceOptions
 from small import network, unit, with_units
@@ -184,6 +185,18 @@ def test_a_running_island_is_curtailed_with_no_switching():
     situation = replace(problem.situation, closed=problem.situation.closed | grid.starts)
     plan = solve(grid, replace(problem, situation=situation))
     assert (plan.sequence, plan.curtailed) == ([], {"b": pytest.approx(40, abs=0.1)})
+
+
+def test_it_is_tried_even_where_the_default_planner_has_no_plan_to_stand_by():
+    case = with_units(network("a-b", {"a": 60, "b": 60}, "", priorities={"a": 2}), unit("a", 100))
+    grid, problem = posed(with_loads(case, min_kw=lambda _: 10))
+    situation = replace(problem.situation, closed=problem.situation.closed | grid.starts)
+    spent = replace(problem, situation=situation, max_operations=0, standby=True)
+    with pytest.raises(NoPlanError):
+        solve(grid, replace(spent, method="auto"), 100_000)
+    assert solve(grid, spent, 100_000).curtailed == {"b": pytest.approx(40, abs=0.1)}
+    with pytest.raises(NoPlanError):
+        solve(grid, replace(spent, fixed_loads=frozenset("ab")), 100_000)
 
 
 def test_the_seed_decides_the_plan():

@@ -16,7 +16,7 @@ from gridmend.grid.islands import build_island_grid
 from gridmend.grid.powerflow import solve_flow
 from gridmend.grid.situation import from_file
 from gridmend.grid.topology import trace
-from gridmend.planning.planner import solve
+from gridmend.planning.planner import improve, solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.wang.loads import choose_relaxed
 from gridmend.planning.wang.solution import outputs_kva, phasors_pu
@@ -194,3 +194,12 @@ def test_a_load_with_no_switch_is_served_or_its_island_stays_dark():
 def test_with_no_time_the_answer_is_the_last_checked_plan(method):
     plan = planned(microgrid("a=b", {"b": 100}, {"a": 500}), method, budget_s=0)
     assert not plan.islands and "the budget ran out" in plan.method.warnings[-1]
+
+
+def test_the_default_plan_stands_by_and_is_the_answer_only_if_the_method_gives_up():
+    grid = microgrid("a=b", {"b": 100}, {"a": 500})
+    for budget_s, method in (60, "milp"), (0, None):
+        problem = Problem(from_file(grid), budget_s, method="milp", standby=True)
+        first, *_, last = improve(grid, problem, 100_000)
+        assert (first.method, last.method and last.method.name) == (None, method)
+        assert last.served_kw == 100

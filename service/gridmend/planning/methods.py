@@ -1,5 +1,6 @@
 """The methods by name. Each gives checked plans, the last being its answer."""
 
+import contextlib
 import importlib
 import importlib.util
 from collections.abc import Callable, Iterator
@@ -110,13 +111,24 @@ def _run(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
         yield from default.plans(grid, problem, limit)
         return
     plans = load_method(problem.method)(grid, problem, limit)
-    if not problem.standby or problem.method in _RELAXATIONS:  # These start with the default's.
-        yield from plans
-        return
+    if problem.standby and problem.method not in _RELAXATIONS:  # These start with the default's.
+        plans = _with_standby(grid, problem, limit, plans)
+    yield from plans
+
+
+def _with_standby(
+    grid: Grid, problem: Problem, limit: Limit, plans: Iterator[Plan]
+) -> Iterator[Plan]:
+    """The default planner's plans, and then the last of the method's."""
     spared_s = max(problem.budget_s - _STANDBY_S, problem.budget_s / 2)
     brief = replace(problem, budget_s=problem.budget_s - spared_s)
-    for standby in default.plans(grid, brief, replace(limit, deadline=limit.deadline - spared_s)):
-        yield standby
+    early, standby = replace(limit, deadline=limit.deadline - spared_s), None
+    with contextlib.suppress(NoPlanError):  # A method that curtails may still have one.
+        for standby in default.plans(grid, brief, early):
+            yield standby
+    if standby is None:
+        yield from plans
+        return
     try:
         *_, answer = plans
     except NoPlanError:
