@@ -12,7 +12,7 @@ import numpy as np
 import osqp
 
 from common import shared, verdict
-from dispatch_nsga import nsga_front
+from dispatch_nsga import coverage, nsga_front
 from gridmend.cli.networks import load_network
 from gridmend.formats import read_network
 from gridmend.planning.opf.costs import DispatchError
@@ -22,7 +22,7 @@ from gridmend.planning.opf.live.slow import dispatch_islands
 from gridmend.planning.opf.live.tracker import Tracker
 from gridmend.planning.opf.optimum import PowerFlowOptimiser
 from gridmend.planning.opf.system import build_system
-from gridmend.planning.pareto import compromise, coverage, spacing
+from gridmend.planning.pareto import compromise, spacing
 from islanded import loaded, microgrids, with_pool
 from opf_oracle import TRUE_FRONTS
 
@@ -115,7 +115,7 @@ def nsga():
         if not len(theirs):
             print(f"{name}: NSGA-II found no state within limits; our spacing {spacing(ours):.3f}")
             continue
-        forth, back = coverage(objectives, ours, theirs), coverage(objectives, theirs, ours)
+        forth, back = coverage(ours, theirs), coverage(theirs, ours)
         text = (
             f"{name}: we cover {forth:.0%} of NSGA-II's {len(theirs)} points, and it {back:.0%} of"
             f" our {len(ours)}; spacing {spacing(ours):.3f} and {spacing(theirs):.3f};"

@@ -71,3 +71,8 @@ def nsga_front(system):
     """Cost and loss at the non-dominated points that are within limits, from one seeded run."""
     result = minimize(Dispatching(system), NSGA2(POPULATION), ("n_gen", GENERATIONS), seed=1)
     return np.empty((0, 2)) if result.F is None else result.F
+
+
+def coverage(ours, theirs):
+    """Zitzler's: the share of their points that one of ours equals or beats."""
+    return (ours[:, None] <= theirs * (1 + 1e-6)).all(axis=2).any(axis=0).mean()

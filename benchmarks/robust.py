@@ -118,16 +118,8 @@ def ccg(name, grid, args):
         ours, our_s, first_s = run(grid, situation)
         theirs, their_s, _ = run(grid, situation, args.cap, "ccg")
         relaxed = theirs.method.relaxed
-        rows.append(
-            (
-                ours.served_kw - kept,
-                theirs.served_kw - kept,
-                our_s,
-                first_s,
-                their_s,
-                *relaxed.model_dump().values(),
-            )
-        )
+        restored_kw = ours.served_kw - kept, theirs.served_kw - kept
+        rows.append((*restored_kw, our_s, first_s, their_s, relaxed.finished, relaxed.topology))
         print(
             f"{name} {fault}: default {ours.served_kw - kept:.1f} kW in {our_s:.2f} s, ccg"
             f" {theirs.served_kw - kept:.1f} kW in {their_s:.2f} s ({relaxed.topology},"

@@ -8,7 +8,7 @@ from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from gridmend.cli import main
 from gridmend.cli.front_plot import write_plot
 from gridmend.cli.fronts import FrontReport, write_csv
-from gridmend.planning.pareto import Objective, compromise, coverage, non_dominated, spacing
+from gridmend.planning.pareto import Objective, compromise, non_dominated, spacing
 
 LESS, MORE = Objective("a", "a"), Objective("b", "b", maximised=True)
 
@@ -20,12 +20,11 @@ def test_the_filter_agrees_with_pymoo():
     assert sorted(kept.tolist()) == np.unique(values[first], axis=0).tolist()
 
 
-def test_compromise_spacing_and_coverage():
+def test_compromise_and_spacing():
     front = [(0, 0), (1, 7), (10, 10)]
     chosen = [compromise([LESS, MORE], front, weights) for weights in (None, (9, 1), (1, 9))]
     assert chosen == [1, 0, 2]
     assert spacing(front) == pytest.approx(np.std([0.8, 0.8, 1.2], ddof=1))
-    assert coverage([LESS, MORE], front, [(1, 7), (2, 6), (1, 8), (5, 9)]) == 0.5
 
 
 def test_the_command_with_weights_in_the_order_given(tmp_path, capsys):

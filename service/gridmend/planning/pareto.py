@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridmend.grid.jit import Floats, Indices, Mask
+from gridmend.grid.jit import Floats, Indices
 
 _SAME = 1e-6
 """Figures that differ by less than this share of their size are a solver's noise."""
@@ -24,7 +24,7 @@ class Objective(NamedTuple):
 def non_dominated(objectives: Sequence[Objective], values: ArrayLike) -> Indices:
     """The rows that no other beats, best first by the first objective, and one of any alike."""
     costs = _minimised(objectives, values)
-    covers = _covers(costs, costs)
+    covers = (costs[:, None] <= costs + _SAME * abs(costs)).all(axis=2)
     beaten = np.asarray((covers & ~covers.T).any(axis=0))
     kept: list[int] = []
     for row in np.lexsort(costs.T[::-1]).tolist():
@@ -56,19 +56,9 @@ def spacing(values: ArrayLike) -> float:
     return float(distance.min(axis=1).std(ddof=1))
 
 
-def coverage(objectives: Sequence[Objective], ours: ArrayLike, theirs: ArrayLike) -> float:
-    """Zitzler's: the share of their points that one of ours equals or beats."""
-    covers = _covers(_minimised(objectives, ours), _minimised(objectives, theirs))
-    return float(covers.any(axis=0).mean())
-
-
 def _minimised(objectives: Sequence[Objective], values: ArrayLike) -> Floats:
     signs = np.array([-1.0 if objective.maximised else 1.0 for objective in objectives])
     return np.asarray(np.reshape(values, (-1, len(signs))) * signs)
-
-
-def _covers(ours: Floats, theirs: Floats) -> Mask:
-    return np.asarray((ours[:, None] <= theirs + _SAME * abs(theirs)).all(axis=2))
 
 
 def _unit(costs: Floats) -> Floats:
