@@ -24,7 +24,7 @@ class Objective(NamedTuple):
 def non_dominated(objectives: Sequence[Objective], values: ArrayLike) -> Indices:
     """The rows that no other beats, best first by the first objective, and one of any alike."""
     costs = _minimised(objectives, values)
-    covers = (costs[:, None] <= costs + _SAME * abs(costs)).all(axis=2)
+    covers = np.asarray((costs[:, None] <= costs + _SAME * abs(costs)).all(axis=2))
     beaten = np.asarray((covers & ~covers.T).any(axis=0))
     kept: list[int] = []
     for row in np.lexsort(costs.T[::-1]).tolist():

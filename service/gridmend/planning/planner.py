@@ -29,7 +29,8 @@ def improve(
     """Checked plans, each to be preferred to the last. Raises `NoPlanError` if there is none.
 
     `settled` is called once, when the search has ended and the last plan given is fit to act on.
-    Only the proof goes on after that. With `max_work` there is no proof.
+    Only the proof goes on after that, with plans that are better or have a tighter bound. `stop` is
+    polled often, and ends both. With `max_work` there is no proof.
     """
     started = time.perf_counter()
     limit = Limit(started + problem.budget_s, max_work, stop)
