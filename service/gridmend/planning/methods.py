@@ -1,5 +1,6 @@
 """The methods by name. Each gives checked plans, the last being its answer."""
 
+import contextlib
 import importlib
 import importlib.util
 from collections.abc import Callable, Iterator
@@ -27,7 +28,7 @@ _MODULES = {
     "chance": "chance.method",
 }
 _RELAXATIONS = ("misocp", "qc")
-_STANDBY_S = 1.0
+_STANDBY_S = 1.0  # The most for the plan that stands by.
 _CCG_BUSES = 2000
 
 
@@ -49,18 +50,15 @@ def check(
     if method == "auto":
         return
     require_solvers(method)
-    if method == "ccg":
-        _check_ccg(grid)
+    if method == "ccg" or method in _RELAXATIONS:
+        _require_balanced_grid(grid, method)
+    if method == "ccg" and grid.bus_count > _CCG_BUSES:
+        raise InputError(f"the method ccg takes up to {_CCG_BUSES:,} buses: use auto")
     if method == "chance":
         rules.check(grid, chance or ChanceOptions())
     if method not in _RELAXATIONS:
         if meshed or objective != "restore":
             raise InputError(f"the method {method} plans only radial restoration")
-    elif grid.phased is not None:
-        raise InputError(f"the method {method} needs a balanced network, and this is unbalanced")
-    elif grid.pool is not None:
-        source = grid.source_at(int(grid.starts.argmax()))
-        raise InputError(f"the method {method} plans no islands, and {source!r} is grid-forming")
     elif meshed != (method == "qc"):
         wanted, other = ("meshed", "misocp") if method == "qc" else ("radial", "qc")
         raise InputError(f"the method {method} is for {wanted} operation: use {other} or auto")
@@ -69,18 +67,16 @@ def check(
         raise InputError(f"the method {method} needs a lowest voltage above 0, at {bus}")
 
 
-def _check_ccg(grid: Grid) -> None:
+def _require_balanced_grid(grid: Grid, method: MethodName) -> None:
     if grid.phased is not None:
         raise InputError(
-            "the method ccg needs a balanced network, and this is unbalanced: use auto"
+            f"the method {method} needs a balanced network, and this is unbalanced: use auto"
         )
     if grid.pool is not None:
         source = grid.source_at(int(grid.starts.argmax()))
         raise InputError(
-            f"the method ccg plans no islands, and {source!r} is grid-forming: use auto"
+            f"the method {method} plans no islands, and {source!r} is grid-forming: use auto"
         )
-    if grid.bus_count > _CCG_BUSES:
-        raise InputError(f"the method ccg takes up to {_CCG_BUSES:,} buses: use auto")
 
 
 def require_solvers(name: MethodName) -> None:
@@ -115,13 +111,24 @@ def _run(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
         yield from default.plans(grid, problem, limit)
         return
     plans = load_method(problem.method)(grid, problem, limit)
-    if not problem.standby or problem.method in _RELAXATIONS:  # These start with the default's.
-        yield from plans
-        return
+    if problem.standby and problem.method not in _RELAXATIONS:  # These start with the default's.
+        plans = _with_standby(grid, problem, limit, plans)
+    yield from plans
+
+
+def _with_standby(
+    grid: Grid, problem: Problem, limit: Limit, plans: Iterator[Plan]
+) -> Iterator[Plan]:
+    """The default planner's plans, and then the last of the method's."""
     spared_s = max(problem.budget_s - _STANDBY_S, problem.budget_s / 2)
     brief = replace(problem, budget_s=problem.budget_s - spared_s)
-    for standby in default.plans(grid, brief, replace(limit, deadline=limit.deadline - spared_s)):
-        yield standby
+    early, standby = replace(limit, deadline=limit.deadline - spared_s), None
+    with contextlib.suppress(NoPlanError):  # A method that curtails may still have one.
+        for standby in default.plans(grid, brief, early):
+            yield standby
+    if standby is None:
+        yield from plans
+        return
     try:
         *_, answer = plans
     except NoPlanError:
