@@ -3,6 +3,7 @@ import json
 import pytest
 
 from gridmend.cli import main
+from gridmend.cli.networks import bundled_networks
 
 
 def test_check_gives_the_published_figures(capsys):
@@ -16,6 +17,33 @@ def test_check_gives_the_published_figures(capsys):
 def test_check_exits_0_with_violations(capsys):
     assert main(["check", "baran-wu-33", "--v-min", "0.914"]) == 0
     assert "undervoltage at bus:18: 0.9131 against 0.914" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("overlay", "doubt"),
+    [
+        ("[defaults.buses]\nbase_kv = 12660", "is that in volts?"),
+        ("[defaults.loads]\np_kw = 100000", "are the units kW"),
+        ("[defaults.loads]\np_kw = 0.1\nq_kvar = 0.05", "are loads in MW"),
+        ('[sources.1]\nkind = "generator"', "there is no grid source"),
+    ],
+)
+def test_check_doubts_wrong_units(tmp_path, capsys, overlay, doubt):
+    (tmp_path / "o.toml").write_text(overlay)
+    assert main(["check", "baran-wu-33", "--overlay", str(tmp_path / "o.toml")]) == 0
+    assert doubt in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", bundled_networks())
+def test_check_doubts_no_bundled_network(name, capsys):
+    assert main(["check", name, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["doubts"] == []
+
+
+def test_solve_names_the_dark_loads_and_the_limit(capsys):
+    assert main(["solve", "baran-wu-33", "--fault", "bus:3"]) == 0
+    text = capsys.readouterr().out
+    assert "load 3: in a faulted zone" in text and "would cause undervoltage" in text
 
 
 def test_each_case_starts_from_the_file(tmp_path, capsys):
@@ -34,6 +62,8 @@ def test_each_case_starts_from_the_file(tmp_path, capsys):
         (["check", "absent.m"], "", "absent.m: No such file"),
         (["solve", "das-70", "--fault", "8"], "", "'8' is not KIND:ID"),
         (["solve", "das-70", "--fault", "bus:99"], "", "--fault: there is no bus '99'"),
+        (["solve", "ieee123", "--fault", "branch:L55"], "", "did you mean branch:l55?"),
+        (["reset", "S1", "--site", "s"], "", "the request: element: 'S1' is not KIND:ID"),
         (["solve", "das-70", "--cases"], '{"faults": []}\n{', "cases: line 2: column 2"),
         (["solve", "das-70", "--cases"], '{"id": 1}', "cases: line 1: faults: Field required"),
         (["solve", "das-70", "--cases"], "\n", "there are no cases"),

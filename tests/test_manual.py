@@ -15,7 +15,7 @@ from gridmend_sim.broker import Broker, free_port
 from live import until
 
 ROOT = Path(__file__).parents[1]
-MANUAL = ROOT / "docs/controllers.md"
+MANUAL = ROOT / "docs/quick-start.md"
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 

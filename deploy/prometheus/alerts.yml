@@ -100,10 +100,17 @@ groups:
           summary: Readings are stale, so plans assume cautious loads and may restore less.
           action: Check the meters and their links. If they report slowly by design, raise `stale_after`.
 
+      - alert: GridmendMessagesRejected
+        expr: increase(gridmend_messages_rejected_total{reason!="out_of_order"}[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A message from the field was ignored. It may have been a fault or a tag.
+          action: Read `message ignored` in the log, or run `gridmend doctor`, and mend its sender.
+
       - alert: GridmendSwitchesUnknown
         expr: gridmend_switches_unknown > 0 and gridmend_ready == 1
         for: 2m
         labels: { severity: warning }
         annotations:
           summary: The position of some switches is not known, so they are not commanded.
-          action: Run `gridmend doctor`, which lists them, and check their controllers.
+          action: Run `gridmend status`, which lists them, and check their controllers.

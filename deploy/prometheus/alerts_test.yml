@@ -254,4 +254,22 @@ tests:
           - exp_labels: { severity: warning, site: a }
             exp_annotations:
               summary: The position of some switches is not known, so they are not commanded.
-              action: Run `gridmend doctor`, which lists them, and check their controllers.
+              action: Run `gridmend status`, which lists them, and check their controllers.
+
+  - name: repeats from 1m, which are harmless, and an unknown device at 3m
+    interval: 30s
+    input_series:
+      - series: gridmend_messages_rejected_total{site="a",reason="out_of_order"}
+        values: 0x1 1+1x50
+      - series: gridmend_messages_rejected_total{site="a",reason="unknown_device"}
+        values: 0x5 1x50
+    alert_rule_test:
+      - { eval_time: 2m, alertname: GridmendMessagesRejected }
+      - { eval_time: 20m, alertname: GridmendMessagesRejected }
+      - eval_time: 4m
+        alertname: GridmendMessagesRejected
+        exp_alerts:
+          - exp_labels: { severity: warning, site: a, reason: unknown_device }
+            exp_annotations:
+              summary: A message from the field was ignored. It may have been a fault or a tag.
+              action: Read `message ignored` in the log, or run `gridmend doctor`, and mend its sender.

@@ -29,8 +29,6 @@ COMMANDS: dict[topics.Channel, type[Command]] = {
     topics.SOURCE_COMMAND: SourceCommand,
     topics.LOAD_COMMAND: LoadCommand,
 }
-_MOST_KW = 1e9
-"""The most that a load's report can state."""
 _HOLD_S = 0.1
 
 
@@ -192,7 +190,7 @@ class Field(Equipment):
     def _obey_load(self, load: str, command: LoadCommand) -> None:
         """It goes no lower than its `min_kw`, and reports the set-point that it has taken."""
         least_kw = self.plant.topology.loads[load].min_kw or 0.0
-        p_kw = None if command.p_kw is None else min(max(command.p_kw, least_kw), _MOST_KW)
+        p_kw = None if command.p_kw is None else max(command.p_kw, least_kw)
         self.update_loads()
         self._warn(load, command, foresee_limit(self.plant, load, p_kw))
         self.plant.set_limit(load, p_kw)

@@ -65,6 +65,15 @@ def test_set_points_keep_to_the_ramp():
     assert set_kw(bench)[0] == pytest.approx(175, abs=4)
 
 
+def test_a_step_that_must_outrun_a_ramp_is_noted():
+    bench = island(ramp_kw_per_min=6)
+    bench.run(60)
+    assert not bench.notes("ramp")
+    bench.measure("load:c", p_kw=285)
+    bench.run(10)
+    assert "faster than its ramps" in bench.notes("ramp")[0]
+
+
 def test_a_source_past_its_rating_does_not_hold_up_the_move_that_relieves_it():
     bench = island(rating_kva=200)
     bench.run(120)

@@ -163,7 +163,8 @@ def test_each_topic_has_one_writer_and_reaches_those_who_need_it(connect):
     until(lambda: all(client.heard.count(last) == 2 for client in clients.values()))
     assert set(clients["gridmend"].heard) == set(WRITER)
     assert set(clients["operator"].heard) == {topic for topic in WRITER if topic.startswith(SITE)}
-    assert set(clients["controller"].heard) == {*COMMANDS, STATE, f"{SITE}plan", last}
+    others = f"{SITE}controller/a/status"  # By which the simulator keeps off a live site.
+    assert set(clients["controller"].heard) == {*COMMANDS, STATE, f"{SITE}plan", last, others}
 
 
 def test_no_login_or_a_wrong_password_is_refused(connect):

@@ -103,6 +103,7 @@ def test_a_visitor_to_the_demo_faults_a_line_and_repairs_it(browser):
             browser.get(link)
             browser.await_text("#summary", "3,515 of 3,715 kW")
             assert "token" not in browser.current_url
+            browser.await_text("#plan-more", "Left dark: in a faulted zone")
             describe(browser, "branch:24-25")
             ActionChains(browser).click(browser.one("#diagram .chosen")).perform()
             browser.await_text("#alarms", "branch 24-25")

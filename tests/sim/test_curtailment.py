@@ -35,7 +35,7 @@ def limit(field, load, p_kw, life_s=2):
 
 @pytest.mark.parametrize(
     ("asked_kw", "taken_kw", "drawn_kw"),
-    [(250, 250, 250), (-5, 100, 100), (900, 900, 400), (1e30, 1e9, 400), (None, None, 400)],
+    [(250, 250, 250), (0, 100, 100), (900, 900, 400), (None, None, 400)],
 )
 def test_a_load_draws_no_more_than_its_set_point(asked_kw, taken_kw, drawn_kw):
     field = started(plant=Plant(TIED))

@@ -72,7 +72,8 @@ def test_simulate_takes_the_network_overlay_and_limits_of_the_services_configura
     (path := tmp_path / "played.toml").write_text(
         NETWORK + 'events = [{at_s = 1, kind = "controller", controller = "c", online = false}]'
     )
-    assert main(["simulate", str(path), "--config", str(config), "--v-max", "1.2"]) == 0
+    flags = ["--config", str(config), "--v-max", "1.2", "--force"]  # It looks for no broker.
+    assert main(["simulate", str(path), *flags]) == 0
     (field,) = fields
     assert field.stations["c"].loads == ["c"]
     assert {(bus.v_min_pu, bus.v_max_pu) for bus in field.plant.network.buses} == {(0.8, 1.2)}

@@ -39,4 +39,6 @@ def run(args: argparse.Namespace) -> int:
         print(f"  {violation}")
     if len(report.violations) > _LISTED:
         print("  ... --json lists them all")
+    for doubt in report.doubts:
+        print(f"check this: {doubt}")
     return 0

@@ -63,6 +63,9 @@ def run(args: argparse.Namespace) -> int:
 
     own = argparse.Namespace(**vars(args) | {"seed": None, "samples": None})
     chance = chance_options(own, args.method == "chance", "--method chance")
+    chance = chance.model_copy(update={"seed": args.seed})
+    if args.deterministic and args.method == "chance":
+        raise InputError("--deterministic: the method chance always plans with the ranges")
     meshed = is_meshed(args)
     with naming(args.network):
         grid = build_island_grid(network, args.v_min, args.v_max)

@@ -82,6 +82,8 @@ def take_dispatched(site: Site, event: Dispatched) -> None:
     for reference, reason in event.failures.items():
         if work.failures.get(reference) != reason:
             site.note("dispatch_failed", f"no dispatch for the island of {reference}: {reason}")
+    for reference in event.outran_ramps:
+        site.note("ramp", f"the island of {reference} must move faster than its ramps allow")
     work.targets, work.failures = event.set_points, event.failures
     work.is_due |= bool(event.failures)
 

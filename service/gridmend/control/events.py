@@ -134,6 +134,7 @@ class Dispatched:
     token: int
     set_points: dict[str, tuple[float, float]]  # In kW and kvar, by source.
     failures: dict[str, str]  # By the island's reference.
+    outran_ramps: tuple[str, ...] = ()  # References of islands that must move faster than ramps.
 
 
 Event = (

@@ -1,14 +1,19 @@
 """A network's power flow and violations, in the state that its file gives."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from pydantic import BaseModel
 
-from gridmend.grid.checker import judge, loop_violation, violations
+from gridmend.grid.checker import Verdict, judge, loop_violation, violations
 from gridmend.grid.model import Grid, build_grid
 from gridmend.grid.powerflow import Flow
 from gridmend.grid.situation import from_file
 from gridmend.grid.topology import components, trace
 from gridmend_contracts import Network, Violation
+
+_HIGHEST_KV = 1200
+_LEAST_LOSS = 1e-4  # Of the load. Feeders lose some hundred times that.
 
 
 class NetworkReport(BaseModel):
@@ -23,6 +28,7 @@ class NetworkReport(BaseModel):
     voltages: dict[str, float]  # By BUS, or by BUS.PHASE on an unbalanced network.
     line_to_line: tuple[str, ...]  # Buses whose phases 1, 2 and 3 stand for 1-2, 2-3 and 3-1.
     notes: tuple[str, ...]
+    doubts: tuple[str, ...]  # Signs of a mistake that is no error in itself.
 
 
 def check_network(
@@ -47,7 +53,20 @@ def check_network(
         voltages=_voltages(network, flow) if flow else {},
         line_to_line=tuple(b.id for b in network.buses if not b.grounded and len(b.phases) > 1),
         notes=network.notes,
+        doubts=tuple(_doubts(grid, verdict)),
     )
+
+
+def _doubts(grid: Grid, verdict: Verdict) -> Iterator[str]:
+    network, served_kw = grid.network, grid.load_kw[verdict.tree.live].sum()
+    if not any(source.kind == "grid" or source.grid_forming for source in network.sources):
+        yield "there is no grid source and no grid-forming one, so nothing can be supplied"
+    if bus := next((bus for bus in network.buses if bus.base_kv > _HIGHEST_KV), None):
+        yield f"bus {bus.id!r} has a base_kv of {bus.base_kv:,g}: is that in volts?"
+    elif any(defect.kind == "no_solution" for defect in verdict.defects):
+        yield "the load is more than the network can carry: are the units kW, kV and ohms?"
+    elif verdict.flow and verdict.flow.loss_kw < _LEAST_LOSS * served_kw:
+        yield "there is next to no loss: are loads in MW, or impedances in per unit?"
 
 
 def _voltages(network: Network, flow: Flow) -> dict[str, float]:

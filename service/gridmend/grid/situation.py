@@ -70,7 +70,10 @@ def locate(grid: Grid, elements: Iterable[str]) -> tuple[Mask, Mask]:
             nodes[grid.node_of[element]] = True
         else:
             kind, _, name = element.partition(":")
-            raise InputError(f"there is no {kind} {name!r} in the network")
+            known = (*grid.edge_of, *grid.node_of)
+            alike = next((each for each in known if each.lower() == element.lower()), None)
+            hint = f" (did you mean {alike}?)" if alike else ""
+            raise InputError(f"there is no {kind} {name!r} in the network{hint}")
     return nodes, edges
 
 

@@ -25,6 +25,7 @@ def as_event(token: int, found: dict[str, Dispatch | str]) -> Dispatched:
         token,
         {name: (p_kw, q_kvar) for each in good for name, (p_kw, q_kvar) in each.set_points.items()},
         {reference: answer for reference, answer in found.items() if isinstance(answer, str)},
+        tuple(reference for each in good for reference in each.outran_ramps),
     )
 
 

@@ -39,6 +39,7 @@ _WARNINGS = {
     "blocked",
     "journal",
     "link",
+    "ramp",
     "manual",
     "trip",
     "fault",

@@ -73,7 +73,7 @@ async def run_demo(
         try:
             with Broker() as broker, started(settings, broker.url, http, log, env) as service:
                 _say(f"Starting the service on {broker.url} ({broker.kind} broker).")
-                _say("Its first start compiles the planner, which can take a minute.")
+                _say("If the planner is not compiled yet, that takes a minute.")
                 connect = plain_connector(HOST, broker.port)
                 await _play(field, connect, service, visitors, Verdict(field, run))
         except* (DemoError, BrokerError, aiomqtt.MqttError) as errors:
@@ -176,6 +176,8 @@ async def _until_quiet(
 
 def _describe(plan: PlanStatus) -> str:
     text = plan.state + (f" for {', '.join(plan.faults)}" if plan.faults else "")
+    if plan.state == "blocked" and plan.reasons:
+        return f"{text}: {plan.reasons[-1]}"
     if plan.state != "done" and plan.served_kw is not None and plan.solve_ms is not None:
         proven = ", proven best" if plan.proven else ""
         text += f": to serve {plan.served_kw:,.0f} kW{proven}, solved in {plan.solve_ms:.0f} ms"

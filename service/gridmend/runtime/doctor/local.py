@@ -38,6 +38,7 @@ def check_model(config: Config, grid: Grid) -> Iterator[Finding]:
     yield Finding("network", "ok", text)
     text, advice = "violations before any fault", "mend the file or its limits: see gridmend check"
     yield from if_any(map(str, report.violations), "network", "warn", text, advice)
+    yield from if_any(report.doubts, "network", "warn", "signs of a mistake", "check the file")
     text, advice = "parts of the file left out", "see that none of them bears on switching"
     yield from if_any(report.notes, "network", "warn", text, advice)
 
