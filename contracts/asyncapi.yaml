@@ -510,6 +510,12 @@ components:
             pattern: ^[^\x00-\x1f\x7f-\x9f]+$
             type: string
           type: array
+        notes:
+          default: []
+          description: 'For a limit: which, where that is known'
+          items:
+            type: string
+          type: array
       required:
       - cause
       - reason

@@ -109,6 +109,7 @@ class Dark(Message):
     cause: DarkCause
     reason: str = Field(description="The cause in words, which may change")
     loads: tuple[Id, ...]
+    notes: tuple[str, ...] = Field((), description="For a limit: which, where that is known")
 
 
 class WorstCase(Message):

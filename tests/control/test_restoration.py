@@ -12,7 +12,9 @@ def test_the_first_command_leaves_with_the_report_and_before_any_solve(ring):
     assert not bench.notes("solved")
     assert bench.run() == "-ab -bc +sa +ct"
     assert (bench.plan["state"], bench.plan["served_kw"]) == ("done", 400)
-    assert bench.plan["dark"] == [{"cause": "fault", "reason": "in a faulted zone", "loads": ["b"]}]
+    assert bench.plan["dark"] == [
+        {"cause": "fault", "reason": "in a faulted zone", "loads": ["b"], "notes": []}
+    ]
 
 
 def test_the_next_command_waits_for_the_confirmation(ring):
@@ -164,8 +166,9 @@ def test_the_limit_that_keeps_a_load_dark_is_named(ring):
     bench = ring({"ct": 150, "du": 1})
     bench.trip("sa", fault="bus:b")
     bench.run()
-    assert [(d["cause"], d["loads"]) for d in bench.plan["dark"]][1] == ("limit", ["d"])
-    assert "closing cd would cause overload at branch:ct: 133." in " ".join(bench.plan["reasons"])
+    _, limited = bench.plan["dark"]
+    assert (limited["cause"], limited["loads"]) == ("limit", ["d"])
+    assert "closing cd would cause overload at branch:ct: 133." in limited["notes"][0]
 
 
 def test_a_switch_that_bars_the_way_back_is_named(ring):

@@ -1,6 +1,6 @@
 """Plans, as text for people."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from gridmend_contracts import Plan, PlanStatus, Step
 from gridmend_contracts.messages import StepProgress
@@ -22,9 +22,7 @@ _ROUNDINGS = {
 }
 
 
-def describe(
-    plan: Plan, faults: Sequence[str], load_kw: float, dark: Sequence[Dark], limits: Iterable[str]
-) -> str:
+def describe(plan: Plan, faults: Sequence[str], load_kw: float, dark: Sequence[Dark]) -> str:
     title = f"case {plan.id}, " if plan.id != "" else ""
     solves = plan.method.islands if plan.method else ()
     relaxed = plan.method.relaxed if plan.method else None
@@ -37,8 +35,7 @@ def describe(
             *map(_describe_iteration, plan.method.iterations if plan.method else ()),
             *_describe_chance(plan),
             f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW",
-            *(f"dark       load {_some(each.loads)}: {each.reason}" for each in dark),
-            *(f"limit      {limit}" for limit in limits),
+            *_describe_dark(dark),
             f"operations {plan.operations}",
             *([_describe_relaxed(relaxed)] if relaxed else []),
             f"objective  {_describe_objective(plan)}",
@@ -60,13 +57,16 @@ def describe_progress(plan: PlanStatus) -> list[str]:
             for at, step in enumerate(plan.steps, 1)
         ),
         *(f"  note: {reason}" for reason in plan.reasons),
-        *(f"  dark, {dark.reason}: {_some(dark.loads)}" for dark in plan.dark),
+        *(f"  {line}" for line in _describe_dark(plan.dark)),
     ]
 
 
-def _some(names: Sequence[str]) -> str:
-    more = len(names) - _NAMED
-    return ", ".join(names[:_NAMED]) + f" and {more} more" * (more > 0)
+def _describe_dark(dark: Sequence[Dark]) -> Iterator[str]:
+    for each in dark:
+        more = len(each.loads) - _NAMED
+        loads = ", ".join(each.loads[:_NAMED]) + f" and {more} more" * (more > 0)
+        yield f"dark       load {loads}: {each.reason}"
+        yield from (f"           {note}" for note in each.notes)
 
 
 def _limit(step: StepProgress) -> str:

@@ -127,11 +127,10 @@ def run(args: argparse.Namespace) -> int:
             print(plan.model_dump_json(), flush=True)
         else:
             end = grid.end_of(plan)
-            dark = dark_loads(
-                grid, {"fault": situation.forbidden, **dark_nodes(grid, situation, end)}
-            )
+            causes = dark_nodes(grid, situation, end)
             limits = binding_limits(grid, situation, end)
-            print(describe(plan, case.faults, grid.load_kw.sum(), dark, limits), flush=True)
+            dark = dark_loads(grid, {"fault": situation.forbidden, **causes}, limits)
+            print(describe(plan, case.faults, grid.load_kw.sum(), dark), flush=True)
         if args.plot:
             from gridmend.diagram.plot import plot_plan
 

@@ -1,5 +1,7 @@
 """Why a plan leaves load dark, in words for the operator."""
 
+from collections.abc import Iterator
+
 from gridmend.control import incident
 from gridmend.control.site import Site
 from gridmend.control.trips import listing
@@ -13,20 +15,20 @@ _NAMED_SWITCHES = 12
 
 
 def why_dark(site: Site, plan: Plan, leeway: Leeway) -> tuple[tuple[Dark, ...], list[str]]:
-    """The loads that a plan leaves dark, and the limits and interlocks that bear on them."""
-    grid, view, end = site.grid, site.view, site.grid.end_of(plan)
-    causes = view.causes | dark_nodes(grid, view.situation, end)
-    dark = dark_loads(grid, causes)
-    notes: list[str] = []
-    if any(each.cause == "limit" for each in dark):
-        notes += binding_limits(widened(view.grid, leeway), view.situation, end)
-        if not site.policy.interrupt_healthy:
-            notes.append("no customer who has supply may be interrupted")
-        event = site.memory.incident
-        if event and event.operations + plan.operations + 2 > site.max_operations:
-            notes.append(f"the cap of {site.max_operations} operations leaves no room for more")
+    """The loads that a plan leaves dark, and the interlocks that bear on them."""
+    grid, view = site.grid, site.view
+    causes = view.causes | dark_nodes(grid, view.situation, grid.end_of(plan))
     near, far = causes["limit"][grid.ends]
-    return dark, notes + _unused(site, near | far)
+    return dark_loads(grid, causes, _limits(site, plan, leeway)), _unused(site, near | far)
+
+
+def _limits(site: Site, plan: Plan, leeway: Leeway) -> Iterator[str]:
+    view, event = site.view, site.memory.incident
+    yield from binding_limits(widened(view.grid, leeway), view.situation, site.grid.end_of(plan))
+    if not site.policy.interrupt_healthy:
+        yield "no customer who has supply may be interrupted"
+    if event and event.operations + plan.operations + 2 > site.max_operations:
+        yield f"the cap of {site.max_operations} operations leaves no room for more"
 
 
 def why_not_normal(site: Site) -> str | None:

@@ -1,6 +1,6 @@
 """Why a state leaves healthy load dark."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from gridmend.grid.checker import Operation, UnsafeError, check_step, judge
@@ -25,14 +25,24 @@ def dark_nodes(grid: Grid, situation: Situation, closed: Mask) -> dict[DarkCause
     }
 
 
-def dark_loads(grid: Grid, causes: dict[DarkCause, Mask]) -> tuple[Dark, ...]:
-    """Each dark load under the first cause that covers it."""
+def dark_loads(
+    grid: Grid, causes: dict[DarkCause, Mask], limits: Iterable[str]
+) -> tuple[Dark, ...]:
+    """Each dark load under the first cause that covers it. `limits` is read only if needed."""
     loads: dict[DarkCause, list[str]] = {}
     for load in grid.network.loads if causes["limit"].any() else ():
         if causes["limit"][node := grid.node_of[f"load:{load.id}"]] and load.total_kva.real > 0:
             cause = next(cause for cause, nodes in causes.items() if nodes[node])
             loads.setdefault(cause, []).append(load.id)
-    return tuple(Dark(cause=c, reason=DARK_REASONS[c], loads=tuple(loads[c])) for c in loads)
+    return tuple(
+        Dark(
+            cause=cause,
+            reason=DARK_REASONS[cause],
+            loads=tuple(ids),
+            notes=tuple(limits) if cause == "limit" else (),
+        )
+        for cause, ids in loads.items()
+    )
 
 
 def binding_limits(grid: Grid, situation: Situation, closed: Mask) -> Iterator[str]:
@@ -41,8 +51,6 @@ def binding_limits(grid: Grid, situation: Situation, closed: Mask) -> Iterator[s
     dark, limited = causes["limit"], causes["limit"] & ~causes["interlock"]
     ways_in = situation.operable & ~closed & ~barrier(grid, situation) & ~grid.starts
     ways_in &= limited[grid.ends].any(axis=0) & ~dark[grid.ends].all(axis=0)
-    if not (ways_in.any() and grid.load_kw[limited].any()):
-        return
     within = situation.operable & dark[grid.ends].all(axis=0) & ~grid.load_switches
     state = judge(grid, situation, closed)
     befores = replace(state, closed=closed & ~within), state

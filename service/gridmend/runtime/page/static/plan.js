@@ -31,15 +31,15 @@ function inWords(key, value) {
   return listing(told, MOST_LISTED);
 }
 
-const section = (title, text) => html("div", {}, html("h3", {}, title), html("p", { class: "muted" }, text));
+const section = (title, ...lines) => html("div", {}, html("h3", {}, title), ...lines.map((line) => html("p", { class: "muted" }, line)));
 
 function details(plan, others) {
   const islands = plan.islands.map(({ reference, served_kw, outputs }) => {
     const shares = Object.entries(outputs).map(([source, output]) => `${source} ${kw(output.p_kw)}`);
     return section(`Island formed by ${reference}, serving ${kw(served_kw)}`, listing(shares, MOST_LISTED));
   });
-  const dark = plan.dark.map(({ reason, loads }) => {
-    return section(`Left dark: ${reason}`, `${count(loads.length, "load")}: ${listing(loads, MOST_LISTED)}`);
+  const dark = plan.dark.map(({ reason, loads, notes }) => {
+    return section(`Left dark: ${reason}`, `${count(loads.length, "load")}: ${listing(loads, MOST_LISTED)}`, ...notes);
   });
   const compound = others.filter(([, value]) => typeof value === "object" && Object.keys(value).length);
   return [...islands, ...dark, ...compound.map(([key, value]) => section(split(key)[0], inWords(key, value)))];
