@@ -1,6 +1,7 @@
 import pytest
 
 from bench import Bench
+from gridmend.cli.networks import load_network
 from gridmend_contracts import Shunt
 from small import network
 
@@ -146,3 +147,11 @@ def test_a_close_must_also_hold_if_the_cold_load_does_not_come():
     bench.trip("sa", fault="bus:a")
     assert bench.run() == "-ab -bc +bt"
     assert "overvoltage" in bench.notes("refused")[0] and not bench.status["violations"]
+
+
+def test_cold_load_on_one_phase_alone_is_not_planned_for():
+    """That would raise another phase past its limit, and leave the whole feeder dark."""
+    bench = Bench(load_network("ieee123"), cold_load_factor=1.5, load_range=0.1, stale_range=0.05)
+    bench.trip("sw1", fault="bus:35")
+    assert bench.run(30) == "-sw3 -sw4 +sw1"
+    assert "closing sw4 would cause overvoltage" in bench.plan["dark"][1]["notes"][0]

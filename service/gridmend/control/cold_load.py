@@ -3,7 +3,6 @@
 Behind a fixed tap or a capacitor, or in an island, the lighter case can be the one past a limit.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +20,7 @@ def lightened(site: Site, situation: Situation) -> Situation:
 
 
 def covering_both(site: Site, situation: Situation) -> Situation:
-    """With ranges that reach down to the lighter case, for the planner.
+    """With the lighter case too, for the planner, which takes it as part of the ranges.
 
     Ranges cost a plan its proof, so a site with none gets them only once the gate has refused.
     """
@@ -29,11 +28,10 @@ def covering_both(site: Site, situation: Situation) -> Situation:
     if site.view.warm_kva is None:
         return situation
     if site.state.refusals and not policy.meshed and policy.method in ("auto", "ccg"):
-        ones = np.ones(len(site.view.warm_kva))
-        ranges = (ranges or Ranges(ones, ones, 0 * ones))._replace(budget=math.inf)
+        ranges = ranges or Ranges.certain(len(site.view.warm_kva))
     if ranges is None:
         return situation
     cold_kw = situation.demands(site.grid).real
     warm_kw = lightened(site, situation).demands(site.grid).real.clip(0)
     share = np.divide(warm_kw, cold_kw, out=np.ones_like(cold_kw), where=cold_kw > 0)
-    return replace(situation, ranges=ranges._replace(low=ranges.low * share))
+    return replace(situation, ranges=ranges._replace(lighter=share))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from gridmend.control import incident
+from gridmend.control.cold_load import covering_both
 from gridmend.control.site import Site
 from gridmend.control.trips import listing
 from gridmend.grid.jit import Mask
@@ -24,7 +25,8 @@ def why_dark(site: Site, plan: Plan, leeway: Leeway) -> tuple[tuple[Dark, ...], 
 
 def _limits(site: Site, plan: Plan, leeway: Leeway) -> Iterator[str]:
     view, event = site.view, site.memory.incident
-    yield from binding_limits(widened(view.grid, leeway), view.situation, site.grid.end_of(plan))
+    situation = covering_both(site, view.situation)
+    yield from binding_limits(widened(view.grid, leeway), situation, site.grid.end_of(plan))
     if not site.policy.interrupt_healthy:
         yield "no customer who has supply may be interrupted"
     if event and event.operations + plan.operations + 2 > site.max_operations:

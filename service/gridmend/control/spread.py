@@ -20,9 +20,8 @@ def configured_ranges(grid: Grid, policy: Policy) -> Ranges | None:
     given = ranges_of(grid, *shares)
     if not policy.learn_ranges:
         return given if given is None or budget is None else ranges_of(grid, *shares, budget)
-    ones = np.ones(len(grid.nominal_kva))
     budget = grid.network.uncertainty_budget if budget is None else budget
-    ranges = given or Ranges(ones, ones, 0 * ones)
+    ranges = given or Ranges.certain(len(grid.nominal_kva))
     return ranges._replace(budget=math.inf if budget is None else budget)
 
 

@@ -59,6 +59,23 @@ def worst_case(
     grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: bool = False
 ) -> Worst:
     """With `naming`, the nearest limits are tried even if none is within reach."""
+    assert situation.ranges is not None
+    worst, lighter = _about(grid, situation, tree, flow, naming), situation.ranges.lighter
+    if lighter is None:
+        return worst
+    light = with_demands(grid, situation, situation.demands(grid) * lighter)
+    if (light_flow := dispatched_flow(grid, tree, light)) is None:
+        return extended(grid, situation, tree, flow, worst, [lighter])
+    other = _about(grid, light, tree, light_flow, naming)
+    return Worst(
+        np.maximum(worst.excess, other.excess),
+        np.where(other.excess > worst.excess, len(worst.scenarios) + other.cause, worst.cause),
+        np.vstack((worst.scenarios, other.scenarios * lighter)),
+    )
+
+
+def _about(grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: bool) -> Worst:
+    """The worst within the ranges about the situation's own demands."""
     ranges, live = situation.ranges, tree.live
     assert ranges is not None
     nominal = signed_excess(grid, live, flow)

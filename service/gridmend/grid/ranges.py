@@ -18,6 +18,11 @@ class Ranges(NamedTuple):
     sigma: Floats  # Zero where it is uniform between the two.
     # The most that the deviations add up to, each as a share of the way to its end of the range.
     budget: float = math.inf
+    lighter: Floats | None = None  # A second set of values, about which the same ranges hold.
+
+    @classmethod
+    def certain(cls, count: int) -> "Ranges":
+        return cls(np.ones(count), np.ones(count), np.zeros(count))
 
 
 def ranges_of(

@@ -36,8 +36,7 @@ class Feeder:
 def build_feeder(grid: Grid, situation: Situation, zones: Zones, kept: Mask) -> Feeder:
     """A limit is as wide as the checker tolerates."""
     kva, node = situation.demands(grid), grid.demand_node
-    ones = np.ones(len(kva))
-    ranges = situation.ranges or Ranges(ones, ones, 0 * ones)
+    ranges = situation.ranges or Ranges.certain(len(kva))
     ranged = replace(situation, ranges=ranges)
     low, high, over, _ = split(grid, tolerated(grid, ranged, baselines(grid, ranged)))
     u_min, u_max = (grid.v_min_pu - low).clip(0) ** 2, (grid.v_max_pu + high) ** 2
