@@ -950,7 +950,7 @@ components:
           type: array
         problems:
           default: []
-          description: What stops the service from commanding
+          description: What stops the service from commanding, or is left to mend by hand
           items:
             type: string
           type: array

@@ -41,6 +41,10 @@ class Bench:
         if connect:
             self.connect()
 
+    def restart_with(self, network):
+        self.grid = self.service._grid = build_island_grid(network)
+        self.start()
+
     def connect(self):
         self.service.connect(self.now)
         for topic, payload in self.retained.items():

@@ -113,7 +113,7 @@ def parse_json(text: str, origin: str) -> Any:
 def read_data(path: Path) -> Any:
     """The content of a JSON file, or of a TOML file where the name ends in `.toml`."""
     text = read_text(path)
-    if path.suffix.lower() != ".toml":
+    if not path.name.lower().endswith((".toml", ".toml.txt")):  # Notepad adds the last.
         return parse_json(text, str(path))
     if _DEEP_KEY.search(text):
         raise InputError(f"{path}: {_TOO_DEEP}")

@@ -185,7 +185,9 @@ class ServiceStatus(Message):
     )
     unavailable_count: int = Field(0, description="How many there are in all")
     violations: tuple[Violation, ...] = Field((), description="The worst, in the live state")
-    problems: tuple[str, ...] = Field((), description="What stops the service from commanding")
+    problems: tuple[str, ...] = Field(
+        (), description="What stops the service from commanding, or is left to mend by hand"
+    )
 
 
 def _target(text: str) -> str:

@@ -95,7 +95,8 @@ class Violation(Message):
         if self.value is None:
             return ""
         if self.kind == "overload":
-            return f": {self.value:.2%} of its rating"
+            is_source = self.elements[0].startswith("source:")
+            return f": {self.value:.2%} of {'what it can give' if is_source else 'its rating'}"
         if self.kind == "unbalance":
             return f": {self.value:.2%} against {self.limit:.2%}"
         if self.kind == "load_step":

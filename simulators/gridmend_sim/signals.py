@@ -16,6 +16,8 @@ def run_until_signal(main: Coroutine[Any, Any, int]) -> int:
         def stop(number: int) -> None:
             if not caught:
                 caught.append(number)
+                # Ctrl-C reaches the demo's broker too, and each client would report that.
+                asyncio.get_running_loop().set_exception_handler(lambda *_: None)
                 task.cancel()
 
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):

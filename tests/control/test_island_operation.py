@@ -230,3 +230,42 @@ def test_two_islands_are_pooled_through_a_synchronism_check():
     bench.measure("source:gc", available_kw=100)
     bench.report("bc", tagged=False)
     assert bench.run(30) == "+bc gc:following" and served(bench) == "bc"
+
+
+@pytest.mark.parametrize(("source", "stock"), [("gb", {"soc": 0.0}), ("gc", {"available_kw": 0})])
+def test_an_empty_source_is_not_commanded_without_end(source, stock):
+    gb = {"kw": 400, "energy_kwh": 4000}
+    bench, _ = blackout(gb=gb, gc={"kw": 120}, settings={"endurance_h": 4})
+    sent = len(bench.bodies)
+    bench.measure(f"source:{source}", **stock)
+    bench.run(120)
+    assert len(bench.bodies) - sent < 10 and not bench.status["violations"]
+
+
+def test_an_overloaded_island_is_relieved_where_nobody_may_be_interrupted():
+    bench, _ = blackout(interrupt_healthy=False)
+    bench.report_source("gc", role="off", trip="failure")
+    assert bench.run(30) == "-c"
+
+
+def test_a_reference_joined_by_hand_follows_where_nobody_may_be_interrupted():
+    bench, _ = blackout(sync=("sa",), interrupt_healthy=False)
+    supply(bench, 1.0)
+    bench.run(1)
+    bench.report("sa", True)
+    assert bench.run(5).startswith("gb:following")
+
+
+def test_after_a_refusal_an_island_is_not_planned_to_the_brim():
+    plain = network("s-a a-b", {"a": 100, "b": 99}, ohm=0.01, priorities={"a": 10})
+    bench = Bench(with_units(plain, unit("a", 200)), close_hold=3)
+    supply(bench, 0.0)
+    while "+a" not in bench.run(0.5):
+        pass
+    bench.measure("load:a", p_kw=102)
+    bench.run(1.5)
+    bench.measure("load:a", p_kw=101)
+    while not bench.notes("refused"):
+        bench.run(0.1)
+    firm_pu = bench.service._solving[1].problem.pool.firm_pu
+    assert firm_pu / bench.grid.pool.firm_pu == pytest.approx([0.985])

@@ -137,16 +137,42 @@ def test_nobody_is_shed_for_an_overload_that_stood_before_the_event(ring):
     assert bench.run(60) == "-ae"
 
 
-def test_a_close_must_also_hold_if_the_cold_load_does_not_come():
-    """The capacitor at c is within limits under the cold load, and not under the usual one."""
-    plain = network("s-a a-b b-c b/t", {"b": 10, "c": 800}, "st", ohm=0.1)
-    tie = plain.branches[3].model_copy(update={"r_ohm": ((8,),), "x_ohm": ((8,),)})
+def with_capacitor(**policy):
+    """The one at c is within limits under the cold load, and not under the usual one.
+
+    The lateral e-f is on another feeder, and overloaded from before.
+    """
+    loads = {"b": 10, "c": 800, "f": 100}
+    plain = network("s-a a-b b-c b/t t-e e-f", loads, "st", ohm=0.1, ratings_kva={"ef": 90})
+    ohms = {"r_ohm": ((8,),), "x_ohm": ((8,),)}
+    branches = [b.model_copy(update=ohms) if b.id == "bt" else b for b in plain.branches]
     bank = Shunt(id="bank", bus="c", q_kvar=(-2000,))
-    plain = plain.model_copy(update={"shunts": (bank,), "branches": (*plain.branches[:3], tie)})
-    bench = Bench(plain, cold_load_factor=2)
+    plain = plain.model_copy(update={"shunts": (bank,), "branches": tuple(branches)})
+    bench = Bench(plain, cold_load_factor=2, **policy)
     bench.trip("sa", fault="bus:a")
+    return bench
+
+
+def test_a_close_must_also_hold_if_the_cold_load_does_not_come():
+    bench = with_capacitor()
+    assert bench.run(100) == "-ab -bc +bt"  # And the refusal sheds nobody on the other feeder.
+    assert "overvoltage" in bench.notes("refused")[0]
+    assert [violation["elements"] for violation in bench.status["violations"]] == [["branch:ef"]]
+
+
+def test_a_plan_that_the_gate_would_stop_is_not_left_for_approval():
+    bench = with_capacitor(mode="advise")
+    bench.run()
+    assert bench.ask("approve", plan_id=bench.plan["plan_id"])["accepted"]
     assert bench.run() == "-ab -bc +bt"
-    assert "overvoltage" in bench.notes("refused")[0] and not bench.status["violations"]
+
+
+def test_a_pick_up_that_waits_for_approval_does_not_hold_up_relief(ring):
+    bench = ring(WEAK, stale_after=1e5)
+    restore(bench)
+    bench.run(2000)
+    assert bench.run(60, meters(bench, 40, "c")) == "" and bench.plan["state"] == "proposed"
+    assert bench.run(30, meters(bench, 250, "c")) == "-ct"
 
 
 def test_cold_load_on_one_phase_alone_is_not_planned_for():

@@ -1,7 +1,7 @@
 import pytest
 
 from bench import Bench
-from small import network
+from small import network, unit, with_units
 
 
 def located(bench):
@@ -125,3 +125,10 @@ def test_a_fault_on_one_feeder_that_stays_fed_does_not_hold_up_another():
     bench.fault("bus:a")
     bench.trip("sb", fault="bus:c")
     assert bench.run() == "-bc +sb"
+
+
+def test_an_idle_generator_may_light_the_indicators_above_it():
+    plain = network("s-a a-b b-c c-d d/t", dict.fromkeys("abcd", 100), "st")
+    bench = Bench(with_units(plain, unit("d", 50, forming=False), switched=False))
+    bench.trip("sa", "ab bc cd", fault="bus:b")
+    assert located(bench) == "b"

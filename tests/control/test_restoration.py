@@ -2,7 +2,8 @@ import pytest
 
 from bench import Bench
 from gridmend.runtime.story import tell
-from small import network
+from gridmend_contracts import InputError
+from small import network, unit, with_units
 
 
 def test_the_first_command_leaves_with_the_report_and_before_any_solve(ring):
@@ -203,3 +204,29 @@ def test_the_story_has_the_lockout_and_a_restart(ring):
     texts = [line.text for line in story.timeline]
     assert "sa locked out" in texts[0] and "the service has restarted" in texts
     assert [plan.state for plan in story.plans][-2:] == ["overtaken", "done"]
+
+
+def test_a_switch_may_be_added_to_the_file_between_events_only():
+    loads = dict.fromkeys("abc", 100)
+    bench = Bench(network("s-a a-b b-c", loads, "st"))
+    bench.restart_with(network("s-a a-b b-c c/t", loads, "st"))
+    bench.trip("sa", fault="bus:a")
+    bench.run(20)
+    with pytest.raises(InputError, match="switches have changed during an open event"):
+        bench.restart_with(network("s-a a-b b-c c/t c/n", loads | {"n": 50}, "st"))
+
+
+def test_a_latch_on_a_reference_needs_it_to_stay_grid_forming():
+    plain = network("s-a a-b", {"b": 100})
+    bench = Bench(with_units(plain, unit("b", 200)))
+    bench.report_source("gb", role="forming")
+    bench.run()
+    with pytest.raises(InputError, match="source:gb"):
+        bench.restart_with(with_units(plain, unit("b", 200, forming=False)))
+
+
+def test_a_load_with_a_switch_is_dark_for_the_fault_at_its_bus():
+    bench = Bench(with_units(network("s-a a-b", {"a": 1, "b": 1})))
+    bench.trip("sa", fault="bus:b")
+    bench.run()
+    assert [(dark["cause"], dark["loads"]) for dark in bench.plan["dark"]] == [("fault", ["b"])]

@@ -125,3 +125,27 @@ def test_a_freed_load_does_not_count_at_its_curtailed_reading():
     bench.send("load/c/state", p_kw=None)
     demands = bench.service.core.site.view.situation.demand_kva
     assert demands[bench.grid.demand_of["load:c"]].real == 400
+
+
+def test_a_limit_that_must_fall_by_a_little_is_sent():
+    bench = curtailable(stale_after=1e5)
+    bench.stuck.add("c")
+    bench.trip("sa", fault="bus:a")
+    bench.run(1)
+    bench.measure("load:b", p_kw=202, age_s=5)  # From before the trip.
+    bench.run(1.5)
+    bench.stuck.clear()
+    bench.send("load/c/state", p_kw=bench.bodies[-1][1]["p_kw"])
+    assert bench.run(20) == "c:limit +bt"
+
+
+def test_a_limit_that_outlasts_its_event_is_a_problem():
+    bench = curtailable(auto_return=False)
+    bench.trip("sa", fault="bus:a")
+    bench.run()
+    bench.report("sa", tagged=True)
+    bench.fault("bus:a", active=False)
+    bench.run(60)
+    assert bench.ask("reset", element="event")["accepted"]
+    bench.run()
+    assert bench.status["problems"] == ["load:c is still curtailed"]

@@ -144,7 +144,7 @@ def test_report_tells_the_story(on_disk, tmp_path, capsys):
     for words in (
         "indicators lit at ab, sa",
         "fault located in bus:b",
-        "dark, in a faulted zone: b",
+        "load b: in a faulted zone",
         "ct confirmed closed",
         "kWh not served",
     ):

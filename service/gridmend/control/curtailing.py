@@ -32,7 +32,7 @@ def around(
     fixed = fixed_loads(site)
 
     def steps_to(*wanted: tuple[str, float | None]) -> list[StepProgress]:
-        due = [(load, kw) for load, kw in wanted if not _is_same(kw, limits.get(load))]
+        due = [(load, kw) for load, kw in wanted if _is_due(kw, limits.get(load))]
         limits.update(due)
         return [
             StepProgress(
@@ -98,6 +98,11 @@ def expire(site: Site) -> None:
 
 def _or_none(kw: float | None) -> float:
     return math.inf if kw is None else kw
+
+
+def _is_due(kw: float | None, in_force_kw: float | None) -> bool:
+    """A plan relies on even the least fall."""
+    return not _is_same(kw, in_force_kw) or _or_none(kw) < _or_none(in_force_kw) - 1e-6
 
 
 def _is_same(one: float | None, other: float | None) -> bool:

@@ -18,7 +18,7 @@ from gridmend.grid.checker import (
     judge,
 )
 from gridmend.grid.curtailment import curtail
-from gridmend.grid.leeway import widened
+from gridmend.grid.leeway import Leeway, widened
 from gridmend.grid.model import Grid
 from gridmend.grid.situation import Situation
 from gridmend.grid.topology import reach, trace
@@ -37,6 +37,7 @@ def permitted(site: Site, relieving: bool = False, free: Set[str] = frozenset())
         normal = grid.closed_but(incident.normal_open)
         kept = reach(grid.graph, situation.closed & normal, grid.sources & kept)
     feeding = situation.closed & kept[grid.ends[0]] & kept[grid.ends[1]]
+    feeding[[k for k in view.isolating if grid.starts[k]]] = False  # In parallel, it drops nobody.
     return replace(situation, operable=situation.operable & ~feeding)
 
 
@@ -54,7 +55,7 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
     first = operation(grid, steps[0])
     if interlock := site.beliefs.interlock(name := steps[0].device):
         raise UnsafeError(f"{name} may not be operated: {interlock}")
-    live_grid, before = _for_step(site, view.live_grid, situation, view.verdict)
+    live_grid, before = _for_step(view.live_grid, _leeway(site), situation, view.verdict)
     if live_grid.pool and first.close and not is_join(site, first):
         pool = site.beliefs.fleet.joining(live_grid.pool, view.tree, first.edge)
         live_grid = replace(live_grid, pool=pool)
@@ -70,25 +71,47 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
     return grid.names(after.tree.live & ~view.tree.live)
 
 
-def check_whole(site: Site, steps: Sequence[StepProgress], relieving: bool) -> None:
+def check_whole(
+    site: Site, steps: Sequence[StepProgress], relieving: bool, lenient: bool = False
+) -> None:
+    """With `lenient`, every old violation has its slack at every step, as the planner had it."""
     as_it_is = permitted(site, relieving)
     unlimited = permitted(site, relieving, site.beliefs.limits_kw().keys())
     situations = [_as_judged(site, each, steps[-1]) for each in (as_it_is, unlimited)]
-    _check_course(site, steps, *situations)
+    _check_course(site, steps, lenient, *situations)
     if site.view.warm_kva is not None:
-        _check_course(site, steps, *(lightened(site, each) for each in situations))
+        _check_course(site, steps, lenient, *(lightened(site, each) for each in situations))
+
+
+def fails_on_leeway(site: Site, steps: Sequence[StepProgress], relieving: bool) -> bool:
+    """Whether all that is wrong with the steps is that they bring an old violation back."""
+
+    def passes(lenient: bool) -> bool:
+        try:
+            check_whole(site, steps, relieving, lenient)
+        except UnsafeError:
+            return False
+        return True
+
+    return bool(_leeway(site)) and passes(True) and not passes(False)
 
 
 def _check_course(
-    site: Site, steps: Sequence[StepProgress], situation: Situation, unlimited: Situation
+    site: Site,
+    steps: Sequence[StepProgress],
+    lenient: bool,
+    situation: Situation,
+    unlimited: Situation,
 ) -> None:
-    grid, leeway = site.view.grid, site.state.plan.leeway if site.state.plan else {}
+    grid, leeway = site.view.grid, _leeway(site)
+    if lenient:
+        grid, leeway = widened(grid, leeway), {}
     if not leeway and not any(step.load for step in steps):
         check_plan(grid, situation, [operation(grid, step) for step in steps])
         return
     limits_kw, state = site.beliefs.limits_kw(), judge(grid, situation, situation.closed)
     for step in steps:
-        judged, state = _for_step(site, grid, situation, state)
+        judged, state = _for_step(grid, leeway, situation, state)
         if step.load is None:
             state = check_step(judged, situation, state, operation(grid, step))
             continue
@@ -105,9 +128,14 @@ def _as_judged(site: Site, situation: Situation, step: StepProgress) -> Situatio
     return situation.nominal if by_chance or step.purpose in ("isolate", "return") else situation
 
 
-def _for_step(site: Site, grid: Grid, situation: Situation, state: Verdict) -> tuple[Grid, Verdict]:
+def _leeway(site: Site) -> Leeway:
+    return site.state.plan.leeway if site.state.plan else {}
+
+
+def _for_step(
+    grid: Grid, leeway: Leeway, situation: Situation, state: Verdict
+) -> tuple[Grid, Verdict]:
     """The limits for the next step. Only an old overload that still has supply gets its slack."""
-    leeway = site.state.plan.leeway if site.state.plan else {}
     if not leeway:
         return grid, state
     edges = {at: at - len(grid.node_names) for at in leeway}

@@ -110,7 +110,10 @@ def _take_link(site: Site, event: events.Link) -> None:
     state = site.state
     if site.memory.incident and event.state != state.link and event.state != "up":
         back = "the link to the broker is back" if state.synced_at else "the service has restarted"
-        site.note("link", back if event.state == "synced" else "the link to the broker is down")
+        site.note(
+            "link",
+            back if event.state == "synced" else "the service has lost the broker, or is stopping",
+        )
     state.link = event.state
     _disturb(site)
     if event.state == "up":
@@ -188,7 +191,7 @@ def _work(site: Site, waiting: list[str]) -> None:
         return
     if plan.state == "planning" and state.asked is None and not site.memory.limiting:
         plans.ask(site, plan.purpose)
-    elif plan.state in ("done", "blocked"):
+    elif progress.is_idle(site):
         progress.review(site)
 
 

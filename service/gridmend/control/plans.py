@@ -9,12 +9,14 @@ from gridmend.control.events import Proved, Solve, Solved
 from gridmend.control.reasons import why_dark, why_not_normal
 from gridmend.control.site import Site
 from gridmend.control.state import Asked, Progress, Purpose
+from gridmend.grid.pool import Pool
 from gridmend.grid.situation import barrier
 from gridmend.grid.topology import reach
 from gridmend.planning.problem import Problem
 from gridmend_contracts import Plan
 from gridmend_contracts.messages import StepProgress
 
+_ROOM = 0.015  # Of the firm power.
 _REASONS = {
     "return": "the faults are repaired and the supply is steady",
     "relieve": "the load has grown past a limit",
@@ -26,11 +28,11 @@ def is_current(site: Site) -> bool:
     return site.state.plan is not None and site.state.plan.revision == site.state.revision
 
 
-def start(site: Site) -> None:
+def start(site: Site, purpose: Purpose | None = None) -> None:
     """A new plan for the present state. It has the isolation, and the rest follows from a solve."""
     isolation = [steps.isolating(site.grid, k) for k in site.view.isolating]
     returning = site.policy.auto_return and incident.is_repaired(site)
-    _adopt(site, "return" if returning else "restore", isolation)
+    _adopt(site, purpose or ("return" if returning else "restore"), isolation)
     site.state.asked = None
 
 
@@ -52,6 +54,8 @@ def ask(site: Site, purpose: Purpose) -> None:
     incident.mark_cold(site)
     fixed_loads = curtailing.fixed_loads(site)
     situation = gate.permitted(site, purpose == "relieve", state.loads.keys() - fixed_loads)
+    if purpose == "relieve" and site.is_past_window():  # Only relief itself needs no approval.
+        situation = replace(situation, forbidden=situation.forbidden | ~site.view.tree.live)
     closed = situation.closed.copy()
     pending = (step for step in plan.steps if step.state in ("waiting", "sent") and not step.load)
     closed[[steps.operation(grid, step).edge for step in pending]] = False
@@ -66,7 +70,7 @@ def ask(site: Site, purpose: Purpose) -> None:
         max_operations=max(site.max_operations - spent, 0),
         hint=None if plan.hint is None else grid.closed_but(plan.hint) & ~grid.starts,
         method=policy.method,
-        pool=site.view.grid.pool,
+        pool=_pool(site),
         leeway=standing.leeway(site),
         chance=policy.chance,
         fixed_loads=fixed_loads,
@@ -82,6 +86,12 @@ def ask(site: Site, purpose: Purpose) -> None:
     )
     state.worth_retrying = False
     site.effects.append(Solve(state.solves, problem))
+
+
+def _pool(site: Site) -> Pool | None:
+    """An island planned to the brim is stopped by each reading, so a refusal leaves some room."""
+    pool = site.view.grid.pool
+    return pool and pool._replace(firm_pu=pool.firm_pu * (1 - _ROOM * site.state.refusals))
 
 
 def take_solved(site: Site, event: Solved) -> None:
@@ -117,6 +127,8 @@ def take_solved(site: Site, event: Solved) -> None:
     plan.steps += planned
     plan.result, plan.hint, plan.state = result, result.open, "proposed"
     plan.leeway = asked.leeway
+    # With `interrupt_healthy` off, only a relief may shed.
+    state.worth_retrying |= asked.purpose != "relieve" and state.overloaded_at is not None
     plan.token, plan.has_room = event.token, _has_room(site, result)
     plan.dark, held_back = why_dark(site, result, asked.leeway)
     plan.reasons += [*([_REASONS[plan.purpose]] if plan.purpose in _REASONS else []), *held_back]

@@ -1,10 +1,11 @@
 """Carries a plan out one confirmed step at a time, and keeps watch after it."""
 
 from gridmend.control import curtailing, dispatching, gate, incident, orders, sources
-from gridmend.control.plans import ask, block
+from gridmend.control.plans import ask, block, start
 from gridmend.control.site import Site
 from gridmend.control.steps import closes
 from gridmend.grid.checker import UnsafeError
+from gridmend_contracts.messages import StepProgress
 
 _MAX_REFUSALS = 3
 
@@ -19,7 +20,7 @@ def needs_approval(site: Site) -> str | None:
         return f"the mode is {site.memory.mode}"
     if event.aborted:
         return "an earlier plan was aborted"
-    late = site.now > event.window_from + site.policy.window and plan.state != "running"
+    late = site.is_past_window() and plan.state != "running"
     return "the restoration window has closed" if late and plan.purpose != "relieve" else None
 
 
@@ -33,13 +34,17 @@ def advance(site: Site, isolation_only: bool) -> None:
     if not steps:
         if plan.result and not memory.limiting and site.reached(memory.hold_until):
             plan.state = "done"
-            site.state.refusals = 0
+            site.state.refusals, site.state.mending = 0, False
             site.note("done", f"plan {plan.id} is done")
             if site.policy.dispatch == "optimal":
                 site.wake(site.now)
         return
     isolating = steps[0].purpose == "isolate"
-    if ((isolation_only or memory.limiting) and not isolating) or needs_approval(site):
+    if needs_approval(site):
+        if plan.result and not (plan.vetted or isolation_only):
+            vet(site, steps)
+        return
+    if (isolation_only or memory.limiting) and not isolating:
         return
     # A reference that has just been joined to another system is not left forming.
     if steps[0].action != "follow" and not site.reached(memory.hold_until):
@@ -53,7 +58,7 @@ def advance(site: Site, isolation_only: bool) -> None:
         picks_up = gate.clear(site, steps, plan.purpose == "relieve")
     except UnsafeError as error:
         if not sources.awaited(site):  # Otherwise the set-points on their way may be what it needs.
-            _refuse(site, str(error))
+            _refuse(site, steps, str(error))
         return
     if plan.result:
         plan.state = "running"
@@ -63,16 +68,41 @@ def advance(site: Site, isolation_only: bool) -> None:
         orders.send(site, steps[0], picks_up)
 
 
-def _refuse(site: Site, reason: str) -> None:
+def vet(site: Site, steps: list[StepProgress]) -> str | None:
+    """Why the gate would stop a plan that waits for approval, if it would. It is then replaced."""
+    plan = site.state.plan
+    assert plan is not None
+    try:
+        gate.check_whole(site, steps, plan.purpose == "relieve")
+    except UnsafeError as error:
+        _refuse(site, steps, str(error))
+        return str(error)
+    plan.vetted = True
+    return None
+
+
+def _refuse(site: Site, steps: list[StepProgress], reason: str) -> None:
     """Plans again, unless that has stopped helping."""
+    state, plan = site.state, site.state.plan
+    assert plan is not None
     site.note("refused", f"the checker stopped the plan: {reason}")
-    refusals = site.state.refusals + 1
+    refusals = state.refusals + 1
+    mending = state.mending or gate.fails_on_leeway(site, steps, plan.purpose == "relieve")
     if refusals < _MAX_REFUSALS:
         site.revise()
         site.wake(site.now)
     else:
         block(site, f"the checker stopped the plan: {reason}")
-    site.state.refusals = refusals
+    state.refusals, state.mending = refusals, mending
+
+
+def is_idle(site: Site) -> bool:
+    """Whether the plan is over, or waits for an approval that must not hold up relief."""
+    plan = site.state.plan
+    assert plan is not None
+    if plan.state == "proposed" and plan.purpose != "relieve" and needs_approval(site):
+        return plan.purpose == "pick_up" or (site.memory.mode == "auto" and site.is_past_window())
+    return plan.state in ("done", "blocked")
 
 
 def review(site: Site) -> None:
@@ -87,14 +117,16 @@ def review(site: Site) -> None:
     if verdict.flow is not None and not any(past):
         state.overloaded_at = None
     elif state.overloaded_at is None:
-        state.overloaded_at = site.now
+        state.overloaded_at, state.worth_retrying = site.now, True
     if state.asked or not state.worth_retrying:
         return
-    if state.overloaded_at is not None and plan.state == "done":
+    if state.overloaded_at is not None and plan.state != "blocked":
         lasting = site.reached(max(state.overloaded_at, state.solved_at) + policy.overload_delay)
         if lasting and not dispatching.is_to_blame(site):
+            if plan.state == "proposed":
+                start(site, "relieve")
             ask(site, "relieve")
-    elif not site.reached(state.solved_at + policy.pickup_delay):
+    elif plan.state == "proposed" or not site.reached(state.solved_at + policy.pickup_delay):
         return
     elif plan.state == "blocked":
         site.revise()

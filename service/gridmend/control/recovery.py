@@ -1,9 +1,13 @@
 """The state to start a run from, given what the last run remembered."""
 
+import hashlib
+
 from gridmend.control.policy import Policy
-from gridmend.control.state import Memory, State
+from gridmend.control.state import BY_HAND, Memory, State
 from gridmend.grid.model import Grid
 from gridmend_contracts import InputError
+
+_REMEDY = "end it with the earlier network file, or use a new state folder"
 
 
 def resume(
@@ -37,7 +41,10 @@ def fit_to_network(grid: Grid, memory: Memory) -> None:
         return element in grid.node_of or element in grid.edge_of
 
     orders = [*memory.unanswered.values(), *([memory.order] if memory.order else [])]
-    latched = [name for name in memory.latches if name not in grid.demand_of]
+    latches = memory.latches.items()
+    latched = [
+        name for name, why in latches if name not in grid.demand_of or why in BY_HAND.values()
+    ]
     switches = [*latched, *memory.trips, *memory.reclosing, *(o.switch for o in orders)]
     needed = [fault.element for fault in memory.faults.values() if fault.active]
     needed += [name for hold in memory.holds.values() for name in hold.elements]
@@ -53,8 +60,15 @@ def fit_to_network(grid: Grid, memory: Memory) -> None:
         if not exists(element):
             raise InputError(
                 f"an open event or a latch refers to {element}, which the network no longer has; "
-                "end it with the earlier network file, or use a new state folder"
+                + _REMEDY
             )
+    # The event would not know how a new switch normally stands, nor what it keeps dark.
+    digest = hashlib.sha256("\n".join(sorted(grid.switch_at.values())).encode()).hexdigest()[:16]
+    if incident and memory.switches != digest:
+        raise InputError(f"the network's switches have changed during an open event; {_REMEDY}")
+    memory.switches = digest
+    if memory.limiting and not exists(f"load:{memory.limiting.load}"):
+        memory.limiting = None
     memory.faults = {name: f for name, f in memory.faults.items() if exists(f.element)}
     memory.taken = {s: t for s, t in memory.taken.items() if f"source:{s}" in grid.demand_of}
     for by_switch in (

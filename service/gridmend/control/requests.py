@@ -1,6 +1,6 @@
 """What operators ask for: approve, abort, mode and reset."""
 
-from gridmend.control import gate, incident, proposals
+from gridmend.control import gate, incident, progress, proposals
 from gridmend.control.events import Requested
 from gridmend.control.site import Site
 from gridmend.control.state import Hold, Progress
@@ -67,12 +67,15 @@ def _approve(site: Site, request: Request) -> str:
     steps = [step for step in plan.steps if step.state == "waiting"]
     if plan.state != "proposed" or not steps:
         raise _RefusedError(f"plan {plan.id} is {plan.state}, and does not wait for approval")
-    try:
-        gate.check_whole(site, steps, plan.purpose == "relieve")
-    except UnsafeError as error:
-        site.revise()
-        raise _RefusedError(f"plan {plan.id} is overtaken: {error}") from None
-    if site.memory.incident is None:
+    if site.memory.incident:
+        if reason := progress.vet(site, steps):
+            raise _RefusedError(f"plan {plan.id} is overtaken: {reason}")
+    else:
+        try:
+            gate.check_whole(site, steps, relieving=False)
+        except UnsafeError as error:
+            site.revise()
+            raise _RefusedError(f"plan {plan.id} is overtaken: {error}") from None
         proposals.begin(site, plan)
     plan.approved = True
     return f"plan {plan.id} is approved"
@@ -86,7 +89,7 @@ def _abort(site: Site, request: Request) -> str:
     plan.state, plan.approved = "aborted", False
     site.memory.incident.aborted = True
     site.state.asked = None
-    return f"plan {plan.id} is aborted; further plans for this event need approval"
+    return f"plan {plan.id} is aborted; set a mode to get a new one"
 
 
 def _set_mode(site: Site, request: Request) -> str:
@@ -109,7 +112,9 @@ def _reset(site: Site, request: Request) -> str:
         if memory.order:
             raise _RefusedError(f"a command to {memory.order.switch} is not answered yet")
         incident.end(site, "an operator has taken the present state as normal")
-        return "the event is closed, and the present state is the normal one"
+        dark_kw = site.grid.load_kw[~site.view.tree.live].sum()
+        left = f", with {dark_kw:,.1f} kW left dark" if dark_kw else ""
+        return f"the event is closed, and the present state is the normal one{left}"
 
     def chosen(*names: str) -> bool:
         return element == "all" or element in names

@@ -13,6 +13,7 @@ from gridmend.grid.jit import Complexes, Floats, Indices, Mask
 from gridmend.grid.units import BASE_KVA
 
 _SMALLEST_MOVE = 0.01  # Of a source's firm power.
+_LEAST_FIRM_PU = 5 / BASE_KVA  # Or an empty source would chase the rounding of its commands.
 _SIDES = 64
 _FOR_LOSSES = 1.1  # A move shifts the losses too.
 
@@ -55,7 +56,7 @@ def gather(site: Site, inside: list[str]) -> Island:
 
 def move(site: Site, island: Island, start: int, change: Complexes, band: float) -> bool:
     """All together, or if a source at a rating leaves no room for that, one that can go alone."""
-    sizes = abs(change / island.firm_pu)
+    sizes = abs(change) / island.firm_pu.clip(_LEAST_FIRM_PU)
     if sizes.max() <= band:
         return False
     alone = np.eye(len(change), dtype=bool)[np.argsort(-sizes, kind="stable")]

@@ -42,7 +42,7 @@ class Site:
         """Something has changed that no plan foresaw."""
         self._view = None
         self.state.revision += 1
-        self.state.refusals = 0
+        self.state.refusals, self.state.mending = 0, False
 
     def refresh(self, switch: str) -> None:
         if switch in self.beliefs.switches and self.beliefs.refresh(switch):
@@ -66,6 +66,10 @@ class Site:
         """
         expired_at = max(sent_at + self.policy.ack_timeout, self.state.synced_at)
         return self.reached(expired_at + self.policy.grace)
+
+    def is_past_window(self) -> bool:
+        incident = self.memory.incident
+        return incident is not None and self.now > incident.window_from + self.policy.window
 
     def wake(self, at: float) -> None:
         self.state.due = at if self.state.due is None else min(at, self.state.due)

@@ -10,7 +10,7 @@ from gridmend.grid.leeway import Leeway, leeway_of
 def leeway(site: Site) -> Leeway:
     """For those that are still there. What has gone dark comes back only within its limits."""
     state, incident, view = site.state, site.memory.incident, site.view
-    if incident is None or state.refusals:  # With no safe order that keeps them, they are mended.
+    if incident is None or state.mending:  # With no safe order that keeps them, they are mended.
         return {}
     if state.standing is None:
         kva, grid = site.beliefs.present_kva, site.grid

@@ -114,6 +114,7 @@ class Memory:
     epoch: int = 0
     mode: Mode = "advise"
     configured_mode: Mode | None = None
+    switches: str = ""  # A digest of the ids of the network's switches.
     known: bool = False  # The field has reported.
     serial: int = 0  # Counts the commands and events of this epoch.
     # The last report of each switch that has ever differed from the file, and of no other.
@@ -163,6 +164,7 @@ class Progress:
     result: Plan | None = None
     dark: tuple[Dark, ...] = ()
     approved: bool = False
+    vetted: bool = False  # The gate has passed it, ahead of its approval.
     token: int = 0  # Of the solve that gave the result.
     leeway: dict[int, float] = field(default_factory=dict)  # That it was made with.
     has_room: bool = False  # Only limits keep some load dark, so it may yet be picked up.
@@ -224,6 +226,7 @@ class State:
     solved_at: float = 0.0
     worth_retrying: bool = False
     refusals: int = 0  # Plans in a row that the gate has stopped.
+    mending: bool = False  # One of them, for want of an order that keeps the old violations.
     standing: dict[int, float] | None = None  # The violations from before the event, once known.
     overloaded_at: float | None = None
     lost_kw: float = 0.0

@@ -38,6 +38,8 @@ def show_plan(site: Site, waiting: list[str]) -> None:
         state = "blocked" if state == "done" or incident.awaits_protection(site) else state
     if memory.incident is None:
         reasons.append("waiting for approval: it is a proposal")
+    elif state == "aborted":
+        reasons.append("no new plan comes until the state changes, or a mode is set")
     elif state == "proposed" and (cause := progress.needs_approval(site)):
         reasons.append(f"waiting for approval: {cause}")
     if plan.revision != site.state.revision and state in ("planning", "proposed", "running"):
@@ -65,7 +67,9 @@ def retire_plan(site: Site) -> None:
     shown = site.state.shown_plan
     if shown and shown.state in ("planning", "proposed", "running", "blocked"):
         finished = shown.steps and all(step.state == "done" for step in shown.steps)
-        update = {"state": "done" if finished else "overtaken", "ts": site.timestamp()}
+        reasons = tuple(text for text in shown.reasons if not text.startswith("waiting for"))
+        state = "done" if finished else "overtaken"
+        update = {"state": state, "reasons": reasons, "ts": site.timestamp()}
         site.state.shown_plan = shown.model_copy(update=update)
         site.effects.append(site.state.shown_plan)
 
@@ -75,11 +79,12 @@ def show_status(site: Site) -> None:
     latched = {site.element(name): reason for name, reason in memory.latches.items()}
     for hold in memory.holds.values():
         if hold.kind != "repaired":
-            latched[hold.elements[0]] = f"{listing(hold.elements)}: {hold.reason}"
+            latched[hold.elements[0]] = hold.reason + _with(hold.elements[1:])
     problem = site.state.journal_problem
     problems = [f"the journal cannot be written: {problem}"] if problem else []
     if not memory.incident:
         problems += [f"source:{name} still holds set-points" for name in balancing.unreleased(site)]
+        problems += [f"load:{name} is still curtailed" for name in site.beliefs.limits_kw()]
     unavailable = _unavailable(site)
     status = ServiceStatus(
         state="ready",
@@ -98,6 +103,10 @@ def show_status(site: Site) -> None:
     if shown is None or _gist(status) != _gist(shown):
         site.state.shown_status = status
         site.effects.append(status)
+
+
+def _with(others: tuple[str, ...]) -> str:
+    return f"; so too {listing(others)}" if others else ""
 
 
 def _unavailable(site: Site) -> list[str]:

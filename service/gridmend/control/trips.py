@@ -162,10 +162,11 @@ def _suspects(site: Site, switch: str, trip: Trip, area: Tree) -> tuple[Mask, st
 
 
 def _generating(site: Site) -> Mask:
+    """A generator that gives no power may still be connected, and feed a fault."""
     grid = site.grid
     nodes = np.zeros(len(grid.node_names), bool)
     nodes[grid.demand_node[(grid.nominal_kva.real < 0) | (site.beliefs.average_kva.real < 0)]] = 1
-    nodes[[grid.node_of[f"source:{source}"] for source in site.memory.taken]] = True
+    nodes[[grid.node_of[f"source:{source}"] for source in site.beliefs.fleet.units]] = True
     return nodes
 
 

@@ -76,7 +76,7 @@ def plot_plan(grid: Grid, faults: Sequence[str], plan: Plan, path: Path) -> None
         figure = Figure(size, layout="constrained")
         keys: dict[str, Any] = {}
         for axes, shown, title in zip(figure.subplots(*shape), panels, titles, strict=True):
-            axes.set_title(title, loc="left", fontsize=11)
+            axes.set_title(title, loc="center" if sheet.kind == "map" else "left", fontsize=11)
             _draw_network(axes, grid, sheet, shown)
             _draw_changes(axes, grid, sheet, shown.closed != situation.closed)
             spots = [_spot(grid, zones, sheet, fault) for fault in faults]

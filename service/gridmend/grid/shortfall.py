@@ -32,7 +32,8 @@ def dark_loads(
     loads: dict[DarkCause, list[str]] = {}
     for load in grid.network.loads if causes["limit"].any() else ():
         if causes["limit"][node := grid.node_of[f"load:{load.id}"]] and load.total_kva.real > 0:
-            cause = next(cause for cause, nodes in causes.items() if nodes[node])
+            bus = grid.node_of[f"bus:{load.bus}"]  # Another node, if the load has a switch.
+            cause = next(cause for cause, nodes in causes.items() if nodes[node] or nodes[bus])
             loads.setdefault(cause, []).append(load.id)
     return tuple(
         Dark(

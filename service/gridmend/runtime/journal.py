@@ -130,6 +130,10 @@ class Journal:
         ).fetchall()
         return [Entry(*row[2:]) for row in rows], rows[-1][:2] if rows else at
 
+    def damage(self) -> str | None:
+        [found] = self._db.execute("PRAGMA quick_check(1)").fetchone()
+        return None if found == "ok" else " ".join(found.split())
+
     def last_unix_s(self) -> float:
         [latest] = self._select("id = (SELECT max(id) FROM entries) AND ?", True)
         return latest.unix_s

@@ -41,7 +41,11 @@ class Link:
             self._status = message
         if self._open:
             topic, payload, retain = message
-            self._group.create_task(self._client.publish(topic, payload, qos=1, retain=retain))
+            sending = self._client.publish(topic, payload, qos=1, retain=retain)
+            try:
+                self._group.create_task(sending)
+            except RuntimeError:  # An earlier one has just failed, and the link is going down.
+                sending.close()
 
     async def subscribe(self, channels: Iterable[topics.Channel]) -> None:
         await subscribe(self._client, [channel.subscription(self.site) for channel in channels])

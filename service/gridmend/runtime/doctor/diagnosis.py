@@ -149,6 +149,8 @@ def _sparkplug_devices(survey: Survey, memory: Memory | None) -> Iterator[Findin
     for address, bindings in survey.mapped.items():
         if memory and (devices := [binding for binding in bindings if binding.controller]):
             alive[address] = any(_is_heard(binding, memory) for binding in devices)
+    for node in {address.of_node for address, up in alive.items() if up} & survey.mapped.keys():
+        alive.setdefault(node, True)
     if count := sum(alive.values()):
         text = f"{count} of {len(survey.mapped)} Sparkplug nodes and devices are alive"
         yield Finding("devices", "ok", text)

@@ -15,6 +15,7 @@ from gridmend.runtime.doctor.findings import Finding, if_any
 from gridmend.runtime.journal import FILE_NAME, read_journal
 from gridmend.runtime.sparkplug.mapping import SiteMap
 from gridmend.runtime.sparkplug.payload import require_protobuf
+from gridmend.runtime.story import tell
 from gridmend_contracts import InputError
 from gridmend_contracts.files import read_text
 from gridmend_contracts.sparkplug import DeviceEntry
@@ -89,6 +90,9 @@ def check_state(config: Config, grid: Grid) -> Iterator[Finding]:
         advice = "the service will not start on this folder: choose another state_dir"
         yield Finding("state", "fail", str(error), advice)
         return
+    if memory and (damage := _damage(config)):
+        advice = "report and replay may fail: once no event is open, use a new state_dir"
+        yield Finding("state", "warn", f"{journal} is damaged: {damage}", advice)
     text = "has a journal that fits" if memory else "has no journal yet"
     yield Finding("state", "ok", f"{folder} {text}")
     if memory and (mode := memory.mode_under(config.mode)) != config.mode:
@@ -100,8 +104,18 @@ def check_state(config: Config, grid: Grid) -> Iterator[Finding]:
         yield Finding("state", "warn", text, "lower journal_mb: a full disk stops all commands")
 
 
+def _damage(config: Config) -> str | None:
+    try:
+        with read_journal(config.state_dir) as journal:
+            tell(journal.story())
+            return journal.damage()
+    except InputError as error:
+        return str(error).partition(": ")[2]
+
+
 def remembered(config: Config) -> Memory | None:
-    if not os.path.lexists(config.state_dir / FILE_NAME):
+    path = config.state_dir / FILE_NAME
+    if not os.path.lexists(path) or (path.is_file() and not path.stat().st_size):
         return None
     with read_journal(config.state_dir) as journal:
         if (site := journal.kept("site")) not in (None, config.site):

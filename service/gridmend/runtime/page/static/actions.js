@@ -9,7 +9,7 @@ const MODES = {
 };
 const RESETS = {
   all: ["Reset everything?", "You vouch that every latched switch stands as it reports, and that every located fault is clear. What they keep dead may then be energised."],
-  event: ["End the event?", "The present switch positions become the normal ones."],
+  event: ["End the event?", "The present switch positions become the normal ones. What is dark now stays dark, and nothing is relieved or switched back."],
 };
 const ANSWER_MS = 6000;
 

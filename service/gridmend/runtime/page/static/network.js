@@ -11,7 +11,8 @@ export function deviceOf(step) {
 }
 
 export function describeViolation({ kind, value, limit }) {
-  const figures = value == null ? "" : `: ${number(value, 3)} against ${number(limit ?? 0, 3)}`;
+  let figures = value == null ? "" : `: ${number(value, 3)} against ${number(limit ?? 0, 3)}`;
+  if (kind === "overload") figures = `: ${number(100 * value, 1)}% of its limit`;
   return kind.replaceAll("_", " ") + figures;
 }
 

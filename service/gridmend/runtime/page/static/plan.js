@@ -38,8 +38,8 @@ function details(plan, others) {
     const shares = Object.entries(outputs).map(([source, output]) => `${source} ${kw(output.p_kw)}`);
     return section(`Island formed by ${reference}, serving ${kw(served_kw)}`, listing(shares, MOST_LISTED));
   });
-  const dark = plan.dark.map(({ reason, loads, notes }) => {
-    return section(`Left dark: ${reason}`, `${count(loads.length, "load")}: ${listing(loads, MOST_LISTED)}`, ...notes);
+  const dark = plan.dark.toSorted((a, b) => b.loads.length - a.loads.length).map(({ reason, loads, notes }) => {
+    return section(`Left dark: ${reason}`, ...notes, `${count(loads.length, "load")}: ${listing(loads, MOST_LISTED)}`);
   });
   const compound = others.filter(([, value]) => typeof value === "object" && Object.keys(value).length);
   return [...islands, ...dark, ...compound.map(([key, value]) => section(split(key)[0], inWords(key, value)))];
