@@ -132,3 +132,14 @@ def test_an_idle_generator_may_light_the_indicators_above_it():
     bench = Bench(with_units(plain, unit("d", 50, forming=False), switched=False))
     bench.trip("sa", "ab bc cd", fault="bus:b")
     assert located(bench) == "b"
+
+
+def test_a_fault_in_what_a_crew_had_cut_off_is_not_the_cause_of_the_trip(ring):
+    bench = ring()
+    bench.run(2)
+    bench.trip("sa")
+    bench.run(0.5)
+    bench.closed["cd"] = False
+    bench.send("switch/cd/state", position="open", age_s=1)
+    bench.fault("bus:d")
+    assert located(bench) == "d a"

@@ -6,7 +6,7 @@ from gridmend.control.events import SwitchReported
 from gridmend.control.incident import count_as_normally_closed
 from gridmend.control.site import Site
 from gridmend.control.state import BY_HAND, Hold
-from gridmend.control.trips import start_trip, take_reclose
+from gridmend.control.trips import correct_topology, start_trip, take_reclose
 from gridmend.grid.topology import reach
 from gridmend_contracts import SwitchState
 
@@ -31,6 +31,7 @@ def take_uncommanded(site: Site, event: SwitchReported, unwatched: bool) -> None
             return
     elif site.beliefs.switches[name].kind == "breaker":
         memory.reclosing[name] = site.now
+    correct_topology(site, name, report)
     if name not in memory.latches:
         memory.latches[name] = BY_HAND[report.position]
     unless = ", unless it recloses or locks out" if name in memory.reclosing else ""

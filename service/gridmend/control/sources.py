@@ -11,6 +11,7 @@ from gridmend_contracts import SourceCommand, SourceState
 from gridmend_contracts.messages import Role, StepProgress
 
 _ECHO_TOLERANCE = 0.01  # Of the droop: how far a controller may round its set-points.
+_DIGITS = 6  # With fewer, rounding alone has a source take power in where PV carries the island.
 _FIRM_DEADBAND = 0.03
 _SHORTEST_HORIZON = 0.25  # Of the endurance. The last of the energy is spread over this much time.
 _EMPTY = 0.01
@@ -25,8 +26,8 @@ def command(
         role=role,
         # Or set-points that arrive just after a trip would start the source again.
         keep_role=role == site.state.sources[source].role,
-        p_kw=round(set_kva.real, 3) if droop_kw else None,
-        q_kvar=round(set_kva.imag, 3) if droop_kw else None,
+        p_kw=round(set_kva.real, _DIGITS) if droop_kw else None,
+        q_kvar=round(set_kva.imag, _DIGITS) if droop_kw else None,
         droop_kw=droop_kw,
         v_pu=site.beliefs.fleet.units[source].v_pu if role == "forming" else None,
     )

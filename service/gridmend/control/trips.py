@@ -50,6 +50,15 @@ def record_topology(site: Site) -> None:
             trip.open_then = site.grid.open_switches(site.beliefs.closed)
 
 
+def correct_topology(site: Site, switch: str, report: SwitchState) -> None:
+    """A move from before a trip may be reported after it, and changes what the breaker fed."""
+    moved_at = report.ts.timestamp() - site.state.offset_s
+    for trip in site.memory.trips.values():
+        if trip.open_then is not None and moved_at <= trip.happened_at:
+            others = (name for name in trip.open_then if name != switch)
+            trip.open_then = (*others, *[switch] * (report.position == "open"))
+
+
 def settle_trips(site: Site) -> list[str]:
     """Settles the trips whose time is up. Returns the others that no close should go ahead of."""
     waiting = []
