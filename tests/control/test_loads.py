@@ -181,3 +181,12 @@ def test_cold_load_on_one_phase_alone_is_not_planned_for():
     bench.trip("sw1", fault="bus:35")
     assert bench.run(30) == "-sw3 -sw4 +sw1"
     assert "closing sw4 would cause overvoltage" in bench.plan["dark"][1]["notes"][0]
+
+
+def test_an_old_overload_that_has_been_dark_gets_no_slack_once_it_is_live_again():
+    plain = network("s-a a-b b-c a-d", dict.fromkeys("abcd", 100), ratings_kva={"ab": 150})
+    bench = Bench(plain)
+    bench.trip("sa", fault="bus:d")
+    assert bench.run() == "-ad -bc +sa"
+    bench.report("ad", tagged=True)
+    assert bench.run(100) == "" and not bench.status["violations"]

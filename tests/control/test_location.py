@@ -143,3 +143,12 @@ def test_a_fault_in_what_a_crew_had_cut_off_is_not_the_cause_of_the_trip(ring):
     bench.send("switch/cd/state", position="open", age_s=1)
     bench.fault("bus:d")
     assert located(bench) == "d a"
+
+
+def test_strict_indicators_must_lead_right_to_a_reported_fault():
+    """The generator lights them all, so any zone may hold the fault that caused the trip."""
+    plain = network("s-a a-b b-c a-e", dict.fromkeys("abce", 100))
+    fed = with_units(plain, unit("c", 50, forming=False), switched=False)
+    bench = Bench(fed, strict_indicators=True)
+    bench.trip("sa", "ab bc", fault="bus:b")
+    assert located(bench) == "b a c"

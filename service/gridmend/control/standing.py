@@ -21,8 +21,13 @@ def leeway(site: Site) -> Leeway:
             power_pu=grid.node_power_pu(kva),
             demand_kva=kva,
         )
-        state.standing = leeway_of(grid, judge(grid, before, grid.closed_but(incident.normal_open)))
-    return {at: room for at, room in state.standing.items() if view.tree.live[_node(site, at)]}
+        found = leeway_of(grid, judge(grid, before, grid.closed_but(incident.normal_open)))
+        # That state is a reckoning: after a restart, or a crew's moves, it may never have stood.
+        unknown, excess = view.verdict.flow is None, view.verdict.excess
+        state.standing = {at: room for at, room in found.items() if unknown or excess[at]}
+    live = view.tree.live
+    state.standing = {at: room for at, room in state.standing.items() if live[_node(site, at)]}
+    return state.standing
 
 
 def _node(site: Site, at: int) -> int:
