@@ -145,10 +145,13 @@ def test_a_fault_in_what_a_crew_had_cut_off_is_not_the_cause_of_the_trip(ring):
     assert located(bench) == "d a"
 
 
-def test_strict_indicators_must_lead_right_to_a_reported_fault():
-    """The generator lights them all, so any zone may hold the fault that caused the trip."""
+@pytest.mark.parametrize(("age_s", "zones"), [(0, "b a c"), (0.2, "b")])
+def test_with_strict_indicators_only_an_earlier_fault_explains_a_vague_trail(age_s, zones):
+    """The generator lights them all, so any zone on its path may hold the cause of the trip."""
     plain = network("s-a a-b b-c a-e", dict.fromkeys("abce", 100))
     fed = with_units(plain, unit("c", 50, forming=False), switched=False)
     bench = Bench(fed, strict_indicators=True)
-    bench.trip("sa", "ab bc", fault="bus:b")
-    assert located(bench) == "b a c"
+    bench.trip("sa", "ab bc")
+    bench.run(0.1)
+    bench.send("fault/f", element="bus:b", active=True, age_s=age_s)
+    assert located(bench) == zones

@@ -151,9 +151,10 @@ def _suspects(site: Site, switch: str, trip: Trip, area: Tree) -> tuple[Mask, st
     places += [location.likeliest] if evidence and dark_counts else []
     pointed_at = any(place.intersection(known) for place in places)
     suspects = np.zeros(len(grid.node_names), bool)
-    if strict:  # A report accounts for its own zone, and for no other that the trail may end in.
+    if strict:  # A fault from after the trip accounts for its own zone, and no other.
+        earlier = {node for node, at in known.items() if at <= trip.began_at}
+        suspects[[node for place in places if place.isdisjoint(earlier) for node in place]] = True
         reported = np.isin(np.arange(len(suspects)), [*known])
-        suspects[[node for place in places for node in place]] = True
         suspects &= ~reach(grid.graph, ~grid.switched | grid.load_switches, reported)
     else:  # A trail that stops short of a reported fault is its trail.
         above = {node for start in known for node in _ancestry(area, start)}
