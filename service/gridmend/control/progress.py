@@ -101,7 +101,9 @@ def is_idle(site: Site) -> bool:
     plan = site.state.plan
     assert plan is not None
     if plan.state == "proposed" and plan.purpose != "relieve" and needs_approval(site):
-        return plan.purpose == "pick_up" or (site.memory.mode == "auto" and site.is_past_window())
+        # With nothing measured, an overload is only the file's, and no reason to skip approval.
+        late = site.memory.mode == "auto" and site.is_past_window() and bool(site.state.demand)
+        return plan.purpose == "pick_up" or late
     return plan.state in ("done", "blocked")
 
 
