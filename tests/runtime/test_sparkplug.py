@@ -72,7 +72,7 @@ def test_a_restoration_through_a_death_and_rebirth(mosquitto, broker, feeder, tm
         [online] = edge.states
         assert online["online"]
         code, said = doctor()
-        assert code == 0 and "36 of 37 Sparkplug nodes and devices are alive" in said
+        assert code == 0 and "37 of 37 Sparkplug nodes and devices are alive" in said
         assert PREFIX + "switch/7-8/state" in said
 
         edge.node.trip("1-2", "8")
