@@ -19,13 +19,13 @@ def split_element(element: str) -> tuple[Kind, str]:
     return cast(Kind, kind.lower()), name
 
 
-def _canonical(element: str) -> str:
+def canonical(element: str) -> str:
     return ":".join(split_element(element))
 
 
 Element = Annotated[
     str,
     StringConstraints(max_length=210),
-    AfterValidator(_canonical),
+    AfterValidator(canonical),
     Field(description="KIND:ID, with KIND one of bus, branch, switch, load, source"),
 ]

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, AwareDatetime, Field, Strict, model_validator
 
-from gridmend_contracts.elements import Element, Id, split_element
+from gridmend_contracts.elements import Element, Id, canonical
 from gridmend_contracts.plan import (
     Action,
     Dark,
@@ -191,7 +191,7 @@ class ServiceStatus(Message):
 
 
 def _target(text: str) -> str:
-    return text.lower() if text.lower() in ("all", "event") else ":".join(split_element(text))
+    return text.lower() if text.lower() in ("all", "event") else canonical(text)
 
 
 _Target = Annotated[str, Field(max_length=210), AfterValidator(_target)]

@@ -10,8 +10,7 @@ from gridmend.control.reasons import why_dark, why_not_normal
 from gridmend.control.site import Site
 from gridmend.control.state import Asked, Progress, Purpose
 from gridmend.grid.pool import Pool
-from gridmend.grid.situation import barrier
-from gridmend.grid.topology import reach
+from gridmend.grid.shortfall import dark_nodes
 from gridmend.planning.problem import Problem
 from gridmend_contracts import Plan
 from gridmend_contracts.messages import StepProgress
@@ -149,11 +148,8 @@ def take_proved(site: Site, event: Proved) -> None:
 
 
 def _has_room(site: Site, result: Plan) -> bool:
-    grid, situation = site.grid, site.view.situation
-    roots = grid.sources & ~situation.forbidden
-    usable = (situation.operable | situation.closed) & ~barrier(grid, situation)
-    left = reach(grid.graph, usable, roots) & ~reach(grid.graph, grid.end_of(result), roots)
-    return bool(grid.worth[left].any() or result.curtailed)
+    dark = dark_nodes(site.grid, site.view.situation, site.grid.end_of(result))
+    return bool(site.grid.worth[dark["limit"] & ~dark["interlock"]].any() or result.curtailed)
 
 
 def _objection(site: Site, purpose: Purpose, result: Plan | None, has_steps: bool) -> str:

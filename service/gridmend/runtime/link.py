@@ -7,7 +7,7 @@ import aiomqtt
 from pydantic import ValidationError
 
 from gridmend.runtime.claim import Tenure
-from gridmend.runtime.mqtt import Inbox, subscribe
+from gridmend.runtime.mqtt import Inbox, publish_in, subscribe
 from gridmend.runtime.wire import Publication, publication
 from gridmend_contracts import ServiceStatus, topics
 from gridmend_contracts.messages import Claim
@@ -41,11 +41,7 @@ class Link:
             self._status = message
         if self._open:
             topic, payload, retain = message
-            sending = self._client.publish(topic, payload, qos=1, retain=retain)
-            try:
-                self._group.create_task(sending)
-            except RuntimeError:  # An earlier one has just failed, and the link is going down.
-                sending.close()
+            publish_in(self._group, self._client, topic, payload, qos=1, retain=retain)
 
     async def subscribe(self, channels: Iterable[topics.Channel]) -> None:
         await subscribe(self._client, [channel.subscription(self.site) for channel in channels])

@@ -47,6 +47,22 @@ async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> None:
         raise aiomqtt.MqttError(f"the broker refuses a subscription to {names[0]}")
 
 
+def publish_in(
+    group: asyncio.TaskGroup,
+    client: aiomqtt.Client,
+    topic: str,
+    payload: bytes,
+    qos: int,
+    retain: bool,
+) -> None:
+    """Without waiting. It is dropped if the group is going down with its connection."""
+    sending = client.publish(topic, payload, qos=qos, retain=retain)
+    try:
+        group.create_task(sending)
+    except RuntimeError:
+        sending.close()
+
+
 class Inbox:
     """Takes a client's messages faster than `client.messages`, which starts a task for each.
 

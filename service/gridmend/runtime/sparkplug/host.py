@@ -12,7 +12,7 @@ import aiomqtt
 
 from gridmend.runtime.claim import Tenure
 from gridmend.runtime.driver import Driver, steady_now
-from gridmend.runtime.mqtt import Connect, Inbox, subscribe
+from gridmend.runtime.mqtt import Connect, Inbox, publish_in, subscribe
 from gridmend.runtime.observe import Observer
 from gridmend.runtime.sparkplug.mapping import SiteMap
 from gridmend.runtime.sparkplug.payload import says_online, state_topic
@@ -70,11 +70,7 @@ class Host:
 
             def send(topic: str, payload: bytes, qos: int) -> None:
                 # Only STATE has QoS 1, and only it is retained.
-                sending = client.publish(topic, payload, qos=qos, retain=qos == 1)
-                try:
-                    group.create_task(sending)
-                except RuntimeError:  # The connection has just broken.
-                    sending.close()
+                publish_in(group, client, topic, payload, qos, retain=qos == 1)
 
             self._translator, self._send = translator, send
             send(self._topic, _state(True, self._began_s), 1)
