@@ -55,6 +55,29 @@ def test_a_solver_that_keeps_dying_is_tried_three_times(feeder):
     assert answer.plan.served_kw > 0
 
 
+def test_a_replacement_that_never_gets_ready_is_given_up(feeder, tmp_path, monkeypatch):
+    # The first process dies with the problem, and each later one hangs as it starts.
+    script = f"""
+import os, pathlib, time
+from gridmend.runtime import pipes
+
+def serve(send):
+    pipes.receive()
+    if (seen := pathlib.Path({str(tmp_path / "seen")!r})).exists():
+        time.sleep(3600)
+    seen.touch()
+    send(None, "ready", None)
+    pipes.receive()
+    os._exit(1)
+
+pipes.run_child(serve)
+"""
+    monkeypatch.setattr("gridmend.runtime.solver._LEAST_START_S", 0.1)
+    answer, restarts = answers(feeder("das-70"), [sys.executable, "-c", script], 5)
+    assert sorted(restarts) == ["died", "overran", "overran"]
+    assert (answer.plan, answer.error) == (None, "the solver process overran")
+
+
 def test_a_new_problem_cuts_the_last_one_short(feeder):
     answer, restarts = answers(feeder("das-70"), WORKER, 3600, 1)
     assert (answer.token, restarts, answer.cut_short) == (1, [], False)

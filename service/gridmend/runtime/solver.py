@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ log = structlog.get_logger()
 WORKER = (sys.executable, "-P", "-m", "gridmend.runtime.worker")
 _TRIES = 3
 _FIRST_PLAN_S = 2.0  # The least time allowed for a first plan, however small the budget.
+_LEAST_START_S = 30.0
 
 
 class Solver:
@@ -42,6 +44,7 @@ class Solver:
         self._child: Child | None = None
         self._deadline: asyncio.Timeout | None = None
         self._sent_at = 0.0
+        self._start_s: float | None = None  # The first process may compile, so it has no limit.
 
     def submit(self, request: Solve) -> None:
         self._request, self._tries = request, 0
@@ -60,7 +63,7 @@ class Solver:
         while True:
             async with spawned(self._command) as self._child:
                 try:
-                    async with asyncio.timeout(None) as self._deadline:
+                    async with asyncio.timeout(self._start_s) as self._deadline:
                         await self._converse(self._child)
                 except TimeoutError:
                     cause = "overran"
@@ -79,6 +82,10 @@ class Solver:
         is_default = self._policy.method == "auto"
         child.send(self._grid.for_planning() if is_default else self._grid, self._policy)
         self._unfinished, self._outlook, self._given = 0, None, None
+        began = time.monotonic()
+        ready = await child.receive()
+        self._start_s = self._start_s or max(3 * (time.monotonic() - began), _LEAST_START_S)
+        self._take(*ready)
         while True:
             self._take(*await child.receive())
 
