@@ -50,11 +50,12 @@ def binding_limits(grid: Grid, situation: Situation, closed: Mask) -> Iterator[s
     """What the checker says to the next closes: of one zone, or of all that is joined to it."""
     causes = dark_nodes(grid, situation, closed)
     dark, limited = causes["limit"], causes["limit"] & ~causes["interlock"]
-    ways_in = situation.operable & ~closed & ~barrier(grid, situation) & ~grid.starts
+    barred = barrier(grid, situation)
+    ways_in = situation.operable & ~closed & ~barred & ~grid.starts
     ways_in &= limited[grid.ends].any(axis=0) & ~dark[grid.ends].all(axis=0)
     within = situation.operable & dark[grid.ends].all(axis=0) & ~grid.load_switches
     state = judge(grid, situation, closed)
-    befores = replace(state, closed=closed & ~within), state
+    befores = [replace(state, closed=closed & ~cut) for cut in (within, within & barred)]
     for edge in ways_in.nonzero()[0][:_TRIED].tolist():
         try:
             for before in befores:
