@@ -91,6 +91,7 @@ def test_a_synchronising_switch_that_does_not_close_leaves_the_island_running():
     supply(bench, 1.0)
     bench.run(90)
     assert bench.sources["gb"]["role"] == "forming" and served(bench) == "bc"
+    assert "an island still runs" in bench.ask("reset", element="event")["reason"]
 
 
 def test_a_source_that_never_reported_is_not_counted_on():

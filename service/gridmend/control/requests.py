@@ -114,6 +114,8 @@ def _reset(site: Site, request: Request) -> str:
         incident.end(site, "an operator has taken the present state as normal")
         dark_kw = site.grid.load_kw[~site.view.tree.live].sum()
         left = f", with {dark_kw:,.1f} kW left dark" if dark_kw else ""
+        if site.beliefs.fleet.islands(site.view.tree):
+            left += "; an island still runs, and no load will be shed if it is overloaded"
         return f"the event is closed, and the present state is the normal one{left}"
 
     def chosen(*names: str) -> bool:
