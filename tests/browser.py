@@ -12,7 +12,6 @@ from live import until
 
 FLAGS = (
     "--headless=new",
-    "--no-sandbox",  # It cannot make one in a container, and it opens only our own page.
     "--disable-gpu",
     "--disable-dev-shm-usage",
     "--disable-background-networking",
@@ -53,5 +52,7 @@ def chromium():
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     for flag in FLAGS:
         options.add_argument(flag)
+    if os.geteuid() == 0:  # It refuses to start as root otherwise.
+        options.add_argument("--no-sandbox")
     with Browser(options, webdriver.ChromeService(driver)) as browser:
         yield browser
