@@ -4,30 +4,58 @@ import random
 import resource
 import sys
 import time
+from dataclasses import replace
 from statistics import median
 
 from common import shared, verdict
 from gridmend.formats import read_network
 from gridmend.grid.checker import judge
 from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
+from gridmend.grid.situation import from_file, with_demands
+from gridmend.planning.planner import solve
+from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up
-from planner import timed
+
+
+def tripped(grid, faults):
+    """As the service finds it: the main breaker is open, and dark generation counts as none."""
+    situation = from_file(grid, faults)
+    [breaker] = (switch.id for switch in grid.network.switches if switch.kind == "breaker")
+    loads_kva = grid.nominal_kva * (grid.nominal_kva.real > 0)
+    closed = grid.closed_but((*grid.open_switches(situation.closed), breaker))
+    return replace(with_demands(grid, situation, loads_kva), closed=closed)
+
+
+def share_served(grid, start, seconds):
+    plans = []
+    for bus in random.Random(0).sample([bus.id for bus in grid.network.buses], 12):
+        began = time.perf_counter()
+        plans.append(solve(grid, Problem(start(grid, [f"bus:{bus}"]), 1.0)))
+        seconds.append(time.perf_counter() - began)
+    share = sum(plan.objective for plan in plans) / sum(plan.bound for plan in plans)
+    return f"{share:.1%} ({sum(not plan.objective for plan in plans)} serve nothing)"
+
 
 if __name__ == "__main__":
-    network = read_network(shared("data/opendss/ieee9500/Master-bal-initial-config.dss"))
-    grid = build_grid(network)
     warm_up(balanced=False)
+    seconds = []
+    for loading in ("bal", "unbal"):
+        network = read_network(shared(f"data/opendss/ieee9500/Master-{loading}-initial-config.dss"))
+        bare = [
+            each.model_copy(update={"rating_a": None, "rating_kva": None})
+            for each in network.branches
+        ]
+        for name, model in (
+            ("as published", network),
+            ("no ratings", network.model_copy(update={"branches": bare})),
+        ):
+            grid = build_grid(model)
+            shares = [share_served(grid, start, seconds) for start in (from_file, tripped)]
+            print(f"{loading}, {name}: {shares[0]} of reachable load; after a trip, {shares[1]}")
     began = time.perf_counter()
     judge(grid, from_file(grid), grid.normally_closed)
-    flow_s = time.perf_counter() - began
-    buses = random.Random(0).sample([bus.id for bus in network.buses], 12)
-    results = [timed(grid, [f"bus:{bus}"], 1.0) for bus in buses]
-    seconds = [seconds for _, seconds in results]
-    share = sum(plan.objective for plan, _ in results) / sum(plan.bound for plan, _ in results)
+    flow_s, middle_s = time.perf_counter() - began, median(seconds)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    print(f"one power flow: {flow_s * 1e3:.0f} ms; the plans serve {share:.1%} of reachable load")
-    middle_s = median(seconds)
     text = f"median {middle_s:.2f} s ({middle_s / flow_s:.0f} flows), most {max(seconds):.2f} s (1)"
     met = [
         verdict(text, max(seconds) <= 1),

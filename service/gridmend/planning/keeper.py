@@ -70,7 +70,7 @@ class Keeper:
         ban(walk, state)
         self._set_best()
         if self._objective == "restore":
-            restart(walk, state, False, True)
+            restart(walk, state, False, len(walk.zones))
         return False
 
     def check(self) -> Checked | None:

@@ -28,8 +28,11 @@ class Prices(NamedTuple):
 
 
 @kernel
-def restart(walk: Walk, closed: Mask, pick_up_all: bool, make_feasible: bool) -> None:
-    """Makes the state the radial one nearest to `closed`."""
+def restart(walk: Walk, closed: Mask, pick_up_all: bool, most_shed: int) -> None:
+    """Makes the state the radial one nearest to `closed`.
+
+    Each feeder that is past a limit then sheds zones until it is not, up to `most_shed` of them.
+    """
     edges, zones, tally = walk.edges, walk.zones, walk.tally[0]
     tally.served = 0.0
     for z in range(len(zones)):
@@ -56,7 +59,7 @@ def restart(walk: Walk, closed: Mask, pick_up_all: bool, make_feasible: bool) ->
 
     for head in range(len(edges)):
         if edges[head].source >= 0:
-            _settle_feeder(walk, head, make_feasible)
+            _settle_feeder(walk, head, most_shed)
     _total(walk)
     if tally.violated == 0:
         offer(walk, tally.loss)
@@ -76,12 +79,12 @@ def _feed_from(walk: Walk, z: int, closing: bool) -> None:
 
 
 @inner_kernel
-def _settle_feeder(walk: Walk, head: int, make_feasible: bool) -> None:
+def _settle_feeder(walk: Walk, head: int, most_shed: int) -> None:
     tally, result = walk.tally[0], walk.touched[0]
     result.head = head
-    while True:
+    for count in range(most_shed + 1):
         evaluate(walk, result)
-        if result.violation == 0 or not make_feasible:
+        if result.violation == 0 or count == most_shed:
             break
         z = _leaf_of_feeder(walk, head, walk.nodes[result.worst].zone)
         if z < 0:

@@ -31,7 +31,7 @@ def radial_round(walk: Walk, kept: Mask, objective: Objective) -> Round:
     def run(start: Mask, weights: Weights, heats: tuple[float, float], work: int) -> Iterator[None]:
         # A restart offers its state by the ranking for restoration, which does not hold here.
         best_served, tally["best_served"] = tally["best_served"], np.inf
-        restart(walk, start, False, False)
+        restart(walk, start, False, 0)
         tally["best_served"] = best_served
         refresh(walk, heads, balance)
         for heat, part in cooling(heats, work):

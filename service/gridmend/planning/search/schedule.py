@@ -19,6 +19,7 @@ _STAGES = 6
 _SLICE_WORK = 50_000  # How often the caller gets to look at the clock.
 _ROUND_WORK_PER_NODE = 400
 _ROUND_GROWTH, _GROWING_ROUNDS = 1.3, 12
+_SHED_AT_ONCE = 4  # Zones of each feeder, between looks at the clock.
 
 
 class Goal(NamedTuple):
@@ -40,7 +41,7 @@ _NO_GOAL = Goal(np.inf, 0)
 
 def isolate(walk: Walk) -> None:
     """The first answer: cut off the faults, and shed what is past a limit."""
-    restart(walk, walk.edges["at_start"].copy(), False, True)
+    restart(walk, walk.edges["at_start"].copy(), False, len(walk.zones))
 
 
 def search(walk: Walk, goal: Goal, hint: Mask | None, patience: Patience) -> Iterator[None]:
@@ -51,7 +52,7 @@ def search(walk: Walk, goal: Goal, hint: Mask | None, patience: Patience) -> Ite
     isolate(walk)
     yield
     if hint is not None and not meets(walk, goal):
-        restart(walk, hint, False, True)
+        restart(walk, hint, False, len(walk.zones))
     tally = walk.tally[0]
     tally["improved_at"] = tally["work"]
     for _ in () if meets(walk, goal) else _rounds(walk, goal):
@@ -61,7 +62,7 @@ def search(walk: Walk, goal: Goal, hint: Mask | None, patience: Patience) -> Ite
             break
     if tally["best_served"] >= 0 and tally["best_operations"] and tally["best_loss"] > 0:
         # Last, less loss among the states that are otherwise as good.
-        restart(walk, walk.best.copy(), False, False)
+        restart(walk, walk.best.copy(), False, 0)
         prices = Prices(1e-3 / tally["tolerance"], 1.0, 1.0 / tally["best_loss"])
         yield from _cool(walk, _NO_GOAL, prices, (0.8, 0.2), _size(walk) * 400)
 
@@ -72,8 +73,11 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
     worths = np.sort(walk.zones["worth"][walk.zones["worth"] > 0]).tolist() or [1.0]
     median = worths[len(worths) // 2]
     worth_per_kw = min(sum(worths) / max(walk.nodes["p"].clip(0).sum() * BASE_KVA, 1e-9), 1.0)
-    restart(walk, start, True, False)
+    restart(walk, start, True, 0)
     yield from _cool(walk, goal, Prices(3 / median, 1.0, 0.0), (0.3, 0.1), _size(walk) * 30)
+    # Islands have their own first plan, from a knapsack.
+    if not serves_all(walk, goal) and not (walk.edges["starts"] & walk.edges["usable"]).any():
+        yield from _pick_up_and_shed(walk, start)
     random = np.random.default_rng(0)
     for index in itertools.count():
         growth = _ROUND_GROWTH ** min(index, _GROWING_ROUNDS)
@@ -83,13 +87,23 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
         unit *= 2 ** random.uniform(-1, 1)
         for_load = not serves_all(walk, goal) and index % 3 != 2
         afresh = random.random() < 0.5 and (for_load or serves_all(walk, goal))
-        restart(walk, start if afresh else walk.best.copy(), afresh, False)
+        restart(walk, start if afresh else walk.best.copy(), afresh, 0)
         if for_load:
             # Less loss means more room, so it leads towards states that can take more load.
             prices = Prices(1 / unit, 0.15, 0.5 * BASE_KVA * worth_per_kw / max(unit, median))
             yield from _cool(walk, goal, prices, (1.0, 0.06), work)
         else:
             yield from _cool(walk, goal, Prices(3 / unit, 1.0, 0.0), (0.5, 0.1), work)
+
+
+def _pick_up_and_shed(walk: Walk, start: Mask) -> Iterator[None]:
+    """Where many zones each break a limit, a walk may never come upon a state with all shed."""
+    tally, last_key = walk.tally[0], None
+    restart(walk, start, True, 0)
+    while tally["violated"] and tally["served"] > tally["best_served"] and tally["key"] != last_key:
+        last_key, tally["improved_at"] = tally["key"], tally["work"]  # Patience must not end it.
+        yield
+        restart(walk, walk.edges["closed"].copy(), False, _SHED_AT_ONCE)
 
 
 def _cool(
