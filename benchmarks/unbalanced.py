@@ -1,4 +1,4 @@
-"""A checked plan for faults on the 9500-node feeder, against one power flow of it."""
+"""A checked plan for faults on the 8500- and 9500-node feeders, against one power flow."""
 
 import random
 import resource
@@ -20,9 +20,9 @@ from gridmend.planning.warmup import warm_up
 def tripped(grid, faults):
     """As the service finds it: the main breaker is open, and dark generation counts as none."""
     situation = from_file(grid, faults)
-    [breaker] = (switch.id for switch in grid.network.switches if switch.kind == "breaker")
+    breakers = [switch.id for switch in grid.network.switches if switch.kind == "breaker"]
     loads_kva = grid.nominal_kva * (grid.nominal_kva.real > 0)
-    closed = grid.closed_but((*grid.open_switches(situation.closed), breaker))
+    closed = grid.closed_but((*grid.open_switches(situation.closed), *breakers))
     return replace(with_demands(grid, situation, loads_kva), closed=closed)
 
 
@@ -36,25 +36,30 @@ def share_served(grid, start, seconds):
     return f"{share:.1%} ({sum(not plan.objective for plan in plans)} serve nothing)"
 
 
+def grids():
+    network = read_network(shared("data/opendss/ieee8500/Master.dss"))
+    yield "8500, as published", build_grid(network)
+    yield "8500, up to 1.1 pu", build_grid(network, v_max_pu=1.1)
+    for loading in ("unbal", "bal"):
+        network = read_network(shared(f"data/opendss/ieee9500/Master-{loading}-initial-config.dss"))
+        unrated = {"rating_a": None, "rating_kva": None}
+        bare = [branch.model_copy(update=unrated) for branch in network.branches]
+        yield (
+            f"9500 {loading}, no ratings",
+            build_grid(network.model_copy(update={"branches": bare})),
+        )
+        yield f"9500 {loading}, as published", build_grid(network)
+
+
 if __name__ == "__main__":
     warm_up(balanced=False)
     seconds = []
-    for loading in ("bal", "unbal"):
-        network = read_network(shared(f"data/opendss/ieee9500/Master-{loading}-initial-config.dss"))
-        bare = [
-            each.model_copy(update={"rating_a": None, "rating_kva": None})
-            for each in network.branches
-        ]
-        for name, model in (
-            ("as published", network),
-            ("no ratings", network.model_copy(update={"branches": bare})),
-        ):
-            grid = build_grid(model)
-            shares = [share_served(grid, start, seconds) for start in (from_file, tripped)]
-            print(f"{loading}, {name}: {shares[0]} of reachable load; after a trip, {shares[1]}")
+    for name, grid in grids():
+        shares = [share_served(grid, start, seconds) for start in (from_file, tripped)]
+        print(f"{name}: {shares[0]} of reachable load; after a trip, {shares[1]}")
     began = time.perf_counter()
     judge(grid, from_file(grid), grid.normally_closed)
-    flow_s, middle_s = time.perf_counter() - began, median(seconds)
+    flow_s, middle_s = time.perf_counter() - began, median(seconds[-24:])
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     text = f"median {middle_s:.2f} s ({middle_s / flow_s:.0f} flows), most {max(seconds):.2f} s (1)"
     met = [
