@@ -21,9 +21,9 @@ from gridmend.planning.warmup import warm_up
 FEEDERS = ["case33bw", "case70da", "case118zh", "case136ma", "reds880"]
 
 
-def timed(grid, faults, budget_s):
+def timed(grid, faults, budget_s, start=from_file):
     began = time.perf_counter()
-    plan = solve(grid, Problem(from_file(grid, faults), budget_s))
+    plan = solve(grid, Problem(start(grid, faults), budget_s))
     return plan, time.perf_counter() - began
 
 

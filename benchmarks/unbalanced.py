@@ -12,9 +12,8 @@ from gridmend.formats import read_network
 from gridmend.grid.checker import judge
 from gridmend.grid.model import build_grid
 from gridmend.grid.situation import from_file, with_demands
-from gridmend.planning.planner import solve
-from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up
+from planner import timed
 
 
 def tripped(grid, faults):
@@ -26,12 +25,8 @@ def tripped(grid, faults):
     return replace(with_demands(grid, situation, loads_kva), closed=closed)
 
 
-def share_served(grid, start, seconds):
-    plans = []
-    for bus in random.Random(0).sample([bus.id for bus in grid.network.buses], 12):
-        began = time.perf_counter()
-        plans.append(solve(grid, Problem(start(grid, [f"bus:{bus}"]), 1.0)))
-        seconds.append(time.perf_counter() - began)
+def share_served(results):
+    plans = [plan for plan, _ in results]
     share = sum(plan.objective for plan in plans) / sum(plan.bound for plan in plans)
     return f"{share:.1%} ({sum(not plan.objective for plan in plans)} serve nothing)"
 
@@ -55,11 +50,16 @@ if __name__ == "__main__":
     warm_up(balanced=False)
     seconds = []
     for name, grid in grids():
-        shares = [share_served(grid, start, seconds) for start in (from_file, tripped)]
-        print(f"{name}: {shares[0]} of reachable load; after a trip, {shares[1]}")
+        buses = random.Random(0).sample([bus.id for bus in grid.network.buses], 12)
+        filed = [timed(grid, [f"bus:{bus}"], 1.0) for bus in buses]
+        dark = [timed(grid, [f"bus:{bus}"], 1.0, tripped) for bus in buses]
+        print(
+            f"{name}: {share_served(filed)} of reachable load; after a trip, {share_served(dark)}"
+        )
+        seconds += (latest := [taken_s for _, taken_s in filed + dark])
     began = time.perf_counter()
     judge(grid, from_file(grid), grid.normally_closed)
-    flow_s, middle_s = time.perf_counter() - began, median(seconds[-24:])
+    flow_s, middle_s = time.perf_counter() - began, median(latest)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     text = f"median {middle_s:.2f} s ({middle_s / flow_s:.0f} flows), most {max(seconds):.2f} s (1)"
     met = [

@@ -128,8 +128,10 @@ def take_solved(site: Site, event: Solved) -> None:
     plan.leeway = asked.leeway
     # With `interrupt_healthy` off, only a relief may shed.
     state.worth_retrying |= asked.purpose != "relieve" and state.overloaded_at is not None
-    plan.token, plan.has_room = event.token, _has_room(site, result)
-    plan.dark, held_back = why_dark(site, result, asked.leeway)
+    dark = dark_nodes(site.grid, site.view.situation, site.grid.end_of(result))
+    limited = site.grid.worth[dark["limit"] & ~dark["interlock"]].any()
+    plan.token, plan.has_room = event.token, bool(limited or result.curtailed)
+    plan.dark, held_back = why_dark(site, result, dark, asked.leeway)
     plan.reasons += [*([_REASONS[plan.purpose]] if plan.purpose in _REASONS else []), *held_back]
     plan.reasons += result.method.warnings if result.method else ()
     site.note(
@@ -145,11 +147,6 @@ def take_proved(site: Site, event: Proved) -> None:
             plan.result = plan.result.with_bound(event.bound)
             if event.better is not None and plan.purpose != "improve":
                 plan.hint, site.state.worth_retrying = event.better, True
-
-
-def _has_room(site: Site, result: Plan) -> bool:
-    dark = dark_nodes(site.grid, site.view.situation, site.grid.end_of(result))
-    return bool(site.grid.worth[dark["limit"] & ~dark["interlock"]].any() or result.curtailed)
 
 
 def _objection(site: Site, purpose: Purpose, result: Plan | None, has_steps: bool) -> str:

@@ -8,17 +8,18 @@ from gridmend.control.site import Site
 from gridmend.control.trips import listing
 from gridmend.grid.jit import Mask
 from gridmend.grid.leeway import Leeway, widened
-from gridmend.grid.shortfall import binding_limits, dark_loads, dark_nodes
+from gridmend.grid.shortfall import binding_limits, dark_loads
 from gridmend_contracts import Plan
-from gridmend_contracts.plan import Dark
+from gridmend_contracts.plan import Dark, DarkCause
 
 _NAMED_SWITCHES = 12
 
 
-def why_dark(site: Site, plan: Plan, leeway: Leeway) -> tuple[tuple[Dark, ...], list[str]]:
+def why_dark(
+    site: Site, plan: Plan, dark: dict[DarkCause, Mask], leeway: Leeway
+) -> tuple[tuple[Dark, ...], list[str]]:
     """The loads that a plan leaves dark, and the interlocks that bear on them."""
-    grid, view = site.grid, site.view
-    causes = view.causes | dark_nodes(grid, view.situation, grid.end_of(plan))
+    grid, causes = site.grid, site.view.causes | dark
     near, far = causes["limit"][grid.ends]
     return dark_loads(grid, causes, _limits(site, plan, leeway)), _unused(site, near | far)
 

@@ -150,15 +150,15 @@ def _suspects(site: Site, switch: str, trip: Trip, area: Tree) -> tuple[Mask, st
     places = list(location.trail_ends.values())
     places += [location.likeliest] if evidence and dark_counts else []
     pointed_at = any(place.intersection(known) for place in places)
+    if strict:
+        accounted = {node for node, at in known.items() if at <= trip.began_at}
+    else:  # A trail that stops short of a reported fault is its trail.
+        accounted = {node for start in known for node in _ancestry(area, start)}
     suspects = np.zeros(len(grid.node_names), bool)
+    suspects[[node for place in places if place.isdisjoint(accounted) for node in place]] = True
     if strict:  # A fault from after the trip accounts for its own zone, and no other.
-        earlier = {node for node, at in known.items() if at <= trip.began_at}
-        suspects[[node for place in places if place.isdisjoint(earlier) for node in place]] = True
         reported = np.isin(np.arange(len(suspects)), [*known])
         suspects &= ~reach(grid.graph, ~grid.switched | grid.load_switches, reported)
-    else:  # A trail that stops short of a reported fault is its trail.
-        above = {node for start in known for node in _ancestry(area, start)}
-        suspects[[node for place in places if place.isdisjoint(above) for node in place]] = True
     in_step = not strict and any(at <= trip.happened_at + _SAME_MOMENT_S for at in known.values())
     if closings and not (pointed_at or in_step):
         suspects |= locate(grid, (name for closing in closings for name in closing.picks_up))[0]
