@@ -110,6 +110,15 @@ def test_an_instance_that_was_frozen_gives_way_to_its_successor(mosquitto, broke
             until(lambda: [field.last["status"][k] for k in ("state", "epoch")] == ["ready", epoch])
 
 
+def test_a_late_status_from_an_earlier_instance_does_not_stand(broker, field, tmp_path):
+    with Service(tmp_path, broker.url) as service:
+        service.await_ready()
+        until(lambda: field.last.get("status", {}).get("state") == "ready")
+        own = field.last.pop("status")
+        field.send("status", **own | {"epoch": own["epoch"] - 1, "instance": "earlier"})
+        until(lambda: field.last.get("status") == own)
+
+
 def test_the_daemon_imports_no_simulator_and_no_heavy_library():
     code = "import sys, gridmend.cli.serve, gridmend.runtime.daemon; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout

@@ -82,8 +82,8 @@ class Link:
 
     def _take_status(self, status: ServiceStatus) -> None:
         self._tenure.see_status(status)
-        # A will, a rival's or that of our own last connection, must not stand for us.
-        if self._status and status.state == "offline":
+        # No will may stand for us, nor the last word of an instance that is giving way.
+        if self._status and (status.state == "offline" or status.epoch < self._tenure.epoch):
             self.publish(self._status)
 
     def _take_claim(self, claim: Claim) -> None:
