@@ -13,9 +13,9 @@ from pymoo.optimize import minimize
 
 from common import verdict
 from gridmend.cli.networks import load_network
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.ranges import ranges_of
-from gridmend.grid.situation import from_file
+from gridmend.network.islands import build_island_grid
+from gridmend.network.ranges import ranges_of
+from gridmend.network.situation import from_file
 from gridmend.planning.chance.front import trace_front
 from gridmend.planning.chance.study import Study
 from gridmend.planning.chance.trial import Test, failure_rate

@@ -24,8 +24,8 @@ import numpy as np
 
 from common import SHARED, verdict
 from gridmend.cli.networks import load_network
-from gridmend.grid.model import build_grid
-from gridmend.grid.topology import reach
+from gridmend.network.model import build_grid
+from gridmend.network.topology import reach
 from gridmend_sim.broker import Broker
 from live import Controllers, Service, until
 from service import memory_mb, running

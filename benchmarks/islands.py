@@ -15,8 +15,8 @@ import numpy as np
 from common import verdict
 from dss_oracle import replay_plan
 from gridmend.cli.networks import load_network
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.situation import from_file
+from gridmend.network.islands import build_island_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.methods import load_method
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem

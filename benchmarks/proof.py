@@ -10,8 +10,8 @@ from statistics import fmean
 
 from common import shared, verdict
 from gridmend.formats import read_network
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up

@@ -10,10 +10,10 @@ import numpy as np
 
 from common import verdict
 from gridmend.cli.networks import load_network
-from gridmend.grid.model import build_grid
-from gridmend.grid.ranges import sample
-from gridmend.grid.situation import barrier, from_file
-from gridmend.grid.topology import reach
+from gridmend.network.model import build_grid
+from gridmend.network.ranges import sample
+from gridmend.network.situation import barrier, from_file
+from gridmend.network.topology import reach
 from gridmend.planning.planner import improve
 from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up

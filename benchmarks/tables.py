@@ -15,10 +15,10 @@ from statistics import mean
 import numpy as np
 
 from common import shared, verdict
+from gridmend.checks.checker import judge
 from gridmend.formats import read_network
-from gridmend.grid.checker import judge
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.methods import load_method
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem

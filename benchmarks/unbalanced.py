@@ -8,10 +8,10 @@ from dataclasses import replace
 from statistics import median
 
 from common import shared, verdict
+from gridmend.checks.checker import judge
 from gridmend.formats import read_network
-from gridmend.grid.checker import judge
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file, with_demands
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file, with_demands
 from gridmend.planning.warmup import warm_up
 from planner import timed
 

@@ -39,6 +39,28 @@ channels:
     messages:
       LoadState:
         $ref: '#/components/messages/LoadState'
+  regulator_state:
+    address: gridmend/v1/{site}/regulator/{id}/state
+    description: Sent by the controller.
+    parameters:
+      site:
+        $ref: '#/components/parameters/site'
+      id:
+        $ref: '#/components/parameters/id'
+    messages:
+      RegulatorState:
+        $ref: '#/components/messages/RegulatorState'
+  capacitor_state:
+    address: gridmend/v1/{site}/capacitor/{id}/state
+    description: Sent by the controller.
+    parameters:
+      site:
+        $ref: '#/components/parameters/site'
+      id:
+        $ref: '#/components/parameters/id'
+    messages:
+      CapacitorState:
+        $ref: '#/components/messages/CapacitorState'
   fault:
     address: gridmend/v1/{site}/fault/{id}
     description: Sent by the controller.
@@ -223,6 +245,28 @@ operations:
       $ref: '#/channels/load_state'
     messages:
     - $ref: '#/channels/load_state/messages/LoadState'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: true
+        bindingVersion: 0.2.0
+  receive_regulator_state:
+    action: receive
+    channel:
+      $ref: '#/channels/regulator_state'
+    messages:
+    - $ref: '#/channels/regulator_state/messages/RegulatorState'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: true
+        bindingVersion: 0.2.0
+  receive_capacitor_state:
+    action: receive
+    channel:
+      $ref: '#/channels/capacitor_state'
+    messages:
+    - $ref: '#/channels/capacitor_state/messages/CapacitorState'
     bindings:
       mqtt:
         qos: 1
@@ -420,6 +464,12 @@ components:
     LoadState:
       payload:
         $ref: '#/components/schemas/LoadState'
+    RegulatorState:
+      payload:
+        $ref: '#/components/schemas/RegulatorState'
+    CapacitorState:
+      payload:
+        $ref: '#/components/schemas/CapacitorState'
     FaultReport:
       payload:
         $ref: '#/components/schemas/FaultReport'
@@ -454,6 +504,23 @@ components:
       payload:
         $ref: '#/components/schemas/Claim'
   schemas:
+    CapacitorState:
+      description: Whether a switched capacitor is on, sent on every change and after every connect.
+      properties:
+        ts:
+          format: date-time
+          type: string
+        closed:
+          type: boolean
+        auto:
+          default: true
+          description: False while it does not switch by itself
+          type: boolean
+      required:
+      - ts
+      - closed
+      title: CapacitorState
+      type: object
     Claim:
       description: How instances of the service find each other, so that only one commands a site.
       properties:
@@ -559,6 +626,34 @@ components:
       - served_kw
       - outputs
       title: Island
+      type: object
+    Leaning:
+      description: Normal limits of one kind that a plan passes, under one allowance.
+      properties:
+        allowance:
+          enum:
+          - emergency
+          - brief
+          - as_found
+          - service
+          type: string
+        count:
+          description: How many elements pass that kind of limit
+          type: integer
+        worst:
+          $ref: '#/components/schemas/Violation'
+          description: The furthest, against its normal limit
+        allowed:
+          anyOf:
+          - type: number
+          - type: 'null'
+          description: What the allowance permits there. Null if anything
+      required:
+      - allowance
+      - count
+      - worst
+      - allowed
+      title: Leaning
       type: object
     LoadCommand:
       description: The most that a load may draw, under the same rules as a switch command.
@@ -820,6 +915,11 @@ components:
           items:
             $ref: '#/components/schemas/Dark'
           type: array
+        leans_on:
+          default: []
+          items:
+            $ref: '#/components/schemas/Leaning'
+          type: array
       required:
       - ts
       - plan_id
@@ -830,6 +930,26 @@ components:
       - steps
       - operations
       title: PlanStatus
+      type: object
+    RegulatorState:
+      description: A regulator's tap, sent on every change and after every connect.
+      properties:
+        ts:
+          format: date-time
+          type: string
+        tap:
+          description: Its position, as the network file counts
+          maximum: 1000
+          minimum: -1000
+          type: integer
+        auto:
+          default: true
+          description: False while it does not move by itself
+          type: boolean
+      required:
+      - ts
+      - tap
+      title: RegulatorState
       type: object
     Reply:
       description: The service's answer to a request.
@@ -1246,6 +1366,8 @@ components:
           - unbalance
           - missing_phase
           - load_step
+          - hunting
+          - runaway
           type: string
         elements:
           description: One element, or the branches of a loop

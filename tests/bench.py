@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from gridmend.control.events import Note
 from gridmend.control.policy import Policy
-from gridmend.grid.islands import build_island_grid
+from gridmend.network.islands import build_island_grid
 from gridmend.runtime.virtual import VirtualService
 from gridmend.runtime.wire import Rejected
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import settings
 
 from gridmend.cli.networks import load_network
-from gridmend.grid.model import build_grid
+from gridmend.network.model import build_grid
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

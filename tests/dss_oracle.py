@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from dss import DSS
 
-from gridmend.grid.report import check_network
+from gridmend.checks.report import check_network
 from gridmend_contracts import Step
 from gridmend_contracts.scenario import controller_of
 from gridmend_sim.dispatch import Setting

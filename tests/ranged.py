@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.grid.ranges import ranges_of
-from gridmend.grid.situation import from_file
+from gridmend.network.ranges import ranges_of
+from gridmend.network.situation import from_file
 
 
 def ranged(grid, faults=(), budget=None, load_range=0.35, generation_range=0.3):

@@ -8,7 +8,7 @@ from bench import START
 from edge import MAPPING, Gateway
 from gridmend.control.events import Note
 from gridmend.control.policy import Policy
-from gridmend.grid.islands import build_island_grid
+from gridmend.network.islands import build_island_grid
 from gridmend.runtime.sparkplug.mapping import bind
 from gridmend.runtime.sparkplug.reports import Instant
 from gridmend.runtime.sparkplug.translator import Notice, Send, Translator

@@ -11,7 +11,7 @@ from gridmend.diagram import sheets
 from gridmend.diagram.layout import Link, place
 from gridmend.diagram.routes import route
 from gridmend.diagram.zones import find_zones
-from gridmend.grid.islands import build_island_grid
+from gridmend.network.islands import build_island_grid
 
 
 def cells_along(path):

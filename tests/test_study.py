@@ -8,7 +8,7 @@ import pytest
 
 from gridmend.cli import main
 from gridmend.cli.networks import load_network
-from gridmend.grid.model import build_grid
+from gridmend.network.model import build_grid
 from gridmend.study.cases import list_cases
 from gridmend.study.scan import Setting
 from gridmend.study.workers import run_study

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.optimize import linprog
 
 import oracle
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import barrier
-from gridmend.grid.topology import reach
+from gridmend.network.model import build_grid
+from gridmend.network.situation import barrier
+from gridmend.network.topology import reach
 from gridmend.planning.chen.feeder import build_feeder
 from gridmend.planning.chen.master import solve_master
 from gridmend.planning.chen.subproblem import linear_limits, solve_subproblem

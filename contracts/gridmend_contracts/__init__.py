@@ -1,15 +1,18 @@
 """gridmend's wire and file contracts, as pydantic models."""
 
 from gridmend_contracts import topics
+from gridmend_contracts.controls import CapacitorControl, Regulator
 from gridmend_contracts.curve import Curve
 from gridmend_contracts.files import InputError
 from gridmend_contracts.messages import (
+    CapacitorState,
     ControllerStatus,
     FaultReport,
     LoadCommand,
     LoadState,
     Measurement,
     PlanStatus,
+    RegulatorState,
     Reply,
     Request,
     ServiceStatus,
@@ -27,6 +30,8 @@ __all__ = [
     "Admittance",
     "Branch",
     "Bus",
+    "CapacitorControl",
+    "CapacitorState",
     "ControllerStatus",
     "Curve",
     "FaultReport",
@@ -38,6 +43,8 @@ __all__ = [
     "Network",
     "Plan",
     "PlanStatus",
+    "Regulator",
+    "RegulatorState",
     "Reply",
     "Request",
     "Response",

@@ -9,6 +9,7 @@ from gridmend_contracts.plan import (
     Action,
     Dark,
     Island,
+    Leaning,
     Message,
     Objective,
     SourceAction,
@@ -72,6 +73,22 @@ class LoadState(Message):
     ts: Timestamp
     p_kw: Annotated[_Number, Field(ge=0)] | None = Field(None, description="Null if it has none")
     remote: bool = Field(True, description="False while it takes no commands")
+
+
+class RegulatorState(Message):
+    """A regulator's tap, sent on every change and after every connect."""
+
+    ts: Timestamp
+    tap: int = Field(ge=-1000, le=1000, description="Its position, as the network file counts")
+    auto: bool = Field(True, description="False while it does not move by itself")
+
+
+class CapacitorState(Message):
+    """Whether a switched capacitor is on, sent on every change and after every connect."""
+
+    ts: Timestamp
+    closed: bool
+    auto: bool = Field(True, description="False while it does not switch by itself")
 
 
 class FaultReport(Message):
@@ -170,6 +187,7 @@ class PlanStatus(Message):
     curtailed: dict[str, float] = Field({}, description="The set-point in kW, by curtailed load")
     worst_case: WorstCase | None = None
     dark: tuple[Dark, ...] = ()
+    leans_on: tuple[Leaning, ...] = ()
 
 
 class ServiceStatus(Message):

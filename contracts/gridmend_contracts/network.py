@@ -10,12 +10,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, NonNegativeFloat, model_validator
 
+from gridmend_contracts.controls import Regulator, Sensing
 from gridmend_contracts.elements import split_element
 from gridmend_contracts.files import FileModel
-from gridmend_contracts.parts import Branch, Bus, Load, Part, Phases, Shunt, Source, Switch
+from gridmend_contracts.parts import Branch, Bus, Load, Part, Shunt, Source, Switch
+from gridmend_contracts.phases import NEUTRAL, check_sizes
 
 # A balanced power flow would ignore these, and so give a wrong answer without a word.
 _UNBALANCED_ONLY = {
+    "buses": ("neutral",),
     "branches": ("admittance",),
     "loads": ("response",),
     "sources": ("r_ohm", "x_ohm", "phasors"),
@@ -50,6 +53,7 @@ class Network(FileModel):
     loads: tuple[Load, ...] = Field((), fail_fast=True)
     shunts: tuple[Shunt, ...] = Field((), fail_fast=True)
     sources: tuple[Source, ...] = Field((), fail_fast=True)
+    regulators: tuple[Regulator, ...] = Field((), fail_fast=True)
 
     @property
     def balanced(self) -> bool:
@@ -58,6 +62,11 @@ class Network(FileModel):
     @property
     def generators(self) -> list[Source]:
         return [source for source in self.sources if source.kind == "generator"]
+
+    @property
+    def capacitors(self) -> list[Shunt]:
+        """The shunts that can be switched."""
+        return [shunt for shunt in self.shunts if shunt.control]
 
     def ids(self) -> dict[str, list[str]]:
         """The ids of each kind of thing, in the file's order."""
@@ -68,6 +77,7 @@ class Network(FileModel):
             "load": [part.id for part in self.loads],
             "shunt": [part.id for part in self.shunts],
             "source": [part.id for part in self.sources],
+            "regulator": [part.id for part in self.regulators],
         }
 
     def has(self, element: str) -> bool:
@@ -80,6 +90,8 @@ class Network(FileModel):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for problem in (*self._repeats(), *self._loose_ends(), *self._out_of_place()):
+            raise ValueError(problem)
+        for problem in self._misplaced_controls():
             raise ValueError(problem)
         return self
 
@@ -95,17 +107,21 @@ class Network(FileModel):
         yield from (f"bus {bus!r} has two grid sources" for bus in _repeated(fed))
 
     def _loose_ends(self) -> Iterator[str]:
-        phases = {bus.id: set(bus.phases) for bus in self.buses}
-        ends: list[tuple[Part, str, Phases]] = [
-            *((branch, branch.from_bus, branch.phases) for branch in self.branches),
-            *((branch, branch.to_bus, branch.to_phases) for branch in self.branches),
-            *((part, part.bus, part.phases) for part in (*self.loads, *self.shunts, *self.sources)),
+        phases = {bus.id: {*bus.phases, *[NEUTRAL] * bus.neutral} for bus in self.buses}
+        attached = (*self.loads, *self.shunts, *self.sources)
+        ends: list[tuple[Part, str, tuple[int, ...]]] = [
+            *((branch, branch.from_bus, branch.conductors[0]) for branch in self.branches),
+            *((branch, branch.to_bus, branch.conductors[1]) for branch in self.branches),
+            *((part, part.bus, (*part.phases, *[NEUTRAL] * part.neutral)) for part in attached),
         ]
         for part, bus, used in ends:
             if bus not in phases:
                 yield f"{type(part).__name__.lower()} {part.id!r}: there is no bus {bus!r}"
             elif not phases[bus].issuperset(used):
-                yield f"{type(part).__name__.lower()} {part.id!r}: bus {bus!r} lacks its phases"
+                lack = (
+                    "has no neutral" if {*used} - phases[bus] == {NEUTRAL} else "lacks its phases"
+                )
+                yield f"{type(part).__name__.lower()} {part.id!r}: bus {bus!r} {lack}"
         for branch in self.branches:
             if branch.from_bus == branch.to_bus:
                 yield f"branch {branch.id!r}: both ends are at bus {branch.to_bus!r}"
@@ -115,13 +131,63 @@ class Network(FileModel):
             if target not in known[kind]:
                 yield f"switch {switch.id!r}: there is no {kind} {target!r}"
 
+    def _misplaced_controls(self) -> Iterator[str]:
+        if not (self.regulators or self.capacitors):
+            return
+        buses = {bus.id: bus for bus in self.buses}
+        branches = {branch.id: branch for branch in self.branches}
+        moved: set[tuple[str, int]] = set()
+        for regulator in self.regulators:
+            name = f"regulator {regulator.id!r}"
+            if (branch := branches.get(regulator.branch)) is None:
+                yield f"{name}: there is no branch {regulator.branch!r}"
+                continue
+            tap_side = regulator.tap_side or regulator.side
+            if not {*regulator.phases} <= {*_end(branch, tap_side)[1]}:
+                yield f"{name}: branch {branch.id!r} lacks its phases"
+            if regulator.unit and not branch.admittance:
+                yield f"{name}: a unit is part of an admittance, which its branch lacks"
+            elif regulator.unit:
+                sizes = {f"{name}: unit.{key}": matrix for key, matrix in regulator.unit}
+                check_sizes(sum(map(len, branch.conductors)), "conductor", **sizes)
+            elif moved & (own := {(branch.id, phase) for phase in regulator.phases}):
+                yield f"{name}: another regulator moves the same phase of branch {branch.id!r}"
+            else:
+                moved |= own
+            at = _end(branch, regulator.side)[0]
+            yield from _unreadable(name, regulator.sensing, buses, at)
+        for shunt in self.capacitors:
+            name, control, at = f"shunt {shunt.id!r}", shunt.control, shunt.bus
+            assert control is not None
+            if control.branch is not None:
+                if (branch := branches.get(control.branch)) is None:
+                    yield f"{name}: there is no branch {control.branch!r}"
+                    continue
+                at, phases = _end(branch, control.side)
+                if not {*(control.phases or shunt.phases)} <= {*phases}:
+                    yield f"{name}: branch {branch.id!r} lacks the phases that its control reads"
+            yield from _unreadable(name, control.sensing, buses, at)
+
     def _out_of_place(self) -> Iterator[str]:
         for group, fields in _UNBALANCED_ONLY.items() if self.balanced else ():
             for part in getattr(self, group):
                 for field in fields:
-                    if getattr(part, field) is not None:
+                    if getattr(part, field) not in (None, False):
                         kind = type(part).__name__.lower()
                         yield f"{kind} {part.id!r}: a balanced network cannot have {field} here"
+
+
+def _end(branch: Branch, side: str) -> tuple[str, tuple[int, ...]]:
+    return (branch.from_bus, branch.phases) if side == "from" else (branch.to_bus, branch.to_phases)
+
+
+def _unreadable(name: str, sensing: Sensing, buses: dict[str, Bus], at: str) -> Iterator[str]:
+    if (bus := buses.get(sensing.bus or at)) is None:
+        yield f"{name}: there is no bus {sensing.bus!r}"
+    elif not {*(sensing.phases or ())} <= {*bus.phases}:
+        yield f"{name}: bus {bus.id!r} lacks the phases that it reads"
+    elif sensing.line_to_line and len(bus.phases) < 2:
+        yield f"{name}: bus {bus.id!r} has no two phases to read across"
 
 
 def _repeated(names: list[str]) -> list[str]:

@@ -14,9 +14,11 @@ from pydantic import (
     create_model,
 )
 
+from gridmend_contracts.controls import Regulator
 from gridmend_contracts.elements import Id
 from gridmend_contracts.files import FileModel
-from gridmend_contracts.parts import Branch, Bus, Load, Matrix, PerPhase, Shunt, Source, Switch
+from gridmend_contracts.parts import Branch, Bus, Load, Shunt, Source, Switch
+from gridmend_contracts.phases import Matrix, PerPhase
 
 POWERS = ("p_kw", "q_kvar")
 MATRICES = ("r_ohm", "x_ohm", "b_us")
@@ -47,11 +49,11 @@ _Matrix = Annotated[
 _SHORT_FORMS: dict[str, Any] = dict.fromkeys(POWERS, _Power) | dict.fromkeys(MATRICES, _Matrix)
 
 
-def _changes_to(part: type[FileModel]) -> Any:
+def _changes_to(part: type[FileModel], short_forms: dict[str, Any] = _SHORT_FORMS) -> Any:
     """A model with the part's fields, all optional. Only those that were set have a meaning."""
     fields: dict[str, Any] = {
         name: (
-            _SHORT_FORMS.get(name, field.rebuild_annotation()),
+            short_forms.get(name, field.rebuild_annotation()),
             Field(default_factory=lambda: None, description=field.description),
         )
         for name, field in part.model_fields.items()
@@ -92,6 +94,10 @@ class SourceChange(_changes_to(Source)):  # type: ignore[misc]
     """A new source needs `bus`, and is a generator unless `kind` says otherwise."""
 
 
+class RegulatorChange(_changes_to(Regulator, {})):  # type: ignore[misc]
+    """A new regulator needs `branch`, and moves all its phases unless `phases` says otherwise."""
+
+
 class Defaults(FileModel):
     """For every element of a kind. These outrank the network, and an entry by id outranks them."""
 
@@ -101,6 +107,7 @@ class Defaults(FileModel):
     loads: LoadChange | None = None
     shunts: ShuntChange | None = None
     sources: SourceChange | None = None
+    regulators: RegulatorChange | None = None
 
 
 class Overlay(FileModel):
@@ -120,3 +127,4 @@ class Overlay(FileModel):
     loads: dict[Id, LoadChange] = Field(default_factory=dict)
     shunts: dict[Id, ShuntChange] = Field(default_factory=dict)
     sources: dict[Id, SourceChange] = Field(default_factory=dict)
+    regulators: dict[Id, RegulatorChange] = Field(default_factory=dict)

@@ -1,41 +1,24 @@
 """The things that a network is made of."""
 
-from collections.abc import Sequence
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
+from gridmend_contracts.controls import CapacitorControl
 from gridmend_contracts.curve import Curve
 from gridmend_contracts.elements import Id
 from gridmend_contracts.files import FileModel
+from gridmend_contracts.phases import (
+    GROUND,
+    NEUTRAL,
+    Matrix,
+    PerPhase,
+    Phases,
+    check_distinct,
+    check_range,
+    check_sizes,
+)
 from gridmend_contracts.uncertainty import Uncertainty
-
-Phases = Annotated[tuple[Literal[1, 2, 3], ...], Field(min_length=1, max_length=3)]
-PerPhase = tuple[float, ...]
-Matrix = tuple[tuple[float, ...], ...]
-GROUND = 0
-
-
-def _check_sizes(count: int, what: str, **fields: Sequence[object] | None) -> None:
-    for name, values in fields.items():
-        if values is None:
-            continue
-        rows = [row for row in values if isinstance(row, tuple)]
-        if any(len(part) != count for part in (values, *rows)):
-            raise ValueError(f"{name} must have one entry for each of {count} {what}(s)")
-
-
-def _check_distinct(phases: Sequence[int]) -> None:
-    if len(set(phases)) != len(phases):
-        raise ValueError("a phase is listed twice")
-
-
-def _check_range(part: FileModel, low: str, high: str, both: bool = False) -> None:
-    lowest, highest = getattr(part, low), getattr(part, high)
-    if both and (lowest is None) != (highest is None):
-        raise ValueError(f"give both {low} and {high}, or neither")
-    if lowest is not None and highest is not None and lowest > highest:
-        raise ValueError(f"{low} is above {high}")
 
 
 class Part(FileModel):
@@ -44,7 +27,7 @@ class Part(FileModel):
 
     @model_validator(mode="after")
     def _distinct_phases(self) -> Self:
-        _check_distinct(self.phases)
+        check_distinct(self.phases)
         return self
 
 
@@ -52,16 +35,28 @@ class Bus(Part):
     base_kv: PositiveFloat = Field(description="Line to line")
     v_min_pu: NonNegativeFloat = 0.9
     v_max_pu: PositiveFloat = 1.05
+    emergency_v_min_pu: NonNegativeFloat | None = Field(
+        None, description="For restoration. `v_min_pu` if absent, or if that is lower"
+    )
+    emergency_v_max_pu: PositiveFloat | None = None
     unbalance_max: PositiveFloat | None = Field(
         None, description="Negative- over positive-sequence voltage, where there are three phases"
     )
     grounded: bool = Field(True, description="If false, voltages are judged line to line")
+    neutral: bool = Field(
+        False, description="It has a neutral conductor of its own, to which voltages are judged"
+    )
+    earthing_ohm: tuple[NonNegativeFloat, float] | None = Field(
+        None, description="Resistance and reactance from its neutral to ground"
+    )
     xy: tuple[float, float] | None = Field(None, description="Or longitude and latitude")
     microgrid: Id | None = None
 
     @model_validator(mode="after")
     def _ordered_limits(self) -> Self:
-        _check_range(self, "v_min_pu", "v_max_pu")
+        check_range(self, "v_min_pu", "v_max_pu")
+        if self.earthing_ohm is not None and not self.neutral:
+            raise ValueError("earthing_ohm needs a neutral")
         return self
 
 
@@ -90,24 +85,49 @@ class Branch(Part):
     admittance: Admittance | None = None
     rating_kva: PositiveFloat | None = Field(None, description="For all phases together")
     rating_a: PositiveFloat | None = Field(None, description="Referred to the to bus")
+    emergency_kva: PositiveFloat | None = Field(
+        None, description="For restoration. `rating_kva` if absent, or if that is higher"
+    )
+    emergency_a: PositiveFloat | None = Field(None, description="The same for `rating_a`")
+    winding_shares: tuple[PositiveFloat, ...] | None = Field(
+        None,
+        description="A transformer is loaded by its currents: the share of `rating_kva` that each"
+        " phase may carry at 1 pu, at the from end and then at the to end",
+    )
+    neutral: Literal["none", "from", "to", "both"] = Field(
+        "none", description="The ends at which its matrices have the neutral, after the phases"
+    )
     aliases: tuple[Id, ...] = Field((), description="Other ids, such as those of a bank's units")
 
     @property
     def to_phases(self) -> Phases:
         return self.admittance.to_phases if self.admittance else self.phases
 
+    @property
+    def conductors(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """At each end, in the order of its matrices."""
+        return (
+            (*self.phases, *[NEUTRAL] * (self.neutral in ("from", "both"))),
+            (*self.to_phases, *[NEUTRAL] * (self.neutral in ("to", "both"))),
+        )
+
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        _check_range(self, "tap_min", "tap_max", both=True)
-        _check_range(self, "angle_min_deg", "angle_max_deg")
-        count = len(self.phases)
+        check_range(self, "tap_min", "tap_max", both=True)
+        check_range(self, "angle_min_deg", "angle_max_deg")
+        phases = len(self.phases) + len(self.to_phases)
+        check_sizes(phases, "phase end", winding_shares=self.winding_shares)
+        count, to_count = map(len, self.conductors)
         if (given := self.admittance) is None:
-            _check_sizes(count, "phase", r_ohm=self.r_ohm, x_ohm=self.x_ohm, b_us=self.b_us)
+            if count != to_count:
+                raise ValueError("a neutral at only one end needs an admittance")
+            what = "phase" if self.neutral == "none" else "conductor"
+            check_sizes(count, what, r_ohm=self.r_ohm, x_ohm=self.x_ohm, b_us=self.b_us)
             return self
         if self.r_ohm or self.x_ohm or self.b_us or self.tap != 1 or self.shift_deg:
             raise ValueError("admittance takes the place of r_ohm, x_ohm, b_us, tap and shift_deg")
-        _check_distinct(given.to_phases)
-        _check_sizes(count + len(given.to_phases), "conductor", g_s=given.g_s, b_s=given.b_s)
+        check_distinct(given.to_phases)
+        check_sizes(count + to_count, "conductor", g_s=given.g_s, b_s=given.b_s)
         return self
 
 
@@ -142,6 +162,7 @@ class AtBus(Part):
         description="Wye: a leg from each phase to ground. Delta: a leg from each phase to the"
         " next, or one leg across two phases, as on a split-phase secondary",
     )
+    neutral: bool = Field(False, description="Its wye legs end at the bus's neutral, not at ground")
     p_kw: PerPhase | None = None
     q_kvar: PerPhase | None = None
 
@@ -150,7 +171,7 @@ class AtBus(Part):
         """The two conductors of each leg."""
         phases = self.phases
         if self.connection == "wye":
-            return tuple((phase, GROUND) for phase in phases)
+            return tuple((phase, NEUTRAL if self.neutral else GROUND) for phase in phases)
         following = (*phases[1:], phases[0]) if len(phases) == 3 else phases[1:]
         return tuple(zip(phases, following, strict=False))
 
@@ -163,7 +184,7 @@ class AtBus(Part):
         if not (count := len(self.legs)):
             raise ValueError("a delta connection needs two or three phases")
         what = "phase" if self.connection == "wye" else "leg"
-        _check_sizes(count, what, p_kw=self.p_kw, q_kvar=self.q_kvar)
+        check_sizes(count, what, p_kw=self.p_kw, q_kvar=self.q_kvar)
         return self
 
 
@@ -205,10 +226,14 @@ class Shunt(AtBus):
 
     q_min_kvar: float | None = Field(None, description="With q_max_kvar, makes it a compensator")
     q_max_kvar: float | None = None
+    control: CapacitorControl | None = Field(None, description="Makes it a switched capacitor")
+    closed: bool = Field(True, description="Only one with a `control` can be off")
 
     @model_validator(mode="after")
     def _ordered_limits(self) -> Self:
-        _check_range(self, "q_min_kvar", "q_max_kvar", both=True)
+        check_range(self, "q_min_kvar", "q_max_kvar", both=True)
+        if not self.closed and self.control is None:
+            raise ValueError("closed = false needs a control, which may have no settings")
         return self
 
 
@@ -246,13 +271,15 @@ class Source(AtBus):
 
     @model_validator(mode="after")
     def _grid_fields(self) -> Self:
-        _check_range(self, "p_min_kw", "p_max_kw")
-        _check_range(self, "q_min_kvar", "q_max_kvar")
-        _check_sizes(len(self.phases), "phase", r_ohm=self.r_ohm, x_ohm=self.x_ohm)
+        check_range(self, "p_min_kw", "p_max_kw")
+        check_range(self, "q_min_kvar", "q_max_kvar")
+        check_sizes(len(self.phases), "phase", r_ohm=self.r_ohm, x_ohm=self.x_ohm)
         if self.phasors is not None and len(self.phasors) != len(self.phases):
             raise ValueError("phasors must have one entry for each phase")
         if self.kind != "grid" and (self.r_ohm or self.x_ohm or self.phasors):
             raise ValueError("only a grid source has r_ohm, x_ohm or phasors")
         if self.kind == "grid" and self.connection != "wye":
             raise ValueError("a grid source is connected in wye")
+        if self.kind == "grid" and self.neutral:
+            raise ValueError("a grid source's star point is at ground: earth the bus's neutral")
         return self

@@ -12,6 +12,14 @@ MethodName = Literal["auto", "sdp", "milp", "misocp", "qc", "ccg", "chance"]
 Objective = Literal["restore", "loss", "balance"]
 Topology = Literal["taken", "beaten", "repaired", "none"]
 Rounding = Literal["threshold", "down", "search"]
+LimitMode = Literal["as-found", "strict"]
+Allowance = Literal["emergency", "brief", "as_found", "service"]
+_ALLOWANCES: dict[Allowance, str] = {
+    "emergency": "emergency limit",
+    "brief": "brief limit, until the taps move",
+    "as_found": "as found before the fault",
+    "service": "service equipment that no switching relieves",
+}
 DarkCause = Literal[
     "fault",
     "supply_lost",
@@ -80,6 +88,8 @@ class Violation(Message):
         "unbalance",
         "missing_phase",
         "load_step",
+        "hunting",
+        "runaway",
     ]
     elements: tuple[str, ...] = Field(description="One element, or the branches of a loop")
     value: float | None = Field(
@@ -102,6 +112,28 @@ class Violation(Message):
         if self.kind == "load_step":
             return f": {self.value:,.1f} against {self.limit:,.1f} kW"
         return f": {self.value:.4f} against {self.limit:g} pu"
+
+
+class Leaning(Message):
+    """Normal limits of one kind that a plan passes, under one allowance."""
+
+    allowance: Allowance
+    count: int = Field(description="How many elements pass that kind of limit")
+    worst: Violation = Field(description="The furthest, against its normal limit")
+    allowed: float | None = Field(description="What the allowance permits there. Null if anything")
+
+    def __str__(self) -> str:
+        form = "{:.2%}" if self.worst.kind in ("overload", "unbalance") else "{:.4g} pu"
+        allowed = "" if self.allowed is None else f", where {form.format(self.allowed)} is allowed"
+        more = f", and at {self.count - 1} more" * (self.count > 1)
+        return f"{_ALLOWANCES[self.allowance]}: {self.worst}{allowed}{more}"
+
+
+class Wait(Message):
+    """A pause for regulators and capacitors to settle, which the next step was checked after."""
+
+    after_steps: int = Field(description="How many of the plan's switching steps come before it")
+    seconds: float
 
 
 class Dark(Message):
@@ -222,6 +254,10 @@ class Plan(Message):
     violations: tuple[Violation, ...] = Field(
         (), description="Limits exceeded beforehand that no permitted switching can mend"
     )
+    leans_on: tuple[Leaning, ...] = Field((), description="The normal limits that it passes")
+    waits: tuple[Wait, ...] = ()
+    taps: dict[str, int] = Field({}, description="At the end, by regulator")
+    capacitors: dict[str, bool] = Field({}, description="Whether each is on at the end")
     worst_case: WorstCase | None = Field(None, description="Set where demands have ranges")
     curtailed: dict[str, float] = Field({}, description="The set-point in kW, by curtailed load")
     pickup_kw: dict[str, float] = Field(

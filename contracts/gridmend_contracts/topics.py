@@ -9,6 +9,7 @@ from gridmend_contracts.elements import KINDS
 from gridmend_contracts.plan import Message
 
 __all__ = [
+    "CAPACITOR_STATE",
     "CHANNELS",
     "CONTROLLER_STATUS",
     "FAULT",
@@ -16,6 +17,7 @@ __all__ = [
     "LOAD_STATE",
     "MEASUREMENT",
     "PLAN",
+    "REGULATOR_STATE",
     "REPLY",
     "REQUEST",
     "SOURCE_COMMAND",
@@ -57,6 +59,8 @@ class Channel:
 SWITCH_STATE = Channel("switch/{id}/state", messages.SwitchState, "controller", True)
 SOURCE_STATE = Channel("source/{id}/state", messages.SourceState, "controller", True)
 LOAD_STATE = Channel("load/{id}/state", messages.LoadState, "controller", True)
+REGULATOR_STATE = Channel("regulator/{id}/state", messages.RegulatorState, "controller", True)
+CAPACITOR_STATE = Channel("capacitor/{id}/state", messages.CapacitorState, "controller", True)
 FAULT = Channel("fault/{id}", messages.FaultReport, "controller", True)
 MEASUREMENT = {
     kind: Channel(f"{kind}/{{id}}/measurement", messages.Measurement, "controller", False)
@@ -76,6 +80,8 @@ CHANNELS = (
     SWITCH_STATE,
     SOURCE_STATE,
     LOAD_STATE,
+    REGULATOR_STATE,
+    CAPACITOR_STATE,
     FAULT,
     *MEASUREMENT.values(),
     CONTROLLER_STATUS,

@@ -6,7 +6,7 @@ from bench import Bench
 from gridmend.control import dispatching
 from gridmend.control.fitness import check_policy
 from gridmend.control.policy import Policy
-from gridmend.grid.islands import build_island_grid
+from gridmend.network.islands import build_island_grid
 from gridmend.planning.opf.costs import DispatchError
 from gridmend.planning.opf.live import desk
 from gridmend.runtime.observe import Observer

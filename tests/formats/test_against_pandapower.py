@@ -11,8 +11,8 @@ import pandapower
 import pytest
 from pandapower.converter.pypower import from_ppc
 
+from gridmend.checks.report import check_network
 from gridmend.formats import read_network
-from gridmend.grid.report import check_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 

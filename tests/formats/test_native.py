@@ -5,9 +5,9 @@ import gc
 import pytest
 from pydantic import ValidationError
 
+from gridmend.checks.report import check_network
 from gridmend.formats import read_network
 from gridmend.formats.native import dump_native
-from gridmend.grid.report import check_network
 from gridmend_contracts import Bus, InputError, Network, Source
 
 BUNDLED = {"baran-wu-33": "case33bw", "das-70": "case70da", "mantovani-136": "case136ma"}

@@ -3,10 +3,10 @@
 import pytest
 
 from dss_oracle import Oracle, switched
+from gridmend.checks.report import check_network
 from gridmend.formats.native import dump_native
-from gridmend.grid.model import build_grid
-from gridmend.grid.report import check_network
-from gridmend.grid.situation import from_file
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 
 HEAD = """
 new circuit.small bus1=s basekv=12.47 pu=1.02 angle=10 mvasc3=200 mvasc1=180

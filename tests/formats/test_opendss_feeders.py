@@ -5,9 +5,9 @@ from functools import cache
 import pytest
 
 from dss_oracle import Oracle, published, switched
+from gridmend.checks.report import check_network
 from gridmend.formats import read_network
 from gridmend.formats.native import dump_native
-from gridmend.grid.report import check_network
 from gridmend_contracts import InputError
 
 IEEE13, IEEE37 = "ieee13/IEEE13Nodeckt.dss", "ieee37/ieee37.dss"

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft202012Validator
 
+from gridmend.checks.report import check_network
 from gridmend.cli import main
 from gridmend.cli.networks import load_network
-from gridmend.grid.report import check_network
 from gridmend.runtime.config import Config, gather
 from gridmend_contracts import InputError, Network
 from gridmend_contracts.files import read_data

@@ -8,7 +8,7 @@ import pandapower as pp
 import pytest
 from pandapower import networks
 
-from gridmend.grid.report import check_network
+from gridmend.checks.report import check_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
+from gridmend.checks.report import check_network
 from gridmend.formats.native import dump_native
-from gridmend.grid.report import check_network
 
 LINE = {"length_km": 2, "r_ohm_per_km": 0.2, "x_ohm_per_km": 0.1, "c_nf_per_km": 200}
 TRAFO = {"hv_bus": 0, "lv_bus": 2, "sn_mva": 1, "vn_hv_kv": 20, "vn_lv_kv": 20, "vkr_percent": 1}

@@ -7,8 +7,8 @@ from dataclasses import replace
 import pytest
 
 import oracle
-from gridmend.grid.checker import judge
-from gridmend.grid.topology import reach
+from gridmend.checks.checker import judge
+from gridmend.network.topology import reach
 from gridmend.planning.chen.generation import generate
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem

@@ -10,13 +10,13 @@ import pytest
 import oracle
 import zhao_song
 from bench import Bench
+from gridmend.checks.checker import Operation, check_plan, judge
 from gridmend.cli import main
 from gridmend.cli.networks import load_network
-from gridmend.grid.checker import Operation, check_plan, judge
-from gridmend.grid.curtailment import curtail
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.ranges import ranges_of
-from gridmend.grid.situation import from_file
+from gridmend.network.curtailment import curtail
+from gridmend.network.islands import build_island_grid
+from gridmend.network.ranges import ranges_of
+from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.zones import NoPlanError

@@ -1,7 +1,7 @@
 import pytest
 
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.bounds import unavoidable_operations
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem

@@ -4,8 +4,8 @@ import random
 import pytest
 
 from gridmend.cli.networks import load_network
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.situation import from_file
+from gridmend.network.islands import build_island_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend_contracts import InputError, Source, Switch

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gridmend.grid.checker import judge
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.situation import from_file
+from gridmend.checks.checker import judge
+from gridmend.network.islands import build_island_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.opf.costs import DispatchError, hourly
 from gridmend.planning.opf.live.answer import Weights
 from gridmend.planning.opf.live.slow import dispatch_islands

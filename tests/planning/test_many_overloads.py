@@ -2,8 +2,8 @@
 
 import pytest
 
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend_contracts import Branch, Bus, Load, Network, Source, Switch

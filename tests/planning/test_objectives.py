@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pytest
 
+from gridmend.checks.checker import Operation, check_step, judge
 from gridmend.cli import main
 from gridmend.formats import read_network
-from gridmend.grid.checker import Operation, check_step, judge
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
+from gridmend.network.islands import build_island_grid
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend_contracts import Source

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gridmend.checks.report import check_network
 from gridmend.cli.networks import load_network
 from gridmend.formats import read_network
-from gridmend.grid.report import check_network
 from gridmend.planning.opf import conic
 from gridmend.planning.opf.costs import DispatchError
 from gridmend.planning.opf.front import trace_front

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gridmend.grid.checker import judge
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
+from gridmend.checks.checker import judge
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 from gridmend.planning import searching
 from gridmend.planning.planner import improve, solve
 from gridmend.planning.problem import Problem

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gridmend.grid.checker import UnsafeError, check_plan
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
+from gridmend.checks.checker import UnsafeError, check_plan
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.proof import regions

@@ -11,9 +11,9 @@ import pytest
 
 from gridmend.cli.networks import load_network
 from gridmend.formats import read_network
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
+from gridmend.network.islands import build_island_grid
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.planner import improve, solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.proof import stage

@@ -4,10 +4,10 @@ import time
 import numpy as np
 import pytest
 
+from gridmend.checks.checker import judge
 from gridmend.cli import main
-from gridmend.grid.checker import judge
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.objectives import cost, rated_for_balance, served_worth
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Limit, Problem

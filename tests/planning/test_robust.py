@@ -7,13 +7,13 @@ import pytest
 
 import oracle
 import small
+from gridmend.checks.checker import judge
+from gridmend.checks.extremes import in_scenario
 from gridmend.cli import main
 from gridmend.cli.networks import load_network
-from gridmend.grid.checker import judge
-from gridmend.grid.extremes import in_scenario
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
+from gridmend.network.islands import build_island_grid
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from ranged import every_vertex, ranged, scaled

@@ -8,9 +8,9 @@ from bench import Bench
 from dss_oracle import Oracle, published
 from gridmend.cli.networks import load_network
 from gridmend.formats import read_network
-from gridmend.grid.model import build_grid
-from gridmend.grid.situation import from_file
-from gridmend.grid.topology import components
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
+from gridmend.network.topology import components
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 

@@ -9,19 +9,19 @@ import sys
 import numpy as np
 import pytest
 
+from gridmend.checks.checker import judge
 from gridmend.cli import main
 from gridmend.cli.networks import load_network
-from gridmend.grid.checker import judge
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.powerflow import solve_flow
-from gridmend.grid.situation import from_file
-from gridmend.grid.topology import trace
+from gridmend.network.islands import build_island_grid
+from gridmend.network.situation import from_file
+from gridmend.network.topology import trace
 from gridmend.planning.planner import improve, solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.wang.loads import choose_relaxed
 from gridmend.planning.wang.solution import outputs_kva, phasors_pu
 from gridmend.planning.wang.tree import lay_out
 from gridmend.planning.zones import reduce
+from gridmend.powerflow.flow import solve_flow
 from gridmend_contracts import Source, Switch
 from small import network
 

@@ -6,7 +6,7 @@ import pytest
 from bench import START, Bench
 from gridmend.cli import main
 from gridmend.control.policy import Policy
-from gridmend.grid.model import build_grid
+from gridmend.network.model import build_grid
 from gridmend.runtime import virtual
 from gridmend.runtime.journal import FILE_NAME, open_journal
 from gridmend.runtime.replay import replay

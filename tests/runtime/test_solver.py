@@ -3,7 +3,7 @@ import sys
 
 from gridmend.control.events import Solve
 from gridmend.control.policy import Policy
-from gridmend.grid.situation import from_file
+from gridmend.network.situation import from_file
 from gridmend.planning.problem import Problem
 from gridmend.runtime.observe import Observer
 from gridmend.runtime.solver import WORKER, Solver

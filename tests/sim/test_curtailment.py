@@ -3,7 +3,7 @@
 import pytest
 
 from gridmend.control.policy import Policy
-from gridmend.grid.islands import build_island_grid
+from gridmend.network.islands import build_island_grid
 from gridmend.runtime.virtual import VirtualService
 from gridmend_contracts import LoadCommand, topics
 from gridmend_sim.plant import Plant

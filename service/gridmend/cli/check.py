@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     network = load_network(args.network, overlay=args.overlay)
-    from gridmend.grid.report import check_network
+    from gridmend.checks.report import check_network
 
     with naming(args.network):
         report = check_network(network, args.v_min, args.v_max)

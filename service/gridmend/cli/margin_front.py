@@ -10,9 +10,9 @@ from tqdm import tqdm
 
 from gridmend.cli.fronts import FrontReport
 from gridmend.cli.solve import Case
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.ranges import ranges_of
-from gridmend.grid.situation import from_file
+from gridmend.network.islands import build_island_grid
+from gridmend.network.ranges import ranges_of
+from gridmend.network.situation import from_file
 from gridmend.planning.chance.front import OBJECTIVES, trace_front
 from gridmend.planning.chance.rules import check, require_ratings
 from gridmend.planning.chance.study import Candidate, Study

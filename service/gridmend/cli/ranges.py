@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from gridmend_contracts import InputError
 
 if TYPE_CHECKING:
-    from gridmend.grid.model import Grid
-    from gridmend.grid.ranges import Ranges
+    from gridmend.network.model import Grid
+    from gridmend.network.ranges import Ranges
 
 
 def add_range_arguments(parser: argparse.ArgumentParser, budget: bool = True) -> None:
@@ -31,7 +31,7 @@ def add_range_arguments(parser: argparse.ArgumentParser, budget: bool = True) ->
 
 def read_ranges(args: argparse.Namespace, grid: "Grid") -> "Ranges | None":
     """Those of the network, and those of the flags for the rest. None if nothing is uncertain."""
-    from gridmend.grid.ranges import ranges_of
+    from gridmend.network.ranges import ranges_of
 
     budget = args.uncertainty_budget
     if budget and ranges_of(grid, args.load_range, args.generation_range) is None:

@@ -9,7 +9,7 @@ from gridmend.runtime.config import Config
 from gridmend_contracts.files import naming
 
 if TYPE_CHECKING:
-    from gridmend.grid.model import Grid
+    from gridmend.network.model import Grid
     from gridmend.runtime.sparkplug.mapping import SiteMap
 
 
@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def load_site(config: Config) -> "tuple[Grid, SiteMap | None]":
     network = load_network(config.network, overlay=config.overlay)
     from gridmend.control.fitness import check_policy
-    from gridmend.grid.islands import build_island_grid
+    from gridmend.network.islands import build_island_grid
     from gridmend.runtime.sparkplug.mapping import read_mapping
 
     site_map = None

@@ -65,10 +65,10 @@ def run(args: argparse.Namespace) -> int:
     network = load_network(args.network, overlay=args.overlay)
     cases = list(_read_cases(args))
     chance = chance_options(args, args.method == "chance", "--method chance")
-    from gridmend.grid.checker import judge, violations
-    from gridmend.grid.islands import build_island_grid
-    from gridmend.grid.shortfall import binding_limits, dark_loads, dark_nodes
-    from gridmend.grid.situation import from_file, locate
+    from gridmend.checks.checker import judge, violations
+    from gridmend.checks.shortfall import binding_limits, dark_loads, dark_nodes
+    from gridmend.network.islands import build_island_grid
+    from gridmend.network.situation import from_file, locate
     from gridmend.planning.methods import check, load_method
     from gridmend.planning.planner import solve
     from gridmend.planning.problem import Problem

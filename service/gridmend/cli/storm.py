@@ -14,7 +14,7 @@ from gridmend.cli.networks import add_overlay_argument, count, load_network
 from gridmend_contracts.files import naming
 
 if TYPE_CHECKING:
-    from gridmend.grid.model import Grid
+    from gridmend.network.model import Grid
     from gridmend.runtime.virtual import VirtualService
     from gridmend_sim.plant import Plant
     from gridmend_sim.storm import Outcome
@@ -48,7 +48,7 @@ def _seed(text: str) -> int:
 
 @cache
 def _models(name: str, overlay: Path | None) -> tuple["Grid", "Plant"]:
-    from gridmend.grid.islands import build_island_grid
+    from gridmend.network.islands import build_island_grid
     from gridmend_sim.plant import Plant
 
     network = load_network(name, overlay=overlay)

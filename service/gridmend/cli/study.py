@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     network = load_network(args.network, overlay=args.overlay)
     from tqdm import tqdm
 
-    from gridmend.grid.islands import build_island_grid
+    from gridmend.network.islands import build_island_grid
     from gridmend.planning.methods import check
     from gridmend.study.cases import list_cases
     from gridmend.study.scan import Setting

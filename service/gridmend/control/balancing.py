@@ -8,8 +8,8 @@ import numpy as np
 from gridmend.control import dispatching, joining, sources
 from gridmend.control.set_points import Island, gather, move, send
 from gridmend.control.site import Site
-from gridmend.grid.topology import nearest_above
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.topology import nearest_above
+from gridmend.network.units import BASE_KVA
 
 _UNEVEN = 2e-4  # Of a source's firm power.
 

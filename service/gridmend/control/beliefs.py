@@ -8,8 +8,8 @@ from gridmend.control.fleet import Fleet
 from gridmend.control.policy import Policy
 from gridmend.control.spread import LiveRanges, configured_ranges
 from gridmend.control.state import State
-from gridmend.grid.jit import Complexes
-from gridmend.grid.model import Grid
+from gridmend.network.jit import Complexes
+from gridmend.network.model import Grid
 from gridmend_contracts import Switch, SwitchState
 
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.control.site import Site
-from gridmend.grid.ranges import Ranges
-from gridmend.grid.situation import Situation, with_demands
+from gridmend.network.ranges import Ranges
+from gridmend.network.situation import Situation, with_demands
 
 
 def lightened(site: Site, situation: Situation) -> Situation:

@@ -7,7 +7,7 @@ from gridmend.control.events import Command, Dropped, LoadReported
 from gridmend.control.site import Site
 from gridmend.control.state import Limiting
 from gridmend.control.steps import mark
-from gridmend.grid.topology import reach
+from gridmend.network.topology import reach
 from gridmend_contracts import LoadCommand, Plan
 from gridmend_contracts.messages import StepProgress
 

@@ -4,7 +4,7 @@ import importlib.util
 
 from gridmend.control.policy import Policy
 from gridmend.control.spread import configured_ranges
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.planning.methods import check
 from gridmend.planning.opf.costs import DispatchError, require_curves
 from gridmend_contracts import InputError

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from gridmend.control.state import State
-from gridmend.grid.islands import firm_kw, rank
-from gridmend.grid.jit import Complexes, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.pool import Pool
-from gridmend.grid.topology import Tree, nearest_above
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.islands import firm_kw, rank
+from gridmend.network.jit import Complexes, Mask
+from gridmend.network.model import Grid
+from gridmend.network.pool import Pool
+from gridmend.network.topology import Tree, nearest_above
+from gridmend.network.units import BASE_KVA
 from gridmend_contracts import SourceCommand, SourceState
 
 _DERATING = 0.9  # Of the firm power, for each overload trip in an event.

@@ -4,11 +4,7 @@ import math
 from collections.abc import Sequence, Set
 from dataclasses import replace
 
-from gridmend.control.cold_load import lightened
-from gridmend.control.joining import can_join, is_join
-from gridmend.control.site import Site
-from gridmend.control.steps import operation
-from gridmend.grid.checker import (
+from gridmend.checks.checker import (
     Operation,
     UnsafeError,
     Verdict,
@@ -17,11 +13,15 @@ from gridmend.grid.checker import (
     check_step,
     judge,
 )
-from gridmend.grid.curtailment import curtail
-from gridmend.grid.leeway import Leeway, widened
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import reach, trace
+from gridmend.checks.leeway import Leeway, widened
+from gridmend.control.cold_load import lightened
+from gridmend.control.joining import can_join, is_join
+from gridmend.control.site import Site
+from gridmend.control.steps import operation
+from gridmend.network.curtailment import curtail
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.topology import reach, trace
 from gridmend_contracts.messages import StepProgress
 
 

@@ -5,8 +5,8 @@ from gridmend.control.site import Site
 from gridmend.control.state import BY_HAND, Incident
 from gridmend.control.trips import listing
 from gridmend.control.view import all_faults, held, is_live
-from gridmend.grid.jit import Mask
-from gridmend.grid.topology import reach
+from gridmend.network.jit import Mask
+from gridmend.network.topology import reach
 
 _KEPT_CLOSINGS = 100
 

@@ -1,12 +1,12 @@
 """Sources that join the grid give their set-points until let go, which no plan foresees."""
 
+from gridmend.checks.checker import Operation, UnsafeError, check_step, judge
+from gridmend.checks.leeway import widened
 from gridmend.control.site import Site
 from gridmend.control.steps import operation
-from gridmend.grid.checker import Operation, UnsafeError, check_step, judge
-from gridmend.grid.jit import Complexes
-from gridmend.grid.leeway import widened
-from gridmend.grid.situation import with_demands
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Complexes
+from gridmend.network.situation import with_demands
+from gridmend.network.units import BASE_KVA
 
 
 def is_join(site: Site, step: Operation) -> bool:

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from gridmend.grid.jit import Mask
-from gridmend.grid.topology import Tree
+from gridmend.network.jit import Mask
+from gridmend.network.topology import Tree
 
 
 class Location(NamedTuple):

@@ -13,9 +13,9 @@ from gridmend.control.events import Demand, Dropped, Spread, Stock, SupplyReport
 from gridmend.control.policy import CLOCK_ERROR_S, Policy
 from gridmend.control.sharing import HeadReading, share
 from gridmend.control.spread import Envelope, configured_ranges
-from gridmend.grid.jit import Complexes, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.topology import Tree
+from gridmend.network.jit import Complexes, Mask
+from gridmend.network.model import Grid
+from gridmend.network.topology import Tree
 from gridmend_contracts import Measurement
 from gridmend_contracts.messages import Reading
 

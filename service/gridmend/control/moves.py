@@ -7,7 +7,7 @@ from gridmend.control.incident import count_as_normally_closed
 from gridmend.control.site import Site
 from gridmend.control.state import BY_HAND, Hold
 from gridmend.control.trips import correct_topology, start_trip, take_reclose
-from gridmend.grid.topology import reach
+from gridmend.network.topology import reach
 from gridmend_contracts import SwitchState
 
 

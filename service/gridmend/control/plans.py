@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridmend.checks.shortfall import dark_nodes
 from gridmend.control import cold_load, curtailing, gate, incident, proposals, standing, steps
 from gridmend.control.events import Proved, Solve, Solved
 from gridmend.control.reasons import why_dark, why_not_normal
 from gridmend.control.site import Site
 from gridmend.control.state import Asked, Progress, Purpose
-from gridmend.grid.pool import Pool
-from gridmend.grid.shortfall import dark_nodes
+from gridmend.network.pool import Pool
 from gridmend.planning.problem import Problem
 from gridmend_contracts import Plan
 from gridmend_contracts.messages import StepProgress

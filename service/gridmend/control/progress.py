@@ -1,10 +1,10 @@
 """Carries a plan out one confirmed step at a time, and keeps watch after it."""
 
+from gridmend.checks.checker import UnsafeError
 from gridmend.control import curtailing, dispatching, gate, incident, orders, sources
 from gridmend.control.plans import ask, block, start
 from gridmend.control.site import Site
 from gridmend.control.steps import closes
-from gridmend.grid.checker import UnsafeError
 from gridmend_contracts.messages import StepProgress
 
 _MAX_REFUSALS = 3

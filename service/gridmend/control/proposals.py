@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
+from gridmend.checks.checker import UnsafeError, check_plan, judge
 from gridmend.control import steps
 from gridmend.control.events import Solve, Solved
 from gridmend.control.site import Site
 from gridmend.control.state import Asked, Incident, Progress
-from gridmend.grid.checker import UnsafeError, check_plan, judge
-from gridmend.grid.situation import Situation
+from gridmend.network.situation import Situation
 from gridmend.planning.objectives import cost, rated_for_balance
 from gridmend.planning.problem import Problem
 from gridmend_contracts import Plan

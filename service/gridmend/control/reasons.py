@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
+from gridmend.checks.leeway import Leeway, widened
+from gridmend.checks.shortfall import binding_limits, dark_loads
 from gridmend.control import incident
 from gridmend.control.cold_load import covering_both
 from gridmend.control.site import Site
 from gridmend.control.trips import listing
-from gridmend.grid.jit import Mask
-from gridmend.grid.leeway import Leeway, widened
-from gridmend.grid.shortfall import binding_limits, dark_loads
+from gridmend.network.jit import Mask
 from gridmend_contracts import Plan
 from gridmend_contracts.plan import Dark, DarkCause
 

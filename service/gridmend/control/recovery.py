@@ -4,7 +4,7 @@ import hashlib
 
 from gridmend.control.policy import Policy
 from gridmend.control.state import BY_HAND, Memory, State
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend_contracts import InputError
 
 _REMEDY = "end it with the earlier network file, or use a new state folder"

@@ -1,11 +1,11 @@
 """What operators ask for: approve, abort, mode and reset."""
 
+from gridmend.checks.checker import UnsafeError
 from gridmend.control import gate, incident, progress, proposals
 from gridmend.control.events import Requested
 from gridmend.control.site import Site
 from gridmend.control.state import Hold, Progress
 from gridmend.control.supply import regain
-from gridmend.grid.checker import UnsafeError
 from gridmend_contracts import Reply, Request
 
 MAX_AGE_S = 60.0

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridmend.checks.checker import UnsafeError, check_dispatch, judge
 from gridmend.control import sources
 from gridmend.control.site import Site
-from gridmend.grid.checker import UnsafeError, check_dispatch, judge
-from gridmend.grid.jit import Complexes, Floats, Indices, Mask
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Complexes, Floats, Indices, Mask
+from gridmend.network.units import BASE_KVA
 
 _SMALLEST_MOVE = 0.01  # Of a source's firm power.
 _LEAST_FIRM_PU = 5 / BASE_KVA  # Or an empty source would chase the rounding of its commands.

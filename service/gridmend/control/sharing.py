@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.jit import Complexes, Floats, Indices, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.powerflow import solve_flow
-from gridmend.grid.topology import Tree, nearest_above
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Complexes, Floats, Indices, Mask
+from gridmend.network.model import Grid
+from gridmend.network.topology import Tree, nearest_above
+from gridmend.network.units import BASE_KVA
+from gridmend.powerflow.flow import solve_flow
 
 _ROUNDS = 4  # Losses follow the load, so the shares are found by iteration.
 

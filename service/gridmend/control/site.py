@@ -8,7 +8,7 @@ from gridmend.control.events import Effect, Note
 from gridmend.control.policy import Policy
 from gridmend.control.state import State
 from gridmend.control.view import View, build_view
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 
 
 class Site:

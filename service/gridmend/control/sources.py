@@ -5,8 +5,8 @@ import math
 from gridmend.control.events import Command, Stock
 from gridmend.control.site import Site
 from gridmend.control.state import Taken
-from gridmend.grid.islands import firm_kw
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.islands import firm_kw
+from gridmend.network.units import BASE_KVA
 from gridmend_contracts import SourceCommand, SourceState
 from gridmend_contracts.messages import Role, StepProgress
 

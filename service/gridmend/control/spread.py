@@ -6,9 +6,9 @@ import numpy as np
 
 from gridmend.control.events import Spread
 from gridmend.control.policy import Policy
-from gridmend.grid.jit import Complexes, Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.ranges import Ranges, ranges_of
+from gridmend.network.jit import Complexes, Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.ranges import Ranges, ranges_of
 
 _DEADBAND = 0.02
 _WIDEST = 10.0  # Times the estimate.

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from gridmend.checks.checker import judge
+from gridmend.checks.leeway import Leeway, leeway_of
 from gridmend.control.site import Site
-from gridmend.grid.checker import judge
-from gridmend.grid.leeway import Leeway, leeway_of
 
 
 def leeway(site: Site) -> Leeway:

@@ -1,10 +1,10 @@
 """The `plan` and `status` messages, sent only when they change."""
 
+from gridmend.checks.checker import violations
 from gridmend.control import balancing, incident, progress
 from gridmend.control.site import Site
 from gridmend.control.trips import listing
 from gridmend.control.view import all_faults
-from gridmend.grid.checker import violations
 from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import PlanState
 

@@ -2,9 +2,9 @@
 
 from typing import Literal
 
+from gridmend.checks.checker import Operation
 from gridmend.control.state import Progress, Purpose
-from gridmend.grid.checker import Operation
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend_contracts.messages import StepProgress
 from gridmend_contracts.plan import SourceStep, Step
 

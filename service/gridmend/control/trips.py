@@ -6,9 +6,9 @@ from gridmend.control.location import locate_fault
 from gridmend.control.site import Site
 from gridmend.control.state import Closing, Hold, Trip
 from gridmend.control.view import lost_sources
-from gridmend.grid.jit import Mask
-from gridmend.grid.situation import locate
-from gridmend.grid.topology import DEAD, Tree, loop_of, reach, trace
+from gridmend.network.jit import Mask
+from gridmend.network.situation import locate
+from gridmend.network.topology import DEAD, Tree, loop_of, reach, trace
 from gridmend_contracts import SwitchState
 
 _INDICATOR_MEMORY_S = 120.0

@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from gridmend.checks.checker import Verdict, judge, paralleled
 from gridmend.control.beliefs import Beliefs
 from gridmend.control.policy import Policy
 from gridmend.control.state import Memory
-from gridmend.grid.checker import Verdict, judge, paralleled
-from gridmend.grid.curtailment import curtail
-from gridmend.grid.jit import Complexes, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation, locate, spread
-from gridmend.grid.topology import Tree, path_up, reach, trace
+from gridmend.network.curtailment import curtail
+from gridmend.network.jit import Complexes, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation, locate, spread
+from gridmend.network.topology import Tree, path_up, reach, trace
 from gridmend_contracts.plan import DarkCause
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
-from gridmend.grid.jit import Indices
+from gridmend.network.jit import Indices
 
 _SEARCH_WORK = 20_000  # Points placed, over all the trials of which side each lateral takes.
 

@@ -21,10 +21,10 @@ from gridmend.diagram.zones import (
     feeding,
     find_zones,
 )
-from gridmend.grid.jit import Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import barrier, from_file
-from gridmend.grid.topology import trace
+from gridmend.network.jit import Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import barrier, from_file
+from gridmend.network.topology import trace
 from gridmend_contracts import InputError, Plan
 
 _INK, _GREY, _RED, _TEAL, _BLUE = "#2f4054", "#7f8b98", "#c0261d", "#00786c", "#1d5bbf"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from gridmend.diagram.layout import Link, Placed
-from gridmend.grid.jit import Floats
+from gridmend.network.jit import Floats
 
 XY = tuple[float, float]
 Route = tuple[list[XY], list[XY]]

@@ -10,8 +10,8 @@ import numpy as np
 from gridmend.diagram.layout import Link, place
 from gridmend.diagram.routes import XY, Route, route, straight
 from gridmend.diagram.zones import Zones
-from gridmend.grid.jit import Floats
-from gridmend.grid.model import Grid
+from gridmend.network.jit import Floats
+from gridmend.network.model import Grid
 from gridmend_contracts import Source
 
 MOST_BUSES = 300

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
-from gridmend.grid.jit import Indices, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.topology import Tree, nearest_above
+from gridmend.network.jit import Indices, Mask
+from gridmend.network.model import Grid
+from gridmend.network.topology import Tree, nearest_above
 
 DEAD, KEPT_DEAD, FAULTED, LIVE, ISLAND = range(5)
 

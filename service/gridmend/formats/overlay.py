@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from gridmend.formats.fields import Fields
 from gridmend.formats.names import Names, fresh_id
 from gridmend_contracts import Branch, Bus, InputError, Load, Network, Shunt, Source, Switch
+from gridmend_contracts.controls import Regulator
 from gridmend_contracts.files import (
     FileModel,
     Model,
@@ -29,6 +30,7 @@ _GROUPS: dict[str, tuple[str, type[FileModel]]] = {
     "shunts": ("shunt", Shunt),
     "sources": ("source", Source),
     "switches": ("switch", Switch),
+    "regulators": ("regulator", Regulator),
 }
 _REFERENCES = {
     "bus": "buses",
@@ -36,6 +38,13 @@ _REFERENCES = {
     "to_bus": "buses",
     "branch": "branches",
     "load": "loads",
+}
+# Whoever corrects a limit means it to hold in restoration too, unless they give both.
+_EMERGENCY = {
+    "v_min_pu": "emergency_v_min_pu",
+    "v_max_pu": "emergency_v_max_pu",
+    "rating_kva": "emergency_kva",
+    "rating_a": "emergency_a",
 }
 _SETTINGS = {"name", "objective", "reserve", "endurance_h", "uncertainty_budget"}
 
@@ -83,8 +92,9 @@ def apply_overlay(network: Network, overlay: Overlay) -> Network:
             with naming(place):
                 if old is None:
                     _require_complete(group, fields, known)
-                    fields = _usual(group, fields, parts["buses"], network) | fields
-                parts[group][name] = _validated(model, _spread(fields))
+                    fields = _usual(group, fields, parts, network) | fields
+                spread = fields if group == "regulators" else _spread(fields)
+                parts[group][name] = _validated(model, spread)
         names[group] = Names.of(kind, parts[group].values(), any_case)
     _require_connected(network, parts)
     settings = overlay.model_dump(include=_SETTINGS, exclude_none=True)
@@ -116,7 +126,9 @@ def _by_id(group: str, entries: dict[str, Fields], known: Names) -> dict[str, tu
 
 
 def _changed(fields: Fields, change: Fields) -> Fields:
-    kept = {name: value for name, value in fields.items() if name not in change.get("unset", ())}
+    unset = change.get("unset", ())
+    dropped = {*unset, *(_EMERGENCY.get(name) for name in (*change, *unset))}
+    kept = {name: value for name, value in fields.items() if name not in dropped}
     return kept | {name: value for name, value in change.items() if name != "unset"}
 
 
@@ -130,13 +142,17 @@ def _require_complete(group: str, fields: Fields, known: Names) -> None:
         raise InputError(f"{known.absent(fields['id'])}; a new one needs {', '.join(missing)}")
 
 
-def _usual(group: str, fields: Fields, buses: dict[str, Bus], network: Network) -> Fields:
+def _usual(group: str, fields: Fields, parts: Parts, network: Network) -> Fields:
     """What a new element has unless it says otherwise."""
     if group == "switches":
         return {}
     if group == "buses":
         return {"phases": sorted({phase for bus in network.buses for phase in bus.phases})}
-    ends = [buses[fields[end]] for end in ("bus", "from_bus", "to_bus") if end in fields]
+    if group == "regulators":
+        branch = parts["branches"][fields["branch"]]
+        tap_side = fields.get("tap_side") or fields.get("side", "to")
+        return {"phases": branch.to_phases if tap_side == "to" else branch.phases}
+    ends = [parts["buses"][fields[end]] for end in ("bus", "from_bus", "to_bus") if end in fields]
     phases = sorted(set(ends[0].phases) & set(ends[-1].phases))
     if not phases and "phases" not in fields:
         raise InputError(f"buses {ends[0].id!r} and {ends[-1].id!r} have no phase in common")
@@ -153,7 +169,8 @@ def _spread(fields: Fields) -> Fields:
         if name in POWERS and isinstance(value, float):
             spread[name] = [value / legs] * legs
         elif name in MATRICES and isinstance(value, float):
-            spread[name] = [[value if i == j else 0 for j in range(count)] for i in range(count)]
+            wires = range(count + (fields.get("neutral") == "both"))
+            spread[name] = [[value if i == j else 0 for j in wires] for i in wires]
     return fields | spread
 
 

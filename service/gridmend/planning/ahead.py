@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.jit import Complexes, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation, locate, spread
-from gridmend.grid.topology import components, path_up, reach, trace
+from gridmend.network.jit import Complexes, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation, locate, spread
+from gridmend.network.topology import components, path_up, reach, trace
 from gridmend.planning.planner import improve
 from gridmend.planning.problem import Problem
 from gridmend.planning.zones import NoPlanError

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from gridmend.grid.checker import Operation, Verdict, paralleled, violations
-from gridmend.grid.model import Grid
-from gridmend.grid.topology import nearest_above, trace
+from gridmend.checks.checker import Operation, Verdict, paralleled, violations
+from gridmend.network.model import Grid
+from gridmend.network.topology import nearest_above, trace
 from gridmend.planning.objectives import cost, served_worth
 from gridmend_contracts import Plan, Step
 from gridmend_contracts.plan import Island, Objective, Output, SourceAction, SourceStep

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gridmend.grid.checker import Operation, UnsafeError, check_step, judge
-from gridmend.grid.jit import Indices, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import path_up, reach, trace
+from gridmend.checks.checker import Operation, UnsafeError, check_step, judge
+from gridmend.network.jit import Indices, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.topology import path_up, reach, trace
 
 
 def at_once(grid: Grid, situation: Situation, target: Mask) -> list[Operation]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation, barrier
-from gridmend.grid.topology import components, reach
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation, barrier
+from gridmend.network.topology import components, reach
 from gridmend.planning.zones import Zones
 
 

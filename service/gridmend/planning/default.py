@@ -5,11 +5,11 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from gridmend.grid.checker import Operation, UnsafeError, check_plan, judge
-from gridmend.grid.jit import Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import reach
+from gridmend.checks.checker import Operation, UnsafeError, check_plan, judge
+from gridmend.network.jit import Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.topology import reach
 from gridmend.planning import islands
 from gridmend.planning.answer import as_plan
 from gridmend.planning.black_start import at_once, stalling

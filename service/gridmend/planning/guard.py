@@ -7,21 +7,21 @@ import time
 
 import numpy as np
 
-from gridmend.grid.checker import judge
-from gridmend.grid.extremes import in_scenario, pressure
-from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.probes import split
-from gridmend.grid.ranges import vertices
-from gridmend.grid.robust import (
+from gridmend.checks.checker import judge
+from gridmend.checks.extremes import in_scenario, pressure
+from gridmend.checks.probes import split
+from gridmend.checks.robust import (
     WorstCaseError,
     baselines,
     require_no_worse,
     tolerated,
     worst_of,
 )
-from gridmend.grid.situation import Situation
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.ranges import vertices
+from gridmend.network.situation import Situation
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.search.walk import MAX_CASES, Walk
 
 _MARGIN = 5e-9  # Covers the search's coarser sweep, and is below what the checker calls a rise.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.checker import Operation
-from gridmend.grid.jit import Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import components, reach, trace
+from gridmend.checks.checker import Operation
+from gridmend.network.jit import Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.topology import components, reach, trace
 
 
 class Stage(NamedTuple):

@@ -4,10 +4,10 @@ import math
 import time
 from typing import NamedTuple
 
-from gridmend.grid.checker import Operation, UnsafeError, Verdict
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.units import BASE_KVA
+from gridmend.checks.checker import Operation, UnsafeError, Verdict
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.guard import Guard
 from gridmend.planning.objectives import OPERATION_SHARE, cost, served_worth
 from gridmend.planning.search.anneal import restart

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridmend.grid.jit import Floats, Mask
+from gridmend.network.jit import Floats, Mask
 
 
 def packings(worth: Floats, power: Floats, room: float, grain: int = 4000) -> Iterator[Mask]:

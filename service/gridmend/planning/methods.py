@@ -6,7 +6,7 @@ import importlib.util
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.planning import default
 from gridmend.planning.chance import rules
 from gridmend.planning.objectives import rated_for_balance

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.grid.checker import Verdict
-from gridmend.grid.model import Grid
-from gridmend.grid.units import BASE_KVA
+from gridmend.checks.checker import Verdict
+from gridmend.network.model import Grid
+from gridmend.network.units import BASE_KVA
 from gridmend_contracts.plan import Objective
 
 OPERATION_SHARE = 1e-6

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridmend.grid.jit import Floats, Indices
+from gridmend.network.jit import Floats, Indices
 
 _SAME = 1e-6
 """Figures that differ by less than this share of their size are a solver's noise."""

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.checker import Verdict, judge, missing_phases
-from gridmend.grid.jit import Floats, Indices, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.phased.tables import GROUND
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import components, path_up, reach, trace
-from gridmend.grid.units import BASE_KVA
+from gridmend.checks.checker import Verdict, judge, missing_phases
+from gridmend.network.jit import Floats, Indices, Mask
+from gridmend.network.model import Grid
+from gridmend.network.phased.tables import GROUND
+from gridmend.network.situation import Situation
+from gridmend.network.topology import components, path_up, reach, trace
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.knapsack import packings
 from gridmend.planning.zones import Zones
 

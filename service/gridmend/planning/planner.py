@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from gridmend.grid.leeway import widened
-from gridmend.grid.model import Grid
+from gridmend.checks.leeway import widened
+from gridmend.network.model import Grid
 from gridmend.planning.methods import run_method
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.proof.prover import can_prove

@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable, Sized
 from dataclasses import dataclass, field, replace
 
-from gridmend.grid.jit import Mask
-from gridmend.grid.leeway import Leeway
-from gridmend.grid.pool import Pool
-from gridmend.grid.situation import Situation
+from gridmend.checks.leeway import Leeway
+from gridmend.network.jit import Mask
+from gridmend.network.pool import Pool
+from gridmend.network.situation import Situation
 from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.plan import MethodName, Objective
 

@@ -8,11 +8,11 @@ from functools import cache
 
 import numpy as np
 
-from gridmend.grid.checker import judge
-from gridmend.grid.jit import Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import barrier
-from gridmend.grid.topology import reach, trace
+from gridmend.checks.checker import judge
+from gridmend.network.jit import Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import barrier
+from gridmend.network.topology import reach, trace
 from gridmend.planning.guard import guard_for
 from gridmend.planning.keeper import Checked, Keeper
 from gridmend.planning.problem import Limit, Problem

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gridmend.grid.checker import judge
-from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import reach
+from gridmend.checks.checker import judge
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.topology import reach
 from gridmend.planning.knapsack import packings
 from gridmend.planning.zones import Zones
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.planning.guard import guard_for
 from gridmend.planning.keeper import Checked, Keeper
 from gridmend.planning.problem import Limit, Problem

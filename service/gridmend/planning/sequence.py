@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.grid.checker import (
+from gridmend.checks.checker import (
     Operation,
     UnsafeError,
     Verdict,
@@ -21,10 +21,10 @@ from gridmend.grid.checker import (
     judge,
     paralleled,
 )
-from gridmend.grid.jit import Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation, barrier
-from gridmend.grid.topology import Tree, path_up, reach, trace
+from gridmend.network.jit import Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation, barrier
+from gridmend.network.topology import Tree, path_up, reach, trace
 from gridmend.planning.black_start import at_once, in_sections
 from gridmend.planning.staging import halfway_states
 

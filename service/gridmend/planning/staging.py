@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridmend.grid.checker import judge
-from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation, barrier
-from gridmend.grid.topology import Tree, loop_of, path_up, reach, trace
+from gridmend.checks.checker import judge
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation, barrier
+from gridmend.network.topology import Tree, loop_of, path_up, reach, trace
 
 
 def halfway_states(grid: Grid, situation: Situation, target: Mask) -> Iterator[Mask]:

@@ -1,12 +1,12 @@
 """Compiles the kernels, or loads them from the cache, so that the first real solve is on time."""
 
-from gridmend.grid.checker import judge
-from gridmend.grid.model import build_grid
-from gridmend.grid.sensitivity import load_kernel
-from gridmend.grid.situation import from_file
+from gridmend.checks.checker import judge
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.proof.prover import Prover, can_prove
+from gridmend.powerflow.sensitivity import load_kernel
 from gridmend_contracts import Branch, Bus, Load, Network, Source, Switch
 from gridmend_contracts.plan import Objective
 

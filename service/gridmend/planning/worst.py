@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gridmend.grid.checker import LIMIT_TOLERANCE, judge
-from gridmend.grid.extremes import COLLAPSED, worst_case
-from gridmend.grid.model import Grid
-from gridmend.grid.probes import FAR, signed_excess, split
-from gridmend.grid.robust import at_limit
-from gridmend.grid.situation import Situation
+from gridmend.checks.checker import LIMIT_TOLERANCE, judge
+from gridmend.checks.extremes import COLLAPSED, worst_case
+from gridmend.checks.probes import FAR, signed_excess, split
+from gridmend.checks.robust import at_limit
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
 from gridmend_contracts import Plan
 from gridmend_contracts.plan import WorstCase
 

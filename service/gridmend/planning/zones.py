@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmend.grid.checker import loop_violation
-from gridmend.grid.jit import Floats, Indices, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import components, reach, trace
+from gridmend.checks.checker import loop_violation
+from gridmend.network.jit import Floats, Indices, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.topology import components, reach, trace
 
 
 class NoPlanError(Exception):

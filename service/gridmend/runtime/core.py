@@ -15,7 +15,7 @@ from gridmend.control.policy import Policy
 from gridmend.control.recovery import resume
 from gridmend.control.site import Site
 from gridmend.control.state import Memory
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.runtime import codec
 from gridmend.runtime.journal import Entry, Journal, Segment
 from gridmend.runtime.wire import Decoder, Publication, Reading, Rejected, encode

@@ -11,15 +11,15 @@ import numpy as np
 import structlog
 from prometheus_client import generate_latest
 
+from gridmend.checks.checker import judge
 from gridmend.control import events
 from gridmend.control.outlook import outlook
 from gridmend.control.policy import Policy
 from gridmend.control.recovery import fit_to_network
 from gridmend.control.spread import configured_ranges
-from gridmend.grid.checker import judge
-from gridmend.grid.model import Grid
-from gridmend.grid.sensitivity import load_kernel
-from gridmend.grid.situation import from_file
+from gridmend.network.model import Grid
+from gridmend.network.situation import from_file
+from gridmend.powerflow.sensitivity import load_kernel
 from gridmend.runtime.claim import Tenure, locked
 from gridmend.runtime.config import Config
 from gridmend.runtime.core import Core, recall

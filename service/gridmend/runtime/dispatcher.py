@@ -9,7 +9,7 @@ import structlog
 
 from gridmend.control.events import AskDispatch, Dispatched
 from gridmend.control.policy import Policy
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.planning.opf.live.answer import Dispatch
 from gridmend.runtime.pipes import Send, receive, run_child, spawned
 

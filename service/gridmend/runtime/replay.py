@@ -8,8 +8,8 @@ from gridmend.control.events import Event
 from gridmend.control.machine import handle
 from gridmend.control.policy import Policy
 from gridmend.control.site import Site
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.model import Grid
+from gridmend.network.islands import build_island_grid
+from gridmend.network.model import Grid
 from gridmend.runtime import codec
 from gridmend.runtime.journal import Entry, Journal, Segment
 from gridmend_contracts import Network

@@ -10,7 +10,7 @@ import structlog
 
 from gridmend.control.events import Proved, Solve, Solved
 from gridmend.control.policy import Policy, deadline_s
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.planning.ahead import Outlook
 from gridmend.runtime.observe import Observer
 from gridmend.runtime.pipes import Child, spawned

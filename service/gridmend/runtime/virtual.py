@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from gridmend.control import events
 from gridmend.control.policy import Policy
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.planning.planner import solve
 from gridmend.planning.zones import NoPlanError
 from gridmend.runtime.core import Core, recall

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pydantic import ValidationError
 
 from gridmend.control import events
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend_contracts import Source, Switch, messages, topics
 from gridmend_contracts.files import explain
 from gridmend_contracts.plan import Message

@@ -5,8 +5,8 @@ import math
 import random
 from typing import Literal
 
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import from_file
+from gridmend.network.model import Grid
+from gridmend.network.situation import from_file
 from gridmend.planning.ahead import single_faults
 from gridmend_contracts import InputError
 

@@ -7,12 +7,12 @@ from functools import lru_cache
 import numpy as np
 from pydantic import BaseModel
 
-from gridmend.grid.islands import build_island_grid
-from gridmend.grid.jit import Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.ranges import Ranges, ranges_of
-from gridmend.grid.situation import from_file
-from gridmend.grid.topology import components, reach
+from gridmend.network.islands import build_island_grid
+from gridmend.network.jit import Mask
+from gridmend.network.model import Grid
+from gridmend.network.ranges import Ranges, ranges_of
+from gridmend.network.situation import from_file
+from gridmend.network.topology import components, reach
 from gridmend.planning.methods import load_method
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from pydantic import BaseModel
 
-from gridmend.grid.checker import judge
-from gridmend.grid.curtailment import curtail
-from gridmend.grid.extremes import in_scenario
-from gridmend.grid.model import Grid
-from gridmend.grid.ranges import Ranges, sample
-from gridmend.grid.situation import Situation, barrier
-from gridmend.grid.topology import reach
+from gridmend.checks.checker import judge
+from gridmend.checks.extremes import in_scenario
+from gridmend.network.curtailment import curtail
+from gridmend.network.model import Grid
+from gridmend.network.ranges import Ranges, sample
+from gridmend.network.situation import Situation, barrier
+from gridmend.network.topology import reach
 from gridmend_contracts import Plan
 
 _Z_95 = 1.959964

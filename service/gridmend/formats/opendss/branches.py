@@ -9,7 +9,7 @@ from gridmend.formats.opendss.circuit import Element
 from gridmend.formats.opendss.groups import Group
 from gridmend.formats.opendss.numbers import matrix, tidy
 from gridmend.formats.opendss.wiring import Wiring, reduce
-from gridmend.grid.jit import Complexes
+from gridmend.network.jit import Complexes
 
 _NOISE_US = 1e-3
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from gridmend.grid.jit import Complexes
+from gridmend.network.jit import Complexes
 
 Conductor = tuple[str, int]
 """A bus and a node of it. Node 0 is ground, and nodes above 3 are neutrals."""

@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from gridmend.formats import fields
-from gridmend_contracts.parts import Matrix
+from gridmend_contracts.phases import Matrix
 
 
 def tidy(value: float, digits: int = 9) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridmend.formats.opendss.circuit import Circuit, Conductor, Element
 from gridmend.formats.opendss.groups import Group
-from gridmend.grid.jit import Complexes
+from gridmend.network.jit import Complexes
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.planning.chance.study import Candidate, Study
 from gridmend.planning.pareto import Objective, non_dominated
 from gridmend.planning.problem import Limit, Problem

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.planning import default
 from gridmend.planning.answer import as_plan
 from gridmend.planning.chance.clock import briefly, left_s

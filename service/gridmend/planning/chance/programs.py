@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array
 
-from gridmend.grid.jit import Floats, Indices, Mask
-from gridmend.grid.topology import reach
+from gridmend.network.jit import Floats, Indices, Mask
+from gridmend.network.topology import reach
 from gridmend.planning.chance.clock import left_s
 from gridmend.planning.chance.transport import Transport
 from gridmend.planning.problem import Limit

@@ -4,8 +4,8 @@ import heapq
 
 import numpy as np
 
-from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.topology import trace
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.topology import trace
 from gridmend.planning.chance.programs import Relaxed
 from gridmend.planning.chance.transport import Transport
 from gridmend.planning.sequence import target_for

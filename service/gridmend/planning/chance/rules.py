@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from gridmend.grid.jit import Floats
-from gridmend.grid.model import Grid
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Floats
+from gridmend.network.model import Grid
+from gridmend.network.units import BASE_KVA
 from gridmend_contracts import InputError
 from gridmend_contracts.chance import MAX_SAMPLES, ChanceOptions
 

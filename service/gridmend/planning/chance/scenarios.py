@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import betaincinv
 
-from gridmend.grid.jit import Complexes, Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.ranges import Ranges, sample
+from gridmend.network.jit import Complexes, Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.ranges import Ranges, sample
 from gridmend.planning.chance.clock import left_s
 from gridmend.planning.chance.rules import sample_size
 from gridmend.planning.problem import Limit

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.checker import Operation, UnsafeError, check_plan
-from gridmend.grid.curtailment import curtail
-from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import reach
-from gridmend.grid.units import BASE_KVA
+from gridmend.checks.checker import Operation, UnsafeError, check_plan
+from gridmend.network.curtailment import curtail
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.topology import reach
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.chance.clock import left_s
 from gridmend.planning.chance.transport import Transport
 from gridmend.planning.chance.trial import holds

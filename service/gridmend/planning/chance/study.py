@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.checker import UnsafeError, Verdict, judge
-from gridmend.grid.curtailment import curtail
-from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.ranges import ranges_of
-from gridmend.grid.situation import with_demands
-from gridmend.grid.units import BASE_KVA
+from gridmend.checks.checker import UnsafeError, Verdict, judge
+from gridmend.network.curtailment import curtail
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.ranges import ranges_of
+from gridmend.network.situation import with_demands
+from gridmend.network.units import BASE_KVA
 from gridmend.planning import default
 from gridmend.planning.chance.clock import briefly, left_s
 from gridmend.planning.chance.programs import Aim, Relaxed, relax

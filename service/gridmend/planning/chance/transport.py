@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.jit import Floats, Indices, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.ranges import Ranges
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import reach
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Floats, Indices, Mask
+from gridmend.network.model import Grid
+from gridmend.network.ranges import Ranges
+from gridmend.network.situation import Situation
+from gridmend.network.topology import reach
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.bounds import reachable_worth
 from gridmend.planning.chance.rules import ratings_kw
 from gridmend.planning.chance.scenarios import Worst, draw_worst

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.checker import judge
-from gridmend.grid.curtailment import curtail
-from gridmend.grid.jit import Complexes, Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.ranges import Ranges, sample
-from gridmend.grid.situation import Situation, with_demands
-from gridmend.grid.topology import reach
-from gridmend.grid.verdict import ROUNDING
+from gridmend.checks.checker import judge
+from gridmend.checks.verdict import ROUNDING
+from gridmend.network.curtailment import curtail
+from gridmend.network.jit import Complexes, Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.ranges import Ranges, sample
+from gridmend.network.situation import Situation, with_demands
+from gridmend.network.topology import reach
 from gridmend.planning.chance.clock import left_s
 from gridmend.planning.chance.programs import Aim, Cut, Dispatch, dispatch
 from gridmend.planning.chance.transport import Transport

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmend.grid.jit import Complexes, Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.probes import split
-from gridmend.grid.ranges import Ranges
-from gridmend.grid.robust import baselines, tolerated
-from gridmend.grid.situation import Situation
-from gridmend.grid.units import BASE_KVA
+from gridmend.checks.probes import split
+from gridmend.checks.robust import baselines, tolerated
+from gridmend.network.jit import Complexes, Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.ranges import Ranges
+from gridmend.network.situation import Situation
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.zones import Zones
 
 # The paper's (13): two squares, one turned by 45 degrees, stand for the circle of a rating.

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.topology import reach
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.topology import reach
 from gridmend.planning.chen.feeder import Feeder
 from gridmend.planning.chen.master import solve_master
 from gridmend.planning.chen.subproblem import BigMError, linear_limits, solve_subproblem

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.jit import Floats, Indices, Mask
+from gridmend.network.jit import Floats, Indices, Mask
 from gridmend.planning.bounds import reachable_worth
 from gridmend.planning.chen.feeder import SIDES, Feeder
 from gridmend.planning.chen.program import Program

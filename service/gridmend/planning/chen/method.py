@@ -5,12 +5,12 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
-from gridmend.grid.checker import UnsafeError
-from gridmend.grid.jit import Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.robust import untouched
-from gridmend.grid.situation import barrier
-from gridmend.grid.topology import reach
+from gridmend.checks.checker import UnsafeError
+from gridmend.checks.robust import untouched
+from gridmend.network.jit import Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import barrier
+from gridmend.network.topology import reach
 from gridmend.planning import default
 from gridmend.planning.answer import as_plan
 from gridmend.planning.bounds import reachable_worth

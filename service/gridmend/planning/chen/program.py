@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from gridmend.grid.jit import Floats, Indices
+from gridmend.network.jit import Floats, Indices
 from gridmend.planning.problem import Limit
 
 Values: TypeAlias = NDArray[Any] | float

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.ranges import Ranges
-from gridmend.grid.topology import trace
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.ranges import Ranges
+from gridmend.network.topology import trace
 from gridmend.planning.chen.feeder import SIDES, Feeder
 from gridmend.planning.chen.program import Program
 from gridmend.planning.problem import Limit

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmend.grid.checker import LIMIT_TOLERANCE
-from gridmend.grid.jit import Complexes, Floats, Indices, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.units import BASE_KVA
+from gridmend.checks.checker import LIMIT_TOLERANCE
+from gridmend.network.jit import Complexes, Floats, Indices, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.search.walk import build_walk
 from gridmend.planning.zones import Zones
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from gridmend.grid.jit import Floats
+from gridmend.network.jit import Floats
 
 Block = list[Any]
 """Constraints."""

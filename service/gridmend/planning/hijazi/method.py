@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.grid.checker import UnsafeError
-from gridmend.grid.model import Grid
+from gridmend.checks.checker import UnsafeError
+from gridmend.network.model import Grid
 from gridmend.planning import default
 from gridmend.planning.answer import as_plan
 from gridmend.planning.hijazi.circuit import Circuit, build_circuit

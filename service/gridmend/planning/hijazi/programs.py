@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from gridmend.grid.jit import Mask
+from gridmend.network.jit import Mask
 from gridmend.planning.hijazi import blocks
 from gridmend.planning.hijazi.blocks import Model
 from gridmend.planning.hijazi.circuit import Circuit

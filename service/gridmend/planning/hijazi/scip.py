@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 import pyscipopt
 
-from gridmend.grid.jit import Floats
+from gridmend.network.jit import Floats
 from gridmend.planning.problem import Limit
 
 

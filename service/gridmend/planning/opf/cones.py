@@ -13,7 +13,7 @@ import numpy as np
 from networkx.algorithms.approximation import treewidth_min_fill_in
 from scipy import sparse
 
-from gridmend.grid.jit import Floats
+from gridmend.network.jit import Floats
 from gridmend.planning.opf.model import Constraint, Model, times
 
 _STRETCH = 5.0

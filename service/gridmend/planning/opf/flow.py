@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridmend.grid.checker import LIMIT_TOLERANCE
-from gridmend.grid.jit import Complexes, Floats
+from gridmend.checks.checker import LIMIT_TOLERANCE
+from gridmend.network.jit import Complexes, Floats
 from gridmend.planning.opf.system import System
 from gridmend_contracts.parts import Part
 

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from gridmend.grid.jit import Complexes, Floats, Indices
+from gridmend.network.jit import Complexes, Floats, Indices
 from gridmend.planning.opf.costs import CurveName
 from gridmend.planning.opf.flow import State, limit_name
 from gridmend.planning.opf.system import System

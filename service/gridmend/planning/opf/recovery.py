@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import cvxpy as cp
 import numpy as np
 
-from gridmend.grid.jit import Floats
+from gridmend.network.jit import Floats
 from gridmend.planning.opf.conic import minimise, run
 from gridmend.planning.opf.costs import DispatchError
 from gridmend.planning.opf.flow import State

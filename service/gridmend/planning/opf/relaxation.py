@@ -6,7 +6,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from gridmend.grid.jit import Complexes, Floats
+from gridmend.network.jit import Complexes, Floats
 from gridmend.planning.opf.cones import Cones
 from gridmend.planning.opf.conic import cone_solver, minimise, run
 from gridmend.planning.opf.costs import conflicting

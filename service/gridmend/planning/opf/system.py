@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from gridmend.grid.islands import firm_kw
-from gridmend.grid.jit import Complexes, Floats, Indices
-from gridmend.grid.model import build_grid
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.islands import firm_kw
+from gridmend.network.jit import Complexes, Floats, Indices
+from gridmend.network.model import build_grid
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.opf.costs import dispatchable
 from gridmend_contracts import Branch, Bus, InputError, Network, Shunt, Source
 

@@ -3,7 +3,7 @@
 Each arc out of the tree is either closed or banned, so every radial state is met once at most.
 """
 
-from gridmend.grid.jit import inner_kernel, kernel
+from gridmend.network.jit import inner_kernel, kernel
 from gridmend.planning.proof.dual import bound, copy_tolls
 from gridmend.planning.proof.survey import least_flow, survey
 from gridmend.planning.proof.tables import LIVE, LOST, Tables

@@ -7,7 +7,7 @@ worth is a bound whatever the tolls are. Subgradient steps only look for tolls t
 
 import math
 
-from gridmend.grid.jit import inner_kernel
+from gridmend.network.jit import inner_kernel
 from gridmend.planning.proof.tables import LIVE, OPTIONAL, Tables
 
 _ROUNDS, _OVERSHOOT, _MOMENTUM = 6, 1.5, 0.5

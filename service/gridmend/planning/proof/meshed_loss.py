@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridmend.grid.jit import Complexes
-from gridmend.grid.model import Grid
-from gridmend.grid.topology import components
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Complexes
+from gridmend.network.model import Grid
+from gridmend.network.topology import components
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.proof.tables import Tables
 from gridmend.planning.zones import Zones
 

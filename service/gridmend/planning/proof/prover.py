@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from gridmend.grid.checker import UnsafeError, Verdict, check_plan, judge
-from gridmend.grid.model import Grid
-from gridmend.grid.units import BASE_KVA
+from gridmend.checks.checker import UnsafeError, Verdict, check_plan, judge
+from gridmend.network.model import Grid
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.answer import as_plan
 from gridmend.planning.keeper import Checked
 from gridmend.planning.objectives import cost, served_worth

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gridmend.grid.jit import Floats, Mask, Records, kernel
-from gridmend.grid.model import Grid
+from gridmend.network.jit import Floats, Mask, Records, kernel
+from gridmend.network.model import Grid
 from gridmend.planning.proof.tables import Tables, at_start
 from gridmend.planning.zones import Zones
 

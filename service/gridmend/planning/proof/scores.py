@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.topology import reach
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.topology import reach
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.objectives import OPERATION_SHARE
 from gridmend.planning.problem import Problem
 from gridmend.planning.zones import Zones

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.planning.methods import run_method
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.proof.prover import Prover

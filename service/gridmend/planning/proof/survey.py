@@ -2,7 +2,7 @@
 
 import math
 
-from gridmend.grid.jit import inner_kernel
+from gridmend.network.jit import inner_kernel
 from gridmend.planning.proof.tables import FLOATING, LIVE, LOST, OPTIONAL, Tables
 
 

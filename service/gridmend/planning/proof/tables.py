@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.checker import LIMIT_TOLERANCE, judge
-from gridmend.grid.jit import Floats, Indices, Mask, Records, records
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import trace
+from gridmend.checks.checker import LIMIT_TOLERANCE, judge
+from gridmend.network.jit import Floats, Indices, Mask, Records, records
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.topology import trace
 from gridmend.planning.zones import Zones
 
 _SAVED_LEVELS = 64

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from gridmend.grid.jit import Mask, inline_kernel, inner_kernel, kernel
-from gridmend.grid.topology import DEAD, ROOT
+from gridmend.network.jit import Mask, inline_kernel, inner_kernel, kernel
+from gridmend.network.topology import DEAD, ROOT
 from gridmend.planning.search.moves import (
     across,
     exchange,

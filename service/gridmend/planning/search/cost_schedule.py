@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from gridmend.grid.jit import Mask
+from gridmend.network.jit import Mask
 from gridmend.planning.objectives import OPERATION_SHARE
 from gridmend.planning.search.anneal import restart
 from gridmend.planning.search.costs import Weights

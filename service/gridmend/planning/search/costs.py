@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gridmend.grid.jit import inner_kernel
+from gridmend.network.jit import inner_kernel
 from gridmend.planning.objectives import OPERATION_SHARE
 from gridmend.planning.search.walk import Walk, keep_as_best, uniform
 

@@ -1,7 +1,7 @@
 """Annealing by branch exchange, for least loss or for balance. No load is shed or picked up."""
 
-from gridmend.grid.jit import Indices, Mask, inner_kernel, kernel
-from gridmend.grid.topology import DEAD, ROOT
+from gridmend.network.jit import Indices, Mask, inner_kernel, kernel
+from gridmend.network.topology import DEAD, ROOT
 from gridmend.planning.search.anneal import add_choice, list_choices, swing_penalty
 from gridmend.planning.search.costs import Figures, Weights, accepts, energy, offer_cost, trouble
 from gridmend.planning.search.moves import across, exchange, leaf_below, pick_up, shed, touch, undo

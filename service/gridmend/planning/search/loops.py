@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridmend.grid.jit import Complexes, Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.topology import Tree, trace
+from gridmend.network.jit import Complexes, Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.topology import Tree, trace
 from gridmend.planning.search.mesh import Mesh
 
 _MOST_WORK = 2e7  # Multiplications in one pricing.

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.jit import Complexes, Indices, Mask, Records, records
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
+from gridmend.network.jit import Complexes, Indices, Mask, Records, records
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
 from gridmend.planning.zones import Zones
 
 _IDEAL_PU = 1e-8  # Stands for no impedance.

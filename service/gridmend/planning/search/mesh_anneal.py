@@ -1,6 +1,6 @@
 """Annealing over states that may have loops. Any usable link may be closed."""
 
-from gridmend.grid.jit import Mask, inner_kernel, kernel
+from gridmend.network.jit import Mask, inner_kernel, kernel
 from gridmend.planning.search.anneal import offer, swing_penalty
 from gridmend.planning.search.costs import Figures, Weights, accepts, energy, offer_cost, trouble
 from gridmend.planning.search.mesh import Mesh

@@ -2,7 +2,7 @@
 
 import math
 
-from gridmend.grid.jit import inner_kernel
+from gridmend.network.jit import inner_kernel
 from gridmend.planning.search.costs import Figures
 from gridmend.planning.search.mesh import Mesh
 from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, Walk

@@ -4,8 +4,8 @@ A link with a live end is closed only if it feeds a zone. A link between dead zo
 did at the start. So the operations are the edges that differ from the start.
 """
 
-from gridmend.grid.jit import Records, inner_kernel
-from gridmend.grid.topology import DEAD, ROOT
+from gridmend.network.jit import Records, inner_kernel
+from gridmend.network.topology import DEAD, ROOT
 from gridmend.planning.search.walk import MAX_TOUCHED, Walk, uniform
 
 

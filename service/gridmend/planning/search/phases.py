@@ -1,8 +1,8 @@
 """The exact AC state of one feeder of an unbalanced network."""
 
-from gridmend.grid.jit import Records, inner_kernel
-from gridmend.grid.phased.flow import fold, measure, sweep
-from gridmend.grid.topology import DEAD, ROOT
+from gridmend.network.jit import Records, inner_kernel
+from gridmend.network.phased.flow import fold, measure, sweep
+from gridmend.network.topology import DEAD, ROOT
 from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, PhaseWork, Walk
 
 _WORK_PER_SWEEP = 3  # For each node, against a balanced one's.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.jit import Mask
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Mask
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.search.anneal import Prices, anneal, restart
 from gridmend.planning.search.walk import Walk
 

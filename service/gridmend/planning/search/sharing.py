@@ -1,9 +1,9 @@
-"""An island's sweep, with its sources sharing the load as in `gridmend.grid.dispatch`.
+"""An island's sweep, with its sources sharing the load as in `gridmend.powerflow.islands`.
 
 That rule is written twice on purpose, so that a mistake here cannot pass the checker.
 """
 
-from gridmend.grid.jit import Records, inline_kernel, inner_kernel
+from gridmend.network.jit import Records, inline_kernel, inner_kernel
 from gridmend.planning.search.sweep import sweep_feeder
 from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, PhaseWork, Walk
 

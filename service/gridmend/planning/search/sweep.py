@@ -2,7 +2,7 @@
 
 import math
 
-from gridmend.grid.jit import Records, inner_kernel
+from gridmend.network.jit import Records, inner_kernel
 from gridmend.planning.search.phases import sweep_phases
 from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, PhaseWork, Walk
 

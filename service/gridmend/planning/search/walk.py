@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.checker import judge
-from gridmend.grid.jit import Complexes, Indices, Mask, Records, inner_kernel, records
-from gridmend.grid.model import Grid
-from gridmend.grid.phased.flow import EDGE_FLOW, FOLDED, NODE_FLOW
-from gridmend.grid.phased.tables import Phased
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import DEAD, ROOT, Graph, build_graph, trace
-from gridmend.grid.units import BASE_KVA
+from gridmend.checks.checker import judge
+from gridmend.network.jit import Complexes, Indices, Mask, Records, inner_kernel, records
+from gridmend.network.model import Grid
+from gridmend.network.phased.flow import EDGE_FLOW, FOLDED, NODE_FLOW
+from gridmend.network.phased.tables import Phased
+from gridmend.network.situation import Situation
+from gridmend.network.topology import DEAD, ROOT, Graph, build_graph, trace
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.zones import Zones
 
 DIVERGED = 100.0
@@ -59,7 +59,7 @@ TALLY = _fields(
 
 
 class PhaseWork(NamedTuple):
-    """What the three-phase flow reads and fills: see `gridmend.grid.phased.flow`."""
+    """What the three-phase flow reads and fills: see `gridmend.network.phased.flow`."""
 
     tables: Phased
     branch_count: int

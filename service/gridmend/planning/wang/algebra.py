@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridmend.grid.jit import Complexes, Floats
+from gridmend.network.jit import Complexes, Floats
 
 
 class Linear(NamedTuple):

@@ -1,18 +1,18 @@
 """An island's physics in one form, whether the network is balanced or not.
 
-The matrices are those of `gridmend.grid.phased.tables`. A balanced network uses the first slot.
+The matrices are those of `gridmend.network.phased.tables`. A balanced network uses the first slot.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.jit import Complexes, Indices
-from gridmend.grid.model import Grid
-from gridmend.grid.phased.tables import GROUND
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import Tree
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Complexes, Indices
+from gridmend.network.model import Grid
+from gridmend.network.phased.tables import GROUND
+from gridmend.network.situation import Situation
+from gridmend.network.topology import Tree
+from gridmend.network.units import BASE_KVA
 
 _FLOATING_PU = 1e3
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.jit import Complexes, Indices, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Complexes, Indices, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.wang.algebra import ONE, Linear, Rows, hermitian
 from gridmend.planning.wang.circuit import Circuit, Feed, build_circuit
 from gridmend.planning.wang.tree import Layout

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.jit import Floats, Mask
+from gridmend.network.jit import Floats, Mask
 
 WHOLE = 1e-3
 """A status this near to 0 or 1 is whole."""

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.wang.equations import Equations, build_equations
 from gridmend.planning.wang.fixing import Round, fix_loads
 from gridmend.planning.wang.programs import Relaxation, solve_linear

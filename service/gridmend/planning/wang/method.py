@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridmend.grid.checker import UnsafeError, check_plan, judge
-from gridmend.grid.jit import Mask
-from gridmend.grid.model import Grid
+from gridmend.checks.checker import UnsafeError, check_plan, judge
+from gridmend.network.jit import Mask
+from gridmend.network.model import Grid
 from gridmend.planning import default
 from gridmend.planning.answer import as_plan
 from gridmend.planning.islands import Stage, island_stage, prepare

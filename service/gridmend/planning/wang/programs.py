@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from gridmend.grid.jit import Floats, Mask
+from gridmend.network.jit import Floats, Mask
 from gridmend.planning.wang.algebra import Linear, Rows
 from gridmend.planning.wang.equations import Equations
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridmend.grid.jit import Floats, Mask
-from gridmend.grid.model import Grid
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.model import Grid
 from gridmend.planning.wang.fixing import close_levels, criterion_holds
 from gridmend.planning.wang.loads import Choice
 from gridmend.planning.wang.solution import outputs_kva, phasors_pu, rank_ratio

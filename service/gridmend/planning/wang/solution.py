@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridmend.grid.jit import Complexes, Floats, Indices, Mask
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Complexes, Floats, Indices, Mask
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.wang.equations import Equations
 
 _BINDING = 1e-5

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.checker import missing_phases
-from gridmend.grid.jit import Floats, Indices, Mask
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import Tree, loop_of, trace
+from gridmend.checks.checker import missing_phases
+from gridmend.network.jit import Floats, Indices, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.topology import Tree, loop_of, trace
 from gridmend.planning.zones import Zones
 
 _MOST_TREES = 1000

@@ -4,10 +4,10 @@ import os
 import shutil
 from collections.abc import Iterator
 
+from gridmend.checks.report import check_network
 from gridmend.control.recovery import fit_to_network
 from gridmend.control.state import Memory
-from gridmend.grid.model import Grid
-from gridmend.grid.report import check_network
+from gridmend.network.model import Grid
 from gridmend.planning.methods import require_solvers
 from gridmend.runtime.config import Config
 from gridmend.runtime.core import recall

@@ -9,7 +9,7 @@ from collections import defaultdict
 from pydantic import ValidationError
 
 from gridmend.control import events
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.runtime.config import Config
 from gridmend.runtime.sparkplug import fields, payload
 from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, controllers_of

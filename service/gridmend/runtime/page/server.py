@@ -16,7 +16,7 @@ from aiohttp import web
 from pydantic_core import to_json
 
 from gridmend.diagram.zones import Zones
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.runtime.config import Config
 from gridmend.runtime.driver import Driver
 from gridmend.runtime.page.access import Access

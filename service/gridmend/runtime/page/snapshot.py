@@ -9,7 +9,7 @@ import numpy as np
 from gridmend.control.site import Site
 from gridmend.control.view import reported_faults
 from gridmend.diagram.zones import Zones, conditions, feeding
-from gridmend.grid.jit import Indices, Mask
+from gridmend.network.jit import Indices, Mask
 from gridmend.runtime.core import Core
 from gridmend_contracts.plan import DARK_REASONS
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gridmend.grid.jit import Complexes
-from gridmend.grid.pool import Pool
-from gridmend.grid.situation import Situation
+from gridmend.network.jit import Complexes
+from gridmend.network.pool import Pool
+from gridmend.network.situation import Situation
 
 HEADROOM = 0.05
 """The share of each source's range kept free at both ends, for droop to use between steps."""

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gridmend.grid.model import Grid
+from gridmend.network.model import Grid
 from gridmend.planning.opf.costs import DispatchError
 from gridmend.planning.opf.live.answer import Dispatch, DispatchJob
 from gridmend.planning.opf.live.slow import dispatch_islands

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.checker import judge, violations
-from gridmend.grid.dispatch import dispatched_flow
-from gridmend.grid.jit import Complexes, Floats, Indices
-from gridmend.grid.model import Grid
-from gridmend.grid.pool import Pool
-from gridmend.grid.situation import Situation
-from gridmend.grid.topology import Tree, trace
-from gridmend.grid.units import BASE_KVA
+from gridmend.checks.checker import judge, violations
+from gridmend.network.jit import Complexes, Floats, Indices
+from gridmend.network.model import Grid
+from gridmend.network.pool import Pool
+from gridmend.network.situation import Situation
+from gridmend.network.topology import Tree, trace
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.opf.costs import DispatchError, Rates, hourly, listed, require_curves
 from gridmend.planning.opf.live.answer import Dispatch, SetPoint, Weights
+from gridmend.powerflow.islands import dispatched_flow
 from gridmend_contracts import Source
 
 

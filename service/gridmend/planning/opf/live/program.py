@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from gridmend.grid.jit import Complexes, Floats
-from gridmend.grid.pool import Pool
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Complexes, Floats
+from gridmend.network.pool import Pool
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.opf.costs import conflicting
 from gridmend.planning.opf.live.answer import Weights
 from gridmend.planning.opf.live.island import Island, Reading

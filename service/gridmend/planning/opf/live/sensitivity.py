@@ -9,9 +9,9 @@ from itertools import combinations
 
 import numpy as np
 
-from gridmend.grid.jit import Complexes, Floats
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
+from gridmend.network.jit import Complexes, Floats
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
 from gridmend.planning.opf.live.island import Island, Reading, pool_of
 
 _STEP = 5e-3

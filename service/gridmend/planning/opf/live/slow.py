@@ -10,10 +10,10 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from gridmend.grid.jit import Floats
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Floats
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.opf.costs import DispatchError
 from gridmend.planning.opf.live.answer import HEADROOM, Dispatch, Weights
 from gridmend.planning.opf.live.island import Island, Reading, checked, live_islands, pool_of

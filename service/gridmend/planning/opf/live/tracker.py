@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import osqp
 
-from gridmend.grid.jit import Complexes, Floats
-from gridmend.grid.model import Grid
-from gridmend.grid.situation import Situation
-from gridmend.grid.units import BASE_KVA
+from gridmend.network.jit import Complexes, Floats
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.opf.costs import DispatchError
 from gridmend.planning.opf.live.answer import HEADROOM, Dispatch, Weights
 from gridmend.planning.opf.live.island import Island, Reading, checked, live_islands, pool_of

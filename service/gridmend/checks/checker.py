@@ -1,0 +1,172 @@
+"""The one judge of states and plans. It shares no code with the search or with any solver.
+
+A step is safe when the state after it is radial, feeds no fault, brings every live bus all its
+phases, has a power flow solution, and exceeds no limit by more than the state before it did.
+Where the situation is meshed, what the grid feeds need not be radial.
+A step that loads an island must be carried by the sources that run already. A switch with
+synchronism check may join an island to another system, if its reference can then follow.
+Where demands have ranges, steps and plans are also held to `gridmend.checks.robust`.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.checks.extremes import in_scenario, pressure
+from gridmend.checks.robust import Baseline, baselines, require_no_worse, worst_of
+from gridmend.checks.verdict import (
+    LIMIT_TOLERANCE,
+    UnsafeError,
+    Verdict,
+    harm_of,
+    judge,
+    loop_violation,
+    missing_phases,
+    violations,
+)
+from gridmend.network.model import Grid
+from gridmend.network.ranges import vertices
+from gridmend.network.situation import Situation, with_demands
+from gridmend.network.topology import Tree, loop_of, nearest_above
+from gridmend.network.units import BASE_KVA
+from gridmend_contracts import Violation
+
+__all__ = [
+    "LIMIT_TOLERANCE",
+    "Operation",
+    "UnsafeError",
+    "Verdict",
+    "check_dispatch",
+    "check_plan",
+    "check_step",
+    "judge",
+    "loop_violation",
+    "missing_phases",
+    "paralleled",
+    "violations",
+]
+
+
+class Operation(NamedTuple):
+    edge: int
+    close: bool
+
+
+def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operation) -> Verdict:
+    """The state after a step, if the step is safe."""
+    if not situation.operable[step.edge]:
+        raise UnsafeError(f"{grid.edge_names[step.edge]} may not be operated")
+    if before.closed[step.edge] == step.close:
+        raise UnsafeError(f"{_name(grid, step)} would change nothing")
+    closed = before.closed.copy()
+    closed[step.edge] = step.close
+    if not before.defects and not before.tree.live[grid.ends[:, step.edge]].any():
+        return replace(before, closed=closed)  # Nothing live has changed.
+    after = judge(grid, situation, closed)
+    outcome = after
+    may_join = step.close and grid.synchronising[step.edge] and not before.defects
+    if may_join and (yielding := paralleled(grid, after.tree)):
+        closed = closed.copy()
+        closed[yielding] = False
+        outcome = judge(grid, situation, closed)
+    # Opening is the only way out of a state with a defect, and such a state has no flow to keep.
+    harm = harm_of(grid, before, outcome) if step.close or not before.defects else None
+    if harm or (step.close and (harm := _shock(grid, situation, before, outcome))):
+        raise UnsafeError(f"{_name(grid, step)} would cause {harm}")
+    if situation.ranges is None or (before.defects and not step.close):
+        return after
+    worst, subject = worst_of(grid, situation, outcome), f"{_name(grid, step)} would cause"
+    require_no_worse(grid, situation, [Baseline(before)], worst, subject)
+    if step.close and (harm := _worst_shock(grid, situation, before, outcome)):
+        raise UnsafeError(f"{subject} {harm}, in the worst case")
+    return replace(after, worst=worst) if outcome is after else after
+
+
+def paralleled(grid: Grid, tree: Tree) -> list[int]:
+    """The starts of references that are joined to the grid or to a better reference."""
+    if grid.pool is None:
+        return []
+    rank = dict(zip(grid.pool.edge.tolist(), grid.pool.rank.tolist(), strict=True))
+    loops = (loop_of(tree, grid.ends, chord) for chord in tree.chords.tolist())
+    starts = ([k for k in loop if grid.starts[k]] for loop in loops)
+    return [max(both, key=lambda k: rank.get(k, -1)) for both in starts if both]
+
+
+def _shock(grid: Grid, situation: Situation, before: Verdict, after: Verdict) -> Violation | None:
+    """What a close does to an island at once, before the sources that it energises can help."""
+    pool, picked = grid.pool, after.tree.live & ~before.tree.live
+    if pool is None or not picked.any() or not (after.closed & grid.starts).any():
+        return None
+    root_of = nearest_above(after.tree, grid.sources)
+    root = root_of[picked.argmax()]
+    start = int(grid.graph.edge[grid.graph.first[root]])
+    if not grid.starts[start]:
+        return None
+    nodes = grid.demand_node[pool.demand]
+    late = picked[nodes] & (pool.edge != start)
+    kva = situation.demands(grid).copy()
+    kva[pool.demand[picked[nodes]]] = 0
+    at_once = with_demands(grid, situation, kva)
+    step_pu = at_once.power_pu[picked].real.sum()
+    most_pu = pool.step_pu[(root_of[nodes] == root) & ~late & (pool.droop_pu > 0)].sum()
+    if step_pu > most_pu + LIMIT_TOLERANCE:
+        value, limit = step_pu * BASE_KVA, most_pu * BASE_KVA
+        return Violation(
+            kind="load_step", elements=(grid.edge_names[start],), value=value, limit=limit
+        )
+    if not late.any():
+        return None
+    alone = pool._replace(set_pu=pool.set_pu * ~late, droop_pu=pool.droop_pu * ~late)
+    return harm_of(grid, before, judge(replace(grid, pool=alone), at_once, after.closed))
+
+
+def _worst_shock(
+    grid: Grid, situation: Situation, before: Verdict, after: Verdict
+) -> Violation | None:
+    """With the largest step that the ranges allow, and with the most load on its island."""
+    picked = after.tree.live & ~before.tree.live
+    if not picked.any() or not (after.closed & grid.starts).any():
+        return None
+    assert situation.ranges is not None and grid.pool is not None
+    root_of = nearest_above(after.tree, grid.sources)
+    areas = np.array([picked, root_of == root_of[picked.argmax()]])[:, grid.demand_node]
+    drawn = pressure(grid, situation)
+    # Generators that the close energises give nothing at first.
+    areas[:, grid.pool.demand] &= ~areas[0, grid.pool.demand]
+    for factors in vertices(situation.ranges, drawn * areas):
+        if harm := _shock(*in_scenario(grid, situation, factors), before, after):
+            return harm
+    return None
+
+
+def check_plan(grid: Grid, situation: Situation, steps: Iterable[Operation]) -> Verdict:
+    """The last state of a plan, if every step is safe and that state is within limits.
+
+    The last state may exceed a limit only as far as it does with every operable switch open.
+    """
+    state = judge(grid, situation, situation.closed)
+    for step in steps:
+        state = check_step(grid, situation, state, step)
+    if state.defects or state.excess.any():
+        harm = harm_of(grid, judge(grid, situation, situation.fixed), state)
+        if harm:
+            raise UnsafeError(f"the plan would leave {harm}")
+    if situation.ranges is not None:
+        state = replace(state, worst=(worst := worst_of(grid, situation, state)))
+        require_no_worse(grid, situation, baselines(grid, situation), worst, "the plan would leave")
+    return state
+
+
+def check_dispatch(grid: Grid, situation: Situation, before: Verdict) -> Verdict:
+    """The same state with the set-points that `grid` has, if they do no harm."""
+    after = judge(grid, situation, before.closed)
+    if harm := harm_of(grid, before, after):
+        raise UnsafeError(f"the set-points would cause {harm}")
+    return after
+
+
+def _name(grid: Grid, step: Operation) -> str:
+    verbs = ("stopping", "starting") if grid.starts[step.edge] else ("opening", "closing")
+    return f"{verbs[step.close]} {grid.switch_at[step.edge]}"

@@ -1,0 +1,148 @@
+"""The worst that the demands can do to a state, within their ranges and their budget.
+
+A scenario is a factor on each demand. Sensitivities choose one for each limit that is within reach,
+and the AC power flow judges it.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.checks.probes import FAR, places, signed_excess, split
+from gridmend.checks.scenarios import in_turn, likeliest
+from gridmend.network.jit import Floats, Indices
+from gridmend.network.model import Grid
+from gridmend.network.ranges import corner
+from gridmend.network.situation import Situation, with_demands
+from gridmend.network.topology import Tree
+from gridmend.powerflow.flow import Flow
+from gridmend.powerflow.islands import dispatched_flow
+
+COLLAPSED = 10.0
+"""The excess at every live limit, in a scenario whose flow has no solution."""
+_REACH = 4.0  # Coupled phases can move a limit several times as far as the corners do.
+_MOST_SCENARIOS = 32
+_NAMED = 8  # Limits that are tried so as to name the nearest.
+_MOST_WORK = 200_000  # Limits that are probed, times live nodes.
+
+
+class Worst(NamedTuple):
+    """`excess` is laid out as in `gridmend.checks.probes`."""
+
+    excess: Floats
+    cause: Indices  # For each limit: the row of `scenarios`. The first is the nominal one.
+    scenarios: Floats
+
+
+def in_scenario(grid: Grid, situation: Situation, factors: Floats) -> tuple[Grid, Situation]:
+    """A source that falls short has less firm power too."""
+    situation = with_demands(grid, situation.nominal, situation.demands(grid) * factors)
+    if (pool := grid.pool) is not None and (left := factors[pool.demand].clip(1e-9, 1)).min() < 1:
+        pool = pool._replace(firm_pu=pool.firm_pu * left, droop_pu=pool.droop_pu * left)
+        grid = replace(grid, pool=pool)
+    return grid, situation
+
+
+def pressure(grid: Grid, situation: Situation) -> Floats:
+    """For each demand: how much more is drawn as its factor rises. Negative for generation."""
+    kva = situation.demands(grid)
+    drawn = np.where(kva.real != 0, kva.real, kva.imag)
+    if grid.pool is not None:  # An island counts on a source that is idle now.
+        at = grid.pool.demand[grid.pool.firm_pu > 0]
+        drawn[at[drawn[at] == 0]] = -1e-9
+    return drawn
+
+
+def worst_case(
+    grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: bool = False
+) -> Worst:
+    """With `naming`, the nearest limits are tried even if none is within reach."""
+    assert situation.ranges is not None
+    worst, lighter = _about(grid, situation, tree, flow, naming), situation.ranges.lighter
+    if lighter is None:
+        return worst
+    light = with_demands(grid, situation, situation.demands(grid) * lighter)
+    if (light_flow := dispatched_flow(grid, tree, light)) is None:
+        return extended(grid, situation, tree, flow, worst, [lighter])
+    other = _about(grid, light, tree, light_flow, naming)
+    return Worst(
+        np.maximum(worst.excess, other.excess),
+        np.where(other.excess > worst.excess, len(worst.scenarios) + other.cause, worst.cause),
+        np.vstack((worst.scenarios, other.scenarios * lighter)),
+    )
+
+
+def _about(grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: bool) -> Worst:
+    """The worst within the ranges about the situation's own demands."""
+    ranges, live = situation.ranges, tree.live
+    assert ranges is not None
+    nominal = signed_excess(grid, live, flow)
+    worst = Worst(nominal, np.zeros(len(nominal), np.int64), np.ones((1, len(ranges.low))))
+    drawn = pressure(grid, situation) * live[grid.demand_node]
+    uncertain = int(((drawn != 0) & (ranges.low < ranges.high)).sum())
+    if not uncertain or not ranges.budget:
+        return worst
+    flows, swing = [], np.zeros(len(nominal))
+    for factors in corner(ranges, drawn), corner(ranges, -drawn):
+        found, excess = _try(grid, situation, tree, factors, nominal)
+        flows.append(found or flow)
+        swing = np.maximum(swing, abs(excess - nominal))
+        if ranges.budget >= uncertain:
+            worst = _with(worst, factors, excess)
+    low, high, _, unbalance = split(grid, swing)
+    low[:] = high[:] = np.maximum(low, high)
+    unbalance[:] = np.maximum(unbalance, low[: len(unbalance)])
+    if ranges.budget >= uncertain and _is_monotone(grid, situation, flow):
+        low[:] = high[:] = 0
+    used = np.where((swing > 1e-9) & (nominal > FAR), swing / np.maximum(-nominal, 1e-9), 0)
+    wanted = used > 1 / _REACH
+    if naming:
+        wanted[np.argsort(-used, kind="stable")[:_NAMED]] = True
+    chosen = (wanted & (used > 0)).nonzero()[0]
+    most = max(_MOST_WORK // len(tree.order), _MOST_SCENARIOS)
+    if len(chosen) > most:
+        nodes, score = places(grid)[chosen], (nominal + _REACH * swing)[chosen]
+        chosen = chosen[in_turn(grid, situation, tree, nodes, score)[:most]]
+    if not len(chosen):
+        return worst
+    scenarios = likeliest(grid, situation, tree, flow, flows, chosen, drawn, naming)
+    return extended(grid, situation, tree, flow, worst, scenarios)
+
+
+def extended(
+    grid: Grid, situation: Situation, tree: Tree, flow: Flow, worst: Worst, more: Iterable[Floats]
+) -> Worst:
+    """The worst over these scenarios too."""
+    nominal = signed_excess(grid, tree.live, flow)
+    seen = {factors.tobytes() for factors in worst.scenarios}
+    most = len(seen) + _MOST_SCENARIOS
+    for factors in more:
+        if len(seen) == most:
+            break
+        if factors.tobytes() not in seen:
+            seen.add(factors.tobytes())
+            worst = _with(worst, factors, _try(grid, situation, tree, factors, nominal)[1])
+    return worst
+
+
+def _try(
+    grid: Grid, situation: Situation, tree: Tree, factors: Floats, nominal: Floats
+) -> tuple[Flow | None, Floats]:
+    grid, situation = in_scenario(grid, situation, factors)
+    if flow := dispatched_flow(grid, tree, situation):
+        return flow, signed_excess(grid, tree.live, flow)
+    return None, np.where(nominal > -1, COLLAPSED, nominal)
+
+
+def _with(worst: Worst, factors: Floats, excess: Floats) -> Worst:
+    cause = np.where(excess > worst.excess, len(worst.scenarios), worst.cause)
+    return Worst(np.maximum(excess, worst.excess), cause, np.vstack((worst.scenarios, factors)))
+
+
+def _is_monotone(grid: Grid, situation: Situation, flow: Flow) -> bool:
+    """Whether each demand moves every voltage one way, so that the corners are the extremes."""
+    kva, z = situation.demands(grid), grid.edges["z"]
+    plain = grid.phased is None and flow.output_kva is None
+    return plain and min((kva.real * kva.imag).min(), z.real.min(), z.imag.min()) >= 0

@@ -1,0 +1,169 @@
+"""The limits of a state as one vector, and the linear readings that stand for each.
+
+The vector has each node's lowest voltage, each node's highest, each edge's loading, and on an
+unbalanced network each node's unbalance.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.network.jit import Complexes, Floats, Indices, Mask
+from gridmend.network.model import Grid
+from gridmend.network.phased.tables import POSITIVE_SEQUENCE
+from gridmend.network.topology import Tree, nearest_above
+from gridmend.powerflow.flow import Flow
+from gridmend.powerflow.sensitivity import Probes, phasors
+from gridmend_contracts import Violation
+
+FAR = -1e3
+"""The excess at a limit that does not apply."""
+_LOSS_SHARE = 0.1  # About how much of a sag in voltage comes back as more power sent.
+_TURNS = np.exp(2j * np.pi / 12 * np.arange(12))
+
+# Nodes, weights on voltage and on current, and the excess that each reading starts from.
+_Rows = tuple[Indices, Complexes, Complexes, Floats]
+
+
+class Readings(NamedTuple):
+    probes: Probes
+    start: Floats
+
+
+def split(grid: Grid, limits: Floats) -> list[Floats]:
+    """Views of the four parts."""
+    count = len(grid.node_names)
+    edges_end = 2 * count + len(grid.edge_names)
+    return [
+        limits[:count],
+        limits[count : 2 * count],
+        limits[2 * count : edges_end],
+        limits[edges_end:],
+    ]
+
+
+def places(grid: Grid) -> Indices:
+    """A node at each limit."""
+    nodes = np.arange(len(grid.node_names))
+    return np.concatenate((nodes, nodes, grid.ends[1], nodes))
+
+
+def signed_excess(grid: Grid, live: Mask, flow: Flow) -> Floats:
+    """How far past each limit the flow is. Negative within it."""
+    parts = [
+        np.where(live, grid.v_min_pu - flow.v_low_pu, FAR),
+        np.where(live, flow.v_high_pu - grid.v_max_pu, FAR),
+        flow.loading - 1,
+    ]
+    if grid.phased is not None and flow.phases is not None:
+        parts.append(flow.phases.nodes["unbalance"] - grid.phased.nodes["unbalance_max"])
+    return np.concatenate(parts).clip(FAR)
+
+
+def describe(grid: Grid, at: int, excess: float) -> Violation:
+    count = len(grid.node_names)
+    if at < 2 * count:
+        low, node = at < count, at % count
+        limit = (grid.v_min_pu if low else grid.v_max_pu)[node]
+        return Violation(
+            kind="undervoltage" if low else "overvoltage",
+            elements=(grid.node_names[node],),
+            value=limit - excess if low else limit + excess,
+            limit=limit,
+        )
+    if (node := at - 2 * count - len(grid.edge_names)) < 0:
+        elements = (grid.edge_names[at - 2 * count],)
+        return Violation(kind="overload", elements=elements, value=1 + excess, limit=1)
+    assert grid.phased is not None
+    limit, elements = grid.phased.nodes["unbalance_max"][node], (grid.node_names[node],)
+    return Violation(kind="unbalance", elements=elements, value=limit + excess, limit=limit)
+
+
+def readings(
+    grid: Grid, tree: Tree, flow: Flow, corners: Sequence[Flow], chosen: Indices
+) -> Readings:
+    """For the limits `chosen`. A flow may reverse, so it is read as it points in each corner."""
+    marked = np.zeros(3 * len(grid.node_names) + len(grid.edge_names))
+    marked[chosen] = 1
+    low, high, edges, unbalanced = (part.nonzero()[0] for part in split(grid, marked))
+    rows = [
+        _voltages(grid, flow, low, -1),
+        _voltages(grid, flow, high, 1),
+        *_loadings(grid, tree, flow, corners, edges[~grid.starts[edges]]),
+        *_islands(grid, tree, flow, edges[grid.starts[edges]]),
+        *_unbalances(grid, flow, unbalanced),
+    ]
+    node, by_voltage, by_current, start = map(np.concatenate, zip(*rows, strict=True))
+    return Readings(Probes(node, by_voltage, by_current), start)
+
+
+def _unit(values: Complexes) -> Complexes:
+    return np.asarray(values / np.maximum(abs(values), 1e-12))
+
+
+def _voltages(grid: Grid, flow: Flow, nodes: Indices, sign: int) -> _Rows:
+    v = phasors(flow)
+    at, slot = (v[nodes] != 0).nonzero()
+    nodes, weights = nodes[at], np.eye(v.shape[1], dtype=np.complex128)[slot]
+    size = flow.v_pu[nodes]
+    if grid.phased is not None and flow.phases is not None:
+        size = flow.phases.nodes["v_pu"][nodes, slot]
+        other = np.where(v[nodes, (slot + 1) % 3] != 0, slot + 1, slot + 2) % 3
+        between = grid.phased.nodes["line_to_line"][nodes]
+        weights[between] = (weights - np.eye(3)[other])[between] / np.sqrt(3)
+    weights *= sign * _unit((weights * v[nodes]).sum(axis=1)).conj()[:, None]
+    limit = (grid.v_max_pu if sign > 0 else grid.v_min_pu)[nodes]
+    return nodes, weights, 0 * weights, sign * (size - limit)
+
+
+def _loadings(
+    grid: Grid, tree: Tree, flow: Flow, corners: Sequence[Flow], edges: Indices
+) -> Iterator[_Rows]:
+    if not len(edges):
+        return
+    near, far = grid.ends[:, edges]
+    nodes = np.where(tree.via[far] == edges, far, near)
+    table = (grid.edges if grid.phased is None else grid.phased.edges)[edges]
+    v, loading = phasors(flow)[nodes], flow.loading[edges]
+    sag = -_unit(v).conj() * loading[:, None]  # Constant power draws more current as voltage sags.
+    turns = [_unit(corner.inflow_pu[nodes]) for corner in corners]
+    # One phase can export while the others import.
+    for turn in turns if grid.phased is None else [*turns, -turns[0]]:
+        along = (turn * _unit(flow.inflow_pu[nodes]).conj()).real if grid.phased is None else 1
+        start, weights = loading * along - 1, turn[:, None] * _unit(v).conj()
+        at = np.isfinite(table["s_max"]).nonzero()[0]
+        by_power = weights[at] * abs(v[at]) / table["s_max"][at, None]
+        yield nodes[at], _LOSS_SHARE * sag[at], by_power, start[at]
+        at, slot = ((v != 0) & np.isfinite(table["i_max"])[:, None]).nonzero()
+        one = np.eye(v.shape[1])[slot]
+        yield nodes[at], sag[at] * one, weights[at] * one / table["i_max"][at, None], start[at]
+
+
+def _islands(grid: Grid, tree: Tree, flow: Flow, starts: Indices) -> Iterator[_Rows]:
+    """The active and the apparent power that an island takes, read at its reference."""
+    if not len(starts):
+        return
+    assert grid.pool is not None and flow.output_kva is not None
+    root_of = nearest_above(tree, grid.sources)
+    for root in np.unique(root_of[grid.ends[1, starts]]).tolist():
+        units = (root_of[grid.demand_node[grid.pool.demand]] == root) & (grid.pool.droop_pu > 0)
+        turns = np.array([1, _unit(flow.output_kva[units].sum())]) / grid.pool.firm_pu[units].sum()
+        weights = turns[:, None] * phasors(flow)[root].conj()
+        peak = flow.loading[starts[root_of[grid.ends[1, starts]] == root]].max()
+        yield np.full(2, root), 0 * weights, weights, np.full(2, peak - 1)
+
+
+def _unbalances(grid: Grid, flow: Flow, nodes: Indices) -> Iterator[_Rows]:
+    """The negative sequence can grow in any direction, so it is read in twelve."""
+    if not len(nodes):
+        return
+    assert grid.phased is not None
+    v, both = phasors(flow)[nodes], np.array([POSITIVE_SEQUENCE, POSITIVE_SEQUENCE.conj()])
+    sizes = abs(v @ both.T)
+    negative = both[sizes.argmin(axis=1)] / sizes.max(axis=1, keepdims=True)
+    now = (negative * v).sum(axis=1)
+    for turn in _TURNS:
+        weights = negative * turn * _unit(now).conj()[:, None]
+        start = abs(now) * turn.real - grid.phased.nodes["unbalance_max"][nodes]
+        yield nodes, weights, 0 * weights, start

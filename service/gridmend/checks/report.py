@@ -1,0 +1,86 @@
+"""A network's power flow and violations, in the state that its file gives."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from pydantic import BaseModel
+
+from gridmend.checks.checker import Verdict, judge, loop_violation, violations
+from gridmend.network.model import Grid, build_grid
+from gridmend.network.situation import from_file
+from gridmend.network.topology import components, trace
+from gridmend.powerflow.flow import Flow
+from gridmend_contracts import Network, Violation
+
+_HIGHEST_KV = 1200
+_LEAST_LOSS = 1e-4  # Of the load. Feeders lose some hundred times that.
+
+
+class NetworkReport(BaseModel):
+    buses: int
+    switches: int
+    open: tuple[str, ...]
+    load_kw: float
+    served_kw: float
+    loss_kw: float | None
+    dark: tuple[str, ...]
+    violations: tuple[Violation, ...]
+    voltages: dict[str, float]  # By BUS, or by BUS.PHASE on an unbalanced network.
+    line_to_line: tuple[str, ...]  # Buses whose phases 1, 2 and 3 stand for 1-2, 2-3 and 3-1.
+    notes: tuple[str, ...]
+    doubts: tuple[str, ...]  # Signs of a mistake that is no error in itself.
+
+
+def check_network(
+    network: Network, v_min_pu: float | None = None, v_max_pu: float | None = None
+) -> NetworkReport:
+    """With a live loop or no solution, `loss_kw` is None and `voltages` is empty."""
+    grid = build_grid(network, v_min_pu, v_max_pu)
+    verdict = judge(grid, from_file(grid), grid.normally_closed)
+    live, flow = verdict.tree.live, verdict.flow
+    buses = [bus.id for bus in network.buses]
+    found = violations(grid, verdict)
+    seen = {frozenset(violation.elements) for violation in found}
+    return NetworkReport(
+        buses=len(buses),
+        switches=len(network.switches),
+        open=grid.open_switches(grid.normally_closed),
+        load_kw=grid.load_kw.sum(),
+        served_kw=grid.load_kw[live].sum(),
+        loss_kw=flow.loss_kw if flow else None,
+        dark=tuple(bus for bus, lit in zip(buses, live, strict=False) if not lit),
+        violations=(*found, *(v for v in _fixed_loops(grid) if frozenset(v.elements) not in seen)),
+        voltages=_voltages(network, flow) if flow else {},
+        line_to_line=tuple(b.id for b in network.buses if not b.grounded and len(b.phases) > 1),
+        notes=network.notes,
+        doubts=tuple(_doubts(grid, verdict)),
+    )
+
+
+def _doubts(grid: Grid, verdict: Verdict) -> Iterator[str]:
+    network, served_kw = grid.network, grid.load_kw[verdict.tree.live].sum()
+    if not any(source.kind == "grid" or source.grid_forming for source in network.sources):
+        yield "there is no grid source and no grid-forming one, so nothing can be supplied"
+    if bus := next((bus for bus in network.buses if bus.base_kv > _HIGHEST_KV), None):
+        yield f"bus {bus.id!r} has a base_kv of {bus.base_kv:,g}: is that in volts?"
+    elif any(defect.kind == "no_solution" for defect in verdict.defects):
+        yield "the load is more than the network can carry: are the units kW, kV and ohms?"
+    elif verdict.flow and verdict.flow.loss_kw < _LEAST_LOSS * served_kw:
+        yield "there is next to no loss: are loads in MW, or impedances in per unit?"
+
+
+def _voltages(network: Network, flow: Flow) -> dict[str, float]:
+    if flow.phases is None:
+        return {bus.id: v for bus, v in zip(network.buses, flow.v_pu.tolist(), strict=False)}
+    return {
+        f"{bus.id}.{phase}": v_pu[phase - 1]
+        for bus, v_pu in zip(network.buses, flow.phases.nodes["v_pu"].tolist(), strict=False)
+        for phase in sorted(bus.phases)
+    }
+
+
+def _fixed_loops(grid: Grid) -> list[Violation]:
+    """Loops with no switch in them, live or not. No plan can ever feed one."""
+    zone = components(grid.graph, ~grid.switched)
+    tree = trace(grid.graph, ~grid.switched, zone == np.arange(len(zone)))
+    return [loop_violation(grid, tree, chord) for chord in tree.chords.tolist()]

@@ -1,0 +1,91 @@
+"""Chooses, by sensitivities, the demands that push each limit the furthest."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridmend.checks.probes import readings
+from gridmend.network.jit import Complexes, Floats, Indices
+from gridmend.network.model import Grid
+from gridmend.network.ranges import Ranges, vertices
+from gridmend.network.situation import Situation
+from gridmend.network.topology import ROOT, Tree, nearest_above, reach
+from gridmend.network.units import BASE_KVA
+from gridmend.powerflow.flow import Flow
+from gridmend.powerflow.sensitivity import slopes
+
+_CURVATURE = 1.5  # Losses and sagging voltage make a change larger than its slope says.
+_RIVALRY = 0.25  # A demand whose effect is within this share of another's is its rival.
+_NAMING = 4  # Scenarios that are tried so as to name the nearest limit.
+
+
+def likeliest(
+    grid: Grid,
+    situation: Situation,
+    tree: Tree,
+    flow: Flow,
+    corners: list[Flow],
+    chosen: Indices,
+    drawn: Floats,
+    naming: bool,
+) -> Iterator[Floats]:
+    """Scenarios that may break the limits `chosen`. `drawn` is zero for a demand that is dead."""
+    assert situation.ranges is not None
+    probes, start = readings(grid, tree, flow, corners, chosen)
+    slope, kva = slopes(grid, tree, flow, probes), situation.demands(grid)
+    if flow.output_kva is not None:
+        kva = _share(grid, tree, flow, probes.node, slope, kva)
+    gain = (slope * kva.conj()).real / BASE_KVA * (drawn != 0)
+    # What a reading does not feel goes the way of the rest, so that many limits share a scenario.
+    unfelt = 1e-12 * np.sign(gain @ drawn)[:, None] * drawn
+    scenarios = vertices(situation.ranges, np.where(abs(gain) > 1e-12, gain, unfelt))
+    rise = _CURVATURE * (gain * (scenarios - 1)).sum(axis=1)
+    if naming:
+        yield from scenarios[np.argsort(rise / np.minimum(start, -1e-9))[:_NAMING]]
+    rows = (start + rise > 0).nonzero()[0]
+    if len(rows):
+        rows = rows[in_turn(grid, situation, tree, probes.node[rows], (start + rise)[rows])]
+        yield from scenarios[rows]
+        yield from _runners_up(situation.ranges, gain[rows], scenarios[rows])
+
+
+def _runners_up(ranges: Ranges, gain: Floats, scenarios: Floats) -> Floats:
+    """Where the budget's last demand has a close rival, only AC can tell them apart."""
+    effect = gain * (scenarios - 1)
+    last = np.arange(len(gain)), np.where(effect > 0, effect, np.inf).argmin(axis=1)
+    without = gain.copy()
+    without[last] = 0
+    others = vertices(ranges, without)
+    lost = (effect - gain * (others - 1)).sum(axis=1)
+    return np.asarray(others[lost < _RIVALRY * effect[last]])
+
+
+def in_turn(grid: Grid, situation: Situation, tree: Tree, nodes: Indices, score: Floats) -> Indices:
+    """An order by score in which feeders take turns, so that one at risk cannot hide another."""
+    near_source = reach(grid.graph, situation.fixed, tree.parent == ROOT)
+    feeder = nearest_above(
+        tree, (tree.parent >= 0) & ~near_source & near_source[tree.parent.clip(0)]
+    )[nodes]
+    grouped = np.lexsort((-score, feeder))
+    turn = np.arange(len(nodes)) - np.searchsorted(feeder[grouped], feeder[grouped])
+    return np.asarray(grouped[np.lexsort((-score[grouped], turn))])
+
+
+def _share(
+    grid: Grid, tree: Tree, flow: Flow, read_at: Indices, slope: Complexes, kva: Complexes
+) -> Complexes:
+    """Makes `slope` allow for an island's sources, which share each change by droop.
+
+    Returns the demands, with those sources at their outputs.
+    """
+    assert grid.pool is not None and flow.output_kva is not None
+    root_of = nearest_above(tree, grid.sources)
+    island, kva = root_of[grid.demand_node], kva.copy()
+    sharing = ~np.isnan(flow.output_kva) & (grid.pool.droop_pu > 0)
+    units, droop = grid.pool.demand[sharing], grid.pool.droop_pu[sharing]
+    kva[units] = -flow.output_kva[sharing]
+    for root in np.unique(island[units]).tolist():
+        weights, rows = droop * (island[units] == root), read_at != root
+        shared = slope[rows][:, units] @ (weights / weights.sum())
+        slope[np.ix_(rows, island == root)] -= shared[:, None]
+    return kva

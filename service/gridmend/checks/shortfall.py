@@ -1,0 +1,64 @@
+"""Why a state leaves healthy load dark."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from gridmend.checks.checker import Operation, UnsafeError, check_step, judge
+from gridmend.network.jit import Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation, barrier
+from gridmend.network.topology import reach
+from gridmend_contracts.plan import DARK_REASONS, Dark, DarkCause
+
+_TRIED = 3  # Each costs a power flow or two, between a solve and its first command.
+
+
+def dark_nodes(grid: Grid, situation: Situation, closed: Mask) -> dict[DarkCause, Mask]:
+    """Each cause covers the one before it, and the last covers all that is dark."""
+    roots, sound = grid.sources & ~situation.forbidden, ~barrier(grid, situation)
+    usable = sound & (situation.operable | situation.closed)
+    dark = ~reach(grid.graph, closed, roots)
+    return {
+        "no_path": dark & ~reach(grid.graph, sound, roots),
+        "interlock": dark & ~reach(grid.graph, usable, roots),
+        "limit": dark,
+    }
+
+
+def dark_loads(
+    grid: Grid, causes: dict[DarkCause, Mask], limits: Iterable[str]
+) -> tuple[Dark, ...]:
+    """Each dark load under the first cause that covers it. `limits` is read only if needed."""
+    loads: dict[DarkCause, list[str]] = {}
+    for load in grid.network.loads if causes["limit"].any() else ():
+        if causes["limit"][node := grid.node_of[f"load:{load.id}"]] and load.total_kva.real > 0:
+            bus = grid.node_of[f"bus:{load.bus}"]  # Another node, if the load has a switch.
+            cause = next(cause for cause, nodes in causes.items() if nodes[node] or nodes[bus])
+            loads.setdefault(cause, []).append(load.id)
+    return tuple(
+        Dark(
+            cause=cause,
+            reason=DARK_REASONS[cause],
+            loads=tuple(ids),
+            notes=tuple(limits) if cause == "limit" else (),
+        )
+        for cause, ids in loads.items()
+    )
+
+
+def binding_limits(grid: Grid, situation: Situation, closed: Mask) -> Iterator[str]:
+    """What the checker says to the next closes: of one zone, or of all that is joined to it."""
+    causes = dark_nodes(grid, situation, closed)
+    dark, limited = causes["limit"], causes["limit"] & ~causes["interlock"]
+    barred = barrier(grid, situation)
+    ways_in = situation.operable & ~closed & ~barred & ~grid.starts
+    ways_in &= limited[grid.ends].any(axis=0) & ~dark[grid.ends].all(axis=0)
+    within = situation.operable & dark[grid.ends].all(axis=0) & ~grid.load_switches
+    state = judge(grid, situation, closed)
+    befores = [replace(state, closed=closed & ~cut) for cut in (within, within & barred)]
+    for edge in ways_in.nonzero()[0][:_TRIED].tolist():
+        try:
+            for before in befores:
+                check_step(grid, situation, before, Operation(edge, True))
+        except UnsafeError as error:
+            yield str(error)

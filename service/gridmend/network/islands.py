@@ -1,0 +1,94 @@
+"""A grid in which generators can form islands.
+
+Each grid-forming generator gets a source node of its own, behind an edge that stands for its
+starting. So the rule that no two sources are joined gives each island exactly one reference, and
+keeps islands apart from the grid. That edge has a switch named `source:ID`, closed while it forms.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gridmend.network.jit import Floats, Indices
+from gridmend.network.model import Grid, build_grid
+from gridmend.network.pool import Pool
+from gridmend.network.units import BASE_KVA
+from gridmend_contracts import InputError, Network, Source
+
+
+def build_island_grid(
+    network: Network, v_min_pu: float | None = None, v_max_pu: float | None = None
+) -> Grid:
+    """As `build_grid`, and the same where no generator is grid-forming."""
+    generators = network.generators
+    forming = [unit for unit in generators if unit.grid_forming]
+    if not forming:
+        return build_grid(network, v_min_pu, v_max_pu)
+    sources = (*network.sources, *map(_reference, forming))
+    grid = build_grid(network.model_copy(update={"sources": sources}), v_min_pu, v_max_pu)
+    first = len(grid.edge_names) - len(forming)
+    edge_of = {unit.id: k for k, unit in enumerate(forming, first)}
+    starts = np.arange(len(grid.edge_names)) >= first
+    names = tuple(f"source:{unit.id}" for unit in forming)
+    if taken := [name for name in names if f"switch:{name}" in grid.edge_of]:
+        raise InputError(f"switch {taken[0]!r}: its id stands for a grid-forming source; rename it")
+    firm_pu = np.array([firm_kw(network, unit) for unit in generators]) / BASE_KVA
+    return replace(
+        grid,
+        network=network,
+        node_names=grid.node_names[: -len(forming)] + names,
+        edge_names=grid.edge_names[:first] + names,
+        switch_at=grid.switch_at | dict(enumerate(names, first)),
+        edge_of=grid.edge_of | {f"switch:{name}": k for k, name in enumerate(names, first)},
+        switched=grid.switched | starts,
+        controlled=grid.controlled | starts,
+        normally_closed=grid.normally_closed & ~starts,
+        starts=starts,
+        pool=Pool(
+            demand=np.array([grid.demand_of[f"source:{unit.id}"] for unit in generators]),
+            edge=np.array([edge_of.get(unit.id, -1) for unit in generators]),
+            firm_pu=firm_pu,
+            step_pu=np.array([unit.step_kw or math.inf for unit in generators]) / BASE_KVA,
+            set_pu=np.zeros(len(generators), np.complex128),
+            droop_pu=firm_pu,
+            rank=rank(generators, firm_pu),
+            s_max_pu=np.array([unit.rating_kva or math.inf for unit in generators]) / BASE_KVA,
+        ),
+    )
+
+
+def rank(generators: Sequence[Source], merit: Floats) -> Indices:
+    """Each one's place as a reference, from 0: by the most phases, and then the most merit."""
+    return np.argsort(np.lexsort((-merit, -np.array([len(unit.phases) for unit in generators]))))
+
+
+def _reference(unit: Source) -> Source:
+    if unit.rating_kw is None and unit.rating_kva is None:
+        raise InputError(f"source {unit.id!r}: it is grid-forming, so it needs a rating")
+    no_ohm = ((0.0,) * len(unit.phases),) * len(unit.phases)
+    reference = Source(id=unit.id, bus=unit.bus, phases=unit.phases, v_pu=unit.v_pu, r_ohm=no_ohm)
+    return reference.model_copy(update={"id": f"\0{unit.id}"})  # No file can have such an id.
+
+
+def firm_kw(
+    network: Network,
+    unit: Source,
+    available_kw: float | None = None,
+    sustained_kw: float | None = None,
+) -> float:
+    """What it can be asked for. What it is measured to have outranks the file."""
+    limits = [rating for rating in (unit.rating_kw, unit.rating_kva) if rating is not None]
+    if not limits or (unit.technology == "pv" and not unit.grid_forming):
+        return 0.0
+    if available_kw is not None:
+        limits.append(available_kw)
+    elif unit.technology == "pv":
+        limits.append(unit.total_kva.real)
+    if sustained_kw is not None:
+        limits.append(sustained_kw)
+    elif unit.energy_kwh is not None and network.endurance_h:
+        limits.append(unit.energy_kwh / network.endurance_h)
+    # Never quite zero, which would mark it as one that cannot be dispatched.
+    return max(min(limits) * (1 - network.reserve), 1e-6)

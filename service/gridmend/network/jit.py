@@ -1,0 +1,81 @@
+"""How kernels are compiled and cached, and the array types that they take."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.int64]
+Floats: TypeAlias = NDArray[np.float64]
+Complexes: TypeAlias = NDArray[np.complex128]
+Records: TypeAlias = Any
+"""A structured array. Kernels read its fields as attributes, which NumPy's types cannot say."""
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _cache_folder() -> str:
+    """Numba misses a change to a callee in another file, so any change starts a new cache.
+
+    Only files that have a kernel count. After changing a constant that a kernel imports from
+    another file, delete the cache.
+    """
+    package = Path(__file__).parent.parent
+    digest = hashlib.sha256()
+    folders = "network", "powerflow", "planning"
+    for path in sorted(path for name in folders for path in package.glob(f"{name}/**/*.py")):
+        if b"kernel\n" in (source := path.read_bytes()):
+            digest.update(source)
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser())
+    default = package / "__pycache__" if os.access(package, os.W_OK) else user_cache / "gridmend"
+    return str(Path(numba.config.CACHE_DIR or default) / f"kernels-{digest.hexdigest()[:16]}")
+
+
+_CACHE_FOLDER = _cache_folder()
+
+
+def _compile(function: Function, **options: object) -> Function:
+    options |= {"nogil": True, "no_cfunc_wrapper": True}
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
+    try:
+        return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    except RuntimeError:  # Nowhere to write a cache: compile at each start.
+        return cast(
+            Function, numba.njit(error_model="numpy", **options | {"cache": False})(function)
+        )
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def kernel(function: Function) -> Function:
+    """Compiles a function that Python calls.
+
+    Kernels fill arrays that the caller gives them. With no allocation they need no reference
+    counts, which would otherwise cost more than the arithmetic.
+    """
+    return _compile(function, cache=True, _nrt=False)
+
+
+def inner_kernel(function: Function) -> Function:
+    """Compiles a function that only kernels call, without the slow-to-build Python entry."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False)
+
+
+def inline_kernel(function: Function) -> Function:
+    """An inner kernel so small that passing it arrays would cost more than its work."""
+    fused = {"contract"}  # A multiply and an add as one instruction. NaN keeps its meaning.
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, fastmath=fused)
+
+
+def records(count: int, fields: np.dtype[np.void], **columns: object) -> Records:
+    """A structured array, zero except for the columns given."""
+    table = np.zeros(count, fields)
+    for name, column in columns.items():
+        table[name] = column
+    return table

@@ -1,0 +1,138 @@
+"""What is connected to what."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.network.jit import Indices, Mask, kernel
+
+ROOT = -1
+DEAD = -2
+
+
+class Graph(NamedTuple):
+    """Node `i` meets edges `edge[first[i]:first[i + 1]]`, which lead to the same span of `node`."""
+
+    first: Indices
+    edge: Indices
+    node: Indices
+
+
+class Tree(NamedTuple):
+    """The part of a graph that its roots reach."""
+
+    order: Indices  # Reached nodes, each after its parent.
+    parent: Indices  # For each node: its parent, ROOT or DEAD.
+    via: Indices  # For each node: the edge from its parent, ROOT or DEAD.
+    chords: Indices  # Closed edges left out of the tree. Each makes a loop or joins two roots.
+
+    @property
+    def live(self) -> Mask:
+        return np.not_equal(self.parent, DEAD)
+
+
+def build_graph(node_count: int, ends: Indices) -> Graph:
+    """The graph whose edge `k` joins `ends[0, k]` and `ends[1, k]`."""
+    near = ends.ravel()
+    order = np.argsort(near, kind="stable")
+    first = np.zeros(node_count + 1, np.int64)
+    np.cumsum(np.bincount(near, minlength=node_count), out=first[1:])
+    return Graph(first, order % max(ends.shape[1], 1), ends[::-1].ravel()[order])
+
+
+def trace(graph: Graph, closed: Mask, roots: Mask) -> Tree:
+    order, parent, via = np.empty((3, len(roots)), np.int64)
+    chords = np.empty(len(closed), np.int64)
+    reached, loops = _trace(*graph, closed, roots, order, parent, via, chords)
+    return Tree(order[:reached], parent, via, chords[:loops])
+
+
+def reach(graph: Graph, closed: Mask, roots: Mask) -> Mask:
+    return trace(graph, closed, roots).live
+
+
+def components(graph: Graph, closed: Mask) -> Indices:
+    """For each node, the lowest node that closed edges join it to."""
+    label, queue = np.empty((2, len(graph.first) - 1), np.int64)
+    _label(*graph, closed, label, queue)
+    return label
+
+
+def path_up(tree: Tree, node: int) -> list[int]:
+    """The edges from a reached node up to its root."""
+    edges = []
+    while tree.parent[node] >= 0:
+        edges.append(int(tree.via[node]))
+        node = tree.parent[node]
+    return edges
+
+
+def nearest_above(tree: Tree, marked: Mask) -> Indices:
+    """For each node: the first marked node from it up to its root, or a negative number."""
+    nearest = np.where(marked, np.arange(len(marked)), tree.parent)
+    while (pending := (nearest >= 0) & ~marked[nearest]).any():
+        nearest[pending] = nearest[nearest[pending]]
+    return nearest
+
+
+def loop_of(tree: Tree, ends: Indices, chord: int) -> list[int]:
+    """The edges, in order, of the loop (or the path between two roots) that a chord makes."""
+    one, other = (path_up(tree, node) for node in ends[:, chord])
+    shared = set(one) & set(other)
+    return [edge for edge in (*reversed(one), chord, *other) if edge not in shared]
+
+
+@kernel
+def _trace(
+    first: Indices,
+    edge: Indices,
+    node: Indices,
+    closed: Mask,
+    roots: Mask,
+    order: Indices,
+    parent: Indices,
+    via: Indices,
+    chords: Indices,
+) -> tuple[int, int]:
+    reached = loops = at = 0
+    for i in range(len(roots)):
+        parent[i] = via[i] = ROOT if roots[i] else DEAD
+        if roots[i]:
+            order[reached] = i
+            reached += 1
+    while at < reached:
+        i = order[at]
+        at += 1
+        for slot in range(first[i], first[i + 1]):
+            k, j = edge[slot], node[slot]
+            if not closed[k] or k == via[i]:
+                continue
+            if parent[j] == DEAD:
+                parent[j], via[j] = i, k
+                order[reached] = j
+                reached += 1
+            elif i < j:  # A chord is met from both of its ends.
+                chords[loops] = k
+                loops += 1
+    return reached, loops
+
+
+@kernel
+def _label(
+    first: Indices, edge: Indices, node: Indices, closed: Mask, label: Indices, queue: Indices
+) -> None:
+    for i in range(len(label)):
+        label[i] = DEAD
+    for seed in range(len(label)):
+        if label[seed] != DEAD:
+            continue
+        label[seed] = queue[0] = seed
+        waiting = 1
+        while waiting:
+            waiting -= 1
+            i = queue[waiting]
+            for slot in range(first[i], first[i + 1]):
+                if closed[edge[slot]] and label[node[slot]] == DEAD:
+                    label[node[slot]] = seed
+                    queue[waiting] = node[slot]
+                    waiting += 1

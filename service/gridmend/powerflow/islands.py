@@ -1,0 +1,66 @@
+"""The power flow with islands in it, whose sources share the load.
+
+Generation such as PV gives what it has, and is curtailed where that is more than its island takes.
+The other sources, the reference among them, give their set-points, and share the rest by droop.
+"""
+
+import numpy as np
+
+from gridmend.network.jit import Complexes, Indices
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.topology import Tree, nearest_above
+from gridmend.network.units import BASE_KVA
+from gridmend.powerflow.flow import Flow, solve_flow
+
+_TOLERANCE_PU = 1e-7
+_MAX_ROUNDS = 40
+
+
+def dispatched_flow(grid: Grid, tree: Tree, situation: Situation) -> Flow | None:
+    """A source's loading is on its start, or if it has none on that of its island's reference."""
+    running = tree.via[:0] if grid.pool is None else tree.via[tree.via >= 0]
+    running = running[grid.starts[running]]
+    if grid.pool is None or not len(running):
+        return solve_flow(grid, tree, situation.power_pu, situation.demand_kva)
+    roots, pool = grid.ends[0, running], grid.pool
+    island_at = np.full(len(tree.via) + 2, -1)  # Two more, for the negative marks of no root.
+    island_at[roots] = np.arange(len(roots))
+    island_at = island_at[nearest_above(tree, grid.sources)]
+    inside = island_at[grid.demand_node[pool.demand]] >= 0
+    demand, firm, s_max = pool.demand[inside], pool.firm_pu[inside], pool.s_max_pu[inside]
+    droop, set_pu = pool.droop_pu[inside], pool.set_pu[inside]
+    island, follows = island_at[grid.demand_node[demand]], ~np.isin(pool.edge[inside], running)
+
+    def total(values: Complexes, at: Indices = island) -> Complexes:
+        sums = np.zeros(len(roots), np.complex128)
+        np.add.at(sums, at, values)
+        return sums
+
+    kva = situation.demands(grid).copy()
+    at_hand = np.where(droop > 0, 0, -kva[demand] / BASE_KVA)
+    extra_pu = situation.power_pu - grid.node_power_pu(kva)
+    kva[demand] = 0
+    need = total((extra_pu + grid.node_power_pu(kva))[island_at >= 0], island_at[island_at >= 0])
+    free, ordered, stiffness = total(at_hand), total(set_pu), np.bincount(island, droop, len(roots))
+    # The need includes losses, which follow from the shares.
+    for _ in range(_MAX_ROUNDS):
+        used = (need.real / np.maximum(free.real, 1e-12)).clip(0, 1)
+        share = (need - used * free - ordered) / stiffness
+        output = used[island] * at_hand + set_pu + share[island] * droop
+        kva[demand] = -output * follows * BASE_KVA
+        flow = solve_flow(grid, tree, extra_pu + grid.node_power_pu(kva), kva)
+        if flow is None:
+            return None
+        assumed, need = need, flow.inflow_pu[roots] + total(output * follows)
+        if abs(need - assumed).max() < _TOLERANCE_PU:
+            loading = np.where(droop > 0, output.real / np.maximum(firm, 1e-12), 0)
+            # No source can take power in, so an output below zero is past a limit too.
+            loading = np.where(output.real < -_TOLERANCE_PU, 1 - loading, loading)
+            flow.loading[running] = 0
+            edges = np.where(pool.edge[inside] >= 0, pool.edge[inside], running[island])
+            np.maximum.at(flow.loading, edges, np.maximum(loading, abs(output) / s_max))
+            output_kva = np.full(len(pool.demand), np.nan, np.complex128)
+            output_kva[inside] = output * BASE_KVA
+            return flow._replace(output_kva=output_kva)
+    return None
