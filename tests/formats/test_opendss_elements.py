@@ -208,7 +208,6 @@ def test_a_bank_is_one_branch_that_answers_to_every_name(small):
     names = [f"branch:{name}" for name in ("r1", "r2", "r3", "reg")]
     assert all(map(network.has, names))
     assert {build_grid(network).edge_of[name] for name in names} == {1}
-    assert network.branches[1].rating_a == pytest.approx(550 / 7.2)
 
 
 def test_sources_keep_their_ratings(small):

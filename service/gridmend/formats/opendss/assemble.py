@@ -1,6 +1,7 @@
 """From a solved circuit to the network model."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,13 @@ from gridmend.formats.fields import Fields
 from gridmend.formats.names import fresh_id
 from gridmend.formats.opendss.attached import demand_parts, grid_fields, shunt_parts
 from gridmend.formats.opendss.branches import Link, branch_fields, link_of
+from gridmend.formats.opendss.capacitors import capacitor_control, staggered
 from gridmend.formats.opendss.circuit import Circuit, Element
 from gridmend.formats.opendss.groups import group_series, switch_fields
 from gridmend.formats.opendss.levels import Level, find_levels
+from gridmend.formats.opendss.ratings import rating_fields
+from gridmend.formats.opendss.regulators import find_regulators
+from gridmend.formats.opendss.sensing import Layout, Place
 from gridmend.formats.opendss.wiring import Wiring, find_wiring, is_earthing
 from gridmend.formats.protection import add_breakers
 from gridmend_contracts import InputError, Network
@@ -64,10 +69,12 @@ def _network_fields(circuit: Circuit) -> Fields:
     wiring = replace(wiring, phases={b: p for b, p in wiring.phases.items() if b in levels})
 
     lists = _Lists(notes)
-    _add_branches(lists, [link for link in links if link.group.ends[0] in levels], levels)
+    links = [link for link in links if link.group.ends[0] in levels]
+    _add_branches(lists, links, levels)
+    layout = Layout(_places(links, lists.parts["branches"]), levels, wiring)
     roots = _add_grids(lists, circuit, levels)
     _add_demands(lists, circuit, wiring)
-    _add_shunts(lists, circuit, wiring, levels)
+    _add_shunts(lists, circuit, layout)
     add_breakers(lists.parts["branches"], lists.parts["switches"], roots)
     buses = [
         {
@@ -76,14 +83,17 @@ def _network_fields(circuit: Circuit) -> Fields:
             "base_kv": levels[bus].base_kv,
             "grounded": levels[bus].grounded,
             "xy": circuit.buses[bus].xy if bus in circuit.buses else None,
+            **circuit.limits_pu,
         }
         for bus, phases in wiring.phases.items()
     ]
+    regulators = find_regulators(circuit, layout)
     return {
         "name": circuit.name,
         "notes": tuple(dict.fromkeys(notes)),
         "single_phase": all(phases == (1,) for phases in wiring.phases.values()),
         "buses": buses,
+        "regulators": regulators,
         **lists.parts,
     }
 
@@ -91,7 +101,8 @@ def _network_fields(circuit: Circuit) -> Fields:
 def _add_branches(lists: _Lists, links: list[Link], levels: dict[str, Level]) -> None:
     for link in links:
         first = link.group.elements[0]
-        fields = branch_fields(link, *(levels[bus].base_kv for bus in link.group.ends))
+        bases_kv = [levels[bus].base_kv for bus in link.group.ends]
+        fields = branch_fields(link, *bases_kv) | rating_fields(link, bases_kv)
         name = lists.add("branches", first, fields)
         if link.group.switch:
             lists.add("switches", first, {"branch": name, **link.group.switch})
@@ -102,6 +113,16 @@ def _add_branches(lists: _Lists, links: list[Link], levels: dict[str, Level]) ->
         if bank and bank not in lists.taken["branches"]:
             lists.taken["branches"].add(bank)
             branch["aliases"].append(bank)
+
+
+def _places(links: list[Link], branches: list[Fields]) -> dict[tuple[str, int], Place]:
+    return {
+        (str(element), terminal + 1): Place(branch["id"], link, element, terminal)
+        for link, branch in zip(links, branches, strict=True)
+        for element in link.group.elements
+        for terminal in range(element.terminals)
+        if element.bus_at(terminal) in link.group.ends
+    }
 
 
 def _add_grids(lists: _Lists, circuit: Circuit, levels: dict[str, Level]) -> list[str]:
@@ -136,15 +157,25 @@ def _add_demands(lists: _Lists, circuit: Circuit, wiring: Wiring) -> None:
                 lists.add("switches", element, {"load": name, **switch})
 
 
-def _add_shunts(lists: _Lists, circuit: Circuit, wiring: Wiring, levels: dict[str, Level]) -> None:
+def _add_shunts(lists: _Lists, circuit: Circuit, layout: Layout) -> None:
     for element in circuit.passive:
         if len(element.buses) != 1 or is_earthing(element):
             continue
-        level = levels.get(element.buses[0])
-        parts = (
-            list(shunt_parts(element, wiring, level.base_kv)) if element.closed and level else []
-        )
+        parts = list(_shunt_fields(element, circuit, layout))
         if not parts:
-            circuit.notes.append(f"{element}: left out: it is off in OpenDSS's solution")
+            circuit.notes.append(f"{element}: left out: it is off, or has no supply")
         for part in parts:
             lists.add("shunts", element, part)
+
+
+def _shunt_fields(element: Element, circuit: Circuit, layout: Layout) -> Iterator[Fields]:
+    if (level := layout.levels.get(element.buses[0])) is None:
+        return
+    if not element.steps:
+        yield from shunt_parts(element, layout.wiring, level.base_kv) if element.closed else ()
+        return
+    control = capacitor_control(element, circuit, layout)
+    for at, step in enumerate(element.steps):
+        switched = {"closed": step.closed, "control": staggered(control, at, len(element.steps))}
+        for part in shunt_parts(replace(element, y_s=step.y_s), layout.wiring, level.base_kv):
+            yield part | switched

@@ -69,7 +69,7 @@ def _response(load: Element, notes: list[str]) -> Fields:
 
 
 def shunt_parts(element: Element, wiring: Wiring, base_kv: float) -> Iterator[Fields]:
-    """Any symmetric admittance is a wye and a delta. A capacitor that is off is neither."""
+    """Any symmetric admittance is a wye and a delta."""
     kept = sorted({c for c in element.conductors if wiring.has(c)})
     if not kept:
         return iter(())

@@ -1,13 +1,13 @@
 """Each group of series elements as one branch."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from gridmend.formats.opendss.circuit import Element
+from gridmend.formats.fields import Fields
+from gridmend.formats.opendss.circuit import Conductor, Element
 from gridmend.formats.opendss.groups import Group
-from gridmend.formats.opendss.numbers import matrix, tidy
+from gridmend.formats.opendss.numbers import matrix
 from gridmend.formats.opendss.wiring import Wiring, reduce
 from gridmend.network.jit import Complexes
 
@@ -24,7 +24,13 @@ class Link:
 
     @property
     def wound(self) -> bool:
-        return any("kvs" in element.facts for element in self.group.elements)
+        return any(element.windings for element in self.group.elements)
+
+    @property
+    def conductors(self) -> list[Conductor]:
+        """In the order of `y_s`."""
+        ends = zip(self.group.ends, self.phases, strict=True)
+        return [(bus, node) for bus, nodes in ends for node in nodes]
 
 
 def link_of(group: Group, wiring: Wiring) -> Link | None:
@@ -45,19 +51,17 @@ def link_of(group: Group, wiring: Wiring) -> Link | None:
 
 def _working(element: Element, wiring: Wiring) -> list[tuple[str, int]]:
     good = [wiring.has(c) and at not in element.broken for at, c in enumerate(element.conductors)]
-    if "kvs" not in element.facts:  # A wire needs both of its ends.
+    if not element.windings:  # A wire needs both of its ends.
         width = len(good) // 2
         good = [good[at] and good[at - width] for at in range(len(good))]
     return [c for c, works in zip(element.conductors, good, strict=True) if works]
 
 
-def branch_fields(link: Link, from_kv: float, to_kv: float) -> dict[str, Any]:
+def branch_fields(link: Link, from_kv: float, to_kv: float) -> Fields:
     start, end = link.group.ends
-    fields = {"from_bus": start, "to_bus": end, "phases": link.phases[0], **_ratings(link)}
+    fields = {"from_bus": start, "to_bus": end, "phases": link.phases[0]}
     if not all(map(_is_plain_line, link.group.elements)):
-        # A regulator's admittance is huge, and what it draws is a small difference: keep digits.
-        g_s, b_s = (matrix(part, 13) for part in (link.y_s.real, link.y_s.imag))
-        return fields | {"admittance": {"to_phases": link.phases[1], "g_s": g_s, "b_s": b_s}}
+        return fields | {"admittance": {"to_phases": link.phases[1], **admittance_fields(link.y_s)}}
     size = len(link.phases[0])
     own, across = link.y_s[:size, :size], link.y_s[:size, size:]
     ohm, b_us = np.linalg.inv(-across), 2e6 * (own + across).imag
@@ -76,23 +80,6 @@ def _is_plain_line(element: Element) -> bool:
     return element.kind == "line" and nodes[: len(nodes) // 2] == nodes[len(nodes) // 2 :]
 
 
-def _ratings(link: Link) -> dict[str, float]:
-    elements, end = link.group.elements, link.group.ends[1]
-    units = [element for element in elements if "kvs" in element.facts]
-    if not units:
-        amperes = dict.fromkeys(link.phases[1], 0.0)
-        for element in elements:
-            for node in {n for bus, n in element.conductors if bus == end and n in amperes}:
-                amperes[node] += element.facts.get("rating_a") or np.inf
-        least = min(amperes.values())
-        return {"rating_a": tidy(least)} if least < np.inf else {}
-    kva = sum(unit.facts["rating_kva"] for unit in units)
-    ratings = {"rating_kva": tidy(kva)} if kva > 0 else {}
-    # In a wye bank each unit carries one phase alone, so the total would hide its overload.
-    wye = all([node > 0 for _, node in u.conductors] == [True, False] * 2 for u in units)
-    if wye and kva > 0 and len(units) == len(link.phases[1]) > 1:
-        each = (
-            unit.facts["rating_kva"] / unit.facts["kvs"][unit.buses.index(end)] for unit in units
-        )
-        ratings["rating_a"] = tidy(min(each), 6)
-    return ratings
+def admittance_fields(y_s: Complexes) -> Fields:
+    # A regulator's admittance is huge, and what it draws is a small difference: keep digits.
+    return {"g_s": matrix(y_s.real, 13), "b_s": matrix(y_s.imag, 13)}

@@ -9,6 +9,19 @@ Conductor = tuple[str, int]
 """A bus and a node of it. Node 0 is ground, and nodes above 3 are neutrals."""
 
 
+class Winding(NamedTuple):
+    kv: float  # Line to line, or across the coil of a single-phase unit.
+    kva: float
+    delta: bool
+
+
+class Step(NamedTuple):
+    """One step of a capacitor bank."""
+
+    closed: bool
+    y_s: Complexes
+
+
 @dataclass(frozen=True, eq=False)
 class Element:
     kind: str
@@ -20,11 +33,43 @@ class Element:
     broken: frozenset[int] = frozenset()  # Places in `conductors` that are open while others work.
     y_s: Complexes | None = None  # Primitive admittance, with every conductor closed.
     facts: dict[str, Any] = field(default_factory=dict)
+    steps: tuple[Step, ...] = ()  # Of a shunt capacitor.
+
+    @property
+    def windings(self) -> tuple[Winding, ...]:
+        """One a terminal, if it is a transformer."""
+        return tuple(self.facts.get("windings", ()))
+
+    @property
+    def width(self) -> int:
+        return len(self.conductors) // self.terminals
+
+    def bus_at(self, terminal: int) -> str:
+        return self.conductors[terminal * self.width][0]
+
+    def nodes_at(self, terminal: int) -> tuple[int, ...]:
+        return tuple(node for _, node in self.conductors[terminal * self.width :][: self.width])
+
+    def coils_at(self, terminal: int) -> list[tuple[int, int]]:
+        """The two ends of each coil of a winding, as places in its terminal."""
+        count = self.phases
+        if count == 1 or not self.windings[terminal].delta:
+            return [(at, count) for at in range(count)]
+        return [(at, (at + self.facts["delta_turn"]) % 3) for at in range(count)]
 
     @property
     def buses(self) -> tuple[str, ...]:
         """Those that it meets at more than ground, each once."""
         return tuple(dict.fromkeys(bus for bus, node in self.conductors if node))
+
+    def __str__(self) -> str:
+        return f"{self.kind}.{self.name}"
+
+
+class Control(NamedTuple):
+    kind: str
+    name: str
+    settings: dict[str, Any]  # By OpenDSS's names.
 
     def __str__(self) -> str:
         return f"{self.kind}.{self.name}"
@@ -44,4 +89,7 @@ class Circuit:
     demands: tuple[Element, ...]  # Loads, generators, PV and storage.
     grids: tuple[Element, ...]
     devices: dict[str, set[str]]  # By element: the classes of the controls that switch it.
+    controls: tuple[Control, ...]  # The RegControls and CapControls that are enabled.
+    controls_act: bool
+    limits_pu: dict[str, float]  # The voltage limits of every bus, as its fields.
     notes: list[str]

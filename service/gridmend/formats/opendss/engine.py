@@ -39,6 +39,14 @@ class Engine:
     def number(self, name: str) -> float:
         return float(self.text(name))
 
+    def option(self, name: str) -> str:
+        self.run(f"get {name}")
+        return str(self.dss.Text.Result)
+
+    def words(self, name: str) -> list[str]:
+        """The entries of a property that is an array."""
+        return self.text(name).lower().strip("[] ").replace(",", " ").split()
+
     def _list_properties(self) -> dict[str, list[str]]:
         """The engine lists a class's properties only for an object, so this makes one of each."""
         self.run("new circuit.scratch")

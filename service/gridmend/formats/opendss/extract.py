@@ -9,21 +9,28 @@ from typing import Any
 import numpy as np
 from dss import DSSException
 
-from gridmend.formats.opendss.circuit import BusFacts, Circuit, Element
+from gridmend.formats.opendss.circuit import BusFacts, Circuit, Element, Step
 from gridmend.formats.opendss.engine import Engine, UnsettledError, reason
 from gridmend.formats.opendss.facts import FACTS
 from gridmend.formats.opendss.script import Script
+from gridmend.formats.opendss.settings import CONTROLS, read_control
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 
 _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor")
 _DEMANDS = ("load", "generator", "pvsystem", "storage")
 _DEVICES = ("swtcontrol", "recloser", "relay", "fuse")
-# They carry no power, and what the controls did is in the solution.
-_PASSED_OVER = ("regcontrol", "capcontrol", "monitor", "energymeter", "sensor")
+_PASSED_OVER = ("monitor", "energymeter", "sensor")  # They carry no power.
 _SETTLED_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
 _TRIPPED = re.compile(r"(?i)Element=((?:fuse|relay|recloser)\.[^,]+), Action=.*(?:blown|opened)")
 _LEAST_ROUNDS = 100
+_CONTROLS_OFF = -1
+_LIMITS = {
+    "normvminpu": "v_min_pu",
+    "normvmaxpu": "v_max_pu",
+    "emergvminpu": "emergency_v_min_pu",
+    "emergvmaxpu": "emergency_v_max_pu",
+}
 
 
 def extract(script: Script) -> Circuit:
@@ -43,15 +50,24 @@ def _extract(script: Script) -> Circuit:
     devices = _devices(script, [name for name in names if name.startswith(_DEVICES)])
     _solve(engine, notes)
     buses = _buses(script)
-    elements = []
+    elements, controls = [], []
     for index, name in enumerate(names):
         kind = name.partition(".")[0]
         circuit.CktElements(index)  # Makes it the active element.
         if kind in FACTS:
             elements.append((index, _element(engine, name)))
+        elif kind in CONTROLS and circuit.ActiveCktElement.Enabled:
+            controls.append((index, name))
         elif kind not in (*_DEVICES, *_PASSED_OVER) and circuit.ActiveCktElement.Enabled:
             held = kind in _SETTLED_CONTROLS
             notes.append(f"{name}: {'held as solved' if held else 'left out: no model for it'}")
+    settings = []
+    for index, name in controls:  # Last, since asking for a tap's range voids the solution.
+        circuit.CktElements(index)
+        settings.append(read_control(engine, name))
+    controls_act = circuit.Solution.ControlMode != _CONTROLS_OFF
+    if controls and not controls_act:
+        notes.append("controlmode is off, so regulators and capacitors stay as they are")
     found = _with_admittances(engine, elements)
     return Circuit(
         name=circuit.Name,
@@ -61,8 +77,20 @@ def _extract(script: Script) -> Circuit:
         demands=tuple(element for element in found if element.kind in _DEMANDS),
         grids=tuple(element for element in found if element.kind == "vsource"),
         devices=devices,
+        controls=tuple(settings),
+        controls_act=controls_act,
+        limits_pu=_limits_pu(script),
         notes=notes,
     )
+
+
+def _limits_pu(script: Script) -> dict[str, float]:
+    """A normal band counts only if the file chose it: few feeders meet OpenDSS's own."""
+    return {
+        field: float(script.engine.option(option))
+        for option, field in _LIMITS.items()
+        if option in script.options or option.startswith("emerg")
+    }
 
 
 def _devices(script: Script, names: list[str]) -> dict[str, set[str]]:
@@ -149,12 +177,29 @@ def _with_admittances(engine: Engine, elements: list[tuple[int, Element]]) -> li
             for terminal in range(element.terminals):
                 active.Close(terminal + 1, 0)
     circuit.Solution.BuildYMatrix(2, True)
-    return [
-        element
+    found = {
+        index: element
         if element.kind in _DEMANDS or (element.kind == "vsource" and not element.closed)
         else replace(element, y_s=_admittance(circuit.CktElements(index), element))
         for index, element in elements
-    ]
+    }
+    banks = {at: e for at, e in found.items() if e.kind == "capacitor" and len(e.buses) == 1}
+    return list((found | _with_steps(engine, banks)).values())
+
+
+def _with_steps(engine: Engine, banks: dict[int, Element]) -> dict[int, Element]:
+    """The engine gives the admittance of the steps that are on, so each is put on alone."""
+    circuit, steps = engine.circuit, defaultdict(list)
+    for step in range(max((len(bank.facts["states"]) for bank in banks.values()), default=0)):
+        having = {at: bank for at, bank in banks.items() if step < len(bank.facts["states"])}
+        for bank in having.values():
+            circuit.Capacitors.Name = bank.name
+            circuit.Capacitors.States = [at == step for at in range(len(bank.facts["states"]))]
+        circuit.Solution.BuildYMatrix(2, True)
+        for at, bank in having.items():
+            closed = bank.closed and bank.facts["states"][step]
+            steps[at].append(Step(closed, _admittance(circuit.CktElements(at), bank)))
+    return {at: replace(bank, steps=tuple(steps[at])) for at, bank in banks.items()}
 
 
 def _admittance(active: Any, element: Element) -> Any:

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from gridmend.formats.opendss.circuit import Winding
 from gridmend.formats.opendss.engine import Engine
 
 Facts = dict[str, Any]
 
 _VARIABLE = 0  # The status of a load that follows the circuit's load multiplier.
+_EMERGENCY_MARGIN = 1.5  # What OpenDSS allows a wire or a transformer with only a normal rating.
+_UNSET_EMERGENCY_A = 600.0
 
 
 def _line(engine: Engine, name: str) -> Facts:
@@ -17,15 +20,34 @@ def _line(engine: Engine, name: str) -> Facts:
 
 
 def _reactor(engine: Engine, name: str) -> Facts:
-    return {"rating_a": max(engine.circuit.ActiveCktElement.NormalAmps, 0)}
+    active = engine.circuit.ActiveCktElement
+    normal_a, emergency_a = max(active.NormalAmps, 0), max(active.EmergAmps, 0)
+    # OpenDSS's 600 A would let a thin wire carry many times the rating that the file gives it.
+    emergency_a = emergency_a or min(_EMERGENCY_MARGIN * normal_a, _UNSET_EMERGENCY_A)
+    return {"rating_a": normal_a or emergency_a, "emergency_a": max(normal_a, emergency_a)}
 
 
 def _transformer(engine: Engine, name: str) -> Facts:
-    kvs = engine.text("kvs").strip("[] ").replace(",", " ").split()
+    columns = zip(*(engine.words(key) for key in ("kvs", "kvas", "conns")), strict=True)
+    windings = tuple(Winding(float(kv), float(kva), conn == "delta") for kv, kva, conn in columns)
+    one, other = windings[:2]
+    high = one if one.kv >= other.kv else other
+    leads = engine.text("leadlag").lower() in ("lead", "euro")
     return {
         "rating_kva": engine.number("normhkva"),
-        "kvs": tuple(map(float, kvs)),
+        "emergency_kva": engine.number("emerghkva"),
+        "windings": windings,
+        # Whether a delta's coils run to the next phase or to the one before sets the phase shift.
+        "delta_turn": 1 if one.delta == other.delta or high.delta == leads else -1,
         "bank": engine.text("bank").lower(),
+    }
+
+
+def _capacitor(engine: Engine, name: str) -> Facts:
+    return {
+        "states": [state != "0" for state in engine.words("states")],
+        "delta": engine.text("conn").lower() == "delta",
+        "enabled": engine.circuit.ActiveCktElement.Enabled,
     }
 
 
@@ -111,7 +133,7 @@ FACTS: dict[str, Callable[[Engine, str], Facts]] = {
     "transformer": _transformer,
     "autotrans": _transformer,
     "reactor": _reactor,
-    "capacitor": lambda engine, name: {},
+    "capacitor": _capacitor,
     "vsource": _vsource,
     "load": _load,
     "generator": _generator,

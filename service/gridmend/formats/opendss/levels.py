@@ -60,9 +60,9 @@ def _starts(circuit: Circuit, links: list[Link]) -> Iterator[tuple[str, float]]:
     for grid in circuit.grids:
         if grid.closed:
             yield grid.conductors[0][0], source_kv(grid) * _SQRT3
-    wound = (e for link in links for e in link.group.elements if "kvs" in e.facts)
+    wound = (e for link in links for e in link.group.elements if e.windings)
     for element in (*wound, *(e for e in circuit.demands if e.closed)):
-        kv = element.facts["kvs"][0] if "kvs" in element.facts else element.facts["kv"]
+        kv = element.windings[0].kv if element.windings else element.facts["kv"]
         to_ground = element.phases == 1 and element.conductors[1][1] not in (1, 2, 3)
         kv *= _SQRT3 if to_ground else 1
         yield element.conductors[0][0], _choose(circuit, "", kv, circuit.voltage_bases_kv)
@@ -88,9 +88,9 @@ def _beyond(circuit: Circuit, link: Link, side: int, near: Level) -> Level:
     between = not grounded and len(gives) > 1
     kv = float(abs(v_kv - np.roll(v_kv, 1)).mean() / _SQRT3 if between else sizes.mean())
     rated = [
-        winding_kv * factor
+        winding.kv * factor
         for element in link.group.elements
-        for winding_kv in element.facts.get("kvs", ())
+        for winding in element.windings
         for factor in (1, _SQRT3)
     ]
     listed, rated = (

@@ -25,7 +25,7 @@ OPTIONS = _words(
     """type element class object terminal bus tolerance maxiterations miniterations loadmult
     genmult voltagebases algorithm controlmode maxcontroliter basefrequency defaultbasefrequency
     allocationfactors cfactors numallociterations earthmodel longlinecorrection %normal cktmodel
-    allowduplicates"""
+    allowduplicates normvminpu normvmaxpu emergvminpu emergvmaxpu"""
 )
 UNFOLLOWED_OPTIONS = {"mode": "s", "loadmodel": "p", "year": "0"}
 """Each with how the value that we assume begins: a snapshot, a power flow, and no growth."""

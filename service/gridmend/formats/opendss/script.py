@@ -34,6 +34,7 @@ class Script:
         self.notes: list[str] = []
         self.coordinates: dict[str, tuple[float, float]] = {}
         self.positions: dict[str, str] = {}  # The last `state` or `action` of each SwtControl.
+        self.options: set[str] = set()  # Those that the script has set.
         self._folder = path.parent
         self._variables: dict[str, str] = {}
         self._reading: list[Path] = []
@@ -98,6 +99,7 @@ class Script:
         elif command in ("clear", "clearall"):
             self.engine.run("clear")
             self.positions.clear()
+            self.options.clear()
         elif command == "cd":
             self._enter(argument)
         elif command in ("buscoords", "latlongcoords"):
@@ -119,8 +121,8 @@ class Script:
             raise InputError(f"the name {name!r} holds a quotation mark")
         head = "~" if command == "~" else f'{command} "{kind}.{name}"'
         if command == "new" and kind in _UNRATED:
-            # So that an unset rating reads as 0, where OpenDSS would invent 400 A.
-            engine.run(f"{head} normamps=0")
+            # So that an unset rating reads as 0, where OpenDSS would invent 400 A and 600 A.
+            engine.run(f"{head} normamps=0 emergamps=0")
             head = "~"
         named = list(policy.named(parameters, properties))
         for parameter in named:
@@ -143,6 +145,7 @@ class Script:
                 self._enter(option.value)
             elif option.name in policy.OPTIONS:
                 self.engine.run(f"set {policy.located(option, self._folder)}")
+                self.options.add(option.name)
             elif option.name not in self.engine.options:
                 raise InputError(f"OpenDSS has no option {option.name!r}")
             elif not option.value.lower().startswith(assumed):

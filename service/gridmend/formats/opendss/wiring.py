@@ -90,8 +90,7 @@ def _phases(
 def _links(element: Element) -> Iterator[tuple[Conductor, Conductor]]:
     ends = [(at, c) for at, c in enumerate(element.conductors) if at not in element.broken]
     ends = [(at, c) for at, c in ends if 1 <= c[1] <= 3]
-    width = len(element.conductors) // element.terminals
-    wound = "kvs" in element.facts
+    width, wound = element.width, bool(element.windings)
     assert element.y_s is not None
     for i, one in ends:
         for j, other in ends:

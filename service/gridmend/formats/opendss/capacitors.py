@@ -1,0 +1,86 @@
+"""Each capacitor's control: its CapControl's settings, or none if it is switched by hand."""
+
+from gridmend.formats.fields import Fields
+from gridmend.formats.opendss.circuit import Circuit, Control, Element
+from gridmend.formats.opendss.numbers import tidy
+from gridmend.formats.opendss.sensing import Layout, UnfollowedError, checked, chosen_phases
+from gridmend_contracts.controls import CapacitorControl
+
+
+def capacitor_control(bank: Element, circuit: Circuit, layout: Layout) -> Fields:
+    controls = [c for c in circuit.controls if c.settings.get("capacitor") == bank.name]
+    circuit.notes.extend(f"{extra}: left out: {bank} has another control" for extra in controls[1:])
+    if not controls:
+        return {}
+    try:
+        fields = checked(CapacitorControl, _settings(controls[0], bank, circuit, layout))
+    except UnfollowedError as why:
+        circuit.notes.append(f"{controls[0]}: its capacitor is held as solved: {why}")
+        return {}
+    return fields | {"auto": circuit.controls_act and bank.facts["enabled"]}
+
+
+def staggered(control: Fields, step: int, steps: int) -> Fields:
+    """The steps of a bank come on in order, one a delay, and go off in the opposite order."""
+    turns = {"on_delay_s": step, "off_delay_s": steps - 1 - step}
+    return control | {
+        key: control[key] + turn * max(control[key], 1) for key, turn in turns.items() if control
+    }
+
+
+def _settings(control: Control, bank: Element, circuit: Circuit, layout: Layout) -> Fields:
+    given = control.settings
+    kind, on, off = given["type"], given["onsetting"], given["offsetting"]
+    if kind not in ("voltage", "kvar", "current") or given["usermodel"]:
+        raise UnfollowedError("only control by voltage, kvar or current is followed")
+    fields = {
+        "on_delay_s": given["delay"],
+        "off_delay_s": given["delayoff"],
+        "dead_time_s": given["deadtime"],
+    }
+    bus, nodes = _monitored(given, circuit)
+    if kind == "voltage":
+        return fields | _by_voltage(given, (on, off), bank, bus, nodes, bank.buses[0], layout)
+    place = layout.place(given["element"], given["terminal"])
+    if place.shared:
+        circuit.notes.append(f"{control}: it also reads what is in parallel with {place.element}")
+    fields |= {"branch": place.branch, "side": place.side, "phases": place.phases}
+    if kind == "kvar":
+        fields |= {"on_above_kvar": on, "off_below_kvar": off}
+    else:
+        fields |= chosen_phases(given["ctphase"], place.phases)
+        fields |= {"on_above_a": on * given["ctratio"], "off_below_a": off * given["ctratio"]}
+    if given["voltoverride"] == "yes":
+        if given["vbus"]:
+            bus = given["vbus"].partition(".")[0]
+            nodes = layout.wiring.phases.get(bus, nodes)
+        limits = (given["vmin"], given["vmax"])
+        fields |= _by_voltage(given, limits, bank, bus, nodes, place.bus, layout)
+    return fields
+
+
+def _monitored(given: Fields, circuit: Circuit) -> tuple[str, tuple[int, ...]]:
+    terminal = int(given["terminal"]) - 1
+    for element in (*circuit.passive, *circuit.demands, *circuit.grids):
+        if str(element) == given["element"] and 0 <= terminal < element.terminals:
+            return element.bus_at(terminal), element.nodes_at(terminal)[: element.phases]
+    raise UnfollowedError(f"{given['element']} is not in the network")
+
+
+def _by_voltage(
+    given: Fields,
+    volts: tuple[float, float],
+    bank: Element,
+    bus: str,
+    nodes: tuple[int, ...],
+    usual_bus: str,
+    layout: Layout,
+) -> Fields:
+    sensing = chosen_phases(given["ptphase"], nodes)
+    if bank.facts["delta"] and "choose" not in sensing and len(nodes) > 1:
+        (first,) = sensing["phases"]
+        following = nodes[(nodes.index(first) + 1) % len(nodes)]
+        sensing = {"phases": [first, following], "line_to_line": True}
+    on_pu, off_pu = (tidy(v * given["ptratio"] / layout.base_v(bus, sensing)) for v in volts)
+    sensing["bus"] = None if bus == usual_bus else bus
+    return {"on_below_pu": on_pu, "off_above_pu": off_pu, "sensing": sensing}

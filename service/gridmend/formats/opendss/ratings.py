@@ -1,0 +1,107 @@
+"""The ratings of a branch, from those of the lines and windings in it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from gridmend.formats.fields import Fields
+from gridmend.formats.opendss.branches import Link
+from gridmend.formats.opendss.circuit import Element
+from gridmend.formats.opendss.numbers import tidy
+
+_SQRT3 = math.sqrt(3)
+_UNRATED_SHARE = 1e6  # For a jumper with no rating, since a file cannot hold infinity.
+_WIRE = -1
+
+
+class _Path(NamedTuple):
+    """A coil or a wire that meets one conductor of a bus."""
+
+    node: int
+    far_node: int  # Of a coil: 0 at a star point. A wire has `_WIRE`.
+    rating_a: float
+    y_s: complex
+
+
+def rating_fields(link: Link, bases_kv: Sequence[float]) -> Fields:
+    units = [element for element in link.group.elements if element.windings]
+    if not units:
+        normal_a, emergency_a = (min(_limits_a(link, 1, key)) for key in ("rating", "emergency"))
+        if math.isinf(normal_a):
+            return {}
+        return {"rating_a": tidy(normal_a), "emergency_a": tidy(emergency_a)}
+    if min(unit.facts["rating_kva"] for unit in units) <= 0:
+        return {}
+    kva = sum(unit.facts["rating_kva"] for unit in units)
+    margin = min(unit.facts["emergency_kva"] / unit.facts["rating_kva"] for unit in units)
+    shares = (
+        min(limit_a * base_kv / _SQRT3 / kva, _UNRATED_SHARE)
+        for side, base_kv in enumerate(bases_kv)
+        for limit_a in _limits_a(link, side, "rating")
+    )
+    return {
+        "rating_kva": tidy(kva),
+        "emergency_kva": tidy(kva * max(margin, 1)),
+        "winding_shares": [tidy(share, 6) for share in shares],
+    }
+
+
+def _limits_a(link: Link, side: int, which: str) -> Iterator[float]:
+    """The most that each phase of one end may carry."""
+    parallel: dict[int, dict[int, list[_Path]]] = defaultdict(lambda: defaultdict(list))
+    for element in link.group.elements:
+        for path in _paths(element, link.group.ends[side], which):
+            parallel[path.node][path.far_node].append(path)
+    closed_delta = all({1, 2, 3} - {node} <= parallel[node].keys() for node in (1, 2, 3))
+    for node in link.phases[side]:
+        limits = {far: _together_a(paths) for far, paths in parallel[node].items()}
+        if closed_delta:  # The currents of two coils are 60 degrees apart in the line.
+            one, other = (limits.pop(far) for far in {1, 2, 3} - {node})
+            limits[node] = math.sqrt(one**2 + one * other + other**2)
+        # The common phase of an open delta gets the sum: the other two each show one coil.
+        yield sum(limits.values()) or math.inf
+
+
+def _together_a(paths: list[_Path]) -> float:
+    """Paths in parallel share current by their admittances, until the first is full."""
+    total_s = abs(sum(path.y_s for path in paths))
+    return min((p.rating_a * total_s / abs(p.y_s) for p in paths if p.y_s), default=math.inf)
+
+
+def _paths(element: Element, bus: str, which: str) -> Iterator[_Path]:
+    assert element.y_s is not None
+    for terminal in range(element.terminals):
+        if element.bus_at(terminal) != bus:
+            continue
+        nodes, first = element.nodes_at(terminal), terminal * element.width
+        if not element.windings:
+            rating_a = element.facts.get(f"{which}_a") or math.inf
+            for at, node in enumerate(nodes, first):
+                yield _Path(node, _WIRE, rating_a, element.y_s[at, at])
+            continue
+        rating_a = _coil_a(element, terminal)
+        for ends in element.coils_at(terminal):
+            for near, far in (ends, ends[::-1]):
+                far_node = nodes[far] if nodes[far] <= 3 else 0
+                yield _Path(nodes[near], far_node, rating_a, element.y_s[(first + near,) * 2])
+
+
+def _coil_a(unit: Element, terminal: int) -> float:
+    winding, primary = unit.windings[terminal], unit.windings[0]
+    kva = winding.kva
+    if unit.phases == 1 and terminal and _is_half(unit, terminal):
+        # Files give each half of a centre-tapped secondary the whole unit's kVA, as the base of
+        # its impedance. Its wire is sized for half.
+        kva = min(kva, primary.kva / 2)
+    coil_kv = winding.kv / (_SQRT3 if unit.phases > 1 and not winding.delta else 1)
+    return float(kva * unit.facts["rating_kva"] / primary.kva / unit.phases / coil_kv)
+
+
+def _is_half(unit: Element, terminal: int) -> bool:
+    return any(
+        unit.bus_at(other) == unit.bus_at(terminal)
+        and len({*unit.nodes_at(other)} & {*unit.nodes_at(terminal)}) == 1
+        for other in range(1, unit.terminals)
+        if other != terminal
+    )

@@ -1,0 +1,131 @@
+"""Each RegControl as a regulator."""
+
+import math
+
+from gridmend.formats.fields import Fields
+from gridmend.formats.opendss.branches import admittance_fields
+from gridmend.formats.opendss.circuit import Circuit, Control
+from gridmend.formats.opendss.numbers import tidy
+from gridmend.formats.opendss.sensing import Layout, Place, UnfollowedError, checked, chosen_phases
+from gridmend.formats.opendss.wiring import reduce
+from gridmend_contracts.controls import Regulator
+
+_FORWARD = ("vreg", "band", "r", "x", "ldc_z")
+_REVERSE = ("revvreg", "revband", "revr", "revx", "rev_z")
+
+
+def find_regulators(circuit: Circuit, layout: Layout) -> list[Fields]:
+    found, moved = [], set()
+    for control in (control for control in circuit.controls if control.kind == "regcontrol"):
+        try:
+            sensed, tapped = (_winding(control, layout, key) for key in ("winding", "tapwinding"))
+            if tapped.element in moved:
+                raise UnfollowedError("another control moves the same transformer")
+            fields = _regulator(control, sensed, tapped, layout, circuit.notes)
+            fields["auto"] = circuit.controls_act and control.settings["maxtapchange"] > 0
+            found.append(checked(Regulator, fields))
+            moved.add(tapped.element)
+        except UnfollowedError as why:
+            circuit.notes.append(f"{control}: its tap is held as solved: {why}")
+    return found
+
+
+def _winding(control: Control, layout: Layout, key: str) -> Place:
+    name, number = control.settings["transformer"], control.settings[key]
+    kind = "autotrans" if (f"autotrans.{name}", 1) in layout.places else "transformer"
+    return layout.place(f"{kind}.{name}", number)
+
+
+def _regulator(
+    control: Control, sensed: Place, tapped: Place, layout: Layout, notes: list[str]
+) -> Fields:
+    given = control.settings
+    if min(given["ptratio"], given["ctprim"]) <= 0:
+        raise UnfollowedError("ptratio and ctprim must be above 0")
+    sensing = _winding_sensing(sensed, given["ptphase"])
+    pu_per_v = given["ptratio"] / layout.base_v(sensed.bus, sensing)
+    fields = {
+        "id": control.name,
+        "branch": tapped.branch,
+        "phases": tapped.phases,
+        "side": sensed.side,
+        "tap_side": None if tapped.side == sensed.side else tapped.side,
+        "unit": _unit(tapped, layout),
+        **_taps(given),
+        "v_limit_pu": tidy(given["vlimit"] * pu_per_v) if given["vlimit"] > 0 else None,
+        "delay_s": given["delay"],
+        "tap_delay_s": given["tapdelay"],
+    }
+    if given["inversetime"] == "yes":
+        notes.append(f"{control}: its inverse-time delay is taken as a fixed one")
+    if given["bus"]:
+        sensing = _remote_sensing(sensed, given["bus"])
+        pu_per_v = given["remoteptratio"] / layout.base_v(sensing["bus"], sensing)
+        return fields | {"sensing": sensing} | _target(given, _FORWARD, pu_per_v, 0)
+    ohm_per_v = given["ptratio"] / given["ctprim"]
+    if "yes" in (given["reversible"], given["cogen"]):
+        mode = "cogeneration" if given["cogen"] == "yes" else "regulate"
+        fields["reverse"] = _target(given, _REVERSE, pu_per_v, ohm_per_v) | {
+            "mode": "neutral" if given["revneutral"] == "yes" else mode,
+            "threshold_kw": given["revthreshold"],
+            "delay_s": given["revdelay"],
+        }
+    return fields | {"sensing": sensing} | _target(given, _FORWARD, pu_per_v, ohm_per_v)
+
+
+def _target(given: Fields, keys: tuple[str, ...], pu_per_v: float, ohm_per_v: float) -> Fields:
+    v, band, r, x, z = (given[key] for key in keys)
+    drop = {"z_ohm": z} if given["ldc_z"] else {"r_ohm": r, "x_ohm": x}
+    return {"v_pu": tidy(v * pu_per_v), "band_pu": tidy(band * pu_per_v)} | {
+        key: tidy(volts * ohm_per_v) for key, volts in drop.items()
+    }
+
+
+def _taps(given: Fields) -> Fields:
+    """OpenDSS counts taps from the middle of the range. A file may start between two of them."""
+    turns, least, most = given["tap"], given["mintap"], given["maxtap"]
+    if most <= least or given["numtaps"] < 1:
+        raise UnfollowedError("its winding has no range of taps")
+    step_pu = (most - least) / given["numtaps"]
+    tap = round((turns - (least + most) / 2) / step_pu)
+    return {
+        "tap": tap,
+        "tap_min": tap - max(math.floor((turns - least) / step_pu + 1e-6), 0),
+        "tap_max": tap + max(math.floor((most - turns) / step_pu + 1e-6), 0),
+        "step_pu": tidy(step_pu, 12),
+        "ratio": tidy(turns - tap * step_pu, 12),
+    }
+
+
+def _winding_sensing(place: Place, pt_phase: str) -> Fields:
+    """A control reads the voltage across a coil of its winding."""
+    coils = [
+        [place.nodes[end] for end in ends if place.nodes[end] in place.phases]
+        for ends in place.element.coils_at(place.terminal)
+    ]
+    if not all(coils):
+        raise UnfollowedError("one of its coils has no supply")
+    sensing = chosen_phases(pt_phase, [coil[0] for coil in coils])
+    if len(sensing["phases"]) == 1:
+        sensing = {"phases": next(coil for coil in coils if coil[0] == sensing["phases"][0])}
+    return sensing | {"line_to_line": len(coils[0]) == 2}
+
+
+def _remote_sensing(place: Place, spec: str) -> Fields:
+    bus, *nodes = spec.split(".")
+    phases = [int(node) for node in nodes if node.isdigit() and int(node)] or [1]
+    across = place.element.windings[place.terminal].delta and len(phases) > 1
+    return {"bus": bus, "phases": phases[: 1 + across], "line_to_line": across}
+
+
+def _unit(place: Place, layout: Layout) -> Fields | None:
+    """None where scaling the branch's own rows and columns moves only this transformer."""
+    unit, kept = place.element, place.link.conductors
+    live = [(place.bus, node) for node in place.nodes if (place.bus, node) in kept]
+    if not place.shared and len(live) == unit.phases:
+        return None
+    others = (e for e in place.link.group.elements if e is not unit)
+    inner = {c for c in unit.conductors if c not in kept and not layout.wiring.is_ground(c)}
+    if any(inner.intersection(other.conductors) for other in others):
+        raise UnfollowedError("its star point floats, and other transformers share it")
+    return admittance_fields(reduce([unit], kept, layout.wiring))
