@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.formats.fields import Fields
+from gridmend.formats.fields import NO_VOLTAGE_LIMITS, Fields
 from gridmend.formats.names import fresh_id
 from gridmend.formats.opendss.attached import demand_parts, grid_fields, shunt_parts
 from gridmend.formats.opendss.branches import Link, branch_fields, link_of
@@ -14,10 +14,13 @@ from gridmend.formats.opendss.capacitors import capacitor_control, staggered
 from gridmend.formats.opendss.circuit import Circuit, Element
 from gridmend.formats.opendss.groups import group_series, switch_fields
 from gridmend.formats.opendss.levels import Level, find_levels
+from gridmend.formats.opendss.neutrals import is_earthing
+from gridmend.formats.opendss.numbers import tidy
 from gridmend.formats.opendss.ratings import rating_fields
 from gridmend.formats.opendss.regulators import find_regulators
 from gridmend.formats.opendss.sensing import Layout, Place
-from gridmend.formats.opendss.wiring import Wiring, find_wiring, is_earthing
+from gridmend.formats.opendss.stars import split_transformers
+from gridmend.formats.opendss.wiring import Wiring, find_wiring
 from gridmend.formats.protection import add_breakers
 from gridmend_contracts import InputError, Network
 from gridmend_contracts.files import naming, validate
@@ -44,9 +47,9 @@ class _Lists:
 def assemble(circuit: Circuit, origin: str) -> Network:
     with naming(origin):
         try:
-            data = _network_fields(circuit)
+            data = _network_fields(split_transformers(circuit))
         except np.linalg.LinAlgError:
-            raise InputError("a line or a source has an impedance that is infinite") from None
+            raise InputError("an element has an impedance that is infinite") from None
     return validate(Network, data, origin)
 
 
@@ -60,7 +63,9 @@ def _network_fields(circuit: Circuit) -> Fields:
         if link := link_of(group, wiring):
             links.append(link)
         else:
-            notes += (f"{e}: left out: one of its buses lacks its phases" for e in group.elements)
+            notes += (
+                f"{element}: left out: {_dead_end(element, wiring)}" for element in group.elements
+            )
         for element in (element for element in group.elements if element.broken):
             notes.append(f"{element}: only some of its conductors are open, and they stay so")
     levels = find_levels(circuit, links, wiring)
@@ -76,17 +81,7 @@ def _network_fields(circuit: Circuit) -> Fields:
     _add_demands(lists, circuit, wiring)
     _add_shunts(lists, circuit, layout)
     add_breakers(lists.parts["branches"], lists.parts["switches"], roots)
-    buses = [
-        {
-            "id": bus,
-            "phases": phases,
-            "base_kv": levels[bus].base_kv,
-            "grounded": levels[bus].grounded,
-            "xy": circuit.buses[bus].xy if bus in circuit.buses else None,
-            **circuit.limits_pu,
-        }
-        for bus, phases in wiring.phases.items()
-    ]
+    buses = [_bus_fields(bus, circuit, layout) for bus in wiring.phases]
     regulators = find_regulators(circuit, layout)
     return {
         "name": circuit.name,
@@ -98,6 +93,29 @@ def _network_fields(circuit: Circuit) -> Fields:
     }
 
 
+def _dead_end(element: Element, wiring: Wiring) -> str:
+    for bus, node in element.conductors:
+        if 1 <= node <= 3 and not wiring.has((bus, node)):
+            return f"it ends on phase {node} of bus {bus!r}, which nothing else feeds or uses"
+    return "it carries no phase"
+
+
+def _bus_fields(bus: str, circuit: Circuit, layout: Layout) -> Fields:
+    neutrals = layout.wiring.neutrals
+    earthing_s = neutrals.earthing_s.get((bus, neutrals.kept.get(bus, 0)))
+    ohm = 1 / earthing_s if earthing_s else None
+    return {
+        "id": bus,
+        "phases": layout.wiring.phases[bus],
+        "base_kv": layout.levels[bus].base_kv,
+        "grounded": layout.levels[bus].grounded,
+        "neutral": bus in neutrals.kept,
+        "earthing_ohm": ohm and (tidy(max(ohm.real, 0)), tidy(ohm.imag)),
+        "xy": circuit.buses[bus].xy if bus in circuit.buses else None,
+        **(NO_VOLTAGE_LIMITS if bus in circuit.inner_buses else circuit.limits_pu),
+    }
+
+
 def _add_branches(lists: _Lists, links: list[Link], levels: dict[str, Level]) -> None:
     for link in links:
         first = link.group.elements[0]
@@ -105,7 +123,11 @@ def _add_branches(lists: _Lists, links: list[Link], levels: dict[str, Level]) ->
         fields = branch_fields(link, *bases_kv) | rating_fields(link, bases_kv)
         name = lists.add("branches", first, fields)
         if link.group.switch:
-            lists.add("switches", first, {"branch": name, **link.group.switch})
+            # A transformer's one switch has its name, whichever winding it is on.
+            named = (
+                replace(first, name=first.arm.transformer) if first.arm and first.gear else first
+            )
+            lists.add("switches", named, {"branch": name, **link.group.switch})
     for link, branch in zip(links, lists.parts["branches"], strict=True):
         branch["aliases"] = [lists.claim("branches", e) for e in link.group.elements[1:]]
     for link, branch in zip(links, lists.parts["branches"], strict=True):
@@ -116,13 +138,17 @@ def _add_branches(lists: _Lists, links: list[Link], levels: dict[str, Level]) ->
 
 
 def _places(links: list[Link], branches: list[Fields]) -> dict[tuple[str, int], Place]:
-    return {
-        (str(element), terminal + 1): Place(branch["id"], link, element, terminal)
-        for link, branch in zip(links, branches, strict=True)
-        for element in link.group.elements
-        for terminal in range(element.terminals)
-        if element.bus_at(terminal) in link.group.ends
-    }
+    places = {}
+    for link, branch in zip(links, branches, strict=True):
+        for element in link.group.elements:
+            name, terminals = element.name, {at: at for at in range(element.terminals)}
+            if arm := element.arm:
+                name, terminals = arm.transformer, {arm.winding: arm.terminal}
+            for named, own in terminals.items():
+                places[f"{element.kind}.{name}", named + 1] = Place(
+                    branch["id"], link, element, own
+                )
+    return places
 
 
 def _add_grids(lists: _Lists, circuit: Circuit, levels: dict[str, Level]) -> list[str]:
@@ -144,7 +170,7 @@ def _add_grids(lists: _Lists, circuit: Circuit, levels: dict[str, Level]) -> lis
 
 def _add_demands(lists: _Lists, circuit: Circuit, wiring: Wiring) -> None:
     for element in circuit.demands:
-        switch = switch_fields(circuit, element) if str(element) in circuit.devices else None
+        switch = switch_fields(element) if element.gear else None
         is_load = element.kind == "load"
         if not element.closed and not (switch and is_load):
             circuit.notes.append(f"{element}: left out: it is disabled or open")

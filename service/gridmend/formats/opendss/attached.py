@@ -7,27 +7,29 @@ from itertools import combinations
 import numpy as np
 
 from gridmend.formats.fields import Fields
-from gridmend.formats.opendss.circuit import Element
+from gridmend.formats.opendss.circuit import Conductor, Element
 from gridmend.formats.opendss.levels import source_kv
 from gridmend.formats.opendss.numbers import matrix, tidy
 from gridmend.formats.opendss.wiring import Wiring, reduce
 from gridmend_contracts import InputError
+from gridmend_contracts.phases import GROUND, NEUTRAL
 
-_Legs = dict[tuple[int, int], complex]  # kVA, by pair of nodes. Ground is 0, and comes second.
+_Legs = dict[tuple[int, int], complex]  # kVA, by pair of nodes. Ground or the neutral comes second.
 
+_FLOATING = 5  # A star point that is not its bus's neutral.
 _SQRT3 = math.sqrt(3)
 _MODELS = {1: "power", 2: "impedance", 3: "exponential", 4: "exponential", 5: "current", 8: "zip"}
 _NEAREST_MODEL = {6: 1, 7: 3}
 
 
 def demand_parts(element: Element, wiring: Wiring, notes: list[str]) -> Iterator[Fields]:
-    """One part, or two for an element with legs both to ground and between phases."""
+    """One part for its legs to ground, one for those to the neutral, and one between phases."""
     bus, facts = element.conductors[0][0], element.facts
-    nodes = [0 if wiring.is_ground(c) else c[1] for c in element.conductors]
+    nodes = [_node(conductor, wiring) for conductor in element.conductors]
     count, leg_kv = element.phases, facts["kv"]
     if facts["delta"]:
         pairs = [(nodes[at], nodes[(at + 1) % len(nodes)]) for at in range(count)]
-    elif nodes[-1] > 3 and count == 3:
+    elif nodes[-1] == _FLOATING and count == 3:
         notes.append(f"{element}: its neutral floats, so it is taken as a delta")
         pairs = [(nodes[at], nodes[(at + 1) % 3]) for at in range(3)]
     else:
@@ -37,9 +39,9 @@ def demand_parts(element: Element, wiring: Wiring, notes: list[str]) -> Iterator
     kva = (to_ground and facts.get("kva_by_phase")) or [facts["kva"] / count] * count
     legs: _Legs = {}
     for at, (one, other) in enumerate(pairs):
-        fed = all(wiring.has((bus, node)) for node in (one, other) if node)
-        if fed and one != other and at not in element.broken:
-            pair = (one, other) if one else (other, one)
+        pair = (other, one) if one in (GROUND, NEUTRAL) else (one, other)
+        returns = pair[1] in (GROUND, NEUTRAL) or wiring.has((bus, pair[1]))
+        if wiring.has((bus, pair[0])) and returns and one != other and at not in element.broken:
             legs[pair] = legs.get(pair, 0) + kva[at]
         else:
             notes.append(f"{element}: left out between nodes {one} and {other}: it has no supply")
@@ -50,6 +52,14 @@ def demand_parts(element: Element, wiring: Wiring, notes: list[str]) -> Iterator
     else:
         more = {"kind": "generator", **facts["source"]}
     return ({"bus": bus, **part, **more} for part in _connections(legs))
+
+
+def _node(conductor: Conductor, wiring: Wiring) -> int:
+    if wiring.is_ground(conductor):
+        return GROUND
+    if wiring.is_neutral(conductor):
+        return NEUTRAL
+    return conductor[1] if conductor[1] <= 3 else _FLOATING
 
 
 def _response(load: Element, notes: list[str]) -> Fields:
@@ -70,23 +80,24 @@ def _response(load: Element, notes: list[str]) -> Fields:
 
 def shunt_parts(element: Element, wiring: Wiring, base_kv: float) -> Iterator[Fields]:
     """Any symmetric admittance is a wye and a delta."""
-    kept = sorted({c for c in element.conductors if wiring.has(c)})
+    kept = sorted({c for c in element.conductors if wiring.has(c) or wiring.is_neutral(c)})
     if not kept:
         return iter(())
-    nodes = [node for _, node in kept]
+    nodes = [_node(conductor, wiring) for conductor in kept]
     kva = reduce([element], kept, wiring).conj() * base_kv**2 * 1000
-    legs = {(node, 0): kva[at].sum() / 3 for at, node in enumerate(nodes)}
-    legs |= {(nodes[i], nodes[j]): -kva[i, j] for i, j in combinations(range(len(nodes)), 2)}
+    legs = {(node, GROUND): kva[at].sum() / 3 for at, node in enumerate(nodes) if node != NEUTRAL}
+    for i, j in combinations(range(len(nodes)), 2):
+        legs[nodes[i], nodes[j]] = -kva[i, j] / (3 if nodes[j] == NEUTRAL else 1)
     noise = max(1e-9 * abs(kva).max(), 1e-6)
     drawing = {pair: complex(power) for pair, power in legs.items() if abs(power) > noise}
     return ({"bus": kept[0][0], **part} for part in _connections(drawing))
 
 
 def _connections(legs: _Legs) -> Iterator[Fields]:
-    wye = {one: kva for (one, other), kva in legs.items() if not other}
-    if wye:
-        yield {"phases": tuple(wye), **_powers(list(wye.values()))}
-    delta = {pair: kva for pair, kva in legs.items() if pair[1]}
+    for star in (GROUND, NEUTRAL):
+        if wye := {one: kva for (one, other), kva in legs.items() if other == star}:
+            yield {"phases": tuple(wye), "neutral": star == NEUTRAL, **_powers([*wye.values()])}
+    delta = {pair: kva for pair, kva in legs.items() if pair[1] not in (GROUND, NEUTRAL)}
     if len(delta) == 1:
         yield {"connection": "delta", "phases": next(iter(delta)), **_powers([*delta.values()])}
     elif delta:

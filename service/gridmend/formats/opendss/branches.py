@@ -20,6 +20,7 @@ class Link:
 
     group: Group
     phases: tuple[tuple[int, ...], tuple[int, ...]]
+    conductors: tuple[Conductor, ...]  # At each end its phases, then its neutral if it has one.
     y_s: Complexes
 
     @property
@@ -27,42 +28,44 @@ class Link:
         return any(element.windings for element in self.group.elements)
 
     @property
-    def conductors(self) -> list[Conductor]:
-        """In the order of `y_s`."""
-        ends = zip(self.group.ends, self.phases, strict=True)
-        return [(bus, node) for bus, nodes in ends for node in nodes]
+    def neutrals(self) -> list[bool]:
+        return [
+            any(at == bus and node > 3 for at, node in self.conductors) for bus in self.group.ends
+        ]
+
+    @property
+    def phase_y_s(self) -> Complexes:
+        """With the neutrals at zero volts."""
+        places = [at for at, (_, node) in enumerate(self.conductors) if node <= 3]
+        return self.y_s[np.ix_(places, places)]
 
 
 def link_of(group: Group, wiring: Wiring) -> Link | None:
-    """None if no conductor passes through it."""
-    working = {c for element in group.elements for c in _working(element, wiring)}
-    start, end = (tuple(sorted(n for at, n in working if at == bus)) for bus in group.ends)
+    """None if no phase passes through it."""
+    working = sorted({c for element in group.elements for c in _working(element, wiring)})
+    start, end = (tuple(n for at, n in working if at == bus and n <= 3) for bus in group.ends)
     if not start or not end:
         return None
-    kept = [(bus, n) for bus, nodes in zip(group.ends, (start, end), strict=True) for n in nodes]
-    y_s = reduce(group.elements, kept, wiring)
-    for element in group.elements:
-        if len(element.buses) > 2 and element.buses[1] not in group.ends:
-            # What it draws at no load is already in its branch to the second winding.
-            primary = [at for at, (bus, _) in enumerate(kept) if bus == element.buses[0]]
-            y_s[np.ix_(primary, primary)] -= reduce([element], [kept[at] for at in primary], wiring)
-    return Link(group, (start, end), y_s)
+    kept = tuple(c for bus in group.ends for c in working if c[0] == bus)
+    return Link(group, (start, end), kept, reduce(group.elements, kept, wiring))
 
 
-def _working(element: Element, wiring: Wiring) -> list[tuple[str, int]]:
+def _working(element: Element, wiring: Wiring) -> list[Conductor]:
     good = [wiring.has(c) and at not in element.broken for at, c in enumerate(element.conductors)]
-    if not element.windings:  # A wire needs both of its ends.
-        width = len(good) // 2
-        good = [good[at] and good[at - width] for at in range(len(good))]
-    return [c for c, works in zip(element.conductors, good, strict=True) if works]
+    if not element.windings:  # A phase wire needs both of its ends.
+        good = [good[at] and good[at - element.width] for at in range(len(good))]
+    pairs = zip(element.conductors, good, strict=True)
+    return [conductor for conductor, works in pairs if works or wiring.is_neutral(conductor)]
 
 
 def branch_fields(link: Link, from_kv: float, to_kv: float) -> Fields:
     start, end = link.group.ends
     fields = {"from_bus": start, "to_bus": end, "phases": link.phases[0]}
-    if not all(map(_is_plain_line, link.group.elements)):
+    at_start, at_end = link.neutrals
+    fields["neutral"] = ("none", "from", "to", "both")[at_start + 2 * at_end]
+    if not _is_pi_section(link):
         return fields | {"admittance": {"to_phases": link.phases[1], **admittance_fields(link.y_s)}}
-    size = len(link.phases[0])
+    size = len(link.conductors) // 2
     own, across = link.y_s[:size, :size], link.y_s[:size, size:]
     ohm, b_us = np.linalg.inv(-across), 2e6 * (own + across).imag
     noise_ohm = 1e-9 * abs(ohm).max()
@@ -75,9 +78,13 @@ def branch_fields(link: Link, from_kv: float, to_kv: float) -> Fields:
     }
 
 
-def _is_plain_line(element: Element) -> bool:
-    nodes = [node for _, node in element.conductors]
-    return element.kind == "line" and nodes[: len(nodes) // 2] == nodes[len(nodes) // 2 :]
+def _is_pi_section(link: Link) -> bool:
+    """Whether it is only lines, whose every wire is the same conductor at both ends."""
+    start, end = link.group.ends
+    nodes = [[node for at, node in link.conductors if at == bus] for bus in (start, end)]
+    lines = link.group.elements
+    straight = all(e.kind == "line" and e.nodes_at(0) == e.nodes_at(1) for e in lines)
+    return straight and nodes[0] == nodes[1]
 
 
 def admittance_fields(y_s: Complexes) -> Fields:

@@ -38,7 +38,7 @@ def _settings(control: Control, bank: Element, circuit: Circuit, layout: Layout)
         "off_delay_s": given["delayoff"],
         "dead_time_s": given["deadtime"],
     }
-    bus, nodes = _monitored(given, circuit)
+    bus, nodes = _monitored(given, circuit, layout)
     if kind == "voltage":
         return fields | _by_voltage(given, (on, off), bank, bus, nodes, bank.buses[0], layout)
     place = layout.place(given["element"], given["terminal"])
@@ -59,8 +59,10 @@ def _settings(control: Control, bank: Element, circuit: Circuit, layout: Layout)
     return fields
 
 
-def _monitored(given: Fields, circuit: Circuit) -> tuple[str, tuple[int, ...]]:
+def _monitored(given: Fields, circuit: Circuit, layout: Layout) -> tuple[str, tuple[int, ...]]:
     terminal = int(given["terminal"]) - 1
+    if place := layout.places.get((given["element"], terminal + 1)):
+        return place.bus, place.nodes[: place.element.phases]
     for element in (*circuit.passive, *circuit.demands, *circuit.grids):
         if str(element) == given["element"] and 0 <= terminal < element.terminals:
             return element.bus_at(terminal), element.nodes_at(terminal)[: element.phases]

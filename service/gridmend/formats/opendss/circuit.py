@@ -1,5 +1,6 @@
 """A solved OpenDSS circuit as plain data."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ class Winding(NamedTuple):
     kv: float  # Line to line, or across the coil of a single-phase unit.
     kva: float
     delta: bool
+    tap: float
 
 
 class Step(NamedTuple):
@@ -20,6 +22,22 @@ class Step(NamedTuple):
 
     closed: bool
     y_s: Complexes
+
+
+class Gear(NamedTuple):
+    """The controls that switch an element."""
+
+    kinds: frozenset[str]
+    terminal: int
+    locked: bool
+
+
+class Arm(NamedTuple):
+    """Which winding of a transformer between several buses an element stands for."""
+
+    transformer: str
+    winding: int  # From 0.
+    terminal: int  # The element's own terminal that is at the winding's bus.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +52,9 @@ class Element:
     y_s: Complexes | None = None  # Primitive admittance, with every conductor closed.
     facts: dict[str, Any] = field(default_factory=dict)
     steps: tuple[Step, ...] = ()  # Of a shunt capacitor.
+    open_terminals: frozenset[int] = frozenset()
+    gear: Gear | None = None
+    arm: Arm | None = None
 
     @property
     def windings(self) -> tuple[Winding, ...]:
@@ -49,6 +70,10 @@ class Element:
 
     def nodes_at(self, terminal: int) -> tuple[int, ...]:
         return tuple(node for _, node in self.conductors[terminal * self.width :][: self.width])
+
+    def coil_kv(self, terminal: int) -> float:
+        winding = self.windings[terminal]
+        return winding.kv / (math.sqrt(3) if self.phases > 1 and not winding.delta else 1)
 
     def coils_at(self, terminal: int) -> list[tuple[int, int]]:
         """The two ends of each coil of a winding, as places in its terminal."""
@@ -88,8 +113,8 @@ class Circuit:
     passive: tuple[Element, ...]  # Lines, transformers, reactors and capacitors.
     demands: tuple[Element, ...]  # Loads, generators, PV and storage.
     grids: tuple[Element, ...]
-    devices: dict[str, set[str]]  # By element: the classes of the controls that switch it.
     controls: tuple[Control, ...]  # The RegControls and CapControls that are enabled.
     controls_act: bool
     limits_pu: dict[str, float]  # The voltage limits of every bus, as its fields.
     notes: list[str]
+    inner_buses: frozenset[str] = frozenset()  # Those inside transformers.

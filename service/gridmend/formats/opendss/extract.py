@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 from dss import DSSException
 
-from gridmend.formats.opendss.circuit import BusFacts, Circuit, Element, Step
+from gridmend.formats.opendss.circuit import BusFacts, Circuit, Element, Gear, Step
 from gridmend.formats.opendss.engine import Engine, UnsettledError, reason
+from gridmend.formats.opendss.equivalents import as_wye_transformer, on_three_phases
 from gridmend.formats.opendss.facts import FACTS
 from gridmend.formats.opendss.script import Script
 from gridmend.formats.opendss.settings import CONTROLS, read_control
+from gridmend.formats.opendss.switchgear import DEVICES, find_gear, finish_switching
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 
 _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor")
 _DEMANDS = ("load", "generator", "pvsystem", "storage")
-_DEVICES = ("swtcontrol", "recloser", "relay", "fuse")
 _PASSED_OVER = ("monitor", "energymeter", "sensor")  # They carry no power.
 _SETTLED_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
 _TRIPPED = re.compile(r"(?i)Element=((?:fuse|relay|recloser)\.[^,]+), Action=.*(?:blown|opened)")
@@ -47,18 +48,19 @@ def _extract(script: Script) -> Circuit:
     engine, notes = script.engine, script.notes
     circuit = engine.circuit
     names = [name.lower() for name in circuit.AllElementNames]
-    devices = _devices(script, [name for name in names if name.startswith(_DEVICES)])
+    finish_switching(engine, names)
     _solve(engine, notes)
+    gear = find_gear(script, names)
     buses = _buses(script)
     elements, controls = [], []
     for index, name in enumerate(names):
         kind = name.partition(".")[0]
         circuit.CktElements(index)  # Makes it the active element.
         if kind in FACTS:
-            elements.append((index, _element(engine, name)))
+            elements.append((index, _element(engine, name, gear.get(name))))
         elif kind in CONTROLS and circuit.ActiveCktElement.Enabled:
             controls.append((index, name))
-        elif kind not in (*_DEVICES, *_PASSED_OVER) and circuit.ActiveCktElement.Enabled:
+        elif kind not in (*DEVICES, *_PASSED_OVER) and circuit.ActiveCktElement.Enabled:
             held = kind in _SETTLED_CONTROLS
             notes.append(f"{name}: {'held as solved' if held else 'left out: no model for it'}")
     settings = []
@@ -69,19 +71,22 @@ def _extract(script: Script) -> Circuit:
     if controls and not controls_act:
         notes.append("controlmode is off, so regulators and capacitors stay as they are")
     found = _with_admittances(engine, elements)
-    return Circuit(
+    found = [as_wye_transformer(e) if e.kind == "autotrans" else e for e in found]
+    whole = Circuit(
         name=circuit.Name,
         buses=buses,
         voltage_bases_kv=tuple(circuit.Settings.VoltageBases.tolist()),
         passive=tuple(element for element in found if element.kind in _PASSIVE),
         demands=tuple(element for element in found if element.kind in _DEMANDS),
         grids=tuple(element for element in found if element.kind == "vsource"),
-        devices=devices,
         controls=tuple(settings),
         controls_act=controls_act,
         limits_pu=_limits_pu(script),
         notes=notes,
     )
+    # The option only triples OpenDSS's reports, so a circuit that has three phases is as it says.
+    one_line = engine.option("cktmodel").lower().startswith("p")
+    return on_three_phases(whole) if one_line and all(e.phases == 1 for e in found) else whole
 
 
 def _limits_pu(script: Script) -> dict[str, float]:
@@ -91,23 +96,6 @@ def _limits_pu(script: Script) -> dict[str, float]:
         for option, field in _LIMITS.items()
         if option in script.options or option.startswith("emerg")
     }
-
-
-def _devices(script: Script, names: list[str]) -> dict[str, set[str]]:
-    """Also opens what a SwtControl calls open, which the engine may leave for a later time."""
-    engine, devices = script.engine, defaultdict(set)
-    for name in names:
-        engine.circuit.SetActiveElement(name)
-        if not engine.circuit.ActiveCktElement.Enabled:
-            continue
-        kind, target = name.partition(".")[0], engine.text("switchedobj").lower()
-        devices[target].add(kind)
-        if kind == "swtcontrol" and target:
-            position = script.positions.get(name) or engine.text("normal")
-            engine.circuit.ActiveCktElement.Enabled = False
-            if position.lower().startswith("o"):
-                engine.run(f'open "{target}" 1')
-    return dict(devices)
 
 
 def _solve(engine: Engine, notes: list[str]) -> None:
@@ -136,12 +124,13 @@ def _buses(script: Script) -> dict[str, BusFacts]:
     return {name: BusFacts(0.0, xy) for name, xy in script.coordinates.items()} | found
 
 
-def _element(engine: Engine, full_name: str) -> Element:
+def _element(engine: Engine, full_name: str, gear: Gear | None) -> Element:
     """The active element, as solved."""
     kind, _, name = full_name.partition(".")
     active = engine.circuit.ActiveCktElement
     phases, width, specs = active.NumPhases, active.NumConductors, active.BusNames
-    conductors, broken, closed = [], set(), active.Enabled
+    conductors, broken = [], set()
+    open_terminals = set(() if active.Enabled else range(len(specs)))
     for terminal, spec in enumerate(specs):
         bus, *given = spec.lower().split(".")
         # Phases that are not given count up from 1, and other conductors are grounded.
@@ -153,8 +142,11 @@ def _element(engine: Engine, full_name: str) -> Element:
         conductors += [(bus, node) for node in nodes]
         if active.IsOpen(terminal + 1, 0):
             opened = [at for at in range(phases) if active.IsOpen(terminal + 1, at + 1)]
-            closed &= len(opened) < phases
-            broken |= {terminal * width + at for at in opened}
+            if len(opened) == phases:
+                open_terminals.add(terminal)
+            else:
+                broken |= {terminal * width + at for at in opened}
+    closed = not open_terminals
     return Element(
         kind,
         name,
@@ -164,6 +156,8 @@ def _element(engine: Engine, full_name: str) -> Element:
         closed,
         frozenset(broken if closed else ()),
         facts=FACTS[kind](engine, name) if closed or kind in (*_PASSIVE, "load") else {},
+        open_terminals=frozenset(open_terminals),
+        gear=gear,
     )
 
 

@@ -1,5 +1,6 @@
 """What we ask the engine about each class of element, while that element is active."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,8 @@ from gridmend.formats.opendss.engine import Engine
 Facts = dict[str, Any]
 
 _VARIABLE = 0  # The status of a load that follows the circuit's load multiplier.
+_IMPEDANCE = 2  # A load's model.
+_ALL_IMPEDANCES = 2  # The circuit's `loadmodel=admittance`.
 _EMERGENCY_MARGIN = 1.5  # What OpenDSS allows a wire or a transformer with only a normal rating.
 _UNSET_EMERGENCY_A = 600.0
 
@@ -28,8 +31,11 @@ def _reactor(engine: Engine, name: str) -> Facts:
 
 
 def _transformer(engine: Engine, name: str) -> Facts:
-    columns = zip(*(engine.words(key) for key in ("kvs", "kvas", "conns")), strict=True)
-    windings = tuple(Winding(float(kv), float(kva), conn == "delta") for kv, kva, conn in columns)
+    columns = zip(*(engine.words(key) for key in ("kvs", "kvas", "conns", "taps")), strict=True)
+    windings = tuple(
+        Winding(float(kv), float(kva), conn == "delta", float(tap))
+        for kv, kva, conn, tap in columns
+    )
     one, other = windings[:2]
     high = one if one.kv >= other.kv else other
     leads = engine.text("leadlag").lower() in ("lead", "euro")
@@ -59,16 +65,31 @@ def _vsource(engine: Engine, name: str) -> Facts:
 def _load(engine: Engine, name: str) -> Facts:
     loads = engine.circuit.Loads
     loads.Name = name
-    scale = engine.circuit.Solution.LoadMult if loads.Status == _VARIABLE else 1
+    solution = engine.circuit.Solution
+    kva = complex(loads.kW, loads.kvar) * (solution.LoadMult if loads.Status == _VARIABLE else 1)
     return {
-        "kva": complex(loads.kW, loads.kvar) * scale,
+        "kva": kva * _growth(engine) if solution.Year else kva,
         "delta": loads.IsDelta,
         "kv": loads.kV,
-        "model": int(loads.Model),
+        "model": _IMPEDANCE if solution.LoadModel == _ALL_IMPEDANCES else int(loads.Model),
         "exponents": (loads.CVRwatts, loads.CVRvars),
         "zipv": loads.ZIPV.tolist(),
         "band": (engine.number("vlowpu"), loads.Vminpu, loads.Vmaxpu),
     }
+
+
+def _growth(engine: Engine) -> float:
+    """Of the active load, in the year that is set."""
+    year = engine.circuit.Solution.Year
+    if not (shape := engine.text("growth")):
+        return float((1 + float(engine.option("%growth")) / 100) ** (year - 1))
+    load = engine.circuit.ActiveCktElement.Name
+    engine.run(f'select "growthshape.{shape}"')
+    years, rates = ([float(word) for word in engine.words(key)] for key in ("year", "mult"))
+    engine.circuit.SetActiveElement(load)
+    # Each rate holds from its own year until the next one that is listed.
+    spans = zip(rates, years, (*years[1:], year), strict=True)
+    return math.prod(rate ** max(min(end, year) - start, 0) for rate, start, end in spans)
 
 
 def _output(engine: Engine, dead_kva: complex) -> Facts:
@@ -81,6 +102,7 @@ def _output(engine: Engine, dead_kva: complex) -> Facts:
     uneven = solved and abs(phases - phases.mean()).max() > 0.01 * abs(phases.mean()) > 0
     return {
         "kva": complex(given.sum()) if solved else dead_kva,
+        "solved": solved,
         "kva_by_phase": phases.tolist() if uneven else None,
         "delta": engine.text("conn").lower() in ("delta", "ll"),
         "kv": engine.number("kv"),

@@ -1,12 +1,13 @@
-"""Gathers the elements between each pair of buses, and decides which pairs have a switch."""
+"""Gathers the elements between each pair of buses into branches, each with or without a switch."""
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
 
-from gridmend.formats.opendss.circuit import Circuit, Element
+from gridmend.formats.fields import Fields
+from gridmend.formats.opendss.circuit import Circuit, Conductor, Element
 
 _STUB = re.compile(r"(.+?)[_-]?open\d*")
 
@@ -17,7 +18,7 @@ class Group:
 
     ends: tuple[str, str]
     elements: tuple[Element, ...]
-    switch: dict[str, Any] | None  # The fields of its switch.
+    switch: Fields | None  # The fields of its switch.
 
     @property
     def closed(self) -> bool:
@@ -27,15 +28,8 @@ class Group:
 def group_series(circuit: Circuit) -> list[Group]:
     pairs: dict[frozenset[str], list[Element]] = defaultdict(list)
     for element in _join_stubs(circuit):
-        first, *others = element.buses
-        if len(others) > 1:
-            circuit.notes.append(
-                f"{element}: a branch to each of {' and '.join(others)}, neither of which sees"
-                " the voltage drop of the other's load"
-            )
-        for other in others:
-            pairs[frozenset((first, other))].append(element)
-    return [_group(circuit, ends, elements) for ends, elements in pairs.items()]
+        pairs[frozenset(element.buses)].append(element)
+    return [group for elements in pairs.values() for group in _groups(elements, circuit.notes)]
 
 
 def _join_stubs(circuit: Circuit) -> list[Element]:
@@ -58,28 +52,51 @@ def _join_stubs(circuit: Circuit) -> list[Element]:
     return series
 
 
-def _group(circuit: Circuit, pair: frozenset[str], elements: list[Element]) -> Group:
-    if any(element.closed for element in elements):
-        for element in elements:
-            if not element.closed:
-                circuit.notes.append(f"{element}: left out: it is open beside a closed element")
-        elements = [element for element in elements if element.closed]
-    switches = [switch_fields(circuit, element) for element in elements]
-    if not all(switches):
-        for element, switch in zip(elements, switches, strict=True):
-            if switch:
-                circuit.notes.append(f"{element}: no switch: what lies beside it has none")
-    elif len(elements) > 1:
-        others = ", ".join(map(str, elements[1:]))
-        circuit.notes.append(f"{elements[0]}: one switch stands for it and {others}")
-    start, end = (bus for bus in elements[0].buses if bus in pair)
-    return Group((start, end), tuple(elements), switches[0] if all(switches) else None)
+def _groups(elements: list[Element], notes: list[str]) -> Iterator[Group]:
+    wires = [element for element in elements if _phases_of(element)] or elements
+    # A neutral that is drawn as a line of its own runs with the phases, through their switch.
+    neutrals = [element for element in elements if element not in wires and element.closed]
+    closed = [element for element in wires if element.closed]
+    if all(map(switch_fields, closed)):
+        sets = _poles(closed)
+    else:
+        notes += (
+            f"{e}: no switch: what lies beside it has none" for e in closed if switch_fields(e)
+        )
+        sets = [closed]
+    for poles in (*sets, *_poles([element for element in wires if not element.closed])):
+        switches = [switch for element in poles if (switch := switch_fields(element))]
+        switch = switches[0] if len(switches) == len(poles) else None
+        if switch and len(poles) > 1:
+            notes.append(
+                f"{poles[0]}: one switch stands for it and {', '.join(map(str, poles[1:]))}"
+            )
+            switch["controlled"] = all(each.get("controlled", True) for each in switches)
+        start, end = poles[0].buses
+        yield Group((start, end), (*poles, *neutrals), switch)
+        neutrals = []
 
 
-def switch_fields(circuit: Circuit, element: Element) -> dict[str, Any] | None:
-    devices = circuit.devices.get(str(element), set())
+def _poles(elements: list[Element]) -> list[list[Element]]:
+    """Switches side by side on different phases are one. On the same phase they are two."""
+    sets: list[list[Element]] = []
+    for element in elements:
+        free = (s for s in sets if all(_phases_of(element).isdisjoint(_phases_of(e)) for e in s))
+        if (poles := next(free, None)) is None:
+            sets.append(poles := [])
+        poles.append(element)
+    return sets
+
+
+def _phases_of(element: Element) -> set[Conductor]:
+    return {conductor for conductor in element.conductors if 1 <= conductor[1] <= 3}
+
+
+def switch_fields(element: Element) -> Fields | None:
+    devices = element.gear.kinds if element.gear else frozenset()
+    lock = {"controlled": False} if element.gear and element.gear.locked else {}
     if devices & {"recloser", "relay"}:
-        return {"closed": element.closed, "kind": "breaker"}
+        return {"closed": element.closed, "kind": "breaker", **lock}
     if devices == {"fuse"}:
         return {
             "closed": element.closed,
@@ -88,6 +105,6 @@ def switch_fields(circuit: Circuit, element: Element) -> dict[str, Any] | None:
             "fault_indicator": False,
         }
     if devices or element.facts.get("switch"):
-        return {"closed": element.closed}
+        return {"closed": element.closed, **lock}
     # An open line is a tie. Anything else that is open is out of service, and not ours to close.
     return None if element.closed else {"closed": False, "controlled": element.kind == "line"}

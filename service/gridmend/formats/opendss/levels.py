@@ -77,8 +77,9 @@ def _beyond(circuit: Circuit, link: Link, side: int, near: Level) -> Level:
         return Level(_choose(circuit, bus, near.base_kv, [near.base_kv]), near.grounded, shape)
     size = len(link.phases[0])
     parent, child = (slice(size), slice(size, None))[:: 1 - 2 * side]
-    own = link.y_s[child, child]
-    ratio = -np.linalg.pinv(own, rcond=1e-5) @ link.y_s[child, parent]
+    y_s = link.phase_y_s
+    own = y_s[child, child]
+    ratio = -np.linalg.pinv(own, rcond=1e-5) @ y_s[child, parent]
     v_kv = ratio @ near.shape[given] * near.base_kv
     sizes = abs(v_kv)
     floats = abs(own.sum()) < 1e-5 * abs(own).max()

@@ -16,19 +16,22 @@ def _words(text: str) -> frozenset[str]:
 
 COMMANDS = _words(
     """select enable disable open close calcvoltagebases setkvbase buildy init allocateloads
-    makebuslist reprocessbuses setloadandgenkv reconductor setbusxy makeposseq"""
+    makebuslist reprocessbuses setloadandgenkv reconductor setbusxy"""
 )
-UNFOLLOWED = _words("reduce remove rephase distribute estimate obfuscate capacity variable")
-"""These would change the circuit, but some of them write files, so they get a note instead."""
+UNFOLLOWED = _words(
+    "reduce remove rephase distribute estimate obfuscate capacity variable makeposseq"
+)
+"""These would change the circuit. Some write files, and some throw away what restoration needs."""
 
 OPTIONS = _words(
     """type element class object terminal bus tolerance maxiterations miniterations loadmult
     genmult voltagebases algorithm controlmode maxcontroliter basefrequency defaultbasefrequency
     allocationfactors cfactors numallociterations earthmodel longlinecorrection %normal cktmodel
-    allowduplicates normvminpu normvmaxpu emergvminpu emergvmaxpu"""
+    allowduplicates normvminpu normvmaxpu emergvminpu emergvmaxpu year %growth
+    loadmodel pricesignal"""
 )
-UNFOLLOWED_OPTIONS = {"mode": "s", "loadmodel": "p", "year": "0"}
-"""Each with how the value that we assume begins: a snapshot, a power flow, and no growth."""
+UNFOLLOWED_OPTIONS = {"mode": ("s",), "seasonrating": ("n", "f")}
+"""Each with how the value that we assume begins: a snapshot, and one rating all year."""
 
 _SHAPES = _words("loadshape tshape priceshape")
 _RECORDERS = _words("monitor energymeter")

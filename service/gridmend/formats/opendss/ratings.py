@@ -94,8 +94,9 @@ def _coil_a(unit: Element, terminal: int) -> float:
         # Files give each half of a centre-tapped secondary the whole unit's kVA, as the base of
         # its impedance. Its wire is sized for half.
         kva = min(kva, primary.kva / 2)
-    coil_kv = winding.kv / (_SQRT3 if unit.phases > 1 and not winding.delta else 1)
-    return float(kva * unit.facts["rating_kva"] / primary.kva / unit.phases / coil_kv)
+    return float(
+        kva * unit.facts["rating_kva"] / primary.kva / unit.phases / unit.coil_kv(terminal)
+    )
 
 
 def _is_half(unit: Element, terminal: int) -> bool:

@@ -32,8 +32,9 @@ def find_regulators(circuit: Circuit, layout: Layout) -> list[Fields]:
 
 def _winding(control: Control, layout: Layout, key: str) -> Place:
     name, number = control.settings["transformer"], control.settings[key]
-    kind = "autotrans" if (f"autotrans.{name}", 1) in layout.places else "transformer"
-    return layout.place(f"{kind}.{name}", number)
+    if (f"autotrans.{name}", 1) in layout.places:
+        raise UnfollowedError("the taps of an autotransformer are not followed")
+    return layout.place(f"transformer.{name}", number)
 
 
 def _regulator(
@@ -44,12 +45,15 @@ def _regulator(
         raise UnfollowedError("ptratio and ctprim must be above 0")
     sensing = _winding_sensing(sensed, given["ptphase"])
     pu_per_v = given["ptratio"] / layout.base_v(sensed.bus, sensing)
+    # In a transformer between three buses, the two windings may be different branches.
+    apart = sensed.link is not tapped.link
+    side = {"from": "to", "to": "from"}[tapped.side] if apart else sensed.side
     fields = {
         "id": control.name,
         "branch": tapped.branch,
         "phases": tapped.phases,
-        "side": sensed.side,
-        "tap_side": None if tapped.side == sensed.side else tapped.side,
+        "side": side,
+        "tap_side": None if tapped.side == side else tapped.side,
         "unit": _unit(tapped, layout),
         **_taps(given),
         "v_limit_pu": tidy(given["vlimit"] * pu_per_v) if given["vlimit"] > 0 else None,
@@ -62,8 +66,17 @@ def _regulator(
         sensing = _remote_sensing(sensed, given["bus"])
         pu_per_v = given["remoteptratio"] / layout.base_v(sensing["bus"], sensing)
         return fields | {"sensing": sensing} | _target(given, _FORWARD, pu_per_v, 0)
+    reverses = "yes" in (given["reversible"], given["cogen"])
+    if apart:
+        if reverses or any(given[key] for key in ("r", "x", "ldc_z")):
+            notes.append(f"{control}: no compensation or reversal: its taps are on another branch")
+        return (
+            fields
+            | {"sensing": sensing | {"bus": sensed.bus}}
+            | _target(given, _FORWARD, pu_per_v, 0)
+        )
     ohm_per_v = given["ptratio"] / given["ctprim"]
-    if "yes" in (given["reversible"], given["cogen"]):
+    if reverses:
         mode = "cogeneration" if given["cogen"] == "yes" else "regulate"
         fields["reverse"] = _target(given, _REVERSE, pu_per_v, ohm_per_v) | {
             "mode": "neutral" if given["revneutral"] == "yes" else mode,
@@ -121,8 +134,9 @@ def _remote_sensing(place: Place, spec: str) -> Fields:
 def _unit(place: Place, layout: Layout) -> Fields | None:
     """None where scaling the branch's own rows and columns moves only this transformer."""
     unit, kept = place.element, place.link.conductors
-    live = [(place.bus, node) for node in place.nodes if (place.bus, node) in kept]
-    if not place.shared and len(live) == unit.phases:
+    live = [node for node in place.nodes if (place.bus, node) in kept]
+    ganged = unit.phases > 1 and len(place.link.group.elements) == 1
+    if ganged or (len(live) == unit.phases and not place.shared):
         return None
     others = (e for e in place.link.group.elements if e is not unit)
     inner = {c for c in unit.conductors if c not in kept and not layout.wiring.is_ground(c)}

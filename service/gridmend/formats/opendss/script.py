@@ -7,6 +7,7 @@ of any error.
 import math
 import re
 from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
 
 from gridmend.formats.opendss import policy
@@ -14,10 +15,11 @@ from gridmend.formats.opendss.engine import Engine, UnsettledError
 from gridmend.formats.opendss.paths import find, find_file
 from gridmend.formats.opendss.syntax import Parameter, expand, join, split, statements
 from gridmend_contracts import InputError
-from gridmend_contracts.files import read_text
+from gridmend_contracts.files import MAX_FILE_BYTES, read_stream, read_text
 
 _MAX_DEPTH = 32
 _MAX_READS_OF_A_FILE = 100
+_BYTES_A_STRAY_NUL = 20
 _UNRATED = ("line", "linecode", "reactor")
 _VARIABLE = re.compile(r"@\w+")
 
@@ -51,7 +53,7 @@ class Script:
             raise InputError(f"{path.name} is read more than {_MAX_READS_OF_A_FILE} times")
         self._reading.append(real)
         self._folder = path.parent
-        for number, line in statements(read_text(path)):
+        for number, line in statements(_read_script(path)):
             try:
                 self._follow(line)
             except _PlacedError:
@@ -91,15 +93,17 @@ class Script:
             self.read(find_file(folder, argument, ".dss"))
             if command == "redirect":
                 self._folder = folder
-        elif command in ("set", "solve"):
+        elif command in ("set", "solve", "solveall"):
             self._set(rest)
-            if command == "solve":
+            if command != "set":
                 with suppress(UnsettledError):  # The last solution, which is ours, gets the note.
                     self.engine.run("solve")
         elif command in ("clear", "clearall"):
             self.engine.run("clear")
             self.positions.clear()
             self.options.clear()
+        elif command == "reset" and argument.lower()[:1] in ("", "c"):
+            self.engine.run("reset controls")  # Resetting meters would open their files.
         elif command == "cd":
             self._enter(argument)
         elif command in ("buscoords", "latlongcoords"):
@@ -175,6 +179,20 @@ class Script:
                 xy = (float(y), float(x)) if swap else (float(x), float(y))
                 if math.isfinite(sum(xy)):
                     self.coordinates[bus.lower()] = xy
+
+
+def _read_script(path: Path) -> str:
+    """Exporters and crashed editors leave NUL bytes in scripts, and OpenDSS reads past them."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    text = data.rstrip(b"\0")
+    # Many of them mean UTF-16, or no text at all, and the decoder tells which.
+    if text.count(0) <= len(text) // _BYTES_A_STRAY_NUL:
+        data = data.replace(b"\0", b" ")
+    return read_stream(BytesIO(data), str(path))
 
 
 def run_script(path: Path) -> Script:

@@ -3,42 +3,42 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gridmend.formats.opendss.circuit import Circuit, Conductor, Element
 from gridmend.formats.opendss.groups import Group
+from gridmend.formats.opendss.neutrals import Neutrals, find_neutrals
 from gridmend.network.jit import Complexes
 
 
 @dataclass(frozen=True)
 class Wiring:
     phases: dict[str, tuple[int, ...]]  # For each bus.
-    grounded: set[Conductor]  # Neutrals that are taken to be at zero volts.
-    earthing_s: dict[Conductor, complex]  # A floating neutral's way to ground, for each user.
+    neutrals: Neutrals
 
     def has(self, conductor: Conductor) -> bool:
         return conductor[1] in self.phases.get(conductor[0], ())
 
+    def is_neutral(self, conductor: Conductor) -> bool:
+        return self.neutrals.kept.get(conductor[0]) == conductor[1]
+
     def is_ground(self, conductor: Conductor) -> bool:
-        return conductor[1] == 0 or conductor in self.grounded
-
-
-def is_earthing(element: Element) -> bool:
-    """Whether it only ties a neutral to ground."""
-    nodes = [node for _, node in element.conductors if node]
-    return element.closed and len(nodes) == 1 and nodes[0] > 3
+        return conductor[1] == 0 or conductor in self.neutrals.grounded
 
 
 def find_wiring(circuit: Circuit, groups: list[Group]) -> Wiring:
-    others = [e for e in circuit.passive if len(e.buses) == 1 and e.closed]
+    others = [e for e in circuit.passive if len(e.buses) == 1 and (e.closed or e.steps)]
     attached = [*others, *(e for e in (*circuit.demands, *circuit.grids) if e.closed)]
-    return Wiring(_phases(circuit, groups, attached), *_neutrals(circuit, groups, attached))
+    return Wiring(
+        _phases(circuit, groups, attached), find_neutrals(groups, attached, circuit.notes)
+    )
 
 
 def reduce(elements: Iterable[Element], kept: Sequence[Conductor], wiring: Wiring) -> Complexes:
     """The admittance of elements together, with no current at any conductor that is not kept."""
-    slot: dict[object, int] = {conductor: at for at, conductor in enumerate(kept)}
+    slot: dict[Any, int] = {conductor: at for at, conductor in enumerate(kept)}
     stamps = []
     for element in elements:
         places = [at for at, c in enumerate(element.conductors) if not wiring.is_ground(c)]
@@ -51,9 +51,8 @@ def reduce(elements: Iterable[Element], kept: Sequence[Conductor], wiring: Wirin
         np.add.at(y, np.ix_(slots, slots), stamp)
     if len(slot) == (size := len(kept)):
         return y
-    for neutral, siemens in wiring.earthing_s.items():
-        if neutral in slot:
-            y[slot[neutral], slot[neutral]] += siemens
+    for key, at in list(slot.items())[size:]:
+        y[at, at] += wiring.neutrals.earthing_s.get(key, 0)
     inner = np.linalg.lstsq(y[size:, size:], y[size:, :size], rcond=1e-14)[0]
     return np.asarray(y[:size, :size] - y[:size, size:] @ inner)
 
@@ -96,33 +95,3 @@ def _links(element: Element) -> Iterator[tuple[Conductor, Conductor]]:
         for j, other in ends:
             if j == i + width if not wound else one[0] != other[0] and element.y_s[i, j]:
                 yield one, other
-
-
-def _neutrals(
-    circuit: Circuit, groups: list[Group], attached: list[Element]
-) -> tuple[set[Conductor], dict[Conductor, complex]]:
-    """A neutral inside one branch or shunt is reduced exactly. One that serves more is not."""
-    users: dict[Conductor, list[Element]] = defaultdict(list)
-    earthing: dict[Conductor, complex] = defaultdict(complex)
-    for elements in (*(group.elements for group in groups), *((e,) for e in attached)):
-        neutrals = {c: e for e in elements for c in e.conductors if c[1] > 3}
-        for neutral, element in neutrals.items():
-            if element.y_s is not None and is_earthing(element) and element.kind != "vsource":
-                at = element.conductors.index(neutral)
-                earthing[neutral] += element.y_s[at, at]
-            else:
-                users[neutral].append(element)
-    grounded = set()
-    for neutral, sharing in users.items():
-        carried = any(element.kind in ("line", "vsource") for element in sharing)
-        loaded = any(element.y_s is None for element in sharing)
-        if carried or (loaded and (len(sharing) > 1 or neutral in earthing)):
-            grounded.add(neutral)
-        elif len(sharing) > 1:
-            names = " and ".join(map(str, sharing))
-            circuit.notes.append(f"{names}: their common neutral is taken as one each")
-            earthing[neutral] /= len(sharing)
-    if grounded:
-        names = ", ".join(f"{bus}.{node}" for bus, node in sorted(grounded))
-        circuit.notes.append(f"these neutrals are taken as solidly grounded: {names}")
-    return grounded, dict(earthing)

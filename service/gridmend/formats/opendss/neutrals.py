@@ -1,0 +1,71 @@
+"""Which of a file's nodes above 3 become the neutrals of their buses."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gridmend.formats.opendss.circuit import Conductor, Element
+from gridmend.formats.opendss.groups import Group
+
+
+class Neutrals(NamedTuple):
+    kept: dict[str, int]  # By bus: the node that is its neutral.
+    grounded: set[Conductor]  # Those that are taken to be at zero volts.
+    earthing_s: dict[Conductor, complex]
+
+
+def is_earthing(element: Element) -> bool:
+    """Whether it only ties a neutral to ground."""
+    nodes = [node for _, node in element.conductors if node]
+    return element.closed and len(nodes) == 1 and nodes[0] > 3 and element.y_s is not None
+
+
+def find_neutrals(groups: list[Group], attached: list[Element], notes: list[str]) -> Neutrals:
+    """A neutral that only one branch or shunt uses is in no list: it is reduced inside that one."""
+    users: dict[Conductor, list[Element]] = defaultdict(list)
+    earthing_s: dict[Conductor, complex] = defaultdict(complex)
+    for elements in (*(group.elements for group in groups), *((e,) for e in attached)):
+        for node, element in {c: e for e in elements for c in e.conductors if c[1] > 3}.items():
+            if is_earthing(element):
+                assert element.y_s is not None
+                at = element.conductors.index(node)
+                earthing_s[node] += element.y_s[at, at]
+            else:
+                users[node].append(element)
+    grounded = {node for node in users if any(e.kind == "vsource" for e in users[node])}
+    shared = {
+        node
+        for node, sharing in users.items()
+        if len(sharing) > 1 or (node in earthing_s and sharing[0].y_s is None)
+    }
+    kept: dict[str, int] = {}
+    candidates = _along_wires(shared - grounded, groups) - grounded
+    for node in sorted(candidates, key=lambda node: (-len(users[node]), node)):
+        # With no branch and no earth on it, nothing would hold the neutral's voltage.
+        held = node in earthing_s or any(len(element.buses) > 1 for element in users[node])
+        if held and node[0] not in kept:
+            kept[node[0]] = node[1]
+        elif node in shared:
+            grounded.add(node)
+    if grounded:
+        names = ", ".join(f"{bus}.{node}" for bus, node in sorted(grounded))
+        notes.append(f"these neutrals are taken as solidly grounded: {names}")
+    return Neutrals(kept, grounded, dict(earthing_s))
+
+
+def _along_wires(starts: set[Conductor], groups: list[Group]) -> set[Conductor]:
+    """The far end of a neutral wire is a neutral too, even with nothing on it."""
+    around = defaultdict(set)
+    for one, other in _neutral_wires(groups):
+        around[one].add(other)
+        around[other].add(one)
+    return starts.union(*(around[node] for node in starts))
+
+
+def _neutral_wires(groups: list[Group]) -> Iterator[tuple[Conductor, Conductor]]:
+    for element in (e for group in groups for e in group.elements if not e.windings):
+        for one, other in zip(
+            element.conductors, element.conductors[element.width :], strict=False
+        ):
+            if one[1] > 3 and other[1] > 3:
+                yield one, other
