@@ -71,6 +71,12 @@ def test_encodings(read, encoding):
     assert network == read(SCRIPT, "plain.dss")
 
 
+def test_stray_nul_bytes(read, refusal):
+    padded = SCRIPT.replace("Größe", "\0").replace("kv=12.47,", "kv=12.47\0") + "\0" * 500
+    assert read(padded, "a.dss") == read(SCRIPT, "plain.dss")
+    assert refusal(b"PK\3\4" + b"\0\1" * 50, "a.dss") == "not a text file"
+
+
 def test_files_are_found_as_on_windows(read, tmp_path):
     (parts := tmp_path / "Sub Folder").mkdir()
     (parts / "Lines.DSS").write_text(SCRIPT + "Buscoords XY.csv", encoding="utf-16")

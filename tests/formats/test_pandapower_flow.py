@@ -29,33 +29,6 @@ def example(name):
     return copy.deepcopy(_built(name))
 
 
-@pytest.fixture
-def agree(read):
-    """Asserts that every bus has pandapower's voltage. Returns the network and its report."""
-
-    def agree(net, three_phase=False, within_pu=1e-7):
-        net.bus["name"] = None
-        if three_phase:
-            pp.runpp_3ph(net, numba=False, tolerance_mva=1e-9)
-            columns = {f".{n}": net.res_bus_3ph[f"vm_{x}_pu"] for n, x in enumerate("abc", 1)}
-        else:
-            pp.runpp(net, numba=False, tolerance_mva=1e-9, max_iteration=50)
-        network = read(pp.to_json(net), "net.json")
-        if not three_phase:
-            columns = dict.fromkeys([""] if network.balanced else [".1", ".3"], net.res_bus.vm_pu)
-        expected = {
-            f"{bus}{phase}": v_pu
-            for phase, column in columns.items()
-            for bus, v_pu in column[net.bus.in_service].fillna(0).items()
-        }
-        report = check_network(network)
-        found = {name: report.voltages[name] for name in expected}
-        assert found == pytest.approx(expected, abs=within_pu)
-        return network, report
-
-    return agree
-
-
 @pytest.mark.parametrize("name", [name for name in EXAMPLES if name != "european"])
 def test_examples(agree, name):
     net = example(name)

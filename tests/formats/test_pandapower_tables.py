@@ -84,6 +84,23 @@ def test_the_columns_of_pandapower_2(network):
     assert load.response.zip_p == load.response.zip_q == (0.4, 0, 0.6)
 
 
+def test_the_characteristics_and_controllers_of_pandapower_2(network):
+    def saved(kind, **attributes):
+        return [{"object": {"_class": kind, "_object": json.dumps(attributes)}}]
+
+    tap = {"tap_side": "hv", "tap_pos": 1, "tap_neutral": 0, "tap_min": -2, "tap_max": 2}
+    tap |= {"tap_step_percent": 2, "tap_dependent_impedance": True, "vk_percent_characteristic": 0}
+    found = network(
+        format_version="2.14.0",
+        trafo=[{**TRAFO, **tap, "vk_percent": 6, "vkr_percent": 0}],
+        characteristic=saved("Characteristic", x_vals=[2, -2], y_vals=[8, 4]),
+        controller=saved("DiscreteTapControl", tid=0, vm_lower_pu=1.0, vm_upper_pu=1.04),
+    )
+    assert (found.branches[-1].tap, found.branches[-1].x_ohm) == (1.02, ((28,),))
+    (regulator,) = found.regulators
+    assert (regulator.tap_side, regulator.v_pu, regulator.step_pu) == ("from", 1.02, 0.02)
+
+
 def test_no_plan_closes_a_disconnector_or_a_switched_line_that_is_out_of_service(network):
     found = network(
         line=[{"name": "L", "from_bus": 0, "to_bus": 1, "in_service": False, **LINE}],
@@ -96,10 +113,8 @@ def test_no_plan_closes_a_disconnector_or_a_switched_line_that_is_out_of_service
 
 
 def test_what_has_no_model_is_named(network):
-    found = network(trafo3w=[{"name": "T3"}], dcline=[{"name": None}], res_bus=[{"vm_pu": 1}])
-    assert found.notes == (
-        "left out, as there is no model for it here: trafo3w 0 ('T3'), dcline 0",
-    )
+    found = network(xward=[{"name": "W"}], dcline=[{"name": None}], res_bus=[{"vm_pu": 1}])
+    assert found.notes == ("left out, as there is no model for it here: xward 0 ('W'), dcline 0",)
 
 
 def test_no_module_that_the_file_names_is_imported(network, tmp_path, monkeypatch):
@@ -117,6 +132,22 @@ def test_no_module_that_the_file_names_is_imported(network, tmp_path, monkeypatc
         ({"bus": []}, "bus: the network has no buses"),
         ({"f_hz": None}, "f_hz: expected a frequency, found None"),
         ({"format_version": "4.0.0"}, "format_version: the file is version 4, and this"),
+        ({"version": 1.6}, "version: the file is from before pandapower 2.0, which is too old"),
+        ({"bus": {"vn_kv": {"0": 20}}}, "version: the file is from before pandapower 2.0"),
+        ({"load": [{"bus": 0, "p_kw": 1}]}, "p_kw: the file is from before pandapower 2.0"),
+        (
+            {
+                "trafo": [
+                    {
+                        **TRAFO,
+                        "tap_pos": 1,
+                        "tap_dependency_table": True,
+                        "id_characteristic_table": 3,
+                    }
+                ]
+            },
+            "trafo 0: id_characteristic_table: trafo_characteristic_table has no step 1 for id 3",
+        ),
         ({"load": 3}, "load: expected a table"),
         ({"load": {"_class": "DataFrame", "_object": "{"}}, "load: column 2"),
         ({"load": {"_class": "DataFrame", "_object": "{}"}}, "load: expected a table with columns"),

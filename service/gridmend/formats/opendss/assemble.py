@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.formats.fields import NO_VOLTAGE_LIMITS, Fields
+from gridmend.formats.fields import NO_VOLTAGE_LIMITS, Fields, staggered
 from gridmend.formats.names import fresh_id
 from gridmend.formats.opendss.attached import demand_parts, grid_fields, shunt_parts
 from gridmend.formats.opendss.branches import Link, branch_fields, link_of
-from gridmend.formats.opendss.capacitors import capacitor_control, staggered
+from gridmend.formats.opendss.capacitors import capacitor_control
 from gridmend.formats.opendss.circuit import Circuit, Element
 from gridmend.formats.opendss.groups import group_series, switch_fields
 from gridmend.formats.opendss.levels import Level, find_levels
@@ -80,14 +80,13 @@ def _network_fields(circuit: Circuit) -> Fields:
     roots = _add_grids(lists, circuit, levels)
     _add_demands(lists, circuit, wiring)
     _add_shunts(lists, circuit, layout)
-    add_breakers(lists.parts["branches"], lists.parts["switches"], roots)
-    buses = [_bus_fields(bus, circuit, layout) for bus in wiring.phases]
+    lists.parts["buses"] = [_bus_fields(bus, circuit, layout) for bus in wiring.phases]
+    add_breakers(lists.parts, roots)
     regulators = find_regulators(circuit, layout)
     return {
         "name": circuit.name,
         "notes": tuple(dict.fromkeys(notes)),
         "single_phase": all(phases == (1,) for phases in wiring.phases.values()),
-        "buses": buses,
         "regulators": regulators,
         **lists.parts,
     }
@@ -187,21 +186,25 @@ def _add_shunts(lists: _Lists, circuit: Circuit, layout: Layout) -> None:
     for element in circuit.passive:
         if len(element.buses) != 1 or is_earthing(element):
             continue
-        parts = list(_shunt_fields(element, circuit, layout))
+        parts = list(_shunts(element, circuit, layout))
         if not parts:
             circuit.notes.append(f"{element}: left out: it is off, or has no supply")
-        for part in parts:
-            lists.add("shunts", element, part)
+        for named, part in parts:
+            lists.add("shunts", named, part)
 
 
-def _shunt_fields(element: Element, circuit: Circuit, layout: Layout) -> Iterator[Fields]:
+def _shunts(element: Element, circuit: Circuit, layout: Layout) -> Iterator[tuple[Element, Fields]]:
+    """The second step of a bank is `NAME.2`."""
     if (level := layout.levels.get(element.buses[0])) is None:
         return
-    if not element.steps:
-        yield from shunt_parts(element, layout.wiring, level.base_kv) if element.closed else ()
-        return
-    control = capacitor_control(element, circuit, layout)
+    if element.closed and not element.steps:
+        yield from ((element, part) for part in shunt_parts(element, layout.wiring, level.base_kv))
+    control = capacitor_control(element, circuit, layout) if element.steps else {}
     for at, step in enumerate(element.steps):
+        own = replace(
+            element, name=f"{element.name}.{at + 1}" if at else element.name, y_s=step.y_s
+        )
         switched = {"closed": step.closed, "control": staggered(control, at, len(element.steps))}
-        for part in shunt_parts(replace(element, y_s=step.y_s), layout.wiring, level.base_kv):
-            yield part | switched
+        yield from (
+            (own, part | switched) for part in shunt_parts(own, layout.wiring, level.base_kv)
+        )

@@ -20,14 +20,6 @@ def capacitor_control(bank: Element, circuit: Circuit, layout: Layout) -> Fields
     return fields | {"auto": circuit.controls_act and bank.facts["enabled"]}
 
 
-def staggered(control: Fields, step: int, steps: int) -> Fields:
-    """The steps of a bank come on in order, one a delay, and go off in the opposite order."""
-    turns = {"on_delay_s": step, "off_delay_s": steps - 1 - step}
-    return control | {
-        key: control[key] + turn * max(control[key], 1) for key, turn in turns.items() if control
-    }
-
-
 def _settings(control: Control, bank: Element, circuit: Circuit, layout: Layout) -> Fields:
     given = control.settings
     kind, on, off = given["type"], given["onsetting"], given["offsetting"]

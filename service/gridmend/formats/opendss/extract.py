@@ -26,6 +26,7 @@ _SETTLED_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispat
 _TRIPPED = re.compile(r"(?i)Element=((?:fuse|relay|recloser)\.[^,]+), Action=.*(?:blown|opened)")
 _LEAST_ROUNDS = 100
 _CONTROLS_OFF = -1
+_POSITIVE_SEQUENCE = 1
 _LIMITS = {
     "normvminpu": "v_min_pu",
     "normvmaxpu": "v_max_pu",
@@ -85,7 +86,7 @@ def _extract(script: Script) -> Circuit:
         notes=notes,
     )
     # The option only triples OpenDSS's reports, so a circuit that has three phases is as it says.
-    one_line = engine.option("cktmodel").lower().startswith("p")
+    one_line = circuit.Settings.CktModel == _POSITIVE_SEQUENCE
     return on_three_phases(whole) if one_line and all(e.phases == 1 for e in found) else whole
 
 
@@ -105,6 +106,7 @@ def _solve(engine: Engine, notes: list[str]) -> None:
     try:
         engine.run("solve")
     except UnsettledError:
+        engine.run("buildy")  # Until its next command, the engine refuses to do anything.
         notes.append("OpenDSS's controls do not settle: taps and capacitors are as it left them")
     if not solution.Converged:
         notes.append("OpenDSS finds no solution: taps and outputs are as it left them")

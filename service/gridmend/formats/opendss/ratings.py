@@ -5,13 +5,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from gridmend.formats.fields import Fields
+from gridmend.formats.fields import UNRATED_SHARE, Fields
 from gridmend.formats.opendss.branches import Link
 from gridmend.formats.opendss.circuit import Element
 from gridmend.formats.opendss.numbers import tidy
 
 _SQRT3 = math.sqrt(3)
-_UNRATED_SHARE = 1e6  # For a jumper with no rating, since a file cannot hold infinity.
 _WIRE = -1
 
 
@@ -36,7 +35,7 @@ def rating_fields(link: Link, bases_kv: Sequence[float]) -> Fields:
     kva = sum(unit.facts["rating_kva"] for unit in units)
     margin = min(unit.facts["emergency_kva"] / unit.facts["rating_kva"] for unit in units)
     shares = (
-        min(limit_a * base_kv / _SQRT3 / kva, _UNRATED_SHARE)
+        min(limit_a * base_kv / _SQRT3 / kva, UNRATED_SHARE)
         for side, base_kv in enumerate(bases_kv)
         for limit_a in _limits_a(link, side, "rating")
     )

@@ -3,12 +3,18 @@
 from gridmend.formats.fields import Fields
 from gridmend.formats.pandapower.attached import add_attached, phase_kva, response
 from gridmend.formats.pandapower.circuits import has_zero_sequence
+from gridmend.formats.pandapower.controllers import add_regulators
 from gridmend.formats.pandapower.draft import TABLES, Draft, start_draft
 from gridmend.formats.pandapower.tables import Net
 from gridmend.formats.pandapower.wiring import add_wiring
 from gridmend.formats.protection import add_breakers
 
-_READ = {"res_gen", "bus_geodata", *(table for tables in TABLES.values() for table in tables)}
+_READ = {
+    *(table for tables in TABLES.values() for table in tables),
+    *("trafo3w", "controller", "res_gen", "bus_geodata", "characteristic"),
+    *("trafo_characteristic_table", "trafo_characteristic_spline"),
+    *("shunt_characteristic_table", "shunt_characteristic_spline"),
+}
 
 
 def assemble(net: Net) -> Fields:
@@ -17,12 +23,15 @@ def assemble(net: Net) -> Fields:
         for row in net.rows("asymmetric_load", "asymmetric_sgen")
         if row.in_service and len(set(phase_kva(row))) > 1
     ]
-    lacking = [row for row in net.rows(*TABLES["branches"]) if not has_zero_sequence(row)]
+    lacking = [
+        row for row in net.rows(*TABLES["branches"], "trafo3w") if not has_zero_sequence(row)
+    ]
     # Only the three-phase power flow follows a load's voltage.
     dependent = any(row.in_service and response(row) for row in net.rows("load"))
     draft = start_draft(net, three_phase=dependent or bool(uneven and not lacking))
     add_wiring(draft)
     add_attached(draft)
+    add_regulators(draft)
     if uneven and lacking and dependent:
         for row in lacking:
             draft.note(row, "no usable zero-sequence data, so the positive sequence stands in")
@@ -49,5 +58,5 @@ def _choose_breakers(draft: Draft) -> list[str]:
     if any(switch.get("kind") == "breaker" for switch in switches):
         return []
     roots = [source["bus"] for source in draft.parts["sources"] if "kind" not in source]
-    add_breakers(draft.parts["branches"], switches, roots)
+    add_breakers(draft.parts, roots)
     return [switch["id"] for switch in switches if switch.get("kind") == "breaker"]

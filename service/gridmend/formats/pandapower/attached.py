@@ -3,10 +3,13 @@
 import math
 from collections.abc import Iterator
 
-from gridmend.formats.fields import Fields, tidy
+from gridmend.formats.fields import Fields, staggered, tidy
+from gridmend.formats.pandapower.controllers import shunt_controls
 from gridmend.formats.pandapower.draft import Draft
 from gridmend.formats.pandapower.tables import Row
+from gridmend.formats.pandapower.taps import table_entry
 
+_MOST_STEPS = 100
 _TECHNOLOGY_WORDS = {"pv": ("pv", "solar"), "fuel": ("chp", "diesel", "gas", "fuel")}
 # pandapower's loads keep their law at any voltage, where OpenDSS's turn into impedances.
 _AT_ANY_VOLTAGE = {"v_low_pu": 0, "v_min_pu": 0, "v_max_pu": 10}
@@ -18,13 +21,9 @@ def add_attached(draft: Draft) -> None:
         if row.table == "ward":
             kva = complex(row.number("pz_mw"), row.number("qz_mvar")) * 1e3
             draft.add("shunts", draft.ids[row], bus=draft.ids[bus], **draft.powers(kva))
+    controls = shunt_controls(draft)
     for row, bus in _present(draft, "shunt"):
-        if row.flag("step_dependency_table"):
-            draft.note(row, "the step characteristic is not followed, only the steps")
-        bus_kv = bus.positive("vn_kv")
-        scale = 1e3 * row.number("step", 1) * (bus_kv / row.positive("vn_kv", bus_kv)) ** 2
-        kva = complex(row.number("p_mw", 0), row.number("q_mvar")) * scale
-        draft.add("shunts", row, bus=draft.ids[bus], **draft.powers(kva))
+        _add_shunt(draft, row, bus, controls.get(row))
     held: set[Row] = set()
     for row, bus in _present(draft, "ext_grid", "gen", "sgen", "asymmetric_sgen", "storage"):
         if row.table != "ext_grid" and not row.flag("slack"):
@@ -35,6 +34,30 @@ def add_attached(draft: Draft) -> None:
             held.add(bus)
             v_pu, angle_deg = row.positive("vm_pu"), row.number("va_degree", 0)
             draft.add("sources", row, bus=draft.ids[bus], v_pu=v_pu, angle_deg=angle_deg)
+
+
+def _add_shunt(draft: Draft, row: Row, bus: Row, control: Fields | None) -> None:
+    """A capacitor with a controller is one shunt for each step."""
+    bus_kv, step = bus.positive("vn_kv"), row.number("step", 1)
+    scale = 1e3 * (bus_kv / row.positive("vn_kv", bus_kv)) ** 2
+
+    def kva(step: float) -> complex:
+        entry, count = row, step
+        if step and row.flag("step_dependency_table"):
+            entry, count = table_entry(draft.net, row, "shunt_characteristic_table", step), 1
+        return complex(entry.number("p_mw", 0), entry.number("q_mvar")) * count * scale
+
+    steps = round(max(row.number("max_step", 1), step))
+    if control and not (0 < steps <= _MOST_STEPS and step.is_integer() and kva(steps).imag < 0):
+        draft.note(row, f"held at its step: only a capacitor of up to {_MOST_STEPS} is switched")
+        control = None
+    if control is None:
+        draft.add("shunts", row, bus=draft.ids[bus], **draft.powers(kva(step)))
+        return
+    for at in range(steps):
+        own = {"closed": at < step, "control": staggered(control, at, steps)}
+        powers = draft.powers(kva(at + 1) - kva(at))
+        draft.add("shunts", draft.ids[row] if at else row, bus=draft.ids[bus], **powers, **own)
 
 
 def response(row: Row) -> Fields | None:

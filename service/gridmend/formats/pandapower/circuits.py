@@ -4,7 +4,8 @@ import cmath
 import math
 from dataclasses import dataclass
 
-from gridmend.formats.pandapower.tables import Row
+from gridmend.formats.pandapower.tables import Net, Row
+from gridmend.formats.pandapower.taps import tapped
 
 _SWITCH_R_OVER_X = 2  # pandapower's default.
 _NEUTRALS = ("dyn", "ynyn")
@@ -34,7 +35,7 @@ def has_zero_sequence(row: Row) -> bool:
         return _vector_group(row) in _NEUTRALS and row.has("vk0_percent", "vkr0_percent")
     if row.table == "line":
         return row.has("r0_ohm_per_km", "x0_ohm_per_km")
-    return row.has("rft0_pu", "xft0_pu")
+    return row.table == "impedance" and row.has("rft0_pu", "xft0_pu")
 
 
 def line(row: Row, from_kv: float, to_kv: float, f_hz: float) -> Circuit:
@@ -71,11 +72,11 @@ def contact(row: Row) -> Circuit:
     return Circuit(section, section, rating_a=row.limit("in_ka", 1e3))
 
 
-def transformer(row: Row, from_kv: float, to_kv: float) -> Circuit:
-    hv_kv, lv_kv, shift_deg = _tapped(row)
+def transformer(net: Net, row: Row, from_kv: float, to_kv: float) -> Circuit:
+    hv_kv, lv_kv, shift_deg = tapped(net, row)
     count, size_mva = row.positive("parallel", 1), row.positive("sn_mva")
     base_ohm = lv_kv**2 / (size_mva * count)
-    z_ohm = _leakage_pu(row, "") * base_ohm
+    z_ohm = leakage_pu(row, "") * base_ohm
     g_pu, size_pu = row.number("pfe_kw", 0) / 1e3 / size_mva, row.number("i0_percent", 0) / 100
     core_s = complex(g_pu, -math.sqrt(max(size_pu**2 - g_pu**2, 0))) / base_ohm
     hv_ohm = complex(
@@ -100,7 +101,7 @@ def _vector_group(row: Row) -> str:
     return row.text("vector_group").rstrip("0123456789")
 
 
-def _leakage_pu(row: Row, n: str) -> complex:
+def leakage_pu(row: Row, n: str) -> complex:
     # pandapower reads a zero-sequence figure of 0 as the positive-sequence one.
     size, r = (row.number(f"{v}{n}_percent") or row.number(f"{v}_percent") for v in ("vk", "vkr"))
     if not size or abs(r) > abs(size):
@@ -115,7 +116,7 @@ def _from_tee(from_ohm: complex, to_ohm: complex, middle_s: complex) -> Pi:
 
 def _zero_sequence(row: Row, base_ohm: float, ratio: float) -> Pi:
     delta = _vector_group(row) == "dyn"
-    leakage_ohm = _leakage_pu(row, "0") * base_ohm
+    leakage_ohm = leakage_pu(row, "0") * base_ohm
     neutral_ohm = complex(row.number("rn_ohm", 0), row.number("xn_ohm", 0))
     z_ohm = leakage_ohm + 3 * neutral_ohm * (1 if delta else ratio**2)
     core_s = 0j
@@ -126,27 +127,3 @@ def _zero_sequence(row: Row, base_ohm: float, ratio: float) -> Pi:
     assert section.z_ohm is not None
     # A delta winding shorts the zero sequence, and passes none of it on.
     return Pi(None, 0j, section.to_s + 1 / section.z_ohm) if delta else section
-
-
-def _tapped(row: Row) -> tuple[float, float, float]:
-    """Each winding's kV and the phase shift, with the tap changers where they stand."""
-    kv = {"hv": row.positive("vn_hv_kv"), "lv": row.positive("vn_lv_kv")}
-    shift_deg = row.number("shift_degree", 0)
-    for tap in ("tap", "tap2"):
-        side, kind = row.text(f"{tap}_side"), row.text(f"{tap}_changer_type")
-        if row.has(f"{tap}_phase_shifter") and not kind:  # Before pandapower 3.
-            kind = "ideal" if row.flag(f"{tap}_phase_shifter") else "ratio"
-        if side not in kv or not kind or not row.has(f"{tap}_pos", f"{tap}_neutral"):
-            continue
-        steps = row.number(f"{tap}_pos") - row.number(f"{tap}_neutral")
-        rise = steps * row.number(f"{tap}_step_percent", 0) / 100
-        step_deg, sign = row.number(f"{tap}_step_degree", 0), 1 if side == "hv" else -1
-        if abs(rise) >= 1:
-            raise row.error(f"{tap}_pos", "moves the voltage by 100% or more")
-        if kind == "ideal":
-            shift_deg += sign * (steps * step_deg or 2 * math.degrees(math.asin(rise / 2)))
-        else:
-            turned = 1 + cmath.rect(rise, math.radians(step_deg))
-            kv[side] *= abs(turned)
-            shift_deg += sign * math.degrees(cmath.phase(turned))
-    return kv["hv"], kv["lv"], shift_deg

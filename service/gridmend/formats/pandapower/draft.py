@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from gridmend.formats.fields import Fields, tidy
 from gridmend.formats.names import fresh_id
@@ -21,6 +21,14 @@ _BARE_INDEX = ("bus", "line", "switch", "load", "shunt")
 _LONGEST_NAME = 90  # Two of them make the id of a line's end, and that must fit in 200.
 
 
+class Winding(NamedTuple):
+    """Where a transformer's winding is in the network."""
+
+    branch: str
+    end: str
+    bus: str
+
+
 @dataclass(frozen=True)
 class Draft:
     net: Net
@@ -28,6 +36,7 @@ class Draft:
     ids: dict[Row, str] = field(default_factory=dict)
     taken: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     parts: dict[str, list[Fields]] = field(default_factory=lambda: defaultdict(list))
+    windings: dict[tuple[Row, str], Winding] = field(default_factory=dict)  # By row and side.
     remarks: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
     def add(self, group: str, name: Row | str, **fields: Any) -> str:
@@ -59,7 +68,8 @@ class Draft:
 
 def start_draft(net: Net, three_phase: bool) -> Draft:
     draft = Draft(net, (1, 2, 3) if three_phase else (1,))
-    for group, tables in TABLES.items():
+    # Three-winding transformers come last, so that they take no id from another branch.
+    for group, tables in (*TABLES.items(), ("branches", ("trafo3w",))):
         rows = net.rows(*tables)
         counts = Counter(row.name for row in rows)
         for row in rows:

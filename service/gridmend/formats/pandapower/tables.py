@@ -3,13 +3,18 @@
 import math
 import re
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gridmend_contracts import InputError
 from gridmend_contracts.files import parse_json
 
+_OLDEST_FORMAT = 2  # Before it, powers were in kW and generation was negative.
 _NEWEST_FORMAT = 3  # A major version may change what a column means.
+_TOO_OLD = (
+    f"the file is from before pandapower {_OLDEST_FORMAT}.0, which is too old to read; load it with"
+    " pandapower.from_json and save it again with pandapower.to_json"
+)
 # These have no bearing on a power flow. `res_gen` is the one result that is used.
 _RESULTS = ("res_", "_")
 _UNUSED = {"poly_cost", "pwl_cost", "measurement", "group", "line_geodata", "loadcases"}
@@ -55,6 +60,23 @@ class Row:
             raise self.error(column, f"must be above 0, found {value:g}")
         return value
 
+    def numbers(self, column: str) -> list[float]:
+        """Of a cell that holds a list, or one number."""
+        cell = self.cells.get(column)
+        values = cell if isinstance(cell, list) and cell else [cell]
+        return [replace(self, cells={column: value}).number(column) for value in values]
+
+    def saved_object(self) -> tuple[str, "Row"]:
+        """The name of the class of the Python object that the row holds, and its attributes."""
+        # Before pandapower 2.3, a controller's column was named for it.
+        saved = self.cells.get("object", self.cells.get("controller"))
+        if not isinstance(saved, dict):
+            raise self.error("object", "expected an object, as pandapower.to_json writes it")
+        content = _content(saved, f"{self.label}: object")
+        cells = {key: _plain(value) for key, value in content.items()}
+        cells = {key: value for key, value in cells.items() if not _empty(value)}
+        return str(saved.get("_class")), replace(self, cells=cells)
+
     def limit(self, column: str, scale: float) -> float | None:
         """None where the cell sets no limit: it is empty, infinite or not above 0."""
         if self.cells.get(column) in (math.inf, -math.inf):
@@ -76,6 +98,7 @@ class Row:
 class Net:
     name: str
     f_hz: float
+    major_version: int | None
     options: tuple[str, ...]  # The names of the power flow options that the file sets.
     tables: dict[str, dict[int, Row]]
 
@@ -94,19 +117,16 @@ class Net:
 
 
 def is_pandapower(data: Any) -> bool:
-    return isinstance(data, dict) and ("_object" in data or _is(data.get("bus"), "DataFrame"))
+    if not isinstance(data, dict):
+        return False
+    return "_object" in data or _is(data.get("bus"), "DataFrame") or {"bus", "ext_grid"} <= {*data}
 
 
 def read_net(data: dict[str, Any]) -> Net:
     if "_object" in data and not _is(data, "pandapowerNet"):
         raise InputError(f"_class: expected 'pandapowerNet', found {data.get('_class')!r:.60}")
     content = _content(data, "_object") if "_object" in data else data
-    major = re.match(r"[0-9]{1,9}", str(content.get("format_version")))
-    if major and int(major[0]) > _NEWEST_FORMAT:
-        raise InputError(
-            f"format_version: the file is version {major[0]}, and this gridmend reads up to"
-            f" {_NEWEST_FORMAT}; upgrade gridmend"
-        )
+    major_version = _major_version(content)
     tables = {
         name: _rows(name, _content(value, name))
         for name, value in content.items()
@@ -117,11 +137,12 @@ def read_net(data: dict[str, Any]) -> Net:
     for name in ("bus", "line", "trafo", "switch", "load", "sgen", "gen", "storage", "ext_grid"):
         if name in content and name not in tables:
             raise InputError(f"{name}: expected a table, as pandapower.to_json writes it")
+    if any(row.has("p_kw") for name in ("load", "sgen") for row in tables.get(name, {}).values()):
+        raise InputError(f"p_kw: {_TOO_OLD}")
     if not tables.get("bus"):
         raise InputError("bus: the network has no buses")
     title, options, f_hz = (content.get(key) for key in ("name", "user_pf_options", "f_hz"))
-    # A NumPy number is written inside a wrapper.
-    f_hz = f_hz.get("_object") if isinstance(f_hz, dict) else f_hz
+    f_hz = _plain(f_hz)
     if isinstance(f_hz, str):
         f_hz = parse_json(f_hz, "f_hz")
     if not isinstance(f_hz, int | float) or not 0 < f_hz < 1e6:
@@ -129,9 +150,33 @@ def read_net(data: dict[str, Any]) -> Net:
     return Net(
         name=title if isinstance(title, str) else "",
         f_hz=f_hz,
+        major_version=major_version,
         options=tuple(options) if isinstance(options, dict) else (),
         tables=tables,
     )
+
+
+def _major_version(content: dict[str, Any]) -> int | None:
+    column = "format_version" if "format_version" in content else "version"
+    found = re.match(r"[0-9]{1,9}", str(_plain(content.get(column))))
+    major = int(found[0]) if found else None
+    if major is not None and major > _NEWEST_FORMAT:
+        raise InputError(
+            f"{column}: the file is version {major}, and this gridmend reads up to"
+            f" {_NEWEST_FORMAT}; upgrade gridmend"
+        )
+    # The first releases wrote tables with no wrapper, and kept the version in one of them.
+    bare = isinstance(content.get("bus"), dict) and "_class" not in content["bus"]
+    if bare or (major is not None and major < _OLDEST_FORMAT):
+        raise InputError(f"{column}: {_TOO_OLD}")
+    return major
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and arrays are written inside wrappers."""
+    if isinstance(value, dict) and "_object" in value:
+        return _plain(value["_object"])
+    return [_plain(entry) for entry in value] if isinstance(value, list) else value
 
 
 def _is(value: Any, class_name: str) -> bool:

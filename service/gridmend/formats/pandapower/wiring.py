@@ -5,18 +5,28 @@ becomes a branch of its own, and a line with one open end stays live from the ot
 """
 
 from collections import defaultdict
+from typing import NamedTuple
 
-from gridmend.formats.fields import Fields, tidy
+from gridmend.formats.fields import NO_VOLTAGE_LIMITS, UNRATED_SHARE, Fields, tidy
 from gridmend.formats.pandapower import circuits
 from gridmend.formats.pandapower.circuits import Circuit
-from gridmend.formats.pandapower.draft import TABLES, Draft
+from gridmend.formats.pandapower.draft import TABLES, Draft, Winding
 from gridmend.formats.pandapower.sequences import as_admittance, as_section
 from gridmend.formats.pandapower.tables import Row
+from gridmend.formats.pandapower.taps import with_impedance_at_tap
+from gridmend.formats.pandapower.windings import SIDES, star_arms
 from gridmend_contracts import InputError
 from gridmend_contracts.files import parse_json
 
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+_SIDES = {"trafo": ("hv", "lv"), "trafo3w": SIDES}
 _NO_LIMIT_PU = 2.0  # What pandapower writes for a bus that was given none, with 0 for the lower.
+
+
+class _End(NamedTuple):
+    bus: str
+    base_kv: float
+    inner: bool = False
 
 
 def add_wiring(draft: Draft) -> None:
@@ -31,15 +41,15 @@ def add_wiring(draft: Draft) -> None:
         if (table := _SWITCHED.get(row.text("et"))) is None:
             raise row.error("et", f"expected one of {', '.join(_SWITCHED)}")
         bus, element = net.follow(row, "bus"), net.follow(row, "element", table)
-        if table == "trafo3w" or element is bus:
+        if element is bus:
             draft.note(row, "left out, as it switches nothing that is represented")
         elif table != "bus":
             switches_on[element].append(row)
         elif draft.reaches(row, bus, element):
             _add_switch(draft, row, draft.ids[bus], draft.ids[element])
-    for row in net.rows(*TABLES["branches"]):
+    for row in net.rows(*TABLES["branches"], "trafo3w"):
         try:
-            _add_branch(draft, row, switches_on[row])
+            _add_element(draft, row, switches_on[row])
         except ArithmeticError:
             raise InputError(f"{row.label}: a figure is too large or too small") from None
 
@@ -90,12 +100,13 @@ def _add_switch(draft: Draft, row: Row, from_bus: str, to_bus: str) -> None:
     )
 
 
-def _add_branch(draft: Draft, row: Row, switches: list[Row]) -> None:
+def _add_element(draft: Draft, row: Row, switches: list[Row]) -> None:
     net, name = draft.net, draft.ids[row]
-    columns = ("hv_bus", "lv_bus") if row.table == "trafo" else ("from_bus", "to_bus")
-    buses = [net.follow(row, column) for column in columns]
-    if buses[0] is buses[1] or not draft.reaches(row, *buses):
-        if buses[0] is buses[1]:
+    sides = _SIDES.get(row.table, ("from", "to"))
+    buses = [net.follow(row, f"{side}_bus") for side in sides]
+    looped = len({*buses}) == 1
+    if looped or not draft.reaches(row, *buses):
+        if looped:
             draft.note(row, "left out, as both ends are at one bus")
         for switch in switches:
             draft.note(switch, "left out, as it switches nothing that is represented")
@@ -107,36 +118,68 @@ def _add_branch(draft: Draft, row: Row, switches: list[Row]) -> None:
         inner = draft.add("buses", f"{name}@{draft.ids[bus]}", **_bus_fields(draft, bus))
         _add_switch(draft, switch, ends[bus], inner)
         ends[bus] = inner
-    from_kv, to_kv = (bus.positive("vn_kv") for bus in buses)
-    from_bus, to_bus = ends.values()
-    circuit = _circuit(draft, row, from_kv, to_kv)
-    if row.table == "trafo" and len(draft.phases) == 3:
-        fields = as_admittance(circuit, from_kv / to_kv)
+    at = [_End(ends[bus], bus.positive("vn_kv")) for bus in buses]
+    figures = with_impedance_at_tap(draft, row)
+    if row.table == "trafo3w":
+        _add_star(draft, row, figures, at)
+        return
+    _add_branch(draft, row, figures, at[0], at[1], bool(switches))
+    for side, end, own in zip(sides, ("from", "to"), at, strict=True):
+        draft.windings[row, side] = Winding(name, end, own.bus)
+
+
+def _add_star(draft: Draft, row: Row, figures: Row, ends: list[_End]) -> None:
+    name, base_kv = draft.ids[row], ends[0].base_kv
+    star_bus = draft.add("buses", f"{name}.star", base_kv=base_kv, **NO_VOLTAGE_LIMITS)
+    stepped = row.flag("tap_at_star_point") and not row.flag("tap_dependency_table")
+    if stepped and not row.has("tap_step_degree"):
+        draft.note(row, "as in pandapower, a tap at the star point needs tap_step_degree to act")
+    star = _End(star_bus, base_kv, inner=True)
+    for (side, arm), end in zip(star_arms(figures).items(), ends, strict=True):
+        if side == "hv":
+            winding = Winding(_add_branch(draft, row, arm, end, star), "from", end.bus)
+        else:
+            winding = Winding(_add_branch(draft, f"{name}.{side}", arm, star, end), "to", end.bus)
+        draft.windings[row, side] = winding
+
+
+def _add_branch(
+    draft: Draft, named: Row | str, row: Row, start: _End, end: _End, switched: bool = False
+) -> str:
+    count, wound = len(draft.phases), row.table in _SIDES
+    circuit = _circuit(draft, row, start.base_kv, end.base_kv)
+    if wound and count == 3:
+        fields, from_s, to_s = as_admittance(circuit, start.base_kv / end.base_kv), 0j, 0j
     else:
-        fields, from_s, to_s = as_section(circuit, len(draft.phases))
-        for end, bus_id, y_s in ("from", from_bus, from_s / circuit.tap**2), ("to", to_bus, to_s):
-            kva = y_s.conjugate() * to_kv**2 * 1e3
-            if abs(kva) > 1e-9 and row.in_service:
-                draft.add("shunts", f"{name}@{end}", bus=bus_id, **draft.powers(kva))
+        fields, from_s, to_s = as_section(circuit, count)
     ratings = {"rating_a": circuit.rating_a, "rating_kva": circuit.rating_kva}
     fields |= {key: tidy(value) for key, value in ratings.items() if value}
-    draft.add("branches", row, from_bus=from_bus, to_bus=to_bus, **fields)
+    if wound:  # A winding's rated current follows from its own voltage, and not from its bus's.
+        fields["winding_shares"] = [
+            UNRATED_SHARE if own.inner else tidy(own.base_kv / row.positive(column) / count)
+            for own, column in ((start, "vn_hv_kv"), (end, "vn_lv_kv"))
+            for _ in draft.phases
+        ]
+    name = draft.add("branches", named, from_bus=start.bus, to_bus=end.bus, **fields)
+    for side, bus, y_s in ("from", start.bus, from_s / circuit.tap**2), ("to", end.bus, to_s):
+        kva = y_s.conjugate() * end.base_kv**2 * 1e3
+        if abs(kva) > 1e-9 and row.in_service:
+            draft.add("shunts", f"{name}@{side}", bus=bus, **draft.powers(kva))
     if not row.in_service:
         # A line with no switch to open is how a tie is marked. Anything else may be under repair.
-        tie = row.table == "line" and not switches
+        tie = row.table == "line" and not switched
         draft.add("switches", name, branch=name, closed=False, controlled=tie)
         draft.note(row, f"out of service, {'taken as an open tie' if tie else 'and held open'}")
-    elif row.table == "line" and not net.tables.get("switch"):
+    elif row.table == "line" and not draft.net.tables.get("switch"):
         draft.add("switches", name, branch=name, closed=True)
+    return name
 
 
 def _circuit(draft: Draft, row: Row, from_kv: float, to_kv: float) -> Circuit:
     if row.table == "line":
         return circuits.line(row, from_kv, to_kv, draft.net.f_hz)
-    if row.table == "trafo":
-        if row.flag("tap_dependency_table") or row.flag("tap_dependent_impedance"):
-            draft.note(row, "the tap's characteristic is not followed, only its steps")
-        return circuits.transformer(row, from_kv, to_kv)
+    if row.table in _SIDES:
+        return circuits.transformer(draft.net, row, from_kv, to_kv)
     forward = [row.number(f"{part}ft_pu") for part in "rx"]
     if forward != [row.number(f"{part}tf_pu", z) for part, z in zip("rx", forward, strict=True)]:
         draft.note(row, "the from-to impedance is used in both directions")
