@@ -1,6 +1,8 @@
 """Our own network file, the bundled feeders and the manual's example."""
 
 import gc
+import re
+from pathlib import Path
 
 import pytest
 from pydantic import ValidationError
@@ -16,6 +18,12 @@ BUNDLED = {"baran-wu-33": "case33bw", "das-70": "case70da", "mantovani-136": "ca
 def test_the_manuals_example_is_a_healthy_network(example, read):
     report = check_network(read(example, "example.JSON"))
     assert (report.load_kw, report.open, report.violations) == (1050, ("TIE",), ())
+
+
+def test_the_manuals_regulator_holds_its_busbar(read):
+    manual = (Path(__file__).parents[2] / "docs/formats.md").read_text(encoding="utf-8")
+    report = check_network(read(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1], "a.toml"))
+    assert (report.voltages["bar"], report.violations) == (pytest.approx(1.02, abs=0.0084), ())
 
 
 def test_toml(read):

@@ -15,6 +15,8 @@ from formats.small_circuits import (
     node_volts,
 )
 from gridmend.checks.report import check_network
+from gridmend.formats.overlay import apply_overlay
+from gridmend_contracts.overlay import Overlay
 
 WYE_BANK = "".join(
     f"new transformer.u{n} phases=1 buses=[a.{n} b.{n}] kvs=[7.2 7.2] kvas=[{kva} {kva}] xhl=1\n"
@@ -90,6 +92,12 @@ def test_each_of_three_windings_has_its_own_rating(small, loads, overloaded):
     network = small(f"{THREE_WINDINGS} normhkva=1000 kvas=[1000 1100 300] normhkva=1000\n{loads}")
     found = [v.elements for v in check_network(network).violations if v.kind == "overload"]
     assert found == [(f"branch:{name}",) for name in overloaded]
+
+
+def test_a_band_for_every_bus_spares_a_star_bus(small):
+    overlay = Overlay.model_validate({"defaults": {"buses": {"v_min_pu": 0.95}}})
+    buses = apply_overlay(small(THREE_WINDINGS), overlay).buses
+    assert {bus.id: bus.v_min_pu for bus in buses if bus.v_min_pu != 0.95} == {"t.star": 0}
 
 
 def test_only_a_rating_that_the_file_sets_holds(small):

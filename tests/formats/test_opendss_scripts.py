@@ -104,6 +104,10 @@ def test_files_are_found_as_on_windows(read, tmp_path):
         ("Set colour=red", "line 7: OpenDSS has no option 'colour'"),
         ("Redirect absent.dss", "line 7: there is no file 'absent.dss'"),
         ("Redirect A.dss", "line 7: a.dss redirects to itself"),
+        (
+            "New Line.x bus1=s.1.2.3 bus2=b.4.5.6\nNew Line.y bus1=b.4.5.6 bus2=c",
+            "line.x: node 5 of bus 'b' is live, and only nodes 1, 2 and 3 can be phases",
+        ),
         ("Clear", "it defines no circuit"),
     ],
 )

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from gridmend.formats.fields import Fields
+from gridmend.formats.fields import NO_VOLTAGE_LIMITS, Fields
 from gridmend.formats.names import Names, fresh_id
 from gridmend_contracts import Branch, Bus, InputError, Load, Network, Shunt, Source, Switch
 from gridmend_contracts.controls import Regulator
@@ -84,7 +84,7 @@ def apply_overlay(network: Network, overlay: Overlay) -> Network:
         for name, (place, entry) in (changes | _by_id(group, entries, known)).items():
             old = parts[group].get(name)
             fields = old.model_dump(exclude_defaults=True) if old else {"id": name}
-            fields = _changed(_changed(fields, defaults), entry)
+            fields = _changed(_changed(fields, _defaults_for(fields, defaults)), entry)
             if fields.pop("switch", False):
                 wanted[kind, name] = True
             elif "switch" in entry:
@@ -123,6 +123,13 @@ def _by_id(group: str, entries: dict[str, Fields], known: Names) -> dict[str, tu
             raise InputError(f"{place}: {first} is the same {known.kind}")
         found[name or key] = place, entry
     return found
+
+
+def _defaults_for(fields: Fields, defaults: Fields) -> Fields:
+    """A voltage band for every bus is not meant for the star point inside a transformer."""
+    if any(fields.get(name) != limit for name, limit in NO_VOLTAGE_LIMITS.items()):
+        return defaults
+    return {name: value for name, value in defaults.items() if not name.endswith("_pu")}
 
 
 def _changed(fields: Fields, change: Fields) -> Fields:

@@ -103,6 +103,7 @@ class Control(NamedTuple):
 class BusFacts(NamedTuple):
     base_kv: float  # Line to line. Zero if OpenDSS has none, or the bus is dead.
     xy: tuple[float, float] | None
+    live_nodes: frozenset[int] = frozenset()  # Those at the voltage of a phase.
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ _PASSED_OVER = ("monitor", "energymeter", "sensor")  # They carry no power.
 _SETTLED_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
 _TRIPPED = re.compile(r"(?i)Element=((?:fuse|relay|recloser)\.[^,]+), Action=.*(?:blown|opened)")
 _LEAST_ROUNDS = 100
+_LIVE_SHARE = 0.8  # Of the highest voltage at its bus. A floating star point stays below this.
 _CONTROLS_OFF = -1
 _POSITIVE_SEQUENCE = 1
 _LIMITS = {
@@ -121,8 +122,10 @@ def _buses(script: Script) -> dict[str, BusFacts]:
         circuit.SetActiveBusi(index)
         bus = circuit.ActiveBus
         xy = script.coordinates.get(name) or ((bus.x, bus.y) if bus.Coorddefined else None)
-        live = abs(bus.Voltages).max(initial=0) > 1
-        found[name] = BusFacts(bus.kVBase * math.sqrt(3) if live else 0.0, xy)
+        volts = abs(bus.Voltages.view(np.complex128))
+        least_v = max(_LIVE_SHARE * volts.max(initial=0), 1)
+        live = frozenset(bus.Nodes[volts > least_v].tolist())
+        found[name] = BusFacts(bus.kVBase * math.sqrt(3) if live else 0.0, xy, live)
     return {name: BusFacts(0.0, xy) for name, xy in script.coordinates.items()} | found
 
 

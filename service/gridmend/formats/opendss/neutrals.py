@@ -4,8 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gridmend.formats.opendss.circuit import Conductor, Element
+from gridmend.formats.opendss.circuit import Circuit, Conductor, Element
 from gridmend.formats.opendss.groups import Group
+from gridmend_contracts import InputError
 
 
 class Neutrals(NamedTuple):
@@ -20,7 +21,7 @@ def is_earthing(element: Element) -> bool:
     return element.closed and len(nodes) == 1 and nodes[0] > 3 and element.y_s is not None
 
 
-def find_neutrals(groups: list[Group], attached: list[Element], notes: list[str]) -> Neutrals:
+def find_neutrals(groups: list[Group], attached: list[Element], circuit: Circuit) -> Neutrals:
     """A neutral that only one branch or shunt uses is in no list: it is reduced inside that one."""
     users: dict[Conductor, list[Element]] = defaultdict(list)
     earthing_s: dict[Conductor, complex] = defaultdict(complex)
@@ -47,9 +48,15 @@ def find_neutrals(groups: list[Group], attached: list[Element], notes: list[str]
             kept[node[0]] = node[1]
         elif node in shared:
             grounded.add(node)
+    for bus, number in sorted(grounded):
+        if bus in circuit.buses and number in circuit.buses[bus].live_nodes:
+            raise InputError(
+                f"{users[bus, number][0]}: node {number} of bus {bus!r} is live, and only nodes 1, 2"
+                " and 3 can be phases; give each circuit its own buses"
+            )
     if grounded:
         names = ", ".join(f"{bus}.{node}" for bus, node in sorted(grounded))
-        notes.append(f"these neutrals are taken as solidly grounded: {names}")
+        circuit.notes.append(f"these neutrals are taken as solidly grounded: {names}")
     return Neutrals(kept, grounded, dict(earthing_s))
 
 

@@ -31,9 +31,7 @@ class Wiring:
 def find_wiring(circuit: Circuit, groups: list[Group]) -> Wiring:
     others = [e for e in circuit.passive if len(e.buses) == 1 and (e.closed or e.steps)]
     attached = [*others, *(e for e in (*circuit.demands, *circuit.grids) if e.closed)]
-    return Wiring(
-        _phases(circuit, groups, attached), find_neutrals(groups, attached, circuit.notes)
-    )
+    return Wiring(_phases(circuit, groups, attached), find_neutrals(groups, attached, circuit))
 
 
 def reduce(elements: Iterable[Element], kept: Sequence[Conductor], wiring: Wiring) -> Complexes:
