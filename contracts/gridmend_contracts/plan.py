@@ -1,6 +1,6 @@
 """What the planner answers."""
 
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -47,6 +47,15 @@ DARK_REASONS: dict[DarkCause, str] = {
 
 # The gap that counts as none. Load is a sum of given figures; the others come from solvers.
 _PROVEN_GAP: dict[Objective, float] = {"restore": 1e-10, "loss": 1e-4, "balance": 1e-4}
+
+
+class LimitSettings(NamedTuple):
+    """What the user has asked of the limits. Each is None where they have not said."""
+
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+    mode: LimitMode | None = None
+    brief_v_max_pu: float | None = None
 
 
 def default_budget_s(method: MethodName) -> float:
@@ -255,6 +264,7 @@ class Plan(Message):
         (), description="Limits exceeded beforehand that no permitted switching can mend"
     )
     leans_on: tuple[Leaning, ...] = Field((), description="The normal limits that it passes")
+    dark: tuple[Dark, ...] = Field((), description="From `gridmend solve`: the loads left dark")
     waits: tuple[Wait, ...] = ()
     taps: dict[str, int] = Field({}, description="At the end, by regulator")
     capacitors: dict[str, bool] = Field({}, description="Whether each is on at the end")

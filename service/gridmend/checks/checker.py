@@ -1,7 +1,9 @@
-"""The one judge of states and plans. It shares no code with the search or with any solver.
+"""The one judge of states and plans. It takes no word of the search or of any solver on trust.
 
-A step is safe when the state after it is radial, feeds no fault, brings every live bus all its
+A step is safe when the state after it adds no loop, feeds no fault, brings every live bus all its
 phases, has a power flow solution, and exceeds no limit by more than the state before it did.
+That state is judged twice: with taps and capacitors where they were, and once they have settled.
+The grid that is given has the limits: see `gridmend.checks.limits`.
 Where the situation is meshed, what the grid feeds need not be radial.
 A step that loads an island must be carried by the sources that run already. A switch with
 synchronism check may join an island to another system, if its reference can then follow.
@@ -14,7 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridmend.checks.brief import check_moment, widest
 from gridmend.checks.extremes import in_scenario, pressure
+from gridmend.checks.limits import unavoidable
+from gridmend.checks.radiality import barred_chords
 from gridmend.checks.robust import Baseline, baselines, require_no_worse, worst_of
 from gridmend.checks.verdict import (
     LIMIT_TOLERANCE,
@@ -22,8 +27,6 @@ from gridmend.checks.verdict import (
     Verdict,
     harm_of,
     judge,
-    loop_violation,
-    missing_phases,
     violations,
 )
 from gridmend.network.model import Grid
@@ -42,8 +45,6 @@ __all__ = [
     "check_plan",
     "check_step",
     "judge",
-    "loop_violation",
-    "missing_phases",
     "paralleled",
     "violations",
 ]
@@ -63,25 +64,31 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
     closed = before.closed.copy()
     closed[step.edge] = step.close
     if not before.defects and not before.tree.live[grid.ends[:, step.edge]].any():
-        return replace(before, closed=closed)  # Nothing live has changed.
-    after = judge(grid, situation, closed)
+        # Nothing live has changed.
+        return replace(before, closed=closed, waits_s=(*before.waits_s, 0.0))
+    after = judge(grid, situation, closed, before)
     outcome = after
     may_join = step.close and grid.synchronising[step.edge] and not before.defects
     if may_join and (yielding := paralleled(grid, after.tree)):
         closed = closed.copy()
         closed[yielding] = False
-        outcome = judge(grid, situation, closed)
+        outcome = judge(grid, situation, closed, before)
     # Opening is the only way out of a state with a defect, and such a state has no flow to keep.
-    harm = harm_of(grid, before, outcome) if step.close or not before.defects else None
+    if before.defects and not step.close:
+        return replace(after, waits_s=(*before.waits_s, 0.0), swing=before.swing)
+    subject, worst, swing = f"{_name(grid, step)} would cause", None, None
+    harm = harm_of(grid, before, outcome)
     if harm or (step.close and (harm := _shock(grid, situation, before, outcome))):
-        raise UnsafeError(f"{_name(grid, step)} would cause {harm}")
-    if situation.ranges is None or (before.defects and not step.close):
-        return after
-    worst, subject = worst_of(grid, situation, outcome), f"{_name(grid, step)} would cause"
-    require_no_worse(grid, situation, [Baseline(before)], worst, subject)
-    if step.close and (harm := _worst_shock(grid, situation, before, outcome)):
-        raise UnsafeError(f"{subject} {harm}, in the worst case")
-    return replace(after, worst=worst) if outcome is after else after
+        raise UnsafeError(f"{subject} {harm}")
+    if grid.controls.names:
+        swing = widest(before.swing, check_moment(grid, situation, before, outcome, subject))
+    if situation.ranges is not None:
+        worst = worst_of(grid, situation, outcome)
+        require_no_worse(grid, situation, [Baseline(before)], worst, subject)
+        if step.close and (harm := _worst_shock(grid, situation, before, outcome)):
+            raise UnsafeError(f"{subject} {harm}, in the worst case")
+    waits_s = (*before.waits_s, before.settle_s)
+    return replace(after, worst=worst if outcome is after else None, waits_s=waits_s, swing=swing)
 
 
 def paralleled(grid: Grid, tree: Tree) -> list[int]:
@@ -89,7 +96,7 @@ def paralleled(grid: Grid, tree: Tree) -> list[int]:
     if grid.pool is None:
         return []
     rank = dict(zip(grid.pool.edge.tolist(), grid.pool.rank.tolist(), strict=True))
-    loops = (loop_of(tree, grid.ends, chord) for chord in tree.chords.tolist())
+    loops = (loop_of(tree, grid.ends, chord) for chord in barred_chords(grid, tree).tolist())
     starts = ([k for k in loop if grid.starts[k]] for loop in loops)
     return [max(both, key=lambda k: rank.get(k, -1)) for both in starts if both]
 
@@ -119,7 +126,7 @@ def _shock(grid: Grid, situation: Situation, before: Verdict, after: Verdict) ->
     if not late.any():
         return None
     alone = pool._replace(set_pu=pool.set_pu * ~late, droop_pu=pool.droop_pu * ~late)
-    return harm_of(grid, before, judge(replace(grid, pool=alone), at_once, after.closed))
+    return harm_of(grid, before, judge(replace(grid, pool=alone), at_once, after.closed, before))
 
 
 def _worst_shock(
@@ -141,16 +148,19 @@ def _worst_shock(
     return None
 
 
-def check_plan(grid: Grid, situation: Situation, steps: Iterable[Operation]) -> Verdict:
+def check_plan(
+    grid: Grid, situation: Situation, steps: Iterable[Operation], start: Verdict | None = None
+) -> Verdict:
     """The last state of a plan, if every step is safe and that state is within limits.
 
     The last state may exceed a limit only as far as it does with every operable switch open.
+    The plan waits for the controls to settle before each step. `start` may have them elsewhere.
     """
-    state = judge(grid, situation, situation.closed)
+    state = start or judge(grid, situation, situation.closed)
     for step in steps:
         state = check_step(grid, situation, state, step)
-    if state.defects or state.excess.any():
-        harm = harm_of(grid, judge(grid, situation, situation.fixed), state)
+    if state.defects or state.excess.any() or state.unsettled.any():
+        harm = harm_of(grid, unavoidable(grid, situation), state)
         if harm:
             raise UnsafeError(f"the plan would leave {harm}")
     if situation.ranges is not None:
@@ -161,7 +171,7 @@ def check_plan(grid: Grid, situation: Situation, steps: Iterable[Operation]) -> 
 
 def check_dispatch(grid: Grid, situation: Situation, before: Verdict) -> Verdict:
     """The same state with the set-points that `grid` has, if they do no harm."""
-    after = judge(grid, situation, before.closed)
+    after = judge(grid, situation, before.closed, before)
     if harm := harm_of(grid, before, after):
         raise UnsafeError(f"the set-points would cause {harm}")
     return after

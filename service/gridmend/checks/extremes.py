@@ -64,7 +64,7 @@ def worst_case(
     if lighter is None:
         return worst
     light = with_demands(grid, situation, situation.demands(grid) * lighter)
-    if (light_flow := dispatched_flow(grid, tree, light)) is None:
+    if (light_flow := dispatched_flow(grid, tree, light, flow.positions, flow)) is None:
         return extended(grid, situation, tree, flow, worst, [lighter])
     other = _about(grid, light, tree, light_flow, naming)
     return Worst(
@@ -86,7 +86,7 @@ def _about(grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: boo
         return worst
     flows, swing = [], np.zeros(len(nominal))
     for factors in corner(ranges, drawn), corner(ranges, -drawn):
-        found, excess = _try(grid, situation, tree, factors, nominal)
+        found, excess = _try(grid, situation, tree, flow, factors, nominal)
         flows.append(found or flow)
         swing = np.maximum(swing, abs(excess - nominal))
         if ranges.budget >= uncertain:
@@ -123,15 +123,15 @@ def extended(
             break
         if factors.tobytes() not in seen:
             seen.add(factors.tobytes())
-            worst = _with(worst, factors, _try(grid, situation, tree, factors, nominal)[1])
+            worst = _with(worst, factors, _try(grid, situation, tree, flow, factors, nominal)[1])
     return worst
 
 
 def _try(
-    grid: Grid, situation: Situation, tree: Tree, factors: Floats, nominal: Floats
+    grid: Grid, situation: Situation, tree: Tree, near: Flow, factors: Floats, nominal: Floats
 ) -> tuple[Flow | None, Floats]:
     grid, situation = in_scenario(grid, situation, factors)
-    if flow := dispatched_flow(grid, tree, situation):
+    if flow := dispatched_flow(grid, tree, situation, near.positions, near):
         return flow, signed_excess(grid, tree.live, flow)
     return None, np.where(nominal > -1, COLLAPSED, nominal)
 
@@ -144,5 +144,5 @@ def _with(worst: Worst, factors: Floats, excess: Floats) -> Worst:
 def _is_monotone(grid: Grid, situation: Situation, flow: Flow) -> bool:
     """Whether each demand moves every voltage one way, so that the corners are the extremes."""
     kva, z = situation.demands(grid), grid.edges["z"]
-    plain = grid.phased is None and flow.output_kva is None
+    plain = grid.plain and flow.output_kva is None
     return plain and min((kva.real * kva.imag).min(), z.real.min(), z.imag.min()) >= 0

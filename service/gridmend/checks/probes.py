@@ -5,13 +5,14 @@ unbalanced network each node's unbalance.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from gridmend.network.conductors import POSITIVE_SEQUENCE
 from gridmend.network.jit import Complexes, Floats, Indices, Mask
 from gridmend.network.model import Grid
-from gridmend.network.phased.tables import POSITIVE_SEQUENCE
 from gridmend.network.topology import Tree, nearest_above
 from gridmend.powerflow.flow import Flow
 from gridmend.powerflow.sensitivity import Probes, phasors
@@ -31,7 +32,7 @@ class Readings(NamedTuple):
     start: Floats
 
 
-def split(grid: Grid, limits: Floats) -> list[Floats]:
+def split(grid: Grid, limits: NDArray[Any]) -> list[NDArray[Any]]:
     """Views of the four parts."""
     count = len(grid.node_names)
     edges_end = 2 * count + len(grid.edge_names)
@@ -46,7 +47,7 @@ def split(grid: Grid, limits: Floats) -> list[Floats]:
 def places(grid: Grid) -> Indices:
     """A node at each limit."""
     nodes = np.arange(len(grid.node_names))
-    return np.concatenate((nodes, nodes, grid.ends[1], nodes))
+    return np.concatenate((nodes, nodes, grid.ends[1], nodes[: 0 if grid.balanced else None]))
 
 
 def signed_excess(grid: Grid, live: Mask, flow: Flow) -> Floats:
@@ -54,10 +55,10 @@ def signed_excess(grid: Grid, live: Mask, flow: Flow) -> Floats:
     parts = [
         np.where(live, grid.v_min_pu - flow.v_low_pu, FAR),
         np.where(live, flow.v_high_pu - grid.v_max_pu, FAR),
-        flow.loading - 1,
+        flow.loading - grid.loading_max,
     ]
-    if grid.phased is not None and flow.phases is not None:
-        parts.append(flow.phases.nodes["unbalance"] - grid.phased.nodes["unbalance_max"])
+    if flow.unbalance is not None:
+        parts.append(flow.unbalance - grid.unbalance_max)
     return np.concatenate(parts).clip(FAR)
 
 
@@ -73,10 +74,9 @@ def describe(grid: Grid, at: int, excess: float) -> Violation:
             limit=limit,
         )
     if (node := at - 2 * count - len(grid.edge_names)) < 0:
-        elements = (grid.edge_names[at - 2 * count],)
-        return Violation(kind="overload", elements=elements, value=1 + excess, limit=1)
-    assert grid.phased is not None
-    limit, elements = grid.phased.nodes["unbalance_max"][node], (grid.node_names[node],)
+        limit, elements = grid.loading_max[at - 2 * count], (grid.edge_names[at - 2 * count],)
+        return Violation(kind="overload", elements=elements, value=limit + excess, limit=limit)
+    limit, elements = grid.unbalance_max[node], (grid.node_names[node],)
     return Violation(kind="unbalance", elements=elements, value=limit + excess, limit=limit)
 
 
@@ -103,18 +103,17 @@ def _unit(values: Complexes) -> Complexes:
 
 
 def _voltages(grid: Grid, flow: Flow, nodes: Indices, sign: int) -> _Rows:
-    v = phasors(flow)
+    v = phasors(grid, flow)
     at, slot = (v[nodes] != 0).nonzero()
     nodes, weights = nodes[at], np.eye(v.shape[1], dtype=np.complex128)[slot]
-    size = flow.v_pu[nodes]
-    if grid.phased is not None and flow.phases is not None:
-        size = flow.phases.nodes["v_pu"][nodes, slot]
+    if not grid.balanced:
         other = np.where(v[nodes, (slot + 1) % 3] != 0, slot + 1, slot + 2) % 3
-        between = grid.phased.nodes["line_to_line"][nodes]
+        between = grid.circuit.nodes["line_to_line"][nodes]
         weights[between] = (weights - np.eye(3)[other])[between] / np.sqrt(3)
-    weights *= sign * _unit((weights * v[nodes]).sum(axis=1)).conj()[:, None]
+    judged = (weights * v[nodes]).sum(axis=1)
+    weights *= sign * _unit(judged).conj()[:, None]
     limit = (grid.v_max_pu if sign > 0 else grid.v_min_pu)[nodes]
-    return nodes, weights, 0 * weights, sign * (size - limit)
+    return nodes, weights, 0 * weights, sign * (abs(judged) - limit)
 
 
 def _loadings(
@@ -124,14 +123,15 @@ def _loadings(
         return
     near, far = grid.ends[:, edges]
     nodes = np.where(tree.via[far] == edges, far, near)
-    table = (grid.edges if grid.phased is None else grid.phased.edges)[edges]
-    v, loading = phasors(flow)[nodes], flow.loading[edges]
+    table, most = grid.edges[edges], grid.loading_max[edges]
+    table["i_max"] /= grid.circuit.two_ports["count"][edges]
+    v, loading = phasors(grid, flow)[nodes], flow.loading[edges]
     sag = -_unit(v).conj() * loading[:, None]  # Constant power draws more current as voltage sags.
     turns = [_unit(corner.inflow_pu[nodes]) for corner in corners]
     # One phase can export while the others import.
-    for turn in turns if grid.phased is None else [*turns, -turns[0]]:
-        along = (turn * _unit(flow.inflow_pu[nodes]).conj()).real if grid.phased is None else 1
-        start, weights = loading * along - 1, turn[:, None] * _unit(v).conj()
+    for turn in turns if grid.balanced else [*turns, -turns[0]]:
+        along = (turn * _unit(flow.inflow_pu[nodes]).conj()).real if grid.balanced else 1
+        start, weights = loading * along - most, turn[:, None] * _unit(v).conj()
         at = np.isfinite(table["s_max"]).nonzero()[0]
         by_power = weights[at] * abs(v[at]) / table["s_max"][at, None]
         yield nodes[at], _LOSS_SHARE * sag[at], by_power, start[at]
@@ -149,7 +149,7 @@ def _islands(grid: Grid, tree: Tree, flow: Flow, starts: Indices) -> Iterator[_R
     for root in np.unique(root_of[grid.ends[1, starts]]).tolist():
         units = (root_of[grid.demand_node[grid.pool.demand]] == root) & (grid.pool.droop_pu > 0)
         turns = np.array([1, _unit(flow.output_kva[units].sum())]) / grid.pool.firm_pu[units].sum()
-        weights = turns[:, None] * phasors(flow)[root].conj()
+        weights = turns[:, None] * phasors(grid, flow)[root].conj()
         peak = flow.loading[starts[root_of[grid.ends[1, starts]] == root]].max()
         yield np.full(2, root), 0 * weights, weights, np.full(2, peak - 1)
 
@@ -158,12 +158,11 @@ def _unbalances(grid: Grid, flow: Flow, nodes: Indices) -> Iterator[_Rows]:
     """The negative sequence can grow in any direction, so it is read in twelve."""
     if not len(nodes):
         return
-    assert grid.phased is not None
-    v, both = phasors(flow)[nodes], np.array([POSITIVE_SEQUENCE, POSITIVE_SEQUENCE.conj()])
+    v, both = phasors(grid, flow)[nodes], np.array([POSITIVE_SEQUENCE, POSITIVE_SEQUENCE.conj()])
     sizes = abs(v @ both.T)
     negative = both[sizes.argmin(axis=1)] / sizes.max(axis=1, keepdims=True)
     now = (negative * v).sum(axis=1)
     for turn in _TURNS:
         weights = negative * turn * _unit(now).conj()[:, None]
-        start = abs(now) * turn.real - grid.phased.nodes["unbalance_max"][nodes]
+        start = abs(now) * turn.real - grid.unbalance_max[nodes]
         yield nodes, weights, 0 * weights, start

@@ -1,15 +1,17 @@
 """A network's power flow and violations, in the state that its file gives."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 from pydantic import BaseModel
 
-from gridmend.checks.checker import Verdict, judge, loop_violation, violations
+from gridmend.checks.checker import Verdict, judge, violations
+from gridmend.checks.radiality import loop_violation
 from gridmend.network.model import Grid, build_grid
 from gridmend.network.situation import from_file
-from gridmend.network.topology import components, trace
-from gridmend.powerflow.flow import Flow
+from gridmend.network.topology import loop_of, span
+from gridmend.powerflow.flow import Flow, phase_voltages
 from gridmend_contracts import Network, Violation
 
 _HIGHEST_KV = 1200
@@ -27,6 +29,8 @@ class NetworkReport(BaseModel):
     violations: tuple[Violation, ...]
     voltages: dict[str, float]  # By BUS, or by BUS.PHASE on an unbalanced network.
     line_to_line: tuple[str, ...]  # Buses whose phases 1, 2 and 3 stand for 1-2, 2-3 and 3-1.
+    taps: dict[str, int]  # By regulator, once it has settled.
+    capacitors: dict[str, bool]  # Whether each switched one is on.
     notes: tuple[str, ...]
     doubts: tuple[str, ...]  # Signs of a mistake that is no error in itself.
 
@@ -34,13 +38,12 @@ class NetworkReport(BaseModel):
 def check_network(
     network: Network, v_min_pu: float | None = None, v_max_pu: float | None = None
 ) -> NetworkReport:
-    """With a live loop or no solution, `loss_kw` is None and `voltages` is empty."""
+    """With no solution, `loss_kw` is None and `voltages` is empty."""
     grid = build_grid(network, v_min_pu, v_max_pu)
     verdict = judge(grid, from_file(grid), grid.normally_closed)
     live, flow = verdict.tree.live, verdict.flow
     buses = [bus.id for bus in network.buses]
-    found = violations(grid, verdict)
-    seen = {frozenset(violation.elements) for violation in found}
+    taps, capacitors = grid.controls.named(verdict.positions)
     return NetworkReport(
         buses=len(buses),
         switches=len(network.switches),
@@ -49,9 +52,11 @@ def check_network(
         served_kw=grid.load_kw[live].sum(),
         loss_kw=flow.loss_kw if flow else None,
         dark=tuple(bus for bus, lit in zip(buses, live, strict=False) if not lit),
-        violations=(*found, *(v for v in _fixed_loops(grid) if frozenset(v.elements) not in seen)),
-        voltages=_voltages(network, flow) if flow else {},
-        line_to_line=tuple(b.id for b in network.buses if not b.grounded and len(b.phases) > 1),
+        violations=(*violations(grid, verdict), *_loops(grid)),
+        voltages=_voltages(grid, flow) if flow else {},
+        line_to_line=tuple(compress(buses, grid.circuit.nodes["line_to_line"])),
+        taps=taps,
+        capacitors=capacitors,
         notes=network.notes,
         doubts=tuple(_doubts(grid, verdict)),
     )
@@ -69,18 +74,21 @@ def _doubts(grid: Grid, verdict: Verdict) -> Iterator[str]:
         yield "there is next to no loss: are loads in MW, or impedances in per unit?"
 
 
-def _voltages(network: Network, flow: Flow) -> dict[str, float]:
-    if flow.phases is None:
+def _voltages(grid: Grid, flow: Flow) -> dict[str, float]:
+    network = grid.network
+    if grid.balanced:
         return {bus.id: v for bus, v in zip(network.buses, flow.v_pu.tolist(), strict=False)}
     return {
         f"{bus.id}.{phase}": v_pu[phase - 1]
-        for bus, v_pu in zip(network.buses, flow.phases.nodes["v_pu"].tolist(), strict=False)
+        for bus, v_pu in zip(network.buses, phase_voltages(grid, flow).tolist(), strict=False)
         for phase in sorted(bus.phases)
     }
 
 
-def _fixed_loops(grid: Grid) -> list[Violation]:
-    """Loops with no switch in them, live or not. No plan can ever feed one."""
-    zone = components(grid.graph, ~grid.switched)
-    tree = trace(grid.graph, ~grid.switched, zone == np.arange(len(zone)))
-    return [loop_violation(grid, tree, chord) for chord in tree.chords.tolist()]
+def _loops(grid: Grid) -> Iterator[Violation]:
+    """Those of the normal state, live or not. Phases that part and rejoin make no loop."""
+    tree = span(grid.graph, grid.looped, grid.sources)
+    carried = np.bitwise_or.reduce(grid.circuit.passes[:, :, -1], axis=1)
+    for chord in tree.chords.tolist():
+        if np.bitwise_and.reduce(carried[loop_of(tree, grid.ends, chord)]):
+            yield loop_violation(grid, tree, chord)

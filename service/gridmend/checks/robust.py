@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.checks.extremes import COLLAPSED, Worst, extended, worst_case
-from gridmend.checks.probes import describe, signed_excess
+from gridmend.checks.probes import describe, places, signed_excess
+from gridmend.checks.radiality import barred_chords
 from gridmend.checks.verdict import LIMIT_TOLERANCE, ROUNDING, UnsafeError, Verdict, judge
 from gridmend.network.jit import Floats, Mask
 from gridmend.network.model import Grid
@@ -41,11 +42,12 @@ class Baseline(NamedTuple):
 def worst_of(grid: Grid, situation: Situation, state: Verdict) -> Worst:
     """The state must have a flow."""
     assert state.flow is not None
-    if len(state.tree.chords):
+    if len(barred_chords(grid, state.tree)):
         raise UnsafeError("the worst case of a meshed state cannot be found")
     if state.worst:
         return state.worst
-    known, key = _known(grid, situation), state.tree.via.tobytes()
+    known = _known(grid, situation)
+    key = b"".join(part.tobytes() for part in (state.tree.via, state.tree.chords, *state.positions))
     if key not in known:
         if len(known) >= _KEPT:
             known.clear()
@@ -75,7 +77,7 @@ def baselines(grid: Grid, situation: Situation) -> Iterator[Baseline]:
     """Those of a plan's last state: every operable switch open, and the healthy feeders as now."""
     for closed, unless_exceeded in (situation.fixed, False), (untouched(grid, situation), True):
         state = judge(grid, situation, closed)
-        if state.flow is not None and not len(state.tree.chords):
+        if state.flow is not None and not len(barred_chords(grid, state.tree)):
             yield Baseline(replace(state, worst=worst_of(grid, situation, state)), unless_exceeded)
 
 
@@ -83,7 +85,7 @@ def tolerated(
     grid: Grid, situation: Situation, against: Iterable[Baseline], more: Iterable[Floats] = ()
 ) -> Floats:
     """How far past each limit a worst case may be. `more` are scenarios to try as well."""
-    most = np.zeros(len(grid.node_names) * (2 if grid.phased is None else 3) + len(grid.edge_names))
+    most = np.zeros(len(places(grid)))
     for state, unless_exceeded in against:
         if state.flow is None:
             continue

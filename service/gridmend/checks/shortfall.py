@@ -3,11 +3,15 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from gridmend.checks.checker import Operation, UnsafeError, check_step, judge
 from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation, barrier
 from gridmend.network.topology import reach
+from gridmend.powerflow.flow import normal_positions
+from gridmend_contracts import Plan
 from gridmend_contracts.plan import DARK_REASONS, Dark, DarkCause
 
 _TRIED = 3  # Each costs a power flow or two, between a solve and its first command.
@@ -46,14 +50,20 @@ def dark_loads(
     )
 
 
-def binding_limits(grid: Grid, situation: Situation, closed: Mask) -> Iterator[str]:
+def binding_limits(grid: Grid, situation: Situation, plan: Plan) -> Iterator[str]:
     """What the checker says to the next closes: of one zone, or of all that is joined to it."""
+    closed = grid.end_of(plan)
     causes = dark_nodes(grid, situation, closed)
     dark, limited = causes["limit"], causes["limit"] & ~causes["interlock"]
     barred = barrier(grid, situation)
     ways_in = situation.operable & ~closed & ~barred & ~grid.starts
     ways_in &= limited[grid.ends].any(axis=0) & ~dark[grid.ends].all(axis=0)
     within = situation.operable & dark[grid.ends].all(axis=0) & ~grid.load_switches
+    if grid.controls.names:
+        taps, capacitors = np.array([*plan.taps.values()], np.int64), [*plan.capacitors.values()]
+        positions = situation.positions or normal_positions(grid)
+        positions = positions._replace(tap=taps, closed=np.array(capacitors, bool))
+        situation = replace(situation, positions=positions)
     state = judge(grid, situation, closed)
     befores = [replace(state, closed=closed & ~cut) for cut in (within, within & barred)]
     for edge in ways_in.nonzero()[0][:_TRIED].tolist():

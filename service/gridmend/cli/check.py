@@ -4,6 +4,7 @@ import argparse
 import json
 
 from gridmend.cli.networks import add_network_arguments, load_network, print_notes
+from gridmend.cli.plan_text import describe_positions
 from gridmend_contracts.files import naming
 
 _LISTED = 20
@@ -31,6 +32,8 @@ def run(args: argparse.Namespace) -> int:
     if live := sorted((v_pu, bus) for bus, v_pu in report.voltages.items() if v_pu):
         ends = (f"{v_pu:.4f} pu at bus {bus}" for v_pu, bus in (live[0], live[-1]))
         print(f"voltage   {' to '.join(ends)}")
+    for line in describe_positions(report.taps, report.capacitors, 10):
+        print(line)
     if report.dark:
         more = ", ..." if len(report.dark) > _LISTED else ""
         print(f"dark      {len(report.dark)} buses: {', '.join(report.dark[:_LISTED])}{more}")

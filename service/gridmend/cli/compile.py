@@ -11,6 +11,6 @@ def run(args: argparse.Namespace) -> int:
     from gridmend.planning.warmup import warm_up
 
     # Balancing takes the kernels of the other objectives too.
-    for balanced, meshed in ((True, False), (False, False), (True, True)):
-        warm_up(balanced, "balance", meshed)
+    for plain, meshed in ((True, False), (False, False), (True, True)):
+        warm_up(plain, "balance", meshed)
     return 0

@@ -17,8 +17,9 @@ from gridmend.planning.chance.front import OBJECTIVES, trace_front
 from gridmend.planning.chance.rules import check, require_ratings
 from gridmend.planning.chance.study import Candidate, Study
 from gridmend.planning.chance.trial import failure_rate
+from gridmend.planning.planner import limited
 from gridmend.planning.problem import Problem
-from gridmend.planning.warmup import warm_up
+from gridmend.planning.warmup import warm_up_for
 from gridmend.planning.zones import NoPlanError
 from gridmend_contracts import InputError, Network
 from gridmend_contracts.files import validate
@@ -40,10 +41,10 @@ def trace(network: Network, args: argparse.Namespace) -> FrontReport:
     ranges = ranges_of(grid, args.load_range, args.generation_range)
     situation = replace(from_file(grid, faults), ranges=ranges)
     problem = Problem(situation, _POINT_S, method="chance", chance=options)
-    warm_up(network.balanced)
+    warm_up_for(grid)
     try:
         progress = partial(tqdm, unit="point", leave=False, disable=None)
-        study, points = trace_front(grid, problem, args.points, progress)
+        study, points = trace_front(limited(grid, problem), problem, args.points, progress)
     except NoPlanError as error:
         raise InputError(str(error)) from None
     worst = study.transport.worst

@@ -6,8 +6,10 @@ import math
 import os
 import sys
 from pathlib import Path
+from typing import get_args
 
 from gridmend_contracts import InputError, Network
+from gridmend_contracts.plan import LimitMode
 
 
 def bundled_networks() -> dict[str, Path]:
@@ -51,6 +53,18 @@ def add_network_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--v-min", type=positive, metavar="PU", help="for every bus")
     parser.add_argument("--v-max", type=positive, metavar="PU", help="for every bus")
     parser.add_argument("--json", action="store_true", help="output for programs")
+
+
+def add_limit_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--limits",
+        choices=get_args(LimitMode),
+        help="as-found: emergency limits, and violations from before the fault may stay (default);"
+        " strict: the normal limits, and nothing past them",
+    )
+    parser.add_argument(
+        "--brief-v-max", type=positive, metavar="PU", help="until the taps have moved; default: 1.1"
+    )
 
 
 def positive(text: str) -> float:

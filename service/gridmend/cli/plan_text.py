@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from gridmend_contracts import Plan, PlanStatus, Step
+from gridmend_contracts import Plan, PlanStatus, Step, Violation
 from gridmend_contracts.messages import StepProgress
 from gridmend_contracts.plan import (
     Dark,
@@ -22,25 +22,27 @@ _ROUNDINGS = {
 }
 
 
-def describe(plan: Plan, faults: Sequence[str], load_kw: float, dark: Sequence[Dark]) -> str:
+def describe(plan: Plan, faults: Sequence[str], load_kw: float) -> str:
     title = f"case {plan.id}, " if plan.id != "" else ""
     solves = plan.method.islands if plan.method else ()
     relaxed = plan.method.relaxed if plan.method else None
     return "\n".join(
         [
             f"{title}faults: {', '.join(faults) or 'none'}",
-            *(f"{at:4}. {_describe_step(step)}" for at, step in enumerate(plan.sequence, 1)),
+            *_describe_steps(plan),
             *map(_describe_island, plan.islands),
             *(line for solve in solves for line in _describe_solve(solve)),
             *map(_describe_iteration, plan.method.iterations if plan.method else ()),
             *_describe_chance(plan),
             f"served     {plan.served_kw:,.1f} of {load_kw:,.1f} kW",
-            *_describe_dark(dark),
+            *_describe_dark(plan.dark),
             f"operations {plan.operations}",
             *([_describe_relaxed(relaxed)] if relaxed else []),
             f"objective  {_describe_objective(plan)}",
             f"loss       {plan.loss_kw:z,.2f} kW",
-            *(f"remains    {violation}" for violation in plan.violations),
+            *describe_positions(plan.taps, plan.capacitors, 11),
+            *(f"leans on   {leaning}" for leaning in plan.leans_on),
+            *(f"remains    {violation}" for violation in _unexcused(plan)),
             *(_describe_worst_case(plan.worst_case) if plan.worst_case else ()),
             f"solved in  {plan.solve_ms:.1f} ms",
         ]
@@ -57,8 +59,32 @@ def describe_progress(plan: PlanStatus) -> list[str]:
             for at, step in enumerate(plan.steps, 1)
         ),
         *(f"  note: {reason}" for reason in plan.reasons),
+        *(f"  leans on {leaning}" for leaning in plan.leans_on),
         *(f"  {line}" for line in _describe_dark(plan.dark)),
     ]
+
+
+def _describe_steps(plan: Plan) -> Iterator[str]:
+    waits_s, switched = {wait.after_steps: wait.seconds for wait in plan.waits}, 0
+    for at, step in enumerate(plan.sequence, 1):
+        if wait_s := waits_s.pop(switched, None):
+            yield f"      wait  up to {wait_s:.0f} s, for the taps and capacitors to settle"
+        yield f"{at:4}. {_describe_step(step)}"
+        switched += isinstance(step, Step)
+
+
+def describe_positions(taps: dict[str, int], capacitors: dict[str, bool], width: int) -> list[str]:
+    lists = {
+        "taps": [f"{name} {tap:+d}" for name, tap in taps.items()],
+        "capacitors": [f"{name} {'on' if on else 'off'}" for name, on in capacitors.items()],
+    }
+    return [f"{title:{width - 1}} {', '.join(some)}" for title, some in lists.items() if some]
+
+
+def _unexcused(plan: Plan) -> list[Violation]:
+    """Those of a kind that the plan leans on are summed up there."""
+    kinds = {each.worst.kind for each in plan.leans_on if each.allowance in ("as_found", "service")}
+    return [violation for violation in plan.violations if violation.kind not in kinds]
 
 
 def _describe_dark(dark: Sequence[Dark]) -> Iterator[str]:

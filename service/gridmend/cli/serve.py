@@ -29,7 +29,7 @@ def load_site(config: Config) -> "tuple[Grid, SiteMap | None]":
         site_map = read_mapping(config.sparkplug_file, network, config.site)
         network = site_map.network
     with naming(config.network):
-        grid = build_island_grid(network, config.v_min, config.v_max)
+        grid = build_island_grid(network, *config.policy.limit_settings)
         check_policy(grid, config.policy)
     return grid, site_map
 

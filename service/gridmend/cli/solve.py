@@ -1,34 +1,50 @@
 """Plan restoration, least loss or load balancing, from the state in the network file."""
 
 import argparse
+import gc
 import json
 import sys
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 from pydantic import BaseModel, StrictInt, StrictStr
 
 from gridmend.cli.chance import add_chance_arguments, chance_options
-from gridmend.cli.networks import add_network_arguments, is_meshed, load_network, positive
+from gridmend.cli.networks import (
+    add_limit_arguments,
+    add_network_arguments,
+    is_meshed,
+    load_network,
+    positive,
+)
 from gridmend.cli.outputs import check_picture
 from gridmend.cli.plan_text import describe
 from gridmend.cli.ranges import add_range_arguments, read_ranges
-from gridmend_contracts import InputError
-from gridmend_contracts.elements import Element
+from gridmend_contracts import InputError, Plan
+from gridmend_contracts.elements import Element, Id
 from gridmend_contracts.files import naming, parse_json, read_stream, read_text, validate
 from gridmend_contracts.plan import (
+    DarkCause,
     MethodName,
     Objective,
     default_budget_s,
 )
 
+if TYPE_CHECKING:
+    from gridmend.network.jit import Mask
+    from gridmend.network.model import Grid
+    from gridmend.planning.problem import Problem
+
+_EXPLAINING_SHARE = 0.08  # Of the budget, on a network whose power flow is slow.
+
 
 class Case(BaseModel):
     id: StrictStr | StrictInt = ""
     faults: tuple[Element, ...]
+    tripped: tuple[Id, ...] = ()
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +54,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     faults.add_argument(
         "--fault", action="append", default=[], metavar="ELEMENT", help="such as bus:8; repeatable"
     )
-    faults.add_argument("--cases", metavar="FILE", help='JSON lines {"id", "faults"}; - for stdin')
+    faults.add_argument(
+        "--cases", metavar="FILE", help='JSON lines {"id", "faults", "tripped"}; - for stdin'
+    )
+    parser.add_argument(
+        "--tripped",
+        action="append",
+        default=[],
+        metavar="SWITCH",
+        help="a switch that protection has opened; repeatable",
+    )
+    add_limit_arguments(parser)
     parser.add_argument(
         "--budget", type=positive, metavar="S", help="default: 1, or 60 with a --method"
     )
@@ -66,50 +92,48 @@ def run(args: argparse.Namespace) -> int:
     cases = list(_read_cases(args))
     chance = chance_options(args, args.method == "chance", "--method chance")
     from gridmend.checks.checker import judge, violations
-    from gridmend.checks.shortfall import binding_limits, dark_loads, dark_nodes
     from gridmend.network.islands import build_island_grid
-    from gridmend.network.situation import from_file, locate
+    from gridmend.network.situation import from_file
     from gridmend.planning.methods import check, load_method
-    from gridmend.planning.planner import solve
     from gridmend.planning.problem import Problem
-    from gridmend.planning.warmup import warm_up
+    from gridmend.planning.warmup import warm_up_for
     from gridmend.planning.zones import NoPlanError
 
     meshed = is_meshed(args)
     with naming(args.network):
-        grid = build_island_grid(network, args.v_min, args.v_max)
+        grid = build_island_grid(network, args.v_min, args.v_max, args.limits, args.brief_v_max)
         ranges = read_ranges(args, grid)
         check(grid, args.method, args.objective, meshed, ranges is not None, chance)
     for origin, case in cases:
         with naming(origin):
-            locate(grid, case.faults)
+            from_file(grid, case.faults)
+        with naming("--tripped" if args.cases is None else f"{origin}: tripped"):
+            from_file(grid, tripped=case.tripped)
     if args.plot:
         check_picture(args.plot)
         if len(cases) != 1:
             raise InputError(f"--plot draws one case, and {len(cases)} are given")
     load_method(args.method)
     budget_s = args.budget or default_budget_s(args.method)
-    warm_up(network.balanced, args.objective, meshed)
+    warm_up_for(grid, args.objective, meshed)
     if standing := violations(grid, judge(grid, from_file(grid, (), meshed), grid.normally_closed)):
         print(
             f"gridmend: {args.network}: note: {len(standing)} violation(s) with no fault, such as"
-            f" {standing[0]}. A plan sheds load to mend them, if it must",
+            f" {standing[0]}. A plan sheds load for one only if its limit is strict",
             file=sys.stderr,
         )
+    gc.freeze()  # A large network is many objects, and looking through them takes a whole budget.
     failures = 0
     for origin, case in cases:
         started = time.perf_counter()
-        situation = replace(from_file(grid, case.faults, meshed), ranges=ranges)
-        left_s = budget_s - (time.perf_counter() - started)
+        situation = replace(from_file(grid, case.faults, meshed, case.tripped), ranges=ranges)
+        left_s = budget_s * (1 if grid.plain else 1 - _EXPLAINING_SHARE)
+        left_s -= time.perf_counter() - started
+        problem = Problem(
+            situation, left_s, method=args.method, objective=args.objective, chance=chance
+        )
         try:
-            problem = Problem(
-                situation,
-                left_s,
-                method=args.method,
-                objective=args.objective,
-                chance=chance,
-            )
-            plan = solve(grid, problem)
+            plan = _explained_plan(grid, problem)
         except NoPlanError as error:
             failures += 1
             print(f"gridmend: {origin}: no plan: {error}", file=sys.stderr)
@@ -123,14 +147,10 @@ def run(args: argparse.Namespace) -> int:
         if plan.worst_case and not plan.worst_case.holds:
             risk = f"{plan.worst_case.limit} in the worst case, as before the plan"
             print(f"gridmend: {origin}: warning: {risk}", file=sys.stderr)
-        if args.json:
-            print(plan.model_dump_json(), flush=True)
-        else:
-            end = grid.end_of(plan)
-            causes = dark_nodes(grid, situation, end)
-            limits = binding_limits(grid, situation, end)
-            dark = dark_loads(grid, {"fault": situation.forbidden, **causes}, limits)
-            print(describe(plan, case.faults, grid.load_kw.sum(), dark), flush=True)
+        text = (
+            plan.model_dump_json() if args.json else describe(plan, case.faults, grid.load_kw.sum())
+        )
+        print(text, flush=True)
         if args.plot:
             from gridmend.diagram.plot import plot_plan
 
@@ -138,10 +158,27 @@ def run(args: argparse.Namespace) -> int:
     return 1 if failures else 0
 
 
+def _explained_plan(grid: "Grid", problem: "Problem") -> Plan:
+    """With the loads that it leaves dark, and why."""
+    from gridmend.checks.shortfall import binding_limits, dark_loads, dark_nodes
+    from gridmend.planning.planner import limited, solve
+
+    plan, situation = solve(grid, problem), problem.situation
+    end = grid.end_of(plan)
+    causes: dict[DarkCause, Mask] = {
+        "fault": situation.forbidden,
+        **dark_nodes(grid, situation, end),
+    }
+    limits = binding_limits(limited(grid, problem), situation, plan)
+    return plan.model_copy(update={"dark": dark_loads(grid, causes, limits)})
+
+
 def _read_cases(args: argparse.Namespace) -> Iterator[tuple[str, Case]]:
     if args.cases is None:
-        yield "--fault", validate(Case, {"faults": args.fault}, "--fault")
+        yield "--fault", validate(Case, {"faults": args.fault, "tripped": args.tripped}, "--fault")
         return
+    if args.tripped:
+        raise InputError('--tripped does not go with --cases: give each case its own "tripped"')
     name = "standard input" if args.cases == "-" else args.cases
     text = read_stream(sys.stdin.buffer, name) if args.cases == "-" else read_text(Path(name))
     if not text.strip():

@@ -11,7 +11,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
 from gridmend.cli.chance import add_chance_arguments, chance_options
-from gridmend.cli.networks import add_network_arguments, count, is_meshed, load_network, positive
+from gridmend.cli.networks import (
+    add_limit_arguments,
+    add_network_arguments,
+    count,
+    is_meshed,
+    load_network,
+    positive,
+)
 from gridmend.cli.outputs import check_folder, check_picture, writing
 from gridmend.cli.ranges import add_range_arguments, read_ranges
 from gridmend_contracts import InputError
@@ -31,6 +38,7 @@ _TRIALS = ("success_rate", "success_low", "success_high", "mean_restored_kw")
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_network_arguments(parser)
+    add_limit_arguments(parser)
     add = parser.add_argument
     add("--most-faults", type=count, default=1, metavar="K", help="the most faults at once (1)")
     add("--places", choices=["all", "zones", "branches"], default="all", help="what is faulted")
@@ -68,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--deterministic: the method chance always plans with the ranges")
     meshed = is_meshed(args)
     with naming(args.network):
-        grid = build_island_grid(network, args.v_min, args.v_max)
+        grid = build_island_grid(network, args.v_min, args.v_max, args.limits, args.brief_v_max)
         ranged = read_ranges(args, grid) is not None
         check(grid, args.method, "restore", meshed, ranged and not args.deterministic, chance)
         if args.samples and not ranged:
@@ -79,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
     budget_s = args.budget or default_budget_s(args.method)
     text = network.model_dump_json(exclude_defaults=True)
     setting = Setting(
-        *(text, args.v_min, args.v_max, args.method, meshed, budget_s),
+        *(text, grid.limit_settings, args.method, meshed, budget_s),
         ranges=(args.load_range, args.generation_range, args.uncertainty_budget),
         robust=not args.deterministic,
         chance=chance,

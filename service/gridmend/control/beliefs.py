@@ -8,9 +8,11 @@ from gridmend.control.fleet import Fleet
 from gridmend.control.policy import Policy
 from gridmend.control.spread import LiveRanges, configured_ranges
 from gridmend.control.state import State
+from gridmend.network.controls import Positions
 from gridmend.network.jit import Complexes
 from gridmend.network.model import Grid
-from gridmend_contracts import Switch, SwitchState
+from gridmend.powerflow.flow import normal_positions
+from gridmend_contracts import CapacitorState, RegulatorState, Switch, SwitchState
 
 
 class Beliefs:
@@ -43,6 +45,29 @@ class Beliefs:
         if self.spread:
             self.spread.take(state.spread)
         self._curtailable = [load.id for load in grid.network.loads if load.min_kw is not None]
+        self._controller_of = dict(zip(grid.controls.names, grid.controls.controllers, strict=True))
+
+    def control_report(self, name: str) -> RegulatorState | CapacitorState | None:
+        """A report holds until its controller goes offline."""
+        offline = self._controller_of[name] in self._state.memory.offline
+        return None if offline else self._state.controls.get(name)
+
+    def positions(self) -> Positions:
+        """Of the taps and the capacitors."""
+        controls, state = self._grid.controls, self._state
+        positions, count = normal_positions(self._grid).copy(), len(controls.regulators)
+        for at, name in enumerate(controls.names):
+            if (position := state.memory.control_positions.get(name)) is not None:
+                if at < count:
+                    lowest, highest = controls.regulators[["tap_min", "tap_max"]][at].tolist()
+                    positions.tap[at] = min(max(position, lowest), highest)
+                    positions.reversed[at] = name in state.memory.reversed
+                else:
+                    positions.closed[at - count] = position
+            # One that was last in manual is not counted on to move, even once it has gone offline.
+            if report := state.controls.get(name):
+                positions.auto[at] = report.auto and name not in state.stalled
+        return positions
 
     def limits_kw(self) -> dict[str, float]:
         """The set-points in force. A load whose controller is offline may have dropped its own."""

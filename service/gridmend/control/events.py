@@ -6,11 +6,13 @@ from typing import Literal
 from gridmend.planning.opf.live.answer import DispatchJob
 from gridmend.planning.problem import Problem
 from gridmend_contracts import (
+    CapacitorState,
     FaultReport,
     LoadCommand,
     LoadState,
     Plan,
     PlanStatus,
+    RegulatorState,
     Reply,
     Request,
     ServiceStatus,
@@ -63,6 +65,12 @@ class SourceReported:
 class LoadReported:
     load: str
     report: LoadState
+
+
+@dataclass(frozen=True)
+class ControlReported:
+    control: str  # `regulator:ID` or `capacitor:ID`.
+    report: RegulatorState | CapacitorState
 
 
 @dataclass(frozen=True)
@@ -145,6 +153,7 @@ Event = (
     | SwitchReported
     | SourceReported
     | LoadReported
+    | ControlReported
     | Spread
     | Stock
     | FaultReported

@@ -7,13 +7,13 @@ from dataclasses import replace
 from gridmend.checks.checker import (
     Operation,
     UnsafeError,
-    Verdict,
     check_dispatch,
     check_plan,
     check_step,
     judge,
 )
-from gridmend.checks.leeway import Leeway, widened
+from gridmend.checks.limits import feeding_strict_violations, with_limits
+from gridmend.checks.verdict import against
 from gridmend.control.cold_load import lightened
 from gridmend.control.joining import can_join, is_join
 from gridmend.control.site import Site
@@ -25,11 +25,18 @@ from gridmend.network.topology import reach, trace
 from gridmend_contracts.messages import StepProgress
 
 
+class TooSoonError(UnsafeError):
+    """The step is safe once the taps and the capacitors have settled, and not before."""
+
+
 def permitted(site: Site, relieving: bool = False, free: Set[str] = frozenset()) -> Situation:
     """The live situation, less the switching that the policy rules out. `free` are unlimited."""
     view, incident = site.view, site.memory.incident
     limits_kw = {load: kw for load, kw in site.beliefs.limits_kw().items() if load not in free}
     situation = curtail(site.grid, view.unlimited, limits_kw) if free else view.situation
+    if site.state.standing and not relieving:
+        feeding = feeding_strict_violations(site.grid, site.state.standing, view.verdict)
+        situation = replace(situation, operable=situation.operable & ~feeding)
     if site.policy.interrupt_healthy or incident is None:
         return situation
     grid, kept = site.grid, view.tree.live
@@ -46,6 +53,7 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
 
     Isolation is checked a step at a time, so that it never waits. Otherwise all that remains of
     the plan must pass, so that no customer is dropped for a transfer that cannot be finished.
+    While taps are on the move, it must pass both from where they are and from where they will be.
     """
     grid, view = site.grid, site.view
     if steps[0].load:
@@ -55,7 +63,8 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
     first = operation(grid, steps[0])
     if interlock := site.beliefs.interlock(name := steps[0].device):
         raise UnsafeError(f"{name} may not be operated: {interlock}")
-    live_grid, before = _for_step(view.live_grid, _leeway(site), situation, view.verdict)
+    live_grid = _limited(site, view.live_grid, steps[0])
+    before = view.verdict if live_grid is view.live_grid else against(live_grid, view.verdict)
     if live_grid.pool and first.close and not is_join(site, first):
         pool = site.beliefs.fleet.joining(live_grid.pool, view.tree, first.edge)
         live_grid = replace(live_grid, pool=pool)
@@ -65,6 +74,15 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
     # Neither isolation nor shedding may wait for set-points that are in doubt.
     if first.close or not (relieving or steps[0].purpose == "isolate"):
         _check_set_points(site, live_grid, situation, first)
+    if (
+        before.settle_s
+        and steps[0].purpose != "isolate"
+        and view.tree.live[grid.ends[:, first.edge]].any()
+    ):
+        try:
+            check_whole(site, steps, relieving, at_once=True)
+        except UnsafeError as error:
+            raise TooSoonError(str(error)) from None
     if not first.close:
         return ()
     _check_doubtful(site, first.edge, joins=len(after.tree.chords) - len(view.tree.chords))
@@ -72,53 +90,46 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
 
 
 def check_whole(
-    site: Site, steps: Sequence[StepProgress], relieving: bool, lenient: bool = False
+    site: Site, steps: Sequence[StepProgress], relieving: bool, at_once: bool = False
 ) -> None:
-    """With `lenient`, every old violation has its slack at every step, as the planner had it."""
+    """With `at_once`, the first step does not wait for the controls to settle."""
     as_it_is = permitted(site, relieving)
     unlimited = permitted(site, relieving, site.beliefs.limits_kw().keys())
     situations = [_as_judged(site, each, steps[-1]) for each in (as_it_is, unlimited)]
-    _check_course(site, steps, lenient, *situations)
+    _check_course(site, steps, at_once, *situations)
     if site.view.warm_kva is not None:
-        _check_course(site, steps, lenient, *(lightened(site, each) for each in situations))
-
-
-def fails_on_leeway(site: Site, steps: Sequence[StepProgress], relieving: bool) -> bool:
-    """Whether all that is wrong with the steps is that they bring an old violation back."""
-
-    def passes(lenient: bool) -> bool:
-        try:
-            check_whole(site, steps, relieving, lenient)
-        except UnsafeError:
-            return False
-        return True
-
-    return bool(_leeway(site)) and passes(True) and not passes(False)
+        _check_course(site, steps, at_once, *(lightened(site, each) for each in situations))
 
 
 def _check_course(
     site: Site,
     steps: Sequence[StepProgress],
-    lenient: bool,
+    at_once: bool,
     situation: Situation,
     unlimited: Situation,
 ) -> None:
-    grid, leeway = site.view.grid, _leeway(site)
-    if lenient:
-        grid, leeway = widened(grid, leeway), {}
-    if not leeway and not any(step.load for step in steps):
-        check_plan(grid, situation, [operation(grid, step) for step in steps])
+    grid, limits_kw = _limited(site, site.view.grid, steps[-1]), site.beliefs.limits_kw()
+    state = judge(grid, situation, situation.closed)
+    if at_once:
+        state = replace(state, positions=site.view.positions)
+    if not any(step.load for step in steps):
+        check_plan(grid, situation, [operation(grid, step) for step in steps], state)
         return
-    limits_kw, state = site.beliefs.limits_kw(), judge(grid, situation, situation.closed)
     for step in steps:
-        judged, state = _for_step(grid, leeway, situation, state)
         if step.load is None:
-            state = check_step(judged, situation, state, operation(grid, step))
+            state = check_step(grid, situation, state, operation(grid, step))
             continue
         limits_kw[step.load] = math.inf if step.p_kw is None else step.p_kw
         situation = curtail(grid, unlimited, limits_kw)
-        state = check_dispatch(judged, situation, state)
-    check_plan(widened(grid, leeway), replace(situation, closed=state.closed), [])
+        state = check_dispatch(grid, situation, state)
+    check_plan(grid, replace(situation, closed=state.closed), [], state)
+
+
+def _limited(site: Site, grid: Grid, step: StepProgress) -> Grid:
+    """Only restoration may use the emergency limits, which the view's grids have."""
+    if step.purpose in ("isolate", "restore"):
+        return grid
+    return with_limits(grid, site.state.standing or {}, restoring=False)
 
 
 def _as_judged(site: Site, situation: Situation, step: StepProgress) -> Situation:
@@ -126,22 +137,6 @@ def _as_judged(site: Site, situation: Situation, step: StepProgress) -> Situatio
     result = site.state.plan.result if site.state.plan else None
     by_chance = result is not None and result.method is not None and result.method.chance
     return situation.nominal if by_chance or step.purpose in ("isolate", "return") else situation
-
-
-def _leeway(site: Site) -> Leeway:
-    return site.state.plan.leeway if site.state.plan else {}
-
-
-def _for_step(
-    grid: Grid, leeway: Leeway, situation: Situation, state: Verdict
-) -> tuple[Grid, Verdict]:
-    """The limits for the next step. Only an old overload that still has supply gets its slack."""
-    if not leeway:
-        return grid, state
-    edges = {at: at - len(grid.node_names) for at in leeway}
-    carrying = set(state.tree.via[state.tree.via >= 0].tolist())
-    grid = widened(grid, {at: room for at, room in leeway.items() if edges[at] in carrying})
-    return grid, judge(grid, situation, state.closed)
 
 
 def _check_set_points(site: Site, grid: Grid, situation: Situation, step: Operation) -> None:

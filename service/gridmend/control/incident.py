@@ -46,14 +46,13 @@ def begin(site: Site) -> None:
     lit = f", with indicators lit at {listing(list(memory.seen_at), 40)}" if memory.seen_at else ""
     out = [name for name in memory.trips if name in memory.locked_out]
     site.note("begin", f"the event begins{f': {listing(out)} locked out' * bool(out)}{lit}")
-    if dark:
-        site.changed()
+    site.changed()
 
 
 def count_as_normally_closed(site: Site, switch: str) -> None:
     """For a breaker that was open when the event began, and turns out to have tripped."""
     if event := site.memory.incident:
-        grid = site.grid
+        grid, site.state.standing = site.grid, None
         event.normal_open = tuple(name for name in event.normal_open if name != switch)
         live = reach(grid.graph, grid.closed_but(event.normal_open), grid.sources)
         event.dark_before = tuple(
@@ -99,6 +98,7 @@ def end(site: Site, reason: str) -> None:
     taken = site.memory.taken.items()
     site.memory.taken = {s: t for s, t in taken if s in in_use or s not in site.state.sources}
     site.memory.incident = site.state.plan = site.state.asked = site.state.standing = None
+    site.state.stalled.clear()
     site.revise()
 
 

@@ -66,6 +66,7 @@ def take_switch(site: Site, event: SwitchReported) -> None:
             site.revise()
     if moved:
         memory.positions[name] = not was_closed
+        state.settling_since = None  # The controls' delays may start again.
         site.changed()
     site.refresh(name)
 
@@ -98,6 +99,8 @@ def take_controller(site: Site, event: ControllerReported) -> None:
             if not event.online:
                 del site.state.sources[source]
             site.revise()
+    if event.controller in site.grid.controls.controllers:
+        site.changed()
     if event.controller in site.state.loads:
         site.revise()
     for name in site.beliefs.controllers[event.controller]:

@@ -1,7 +1,6 @@
 """Sources that join the grid give their set-points until let go, which no plan foresees."""
 
 from gridmend.checks.checker import Operation, UnsafeError, check_step, judge
-from gridmend.checks.leeway import widened
 from gridmend.control.site import Site
 from gridmend.control.steps import operation
 from gridmend.network.jit import Complexes
@@ -26,8 +25,7 @@ def next_join(site: Site) -> Operation | None:
 
 def can_join(site: Site, step: Operation, set_pu: Complexes) -> bool:
     """Whether the close does no harm with these set-points for the pool."""
-    situation, plan = site.view.situation.nominal, site.state.plan
-    grid = widened(site.view.live_grid, plan.leeway if plan else {})
+    situation, grid = site.view.situation.nominal, site.view.live_grid
     assert grid.pool is not None
     kva = situation.demands(grid).copy()
     kva[grid.pool.demand[set_pu != 0]] = -set_pu[set_pu != 0] * BASE_KVA

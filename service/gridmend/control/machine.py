@@ -5,6 +5,7 @@ the `Tick` that the machine then asks for, so that it never stands between a fau
 """
 
 from gridmend.control import (
+    as_found,
     balancing,
     curtailing,
     dispatching,
@@ -16,6 +17,7 @@ from gridmend.control import (
     plans,
     progress,
     proposals,
+    regulation,
     source_intake,
     sources,
     status,
@@ -62,6 +64,8 @@ def _take(site: Site, event: Event) -> None:
             source_intake.take_source(site, event)
         case events.LoadReported():
             curtailing.take_load(site, event)
+        case events.ControlReported():
+            regulation.take_control(site, event)
         case events.Spread():
             state.spread |= event.changes
             if site.beliefs.spread:
@@ -164,6 +168,8 @@ def _decide(site: Site) -> None:
         trips.record_topology(site)
         waiting += [f"locating the fault below {name}" for name in trips.settle_trips(site)]
         waiting += [f"{name} may yet reclose" for name in memory.reclosing]
+        as_found.update(site)
+        regulation.follow_model(site)
         incident.age(site)
         incident.account(site)
         balancing.balance(site)

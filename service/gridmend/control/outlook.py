@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from gridmend.control.as_found import at_present
 from gridmend.control.proposals import is_calm
 from gridmend.control.site import Site
 from gridmend.planning.ahead import Outlook
@@ -17,6 +18,10 @@ def outlook(site: Site) -> Outlook | None:
     dark = ~view.tree.live | view.situation.forbidden
     situation = replace(view.situation, forbidden=dark)
     problem = Problem(
-        situation, min(policy.budget_s, 1.0), site.max_operations, pool=view.grid.pool
+        situation,
+        min(policy.budget_s, 1.0),
+        site.max_operations,
+        pool=view.grid.pool,
+        as_found=at_present(site),
     )
     return Outlook(problem, site.beliefs.breakers, policy.cold_load_factor)

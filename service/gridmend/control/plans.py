@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.checks.shortfall import dark_nodes
-from gridmend.control import cold_load, curtailing, gate, incident, proposals, standing, steps
+from gridmend.control import cold_load, curtailing, gate, incident, proposals, steps
 from gridmend.control.events import Proved, Solve, Solved
 from gridmend.control.reasons import why_dark, why_not_normal
 from gridmend.control.site import Site
@@ -70,7 +70,7 @@ def ask(site: Site, purpose: Purpose) -> None:
         hint=None if plan.hint is None else grid.closed_but(plan.hint) & ~grid.starts,
         method=policy.method,
         pool=_pool(site),
-        leeway=standing.leeway(site),
+        as_found=state.standing or {},
         chance=policy.chance,
         fixed_loads=fixed_loads,
         standby=True,
@@ -80,9 +80,7 @@ def ask(site: Site, purpose: Purpose) -> None:
         problem = replace(problem, situation=problem.situation.nominal, target=target)
     problem = replace(problem, situation=cold_load.covering_both(site, problem.situation))
     state.solves += 1
-    state.asked = Asked(
-        state.solves, purpose, state.revision, grid.open_switches(~seals), problem.leeway
-    )
+    state.asked = Asked(state.solves, purpose, state.revision, grid.open_switches(~seals))
     state.worth_retrying = False
     site.effects.append(Solve(state.solves, problem))
 
@@ -125,13 +123,12 @@ def take_solved(site: Site, event: Solved) -> None:
         plan.steps += (steps.isolating(site.grid, site.grid.switch_edge(s)) for s in asked.seals)
     plan.steps += planned
     plan.result, plan.hint, plan.state = result, result.open, "proposed"
-    plan.leeway = asked.leeway
     # With `interrupt_healthy` off, only a relief may shed.
     state.worth_retrying |= asked.purpose != "relieve" and state.overloaded_at is not None
     dark = dark_nodes(site.grid, site.view.situation, site.grid.end_of(result))
     limited = site.grid.worth[dark["limit"] & ~dark["interlock"]].any()
     plan.token, plan.has_room = event.token, bool(limited or result.curtailed)
-    plan.dark, held_back = why_dark(site, result, dark, asked.leeway)
+    plan.dark, held_back = why_dark(site, result, dark)
     plan.reasons += [*([_REASONS[plan.purpose]] if plan.purpose in _REASONS else []), *held_back]
     plan.reasons += result.method.warnings if result.method else ()
     site.note(

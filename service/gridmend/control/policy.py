@@ -7,7 +7,7 @@ from pydantic import Field
 from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.files import FileModel
 from gridmend_contracts.messages import Mode
-from gridmend_contracts.plan import MethodName, default_budget_s
+from gridmend_contracts.plan import LimitMode, LimitSettings, MethodName, default_budget_s
 
 Seconds = Annotated[float, Field(ge=0, le=7 * 86400)]
 Period = Annotated[float, Field(gt=0, le=7 * 86400)]
@@ -35,6 +35,12 @@ class Planning(FileModel):
     topology: Literal["radial", "meshed"] = Field("radial", description="whether loops may close")
     v_min: PerUnit | None = Field(None, description="lowest voltage in pu, for every bus")
     v_max: PerUnit | None = Field(None, description="highest voltage in pu, for every bus")
+    limits: LimitMode | None = Field(
+        None, description="as-found allows emergency limits and old violations, and strict neither"
+    )
+    brief_v_max: PerUnit | None = Field(
+        None, description="highest voltage in pu until the taps have moved: 1.1"
+    )
     plan_ahead: bool = Field(True, description="whether to plan each single fault when idle")
     propose: Literal["off", "loss", "balance"] = Field(
         "off", description="what better configurations are looked for in normal operation"
@@ -131,6 +137,10 @@ class Policy(Planning, Timing, Loads, Spreads, Islands):
     def chance(self) -> ChanceOptions:
         shared = self.model_dump(include={"epsilon", "beta", "preference"})
         return ChanceOptions(**shared, least_margin_kw=self.least_margin)
+
+    @property
+    def limit_settings(self) -> LimitSettings:
+        return LimitSettings(self.v_min, self.v_max, self.limits, self.brief_v_max)
 
     @property
     def meshed(self) -> bool:

@@ -1,7 +1,7 @@
 """Carries a plan out one confirmed step at a time, and keeps watch after it."""
 
 from gridmend.checks.checker import UnsafeError
-from gridmend.control import curtailing, dispatching, gate, incident, orders, sources
+from gridmend.control import curtailing, dispatching, gate, incident, orders, regulation, sources
 from gridmend.control.plans import ask, block, start
 from gridmend.control.site import Site
 from gridmend.control.steps import closes
@@ -34,7 +34,7 @@ def advance(site: Site, isolation_only: bool) -> None:
     if not steps:
         if plan.result and not memory.limiting and site.reached(memory.hold_until):
             plan.state = "done"
-            site.state.refusals, site.state.mending = 0, False
+            site.state.refusals = 0
             site.note("done", f"plan {plan.id} is done")
             if site.policy.dispatch == "optimal":
                 site.wake(site.now)
@@ -57,9 +57,13 @@ def advance(site: Site, isolation_only: bool) -> None:
     try:
         picks_up = gate.clear(site, steps, plan.purpose == "relieve")
     except UnsafeError as error:
+        if isinstance(error, gate.TooSoonError) and regulation.wait_for_taps(site):
+            plan.state = "running" if plan.result else plan.state
+            return
         if not sources.awaited(site):  # Otherwise the set-points on their way may be what it needs.
-            _refuse(site, steps, str(error))
+            _refuse(site, str(error))
         return
+    plan.taps_due_at = None
     if plan.result:
         plan.state = "running"
     if steps[0].load:
@@ -75,25 +79,23 @@ def vet(site: Site, steps: list[StepProgress]) -> str | None:
     try:
         gate.check_whole(site, steps, plan.purpose == "relieve")
     except UnsafeError as error:
-        _refuse(site, steps, str(error))
+        _refuse(site, str(error))
         return str(error)
     plan.vetted = True
     return None
 
 
-def _refuse(site: Site, steps: list[StepProgress], reason: str) -> None:
+def _refuse(site: Site, reason: str) -> None:
     """Plans again, unless that has stopped helping."""
-    state, plan = site.state, site.state.plan
-    assert plan is not None
+    state = site.state
     site.note("refused", f"the checker stopped the plan: {reason}")
     refusals = state.refusals + 1
-    mending = state.mending or gate.fails_on_leeway(site, steps, plan.purpose == "relieve")
     if refusals < _MAX_REFUSALS:
         site.revise()
         site.wake(site.now)
     else:
         block(site, f"the checker stopped the plan: {reason}")
-    state.refusals, state.mending = refusals, mending
+    state.refusals = refusals
 
 
 def is_idle(site: Site) -> bool:
@@ -112,11 +114,7 @@ def review(site: Site) -> None:
     state, policy, plan = site.state, site.policy, site.state.plan
     assert plan is not None
     verdict = site.view.verdict
-    past = (
-        verdict.excess[at] > abs(plan.leeway.get(at, 0))
-        for at in verdict.excess.nonzero()[0].tolist()
-    )
-    if verdict.flow is not None and not any(past):
+    if verdict.flow is not None and not (verdict.excess.any() or verdict.unsettled.any()):
         state.overloaded_at = None
     elif state.overloaded_at is None:
         state.overloaded_at, state.worth_retrying = site.now, True

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from gridmend.checks.checker import UnsafeError, check_plan, judge
-from gridmend.control import steps
+from gridmend.checks.limits import with_limits
+from gridmend.control import as_found, steps
 from gridmend.control.events import Solve, Solved
 from gridmend.control.site import Site
 from gridmend.control.state import Asked, Incident, Progress
@@ -37,6 +38,7 @@ def review(site: Site) -> None:
             method=policy.method,
             objective=policy.propose,
             pool=site.view.grid.pool,
+            as_found=as_found.at_present(site),
         )
         state.solves += 1
         state.asked, state.proposed_at = (
@@ -72,7 +74,8 @@ def take_solved(site: Site, event: Solved) -> None:
 
 def _gain(site: Site, result: Plan) -> str | None:
     """In words, if it is worth the operations. The figures are the checker's, on the live state."""
-    grid, situation = rated_for_balance(site.view.grid), _as_it_is_fed(site)
+    grid = with_limits(site.view.grid, as_found.at_present(site), restoring=False)
+    grid, situation = rated_for_balance(grid), _as_it_is_fed(site)
     operations = [steps.operation(grid, steps.planned(s, "improve")) for s in result.sequence]
     try:
         end = check_plan(grid, situation, operations)
@@ -97,6 +100,7 @@ def begin(site: Site, plan: Progress) -> None:
     assert plan.result is not None
     grid, state = site.grid, site.state
     normal_open, dark = grid.open_switches(grid.end_of(plan.result)), ~site.view.tree.live
+    state.standing = as_found.at_present(site)
     event_id = plan.id.removesuffix(".1")
     site.memory.incident = Incident(
         event_id, normal_open, grid.names(dark), site.now, plans=1, repaired=True

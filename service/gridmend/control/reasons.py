@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from gridmend.checks.leeway import Leeway, widened
 from gridmend.checks.shortfall import binding_limits, dark_loads
 from gridmend.control import incident
 from gridmend.control.cold_load import covering_both
@@ -16,18 +15,18 @@ _NAMED_SWITCHES = 12
 
 
 def why_dark(
-    site: Site, plan: Plan, dark: dict[DarkCause, Mask], leeway: Leeway
+    site: Site, plan: Plan, dark: dict[DarkCause, Mask]
 ) -> tuple[tuple[Dark, ...], list[str]]:
     """The loads that a plan leaves dark, and the interlocks that bear on them."""
     grid, causes = site.grid, site.view.causes | dark
     near, far = causes["limit"][grid.ends]
-    return dark_loads(grid, causes, _limits(site, plan, leeway)), _unused(site, near | far)
+    return dark_loads(grid, causes, _limits(site, plan)), _unused(site, near | far)
 
 
-def _limits(site: Site, plan: Plan, leeway: Leeway) -> Iterator[str]:
+def _limits(site: Site, plan: Plan) -> Iterator[str]:
     view, event = site.view, site.memory.incident
     situation = covering_both(site, view.situation)
-    yield from binding_limits(widened(view.grid, leeway), situation, site.grid.end_of(plan))
+    yield from binding_limits(view.grid, situation, plan)
     if not site.policy.interrupt_healthy:
         yield "no customer who has supply may be interrupted"
     if event and event.operations + plan.operations + 2 > site.max_operations:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridmend.checks.radiality import barred_chords
 from gridmend.network.jit import Complexes, Floats, Indices, Mask
 from gridmend.network.model import Grid
 from gridmend.network.topology import Tree, nearest_above
@@ -26,21 +27,22 @@ def share(
 ) -> tuple[Indices, Complexes, Floats] | None:
     """The loads that get a share, their power, and the time of the reading behind it.
 
-    A load belongs to the nearest head above it, and shares go by nominal load.
+    A load belongs to the nearest head above it, and shares go by nominal load. A meter on a
+    loop is no head, since some of what is below it may come the other way.
     """
     heads = {}
     for element, reading in readings.items():
         k = grid.edge_of.get(element)
         ends = [grid.node_of[element]] if k is None else grid.ends[:, k].tolist()
         for node in ends:
-            if tree.live[node] if k is None else tree.via[node] == k:
+            if tree.live[node] if k is None else tree.via[node] == k and not grid.looped[k]:
                 heads[node] = (reading, k)
     is_head = np.zeros(len(tree.via), bool)
     is_head[list(heads)] = True
     owner = nearest_above(tree, is_head)
     group = owner[grid.demand_node]
     loads = (unmetered & (group >= 0) & (grid.nominal_kva.real > 0)).nonzero()[0]
-    if not len(loads) or len(tree.chords):
+    if not len(loads) or len(barred_chords(grid, tree)):
         return None
     group, nominal = group[loads], grid.nominal_kva[loads]
     weight = nominal.real / np.bincount(group, nominal.real)[group]

@@ -24,7 +24,7 @@ class Site:
     @property
     def view(self) -> View:
         if self._view is None:
-            self._view = build_view(self.grid, self.policy, self.memory, self.beliefs)
+            self._view = build_view(self.grid, self.policy, self.state, self.beliefs)
         return self._view
 
     @property
@@ -42,7 +42,7 @@ class Site:
         """Something has changed that no plan foresaw."""
         self._view = None
         self.state.revision += 1
-        self.state.refusals, self.state.mending = 0, False
+        self.state.refusals = 0
 
     def refresh(self, switch: str) -> None:
         if switch in self.beliefs.switches and self.beliefs.refresh(switch):

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from gridmend_contracts import (
+    CapacitorState,
     FaultReport,
     LoadState,
     Plan,
     PlanStatus,
+    RegulatorState,
     ServiceStatus,
     SourceCommand,
     SourceState,
@@ -141,6 +143,9 @@ class Memory:
     limiting: Limiting | None = None
     hold_until: float = 0.0
     incident: Incident | None = None
+    # By `regulator:ID` or `capacitor:ID`: the tap, or 1 for on, as last reported or modelled.
+    control_positions: dict[str, int] = field(default_factory=dict)
+    reversed: dict[str, None] = field(default_factory=dict)  # Regulators in reverse mode.
     requests: dict[str, float] = field(default_factory=dict)  # When each recent one came.
 
     def mode_under(self, configured: Mode) -> Mode:
@@ -166,7 +171,8 @@ class Progress:
     approved: bool = False
     vetted: bool = False  # The gate has passed it, ahead of its approval.
     token: int = 0  # Of the solve that gave the result.
-    leeway: dict[int, float] = field(default_factory=dict)  # That it was made with.
+    leeway: dict[int, float] = field(default_factory=dict)  # Only in journals of release 0.1.0.
+    taps_due_at: float | None = None  # While the next step waits for the controls to settle.
     has_room: bool = False  # Only limits keep some load dark, so it may yet be picked up.
     hint: tuple[str, ...] | None = None  # The open switches at the end of the last plan solved.
 
@@ -179,7 +185,7 @@ class Asked:
     purpose: Purpose
     revision: int
     seals: tuple[str, ...]  # Switches that the solve took as open, to be opened before any close.
-    leeway: dict[int, float] = field(default_factory=dict)
+    leeway: dict[int, float] = field(default_factory=dict)  # Only in journals of release 0.1.0.
 
 
 @dataclass
@@ -209,6 +215,9 @@ class State:
     reports: dict[str, SwitchState] = field(default_factory=dict)  # Those that still hold.
     sources: dict[str, SourceState] = field(default_factory=dict)  # So too.
     loads: dict[str, LoadState] = field(default_factory=dict)
+    controls: dict[str, RegulatorState | CapacitorState] = field(default_factory=dict)
+    stalled: dict[str, None] = field(default_factory=dict)  # Controls that were waited for in vain.
+    settling_since: float | None = None  # Of the controls that do not report.
     spread: dict[str, tuple[float, float] | None] = field(default_factory=dict)
     firm_kw: dict[str, float] = field(default_factory=dict)  # Where it follows from measurements.
     available_kw: dict[str, float] = field(default_factory=dict)  # As last measured.
@@ -226,8 +235,8 @@ class State:
     solved_at: float = 0.0
     worth_retrying: bool = False
     refusals: int = 0  # Plans in a row that the gate has stopped.
-    mending: bool = False  # One of them, for want of an order that keeps the old violations.
-    standing: dict[int, float] | None = None  # The violations from before the event, once known.
+    mending: bool = False  # Only in journals of release 0.1.0.
+    standing: dict[int, float] | None = None  # The as-found violations, once known.
     overloaded_at: float | None = None
     lost_kw: float = 0.0
     shown_plan: PlanStatus | None = None

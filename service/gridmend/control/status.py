@@ -22,6 +22,7 @@ _FIGURES = {
     "islands",
     "curtailed",
     "worst_case",
+    "leans_on",
 }
 
 
@@ -42,6 +43,8 @@ def show_plan(site: Site, waiting: list[str]) -> None:
         reasons.append("no new plan comes until the state changes, or a mode is set")
     elif state == "proposed" and (cause := progress.needs_approval(site)):
         reasons.append(f"waiting for approval: {cause}")
+    elif state == "running" and plan.taps_due_at is not None:
+        reasons.append("waiting for the taps and capacitors to settle")
     if plan.revision != site.state.revision and state in ("planning", "proposed", "running"):
         state = "overtaken"
     shown = site.state.shown_plan
@@ -85,6 +88,7 @@ def show_status(site: Site) -> None:
     if not memory.incident:
         problems += [f"source:{name} still holds set-points" for name in balancing.unreleased(site)]
         problems += [f"load:{name} is still curtailed" for name in site.beliefs.limits_kw()]
+    problems += [f"{name} did not move when it should have" for name in site.state.stalled]
     unavailable = _unavailable(site)
     status = ServiceStatus(
         state="ready",
@@ -97,7 +101,7 @@ def show_status(site: Site) -> None:
             for name in unavailable[:_LISTED_SWITCHES]
         },
         unavailable_count=len(unavailable),
-        violations=violations(site.grid, site.view.verdict, _LISTED_VIOLATIONS),
+        violations=violations(site.grid, site.view.by_normal_limits, _LISTED_VIOLATIONS),
         problems=tuple(problems),
     )
     if shown is None or _gist(status) != _gist(shown):

@@ -8,7 +8,7 @@ from gridmend.control.state import Closing, Hold, Trip
 from gridmend.control.view import lost_sources
 from gridmend.network.jit import Mask
 from gridmend.network.situation import locate
-from gridmend.network.topology import DEAD, Tree, loop_of, reach, trace
+from gridmend.network.topology import DEAD, Tree, on_loops, reach, trace
 from gridmend_contracts import SwitchState
 
 _INDICATOR_MEMORY_S = 120.0
@@ -181,8 +181,8 @@ def _generating(site: Site) -> Mask:
     return nodes
 
 
-def _may_have_been_meshed(site: Site, area: Tree) -> bool:
-    """Whether the area was on a loop before the event or, where we may close loops, since."""
+def _possible_loops(site: Site) -> Mask:
+    """The edges that were on a loop before the event or, where we may close loops, since."""
     grid, beliefs, incident = site.grid, site.beliefs, site.memory.incident
     assert incident is not None
     ever = grid.closed_but(incident.normal_open)
@@ -191,17 +191,17 @@ def _may_have_been_meshed(site: Site, area: Tree) -> bool:
         ours = (closing.switch for closing in incident.closings)
         moved = {*ours, *site.memory.latches, *site.memory.locked_out, *site.memory.unanswered}
         ever[[grid.switch_edge(switch) for switch in moved & beliefs.switches.keys()]] = True
-    tree = trace(grid.graph, ever, grid.sources)
-    loops = (loop_of(tree, grid.ends, chord) for chord in tree.chords.tolist())
-    return any(area.live[grid.ends[:, loop]].any() for loop in loops)
+    return on_loops(grid.graph, grid.ends, ever, grid.sources)
 
 
 def _indicators(site: Site, trip: Trip, area: Tree) -> dict[int, bool]:
     # On a loop a fault may have been fed from either side, and they do not say which.
-    if _may_have_been_meshed(site, area):
+    # A normal loop that lies wholly below the breaker leaves that doubt only along itself.
+    looped, inside = _possible_loops(site), area.live[site.grid.ends]
+    if (looped & inside.any(axis=0) & ~(inside.all(axis=0) & site.grid.looped)).any():
         return {}
-    seen = {}
-    for k in area.via[area.via >= 0].tolist():
+    seen, edges = {}, area.via[area.via >= 0]
+    for k in edges[~looped[edges]].tolist():
         name = site.grid.switch_at.get(k)
         report = site.state.reports.get(name) if name else None
         if name is None or report is None:

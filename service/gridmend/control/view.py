@@ -7,9 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from gridmend.checks.checker import Verdict, judge, paralleled
+from gridmend.checks.limits import normally, with_limits
+from gridmend.checks.verdict import against
 from gridmend.control.beliefs import Beliefs
 from gridmend.control.policy import Policy
-from gridmend.control.state import Memory
+from gridmend.control.state import Memory, State
+from gridmend.network.controls import Positions
 from gridmend.network.curtailment import curtail
 from gridmend.network.jit import Complexes, Mask
 from gridmend.network.model import Grid
@@ -20,12 +23,13 @@ from gridmend_contracts.plan import DarkCause
 
 @dataclass(frozen=True, eq=False)
 class View:
-    grid: Grid  # With the sources as plans count on them.
+    grid: Grid  # With the limits that apply, and the sources as plans count on them.
     live_grid: Grid  # With the set-points that are in force.
     situation: Situation
     unlimited: Situation  # The same, with no load curtailed.
     warm_kva: Complexes | None  # The demands with no cold load, while there is any.
     tree: Tree
+    positions: Positions  # Of taps and capacitors, as they are now. `verdict` has them settled.
     maybe_closed: Mask  # Last known open, and not known now.
     guards: Mask  # Dead zones kept as buffers beside those.
     fed: tuple[str, ...]  # Faults that still have supply.
@@ -35,6 +39,10 @@ class View:
     @cached_property
     def verdict(self) -> Verdict:
         return judge(self.live_grid, self.situation, self.situation.closed)
+
+    @cached_property
+    def by_normal_limits(self) -> Verdict:
+        return against(normally(self.live_grid), self.verdict)
 
 
 def reported_faults(memory: Memory) -> list[str]:
@@ -62,8 +70,9 @@ def is_live(grid: Grid, closed: Mask, live: Mask, element: str) -> bool:
     return bool(exposed and live[grid.ends[:, k]].any())
 
 
-def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> View:
-    near, far = grid.ends
+def build_view(grid: Grid, policy: Policy, state: State, beliefs: Beliefs) -> View:
+    (near, far), memory = grid.ends, state.memory
+    grid = with_limits(grid, state.standing or {}, restoring=memory.incident is not None)
     closed = beliefs.closed.copy()
     lost = lost_sources(grid, memory)
     tree = trace(grid.graph, closed, grid.sources & ~lost)
@@ -122,8 +131,9 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
     guards = _guard(grid, fixed, maybe, live, danger, power_pu)
     causes["unknown_position"] = guards
     ranges = beliefs.spread.ranges() if beliefs.spread else None
+    forbidden, positions = danger | guards, beliefs.positions()
     unlimited = Situation(
-        closed, operable, danger | guards, faulted, power_pu, demand_kva, policy.meshed, ranges
+        closed, operable, forbidden, faulted, power_pu, demand_kva, policy.meshed, ranges, positions
     )
     return View(
         grid=grid,
@@ -132,6 +142,7 @@ def build_view(grid: Grid, policy: Policy, memory: Memory, beliefs: Beliefs) -> 
         unlimited=unlimited,
         warm_kva=None if demand_kva is warm_kva else warm_kva,
         tree=tree,
+        positions=positions,
         maybe_closed=maybe,
         guards=guards,
         fed=fed,

@@ -14,20 +14,27 @@ import numpy as np
 from gridmend.network.jit import Floats, Indices
 from gridmend.network.model import Grid, build_grid
 from gridmend.network.pool import Pool
+from gridmend.network.topology import on_loops
 from gridmend.network.units import BASE_KVA
 from gridmend_contracts import InputError, Network, Source
+from gridmend_contracts.plan import LimitMode
 
 
 def build_island_grid(
-    network: Network, v_min_pu: float | None = None, v_max_pu: float | None = None
+    network: Network,
+    v_min_pu: float | None = None,
+    v_max_pu: float | None = None,
+    limits: LimitMode | None = None,
+    brief_v_max_pu: float | None = None,
 ) -> Grid:
     """As `build_grid`, and the same where no generator is grid-forming."""
     generators = network.generators
     forming = [unit for unit in generators if unit.grid_forming]
+    settings = v_min_pu, v_max_pu, limits, brief_v_max_pu
     if not forming:
-        return build_grid(network, v_min_pu, v_max_pu)
+        return build_grid(network, *settings)
     sources = (*network.sources, *map(_reference, forming))
-    grid = build_grid(network.model_copy(update={"sources": sources}), v_min_pu, v_max_pu)
+    grid = build_grid(network.model_copy(update={"sources": sources}), *settings)
     first = len(grid.edge_names) - len(forming)
     edge_of = {unit.id: k for k, unit in enumerate(forming, first)}
     starts = np.arange(len(grid.edge_names)) >= first
@@ -35,6 +42,7 @@ def build_island_grid(
     if taken := [name for name in names if f"switch:{name}" in grid.edge_of]:
         raise InputError(f"switch {taken[0]!r}: its id stands for a grid-forming source; rename it")
     firm_pu = np.array([firm_kw(network, unit) for unit in generators]) / BASE_KVA
+    closed = grid.normally_closed & ~starts
     return replace(
         grid,
         network=network,
@@ -44,7 +52,8 @@ def build_island_grid(
         edge_of=grid.edge_of | {f"switch:{name}": k for k, name in enumerate(names, first)},
         switched=grid.switched | starts,
         controlled=grid.controlled | starts,
-        normally_closed=grid.normally_closed & ~starts,
+        normally_closed=closed,
+        looped=on_loops(grid.graph, grid.ends, closed, grid.sources),
         starts=starts,
         pool=Pool(
             demand=np.array([grid.demand_of[f"source:{unit.id}"] for unit in generators]),

@@ -4,25 +4,27 @@ Nodes are buses and edges are branches. A load with its own switch gets a node a
 impedance, so that every switch is an edge. After those, a grid source with an impedance gets a
 node, which holds its voltage, and an edge to its bus. Demands are the loads, then the generators.
 
-An unbalanced network has its physics in `Grid.phased`: see `gridmend.network.phased.tables`. Its
-`edges` and `shunt_pu` are then a rough balanced equivalent, which the checker never uses.
+`circuit` has the physics of any network, conductor by conductor. A balanced network also has them
+in `edges` and `shunt_pu`, for the methods that take only such networks.
 """
 
 import cmath
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from gridmend.network.jit import Complexes, Floats, Indices, Mask, Records
-from gridmend.network.phased.build import build_phased
-from gridmend.network.phased.equivalent import equivalent_edges
-from gridmend.network.phased.tables import Phased
+from gridmend.network.circuit import Circuit, build_circuit
+from gridmend.network.controls import Controls, build_controls
+from gridmend.network.jit import Complexes, Floats, Indices, Mask, Records, records
 from gridmend.network.pool import Pool
-from gridmend.network.topology import Graph, build_graph
-from gridmend.network.units import BASE_KVA
-from gridmend_contracts import Branch, InputError, Network, Plan
+from gridmend.network.ratings import Bounds, read_bounds, read_ratings, service_edges
+from gridmend.network.topology import Graph, build_graph, on_loops
+from gridmend.network.units import BASE_KVA, base_ohm
+from gridmend_contracts import Network, Plan
+from gridmend_contracts.plan import LimitMode, LimitSettings
 
 EDGE = np.dtype(
     [
@@ -34,7 +36,17 @@ EDGE = np.dtype(
         ("i_max", "f8"),
     ]
 )
-_IDEAL_EDGE = (0j, 0j, 1 + 0j, math.inf, math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Allowances:
+    """What the rule of limits adds to a grid, beside the limits in force."""
+
+    normal: Bounds
+    basis: Bounds  # The normal or the emergency limits, before as-found violations widen them.
+    brief_v_min_pu: Floats  # For the moment after a step, until taps and capacitors have moved.
+    brief_v_max_pu: Floats
+    unsettled: Mask  # Controls that were found hunting or running away.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,24 +68,43 @@ class Grid:
     base_kv: Floats  # For each node, line to line.
     source_v_pu: Floats  # Zero where there is no grid source.
     shunt_pu: Complexes  # Power drawn at 1 pu.
+    # The limits in force. They are the normal ones until `gridmend.checks.limits` applies its rule.
     v_min_pu: Floats
     v_max_pu: Floats
+    loading_max: Floats
+    unbalance_max: Floats
+    emergency: Bounds
+    service: Mask  # Service transformers and secondaries, which no switching can relieve.
+    limit_settings: LimitSettings
     demand_of: dict[str, int]  # By element, for loads and generators.
     demand_names: tuple[str, ...]
     demand_node: Indices
     nominal_kva: Complexes  # For each demand. Generation is negative.
     load_kw: Floats  # For each node: nominal consumption.
     worth: Floats  # For each node: nominal consumption, or the count of loads, by priority.
-    phased: Phased | None  # None for a balanced network.
+    balanced: bool
+    circuit: Circuit
+    controls: Controls
+    looped: Mask  # Edges on a loop of the normal state, or on a path between two of its sources.
     load_switches: Mask
     synchronising: Mask  # Edges whose switch may join two live systems.
     starts: Mask  # Edges that start a generator: see `gridmend.network.islands`.
     pool: Pool | None = None
+    allowances: Allowances | None = None  # Set once the rule of limits has been applied.
     loading_scale: float = 1.0  # See `gridmend.planning.objectives.rated_for_balance`.
 
     @property
     def counts_loads(self) -> bool:
         return self.network.objective == "weighted_count"
+
+    @cached_property
+    def plain(self) -> bool:
+        """Balanced, with no controls and no normal loop: the kind that the proofs can follow."""
+        return self.balanced and not self.controls.names and not self.looped.any()
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(self.v_min_pu, self.v_max_pu, self.loading_max, self.unbalance_max)
 
     @property
     def sources(self) -> Mask:
@@ -87,12 +118,12 @@ class Grid:
 
     def with_ratings(self, s_max_pu: Floats) -> "Grid":
         """With these ratings of power, one for each edge."""
-        edges, phased = self.edges.copy(), self.phased
+        edges = self.edges.copy()
         edges["s_max"] = s_max_pu
-        if phased is not None:
-            phased = phased._replace(edges=phased.edges.copy())
-            phased.edges["s_max"] = s_max_pu
-        return replace(self, edges=edges, phased=phased)
+        return replace(self, edges=edges)
+
+    def with_bounds(self, bounds: Bounds) -> "Grid":
+        return replace(self, **bounds._asdict())
 
     def switch_edge(self, switch: str) -> int:
         return self.edge_of[f"switch:{switch}"]
@@ -123,20 +154,19 @@ class Grid:
 
 
 def build_grid(
-    network: Network, v_min_pu: float | None = None, v_max_pu: float | None = None
+    network: Network,
+    v_min_pu: float | None = None,
+    v_max_pu: float | None = None,
+    limits: LimitMode | None = None,
+    brief_v_max_pu: float | None = None,
 ) -> Grid:
     """The arrays for a network. Voltage limits that are given replace those of every bus."""
-    balanced = network.balanced
     node_names = [f"bus:{bus.id}" for bus in network.buses]
     edge_names = [f"branch:{branch.id}" for branch in network.branches]
     node_of = {name: i for i, name in enumerate(node_names)}
     edge_of = {name: k for k, name in enumerate(edge_names)}
     ends = [(node_of[f"bus:{b.from_bus}"], node_of[f"bus:{b.to_bus}"]) for b in network.branches]
     base_kv = [bus.base_kv for bus in network.buses]
-    edges = [
-        (i, *(_per_unit(branch, base_kv[j]) if balanced else _IDEAL_EDGE))
-        for branch, (i, j) in zip(network.branches, ends, strict=True)
-    ]
     for k, branch in enumerate(network.branches):
         edge_of |= {f"branch:{alias}": k for alias in branch.aliases}
     node_of |= {f"load:{load.id}": node_of[f"bus:{load.bus}"] for load in network.loads}
@@ -147,27 +177,25 @@ def build_grid(
             edge_of[f"switch:{switch.id}"] = edge_of[f"branch:{switch.branch}"]
             continue
         load = f"load:{switch.load}"
-        edge_of[f"switch:{switch.id}"] = len(edges)
+        edge_of[f"switch:{switch.id}"] = len(ends)
         ends.append((node_of[load], len(node_names)))
-        edges.append((node_of[load], *_IDEAL_EDGE))
         edge_names.append(f"switch:{switch.id}")
         base_kv.append(base_kv[node_of[load]])
         node_of[load] = len(node_names)
         node_names.append(load)
     for name in (f"source:{s.id}" for s in network.sources if s.r_ohm or s.x_ohm):
         ends.append((len(node_names), node_of[name]))
-        edges.append((len(node_names), *_IDEAL_EDGE))
         edge_names.append(name)
         base_kv.append(base_kv[node_of[name]])
         node_of[name] = len(node_names)
         node_names.append(name)
     switch_at = {edge_of[f"switch:{switch.id}"]: switch.id for switch in network.switches}
-    switched, closed = np.zeros(len(edges), bool), np.ones(len(edges), bool)
+    switched, closed = np.zeros(len(ends), bool), np.ones(len(ends), bool)
     switched[list(switch_at)] = True
     closed[list(switch_at)] = [switch.closed for switch in network.switches]
-    controlled = np.zeros(len(edges), bool)
+    controlled = np.zeros(len(ends), bool)
     controlled[list(switch_at)] = [switch.controlled for switch in network.switches]
-    synchronising = np.zeros(len(edges), bool)
+    synchronising = np.zeros(len(ends), bool)
     synchronising[list(switch_at)] = [switch.sync_check for switch in network.switches]
 
     source_v_pu, load_kw, worth = np.zeros((3, len(node_names)))
@@ -183,24 +211,27 @@ def build_grid(
             source_v_pu[node_of[f"source:{source.id}"]] = source.v_pu
         else:
             demands[f"source:{source.id}"] = -source.total_kva
-    for shunt in network.shunts:
+    for shunt in (shunt for shunt in network.shunts if shunt.closed):
         shunt_pu[node_of[f"bus:{shunt.bus}"]] += shunt.total_kva / BASE_KVA
 
     ends_array = np.array(ends, np.int64).reshape(-1, 2).T.copy()
-    lowest, highest = _voltage_limits(network, len(node_names), v_min_pu, v_max_pu)
-    demand_of = {name: d for d, name in enumerate(demands)}
-    edge_table, phased = np.array(edges, EDGE), None
-    if not balanced:
-        phased = build_phased(network, ends_array, np.array(base_kv), node_of, demand_of)
-        for field, column in equivalent_edges(phased).items():
-            edge_table[field] = column
+    graph, kv = build_graph(len(node_names), ends_array), np.array(base_kv)
+    settings = LimitSettings(v_min_pu, v_max_pu, limits, brief_v_max_pu)
+    normal, emergency = read_bounds(network, settings, len(node_names), len(ends))
+    edges = _edge_table(network, ends_array, kv)
+    demand_node = np.array([node_of[name] for name in demands], np.int64)
+    nominal_kva = np.array(list(demands.values()), np.complex128)
+    circuit = build_circuit(network, node_of, ends_array, kv, edges, (demand_node, nominal_kva))
+    relievable = source_v_pu > 0
+    relievable[ends_array[:, switched]] = True
+    relievable[[node_of[f"load:{x.id}"] for x in network.loads if x.min_kw is not None]] = True
     return Grid(
         network=network,
         bus_count=len(network.buses),
         branch_count=len(network.branches),
-        graph=build_graph(len(node_names), ends_array),
+        graph=graph,
         ends=ends_array,
-        edges=edge_table,
+        edges=edges,
         node_names=tuple(node_names),
         edge_names=tuple(edge_names),
         node_of=node_of,
@@ -209,48 +240,36 @@ def build_grid(
         switched=switched,
         controlled=controlled,
         normally_closed=closed,
-        base_kv=np.array(base_kv),
+        base_kv=kv,
         source_v_pu=source_v_pu,
         shunt_pu=shunt_pu,
-        v_min_pu=lowest,
-        v_max_pu=highest,
-        demand_of=demand_of,
+        **normal._asdict(),
+        emergency=emergency,
+        service=service_edges(graph, ends_array, kv, relievable),
+        limit_settings=settings,
+        demand_of={name: d for d, name in enumerate(demands)},
         demand_names=tuple(demands),
-        demand_node=np.array([node_of[name] for name in demands], np.int64),
-        nominal_kva=np.array(list(demands.values()), np.complex128),
+        demand_node=demand_node,
+        nominal_kva=nominal_kva,
         load_kw=load_kw,
         worth=worth,
-        phased=phased,
-        load_switches=switched & (np.arange(len(edges)) >= len(network.branches)),
+        balanced=network.balanced,
+        circuit=circuit,
+        controls=build_controls(network, circuit, node_of, edge_of, kv),
+        looped=on_loops(graph, ends_array, closed, source_v_pu > 0),
+        load_switches=switched & (np.arange(len(ends)) >= len(network.branches)),
         synchronising=synchronising,
-        starts=np.zeros(len(edges), bool),
+        starts=np.zeros(len(ends), bool),
     )
 
 
-def _per_unit(branch: Branch, base_kv: float) -> tuple[complex, complex, complex, float, float]:
-    base_ohm = base_kv**2 * 1000 / BASE_KVA
-    base_a = BASE_KVA / (math.sqrt(3) * base_kv)
-    return (
-        complex(branch.r_ohm[0][0], branch.x_ohm[0][0]) / base_ohm,
-        0.5e-6j * branch.b_us[0][0] * base_ohm if branch.b_us else 0j,
-        cmath.rect(branch.tap, math.radians(branch.shift_deg)),
-        (branch.rating_kva or math.inf) / BASE_KVA,
-        (branch.rating_a or math.inf) / base_a,
-    )
-
-
-def _voltage_limits(
-    network: Network, node_count: int, v_min_pu: float | None, v_max_pu: float | None
-) -> tuple[Floats, Floats]:
-    # A load's own node is at its bus's voltage, so the bus's limits speak for both.
-    # A source's own node is no real place, and has no limits.
-    lowest, highest = np.zeros(node_count), np.full(node_count, np.inf)
-    for i, bus in enumerate(network.buses):
-        lowest[i] = bus.v_min_pu if v_min_pu is None else v_min_pu
-        highest[i] = bus.v_max_pu if v_max_pu is None else v_max_pu
-        if lowest[i] > highest[i]:
-            raise InputError(
-                f"bus {bus.id!r}: the lowest voltage allowed, {lowest[i]:g} pu, "
-                f"is above the highest, {highest[i]:g} pu"
-            )
-    return lowest, highest
+def _edge_table(network: Network, ends: Indices, base_kv: Floats) -> Records:
+    edges = records(ends.shape[1], EDGE, from_node=ends[0], tap=1)
+    edges["s_max"], edges["i_max"] = read_ratings(network, base_kv[ends[1]])
+    if network.balanced:
+        branches, own = network.branches, edges[: len(network.branches)]
+        ohm = base_ohm(base_kv[ends[1, : len(branches)]], balanced=True)
+        own["z"] = np.array([complex(b.r_ohm[0][0], b.x_ohm[0][0]) for b in branches]) / ohm
+        own["y_half"] = 0.5e-6j * np.array([b.b_us[0][0] if b.b_us else 0 for b in branches]) * ohm
+        own["tap"] = [cmath.rect(b.tap, math.radians(b.shift_deg)) for b in branches]
+    return edges

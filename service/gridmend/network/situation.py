@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gridmend.network.controls import Positions
 from gridmend.network.jit import Complexes, Mask
 from gridmend.network.model import Grid
 from gridmend.network.ranges import Ranges
@@ -27,6 +28,7 @@ class Situation:
     demand_kva: Complexes | None = None
     meshed: bool = False  # What the grid feeds may have loops, and may join substations.
     ranges: Ranges | None = None  # A plan must hold for every demand within them.
+    positions: Positions | None = None  # Of taps and capacitors. If absent, as they normally are.
 
     def demands(self, grid: Grid) -> Complexes:
         return grid.nominal_kva if self.demand_kva is None else self.demand_kva
@@ -84,14 +86,20 @@ def spread(grid: Grid, fixed: Mask, nodes: Mask, edges: Mask) -> Mask:
     return reach(grid.graph, fixed, seeds)
 
 
-def from_file(grid: Grid, faults: Iterable[str] = (), meshed: bool = False) -> Situation:
-    """The state in the network file, with every controlled switch operable, and nominal demand."""
+def from_file(
+    grid: Grid, faults: Iterable[str] = (), meshed: bool = False, tripped: Iterable[str] = ()
+) -> Situation:
+    """The state in the network file, with every controlled switch operable, and nominal demand.
+
+    `tripped` has the ids of the switches that protection has opened since.
+    """
     nodes, edges = locate(grid, faults)
     operable = grid.switched & grid.controlled
+    closed = grid.normally_closed & ~locate(grid, (f"switch:{name}" for name in tripped))[1]
     return Situation(
-        closed=grid.normally_closed,
+        closed=closed,
         operable=operable,
-        forbidden=spread(grid, grid.normally_closed & ~operable, nodes, edges),
+        forbidden=spread(grid, closed & ~operable, nodes, edges),
         faulted=edges,
         power_pu=grid.node_power_pu(grid.nominal_kva),
         meshed=meshed,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.network.jit import Indices, Mask, kernel
+from gridmend.network.jit import Indices, Mask, Records, inline_kernel, kernel
 
 ROOT = -1
 DEAD = -2
@@ -80,6 +80,75 @@ def loop_of(tree: Tree, ends: Indices, chord: int) -> list[int]:
     one, other = (path_up(tree, node) for node in ends[:, chord])
     shared = set(one) & set(other)
     return [edge for edge in (*reversed(one), chord, *other) if edge not in shared]
+
+
+def span(graph: Graph, closed: Mask, roots: Mask) -> Tree:
+    """As `trace`, with a root of its own for each part that these roots do not reach."""
+    piece = components(graph, closed)
+    unfed = (piece == np.arange(len(piece))) & ~np.isin(piece, piece[roots])
+    return trace(graph, closed, roots | unfed)
+
+
+def on_loops(graph: Graph, ends: Indices, closed: Mask, roots: Mask) -> Mask:
+    """The closed edges that are on a loop, live or dead, or on a path between two roots."""
+    looped = np.zeros(len(closed), bool)
+    tree = span(graph, closed, roots)
+    for chord in tree.chords.tolist():
+        looped[loop_of(tree, ends, chord)] = True
+    return looped
+
+
+def added_chords(tree: Tree, ends: Indices, normal: Mask) -> Indices:
+    """The chords whose loops have an edge that is not `normal`."""
+    if not len(tree.chords):
+        return tree.chords
+    entry = np.empty(len(tree.via), np.int64)
+    _mark_entries(tree.order, tree.parent, tree.via, normal, entry)
+    near, far = entry[ends[:, tree.chords]]
+    return np.asarray(tree.chords[(near != far) | ~normal[tree.chords]])
+
+
+@kernel
+def _mark_entries(
+    order: Indices, parent: Indices, via: Indices, normal: Mask, entry: Indices
+) -> None:
+    """For each node: the last edge on the way to it that is not normal, or ROOT."""
+    for i in order:
+        entry[i] = ROOT if parent[i] < 0 else entry[parent[i]] if normal[via[i]] else via[i]
+
+
+@kernel
+def feed_phases(
+    order: Indices,
+    via: Indices,
+    chords: Indices,
+    nodes: Records,
+    two_ports: Records,
+    passes: Records,
+    fed: Records,
+) -> int:
+    """Fills in the phases that reach each node. Returns the first node that lacks one, or -1."""
+    for i in order:
+        fed[i] = nodes[i].phases if via[i] < 0 else 0
+    while True:
+        gained, lacking = False, -1
+        for i in order:
+            if via[i] >= 0:
+                gained |= _pass_on(two_ports[via[i]], passes[via[i]], fed)
+            if lacking < 0 and fed[i] != nodes[i].phases:
+                lacking = i
+        # Only a chord can bring a phase that the way down from the root has not.
+        for k in chords:
+            gained |= _pass_on(two_ports[k], passes[k], fed)
+        if lacking < 0 or not gained or not len(chords):
+            return lacking
+
+
+@inline_kernel
+def _pass_on(edge: Records, passes: Records, fed: Records) -> bool:
+    near, far = fed[edge.from_node], fed[edge.to_node]
+    fed[edge.from_node], fed[edge.to_node] = near | passes[1, far], far | passes[0, near]
+    return bool(fed[edge.from_node] != near or fed[edge.to_node] != far)
 
 
 @kernel

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
-from gridmend.checks.checker import Operation, Verdict, paralleled, violations
+from gridmend.checks.checker import Operation, Verdict, paralleled
+from gridmend.checks.leaning import leanings, remaining
 from gridmend.network.model import Grid
 from gridmend.network.topology import nearest_above, trace
 from gridmend.planning.objectives import cost, served_worth
 from gridmend_contracts import Plan, Step
-from gridmend_contracts.plan import Island, Objective, Output, SourceAction, SourceStep
+from gridmend_contracts.plan import Island, Objective, Output, SourceAction, SourceStep, Wait
 
 _LISTED_VIOLATIONS = 20
 
@@ -26,6 +27,7 @@ def as_plan(
         for step in steps
         if not grid.starts[step.edge]
     )
+    taps, capacitors = grid.controls.named(end.positions)
     return Plan(
         open=grid.open_switches(end.closed | grid.starts),
         steps=switching,
@@ -37,7 +39,15 @@ def as_plan(
         bound=bound,
         proven=False,
         solve_ms=0,
-        violations=violations(grid, end, _LISTED_VIOLATIONS),
+        violations=remaining(grid, end, _LISTED_VIOLATIONS),
+        leans_on=leanings(grid, end),
+        waits=tuple(
+            Wait(after_steps=sum(not grid.starts[step.edge] for step in steps[:at]), seconds=wait_s)
+            for at, wait_s in enumerate(end.waits_s)
+            if wait_s
+        ),
+        taps=taps,
+        capacitors=capacitors,
         source_steps=_source_steps(grid, steps, end),
         islands=_islands(grid, end),
     ).with_bound(bound)

@@ -1,6 +1,7 @@
 """The default method: search for what the grid can serve, then for islands in the rest."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,6 +17,8 @@ from gridmend.planning.black_start import at_once, stalling
 from gridmend.planning.bounds import reachable_worth, unavoidable_operations
 from gridmend.planning.guard import at_heaviest
 from gridmend.planning.keeper import Checked
+from gridmend.planning.loops import views_of
+from gridmend.planning.objectives import served_worth
 from gridmend.planning.pickup import Packing, carried_worth, first_islands
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.reconfigure import reconfigure
@@ -65,7 +68,26 @@ def grid_stage(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Che
 
 def _restore(grid: Grid, problem: Problem, zones: Zones, limit: Limit) -> Iterator[Checked]:
     operations = unavoidable_operations(grid, problem.situation, zones)
-    return reconfigure(grid, problem, zones, Goal(reachable_worth(grid, zones), operations), limit)
+    goal, views = (
+        Goal(reachable_worth(grid, zones), operations),
+        [*views_of(grid, problem.situation)],
+    )
+    served = None
+    for left, view in zip(range(len(views), 0, -1), views, strict=True):
+        own_zones = zones if view is problem.situation else reduce(grid, view)
+        try:
+            for found in reconfigure(grid, problem, own_zones, goal, limit.part(1 / min(left, 2))):
+                yield found
+                served = served_worth(grid, found.end)
+        except NoPlanError:
+            if left == 1:
+                raise
+            continue
+        if served is None:
+            continue
+        if problem.objective != "restore" or math.isclose(served, goal.worth):
+            return
+        problem = replace(problem, to_beat=served)
 
 
 def _bound(grid: Grid, problem: Problem, zones: Zones) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridmend.checks.checker import judge
 from gridmend.checks.extremes import in_scenario, pressure
-from gridmend.checks.probes import split
+from gridmend.checks.limits import moved_out
 from gridmend.checks.robust import (
     WorstCaseError,
     baselines,
@@ -22,9 +22,8 @@ from gridmend.network.model import Grid
 from gridmend.network.ranges import vertices
 from gridmend.network.situation import Situation
 from gridmend.network.units import BASE_KVA
-from gridmend.planning.search.walk import MAX_CASES, Walk
+from gridmend.planning.search.walk import MARGIN, MAX_CASES, Walk, forget_feeders
 
-_MARGIN = 5e-9  # Covers the search's coarser sweep, and is below what the checker calls a rise.
 _TIME_SHARE = 0.3  # The most that screening takes from the search.
 
 
@@ -73,8 +72,8 @@ class Guard:
         while row == tally["case"]:
             row = 1 + self._learned % (MAX_CASES - 1)
             self._learned += 1
-        if row < tally["cases"] and walk.phases is not None:
-            walk.phases.known["key"] = 0
+        if row < tally["cases"]:
+            forget_feeders(walk)
         tally["cases"] = max(tally["cases"], row + 1)
         self._write(row, factors)
         self._widen(tolerated(self._grid, self._situation, self._baselines, [factors]))
@@ -86,14 +85,12 @@ class Guard:
             cases["firm"][row, pool.demand] = pool.firm_pu
 
     def _widen(self, excess: Floats) -> None:
-        grid, nodes, edges = self._grid, self._walk.nodes, self._walk.edges
-        low, high, loading, unbalance = split(grid, np.where(excess > 0, excess + _MARGIN, 0))
-        nodes["w_min"] = np.minimum(nodes["w_min"], (grid.v_min_pu - low).clip(0) ** 2)
-        nodes["w_max"] = np.maximum(nodes["w_max"], (grid.v_max_pu + high) ** 2)
-        edges["loading_max"] = np.maximum(edges["loading_max"], 1 + loading)
-        if grid.phased is not None:
-            widened = grid.phased.nodes["unbalance_max"] + unbalance
-            nodes["unbalance_max"] = np.maximum(nodes["unbalance_max"], widened)
+        nodes, edges = self._walk.nodes, self._walk.edges
+        bounds = moved_out(self._grid, np.where(excess > 0, excess + MARGIN, 0))
+        nodes["w_min"] = np.minimum(nodes["w_min"], bounds.v_min_pu**2)
+        nodes["w_max"] = np.maximum(nodes["w_max"], bounds.v_max_pu**2)
+        nodes["unbalance_max"] = np.maximum(nodes["unbalance_max"], bounds.unbalance_max)
+        edges["loading_max"] = np.maximum(edges["loading_max"], bounds.loading_max)
 
 
 def guard_for(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.checks.checker import Operation
+from gridmend.checks.radiality import barred_chords
 from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
@@ -55,8 +56,10 @@ def island_stage(grid: Grid, situation: Situation, closed: Mask) -> Stage | None
     running = islands_of(grid, closed, closed & grid.starts)
     preparation = closed & operable & grid.load_switches & ~running[near]
     closed = closed & ~preparation
-    if situation.meshed:  # The search for islands is radial, so it is not shown the grid's loops.
-        closed[trace(grid.graph, closed & fed[far], grid.sources & fed).chords] = False
+    if situation.meshed:  # The search for islands is radial, so it is not shown the loops added.
+        closed[barred_chords(grid, trace(grid.graph, closed & fed[far], grid.sources & fed))] = (
+            False
+        )
         situation = replace(situation, meshed=False)
     operable &= closed | ~_too_large(grid, situation, operable | closed)
     return Stage(replace(situation, closed=closed, operable=operable), preparation)

@@ -1,22 +1,24 @@
 """Holds the best of the search's states that has passed the checker."""
 
+import contextlib
 import math
 import time
 from typing import NamedTuple
 
 from gridmend.checks.checker import Operation, UnsafeError, Verdict
+from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
 from gridmend.network.units import BASE_KVA
 from gridmend.planning.guard import Guard
 from gridmend.planning.objectives import OPERATION_SHARE, cost, served_worth
 from gridmend.planning.search.anneal import restart
-from gridmend.planning.search.walk import Walk, ban, set_best
-from gridmend.planning.sequence import order_steps
+from gridmend.planning.search.walk import Walk, ban, forget_feeders, set_best
+from gridmend.planning.sequence import HeldBackError, order_steps, target_for
 from gridmend_contracts.plan import Objective
 
 _CHECK_SHARE = 0.6  # Of the time left: the most that checking one plan may take.
-_MESHED_SLOWER = 16  # Its power flow is not compiled.
+_MESHED_SLOWER = 4  # Its power flow is the nodal one.
 
 
 class Checked(NamedTuple):
@@ -41,7 +43,7 @@ class Keeper:
         self._objective = objective
         self._floor = -0.5 if to_beat is None else to_beat + walk.tally[0]["tolerance"]
         self._checked_at = time.perf_counter()
-        self._step_s = 1.5e-4 + (2e-7 if grid.phased is None else 4e-6) * len(situation.closed)
+        self._step_s = 1.5e-4 + (2e-7 if grid.plain else 6e-7) * len(situation.closed)
         if situation.meshed:
             self._step_s *= _MESHED_SLOWER
 
@@ -83,20 +85,36 @@ class Keeper:
             self.refused = True
             return None
         began, state = time.perf_counter(), walk.best.copy()
-        try:
-            found = Checked(*order_steps(self._grid, self._situation, state))
-        except UnsafeError:
-            found = None
+        found = self._ordered(state)
         self._checked_at = time.perf_counter()
         counted = int(walk.tally[0]["best_operations"])
         self._step_s = max(self._step_s, (self._checked_at - began) / (3 + counted))
-        self.refused = found is None or len(found.steps) > counted
+        self.refused = (
+            found is None or len(found.steps) > counted or (found.end.closed != state).any()
+        )
         if found:
             self._offer(found)
         if self.refused:
             ban(walk, state)
             self._set_best()
         return found if found is self.best else None
+
+    def _ordered(self, state: Mask) -> Checked | None:
+        """Where the brief limits hold part of the state back, the plan is for the rest."""
+        grid, situation = self._grid, self._situation
+        try:
+            return Checked(*order_steps(grid, situation, state))
+        except HeldBackError as error:
+            part = target_for(grid, situation, error.closed)
+        except UnsafeError:
+            return None
+        self._walk.tally["at_once"] = True
+        forget_feeders(self._walk)
+        with contextlib.suppress(UnsafeError):
+            found = Checked(*order_steps(grid, situation, part))
+            is_whole = found.end.tree.live[self._walk.zones["kept"]].all()
+            return found if is_whole and served_worth(grid, found.end) > self._floor else None
+        return None
 
     def adopt(self, found: Checked) -> bool:
         """Takes a plan from elsewhere as the one to beat, if it is the best so far."""

@@ -41,7 +41,7 @@ def check(
     chance: ChanceOptions | None = None,
 ) -> None:
     """Raises `InputError` unless these go together. It imports no solver."""
-    if meshed and grid.phased is not None:
+    if meshed and not grid.balanced:
         raise InputError("meshed operation needs a balanced network, and this one is unbalanced")
     if ranged and method in _RELAXATIONS:
         raise InputError(f"the method {method} takes no ranges of demand: use ccg or auto")
@@ -68,7 +68,7 @@ def check(
 
 
 def _require_balanced_grid(grid: Grid, method: MethodName) -> None:
-    if grid.phased is not None:
+    if not grid.balanced:
         raise InputError(
             f"the method {method} needs a balanced network, and this is unbalanced: use auto"
         )

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.checks.checker import Verdict, judge, missing_phases
+from gridmend.checks.checker import Verdict, judge
+from gridmend.checks.radiality import barred_chords, missing_phases
+from gridmend.network.conductors import NEUTRAL
 from gridmend.network.jit import Floats, Indices, Mask
 from gridmend.network.model import Grid
-from gridmend.network.phased.tables import GROUND
 from gridmend.network.situation import Situation
 from gridmend.network.topology import components, path_up, reach, trace
 from gridmend.network.units import BASE_KVA
@@ -25,7 +26,7 @@ _LOSS_SAVED = 0.5  # The most that another choice of loads is expected to save.
 def carried_worth(grid: Grid, situation: Situation, zones: Zones, area: Mask) -> float:
     """No islands in this area serve more, even with no loss and at the lowest voltage allowed."""
     drawn = _load_pu(grid, situation)
-    if grid.phased is not None:
+    if not grid.balanced:
         drawn = drawn * _draw_factors(grid, drawn)
     drawn += np.minimum(grid.shunt_pu.real, 0) * grid.v_max_pu.clip(0, 2) ** 2
     piece = components(grid.graph, (zones.usable | situation.fixed) & ~grid.starts)
@@ -40,17 +41,17 @@ def carried_worth(grid: Grid, situation: Situation, zones: Zones, area: Mask) ->
 
 def _draw_factors(grid: Grid, drawn: Floats) -> Floats:
     """The least share of its nominal power that each node's load can draw, as its voltage sags."""
-    assert grid.phased is not None
-    legs, nodes, responses = grid.phased.legs, grid.phased.nodes, grid.phased.responses
-    owner = np.repeat(np.arange(len(nodes)), nodes["end_leg"] - nodes["first_leg"])
+    legs, responses = grid.circuit.legs, grid.circuit.responses
     # A leg between phases has no voltage limit of its own, so half of its rating is allowed for.
-    lowest = np.where(legs["other"] == GROUND, grid.v_min_pu[grid.v_min_pu > 0].min(initial=1), 0.5)
-    lowest = (lowest * np.where(legs["other"] == GROUND, 1 / legs["v_base"], 1)).clip(0, 1)
+    lowest = np.where(
+        legs["other"] >= NEUTRAL, grid.v_min_pu[grid.v_min_pu > 0].min(initial=1), 0.5
+    )
+    lowest = (lowest * np.where(legs["other"] >= NEUTRAL, 1 / legs["v_base"], 1)).clip(0, 1)
     law = responses[legs["response"]]
     steep = (law["v_cut"] > 0) | (law["exponent"][:, 0] > 2) | (law["impedance"][:, 0] > 1)
     least = np.where(legs["response"] == 0, 1.0, np.where(steep, 0.0, lowest**2))
-    factors = np.ones(len(nodes))
-    np.minimum.at(factors, owner, least)
+    factors = np.ones(len(drawn))
+    np.minimum.at(factors, legs["node"], least)
     return np.where(drawn > 0, factors, 2 - factors)
 
 
@@ -101,7 +102,7 @@ def _grow(grid: Grid, situation: Situation, zones: Zones, closed: Mask) -> Itera
             return False
         closed[k] = True
         tree = trace(grid.graph, closed, zones.roots)
-        closed[k] = not (len(tree.chords) or missing_phases(grid, tree))
+        closed[k] = not (len(barred_chords(grid, tree)) or missing_phases(grid, tree))
         return bool(closed[k])
 
     for start in grid.pool.edge[np.argsort(grid.pool.rank)]:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from gridmend.checks.leeway import widened
+from gridmend.checks.limits import as_filed, with_limits
 from gridmend.network.model import Grid
 from gridmend.planning.methods import run_method
 from gridmend.planning.problem import Limit, Problem
@@ -17,6 +17,12 @@ def solve(grid: Grid, problem: Problem, max_work: int | None = None) -> Plan:
     """The best plan found. With `max_work` in place of the clock, it is always the same one."""
     *_, best = improve(grid, problem, max_work)
     return best
+
+
+def limited(grid: Grid, problem: Problem) -> Grid:
+    """The grid with the limits that apply to this problem."""
+    as_found = as_filed(grid) if problem.as_found is None else problem.as_found
+    return with_limits(grid, as_found, problem.objective == "restore" and problem.target is None)
 
 
 def improve(
@@ -34,7 +40,7 @@ def improve(
     """
     started = time.perf_counter()
     limit = Limit(started + problem.budget_s, max_work, stop)
-    grid = widened(grid, problem.leeway)
+    grid = limited(grid, problem)
     if problem.pool is not None:
         grid = replace(grid, pool=problem.pool)
 

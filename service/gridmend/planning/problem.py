@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sized
 from dataclasses import dataclass, field, replace
 
-from gridmend.checks.leeway import Leeway
+from gridmend.checks.limits import AsFound
 from gridmend.network.jit import Mask
 from gridmend.network.pool import Pool
 from gridmend.network.situation import Situation
@@ -23,7 +23,7 @@ class Problem:
     objective: Objective = "restore"
     pool: Pool | None = None  # The generators as they are now. As the file has them if absent.
     to_beat: float | None = None  # Only a plan of more worth is wanted, so there may be none.
-    leeway: Leeway = field(default_factory=dict)  # Limits that the plan may leave exceeded.
+    as_found: AsFound | None = None  # Violations from before the incident. The file's if absent.
     searched: bool = False  # The hint is from a whole search of much the same problem.
     standby: bool = False  # The default's plan comes first, in case the method gives none in time.
     fixed_loads: frozenset[str] = frozenset()  # They may not be curtailed, whatever the file says.
@@ -44,5 +44,7 @@ class Limit:
 
     def part(self, share: float) -> "Limit":
         """The limit for a stage that may take this share of the time that is left."""
+        if share == 1:
+            return self
         left_s = max(self.deadline - time.perf_counter(), 0)
         return replace(self, deadline=self.deadline - (1 - share) * left_s)

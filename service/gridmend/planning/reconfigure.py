@@ -79,12 +79,12 @@ def _radial_steps(
     run = rounds.radial_round(walk, kept, problem.objective)
     feeders = max(int(((walk.edges["source"] >= 0) & walk.best).sum()), 1)
     move_work = _SWEEPS_PER_MOVE * max(int(zones.reachable.sum()) // feeders, 10)
-    move_work *= 1 if grid.phased is None else 4
+    move_work *= 1 if grid.plain else 4
     patience = patience_for(grid, zones, problem.budget_s).for_load
     loops = count_choices(grid, zones)
     hint = problem.hint
     if hint is not None:
-        live = reach(grid.graph, (hint & zones.usable) | problem.situation.fixed, zones.roots)
+        live = reach(grid.graph, (hint & zones.usable) | zones.situation.fixed, zones.roots)
         hint = hint if live[kept].all() else None
     return rounds.lower_cost(walk, run, problem.objective, hint, loops, move_work, patience)
 

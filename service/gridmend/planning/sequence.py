@@ -3,6 +3,7 @@
 Transfers break before they make, so the last state fixes which healthy customers lose supply.
 The order sees that each loses it once, and for as few steps as the limits allow. Where the
 situation is meshed they make before they break, if the loop on the way is within limits.
+An area that its regulators' old taps would drive too high is picked up in stages.
 """
 
 import contextlib
@@ -12,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridmend.checks.brief import BriefLimitError
 from gridmend.checks.checker import (
     Operation,
     UnsafeError,
@@ -29,6 +31,14 @@ from gridmend.planning.black_start import at_once, in_sections
 from gridmend.planning.staging import halfway_states
 
 Run = tuple[list[Operation], Verdict]
+
+
+class HeldBackError(UnsafeError):
+    """The brief limits stop every order. `closed` is the state that serves most on the way."""
+
+    def __init__(self, refusal: BriefLimitError, closed: Mask) -> None:
+        super().__init__(str(refusal))
+        self.closed = closed
 
 
 def target_for(grid: Grid, situation: Situation, feeding: Mask) -> Mask:
@@ -55,6 +65,8 @@ def order_steps(
         try:
             steps = tuple(order(grid, situation, start, target))
             return steps, check_plan(grid, situation, steps)
+        except HeldBackError:  # The other orders pick up more at once, which is worse.
+            raise
         except UnsafeError as error:
             refusal = error
     raise refusal
@@ -63,9 +75,17 @@ def order_steps(
 def _gently(grid: Grid, situation: Situation, state: Verdict, target: Mask) -> list[Operation]:
     order = _Order(grid, situation, target)
     steps: list[Operation] = []
+    best = state
     while (state.closed != target).any():
-        run, state = order.next_run(state)
+        try:
+            run, state = order.next_run(state)
+        except UnsafeError:
+            if order.held_back:
+                raise HeldBackError(order.held_back, best.closed) from None
+            raise
         steps += run
+        served = (grid.worth[each.tree.live].sum() for each in (best, state))
+        best = state if best.defects or next(served) <= next(served) else best
     return steps
 
 
@@ -121,6 +141,7 @@ class _Order:
         self.roots = grid.sources & ~situation.forbidden
         self.barrier = barrier(grid, situation)
         self.healthy = reach(grid.graph, situation.closed & ~self.barrier, self.roots)
+        self.held_back: BriefLimitError | None = None  # Why the last close was refused, if so.
 
     def next_run(self, state: Verdict) -> Run:
         opens = (state.closed & ~self.target).nonzero()[0]
@@ -129,6 +150,7 @@ class _Order:
         dead = opens[~state.tree.live[self.grid.ends[0, opens]]]
         if len(dead):
             return self._open_at_once(state, dead.tolist())
+        self.held_back = None
         if run := self._close(state) or self._synchronise(state) or self._parallel(state):
             return run
         # Some supply must go. Best is the least that the very next step gives back.
@@ -149,7 +171,10 @@ class _Order:
     def _open_at_once(self, state: Verdict, edges: list[int]) -> Run:
         closed = state.closed.copy()
         closed[edges] = False
-        return [Operation(k, False) for k in edges], judge(self.grid, self.situation, closed)
+        steps = [Operation(k, False) for k in edges]
+        if not state.defects and not state.tree.live[self.grid.ends[:, edges]].any():
+            return steps, replace(state, closed=closed)
+        return steps, judge(self.grid, self.situation, closed, state)
 
     def _close(self, state: Verdict) -> Run | None:
         """The best safe close from a node that will keep its supply from now on."""
@@ -163,17 +188,41 @@ class _Order:
         ready = closes[(settled[ends] & ~live[ends[::-1]]).any(axis=0)].tolist()
         if len(ready) > 1:
             ready.sort(key=lambda k: self._gain(kept, k, settled), reverse=True)
-        for loaded, k in itertools.product((False, True), ready):
+        for way, k in itertools.product(("plain", "loaded", "staged"), ready):
             # What the close would feed only to drop again is cut off first, while it is dead.
             area = self._area(state.closed, k, live)
             spare = (state.closed & ~self.target & area[grid.ends[0]]).nonzero()[0].tolist()
             run, before = self._open_at_once(state, spare) if spare else ([], state)
-            if loaded:
-                more, before = self._load_while_dead(before, k)
-                run += more
-            if (run or not loaded) and (after := self._safely(before, Operation(k, True))):
-                return [*run, Operation(k, True)], after
+            if way == "staged":
+                more, before = self._cut_back(before, k) if self.held_back else ([], before)
+            else:
+                more, before = self._load_while_dead(before, k) if way == "loaded" else ([], before)
+            if (more or way == "plain") and (after := self._safely(before, Operation(k, True))):
+                return [*run, *more, Operation(k, True)], after
         return None
+
+    def _cut_back(self, state: Verdict, edge: int) -> Run:
+        """Opens switches in a dead area until the rest keeps the brief limits when it is fed.
+
+        What is cut off follows once the regulators above it have stepped.
+        """
+        grid, steps = self.grid, list[Operation]()
+        while True:
+            try:
+                check_step(grid, self.situation, state, Operation(edge, True))
+            except BriefLimitError as error:
+                closed = state.closed.copy()
+                closed[edge] = True
+                path = path_up(trace(grid.graph, closed, self.roots), error.node)
+                below = path[: path.index(edge)] if edge in path else []
+                if not (cut := [k for k in below if self.situation.operable[k]][:1]):
+                    return [], state
+                more, state = self._open_at_once(state, cut)
+                steps += more
+            except UnsafeError:
+                return [], state
+            else:
+                return steps, state
 
     def _load_while_dead(self, state: Verdict, edge: int) -> Run:
         """Behind a held tap or a capacitor, an area may be within limits only with its load on."""
@@ -201,11 +250,12 @@ class _Order:
         return None
 
     def _parallel(self, state: Verdict) -> Run | None:
-        """Closes a loop, so that what is to be moved keeps its supply."""
-        if not self.situation.meshed:
-            return None
+        """Closes a loop that is to stay, or one by which what is to be moved keeps its supply."""
         grid = self.grid
-        ready = self.target & ~state.closed & state.tree.live[grid.ends].all(axis=0)
+        ready = self.target & ~state.closed & (grid.looped | self.situation.meshed)
+        if not ready.any():
+            return None
+        ready &= state.tree.live[grid.ends].all(axis=0)
         for k in ready.nonzero()[0].tolist():
             # A close that joins an island is for `_synchronise`, which makes it follow.
             if (after := self._safely(state, Operation(k, True))) and not after.defects:
@@ -239,5 +289,8 @@ class _Order:
     def _safely(self, state: Verdict, step: Operation) -> Verdict | None:
         try:
             return check_step(self.grid, self.situation, state, step)
+        except BriefLimitError as error:
+            self.held_back = error
         except UnsafeError:
-            return None
+            pass
+        return None

@@ -1,7 +1,8 @@
 """Compiles the kernels, or loads them from the cache, so that the first real solve is on time."""
 
 from gridmend.checks.checker import judge
-from gridmend.network.model import build_grid
+from gridmend.checks.limits import as_filed
+from gridmend.network.model import Grid, build_grid
 from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
@@ -11,23 +12,34 @@ from gridmend_contracts import Branch, Bus, Load, Network, Source, Switch
 from gridmend_contracts.plan import Objective
 
 
-def warm_up(balanced: bool = True, objective: Objective = "restore", meshed: bool = False) -> None:
-    """Plans a fault on a ring too weak for all its load, which takes each kernel that is needed."""
+def warm_up_for(grid: Grid, objective: Objective = "restore", meshed: bool = False) -> None:
+    """The kernels that this grid takes, and its own tables."""
+    warm_up(grid.plain or meshed, objective, meshed)
+    if meshed and not grid.plain:
+        warm_up(False, objective)
+    as_filed(grid)
+
+
+def warm_up(plain: bool = True, objective: Objective = "restore", meshed: bool = False) -> None:
+    """Plans a fault on a ring too weak for all its load, which takes each kernel that is needed.
+
+    `plain` is as `Grid.plain`.
+    """
     buses = "abcd"
     ring = [(near + far, near, far) for near, far in zip(buses, "bcda", strict=True)]
     network = Network(
-        single_phase=not balanced,
+        single_phase=not plain,
         buses=tuple(Bus(id=bus, base_kv=10) for bus in buses),
         branches=tuple(
             Branch(id=name, from_bus=near, to_bus=far, r_ohm=((6,),), x_ohm=((1,),))
             for name, near, far in ring
         ),
         switches=tuple(Switch(id=name, branch=name, closed=name != "da") for name, _, _ in ring),
-        loads=tuple(Load(id=bus, bus=bus, p_kw=(1000 if balanced else 330,)) for bus in buses),
+        loads=tuple(Load(id=bus, bus=bus, p_kw=(1000 if plain else 330,)) for bus in buses),
         sources=(Source(id="a", bus="a"),),
     )
-    load_kernel()
     grid = build_grid(network)
+    load_kernel(grid)
     situation = from_file(grid, ["bus:b"], meshed)
     problem = Problem(situation, budget_s=1, objective=objective)
     solve(grid, problem, max_work=50_000)

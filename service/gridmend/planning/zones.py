@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmend.checks.checker import loop_violation
+from gridmend.checks.radiality import barred_chords, loop_violation
 from gridmend.network.jit import Floats, Indices, Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
-from gridmend.network.topology import components, reach, trace
+from gridmend.network.topology import components, reach, span, trace
 
 
 class NoPlanError(Exception):
@@ -19,6 +19,7 @@ class NoPlanError(Exception):
 class Zones:
     """A zone is numbered by its lowest node, and a link is an operable edge."""
 
+    situation: Situation  # The one that they were found for.
     of_node: Indices
     worth: Floats  # For each zone.
     roots: Mask  # The nodes of sources that are in service.
@@ -39,14 +40,16 @@ def reduce(grid: Grid, situation: Situation) -> Zones:
     reachable = reach(grid.graph, usable | fixed, roots)
     usable &= reachable[near] & ((zone[near] != zone[far]) | situation.meshed)
     worth = np.bincount(zone, grid.worth, len(zone)).astype(np.float64)
-    return Zones(zone, worth, roots, usable, reachable, usable | (fixed & reachable[near]))
+    return Zones(
+        situation, zone, worth, roots, usable, reachable, usable | (fixed & reachable[near])
+    )
 
 
 def _looped(grid: Grid, fixed: Mask, zone: Indices, roots: Mask) -> Mask:
-    """Zones with a loop in them, which can never be fed radially."""
+    """Zones with a loop in them that is not normal, and so may never be fed."""
     fed = trace(grid.graph, fixed, roots)
-    if len(fed.chords):
-        loop = loop_violation(grid, fed, int(fed.chords[0]))
+    if len(chords := barred_chords(grid, fed)):
+        loop = loop_violation(grid, fed, int(chords[0]))
         raise NoPlanError(f"no operable switch breaks the {loop}")
-    chords = trace(grid.graph, fixed, zone == np.arange(len(zone))).chords
+    chords = barred_chords(grid, span(grid.graph, fixed, roots))
     return np.isin(zone, zone[grid.ends[0, chords]])

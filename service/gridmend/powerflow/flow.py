@@ -1,19 +1,29 @@
-"""The AC power flow. A balanced, radial network takes backward and forward sweeps of current."""
+"""The AC power flow of one state, once its taps and capacitors have settled."""
 
 import math
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gridmend.network.jit import Complexes, Floats, Indices, Records, inner_kernel, kernel
+from gridmend.network.circuit import Circuit
+from gridmend.network.controls import Positions
+from gridmend.network.jit import Complexes, Floats, Indices, Mask, Records, kernel
 from gridmend.network.model import Grid
-from gridmend.network.phased.flow import PhaseFlow, solve_phases
-from gridmend.network.topology import Tree
+from gridmend.network.topology import Tree, trace
 from gridmend.network.units import BASE_KVA
-from gridmend.powerflow.meshed import solve_meshed
+from gridmend.powerflow.nodal.measures import judged_pu
+from gridmend.powerflow.nodal.settling import TOLERANCE_PU, settle
+from gridmend.powerflow.nodal.solver import State, blank_measures, solver_for
+from gridmend.powerflow.radial import sweep
 
-TOLERANCE_PU = 1e-10
-MAX_SWEEPS = 200
+
+class Settling(NamedTuple):
+    """How the controls moved."""
+
+    seconds: float
+    v_low_pu: Floats  # Before they did.
+    v_high_pu: Floats
 
 
 class Flow(NamedTuple):
@@ -23,28 +33,94 @@ class Flow(NamedTuple):
     inflow_pu: Complexes  # Towards each node, at the from end of its edge; or out of a source.
     v_low_pu: Floats  # The lowest phase at each node.
     v_high_pu: Floats
-    phases: PhaseFlow | None = None  # None on a balanced network.
+    positions: Positions
+    # The rest are None where they do not apply.
+    unbalance: Floats | None = None
+    phasors: Complexes | None = None  # By the nodal solver's columns.
+    settling: Settling | None = None
+    troubles: Indices | None = None  # For each control: HUNTING, RUNAWAY or 0.
     output_kva: Complexes | None = None  # With islands: for each generator, or NaN outside them.
 
 
 def solve_flow(
-    grid: Grid, tree: Tree, power_pu: Complexes, demand_kva: Complexes | None = None
+    grid: Grid,
+    tree: Tree,
+    power_pu: Complexes,
+    demand_kva: Complexes | None = None,
+    positions: Positions | None = None,
+    near: Flow | None = None,
 ) -> Flow | None:
-    """The flow over a tree that is rooted at grid sources, or None where the sweeps diverge.
+    """The flow over a tree and its chords, or None where there is no solution.
 
-    On a balanced network the tree's chords carry current too.
+    The controls start from `positions`, or else as they normally are. `near` is a first guess.
     """
-    if grid.phased is not None:
-        return _unbalanced_flow(grid, tree, power_pu, demand_kva)
-    if len(tree.chords):
-        mesh = solve_meshed(grid, tree, power_pu, TOLERANCE_PU, MAX_SWEEPS)
-        if mesh is None:
-            return None
-        v_pu = mesh.v_pu
-        return Flow(v_pu, mesh.loading, mesh.loss_pu * BASE_KVA, mesh.inflow_pu, v_pu, v_pu)
+    if grid.plain and not len(tree.chords):
+        return _radial_flow(grid, tree, power_pu)
+    solver, found = solver_for(grid), blank_measures(grid)
+    solver.work.v[:] = 0 if near is None or near.phasors is None else near.phasors
+    kva = grid.nominal_kva if demand_kva is None else demand_kva
+    positions = (positions or normal_positions(grid)).copy()
+    state = State(carrying(grid, tree), tree.via, power_pu, kva, positions)
+    if (rounds := settle(solver, state, grid.edges, TOLERANCE_PU, found)) < 0:
+        return None
+    settle_s = float(solver.work.tally["settle_s"][0])
+    return Flow(
+        v_pu=found.v_pu,
+        loading=found.loading,
+        loss_kw=float(found.loss_pu[: grid.branch_count].sum()) * BASE_KVA,
+        inflow_pu=found.inflow_pu,
+        v_low_pu=found.v_low_pu,
+        v_high_pu=found.v_high_pu,
+        positions=positions,
+        unbalance=None if grid.balanced else found.unbalance,
+        phasors=solver.work.v.copy(),
+        settling=Settling(settle_s, found.brief_low_pu, found.brief_high_pu) if rounds else None,
+        troubles=solver.work.controls["trouble"][:-1].copy() if grid.controls.names else None,
+    )
+
+
+def carrying(grid: Grid, tree: Tree) -> Mask:
+    """The edges that are closed and live."""
+    edges = np.zeros(len(grid.edge_names) + 2, bool)  # Two more, for the marks of no edge.
+    edges[tree.via] = edges[tree.chords] = True
+    return edges[:-2]
+
+
+_NORMAL: WeakKeyDictionary[Circuit, Positions] = WeakKeyDictionary()
+
+
+def normal_positions(grid: Grid) -> Positions:
+    """Where the controls come to rest in the file's own state, starting from the file's taps."""
+    given = grid.controls.given
+    if not given.auto.any():
+        return given
+    if grid.circuit not in _NORMAL:
+        tree = trace(grid.graph, grid.normally_closed, grid.sources)
+        flow = solve_flow(grid, tree, grid.node_power_pu(grid.nominal_kva), positions=given)
+        _NORMAL[grid.circuit] = flow.positions if flow else given
+    return _NORMAL[grid.circuit]
+
+
+def phase_voltages(grid: Grid, flow: Flow) -> Floats:
+    """For each node and phase, as it is judged. Zero where the phase is dead or absent."""
+    assert flow.phasors is not None
+    v_pu = np.zeros((len(grid.node_names), 3))
+    _by_phase(solver_for(grid).tables.nodes, flow.phasors, v_pu)
+    return v_pu * (flow.v_pu > 0)[:, None]
+
+
+@kernel
+def _by_phase(nodes: Records, v: Complexes, v_pu: Floats) -> None:
+    for i in range(len(nodes)):
+        for slot in range(3):
+            if nodes[i].phases >> slot & 1:
+                v_pu[i, slot] = judged_pu(nodes[i], slot, v)
+
+
+def _radial_flow(grid: Grid, tree: Tree, power_pu: Complexes) -> Flow | None:
     v, drawn, series, inflow_pu = np.zeros((4, len(power_pu)), np.complex128)
     v_pu, loading = np.zeros(len(power_pu)), np.zeros(len(grid.edges))
-    loss_pu = _sweep(
+    loss_pu = sweep(
         (tree.order, tree.parent, tree.via),
         (grid.edges, grid.source_v_pu, grid.shunt_pu, power_pu),
         (v, drawn, series, inflow_pu),
@@ -53,90 +129,4 @@ def solve_flow(
     )
     if math.isnan(loss_pu):
         return None
-    return Flow(v_pu, loading, loss_pu * BASE_KVA, inflow_pu, v_pu, v_pu)
-
-
-def _unbalanced_flow(
-    grid: Grid, tree: Tree, power_pu: Complexes, demand_kva: Complexes | None
-) -> Flow | None:
-    assert grid.phased is not None
-    kva = grid.nominal_kva if demand_kva is None else demand_kva
-    change_pu = (kva - grid.nominal_kva) / BASE_KVA
-    solved = solve_phases(grid.phased, tree, change_pu, power_pu - grid.node_power_pu(kva))
-    if solved is None:
-        return None
-    nodes, edges = solved.nodes, solved.edges
-    return Flow(
-        v_pu=nodes["v_mean_pu"],
-        loading=edges["loading"],
-        loss_kw=float(edges["loss_pu"][: grid.branch_count].sum()) * BASE_KVA,
-        inflow_pu=nodes["inflow_pu"],
-        v_low_pu=nodes["v_low_pu"],
-        v_high_pu=nodes["v_high_pu"],
-        phases=solved,
-    )
-
-
-@kernel
-def _sweep(
-    tree: tuple[Indices, Indices, Indices],
-    data: tuple[Records, Floats, Complexes, Complexes],
-    work: tuple[Complexes, Complexes, Complexes, Complexes],
-    v_pu: Floats,
-    loading: Floats,
-) -> float:
-    order, parent, via = tree
-    edges, source_v, shunt, power = data
-    v, drawn, series, inflow = work
-    for _ in range(MAX_SWEEPS):
-        settled = True
-        for i in order:
-            if parent[i] < 0:
-                new = complex(source_v[i])
-            else:
-                edge = edges[via[i]]
-                if edge.from_node == i:
-                    new = (v[parent[i]] - edge.z * series[i]) * edge.tap
-                else:
-                    new = v[parent[i]] * _inverse(edge.tap) - edge.z * series[i]
-            step = new - v[i]
-            settled &= abs(step.real) + abs(step.imag) < TOLERANCE_PU
-            v[i] = new
-            drawn[i] = (power[i] * _inverse(new)).conjugate() + shunt[i].conjugate() * new
-
-        loss = 0.0
-        for at in range(len(order) - 1, -1, -1):
-            i = order[at]
-            v_pu[i] = _size(v[i]) if settled else 0.0
-            inflow[i] = v[i] * drawn[i].conjugate()
-            if parent[i] < 0:
-                continue
-            edge = edges[via[i]]
-            # The transformer is at the from end. `near` and `far` are the pi section's ends.
-            tap_near, tap_far = (edge.tap, 1 + 0j) if edge.from_node == i else (1 + 0j, edge.tap)
-            near, far = v[i] * _inverse(tap_near), v[parent[i]] * _inverse(tap_far)
-            leaving = drawn[i] * tap_near.conjugate()
-            series[i] = leaving + edge.y_half * near
-            entering = series[i] + edge.y_half * far
-            drawn[parent[i]] += entering * _inverse(tap_far).conjugate()
-            if settled:
-                if edge.from_node != i:
-                    inflow[i] = far * entering.conjugate()
-                power_pu = max(_size(near * leaving), _size(far * entering))
-                current_pu = max(_size(leaving), _size(entering))
-                loading[via[i]] = max(power_pu / edge.s_max, current_pu / edge.i_max)
-                loss += edge.z.real * _size(series[i]) ** 2
-        if settled:
-            return loss
-    return math.nan
-
-
-@inner_kernel
-def _inverse(value: complex) -> complex:
-    # Numba's complex division raises at zero, where a collapsed voltage should only diverge.
-    return value.conjugate() * (1.0 / (value.real * value.real + value.imag * value.imag))
-
-
-@inner_kernel
-def _size(value: complex) -> float:
-    return math.sqrt(value.real * value.real + value.imag * value.imag)
+    return Flow(v_pu, loading, loss_pu * BASE_KVA, inflow_pu, v_pu, v_pu, grid.controls.given)

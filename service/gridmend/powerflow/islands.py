@@ -6,6 +6,7 @@ The other sources, the reference among them, give their set-points, and share th
 
 import numpy as np
 
+from gridmend.network.controls import Positions
 from gridmend.network.jit import Complexes, Indices
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
@@ -17,12 +18,22 @@ _TOLERANCE_PU = 1e-7
 _MAX_ROUNDS = 40
 
 
-def dispatched_flow(grid: Grid, tree: Tree, situation: Situation) -> Flow | None:
-    """A source's loading is on its start, or if it has none on that of its island's reference."""
+def dispatched_flow(
+    grid: Grid,
+    tree: Tree,
+    situation: Situation,
+    positions: Positions | None = None,
+    near: Flow | None = None,
+) -> Flow | None:
+    """A source's loading is on its start, or if it has none on that of its island's reference.
+
+    The controls start from `positions`, or else from the situation's. `near` is a first guess.
+    """
+    positions = positions or situation.positions
     running = tree.via[:0] if grid.pool is None else tree.via[tree.via >= 0]
     running = running[grid.starts[running]]
     if grid.pool is None or not len(running):
-        return solve_flow(grid, tree, situation.power_pu, situation.demand_kva)
+        return solve_flow(grid, tree, situation.power_pu, situation.demand_kva, positions, near)
     roots, pool = grid.ends[0, running], grid.pool
     island_at = np.full(len(tree.via) + 2, -1)  # Two more, for the negative marks of no root.
     island_at[roots] = np.arange(len(roots))
@@ -43,15 +54,17 @@ def dispatched_flow(grid: Grid, tree: Tree, situation: Situation) -> Flow | None
     kva[demand] = 0
     need = total((extra_pu + grid.node_power_pu(kva))[island_at >= 0], island_at[island_at >= 0])
     free, ordered, stiffness = total(at_hand), total(set_pu), np.bincount(island, droop, len(roots))
+    settling = None
     # The need includes losses, which follow from the shares.
     for _ in range(_MAX_ROUNDS):
         used = (need.real / np.maximum(free.real, 1e-12)).clip(0, 1)
         share = (need - used * free - ordered) / stiffness
         output = used[island] * at_hand + set_pu + share[island] * droop
         kva[demand] = -output * follows * BASE_KVA
-        flow = solve_flow(grid, tree, extra_pu + grid.node_power_pu(kva), kva)
+        flow = solve_flow(grid, tree, extra_pu + grid.node_power_pu(kva), kva, positions, near)
         if flow is None:
             return None
+        near, positions, settling = flow, flow.positions, settling or flow.settling
         assumed, need = need, flow.inflow_pu[roots] + total(output * follows)
         if abs(need - assumed).max() < _TOLERANCE_PU:
             loading = np.where(droop > 0, output.real / np.maximum(firm, 1e-12), 0)
@@ -62,5 +75,5 @@ def dispatched_flow(grid: Grid, tree: Tree, situation: Situation) -> Flow | None
             np.maximum.at(flow.loading, edges, np.maximum(loading, abs(output) / s_max))
             output_kva = np.full(len(pool.demand), np.nan, np.complex128)
             output_kva[inside] = output * BASE_KVA
-            return flow._replace(output_kva=output_kva)
+            return flow._replace(output_kva=output_kva, settling=settling)
     return None

@@ -1,17 +1,22 @@
-"""How each demand moves a voltage or a flow, to first order, on a radial network.
+"""How each demand moves a voltage or a flow, to first order, with the taps where they are.
 
 Lines and windings are reciprocal. So the voltages that a test current at one node causes everywhere
-are also the effects on that node of a current drawn anywhere, and one sweep gives them all.
+are also the effects on that node of a current drawn anywhere, and one solve gives them all.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.network.jit import Complexes, Indices, kernel
+from gridmend.network.conductors import NEUTRAL
+from gridmend.network.jit import Complexes, Indices, inner_kernel, kernel
 from gridmend.network.model import Grid
-from gridmend.network.topology import Tree
-from gridmend.powerflow.flow import Flow
+from gridmend.network.topology import DEAD, Tree, trace
+from gridmend.powerflow.flow import Flow, carrying, solve_flow
+from gridmend.powerflow.nodal.factors import solve
+from gridmend.powerflow.nodal.measures import matrix_and_terminals
+from gridmend.powerflow.nodal.settling import factorise
+from gridmend.powerflow.nodal.solver import Solver, State, solver_for
 
 
 class Probes(NamedTuple):
@@ -25,50 +30,82 @@ class Probes(NamedTuple):
     by_current: Complexes
 
 
-def phasors(flow: Flow) -> Complexes:
-    """For each node and conductor. The angles of a balanced network are taken as zero."""
-    return flow.v_pu[:, None].astype(np.complex128) if flow.phases is None else flow.phases.v
+def phasors(grid: Grid, flow: Flow) -> Complexes:
+    """For each node and phase, to its neutral. The radial sweep's angles are taken as zero."""
+    if flow.phasors is None:
+        return flow.v_pu[:, None].astype(np.complex128)
+    v = flow.phasors[solver_for(grid).tables.nodes["conductor"]]
+    slots = 1 if grid.balanced else 3
+    present = (grid.circuit.nodes["conductor"][:, :slots] >= 0) & (flow.v_pu > 0)[:, None]
+    return np.asarray((v[:, :slots] - v[:, [NEUTRAL]]) * present)
 
 
 def slopes(grid: Grid, tree: Tree, flow: Flow, probes: Probes) -> Complexes:
     """For each probe and demand: the reading rises by the real part of this times conj(power)."""
-    v = phasors(flow)
+    found = np.zeros((len(probes.node), len(grid.demand_node)), np.complex128)
+    if flow.phasors is not None:
+        demands = grid.node_power_pu(grid.nominal_kva), grid.nominal_kva
+        state = State(carrying(grid, tree), tree.via, *demands, flow.positions)
+        _solve_probes(solver_for(grid), state, flow.phasors, probes, found)
+        return found
     via = tree.via.clip(0)
     backwards = grid.ends[0, via] == np.arange(len(via))
-    if grid.phased is None:
-        ratio, z = abs(grid.edges["tap"][via]), grid.edges["z"][via]
-        a = np.where(backwards, ratio, 1 / ratio).reshape(-1, 1, 1) + 0j
-        z = np.where(backwards, z * ratio**2, z).reshape(-1, 1, 1)
-    else:
-        feeds = grid.phased.feeds[via, backwards.astype(np.int64)]
-        a, z = feeds["a"].copy(), feeds["z"].copy()
-    demand, node, one, other, share = _legs(grid)
-    v = np.column_stack((v, np.zeros(len(v))))  # The last conductor is the ground.
-    across = v[node, one] - v[node, other]
-    current = np.divide(share, across, out=np.zeros_like(across), where=across != 0).conj()
-    found = np.zeros((len(probes.node), len(grid.demand_node)), np.complex128)
-    work = np.zeros_like(v), np.zeros_like(v)
-    legs = demand, node, one, other, current
-    _sweep_probes((tree.order, tree.parent), a, z, probes, legs, work, found)
-    return found
+    ratio, z = abs(grid.edges["tap"][via]), grid.edges["z"][via]
+    a, z = np.where(backwards, ratio, 1 / ratio) + 0j, np.where(backwards, z * ratio**2, z)
+    u, added = np.zeros((2, len(via)), np.complex128)
+    _sweep_probes((tree.order, tree.parent), a, z, probes, grid.demand_node, (u, added), found)
+    v_pu = flow.v_pu[grid.demand_node]
+    return np.asarray(found * np.divide(1, v_pu, out=np.zeros_like(v_pu), where=v_pu > 0))
 
 
-def load_kernel() -> None:
+def load_kernel(grid: Grid) -> None:
     """Compiles it, or loads it from the cache, so that the first check of a range is on time."""
-    none, empty = np.zeros(0, np.int64), np.zeros((0, 1), np.complex128)
-    matrices, legs = np.zeros((0, 1, 1), np.complex128), (none, none, none, none, empty.ravel())
-    probes = Probes(none, empty, empty)
-    _sweep_probes((none, none), matrices, matrices, probes, legs, (empty, empty), empty)
+    tree = trace(grid.graph, np.zeros(len(grid.edges), bool), grid.sources)
+    if flow := solve_flow(grid, tree, grid.node_power_pu(grid.nominal_kva)):
+        nothing = np.zeros((0, 1), np.complex128)
+        slopes(grid, tree, flow, Probes(np.zeros(0, np.int64), nothing, nothing))
 
 
-def _legs(grid: Grid) -> tuple[Indices, Indices, Indices, Indices, Complexes]:
-    """Each one's demand, node, two conductors and share of the demand's power."""
-    if grid.phased is None:
-        demand = np.arange(len(grid.demand_node))
-        return demand, grid.demand_node, demand * 0, demand * 0 + 1, np.ones(len(demand), complex)
-    legs = grid.phased.legs
-    demand = legs["demand"].copy()
-    return demand, grid.demand_node[demand], legs["one"].copy(), legs["other"].copy(), legs["share"]
+@kernel
+def _solve_probes(
+    solver: Solver, state: State, v: Complexes, probes: Probes, found: Complexes
+) -> None:
+    tables, u, j = solver.tables, solver.work.v, solver.work.j
+    factorise(solver, state)
+    for row in range(len(probes.node)):
+        for k in range(len(j)):
+            j[k] = 0j
+        node = probes.node[row]
+        conductor = tables.nodes[node].conductor
+        for slot in range(probes.by_voltage.shape[1]):
+            j[conductor[slot]] += probes.by_voltage[row, slot]
+            j[conductor[NEUTRAL]] -= probes.by_voltage[row, slot]
+        if state.via[node] >= 0:
+            _read_current(solver, state.via[node], node, 1, probes.by_current[row])
+        else:  # A source's current is what it sends into all its edges.
+            for k in range(len(tables.two_ports)):
+                if state.closed[k]:
+                    _read_current(solver, k, node, -1, probes.by_current[row])
+        solve(solver.factors, 0, j, u)
+        for leg in tables.legs:
+            at = tables.nodes[leg.node].conductor
+            one, other = at[leg.one], at[leg.other]
+            if state.via[leg.node] != DEAD and v[one] != v[other]:
+                current = (leg.share / (v[one] - v[other])).conjugate()
+                found[row, leg.demand] -= (u[one] - u[other]) * current
+
+
+@inner_kernel
+def _read_current(solver: Solver, k: int, node: int, sign: int, weights: Complexes) -> None:
+    """Adds to `j` the weights on voltage that read the current which an edge brings a node."""
+    edge = solver.tables.two_ports[k]
+    y, terminals = matrix_and_terminals(solver, edge)
+    for t in range(len(terminals)):
+        there = edge.from_node if t < edge.from_size else edge.to_node
+        if there == node and terminals[t].slot < len(weights):
+            weight = sign * weights[terminals[t].slot]
+            for other in range(len(terminals)):
+                solver.work.j[terminals[other].conductor] -= weight * y[t * len(terminals) + other]
 
 
 @kernel
@@ -77,32 +114,22 @@ def _sweep_probes(
     a: Complexes,
     z: Complexes,
     probes: Probes,
-    legs: tuple[Indices, Indices, Indices, Indices, Complexes],
+    demand_node: Indices,
     work: tuple[Complexes, Complexes],
     found: Complexes,
 ) -> None:
     order, parent = tree
-    demand, node, one, other, current = legs
     u, added = work
-    width = a.shape[1]
     for row in range(len(probes.node)):
         # Up to the source, `u` is the test current. Down again, it is the voltage.
         i = probes.node[row]
-        for p in range(width):
-            u[i, p], added[i, p] = probes.by_voltage[row, p], probes.by_current[row, p]
+        u[i], added[i] = probes.by_voltage[row, 0], probes.by_current[row, 0]
         while parent[i] >= 0:
-            for p in range(width):
-                above = 0j
-                for q in range(width):
-                    added[i, p] -= z[i, p, q] * u[i, q]
-                    above += a[i, q, p] * u[i, q]
-                u[parent[i], p] = above
+            added[i] -= z[i] * u[i]
+            u[parent[i]] = a[i] * u[i]
             i = parent[i]
         for i in order:
-            for p in range(width):
-                total, added[i, p] = added[i, p], 0j
-                for q in range(width if parent[i] >= 0 else 0):
-                    total += a[i, p, q] * u[parent[i], q]
-                u[i, p] = total
-        for k in range(len(demand)):
-            found[row, demand[k]] += (u[node[k], one[k]] - u[node[k], other[k]]) * current[k]
+            u[i] = added[i] + (a[i] * u[parent[i]] if parent[i] >= 0 else 0j)
+            added[i] = 0j
+        for d in range(len(demand_node)):
+            found[row, d] = u[demand_node[d]]

@@ -165,7 +165,7 @@ class _Daemon:
 def _load_kernels(grid: Grid, policy: Policy) -> None:
     """With every edge open there is no loop, so the power flow is sure to run."""
     judge(grid, from_file(grid), np.zeros(len(grid.edge_names), bool))
-    if policy.meshed:
-        judge(grid, from_file(grid, meshed=True), ~grid.starts)
+    if policy.meshed or grid.looped.any():
+        judge(grid, from_file(grid, meshed=policy.meshed), ~grid.starts)
     if configured_ranges(grid, policy):
-        load_kernel()
+        load_kernel(grid)

@@ -42,7 +42,7 @@ GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
     "violations": (
         "Limits exceeded, loops and fed faults in the live state",
         lambda core: (
-            (core.site.view.verdict.excess > 0).sum()
+            (core.site.view.by_normal_limits.excess > 0).sum()
             + len(core.site.view.verdict.defects)
             + len(core.site.view.fed)
         ),

@@ -35,13 +35,13 @@ def replay(journal: Journal) -> Replayed:
 
 
 @lru_cache(maxsize=2)
-def _grid(network: str, v_min: float | None, v_max: float | None) -> Grid:
-    return build_island_grid(Network.model_validate_json(network), v_min, v_max)
+def _grid(network: str, policy: Policy) -> Grid:
+    return build_island_grid(Network.model_validate_json(network), *policy.limit_settings)
 
 
 def _replay_segment(segment: Segment, entries: list[Entry], result: Replayed) -> str | None:
     policy = Policy.model_validate_json(segment.policy)
-    grid = _grid(segment.network, policy.v_min, policy.v_max)
+    grid = _grid(segment.network, policy)
     site = Site(grid, policy, codec.STATE.validate_json(segment.state))
     decided: list[tuple[str, str]] = []
     for entry in entries:

@@ -35,6 +35,8 @@ FIELD_CHANNELS = (
     topics.SWITCH_STATE,
     topics.SOURCE_STATE,
     topics.LOAD_STATE,
+    topics.REGULATOR_STATE,
+    topics.CAPACITOR_STATE,
     topics.FAULT,
     topics.REQUEST,
 )
@@ -50,7 +52,10 @@ class Decoder:
         loads = {load.id for load in grid.network.loads if load.min_kw is not None}
         self._known = {
             topics.CONTROLLER_STATUS: {device.controller or device.id for device in devices}
-            | loads,
+            | loads
+            | set(grid.controls.controllers),
+            topics.REGULATOR_STATE: {regulator.id for regulator in grid.network.regulators},
+            topics.CAPACITOR_STATE: {shunt.id for shunt in grid.network.capacitors},
             topics.LOAD_STATE: loads,
             topics.SWITCH_STATE: {switch.id for switch in grid.network.switches},
             topics.SOURCE_STATE: {source.id for source in generators},
@@ -81,6 +86,10 @@ class Decoder:
                 return events.SourceReported(name, body, retained)
             case messages.LoadState():
                 return events.LoadReported(name, body)
+            case messages.RegulatorState():
+                return events.ControlReported(f"regulator:{name}", body)
+            case messages.CapacitorState():
+                return events.ControlReported(f"capacitor:{name}", body)
             case messages.ControllerStatus():
                 return events.ControllerReported(name, body.online)
             case messages.Request():

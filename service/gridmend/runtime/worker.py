@@ -11,7 +11,7 @@ from functools import partial
 from gridmend.planning.ahead import Ahead
 from gridmend.planning.methods import load_method
 from gridmend.planning.planner import improve
-from gridmend.planning.warmup import warm_up
+from gridmend.planning.warmup import warm_up_for
 from gridmend.planning.zones import NoPlanError
 from gridmend.runtime.pipes import Send, has_input, receive, run_child
 
@@ -19,7 +19,7 @@ from gridmend.runtime.pipes import Send, has_input, receive, run_child
 def serve(send: Send) -> None:
     grid, policy = receive()
     load_method(policy.method)
-    warm_up(grid.phased is None, "restore" if policy.propose == "off" else "balance", policy.meshed)
+    warm_up_for(grid, "restore" if policy.propose == "off" else "balance", policy.meshed)
     gc.freeze()
     send(None, "ready", None)
     ahead, idle = Ahead(grid), False

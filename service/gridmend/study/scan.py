@@ -14,15 +14,15 @@ from gridmend.network.ranges import Ranges, ranges_of
 from gridmend.network.situation import from_file
 from gridmend.network.topology import components, reach
 from gridmend.planning.methods import load_method
-from gridmend.planning.planner import solve
+from gridmend.planning.planner import limited, solve
 from gridmend.planning.problem import Problem
-from gridmend.planning.warmup import warm_up
+from gridmend.planning.warmup import warm_up_for
 from gridmend.planning.zones import NoPlanError, reduce
 from gridmend.study.cases import Faults
 from gridmend.study.trials import Trials, try_plan
 from gridmend_contracts import Network
 from gridmend_contracts.chance import ChanceOptions
-from gridmend_contracts.plan import MethodName
+from gridmend_contracts.plan import LimitSettings, MethodName
 
 # The search is given work in place of time, so that no answer depends on the machine.
 _WORK_PER_S = 50_000_000
@@ -31,8 +31,7 @@ _WORK_PER_S = 50_000_000
 @dataclass(frozen=True)
 class Setting:
     network: str  # As JSON, since a cluster's workers do not have the file.
-    v_min_pu: float | None
-    v_max_pu: float | None
+    limits: LimitSettings
     method: MethodName
     meshed: bool
     budget_s: float
@@ -63,8 +62,9 @@ class Result(BaseModel):
 def _grid(setting: Setting) -> Grid:
     network = Network.model_validate_json(setting.network)
     load_method(setting.method)
-    warm_up(network.balanced, meshed=setting.meshed)
-    return build_island_grid(network, setting.v_min_pu, setting.v_max_pu)
+    grid = build_island_grid(network, *setting.limits)
+    warm_up_for(grid, meshed=setting.meshed)
+    return grid
 
 
 def run_cases(setting: Setting, cases: list[Faults]) -> list[Result]:
@@ -101,7 +101,7 @@ def _run(grid: Grid, setting: Setting, ranges: Ranges | None, faults: Faults) ->
         cut_off_kw=grid.load_kw[lost & ~reachable].sum(),
         limited_kw=grid.load_kw[lost & reachable].sum() + max(curtailed_kw, 0),
         cut_off=by_zone(lost & ~reachable),
-        trials=try_plan(grid, situation, plan, ranges, setting.samples, seed)
+        trials=try_plan(limited(grid, problem), situation, plan, ranges, setting.samples, seed)
         if ranges and setting.samples
         else None,
         limited=by_zone(lost & reachable),

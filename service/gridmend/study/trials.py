@@ -47,7 +47,7 @@ def try_plan(
         drawn_grid, drawn = in_scenario(grid, situation, factors)
         drawn = curtail(grid, drawn, plan.curtailed)
         verdict = judge(drawn_grid, drawn, closed)
-        if not verdict.defects and not verdict.excess.any():
+        if not (verdict.defects or verdict.excess.any() or verdict.unsettled.any()):
             successes += 1
             total_kw += drawn.demands(grid).real[restored].clip(0).sum()
     return Trials(samples=count, successes=successes, restored_kw=total_kw / count)

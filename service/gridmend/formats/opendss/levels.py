@@ -15,8 +15,8 @@ from gridmend.formats.opendss.branches import Link
 from gridmend.formats.opendss.circuit import Circuit, Element
 from gridmend.formats.opendss.numbers import tidy
 from gridmend.formats.opendss.wiring import Wiring
+from gridmend.network.conductors import POSITIVE_SEQUENCE
 from gridmend.network.jit import Complexes
-from gridmend.network.phased.tables import POSITIVE_SEQUENCE
 
 _SQRT3 = math.sqrt(3)
 _FITS = 1.18  # Wider than a regulator's range.

@@ -50,4 +50,6 @@ def sample_size(grid: Grid, options: ChanceOptions) -> int:
 
 def ratings_kw(grid: Grid) -> Floats:
     """For each edge, at nominal voltage and unit power factor. Infinite where there is none."""
-    return np.asarray(np.minimum(grid.edges["s_max"], grid.edges["i_max"]) * BASE_KVA)
+    return np.asarray(
+        np.minimum(grid.edges["s_max"], grid.edges["i_max"]) * grid.loading_max * BASE_KVA
+    )

@@ -160,4 +160,5 @@ class Study:
         if margin_kw <= 0:
             return self.grid
         left_pu = (self.transport.rating_kw - margin_kw).clip(1e-3) / BASE_KVA
-        return self.grid.with_ratings(np.minimum(self.grid.edges["s_max"], left_pu))
+        scale = self.grid.loading_max.clip(None, 1e9)
+        return self.grid.with_ratings(np.minimum(self.grid.edges["s_max"], left_pu / scale))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.checks.checker import judge
+from gridmend.checks.limits import unavoidable
 from gridmend.checks.verdict import ROUNDING
 from gridmend.network.curtailment import curtail
 from gridmend.network.jit import Complexes, Floats, Mask
@@ -60,7 +61,7 @@ def excess(grid: Grid, situation: Situation, closed: Mask) -> Floats | None:
         return None
     if not verdict.excess.any():
         return verdict.excess
-    rise = verdict.excess - judge(grid, situation, situation.fixed).excess
+    rise = verdict.excess - unavoidable(grid, situation).excess
     return np.where(rise > ROUNDING, rise, 0.0)
 
 

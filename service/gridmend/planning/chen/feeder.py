@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmend.checks.probes import split
+from gridmend.checks.limits import moved_out
 from gridmend.checks.robust import baselines, tolerated
 from gridmend.network.jit import Complexes, Floats, Mask
 from gridmend.network.model import Grid
@@ -38,9 +38,8 @@ def build_feeder(grid: Grid, situation: Situation, zones: Zones, kept: Mask) -> 
     kva, node = situation.demands(grid), grid.demand_node
     ranges = situation.ranges or Ranges.certain(len(kva))
     ranged = replace(situation, ranges=ranges)
-    low, high, over, _ = split(grid, tolerated(grid, ranged, baselines(grid, ranged)))
-    u_min, u_max = (grid.v_min_pu - low).clip(0) ** 2, (grid.v_max_pu + high) ** 2
-    u_max = np.minimum(u_max, _HIGHEST_PU**2)
+    bounds = moved_out(grid, tolerated(grid, ranged, baselines(grid, ranged)))
+    u_min, u_max = bounds.v_min_pu**2, np.minimum(bounds.v_max_pu, _HIGHEST_PU) ** 2
     u_min[zones.roots] = u_max[zones.roots] = grid.source_v_pu[zones.roots] ** 2
     kept = kept & zones.reachable & (grid.load_kw > 0)
     share = grid.nominal_kva.real.clip(0) / np.maximum(grid.load_kw[node], 1e-12)
@@ -55,5 +54,5 @@ def build_feeder(grid: Grid, situation: Situation, zones: Zones, kept: Mask) -> 
         kept=kept,
         u_min=u_min,
         u_max=u_max,
-        rating=np.minimum(grid.edges["s_max"], grid.edges["i_max"]) * (1 + over),
+        rating=np.minimum(grid.edges["s_max"], grid.edges["i_max"]) * bounds.loading_max,
     )

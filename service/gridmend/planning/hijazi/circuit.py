@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmend.checks.checker import LIMIT_TOLERANCE
+from gridmend.checks.limits import at_the_end
 from gridmend.network.jit import Complexes, Floats, Indices, Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
 from gridmend.network.units import BASE_KVA
-from gridmend.planning.search.walk import build_walk
 from gridmend.planning.zones import Zones
 
 _WHOLE_DEMAND = 5.0  # In the circuit's own per unit, so that the solver's tolerances suit any size.
@@ -110,13 +110,12 @@ def build_circuit(
 
 def _limits(grid: Grid, situation: Situation, zones: Zones) -> tuple[Floats, Floats, Floats]:
     """As the checker has them: with its tolerance, and wider where no switching can meet them."""
-    walk = build_walk(grid, situation, zones, None)
-    v_min = np.sqrt(walk.nodes["w_min"]) * (1 - 2 * LIMIT_TOLERANCE)
-    v_max = np.sqrt(walk.nodes["w_max"]) + LIMIT_TOLERANCE
+    bounds = at_the_end(grid, situation, LIMIT_TOLERANCE)
+    v_min, v_max = bounds.v_min_pu * (1 - 2 * LIMIT_TOLERANCE), bounds.v_max_pu + LIMIT_TOLERANCE
     v_min[zones.roots] = v_max[zones.roots] = grid.source_v_pu[zones.roots]
     bus, load = grid.ends[:, grid.load_switches]
     v_min[load], v_max[load] = v_min[bus], v_max[bus]
-    return v_min, v_max, walk.edges["loading_max"] + LIMIT_TOLERANCE
+    return v_min, v_max, bounds.loading_max + LIMIT_TOLERANCE
 
 
 def _meshed_current(z: Complexes, v_max: Floats, drawn: float, circulates: bool) -> Floats:

@@ -46,6 +46,8 @@ class _Run:
         self.grid, self.problem, self.best = grid, problem, first
         self.zones = reduce(grid, problem.situation)
         self.load_bound, self.cost_bound = load_bound, 0.0
+        # A relaxation that holds the taps, or opens a normal loop, bounds nothing.
+        self.bounds = grid.plain or (problem.situation.meshed and not grid.controls.names)
         self.finished = True
         self.topology: Topology = "none"
         self.spared_s = min(_REPAIR_S, _REPAIR_SHARE * problem.budget_s)
@@ -62,6 +64,8 @@ class _Run:
         found = relaxation.most_load(served_worth(self.grid, self.best.end), self._early(limit))
         self._evaluate(circuit, found, limit)
         worth = served_worth(self.grid, self.best.end)
+        if not self.bounds:
+            return
         if relaxation.meets(worth, found.bound):
             self.load_bound = worth
         elif found.bound > worth:  # One that a checked plan beats is the solver's error.
@@ -84,7 +88,8 @@ class _Run:
         else:
             found = relaxation.least_peak(worth, known, grid.loading_scale, early)
         self._evaluate(circuit, found, limit)
-        if found.bound <= cost(grid, self.best.end, objective) * (1 + _SOLVER_TOLERANCE):
+        least = cost(grid, self.best.end, objective)
+        if self.bounds and found.bound <= least * (1 + _SOLVER_TOLERANCE):
             self.cost_bound = max(found.bound, 0.0)
 
     def _relax(self, loss_max_kw: float = np.inf) -> tuple[Circuit, Relaxation]:

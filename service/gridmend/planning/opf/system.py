@@ -78,7 +78,7 @@ def build_system(
     for load in network.loads:
         if load.bus in lit and load.id not in shed:
             load_kva[at[load.bus]] += load.total_kva
-    shunts = [shunt for shunt in network.shunts if shunt.bus in lit]
+    shunts = [shunt for shunt in network.shunts if shunt.bus in lit and shunt.closed]
     compensators = tuple(shunt for shunt in shunts if shunt.q_min_kvar is not None)
     for shunt in shunts:
         kva = shunt.total_kva

@@ -33,7 +33,7 @@ def can_prove(grid: Grid, problem: Problem) -> bool:
     if situation.ranges is not None:  # It would prove and offer plans for the nominal demand.
         return False
     may_island = ((situation.operable | situation.closed) & grid.starts).any()
-    is_radial_grid = grid.phased is None and not situation.meshed and not may_island
+    is_radial_grid = grid.plain and not situation.meshed and not may_island
     return is_radial_grid and problem.objective != "balance" and problem.target is None
 
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.checks.checker import LIMIT_TOLERANCE, judge
+from gridmend.checks.checker import LIMIT_TOLERANCE
+from gridmend.checks.limits import at_the_end
 from gridmend.network.jit import Floats, Indices, Mask, Records, records
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
@@ -61,10 +62,9 @@ def build_tables(grid: Grid, situation: Situation, zones: Zones) -> Tables | Non
     usable = zones.conducting
     if (edges["z"].real[usable] < 0).any() or (edges["z"].imag[usable] < 0).any():
         return None
-    # The checker lets a plan keep what is exceeded with every switch open.
-    allowed = judge(grid, situation, situation.fixed).excess + 2 * LIMIT_TOLERANCE
-    v_min = (grid.v_min_pu - allowed[:count]).clip(1e-3) ** 2
-    v_max = (grid.v_max_pu + allowed[:count]) ** 2
+    bounds, tolerance = at_the_end(grid, situation), 2 * LIMIT_TOLERANCE
+    v_min = (bounds.v_min_pu - tolerance).clip(1e-3) ** 2
+    v_max = (bounds.v_max_pu + tolerance) ** 2
     buses, loads = grid.ends[:, grid.load_switches]
     v_min[loads] = v_min[buses]
     v_min[zones.roots] = grid.source_v_pu[zones.roots] ** 2
@@ -88,7 +88,7 @@ def build_tables(grid: Grid, situation: Situation, zones: Zones) -> Tables | Non
     arcs["ratio"] = np.where(tap_at_head, turns, 1 / turns)
     arcs["tail_ratio"] = np.where(tap_at_head, 1, 1 / turns)
     for rating in ("s_max", "i_max"):
-        arcs[rating] = (edges[rating] * (1 + allowed[count:]))[k]
+        arcs[rating] = (edges[rating] * (bounds.loading_max + tolerance))[k]
     nodes = records(count, NODE, worth=grid.worth, v_min=v_min, v=v_min)
     nodes["p"], nodes["p_back"] = p.clip(0), p.clip(None, 0)
     nodes["q"], nodes["q_back"] = q.clip(0), q.clip(None, 0)

@@ -267,6 +267,7 @@ def anneal(
             return
         tally.work += 10
         tally.logged = tally.touched = 0
+        tally.shed_kept = False
         served, operations = tally.served, tally.operations
         if tally.choices and uniform(tally) < 0.95:
             k = walk.choices[int(uniform(tally) * tally.choices)]
@@ -277,7 +278,7 @@ def anneal(
             continue
         if uniform(tally) < 0.3:
             _follow_up(walk, z)
-        if not _try_move(walk, served, operations, prices, heat):
+        if tally.shed_kept or not _try_move(walk, served, operations, prices, heat):
             undo(walk)
             tally.served = served
         else:

@@ -108,6 +108,7 @@ def shed(walk: Walk, z: int) -> None:
         _set_up(walk, queue[at], DEAD)
         at += 1
         tally.served -= zone.worth
+        tally.shed_kept |= zone.kept
         for slot in range(zone.first, zone.last):
             j, other = walk.links[slot].edge, walk.links[slot].other
             if zones[other].up == j:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.network.jit import Mask
+from gridmend.network.topology import DEAD
 from gridmend.network.units import BASE_KVA
 from gridmend.planning.search.anneal import Prices, anneal, restart
 from gridmend.planning.search.walk import Walk
@@ -41,7 +42,14 @@ _NO_GOAL = Goal(np.inf, 0)
 
 def isolate(walk: Walk) -> None:
     """The first answer: cut off the faults, and shed what is past a limit."""
-    restart(walk, walk.edges["at_start"].copy(), False, len(walk.zones))
+    start, zones, tally = walk.edges["at_start"].copy(), walk.zones, walk.tally[0]
+    zones["kept"] = False
+    restart(walk, start, False, len(zones))
+    live = zones["up"] != DEAD
+    was_shed = (start & ~walk.edges["closed"] & walk.edges["usable"]).any()
+    if tally["keeps_supply"] and not was_shed:
+        # A load that has supply gives way only to one of a higher priority.
+        zones["kept"] = live & (zones["priority"] >= zones["priority"][~live].max(initial=1e-9))
 
 
 def search(walk: Walk, goal: Goal, hint: Mask | None, patience: Patience) -> Iterator[None]:
@@ -136,4 +144,4 @@ def serves_all(walk: Walk, goal: Goal) -> bool:
 
 def _size(walk: Walk) -> int:
     """About the work of one sweep. A move touches a feeder or two, however large the network."""
-    return max(min(len(walk.nodes), 200), 30) * (1 if walk.phases is None else 8)
+    return max(min(len(walk.nodes), 200), 30) * (1 if walk.nodal is None else 8)

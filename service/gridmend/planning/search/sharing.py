@@ -4,8 +4,9 @@ That rule is written twice on purpose, so that a mistake here cannot pass the ch
 """
 
 from gridmend.network.jit import Records, inline_kernel, inner_kernel
+from gridmend.network.units import BASE_KVA
 from gridmend.planning.search.sweep import sweep_feeder
-from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, PhaseWork, Walk
+from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, NodalWork, Walk
 
 _ROUNDS = 5
 _HOPELESS = 1.25  # No sag of voltage brings this share of the firm power back under 1.
@@ -21,7 +22,7 @@ def evaluate(walk: Walk, result: Records) -> None:
     loss = peak = 0.0
     for case in range(tally.first_case, max(tally.cases, 1)):
         if case != tally.case:
-            _enter(walk, walk.phases, case)
+            _enter(walk, walk.nodal, case)
         _sweep(walk, result)
         if case == tally.first_case:
             loss, peak = result.loss, result.peak
@@ -31,7 +32,7 @@ def evaluate(walk: Walk, result: Records) -> None:
 
 
 @inner_kernel
-def _enter(walk: Walk, phases: PhaseWork | None, case: int) -> None:
+def _enter(walk: Walk, nodal: NodalWork | None, case: int) -> None:
     tally = walk.tally[0]
     old, new = walk.cases[tally.case], walk.cases[case]
     for d in range(len(new)):
@@ -40,8 +41,8 @@ def _enter(walk: Walk, phases: PhaseWork | None, case: int) -> None:
         node.q += change.imag
         walk.zones[node.zone].p += change.real
         walk.zones[node.zone].q += change.imag
-        if phases is not None:
-            phases.change[d] += change
+        if nodal is not None:
+            _add_demand(nodal, d, new[d].node, change)
     for unit in walk.units:
         unit.present += new[unit.demand].change - old[unit.demand].change
         unit.drawn, unit.firm = unit.present, new[unit.demand].firm
@@ -88,7 +89,7 @@ def _sweep_island(walk: Walk, result: Records) -> None:
                 loading = max(loading, abs(output) / unit.s_max)
                 output = 0j if unit.edge == result.head else output
                 followed += output
-                _draw(walk, walk.phases, unit, -output)
+                _draw(walk, walk.nodal, unit, -output)
         tally.sharing = sharing
         sweep_feeder(walk, result)
         assumed, need = need, complex(result.p, result.q) + followed
@@ -96,7 +97,7 @@ def _sweep_island(walk: Walk, result: Records) -> None:
             break
     tally.sharing = 0
     for unit in walk.units:
-        _draw(walk, walk.phases, unit, unit.present)
+        _draw(walk, walk.nodal, unit, unit.present)
     if loading > allowed + 1e-7:
         result.worst = result.worst if result.violation else heaviest
         result.violation += OVERLOAD_WEIGHT * min(loading - allowed, 100.0)
@@ -125,9 +126,15 @@ def _mark_zones(walk: Walk, head: int) -> tuple[complex, int]:
 
 
 @inner_kernel
-def _draw(walk: Walk, phases: PhaseWork | None, unit: Records, power: complex) -> None:
+def _draw(walk: Walk, nodal: NodalWork | None, unit: Records, power: complex) -> None:
     change, unit.drawn = power - unit.drawn, power
     walk.nodes[unit.node].p += change.real
     walk.nodes[unit.node].q += change.imag
-    if phases is not None:
-        phases.change[unit.demand] += change
+    if nodal is not None:
+        _add_demand(nodal, unit.demand, unit.node, change)
+
+
+@inline_kernel
+def _add_demand(nodal: NodalWork, demand: int, node: int, change_pu: complex) -> None:
+    nodal.state.demand_kva[demand] += change_pu * BASE_KVA
+    nodal.state.power_pu[node] += change_pu

@@ -3,8 +3,8 @@
 import math
 
 from gridmend.network.jit import Records, inner_kernel
-from gridmend.planning.search.phases import sweep_phases
-from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, PhaseWork, Walk
+from gridmend.planning.search.nodal import solve_feeder
+from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, NodalWork, Walk
 
 _MAX_SWEEPS = 60
 # A rough answer does unless the feeder is close to a limit, where the verdict could turn on it.
@@ -14,16 +14,16 @@ _ROUGH, _EXACT, _CLOSE = 1e-4, 1e-9, 1e-3
 @inner_kernel
 def sweep_feeder(walk: Walk, result: Records) -> None:
     """Fills in the loss, the sum of violations and the worst node of the feeder `result.head`."""
-    _by_kind(walk, walk.phases, result)
+    _by_kind(walk, walk.nodal, result)
 
 
 @inner_kernel
-def _by_kind(walk: Walk, phases: PhaseWork | None, result: Records) -> None:
+def _by_kind(walk: Walk, nodal: NodalWork | None, result: Records) -> None:
     """Numba drops the branch not taken, so long as it is an argument that is tested."""
-    if phases is None:
+    if nodal is None:
         _sweep_balanced(walk, result)
     else:
-        sweep_phases(walk, phases, result)
+        solve_feeder(walk, nodal, result)
 
 
 @inner_kernel

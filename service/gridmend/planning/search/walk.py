@@ -4,21 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.checks.checker import judge
-from gridmend.network.jit import Complexes, Indices, Mask, Records, inner_kernel, records
+from gridmend.checks.limits import at_the_end, is_strict
+from gridmend.network.controls import Positions
+from gridmend.network.jit import Floats, Indices, Mask, Records, inner_kernel, records
 from gridmend.network.model import Grid
-from gridmend.network.phased.flow import EDGE_FLOW, FOLDED, NODE_FLOW
-from gridmend.network.phased.tables import Phased
 from gridmend.network.situation import Situation
-from gridmend.network.topology import DEAD, ROOT, Graph, build_graph, trace
+from gridmend.network.topology import DEAD, ROOT, Graph, build_graph, components
 from gridmend.network.units import BASE_KVA
 from gridmend.planning.zones import Zones
+from gridmend.powerflow.flow import normal_positions
+from gridmend.powerflow.nodal.solver import Measures, Solver, State, blank_measures, solver_for
 
 DIVERGED = 100.0
 """The violation of a feeder with no solution, before its size is added."""
 # Overload is a fraction of a rating, which moves about ten times as far as voltage in pu.
 OVERLOAD_WEIGHT = 0.2
 MAX_TOUCHED = 8
+MARGIN = 5e-7
+"""Covers the search's coarser power flow, and is below what the checker calls a rise."""
 _REMEMBERED_STATES = 2**14
 _MAX_BANNED = 256
 MAX_CASES = 24  # Scenarios of demand, the nominal one among them.
@@ -32,51 +35,53 @@ def _fields(
 
 
 # `w` is squared voltage. A node keeps its last one as the next sweep's first guess.
-NODE = _fields("p q g b w w_min w_max unbalance_max", "first last zone")
+NODE = _fields("p q g b w w_min w_max unbalance_max", "first last zone", "is_root")
 # A feeder is all that hangs from one edge at a source's node, its `head`. With the source's
 # voltage fixed, no feeder affects another. The feeder's figures are kept on that edge.
+# A loop through sources joins their edges into one feeder, and `next_head` leads to the others.
 EDGE = _fields(
     "r x b_half ratio2 s_max i_max loading_max loss peak violation",
-    "from_node to_node from_zone to_zone from_head to_head source key",
+    "from_node to_node from_zone to_zone from_head to_head next_head source key",
     "closed at_start usable involved listed starts",
 )
-# `up` is the link that feeds a zone, ROOT or DEAD.
-ZONE = _fields("worth p q", "first last up mark")
+# `up` is the link that feeds a zone, ROOT or DEAD. A zone that is `kept` has supply, and keeps it.
+ZONE = _fields("worth priority p q", "first last up mark", "kept")
 SLOT = _fields(ints="edge other")
 ROW = _fields("p q w sent_p sent_q current2 near far", "node edge parent")
 # A generator. `present` and `drawn` are as demand, so negative: outside an island, and just now.
 UNIT = _fields("firm s_max", "node demand edge rank", "inside", "present drawn")
 # A demand in a scenario: how far it is from the situation's, and a generator's firm power.
 CASE = _fields("firm", "node", complexes="change")
-TOUCH = _fields("loss peak violation p q", "head worst")
+TOUCH = _fields("loss peak violation p q worst_excess", "head worst")
 KNOWN = _fields("loss peak violation p q", "key worst")
-# `best_loss` is the highest loading where the search is for balance.
+# `best_loss` is the highest loading where the search is for balance. With `at_once`, a state must
+# also keep the brief limits when it is switched to in one step.
 TALLY = _fields(
     "served loss penalty tolerance best_served best_loss",
     "operations max_operations best_operations violated key random logged touched mark "
     "work improved_at banned choices sharing case first_case cases",
+    "at_once keeps_supply shed_kept",
 )
 
 
-class PhaseWork(NamedTuple):
-    """What the three-phase flow reads and fills: see `gridmend.network.phased.flow`."""
+class NodalWork(NamedTuple):
+    """What the nodal power flow reads and fills: see `gridmend.powerflow.nodal`."""
 
-    tables: Phased
+    solver: Solver
+    state: State
+    start: Positions
+    ratings: Records
+    found: Measures
     branch_count: int
-    change: Complexes
-    extra_by_node: Complexes
-    extra: Complexes
+    passes: Records
+    fed: Records
+    may_not_settle: Mask
+    brief_v_min_pu: Floats
+    brief_v_max_pu: Floats
     order: Indices
-    parent: Indices
-    via: Indices
-    place: Indices
-    folded: Records
-    y: Complexes
-    v: Complexes
-    drawn: Complexes
-    at_nodes: Records
-    at_edges: Records
-    known: Records  # Feeders swept before, by their state's key.
+    carrying: Indices
+    chords: Indices
+    known: Records  # Feeders solved before, by their state's key.
 
 
 class Walk(NamedTuple):
@@ -95,10 +100,13 @@ class Walk(NamedTuple):
     log: Indices  # How to undo the present move.
     banned: Indices  # Keys of states that no safe order reaches.
     best: Mask
-    phases: PhaseWork | None  # Kernels are compiled apart for the two kinds of network.
+    nodal: NodalWork | None  # Kernels are compiled apart for the two power flows.
 
 
 def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: int | None) -> Walk:
+    """The zones may have been found with the switches of loops held: see `planning.loops`."""
+    bounds, present = at_the_end(grid, situation, MARGIN), situation.closed
+    situation = zones.situation
     node_count, edge_count = len(zones.of_node), len(situation.closed)
     power = situation.power_pu
     nodes = records(
@@ -109,15 +117,18 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         g=grid.shunt_pu.real,
         b=grid.shunt_pu.imag,
         w=np.where(zones.roots, grid.source_v_pu**2, 1.0),
-        w_min=grid.v_min_pu**2,
-        w_max=grid.v_max_pu**2,
-        unbalance_max=np.inf if grid.phased is None else grid.phased.nodes["unbalance_max"],
+        w_min=bounds.v_min_pu**2,
+        w_max=bounds.v_max_pu**2,
+        unbalance_max=bounds.unbalance_max,
+        is_root=zones.roots,
         first=grid.graph.first[:-1],
         last=grid.graph.first[1:],
         zone=zones.of_node,
     )
-    end_zones, end_heads = zones.of_node[grid.ends], _heads(grid, situation, zones)
+    end_zones, (end_heads, next_head) = zones.of_node[grid.ends], _heads(grid, situation, zones)
     near, far = grid.ends
+    source = np.where(zones.roots[near], near, np.where(zones.roots[far], far, DEAD))
+    source[np.isin(np.arange(edge_count), next_head)] = DEAD
     edges = records(
         edge_count,
         EDGE,
@@ -127,21 +138,21 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         ratio2=abs(grid.edges["tap"]) ** 2,
         s_max=grid.edges["s_max"],
         i_max=grid.edges["i_max"],
-        loading_max=1.0,
+        loading_max=bounds.loading_max,
         from_node=near,
         to_node=far,
         from_zone=end_zones[0],
         to_zone=end_zones[1],
         from_head=end_heads[0],
         to_head=end_heads[1],
-        source=np.where(zones.roots[near], near, np.where(zones.roots[far], far, DEAD)),
+        next_head=next_head,
+        source=source,
         key=_keys(edge_count),
         closed=situation.closed,
         at_start=situation.closed,
         usable=zones.usable,
         starts=grid.starts,
     )
-    _excuse_unavoidable(grid, situation, nodes, edges)
 
     link_edges = situation.operable.nonzero()[0]
     zone_graph = build_graph(node_count, end_zones[:, link_edges])
@@ -149,6 +160,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         node_count,
         ZONE,
         worth=zones.worth,
+        priority=_priorities(grid, zones),
         p=np.bincount(zones.of_node, power.real, node_count),
         q=np.bincount(zones.of_node, power.imag, node_count),
         first=zone_graph.first[:-1],
@@ -161,6 +173,10 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         TALLY,
         tolerance=1e-10 * zones.worth.sum() + 1e-12,
         best_served=-1.0,
+        operations=(situation.closed != present).sum(),
+        keeps_supply=not (
+            grid.plain or is_strict(grid) or (situation.operable & grid.starts).any()
+        ),
         max_operations=3 * edge_count if max_operations is None else max_operations,
         penalty=5.0,
         random=1,
@@ -182,33 +198,38 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         log=np.empty(6 * (node_count + 2 * edge_count), np.int64),
         banned=np.empty(_MAX_BANNED, np.int64),
         best=situation.closed.copy(),
-        phases=_phase_work(grid, situation),
+        nodal=None if grid.plain or situation.meshed else _nodal_work(grid, situation),
     )
 
 
-def _phase_work(grid: Grid, situation: Situation) -> PhaseWork | None:
-    if grid.phased is None:
-        return None
-    count = len(grid.node_names)
-    kva = situation.demands(grid)
-    return PhaseWork(
-        tables=grid.phased,
+def _nodal_work(grid: Grid, situation: Situation) -> NodalWork:
+    nodes, edges, given = len(grid.node_names), len(grid.edge_names), grid.allowances
+    start, solver = situation.positions or normal_positions(grid), solver_for(grid)
+    solver.work.v[:] = 0
+    demands = situation.power_pu.copy(), situation.demands(grid).copy()
+    return NodalWork(
+        solver=solver,
+        state=State(np.zeros(edges, bool), np.full(nodes, DEAD), *demands, start.copy()),
+        start=start,
+        ratings=grid.edges,
+        found=blank_measures(grid),
         branch_count=grid.branch_count,
-        change=(kva - grid.nominal_kva) / BASE_KVA,
-        extra_by_node=situation.power_pu - grid.node_power_pu(kva),
-        extra=np.empty(count, np.complex128),
-        order=np.empty(count, np.int64),
-        parent=np.empty(count, np.int64),
-        via=np.full(count, DEAD),
-        place=np.empty(count, np.int64),
-        folded=np.empty(count, FOLDED),
-        y=np.empty((count, 3, 3), np.complex128),
-        v=np.empty((count, 3), np.complex128),
-        drawn=np.empty((count, 3), np.complex128),
-        at_nodes=np.zeros(count, NODE_FLOW),
-        at_edges=np.zeros(len(grid.edge_names), EDGE_FLOW),
+        passes=grid.circuit.passes,
+        fed=np.zeros(nodes, np.uint8),
+        may_not_settle=given.unsettled if given else np.zeros(len(grid.controls.names), bool),
+        brief_v_min_pu=given.brief_v_min_pu if given else grid.v_min_pu,
+        brief_v_max_pu=given.brief_v_max_pu if given else grid.v_max_pu,
+        order=np.empty(nodes, np.int64),
+        carrying=np.empty(edges, np.int64),
+        chords=np.empty(edges, np.int64),
         known=np.zeros(_REMEMBERED_STATES, KNOWN),
     )
+
+
+def forget_feeders(walk: Walk) -> None:
+    """For when the same state would now be judged otherwise."""
+    if walk.nodal is not None:
+        walk.nodal.known["key"] = 0
 
 
 def ban(walk: Walk, closed: Mask) -> None:
@@ -235,12 +256,22 @@ def keep_as_best(walk: Walk, cost_pu: float, notable: bool) -> None:
     for at in range(min(tally.banned, _MAX_BANNED)):
         if walk.banned[at] == tally.key:
             return
+    for z in range(len(walk.zones) if tally.keeps_supply else 0):
+        if walk.zones[z].kept and walk.zones[z].up == DEAD:
+            return
     if notable:
         tally.improved_at = tally.work
     tally.best_served, tally.best_operations = tally.served, tally.operations
     tally.best_loss = cost_pu
     for k in range(len(walk.edges)):
         walk.best[k] = walk.edges[k].closed
+
+
+def _priorities(grid: Grid, zones: Zones) -> Floats:
+    """Each zone's mean, or zero if it has no load that a source can reach."""
+    size = grid.load_kw > 0 if grid.counts_loads else grid.load_kw
+    total = np.bincount(zones.of_node, size, len(size)).clip(1e-9)
+    return np.asarray((zones.worth / total).round(6) * zones.reachable)
 
 
 def _units(grid: Grid, situation: Situation) -> Records:
@@ -272,34 +303,22 @@ def _keys(count: int) -> Indices:
     return keys ^ (keys >> 32)
 
 
-def _heads(grid: Grid, situation: Situation, zones: Zones) -> Indices:
+def _heads(grid: Grid, situation: Situation, zones: Zones) -> tuple[Indices, Indices]:
     """For each end of each edge: the feeder that the edge is on if it is fed from that end.
 
-    Only ends in a source's zone have a meaning.
+    Only ends in a source's zone have a meaning. Also each edge's `next_head`, or -1.
     """
-    tree = trace(grid.graph, situation.fixed, zones.roots)
-    head = tree.via.copy()
-    for node in tree.order[tree.parent[tree.order] >= 0].tolist():
-        if head[tree.parent[node]] != ROOT:
-            head[node] = head[tree.parent[node]]
-    at_ends = head[grid.ends]
-    return np.where(at_ends == ROOT, np.arange(at_ends.shape[1]), at_ends)
-
-
-def _excuse_unavoidable(grid: Grid, situation: Situation, nodes: Records, edges: Records) -> None:
-    """Widens each limit that is exceeded even with every operable switch open, to that figure."""
-    if not situation.fixed.any():
-        return
-    floor = judge(grid, situation, situation.fixed)
-    if floor.flow is None or not floor.excess.any():
-        return
-    # The margin covers the search's coarser sweep, and is below what the checker calls a rise.
-    excess = np.where(floor.excess > 0, floor.excess + 5e-9, 0)
-    at_nodes, at_edges, unbalance = np.split(excess, [len(nodes), len(nodes) + len(edges)])
-    nodes["w_min"] = (grid.v_min_pu - at_nodes * (floor.flow.v_low_pu < grid.v_min_pu)) ** 2
-    nodes["w_max"] = (grid.v_max_pu + at_nodes * (floor.flow.v_high_pu > grid.v_max_pu)) ** 2
-    nodes["unbalance_max"][: len(unbalance)] += unbalance
-    edges["loading_max"] += at_edges
+    at_root, count = zones.roots[grid.ends], len(situation.closed)
+    piece = components(grid.graph, situation.fixed & ~at_root.any(axis=0))
+    head, own = np.full(len(piece), DEAD), np.arange(count)
+    next_head = np.full(count, -1)
+    for k in (situation.fixed & (at_root.sum(axis=0) == 1)).nonzero()[0].tolist():
+        fed = piece[grid.ends[int(at_root[0, k]), k]]
+        if head[fed] == DEAD:
+            head[fed] = k
+        else:
+            own[k], next_head[k], next_head[head[fed]] = head[fed], next_head[head[fed]], k
+    return np.where(at_root, own, head[piece[grid.ends]]), next_head
 
 
 @inner_kernel

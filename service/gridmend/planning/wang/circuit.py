@@ -1,20 +1,22 @@
 """An island's physics in one form, whether the network is balanced or not.
 
-The matrices are those of `gridmend.network.phased.tables`. A balanced network uses the first slot.
+Vectors have a slot for each phase, and a balanced network uses the first. Neutrals are taken as
+grounded, and taps and capacitors as the file has them. The checker has the last word on both.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from gridmend.network.conductors import NEUTRAL
 from gridmend.network.jit import Complexes, Indices
 from gridmend.network.model import Grid
-from gridmend.network.phased.tables import GROUND
 from gridmend.network.situation import Situation
 from gridmend.network.topology import Tree
 from gridmend.network.units import BASE_KVA
 
 _FLOATING_PU = 1e3
+_NOISE_PU = 3e-7  # An impedance or an admittance below this stands for none.
 
 
 class Feed(NamedTuple):
@@ -40,16 +42,10 @@ class Circuit(NamedTuple):
 def build_circuit(grid: Grid, situation: Situation, tree: Tree) -> Circuit:
     assert grid.pool is not None
     count, root = len(tree.parent), int(tree.order[0])
-    feeds = {node: _feed(grid, int(tree.via[node]), node) for node in tree.order[1:].tolist()}
-    idle_v, shunt = np.zeros((count, 3), complex), np.zeros((count, 3, 3), complex)
-    if grid.phased is None:
-        conductors = np.ones(count, np.uint8)
-        idle_v[root, 0], shunt[:, 0, 0] = grid.source_v_pu[root], grid.shunt_pu.conj()
-    else:
-        conductors = grid.phased.nodes["conductors"]
-        idle_v[root], shunt[:] = grid.phased.nodes["source_v"][root], grid.phased.nodes["shunt"]
-        for leg in grid.phased.legs[grid.phased.legs["anchor"] != 0]:
-            shunt[grid.demand_node[leg["demand"]], leg["one"], leg["one"]] -= leg["anchor"]
+    feeds = {node: feed_into(grid, int(tree.via[node]), node) for node in tree.order[1:].tolist()}
+    circuit, idle_v, shunt = grid.circuit, np.zeros((count, 3), complex), _shunts(grid)
+    conductors = circuit.nodes["phases"]
+    idle_v[root] = np.append(circuit.source_v_pu, 0)[circuit.nodes["conductor"][root, :3]]
     for node, feed in feeds.items():
         idle_v[node] = feed.a @ idle_v[tree.parent[node]]
     slots = {i: (conductors[i] >> np.arange(3) & 1).nonzero()[0] for i in tree.order.tolist()}
@@ -64,35 +60,55 @@ def build_circuit(grid: Grid, situation: Situation, tree: Tree) -> Circuit:
     return Circuit(tree, feeds, slots, idle_v, shunt, load, shares[grid.pool.demand])
 
 
-def _feed(grid: Grid, edge: int, node: int) -> Feed:
-    backwards = int(grid.ends[0, edge] == node)
-    if grid.phased is not None:
-        a, z, c = (grid.phased.feeds[name][edge, backwards] for name in "azc")
-        if abs(z).max() > _FLOATING_PU:
-            # No current returns by ground below a delta winding, so its zero sequence is left out.
-            own = abs(z.diagonal()) > 0
-            centred = np.diag(own) - np.outer(own, own) / own.sum()
-            z = centred @ z @ centred
-        limits = grid.phased.edges[edge]
-        return Feed(a, z, c, limits["s_max"], limits["i_max"])
+def _shunts(grid: Grid) -> Complexes:
+    legs, y_pu = grid.circuit.shunts, np.zeros((len(grid.node_names), 5, 5), complex)
+    legs = legs[np.append(grid.controls.given.closed, True)[legs["capacitor"]]]
+    for near, far in ("one", "other"), ("other", "one"):
+        np.add.at(y_pu, (legs["node"], legs[near], legs[near]), legs["y"])
+        np.add.at(y_pu, (legs["node"], legs[near], legs[far]), -legs["y"])
+    return y_pu[:, :3, :3]
+
+
+def feed_into(grid: Grid, edge: int, node: int) -> Feed:
+    backwards, most = bool(grid.ends[0, edge] == node), grid.loading_max[edge]
+    s_max, i_max = grid.edges[["s_max", "i_max"]][edge].tolist()
+    limits = s_max * most, i_max * most / grid.circuit.two_ports["count"][edge]
+    if not grid.balanced:
+        a, z, c = _from_admittance(grid, edge, backwards)
+        return Feed(a, z, c, *limits)
     # On a radial network a phase shift turns angles and changes no flow.
     row, first = grid.edges[edge], np.diag([1 + 0j, 0, 0])
     tap, a = abs(row["tap"]), 1 / (1 + row["z"] * row["y_half"])
     z, c = a * row["z"], row["y_half"] * (1 + a)
     a, z, c = (a * tap, z * tap**2, c) if backwards else (a / tap, z, c / tap**2)
-    return Feed(a * first, z * first, c * first, row["s_max"], row["i_max"])
+    return Feed(a * first, z * first, c * first, *limits)
+
+
+def _from_admittance(grid: Grid, edge: int, backwards: bool) -> Complexes:
+    y, slot = grid.circuit.matrix_of(edge), grid.circuit.terminals_of(edge)["slot"]
+    at_from = np.arange(len(slot)) < grid.circuit.two_ports["from_size"][edge]
+    parent, child = ((at_from == end) & (slot < NEUTRAL) for end in (not backwards, backwards))
+    own = y[np.ix_(child, child)]
+    a, z = -np.linalg.solve(own, y[np.ix_(child, parent)]), np.linalg.inv(own)
+    if abs(z).max() > _FLOATING_PU:
+        # No current returns by ground below a delta winding, so its zero sequence is left out.
+        centred = np.eye(len(z)) - 1 / len(z)
+        z = centred @ z @ centred
+    c = y[np.ix_(parent, parent)] + y[np.ix_(parent, child)] @ a
+    feed = np.zeros((3, 3, 3), complex)
+    places = (child, parent), (child, child), (parent, parent)
+    for matrix, part, (rows, columns) in zip(feed, (a, z, c), places, strict=True):
+        matrix[np.ix_(slot[rows], slot[columns])] = part * (abs(part).max() > _NOISE_PU)
+    return feed
 
 
 def _shares(grid: Grid, tree: Tree, idle_v: Complexes) -> Complexes:
     """How each demand falls on the slots. A leg between phases is split as at idle voltage."""
     shares = np.zeros((len(grid.demand_node), 3), complex)
-    if grid.phased is None:
-        shares[:, 0] = 1
-        return shares
-    legs = grid.phased.legs[tree.live[grid.demand_node[grid.phased.legs["demand"]]]]
+    legs = grid.circuit.legs[tree.live[grid.circuit.legs["node"]]]
     for one, other, share, demand in legs[["one", "other", "share", "demand"]].tolist():
         v = idle_v[grid.demand_node[demand]]
-        if other == GROUND:
+        if other >= NEUTRAL:
             shares[demand, one] += share
         else:
             shares[demand, [one, other]] += (

@@ -144,7 +144,7 @@ def _lossless(model: Equations, matrix: Linear, idle_v: Complexes | None, split:
 def _voltage_limits(model: Equations, grid: Grid, node: int, voltage: Linear) -> None:
     own: Indices = model.circuit.slots[node]
     across = _EYE[own]
-    if grid.phased is not None and grid.phased.nodes["line_to_line"][node]:
+    if grid.circuit.nodes["line_to_line"][node]:
         across = (across - np.roll(across, 1, axis=0)) / math.sqrt(3)
     if voltage.first:  # The reference's own voltage is not the solver's to choose.
         squared = voltage.between(across, across).diagonal()

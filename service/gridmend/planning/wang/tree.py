@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.checks.checker import missing_phases
+from gridmend.checks.radiality import missing_phases
 from gridmend.network.jit import Floats, Indices, Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
 from gridmend.network.topology import Tree, loop_of, trace
+from gridmend.planning.wang.circuit import feed_into
 from gridmend.planning.zones import Zones
 
 _MOST_TREES = 1000
@@ -48,12 +49,11 @@ def lay_out(grid: Grid, situation: Situation, zones: Zones) -> Iterator[Layout]:
 
 def lengths_pu(grid: Grid) -> Floats:
     """Each edge's mean self-impedance."""
-    if grid.phased is None:
+    if grid.balanced:
         return np.asarray(abs(grid.edges["z"]))
-    own = abs(np.diagonal(grid.phased.feeds["z"][:, 0], axis1=1, axis2=2))
-    # A floating winding's huge impedance to ground is no distance that power travels.
-    total = np.where(own < 1e3, own, 0).sum(axis=1)
-    return np.asarray(total / np.maximum((own > 0).sum(axis=1), 1))
+    edges = enumerate(grid.ends[1].tolist())
+    own = abs(np.array([feed_into(grid, edge, node).z.diagonal() for edge, node in edges]))
+    return np.asarray(own.sum(axis=1) / np.maximum((own > 0).sum(axis=1), 1))
 
 
 def diameter_pu(tree: Tree, length_pu: Floats) -> float:

@@ -53,13 +53,12 @@ class Island:
         if flow is None or flow.output_kva is None:
             raise DispatchError("its power flow has no solution")
         excess = [
-            flow.loading[self.edges] - 1,
+            (flow.loading - grid.loading_max)[self.edges],
             (grid.v_min_pu - flow.v_low_pu)[self.nodes],
             (flow.v_high_pu - grid.v_max_pu)[self.nodes],
         ]
-        if grid.phased is not None and flow.phases is not None:
-            unbalance = flow.phases.nodes["unbalance"] - grid.phased.nodes["unbalance_max"]
-            excess.append(unbalance[self.nodes])
+        if flow.unbalance is not None:
+            excess.append((flow.unbalance - grid.unbalance_max)[self.nodes])
         output = flow.output_kva[self.members] / BASE_KVA
         return Reading(output, flow.loss_kw / BASE_KVA, np.concatenate(excess).clip(-1))
 
@@ -97,7 +96,7 @@ def live_islands(
         units = tuple(by_name[grid.demand_names[d]] for d in pool.demand[members])
         require_curves(units, "cost")
         nodes, edges = np.flatnonzero(tree.live), tree.via[(tree.via >= 0) & (tree.via != start)]
-        kinds = "lowest voltage", "highest voltage", *["unbalance"] * (grid.phased is not None)
+        kinds = "lowest voltage", "highest voltage", *["unbalance"] * (not grid.balanced)
         limits = (
             *(f"{grid.edge_names[k]} rating" for k in edges),
             *(f"{grid.node_names[i]} {kind}" for kind in kinds for i in nodes),

@@ -1,0 +1,69 @@
+"""The moment after a step, with taps and capacitors where they were."""
+
+import numpy as np
+
+from gridmend.checks.extremes import in_scenario, pressure
+from gridmend.checks.verdict import LIMIT_TOLERANCE, UnsafeError, Verdict
+from gridmend.network.jit import Floats
+from gridmend.network.model import Grid
+from gridmend.network.ranges import corner
+from gridmend.network.situation import Situation
+from gridmend.powerflow.islands import dispatched_flow
+from gridmend_contracts import Violation
+
+Swing = tuple[Floats, Floats]  # Each node's lowest voltage, and its highest.
+
+
+class BriefLimitError(UnsafeError):
+    """A refusal of a step whose settled state is sound."""
+
+    def __init__(self, subject: str, harm: Violation, node: int) -> None:
+        setting = " (the limit is --brief-v-max)" * (harm.kind == "overvoltage")
+        super().__init__(f"{subject} {harm}, until the taps have moved{setting}")
+        self.node = node
+
+
+def check_moment(
+    grid: Grid, situation: Situation, before: Verdict, after: Verdict, subject: str
+) -> Swing | None:
+    """The voltages just after the step, if they are safe and any control then moves."""
+    assert after.flow is not None
+    settling, live = after.flow.settling, after.tree.live
+    swing = (np.where(live, settling.v_low_pu, np.inf), settling.v_high_pu) if settling else None
+    if swing:
+        _require_within(grid, before, swing, subject)
+    if (ranges := situation.ranges) is not None and before.positions.auto.any():
+        # The lightest load gives the highest voltage.
+        factors = corner(ranges, -pressure(grid, situation))
+        factors *= 1 if ranges.lighter is None else ranges.lighter
+        light_grid, light = in_scenario(grid, situation, factors)
+        if flow := dispatched_flow(
+            light_grid, after.tree, light, before.positions.held(), after.flow
+        ):
+            unlimited = np.full(len(live), np.inf)
+            _require_within(grid, before, (unlimited, flow.v_high_pu), f"at light load, {subject}")
+    return swing
+
+
+def widest(one: Swing | None, other: Swing | None) -> Swing | None:
+    if one is None or other is None:
+        return one or other
+    return np.minimum(one[0], other[0]), np.maximum(one[1], other[1])
+
+
+def _require_within(grid: Grid, before: Verdict, swing: Swing, subject: str) -> None:
+    given = grid.allowances
+    least = given.brief_v_min_pu if given else grid.v_min_pu
+    most = given.brief_v_max_pu if given else grid.v_max_pu
+    floor, ceiling = least, most
+    if before.flow is not None:  # What is past a limit already may stay as far past it.
+        floor = np.minimum(least, np.where(before.tree.live, before.flow.v_low_pu, np.inf))
+        ceiling = np.maximum(most, before.flow.v_high_pu)
+    for kind, excess, v_pu, limit in (
+        ("overvoltage", swing[1] - ceiling, swing[1], most),
+        ("undervoltage", floor - swing[0], swing[0], least),
+    ):
+        if excess[node := int(excess.argmax())] > LIMIT_TOLERANCE:
+            figures = {"kind": kind, "value": v_pu[node], "limit": limit[node]}
+            harm = Violation.model_validate({"elements": [grid.node_names[node]], **figures})
+            raise BriefLimitError(subject, harm, node)

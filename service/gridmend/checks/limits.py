@@ -1,0 +1,156 @@
+"""The one rule of limits. Whoever plans or checks a step first applies it to the grid.
+
+Restoration is held to the emergency limits, and all else to the normal ones. The moment after a
+step, before taps and capacitors have moved, has brief limits of its own. An element that was past
+a limit before the incident may be that far past it again. A strict limit has none of these
+allowances, except that the live service leaves alone what has kept its supply.
+"""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from gridmend.checks.probes import places, signed_excess, split
+from gridmend.checks.verdict import LIMIT_TOLERANCE, Verdict, judge
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.model import Allowances, Grid
+from gridmend.network.ratings import Bounds
+from gridmend.network.situation import Situation, from_file
+from gridmend.network.topology import path_up
+
+AsFound = dict[int, float]
+"""How far past its normal limit each element was, by place as in `gridmend.checks.probes`.
+
+The places after those stand for the controls that were hunting or running away.
+"""
+
+BRIEF_V_MIN_PU, BRIEF_V_MAX_PU = 0.8, 1.1
+# Any switching moves the voltage a little, and the current with it.
+_SLACK_PU, _STRICT_SLACK_PU, _SLACK_RATING = 0.01, 0.005, 0.03
+
+
+def as_found_in(grid: Grid, state: Verdict) -> AsFound:
+    """The violations of a state from before the incident. A source gets no allowance: it trips."""
+    if state.flow is None:
+        return {}
+    excess = signed_excess(normally(grid), state.tree.live, state.flow)
+    split(grid, excess)[2][grid.starts] = 0
+    if state.flow.troubles is not None:
+        excess = np.concatenate((excess, state.flow.troubles > 0))
+    past = (excess > LIMIT_TOLERANCE).nonzero()[0]
+    return dict(zip(past.tolist(), excess[past].tolist(), strict=True))
+
+
+@lru_cache(maxsize=1)
+def as_filed(grid: Grid) -> AsFound:
+    """The violations of the file's own state that a plan may keep."""
+    return not_strict(grid, as_found_in(grid, judge(grid, from_file(grid), grid.normally_closed)))
+
+
+def not_strict(grid: Grid, as_found: AsFound) -> AsFound:
+    strict = _strict_places(grid)
+    return {at: excess for at, excess in as_found.items() if not strict[at]}
+
+
+def still_allowed(grid: Grid, as_found: AsFound, now: Verdict) -> AsFound:
+    """Less the violations of strict limits that have since lost their supply, or ended."""
+    strict = _strict_places(grid)
+    if not strict[list(as_found)].any():
+        return as_found
+    present = as_found if now.flow is None else as_found_in(grid, now)
+    return {at: excess for at, excess in as_found.items() if not strict[at] or at in present}
+
+
+def feeding_strict_violations(grid: Grid, as_found: AsFound, now: Verdict) -> Mask:
+    """The edges that must stay closed, since what they feed could not be energised again."""
+    strict, feeding = _strict_places(grid), np.zeros(len(grid.edge_names), bool)
+    nodes = places(grid)
+    for at in (at for at in as_found if strict[at] and at < len(nodes)):
+        edge = at - 2 * len(grid.node_names)
+        for node in grid.ends[:, edge].tolist() if 0 <= edge < len(feeding) else [nodes[at]]:
+            feeding[path_up(now.tree, node)] = True
+    return feeding
+
+
+def is_strict(grid: Grid) -> bool:
+    """Whether any limit is held strictly."""
+    return any(_strictness(grid))
+
+
+def with_limits(grid: Grid, as_found: AsFound, restoring: bool) -> Grid:
+    """The grid with the limits that apply."""
+    normal = grid.allowances.normal if grid.allowances else grid.bounds
+    strict_low, strict_high, strict_rest = _strictness(grid)
+    basis = grid.emergency if restoring and not strict_rest else normal
+    v_min, v_max, loading, unbalance = bounds = Bounds(*(part.copy() for part in basis))
+    past = np.zeros(len(places(grid)) + len(grid.controls.names))
+    past[list(as_found)] = list(as_found.values())
+    if as_found:
+        low, high, over, uneven = split(grid, past[: len(places(grid))])
+        slack_pu = _STRICT_SLACK_PU if strict_low else _SLACK_PU
+        _widen(v_min, normal.v_min_pu - low, -1, slack_pu)
+        _widen(v_max, normal.v_max_pu + high, 1, _STRICT_SLACK_PU if strict_high else _SLACK_PU)
+        _widen(loading, 1 + over, 1, (1 + over) * _SLACK_RATING)
+        _widen(unbalance[: len(uneven)], normal.unbalance_max[: len(uneven)] + uneven, 1, slack_pu)
+    if not strict_rest:
+        loading[grid.service] = math.inf
+    brief_pu = grid.limit_settings.brief_v_max_pu or (0.0 if strict_high else BRIEF_V_MAX_PU)
+    allowances = Allowances(
+        normal,
+        basis,
+        brief_v_min_pu=v_min if strict_low else np.minimum(v_min, BRIEF_V_MIN_PU),
+        brief_v_max_pu=np.maximum(v_max, brief_pu),
+        unsettled=past[len(places(grid)) :] > 0,
+    )
+    return replace(grid.with_bounds(bounds), allowances=allowances)
+
+
+def normally(grid: Grid) -> Grid:
+    """The grid with its normal limits, and no allowance."""
+    given = grid.allowances
+    return replace(grid.with_bounds(given.normal), allowances=None) if given else grid
+
+
+def unavoidable(grid: Grid, situation: Situation) -> Verdict:
+    """The state with every operable switch open. No plan can mend what is wrong with it."""
+    return judge(grid, situation, situation.fixed)
+
+
+def at_the_end(grid: Grid, situation: Situation, margin: float = 0.0) -> Bounds:
+    """What a plan's last state is held to: the limits, moved out to the unavoidable violations."""
+    floor = unavoidable(grid, situation) if situation.fixed.any() else None
+    if floor is None or floor.flow is None or not floor.excess.any():
+        return grid.bounds
+    excess = signed_excess(grid, floor.tree.live, floor.flow)
+    return moved_out(grid, np.where(excess > LIMIT_TOLERANCE, excess + margin, 0))
+
+
+def moved_out(grid: Grid, excess: Floats) -> Bounds:
+    """The limits in force, each by as much as `excess` has at its place."""
+    low, high, over, uneven = split(grid, excess)
+    unbalance = grid.unbalance_max.copy()
+    unbalance[: len(uneven)] += uneven
+    v_min_pu = (grid.v_min_pu - low).clip(0)
+    return Bounds(v_min_pu, grid.v_max_pu + high, grid.loading_max + over, unbalance)
+
+
+def _widen(limit: Floats, found: Floats, sign: int, slack: Floats | float) -> None:
+    """`sign` is -1 for a lower limit."""
+    with np.errstate(invalid="ignore"):  # An absent limit is infinite.
+        is_past = sign * (found - limit) > LIMIT_TOLERANCE
+    limit[is_past] = (found + sign * slack)[is_past].clip(0)
+
+
+def _strictness(grid: Grid) -> tuple[bool, bool, bool]:
+    """Whether the lowest voltage, the highest, and the other limits are held strictly."""
+    given = grid.limit_settings
+    if given.mode is not None:
+        return (given.mode == "strict",) * 3
+    return given.v_min_pu is not None, given.v_max_pu is not None, False
+
+
+def _strict_places(grid: Grid) -> Mask:
+    nodes, everything = len(grid.node_names), len(places(grid)) + len(grid.controls.names)
+    return np.repeat(_strictness(grid), (nodes, nodes, everything - 2 * nodes))

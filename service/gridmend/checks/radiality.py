@@ -1,0 +1,66 @@
+"""What is wrong with a state before any power flows: a loop, or a bus that lacks a phase."""
+
+import numpy as np
+
+from gridmend.network.jit import Indices, Mask
+from gridmend.network.model import Grid
+from gridmend.network.topology import (
+    Tree,
+    added_chords,
+    feed_phases,
+    loop_of,
+    nearest_above,
+    path_up,
+)
+from gridmend_contracts import Violation
+
+_MOST_SHIFT_RAD = np.radians(10)  # Well below the 30 degrees between vector groups.
+
+
+def barred_chords(grid: Grid, tree: Tree, meshed: bool = False) -> Indices:
+    """Those whose loops may not be closed. A loop that the normal state has always may.
+
+    In meshed operation, islands still stay radial and apart. A loop across a phase shift is a short
+    circuit, even where no rating is there to show it.
+    """
+    chords = added_chords(tree, grid.ends, grid.looped) if grid.looped.any() else tree.chords
+    if not (meshed and grid.balanced and len(chords)):
+        return chords
+    barred = _out_of_phase(grid, tree, chords)
+    if grid.pool is not None:
+        roots = nearest_above(tree, grid.sources)[grid.ends[:, chords]]
+        barred |= np.isin(roots, grid.ends[0, grid.starts]).any(axis=0)
+    return chords[barred]
+
+
+def _out_of_phase(grid: Grid, tree: Tree, chords: Indices) -> Mask:
+    """For each chord: whether transformers shift the phase between its two sides."""
+    shift = np.angle(grid.edges["tap"])
+    lag = np.zeros(len(tree.via))
+    for node in tree.order[tree.parent[tree.order] >= 0].tolist() if shift.any() else ():
+        edge = tree.via[node]
+        lag[node] = lag[tree.parent[node]] + shift[edge] * (1 if grid.ends[1, edge] == node else -1)
+    near, far = lag[grid.ends[:, chords]]
+    return np.asarray(np.cos(near + shift[chords] - far) < np.cos(_MOST_SHIFT_RAD))
+
+
+def loop_violation(grid: Grid, tree: Tree, chord: int) -> Violation:
+    edges = loop_of(tree, grid.ends, chord)
+    return Violation(kind="loop", elements=tuple(grid.edge_names[k] for k in edges))
+
+
+def missing_phases(grid: Grid, tree: Tree) -> list[Violation]:
+    """Each names the nearest switch on the way, if any, and the first bus that lacks a phase."""
+    if grid.balanced:
+        return []
+    circuit, fed = grid.circuit, np.zeros(len(tree.via), np.uint8)
+    tables = circuit.nodes, circuit.two_ports, circuit.passes
+    if feed_phases(tree.order, tree.via, tree.chords, *tables, fed) < 0:
+        return []
+    lacks = tree.live & (fed != circuit.nodes["phases"])
+    found = []
+    for node in (lacks & ~lacks[tree.parent.clip(0)]).nonzero()[0].tolist():
+        switches = [f"switch:{grid.switch_at[k]}" for k in path_up(tree, node) if grid.switched[k]]
+        elements = (*switches[:1], grid.node_names[node])
+        found.append(Violation(kind="missing_phase", elements=elements))
+    return found

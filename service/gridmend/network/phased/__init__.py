@@ -1,1 +1,0 @@
-"""Unbalanced networks: their arrays and their three-phase power flow."""

@@ -1,0 +1,29 @@
+"""How the radial search is shown a network whose normal state has loops.
+
+The search keeps its zones in a tree. So the switches of a loop that is to stay are held closed,
+which puts the whole loop inside one zone.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation, barrier
+from gridmend.network.topology import on_loops
+
+
+def views_of(grid: Grid, situation: Situation) -> Iterator[Situation]:
+    """With the loops that are whole held, then with all that can be made whole, then with none."""
+    switches = grid.looped & situation.operable
+    if situation.meshed or not switches.any():
+        yield situation
+        return
+    sound, roots = grid.looped & ~barrier(grid, situation), grid.sources & ~situation.forbidden
+    seen = set()
+    for closed in situation.closed, situation.closed | switches, situation.fixed:
+        held = on_loops(grid.graph, grid.ends, closed & sound, roots) & switches
+        if held.tobytes() not in seen:
+            seen.add(held.tobytes())
+            yield replace(
+                situation, closed=situation.closed | held, operable=situation.operable & ~held
+            )

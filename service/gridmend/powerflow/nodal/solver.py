@@ -1,0 +1,247 @@
+"""The arrays that the nodal kernels share. Every conductor in them is numbered by its column."""
+
+import threading
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gridmend.network.circuit import Circuit
+from gridmend.network.controls import Controls, Positions
+from gridmend.network.jit import Complexes, Floats, Indices, Mask, Records, records
+from gridmend.network.model import Grid
+from gridmend.powerflow.nodal.factors import Factors, eliminate
+from gridmend.powerflow.nodal.ordering import Ordering, order_conductors
+
+# What a closed switch, a tap or a capacitor adds to the matrix. `owner` is its edge or capacitor.
+_STAMP = np.dtype([("place", "u4"), ("owner", "u4"), ("entry", "u4")])
+# A leg that has supply, with its conductors, and its admittance at its rated voltage.
+_DRAW = np.dtype(
+    [
+        *((name, "u4") for name in ("one", "other", "node", "response")),
+        *((name, "f8") for name in ("per_base", "least", "most")),
+        *((name, "c16") for name in ("y", "anchor", "across", "current")),
+    ]
+)
+# What a control reads and means to do, and what it has done since the state was switched.
+_CONTROL = np.dtype(
+    [
+        ("current", "c16", (5,)),
+        *((name, "f8") for name in ("power", "per_turns", "delay_s")),
+        *((name, "i8") for name in ("move", "last_move", "turnabouts", "trouble")),
+    ]
+)
+_TALLY = np.dtype([("draws", "i8"), ("first", "i8"), ("work", "i8"), ("settle_s", "f8")])
+
+
+class Tables(NamedTuple):
+    """What never changes. Those that `Circuit` and `Controls` have are as described there."""
+
+    nodes: Records
+    two_ports: Records
+    terminals: Records
+    y_pu: Complexes
+    shunts: Records
+    legs: Records
+    responses: Records
+    regulators: Records
+    capacitors: Records
+    terms: Records
+    node: Indices  # For each column.
+    source_v_pu: Complexes
+    edge_stamps: Records
+    capacitor_stamps: Records
+    capacitor_y_pu: Complexes
+    unswitched: Complexes  # `Factors.values`, with the variable columns not yet eliminated.
+    demand_node: Indices
+    nominal_kva: Complexes
+
+
+class Work(NamedTuple):
+    v: Complexes  # For each column, and the ground. It is also the next solve's first guess.
+    j: Complexes
+    tapped_y_pu: Complexes  # The start of `y_pu`, for the present taps.
+    extra_pu: Complexes  # For each node.
+    draws: Records
+    controls: Records  # Regulators, then capacitors, then one that stands for none.
+    tally: Records
+
+
+class Solver(NamedTuple):
+    tables: Tables
+    factors: Factors
+    work: Work
+
+
+class State(NamedTuple):
+    """What is solved."""
+
+    closed: Mask
+    via: Indices  # As in a `Tree`. It says which nodes are live, and which are sources.
+    power_pu: Complexes
+    demand_kva: Complexes
+    positions: Positions  # The solve moves them.
+
+
+class Measures(NamedTuple):
+    """A solve fills in only what is live."""
+
+    v_pu: Floats  # The mean of each node's phases,
+    v_low_pu: Floats  # the lowest,
+    v_high_pu: Floats  # and the highest.
+    brief_low_pu: Floats  # The same before any control moved, if one did.
+    brief_high_pu: Floats
+    unbalance: Floats
+    inflow_pu: Complexes
+    loading: Floats  # For each edge.
+    loss_pu: Floats
+
+
+def blank_measures(grid: Grid) -> Measures:
+    nodes, edges = len(grid.node_names), len(grid.edge_names)
+    mean, low, high, brief_low, brief_high, unbalance = np.zeros((6, nodes))
+    loading, loss = np.zeros((2, edges))
+    inflow = np.zeros(nodes, np.complex128)
+    return Measures(mean, low, high, brief_low, brief_high, unbalance, inflow, loading, loss)
+
+
+class _Solvers(threading.local):
+    def __init__(self) -> None:
+        self.by_circuit: WeakKeyDictionary[Circuit, Solver] = WeakKeyDictionary()
+
+
+_SOLVERS = _Solvers()
+
+
+def solver_for(grid: Grid) -> Solver:
+    """This thread's own. It is built at first use, and every solve starts it afresh."""
+    if grid.circuit not in _SOLVERS.by_circuit:
+        _SOLVERS.by_circuit[grid.circuit] = _build(grid)
+    return _SOLVERS.by_circuit[grid.circuit]
+
+
+def _build(grid: Grid) -> Solver:
+    circuit, controls = grid.circuit, grid.controls
+    edge, rows, columns = _edge_entries(circuit)
+    entry = np.arange(len(edge))
+    moves = (grid.switched | circuit.two_ports["tapped"])[edge]
+    used = (circuit.y_pu != 0) | circuit.two_ports["tapped"][edge]
+    anchored = circuit.legs[circuit.legs["anchor"] != 0]
+    switched = circuit.shunts[circuit.shunts["capacitor"] >= 0]
+    unswitched = circuit.shunts[circuit.shunts["capacitor"] < 0]
+    fixed = _joined(
+        (rows[used & ~moves], columns[used & ~moves], circuit.y_pu[used & ~moves]),
+        _leg_entries(circuit, unswitched, unswitched["y"]),
+        _leg_entries(circuit, anchored, anchored["anchor"]),
+    )
+    by_edges = rows[used & moves], columns[used & moves], entry[used & moves]
+    by_capacitors = _leg_entries(circuit, switched, switched["y"])
+    ordering = _order(grid, fixed, _joined(by_edges, by_capacitors))
+
+    count, column = len(circuit.source_v_pu), ordering.column
+    values = np.zeros(count + 2 * len(ordering.rows) + 1, np.complex128)
+    np.add.at(values, _places(ordering, *fixed[:2]), fixed[2])
+    first = np.searchsorted(ordering.columns, np.arange(count + 1)).astype(np.uint32)
+    pattern = ordering.columns.astype(np.uint32), ordering.rows.astype(np.uint32)
+    factors = Factors(first, *pattern, values, ordering.first_loaded, ordering.first_variable)
+    eliminate(factors, 0, ordering.first_variable)
+
+    by_column = np.argsort(column[:-1])
+    nodes, terminals = circuit.nodes.copy(), circuit.terminals.copy()
+    nodes["conductor"] = column[nodes["conductor"]]
+    terminals["conductor"] = column[terminals["conductor"]]
+    edge_stamps = records(len(by_edges[2]), _STAMP, owner=edge[by_edges[2]], entry=by_edges[2])
+    edge_stamps["place"] = _places(ordering, *by_edges[:2])
+    stamps = records(4 * len(switched), _STAMP, owner=np.tile(switched["capacitor"], 4))
+    stamps["place"], stamps["entry"] = _places(ordering, *by_capacitors[:2]), np.arange(len(stamps))
+    tables = Tables(
+        nodes,
+        circuit.two_ports,
+        terminals,
+        circuit.y_pu,
+        circuit.shunts,
+        circuit.legs,
+        circuit.responses,
+        *_renumbered(controls, column),
+        node=(circuit.nodes["conductor"] >= 0).nonzero()[0][by_column],
+        source_v_pu=circuit.source_v_pu[by_column],
+        edge_stamps=edge_stamps,
+        capacitor_stamps=stamps,
+        capacitor_y_pu=by_capacitors[2],
+        unswitched=values.copy(),
+        demand_node=grid.demand_node,
+        nominal_kva=grid.nominal_kva,
+    )
+    work = Work(
+        v=np.zeros(count + 1, np.complex128),
+        j=np.zeros(count + 1, np.complex128),
+        tapped_y_pu=np.zeros(circuit.two_ports["tapped"][edge].sum(), np.complex128),
+        extra_pu=np.zeros(len(nodes), np.complex128),
+        draws=np.zeros(len(circuit.legs) + count, _DRAW),
+        controls=records(len(controls.names) + 1, _CONTROL, per_turns=1.0),
+        tally=np.zeros(1, _TALLY),
+    )
+    return Solver(tables, factors, work)
+
+
+_Entries = tuple[Indices, Indices, Records]  # Rows, columns and values, by conductor.
+
+
+def _joined(*parts: _Entries) -> _Entries:
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return rows, columns, values
+
+
+def _edge_entries(circuit: Circuit) -> tuple[Indices, Indices, Indices]:
+    """The edge, the row and the column of each entry of `y_pu`."""
+    two_ports = circuit.two_ports
+    order, sizes = np.argsort(two_ports["first_entry"]), two_ports["size"].astype(np.int64)
+    edge = np.repeat(order, sizes[order] ** 2)
+    within = np.divmod(np.arange(len(edge)) - two_ports["first_entry"][edge], sizes[edge])
+    conductor = circuit.terminals["conductor"].astype(np.int64)
+    rows, columns = conductor[two_ports["first_terminal"][edge] + np.array(within)]
+    return edge, rows, columns
+
+
+def _leg_ends(circuit: Circuit, legs: Records) -> Indices:
+    return np.asarray(circuit.nodes["conductor"][legs["node"], [legs["one"], legs["other"]]])
+
+
+def _leg_entries(circuit: Circuit, legs: Records, y_pu: Complexes) -> _Entries:
+    one, other = _leg_ends(circuit, legs)
+    return _joined((one, one, y_pu), (other, other, y_pu), (one, other, -y_pu), (other, one, -y_pu))
+
+
+def _order(grid: Grid, fixed: _Entries, moving: _Entries) -> Ordering:
+    circuit, controls = grid.circuit, grid.controls
+    conductor = circuit.nodes["conductor"]
+    loaded, variable = np.zeros((2, len(circuit.source_v_pu) + 1), bool)
+    loaded[_leg_ends(circuit, circuit.legs)] = True
+    for table in controls.regulators, controls.capacitors:
+        loaded[table["sensor"]["one"]] = loaded[table["sensor"]["other"]] = True
+    read = controls.capacitors["edge"]
+    loaded[conductor[grid.ends[:, read[read >= 0]]]] = True
+    variable[moving[0]] = variable[conductor[grid.sources]] = True
+    pairs = np.array(_joined(fixed, moving)[:2])
+    node = (conductor >= 0).nonzero()[0]
+    pairs = pairs[:, (pairs >= 0).all(axis=0)]
+    return order_conductors(grid.graph, node, pairs, loaded[:-1], variable[:-1])
+
+
+def _places(ordering: Ordering, rows: Indices, columns: Indices) -> Indices:
+    """In `Factors.values`. What is in the ground's row or column goes to the spare last place."""
+    count, entries = len(ordering.column) - 1, len(ordering.rows)
+    row, column = ordering.column[rows], ordering.column[columns]
+    low, high = np.minimum(row, column), np.maximum(row, column)
+    entry = np.searchsorted(ordering.columns * count + ordering.rows, low * count + high)
+    place = np.where(row == column, row, count + entry + entries * (row < column))
+    return np.where(high == count, count + 2 * entries, place)
+
+
+def _renumbered(controls: Controls, column: Indices) -> tuple[Records, Records, Records]:
+    regulators, capacitors = controls.regulators.copy(), controls.capacitors.copy()
+    terms = controls.terms.copy()
+    for sensor in regulators["sensor"], regulators["own_sensor"], capacitors["sensor"]:
+        sensor["one"], sensor["other"] = column[sensor["one"]], column[sensor["other"]]
+    terms["row"], terms["column"] = column[terms["row"]], column[terms["column"]]
+    return regulators, capacitors, terms
