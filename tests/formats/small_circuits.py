@@ -40,3 +40,12 @@ def worst_pu(oracle, network):
             across_kv = abs(volts[node] - volts[neutral]) / 1000
             errors[node] = abs(found[node] - across_kv * math.sqrt(3) / bus.base_kv)
     return max(errors[node] for node in volts if int(node[-1]) <= 3)
+
+
+def with_controls(network, auto):
+    regulators = tuple(r.model_copy(update={"auto": auto}) for r in network.regulators)
+    shunts = tuple(
+        s.model_copy(update={"control": s.control and s.control.model_copy(update={"auto": auto})})
+        for s in network.shunts
+    )
+    return network.model_copy(update={"regulators": regulators, "shunts": shunts})

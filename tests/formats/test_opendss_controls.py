@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 
-from formats.small_circuits import BANK, OPEN_DELTA, THREE_ON_B, THREE_WINDINGS, UNIT, worst_pu
+from formats.small_circuits import (
+    BANK,
+    OPEN_DELTA,
+    THREE_ON_B,
+    THREE_WINDINGS,
+    UNIT,
+    with_controls,
+    worst_pu,
+)
 
 WYE_UNIT = f"new transformer.t {UNIT} buses=[a.2 b.2] kvs=[7.2 7.2]\n"
 ON_PHASE_2 = """new line.far bus1=b.2 bus2=c.2 phases=1 length=20
@@ -21,8 +29,8 @@ REGULATED = {
     "taps on the primary": BANK + UNEVEN_ON_B + CONTROL + "ptratio=20 tapwinding=1",
     "lowest phase": BANK + UNEVEN_ON_B + CONTROL + "ptratio=20 vreg=118 ptphase=min",
     "delta": f"{BANK} conns=[delta delta]{UNEVEN_ON_B}{CONTROL} ptratio=35 vreg=115 ptphase=2",
-    "wye-delta": f"{BANK} conns=[wye delta]{UNEVEN_ON_B}{CONTROL} ptratio=35 vreg=115 ptphase=3",
-    "leading delta": f"{BANK} conns=[wye delta] leadlag=lead{UNEVEN_ON_B}{CONTROL} ptratio=33",
+    "wye-delta": f"{BANK} conns=[wye delta]{UNEVEN_ON_B}{CONTROL} ptratio=35 vreg=121 ptphase=3",
+    "leading delta": f"{BANK} conns=[wye delta] leadlag=lead{UNEVEN_ON_B}{CONTROL} ptratio=35",
     "open delta": f"""{OPEN_DELTA}
         new regcontrol.r1 transformer=r1 winding=2 band=1 ptratio=106 vreg=116 ctprim=30 r=2 x=1
         new regcontrol.r3 like=r1 transformer=r3 r=1 x=2""",
@@ -32,7 +40,7 @@ REGULATED = {
         new load.b bus1=b.2.4 phases=1 kv=7.2 kw=400{CONTROL}""",
     "third winding": THREE_WINDINGS + CONTROL + "ptratio=20",
     "third winding, taps on the primary": THREE_WINDINGS + CONTROL + "ptratio=20 tapwinding=1",
-    "reversed": f"{WYE_UNIT}~ buses=[b.2 a.2]\n{ON_PHASE_2}{CONTROL} reversible=yes revvreg=117"
+    "reversed": f"{WYE_UNIT}~ buses=[b.2 a.2]\n{ON_PHASE_2}{CONTROL} reversible=yes revvreg=124"
     " revband=1",
     "cogeneration": f"""{WYE_UNIT}new generator.g bus1=b.2 phases=1 kv=7.2 kw=300 pf=1
         {CONTROL} cogen=yes revvreg=117 revband=1""",
@@ -44,27 +52,18 @@ OFF = (
 )
 CAP = "\nnew capcontrol.k capacitor=c element=line.head "
 SWITCHED = {
-    "voltage": OFF + CAP + "terminal=2 type=voltage ptphase=2 on=118 off=126",
+    "voltage": OFF + CAP + "terminal=2 type=voltage ptphase=2 on=119.5 off=126",
     "voltage, line to line": OFF + " conn=delta" + CAP + "type=voltage ptratio=104 on=125 off=129",
     "voltage, too high": OFF + " states=1" + CAP + "type=voltage ptphase=max on=110 off=119",
     "kvar": OFF + CAP + "type=kvar on=400 off=-200",
     "current": OFF + CAP + "type=current ctratio=10 ctphase=max on=6 off=2",
-    "override": OFF + CAP + "type=kvar on=900 off=-900 voltoverride=yes vmin=124 vmax=129",
+    "override": f"""{OFF} states=1{CAP} type=kvar on=900 off=-900 voltoverride=y vmin=124 vmax=129
+        open capacitor.c 1""",
     "steps": OFF
     + " numsteps=3 kvar=[200 200 200] states=[0 0 0]"
     + CAP
     + "type=kvar on=300 off=-99",
 }
-
-
-def released(network):
-    """With the controls at work again, from where a file with `controlmode=off` left them."""
-    regulators = tuple(r.model_copy(update={"auto": True}) for r in network.regulators)
-    shunts = tuple(
-        s.model_copy(update={"control": s.control.model_copy(update={"auto": True})})
-        for s in network.shunts
-    )
-    return network.model_copy(update={"regulators": regulators, "shunts": shunts})
 
 
 @pytest.mark.parametrize("name", [*REGULATED, *SWITCHED])
@@ -75,7 +74,7 @@ def test_controls_settle_where_opendss_does(both, small, name):
     assert (solved.notes, len(held.notes)) == ((), 1)
     assert worst_pu(oracle, solved) < 1e-5
     within_pu = 0.009 if name in REGULATED else 1e-5  # A band may hold two taps.
-    assert worst_pu(oracle, released(held)) < within_pu
+    assert worst_pu(oracle, with_controls(held, auto=True)) < within_pu
     assert worst_pu(oracle, held) > within_pu
 
 

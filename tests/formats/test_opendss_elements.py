@@ -84,6 +84,9 @@ CIRCUITS = {
         new load.d bus1=d.2.4 phases=1 kv=.277 kw=5""",
     "a common floating neutral": f"""{BANK} conns=[wye delta] buses=[a.1.2.3.4 b]{ON_B}
         new transformer.u like=t buses=[a.1.2.3.4 c]""",
+    "a common earthed neutral": f"""{BANK} conns=[wye delta] buses=[a.1.2.3.4 b]{ON_B}
+        new transformer.u like=t buses=[a.1.2.3.4 c] xhl=9
+        new reactor.n bus1=a.4 phases=1 r=9 x=2""",
     "parallel switches": "new line.x bus1=a bus2=b switch=y\nnew line.y like=x bus1=a bus2=b"
     + THREE_ON_B,
     "growth": """set year=4 %growth=8

@@ -5,6 +5,7 @@ from functools import cache
 import pytest
 
 from dss_oracle import Oracle, published, switched
+from formats.small_circuits import with_controls, worst_pu
 from gridmend.checks.report import check_network
 from gridmend.formats import read_network
 from gridmend.formats.native import dump_native
@@ -15,10 +16,6 @@ IEEE123, IOWA = "ieee123/IEEE123Switches.dss", "iowa240/network.iowa240.dss"
 IEEE9500 = "ieee9500/Master-unbal-initial-config.dss"
 
 network_of = cache(lambda name: read_network(published(name)))
-
-
-def worst_pu(oracle, network):
-    return max(oracle.errors_pu(network).values())
 
 
 @pytest.mark.parametrize(
@@ -55,7 +52,8 @@ def test_voltages_and_loss(name, nodes):
 def test_after_switching(name, opened, closed):
     oracle = Oracle(published(name))
     oracle.switch(opened, closed)
-    assert worst_pu(oracle, switched(network_of(name), opened, closed)) < 1e-4
+    held = with_controls(network_of(name), auto=False)
+    assert worst_pu(oracle, switched(held, opened, closed)) < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -69,7 +67,10 @@ def test_iowa(tmp_path, edit, within_pu):
     network, oracle = read_network(path), Oracle(path)
     assert worst_pu(oracle, network) < within_pu
     oracle.switch(["cb_101"], ["cb_102"])
-    assert worst_pu(oracle, switched(network, ["cb_101"], ["cb_102"])) < within_pu
+    assert (
+        worst_pu(oracle, switched(with_controls(network, auto=False), ["cb_101"], ["cb_102"]))
+        < within_pu
+    )
 
 
 def test_ieee37_is_judged_line_to_line():

@@ -86,10 +86,14 @@ def test_a_transformer_is_loaded_as_its_fullest_winding(both, name):
 
 @pytest.mark.parametrize(
     ("loads", "overloaded"),
-    [("", []), ("load.b.kw=870\nload.c.kw=150", ["t.primary"]), ("load.c.kw=250", ["t.2"])],
+    [
+        ("", []),
+        ("load.b.kw=850\nload.c.kw=20", ["t.primary"]),
+        ("load.b.kw=100\nload.c.kw=250", ["t.2"]),
+    ],
 )
 def test_each_of_three_windings_has_its_own_rating(small, loads, overloaded):
-    network = small(f"{THREE_WINDINGS} normhkva=1000 kvas=[1000 1100 300] normhkva=1000\n{loads}")
+    network = small(f"{THREE_WINDINGS} kvas=[1000 1200 300] normhkva=1000\n{loads}")
     found = [v.elements for v in check_network(network).violations if v.kind == "overload"]
     assert found == [(f"branch:{name}",) for name in overloaded]
 

@@ -38,6 +38,7 @@ def find_neutrals(groups: list[Group], attached: list[Element], circuit: Circuit
         node
         for node, sharing in users.items()
         if len(sharing) > 1 or (node in earthing_s and sharing[0].y_s is None)
+        if node in earthing_s or not all(_balances_itself(element) for element in sharing)
     }
     kept: dict[str, int] = {}
     candidates = _along_wires(shared - grounded, groups) - grounded
@@ -58,6 +59,15 @@ def find_neutrals(groups: list[Group], attached: list[Element], circuit: Circuit
         names = ", ".join(f"{bus}.{node}" for bus, node in sorted(grounded))
         circuit.notes.append(f"these neutrals are taken as solidly grounded: {names}")
     return Neutrals(kept, grounded, dict(earthing_s))
+
+
+def _balances_itself(unit: Element) -> bool:
+    """Wye-delta banks all hold a floating star point at the same voltage, so it carries nothing.
+
+    Such a point is no neutral: the bus's customers are served from phase to ground.
+    """
+    wyes = sum(not winding.delta for winding in unit.windings)
+    return unit.phases == 3 and wyes == 1 and not unit.broken and unit.arm is None
 
 
 def _along_wires(starts: set[Conductor], groups: list[Group]) -> set[Conductor]:

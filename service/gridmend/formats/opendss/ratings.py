@@ -26,6 +26,8 @@ class _Path(NamedTuple):
 def rating_fields(link: Link, bases_kv: Sequence[float]) -> Fields:
     units = [element for element in link.group.elements if element.windings]
     if not units:
+        if not any(element.facts.get("rating_a") for element in link.group.elements):
+            return {}
         normal_a, emergency_a = (min(_limits_a(link, 1, key)) for key in ("rating", "emergency"))
         if math.isinf(normal_a):
             return {}

@@ -17,7 +17,15 @@ _TOO_OLD = (
 )
 # These have no bearing on a power flow. `res_gen` is the one result that is used.
 _RESULTS = ("res_", "_")
-_UNUSED = {"poly_cost", "pwl_cost", "measurement", "group", "line_geodata", "loadcases"}
+_UNUSED = {
+    "poly_cost",
+    "pwl_cost",
+    "measurement",
+    "group",
+    "line_geodata",
+    "loadcases",
+    "substation",
+}
 
 
 @dataclass(frozen=True, eq=False)
