@@ -15,8 +15,8 @@ PREFIX = "gridmend/v1/x/"
 
 class Bench:
     def __init__(self, network, silent=(), **policy):
-        self.grid = build_island_grid(network)
         self.policy = Policy(**{"mode": "auto", "close_hold": 0} | policy)
+        self.grid = build_island_grid(network, *self.policy.limit_settings)
         self.service = VirtualService(self.grid, self.policy, "x")
         self.now = 0.0
         self.closed = {switch.id: switch.closed for switch in network.switches}
@@ -42,7 +42,7 @@ class Bench:
             self.connect()
 
     def restart_with(self, network):
-        self.grid = self.service._grid = build_island_grid(network)
+        self.grid = self.service._grid = build_island_grid(network, *self.policy.limit_settings)
         self.start()
 
     def connect(self):

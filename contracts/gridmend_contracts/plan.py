@@ -139,10 +139,10 @@ class Leaning(Message):
 
 
 class Wait(Message):
-    """A pause for regulators and capacitors to settle, which the next step was checked after."""
+    """A pause for regulators and capacitors to settle, without which the next step is unsafe."""
 
     after_steps: int = Field(description="How many of the plan's switching steps come before it")
-    seconds: float
+    seconds: float = Field(description="The most that they should need")
 
 
 class Dark(Message):

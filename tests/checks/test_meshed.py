@@ -58,7 +58,7 @@ def test_the_flow_is_pandapowers(seed):
 
 
 def test_loops_are_defects_unless_allowed():
-    grid = build_grid(network("s-a a-t", {"a": 100}, sources="st"))
+    grid = build_grid(network("s-a a/t", {"a": 100}, sources="st"))
     assert [defect.kind for defect in all_closed(grid, meshed=False).defects] == ["loop"]
     assert not all_closed(grid).defects
 

@@ -10,6 +10,7 @@ from gridmend.checks.checker import Operation, UnsafeError, check_plan, judge
 from gridmend.checks.report import check_network
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
+from gridmend.powerflow.sensitivity import phasors
 from gridmend_contracts import InputError, Network
 from gridmend_contracts.files import validate
 
@@ -35,6 +36,11 @@ def two_buses(bus=(), line=(), load=(), **more):
 def flow_of(grid, **changes):
     situation = replace(from_file(grid), **changes)
     return judge(grid, situation, situation.closed).flow
+
+
+def phasors_of(network):
+    grid = build_grid(network)
+    return phasors(grid, flow_of(grid))
 
 
 def test_an_even_network_matches_the_balanced_flow(feeder):
@@ -71,7 +77,7 @@ def test_limits_hold_for_the_worst_phase():
         },
         rel=0.01,
     )
-    assert flow_of(build_grid(network)).phases.edges["i_a"][0] == pytest.approx([0, i_a, 0])
+    assert found["overload"] == pytest.approx(i_a / 150)
 
 
 def test_a_single_phase_tie_never_feeds_a_three_phase_area(feeder):
@@ -86,12 +92,10 @@ def test_demand_scales_its_own_legs_and_the_rest_is_balanced():
     grid = build_grid(two_buses())
     kva = grid.nominal_kva / 2
     half = flow_of(grid, demand_kva=kva, power_pu=grid.node_power_pu(kva))
-    assert half.phases.v == pytest.approx(
-        flow_of(build_grid(two_buses(load={"p_kw": [500]}))).phases.v
-    )
+    assert phasors(grid, half) == pytest.approx(phasors_of(two_buses(load={"p_kw": [500]})))
     more = flow_of(grid, power_pu=grid.node_power_pu(grid.nominal_kva + 300))
     spread = two_buses(load={"phases": ABC, "p_kw": [100, 1100, 100]})
-    assert more.phases.v == pytest.approx(flow_of(build_grid(spread)).phases.v)
+    assert phasors(grid, more) == pytest.approx(phasors_of(spread))
 
 
 def test_extra_power_where_there_is_no_ground(feeder):
@@ -111,7 +115,7 @@ def test_a_switched_load_behind_a_line_of_no_impedance():
     )
     grid = build_grid(network)
     assert grid.node_names[2:] == ("load:x", "source:grid")
-    assert flow_of(grid).phases.v[1] == pytest.approx(flow_of(build_grid(two_buses())).phases.v[1])
+    assert phasors_of(network)[1] == pytest.approx(phasors_of(two_buses())[1])
     assert flow_of(grid, closed=grid.closed_but(["s"])).v_low_pu == pytest.approx([1, 1, 0, 1])
 
 

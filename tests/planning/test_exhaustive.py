@@ -14,7 +14,7 @@ WORK = 2_000_000
 @pytest.mark.parametrize("seed", range(120))
 def test_load_operations_and_loss_match_exhaustive_search(seed):
     network, faults = random_case(seed)
-    grid = build_grid(network)
+    grid = build_grid(network, limits="strict")
     situation = from_file(grid, faults)
     plan = solve(grid, Problem(situation, 1), WORK)
 
@@ -33,7 +33,7 @@ def test_load_operations_and_loss_match_exhaustive_search(seed):
 @pytest.mark.parametrize("seed", [*range(60), 196, 237, 350, 362])
 def test_load_matches_exhaustive_search_with_generation(seed):
     network, faults = random_case(seed, generation=True)
-    grid = build_grid(network)
+    grid = build_grid(network, limits="strict")
     plan = solve(grid, Problem(from_file(grid, faults), 1), WORK)
 
     end = play(network, faults, plan.steps)

@@ -31,7 +31,7 @@ def plan_for(grid, objective, meshed=False, faults=(), work=WORK, **more):
 @pytest.mark.parametrize("seed", [*range(10), *range(11, 16)])
 def test_each_objective_matches_exhaustive_search(seed):
     feeder, faults = random_case(seed)
-    grid = build_grid(feeder)
+    grid = build_grid(feeder, limits="strict")
     for objective, meshed in AIMS:
         plan = plan_for(grid, objective, meshed, faults)
         end = play(feeder, faults, plan.steps, meshed)
@@ -84,8 +84,8 @@ def test_a_meshed_transfer_interrupts_nobody(feeder):
 
 def test_a_loop_carries_what_neither_side_can():
     ring = network("s-a a-b s/b", {"b": 1500}, ratings_kva={"sa": 1100, "sb": 1100})
-    assert plan_for(build_grid(ring), "restore").served_kw == 0
-    plan = plan_for(build_grid(ring), "restore", meshed=True)
+    assert plan_for(build_grid(ring, limits="strict"), "restore").served_kw == 0
+    plan = plan_for(build_grid(ring, limits="strict"), "restore", meshed=True)
     assert (plan.served_kw, plan.operations, plan.proven, plan.gap) == (1500, 1, True, 0)
 
 

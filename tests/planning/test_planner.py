@@ -59,28 +59,30 @@ def test_dropping_net_generation_earns_nothing():
     assert (plan.operations, plan.served_kw) == (0, 100)
 
 
-def test_a_start_that_violates_limits_is_mended(feeder):
-    plan = plan_for(feeder("das-70"))
+def test_a_start_that_violates_strict_limits_is_mended(feeder):
+    plan = plan_for(build_grid(feeder("das-70").network, limits="strict"))
     assert plan.operations > 0
     assert plan.proven
     assert not plan.violations
 
 
 def test_a_violation_that_no_switch_can_mend_is_listed_and_not_added_to():
-    grid = build_grid(network("s=a a-b", {"a": 500, "b": 10}, ratings_kva={"sa": 400}))
-    plan = plan_for(grid)
+    feeder = network("s=a a-b", {"a": 500, "b": 10}, ratings_kva={"sa": 400})
+    plan = plan_for(build_grid(feeder, limits="strict"))
     assert steps(plan) == ["open ab"]
     assert [violation.elements for violation in plan.violations] == [("branch:sa",)]
 
 
-def test_a_live_loop_with_no_switch_is_named_by_its_lines():
+def test_a_loop_that_is_not_normal_and_that_no_switch_can_open_is_named_by_its_lines():
+    grid = build_grid(network("s=a a/b s=b", {"a": 1}))
+    stuck = replace(from_file(grid), closed=grid.closed_but([]), operable=~grid.switched & False)
     with pytest.raises(NoPlanError, match=r"branch:sa, branch:ab, branch:sb"):
-        plan_for(build_grid(network("s=a a=b s=b", {"a": 1})))
+        solve(grid, Problem(stuck, 1), WORK)
 
 
-def test_a_zone_with_a_loop_in_it_is_cut_off():
+def test_a_zone_with_a_loop_in_it_keeps_its_supply():
     plan = plan_for(build_grid(network("s-a a=b b=c a=c s-d", {"b": 1, "d": 2})))
-    assert (steps(plan), plan.served_kw) == (["open sa"], 2)
+    assert (steps(plan), plan.served_kw) == ([], 3)
 
 
 def test_a_switch_that_may_not_be_operated_is_left_alone():

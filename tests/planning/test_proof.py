@@ -65,7 +65,7 @@ def odd_case(seed):
             if shunts and draw.random() < 0.3
         ),
     }
-    grid = build_grid(network.model_copy(update=changes))
+    grid = build_grid(network.model_copy(update=changes), limits="strict")
     return grid, from_file(grid, faults), draw.choice([None, None, None, 2, 3, 4])
 
 
@@ -85,7 +85,7 @@ def accepted_states(grid, situation, cap):
 @pytest.mark.parametrize("seed", range(40))
 def test_the_proof_alone_reaches_the_exhaustive_optimum(seed, generation):
     network, faults = random_case(seed, generation)
-    grid = build_grid(network)
+    grid = build_grid(network, limits="strict")
     plan = prove(grid, Problem(from_file(grid, faults), 1))
 
     worth, operations, loss_kw = exhaustive(network, faults)

@@ -49,7 +49,7 @@ def assert_bounds_hold(grid, situation, method, worth, operations, loss_kw, peak
 @pytest.mark.parametrize("seed", range(3))
 def test_no_bound_cuts_off_the_exhaustive_optimum(seed, generation, method):
     feeder, faults = random_case(seed, generation)
-    grid, meshed = rated_for_balance(build_grid(feeder)), method == "qc"
+    grid, meshed = rated_for_balance(build_grid(feeder, limits="strict")), method == "qc"
     best = [optimum(seed, generation, meshed, aim) for aim in ("restore", "loss", "balance")]
     figures = (best[0][0], *(least for _, least in best))
     assert_bounds_hold(grid, from_file(grid, faults, meshed), method, *figures)
@@ -59,7 +59,7 @@ def test_no_bound_cuts_off_the_exhaustive_optimum(seed, generation, method):
 @pytest.mark.parametrize("seed", range(2))
 def test_bounds_hold_with_taps_charging_and_shunts(seed, method):
     feeder, faults = random_case(seed, generation=seed % 2)
-    grid = rated_for_balance(build_grid(with_everything(feeder, seed)))
+    grid = rated_for_balance(build_grid(with_everything(feeder, seed), limits="strict"))
     situation = from_file(grid, faults, method == "qc")
     ends = []
     for positions in itertools.product((False, True), repeat=situation.operable.sum()):
@@ -79,7 +79,7 @@ def test_bounds_hold_with_taps_charging_and_shunts(seed, method):
 @pytest.mark.parametrize("seed", [3, 4])
 def test_a_method_gives_the_optimum_and_proves_it_where_radial(seed, objective, method):
     feeder, faults = random_case(seed)
-    grid, meshed = build_grid(feeder), method == "qc"
+    grid, meshed = build_grid(feeder, limits="strict"), method == "qc"
     problem = Problem(from_file(grid, faults, meshed), 30, method=method, objective=objective)
     plan = solve(grid, problem, 300_000)
     end = play(feeder, faults, plan.steps, meshed)
@@ -92,7 +92,7 @@ def test_a_method_gives_the_optimum_and_proves_it_where_radial(seed, objective, 
 def test_a_topology_that_fails_in_ac_is_repaired():
     """The relaxation can burn power in a line to hide the overvoltage that generation causes."""
     feeder = network("s-a a/b b=c", {"a": 100, "b": 100, "c": -1900})
-    grid = build_grid(feeder)
+    grid = build_grid(feeder, limits="strict")
     plan = solve(grid, Problem(from_file(grid), 30, method="misocp"), 100_000)
     assert plan.method.relaxed.topology == "repaired"
     assert (plan.served_kw, plan.proven) == (100, False)

@@ -33,7 +33,7 @@ def test_it_serves_the_most_that_any_state_does_in_every_vertex(budget):
     compared = costly = 0
     for seed in range(24):
         network, faults = oracle.random_case(seed, generation=seed % 3 == 0)
-        grid = build_grid(network)
+        grid = build_grid(network, limits="strict")
         situation = ranged(grid, faults, budget)
         plan = plan_for(grid, situation)
         if not plan.worst_case.holds:

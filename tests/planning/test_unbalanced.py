@@ -44,7 +44,8 @@ def states_in_opendss():
 
 @pytest.mark.parametrize("limits", [(0.9, 1.05), (0.95, 1.06), (0.85, 1.1)])
 def test_a_fault_in_each_zone_of_ieee123_matches_exhaustive_search_in_opendss(limits):
-    grid = build_grid(read_network(published(SCRIPT)), *limits)
+    held = read_network(published(SCRIPT)).model_copy(update={"regulators": ()})
+    grid = build_grid(held, *limits, limits="strict")
     sound = {
         opened: (live, served_kw)
         for opened, (live, served_kw, lowest, highest) in states_in_opendss().items()

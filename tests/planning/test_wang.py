@@ -22,6 +22,7 @@ from gridmend.planning.wang.solution import outputs_kva, phasors_pu
 from gridmend.planning.wang.tree import lay_out
 from gridmend.planning.zones import reduce
 from gridmend.powerflow.flow import solve_flow
+from gridmend.powerflow.sensitivity import phasors
 from gridmend_contracts import Source, Switch
 from small import network
 
@@ -142,7 +143,7 @@ def test_recovered_phasors_are_those_of_the_power_flow(name, faults, tolerance_p
     closed[layout.loads] = served
     tree = trace(grid.graph, closed, np.arange(len(grid.worth)) == layout.tree.order[0])
     flow = solve_flow(grid, tree, grid.node_power_pu(kva), kva)
-    assert abs(phasors_pu(choice.model, x) - flow.phases.v)[tree.live].max() < tolerance_pu
+    assert abs(phasors_pu(choice.model, x) - phasors(grid, flow))[tree.live].max() < tolerance_pu
 
 
 @pytest.mark.parametrize("method", ["sdp", "milp"])

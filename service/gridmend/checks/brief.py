@@ -4,6 +4,7 @@ import numpy as np
 
 from gridmend.checks.extremes import in_scenario, pressure
 from gridmend.checks.verdict import LIMIT_TOLERANCE, UnsafeError, Verdict
+from gridmend.network.controls import Positions
 from gridmend.network.jit import Floats
 from gridmend.network.model import Grid
 from gridmend.network.ranges import corner
@@ -43,6 +44,21 @@ def check_moment(
             unlimited = np.full(len(live), np.inf)
             _require_within(grid, before, (unlimited, flow.v_high_pu), f"at light load, {subject}")
     return swing
+
+
+def is_safe_at(
+    grid: Grid, situation: Situation, before: Verdict, after: Verdict, positions: Positions
+) -> bool:
+    """Whether the step keeps the brief limits with the controls at these positions."""
+    flow = dispatched_flow(grid, after.tree, situation, positions.held(), after.flow)
+    if flow is None:
+        return False
+    try:
+        lowest = np.where(after.tree.live, flow.v_low_pu, np.inf)
+        _require_within(grid, before, (lowest, flow.v_high_pu), "")
+    except BriefLimitError:
+        return False
+    return True
 
 
 def widest(one: Swing | None, other: Swing | None) -> Swing | None:

@@ -64,8 +64,7 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
     closed = before.closed.copy()
     closed[step.edge] = step.close
     if not before.defects and not before.tree.live[grid.ends[:, step.edge]].any():
-        # Nothing live has changed.
-        return replace(before, closed=closed, waits_s=(*before.waits_s, 0.0))
+        return replace(before, closed=closed)  # Nothing live has changed.
     after = judge(grid, situation, closed, before)
     outcome = after
     may_join = step.close and grid.synchronising[step.edge] and not before.defects
@@ -75,7 +74,7 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
         outcome = judge(grid, situation, closed, before)
     # Opening is the only way out of a state with a defect, and such a state has no flow to keep.
     if before.defects and not step.close:
-        return replace(after, waits_s=(*before.waits_s, 0.0), swing=before.swing)
+        return replace(after, swing=before.swing)
     subject, worst, swing = f"{_name(grid, step)} would cause", None, None
     harm = harm_of(grid, before, outcome)
     if harm or (step.close and (harm := _shock(grid, situation, before, outcome))):
@@ -87,8 +86,7 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
         require_no_worse(grid, situation, [Baseline(before)], worst, subject)
         if step.close and (harm := _worst_shock(grid, situation, before, outcome)):
             raise UnsafeError(f"{subject} {harm}, in the worst case")
-    waits_s = (*before.waits_s, before.settle_s)
-    return replace(after, worst=worst if outcome is after else None, waits_s=waits_s, swing=swing)
+    return replace(after, worst=worst if outcome is after else None, swing=swing)
 
 
 def paralleled(grid: Grid, tree: Tree) -> list[int]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridmend.network.jit import Indices, Mask
+from gridmend.network.jit import Indices
 from gridmend.network.model import Grid
 from gridmend.network.topology import (
     Tree,
@@ -10,11 +10,10 @@ from gridmend.network.topology import (
     feed_phases,
     loop_of,
     nearest_above,
+    out_of_phase,
     path_up,
 )
 from gridmend_contracts import Violation
-
-_MOST_SHIFT_RAD = np.radians(10)  # Well below the 30 degrees between vector groups.
 
 
 def barred_chords(grid: Grid, tree: Tree, meshed: bool = False) -> Indices:
@@ -26,22 +25,11 @@ def barred_chords(grid: Grid, tree: Tree, meshed: bool = False) -> Indices:
     chords = added_chords(tree, grid.ends, grid.looped) if grid.looped.any() else tree.chords
     if not (meshed and grid.balanced and len(chords)):
         return chords
-    barred = _out_of_phase(grid, tree, chords)
+    barred = out_of_phase(tree, grid.ends, np.angle(grid.edges["tap"]), chords)
     if grid.pool is not None:
         roots = nearest_above(tree, grid.sources)[grid.ends[:, chords]]
         barred |= np.isin(roots, grid.ends[0, grid.starts]).any(axis=0)
     return chords[barred]
-
-
-def _out_of_phase(grid: Grid, tree: Tree, chords: Indices) -> Mask:
-    """For each chord: whether transformers shift the phase between its two sides."""
-    shift = np.angle(grid.edges["tap"])
-    lag = np.zeros(len(tree.via))
-    for node in tree.order[tree.parent[tree.order] >= 0].tolist() if shift.any() else ():
-        edge = tree.via[node]
-        lag[node] = lag[tree.parent[node]] + shift[edge] * (1 if grid.ends[1, edge] == node else -1)
-    near, far = lag[grid.ends[:, chords]]
-    return np.asarray(np.cos(near + shift[chords] - far) < np.cos(_MOST_SHIFT_RAD))
 
 
 def loop_violation(grid: Grid, tree: Tree, chord: int) -> Violation:

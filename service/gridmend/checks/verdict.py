@@ -42,9 +42,7 @@ class Verdict:
     unsettled: Mask  # Controls that hunt or run away, and have no allowance for it.
     positions: Positions  # Of taps and capacitors. The next step starts from them.
     worst: Worst | None = None  # Where a step to it was checked for demands with ranges.
-    # Where it ends checked steps: the seconds of settling before each of them, and each node's
-    # lowest and highest voltage just after any.
-    waits_s: tuple[float, ...] = ()
+    # Where it ends checked steps: each node's lowest and highest voltage just after any of them.
     swing: tuple[Floats, Floats] | None = None
 
     @property

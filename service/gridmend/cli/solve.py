@@ -38,7 +38,8 @@ if TYPE_CHECKING:
     from gridmend.network.model import Grid
     from gridmend.planning.problem import Problem
 
-_EXPLAINING_SHARE = 0.08  # Of the budget, on a network whose power flow is slow.
+# Kept from the search on a network whose power flow is slow, to say why the plan is as it is.
+_EXPLAINING_SHARE, _MOST_EXPLAINING_S = 0.12, 0.06
 
 
 class Case(BaseModel):
@@ -127,8 +128,8 @@ def run(args: argparse.Namespace) -> int:
     for origin, case in cases:
         started = time.perf_counter()
         situation = replace(from_file(grid, case.faults, meshed, case.tripped), ranges=ranges)
-        left_s = budget_s * (1 if grid.plain else 1 - _EXPLAINING_SHARE)
-        left_s -= time.perf_counter() - started
+        spared_s = 0 if grid.plain else min(_EXPLAINING_SHARE * budget_s, _MOST_EXPLAINING_S)
+        left_s = budget_s - spared_s - (time.perf_counter() - started)
         problem = Problem(
             situation, left_s, method=args.method, objective=args.objective, chance=chance
         )

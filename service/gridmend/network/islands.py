@@ -12,9 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.network.jit import Floats, Indices
-from gridmend.network.model import Grid, build_grid
+from gridmend.network.model import Grid, build_grid, normal_loops
 from gridmend.network.pool import Pool
-from gridmend.network.topology import on_loops
 from gridmend.network.units import BASE_KVA
 from gridmend_contracts import InputError, Network, Source
 from gridmend_contracts.plan import LimitMode
@@ -53,7 +52,7 @@ def build_island_grid(
         switched=grid.switched | starts,
         controlled=grid.controlled | starts,
         normally_closed=closed,
-        looped=on_loops(grid.graph, grid.ends, closed, grid.sources),
+        looped=normal_loops(grid.graph, grid.ends, grid.edges, closed, grid.sources),
         starts=starts,
         pool=Pool(
             demand=np.array([grid.demand_of[f"source:{unit.id}"] for unit in generators]),

@@ -21,7 +21,7 @@ from gridmend.network.controls import Controls, build_controls
 from gridmend.network.jit import Complexes, Floats, Indices, Mask, Records, records
 from gridmend.network.pool import Pool
 from gridmend.network.ratings import Bounds, read_bounds, read_ratings, service_edges
-from gridmend.network.topology import Graph, build_graph, on_loops
+from gridmend.network.topology import Graph, build_graph, on_loops, out_of_phase, span
 from gridmend.network.units import BASE_KVA, base_ohm
 from gridmend_contracts import Network, Plan
 from gridmend_contracts.plan import LimitMode, LimitSettings
@@ -256,11 +256,19 @@ def build_grid(
         balanced=network.balanced,
         circuit=circuit,
         controls=build_controls(network, circuit, node_of, edge_of, kv),
-        looped=on_loops(graph, ends_array, closed, source_v_pu > 0),
+        looped=normal_loops(graph, ends_array, edges, closed, source_v_pu > 0),
         load_switches=switched & (np.arange(len(ends)) >= len(network.branches)),
         synchronising=synchronising,
         starts=np.zeros(len(ends), bool),
     )
+
+
+def normal_loops(graph: Graph, ends: Indices, edges: Records, closed: Mask, roots: Mask) -> Mask:
+    """A loop across a phase shift is a mistake in the file: it would be a short circuit."""
+    tree, sound = span(graph, closed, roots), closed.copy()
+    if len(tree.chords):
+        sound[tree.chords] = ~out_of_phase(tree, ends, np.angle(edges["tap"]), tree.chords)
+    return on_loops(graph, ends, sound, roots)
 
 
 def _edge_table(network: Network, ends: Indices, base_kv: Floats) -> Records:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.network.jit import Indices, Mask, Records, inline_kernel, kernel
+from gridmend.network.jit import Floats, Indices, Mask, Records, inline_kernel, kernel
 
 ROOT = -1
 DEAD = -2
+_MOST_SHIFT_RAD = np.radians(10)  # Well below the 30 degrees between vector groups.
 
 
 class Graph(NamedTuple):
@@ -96,6 +97,16 @@ def on_loops(graph: Graph, ends: Indices, closed: Mask, roots: Mask) -> Mask:
     for chord in tree.chords.tolist():
         looped[loop_of(tree, ends, chord)] = True
     return looped
+
+
+def out_of_phase(tree: Tree, ends: Indices, shift_rad: Floats, chords: Indices) -> Mask:
+    """For each chord: whether transformers shift the phase between its two sides."""
+    lag = np.zeros(len(tree.via))
+    for node in tree.order[tree.parent[tree.order] >= 0].tolist() if shift_rad.any() else ():
+        edge = tree.via[node]
+        lag[node] = lag[tree.parent[node]] + shift_rad[edge] * (1 if ends[1, edge] == node else -1)
+    near, far = lag[ends[:, chords]]
+    return np.asarray(np.cos(near + shift_rad[chords] - far) < np.cos(_MOST_SHIFT_RAD))
 
 
 def added_chords(tree: Tree, ends: Indices, normal: Mask) -> Indices:

@@ -8,7 +8,7 @@ from gridmend.network.model import Grid
 from gridmend.network.topology import nearest_above, trace
 from gridmend.planning.objectives import cost, served_worth
 from gridmend_contracts import Plan, Step
-from gridmend_contracts.plan import Island, Objective, Output, SourceAction, SourceStep, Wait
+from gridmend_contracts.plan import Island, Objective, Output, SourceAction, SourceStep
 
 _LISTED_VIOLATIONS = 20
 
@@ -41,11 +41,6 @@ def as_plan(
         solve_ms=0,
         violations=remaining(grid, end, _LISTED_VIOLATIONS),
         leans_on=leanings(grid, end),
-        waits=tuple(
-            Wait(after_steps=sum(not grid.starts[step.edge] for step in steps[:at]), seconds=wait_s)
-            for at, wait_s in enumerate(end.waits_s)
-            if wait_s
-        ),
         taps=taps,
         capacitors=capacitors,
         source_steps=_source_steps(grid, steps, end),

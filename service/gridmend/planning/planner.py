@@ -10,6 +10,7 @@ from gridmend.planning.methods import run_method
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.proof.prover import can_prove
 from gridmend.planning.proof.stage import proven_plans
+from gridmend.planning.waits import with_waits
 from gridmend_contracts import Plan
 
 
@@ -55,4 +56,5 @@ def improve(
         yield stamped(plan)
     if not proves:
         settled()
-    yield stamped(plan)  # Again, with the time that it took to find nothing better.
+    # Again, with the time that it took to find nothing better. The service works out its own waits.
+    yield stamped(with_waits(grid, problem.situation, plan))

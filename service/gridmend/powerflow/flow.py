@@ -13,9 +13,11 @@ from gridmend.network.model import Grid
 from gridmend.network.topology import Tree, trace
 from gridmend.network.units import BASE_KVA
 from gridmend.powerflow.nodal.measures import judged_pu
-from gridmend.powerflow.nodal.settling import TOLERANCE_PU, settle
+from gridmend.powerflow.nodal.settling import settle
 from gridmend.powerflow.nodal.solver import State, blank_measures, solver_for
-from gridmend.powerflow.radial import sweep
+from gridmend.powerflow.radial import TOLERANCE_PU, sweep
+
+_UNBALANCED_TOLERANCE_PU = 1e-8  # A floating neutral never comes to rest in its last digits.
 
 
 class Settling(NamedTuple):
@@ -61,7 +63,8 @@ def solve_flow(
     kva = grid.nominal_kva if demand_kva is None else demand_kva
     positions = (positions or normal_positions(grid)).copy()
     state = State(carrying(grid, tree), tree.via, power_pu, kva, positions)
-    if (rounds := settle(solver, state, grid.edges, TOLERANCE_PU, found)) < 0:
+    tolerance_pu = TOLERANCE_PU if grid.balanced else _UNBALANCED_TOLERANCE_PU
+    if (rounds := settle(solver, state, grid.edges, tolerance_pu, found)) < 0:
         return None
     settle_s = float(solver.work.tally["settle_s"][0])
     return Flow(

@@ -81,10 +81,13 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
     worths = np.sort(walk.zones["worth"][walk.zones["worth"] > 0]).tolist() or [1.0]
     median = worths[len(worths) // 2]
     worth_per_kw = min(sum(worths) / max(walk.nodes["p"].clip(0).sum() * BASE_KVA, 1e-9), 1.0)
+    # Islands have their own first plan, from a knapsack.
+    by_the_grid = not (walk.edges["starts"] & walk.edges["usable"]).any()
+    if walk.nodal is not None and by_the_grid:
+        yield from _each_way_in(walk)
     restart(walk, start, True, 0)
     yield from _cool(walk, goal, Prices(3 / median, 1.0, 0.0), (0.3, 0.1), _size(walk) * 30)
-    # Islands have their own first plan, from a knapsack.
-    if not serves_all(walk, goal) and not (walk.edges["starts"] & walk.edges["usable"]).any():
+    if not serves_all(walk, goal) and by_the_grid:
         yield from _pick_up_and_shed(walk, start)
     random = np.random.default_rng(0)
     for index in itertools.count():
@@ -102,6 +105,29 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
             yield from _cool(walk, goal, prices, (1.0, 0.06), work)
         else:
             yield from _cool(walk, goal, Prices(3 / unit, 1.0, 0.0), (0.5, 0.1), work)
+
+
+def _each_way_in(walk: Walk) -> Iterator[None]:
+    """Recloses, and then tries each tie: on a whole dark area first, and then on a part of one.
+
+    A large feeder allows only some dozens of power flows, too few for a walk to find these states.
+    """
+    tally, edges = walk.tally[0], walk.edges
+    links = edges["usable"].nonzero()[0]
+    links = links[np.argsort(~edges["normal"][links], stable=True)]
+    for most_shed in 0, _SHED_AT_ONCE:
+        tried = np.zeros(len(links), bool)
+        while tally["best_served"] >= 0:
+            restart(walk, walk.best.copy(), False, 0)
+            ends = edges["from_zone"][links], edges["to_zone"][links]
+            ways_in = ~tried & np.not_equal(*(walk.zones["up"][end] == DEAD for end in ends))
+            if not ways_in.any():
+                break
+            closed = walk.best.copy()
+            closed[links[ways_in.argmax()]] = tried[ways_in.argmax()] = True
+            tally["improved_at"] = tally["work"]  # Patience must not end it.
+            restart(walk, closed, False, most_shed)
+            yield
 
 
 def _pick_up_and_shed(walk: Walk, start: Mask) -> Iterator[None]:

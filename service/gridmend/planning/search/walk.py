@@ -42,7 +42,7 @@ NODE = _fields("p q g b w w_min w_max unbalance_max", "first last zone", "is_roo
 EDGE = _fields(
     "r x b_half ratio2 s_max i_max loading_max loss peak violation",
     "from_node to_node from_zone to_zone from_head to_head next_head source key",
-    "closed at_start usable involved listed starts",
+    "closed at_start normal usable involved listed starts",
 )
 # `up` is the link that feeds a zone, ROOT or DEAD. A zone that is `kept` has supply, and keeps it.
 ZONE = _fields("worth priority p q", "first last up mark", "kept")
@@ -150,6 +150,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         key=_keys(edge_count),
         closed=situation.closed,
         at_start=situation.closed,
+        normal=grid.normally_closed,
         usable=zones.usable,
         starts=grid.starts,
     )

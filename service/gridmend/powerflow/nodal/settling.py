@@ -10,7 +10,6 @@ from gridmend.powerflow.nodal.loads import draw_currents, list_draws
 from gridmend.powerflow.nodal.measures import measure, measure_voltages
 from gridmend.powerflow.nodal.solver import Measures, Solver, State
 
-TOLERANCE_PU = 1e-8
 _CONTROL_TOLERANCE_PU = 5e-5  # Enough to decide on a tap, which is over a hundred times that.
 _MAX_ITERATIONS = 200
 _MAX_ROUNDS = 400
