@@ -31,7 +31,7 @@ def node_volts(oracle):
 
 
 def worst_pu(oracle, network):
-    """How far `check` is from OpenDSS, at the phases that OpenDSS has."""
+    """How far `check` is from OpenDSS, but for the buses inside transformers."""
     volts, errors = node_volts(oracle), oracle.errors_pu(network)
     for bus in (bus for bus in network.buses if bus.neutral):
         found = check_network(network).voltages
@@ -39,7 +39,7 @@ def worst_pu(oracle, network):
         for node in (f"{bus.id}.{phase}" for phase in bus.phases):
             across_kv = abs(volts[node] - volts[neutral]) / 1000
             errors[node] = abs(found[node] - across_kv * math.sqrt(3) / bus.base_kv)
-    return max(errors[node] for node in volts if int(node[-1]) <= 3)
+    return max(errors[node] for node in errors if node.count(".") == 1)
 
 
 def with_controls(network, auto):

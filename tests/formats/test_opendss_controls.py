@@ -19,7 +19,13 @@ ON_PHASE_2 = """new line.far bus1=b.2 bus2=c.2 phases=1 length=20
 """
 UNEVEN_ON_B = "\nnew load.b bus1=b.2.3 phases=1 conn=delta kv=4.16 kw=500 kvar=300\n"
 CONTROL = "\nnew regcontrol.r transformer=t winding=2 band=1 vreg=124 "
+BOOSTER = f"""new reactor.in bus1=a.2 bus2=j.2 phases=1 r=1e-4 x=1e-4
+    new reactor.out bus1=j.1 bus2=b.2 phases=1 r=1e-4 x=1e-4
+    {ON_PHASE_2}new transformer.t phases=1 kvs=[7.2 .72] kvas=[50 50] xhl=.5 %noloadloss=.2
+    ~ wdg=2 maxtap=1 mintap=-1 tap=0"""
 REGULATED = {
+    "series winding before the shunt": f"{BOOSTER} buses=[j.1.0 j.1.2]{CONTROL} bus=j.1",
+    "series winding after the shunt": f"{BOOSTER} buses=[j.2.0 j.1.2]{CONTROL} bus=j.1",
     "one phase": WYE_UNIT + ON_PHASE_2 + CONTROL,
     "compensation": WYE_UNIT + ON_PHASE_2 + CONTROL + "vreg=118 ctprim=50 r=5 x=3",
     "compensation by size": WYE_UNIT + ON_PHASE_2 + CONTROL + "vreg=118 ctprim=50 ldc_z=6",
@@ -143,6 +149,8 @@ def test_a_control_reads_its_own_line_of_several_in_a_branch(small):
         (OFF + CAP + "type=voltage on=110 off=100", "on_below_pu is above off_above_pu"),
         (OFF + CAP + "type=kvar element=load.q", "of load.q is not the end of a branch"),
         (REGULATED["one phase"] + "ctprim=50 r=9 vlimit=125", "controls do not settle"),
+        (f"{OFF} states=1 bus2=b{CAP} on=9 off=0", "capcontrol.k: its capacitor is held as solved"),
+        (f"{BOOSTER} buses=[j.1.0 j.1.2]{CONTROL} tapwinding=1", "must tap the series winding"),
         (REGULATED["one phase"] + "bus=s.2 band=0", "band_pu"),
         (REGULATED["one phase"] + "\nnew regcontrol.q like=r", "regcontrol.q: its tap is held"),
     ],

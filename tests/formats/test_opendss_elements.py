@@ -87,6 +87,7 @@ CIRCUITS = {
     "a common earthed neutral": f"""{BANK} conns=[wye delta] buses=[a.1.2.3.4 b]{ON_B}
         new transformer.u like=t buses=[a.1.2.3.4 c] xhl=9
         new reactor.n bus1=a.4 phases=1 r=9 x=2""",
+    "a bus that is only ground": "new reactor.x bus1=a bus2=earth.0.0.0 kv=12.47 kvar=90",
     "parallel switches": "new line.x bus1=a bus2=b switch=y\nnew line.y like=x bus1=a bus2=b"
     + THREE_ON_B,
     "growth": """set year=4 %growth=8
@@ -127,6 +128,8 @@ CIRCUITS = {
 @pytest.mark.parametrize("name", CIRCUITS)
 def test_voltages(both, read, name):
     network, oracle = both(CIRCUITS[name])
+    phases = {f"{bus.id}.{n}" for bus in network.buses if "." not in bus.id for n in bus.phases}
+    assert phases == {node for node in oracle.circuit.AllNodeNames if node[-1] < "4"}
     assert worst_pu(oracle, network) < 5e-6
     assert read(dump_native(network), "a.json") == network
 
@@ -261,6 +264,11 @@ def test_elements_side_by_side(small):
         "y": ("y", True),
         "p1": ("p1", True),
     }
+
+
+def test_a_neutral_that_passes_an_open_switch_feeds_nothing(small):
+    network = small(CIRCUITS["a neutral beside a switch"] + "\nopen line.sw 1")
+    assert check_network(network).dark == ("d",)
 
 
 def test_a_transformer_between_three_buses(small):

@@ -106,7 +106,7 @@ def test_files_are_found_as_on_windows(read, tmp_path):
         ("Redirect A.dss", "line 7: a.dss redirects to itself"),
         (
             "New Line.x bus1=s.1.2.3 bus2=b.4.5.6\nNew Line.y bus1=b.4.5.6 bus2=c",
-            "line.x: node 5 of bus 'b' is live, and only nodes 1, 2 and 3 can be phases",
+            "line.x: node 4 of bus 'b' is live, and only nodes 1, 2 and 3 can be phases",
         ),
         ("Clear", "it defines no circuit"),
     ],

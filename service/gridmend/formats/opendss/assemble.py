@@ -9,6 +9,7 @@ import numpy as np
 from gridmend.formats.fields import NO_VOLTAGE_LIMITS, Fields, staggered
 from gridmend.formats.names import fresh_id
 from gridmend.formats.opendss.attached import demand_parts, grid_fields, shunt_parts
+from gridmend.formats.opendss.boosters import split_boosters
 from gridmend.formats.opendss.branches import Link, branch_fields, link_of
 from gridmend.formats.opendss.capacitors import capacitor_control
 from gridmend.formats.opendss.circuit import Circuit, Element
@@ -47,7 +48,7 @@ class _Lists:
 def assemble(circuit: Circuit, origin: str) -> Network:
     with naming(origin):
         try:
-            data = _network_fields(split_transformers(circuit))
+            data = _network_fields(split_transformers(split_boosters(circuit)))
         except np.linalg.LinAlgError:
             raise InputError("an element has an impedance that is infinite") from None
     return validate(Network, data, origin)
@@ -183,6 +184,10 @@ def _add_demands(lists: _Lists, circuit: Circuit, wiring: Wiring) -> None:
 
 
 def _add_shunts(lists: _Lists, circuit: Circuit, layout: Layout) -> None:
+    banks = {element.name for element in circuit.passive if element.steps}
+    for control in circuit.controls:
+        if control.kind == "capcontrol" and control.settings["capacitor"] not in banks:
+            circuit.notes.append(f"{control}: its capacitor is held as solved: it is in series")
     for element in circuit.passive:
         if len(element.buses) != 1 or is_earthing(element):
             continue

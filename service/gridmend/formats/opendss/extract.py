@@ -26,6 +26,7 @@ _SETTLED_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispat
 _TRIPPED = re.compile(r"(?i)Element=((?:fuse|relay|recloser)\.[^,]+), Action=.*(?:blown|opened)")
 _LEAST_ROUNDS = 100
 _LIVE_SHARE = 0.8  # Of the highest voltage at its bus. A floating star point stays below this.
+_LEAST_PHASE_V = 100  # A neutral that runs on through a dead area has some volts, but fewer.
 _CONTROLS_OFF = -1
 _POSITIVE_SEQUENCE = 1
 _LIMITS = {
@@ -122,10 +123,11 @@ def _buses(script: Script) -> dict[str, BusFacts]:
         circuit.SetActiveBusi(index)
         bus = circuit.ActiveBus
         xy = script.coordinates.get(name) or ((bus.x, bus.y) if bus.Coorddefined else None)
-        volts = abs(bus.Voltages.view(np.complex128))
-        least_v = max(_LIVE_SHARE * volts.max(initial=0), 1)
-        live = frozenset(bus.Nodes[volts > least_v].tolist())
-        found[name] = BusFacts(bus.kVBase * math.sqrt(3) if live else 0.0, xy, live)
+        volts = np.hypot(*bus.Voltages[: 2 * bus.NumNodes].reshape(-1, 2).T)
+        least_v = max(_LIVE_SHARE * volts.max(initial=0), _LEAST_PHASE_V)
+        live = frozenset(bus.Nodes[: len(volts)][volts > least_v].tolist())
+        base_kv = bus.kVBase * math.sqrt(3) if volts.max(initial=0) > 1 else 0.0
+        found[name] = BusFacts(base_kv, xy, live)
     return {name: BusFacts(0.0, xy) for name, xy in script.coordinates.items()} | found
 
 

@@ -49,11 +49,11 @@ def find_neutrals(groups: list[Group], attached: list[Element], circuit: Circuit
             kept[node[0]] = node[1]
         elif node in shared:
             grounded.add(node)
-    for bus, number in sorted(grounded):
+    for bus, number in sorted({*grounded, *kept.items()}):
         if bus in circuit.buses and number in circuit.buses[bus].live_nodes:
             raise InputError(
-                f"{users[bus, number][0]}: node {number} of bus {bus!r} is live, and only nodes 1, 2"
-                " and 3 can be phases; give each circuit its own buses"
+                f"{users[bus, number][0]}: node {number} of bus {bus!r} is live, and only nodes"
+                " 1, 2 and 3 can be phases; give each circuit its own buses"
             )
     if grounded:
         names = ", ".join(f"{bus}.{node}" for bus, node in sorted(grounded))

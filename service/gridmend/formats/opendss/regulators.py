@@ -1,6 +1,7 @@
 """Each RegControl as a regulator."""
 
 import math
+import re
 
 from gridmend.formats.fields import Fields
 from gridmend.formats.opendss.branches import admittance_fields
@@ -55,7 +56,7 @@ def _regulator(
         "side": side,
         "tap_side": None if tapped.side == side else tapped.side,
         "unit": _unit(tapped, layout),
-        **_taps(given),
+        **_taps(given, tapped.element.facts.get("tap_slope")),
         "v_limit_pu": tidy(given["vlimit"] * pu_per_v) if given["vlimit"] > 0 else None,
         "delay_s": given["delay"],
         "tap_delay_s": given["tapdelay"],
@@ -70,11 +71,8 @@ def _regulator(
     if apart:
         if reverses or any(given[key] for key in ("r", "x", "ldc_z")):
             notes.append(f"{control}: no compensation or reversal: its taps are on another branch")
-        return (
-            fields
-            | {"sensing": sensing | {"bus": sensed.bus}}
-            | _target(given, _FORWARD, pu_per_v, 0)
-        )
+        sensing["bus"] = sensed.bus
+        return fields | {"sensing": sensing} | _target(given, _FORWARD, pu_per_v, 0)
     ohm_per_v = given["ptratio"] / given["ctprim"]
     if reverses:
         mode = "cogeneration" if given["cogen"] == "yes" else "regulate"
@@ -94,19 +92,23 @@ def _target(given: Fields, keys: tuple[str, ...], pu_per_v: float, ohm_per_v: fl
     }
 
 
-def _taps(given: Fields) -> Fields:
-    """OpenDSS counts taps from the middle of the range. A file may start between two of them."""
+def _taps(given: Fields, slope: float | None) -> Fields:
+    """OpenDSS counts taps from the middle of the range. A file may start between two of them.
+
+    A series winding adds its turns, times `slope`, to those of the shunt winding.
+    """
     turns, least, most = given["tap"], given["mintap"], given["maxtap"]
     if most <= least or given["numtaps"] < 1:
         raise UnfollowedError("its winding has no range of taps")
     step_pu = (most - least) / given["numtaps"]
     tap = round((turns - (least + most) / 2) / step_pu)
+    ratio = turns - tap * step_pu
     return {
         "tap": tap,
         "tap_min": tap - max(math.floor((turns - least) / step_pu + 1e-6), 0),
         "tap_max": tap + max(math.floor((most - turns) / step_pu + 1e-6), 0),
-        "step_pu": tidy(step_pu, 12),
-        "ratio": tidy(turns - tap * step_pu, 12),
+        "step_pu": tidy(step_pu * (slope or 1), 12),
+        "ratio": tidy(1 + slope * ratio if slope else ratio, 12),
     }
 
 
@@ -125,8 +127,8 @@ def _winding_sensing(place: Place, pt_phase: str) -> Fields:
 
 
 def _remote_sensing(place: Place, spec: str) -> Fields:
-    bus, *nodes = spec.split(".")
-    phases = [int(node) for node in nodes if node.isdigit() and int(node)] or [1]
+    bus = re.sub(r"(\.[0-9]*)+$", "", spec)
+    phases = [int(node) for node in spec[len(bus) :].split(".") if node.strip("0")] or [1]
     across = place.element.windings[place.terminal].delta and len(phases) > 1
     return {"bus": bus, "phases": phases[: 1 + across], "line_to_line": across}
 
