@@ -63,7 +63,9 @@ class Peer:
     def load(self):
         """A control's answer depends on its last one, so each state starts from the file."""
         self.run("clear", f'redirect "{self.path}"')
-        self.run("set mode=snap controlmode=static maxiterations=200 maxcontroliter=300", "solve")
+        # At its usual gain, OpenDSS's iteration for a generator that holds voltage often swings.
+        self.run("batchedit generator..* pvfactor=0.02")
+        self.run("set mode=snap controlmode=static maxiterations=2000 maxcontroliter=300", "solve")
 
     def move(self, edge, close):
         branch = self.grid.network.branches[edge]

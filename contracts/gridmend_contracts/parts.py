@@ -265,6 +265,11 @@ class Source(AtBus):
     controls_voltage: bool = Field(
         False, description="An optimal power flow chooses the voltage that it holds, as at a PV bus"
     )
+    holds_voltage: bool = Field(
+        False,
+        description="While on the grid, a generator holds `v_pu` with any reactive power from"
+        " `q_min_kvar` to `q_max_kvar`",
+    )
     uncertainty: Uncertainty | None = None
     controller: Id | None = Field(None, description="The source's own id unless given")
     microgrid: Id | None = None

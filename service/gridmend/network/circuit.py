@@ -13,7 +13,7 @@ import numpy as np
 from gridmend.network.admittances import Batch, balanced_batch, unbalanced_batches
 from gridmend.network.conductors import NEUTRAL, POSITIVE_SEQUENCE, bits, number_conductors
 from gridmend.network.jit import Complexes, Floats, Indices, Records, records
-from gridmend.network.legs import balanced_legs, shunt_legs, unbalanced_legs
+from gridmend.network.legs import balanced_legs, shunt_legs, unbalanced_legs, voltage_holders
 from gridmend.network.units import BASE_KVA
 from gridmend_contracts import Branch, Bus, InputError, Load, Network, Source
 
@@ -57,6 +57,7 @@ class Circuit:
     shunts: Records
     legs: Records
     responses: Records
+    holders: Records
 
     def terminals_of(self, edge: int) -> Records:
         first, size = self.two_ports[["first_terminal", "size"]][edge].tolist()
@@ -104,7 +105,8 @@ def build_circuit(
         if source.kind == "grid":
             _hold_voltage(source_v_pu, nodes[node_of[f"source:{source.id}"]], source, balanced)
     shunts = shunt_legs(network, node_of, balanced)
-    return Circuit(nodes, two_ports, terminals, y_pu, passes, source_v_pu, shunts, *legs)
+    holders = voltage_holders(network, legs[0], demands[0])
+    return Circuit(nodes, two_ports, terminals, y_pu, passes, source_v_pu, shunts, *legs, holders)
 
 
 def _lead(part: Load | Source) -> Branch:

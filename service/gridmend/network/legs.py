@@ -22,6 +22,7 @@ LEG = np.dtype(
         ("anchor", "c16"),  # Admittance that the power flow counts as part of the network.
         ("response", "i8"),
         ("demand", "i8"),
+        ("holder", "i8"),  # Its generator's place among those that hold their voltage, or -1.
     ]
 )
 
@@ -41,6 +42,8 @@ RESPONSE = np.dtype(
 
 # `capacitor` is its place among the switched ones, or -1.
 SHUNT = np.dtype([*((name, "i8") for name in ("node", "one", "other", "capacitor")), ("y", "c16")])
+
+HOLDER = np.dtype([("node", "i8"), ("v_pu", "f8"), ("q_min_pu", "f8"), ("q_max_pu", "f8")])
 
 _SQRT3 = math.sqrt(3)
 _SHARES = {"impedance": (1.0, 0.0, 0.0), "current": (0.0, 1.0, 0.0)}
@@ -65,7 +68,9 @@ def shunt_legs(network: Network, node_of: dict[str, int], balanced: bool) -> Rec
 
 def balanced_legs(demand_node: Indices, nominal_kva: Complexes) -> tuple[Records, Records]:
     """The legs and their responses."""
-    legs = records(len(demand_node), LEG, node=demand_node, other=GROUND, share=1, v_base=1)
+    legs = records(
+        len(demand_node), LEG, node=demand_node, other=GROUND, share=1, v_base=1, holder=-1
+    )
     legs["power"], legs["demand"] = nominal_kva / BASE_KVA, np.arange(len(legs))
     return legs, np.array([_CONSTANT_POWER], RESPONSE)
 
@@ -88,8 +93,20 @@ def unbalanced_legs(
             # With no other path back, the load itself sets the voltage of its star point.
             sets_star = power.real > 0 if other == NEUTRAL else floating[node] and other == GROUND
             anchor = power.conjugate() / v_base**2 if sets_star else 0j
-            rows.append((node, one, other, power, share, v_base, anchor, index, demand))
+            rows.append((node, one, other, power, share, v_base, anchor, index, demand, -1))
     return np.array(rows, LEG), np.array([*map(_response_row, responses)], RESPONSE)
+
+
+def voltage_holders(network: Network, legs: Records, demand_node: Indices) -> Records:
+    """The generators that hold their voltage. Fills in their legs' `holder`."""
+    rows: list[tuple[int, float, float, float]] = []
+    for demand, unit in enumerate(network.generators, len(network.loads)):
+        if unit.holds_voltage:
+            legs["holder"][legs["demand"] == demand] = len(rows)
+            least = -math.inf if unit.q_min_kvar is None else unit.q_min_kvar
+            most = math.inf if unit.q_max_kvar is None else unit.q_max_kvar
+            rows.append((demand_node[demand], unit.v_pu, least / BASE_KVA, most / BASE_KVA))
+    return np.array(rows, HOLDER)
 
 
 def _legs(part: AtBus) -> Iterator[_Leg]:

@@ -97,10 +97,15 @@ class Grid:
     def counts_loads(self) -> bool:
         return self.network.objective == "weighted_count"
 
+    @property
+    def is_regulated(self) -> bool:
+        """Whether anything in it answers to voltage by itself."""
+        return bool(self.controls.names or len(self.circuit.holders))
+
     @cached_property
     def plain(self) -> bool:
-        """Balanced, with no controls and no normal loop: the kind that the proofs can follow."""
-        return self.balanced and not self.controls.names and not self.looped.any()
+        """Balanced, not regulated, and with no normal loop: the kind that proofs can follow."""
+        return self.balanced and not (self.is_regulated or self.looped.any())
 
     @property
     def bounds(self) -> Bounds:

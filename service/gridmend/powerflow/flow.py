@@ -51,10 +51,12 @@ def solve_flow(
     demand_kva: Complexes | None = None,
     positions: Positions | None = None,
     near: Flow | None = None,
+    islanded: Mask | None = None,
 ) -> Flow | None:
     """The flow over a tree and its chords, or None where there is no solution.
 
     The controls start from `positions`, or else as they normally are. `near` is a first guess.
+    `islanded` marks the demands that are generators in an island.
     """
     if grid.plain and not len(tree.chords):
         return _radial_flow(grid, tree, power_pu)
@@ -62,7 +64,8 @@ def solve_flow(
     solver.work.v[:] = 0 if near is None or near.phasors is None else near.phasors
     kva = grid.nominal_kva if demand_kva is None else demand_kva
     positions = (positions or normal_positions(grid)).copy()
-    state = State(carrying(grid, tree), tree.via, power_pu, kva, positions)
+    islanded = np.zeros(len(kva), bool) if islanded is None else islanded
+    state = State(carrying(grid, tree), tree.via, power_pu, kva, positions, islanded)
     tolerance_pu = TOLERANCE_PU if grid.balanced else _UNBALANCED_TOLERANCE_PU
     if (rounds := settle(solver, state, grid.edges, tolerance_pu, found)) < 0:
         return None

@@ -54,14 +54,16 @@ def dispatched_flow(
     kva[demand] = 0
     need = total((extra_pu + grid.node_power_pu(kva))[island_at >= 0], island_at[island_at >= 0])
     free, ordered, stiffness = total(at_hand), total(set_pu), np.bincount(island, droop, len(roots))
-    settling = None
+    settling, islanded = None, np.bincount(demand, minlength=len(kva)) > 0
     # The need includes losses, which follow from the shares.
     for _ in range(_MAX_ROUNDS):
         used = (need.real / np.maximum(free.real, 1e-12)).clip(0, 1)
         share = (need - used * free - ordered) / stiffness
         output = used[island] * at_hand + set_pu + share[island] * droop
         kva[demand] = -output * follows * BASE_KVA
-        flow = solve_flow(grid, tree, extra_pu + grid.node_power_pu(kva), kva, positions, near)
+        flow = solve_flow(
+            grid, tree, extra_pu + grid.node_power_pu(kva), kva, positions, near, islanded
+        )
         if flow is None:
             return None
         near, positions, settling = flow, flow.positions, settling or flow.settling

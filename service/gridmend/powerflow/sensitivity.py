@@ -45,7 +45,7 @@ def slopes(grid: Grid, tree: Tree, flow: Flow, probes: Probes) -> Complexes:
     found = np.zeros((len(probes.node), len(grid.demand_node)), np.complex128)
     if flow.phasors is not None:
         demands = grid.node_power_pu(grid.nominal_kva), grid.nominal_kva
-        state = State(carrying(grid, tree), tree.via, *demands, flow.positions)
+        state = State(carrying(grid, tree), tree.via, *demands, flow.positions, np.zeros(0, bool))
         _solve_probes(solver_for(grid), state, flow.phasors, probes, found)
         return found
     via = tree.via.clip(0)
@@ -70,7 +70,7 @@ def load_kernel(grid: Grid) -> None:
 def _solve_probes(
     solver: Solver, state: State, v: Complexes, probes: Probes, found: Complexes
 ) -> None:
-    tables, u, j = solver.tables, solver.work.v, solver.work.j
+    tables, u, j = solver.tables, solver.work.u, solver.work.j
     factorise(solver, state)
     for row in range(len(probes.node)):
         for k in range(len(j)):

@@ -79,7 +79,7 @@ def _network_fields(circuit: Circuit) -> Fields:
     _add_branches(lists, links, levels)
     layout = Layout(_places(links, lists.parts["branches"]), levels, wiring)
     roots = _add_grids(lists, circuit, levels)
-    _add_demands(lists, circuit, wiring)
+    _add_demands(lists, circuit, wiring, levels)
     _add_shunts(lists, circuit, layout)
     lists.parts["buses"] = [_bus_fields(bus, circuit, layout) for bus in wiring.phases]
     add_breakers(lists.parts, roots)
@@ -168,7 +168,7 @@ def _add_grids(lists: _Lists, circuit: Circuit, levels: dict[str, Level]) -> lis
     return list(at_bus)
 
 
-def _add_demands(lists: _Lists, circuit: Circuit, wiring: Wiring) -> None:
+def _add_demands(lists: _Lists, circuit: Circuit, wiring: Wiring, levels: dict[str, Level]) -> None:
     for element in circuit.demands:
         switch = switch_fields(element) if element.gear else None
         is_load = element.kind == "load"
@@ -177,7 +177,8 @@ def _add_demands(lists: _Lists, circuit: Circuit, wiring: Wiring) -> None:
             continue
         if switch and not is_load:
             circuit.notes.append(f"{element}: its own switch is left out")
-        for part in demand_parts(element, wiring, circuit.notes):
+        level = levels.get(element.conductors[0][0])
+        for part in demand_parts(element, wiring, level.base_kv if level else 1.0, circuit.notes):
             name = lists.add("loads" if is_load else "sources", element, part)
             if switch and is_load:
                 lists.add("switches", element, {"load": name, **switch})

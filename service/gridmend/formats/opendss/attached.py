@@ -22,7 +22,9 @@ _MODELS = {1: "power", 2: "impedance", 3: "exponential", 4: "exponential", 5: "c
 _NEAREST_MODEL = {6: 1, 7: 3}
 
 
-def demand_parts(element: Element, wiring: Wiring, notes: list[str]) -> Iterator[Fields]:
+def demand_parts(
+    element: Element, wiring: Wiring, base_kv: float, notes: list[str]
+) -> Iterator[Fields]:
     """One part for its legs to ground, one for those to the neutral, and one between phases."""
     bus, facts = element.conductors[0][0], element.facts
     nodes = [_node(conductor, wiring) for conductor in element.conductors]
@@ -45,12 +47,14 @@ def demand_parts(element: Element, wiring: Wiring, notes: list[str]) -> Iterator
             legs[pair] = legs.get(pair, 0) + kva[at]
         else:
             notes.append(f"{element}: left out between nodes {one} and {other}: it has no supply")
-    if facts.get("holds_voltage"):
-        notes.append(f"{element}: held at its solved output, so it does not regulate voltage")
     if element.kind == "load":
         more = {"rated_kv": tidy(leg_kv), "response": _response(element, notes)}
     else:
         more = {"kind": "generator", **facts["source"]}
+    if held_kv := facts.get("held_kv"):
+        more["v_pu"] = tidy(
+            held_kv * (_SQRT3 if count == 1 and not facts["delta"] else 1) / base_kv
+        )
     return ({"bus": bus, **part, **more} for part in _connections(legs))
 
 

@@ -116,15 +116,17 @@ def _setting(engine: Engine) -> complex:
 def _generator(engine: Engine, name: str) -> Facts:
     setting, kva = _setting(engine), engine.number("kva")
     # OpenDSS has no rated kW: `kw` is the output, which a standby set has at zero.
-    source = {"technology": "fuel", "rating_kva": kva}
+    source: Facts = {"technology": "fuel", "rating_kva": kva}
     if engine.text("usefuel") == "Yes":
         full_kwh = engine.number("fuelkwh")
         usable = max(engine.number("%fuel") - engine.number("%reserve"), 0) / 100
         source |= {"capacity_kwh": full_kwh, "energy_kwh": full_kwh * usable}
-    return _output(engine, setting * engine.circuit.Solution.GenMult) | {
-        "source": source,
-        "holds_voltage": engine.text("model") == "3",
-    }
+    facts = _output(engine, setting * engine.circuit.Solution.GenMult) | {"source": source}
+    if engine.text("model") == "3":
+        least, most = sorted((engine.number("minkvar"), engine.number("maxkvar")))
+        source |= {"holds_voltage": True, "q_min_kvar": least, "q_max_kvar": most}
+        facts["held_kv"] = engine.number("vpu") * facts["kv"]
+    return facts
 
 
 def _inverter(engine: Engine, technology: str, rating_kw: float) -> Facts:

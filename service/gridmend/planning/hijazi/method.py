@@ -47,7 +47,7 @@ class _Run:
         self.zones = reduce(grid, problem.situation)
         self.load_bound, self.cost_bound = load_bound, 0.0
         # A relaxation that holds the taps, or opens a normal loop, bounds nothing.
-        self.bounds = grid.plain or (problem.situation.meshed and not grid.controls.names)
+        self.bounds = grid.plain or (problem.situation.meshed and not grid.is_regulated)
         self.finished = True
         self.topology: Topology = "none"
         self.spared_s = min(_REPAIR_S, _REPAIR_SHARE * problem.budget_s)

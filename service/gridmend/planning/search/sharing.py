@@ -132,6 +132,7 @@ def _draw(walk: Walk, nodal: NodalWork | None, unit: Records, power: complex) ->
     walk.nodes[unit.node].q += change.imag
     if nodal is not None:
         _add_demand(nodal, unit.demand, unit.node, change)
+        nodal.state.islanded[unit.demand] = power != unit.present
 
 
 @inline_kernel

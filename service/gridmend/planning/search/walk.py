@@ -208,9 +208,10 @@ def _nodal_work(grid: Grid, situation: Situation) -> NodalWork:
     start, solver = situation.positions or normal_positions(grid), solver_for(grid)
     solver.work.v[:] = 0
     demands = situation.power_pu.copy(), situation.demands(grid).copy()
+    islanded = np.zeros(len(grid.demand_node), bool)
     return NodalWork(
         solver=solver,
-        state=State(np.zeros(edges, bool), np.full(nodes, DEAD), *demands, start.copy()),
+        state=State(np.zeros(edges, bool), np.full(nodes, DEAD), *demands, start.copy(), islanded),
         start=start,
         ratings=grid.edges,
         found=blank_measures(grid),

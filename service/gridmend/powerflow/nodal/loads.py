@@ -22,12 +22,20 @@ def list_draws(solver: Solver, state: State) -> None:
     for d in range(len(kva)):
         extra[tables.demand_node[d]] -= kva[d] * (1 / BASE_KVA)
     tally.draws, tally.first = 0, solver.factors.first_loaded
+    for holder in work.holders:
+        holder.first_draw = holder.end_draw = 0
     for leg in tables.legs:
         if state.via[leg.node] != DEAD:
             change = (kva[leg.demand] - tables.nominal_kva[leg.demand]) * (1 / BASE_KVA)
             power = leg.power + leg.share * change
             draw = _add(solver, leg.node, leg.one, leg.other, power, leg.v_base, leg.response)
             draw.anchor = leg.anchor
+            # One that gives nothing has dropped out.
+            if leg.holder >= 0 and kva[leg.demand] and not state.islanded[leg.demand]:
+                holder = work.holders[leg.holder]
+                if not holder.end_draw:
+                    holder.first_draw = tally.draws - 1
+                holder.end_draw = tally.draws
     for i in range(len(extra)):
         if square(extra[i]) > 1e-24 and state.via[i] != DEAD:
             node = tables.nodes[i]

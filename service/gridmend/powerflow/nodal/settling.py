@@ -6,12 +6,14 @@ from gridmend.network.jit import Records, inner_kernel, kernel
 from gridmend.network.topology import DEAD, ROOT
 from gridmend.powerflow.nodal.controls import act, apply_taps, sample
 from gridmend.powerflow.nodal.factors import HELD, eliminate, parts, solve, substitute
+from gridmend.powerflow.nodal.generators import find_rises, hold_voltages
 from gridmend.powerflow.nodal.loads import draw_currents, list_draws
 from gridmend.powerflow.nodal.measures import measure, measure_voltages
 from gridmend.powerflow.nodal.solver import Measures, Solver, State
 
 _CONTROL_TOLERANCE_PU = 5e-5  # Enough to decide on a tap, which is over a hundred times that.
 _MAX_ITERATIONS = 200
+_MOST_HOLDING = 120  # Two generators side by side would trade reactive power for very long.
 _MAX_ROUNDS = 400
 
 
@@ -30,6 +32,7 @@ def settle(
         control.last_move = control.turnabouts = control.trouble = 0
         auto |= state.positions.auto[at]
     list_draws(solver, state)
+    tally.has_rises = False
     last_delay_s = -1.0
     for rounds in range(_MAX_ROUNDS):
         factorise(solver, state)
@@ -97,6 +100,11 @@ def _iterate(solver: Solver, state: State, tolerance_pu: float) -> bool:
         if count and not moved < 1e6:
             return False
         solve(factors, tally.first, j, v)
+        if len(solver.work.holders) and count < _MOST_HOLDING:
+            if not tally.has_rises:
+                find_rises(solver)
+            tally.has_rises = True
+            hold_voltages(solver)
         tally.work += 5 + (tally.draws + len(factors.rows) - factors.first[tally.first]) // 6
     return False
 

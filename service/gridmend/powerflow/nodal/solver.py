@@ -9,6 +9,7 @@ import numpy as np
 from gridmend.network.circuit import Circuit
 from gridmend.network.controls import Controls, Positions
 from gridmend.network.jit import Complexes, Floats, Indices, Mask, Records, records
+from gridmend.network.legs import HOLDER
 from gridmend.network.model import Grid
 from gridmend.powerflow.nodal.factors import Factors, eliminate
 from gridmend.powerflow.nodal.ordering import Ordering, order_conductors
@@ -31,7 +32,11 @@ _CONTROL = np.dtype(
         *((name, "i8") for name in ("move", "last_move", "turnabouts", "trouble")),
     ]
 )
-_TALLY = np.dtype([("draws", "i8"), ("first", "i8"), ("work", "i8"), ("settle_s", "f8")])
+# A generator that holds its voltage, with the span of its draws.
+_HOLDER = np.dtype([*HOLDER.descr, ("first_draw", "i8"), ("end_draw", "i8"), ("rise", "f8")])
+_TALLY = np.dtype(
+    [("draws", "i8"), ("first", "i8"), ("work", "i8"), ("settle_s", "f8"), ("has_rises", "i8")]
+)
 
 
 class Tables(NamedTuple):
@@ -60,9 +65,11 @@ class Tables(NamedTuple):
 class Work(NamedTuple):
     v: Complexes  # For each column, and the ground. It is also the next solve's first guess.
     j: Complexes
+    u: Complexes  # Voltages for a test current.
     tapped_y_pu: Complexes  # The start of `y_pu`, for the present taps.
     extra_pu: Complexes  # For each node.
     draws: Records
+    holders: Records
     controls: Records  # Regulators, then capacitors, then one that stands for none.
     tally: Records
 
@@ -81,6 +88,7 @@ class State(NamedTuple):
     power_pu: Complexes
     demand_kva: Complexes
     positions: Positions  # The solve moves them.
+    islanded: Mask  # For each demand: it is a generator whose island decides its output.
 
 
 class Measures(NamedTuple):
@@ -121,7 +129,7 @@ def solver_for(grid: Grid) -> Solver:
 
 
 def _build(grid: Grid) -> Solver:
-    circuit, controls = grid.circuit, grid.controls
+    circuit, controls, holders = grid.circuit, grid.controls, grid.circuit.holders
     edge, rows, columns = _edge_entries(circuit)
     entry = np.arange(len(edge))
     moves = (grid.switched | circuit.two_ports["tapped"])[edge]
@@ -175,9 +183,13 @@ def _build(grid: Grid) -> Solver:
     work = Work(
         v=np.zeros(count + 1, np.complex128),
         j=np.zeros(count + 1, np.complex128),
+        u=np.zeros(count + 1, np.complex128),
         tapped_y_pu=np.zeros(circuit.two_ports["tapped"][edge].sum(), np.complex128),
         extra_pu=np.zeros(len(nodes), np.complex128),
         draws=np.zeros(len(circuit.legs) + count, _DRAW),
+        holders=records(
+            len(holders), _HOLDER, **{name: holders[name] for name in HOLDER.names or ()}
+        ),
         controls=records(len(controls.names) + 1, _CONTROL, per_turns=1.0),
         tally=np.zeros(1, _TALLY),
     )
