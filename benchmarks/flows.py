@@ -61,6 +61,7 @@ def against_opendss(name, path, grid, controls):
     """OpenDSS only switches and solves, to its usual tolerance of 1e-4. Nothing is read from it."""
     peer, moves = Peer(path, grid), list(switchings(grid))
     peer.run("clear", f'redirect "{path}"', "set maxiterations=30 maxcontroliter=100", "solve")
+    peer.run("batchedit generator..* model=1")  # It is slow to converge if one holds its voltage.
     peer.run(f"set controlmode={'static' if controls else 'off'}")
 
     def step(edge, close):

@@ -25,10 +25,12 @@ def compare(file, more_switches, count, seed):
     settled_pu = max(each.settled_pu for each in at_rest)
     equal_pu = max(each.equal_taps_pu for each in solved)
     missed = sum(each.hunts and not each.verdict.unsettled.any() for each in solved)
+    same = sum(each.same_positions for each in solved)
+    refused = sum(each.verdict.unsettled.any() for each in solved)
     text = (
         f"{file}: settled within {settled_pu:.4f} pu ({BAND_PU:.4f}), and {equal_pu:.1e} at equal"
-        f" taps (0.002). Of {count} states, {sum(each.same_positions for each in solved)} have every"
-        f" tap and capacitor the same, {sum(each.verdict.unsettled.any() for each in solved)} are"
+        f" taps (0.002). Of {count} states, {same} have every"
+        f" tap and capacitor the same, {refused} are"
         f" refused as hunting or running away, {count - len(solved)} have no solution, and"
         f" {missed} hunt only in OpenDSS"
     )

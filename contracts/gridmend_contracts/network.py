@@ -21,7 +21,7 @@ _UNBALANCED_ONLY = {
     "buses": ("neutral",),
     "branches": ("admittance",),
     "loads": ("response",),
-    "sources": ("r_ohm", "x_ohm", "phasors"),
+    "sources": ("r_ohm", "x_ohm", "phasors", "response"),
 }
 
 # A file's name, or an escape in JSON, can hold half of a character, which no output can encode.

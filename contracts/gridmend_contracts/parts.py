@@ -20,6 +20,9 @@ from gridmend_contracts.phases import (
 )
 from gridmend_contracts.uncertainty import Uncertainty
 
+NO_VOLTAGE_LIMITS = {"v_min_pu": 0.0, "v_max_pu": 10.0}
+"""These mark a bus that is no real place, such as the star point inside a transformer."""
+
 
 class Part(FileModel):
     id: Id
@@ -265,6 +268,8 @@ class Source(AtBus):
     controls_voltage: bool = Field(
         False, description="An optimal power flow chooses the voltage that it holds, as at a PV bus"
     )
+    rated_kv: PositiveFloat | None = Field(None, description="Across a leg; the bus's by default")
+    response: Response | None = Field(None, description="Constant power at any voltage if absent")
     holds_voltage: bool = Field(
         False,
         description="While on the grid, a generator holds `v_pu` with any reactive power from"

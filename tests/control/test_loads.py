@@ -183,9 +183,9 @@ def test_cold_load_on_one_phase_alone_is_not_planned_for():
     assert "closing sw4 would cause overvoltage" in bench.plan["dark"][1]["notes"][0]
 
 
-def test_an_old_overload_that_has_been_dark_gets_no_slack_once_it_is_live_again():
+def test_under_strict_limits_an_old_overload_that_has_been_dark_gets_no_slack():
     plain = network("s-a a-b b-c a-d", dict.fromkeys("abcd", 100), ratings_kva={"ab": 150})
-    bench = Bench(plain)
+    bench = Bench(plain, limits="strict")
     bench.trip("sa", fault="bus:d")
     assert bench.run() == "-ad -bc +sa"
     bench.report("ad", tagged=True)

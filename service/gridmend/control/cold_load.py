@@ -24,10 +24,10 @@ def covering_both(site: Site, situation: Situation) -> Situation:
 
     Ranges cost a plan its proof, so a site with none gets them only once the gate has refused.
     """
-    policy, ranges = site.policy, situation.ranges
+    ranges = situation.ranges
     if site.view.warm_kva is None:
         return situation
-    if site.state.refusals and not policy.meshed and policy.method in ("auto", "ccg"):
+    if site.state.refusals and _takes_ranges(site):
         ranges = ranges or Ranges.certain(len(site.view.warm_kva))
     if ranges is None:
         return situation
@@ -35,3 +35,16 @@ def covering_both(site: Site, situation: Situation) -> Situation:
     warm_kw = lightened(site, situation).demands(site.grid).real.clip(0)
     share = np.divide(warm_kw, cold_kw, out=np.ones_like(cold_kw), where=cold_kw > 0)
     return replace(situation, ranges=ranges._replace(lighter=share))
+
+
+def covering_less(site: Site, situation: Situation, share: float) -> Situation:
+    """With this share of the load too. Headroom would hide the voltage that an old tap gives."""
+    if share == 1 or not site.grid.controls.names or not _takes_ranges(site):
+        return situation
+    ranges = situation.ranges or Ranges.certain(len(site.grid.demand_node))
+    lighter = np.ones(len(ranges.low)) if ranges.lighter is None else ranges.lighter
+    return replace(situation, ranges=ranges._replace(lighter=lighter * share))
+
+
+def _takes_ranges(site: Site) -> bool:
+    return not site.policy.meshed and site.policy.method in ("auto", "ccg")

@@ -78,7 +78,8 @@ def ask(site: Site, purpose: Purpose) -> None:
     if purpose == "return":
         target = np.where(situation.operable, incident.normal_state(site), closed)
         problem = replace(problem, situation=problem.situation.nominal, target=target)
-    problem = replace(problem, situation=cold_load.covering_both(site, problem.situation))
+    covered = cold_load.covering_both(site, problem.situation)
+    problem = replace(problem, situation=cold_load.covering_less(site, covered, 1 / headroom))
     state.solves += 1
     state.asked = Asked(state.solves, purpose, state.revision, grid.open_switches(~seals))
     state.worth_retrying = False

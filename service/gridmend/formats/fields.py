@@ -6,8 +6,6 @@ from gridmend_contracts.controls import CapacitorControl
 
 Fields = dict[str, Any]
 
-NO_VOLTAGE_LIMITS = {"v_min_pu": 0.0, "v_max_pu": 10.0}
-"""For a bus inside a transformer, whose voltage no equipment sees."""
 UNRATED_SHARE = 1e6
 """In `winding_shares`, for a conductor that has no rating, since a file cannot hold infinity."""
 

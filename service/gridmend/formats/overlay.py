@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from gridmend.formats.fields import NO_VOLTAGE_LIMITS, Fields
+from gridmend.formats.fields import Fields
 from gridmend.formats.names import Names, fresh_id
 from gridmend_contracts import Branch, Bus, InputError, Load, Network, Shunt, Source, Switch
 from gridmend_contracts.controls import Regulator
@@ -19,6 +19,7 @@ from gridmend_contracts.files import (
     validate,
 )
 from gridmend_contracts.overlay import MATRICES, POWERS, Overlay
+from gridmend_contracts.parts import NO_VOLTAGE_LIMITS
 
 Parts = dict[str, dict[str, Any]]  # By group, then by id.
 

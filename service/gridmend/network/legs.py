@@ -85,8 +85,7 @@ def unbalanced_legs(
     rows = []
     for demand, (part, node) in enumerate(zip(parts, demand_node.tolist(), strict=True)):
         legs = list(_demand_legs(part, base_kv[node], floating[node]))
-        response = part.response if isinstance(part, Load) else None
-        index = responses.setdefault(response, len(responses))
+        index = responses.setdefault(part.response, len(responses))
         total = sum(power for _, _, power, _ in legs)
         for one, other, power, v_base in legs:
             share = power / total if abs(total) > 1e-12 else 1 / len(legs)
@@ -118,7 +117,7 @@ def _legs(part: AtBus) -> Iterator[_Leg]:
 
 def _demand_legs(part: Load | Source, base_kv: float, floating: bool) -> Iterator[_Leg]:
     legs = list(_legs(part))
-    sign, rated_kv = (1, part.rated_kv) if isinstance(part, Load) else (-1, None)
+    sign, rated_kv = 1 if isinstance(part, Load) else -1, part.rated_kv
     # Three equal legs of constant power leave a floating neutral undetermined. A delta is the same
     # load without that freedom.
     as_delta = (

@@ -230,7 +230,7 @@ def build_grid(
     relievable = source_v_pu > 0
     relievable[ends_array[:, switched]] = True
     relievable[[node_of[f"load:{x.id}"] for x in network.loads if x.min_kw is not None]] = True
-    return Grid(
+    grid = Grid(
         network=network,
         bus_count=len(network.buses),
         branch_count=len(network.branches),
@@ -266,6 +266,18 @@ def build_grid(
         synchronising=synchronising,
         starts=np.zeros(len(ends), bool),
     )
+    if grid.plain:
+        _rate_windings_by_current(network, edges)
+    return grid
+
+
+def _rate_windings_by_current(network: Network, edges: Records) -> None:
+    """The radial sweeps know one current for a branch, so the weaker winding sets its rating."""
+    for edge, branch in zip(edges, network.branches, strict=False):
+        if branch.winding_shares:
+            near, far = branch.winding_shares
+            edge["i_max"] = min(edge["i_max"], edge["s_max"] * min(near * branch.tap, far))
+            edge["s_max"] = math.inf
 
 
 def normal_loops(graph: Graph, ends: Indices, edges: Records, closed: Mask, roots: Mask) -> Mask:

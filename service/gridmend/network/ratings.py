@@ -10,9 +10,11 @@ from gridmend.network.jit import Floats, Indices, Mask
 from gridmend.network.topology import Graph, components, trace
 from gridmend.network.units import BASE_KVA
 from gridmend_contracts import Branch, InputError, Network
+from gridmend_contracts.parts import NO_VOLTAGE_LIMITS
 from gridmend_contracts.plan import LimitSettings
 
 _SECONDARY_KV = 1.0
+_INNER_BAND_PU = 0.3, 2.0  # Inside a transformer. It binds nowhere, but a relaxation needs one.
 
 
 class Bounds(NamedTuple):
@@ -32,6 +34,8 @@ def read_bounds(
     # A source's own node is no real place, and has no limits.
     low = _filled([b.v_min_pu if v_min_pu is None else v_min_pu for b in buses], nodes, 0)
     high = _filled([b.v_max_pu if v_max_pu is None else v_max_pu for b in buses], nodes, math.inf)
+    inner = [all(getattr(bus, k) == v for k, v in NO_VOLTAGE_LIMITS.items()) for bus in buses]
+    low[: len(buses)][inner], high[: len(buses)][inner] = _INNER_BAND_PU
     for at in (low > high).nonzero()[0].tolist():
         raise InputError(
             f"bus {buses[at].id!r}: the lowest voltage allowed, {low[at]:g} pu, "

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.formats.fields import NO_VOLTAGE_LIMITS, Fields, staggered
+from gridmend.formats.fields import Fields, staggered
 from gridmend.formats.names import fresh_id
 from gridmend.formats.opendss.attached import demand_parts, grid_fields, shunt_parts
 from gridmend.formats.opendss.boosters import split_boosters
@@ -25,6 +25,7 @@ from gridmend.formats.opendss.wiring import Wiring, find_wiring
 from gridmend.formats.protection import add_breakers
 from gridmend_contracts import InputError, Network
 from gridmend_contracts.files import naming, validate
+from gridmend_contracts.parts import NO_VOLTAGE_LIMITS
 
 
 class _Lists:

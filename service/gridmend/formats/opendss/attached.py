@@ -51,10 +51,12 @@ def demand_parts(
         more = {"rated_kv": tidy(leg_kv), "response": _response(element, notes)}
     else:
         more = {"kind": "generator", **facts["source"]}
-    if held_kv := facts.get("held_kv"):
-        more["v_pu"] = tidy(
-            held_kv * (_SQRT3 if count == 1 and not facts["delta"] else 1) / base_kv
-        )
+        if band := facts["band"]:
+            response = {"v_low_pu": 0, "v_min_pu": band[0], "v_max_pu": band[1]}
+            more |= {"rated_kv": tidy(leg_kv), "response": response}
+        if held_kv := facts.get("held_kv"):
+            to_ground = count == 1 and not facts["delta"]
+            more["v_pu"] = tidy(held_kv * (_SQRT3 if to_ground else 1) / base_kv)
     return ({"bus": bus, **part, **more} for part in _connections(legs))
 
 

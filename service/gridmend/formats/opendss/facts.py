@@ -100,12 +100,20 @@ def _output(engine: Engine, dead_kva: complex) -> Facts:
     phases = given[: active.NumPhases]
     # Outside its voltage band it is an impedance, and its phases differ.
     uneven = solved and abs(phases - phases.mean()).max() > 0.01 * abs(phases.mean()) > 0
+    band, kv = (engine.number("vminpu"), engine.number("vmaxpu")), engine.number("kv")
+    is_delta = engine.text("conn").lower() in ("delta", "ll")
+    volts = np.array(active.Voltages).view(np.complex128)
+    across = (volts - (np.roll(volts, -1) if is_delta else volts[-1]))[: active.NumPhases]
+    v_pu = abs(across) / (1000 * kv) * (1 if is_delta or active.NumPhases == 1 else np.sqrt(3))
+    is_inside = band[0] < v_pu.min() and v_pu.max() <= band[1]
     return {
         "kva": complex(given.sum()) if solved else dead_kva,
         "solved": solved,
+        # Where it is outside its band already, what it gives has that in it.
+        "band": band if engine.text("model") == "1" and (is_inside or not solved) else None,
         "kva_by_phase": phases.tolist() if uneven else None,
-        "delta": engine.text("conn").lower() in ("delta", "ll"),
-        "kv": engine.number("kv"),
+        "delta": is_delta,
+        "kv": kv,
     }
 
 
@@ -121,7 +129,8 @@ def _generator(engine: Engine, name: str) -> Facts:
         full_kwh = engine.number("fuelkwh")
         usable = max(engine.number("%fuel") - engine.number("%reserve"), 0) / 100
         source |= {"capacity_kwh": full_kwh, "energy_kwh": full_kwh * usable}
-    facts = _output(engine, setting * engine.circuit.Solution.GenMult) | {"source": source}
+    facts: Facts = _output(engine, setting * engine.circuit.Solution.GenMult)
+    facts["source"] = source
     if engine.text("model") == "3":
         least, most = sorted((engine.number("minkvar"), engine.number("maxkvar")))
         source |= {"holds_voltage": True, "q_min_kvar": least, "q_max_kvar": most}

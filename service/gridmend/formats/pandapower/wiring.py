@@ -7,7 +7,7 @@ becomes a branch of its own, and a line with one open end stays live from the ot
 from collections import defaultdict
 from typing import NamedTuple
 
-from gridmend.formats.fields import NO_VOLTAGE_LIMITS, UNRATED_SHARE, Fields, tidy
+from gridmend.formats.fields import UNRATED_SHARE, Fields, tidy
 from gridmend.formats.pandapower import circuits
 from gridmend.formats.pandapower.circuits import Circuit
 from gridmend.formats.pandapower.draft import TABLES, Draft, Winding
@@ -17,6 +17,7 @@ from gridmend.formats.pandapower.taps import with_impedance_at_tap
 from gridmend.formats.pandapower.windings import SIDES, star_arms
 from gridmend_contracts import InputError
 from gridmend_contracts.files import parse_json
+from gridmend_contracts.parts import NO_VOLTAGE_LIMITS
 
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _SIDES = {"trafo": ("hv", "lv"), "trafo3w": SIDES}

@@ -74,7 +74,7 @@ def _add(
 
 
 @inner_kernel
-def draw_currents(solver: Solver) -> float:
+def draw_currents(solver: Solver, damped: bool) -> float:
     """Takes the loads' currents off `j`. Returns the square of the largest change of voltage."""
     v, j, moved = solver.work.v, solver.work.j, 0.0
     draws, responses = solver.work.draws[: solver.work.tally[0].draws], solver.tables.responses
@@ -90,6 +90,8 @@ def draw_currents(solver: Solver) -> float:
             real, imag = _admittance(responses[draw.response], math.sqrt(size))
             y = complex(draw.y.real * real, draw.y.imag * imag)
         current = (y - draw.anchor) * across
+        if damped:
+            current = 0.5 * (current + draw.current)
         draw.across, draw.current = across, current
         j[draw.one] -= current
         j[draw.other] += current

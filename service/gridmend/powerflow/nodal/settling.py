@@ -12,7 +12,8 @@ from gridmend.powerflow.nodal.measures import measure, measure_voltages
 from gridmend.powerflow.nodal.solver import Measures, Solver, State
 
 _CONTROL_TOLERANCE_PU = 5e-5  # Enough to decide on a tap, which is over a hundred times that.
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS = 300
+_SWINGING = 0.8  # Of the square of the last change.
 _MOST_HOLDING = 120  # Two generators side by side would trade reactive power for very long.
 _MAX_ROUNDS = 400
 
@@ -89,12 +90,15 @@ def factorise(solver: Solver, state: State) -> None:
 def _iterate(solver: Solver, state: State, tolerance_pu: float) -> bool:
     tables, factors, v, j = solver.tables, solver.factors, solver.work.v, solver.work.j
     tally = solver.work.tally[0]
+    moved, damped = math.inf, False
     for count in range(_MAX_ITERATIONS):
         for k in range(tally.first, factors.first_variable):
             j[k] = 0j
         for k in range(factors.first_variable, len(tables.node)):
             j[k] = tables.source_v_pu[k] * HELD if state.via[tables.node[k]] == ROOT else 0j
-        moved = draw_currents(solver)
+        moved, before = draw_currents(solver, damped), moved
+        # Loads that have turned into impedances, far below their band, make it swing.
+        damped |= count > 3 and moved > _SWINGING * before
         if count and moved < tolerance_pu**2:
             return True
         if count and not moved < 1e6:
