@@ -138,17 +138,21 @@ class Keeper:
 
 
 def is_better(grid: Grid, objective: Objective, new: Checked, old: Checked | None) -> bool:
-    """By load served, then by operations and loss, or else by the cost that is asked for."""
+    """By load served, then by operations and loss, or else by the cost that is asked for.
+
+    Between operations and loss come the switches left off normal, so that a tripped breaker is
+    closed again where a tie would do as well.
+    """
     if old is None:
         return True
     worths = served_worth(grid, new.end), served_worth(grid, old.end)
     if not math.isclose(*worths):
         return worths[0] > worths[1]
 
-    def rank(found: Checked) -> tuple[float, float]:
+    def rank(found: Checked) -> tuple[float, ...]:
         operations, value = len(found.steps), cost(grid, found.end, objective)
         if objective == "restore":
-            return operations, value
+            return operations, int((found.end.closed != grid.normally_closed).sum()), value
         return value * (1 + OPERATION_SHARE * operations), operations
 
     return rank(new) < rank(old)

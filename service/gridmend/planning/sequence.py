@@ -100,7 +100,9 @@ def _in_two_stages(
     grid: Grid, situation: Situation, start: Verdict, target: Mask
 ) -> list[Operation]:
     """A dark area that needs two feeds is picked up in parts, which are then joined."""
-    for halfway in halfway_states(grid, situation, target) if situation.meshed else ():
+    for halfway in (
+        halfway_states(grid, situation, target) if situation.meshed or grid.looped.any() else ()
+    ):
         with contextlib.suppress(UnsafeError):
             steps = _gently(grid, situation, start, halfway)
             return steps + _gently(grid, situation, judge(grid, situation, halfway), target)

@@ -1,4 +1,4 @@
-"""States on the way to a meshed one, for a dark area that no single feed can pick up whole."""
+"""States on the way to one with loops, for a dark area that no single feed can pick up whole."""
 
 from collections.abc import Iterator
 

@@ -128,8 +128,11 @@ def offer(walk: Walk, loss: float) -> None:
     if gain < -tally.tolerance:
         return
     notable = gain > tally.tolerance or tally.operations < tally.best_operations
-    if not notable and (
-        tally.operations > tally.best_operations or loss > tally.best_loss * (1 - 1e-5)
+    found = tally.operations, tally.off_normal, loss
+    if not notable and found > (
+        tally.best_operations,
+        tally.best_off_normal,
+        tally.best_loss * (1 - 1e-5),
     ):
         return
     keep_as_best(walk, loss, notable)

@@ -27,6 +27,7 @@ def set_closed(walk: Walk, k: int, closed: bool) -> None:
 def _toggle(edge: Records, tally: Records) -> None:
     edge.closed = not edge.closed
     tally.operations += -1 if edge.closed == edge.at_start else 1
+    tally.off_normal += -1 if edge.closed == edge.normal else 1
     tally.key ^= edge.key
 
 

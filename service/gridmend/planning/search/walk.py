@@ -58,7 +58,7 @@ KNOWN = _fields("loss peak violation p q", "key worst")
 # also keep the brief limits when it is switched to in one step.
 TALLY = _fields(
     "served loss penalty tolerance best_served best_loss",
-    "operations max_operations best_operations violated key random logged touched mark "
+    "operations max_operations best_operations off_normal best_off_normal violated key random logged touched mark "
     "work improved_at banned choices sharing case first_case cases",
     "at_once keeps_supply shed_kept",
 )
@@ -175,6 +175,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         tolerance=1e-10 * zones.worth.sum() + 1e-12,
         best_served=-1.0,
         operations=(situation.closed != present).sum(),
+        off_normal=(situation.closed != grid.normally_closed).sum(),
         keeps_supply=not (
             grid.plain or is_strict(grid) or (situation.operable & grid.starts).any()
         ),
@@ -247,6 +248,7 @@ def set_best(walk: Walk, closed: Mask, worth: float, operations: int, cost_pu: f
     walk.best[:] = closed
     walk.tally["best_served"], walk.tally["best_operations"] = worth, operations
     walk.tally["best_loss"] = cost_pu
+    walk.tally["best_off_normal"] = (closed != walk.edges["normal"]).sum()
 
 
 @inner_kernel
@@ -264,7 +266,7 @@ def keep_as_best(walk: Walk, cost_pu: float, notable: bool) -> None:
     if notable:
         tally.improved_at = tally.work
     tally.best_served, tally.best_operations = tally.served, tally.operations
-    tally.best_loss = cost_pu
+    tally.best_loss, tally.best_off_normal = cost_pu, tally.off_normal
     for k in range(len(walk.edges)):
         walk.best[k] = walk.edges[k].closed
 
