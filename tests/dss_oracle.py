@@ -38,9 +38,24 @@ class Oracle:
             self.dss.Text.Command = command
 
     def switch(self, opened, closed):
+        self.run("set controlmode=off")
         for line in closed:
             self.run(f"line.{line}.enabled=yes", f"close line.{line} 1", f"close line.{line} 2")
         self.run(*(f"line.{line}.enabled=no" for line in opened), "solve")
+
+    def run_controls(self, now_s):
+        """Lets the controls act on what is due by then, and start their timers."""
+        solution = self.circuit.Solution
+        self.run("set controlmode=time")
+        solution.Seconds = now_s
+        solution.DoControlActions()
+        solution.SolveNoControl()
+        solution.SampleControlDevices()
+
+    def positions(self):
+        circuit = self.circuit
+        taps = {f"regulator:{each.Name}": each.TapNumber for each in circuit.RegControls}
+        return taps | {f"capacitor:{c.Name}": int(c.States[0]) for c in circuit.Capacitors}
 
     @property
     def loss_kw(self):

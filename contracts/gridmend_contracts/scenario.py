@@ -105,6 +105,46 @@ class Generator(_Change):
     role: Role | None = Field(None, description="Set by hand, with no set-points")
 
 
+class _Automatic(_Change):
+    auto: bool | None = Field(None, description="False puts it in manual, which it reports")
+    stuck: bool | None = Field(None, description="It does not move by itself, without saying so")
+
+
+class RegulatorChange(_Automatic):
+    """Something changes at a regulator. What is not given stays as it is."""
+
+    kind: Literal["regulator"] = "regulator"
+    regulator: Id
+    tap: int | None = Field(None, description="Set by hand")
+
+    @property
+    def device(self) -> str:
+        return f"regulator:{self.regulator}"
+
+    @property
+    def position(self) -> int | None:
+        return self.tap
+
+
+class CapacitorChange(_Automatic):
+    """Something changes at a switched capacitor. What is not given stays as it is."""
+
+    kind: Literal["capacitor"] = "capacitor"
+    capacitor: Id
+    closed: bool | None = Field(None, description="Set by hand")
+
+    @property
+    def device(self) -> str:
+        return f"capacitor:{self.capacitor}"
+
+    @property
+    def position(self) -> int | None:
+        return None if self.closed is None else int(self.closed)
+
+
+ControlChange = RegulatorChange | CapacitorChange
+
+
 class Controller(_Timed):
     """A controller goes offline, or comes back."""
 
@@ -133,7 +173,17 @@ class Clock(_Timed):
 
 
 Event = Annotated[
-    Fault | Repair | Supply | Operate | Flags | Stuck | Generator | Controller | Sensor | Clock,
+    Fault
+    | Repair
+    | Supply
+    | Operate
+    | Flags
+    | Stuck
+    | Generator
+    | Controller
+    | Sensor
+    | Clock
+    | ControlChange,
     Field(discriminator="kind"),
 ]
 
@@ -195,6 +245,9 @@ class Scenario(FileModel):
         (), max_length=4, description="How long a tripped breaker waits before each reclose"
     )
     duration_s: Period | None = Field(None, description="It runs until stopped unless given")
+    brief_v_max: Annotated[float, Strict(), Field(gt=0, le=2)] | None = Field(
+        None, description="The brief limit in pu, for the judge of commands and the demo's service"
+    )
     critical_loads: tuple[Id, ...] = Field(
         (), description="The demo fails unless islands supply all of these at one time"
     )

@@ -2,7 +2,7 @@
 
 From the bottom up:
 
-- `physics` traces supply and solves the power flow.
+- `physics` traces supply, solves the power flow, and runs regulators and capacitors.
 - `plant` is the network's true state, with `state` and `dispatch`. `hazards` tries an operation
   on it.
 - `devices` protect it, meter it and report on it, and `equipment` joins them to the plant.

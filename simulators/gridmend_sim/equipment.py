@@ -1,4 +1,4 @@
-"""The plant with its protection and generators, and all that follows from a change to it."""
+"""The plant with its protection, generators and controls, and what follows from a change to it."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -6,12 +6,13 @@ from datetime import datetime
 from gridmend_contracts import scenario as events
 from gridmend_sim.devices import meters
 from gridmend_sim.devices.agenda import Agenda
+from gridmend_sim.devices.controls import Controls
 from gridmend_sim.devices.generators import Generators, SourceCause, is_trip
 from gridmend_sim.devices.protection import Cause, Protection
 from gridmend_sim.devices.telemetry import Telemetry
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.hazards import joined_systems
-from gridmend_sim.narration import describe_move, describe_setting
+from gridmend_sim.narration import describe_move, describe_position, describe_setting
 from gridmend_sim.plant import Plant
 from gridmend_sim.timeline import Entry
 from gridmend_sim.witness import Witness
@@ -24,21 +25,29 @@ class Equipment:
         plant.reset()
         self.plant, self.scenario, self._clock = plant, scenario, clock
         self.agenda = Agenda()
+        if plant.controls:
+            self.update_loads()
+            plant.settle()
+        self.controls = Controls(plant, self.agenda, self._place)
         self.telemetry = Telemetry(plant, lambda: clock(self.agenda.now_s))
         self.devices, self.stations = self.telemetry.devices, self.telemetry.stations
         self.protection = Protection(plant, self.devices, self.agenda, scenario, self._move)
         self.panels = self.telemetry.panels
-        self.generators = Generators(
-            plant, self.telemetry, self.protection, self.agenda, scenario, self._set_source
-        )
+        self.generators = Generators(plant, self.telemetry, self.agenda, scenario, self._set_source)
         self.witness = Witness()
         self.timeline: list[Entry] = []
         self._momentary: list[str] = []
         self._to_report: list[str] = []
         self._served_kw = plant.served_kw()
+        self._open_before_incident: frozenset[str] | None = None
         # A site with no grid is dark from the start.
         loads = (max(load.total_kva.real, 0) for load in plant.network.loads)
         self.total_kw = self._served_kw or sum(loads)
+
+    @property
+    def in_incident(self) -> bool:
+        """From a fault or a loss of supply, until all is mended and switched back."""
+        return self._open_before_incident is not None
 
     def update_loads(self) -> None:
         """Profiles are followed only when somebody looks, to save power flows."""
@@ -46,6 +55,24 @@ class Equipment:
 
     def note(self, kind: str, text: str) -> None:
         self.timeline.append(Entry(self.agenda.now_s, kind, text))
+
+    def _begin_incident(self) -> None:
+        if not self.in_incident:
+            self.update_loads()
+            self.plant.mark_found()
+            self._open_before_incident = self.plant.open_switches
+
+    def _end_incident_if_over(self) -> None:
+        plant = self.plant
+        mended = self.in_incident and not plant.faults and plant.supplies() == list(plant.grids)
+        if mended and (plant.open_switches == self._open_before_incident or not plant.abnormal()):
+            self._open_before_incident = None
+
+    def _place(self, name: str, position: int, by_hand: bool) -> None:
+        self.witness.placing(name)
+        self.plant.set_positions({name: position})
+        self.note(*describe_position(name, position, by_hand))
+        self.telemetry.control(name)
 
     def _set_fault(self, event: events.Fault | events.Repair) -> None:
         element = event.element
@@ -63,7 +90,7 @@ class Equipment:
             self.telemetry.reading(meters.read_supply(self.plant, element.partition(":")[2]))
         for feed in self.plant.feeds():
             from_grid = feed.source in self.plant.grids
-            if feed.fault == element and from_grid and not self.protection.breaker_of(feed):
+            if feed.fault == element and from_grid and not self.plant.topology.breaker_of(feed):
                 self.note("unsafe", f"no breaker stands between {element} and its source")
 
     def _set_source(self, source: str, setting: Setting, cause: SourceCause) -> None:
@@ -108,4 +135,6 @@ class Equipment:
             total = f"{served_kw:,.0f} of {self.total_kw:,.0f} kW have supply"
             self.note("restored" if change_kw > 0 else "lost", f"{abs(change_kw):,.0f} kW: {total}")
         self.generators.review()
+        self.controls.review()
+        self._end_incident_if_over()
         self.protection.replace_next()

@@ -6,7 +6,7 @@ from functools import partial
 
 from pydantic import ValidationError
 
-from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand, topics
+from gridmend_contracts import LoadCommand, PlanStatus, SourceCommand, SwitchCommand, topics
 from gridmend_contracts import scenario as events
 from gridmend_contracts.files import explain
 from gridmend_sim.devices import meters
@@ -47,6 +47,7 @@ class Field(Equipment):
             topics.SOURCE_COMMAND: self.panels,
             topics.LOAD_COMMAND: self.telemetry.limiters,
         }
+        self._restores: dict[tuple[str, str, str], bool] = {}
         self.events_left = len(scenario.events)
         self.agenda.at(0, self._measure_regularly)
         for event in scenario.events:
@@ -93,10 +94,34 @@ class Field(Equipment):
         else:
             self.agenda.after(self.scenario.operating_time_s, partial(self._obey, name, command))
 
+    def hear(self, plan: PlanStatus) -> None:
+        """The service's plan says which of its steps are part of a restoration."""
+        for step in plan.steps:
+            restores = step.purpose in ("isolate", "restore")
+            if step.state != "done":
+                self._restores[plan.plan_id, step.device, step.action] = restores
+
+    def foresee(self, name: str, command: Command) -> Hazards:
+        """What a command would do now. With no word from a plan, any in an incident restores."""
+        plant, close = self.plant, isinstance(command, SwitchCommand) and command.action == "close"
+        step = command.plan_id, name, "close" if close else "open"
+        restoring = self._restores.get(step, self.in_incident)
+        match command:
+            case SwitchCommand():
+                return foresee(plant, name, close, restoring)
+            case SourceCommand():
+                return foresee_setting(plant, name, setting_of(command), self.in_incident)
+            case LoadCommand():
+                return foresee_limit(plant, name, command.p_kw, self.in_incident)
+
     def play(self, event: events.Event) -> None:
         """Makes an event happen now, whatever its `at_s`."""
         event = without_alias(event, self.plant.network)
         self.witness.playing(event)
+        if isinstance(event, events.Fault) or (
+            isinstance(event, events.Supply) and not event.available
+        ):
+            self._begin_incident()
         if text := describe_event(event):
             self.note(event.kind, text)
         match event:
@@ -114,6 +139,10 @@ class Field(Equipment):
             case events.Generator():
                 if refusal := self.generators.play(event):
                     self.note("failed", f"{event.source} is not {event.role}: {refusal}")
+            case events.RegulatorChange() | events.CapacitorChange():
+                self.controls.play(event)
+                if event.auto is not None:
+                    self.telemetry.control(event.device)
             case events.Stuck():
                 self.devices[event.switch].stuck = event.stuck
             case events.Controller():
@@ -124,9 +153,10 @@ class Field(Equipment):
         self._settle()
 
     def measure(self) -> None:
-        if self.scenario.metered or self.plant.generators:
+        if self.scenario.metered or self.plant.generators or self.plant.controls:
             self.update_loads()
             self.generators.review()
+            self.controls.review()
         if self.scenario.metered:
             readings = meters.read_all(self.plant, self.generators.soc())
         else:
@@ -168,7 +198,7 @@ class Field(Equipment):
             return
         if close != self.plant.is_closed(switch):
             self.update_loads()
-            self._warn(switch, command, foresee(self.plant, switch, close))
+            self._warn(switch, command)
         device.command_id = command.command_id
         self.protection.overrule(switch, close)
         self._move(switch, close, "command")
@@ -183,7 +213,7 @@ class Field(Equipment):
             self.note("failed", f"{source} ignores its command")
         else:
             self.update_loads()
-            self._warn(source, command, foresee_setting(self.plant, source, setting))
+            self._warn(source, command)
             panel.command_id = command.command_id
             self._set_source(source, setting, "command")
 
@@ -192,13 +222,14 @@ class Field(Equipment):
         least_kw = self.plant.topology.loads[load].min_kw or 0.0
         p_kw = None if command.p_kw is None else max(command.p_kw, least_kw)
         self.update_loads()
-        self._warn(load, command, foresee_limit(self.plant, load, p_kw))
+        self._warn(load, command.model_copy(update={"p_kw": p_kw}))
         self.plant.set_limit(load, p_kw)
         self.note("limit", describe_limit(load, p_kw))
         self.telemetry.load(load)
         self._settle()
 
-    def _warn(self, name: str, command: Command, hazards: Hazards) -> None:
+    def _warn(self, name: str, command: Command) -> None:
+        hazards = self.foresee(name, command)
         self.witness.operating(name, command, hazards)
         hot = [switch for switch, device in self.devices.items() if device.hot_line]
         for text in describe_hazards(self.plant, hazards, self.telemetry.faults, hot):

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from gridmend_contracts import Violation
 from gridmend_sim.dispatch import SLACK_KVA, Setting
-from gridmend_sim.physics.limits import worsened
-from gridmend_sim.plant import Plant
+from gridmend_sim.plant import Plant, Stages
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,7 @@ class Hazards:
     missing_phase: tuple[str, ...] = ()
     """Buses that are newly fed without all their phases, the nearest first."""
     violations: tuple[Violation, ...] = ()
-    """Limits that are newly exceeded, or exceeded by more."""
+    """Limits that are newly exceeded or exceeded by more, at once or when taps have settled."""
     energised: frozenset[str] = frozenset()
     """Buses that were dead."""
     out_of_sync: tuple[str, ...] = ()
@@ -69,8 +68,8 @@ def joined_systems(plant: Plant, switch: str) -> tuple[str, ...]:
     return tuple(live) if len(live) == 2 and not sides.isdisjoint(tree.references) else ()
 
 
-def foresee(plant: Plant, switch: str, close: bool) -> Hazards:
-    """Leaves the plant as it was."""
+def foresee(plant: Plant, switch: str, close: bool, restoring: bool = True) -> Hazards:
+    """Leaves the plant as it was. Only while `restoring` do the emergency limits apply."""
     part = plant.topology.switches[switch]
     if plant.is_closed(switch) == close:
         return Hazards()
@@ -82,41 +81,50 @@ def foresee(plant: Plant, switch: str, close: bool) -> Hazards:
 
     if close:
         joined = () if part.sync_check else joined_systems(plant, switch)
-        return replace(_of_change(plant, move), out_of_sync=joined)
+        return replace(_of_change(plant, move, restoring), out_of_sync=joined)
     if feeds := plant.feeds():
-        broken = (feed.fault for feed in feeds if switch in feed.switches)
+        broken = (feed.fault for feed in feeds if switch in feed.carrying)
         return Hazards(broken=tuple(broken) if part.kind == "load_break" else ())
-    if not plant.forming():
+    if not (plant.forming() or plant.network.regulators):
         return Hazards()
-    # An opening can part a reference from the sources that help it.
-    found = _of_change(plant, move).violations
-    at_sources = (v for v in found if any(name.startswith("source:") for name in v.elements))
-    return Hazards(violations=tuple(at_sources))
+    found = _of_change(plant, move, restoring).violations
+    return Hazards(violations=tuple(filter(_answered_for_by_an_opening, found)))
 
 
-def foresee_setting(plant: Plant, source: str, setting: Setting) -> Hazards:
+def _answered_for_by_an_opening(violation: Violation) -> bool:
+    """An opening can part a reference from the sources that help it, or upset a regulator."""
+    at_source = any(name.startswith("source:") for name in violation.elements)
+    return at_source or violation.kind in ("hunting", "runaway")
+
+
+def foresee_setting(plant: Plant, source: str, setting: Setting, restoring: bool = True) -> Hazards:
     """Leaves the plant as it was."""
     old = plant.units[source].setting
-    return _of_change(plant, lambda done: plant.set_source(source, setting if done else old))
+    return _of_change(
+        plant, lambda done: plant.set_source(source, setting if done else old), restoring
+    )
 
 
-def foresee_limit(plant: Plant, load: str, p_kw: float | None) -> Hazards:
+def foresee_limit(plant: Plant, load: str, p_kw: float | None, restoring: bool = True) -> Hazards:
     """Leaves the plant as it was."""
     old_kw = plant.limits_kw.get(load)
-    return _of_change(plant, lambda done: plant.set_limit(load, p_kw if done else old_kw))
+    return _of_change(
+        plant, lambda done: plant.set_limit(load, p_kw if done else old_kw), restoring
+    )
 
 
-def _of_change(plant: Plant, make: Callable[[bool], None]) -> Hazards:
+def _of_change(plant: Plant, make: Callable[[bool], None], restoring: bool) -> Hazards:
     before, lacking_before, had = plant.tree, plant.absent_phases, supplied(plant)
     fed_before, backfed_before = {feed.fault for feed in plant.feeds()}, plant.backfeeds()
+    loops_before, allowed = len(plant.loops()), plant.allowed(restoring)
     make(True)
     fed = tuple(feed.fault for feed in plant.feeds() if feed.fault not in fed_before)
     energised = frozenset(plant.tree.source_of.keys() - before.source_of.keys())
-    loop = plant.loops()[-1] if len(plant.tree.chords) > len(before.chords) else ()
+    loop = loops[-1] if len(loops := plant.loops()) > loops_before else ()
     lacking = tuple(bus for bus in plant.absent_phases if bus not in lacking_before)
     backfed = tuple(grid for grid in plant.backfeeds() if grid not in backfed_before)
-    violations = [] if loop or lacking else plant.violations() + load_steps(plant, had)
+    after = Stages([], []) if loop or lacking else plant.stages(allowed)
+    steps = [] if loop or lacking else load_steps(plant, had)
     make(False)
-    if violations:
-        violations = worsened(violations, plant.violations())
+    violations = (after.worse_than(plant.stages(allowed)) if any(after) else []) + steps
     return Hazards(fed, (), loop, lacking, tuple(violations), energised, backfed=backfed)

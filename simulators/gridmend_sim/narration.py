@@ -27,6 +27,8 @@ def describe_event(event: events.Event) -> str | None:
             return f"{event.switch}: {_listed(event.changes())}"
         case events.Generator():
             return f"{event.source}: {_listed(event.changes())}"
+        case events.RegulatorChange() | events.CapacitorChange():
+            return f"{event.device.partition(':')[2]}: {_listed(event.changes())}"
         case events.Stuck():
             return f"{event.switch} {'jams, unnoticed' if event.stuck else 'is freed'}"
         case events.Controller():
@@ -65,6 +67,15 @@ def describe_move(switch: str, close: bool, cause: Cause) -> tuple[str, str]:
         "blow": ("trip", f"fuse {switch} blows"),
         "replace": ("repair", f"the crew puts {switch} back in service"),
     }[cause]
+
+
+def describe_position(name: str, position: int, by_hand: bool) -> tuple[str, str]:
+    """The kind of entry, and its text."""
+    kind, _, own = name.partition(":")
+    how = ", by hand" if by_hand else ""
+    if kind == "regulator":
+        return "tap", f"{own} moves to tap {position:+d}{how}"
+    return "capacitor", f"{own} switches {'on' if position else 'off'}{how}"
 
 
 def describe_setting(

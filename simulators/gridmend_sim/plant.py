@@ -1,15 +1,39 @@
 """The true voltages and flows of the network, whatever the service believes."""
 
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
 
 from gridmend_contracts import Network, Violation
+from gridmend_contracts.controls import Regulator
 from gridmend_sim.dispatch import Injections, Island, dispatch
 from gridmend_sim.physics.balanced import Physics
-from gridmend_sim.physics.limits import Limits
+from gridmend_sim.physics.bench import Bench
+from gridmend_sim.physics.limits import Levels, Limits, Rule, worsened
 from gridmend_sim.physics.phased.physics import PhasedPhysics
+from gridmend_sim.physics.sensing import Sensed
+from gridmend_sim.physics.settling import Rest, come_to_rest
 from gridmend_sim.physics.solution import Solution
+from gridmend_sim.physics.taps import Positions
+from gridmend_sim.recent import Recent
 from gridmend_sim.state import PlantState
+
+_KEPT_BUSES = 50_000
+"""Power flows are kept until they have this many buses between them."""
+_KEPT_STATES = 20_000
+
+
+class Stages(NamedTuple):
+    """The violations at the two moments at which a step is judged."""
+
+    brief: list[Violation]
+    settled: list[Violation]
+
+    def worse_than(self, earlier: "Stages") -> list[Violation]:
+        return worsened(self.settled, earlier.settled) + worsened(self.brief, earlier.brief)
 
 
 @dataclass(frozen=True)
@@ -25,15 +49,26 @@ class Flow:
 class Plant(PlantState):
     """Voltages and flows are those of the load: a fault adds no current to them."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, rule: Rule | None = None) -> None:
+        self._phased = None if network.balanced else PhasedPhysics(network)
+        self.limits = Limits(network, rule or Rule())
+        # An operation is tried before it is made, and storms meet the same states again and again.
+        self._solutions = Recent[Solution | None](2 + _KEPT_BUSES // len(network.buses))
+        self._readings = Recent[dict[str, Sensed]](_KEPT_STATES)
+        self._rests = Recent[Rest](_KEPT_STATES)
         super().__init__(network)
-        self._phased = None if self.balanced else PhasedPhysics(network)
-        self._limits = Limits(network)
 
     def reset(self) -> None:
-        """The OpenDSS circuit is kept."""
+        """Taps and capacitors settle. The OpenDSS circuit is kept."""
         super().reset()
-        self._solved: tuple[object, Solution | None] = None, None
+        self._unsteady_as_found = self.settle()
+        self.found = [*filter(None, [self.levels()])]
+        """The normal state, and then the state before the incident, for the as-found allowance."""
+        self._normal_found = self.found
+
+    def mark_found(self) -> None:
+        """An incident is about to begin."""
+        self.found = [*self._normal_found, *filter(None, [self.levels()])]
 
     def islands(self) -> list[Island]:
         source_of, found = self.tree.source_of, []
@@ -60,11 +95,55 @@ class Plant(PlantState):
     @cached_property
     def solution(self) -> Solution | None:
         """None where the load is more than the network can carry at any voltage."""
-        # An operation is tried before it is made, so the same state often comes twice running.
-        state = self.open_switches, self.supplies(), self._factors, self.limits_kw, dict(self.units)
-        if state != self._solved[0]:
-            self._solved = state, dispatch(self._solve, self.running(), self.islands())
-        return self._solved[1]
+        return self._solutions.get(
+            self._state(), lambda: dispatch(self._solve, self.running(), self.islands())
+        )
+
+    def _state(self) -> Hashable:
+        loads = tuple(self._factors.items()), tuple(self.limits_kw.items())
+        units = tuple((unit.setting, unit.factor) for unit in self.units.values())
+        return self.open_switches, tuple(self.supplies()), units, loads, *self.positions.values()
+
+    def sensed(self) -> dict[str, Sensed]:
+        """What each control that is free to move reads. One that is dead reads nothing."""
+        read = self._readings.get(
+            self._state(), lambda: self.solution.sensed if self.solution else {}
+        )
+        held = self.manual | self.stuck
+        return {name: sensed for name, sensed in read.items() if name not in held}
+
+    def settle(self) -> list[Violation]:
+        """Moves taps and capacitors to where they come to rest. Returns regulators that do not."""
+        if not self.can_move:
+            return []
+
+        def sense(positions: Positions) -> dict[str, Sensed]:
+            self.set_positions(positions)
+            return self.sensed()
+
+        start, key = self.positions, (self._state(), self.manual | self.stuck)
+        rest = self._rests.get(key, lambda: come_to_rest(self._bench, start, sense))
+        self.set_positions(rest.positions)
+        return list(self._unsteady(start, rest))
+
+    def _unsteady(self, start: Positions, rest: Rest) -> Iterator[Violation]:
+        for regulator in self.network.regulators:
+            name, at = f"regulator:{regulator.id}", (f"branch:{regulator.branch}",)
+            tap, ends = rest.positions[name], (regulator.tap_min, regulator.tap_max)
+            if name in rest.hunting:
+                yield Violation(kind="hunting", elements=at)
+            elif tap != start[name] and tap in ends and self._looks_the_wrong_way(regulator):
+                yield Violation(kind="runaway", elements=at)
+
+    def _looks_the_wrong_way(self, regulator: Regulator) -> bool:
+        """It is fed at the side that it tries to hold, and has not turned round."""
+        ends = self.topology.ends[regulator.branch]
+        held, other = ends if regulator.side == "from" else ends[::-1]
+        reverse, sensed = regulator.reverse, self.sensed().get(f"regulator:{regulator.id}")
+        backwards_kw = -sensed.kva.real if sensed else 0.0
+        if reverse and reverse.mode != "cogeneration" and backwards_kw > reverse.threshold_kw:
+            return False
+        return self.tree.upstream.get(other, ("", ""))[1] == held
 
     def _solve(self, injections: Injections) -> Solution | None:
         tree, grids = self.tree, self.supplies()
@@ -73,10 +152,13 @@ class Plant(PlantState):
         if self._phased:
             served = filter(self.is_served, self._nominal_kva)
             factors = {load: self.load_factor(load) for load in served}
-            return self._phased.solve(tree, grids, held, factors, injections, self.absent_phases)
+            lacking = self.absent_phases
+            return self._phased.solve(
+                tree, grids, held, factors, injections, lacking, self.positions
+            )
         drawn = [self.drawn_kva(load) for load in self._nominal_kva]
         drawn += [-sum(injections.get(unit.id, ()), 0j) for unit in self.generators]
-        return self._physics.solve(tree.branches, set(grids), held, drawn)
+        return self._physics.solve(tree.branches, set(grids), held, drawn, self.positions)
 
     def voltage_pu(self, bus: str) -> float | None:
         """Of its lowest phase."""
@@ -93,16 +175,36 @@ class Plant(PlantState):
         into_from, into_to = self.solution.into_kva[at].tolist()
         return Flow(into_from, -into_to, *self.solution.i_a[at].tolist())
 
-    def violations(self) -> list[Violation]:
-        """Limits that are exceeded. Buses that lack a phase stand for all that follows."""
+    def levels(self) -> Levels | None:
+        if self.solution is None:
+            return None
+        live = np.array([bus in self.tree.source_of for bus in self.bus_index])
+        return self.limits.measure(self.solution, live)
+
+    def allowed(self, restoring: bool) -> Levels:
+        """The limits for a settled state: in restoration, or else in normal operation."""
+        return self.limits.settled(restoring, self.found)
+
+    def stages(self, settled: Levels, brief: Levels | None = None) -> Stages:
+        """Leaves the plant as it was."""
+        if not self.can_move:
+            return Stages([], self.violations(settled))
+        at_once = self.violations(brief or self.limits.brief(settled))
+        with self.restored():
+            allowed = [] if self.limits.strict else self._unsteady_as_found
+            unsteady = [violation for violation in self.settle() if violation not in allowed]
+            return Stages(at_once, unsteady + self.violations(settled))
+
+    def violations(self, allowed: Levels | None = None) -> list[Violation]:
+        """By default, of the normal limits. Buses that lack a phase stand for all that follows."""
         if lacking := [f"bus:{bus}" for bus in self.absent_phases]:
             return [Violation(kind="missing_phase", elements=(bus,)) for bus in lacking]
-        if self.solution is None:
+        if self.solution is None or (levels := self.levels()) is None:
             return [Violation(kind="no_solution", elements=())]
         given_kva = self.solution.output_kva
         overloads = (self.units[name].overload(given_kva[name]) for name in self.tree.references)
         return [
-            *self._limits.exceeded(self.solution, self.tree.source_of),
+            *self.limits.exceeded(levels, allowed or self.limits.normal),
             *filter(None, overloads),
         ]
 
@@ -112,8 +214,18 @@ class Plant(PlantState):
             for switch in self.network.switches:
                 if switch.controlled:
                     self.set_switch(switch.id, False)
+            self.settle()
             return self.violations()
 
     @cached_property
     def _physics(self) -> Physics:
         return Physics(self.network)
+
+    @cached_property
+    def running_bench(self) -> Bench:
+        """For the controls as they run in time. `settle` tries things out on another."""
+        return Bench(self.network)
+
+    @cached_property
+    def _bench(self) -> Bench:
+        return Bench(self.network)

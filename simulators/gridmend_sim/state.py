@@ -1,4 +1,4 @@
-"""The true state of switches, sources, faults and loads, and what has supply in it."""
+"""The true state of switches, sources, taps, faults and loads, and what has supply in it."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -6,10 +6,12 @@ from dataclasses import replace
 from functools import cached_property
 
 from gridmend_contracts import Network
+from gridmend_contracts.controls import CapacitorControl, Regulator
 from gridmend_contracts.elements import split_element
 from gridmend_contracts.parts import AtBus
 from gridmend_sim.dispatch import Setting, Unit
 from gridmend_sim.physics.phased.conductors import Conductors
+from gridmend_sim.physics.taps import Positions
 from gridmend_sim.physics.topology import Feed, Topology, Tree
 
 _SWITCHING_STATE = ("tree", "absent_phases", "solution")
@@ -27,6 +29,7 @@ class PlantState:
         self._nominal_kva = {load.id: load.total_kva for load in network.loads}
         self.grids = tuple(source.id for source in network.sources if source.kind == "grid")
         self.generators = tuple(network.generators)
+        self.controls = controls_of(network)
         # Of two references that are joined, the first of these holds the voltage.
         able = (unit for unit in self.generators if unit.grid_forming)
         self._ranked = sorted(able, key=lambda u: (-len(u.phases), -Unit(u).available_kw))
@@ -40,16 +43,25 @@ class PlantState:
         self._factors: Mapping[str, float] = {}
         self.limits_kw: Mapping[str, float] = {}
         self.units = {unit.id: Unit(unit) for unit in self.generators}
+        self.positions: Positions = {
+            **{f"regulator:{regulator.id}": regulator.tap for regulator in self.network.regulators},
+            **{f"capacitor:{shunt.id}": int(shunt.closed) for shunt in self.network.capacitors},
+        }
+        self.manual = frozenset(name for name, each in self.controls.items() if not _is_auto(each))
+        self.stuck: frozenset[str] = frozenset()
+        """The regulators and capacitors that do not move, though they may say that they would."""
         self._forget(*_SWITCHING_STATE)
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        """Afterwards switches, generators and loads are as they were."""
+        """Afterwards switches, generators, loads, taps and capacitors are as they were."""
         was = set(self._opened), dict(self.units), self._factors, self.limits_kw
+        controls = self.positions, self.manual, self.stuck
         try:
             yield
         finally:
             self._opened, self.units, self._factors, self.limits_kw = was
+            self.positions, self.manual, self.stuck = controls
             self._forget(*_SWITCHING_STATE)
 
     def set_switch(self, switch: str, closed: bool) -> None:
@@ -72,6 +84,17 @@ class PlantState:
             if factor != self.units[source].factor:
                 self.units[source] = replace(self.units[source], factor=factor)
                 self._forget("solution")
+
+    def set_positions(self, moved: Positions) -> None:
+        if not moved.items() <= self.positions.items():
+            self.positions = {**self.positions, **moved}
+            self._forget("solution")
+
+    def set_manual(self, name: str, manual: bool) -> None:
+        self.manual = self.manual | {name} if manual else self.manual - {name}
+
+    def set_stuck(self, name: str, stuck: bool) -> None:
+        self.stuck = self.stuck | {name} if stuck else self.stuck - {name}
 
     def set_fault(self, element: str, active: bool) -> None:
         self._faults = [fault for fault in self._faults if fault != element]
@@ -102,6 +125,11 @@ class PlantState:
         if load in self.limits_kw and nominal_kw > 0:
             return min(factor, self.limits_kw[load] / nominal_kw)
         return factor
+
+    @property
+    def can_move(self) -> bool:
+        """Some regulator or capacitor may move by itself."""
+        return len(self.manual | self.stuck) < len(self.controls)
 
     @property
     def faults(self) -> tuple[str, ...]:
@@ -185,11 +213,24 @@ class PlantState:
     def feeds(self) -> list[Feed]:
         """Every way by which a fault is being fed."""
         shorts = (fault for fault in self._faults if not self.is_grid(fault))
-        return [feed for fault in shorts for feed in self.topology.feeds(self.tree, fault)]
+        return [feed for fault in shorts for feed in self._feeds_of(fault)]
+
+    def _feeds_of(self, fault: str) -> list[Feed]:
+        """In a loop, there is one more for each breaker that must trip too."""
+        topology, opened = self.topology, set(self._opened)
+        found = feeds = list(topology.feeds(self.tree, fault))
+        while tripped := {b for f in feeds if (b := topology.breaker_of(f)) and b in f.parallel}:
+            opened |= tripped
+            tree = topology.trace(opened, self.supplies(), self.forming())
+            known = set(map(topology.breaker_of, found))
+            feeds = [f for f in topology.feeds(tree, fault) if topology.breaker_of(f) not in known]
+            found = found + feeds
+        return found
 
     def loops(self) -> list[tuple[str, ...]]:
-        """The branches of each live loop. A path between two grid sources is one too."""
-        return [self.topology.loop(self.tree, chord) for chord in self.tree.chords]
+        """The branches of each live loop with a tie in it. A path between two grids is one too."""
+        closed_ties = (chord for chord in self.tree.chords if chord in self.topology.ties)
+        return [self.topology.loop(self.tree, chord) for chord in closed_ties]
 
     def abnormal(self) -> list[str]:
         """How switches, generators and loads differ from normal operation."""
@@ -205,3 +246,20 @@ class PlantState:
     def _forget(self, *cached: str) -> None:
         for name in cached:
             vars(self).pop(name, None)
+
+
+def controls_of(network: Network) -> dict[str, Regulator | CapacitorControl]:
+    return {
+        **{f"regulator:{regulator.id}": regulator for regulator in network.regulators},
+        **{f"capacitor:{shunt.id}": shunt.control for shunt in network.shunts if shunt.control},
+    }
+
+
+def control_stations(network: Network) -> dict[str, str]:
+    """The controller that reports each regulator and capacitor."""
+    controls = controls_of(network).items()
+    return {name: control.controller or name.partition(":")[2] for name, control in controls}
+
+
+def _is_auto(control: Regulator | CapacitorControl) -> bool:
+    return control.auto and (isinstance(control, Regulator) or control.has_settings)

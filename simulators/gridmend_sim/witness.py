@@ -20,6 +20,9 @@ class Witness:
     def setting(self, source: str, setting: Setting, cause: SourceCause) -> None:
         """A generator is about to get a role and set-points, for any cause."""
 
+    def placing(self, name: str) -> None:
+        """A `regulator:ID` or a `capacitor:ID` is about to move."""
+
     def playing(self, event: Event) -> None:
         """An event is about to be played."""
 

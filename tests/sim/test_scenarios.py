@@ -76,7 +76,7 @@ def test_simulate_takes_the_network_overlay_and_limits_of_the_services_configura
     assert main(["simulate", str(path), *flags]) == 0
     (field,) = fields
     assert field.stations["c"].loads == ["c"]
-    assert {(bus.v_min_pu, bus.v_max_pu) for bus in field.plant.network.buses} == {(0.8, 1.2)}
+    assert {(-low, high) for low, high, _ in field.plant.allowed(True).buses} == {(0.8, 1.2)}
 
 
 @pytest.mark.parametrize(

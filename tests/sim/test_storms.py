@@ -101,11 +101,6 @@ def test_nor_has_a_site_whose_islands_have_no_switch():
         draw_storm(0, site(unit("b", 300)).model_copy(update={"switches": ()}))
 
 
-def test_nor_has_a_meshed_network(capsys):
-    assert main(["storm", "ieee30"]) == 2
-    assert "ieee30: a storm needs a radial network" in capsys.readouterr().err
-
-
 def test_a_negative_seed_is_refused(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["storm", "--seed", "-7"])

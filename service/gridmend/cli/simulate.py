@@ -13,8 +13,9 @@ from gridmend.cli.networks import load_network, network_path, positive
 from gridmend.cli.settings import add_settings, read_settings
 from gridmend.control.policy import PerUnit
 from gridmend.runtime.config import Connection
-from gridmend_contracts import Bus, InputError, Network
-from gridmend_contracts.files import FileModel, naming, validate
+from gridmend_contracts import InputError
+from gridmend_contracts.files import FileModel, naming
+from gridmend_contracts.plan import LimitMode
 
 if TYPE_CHECKING:
     from gridmend_sim.field import Field
@@ -34,6 +35,12 @@ class NetworkSettings(FileModel):
     )
     v_min: PerUnit | None = pydantic.Field(None, description="lowest voltage in pu, for every bus")
     v_max: PerUnit | None = pydantic.Field(None, description="highest voltage in pu, for every bus")
+    limits: LimitMode | None = pydantic.Field(
+        None, description="the rule of limits by which commands are judged; default: as-found"
+    )
+    brief_v_max: PerUnit | None = pydantic.Field(
+        None, description="highest voltage in pu just after a step, until taps move; default: 1.10"
+    )
 
 
 class _Settings(NetworkSettings, Connection):
@@ -81,6 +88,7 @@ def load_field(
     """A scenario's field, on this machine's clock, and the paths of its network and overlay."""
     from gridmend_contracts.scenario import read_scenario
     from gridmend_sim.field import Field
+    from gridmend_sim.physics.limits import Rule
     from gridmend_sim.plant import Plant
     from gridmend_sim.scenarios import scenario_path
     from gridmend_sim.scenarios.names import check_names
@@ -91,15 +99,8 @@ def load_field(
         file = network_path(given.network or scenario.network, None if given.network else path)
     overlay = given.overlay or (path.parent / scenario.overlay if scenario.overlay else None)
     network = load_network(str(file), overlay=overlay)
+    brief_pu = given.brief_v_max or scenario.brief_v_max
     with naming(str(file)):
-        plant = Plant(_within(network, given))
+        plant = Plant(network, Rule(given.limits, given.v_min, given.v_max, brief_pu))
     check_names(scenario, network, str(path))
     return Field(plant, scenario, lambda _: datetime.now(UTC)), file, overlay
-
-
-def _within(network: Network, given: NetworkSettings) -> Network:
-    wanted = {"v_min_pu": given.v_min, "v_max_pu": given.v_max}
-    if not (limits := {name: pu for name, pu in wanted.items() if pu is not None}):
-        return network
-    buses = (validate(Bus, bus.model_dump() | limits, f"bus {bus.id!r}") for bus in network.buses)
-    return network.model_copy(update={"buses": tuple(buses)})

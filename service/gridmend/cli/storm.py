@@ -8,10 +8,11 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, get_args
 
-from gridmend.cli.networks import add_overlay_argument, count, load_network
+from gridmend.cli.networks import add_overlay_argument, count, load_network, positive
 from gridmend_contracts.files import naming
+from gridmend_contracts.plan import LimitMode
 
 if TYPE_CHECKING:
     from gridmend.network.model import Grid
@@ -20,11 +21,31 @@ if TYPE_CHECKING:
     from gridmend_sim.storm import Outcome
 
 
+class Options(NamedTuple):
+    """What the service and its judge are both given."""
+
+    overlay: Path | None = None
+    limits: LimitMode | None = None
+    brief_v_max: float | None = None
+
+
+_DEFAULTS = Options()
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "network", nargs="?", default="baran-wu-33", help="a file or a bundled name (baran-wu-33)"
     )
     add_overlay_argument(parser)
+    parser.add_argument(
+        "--limits", choices=get_args(LimitMode), help="the rule of limits (as-found)"
+    )
+    parser.add_argument(
+        "--brief-v-max",
+        type=positive,
+        metavar="PU",
+        help="just after a step, until taps move (1.10)",
+    )
     parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="the first seed (0)")
     parser.add_argument(
         "--count",
@@ -47,26 +68,31 @@ def _seed(text: str) -> int:
 
 
 @cache
-def _models(name: str, overlay: Path | None) -> tuple["Grid", "Plant"]:
+def _models(name: str, options: Options) -> tuple["Grid", "Plant"]:
     from gridmend.network.islands import build_island_grid
+    from gridmend_sim.physics.limits import Rule
     from gridmend_sim.plant import Plant
 
+    overlay, limits, brief_pu = options
     network = load_network(name, overlay=overlay)
     with naming(name):
-        return build_island_grid(network), Plant(network)
+        grid = build_island_grid(network, limits=limits, brief_v_max_pu=brief_pu)
+        return grid, Plant(network, Rule(limits, brief_v_max_pu=brief_pu))
 
 
-def play(name: str, seed: int, overlay: Path | None = None) -> tuple["Outcome", "VirtualService"]:
+def play(name: str, seed: int, options: Options = _DEFAULTS) -> tuple["Outcome", "VirtualService"]:
     from gridmend.control.policy import Policy
     from gridmend.runtime.virtual import VirtualService
     from gridmend_sim.storm import SITE, draw_storm, run_storm
 
-    grid, plant = _models(name, overlay)
+    grid, plant = _models(name, options)
     with naming(name):
         storm = draw_storm(seed, grid.network)
     wanted = storm.settings
     policy = Policy(
         mode="auto",
+        limits=options.limits,
+        brief_v_max=options.brief_v_max,
         ack_timeout=wanted.ack_timeout_s,
         settle=wanted.settle_s,
         close_hold=wanted.close_hold_s,
@@ -81,21 +107,22 @@ def play(name: str, seed: int, overlay: Path | None = None) -> tuple["Outcome", 
     return run_storm(storm, plant, service), service
 
 
-def _tally(name: str, overlay: Path | None, seed: int) -> tuple[list[str], Counter[str]]:
-    outcome, service = play(name, seed, overlay)
+def _tally(name: str, options: Options, seed: int) -> tuple[list[str], Counter[str]]:
+    outcome, service = play(name, seed, options)
     service.journal.close()
     counts = Counter(outcome.counts) + Counter(excused=len(outcome.excused))
     return [f"seed {seed}: {breach}" for breach in outcome.breaches], counts
 
 
 def run(args: argparse.Namespace) -> int:
-    _models(args.network, args.overlay)
+    options = Options(args.overlay, args.limits, args.brief_v_max)
+    _models(args.network, options)
     if args.count == 1 and not args.json:
-        return _show(*play(args.network, args.seed, args.overlay))
+        return _show(*play(args.network, args.seed, options))
     breaches: list[str] = []
     totals: Counter[str] = Counter()
     seeds = range(args.seed, args.seed + args.count)
-    job = partial(_tally, args.network, args.overlay)
+    job = partial(_tally, args.network, options)
     jobs = min(args.jobs, args.count, os.cpu_count() or 1)
     with ProcessPoolExecutor(jobs) as pool:
         batch = min(20, args.count // jobs)
@@ -114,8 +141,9 @@ def run(args: argparse.Namespace) -> int:
         print(line)
     print(f"{args.count:,} storms, {len(breaches) or 'no'} breaches")
     if breaches:
-        overlay = f" --overlay {args.overlay}" if args.overlay else ""
-        print(f"To see one: gridmend storm {args.network}{overlay} --seed SEED")
+        given = ((name.replace("_", "-"), value) for name, value in options._asdict().items())
+        flags = "".join(f" --{name} {value}" for name, value in given if value)
+        print(f"To see one: gridmend storm {args.network}{flags} --seed SEED")
     return bool(breaches)
 
 

@@ -25,6 +25,7 @@ from gridmend_sim.demo.service import (
 from gridmend_sim.demo.verdict import Verdict
 from gridmend_sim.demo.visitors import Visitors
 from gridmend_sim.field import Field
+from gridmend_sim.physics.settling import longest_settling_s
 from gridmend_sim.wire import Connect, Wire, plain_connector
 from gridmend_sim.witness import Witness
 
@@ -138,6 +139,7 @@ async def _listen(connect: Connect, heard: _Heard, field: Field, wire: Wire) -> 
                 continue
             old, plan = heard.plan, PlanStatus.model_validate_json(message.payload)
             heard.plan = plan
+            field.hear(plan)
             if old is None or _describe(old) != _describe(plan):
                 wire.sync()
                 field.note("plan", _describe(plan))
@@ -157,21 +159,27 @@ async def _until_quiet(
     mends = any(isinstance(event, Repair | Supply) for event in field.scenario.events)
     quiet_s = SETTLE_S + CLOSE_HOLD_S + 0.5 + (RETURN_DELAY_S if mends else 0)
     last_point_s = max((p.points[-1].at_s for p in field.scenario.profiles), default=0)
+    settling_s = longest_settling_s(field.plant.network)
+    patience_s = PATIENCE_S + settling_s
     entries, since_s = 0, time.monotonic()
     while True:
         await _pause(service)
         if field.scenario.runs and field.agenda.now_s < last_point_s + quiet_s:
             entries = -1  # A comparison sees its profiles out.
-        if field.events_left > pacer.waiting or len(field.timeline) > entries:
+        # Taps and capacitors are left out, or one that hunts would keep the demo from ending.
+        count = sum(entry.kind not in ("tap", "capacitor") for entry in field.timeline)
+        if field.events_left > pacer.waiting or count > entries:
             verdict.look()
-            entries, since_s = len(field.timeline), time.monotonic()
+            entries, since_s = count, time.monotonic()
         idle_s, plan = time.monotonic() - since_s, heard.plan
         done = plan.state == "done" if plan else field.plant.served_kw() >= field.total_kw
-        if done and idle_s > quiet_s and not (field.protection.busy or field.generators.busy):
+        settling = field.controls.busy and idle_s < settling_s
+        busy = field.protection.busy or field.generators.busy or settling
+        if done and idle_s > quiet_s and not busy:
             return
-        if idle_s > PATIENCE_S:
+        if idle_s > patience_s:
             last = f"{plan.state} ({'; '.join(plan.reasons)})" if plan else "missing"
-            raise DemoError(f"nothing has happened for {PATIENCE_S:g} s, and the plan is {last}")
+            raise DemoError(f"nothing has happened for {patience_s:g} s, and the plan is {last}")
 
 
 def _describe(plan: PlanStatus) -> str:

@@ -32,6 +32,8 @@ def settings_for(
     }
     if overlay:
         settings["overlay"] = overlay.resolve()
+    if field.scenario.brief_v_max:
+        settings["brief_v_max"] = field.scenario.brief_v_max
     return settings | (run.settings() if run else {})
 
 

@@ -34,7 +34,7 @@ class Verdict:
     def look(self) -> None:
         plant, references = self._plant, self._plant.tree.references
         if self._run:
-            self._exceeded += worsened(plant.violations(), self._earlier)[:1]
+            self._exceeded += self._violations()[:1]
         loads = [load for reference in references for load in plant.loads_of(reference)]
         unserved = set(self._field.scenario.critical_loads).difference(loads)
         self._unserved = min(self._unserved, unserved, key=len)
@@ -51,7 +51,7 @@ class Verdict:
         yield from (f"a loop is left: {', '.join(loop)}" for loop in plant.loops())
         yield from (f"{source} is left forming in parallel" for source in plant.paralleled())
         if self._run is None:
-            yield from (f"it ends with {v}" for v in worsened(plant.violations(), self._earlier))
+            yield from (f"it ends with {v}" for v in self._violations())
         elif self._run.breaks_limit != bool(self._exceeded):
             yield self._limits()
         if self._unserved:
@@ -85,14 +85,25 @@ class Verdict:
                 lines.append(f"They {how}, and every switch and source is back to normal.")
         if lowest_pu := self._lowest_pu():
             lines.append(f"OpenDSS finds no loop, no fault fed, and {lowest_pu:.3f} pu at least.")
+        if taps := self._count("tap"):
+            lines.append(f"Regulators made {taps} tap changes.")
         if plant.limits_kw:
             held = [f"{load} to {kw:,.0f} kW" for load, kw in plant.limits_kw.items()]
             lines.append(f"Curtailed: load {_named(held)}.")
         if self._run:
             lines.append(f"In this run {self._limits()}.")
+        for leaning in plan.leans_on if plan else ():
+            lines.append(f"Leans on: {leaning}.")
         for dark in plan.dark if plan else ():
             lines.append(f"Left dark ({dark.reason}): load {_named(dark.loads)}.")
         return "\n".join(lines)
+
+    def _violations(self) -> list[Violation]:
+        """Past the limits that apply, and further past the normal ones than at the start."""
+        plant = self._plant
+        past = plant.violations(plant.allowed(restoring=self._field.in_incident))
+        new = {(v.kind, v.elements) for v in worsened(plant.violations(), self._earlier)}
+        return [v for v in worsened(past, []) if (v.kind, v.elements) in new]
 
     def _limits(self) -> str:
         worst = worsened(self._exceeded, [])

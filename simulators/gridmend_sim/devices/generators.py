@@ -8,7 +8,6 @@ from gridmend_contracts import SourceCommand
 from gridmend_contracts.scenario import Generator, Scenario
 from gridmend_sim.devices.agenda import Agenda
 from gridmend_sim.devices.memory import Trip
-from gridmend_sim.devices.protection import Protection
 from gridmend_sim.devices.telemetry import Telemetry
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.hazards import load_steps, supplied
@@ -33,12 +32,11 @@ class Generators:
         self,
         plant: Plant,
         telemetry: Telemetry,
-        protection: Protection,
         agenda: Agenda,
         scenario: Scenario,
         change: Callable[[str, Setting, SourceCause], None],
     ) -> None:
-        self._plant, self._telemetry, self._protection = plant, telemetry, protection
+        self._plant, self._telemetry = plant, telemetry
         self._agenda, self._scenario, self._change = agenda, scenario, change
         self._panels = telemetry.panels
         self._left_kwh = {u.id: u.energy_kwh for u in plant.generators if u.energy_kwh is not None}
@@ -129,7 +127,7 @@ class Generators:
         plant, scenario, now_s = self._plant, self._scenario, self._agenda.now_s
         delays_s: dict[tuple[str, Trip], float] = {}
         for feed in plant.feeds():
-            if feed.source in plant.tree.references and not self._protection.breaker_of(feed):
+            if feed.source in plant.tree.references and not plant.topology.breaker_of(feed):
                 delays_s[feed.source, "fault"] = scenario.trip_time_s
         # The system behind a lost supply is more than any island can carry.
         for source in (*plant.overloaded(), *plant.backfeeds().values()):

@@ -90,6 +90,7 @@ class Station:
     switches: list[str] = field(default_factory=list)
     sources: list[str] = field(default_factory=list)
     loads: list[str] = field(default_factory=list)
+    controls: list[str] = field(default_factory=list)
     alive: bool = True
     linked: bool = False
     offset_s: float = 0.0

@@ -35,15 +35,10 @@ class Protection:
         """A breaker is about to trip or to reclose."""
         return bool(self._timing or self._reclose_at_s)
 
-    def breaker_of(self, feed: Feed) -> str | None:
-        """The nearest breaker or fuse above the fault."""
-        switches = self._plant.topology.switches
-        return next((s for s in feed.switches if switches[s].kind != "load_break"), None)
-
     def passed(self, feed: Feed) -> set[str]:
         """The switches with fault current: from its source, and from the generators near it."""
-        plant, breaker = self._plant, self.breaker_of(feed)
-        switches = set(feed.switches)
+        plant, breaker = self._plant, self._plant.topology.breaker_of(feed)
+        switches = set(feed.carrying)
         island = breaker is None and feed.source in plant.tree.references
         for unit in plant.running().values():
             above = plant.topology.switches_above(plant.tree, unit.source.bus)
@@ -56,7 +51,7 @@ class Protection:
     def review(self) -> list[str]:
         """Answers a change in the plant. Returns the switches whose indicators changed."""
         feeds = self._plant.feeds()
-        for breaker in map(self.breaker_of, feeds):
+        for breaker in map(self._plant.topology.breaker_of, feeds):
             if breaker and breaker not in self._timing:
                 self._timing.add(breaker)
                 self._agenda.after(self._trip_time_s, partial(self._trip, breaker))
@@ -99,7 +94,9 @@ class Protection:
                 seen = topology.switches[switch].fault_indicator and device.indicator != "blind"
             else:
                 beside = topology.buses_beside(switch)
-                seen = device.fault_seen and not all(map(self._plant.is_live, beside))
+                # The first breaker of a loop to trip has both sides live until the others follow.
+                first = bool(feeds) and not self._plant.is_closed(switch)
+                seen = device.fault_seen and (first or not all(map(self._plant.is_live, beside)))
             if seen != device.fault_seen:
                 device.fault_seen = seen
                 changed.append(switch)
@@ -107,7 +104,11 @@ class Protection:
 
     def _trip(self, breaker: str) -> None:
         self._timing.discard(breaker)
-        faults = {feed.fault for feed in self._plant.feeds() if self.breaker_of(feed) == breaker}
+        faults = {
+            feed.fault
+            for feed in self._plant.feeds()
+            if self._plant.topology.breaker_of(feed) == breaker
+        }
         if not faults:
             self._shots.pop(breaker, None)
             return

@@ -5,11 +5,13 @@ from datetime import datetime
 from typing import NamedTuple
 
 from gridmend_contracts import ControllerStatus, FaultReport, LoadState, Measurement, topics
+from gridmend_contracts.messages import CapacitorState, RegulatorState
 from gridmend_contracts.plan import Message
 from gridmend_contracts.scenario import controller_of
 from gridmend_sim.devices.memory import Commanded, Device, Panel, Station
 from gridmend_sim.devices.meters import Reading
 from gridmend_sim.plant import Plant
+from gridmend_sim.state import control_stations
 
 GATEWAY = ""
 """The sender of fault reports and of most measurements. It has no switch, status or will."""
@@ -47,6 +49,9 @@ class Telemetry:
         self.limiters = {x.id: Commanded(x.id) for x in plant.network.loads if x.min_kw is not None}
         for load in self.limiters:
             self.stations.setdefault(load, Station()).loads.append(load)
+        self.control_stations = control_stations(plant.network)
+        for name, controller in self.control_stations.items():
+            self.stations.setdefault(controller, Station()).controls.append(name)
         self.faults: dict[str, bool] = {}
         self.serial = 0
         self._outbox: list[Publication] = []
@@ -67,6 +72,8 @@ class Telemetry:
                 self.source(source)
             for load in self.stations[controller].loads:
                 self.load(load)
+            for name in self.stations[controller].controls:
+                self.control(name)
             self.status(controller, True)
 
     def status(self, controller: str, online: bool) -> None:
@@ -90,6 +97,18 @@ class Telemetry:
         if ts := self._stamp(load):
             state = LoadState(ts=ts, p_kw=self._plant.limits_kw.get(load))
             self._send(load, topics.LOAD_STATE, load, state)
+
+    def control(self, name: str) -> None:
+        """For a `regulator:ID` or a `capacitor:ID`."""
+        sender, (kind, _, own) = self.control_stations[name], name.partition(":")
+        if ts := self._stamp(sender):
+            at, auto = self._plant.positions[name], name not in self._plant.manual
+            if kind == "regulator":
+                tap = RegulatorState(ts=ts, tap=at, auto=auto)
+                self._send(sender, topics.REGULATOR_STATE, own, tap)
+            else:
+                bank = CapacitorState(ts=ts, closed=bool(at), auto=auto)
+                self._send(sender, topics.CAPACITOR_STATE, own, bank)
 
     def fault(self, element: str, active: bool) -> None:
         self.faults[element] = active

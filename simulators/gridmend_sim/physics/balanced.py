@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence, Set
-from dataclasses import astuple
 
 import numpy as np
 
 from gridmend_contracts import Network
-from gridmend_sim.physics.balanced_model import build_model, bus_name
+from gridmend_sim.physics.balanced_model import build_model, bus_name, two_port_parts
 from gridmend_sim.physics.engine import Engine
+from gridmend_sim.physics.sensing import Instruments
 from gridmend_sim.physics.solution import Solution
+from gridmend_sim.physics.taps import Admittances, Positions
 
 
 class Physics:
@@ -23,7 +24,8 @@ class Physics:
         ends = [(index[branch.from_bus], index[branch.to_bus]) for branch in network.branches]
         self._ends = np.array(ends, dtype=np.intp).reshape(-1, 2)
         self._end_kv = np.array([bus.base_kv for bus in network.buses])[self._ends]
-        self._siemens = np.array([astuple(port) for port in model.two_ports]).reshape(-1, 2, 2)
+        self._admittances = Admittances(network, model.siemens)
+        self._instruments = Instruments(network, self._admittances)
         self._source_bus = {source.id: index[source.bus] for source in network.sources}
         self._branches = [branch.id for branch in network.branches]
         # OpenDSS lacks a bus that nothing is connected to; the unused source's node stands in.
@@ -32,6 +34,7 @@ class Physics:
         self._nodes = [node.get(f"{bus_name(at)}.1", self._unused_node) for at in index.values()]
         self._closed_branches: Set[str] = set(self._branches)
         self._closed_grids: Set[str] = set(model.grid_parts)
+        self._switched_on = dict.fromkeys(model.capacitor_parts, 1)
         self._drawn_kva = [0j] * dss.Loads.Count()
 
     def solve(
@@ -40,6 +43,7 @@ class Physics:
         grids: Set[str],
         references: Mapping[str, float],
         drawn_kva: Sequence[complex],
+        positions: Positions,
     ) -> Solution | None:
         """The flow with these branches and grid sources in service, or None if there is none.
 
@@ -50,6 +54,7 @@ class Physics:
             self._engine.hold(self._model.grid_parts[source], v_pu)
         grids = {*grids, *references}
         self._apply(branches, grids, drawn_kva)
+        self._place(positions)
         self._engine.forget()
         node_kv, converged = self._engine.solve()
         if not converged:
@@ -62,13 +67,24 @@ class Physics:
         live[self._ends[in_service]] = True
         live[[self._source_bus[grid] for grid in grids]] = True
         end_kv = bus_kv[self._ends] * in_service.reshape(-1, 1)
-        amperes = 1e3 * np.einsum("bij,bj->bi", self._siemens, end_kv)
+        amperes = 1e3 * np.einsum("bij,bj->bi", self._admittances.siemens, end_kv)
         return Solution(
             v_pu=np.abs(bus_kv) * live,
             into_kva=end_kv * amperes.conj(),
             i_a=np.abs(amperes) / (math.sqrt(3) * self._end_kv),
             grid_kva={grid: self._delivered_kva(grid) for grid in grids},
+            sensed=self._instruments.read((bus_kv * live).reshape(-1, 1), in_service.tolist()),
         )
+
+    def _place(self, positions: Positions) -> None:
+        for at in self._admittances.set_taps(positions):
+            start, end = map(bus_name, self._ends[at])
+            self._engine.edit(two_port_parts(at, (start, end), self._admittances.siemens[at], True))
+        for capacitor, parts in self._model.capacitor_parts.items():
+            if positions[capacitor] != self._switched_on[capacitor]:
+                self._switched_on[capacitor] = positions[capacitor]
+                for part in parts:
+                    self._engine.switch(part, bool(positions[capacitor]))
 
     def _apply(self, branches: Set[str], grids: Set[str], drawn_kva: Sequence[complex]) -> None:
         for branch in branches ^ self._closed_branches:

@@ -9,31 +9,28 @@ import cmath
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from gridmend_contracts import Branch, Network
+from gridmend_sim.physics.taps import Matrix
 
 # Small enough to drop no measurable voltage, and large enough to keep the matrix solvable.
 SOURCE_OHM = 1e-9
 LEAST_BRANCH_OHM = 1e-8
-
-
-@dataclass(frozen=True)
-class TwoPort:
-    """A branch's admittances in siemens at 1 kV: `ft` is current in at from, for volts at to."""
-
-    ff: complex
-    ft: complex
-    tf: complex
-    tt: complex
+SPARE_S = 1e-15
+"""Keeps the place of an element that only another tap will need."""
 
 
 @dataclass(frozen=True)
 class DssModel:
     commands: tuple[str, ...]
-    two_ports: tuple[TwoPort, ...]
+    siemens: Matrix
+    """For each branch, at 1 kV: the current in at each end, for the volts at each end."""
     branch_parts: dict[str, tuple[str, ...]]
     """The OpenDSS elements that make up each branch."""
     grid_parts: dict[str, str]
     """The voltage behind each grid source, and behind each generator that can form an island."""
+    capacitor_parts: dict[str, tuple[str, ...]]
 
 
 def bus_name(index: int) -> str:
@@ -46,21 +43,28 @@ def build_model(network: Network) -> DssModel:
     base_kv = {part.id: part.base_kv for part in network.buses}
     # OpenDSS insists on a first source. It gets a bus of its own, so that ours are all alike.
     parts = {"Circuit.plant": "phases=1 basekv=1 bus1=unused"}
-    grid_parts, branch_parts, two_ports = {}, {}, []
+    grid_parts, branch_parts, capacitor_parts = {}, {}, {}
+    siemens = np.zeros((len(network.branches), 2, 2), np.complex128)
+    regulated = {regulator.branch for regulator in network.regulators}
     for index, source in enumerate(network.sources):
         if source.kind == "grid" or source.grid_forming:
             grid_parts[source.id] = f"Vsource.g{index}"
             ohm = pair(complex(0, SOURCE_OHM))
             parts[grid_parts[source.id]] = (
-                f"phases=1 bus1={bus[source.bus]} basekv=1 pu={source.v_pu!r} Z1={ohm} Z0={ohm}"
+                f"phases=1 bus1={bus[source.bus]} basekv=1 pu={source.v_pu!r} Z1={ohm} Z0={ohm} "
+                f"angle={source.angle_deg!r}"
             )
     for index, branch in enumerate(network.branches):
-        two_ports.append(_two_port(branch, base_kv[branch.to_bus]))
-        made = _branch(f"Reactor.r{index}", bus[branch.from_bus], bus[branch.to_bus], two_ports[-1])
+        siemens[index] = _two_port(branch, base_kv[branch.to_bus])
+        ends = bus[branch.from_bus], bus[branch.to_bus]
+        made = two_port_parts(index, ends, siemens[index], branch.id in regulated)
         branch_parts[branch.id] = tuple(made)
         parts |= made
     for index, shunt in enumerate(network.shunts):
-        parts |= _shunt(f"Reactor.s{index}", bus[shunt.bus], shunt.total_kva.conjugate() / 1e3)
+        made = _shunt(f"Reactor.s{index}", bus[shunt.bus], shunt.total_kva.conjugate() / 1e3)
+        if shunt.control:
+            capacitor_parts[f"capacitor:{shunt.id}"] = tuple(made)
+        parts |= made
     for index, drawer in enumerate((*network.loads, *network.generators)):
         # By default a load turns into an impedance below 0.95 pu, which would hide a sag.
         parts[f"Load.l{index}"] = (
@@ -72,33 +76,37 @@ def build_model(network: Network) -> DssModel:
         "Set controlmode=off tolerance=1e-9 maxiterations=200",
         "MakeBusList",
     )
-    return DssModel(commands, tuple(two_ports), branch_parts, grid_parts)
+    return DssModel(commands, siemens, branch_parts, grid_parts, capacitor_parts)
 
 
-def _two_port(branch: Branch, to_kv: float) -> TwoPort:
+def _two_port(branch: Branch, to_kv: float) -> Matrix:
     ohm = complex(branch.r_ohm[0][0], branch.x_ohm[0][0]) / to_kv**2
     series = 1 / (ohm if abs(ohm) > LEAST_BRANCH_OHM else complex(0, LEAST_BRANCH_OHM))
     own = series + (0.5e-6j * branch.b_us[0][0] * to_kv**2 if branch.b_us else 0)
     ratio = cmath.rect(branch.tap, math.radians(branch.shift_deg))
-    return TwoPort(own / branch.tap**2, -series / ratio.conjugate(), -series / ratio, own)
+    return np.array([[own / branch.tap**2, -series / ratio.conjugate()], [-series / ratio, own]])
 
 
-def _branch(name: str, start: str, end: str, port: TwoPort) -> dict[str, str]:
+def two_port_parts(
+    index: int, buses: tuple[str, str], siemens: Matrix, regulated: bool
+) -> dict[str, str]:
     """A series element, and a shunt at each end for what it leaves of the two-port."""
-    if port.ft == port.tf:
-        own = -port.ft
+    name, (start, end), spare = f"Reactor.r{index}", buses, SPARE_S * regulated
+    (ff, ft), (tf, tt) = siemens.tolist()
+    if ft == tf:
+        own = -ft
         series = f"phases=1 bus1={start} bus2={end} Z={pair(1 / own)}"
     else:
         # A phase shift is not reciprocal. Nor is a three-phase reactor whose Z1 and Z2 differ, so
         # two of its conductors serve as the two ends. A large diagonal keeps it invertible.
-        own = complex(3 * abs(port.ft))
+        own = complex(3 * abs(ft))
         turns = (cmath.rect(1, k * math.tau / 3) for k in range(3))
-        z0, z1, z2 = (pair(1 / (own - port.ft / turn - port.tf * turn)) for turn in turns)
+        z0, z1, z2 = (pair(1 / (own - ft / turn - tf * turn)) for turn in turns)
         series = f"phases=3 bus1={start}.1.0.0 bus2={end}.0.1.0 Z1={z1} Z2={z2} Z0={z0}"
     return {
         name: series,
-        **_shunt(f"{name}f", start, port.ff - own),
-        **_shunt(f"{name}t", end, port.tt - own),
+        **_shunt(f"{name}f", start, ff - own or spare),
+        **_shunt(f"{name}t", end, tt - own or spare),
     }
 
 

@@ -1,6 +1,6 @@
 """An OpenDSS engine that holds one circuit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import opendssdirect
@@ -14,6 +14,14 @@ class Engine:
         self.dss = opendssdirect.NewContext()
         self.dss.Basic.AllowEditor(False)
         self.dss.Text.Commands(list(commands))
+        self._edited: dict[str, str] = {}
+
+    def edit(self, parts: Mapping[str, str]) -> None:
+        """Gives elements new impedances. The buses stay out of it, or OpenDSS would renumber."""
+        for part, fields in parts.items():
+            if self._edited.get(part) != fields:
+                self._edited[part] = fields
+                self.dss.Text.Command(f"Edit {part} {fields[fields.index(' Z') :]}")
 
     def switch(self, part: str, closed: bool) -> None:
         self.dss.Circuit.SetActiveElement(part)

@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from gridmend_sim.physics.sensing import Sensed
+
 
 @dataclass(frozen=True)
 class ByPhase:
     """The last axis is phases 1, 2 and 3. Those that an element lacks are zero."""
 
     v_pu: NDArray[np.float64]
-    """To ground, or at a bus that is not grounded, from each phase to the next."""
+    """To the bus's neutral or to ground. With neither, from each phase to the next."""
     unbalance: NDArray[np.float64]
     """One a bus: negative- over positive-sequence voltage, or zero without three phases."""
     into_kva: NDArray[np.complex128]
@@ -32,6 +34,8 @@ class Solution:
     """Of the phase that carries most."""
     grid_kva: dict[str, complex]
     """From each source of voltage: the grids, and the references of islands."""
+    sensed: dict[str, Sensed]
+    """What the control of each live regulator and capacitor reads."""
     phases: ByPhase | None = None
     """None on a balanced network."""
     output_kva: dict[str, complex] = field(default_factory=dict)

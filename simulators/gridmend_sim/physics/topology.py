@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from gridmend_contracts import Network
 from gridmend_contracts.elements import split_element
 
+_Link = tuple[str, str | None, str]
+"""A branch, its switch, and the bus beyond it."""
+
 
 @dataclass(frozen=True)
 class Feed:
@@ -16,6 +19,12 @@ class Feed:
     source: str
     switches: tuple[str, ...]
     """From the fault back to the source."""
+    parallel: frozenset[str] = frozenset()
+    """The switches on the paths that share its current, where it runs through a loop."""
+
+    @property
+    def carrying(self) -> frozenset[str]:
+        return self.parallel.union(self.switches)
 
 
 @dataclass(frozen=True)
@@ -29,7 +38,7 @@ class Tree:
     branches: frozenset[str]
     """Those that are closed and live."""
     chords: tuple[str, ...]
-    """Those that close a loop, or join two grid sources."""
+    """Those that close a loop, or join two grid sources. Only a tie closes a loop with a tie."""
     references: tuple[str, ...] = ()
     """The generators that each hold an island."""
 
@@ -49,9 +58,9 @@ class Topology:
         self.ends = {branch.id: (branch.from_bus, branch.to_bus) for branch in network.branches}
         self.branch_switch = {s.branch: s.id for s in network.switches if s.branch}
         self.load_switch = {s.load: s.id for s in network.switches if s.load}
-        self._links: dict[str, list[tuple[str, str | None, str]]] = {
-            bus.id: [] for bus in network.buses
-        }
+        self.ties = {s.branch for s in network.switches if s.branch and not s.closed}
+        """The branches that are open in the normal state."""
+        self._links: dict[str, list[_Link]] = {bus.id: [] for bus in network.buses}
         for branch, (one, other) in self.ends.items():
             self._links[one].append((branch, self.branch_switch.get(branch), other))
             self._links[other].append((branch, self.branch_switch.get(branch), one))
@@ -77,10 +86,16 @@ class Topology:
         branches: set[str] = set()
         chords = []
         queue = deque(source_of)
-        while queue:
-            bus = queue.popleft()
-            for branch, switch, beyond in self._links[bus]:
+        # Ties wait until all else is traced, so that a loop of the normal state has none in it.
+        ties: deque[tuple[str, list[_Link]]] = deque()
+        while queue or ties:
+            crossing = not queue
+            bus, links = ties.popleft() if crossing else (queue[0], self._links[queue.popleft()])
+            for branch, switch, beyond in links:
                 if switch in opened or branch in branches:
+                    continue
+                if branch in self.ties and not crossing:
+                    ties.append((bus, [(branch, switch, beyond)]))
                     continue
                 branches.add(branch)
                 if beyond in source_of:
@@ -128,7 +143,12 @@ class Topology:
             case "branch":
                 return self.ends[name]
 
+    def breaker_of(self, feed: Feed) -> str | None:
+        """The nearest breaker or fuse above the fault."""
+        return next((s for s in feed.switches if self.switches[s].kind != "load_break"), None)
+
     def feeds(self, tree: Tree, fault: str) -> Iterator[Feed]:
+        """One for each end of the faulted element that has supply."""
         kind, name = split_element(fault)
         branch, last = None, None
         if kind == "switch":
@@ -142,4 +162,18 @@ class Topology:
             through_fault = bus in tree.upstream and tree.upstream[bus][0] == branch
             if bus in tree.source_of and not through_fault:
                 above = self.switches_above(tree, bus)
-                yield Feed(fault, tree.source_of[bus], (last, *above) if last else above)
+                yield Feed(
+                    fault,
+                    tree.source_of[bus],
+                    (last, *above) if last else above,
+                    self._parallel(tree, {branch, *tree.branches_above(bus)}),
+                )
+
+    def _parallel(self, tree: Tree, path: Set[str | None]) -> frozenset[str]:
+        """A loop carries current if it shares a branch with the path, or with a loop that does."""
+        loops = [set(self.loop(tree, chord)) for chord in tree.chords]
+        meshed: set[str] = set()
+        while met := [loop for loop in loops if not loop.isdisjoint(path | meshed)]:
+            meshed.update(*met)
+            loops = [loop for loop in loops if not loop <= meshed]
+        return frozenset(filter(None, map(self.branch_switch.get, meshed)))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from gridmend_contracts import InputError, Network
 from gridmend_contracts import scenario as events
 from gridmend_contracts.elements import split_element
+from gridmend_sim.state import control_stations
 
 
 def without_alias(event: events.Event, network: Network) -> events.Event:
@@ -25,9 +26,20 @@ def check_names(scenario: events.Scenario, network: Network, origin: str) -> Non
     known["controller"] = {s.controller or s.id for s in network.switches if s.controlled}
     known["controller"].update(filter(None, map(events.controller_of, network.sources)))
     known["controller"].update(load.id for load in network.loads if load.min_kw is not None)
+    known["controller"].update(control_stations(network).values())
+    known["switched capacitor"] = {shunt.id for shunt in network.capacitors}
     for place, kind, name in _references(scenario):
         if name not in known[kind]:
             raise InputError(f"{origin}: {place}: the network has no {kind} {name!r}")
+    regulators = {regulator.id: regulator for regulator in network.regulators}
+    for index, event in enumerate(scenario.events):
+        if isinstance(event, events.RegulatorChange) and event.tap is not None:
+            lowest, highest = (
+                regulators[event.regulator].tap_min,
+                regulators[event.regulator].tap_max,
+            )
+            if not lowest <= event.tap <= highest:
+                raise InputError(f"{origin}: events[{index}].tap: not from {lowest} to {highest}")
 
 
 def _references(scenario: events.Scenario) -> Iterator[tuple[str, str, str]]:
@@ -43,6 +55,10 @@ def _references(scenario: events.Scenario) -> Iterator[tuple[str, str, str]]:
                 yield f"{place}.source", "generator", event.source
             case events.Controller() | events.Clock():
                 yield f"{place}.controller", "controller", event.controller
+            case events.RegulatorChange():
+                yield f"{place}.regulator", "regulator", event.regulator
+            case events.CapacitorChange():
+                yield f"{place}.capacitor", "switched capacitor", event.capacitor
             case _:
                 yield f"{place}.switch", "switch", event.switch
     for index, profile in enumerate(scenario.profiles):

@@ -4,6 +4,7 @@ from gridmend_contracts import scenario as events
 from gridmend_contracts.plan import Action
 from gridmend_sim.field import Field
 from gridmend_sim.hazards import foresee
+from gridmend_sim.storm.draw import control_event
 from gridmend_sim.storm.model import HandMove
 
 
@@ -38,12 +39,12 @@ def _safe_to_close(field: Field, switch: str) -> bool:
     if narrow and not topology.switches[switch].closed and not any(map(plant.is_live, joined)):
         return False  # Nobody can tell yet from which side such a tie will be fed.
     field.update_loads()
-    hazards = foresee(plant, switch, True)
+    hazards = foresee(plant, switch, True, restoring=False)
     return not (hazards.violations or hazards.missing_phase)
 
 
 def mend_equipment(field: Field) -> None:
-    """Controllers, switches and sensors work again. Tags, failures and fast clocks stay."""
+    """Equipment works again. Tags, controls in manual, failures and fast clocks stay."""
     at_s = field.agenda.now_s
     for switch, device in field.devices.items():
         if device.stuck:
@@ -56,6 +57,8 @@ def mend_equipment(field: Field) -> None:
     for source, panel in field.panels.items():
         if panel.stuck:
             field.play(events.Generator(at_s=at_s, source=source, stuck=False))
+    for name in sorted(field.plant.stuck):
+        field.play(control_event(at_s, name, stuck=False))
     for controller, station in field.stations.items():
         # A slow clock hides its reports for ever. Setting a fast one back would do the same.
         station.alive, station.offset_s = True, max(station.offset_s, 0.0)

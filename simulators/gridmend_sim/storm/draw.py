@@ -3,8 +3,9 @@
 Even seeds run with `strict_indicators`, and odd seeds without. A seed that ends in 3 caps
 operations at 6. One that ends in 4 has a window of 10 s, and a tag that outlasts it.
 
-On an unbalanced network loads stay nominal, because with taps held a lighter load can break a
-limit too. There no two faults share a zone: the buses that no controlled switch can part.
+With unbalance, regulators or switched capacitors, loads stay nominal, because there a lighter load
+can break a limit too. On an unbalanced network no two faults share a zone: the buses that no
+controlled switch can part.
 
 The published counts rest on the order of the draws: a new draw changes every storm.
 """
@@ -15,6 +16,7 @@ from random import Random
 from gridmend_contracts import InputError, Network
 from gridmend_contracts import scenario as events
 from gridmend_sim.physics.topology import Topology
+from gridmend_sim.state import control_stations
 from gridmend_sim.storm.model import HandMove, Outage, Settings, Storm, Weather
 
 FIRST_FAULT_S = 10.0
@@ -32,6 +34,13 @@ def _zones(network: Network, topology: Topology, borders: Set[str]) -> dict[str,
         if bus.id not in zone:
             zone |= dict.fromkeys(topology.reach(borders, bus.id), bus.id)
     return zone
+
+
+def control_event(at_s: float, name: str, **changes: bool) -> events.ControlChange:
+    """For a `regulator:ID` or a `capacitor:ID`."""
+    kind, _, own = name.partition(":")
+    model = events.RegulatorChange if kind == "regulator" else events.CapacitorChange
+    return model.model_validate({"at_s": at_s, kind: own, **changes})
 
 
 class Draw:
@@ -59,9 +68,7 @@ class Draw:
             )
         if not self.controlled:
             raise InputError("a storm needs a switch with a controller")
-        if self.tree.chords:
-            # The judge knows a fault by the indicators on its one path to a source.
-            raise InputError(f"a storm needs a radial network: {self.tree.chords[0]} closes a loop")
+        self.stations = control_stations(network)
         self.severity = self.random.choice((0.1, 0.25, 0.4, 0.6))
         self.reclose_s: tuple[float, ...] = self.random.choice(((), (), (0.5,), (0.3, 1.0)))
         self.struck: list[tuple[float, str]] = []
@@ -83,6 +90,7 @@ class Draw:
         )
         played = [*self.faults(), *self.supply(), *self.flags(), *self.failures()]
         played += self.clocks(ack_timeout_s)
+        played += self.controls() if self.stations else ()
         played += self.long_tag() if settings.window_s < Settings.window_s else ()
         hand_moves = list(self.hand_moves(played))
         outages = tuple(self.outages())
@@ -90,8 +98,8 @@ class Draw:
         ends_s += [outage.at_s + outage.duration_s for outage in outages]
         calm_s = max(ends_s) + random.uniform(1, 30)
         metered = random.random() < 0.3
-        # With taps held, light load raises voltages: a plan for more load is then no safer.
-        varied = random.random() < 0.5 and self.network.balanced
+        # Behind raised taps, light load raises voltages: a plan for more load is then no safer.
+        varied = random.random() < 0.5 and self.network.balanced and not self.stations
         scenario = events.Scenario(
             network=self.network.name or "unnamed",
             events=tuple(sorted(played, key=lambda event: event.at_s)),
@@ -202,6 +210,23 @@ class Draw:
             if self.random.random() < 0.6:
                 at_s += self.span_s()
                 yield events.Controller(at_s=at_s, controller=controller, online=True)
+
+    def controls(self) -> Iterator[events.Event]:
+        """Regulators and capacitors are put in manual, stick, or lose their controllers."""
+        random, stations = self.random, self.stations
+        for flag, troubled in (("auto", False), ("stuck", True)):
+            for _ in self.times(2):
+                at_s, name = self.moment_s(), random.choice(list(stations))
+                yield control_event(at_s, name, **{flag: troubled})
+                if random.random() < 0.5:
+                    yield control_event(at_s + self.span_s(), name, **{flag: not troubled})
+        for _ in self.times(2):
+            at_s, controller = self.moment_s(), random.choice(list(stations.values()))
+            yield events.Controller(at_s=at_s, controller=controller, online=False)
+            if random.random() < 0.6:
+                yield events.Controller(
+                    at_s=at_s + self.span_s(), controller=controller, online=True
+                )
 
     def clocks(self, ack_timeout_s: float) -> Iterator[events.Event]:
         random = self.random

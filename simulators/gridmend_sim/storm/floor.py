@@ -6,6 +6,11 @@ normal position, and the best single tie is closed. What breaks a limit is left 
 It is planned as if no uncontrolled fuse had blown, and then leaves out the load behind such fuses.
 It holds at 1% above nominal load. On an unbalanced network it also holds at 1% below, and may
 exceed a limit as far as the network does with every usable switch open.
+
+Its limits are those of restoration, but an element that is past one in the normal state may go no
+further. Taps and capacitors start where they are, and settle before the tie is closed. Each of the
+two steps keeps to the brief limits. Where regulators may stop anywhere in their bands, every
+voltage keeps 0.01 pu in hand.
 """
 
 from collections.abc import Iterable, Set
@@ -14,13 +19,14 @@ from typing import NamedTuple
 from gridmend_contracts import Violation
 from gridmend_contracts.elements import split_element
 from gridmend_sim.dispatch import Setting
-from gridmend_sim.physics.limits import worsened
-from gridmend_sim.plant import Plant
+from gridmend_sim.physics.limits import Levels
+from gridmend_sim.plant import Plant, Stages
 
 LOAD_FACTOR = 1.01
 """A little above nominal, so that the floor never rests on a state at the very edge of a limit."""
 LIGHT_FACTOR = 0.99
 """The same for overvoltage and unbalance, which less load can make worse."""
+BAND_PU = 0.01
 
 
 class Floor(NamedTuple):
@@ -72,6 +78,7 @@ class _Blocks:
     def __init__(self, plant: Plant, all_open: frozenset[str], dark: Set[str]) -> None:
         topology = self._topology = plant.topology
         self.all_open = all_open
+        self._tie_switches = {topology.branch_switch[branch] for branch in topology.ties}
         self._block: dict[str, set[str]] = {}
         for bus in plant.network.buses:
             if bus.id not in self._block:
@@ -82,16 +89,18 @@ class _Blocks:
         }
         self._barred = {other for bus in dark for other in self._block[bus]}
 
-    def grow(self, *rounds: Iterable[str]) -> frozenset[str]:
+    def grow(self, *rounds: list[str]) -> frozenset[str]:
         """What stays open when each round's switches in turn pick up every block that they can."""
         live, opened = set(self._fed), set(self.all_open)
         for switches in rounds:
+            # While no tie is closed, a loop can only be one that the normal state has.
+            normal = self._tie_switches <= opened and self._tie_switches.isdisjoint(switches)
             waiting = {switch: self._topology.buses_beside(switch) for switch in switches}
             while ready := [s for s, buses in waiting.items() if not live.isdisjoint(buses)]:
                 for switch in ready:
                     buses = waiting.pop(switch)
                     dead = [bus for bus in buses if bus not in live]
-                    if len(buses) == 1 or (dead and dead[0] not in self._barred):
+                    if len(buses) == 1 or (dead[0] not in self._barred if dead else normal):
                         opened.discard(switch)
                         live.update(*(self._block[bus] for bus in dead))
         return frozenset(opened)
@@ -102,20 +111,30 @@ class _Trial:
 
     def __init__(self, plant: Plant, all_open: frozenset[str]) -> None:
         self._plant = plant
-        self._standing: dict[float, list[Violation]] = {LOAD_FACTOR: []}
-        if not plant.balanced:
+        ties = frozenset(switch.id for switch in plant.network.switches if not switch.closed)
+        can_rise = bool(plant.controls) or not plant.balanced
+        self._cases: dict[float, tuple[Levels, Levels, Stages]] = {}
+        for factor in (LOAD_FACTOR, LIGHT_FACTOR) if can_rise else (LOAD_FACTOR,):
+            self._load(factor)
+            with plant.restored():
+                _set(plant, ties)
+                plant.settle()
+                settled = plant.limits.settled(True, filter(None, [plant.levels()]), slack=False)
+            limits = self._in_hand(settled), self._in_hand(plant.limits.brief(settled))
             # A regulator above the first breaker may be out of limits whatever is switched.
             _set(plant, all_open)
-            for factor in (LOAD_FACTOR, LIGHT_FACTOR):
-                self._load(factor)
-                self._standing[factor] = plant.violations()
+            self._cases[factor] = *limits, plant.stages(*limits) if can_rise else Stages([], [])
 
     def violations(self) -> list[Violation]:
-        for factor, standing in self._standing.items():
+        for factor, (settled, brief, standing) in self._cases.items():
             self._load(factor)
-            if found := worsened(self._plant.violations(), standing):
+            if found := self._plant.stages(settled, brief).worse_than(standing):
                 return found
         return []
+
+    def _in_hand(self, limits: Levels) -> Levels:
+        margin_pu = BAND_PU if self._plant.network.regulators else 0.0
+        return limits._replace(buses=limits.buses - (margin_pu, margin_pu, 0))
 
     def _load(self, factor: float) -> None:
         self._plant.set_load_factors(dict.fromkeys(self._plant.topology.loads, factor))
@@ -134,6 +153,7 @@ def _best(
         normal = [switch for switch in normal if switch not in shed]
     if violations or plant.loops():
         return None
+    plant.settle()
     base_kw, live, gains = plant.served_kw(), plant.tree.source_of, []
     for tie in ties:
         if sum(bus in live for bus in plant.topology.buses_beside(tie)) == 1:

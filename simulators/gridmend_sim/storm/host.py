@@ -6,7 +6,7 @@ from datetime import datetime
 from functools import partial
 from random import Random
 
-from gridmend_contracts import Request, topics
+from gridmend_contracts import PlanStatus, Request, topics
 from gridmend_sim.field import COMMANDS, Field
 from gridmend_sim.narration import describe_command
 from gridmend_sim.storm.judge import Judge
@@ -107,6 +107,8 @@ class Host:
     def _collect(self) -> None:
         for topic, payload, _ in self._service.take():
             parsed = topics.parse_topic(SITE, topic)
+            if payload and parsed and parsed[0] is topics.PLAN:
+                self._field.hear(PlanStatus.model_validate_json(payload))
             if self.post.subscribed and parsed and parsed[0] in COMMANDS:
                 channel, name = parsed
                 command = COMMANDS[channel].model_validate_json(payload)

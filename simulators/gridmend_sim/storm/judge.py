@@ -2,7 +2,8 @@
 
 To excuse harm, it undoes the changes that were neither commanded nor delivered, and tries the
 command again. A trip, reclose or blown fuse excuses only `loop`, `out_of_sync`, `missing_phase` and
-`limit`. A switch that was delivered as offline or unknown excuses only `limit`.
+`limit`. A switch that was delivered as offline or unknown excuses only `limit`. So does a tap or a
+capacitor that has moved, been put in manual or stuck.
 """
 
 from collections import Counter
@@ -11,17 +12,17 @@ from contextlib import contextmanager
 
 from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand
 from gridmend_contracts import scenario as events
-from gridmend_contracts.elements import split_element
-from gridmend_sim.devices.generators import SourceCause, is_trip, setting_of
+from gridmend_sim.devices.generators import SourceCause, is_trip
 from gridmend_sim.devices.memory import Command
 from gridmend_sim.devices.protection import Cause
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
-from gridmend_sim.hazards import Hazards, foresee, foresee_limit, foresee_setting
+from gridmend_sim.hazards import Hazards
 from gridmend_sim.narration import describe_command
+from gridmend_sim.physics.settling import longest_settling_s
 from gridmend_sim.storm.model import Breach, BreachKind, Storm
 from gridmend_sim.storm.quota import Quota
-from gridmend_sim.storm.record import Change, Record, Told
+from gridmend_sim.storm.record import Change, Placed, Record, Told, Was
 from gridmend_sim.witness import Witness
 
 
@@ -29,7 +30,7 @@ class Judge(Witness):
     def __init__(self, field: Field, counts: Counter[str], storm: Storm) -> None:
         self._field, self._plant, self._counts = field, field.plant, counts
         self.record = Record(field, storm.settings.strict_indicators)
-        self.quota = Quota(storm)
+        self.quota = Quota(storm, longest_settling_s(field.plant.network))
         self.breaches: list[Breach] = []
         self.excused: list[Breach] = []
         self._told: dict[tuple[str, str], Told] = {}
@@ -74,7 +75,7 @@ class Judge(Witness):
         for kind, harm in self._harms(hazards, told).items():
             unseen = self._unseen(kind, told)
             with self._undone(unseen):
-                supposed = self._foresee(name, command)
+                supposed = self._field.foresee(name, command)
             if kind in self._harms(supposed, told):
                 self.breach(kind, f"{act} {harm}")
             else:
@@ -102,17 +103,19 @@ class Judge(Witness):
             self._counts[f"source trips on {cause}"] += 1
         self.record.setting(source, cause)
 
+    def placing(self, name: str) -> None:
+        self._counts[f"{name.partition(':')[0]} moves"] += 1
+        self.record.placing(name)
+
     def playing(self, event: events.Event) -> None:
+        if isinstance(event, events.ControlChange):
+            if event.auto is not None:
+                self.record.placing(event.device)
+            if event.stuck is not None:
+                self.record.sticking(event.device, event.stuck)
         if isinstance(event, events.Supply):
             was = event.source in self._plant.supplies()
             self.record.changing(f"source:{event.source}", was, "supply")
-
-    def _foresee(self, name: str, command: Command) -> Hazards:
-        if isinstance(command, SwitchCommand):
-            return foresee(self._plant, name, command.action == "close")
-        if isinstance(command, LoadCommand):
-            return foresee_limit(self._plant, name, command.p_kw)
-        return foresee_setting(self._plant, name, setting_of(command))
 
     def _harms(self, hazards: Hazards, told: Told) -> dict[BreachKind, str]:
         harms: dict[BreachKind, str] = {}
@@ -139,9 +142,9 @@ class Judge(Witness):
                 harms["overrode_crew"] = f"energises what a crew switched off at {switch}"
         return harms
 
-    def _unseen(self, kind: BreachKind, told: Told) -> dict[str, bool | Setting]:
+    def _unseen(self, kind: BreachKind, told: Told) -> dict[str, Was]:
         """The changes that may excuse this kind of harm, with the state from before them."""
-        unseen: dict[str, bool | Setting] = {}
+        unseen: dict[str, Was] = {}
         for change in self.record.changes:
             if change.cause == "command":
                 unseen.pop(change.element, None)
@@ -152,25 +155,32 @@ class Judge(Witness):
         return unseen
 
     @contextmanager
-    def _undone(self, unseen: Mapping[str, bool | Setting]) -> Iterator[None]:
+    def _undone(self, unseen: Mapping[str, Was]) -> Iterator[None]:
         true = {element: self._set(element, was) for element, was in unseen.items()}
         yield
         for element, state in true.items():
             self._set(element, state)
 
-    def _set(self, element: str, state: bool | Setting) -> bool | Setting:
+    def _set(self, element: str, state: Was) -> Was:
         """Returns the state that it had."""
-        kind, name = split_element(element)
-        was: bool | Setting
-        if isinstance(state, Setting):
-            was = self._plant.units[name].setting
-            self._plant.set_source(name, state)
+        plant, (kind, _, name) = self._plant, element.partition(":")
+        was: Was
+        if isinstance(state, Placed):
+            was = Placed(plant.positions[element], element in plant.manual)
+            plant.set_positions({element: state.position})
+            plant.set_manual(element, state.manual)
+        elif kind == "stuck":
+            was = name in plant.stuck
+            plant.set_stuck(name, state is True)
+        elif isinstance(state, Setting):
+            was = plant.units[name].setting
+            plant.set_source(name, state)
         elif kind == "switch":
-            was = self._plant.is_closed(name)
-            self._plant.set_switch(name, state)
+            was = plant.is_closed(name)
+            plant.set_switch(name, state)
         else:
-            was = name in self._plant.supplies()
-            self._plant.set_supply(name, state)
+            was = name in plant.supplies()
+            plant.set_supply(name, state)
         return was
 
 
@@ -179,5 +189,5 @@ def _excuses(change: Change, kind: BreachKind, told: Told) -> bool:
         return True
     if change.element in told.doubts:
         return False  # The service had been warned not to rely on this switch.
-    by_shape = kind in ("loop", "missing_phase", "out_of_sync")
+    by_shape = kind in ("loop", "missing_phase", "out_of_sync") and change.cause != "control"
     return by_shape or change.cause in ("hand", "supply", "replace")

@@ -14,7 +14,8 @@ from gridmend_sim.storm.model import BreachKind, Storm
 
 
 class Quota:
-    def __init__(self, storm: Storm) -> None:
+    def __init__(self, storm: Storm, settling_s: float) -> None:
+        self._settling_s = settling_s
         self._settings, self._metered = storm.settings, storm.scenario.metered
         # Only where nothing is ever mended is the whole storm sure to be one event.
         self._one_event = not storm.hand_moves and all(
@@ -57,7 +58,9 @@ class Quota:
         if self._one_event and self._commands > settings.max_operations:
             yield "over_cap", f"command {self._commands}, with a cap of {settings.max_operations}"
         # News takes effect after a wait. A metered overload may be relieved at any time.
-        end_s = self._news_s + max(settings.return_delay_s, settings.reclose_wait_s)
+        end_s = self._news_s + max(
+            settings.return_delay_s, settings.reclose_wait_s, self._settling_s
+        )
         late = now_s > end_s + settings.window_s and not self._metered
         if self._began_late.setdefault(command.plan_id, late):
             yield "past_window", f"plan {command.plan_id} began after the window had closed"

@@ -2,8 +2,8 @@
 
 A fault is known once its report is delivered. One that alone locks a breaker out is also known once
 that lockout is delivered, if a commanded close caused it, or if the delivered positions and
-indicators of the whole tripped area are true. One that a command energised, and that alone trips a
-reference, is known once that trip is delivered.
+indicators of the whole tripped area are true and the breaker is in no loop. One that a command
+energised, and that alone trips a reference, is known once that trip is delivered.
 
 Without `strict_indicators`, neither makes a fault known while a delivered report names one in the
 tripped area: the service may take that as the cause.
@@ -21,6 +21,7 @@ from gridmend_contracts import (
     SwitchState,
     topics,
 )
+from gridmend_contracts.messages import CapacitorState, RegulatorState
 from gridmend_sim.devices.generators import SourceCause
 from gridmend_sim.devices.protection import Cause
 from gridmend_sim.devices.telemetry import Publication
@@ -28,13 +29,21 @@ from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
 
 
+class Placed(NamedTuple):
+    position: int
+    manual: bool
+
+
+Was = bool | Setting | Placed
+"""Closed; for a grid source, available; for a generator, its setting; for `stuck:`, stuck."""
+
+
 class Change(NamedTuple):
     serial: int
     """Any report with a higher serial shows it."""
     element: str
-    was: bool | Setting
-    """Closed; for a grid source, available; for a generator, its setting."""
-    cause: Cause | SourceCause | Literal["supply"]
+    was: Was
+    cause: Cause | SourceCause | Literal["supply", "control"]
 
 
 @dataclass(frozen=True)
@@ -148,6 +157,17 @@ class Record:
             area = frozenset(bus for bus, root in plant.tree.source_of.items() if root == source)
             self._tripped_on[source] = _Clue(faults[0], serial, {}, area)
 
+    def placing(self, name: str) -> None:
+        plant = self._field.plant
+        was = Placed(plant.positions[name], name in plant.manual)
+        self.changes.append(Change(self._field.telemetry.serial, name, was, "control"))
+
+    def sticking(self, name: str, stuck: bool) -> None:
+        """No report ever shows it, so it is an unseen change for as long as it lasts."""
+        self.changes = [change for change in self.changes if change.element != f"stuck:{name}"]
+        if stuck:
+            self.changes.append(Change(0, f"stuck:{name}", False, "control"))
+
     def reset(self) -> None:
         self._by_hand.clear()
 
@@ -165,6 +185,9 @@ class Record:
                 clue = self._tripped_on.get(name)
                 if clue and report.trip == "fault" and serial > clue.serial:
                     self._given_away.append(self._tripped_on.pop(name))
+            case RegulatorState() | CapacitorState():
+                element = f"{publication.channel.pattern.partition('/')[0]}:{name}"
+                self._serials[element] = max(serial, self._serials.get(element, 0))
             case FaultReport(active=True, element=element):
                 self._faults.add(element)
                 self.heard_of_fault = True
@@ -197,8 +220,8 @@ class Record:
 
     def _clue(self, breaker: str) -> _Clue | None:
         field, plant = self._field, self._field.plant
-        feeds = [feed for feed in plant.feeds() if field.protection.breaker_of(feed) == breaker]
-        if len(feeds) != 1:
+        feeds = [feed for feed in plant.feeds() if plant.topology.breaker_of(feed) == breaker]
+        if len({feed.fault for feed in feeds}) != 1:
             return None  # One fault can mask another.
         fault, serial = feeds[0].fault, field.telemetry.serial
         topology, passed = plant.topology, field.protection.passed(feeds[0])
@@ -207,6 +230,8 @@ class Record:
         )
         if fault in self.closed_onto:
             return _Clue(fault, serial, {}, area)
+        if breaker in feeds[0].parallel:
+            return None  # The indicators in a loop do not say where in it the fault is.
         picture = {}
         for name, switch in topology.switches.items():
             if switch.controlled and area.intersection(topology.buses_beside(name)):

@@ -15,6 +15,7 @@ from functools import partial
 
 from gridmend_contracts import scenario as events
 from gridmend_sim.field import Field
+from gridmend_sim.physics.settling import longest_settling_s
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import crew
 from gridmend_sim.storm.draw import EARLIEST_S
@@ -169,7 +170,7 @@ class _World:
     def run_until_quiet(self) -> None:
         settings, began_s = self.storm.settings, self.field.agenda.now_s
         quiet_s = settings.return_delay_s + settings.settle_s + settings.close_hold_s
-        quiet_s += 3 * settings.ack_timeout_s + 10
+        quiet_s += 3 * settings.ack_timeout_s + 10 + longest_settling_s(self.plant.network)
         while (end_s := max(began_s, self.host.commanded_at_s) + quiet_s) > self.field.agenda.now_s:
             if end_s > began_s + LONGEST_CALM_S:
                 raise _RestlessError(f"still commanding after {LONGEST_CALM_S:g} s of calm")

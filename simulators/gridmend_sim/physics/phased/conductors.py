@@ -59,7 +59,8 @@ def _needs(branch: Branch) -> tuple[_Needs, _Needs]:
     start, end = branch.phases, branch.to_phases
     coupled = np.eye(len(start), dtype=bool)
     if given := branch.admittance:
-        across = np.hypot(given.g_s, given.b_s)[: len(start), len(start) :]
+        first = len(branch.conductors[0])
+        across = np.hypot(given.g_s, given.b_s)[: len(start), first : first + len(end)]
         coupled = across > 1e-6 * across.max()
     return (
         {p: frozenset(np.compress(coupled[:, at], start).tolist()) for at, p in enumerate(end)},

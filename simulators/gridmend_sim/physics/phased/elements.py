@@ -10,10 +10,11 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmend_contracts import Branch, Response, Source
-from gridmend_sim.physics.balanced_model import LEAST_BRANCH_OHM, SOURCE_OHM, pair
+from gridmend_contracts import Branch, Bus, Response, Source
+from gridmend_contracts.phases import GROUND, NEUTRAL
+from gridmend_sim.physics.balanced_model import LEAST_BRANCH_OHM, SOURCE_OHM, SPARE_S, pair
+from gridmend_sim.physics.taps import Matrix
 
-Matrix = NDArray[np.complex128]
 Parts = dict[str, str]
 """Each element's properties, by its name."""
 
@@ -29,39 +30,47 @@ def terminal(bus: str, phases: Sequence[int]) -> str:
     return ".".join((bus, *map(str, phases)))
 
 
+def is_delta(leg: tuple[int, int]) -> bool:
+    return leg[1] not in (GROUND, NEUTRAL)
+
+
+def branch_nodes(branch: Branch, buses: Sequence[str]) -> list[str]:
+    ends = zip(buses, branch.conductors, strict=True)
+    return [terminal(bus, [conductor]) for bus, conductors in ends for conductor in conductors]
+
+
 def branch_parts(
-    name: str, branch: Branch, buses: tuple[str, str], kv: tuple[float, float]
+    name: str, branch: Branch, buses: tuple[str, str], kv: tuple[float, float], regulated: bool
 ) -> tuple[Parts, Matrix]:
     """Also its admittance between the from bus's conductors and then the to bus's."""
-    ends = (branch.phases, branch.to_phases)
-    nodes = [terminal(bus, [p]) for bus, phases in zip(buses, ends, strict=True) for p in phases]
+    ends, nodes = branch.conductors, branch_nodes(branch, buses)
     if given := branch.admittance:
         scale = np.repeat(kv, list(map(len, ends))) / math.sqrt(3)
         siemens = (np.array(given.g_s) + 1j * np.array(given.b_s)) * np.outer(scale, scale)
-        for end in (slice(len(branch.phases)), slice(len(branch.phases), None)):
+        for end in (slice(len(ends[0])), slice(len(ends[0]), None)):
             own = siemens[end, end]
             if np.linalg.svd(own, compute_uv=False).min() < LEAST_GROUNDING_S:
                 own += LEAST_GROUNDING_S * np.eye(len(own))
-        return mesh(name, nodes, siemens), siemens
+        return mesh(name, nodes, siemens, regulated), siemens
     base_ohm = kv[1] ** 2 / 3
     ohm = _invertible((np.array(branch.r_ohm) + 1j * np.array(branch.x_ohm)) / base_ohm)
     charging_s = 1e-6 * base_ohm * np.array(branch.b_us or np.zeros(ohm.shape))
     series = np.linalg.inv(ohm)
     own, across = series + 0.5j * charging_s, -series / branch.tap
     siemens = np.block([[own / branch.tap**2, across], [across, own]])
-    if branch.tap != 1:
-        return mesh(name, nodes, siemens), siemens
-    return _line(name, buses, branch.phases, ohm, charging_s), siemens
+    if branch.tap != 1 or regulated:
+        return mesh(name, nodes, siemens, regulated), siemens
+    return _line(name, buses, ends[0], ohm, charging_s), siemens
 
 
-def mesh(name: str, nodes: Sequence[str], siemens: Matrix) -> Parts:
+def mesh(name: str, nodes: Sequence[str], siemens: Matrix, regulated: bool = False) -> Parts:
     """Any symmetric admittance is a reactor between each two conductors, and one to ground."""
     parts: Parts = {}
-    siemens = (siemens + siemens.T) / 2
+    rows, spare = ((siemens + siemens.T) / 2).tolist(), SPARE_S * regulated
     for i, j in combinations(range(len(nodes)), 2):
-        parts |= reactor(f"{name}_{i}_{j}", nodes[i], nodes[j], -siemens[i, j])
+        parts |= reactor(f"{name}_{i}_{j}", nodes[i], nodes[j], -rows[i][j] or spare)
     for i, node in enumerate(nodes):
-        parts |= reactor(f"{name}_{i}", node, ground(node), siemens[i].sum())
+        parts |= reactor(f"{name}_{i}", node, ground(node), sum(rows[i]) or spare)
     return parts
 
 
@@ -75,14 +84,23 @@ def reactor(name: str, start: str, end: str, siemens: complex) -> Parts:
     return {f"Reactor.{name}": f"phases=1 bus1={start} bus2={end} Z={pair(1 / complex(siemens))}"}
 
 
+def earthing(name: str, bus: Bus) -> Parts:
+    node, siemens = terminal(name, [NEUTRAL]), complex(LEAST_GROUNDING_S)
+    if bus.earthing_ohm is not None:
+        ohm = complex(*bus.earthing_ohm) / (bus.base_kv**2 / 3)
+        siemens = 1 / (ohm if abs(ohm) > LEAST_BRANCH_OHM else LEAST_BRANCH_OHM)
+    return reactor(f"e{name}", node, ground(node), siemens)
+
+
 def grid_parts(name: str, source: Source, bus: str, kv: float) -> Parts:
     """A voltage for each phase, in their order, and then any impedance that they stand behind."""
     ohm = np.array(source.r_ohm or 0) + 1j * np.array(source.x_ohm or 0)
     behind, stiff = name if ohm.any() else bus, pair(complex(0, SOURCE_OHM))
+    star = f" bus2={terminal(bus, [NEUTRAL])}" if source.neutral else ""
     phasors = source.phasors or [(1.0, -120.0 * (phase - 1)) for phase in source.phases]
     parts = {
         f"Vsource.{name}_{phase}": f"phases=1 bus1={behind}.{phase} basekv=1 Z1={stiff} Z0={stiff} "
-        f"pu={source.v_pu * size!r} angle={source.angle_deg + degrees!r}"
+        f"pu={source.v_pu * size!r} angle={source.angle_deg + degrees!r}{star}"
         for phase, (size, degrees) in zip(source.phases, phasors, strict=True)
     }
     if ohm.any():
@@ -95,8 +113,8 @@ def load_fields(bus: str, leg: tuple[int, int], rated_pu: float, response: Respo
     """One leg, at zero power."""
     law = response or _CONSTANT_POWER
     fields = (
-        f"phases=1 bus1={terminal(bus, leg)} conn={'delta' if leg[1] else 'wye'} kv={rated_pu!r} "
-        f"kw=0 kvar=0 model={_MODELS[law.model]} "
+        f"phases=1 bus1={terminal(bus, leg)} conn={'delta' if is_delta(leg) else 'wye'} "
+        f"kv={rated_pu!r} kw=0 kvar=0 model={_MODELS[law.model]} "
         f"vminpu={law.v_min_pu!r} vlowpu={law.v_low_pu!r} vmaxpu={law.v_max_pu!r}"
     )
     if law.exponents:

@@ -15,9 +15,12 @@ from gridmend_contracts.parts import AtBus
 from gridmend_sim.physics.balanced_model import bus_name
 from gridmend_sim.physics.phased import elements
 from gridmend_sim.physics.phased.conductors import partial_ends
-from gridmend_sim.physics.phased.elements import Matrix, Parts, terminal
+from gridmend_sim.physics.phased.elements import Parts, is_delta, terminal
+from gridmend_sim.physics.taps import Matrix, slots
 
 TOLERANCE_PU = 1e-8
+WIDTH = 4
+"""The conductors of a bus: three phases, and then its neutral."""
 _LEAK_S = 1e-5
 
 
@@ -37,11 +40,11 @@ class Leg:
 class PhasedModel:
     commands: tuple[str, ...]
     siemens: Matrix
-    """For each branch: between phases 1 to 3 of its from bus and then of its to bus."""
+    """For each branch: between all the conductors of its from bus and then of its to bus."""
     legs: tuple[Leg, ...]
     groups: dict[str, tuple[str, ...]]
-    """The OpenDSS elements that are in service with each `branch:`, `source:` and `bus:`, and
-    with each `leak:BUS`, which keeps a conductor with no supply from floating."""
+    """The OpenDSS elements that are in service with each `branch:`, `source:`, `bus:` and
+    `capacitor:`, and with each `leak:BUS`, which keeps a conductor with no supply from floating."""
 
 
 def build_model(network: Network) -> PhasedModel:
@@ -49,7 +52,8 @@ def build_model(network: Network) -> PhasedModel:
     name = {bus: bus_name(at) for bus, at in index.items()}
     buses = {bus.id: bus for bus in network.buses}
     groups: dict[str, Parts] = defaultdict(dict)
-    siemens = np.zeros((len(network.branches), 6, 6), np.complex128)
+    siemens = np.zeros((len(network.branches), 2 * WIDTH, 2 * WIDTH), np.complex128)
+    regulated = {regulator.branch for regulator in network.regulators}
     for at, source in enumerate(network.sources):
         if source.kind == "grid" or source.grid_forming:
             kv = buses[source.bus].base_kv
@@ -59,16 +63,20 @@ def build_model(network: Network) -> PhasedModel:
         if branch.shift_deg:
             raise InputError(f"branch {branch.id!r}: shift_deg is for balanced networks")
         start, end = buses[branch.from_bus], buses[branch.to_bus]
+        ends, end_kv = (name[start.id], name[end.id]), (start.base_kv, end.base_kv)
         groups[f"branch:{branch.id}"], own = elements.branch_parts(
-            f"r{at}", branch, (name[start.id], name[end.id]), (start.base_kv, end.base_kv)
+            f"r{at}", branch, ends, end_kv, branch.id in regulated
         )
-        slots = [p - 1 for p in branch.phases] + [p + 2 for p in branch.to_phases]
-        siemens[at][np.ix_(slots, slots)] = own
+        used = slots(branch, WIDTH)
+        siemens[at][np.ix_(used, used)] = own
+    for wired in (each for each in network.buses if each.neutral):
+        groups[f"bus:{wired.id}"] |= elements.earthing(name[wired.id], wired)
     for at, shunt in enumerate(network.shunts):
+        owner = f"capacitor:{shunt.id}" if shunt.control else f"bus:{shunt.bus}"
         for (one, other), kva in _powers(shunt):
             nodes = terminal(name[shunt.bus], [one]), terminal(name[shunt.bus], [other])
-            drawn_s = kva.conjugate() / (3e3 if other else 1e3)
-            groups[f"bus:{shunt.bus}"] |= elements.reactor(f"s{at}_{one}", *nodes, drawn_s)
+            drawn_s = kva.conjugate() / (3e3 if is_delta((one, other)) else 1e3)
+            groups[owner] |= elements.reactor(f"s{at}_{one}", *nodes, drawn_s)
     for bus in dict.fromkeys(bus for _, bus in partial_ends(network)):
         conductors = [terminal(name[bus], [phase]) for phase in buses[bus].phases]
         leak = _LEAK_S * np.eye(len(conductors), dtype=np.complex128)
@@ -109,9 +117,9 @@ def _demand_legs(part: Load | Source, bus: Bus) -> Iterator[tuple[tuple[int, int
     # OpenDSS never settles the floating neutral of an even wye. A delta is the same load.
     even = part.connection == "wye" and len(legs) == 3 and len({kva for _, kva in legs}) == 1
     for (one, other), kva in legs:
-        nominal_pu = math.sqrt(3) if other else 1.0
+        nominal_pu = math.sqrt(3) if is_delta((one, other)) else 1.0
         rated_pu = rated_kv * math.sqrt(3) / bus.base_kv if rated_kv else nominal_pu
-        if even and not bus.grounded:
+        if even and not (bus.grounded or part.neutral):
             yield (one, one % 3 + 1), kva, rated_pu * math.sqrt(3)
         else:
             yield (one, other), kva, rated_pu

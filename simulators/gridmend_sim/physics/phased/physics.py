@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridmend_contracts import Network
+from gridmend_contracts.phases import NEUTRAL
 from gridmend_sim.physics.balanced_model import bus_name
 from gridmend_sim.physics.engine import Engine
-from gridmend_sim.physics.phased.elements import Matrix
-from gridmend_sim.physics.phased.model import TOLERANCE_PU, build_model
+from gridmend_sim.physics.phased.elements import branch_nodes, mesh
+from gridmend_sim.physics.phased.model import TOLERANCE_PU, WIDTH, build_model
+from gridmend_sim.physics.sensing import Instruments
 from gridmend_sim.physics.solution import ByPhase, Solution
+from gridmend_sim.physics.taps import Admittances, Matrix, Positions, slots
 from gridmend_sim.physics.topology import Tree
 
 _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
@@ -23,6 +26,9 @@ class PhasedPhysics:
     def __init__(self, network: Network) -> None:
         self._model = model = build_model(network)
         self._engine = Engine(model.commands)
+        self._network, self._admittances = network, Admittances(network, model.siemens)
+        self._instruments = Instruments(network, self._admittances)
+        self._capacitors = {f"capacitor:{shunt.id}": shunt.bus for shunt in network.capacitors}
         circuit, buses = self._engine.dss.Circuit, network.buses
         self._buses, self._branches = [b.id for b in buses], [b.id for b in network.branches]
         index = {bus: at for at, bus in enumerate(self._buses)}
@@ -30,16 +36,21 @@ class PhasedPhysics:
         self._ends = np.array(ends, dtype=np.intp).reshape(-1, 2)
         self._end_kv = np.array([bus.base_kv for bus in buses])[self._ends] / math.sqrt(3)
         self._has = np.array([[phase in bus.phases for phase in (1, 2, 3)] for bus in buses])
-        self._floating = np.array([not bus.grounded and len(bus.phases) > 1 for bus in buses])
+        self._floating = np.array(
+            [not (bus.grounded or bus.neutral) and len(bus.phases) > 1 for bus in buses]
+        )
         self._next = np.where(np.roll(self._has, -1, axis=1), [1, 2, 0], [2, 0, 1])
         # OpenDSS lacks a conductor that nothing is connected to. Index -1 stands for zero volts.
         node = {name: at for at, name in enumerate(circuit.AllNodeNames())}
         self._nodes = np.array(
-            [[node.get(f"{bus_name(at)}.{p}", -1) for p in (1, 2, 3)] for at in index.values()]
+            [
+                [node.get(f"{bus_name(at)}.{p}", -1) for p in (1, 2, 3, NEUTRAL)]
+                for at in index.values()
+            ]
         )
         place = {name: at for at, name in enumerate(circuit.AllElementNames())}
         self._leg_places = [place[f"Load.l{at}"] for at in range(len(model.legs))]
-        self._sources = {s.id: (s.phases, index[s.bus]) for s in network.sources}
+        self._sources = {s.id: (s.phases, index[s.bus], s.neutral) for s in network.sources}
         self._grids = [source.id for source in network.sources if source.kind == "grid"]
         self._in_service = set(model.groups)
         self._leg_kva = [0j] * len(model.legs)
@@ -52,6 +63,7 @@ class PhasedPhysics:
         factors: Mapping[str, float],
         injections: Mapping[str, Sequence[complex]],
         lacking: Iterable[str],
+        positions: Positions,
     ) -> Solution | None:
         """The flow, or None if there is none.
 
@@ -75,31 +87,51 @@ class PhasedPhysics:
         wanted.update(f"bus:{bus}" for bus in tree.source_of)
         wanted.update(f"source:{grid}" for grid in grids)
         wanted.update(f"leak:{bus}" for bus in lacking)
+        wanted.update(
+            name
+            for name, bus in self._capacitors.items()
+            if positions[name] and bus in tree.source_of
+        )
+        self._set_taps(positions)
         self._apply(wanted & self._model.groups.keys(), leg_kva)
         bus_kv = self._settle(np.array([[bus in tree.source_of] for bus in self._buses]))
         if bus_kv is None:
             return None
         in_service = np.array([branch in tree.branches for branch in self._branches], dtype=bool)
         end_kv = bus_kv[self._ends] * in_service.reshape(-1, 1, 1)
-        amperes = 1e3 * (self._model.siemens @ end_kv.reshape(-1, 6, 1)).reshape(-1, 2, 3)
+        amperes = 1e3 * (self._admittances.siemens @ end_kv.reshape(-1, 2 * WIDTH, 1))
+        amperes = amperes.reshape(end_kv.shape)
+        into_kva = end_kv * amperes.conj()
         drawn_kva = self._drawn_kva(bus_kv)
         for grid in (*self._grids, *references):
-            _, bus = self._sources[grid]
-            drawn_kva[f"source:{grid}"] = bus_kv[bus] * self._grid_a(grid).conj() * (grid in grids)
+            _, bus, to_neutral = self._sources[grid]
+            across_kv = bus_kv[bus, :3] - bus_kv[bus, 3] * to_neutral
+            drawn_kva[f"source:{grid}"] = across_kv * self._grid_a(grid).conj() * (grid in grids)
         phases = ByPhase(
             v_pu=self._judged_pu(bus_kv),
-            unbalance=_unbalance(bus_kv) * self._has.all(axis=1),
-            into_kva=end_kv * amperes.conj(),
-            i_a=np.abs(amperes) / self._end_kv[:, :, None],
+            unbalance=_unbalance(bus_kv[:, :3]) * self._has.all(axis=1),
+            into_kva=into_kva[:, :, :3],
+            i_a=np.abs(amperes[:, :, :3]) / self._end_kv[:, :, None],
             drawn_kva=drawn_kva,
         )
         return Solution(
             v_pu=phases.v_pu.min(axis=1, where=self._has, initial=np.inf),
-            into_kva=phases.into_kva.sum(axis=2),
+            into_kva=into_kva.sum(axis=2),
             i_a=phases.i_a.max(axis=2),
             grid_kva={grid: -complex(drawn_kva[f"source:{grid}"].sum()) for grid in grids},
+            sensed=self._instruments.read(bus_kv, in_service.tolist()),
             phases=phases,
         )
+
+    def _set_taps(self, positions: Positions) -> None:
+        for at in self._admittances.set_taps(positions):
+            branch = self._network.branches[at]
+            nodes, used = (
+                branch_nodes(branch, [*map(bus_name, self._ends[at])]),
+                slots(branch, WIDTH),
+            )
+            siemens = self._admittances.siemens[at][np.ix_(used, used)]
+            self._engine.edit(mesh(f"r{at}", nodes, siemens, regulated=True))
 
     def _apply(self, in_service: set[str], leg_kva: list[complex]) -> None:
         for group in in_service ^ self._in_service:
@@ -132,6 +164,7 @@ class PhasedPhysics:
         return None
 
     def _judged_pu(self, bus_kv: Matrix) -> NDArray[np.float64]:
+        bus_kv = bus_kv[:, :3] - bus_kv[:, 3:]
         across = (bus_kv - np.take_along_axis(bus_kv, self._next, axis=1)) / math.sqrt(3)
         return np.asarray(np.abs(np.where(self._floating[:, None], across, bus_kv)) * self._has)
 
@@ -144,7 +177,9 @@ class PhasedPhysics:
         for leg, kva in zip(self._model.legs, taken_kva[self._leg_places].tolist(), strict=True):
             (one, other), kv = leg.conductors, to_ground[leg.bus]
             by_conductor = drawn.setdefault(leg.element, [0j] * 4)
-            if across := kv[one] - kv[other]:
+            if other == NEUTRAL:
+                by_conductor[one] += kva
+            elif across := kv[one] - kv[other]:
                 by_conductor[one] += kva * kv[one] / across
                 by_conductor[other] -= kva * kv[other] / across
         return {element: np.array(kva[1:]) for element, kva in drawn.items()}

@@ -1,0 +1,54 @@
+"""Where regulators and capacitors come to rest if nothing else changes."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from gridmend_contracts import Network
+from gridmend_sim.physics.bench import Bench
+from gridmend_sim.physics.sensing import Sensed
+from gridmend_sim.physics.taps import Positions
+
+MOST_REVERSALS = 8
+"""Regulators in a row overshoot and come back a few times. One that turns more often hunts."""
+
+
+class Rest(NamedTuple):
+    positions: Positions
+    hunting: frozenset[str] = frozenset()
+    """If any do, the positions are one state of their cycle."""
+
+
+def come_to_rest(
+    bench: Bench, start: Positions, sense: Callable[[Positions], Mapping[str, Sensed]]
+) -> Rest:
+    """Plays the controls' timers out. `sense` gives what they read at some positions."""
+    positions, now_s, sensed = start, 0.0, sense(start)
+    bench.start(positions, sensed)
+    rising: dict[str, bool] = {}
+    reversals: Counter[str] = Counter()
+    while (due_s := bench.sample(now_s, sensed)) is not None:
+        now_s, moved = due_s, bench.act(due_s)
+        for name, position in moved.items():
+            rises = position > positions[name]
+            reversals[name] += rising.get(name, rises) != rises
+            rising[name] = rises
+        positions = {**positions, **moved}
+        if max(reversals.values(), default=0) > MOST_REVERSALS:
+            hunting = (name for name, count in reversals.items() if 2 * count > MOST_REVERSALS)
+            return Rest(positions, frozenset(hunting))
+        sensed = sense(positions)
+    return Rest(positions)
+
+
+def longest_settling_s(network: Network) -> float:
+    """The slowest regulator reverses and crosses its range, and the slowest capacitor switches."""
+    regulators_s = [
+        (each.reverse.delay_s if each.reverse else 0)
+        + 2 * each.delay_s
+        + (each.tap_max - each.tap_min) * each.tap_delay_s
+        for each in network.regulators
+    ]
+    controls = filter(None, (shunt.control for shunt in network.shunts))
+    capacitors_s = [max(c.off_delay_s, c.on_delay_s + c.dead_time_s) for c in controls]
+    return max(regulators_s, default=0.0) + max(capacitors_s, default=0.0)

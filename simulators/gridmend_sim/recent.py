@@ -1,0 +1,19 @@
+"""Keeps the answers that were used last."""
+
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+Answer = TypeVar("Answer")
+
+
+class Recent(Generic[Answer]):
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._answers: dict[Hashable, Answer] = {}
+
+    def get(self, key: Hashable, work_out: Callable[[], Answer]) -> Answer:
+        answers = self._answers
+        answers[key] = answer = answers.pop(key) if key in answers else work_out()
+        if len(answers) > self._most:
+            del answers[next(iter(answers))]
+        return answer
