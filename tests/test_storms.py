@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from gridmend.cli import main, storm
-from gridmend.cli.storm import play
+from gridmend.cli.storm import Options, play
 from gridmend.control import beliefs, incident, intake, moves, site, trips, view
 from gridmend.control.state import Memory
+from gridmend.network.islands import build_island_grid
 from gridmend.runtime import core
 from gridmend.runtime.replay import replay
 
@@ -45,6 +46,13 @@ def test_no_breach_with_islands(network, seeds):
         assert not outcome.breaches, f"gridmend storm {network} --seed {seed}"
         starts += outcome.counts.get("starts", 0)
     assert starts >= len(seeds) and not replay(service.journal).differences
+
+
+@pytest.mark.parametrize("options", [Options(), Options(brief_v_max=1.06)], ids=["1.10", "1.06"])
+def test_no_breach_on_a_regulated_feeder(options):
+    outcomes = [play("ieee123-regulated", seed, options)[0] for seed in range(4)]
+    assert not [breach for outcome in outcomes for breach in outcome.breaches]
+    assert sum(outcome.counts.get("regulator moves", 0) for outcome in outcomes) > 10
 
 
 def test_a_seed_replays_to_the_letter(capsys):
@@ -121,9 +129,9 @@ def test_other_settings_break_no_other_rule(settings, allowed, monkeypatch):
 def no_voltage_limits(patch):
     real = storm._models
 
-    def models(name, overlay):
-        grid, plant = real(name, overlay)
-        return replace(grid, v_min_pu=grid.v_min_pu * 0), plant
+    def models(name, options):
+        grid, plant = real(name, options)
+        return build_island_grid(grid.network, v_min_pu=0.01), plant
 
     patch(storm, "_models", models)
 

@@ -30,6 +30,13 @@ def test_bundled_scenarios_are_restored(arguments, said):
     assert "trips and locks out" in done.stdout and said in done.stdout
 
 
+def test_the_service_waits_for_a_tap_before_it_brings_the_load_back():
+    done = subprocess.run([*DEMO, "regulated"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.index("creg1a moves to tap +5") < done.stdout.index("sw1 closes")
+    assert "Restored: 3,130 of 3,490 kW" in done.stdout
+
+
 def test_islands_carry_a_blackout_and_rejoin_the_grid():
     done = subprocess.run([*DEMO, "blackout"], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -12,7 +12,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         default="one-fault",
         help="a file, or one-fault (the default), unreported, stuck-switch, repair, "
-        "several-faults, unbalanced, cable-fault, microgrids, blackout, clouds",
+        "several-faults, unbalanced, cable-fault, regulated, microgrids, blackout, clouds",
     )
     add_overlay_argument(parser)
     parser.add_argument(
