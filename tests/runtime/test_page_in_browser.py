@@ -118,3 +118,25 @@ def test_a_visitor_to_the_demo_faults_a_line_and_repairs_it(browser):
         finally:
             demo.terminate()
             demo.communicate()
+
+
+def test_taps_capacitors_and_what_a_plan_leans_on(browser, broker, tmp_path):
+    name = "ieee123-regulated"
+    with (
+        Controllers(load_network(name), broker.port) as field,
+        Service(tmp_path, broker.url, "--mode", "advise", network=name) as service,
+    ):
+        service.await_ready()
+        field.send("regulator/creg4b/state", tap=5, auto=False)
+        field.send("capacitor/c83/state", closed=True)
+        browser.get(f"http://127.0.0.1:{service.port}/")
+        browser.errors()  # Those of an earlier test's page, whose service has gone.
+        browser.await_text("#diagram .label", "≈ +10 +5 M +6")
+        said = describe(browser, "regulator:creg4b")
+        assert "creg4a: tap +10, auto, modelled" in said and "tap +5, manual, reported" in said
+        assert "c83: on, auto, reported" in describe(browser, "capacitor:c83")
+        assert len(browser.texts("#diagram .capacitor .hollow")) == 1
+        field.trip("sw1")
+        field.fault("bus:18")
+        browser.await_text("#plan-more", "Leans on an emergency limit")
+        assert not browser.errors()

@@ -44,6 +44,17 @@ class Load:
     kw: float
 
 
+@dataclass(frozen=True, slots=True)
+class Bank:
+    """The regulators of one branch, or the switched capacitors of one bus."""
+
+    element: str  # Its first member.
+    members: list[int]  # Places among the network's regulators, and then its capacitors.
+    zone: int
+    point: int
+    branch: str | None
+
+
 @dataclass(frozen=True)
 class Sheet:
     """x runs to the right and y downwards. Only a map must keep its proportions."""
@@ -52,6 +63,7 @@ class Sheet:
     points: list[Point]
     lines: list[Line]
     loads: list[Load]
+    banks: list[Bank]
 
 
 def draw(grid: Grid, zones: Zones) -> list[Sheet]:
@@ -112,7 +124,26 @@ def _sheet(
             for load in grid.network.loads
             if kind != "zones" or load.id in switch_of
         ],
+        _banks(grid, zone_of, point_of),
     )
+
+
+def _banks(grid: Grid, zone_of: list[int], point_of: list[int]) -> list[Bank]:
+    network = grid.network
+    to_bus = {branch.id: branch.to_bus for branch in network.branches}
+    places: list[tuple[str, str, str | None]] = [
+        *(
+            (f"regulator:{r.id}", to_bus[r.branch], f"branch:{r.branch}")
+            for r in network.regulators
+        ),
+        *((f"capacitor:{shunt.id}", shunt.bus, None) for shunt in network.capacitors),
+    ]
+    banks: dict[str, Bank] = {}
+    for at, (element, bus, branch) in enumerate(places):
+        node = grid.node_of[f"bus:{bus}"]
+        bank = Bank(element, [], zone_of[node], point_of[node], branch)
+        banks.setdefault(branch or f"bus:{bus}", bank).members.append(at)
+    return list(banks.values())
 
 
 def _drawn_sources(grid: Grid) -> list[Source]:

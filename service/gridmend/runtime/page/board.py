@@ -39,6 +39,7 @@ def describe(grid: Grid) -> tuple[Zones, bytes]:
         "switches": [
             s.model_dump(include={"id", "kind", "closed", "controlled"}) for s in switches
         ],
+        "controls": grid.controls.names,
         "sheets": draw(grid, zones),
     }
     return zones, gzip.compress(to_json(model), 3)

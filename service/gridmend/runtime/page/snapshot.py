@@ -64,6 +64,7 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
         },
         "closed": _digits(beliefs.closed[switches]),
         "doubtful": _digits(beliefs.doubtful[switches]),
+        "controls": _controls(site),
         "marks": [Mark(kind, name, zone_of(name), text) for kind, name, text in marks],
         "unmarked": sum(max(len(found) - MOST_MARKS, 0) for found in (held, stale)),
         "sources": dict(islice(site.state.sources.items(), MOST_MARKS)),
@@ -74,6 +75,17 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
 
 def _digits(values: Indices | Mask) -> str:
     return (values.astype(np.uint8) + ord("0")).tobytes().decode()
+
+
+def _controls(site: Site) -> dict[str, Any]:
+    """For each regulator, and then each capacitor."""
+    positions = site.view.positions
+    reported = [site.beliefs.control_report(name) is not None for name in site.grid.controls.names]
+    return {
+        "positions": [*positions.tap.tolist(), *positions.closed.astype(int).tolist()],
+        "auto": _digits(positions.auto),
+        "reported": _digits(np.array(reported)),
+    }
 
 
 def _faults(site: Site) -> Iterator[tuple[str, str, str]]:

@@ -21,7 +21,7 @@ export class Diagram {
 
   constructor(network) {
     this.#network = network;
-    this.#views = network.model.sheets.map((sheet) => new View(new Sheet(sheet)));
+    this.#views = network.model.sheets.map((sheet) => new View(new Sheet(sheet, network.model.controls)));
     const buttons = this.#views.map((view) => {
       const { kind } = view.sheet;
       return html("button", { "data-kind": kind, onclick: () => this.#show(view) }, TITLES[kind]);

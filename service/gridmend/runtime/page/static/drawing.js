@@ -132,6 +132,27 @@ class Drawing {
     }
   }
 
+  banks() {
+    const { network, view } = this;
+    for (const bank of this.inView(this.sheet.banks).slice(0, MOST_SYMBOLS)) {
+      const members = bank.members.map((member) => network.control(member));
+      const [spot, condition] = [view.spotOf(bank), network.condition(bank.zone)];
+      const modelled = members.some((member) => !member.reported);
+      const closed = members.some((member) => member.position);
+      if (bank.nudge) {
+        const [x, y] = view.toScreen(bank.at);
+        this.parts.push(svg("path", { class: `thin ${condition}`, d: `M${x} ${y}L${spot[0]} ${spot[1]}` }));
+      }
+      const symbol = bank.branch ? symbols.regulatorSymbol : symbols.capacitorSymbol;
+      this.put(symbol({ condition, modelled, closed }), spot, 7);
+      // A capacitor's symbol says all, unless its members differ or one is in manual.
+      const isPlain = members.every((member) => member.auto && Boolean(member.position) === closed);
+      if (!network.state || (!bank.branch && isPlain)) continue;
+      const figures = members.map(({ figure, auto }) => figure + (auto ? "" : " M"));
+      this.label(1, (modelled ? "≈ " : "") + figures.join(" "), spot, 8);
+    }
+  }
+
   sources() {
     const { network } = this;
     for (const point of this.inView(this.sheet.points.filter((each) => each.element.startsWith("source:")))) {
@@ -183,7 +204,7 @@ class Drawing {
 
 export function drawSheet(network, sheet, view, chosen) {
   const drawing = new Drawing(network, sheet, view);
-  for (const layer of ["wires", "loads", "buses", "switches", "sources", "badges", "text"]) drawing[layer]();
+  for (const layer of ["wires", "loads", "buses", "switches", "banks", "sources", "badges", "text"]) drawing[layer]();
   if (chosen) drawing.put(svg("circle", { class: "chosen", r: 15 }), view.spotOf(chosen), 0);
   return svg("g", { class: drawing.pitch < 10 ? "dense" : "", "aria-hidden": true }, ...drawing.parts);
 }

@@ -46,6 +46,14 @@ export class Network {
     return { closed, doubtful, moved: closed !== normal, breaker: kind === "breaker" };
   }
 
+  /** A regulator or a capacitor, by its place among them. */
+  control(at) {
+    const [name, controls] = [this.model.controls[at], this.state?.controls];
+    const position = controls?.positions[at] ?? 0;
+    const figure = name.startsWith("regulator:") ? `${position > 0 ? "+" : ""}${position}` : position ? "on" : "off";
+    return { name, position, figure, auto: controls?.auto[at] !== "0", reported: controls?.reported[at] === "1" };
+  }
+
   holdsVoltage(source) {
     return Boolean(this.state?.references.includes(source));
   }
@@ -59,6 +67,14 @@ export class Network {
   }
 
   describe(item) {
+    if (item.members && this.state) {
+      const members = item.members.map((at) => {
+        const { name, figure, auto, reported } = this.control(at);
+        const facts = [item.branch ? `tap ${figure}` : figure, auto ? "auto" : "manual", reported ? "reported" : "modelled"];
+        return `${spoken(name)}: ${facts.join(", ")}`;
+      });
+      return [...members, this.#describeZone(item.zone)].join(" · ");
+    }
     const parts = [];
     if (item.switch) {
       const { closed, doubtful, moved, breaker } = this.position(item.switch);

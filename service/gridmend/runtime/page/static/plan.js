@@ -1,13 +1,19 @@
 // The plan: its steps, its figures and its reasons.
 
 import { $, count, fill, html, kw, listing, number, say, spoken } from "./dom.js";
-import { deviceOf } from "./network.js";
+import { describeViolation, deviceOf } from "./network.js";
 
 const SIGNS = { waiting: "○", sent: "►", done: "✓", failed: "✕" };
 // Fields with a place of their own. Any other is shown by its name, so that new ones appear too.
-const PLACED = new Set(["ts", "plan_id", "event_id", "state", "faults", "reasons", "steps", "open", "dark", "islands", "operations"]);
+const PLACED = new Set(["ts", "plan_id", "event_id", "state", "faults", "reasons", "steps", "open", "dark", "islands", "operations", "leans_on"]);
 const UNITS = { kw: "kW", kvar: "kvar", kwh: "kWh", kva: "kVA", ms: "ms", s: "s", pu: "pu", a: "A" };
 const MOST_LISTED = 12;
+const ALLOWANCES = {
+  emergency: "an emergency limit",
+  brief: "the brief limit, until the taps move",
+  as_found: "a violation as found before the fault",
+  service: "service equipment that no switching relieves",
+};
 
 function split(key) {
   const words = key.split("_");
@@ -33,6 +39,13 @@ function inWords(key, value) {
 
 const section = (title, ...lines) => html("div", {}, html("h3", {}, title), ...lines.map((line) => html("p", { class: "muted" }, line)));
 
+function leaning({ allowance, count: many, worst, allowed }) {
+  const inPerCent = worst.kind === "overload" || worst.kind === "unbalance";
+  const most = allowed == null ? "" : `, where ${inPerCent ? `${number(100 * allowed, 1)}%` : `${number(allowed, 3)} pu`} is allowed`;
+  const more = many > 1 ? `, and at ${number(many - 1)} more` : "";
+  return section(`Leans on ${ALLOWANCES[allowance]}`, `${spoken(worst.elements[0])}: ${describeViolation(worst)}${most}${more}`);
+}
+
 function details(plan, others) {
   const islands = plan.islands.map(({ reference, served_kw, outputs }) => {
     const shares = Object.entries(outputs).map(([source, output]) => `${source} ${kw(output.p_kw)}`);
@@ -42,7 +55,7 @@ function details(plan, others) {
     return section(`Left dark: ${reason}`, ...notes, `${count(loads.length, "load")}: ${listing(loads, MOST_LISTED)}`);
   });
   const compound = others.filter(([, value]) => typeof value === "object" && Object.keys(value).length);
-  return [...islands, ...dark, ...compound.map(([key, value]) => section(split(key)[0], inWords(key, value)))];
+  return [...plan.leans_on.map(leaning), ...islands, ...dark, ...compound.map(([key, value]) => section(split(key)[0], inWords(key, value)))];
 }
 
 function named(step) {

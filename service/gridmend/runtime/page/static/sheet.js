@@ -8,8 +8,8 @@ export class Sheet {
   #named = new Map();
   #zones = new Map();
 
-  constructor({ kind, points, lines, loads }) {
-    Object.assign(this, { kind, points, lines, loads, items: [...points, ...lines, ...loads] });
+  constructor({ kind, points, lines, loads, banks }, controls) {
+    Object.assign(this, { kind, points, lines, loads, banks, items: [...banks, ...points, ...lines, ...loads] });
     const loadsAt = new Map();
     for (const line of lines) line.at = line.halves[1][0];
     for (const load of loads) {
@@ -22,13 +22,28 @@ export class Sheet {
       this.#named.set(item.element, item);
       if (item.switch) this.#named.set(`switch:${item.switch}`, item);
       if (item.kind) this.#zones.set(item.zone, item);
+      for (const member of item.members ?? []) this.#named.set(controls[member], item);
     }
+    this.#placeBanks();
     const spots = [...points.map((point) => point.at), ...lines.flatMap((line) => line.halves.flat())];
     const extreme = (pick) => [0, 1].map((axis) => spots.reduce((most, xy) => pick(most, xy[axis]), spots[0][axis]));
     [this.low, this.high] = [extreme(Math.min), extreme(Math.max)];
     const lengths = lines.map(({ halves: [[a], [b]] }) => 2 * Math.hypot(a[0] - b[0], a[1] - b[1]));
     const sorted = lengths.filter(Boolean).sort((a, b) => a - b);
     this.pitch = kind === "map" ? (sorted[sorted.length >> 1] ?? 1e5) : 1;
+  }
+
+  /** Regulators stand on their branch if there is room. The rest stand above their bus or zone. */
+  #placeBanks() {
+    const banksAt = new Map();
+    for (const bank of this.banks) {
+      const line = this.#named.get(bank.branch);
+      bank.at = (line?.switch === null ? line : this.points[bank.point]).at;
+      if (line?.switch === null) continue;
+      const earlier = banksAt.get(bank.point) ?? 0;
+      banksAt.set(bank.point, earlier + 1);
+      bank.nudge = [-15 - 17 * (earlier % 3), -13 - 17 * Math.floor(earlier / 3)];
+    }
   }
 
   /** The element, or else the zone that it is in. */

@@ -50,6 +50,20 @@ export function loadSymbol(condition) {
   return group(condition, svg("path", { class: name, d: "M-3.2 -2.5h6.4l-3.2 5.5z" }));
 }
 
+/** A broken outline means that the position comes from the model, and not from a report. */
+export const regulatorSymbol = ({ condition = "live", modelled }) =>
+  group(
+    `regulator ${condition}`,
+    svg("circle", { class: modelled ? "hollow modelled" : "hollow", r: 6 }),
+    svg("path", { class: "thin", d: "M-7 7L7 -7M2.5 -7H7V-2.5" }),
+  );
+
+export function capacitorSymbol({ condition = "live", modelled, closed }) {
+  const plates = svg("path", { class: "plates", d: "M-3.2 -1.6h6.4M-3.2 1.6h6.4" });
+  const outline = svg("circle", { class: `${closed ? "solid" : "hollow"}${modelled ? " modelled" : ""}`, r: 6 });
+  return group(`capacitor ${condition}`, outline, plates);
+}
+
 export const sourceSymbol = (kind, condition, holdsVoltage) =>
   group(
     condition,
@@ -89,6 +103,10 @@ export function legend() {
     ["off normal", switchSymbol({ moved: true })],
     ["load", loadSymbol("live")],
     ["dark load", loadSymbol("dead")],
+    ["regulator", regulatorSymbol({})],
+    ["capacitor on", capacitorSymbol({ closed: true })],
+    ["capacitor off", capacitorSymbol({})],
+    ["≈ modelled", regulatorSymbol({ modelled: true })],
     ["step to come", stepSymbol(1)],
     ...MARK_ORDER.map((kind) => [MARKS[kind][0], markSymbol(kind)]),
   ];
