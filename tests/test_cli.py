@@ -4,6 +4,8 @@ import pytest
 
 from gridmend.cli import main
 from gridmend.cli.networks import bundled_networks
+from regulated import cascade
+from small import network
 
 
 def test_check_gives_the_published_figures(capsys):
@@ -67,6 +69,9 @@ def test_each_case_starts_from_the_file(tmp_path, capsys):
         (["solve", "das-70", "--cases"], '{"faults": []}\n{', "cases: line 2: column 2"),
         (["solve", "das-70", "--cases"], '{"id": 1}', "cases: line 1: faults: Field required"),
         (["solve", "das-70", "--cases"], "\n", "there are no cases"),
+        (["solve", "das-70", "--tripped", "x"], "", "--tripped: there is no switch 'x'"),
+        (["solve", "das-70", "--cases"], '{"faults": [], "tripped": ["x"]}', "line 1: tripped: "),
+        (["solve", "das-70", "--tripped", "1-2", "--cases"], "{}", "does not go with --cases"),
         (["serve", "--site", "s"], "", "--network is required"),
         (["mode", "on", "--site", "s"], "", "Input should be 'off', 'advise' or 'auto'"),
     ],
@@ -82,3 +87,34 @@ def test_bad_input_exits_2_with_one_message(tmp_path, capsys, words, cases, mess
 def test_solve_says_when_the_file_is_past_its_limits_before_any_fault(capsys):
     assert main(["solve", "das-70", "--fault", "bus:3", "--budget", "0.05"]) == 0
     assert "with no fault, such as undervoltage" in capsys.readouterr().err
+
+
+def test_a_tripped_switch_starts_open(tmp_path, capsys):
+    assert main(["solve", "baran-wu-33", "--fault", "bus:8", "--tripped", "1-2", "--json"]) == 0
+    plan = json.loads(capsys.readouterr().out)
+    assert {"switch": "1-2", "action": "close"} in plan["steps"] and plan["operations"] == 4
+    assert [(dark["cause"], dark["loads"]) for dark in plan["dark"]] == [("fault", ["8"])]
+    (tmp_path / "cases").write_text('{"faults": ["bus:8"], "tripped": ["1-2"]}')
+    assert main(["solve", "baran-wu-33", "--cases", str(tmp_path / "cases"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["steps"] == plan["steps"]
+
+
+def test_a_case_with_no_plan_does_not_end_the_batch(tmp_path, capsys):
+    """The grid cannot carry the load at a, which has no switch. A fault at s leaves it dark."""
+    (tmp_path / "net.json").write_text(network("s=a a-b", {"a": 1e6, "b": 1}).model_dump_json())
+    (tmp_path / "cases").write_text('{"id": 1, "faults": []}\n{"id": 2, "faults": ["bus:s"]}')
+    words = ["solve", str(tmp_path / "net.json"), "--cases", str(tmp_path / "cases"), "--json"]
+    assert main(words) == 1
+    first, second = map(json.loads, capsys.readouterr().out.splitlines())
+    assert (first.keys(), second["served_kw"]) == ({"id", "error"}, 0)
+
+
+def test_solve_shows_the_waits_and_names_the_brief_limit(tmp_path, capsys):
+    (tmp_path / "net.json").write_text(cascade().model_dump_json())
+    words = ["solve", str(tmp_path / "net.json"), "--fault", "bus:f", "--tripped", "sa"]
+    assert main(words) == 0
+    text = capsys.readouterr().out
+    assert "wait  up to" in text and "leans on   brief limit" in text and "taps       ab" in text
+    assert main([*words, "--brief-v-max", "1.081", "--json"]) == 0
+    [dark] = (d for d in json.loads(capsys.readouterr().out)["dark"] if d["cause"] == "limit")
+    assert "--brief-v-max" in dark["notes"][0]

@@ -60,7 +60,6 @@ def test_a_regulator_that_does_not_move_is_named_and_no_longer_counted_on(bench)
 
 
 def test_one_in_manual_is_held_to_the_emergency_band(bench):
-    first, second = taps(bench)
     report_taps(bench, ab=3)
     bench.send("regulator/cd/state", tap=16, auto=False)
     bench.trip("sa", fault="bus:f")

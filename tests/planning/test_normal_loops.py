@@ -16,7 +16,7 @@ from gridmend.planning.problem import Problem
 from regulated import changed
 from small import network
 
-# Two transformers, sp and sq, with their bus coupler pq. Each half has a feeder, tied at the far end.
+# Two transformers, sp and sq, with their bus coupler pq. Each half has one feeder.
 LINES = "s-p s-q p-q p-a a-b q-c c-d b/d"
 STATION = changed(
     network(LINES, dict.fromkeys("abcd", 300), ratings_kva={"sp": 700, "sq": 700}, ohm=0.5),
@@ -95,3 +95,11 @@ def test_indicators_count_beyond_a_normal_loop_below_the_breaker():
     bench = Bench(network("s-a a-b b-c a-c c-d d-e", dict.fromkeys("abcde", 10)))
     bench.trip("sa", seen="ab bc ac cd de")
     assert bench.run() == "-de +sa"
+
+
+def test_a_breaker_that_locks_out_and_darkens_nothing_stays_open_until_a_reset():
+    bench = Bench(STATION, return_delay=1)
+    bench.trip("sq")
+    assert "+sq" not in bench.run(100) and "branch:sq" in bench.status["latched"]
+    assert bench.ask("reset", element="branch:sq")["accepted"]
+    assert "+sq" in bench.run(100) and bench.opened == "bd"

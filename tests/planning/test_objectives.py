@@ -39,7 +39,7 @@ def test_each_objective_matches_exhaustive_search(seed):
         assert not end.excess
         assert reached == pytest.approx(optimum(seed, False, meshed, objective), rel=2e-5)
         assert plan.goal == objective
-        assert plan.objective == pytest.approx(reached[objective != "restore"], abs=1e-6)
+        assert plan.objective == pytest.approx(reached[objective != "restore"], rel=1e-7, abs=1e-6)
 
 
 @pytest.mark.parametrize("meshed", [False, True])

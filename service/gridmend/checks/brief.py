@@ -33,6 +33,8 @@ def check_moment(
     swing = (np.where(live, settling.v_low_pu, np.inf), settling.v_high_pu) if settling else None
     if swing:
         _require_within(grid, before, swing, subject)
+        if grid.allowances is None or grid.allowances.strict_ratings:
+            _require_rated(grid, situation, before, after, subject)
     if (ranges := situation.ranges) is not None and before.positions.auto.any():
         # The lightest load gives the highest voltage.
         factors = corner(ranges, -pressure(grid, situation))
@@ -65,6 +67,19 @@ def widest(one: Swing | None, other: Swing | None) -> Swing | None:
     if one is None or other is None:
         return one or other
     return np.minimum(one[0], other[0]), np.maximum(one[1], other[1])
+
+
+def _require_rated(
+    grid: Grid, situation: Situation, before: Verdict, after: Verdict, subject: str
+) -> None:
+    if flow := dispatched_flow(grid, after.tree, situation, before.positions.held(), after.flow):
+        excess = flow.loading - np.maximum(
+            grid.loading_max, before.flow.loading if before.flow else 0
+        )
+        if excess[edge := int(excess.argmax())] > LIMIT_TOLERANCE:
+            figures = {"value": flow.loading[edge], "limit": grid.loading_max[edge]}
+            harm = Violation(kind="overload", elements=(grid.edge_names[edge],), **figures)
+            raise BriefLimitError(subject, harm, int(grid.ends[1, edge]))
 
 
 def _require_within(grid: Grid, before: Verdict, swing: Swing, subject: str) -> None:

@@ -102,6 +102,7 @@ def with_limits(grid: Grid, as_found: AsFound, restoring: bool) -> Grid:
         basis,
         brief_v_min_pu=v_min if strict_low else np.minimum(v_min, BRIEF_V_MIN_PU),
         brief_v_max_pu=np.maximum(v_max, brief_pu),
+        strict_ratings=strict_rest,
         unsettled=past[len(places(grid)) :] > 0,
     )
     return replace(grid.with_bounds(bounds), allowances=allowances)

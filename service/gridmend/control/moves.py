@@ -29,6 +29,13 @@ def take_uncommanded(site: Site, event: SwitchReported, unwatched: bool) -> None
             take_reclose(site, name)
             site.note("evidence", f"{name} reclosed")
             return
+        switch = site.beliefs.switches[name]
+        if (
+            switch.kind == "breaker"
+            and switch.closed
+            and memory.latches.get(name) == BY_HAND["open"]
+        ):
+            count_as_normally_closed(site, name)  # Its reclosing may have gone unheard.
     elif site.beliefs.switches[name].kind == "breaker":
         memory.reclosing[name] = site.now
     correct_topology(site, name, report)

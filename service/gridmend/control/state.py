@@ -145,6 +145,7 @@ class Memory:
     incident: Incident | None = None
     # By `regulator:ID` or `capacitor:ID`: the tap, or 1 for on, as last reported or modelled.
     control_positions: dict[str, int] = field(default_factory=dict)
+    calm_open: tuple[str, ...] | None = None  # The open switches, as last seen with no trouble.
     reversed: dict[str, None] = field(default_factory=dict)  # Regulators in reverse mode.
     requests: dict[str, float] = field(default_factory=dict)  # When each recent one came.
 

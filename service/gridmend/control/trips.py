@@ -5,7 +5,7 @@ import numpy as np
 from gridmend.control.location import locate_fault
 from gridmend.control.site import Site
 from gridmend.control.state import Closing, Hold, Trip
-from gridmend.control.view import lost_sources
+from gridmend.control.view import all_faults, lost_sources
 from gridmend.network.jit import Mask
 from gridmend.network.situation import locate
 from gridmend.network.topology import DEAD, Tree, on_loops, reach, trace
@@ -69,16 +69,28 @@ def settle_trips(site: Site) -> list[str]:
         area = _area(site, switch, trip.open_then)
         suspects, reason = _suspects(site, switch, trip, area)
         if not site.reached(max(trip.at, site.state.synced_at) + site.policy.settle):
-            waiting += [switch] if suspects.any() or not reason else []
+            in_doubt = suspects.any() or not reason or _own_branch(site, switch, area)
+            waiting += [switch] if in_doubt else []
             continue
         _forget(site, switch, area)
-        if suspects.any():
-            elements = site.grid.names(suspects)
+        elements = site.grid.names(suspects)
+        if own := _own_branch(site, switch, area):
+            elements, reason = own, f"{switch} locked out, and both of its sides have supply"
+        if elements:
             site.memory.holds[f"located {site.next_id()}"] = Hold("located", elements, reason)
             site.note("fault", f"fault located in {listing(elements)}: {reason}")
-        if suspects.any() or not reason:
+        if elements or not reason:
             site.revise()
     return waiting
+
+
+def _own_branch(site: Site, switch: str, area: Tree) -> tuple[str, ...]:
+    """A breaker on a loop may darken nothing. The fault is then on the branch that it took out."""
+    grid = site.grid
+    k = grid.switch_edge(switch)
+    if len(area.order) or k >= grid.branch_count or not site.view.tree.live[grid.ends[:, k]].all():
+        return ()
+    return () if locate(grid, all_faults(site.memory))[1][k] else (grid.edge_names[k],)
 
 
 def close_trips(site: Site) -> None:

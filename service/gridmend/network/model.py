@@ -46,6 +46,7 @@ class Allowances:
     basis: Bounds  # The normal or the emergency limits, before as-found violations widen them.
     brief_v_min_pu: Floats  # For the moment after a step, until taps and capacitors have moved.
     brief_v_max_pu: Floats
+    strict_ratings: bool  # They then hold in that moment too.
     unsettled: Mask  # Controls that were found hunting or running away.
 
 

@@ -100,6 +100,7 @@ def _in_two_stages(
     grid: Grid, situation: Situation, start: Verdict, target: Mask
 ) -> list[Operation]:
     """A dark area that needs two feeds is picked up in parts, which are then joined."""
+    has_loops = situation.meshed or grid.looped.any()
     for halfway in (
         halfway_states(grid, situation, target) if situation.meshed or grid.looped.any() else ()
     ):

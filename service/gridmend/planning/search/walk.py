@@ -58,8 +58,9 @@ KNOWN = _fields("loss peak violation p q", "key worst")
 # also keep the brief limits when it is switched to in one step.
 TALLY = _fields(
     "served loss penalty tolerance best_served best_loss",
-    "operations max_operations best_operations off_normal best_off_normal violated key random logged touched mark "
-    "work improved_at banned choices sharing case first_case cases",
+    "operations max_operations best_operations off_normal best_off_normal "
+    "violated key random logged touched mark work improved_at banned choices "
+    "sharing case first_case cases",
     "at_once keeps_supply shed_kept",
 )
 
