@@ -101,9 +101,7 @@ def _in_two_stages(
 ) -> list[Operation]:
     """A dark area that needs two feeds is picked up in parts, which are then joined."""
     has_loops = situation.meshed or grid.looped.any()
-    for halfway in (
-        halfway_states(grid, situation, target) if situation.meshed or grid.looped.any() else ()
-    ):
+    for halfway in halfway_states(grid, situation, target) if has_loops else ():
         with contextlib.suppress(UnsafeError):
             steps = _gently(grid, situation, start, halfway)
             return steps + _gently(grid, situation, judge(grid, situation, halfway), target)
