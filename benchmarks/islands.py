@@ -92,7 +92,7 @@ if __name__ == "__main__":
     cases, seeds = args.cases, range(args.first, args.first + args.cases)
     network = load_network("ieee123-microgrids")
     load_method("sdp")
-    warm_up(balanced=False)
+    warm_up(plain=False)
     pairs, separately, failed = zip(*(compare(network, seed) for seed in seeds), strict=True)
     pooled, apart = mean(plan.objective for plan, _ in pairs), mean(p.objective for p in separately)
     print(

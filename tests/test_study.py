@@ -12,6 +12,7 @@ from gridmend.network.model import build_grid
 from gridmend.study.cases import list_cases
 from gridmend.study.scan import Setting
 from gridmend.study.workers import run_study
+from gridmend_contracts.plan import LimitSettings
 from small import network
 
 
@@ -57,7 +58,7 @@ def test_local_processes_give_what_one_does(tmp_path, capsys):
 def test_a_cluster_gives_what_one_process_does_though_it_loses_a_worker():
     plain = load_network("baran-wu-33")
     cases = list_cases(build_grid(plain), 2, "zones", 300, 0)
-    setting = Setting(plain.model_dump_json(), None, None, "auto", False, 0.02)
+    setting = Setting(plain.model_dump_json(), LimitSettings(), "auto", False, 0.02)
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=2, **local) as cluster:
         results = run_study(setting, cases, 1, cluster.scheduler_address)

@@ -48,7 +48,7 @@ def test_the_real_fault_finds_its_plan(scanned, monkeypatch, fault):
 def test_a_plan_for_another_load_is_only_a_start_and_is_checked_again(scanned, monkeypatch):
     def heavier(bench):
         for load in bench.grid.network.loads:
-            bench.measure(f"load:{load.id}", p_kw=1.25 * load.p_kw[0])
+            bench.measure(f"load:{load.id}", p_kw=1.1 * load.p_kw[0])
         bench.run(2)
 
     grid, problem = problem_after(monkeypatch, "bus:3", heavier)

@@ -34,7 +34,7 @@ NO_CLOCK = Limit(0, 100_000, bool)
 
 
 def posed(case, faults=(), load_range=None, **options):
-    grid = build_island_grid(case)
+    grid = build_island_grid(case, limits="strict")  # The oracle knows only the normal limits.
     situation = replace(from_file(grid, faults), ranges=ranges_of(grid, load_range))
     return grid, Problem(situation, 60, method="chance", chance=ChanceOptions(**options))
 

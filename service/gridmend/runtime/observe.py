@@ -46,7 +46,7 @@ _WARNINGS = {
     "dispatch_failed",
 }
 _NOTICES = {"begin", "command", "confirmed", "done", "end", "evidence", "outdated", "proposed"}
-_NOTICES |= {"repair", "request", "set_points", "solved", "supply", "unserved"}
+_NOTICES |= {"repair", "request", "set_points", "solved", "supply", "unserved", "waiting"}
 _REJECTIONS = {"malformed", "oversized", "out_of_order", "too_many_faults"}
 _REJECTIONS |= {"unknown_device", "unknown_topic"}
 # A metric has one unit, so each goal has its own: the end of the name, and the factor to it.
