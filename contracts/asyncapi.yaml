@@ -508,8 +508,27 @@ components:
       description: Whether a switched capacitor is on, sent on every change and after every connect.
       properties:
         ts:
-          format: date-time
-          type: string
+          anyOf:
+          - format: date-time
+            type: string
+          - type: number
+          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+        boot:
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
+          description: Any text that changes when the device restarts
+        seq:
+          anyOf:
+          - exclusiveMaximum: 18446744073709551616
+            minimum: 0
+            type: integer
+          - type: 'null'
+          default: null
+          description: Rises with each report of a boot
         closed:
           type: boolean
         auto:
@@ -593,8 +612,27 @@ components:
       description: A located fault, or with `active` false its repair.
       properties:
         ts:
-          format: date-time
-          type: string
+          anyOf:
+          - format: date-time
+            type: string
+          - type: number
+          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+        boot:
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
+          description: Any text that changes when the device restarts
+        seq:
+          anyOf:
+          - exclusiveMaximum: 18446744073709551616
+            minimum: 0
+            type: integer
+          - type: 'null'
+          default: null
+          description: Rises with each report of a boot
         element:
           description: KIND:ID, with KIND one of bus, branch, switch, load, source
           maxLength: 210
@@ -691,8 +729,27 @@ components:
       description: The set-point in force at a load that can be curtailed, sent on every change and connect.
       properties:
         ts:
-          format: date-time
-          type: string
+          anyOf:
+          - format: date-time
+            type: string
+          - type: number
+          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+        boot:
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
+          description: Any text that changes when the device restarts
+        seq:
+          anyOf:
+          - exclusiveMaximum: 18446744073709551616
+            minimum: 0
+            type: integer
+          - type: 'null'
+          default: null
+          description: Rises with each report of a boot
         p_kw:
           anyOf:
           - maximum: 1000000000.0
@@ -713,8 +770,27 @@ components:
       description: 'Readings at one element: each a number, or a list with one number a phase.'
       properties:
         ts:
-          format: date-time
-          type: string
+          anyOf:
+          - format: date-time
+            type: string
+          - type: number
+          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+        boot:
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
+          description: Any text that changes when the device restarts
+        seq:
+          anyOf:
+          - exclusiveMaximum: 18446744073709551616
+            minimum: 0
+            type: integer
+          - type: 'null'
+          default: null
+          description: Rises with each report of a boot
         p_kw:
           anyOf:
           - maximum: 1000000000.0
@@ -935,8 +1011,27 @@ components:
       description: A regulator's tap, sent on every change and after every connect.
       properties:
         ts:
-          format: date-time
-          type: string
+          anyOf:
+          - format: date-time
+            type: string
+          - type: number
+          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+        boot:
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
+          description: Any text that changes when the device restarts
+        seq:
+          anyOf:
+          - exclusiveMaximum: 18446744073709551616
+            minimum: 0
+            type: integer
+          - type: 'null'
+          default: null
+          description: Rises with each report of a boot
         tap:
           description: Its position, as the network file counts
           maximum: 1000
@@ -972,8 +1067,11 @@ components:
       description: An operator's request. One that is retained, repeated or over a minute old is refused.
       properties:
         ts:
-          format: date-time
-          type: string
+          anyOf:
+          - format: date-time
+            type: string
+          - type: number
+          description: RFC 3339 with an offset, or Unix seconds or milliseconds
         request_id:
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
@@ -1149,6 +1247,28 @@ components:
     SourceState:
       description: A generator's role and the set-points in force, sent on every change and every connect.
       properties:
+        ts:
+          anyOf:
+          - format: date-time
+            type: string
+          - type: number
+          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+        boot:
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
+          description: Any text that changes when the device restarts
+        seq:
+          anyOf:
+          - exclusiveMaximum: 18446744073709551616
+            minimum: 0
+            type: integer
+          - type: 'null'
+          default: null
+          description: Rises with each report of a boot
         role:
           description: Only a source that is `forming` energises a dead network
           enum:
@@ -1181,9 +1301,6 @@ components:
           default: null
           description: 'Its weight in sharing what an island draws beyond the set-points, for active and
             reactive power alike: what it adds over the site''s whole droop band'
-        ts:
-          format: date-time
-          type: string
         trip:
           anyOf:
           - enum:
@@ -1211,8 +1328,8 @@ components:
           default: null
           description: The last command that it carried out
       required:
-      - role
       - ts
+      - role
       title: SourceState
       type: object
     StepProgress:
@@ -1312,8 +1429,27 @@ components:
       description: A switch's position and flags, sent on every change and after every connect.
       properties:
         ts:
-          format: date-time
-          type: string
+          anyOf:
+          - format: date-time
+            type: string
+          - type: number
+          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+        boot:
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
+          description: Any text that changes when the device restarts
+        seq:
+          anyOf:
+          - exclusiveMaximum: 18446744073709551616
+            minimum: 0
+            type: integer
+          - type: 'null'
+          default: null
+          description: Rises with each report of a boot
         position:
           enum:
           - open

@@ -9,7 +9,7 @@ import pytest
 
 from gridmend.cli import main, storm
 from gridmend.cli.storm import Options, play
-from gridmend.control import beliefs, incident, intake, moves, site, trips, view
+from gridmend.control import beliefs, incident, moves, ordering, site, trips, view
 from gridmend.control.state import Memory
 from gridmend.network.islands import build_island_grid
 from gridmend.runtime import core
@@ -198,7 +198,7 @@ INTERLOCKS = {
     "trip on closing": (ignore_trips_on_closing, "closed_on_fault", 0),
     "fed fault": (isolate_fed_faults, "opened_on_fault", 774),
     "limits": (no_voltage_limits, "limit", 2),
-    "older reports": (lambda patch: patch(intake, "is_older", lambda *_: False), None, 1108),
+    "older reports": (lambda patch: patch(ordering, "place", lambda *_: "newer"), None, 1108),
     "journal": (lambda patch: patch(core, "recall", lambda _: Memory()), None, 21),
 }
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, AwareDatetime, Field, Strict, model_validator
+from pydantic import AfterValidator, AwareDatetime, Field, Strict, WithJsonSchema, model_validator
 
 from gridmend_contracts.elements import Element, Id, canonical
 from gridmend_contracts.plan import (
@@ -21,6 +21,12 @@ MAX_PAYLOAD_BYTES = 16 * 1024
 """The service refuses a longer message from a controller or an operator, unread."""
 
 Timestamp = Annotated[AwareDatetime, Strict()]
+_TIME_FORMS = [{"type": "string", "format": "date-time"}, {"type": "number"}]
+SentTime = Annotated[
+    AwareDatetime,
+    WithJsonSchema({"anyOf": _TIME_FORMS}, mode="validation"),
+    Field(description="RFC 3339 with an offset, or Unix seconds or milliseconds"),
+]
 Mode = Literal["off", "advise", "auto"]
 Position = Literal["open", "closed", "unknown"]
 Role = Literal["off", "forming", "following"]
@@ -29,10 +35,17 @@ _Number = Annotated[float, Strict(), Field(ge=-1e9, le=1e9)]
 Reading = _Number | Annotated[tuple[_Number, ...], Field(min_length=1, max_length=3)]
 
 
-class SwitchState(Message):
+class Report(Message):
+    """What every report from the field has. `boot` and `seq` order reports, whatever `ts` says."""
+
+    ts: SentTime
+    boot: Id | None = Field(None, description="Any text that changes when the device restarts")
+    seq: int | None = Field(None, ge=0, lt=2**64, description="Rises with each report of a boot")
+
+
+class SwitchState(Report):
     """A switch's position and flags, sent on every change and after every connect."""
 
-    ts: Timestamp
     position: Position
     lockout: bool = Field(False, description="Protection tripped it and has stopped reclosing")
     fault_seen: bool = Field(False, description="Fault current passed through it")
@@ -55,10 +68,9 @@ class _SetPoints(Message):
     )
 
 
-class SourceState(_SetPoints):
+class SourceState(_SetPoints, Report):
     """A generator's role and the set-points in force, sent on every change and every connect."""
 
-    ts: Timestamp
     trip: Literal["fault", "overload", "failure"] | None = Field(
         None, description="Why protection switched it off. With `failure` it cannot be started"
     )
@@ -67,42 +79,37 @@ class SourceState(_SetPoints):
     command_id: Id | None = Field(None, description="The last command that it carried out")
 
 
-class LoadState(Message):
+class LoadState(Report):
     """The set-point in force at a load that can be curtailed, sent on every change and connect."""
 
-    ts: Timestamp
     p_kw: Annotated[_Number, Field(ge=0)] | None = Field(None, description="Null if it has none")
     remote: bool = Field(True, description="False while it takes no commands")
 
 
-class RegulatorState(Message):
+class RegulatorState(Report):
     """A regulator's tap, sent on every change and after every connect."""
 
-    ts: Timestamp
     tap: int = Field(ge=-1000, le=1000, description="Its position, as the network file counts")
     auto: bool = Field(True, description="False while it does not move by itself")
 
 
-class CapacitorState(Message):
+class CapacitorState(Report):
     """Whether a switched capacitor is on, sent on every change and after every connect."""
 
-    ts: Timestamp
     closed: bool
     auto: bool = Field(True, description="False while it does not switch by itself")
 
 
-class FaultReport(Message):
+class FaultReport(Report):
     """A located fault, or with `active` false its repair."""
 
-    ts: Timestamp
     element: Element
     active: bool
 
 
-class Measurement(Message):
+class Measurement(Report):
     """Readings at one element: each a number, or a list with one number a phase."""
 
-    ts: Timestamp
     p_kw: Reading | None = None
     q_kvar: Reading | None = None
     v_pu: Reading | None = None
@@ -218,7 +225,7 @@ _Target = Annotated[str, Field(max_length=210), AfterValidator(_target)]
 class Request(Message):
     """An operator's request. One that is retained, repeated or over a minute old is refused."""
 
-    ts: Timestamp
+    ts: SentTime
     request_id: Id
     action: Literal["approve", "abort", "mode", "reset"]
     plan_id: Id | None = Field(None, description="For approve and abort")

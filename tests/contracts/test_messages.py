@@ -42,7 +42,6 @@ def test_a_command_survives_the_wire():
         (SwitchState, {}, "position: "),
         (SwitchState, {"position": "ajar"}, "position: "),
         (SwitchState, {"position": "open", "ts": "2030-01-01T12:00:00"}, "ts: "),
-        (SwitchState, {"position": "open", "ts": 1893499200}, "ts: "),
         (SwitchState, {"position": "open", "command_id": "a\n"}, "command_id: an id cannot"),
         (FaultReport, {"element": "cable:1", "active": True}, "element: 'cable:1' is not KIND:ID"),
         (FaultReport, {"element": "bus:", "active": True}, "element: 'bus:' is not KIND:ID"),

@@ -68,7 +68,7 @@ def test_first_telemetry_outranks_the_file_and_is_no_fault(ring):
         ("fault/f", {"element": "bus:zz", "active": True}, "unknown_device"),
         ("controller/zz/status", {"online": False}, "unknown_device"),
         ("load/zz/measurement", {"p_kw": 1}, "unknown_device"),
-        ("load/a/measurement", {"p_kw": float("nan")}, "malformed"),
+        ("load/a/measurement", {"p_kw": float("nan")}, "bad_field"),
         ("switch/sa/other", {}, "unknown_topic"),
     ],
 )

@@ -7,7 +7,7 @@ import numpy as np
 from gridmend.control.fleet import Fleet
 from gridmend.control.policy import Policy
 from gridmend.control.spread import LiveRanges, configured_ranges
-from gridmend.control.state import State
+from gridmend.control.state import BARRED, DISTRUSTED, State
 from gridmend.network.controls import Positions
 from gridmend.network.jit import Complexes
 from gridmend.network.model import Grid
@@ -50,7 +50,7 @@ class Beliefs:
     def control_report(self, name: str) -> RegulatorState | CapacitorState | None:
         """A report holds until its controller goes offline."""
         offline = self._controller_of[name] in self._state.memory.offline
-        return None if offline else self._state.controls.get(name)
+        return None if offline or name in self._state.distrusted else self._state.controls.get(name)
 
     def positions(self) -> Positions:
         """Of the taps and the capacitors."""
@@ -71,8 +71,12 @@ class Beliefs:
 
     def limits_kw(self) -> dict[str, float]:
         """The set-points in force. A load whose controller is offline may have dropped its own."""
-        offline, reports = self._state.memory.offline, self._state.loads.items()
-        return {load: r.p_kw for load, r in reports if r.p_kw is not None and load not in offline}
+        reports = ((load, r) for load, r in self._state.loads.items() if self._is_heard(load))
+        return {load: report.p_kw for load, report in reports if report.p_kw is not None}
+
+    def _is_heard(self, load: str) -> bool:
+        state = self._state
+        return load not in state.memory.offline and f"load:{load}" not in state.distrusted
 
     def fixed_loads(self) -> frozenset[str]:
         """Loads that could be curtailed, and cannot be commanded now."""
@@ -80,7 +84,8 @@ class Beliefs:
         return frozenset(
             load
             for load in self._curtailable
-            if load in memory.offline
+            if not self._is_heard(load)
+            or f"load:{load}" in self._state.barred
             or f"load:{load}" in memory.latches
             or not (load in reports and reports[load].remote)
         )
@@ -107,6 +112,9 @@ class Beliefs:
     def in_words(self, switch: str, closed: bool) -> str:
         return (("not forming", "forming") if switch in self.starts else ("open", "closed"))[closed]
 
+    def is_distrusted(self, switch: str) -> bool:
+        return (switch if switch in self.starts else f"switch:{switch}") in self._state.distrusted
+
     def is_offline(self, switch: str) -> bool:
         return (self.switches[switch].controller or switch) in self._state.memory.offline
 
@@ -117,6 +125,8 @@ class Beliefs:
             return None  # It stands as the file says.
         if self.is_offline(switch):
             return "its controller is offline"
+        if self.is_distrusted(switch):
+            return DISTRUSTED
         if report is None:
             return "it has not reported"
         if report.position == "unknown":
@@ -127,6 +137,8 @@ class Beliefs:
         """Why the switch may not be commanded, if it may not."""
         if reason := self._state.memory.latches.get(switch) or self.doubt(switch):
             return reason
+        if switch in self._state.barred:
+            return BARRED
         if switch in self.starts:
             return self.fleet.interlock(self.starts[switch])
         if not self.switches[switch].controlled:

@@ -2,8 +2,8 @@
 
 import math
 
-from gridmend.control import intake
-from gridmend.control.events import Command, Dropped, LoadReported
+from gridmend.control import quality
+from gridmend.control.events import Command, LoadReported
 from gridmend.control.site import Site
 from gridmend.control.state import Limiting
 from gridmend.control.steps import mark
@@ -55,6 +55,7 @@ def send(site: Site, step: StepProgress) -> None:
     site.memory.limiting = Limiting(step.load, step.p_kw, site.now)
     if site.memory.incident:
         site.memory.incident.curtailed[step.load] = None
+    site.state.undelivered.pop(step.device, None)
     site.effects.append(Command(step.load, body))
     limit = "no limit" if step.p_kw is None else f"{step.p_kw:,.1f} kW"
     site.note("command", f"load:{step.load} commanded to {limit}")
@@ -65,8 +66,7 @@ def send(site: Site, step: StepProgress) -> None:
 def take_load(site: Site, event: LoadReported) -> None:
     state, order, load, report = site.state, site.memory.limiting, event.load, event.report
     previous = state.loads.get(load)
-    if previous and intake.is_older(site, report.ts, previous.ts):
-        site.effects.append(Dropped("out_of_order"))
+    if quality.admit(site, f"load:{load}", report, None) == "older":
         return
     if order and order.load == load and _is_same(report.p_kw, order.p_kw):
         site.memory.limiting = None
@@ -91,8 +91,7 @@ def expire(site: Site) -> None:
         site.memory.limiting = None
         mark(state.plan, f"load:{order.load}", "failed")
         if order.sent_at > state.disturbed_at and order.load not in site.memory.offline:
-            site.memory.latches[f"load:{order.load}"] = "it did not take its set-point"
-            site.note("failed", f"load:{order.load} did not take its set-point, and is now latched")
+            quality.blame(site, f"load:{order.load}", "it did not take its set-point")
         site.revise()
 
 

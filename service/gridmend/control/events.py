@@ -40,6 +40,28 @@ class ClockSet:
     """The wall clock is now this far ahead of the steady clock that events are stamped with."""
 
     offset_s: float
+    system_offset_s: float | None = None  # The machine's own, where the field disagrees with it.
+
+
+@dataclass(frozen=True)
+class Concern:
+    """Something is wrong on the wire. With no text, it is mended."""
+
+    subject: str  # A sender as in `State.heard`, or any other name for the concern.
+    text: str | None
+    distrust: bool = False  # The sender's reports are not to be relied on.
+
+
+@dataclass(frozen=True)
+class Undelivered:
+    """The broker has not passed on the last command to this element."""
+
+    element: str
+
+
+@dataclass(frozen=True)
+class AccessGranted:
+    """The broker now passes on commands."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +74,7 @@ class SwitchReported:
     switch: str
     report: SwitchState
     retained: bool = False
+    held_s: float = 0.0  # How long a gateway kept the position before it sent it.
 
 
 @dataclass(frozen=True)
@@ -59,6 +82,7 @@ class SourceReported:
     source: str
     report: SourceState
     retained: bool = False
+    held_s: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -93,6 +117,8 @@ class Stock:
 class FaultReported:
     name: str
     report: FaultReport
+    retained: bool = False
+    held_s: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -149,6 +175,9 @@ Event = (
     Tick
     | Link
     | ClockSet
+    | Concern
+    | Undelivered
+    | AccessGranted
     | JournalHealth
     | SwitchReported
     | SourceReported

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gridmend.control.state import State
+from gridmend.control.state import BARRED, DISTRUSTED, State
 from gridmend.network.islands import firm_kw, rank
 from gridmend.network.jit import Complexes, Mask
 from gridmend.network.model import Grid
@@ -29,6 +29,10 @@ class Fleet:
             return reason
         if (self.units[source].controller or source) in memory.offline:
             return "its controller is offline"
+        if f"source:{source}" in self._state.distrusted:
+            return DISTRUSTED
+        if f"source:{source}" in self._state.barred:
+            return BARRED
         if report is None:
             return "it has not reported"
         if report.trip == "failure":

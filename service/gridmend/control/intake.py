@@ -1,34 +1,42 @@
 """Takes in what the field reports."""
 
-from datetime import datetime
-
-from gridmend.control import moves, orders
+from gridmend.control import moves, orders, quality
 from gridmend.control.events import (
     ControllerReported,
     Dropped,
     FaultReported,
     SwitchReported,
 )
-from gridmend.control.policy import CLOCK_ERROR_S
 from gridmend.control.site import Site
 from gridmend.control.state import Hold
 from gridmend.control.trips import explain_located
 from gridmend_contracts import SwitchState
 
 MAX_FAULTS = 1000
-"""Fault topics remembered. Past this, the oldest repaired one is forgotten."""
+"""Active faults that are remembered. One more is refused."""
+_KEPT_REPAIRS = 200  # They are kept only to tell a late report of the same fault by.
 _FLAGS = ("lockout", "fault_seen", "tagged", "hot_line", "remote")
 
 
 def take_switch(site: Site, event: SwitchReported) -> None:
+    name, report = event.switch, event.report
+    held_s = None if event.retained else event.held_s
+    order = quality.admit(
+        site, f"switch:{name}", report, held_s, orders.is_named(site, name, report)
+    )
+    if order == "older":
+        orders.take_dropped(site, name, report)
+    else:
+        take_position(site, event, order == "newer")
+
+
+def take_position(site: Site, event: SwitchReported, is_newer: bool) -> None:
+    """For a report that is in order, of a switch or of a source's start."""
     state, memory, beliefs = site.state, site.memory, site.beliefs
     name, report = event.switch, event.report
     previous = beliefs.last_report(name)
-    if previous and is_older(site, report.ts, previous.ts):
-        if not orders.despite_its_age(site, name, report):
-            site.effects.append(Dropped("out_of_order"))
-            return
-    elif not event.retained and site.unix_s - report.ts.timestamp() > site.policy.grace:
+    delay_s = site.unix_s - report.ts.timestamp() - event.held_s
+    if not event.retained and delay_s > site.policy.grace:
         state.lagging[name] = None
     elif not event.retained:
         state.lagging.pop(name, None)
@@ -37,8 +45,7 @@ def take_switch(site: Site, event: SwitchReported) -> None:
     state.unheard.pop(name, None)
     memory.known = True
     # What was said before a controller went offline proves nothing about afterwards.
-    is_news = not event.retained and (previous is None or report.ts > previous.ts)
-    if is_news or not beliefs.is_offline(name):
+    if (is_newer and not event.retained) or not beliefs.is_offline(name):
         state.reports[name] = report
     was_closed = memory.positions.get(name, beliefs.switches[name].closed)
     moved = report.position != "unknown" and (report.position == "closed") != was_closed
@@ -57,7 +64,7 @@ def take_switch(site: Site, event: SwitchReported) -> None:
         memory.locked_out[name] = None
     elif report.position != "unknown":
         memory.locked_out.pop(name, None)
-    if not orders.take_answer(site, name, report, before, tripped):
+    if not orders.take_answer(site, name, report, is_newer and previous is not None, tripped):
         if tripped:
             moves.take_lockout(site, name, report, was_closed)
         elif moved and (previous or state.resumed):
@@ -71,12 +78,6 @@ def take_switch(site: Site, event: SwitchReported) -> None:
     site.refresh(name)
 
 
-def is_older(site: Site, ts: datetime, last: datetime) -> bool:
-    """A report from a clock that is far ahead must not shut out the true ones that follow."""
-    ahead_s, last_ahead_s = ts.timestamp() - site.unix_s, last.timestamp() - site.unix_s
-    return ts < last and not (last_ahead_s > CLOCK_ERROR_S >= abs(ahead_s))
-
-
 def _take_indicator(site: Site, name: str, report: SwitchState, changed: bool) -> None:
     if not report.fault_seen:
         site.memory.seen_at.pop(name, None)
@@ -87,6 +88,7 @@ def _take_indicator(site: Site, name: str, report: SwitchState, changed: bool) -
 
 def take_controller(site: Site, event: ControllerReported) -> None:
     memory = site.memory
+    site.state.with_wills[event.controller] = None
     if event.online != (event.controller in memory.offline):
         return
     site.note("evidence", f"controller {event.controller} is {'on' if event.online else 'off'}line")
@@ -114,26 +116,30 @@ def take_controller(site: Site, event: ControllerReported) -> None:
 def take_fault(site: Site, event: FaultReported) -> None:
     memory, report = site.memory, event.report
     previous = memory.faults.get(event.name)
-    if previous and is_older(site, report.ts, previous.ts):
-        site.effects.append(Dropped("out_of_order"))
+    is_another = report.active and not (previous and previous.active)
+    if is_another and sum(fault.active for fault in memory.faults.values()) >= MAX_FAULTS:
+        site.effects.append(Dropped("too_many_faults"))
         return
-    if previous is None and len(memory.faults) >= MAX_FAULTS:
-        spent = next((name for name, fault in memory.faults.items() if not fault.active), None)
-        if spent is None:
-            site.effects.append(Dropped("too_many_faults"))
-            return
-        del memory.faults[spent]
+    held_s = None if event.retained else event.held_s
+    if quality.admit(site, f"fault:{event.name}", report, held_s) == "older":
+        return
+    if previous and previous.active and not report.active:
+        del memory.faults[event.name]  # The newest repair goes last, and is forgotten last.
     memory.faults[event.name] = report
+    _forget_old_repairs(site)
     if previous and (previous.element, previous.active) == (report.element, report.active):
         return
     if previous and previous.active and previous.element != report.element:
         reason = f"fault {event.name} moved away from it with no repair"
         memory.holds[f"moved {previous.element}"] = Hold("located", (previous.element,), reason)
     # A repair that was never seen active may be an old one, left on the broker.
-    if report.active or previous or site.state.link == "synced":
+    is_left_over = event.retained and not (report.active or previous)
+    if not is_left_over:
         explain_located(site, report.element)
     if report.active:
         site.note("fault", f"fault reported at {report.element}")
+    elif is_left_over and site.unix_s - report.ts.timestamp() > site.policy.return_delay:
+        return
     elif previous or memory.incident:
         site.note("repair", f"repair reported at {report.element}")
         until = site.now + site.policy.return_delay
@@ -141,3 +147,10 @@ def take_fault(site: Site, event: FaultReported) -> None:
         memory.holds[f"repaired {report.element}"] = hold
     site.reopen_window()
     site.revise()
+
+
+def _forget_old_repairs(site: Site) -> None:
+    faults = site.memory.faults
+    for name in [name for name, fault in faults.items() if not fault.active][:-_KEPT_REPAIRS]:
+        del faults[name]
+        site.state.heard.pop(f"fault:{name}", None)

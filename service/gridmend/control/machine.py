@@ -17,6 +17,7 @@ from gridmend.control import (
     plans,
     progress,
     proposals,
+    quality,
     regulation,
     source_intake,
     sources,
@@ -96,7 +97,13 @@ def _take(site: Site, event: Event) -> None:
         case events.Link():
             _take_link(site, event)
         case events.ClockSet():
-            state.offset_s = event.offset_s
+            _take_clock(site, event)
+        case events.Concern():
+            quality.take_concern(site, event)
+        case events.Undelivered():
+            state.undelivered[event.element.removeprefix("switch:")] = None
+        case events.AccessGranted():
+            quality.unbar(site, list(state.barred))
         case events.JournalHealth():
             state.journal_problem = event.problem
             site.note("journal", f"the journal {event.problem or 'works again'}")
@@ -110,6 +117,13 @@ def _disturb(site: Site) -> None:
         site.memory.order.disturbed = True
 
 
+def _take_clock(site: Site, event: events.ClockSet) -> None:
+    state = site.state
+    if abs(event.offset_s - state.offset_s) > site.policy.grace / 2:
+        _disturb(site)
+    state.offset_s, state.system_offset_s = event.offset_s, event.system_offset_s
+
+
 def _take_link(site: Site, event: events.Link) -> None:
     state = site.state
     if site.memory.incident and event.state != state.link and event.state != "up":
@@ -121,6 +135,7 @@ def _take_link(site: Site, event: events.Link) -> None:
     state.link = event.state
     _disturb(site)
     if event.state == "up":
+        quality.unbar(site, list(state.barred))
         state.unheard = dict.fromkeys(filter(site.beliefs.is_expected, site.beliefs.switches))
     elif event.state == "synced":
         state.synced_at = site.now

@@ -9,10 +9,12 @@ from collections import Counter
 
 import numpy as np
 
+from gridmend.control import ordering
 from gridmend.control.events import Demand, Dropped, Spread, Stock, SupplyReported
-from gridmend.control.policy import CLOCK_ERROR_S, Policy
+from gridmend.control.policy import Policy
 from gridmend.control.sharing import HeadReading, share
 from gridmend.control.spread import Envelope, configured_ranges
+from gridmend.control.state import Heard
 from gridmend.network.jit import Complexes, Mask
 from gridmend.network.model import Grid
 from gridmend.network.topology import Tree
@@ -47,7 +49,7 @@ class Meters:
         count = len(grid.nominal_kva)
         self._nominal: list[complex] = grid.nominal_kva.tolist()
         self._live: list[bool] = tree.live[grid.demand_node].tolist()
-        self._last_ts: dict[str, float] = {}
+        self._heard: dict[str, Heard] = {}
         self._inbox: dict[int, tuple[complex, float]] = {}
         self._zero_since: dict[int, float] = {}
         self._heads: dict[str, HeadReading] = {}
@@ -79,13 +81,13 @@ class Meters:
                 self._disturbed[d] = self.has_news = True
 
     def take(
-        self, now: float, unix_s: float, element: str, reading: Measurement
+        self, now: float, offset_s: float, element: str, reading: Measurement
     ) -> SupplyReported | Stock | Dropped | None:
-        ts, last_ts = reading.ts.timestamp(), self._last_ts.get(element, -math.inf)
-        if ts < last_ts:
+        last = self._heard.get(element)
+        if ordering.place(last, reading, now, offset_s) == "older":
             return Dropped("out_of_order")
-        self._last_ts[element] = min(ts, unix_s + CLOCK_ERROR_S)
-        at, element = now - max(unix_s - ts, 0.0), self._stands_for.get(element, element)
+        self._heard[element] = heard = ordering.follow(last, reading, now, offset_s, None)
+        at, element = heard.happened_at, self._stands_for.get(element, element)
         dead = reading.v_pu is not None and max(_phases(reading.v_pu)) < DEAD_BELOW_PU
         if (dead or reading.p_kw == 0) and self._seems_to_carry(element):
             self._contradicted_at = now
@@ -99,13 +101,17 @@ class Meters:
             return SupplyReported(source, not dead)
         has_stock = reading.soc is not None or reading.available_kw is not None
         if has_stock and element.startswith("source:") and not source:
-            return self._take_stock(element.removeprefix("source:"), reading)
+            is_stale = now - at >= self._policy.stale_after
+            return self._take_stock(element.removeprefix("source:"), reading, is_stale)
         return None
 
-    def _take_stock(self, source: str, reading: Measurement) -> Stock | None:
+    def _take_stock(self, source: str, reading: Measurement, is_stale: bool) -> Stock | None:
         told = self._stock.get(source, Stock(source, None, None))
         kw = told.available_kw if reading.available_kw is None else reading.available_kw
         soc = told.soc if reading.soc is None else reading.soc
+        if is_stale:  # It may lower what is counted on, but never raise it.
+            kw = kw if kw is None or told.available_kw is None else min(kw, told.available_kw)
+            soc = soc if soc is None or told.soc is None else min(soc, told.soc)
 
         def moved(new: float | None, old: float | None, band: float) -> bool:
             return new is not None and (old is None or abs(new - old) > band)
@@ -115,6 +121,10 @@ class Meters:
             self._stock[source] = Stock(source, kw, soc)
             return self._stock[source]
         return None
+
+    def forget_order(self) -> None:
+        """The next reading of each meter is taken, whatever its clock says."""
+        self._heard.clear()
 
     def forget_supply(self) -> None:
         """The next reading of each source is reported even if it says the same as the last."""

@@ -1,12 +1,13 @@
 """The life of one command: sent, then confirmed, tripped back or left unanswered."""
 
-from gridmend.control import sources
+from gridmend.control import quality, sources
 from gridmend.control.events import Command
+from gridmend.control.policy import will_delay_s
 from gridmend.control.site import Site
 from gridmend.control.state import Closing, Order
 from gridmend.control.steps import closes, mark
 from gridmend.control.trips import close_trips, start_trip
-from gridmend_contracts import SourceCommand, SwitchCommand, SwitchState
+from gridmend_contracts import SourceCommand, SourceState, SwitchCommand, SwitchState
 from gridmend_contracts.messages import StepProgress
 
 
@@ -24,6 +25,7 @@ def send(site: Site, step: StepProgress, picks_up: tuple[str, ...]) -> None:
     expires = body.expires_at.timestamp()
     memory.order = Order(body.command_id, name, close, expires, site.now, picks_up)
     memory.unanswered.pop(name, None)
+    site.state.undelivered.pop(name, None)
     memory.incident.operations += 1
     site.note("command", f"{step.action} {name} commanded")
     mark(site.state.plan, name, "sent")
@@ -31,7 +33,7 @@ def send(site: Site, step: StepProgress, picks_up: tuple[str, ...]) -> None:
 
 
 def take_answer(
-    site: Site, switch: str, report: SwitchState, before: SwitchState, locked_out: bool
+    site: Site, switch: str, report: SwitchState, is_newer: bool, locked_out: bool
 ) -> bool:
     """Whether the report tells the outcome of a command of ours."""
     memory = site.memory
@@ -44,9 +46,8 @@ def take_answer(
     tripped = order.close and locked_out
     tripped |= order.close and report.position == "open" and report.command_id == order.command_id
     if not obeyed and not tripped:
-        order.locked_out_again |= shut_out and report.ts > before.ts and report.command_id is None
-        # The controller's own clock says that it can no longer obey, so this position is final.
-        if report.position != "unknown" and report.ts.timestamp() > order.expires_unix_s:
+        order.locked_out_again |= shut_out and is_newer and report.command_id is None
+        if report.position != "unknown" and _is_final(site, order):
             if in_time:
                 order.unsure = False
             else:
@@ -70,17 +71,18 @@ def take_answer(
     return True
 
 
-def despite_its_age(site: Site, switch: str, report: SwitchState) -> bool:
-    """Whether a report with an old time stamp counts: it does if it names our command.
-
-    If it only shows what we asked for, the controller's clock may have stepped back.
-    """
+def is_named(site: Site, switch: str, report: SwitchState | SourceState) -> bool:
+    """Whether the report names a command of ours that has had no answer yet."""
     order = _order_for(site, switch)
-    if order is None:
-        return False
-    if report.command_id is None and report.position == ("closed" if order.close else "open"):
+    return order is not None and report.command_id == order.command_id
+
+
+def take_dropped(site: Site, switch: str, report: SwitchState) -> None:
+    """An old report that shows what we asked for may come from a clock that has stepped back."""
+    order = _order_for(site, switch)
+    shows_order = order and report.position == ("closed" if order.close else "open")
+    if shows_order and report.command_id is None:
         site.state.lagging[switch] = None
-    return report.command_id == order.command_id
 
 
 def expire(site: Site) -> None:
@@ -89,7 +91,7 @@ def expire(site: Site) -> None:
     order = memory.order
     if order is None:
         return
-    if not site.is_overdue(order.sent_at):
+    if not site.is_overdue(order.sent_at, _patience_s(site, order)):
         return
     switch, memory.order = order.switch, None
     mark(state.plan, switch, "failed")
@@ -98,8 +100,9 @@ def expire(site: Site) -> None:
         _note_closing(site, order, site.now)
         _trip_back(site, switch, report)
         return
-    final = report is not None and report.ts.timestamp() > order.expires_unix_s
-    order.unsure = not final and (policy.unconfirmed == "unknown" or switch in state.lagging)
+    # After a step of our clock, the command may not have expired yet.
+    untimely = switch in state.lagging or order.expires_unix_s > site.unix_s
+    order.unsure = not _is_final(site, order) and (policy.unconfirmed == "unknown" or untimely)
     memory.unanswered[switch] = order
     if switch in state.unheard:
         forget_report(site, switch)
@@ -108,10 +111,30 @@ def expire(site: Site) -> None:
     if order.disturbed or switch in state.unheard:
         site.note("unanswered", f"{switch} did not confirm {action} across a broken link")
     else:
-        memory.latches[switch] = f"it did not {action}"
-        site.note("failed", f"{switch} did not {action}, and is now latched")
+        quality.blame(site, switch, f"it did not {action}")
+        if switch in state.barred and memory.incident:
+            memory.incident.operations -= 1
     site.refresh(switch)
     site.revise()
+
+
+def _is_final(site: Site, order: Order) -> bool:
+    """Whether the switch has reported since the command expired, and so can no longer obey it."""
+    return quality.reported_since(site, site.element(order.switch), order.expires_unix_s)
+
+
+def _patience_s(site: Site, order: Order) -> float:
+    """How long to wait for an answer after a command has expired.
+
+    A controller can close its switch and die before it reports. So where silence is to mean that
+    the switch is still open, the wait lasts until the controller's will would have come.
+    """
+    beliefs, policy, switch = site.beliefs, site.policy, order.switch
+    has_will = (beliefs.switches[switch].controller or switch) in site.state.with_wills
+    relied_on = order.close and policy.unconfirmed == "unmoved" and not beliefs.doubt(switch)
+    if has_will and relied_on and not _is_final(site, order):
+        return max(policy.grace, will_delay_s(policy.keep_alive))
+    return policy.grace
 
 
 def forget_report(site: Site, switch: str) -> None:

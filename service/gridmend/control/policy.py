@@ -15,8 +15,12 @@ Weight = Annotated[float, Field(ge=0, le=1e6)]
 Share = Annotated[float, Field(ge=0, le=1)]
 PerUnit = Annotated[float, Field(gt=0, le=2)]
 
-CLOCK_ERROR_S = 10.0
-"""A time stamp further ahead than this is from a wrong clock, and shuts no later report out."""
+_BROKER_SWEEP_S = 7.0  # Mosquitto 2.0 looks at keep-alives every 6 s, and counts whole seconds.
+
+
+def will_delay_s(keep_alive_s: float) -> float:
+    """The longest that a broker takes to publish the will of a client that has fallen silent."""
+    return 1.5 * keep_alive_s + _BROKER_SWEEP_S
 
 
 def deadline_s(budget_s: float) -> float:
@@ -62,6 +66,7 @@ class Timing(FileModel):
     """Field timing"""
 
     ack_timeout: Period = Field(10.0, description="seconds until a command expires")
+    keep_alive: Period = Field(5.0, description="seconds of the controllers' longest keep-alive")
     unconfirmed: Literal["unmoved", "unknown"] = Field(
         "unmoved", description="what a switch that does not answer a command is taken to be"
     )

@@ -3,7 +3,7 @@
 import hashlib
 
 from gridmend.control.policy import Policy
-from gridmend.control.state import BY_HAND, Memory, State
+from gridmend.control.state import BY_HAND, Incident, Memory, State
 from gridmend.network.model import Grid
 from gridmend_contracts import InputError
 
@@ -31,7 +31,22 @@ def resume(
         trip.at = min(trip.at, now)
     for hold in memory.holds.values():
         hold.until = None if hold.until is None else now + policy.return_delay
+    for past in (memory.seen_at, memory.requests):
+        past.update({name: now for name, at in past.items() if at > now})
+    memory.reclosed = {name: times for name, times in memory.reclosed.items() if times[1] <= now}
+    if incident := memory.incident:
+        _bring_back(incident, now, now + policy.cold_load_time)
     return State(memory, instance, resumed=memory.known)
+
+
+def _bring_back(incident: Incident, now: float, cold_until: float) -> None:
+    """After a clock is set back, no time of the incident may lie further ahead than it could."""
+    incident.window_from = min(incident.window_from, now)
+    incident.islanded_at = incident.islanded_at and min(incident.islanded_at, now)
+    for closing in incident.closings:
+        closing.at = min(closing.at, now)
+    for name, until in incident.cold_until.items():
+        incident.cold_until[name] = until and min(until, cold_until)
 
 
 def fit_to_network(grid: Grid, memory: Memory) -> None:

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.checks.checker import judge
-from gridmend.control.events import ControlReported, Dropped
-from gridmend.control.intake import is_older
+from gridmend.control.events import ControlReported
+from gridmend.control.quality import admit
 from gridmend.control.site import Site
 from gridmend.control.trips import listing
 from gridmend.network.controls import Positions
@@ -17,8 +17,7 @@ from gridmend_contracts import RegulatorState
 def take_control(site: Site, event: ControlReported) -> None:
     state, name, report = site.state, event.control, event.report
     previous = state.controls.get(name)
-    if previous and is_older(site, report.ts, previous.ts):
-        site.effects.append(Dropped("out_of_order"))
+    if admit(site, name, report, None) == "older":
         return
     state.controls[name], was = report, site.beliefs.positions()
     at = site.grid.controls.names.index(name)

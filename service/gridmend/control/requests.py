@@ -1,7 +1,7 @@
 """What operators ask for: approve, abort, mode and reset."""
 
 from gridmend.checks.checker import UnsafeError
-from gridmend.control import gate, incident, progress, proposals
+from gridmend.control import gate, incident, progress, proposals, quality
 from gridmend.control.events import Requested
 from gridmend.control.site import Site
 from gridmend.control.state import Hold, Progress
@@ -38,7 +38,9 @@ def _admit(site: Site, event: Requested) -> None:
     memory.requests = {name: at for name, at in recent if at > site.now - 2 * MAX_AGE_S}
     if event.retained:
         raise _RefusedError("the request was left on the broker as a retained message")
-    if abs(site.unix_s - request.ts.timestamp()) > MAX_AGE_S:
+    # The page and a local operator stamp by this machine's clock, even while that is wrong.
+    offsets_s = (s for s in (site.state.offset_s, site.state.system_offset_s) if s is not None)
+    if all(abs(site.now + s - request.ts.timestamp()) > MAX_AGE_S for s in offsets_s):
         raise _RefusedError(
             f"its time stamp is more than {MAX_AGE_S:.0f} s from the service's clock"
         )
@@ -132,7 +134,9 @@ def _reset(site: Site, request: Request) -> str:
         and chosen(*hold.elements, site.element(key.removeprefix("crew ")))
     ]
     sources = [source for source in memory.supply_lost if element == f"source:{source}"]
-    if not (latches or holds or sources or element == "all"):
+    barred = [device for device in site.state.barred if chosen(site.element(device))]
+    distrusted = [sender for sender in site.state.distrusted if chosen(sender)]
+    if not (latches or holds or sources or barred or distrusted or element == "all"):
         known = element in site.grid.node_of or element in site.grid.edge_of
         raise _RefusedError(f"{'nothing is latched at' if known else 'there is no'} {element}")
     for switch in latches:
@@ -141,6 +145,9 @@ def _reset(site: Site, request: Request) -> str:
         if taken := memory.taken.get(switch.removeprefix("source:")):
             taken.trips = 0
         site.refresh(switch)
+    quality.unbar(site, barred)
+    # Its next readable report is then taken, whatever its clock says.
+    site.state.heard |= dict.fromkeys(distrusted)
     for key in holds:
         until = site.now + site.policy.return_delay
         memory.holds[key] = Hold("repaired", memory.holds[key].elements, "reset", until)
@@ -150,7 +157,8 @@ def _reset(site: Site, request: Request) -> str:
         memory.incident.operations = memory.incident.overloads = 0
     site.reopen_window()
     site.revise()
-    return f"released {len(latches)} device(s) and {len(holds) + len(sources)} area(s)"
+    devices = len(latches) + len(barred) + len(distrusted)
+    return f"released {devices} device(s) and {len(holds) + len(sources)} area(s)"
 
 
 _ACTIONS = {"approve": _approve, "abort": _abort, "mode": _set_mode, "reset": _reset}

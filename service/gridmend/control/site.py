@@ -59,13 +59,13 @@ class Site:
             self.wake(at)
         return self.now >= at
 
-    def is_overdue(self, sent_at: float) -> bool:
+    def is_overdue(self, sent_at: float, patience_s: float | None = None) -> bool:
         """Whether no answer can still come to a command.
 
         Whatever was said while the link was down may still be on its way.
         """
         expired_at = max(sent_at + self.policy.ack_timeout, self.state.synced_at)
-        return self.reached(expired_at + self.policy.grace)
+        return self.reached(expired_at + (patience_s or self.policy.grace))
 
     def is_past_window(self) -> bool:
         incident = self.memory.incident

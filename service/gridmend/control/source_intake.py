@@ -1,7 +1,7 @@
-"""Takes in what sources report. That of a source's start goes on as a switch's would."""
+"""Takes in what sources report. A source's start is confirmed like a switch's close."""
 
-from gridmend.control import intake, sources
-from gridmend.control.events import Dropped, SourceReported, SwitchReported
+from gridmend.control import intake, orders, quality, sources
+from gridmend.control.events import SourceReported, SwitchReported
 from gridmend.control.site import Site
 from gridmend_contracts import SourceState, SwitchState
 
@@ -14,8 +14,9 @@ def take_source(site: Site, event: SourceReported) -> None:
     taken = site.memory.taken.get(source)
     answers = taken is not None and report.command_id == taken.last.command_id
     is_new_answer = answers and previous is not None and previous.command_id != report.command_id
-    if previous and intake.is_older(site, report.ts, previous.ts) and not is_new_answer:
-        site.effects.append(Dropped("out_of_order"))
+    is_new_answer |= orders.is_named(site, name, report)
+    held_s = None if event.retained else event.held_s
+    if (order := quality.admit(site, name, report, held_s, is_new_answer)) == "older":
         return
     was_usable, ordered = fleet.interlock(source) is None, sources.as_ordered(site, source, report)
     # What was said before a controller went offline proves nothing about afterwards.
@@ -28,9 +29,8 @@ def take_source(site: Site, event: SourceReported) -> None:
     ):
         taken.sent_at = None
     if name in site.beliefs.starts:
-        intake.take_switch(
-            site, SwitchReported(name, _as_switch(site, name, report), event.retained)
-        )
+        start = SwitchReported(name, _as_switch(site, name, report), event.retained, event.held_s)
+        intake.take_position(site, start, order == "newer")
     if previous and previous.role != "off" and report.role == "off" and not ordered:
         _take_stop(site, source, previous, report)
     if was_usable != (fleet.interlock(source) is None):
@@ -52,6 +52,8 @@ def _as_switch(site: Site, name: str, report: SourceState) -> SwitchState:
     tripped = bool(report.trip) and report.role == "off" and formed
     return SwitchState(
         ts=report.ts,
+        boot=report.boot,
+        seq=report.seq,
         position="closed" if report.role == "forming" else "open",
         lockout=tripped,
         fault_seen=tripped and report.trip == "fault",
@@ -63,7 +65,7 @@ def _take_stop(site: Site, source: str, previous: SourceState, report: SourceSta
     incident, taken = site.memory.incident, site.memory.taken.get(source)
     if report.trip is None:
         if previous.role == "following":
-            sources.latch(site, source, "it was switched off by hand")
+            quality.latch(site, f"source:{source}", "it was switched off by hand")
         return
     site.note("evidence", f"source:{source} has tripped: {report.trip}")
     if incident:
@@ -71,5 +73,5 @@ def _take_stop(site: Site, source: str, previous: SourceState, report: SourceSta
     if taken:
         taken.trips += 1
         if taken.trips >= _MAX_TRIPS:
-            sources.latch(site, source, f"it has tripped {taken.trips} times")
+            quality.latch(site, f"source:{source}", f"it has tripped {taken.trips} times")
     site.revise()

@@ -2,6 +2,7 @@
 
 import math
 
+from gridmend.control import quality
 from gridmend.control.events import Command, Stock
 from gridmend.control.site import Site
 from gridmend.control.state import Taken
@@ -34,6 +35,7 @@ def command(
     was_off = site.state.sources[source].role == "off"
     first = Taken("off" if was_off else "following", body)
     site.memory.taken.setdefault(source, first).last = body
+    site.state.undelivered.pop(f"source:{source}", None)
     site.effects.append(Command(source, body))
     return body
 
@@ -88,17 +90,9 @@ def awaited(site: Site) -> list[str]:
             waiting.append(source)
             continue
         if taken.sent_at > state.disturbed_at and source in state.sources:
-            latch(site, source, "it did not take its set-points")
+            quality.blame(site, f"source:{source}", "it did not take its set-points")
         taken.sent_at = None
     return waiting
-
-
-def latch(site: Site, source: str, reason: str) -> None:
-    name = f"source:{source}"
-    site.memory.latches.setdefault(name, reason)
-    site.note("failed", f"{name} is now latched: {reason}")
-    site.refresh(name)
-    site.revise()
 
 
 def take_stock(site: Site, event: Stock) -> None:

@@ -24,6 +24,22 @@ from gridmend_contracts.plan import Dark
 BY_HAND = {"open": "it was opened by hand", "closed": "it was closed by hand"}
 """The reasons of the latches that respect a crew's move, by the position it left."""
 
+DISTRUSTED = "its reports cannot be relied on"
+BARRED = "the broker does not pass on its commands"
+
+
+@dataclass
+class Heard:
+    """The last report that was taken from one sender."""
+
+    unix_s: float  # By the sender's clock.
+    boot: str | None
+    seq: int | None
+    at: float
+    happened_at: float  # As well as the two clocks tell.
+    past_boots: tuple[str, ...] = ()
+    abandoned_unix_s: float | None = None  # Where its clock stood when it was last set back.
+
 
 @dataclass
 class Order:
@@ -208,6 +224,7 @@ class State:
     instance: str
     resumed: bool = False  # An earlier run knew the field, so even a first report can be a change.
     offset_s: float = 0.0
+    system_offset_s: float | None = None
     due: float | None = None  # When the machine next needs a `Tick`.
     link: Literal["down", "up", "synced"] = "down"
     synced_at: float = 0.0
@@ -223,6 +240,13 @@ class State:
     firm_kw: dict[str, float] = field(default_factory=dict)  # Where it follows from measurements.
     available_kw: dict[str, float] = field(default_factory=dict)  # As last measured.
     unheard: dict[str, None] = field(default_factory=dict)  # Not heard since the link came up.
+    # By element, `regulator:ID`, `capacitor:ID` or `fault:ID`. None once an operator has reset it.
+    heard: dict[str, Heard | None] = field(default_factory=dict)
+    distrusted: dict[str, None] = field(default_factory=dict)  # Senders, named in the same way.
+    problems: dict[str, str] = field(default_factory=dict)  # On the wire, by subject.
+    with_wills: dict[str, None] = field(default_factory=dict)  # Controllers that gave a status.
+    undelivered: dict[str, None] = field(default_factory=dict)  # Devices, by their last command.
+    barred: dict[str, None] = field(default_factory=dict)  # Devices that commands do not reach.
     lagging: dict[str, None] = field(default_factory=dict)  # Slow clocks, or slow links.
     demand: dict[str, tuple[float, float, float, float]] = field(default_factory=dict)
     revision: int = 0  # Rises with each change that a plan did not foresee.

@@ -8,7 +8,7 @@ from gridmend.control.view import all_faults
 from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import PlanState
 
-_LISTED_VIOLATIONS, _LISTED_SWITCHES = 10, 20
+_LISTED_VIOLATIONS, _LISTED_SWITCHES, _LISTED_CONCERNS = 10, 20, 20
 _FIGURES = {
     "open",
     "served_kw",
@@ -89,6 +89,7 @@ def show_status(site: Site) -> None:
         problems += [f"source:{name} still holds set-points" for name in balancing.unreleased(site)]
         problems += [f"load:{name} is still curtailed" for name in site.beliefs.limits_kw()]
     problems += [f"{name} did not move when it should have" for name in site.state.stalled]
+    problems += _wire_problems(site)
     unavailable = _unavailable(site)
     status = ServiceStatus(
         state="ready",
@@ -107,6 +108,31 @@ def show_status(site: Site) -> None:
     if shown is None or _gist(status) != _gist(shown):
         site.state.shown_status = status
         site.effects.append(status)
+
+
+def _wire_problems(site: Site) -> list[str]:
+    state = site.state
+    # Those of the broker come first, so that no number of bad devices hides them.
+    subjects = sorted(state.problems, key=lambda subject: not subject.startswith("broker"))
+    problems = [state.problems[subject] for subject in subjects[:_LISTED_CONCERNS]]
+    if more := len(subjects[_LISTED_CONCERNS:]):
+        problems.append(f"there are {more} more such problems, which the log names")
+    if state.barred:
+        barred = listing([site.element(device) for device in state.barred])
+        problems.append(f"the broker did not pass on commands to {barred}: check its access list")
+    if state.system_offset_s is not None:
+        step_s = state.system_offset_s - state.offset_s
+        problems.append(
+            f"this machine's clock has stepped by {step_s:+,.0f} s and the field's have not, so"
+            " commands keep to the field's time"
+        )
+    silent = state.unheard and not (state.reports or state.sources)
+    if silent and site.reached(state.synced_at + site.policy.ack_timeout):
+        problems.append(
+            "no switch has reported: check the site's name, and that the broker's access list lets"
+            " the service read switch/+/state"
+        )
+    return problems
 
 
 def _with(others: tuple[str, ...]) -> str:

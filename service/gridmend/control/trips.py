@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gridmend.control import quality
 from gridmend.control.location import locate_fault
 from gridmend.control.site import Site
 from gridmend.control.state import Closing, Hold, Trip
@@ -18,7 +19,7 @@ _SAME_MOMENT_S = 0.5
 
 
 def start_trip(site: Site, switch: str, report: SwitchState, was_closed: bool) -> None:
-    happened_at = min(site.now, report.ts.timestamp() - site.state.offset_s)
+    happened_at = min(site.now, quality.happened_at(site, site.element(switch), report))
     began_at = _first_opened(site, switch, site.memory.reclosing.pop(switch, happened_at))
     site.memory.trips[switch] = Trip(site.now, happened_at, began_at, was_closed)
     site.note("trip", f"{switch} {'tripped' if switch in site.beliefs.starts else 'locked out'}")
@@ -52,7 +53,7 @@ def record_topology(site: Site) -> None:
 
 def correct_topology(site: Site, switch: str, report: SwitchState) -> None:
     """A move from before a trip may be reported after it, and changes what the breaker fed."""
-    moved_at = report.ts.timestamp() - site.state.offset_s
+    moved_at = quality.happened_at(site, site.element(switch), report)
     for trip in site.memory.trips.values():
         if trip.open_then is not None and moved_at <= trip.happened_at:
             others = (name for name in trip.open_then if name != switch)
@@ -218,7 +219,8 @@ def _indicators(site: Site, trip: Trip, area: Tree) -> dict[int, bool]:
         report = site.state.reports.get(name) if name else None
         if name is None or report is None:
             continue
-        in_touch = not site.beliefs.is_offline(name) and name not in site.state.unheard
+        in_touch = not (site.beliefs.is_offline(name) or site.beliefs.is_distrusted(name))
+        in_touch &= name not in site.state.unheard
         if site.memory.seen_at.get(name, -np.inf) > trip.at - _INDICATOR_MEMORY_S:
             seen[k] = True
         elif not report.fault_seen and site.beliefs.switches[name].fault_indicator and in_touch:
@@ -229,14 +231,14 @@ def _indicators(site: Site, trip: Trip, area: Tree) -> dict[int, bool]:
 def _reported_in(site: Site, switch: str, area: Tree) -> dict[int, float]:
     """The lowest node of each reported fault that the breaker was feeding, and its time."""
     grid, found = site.grid, {}
-    for fault in site.memory.faults.values():
+    for name, fault in site.memory.faults.items():
         if not fault.active:
             continue
         k = grid.edge_of.get(fault.element)
         for node in [grid.node_of[fault.element]] if k is None else grid.ends[:, k].tolist():
             on_path = k in (None, area.via[node], grid.switch_edge(switch))
             if area.parent[node] != DEAD and (on_path or fault.element.startswith("switch:")):
-                found[node] = fault.ts.timestamp() - site.state.offset_s
+                found[node] = quality.happened_at(site, f"fault:{name}", fault)
     return found
 
 

@@ -17,13 +17,17 @@ from gridmend.control.site import Site
 from gridmend.control.state import Memory
 from gridmend.network.model import Grid
 from gridmend.runtime import codec
+from gridmend.runtime.clock import SiteClock
+from gridmend.runtime.complaints import Complaints
 from gridmend.runtime.journal import Entry, Journal, Segment
+from gridmend.runtime.payloads import Flaw
 from gridmend.runtime.wire import Decoder, Publication, Reading, Rejected, encode
 from gridmend_contracts import PlanStatus
-from gridmend_contracts.messages import Mode
+from gridmend_contracts.messages import Mode, Report
 
 _METER_INTERVAL_S = 1.0
 _JOURNAL_RETRY_S = 2.0
+_CLOCK_STEP_S = 0.05
 
 Observer = Callable[[events.Effect | Rejected], None]
 
@@ -57,7 +61,8 @@ class Core:
             self.meters.seed(now, demand)
         self.solve: events.Solve | None = None  # For the caller to take, run and feed back.
         self.dispatch: events.AskDispatch | None = None  # So too.
-        self._decoder = Decoder(grid, site_name)
+        self._decoder, self._complaints = Decoder(grid, site_name), Complaints()
+        self._clock = SiteClock(policy.grace / 2)
         self._network = grid.network.model_dump_json(exclude_defaults=True)
         self._entries: list[Entry] = []
         self._effects: list[events.Effect] = []
@@ -74,36 +79,85 @@ class Core:
     def is_unwritten(self) -> bool:
         return bool(self._entries)
 
-    def receive(self, now: float, topic: str, payload: bytes, retained: bool) -> None:
-        event: events.Event | Reading | Rejected | events.Dropped | None
-        event = self._decoder.decode(topic, payload, retained)
-        if isinstance(event, Reading):
-            event = self.meters.take(now, now + self.site.state.offset_s, *event)
-        if isinstance(event, events.Dropped):
-            self._observe(Rejected(event.reason, topic))
-        elif isinstance(event, Rejected):
-            self._observe(event)
-        elif event is not None:
-            self.feed(now, event, topic)
+    def read_clock(self, now: float, system_offset_s: float) -> None:
+        """Takes how far this machine's wall clock is ahead of `now`."""
+        self._clock.take_system(system_offset_s)
+        self._set_clock(now)
 
-    def feed(self, now: float, event: events.Event, topic: str = "") -> None:
+    def _set_clock(self, now: float) -> None:
+        state, (offset_s, system_s) = self.site.state, self._clock.offsets_s()
+        moves_s = offset_s - state.offset_s, (system_s or 0) - (state.system_offset_s or 0)
+        if max(map(abs, moves_s)) > _CLOCK_STEP_S:
+            self.feed(now, events.ClockSet(offset_s, system_s))
+
+    def receive(
+        self, now: float, topic: str, payload: bytes, retained: bool, held_s: float = 0.0
+    ) -> None:
+        """`held_s` is how long a gateway kept the report before it sent it."""
+        item, sender, body, flaw = self._decoder.decode(topic, payload, retained, held_s)
+        if isinstance(item, Rejected):
+            self._reject(now, item, sender, flaw, retained)
+            return
+        if isinstance(body, Report) and not retained:
+            self._clock.take_report(now, sender, body.ts.timestamp() + held_s)
+            if self._clock.has_stepped:
+                self._set_clock(now)
+        if flaw:
+            self._observe(Rejected("bad_field", topic, flaw.cause))
+        dropped, complaints = self._take(now, item), self._complaints
+        if dropped:
+            self._observe(Rejected(dropped.reason, topic))
+        if body is None or not sender:
+            return
+        if dropped is None:
+            self._raise(now, complaints.take_used(now, sender, flaw, body.model_fields_set))
+        elif dropped.reason == "out_of_order" and isinstance(body, Report) and not retained:
+            lag_s = now + self.site.state.offset_s - body.ts.timestamp()
+            self._raise(now, complaints.take_older(now, sender, lag_s))
+
+    def _take(self, now: float, item: events.Event | Reading) -> events.Dropped | None:
+        if isinstance(item, Reading):
+            news = self.meters.take(now, self.site.state.offset_s, *item)
+            if news is None or isinstance(news, events.Dropped):
+                return news
+            item = news
+        self.feed(now, item)
+        return next((e for e in self.site.effects if isinstance(e, events.Dropped)), None)
+
+    def _reject(
+        self, now: float, rejected: Rejected, sender: str, flaw: Flaw | None, retained: bool
+    ) -> None:
+        if flaw and sender:
+            self._raise(now, self._complaints.take_unreadable(now, sender, flaw, retained))
+        elif sender.startswith("fault:"):
+            # It is a deletion, or the repair of something unknown. Only an active fault minds.
+            self._raise(now, self._complaints.take_used(now, sender, None))
+            fault = self.site.memory.faults.get(sender.removeprefix("fault:"))
+            if rejected.reason == "malformed" and not (fault and fault.active):
+                return
+        self._observe(rejected)
+
+    def _raise(self, now: float, concern: events.Concern | None) -> None:
+        if concern:
+            self.feed(now, concern)
+
+    def feed(self, now: float, event: events.Event) -> None:
         site = self.site
         if isinstance(event, events.Requested):  # A reset may end a loss that is still measured.
             self.meters.forget_supply()
+            self.meters.forget_order()
         before = site.memory.incident
         effects = handle(site, now, event)
         incident = site.memory.incident or before
         stamp = now, site.unix_s, incident.id if incident else None
         self._entries.append(Entry(*stamp, *codec.dump(event)))
         for effect in effects:
-            if isinstance(effect, events.Dropped):
-                self._observe(Rejected(effect.reason, topic))
-            elif isinstance(effect, events.Solve):
+            if isinstance(effect, events.Solve):
                 self.solve = effect
                 self._keep.update([codec.dump(events.Demand(site.state.demand))])
             elif isinstance(effect, events.AskDispatch):
                 self.dispatch = effect
-            else:
+            elif not isinstance(effect, events.Dropped):
                 event_id = effect.event_id if isinstance(effect, PlanStatus) else stamp[2]
                 self._entries.append(Entry(now, site.unix_s, event_id, *codec.dump(effect)))
                 self._effects.append(effect)

@@ -10,15 +10,16 @@ from gridmend.runtime.core import Core
 from gridmend.runtime.wire import Publication
 from gridmend_contracts import Reply, Request
 
-_START_S = time.time() - time.monotonic()
-_CLOCK_STEP_S = 0.05
+# Unlike the monotonic clock, this one goes on while the machine is suspended.
+_STEADY = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+_START_S = time.time() - time.clock_gettime(_STEADY)
 # Reports come in bursts. A short pause lets a burst in before the slower work begins.
 _PAUSE_S = 0.002
 
 
 def steady_now() -> float:
     """Starts at the Unix time, and never steps."""
-    return _START_S + time.monotonic()
+    return _START_S + time.clock_gettime(_STEADY)
 
 
 class Driver:
@@ -36,9 +37,9 @@ class Driver:
         self._timer: asyncio.TimerHandle | None = None
         self.stirred = asyncio.Event()  # Set when anything may have changed. Its watcher clears it.
 
-    def receive(self, topic: str, payload: bytes, retained: bool) -> None:
+    def receive(self, topic: str, payload: bytes, retained: bool, held_s: float = 0.0) -> None:
         now = self._now()
-        self.core.receive(now, topic, payload, retained)
+        self.core.receive(now, topic, payload, retained, held_s)
         self._follow_up(now)
 
     def feed(self, event: events.Event) -> None:
@@ -75,9 +76,7 @@ class Driver:
 
     def _now(self) -> float:
         now = steady_now()
-        offset_s = time.time() - now
-        if abs(offset_s - self.core.site.state.offset_s) > _CLOCK_STEP_S:
-            self.core.feed(now, events.ClockSet(offset_s))
+        self.core.read_clock(now, time.time() - now)
         return now
 
     def _follow_up(self, now: float) -> None:

@@ -44,11 +44,12 @@ _WARNINGS = {
     "trip",
     "fault",
     "dispatch_failed",
+    "problem",
 }
 _NOTICES = {"begin", "command", "confirmed", "done", "end", "evidence", "outdated", "proposed"}
 _NOTICES |= {"repair", "request", "set_points", "solved", "supply", "unserved", "waiting"}
 _REJECTIONS = {"malformed", "oversized", "out_of_order", "too_many_faults"}
-_REJECTIONS |= {"unknown_device", "unknown_topic"}
+_REJECTIONS |= {"unknown_device", "unknown_topic", "bad_field"}
 # A metric has one unit, so each goal has its own: the end of the name, and the factor to it.
 _GOAL_UNITS = {"restore": ("", 1.0), "loss": ("_watts", 1e3), "balance": ("_ratio", 1.0)}
 _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)

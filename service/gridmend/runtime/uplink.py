@@ -19,7 +19,7 @@ from gridmend.runtime.mqtt import Inbox, connector
 from gridmend.runtime.observe import Observer
 from gridmend.runtime.sparkplug.host import Host
 from gridmend.runtime.sparkplug.mapping import SiteMap
-from gridmend.runtime.wire import FIELD_CHANNELS, Publication, Rejected, publication
+from gridmend.runtime.wire import STATE_CHANNELS, Publication, Rejected, publication
 from gridmend_contracts import ServiceStatus, topics
 from gridmend_contracts.messages import Mode
 
@@ -122,7 +122,7 @@ class Uplink:
                     # In this group, so that the core's link is down if either connection is.
                     self._host = Host(self._site_map, self.driver, self._observer)
                     group.create_task(self._host.run(self._connect, self._tenure))
-                await link.subscribe(FIELD_CHANNELS)
+                await link.subscribe((*STATE_CHANNELS, topics.REQUEST))
                 await link.catch_up()
                 await self._measuring.wait()
                 if self._host:

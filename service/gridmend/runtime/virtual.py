@@ -63,6 +63,10 @@ class VirtualService:
     def deliver(self, now_s: float, topic: str, payload: bytes, retained: bool) -> None:
         self.core.receive(self._at(now_s), topic, payload, retained)
 
+    def step_clock(self, now_s: float, wall: datetime) -> None:
+        now = self._at(now_s)
+        self.core.read_clock(now, wall.timestamp() - now)
+
     def due_s(self) -> float | None:
         due = min(self.core.due(), self._solving[0] if self._solving else math.inf)
         # A microsecond late, so that rounding never wakes it just too early.

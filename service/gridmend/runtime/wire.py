@@ -1,14 +1,11 @@
 """Between MQTT messages and the state machine's events and effects."""
 
-import codecs
 from typing import NamedTuple
-
-from pydantic import ValidationError
 
 from gridmend.control import events
 from gridmend.network.model import Grid
+from gridmend.runtime import payloads
 from gridmend_contracts import Source, Switch, messages, topics
-from gridmend_contracts.files import explain
 from gridmend_contracts.plan import Message
 from gridmend_contracts.topics import Channel
 
@@ -30,7 +27,20 @@ class Rejected(NamedTuple):
     detail: str = ""
 
 
-FIELD_CHANNELS = (
+class Decoded(NamedTuple):
+    item: events.Event | Reading | Rejected
+    sender: str = ""  # As `Complaints` names it. Empty where none is known.
+    body: Message | None = None
+    flaw: payloads.Flaw | None = None
+
+
+class _Route(NamedTuple):
+    channel: Channel
+    name: str
+    sender: str
+
+
+STATE_CHANNELS = (
     topics.CONTROLLER_STATUS,
     topics.SWITCH_STATE,
     topics.SOURCE_STATE,
@@ -38,9 +48,8 @@ FIELD_CHANNELS = (
     topics.REGULATOR_STATE,
     topics.CAPACITOR_STATE,
     topics.FAULT,
-    topics.REQUEST,
 )
-_KIND_OF = {channel.pattern: kind for kind, channel in topics.MEASUREMENT.items()}
+"""What the field leaves on the broker as retained messages."""
 _MAX_NAME = 200
 
 
@@ -60,63 +69,76 @@ class Decoder:
             topics.SWITCH_STATE: {switch.id for switch in grid.network.switches},
             topics.SOURCE_STATE: {source.id for source in generators},
         }
-        self._routes: dict[str, tuple[Channel, str]] = {}
+        self._routes: dict[str, _Route] = {}
 
-    def decode(
-        self, topic: str, payload: bytes, retained: bool
-    ) -> events.Event | Reading | Rejected:
+    def decode(self, topic: str, payload: bytes, retained: bool, held_s: float = 0.0) -> Decoded:
+        """`held_s` is how long a gateway kept the report before it sent it."""
         route = self._routes.get(topic) or self._route(topic)
         if isinstance(route, Rejected):
-            return route
-        if len(payload) > messages.MAX_PAYLOAD_BYTES:
-            return Rejected("oversized", topic, f"over {messages.MAX_PAYLOAD_BYTES} bytes")
+            return Decoded(route)
+        channel, name, sender = route
         if not payload:
-            return Rejected("malformed", topic, "it is empty: deleting a message changes nothing")
-        channel, name = route
-        try:
-            body = channel.body.model_validate_json(payload.removeprefix(codecs.BOM_UTF8))
-        except ValidationError as error:
-            return Rejected("malformed", topic, explain(error))
-        match body:
-            case messages.Measurement():
-                return Reading(name, body)
-            case messages.SwitchState():
-                return events.SwitchReported(name, body, retained)
-            case messages.SourceState():
-                return events.SourceReported(name, body, retained)
-            case messages.LoadState():
-                return events.LoadReported(name, body)
-            case messages.RegulatorState():
-                return events.ControlReported(f"regulator:{name}", body)
-            case messages.CapacitorState():
-                return events.ControlReported(f"capacitor:{name}", body)
-            case messages.ControllerStatus():
-                return events.ControllerReported(name, body.online)
-            case messages.Request():
-                return events.Requested(body, retained)
-        assert isinstance(body, messages.FaultReport)
-        if not self._has(body.element):
-            return Rejected("unknown_device", topic, f"the network has no {body.element}")
-        return events.FaultReported(name, body)
+            cause = "it is empty: deleting a message changes nothing"
+            return Decoded(Rejected("malformed", topic, cause), sender)
+        if len(payload) > messages.MAX_PAYLOAD_BYTES:
+            cause = f"over {messages.MAX_PAYLOAD_BYTES} bytes"
+            return Decoded(
+                Rejected("oversized", topic, cause), sender, None, payloads.Flaw("", cause)
+            )
+        body, flaw = payloads.read(channel.body, payload)
+        if body is None:
+            assert flaw is not None
+            return Decoded(Rejected("malformed", topic, flaw.cause), sender, None, flaw)
+        if isinstance(body, messages.FaultReport) and not self._has(body.element):
+            # An active fault that cannot be placed must not pass unnoticed.
+            flaw = payloads.Flaw("element", f"the network has no {body.element}", body.active)
+            rejected = Rejected("unknown_device", topic, flaw.cause)
+            return Decoded(rejected, sender, None, flaw if body.active else None)
+        return Decoded(_as_event(name, body, retained, held_s), sender, body, flaw)
 
     def _has(self, element: str) -> bool:
         grid = self._grid
         k = grid.edge_of.get(element)
         return element in grid.node_of if k is None else not grid.starts[k]
 
-    def _route(self, topic: str) -> tuple[Channel, str] | Rejected:
+    def _route(self, topic: str) -> _Route | Rejected:
         channel, name = topics.parse_topic(self._site, topic) or (None, "")
         if channel is None or channel.sender == "service" or len(name) > _MAX_NAME:
             return Rejected("unknown_topic", topic)
-        if channel in (topics.FAULT, topics.REQUEST):
-            return channel, name
-        kind = _KIND_OF.get(channel.pattern)
-        if not (self._has(f"{kind}:{name}") if kind else name in self._known[channel]):
+        if channel is topics.REQUEST:
+            return _Route(channel, name, "")
+        route = _Route(channel, name, f"{channel.pattern.partition('/')[0]}:{name}")
+        if channel is topics.FAULT:
+            return route
+        if is_meter := channel.body is messages.Measurement:
+            route = _Route(channel, route.sender, f"meter:{route.sender}")
+        if not (self._has(route.name) if is_meter else name in self._known[channel]):
             return Rejected("unknown_device", topic, "it is not in the network")
-        route = channel, f"{kind}:{name}" if kind else name
         if topic == channel.topic(self._site, name):  # Other spellings are without number.
             self._routes[topic] = route
         return route
+
+
+def _as_event(name: str, body: Message, retained: bool, held_s: float) -> events.Event | Reading:
+    match body:
+        case messages.Measurement():
+            return Reading(name, body)
+        case messages.SwitchState():
+            return events.SwitchReported(name, body, retained, held_s)
+        case messages.SourceState():
+            return events.SourceReported(name, body, retained, held_s)
+        case messages.LoadState():
+            return events.LoadReported(name, body)
+        case messages.RegulatorState():
+            return events.ControlReported(f"regulator:{name}", body)
+        case messages.CapacitorState():
+            return events.ControlReported(f"capacitor:{name}", body)
+        case messages.ControllerStatus():
+            return events.ControllerReported(name, body.online)
+        case messages.FaultReport():
+            return events.FaultReported(name, body, retained, held_s)
+    assert isinstance(body, messages.Request)
+    return events.Requested(body, retained)
 
 
 def encode(site: str, effect: events.Effect) -> Publication | None:

@@ -14,7 +14,7 @@ from gridmend.runtime.doctor.findings import Finding, if_any
 from gridmend.runtime.mqtt import Connect, Inbox, refused
 from gridmend.runtime.sparkplug.mapping import SiteMap
 from gridmend.runtime.sparkplug.payload import NAMESPACE, state_topic
-from gridmend.runtime.wire import FIELD_CHANNELS, publication
+from gridmend.runtime.wire import STATE_CHANNELS, publication
 from gridmend_contracts import Reply, topics
 
 _TIMEOUT_S = 5.0
@@ -77,7 +77,13 @@ async def visit(
 
 async def _subscribe(client: aiomqtt.Client, site: str, site_map: SiteMap | None) -> list[str]:
     """Gives what is refused of that which the service needs."""
-    channels = (*FIELD_CHANNELS, *topics.MEASUREMENT.values(), topics.STATUS, topics.CLAIM)
+    channels = (
+        *STATE_CHANNELS,
+        topics.REQUEST,
+        *topics.MEASUREMENT.values(),
+        topics.STATUS,
+        topics.CLAIM,
+    )
     needed = [channel.subscription(site) for channel in channels]
     useful = [c.subscription(site) for c in (topics.SWITCH_COMMAND, topics.SOURCE_COMMAND)]
     if site_map:

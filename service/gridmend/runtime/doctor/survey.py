@@ -65,7 +65,10 @@ class Survey:
             self._note("misspelt" if like else "extra", f"{topic}: {hint}")
 
     def _take_native(self, unix_s: float, topic: str, data: bytes, retained: bool) -> None:
-        match self._decoder.decode(topic, data, retained):
+        item, _, _, flaw = self._decoder.decode(topic, data, retained)
+        if flaw and not isinstance(item, Rejected) and "is not spelt" not in flaw.cause:
+            self._note("unreadable", topic, flaw.cause)
+        match item:
             case Rejected(reason, _, detail):
                 self._note("stranger" if "unknown" in reason else "unreadable", topic, detail)
                 return

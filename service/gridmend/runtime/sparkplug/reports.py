@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from gridmend.control.policy import CLOCK_ERROR_S
+from gridmend.control.ordering import CLOCK_ERROR_S
 from gridmend.runtime.sparkplug import commands, fields
 from gridmend.runtime.sparkplug.fields import Fields
 from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, native_name

@@ -1,0 +1,51 @@
+"""The wall clock by which commands expire and reports age.
+
+It is this machine's clock, until that steps. A step either corrects the clock or spoils it, and
+only the field can tell which. Were a spoilt clock followed, controllers would drop every command
+as expired, or would obey one long after the service had given it up.
+"""
+
+_VOTERS = 7
+_VOTE_LASTS_S = 60.0  # After the newest vote. The field's clocks may have stepped since.
+
+
+class SiteClock:
+    """Each offset is how far a wall clock is ahead of the steady one."""
+
+    def __init__(self, tolerance_s: float) -> None:
+        self._tolerance_s = tolerance_s
+        self._system_s = 0.0
+        self._before_step_s: float | None = None
+        self._votes: dict[str, tuple[float, float]] = {}  # By sender: when, and its offset.
+
+    @property
+    def has_stepped(self) -> bool:
+        return self._before_step_s is not None
+
+    def take_system(self, offset_s: float) -> None:
+        if abs(offset_s - self._system_s) > self._tolerance_s:
+            self._before_step_s = self.offsets_s()[0]
+        if self._before_step_s is not None and self._agree(self._before_step_s, offset_s):
+            self._before_step_s = None
+        self._system_s = offset_s
+
+    def take_report(self, now: float, sender: str, sent_unix_s: float) -> None:
+        """For a live report, with the time at which it was sent by its sender's clock."""
+        votes = self._votes
+        votes.pop(sender, None)
+        votes[sender] = now, sent_unix_s - now
+        if len(votes) > _VOTERS:
+            del votes[next(iter(votes))]
+
+    def offsets_s(self) -> tuple[float, float | None]:
+        """The offset to use, and the machine's own if that is another."""
+        before_s, system_s = self._before_step_s, self._system_s
+        if before_s is None or not self._votes:
+            return system_s, None
+        newest = max(at for at, _ in self._votes.values())
+        recent = [offset_s for at, offset_s in self._votes.values() if at > newest - _VOTE_LASTS_S]
+        lead = sum(self._agree(s, before_s) - self._agree(s, system_s) for s in recent)
+        return (before_s, system_s) if lead > 0 else (system_s, None)
+
+    def _agree(self, one_s: float, other_s: float) -> bool:
+        return abs(one_s - other_s) <= self._tolerance_s

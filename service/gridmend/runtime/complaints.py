@@ -1,0 +1,102 @@
+"""Tells a sender that keeps sending bad messages from one burst of noise.
+
+Only the verdict becomes an event, so a flood of noise never reaches the journal.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from gridmend.control.events import Concern
+from gridmend.runtime.payloads import Flaw
+
+_LEAST_COUNT, _LEAST_SPAN_S = 3, 1.0
+_MOST_SENDERS = 2000
+_DEVICES = ("switch:", "source:", "load:", "regulator:", "capacitor:")
+_LATEST_S = 60.0  # No network holds a message for longer.
+_JITTER_S = 0.5
+_OLDER = Flaw(
+    "", "its reports are older than one that it sent before; set its clock, or send boot and seq"
+)
+
+
+@dataclass
+class _Run:
+    """One sender's bad messages since its last good one."""
+
+    since: float
+    count: int = 0
+    field: str = ""
+    lag_s: float = 0.0
+    named: Concern | None = None
+
+
+class Complaints:
+    """A sender is named as in `State.heard`, or is `meter:KIND:ID` or `controller:ID`."""
+
+    def __init__(self) -> None:
+        self._runs: dict[str, _Run] = {}
+
+    def take_unreadable(
+        self, now: float, sender: str, flaw: Flaw, retained: bool
+    ) -> Concern | None:
+        """A retained message is its sender's last word, so one is enough."""
+        run = self._count(now, sender)
+        is_habit = retained or _is_habit(run, now)
+        if is_habit or flaw.is_ambiguous:
+            return _name(run, sender, flaw, is_habit and sender.startswith(_DEVICES))
+        return None
+
+    def take_older(self, now: float, sender: str, lag_s: float) -> Concern | None:
+        """Reports that the network has held up differ in their lag. Those of a slow clock agree."""
+        run = self._count(now, sender)
+        if lag_s < _LATEST_S and abs(lag_s - run.lag_s) > _JITTER_S:
+            run.since, run.count = now, 1
+        run.lag_s = lag_s
+        if _is_habit(run, now):
+            return _name(run, sender, _OLDER, sender.startswith(_DEVICES))
+        return None
+
+    def take_used(
+        self, now: float, sender: str, flaw: Flaw | None, fields: Collection[str] = ()
+    ) -> Concern | None:
+        """For a message that was taken. `fields` are those that could be read."""
+        is_meter = sender.startswith("meter:")
+        if flaw:
+            run = self._count(now, sender)
+            run.field, is_habit = flaw.field, _is_habit(run, now)
+            if not is_meter:  # Its state is known again.
+                run.count = 0
+            if flaw.is_ambiguous or run.named or is_habit:
+                return _name(run, sender, flaw, False, is_used=True)
+            return None
+        past = self._runs.get(sender)
+        # A meter may send each quantity in a message of its own.
+        if past is None or (is_meter and past.field and past.field not in fields):
+            return None
+        del self._runs[sender]
+        return Concern(sender, None) if past.named else None
+
+    def _count(self, now: float, sender: str) -> _Run:
+        run = self._runs.get(sender) or _Run(now)
+        # Anyone can make up names of faults. The devices are only as many as the network has.
+        if len(self._runs) < _MOST_SENDERS or not sender.startswith("fault:"):
+            self._runs[sender] = run
+        run.since = run.since if run.count else now
+        run.count += 1
+        return run
+
+
+def _is_habit(run: _Run, now: float) -> bool:
+    return run.count >= _LEAST_COUNT and now - run.since >= _LEAST_SPAN_S
+
+
+def _name(
+    run: _Run, sender: str, flaw: Flaw, distrust: bool, is_used: bool = False
+) -> Concern | None:
+    """The concern, unless it has been raised already. Only a report that is used ends distrust."""
+    if run.named and (run.named.distrust == distrust or (run.named.distrust and not is_used)):
+        return None
+    who = sender.replace("meter:", "the meter at ", 1) if sender.startswith("meter:") else sender
+    verdict = "is not relied on" if distrust else "sends bad messages"
+    run.named = Concern(sender, f"{who} {verdict}: {flaw.cause[:200]}", distrust)
+    return run.named
