@@ -151,6 +151,15 @@ class Controller(_Timed):
     kind: Literal["controller"] = "controller"
     controller: Id
     online: bool
+    on_close: bool = Field(
+        False, description="It goes offline only as it obeys its next close, before it can report"
+    )
+
+    @model_validator(mode="after")
+    def _only_dies_on_close(self) -> Self:
+        if self.online and self.on_close:
+            raise ValueError("on_close needs online = false")
+        return self
 
 
 class Sensor(_Change):
@@ -169,7 +178,7 @@ class Clock(_Timed):
 
     kind: Literal["clock"] = "clock"
     controller: Id
-    offset_s: Annotated[float, Strict(), Field(ge=-_YEAR_S, le=_YEAR_S)]
+    offset_s: Annotated[float, Strict(), Field(ge=-100 * _YEAR_S, le=100 * _YEAR_S)]
 
 
 Event = Annotated[
@@ -244,6 +253,10 @@ class Scenario(FileModel):
     reclose_s: tuple[Period, ...] = Field(
         (), max_length=4, description="How long a tripped breaker waits before each reclose"
     )
+    cold_load_factor: Annotated[float, Strict(), Field(ge=1, le=10)] = Field(
+        1.0, description="On a load that a command brings back after an outage"
+    )
+    cold_load_time_s: Seconds = Field(900.0, description="How long that lasts")
     duration_s: Period | None = Field(None, description="It runs until stopped unless given")
     brief_v_max: Annotated[float, Strict(), Field(gt=0, le=2)] | None = Field(
         None, description="The brief limit in pu, for the judge of commands and the demo's service"

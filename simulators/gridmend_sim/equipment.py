@@ -6,6 +6,7 @@ from datetime import datetime
 from gridmend_contracts import scenario as events
 from gridmend_sim.devices import meters
 from gridmend_sim.devices.agenda import Agenda
+from gridmend_sim.devices.cold_load import ColdLoad
 from gridmend_sim.devices.controls import Controls
 from gridmend_sim.devices.generators import Generators, SourceCause, is_trip
 from gridmend_sim.devices.protection import Cause, Protection
@@ -25,6 +26,7 @@ class Equipment:
         plant.reset()
         self.plant, self.scenario, self._clock = plant, scenario, clock
         self.agenda = Agenda()
+        self.cold_load = ColdLoad(plant, scenario)
         if plant.controls:
             self.update_loads()
             plant.settle()
@@ -51,7 +53,8 @@ class Equipment:
 
     def update_loads(self) -> None:
         """Profiles are followed only when somebody looks, to save power flows."""
-        meters.follow_profiles(self.scenario, self.plant, self.agenda.now_s)
+        now_s = self.agenda.now_s
+        meters.follow_profiles(self.scenario, self.plant, now_s, self.cold_load.factors(now_s))
 
     def note(self, kind: str, text: str) -> None:
         self.timeline.append(Entry(self.agenda.now_s, kind, text))
@@ -103,7 +106,7 @@ class Equipment:
             panel.trip = None
         self.note(*describe_setting(source, old, setting, cause))
         self.telemetry.source(source)
-        self._settle()
+        self._settle(by_command=cause == "command")
 
     def _move(self, switch: str, close: bool, cause: Cause) -> None:
         if close != self.plant.is_closed(switch):
@@ -114,9 +117,11 @@ class Equipment:
             self.plant.set_switch(switch, close)
             self.note(*describe_move(switch, close, cause))
         self.telemetry.switch(switch)
-        self._settle()
+        self._settle(by_command=cause == "command")
 
-    def _settle(self) -> None:
+    def _settle(self, by_command: bool = False) -> None:
+        if self.cold_load.review(self.agenda.now_s, by_command):
+            self.update_loads()
         fed = {feed.fault for feed in self.plant.feeds()}
         for element in [element for element in self._momentary if element not in fed]:
             self._momentary.remove(element)

@@ -145,6 +145,8 @@ class Field(Equipment):
                     self.telemetry.control(event.device)
             case events.Stuck():
                 self.devices[event.switch].stuck = event.stuck
+            case events.Controller(on_close=True):
+                self.stations[event.controller].dies_on_close = True
             case events.Controller():
                 self._set_alive(event.controller, event.online)
             case events.Clock():
@@ -199,6 +201,10 @@ class Field(Equipment):
         if close != self.plant.is_closed(switch):
             self.update_loads()
             self._warn(switch, command)
+        if close and device.controller and self.stations[device.controller].dies_on_close:
+            self.stations[device.controller].dies_on_close = False
+            self.note("controller", f"{device.controller} dies as it closes {switch}")
+            self._set_alive(device.controller, False)
         device.command_id = command.command_id
         self.protection.overrule(switch, close)
         self._move(switch, close, "command")

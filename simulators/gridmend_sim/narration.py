@@ -31,6 +31,8 @@ def describe_event(event: events.Event) -> str | None:
             return f"{event.device.partition(':')[2]}: {_listed(event.changes())}"
         case events.Stuck():
             return f"{event.switch} {'jams, unnoticed' if event.stuck else 'is freed'}"
+        case events.Controller(on_close=True):
+            return f"{event.controller} will die as it obeys its next close"
         case events.Controller():
             return f"{event.controller} {'is back' if event.online else 'goes offline'}"
         case events.Clock():

@@ -18,7 +18,7 @@ from gridmend_sim.timeline import Entry
 MOST_CONNECTIONS = 250
 """Controllers beyond these share the gateway's connection, and so have no will."""
 RETRY_S = 0.5
-KEEP_ALIVE_S = 10
+KEEP_ALIVE_S = 5
 FAREWELL_S = 2.0
 LOOK_S = 0.5
 

@@ -20,7 +20,7 @@ class Scripted:
         self.state, self.now_s = new, now_s
 
     def start(self, now_s, wall):
-        assert wall == clock(now_s)
+        assert wall.utcoffset() is not None
         self._goes(now_s, "dead", "running")
 
     def kill(self):
@@ -39,6 +39,9 @@ class Scripted:
     def deliver(self, now_s, topic, payload, retained):
         self._goes(now_s, "syncing" if retained else "connected", self.state)
         self.heard.append((now_s, topic, retained))
+
+    def step_clock(self, now_s, wall):
+        assert self.state != "dead"
 
     def due_s(self):
         return self.steps[0][0] if self.steps else None

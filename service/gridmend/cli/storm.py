@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from gridmend.network.model import Grid
     from gridmend.runtime.virtual import VirtualService
     from gridmend_sim.plant import Plant
-    from gridmend_sim.storm import Outcome
+    from gridmend_sim.storm import Outcome, Storm
+    from gridmend_sim.storm.model import Unaided
 
 
 class Options(NamedTuple):
@@ -27,6 +28,7 @@ class Options(NamedTuple):
     overlay: Path | None = None
     limits: LimitMode | None = None
     brief_v_max: float | None = None
+    plain: bool = False
 
 
 _DEFAULTS = Options()
@@ -45,6 +47,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=positive,
         metavar="PU",
         help="just after a step, until taps move (1.10)",
+    )
+    parser.add_argument(
+        "--plain",
+        action="store_true",
+        help="the same storms with no firmware quirks, ranges or cold load",
     )
     parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="the first seed (0)")
     parser.add_argument(
@@ -73,7 +80,7 @@ def _models(name: str, options: Options) -> tuple["Grid", "Plant"]:
     from gridmend_sim.physics.limits import Rule
     from gridmend_sim.plant import Plant
 
-    overlay, limits, brief_pu = options
+    overlay, limits, brief_pu, _ = options
     network = load_network(name, overlay=overlay)
     with naming(name):
         grid = build_island_grid(network, limits=limits, brief_v_max_pu=brief_pu)
@@ -81,13 +88,25 @@ def _models(name: str, options: Options) -> tuple["Grid", "Plant"]:
 
 
 def play(name: str, seed: int, options: Options = _DEFAULTS) -> tuple["Outcome", "VirtualService"]:
+    return play_storm(name, draw(name, seed, options), options)
+
+
+def draw(name: str, seed: int, options: Options = _DEFAULTS) -> "Storm":
+    from gridmend_sim.storm import draw_storm
+
+    grid, _ = _models(name, options)
+    with naming(name):
+        return draw_storm(seed, grid.network, options.plain)
+
+
+def play_storm(
+    name: str, storm: "Storm", options: Options = _DEFAULTS
+) -> tuple["Outcome", "VirtualService"]:
     from gridmend.control.policy import Policy
     from gridmend.runtime.virtual import VirtualService
-    from gridmend_sim.storm import SITE, draw_storm, run_storm
+    from gridmend_sim.storm import SITE, run_storm
 
     grid, plant = _models(name, options)
-    with naming(name):
-        storm = draw_storm(seed, grid.network)
     wanted = storm.settings
     policy = Policy(
         mode="auto",
@@ -102,47 +121,77 @@ def play(name: str, seed: int, options: Options = _DEFAULTS) -> tuple["Outcome",
         window=wanted.window_s,
         reclose_wait=wanted.reclose_wait_s,
         unconfirmed="unknown" if wanted.lossy_reports else "unmoved",
+        cold_load_factor=wanted.cold_load_factor,
+        cold_load_time=wanted.cold_load_time_s,
+        load_range=wanted.load_range,
+        generation_range=wanted.generation_range,
+        stale_range=wanted.stale_range,
+        pickup_delay=wanted.pickup_delay_s,
+        pickup_headroom=wanted.pickup_headroom,
     )
     service = VirtualService(grid, policy, SITE)
     return run_storm(storm, plant, service), service
 
 
-def _tally(name: str, options: Options, seed: int) -> tuple[list[str], Counter[str]]:
+def _tally(name: str, options: Options, seed: int) -> tuple[list[str], Counter[str], "Unaided"]:
     outcome, service = play(name, seed, options)
     service.journal.close()
     counts = Counter(outcome.counts) + Counter(excused=len(outcome.excused))
-    return [f"seed {seed}: {breach}" for breach in outcome.breaches], counts
+    return [f"seed {seed}: {breach}" for breach in outcome.breaches], counts, outcome.unaided
+
+
+def _before_reset(storms: list["Unaided"]) -> dict[str, float]:
+    back_kw = sum(storm.back_kw for storm in storms)
+    in_the_end_kw = sum(storm.back_in_the_end_kw for storm in storms)
+    return {
+        "back_kw": round(back_kw, 1),
+        "back_in_the_end_kw": round(in_the_end_kw, 1),
+        "share": round(back_kw / in_the_end_kw, 4) if in_the_end_kw else 1.0,
+        "storms_at_floor": sum(storm.at_floor for storm in storms),
+    }
 
 
 def run(args: argparse.Namespace) -> int:
-    options = Options(args.overlay, args.limits, args.brief_v_max)
+    options = Options(args.overlay, args.limits, args.brief_v_max, args.plain)
     _models(args.network, options)
     if args.count == 1 and not args.json:
         return _show(*play(args.network, args.seed, options))
     breaches: list[str] = []
     totals: Counter[str] = Counter()
+    unaided: list[Unaided] = []
     seeds = range(args.seed, args.seed + args.count)
     job = partial(_tally, args.network, options)
     jobs = min(args.jobs, args.count, os.cpu_count() or 1)
     with ProcessPoolExecutor(jobs) as pool:
         batch = min(20, args.count // jobs)
         results = pool.map(job, seeds, chunksize=batch) if jobs > 1 else map(job, seeds)
-        for done, (found, counts) in enumerate(results, 1):
+        for done, (found, counts, alone) in enumerate(results, 1):
             breaches += found
             if found:
                 print(found[0], file=sys.stderr)
             totals += counts
+            unaided.append(alone)
             if done % 500 == 0:
                 print(f"{done} storms, {len(breaches)} breaches", file=sys.stderr)
+    before = _before_reset(unaided)
     if args.json:
-        print(json.dumps({"storms": args.count, "breaches": breaches, "counts": totals}))
+        summary = {"storms": args.count, "breaches": breaches, "counts": totals}
+        print(json.dumps(summary | {"before_reset": before}))
         return bool(breaches)
     for line in (*(f"{total:10,} {what}" for what, total in sorted(totals.items())), *breaches):
         print(line)
+    print(
+        f"Before any operator's reset, {before['share']:.1%} of the load that is back in the end"
+        f" was back, and {before['storms_at_floor']:,} storms had reached their floor."
+    )
     print(f"{args.count:,} storms, {len(breaches) or 'no'} breaches")
     if breaches:
         given = ((name.replace("_", "-"), value) for name, value in options._asdict().items())
-        flags = "".join(f" --{name} {value}" for name, value in given if value)
+        flags = "".join(
+            f" --{name}" if value is True else f" --{name} {value}"
+            for name, value in given
+            if value
+        )
         print(f"To see one: gridmend storm {args.network}{flags} --seed SEED")
     return bool(breaches)
 

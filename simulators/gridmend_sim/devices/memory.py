@@ -93,6 +93,7 @@ class Station:
     controls: list[str] = field(default_factory=list)
     alive: bool = True
     linked: bool = False
+    dies_on_close: bool = False
     offset_s: float = 0.0
     epoch: int | None = None
     seen: set[str] = field(default_factory=set)

@@ -26,8 +26,10 @@ class Reading(NamedTuple):
     """The switch whose controller sends it."""
 
 
-def follow_profiles(scenario: Scenario, plant: Plant, at_s: float) -> None:
-    loads: dict[str, float] = {}
+def follow_profiles(
+    scenario: Scenario, plant: Plant, at_s: float, cold: Mapping[str, float]
+) -> None:
+    loads = dict(cold)
     sources: dict[str, float] = {}
     for profile in scenario.profiles:
         factor = profile.factor(at_s)

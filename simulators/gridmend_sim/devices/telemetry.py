@@ -24,9 +24,11 @@ class Publication(NamedTuple):
     channel: topics.Channel
     name: str
     body: Message
+    written: bytes | None = None
+    """The payload, where it is not the contract's own spelling of the body."""
 
     def payload(self) -> bytes:
-        return self.body.model_dump_json(exclude_none=True).encode()
+        return self.written or self.body.model_dump_json(exclude_none=True).encode()
 
 
 class Telemetry:

@@ -10,6 +10,7 @@ For any `Service`, set up as `storm.settings` says:
 from gridmend_contracts import Network
 from gridmend_sim.storm.draw import Draw
 from gridmend_sim.storm.draw_islands import IslandDraw
+from gridmend_sim.storm.draw_quirks import with_quirks
 from gridmend_sim.storm.model import SITE, Breach, Outcome, Settings, Storm
 from gridmend_sim.storm.service import Service
 from gridmend_sim.storm.world import run_storm
@@ -17,6 +18,9 @@ from gridmend_sim.storm.world import run_storm
 __all__ = ["SITE", "Breach", "Outcome", "Service", "Settings", "Storm", "draw_storm", "run_storm"]
 
 
-def draw_storm(seed: int, network: Network) -> Storm:
+def draw_storm(seed: int, network: Network, plain: bool = False) -> Storm:
+    """A `plain` storm is the same one, without what `draw_quirks` adds."""
     islands = any(source.grid_forming for source in network.sources)
-    return (IslandDraw if islands else Draw)(seed, network).storm()
+    draw = (IslandDraw if islands else Draw)(seed, network)
+    storm = draw.storm()
+    return storm if plain else with_quirks(storm, draw)

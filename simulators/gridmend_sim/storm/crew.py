@@ -60,8 +60,8 @@ def mend_equipment(field: Field) -> None:
     for name in sorted(field.plant.stuck):
         field.play(control_event(at_s, name, stuck=False))
     for controller, station in field.stations.items():
-        # A slow clock hides its reports for ever. Setting a fast one back would do the same.
-        station.alive, station.offset_s = True, max(station.offset_s, 0.0)
+        station.alive, station.dies_on_close = True, False
+        station.offset_s = max(station.offset_s, 0.0)
         field.connect(controller)
 
 

@@ -7,7 +7,8 @@ With unbalance, regulators or switched capacitors, loads stay nominal, because t
 can break a limit too. On an unbalanced network no two faults share a zone: the buses that no
 controlled switch can part.
 
-The published counts rest on the order of the draws: a new draw changes every storm.
+The published counts rest on the order of the draws: a new draw here changes every storm. So
+`draw_quirks` adds its own afterwards, from another `Random`.
 """
 
 from collections.abc import Iterator, Set

@@ -5,35 +5,67 @@ off, and whatever the normal configuration feeds through a switch that a crew op
 priorities, a plan falls short only with both fewer kW and a lower objective than the floor.
 """
 
+from typing import NamedTuple
+
 from gridmend_contracts import scenario as events
 from gridmend_sim.devices.generators import is_trip
 from gridmend_sim.field import Field
-from gridmend_sim.storm.floor import floor
+from gridmend_sim.storm.floor import Floor, floor
 from gridmend_sim.storm.island_floor import idle_sources
 from gridmend_sim.storm.judge import Judge
-from gridmend_sim.storm.model import Storm
+from gridmend_sim.storm.margins import margins
+from gridmend_sim.storm.model import Storm, Unaided
 
 LONGEST_PARALLEL_S = 60.0
 
 
+class Supplied(NamedTuple):
+    served_kw: float
+    worth: float
+    back_kw: float
+
+
+def is_wrong(storm: Storm, offset_s: float) -> bool:
+    """Whether a clock is too far off for a command to expire safely."""
+    return abs(offset_s) > storm.settings.ack_timeout_s / 4
+
+
 def wrong_clocks(storm: Storm, field: Field) -> list[str]:
-    """The switches whose controllers' clocks are too far off for a command to expire safely."""
-    most_s = storm.settings.ack_timeout_s / 4
-    wrong = (station for station in field.stations.values() if abs(station.offset_s) > most_s)
+    """The switches whose controllers have such clocks."""
+    wrong = (station for station in field.stations.values() if is_wrong(storm, station.offset_s))
     return [switch for station in wrong for switch in station.switches]
+
+
+def _falls_short(supplied: Supplied, due: Floor | Supplied) -> bool:
+    """With priorities, a better plan may serve fewer kW."""
+    return supplied.served_kw < due.served_kw - 1e-6 and supplied.worth < due.worth - 1e-6
 
 
 class Ending:
     def __init__(self, storm: Storm, field: Field, judge: Judge) -> None:
         self._storm, self._field, self._plant, self._judge = storm, field, field.plant, judge
 
+    def supplied(self) -> Supplied:
+        plant = self._plant
+        back = filter(plant.is_served, sorted(self._field.cold_load.interrupted))
+        back_kw = sum(max(plant.topology.loads[load].total_kva.real, 0) for load in back)
+        return Supplied(plant.served_kw(), plant.worth(), back_kw)
+
+    def compare(self, unaided: Supplied) -> Unaided:
+        """What had supply before any reset, against what has it now and what is due now."""
+        plant, now = self._plant, self.supplied()
+        least = floor(plant, *self._out_of_bounds(), margins(self._storm, plant))
+        # The floor of islands is not a load. One that had all that it has now had reached it.
+        due = now if plant.forming() else least
+        return Unaided(unaided.back_kw, now.back_kw, not _falls_short(unaided, due))
+
     def judge_supply(self) -> float:
         """Returns the floor in kW."""
         plant, field, breach = self._plant, self._field, self._judge.breach
         blocked, dark = self._out_of_bounds()
-        least, served_kw = floor(plant, blocked, dark), plant.served_kw()
-        # With priorities, a better plan may serve fewer kW.
-        if served_kw < least.served_kw - 1e-6 and plant.worth() < least.worth - 1e-6:
+        in_hand, served_kw = margins(self._storm, plant), plant.served_kw()
+        least = floor(plant, blocked, dark, in_hand)
+        if _falls_short(self.supplied(), least):
             simple = f"a simple plan gives {least.served_kw:,.0f}"
             breach("not_restored", f"{served_kw:,.0f} kW have supply, where {simple}")
         usable = [
@@ -44,7 +76,7 @@ class Ending:
         ]
         # With no grid, only the report of a fault tells a blackout from a site that is shut down.
         due = plant.grids or self._judge.record.heard_of_fault
-        for source, load in idle_sources(plant, usable if due else (), blocked, dark):
+        for source, load in idle_sources(plant, usable if due else (), blocked, dark, in_hand):
             breach("not_restored", f"{source} serves nothing, and could serve load {load} alone")
         if not any(field.panels[source].block() for source in plant.forming()):
             for source in plant.paralleled():

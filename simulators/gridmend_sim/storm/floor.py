@@ -5,7 +5,8 @@ normal position, and the best single tie is closed. What breaks a limit is left 
 
 It is planned as if no uncontrolled fuse had blown, and then leaves out the load behind such fuses.
 It holds at 1% above nominal load. On an unbalanced network it also holds at 1% below, and may
-exceed a limit as far as the network does with every usable switch open.
+exceed a limit as far as the network does with every usable switch open. It keeps in hand
+the ranges and the cold load that the service is told to: see `margins`.
 
 Its limits are those of restoration, but an element that is past one in the normal state may go no
 further. Taps and capacitors start where they are, and settle before the tie is closed. Each of the
@@ -21,6 +22,7 @@ from gridmend_contracts.elements import split_element
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.physics.limits import Levels
 from gridmend_sim.plant import Plant, Stages
+from gridmend_sim.storm.margins import NO_MARGINS, Case, Margins, apply
 
 LOAD_FACTOR = 1.01
 """A little above nominal, so that the floor never rests on a state at the very edge of a limit."""
@@ -34,7 +36,9 @@ class Floor(NamedTuple):
     worth: float = 0.0
 
 
-def floor(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> Floor:
+def floor(
+    plant: Plant, blocked: Set[str], keep_dark: Iterable[str], margins: Margins = NO_MARGINS
+) -> Floor:
     """`blocked` switches stay as they are, and the `keep_dark` buses get no supply by choice.
 
     Only the grid gives supply. The plant is left as it was.
@@ -43,10 +47,12 @@ def floor(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> Floor:
         for source in plant.forming():
             plant.set_source(source, Setting())
         plant.lift_limits()
-        return _from_the_grid(plant, blocked, keep_dark)
+        return _from_the_grid(plant, blocked, keep_dark, margins)
 
 
-def _from_the_grid(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) -> Floor:
+def _from_the_grid(
+    plant: Plant, blocked: Set[str], keep_dark: Iterable[str], margins: Margins
+) -> Floor:
     was_open, topology = plant.open_switches, plant.topology
     # The service cannot see that a fuse has blown, and so must plan as if it had not.
     silent = (switch for switch in topology.switches.values() if not switch.controlled)
@@ -65,7 +71,8 @@ def _from_the_grid(plant: Plant, blocked: Set[str], keep_dark: Iterable[str]) ->
     normal = [switch for switch in usable if topology.switches[switch].closed]
     ties = [switch for switch in usable if not topology.switches[switch].closed]
     all_open = plant.open_switches.union(usable)
-    best = _best(plant, _Blocks(plant, all_open, dark), _Trial(plant, all_open), normal, ties)
+    trial = _Trial(plant, all_open, margins)
+    best = _best(plant, _Blocks(plant, all_open, dark), trial, normal, ties)
     if best is None:
         return Floor()
     _set(plant, best | blown)
@@ -109,13 +116,16 @@ class _Blocks:
 class _Trial:
     """Finds the violations that a plan answers for."""
 
-    def __init__(self, plant: Plant, all_open: frozenset[str]) -> None:
+    def __init__(self, plant: Plant, all_open: frozenset[str], margins: Margins) -> None:
         self._plant = plant
         ties = frozenset(switch.id for switch in plant.network.switches if not switch.closed)
         can_rise = bool(plant.controls) or not plant.balanced
-        self._cases: dict[float, tuple[Levels, Levels, Stages]] = {}
-        for factor in (LOAD_FACTOR, LIGHT_FACTOR) if can_rise else (LOAD_FACTOR,):
-            self._load(factor)
+        cases = [(margins.heavy, LOAD_FACTOR)]
+        cases += [(margins.light, LIGHT_FACTOR)] * (can_rise or bool(margins.light.sources))
+        self._cases: list[tuple[Case, float, Levels, Levels, Stages]] = []
+        for case, factor in cases:
+            # A margin is no reason to allow more than the normal state has at nominal load.
+            apply(plant, Case(), factor)
             with plant.restored():
                 _set(plant, ties)
                 plant.settle()
@@ -123,11 +133,13 @@ class _Trial:
             limits = self._in_hand(settled), self._in_hand(plant.limits.brief(settled))
             # A regulator above the first breaker may be out of limits whatever is switched.
             _set(plant, all_open)
-            self._cases[factor] = *limits, plant.stages(*limits) if can_rise else Stages([], [])
+            apply(plant, case, factor)
+            standing = plant.stages(*limits) if can_rise else Stages([], [])
+            self._cases.append((case, factor, *limits, standing))
 
     def violations(self) -> list[Violation]:
-        for factor, (settled, brief, standing) in self._cases.items():
-            self._load(factor)
+        for case, factor, settled, brief, standing in self._cases:
+            apply(self._plant, case, factor)
             if found := self._plant.stages(settled, brief).worse_than(standing):
                 return found
         return []
@@ -135,9 +147,6 @@ class _Trial:
     def _in_hand(self, limits: Levels) -> Levels:
         margin_pu = BAND_PU if self._plant.network.regulators else 0.0
         return limits._replace(buses=limits.buses - (margin_pu, margin_pu, 0))
-
-    def _load(self, factor: float) -> None:
-        self._plant.set_load_factors(dict.fromkeys(self._plant.topology.loads, factor))
 
 
 def _best(

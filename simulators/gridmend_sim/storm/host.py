@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from random import Random
 
@@ -32,6 +32,7 @@ class Host:
         self.commanded_at_s = 0.0
         self._down: Counter[str] = Counter()
         self._running = False
+        self._clock_error = timedelta()
 
     def due_s(self) -> float | None:
         return self._service.due_s() if self._running else None
@@ -46,7 +47,7 @@ class Host:
         if not (self._running or self._down["service"]):
             self._running = True
             self._field.note("service", "starts")
-            self._service.start(now_s, self._clock(now_s))
+            self._service.start(now_s, self._clock(now_s) + self._clock_error)
             self._collect()
         if not (self.post.subscribed or self._down.total()):
             self._field.note("service", "connects")
@@ -76,6 +77,14 @@ class Host:
                 delay_s = self._random.uniform(0, self._random.choice((1, 1, 5, 20)))
                 self._agenda.after(back_s + delay_s, partial(self._reconnect, controller))
         self._agenda.after(back_s, partial(self._recover, outage))
+
+    def step_clock(self, offset_s: float) -> None:
+        now_s, self._clock_error = self._agenda.now_s, timedelta(seconds=offset_s)
+        self._counts["steps of the service's clock"] += 1
+        self._field.note("clock", f"the service's machine is off by {offset_s:+.0f} s")
+        if self._running:
+            self._service.step_clock(now_s, self._clock(now_s) + self._clock_error)
+            self._collect()
 
     def reset_all(self) -> None:
         now_s = self._agenda.now_s

@@ -9,13 +9,14 @@ from collections.abc import Iterable, Iterator, Set
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.hazards import Hazards, foresee, foresee_setting
 from gridmend_sim.plant import Plant
+from gridmend_sim.storm.margins import Margins, apply
 
 _MARGIN = 0.9
 """Of a source's firm power, so that no verdict rests on a load that only just fits."""
 
 
 def idle_sources(
-    plant: Plant, usable: Iterable[str], blocked: Set[str], keep_dark: Set[str]
+    plant: Plant, usable: Iterable[str], blocked: Set[str], keep_dark: Set[str], margins: Margins
 ) -> Iterator[tuple[str, str]]:
     """Each usable source in a system that serves nothing, with a load that it could serve alone.
 
@@ -31,7 +32,7 @@ def idle_sources(
                 plant.set_switch(switch, False)
             for other in plant.units:
                 plant.set_source(other, Setting("off"))
-            plant.set_load_factors({})
+            apply(plant, margins.heavy)
             plant.lift_limits()
             load = _servable(plant, source, blocked, keep_dark)
         if load:

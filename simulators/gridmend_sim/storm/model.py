@@ -1,10 +1,11 @@
 """A storm, and what came of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from gridmend_contracts.scenario import Scenario
+from gridmend_sim.storm.quirks import Quirks
 from gridmend_sim.timeline import Entry
 
 SITE = "storm"
@@ -46,6 +47,13 @@ class Settings:
     """Reports too may be silently lost or very late, so silence proves nothing about a switch."""
     strict_indicators: bool = True
     """If false, the service may take a fault reported in a tripped area as the trip's cause."""
+    cold_load_factor: float = 1.0
+    cold_load_time_s: float = 900.0
+    load_range: float | None = None
+    generation_range: float | None = None
+    stale_range: float = 0.05
+    pickup_delay_s: float = 30.0
+    pickup_headroom: float = 0.05
 
 
 @dataclass(frozen=True)
@@ -86,6 +94,7 @@ class Storm:
     """How long the broker takes to notice a dead controller."""
     mended: bool = False
     """At the very end, every fault is repaired and every tag comes off."""
+    quirks: Quirks = field(default_factory=Quirks)
 
 
 @dataclass(frozen=True)
@@ -99,6 +108,19 @@ class Breach:
 
 
 @dataclass(frozen=True)
+class Unaided:
+    """How far the service had come in the first calm, before any operator's reset.
+
+    Load is back if it has supply, and was without it at some time in the storm.
+    """
+
+    back_kw: float = 0.0
+    back_in_the_end_kw: float = 0.0
+    """Once that calm is over, with the crews' patrol and the resets."""
+    at_floor: bool = False
+
+
+@dataclass(frozen=True)
 class Outcome:
     seed: int
     breaches: tuple[Breach, ...]
@@ -107,4 +129,5 @@ class Outcome:
     counts: Mapping[str, int]
     served_kw: float
     floor_kw: float
+    unaided: Unaided
     timeline: tuple[Entry, ...]

@@ -67,6 +67,12 @@ class Post:
         else:
             self._accept(publication)
 
+    def inject(self, publication: Publication) -> None:
+        """A stray message, which arrives at once and is not retained."""
+        if self.subscribed:
+            topic = publication.channel.topic(SITE, publication.name)
+            self._deliver(Letter(topic, publication.payload(), publication), False)
+
     def to_field(self, channel: topics.Channel, name: str, payload: bytes) -> None:
         controller = self._field.controller_for(channel, name)
         take = partial(self._field.command, channel, name, payload)
@@ -110,6 +116,10 @@ class Post:
     def _arrive(self, letter: Letter, session: int) -> None:
         if session == self._service_session:
             self._deliver(letter, False)
+        # By the contract, a controller that sees its own will reports everything again.
+        body = letter.publication.body
+        if isinstance(body, ControllerStatus) and not body.online:
+            self._field.telemetry.everything(letter.publication.sender)
 
     def _loses(self, what: str) -> bool:
         lost = self._random.random() < self.weather.lost

@@ -27,6 +27,10 @@ from gridmend_sim.devices.protection import Cause
 from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
+from gridmend_sim.storm.firmware import Unreadable
+
+_HABIT_COUNT, _HABIT_SPAN_S = 3, 1.0
+"""This many unreadable reports in a row, over this long, are no burst of noise."""
 
 
 class Placed(NamedTuple):
@@ -85,11 +89,13 @@ class Record:
         self._clues: dict[str, _Clue] = {}
         self._sources: dict[str, SourceState] = {}
         self._tripped_on: dict[str, _Clue] = {}
+        self._unreadable_at_s: dict[str, list[float]] = {}  # By topic, since the last good one.
 
     def told(self) -> Told:
         devices, states = self._field.devices, self._newest.items()
         doubts = [s for s, device in devices.items() if device.controller in self._offline]
         doubts += [s for s, (_, state) in states if state.position == "unknown"]
+        doubts += [s for s in devices if self._is_unreadable(topics.SWITCH_STATE, s)]
         return Told(
             faults=frozenset(
                 (*self._faults, *(c.fault for c in self._given_away if self._counts(c)))
@@ -99,6 +105,10 @@ class Record:
             by_hand=frozenset(self._by_hand),
             serials=dict(self._serials),
         )
+
+    def _is_unreadable(self, channel: topics.Channel, name: str) -> bool:
+        times_s = self._unreadable_at_s.get(channel.pattern + name, [])
+        return len(times_s) >= _HABIT_COUNT and times_s[-1] - times_s[0] > _HABIT_SPAN_S
 
     def _counts(self, clue: _Clue) -> bool:
         reported = (self._field.plant.topology.buses_of(fault) for fault in self._faults)
@@ -110,7 +120,10 @@ class Record:
         if device.controller is None:
             return device.block()
         offline = not self._field.stations[device.controller].online
-        reasons = {"offline": offline and device.controller in self._offline}
+        reasons = {
+            "offline": offline and device.controller in self._offline,
+            "unreadable": self._is_unreadable(topics.SWITCH_STATE, switch),
+        }
         if switch in self._newest:
             _, state = self._newest[switch]
             reasons |= {
@@ -131,6 +144,7 @@ class Record:
         offline = not self._field.stations[panel.controller].online
         reasons = {
             "offline": offline and panel.controller in self._offline,
+            "unreadable": self._is_unreadable(topics.SOURCE_STATE, source),
             "tagged": panel.tagged and state.tagged,
             "under local control": not (panel.remote or state.remote),
             "failed": panel.trip == state.trip == "failure",
@@ -173,7 +187,11 @@ class Record:
 
     def delivered(self, publication: Publication) -> None:
         name, serial = publication.name, publication.serial
-        grids = self._field.plant.grids
+        grids, topic = self._field.plant.grids, publication.channel.pattern + name
+        if isinstance(publication.body, Unreadable):
+            self._unreadable_at_s.setdefault(topic, []).append(self._field.agenda.now_s)
+            return
+        self._unreadable_at_s.pop(topic, None)
         match publication.body:
             case SwitchState() as state:
                 if name not in self._newest or serial > self._newest[name][0]:

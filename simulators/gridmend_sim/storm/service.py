@@ -12,7 +12,7 @@ class Service(Protocol):
     """
 
     def start(self, now_s: float, wall: datetime) -> None:
-        """The process starts, with its journal and nothing else. `wall` is the time at `now_s`."""
+        """The process starts, with its journal and nothing else. Its clock reads `wall`."""
 
     def kill(self) -> None:
         """The process ends without warning, and with no `disconnect`."""
@@ -25,6 +25,9 @@ class Service(Protocol):
 
     def synced(self, now_s: float) -> None:
         """The retained messages that follow a `connect` have all been delivered."""
+
+    def step_clock(self, now_s: float, wall: datetime) -> None:
+        """The clock of its machine is set, rightly or wrongly, and now reads `wall`."""
 
     def due_s(self) -> float | None:
         """When it next wants `advance`."""

@@ -19,10 +19,12 @@ from gridmend_sim.physics.settling import longest_settling_s
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import crew
 from gridmend_sim.storm.draw import EARLIEST_S
-from gridmend_sim.storm.ending import Ending, wrong_clocks
+from gridmend_sim.storm.ending import Ending, is_wrong
+from gridmend_sim.storm.firmware import Firmware
 from gridmend_sim.storm.host import Host
 from gridmend_sim.storm.judge import Judge
-from gridmend_sim.storm.model import Outcome, Settings, Storm, Weather
+from gridmend_sim.storm.model import Outcome, Settings, Storm, Unaided, Weather
+from gridmend_sim.storm.quirks import Noise
 from gridmend_sim.storm.service import Service
 
 START = datetime(2030, 1, 1, tzinfo=UTC)
@@ -51,15 +53,21 @@ class _World:
         self.field = Field(plant, storm.scenario, _clock)
         self.field.witness = self.judge = Judge(self.field, self.counts, storm)
         self.host = Host(storm, service, self.field, self.judge, self.counts, _clock)
-        self.wakings, self.had_wrong_clocks = 0, False
+        self.firmware = Firmware(storm, self.field, self.counts)
+        self.wakings = 0
 
     def run(self) -> Outcome:
         ending = Ending(self.storm, self.field, self.judge)
+        unaided = Unaided()
         try:
             self.rage()
             self.calm()
+            alone = ending.supplied()
+            self.assist()
+            unaided = ending.compare(alone)
             if self.mend(ending):
-                self.recover()
+                self.run_until_quiet()
+                self.assist()
         except _RestlessError as error:
             self.judge.breach("restless", str(error))
         least_kw = ending.judge_supply()
@@ -71,6 +79,7 @@ class _World:
             counts=dict(sorted((+self.counts).items())),
             served_kw=self.plant.served_kw(),
             floor_kw=least_kw,
+            unaided=unaided,
             timeline=tuple(self.field.timeline),
         )
 
@@ -80,6 +89,12 @@ class _World:
             field.agenda.at(outage.at_s, partial(host.suffer, outage))
         for move in storm.hand_moves:
             field.agenda.at(move.at_s, partial(crew.move_by_hand, field, move))
+        for step in storm.quirks.clock_steps:
+            field.agenda.at(step.at_s, partial(host.step_clock, step.offset_s))
+        for at_s, controller in storm.quirks.repeats:
+            field.agenda.at(at_s, partial(field.telemetry.everything, controller))
+        for noise in storm.quirks.noises:
+            field.agenda.at(noise.at_s, partial(self.make_noise, noise))
         field.advance(0)
         host.revive()
         for controller in field.stations:
@@ -89,18 +104,17 @@ class _World:
         host.post.weather = storm.weather
         self.run_until(storm.calm_s)
 
+    def make_noise(self, noise: Noise) -> None:
+        for publication in self.firmware.noise(noise):
+            self.host.post.inject(publication)
+
     def calm(self) -> None:
         field = self.field
         self.host.post.weather = Weather()
         field.note("calm", "the trouble ends, and every controller reports")
-        self.had_wrong_clocks = bool(wrong_clocks(self.storm, field))
         crew.mend_equipment(field)
         self.run_until(self.host.post.empty_at_s)
-        if field.agenda.now_s > self.storm.calm_s:
-            # A status has no timestamp, so a late will may have overtaken the truth.
-            for controller in filter(None, field.stations):
-                field.telemetry.status(controller, True)
-        self.recover()
+        self.run_until_quiet()
 
     def mend(self, ending: Ending) -> bool:
         """A storm with islands has a second calm, in which the grid is back."""
@@ -115,9 +129,8 @@ class _World:
             crew.mend_everything(field)
         return True
 
-    def recover(self) -> None:
+    def assist(self) -> None:
         field = self.field
-        self.run_until_quiet()
         if self.needs_operator():
             self.counts["resets"] += 1
             crew.patrol(field)
@@ -154,7 +167,7 @@ class _World:
             or self.is_rationed()
             or storm.outages
             or storm.hand_moves
-            or self.had_wrong_clocks
+            or storm.quirks.garblings
             or self.counts["commands lost or late"]
             or self.counts["closes onto a fault"]
             or any(entry.kind in ("failed", "unsafe") for entry in self.field.timeline)
@@ -162,6 +175,7 @@ class _World:
             or self.counts["source trips on overload"]
             or any(
                 isinstance(event, latching)
+                or (isinstance(event, events.Clock) and is_wrong(storm, event.offset_s))
                 or (isinstance(event, events.Fault) and not (event.reported and event.permanent))
                 for event in storm.scenario.events
             )
@@ -171,6 +185,8 @@ class _World:
         settings, began_s = self.storm.settings, self.field.agenda.now_s
         quiet_s = settings.return_delay_s + settings.settle_s + settings.close_hold_s
         quiet_s += 3 * settings.ack_timeout_s + 10 + longest_settling_s(self.plant.network)
+        if settings.cold_load_factor > 1:
+            quiet_s += settings.cold_load_time_s + settings.pickup_delay_s
         while (end_s := max(began_s, self.host.commanded_at_s) + quiet_s) > self.field.agenda.now_s:
             if end_s > began_s + LONGEST_CALM_S:
                 raise _RestlessError(f"still commanding after {LONGEST_CALM_S:g} s of calm")
@@ -180,7 +196,7 @@ class _World:
         field, host = self.field, self.host
         while True:
             for publication in field.telemetry.take():
-                host.post.from_field(publication)
+                host.post.from_field(self.firmware.write(publication))
             field_s, service_s = field.due_s(), host.due_s()
             if (
                 field_s is not None
