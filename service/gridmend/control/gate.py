@@ -97,7 +97,7 @@ def check_whole(
     unlimited = permitted(site, relieving, site.beliefs.limits_kw().keys())
     situations = [_as_judged(site, each, steps[-1]) for each in (as_it_is, unlimited)]
     _check_course(site, steps, at_once, *situations)
-    if site.view.warm_kva is not None:
+    if site.view.light_kva is not None:
         _check_course(site, steps, at_once, *(lightened(site, each) for each in situations))
 
 

@@ -120,14 +120,18 @@ def take_fault(site: Site, event: FaultReported) -> None:
     if is_another and sum(fault.active for fault in memory.faults.values()) >= MAX_FAULTS:
         site.effects.append(Dropped("too_many_faults"))
         return
-    held_s = None if event.retained else event.held_s
-    if quality.admit(site, f"fault:{event.name}", report, held_s) == "older":
+    sender, held_s = f"fault:{event.name}", None if event.retained else event.held_s
+    earlier = site.state.heard.get(sender)
+    if quality.admit(site, sender, report, held_s) == "older":
         return
     if previous and previous.active and not report.active:
         del memory.faults[event.name]  # The newest repair goes last, and is forgotten last.
     memory.faults[event.name] = report
     _forget_old_repairs(site)
     if previous and (previous.element, previous.active) == (report.element, report.active):
+        # A repeat must not make the fault seem to have come after the trip that it caused.
+        if earlier and (heard := site.state.heard.get(sender)):
+            heard.happened_at = earlier.happened_at
         return
     if previous and previous.active and previous.element != report.element:
         reason = f"fault {event.name} moved away from it with no repair"

@@ -57,6 +57,7 @@ class Meters:
         self._last = grid.nominal_kva.copy()
         self._metered = np.zeros(count, bool)
         self._read_at, self._dark_at = np.full((2, count), -np.inf)
+        self._cold_until = np.full(count, -np.inf)
         self._disturbed = np.zeros(count, bool)  # No reading since its supply last changed.
         self._sum, self._weight = np.zeros(count, np.complex128), np.zeros(count)
         self._told = np.stack((grid.nominal_kva, grid.nominal_kva))
@@ -170,6 +171,8 @@ class Meters:
         self._disturbed |= moved | ~self._metered
         back = moved & tree.live[self._grid.demand_node] & np.isfinite(self._read_at)
         self._read_at[back] += now - np.maximum(self._dark_at, self._read_at)[back]
+        if self._policy.cold_load_factor > 1:
+            self._cold_until[back] = now + self._policy.cold_load_time
         self._dark_at[moved] = now
         self._tree, self._switched_at = tree, now
         self._live = tree.live[self._grid.demand_node].tolist()
@@ -212,6 +215,7 @@ class Meters:
         since, tau = max(self._summed_at, now - self._policy.stale_after), self._policy.average_time
         counting = self._tree.live[self._grid.demand_node] & ~self._disturbed
         counting &= self._read_at + self._policy.stale_after > since
+        counting &= self._read_at > self._cold_until  # Or the factor would be applied twice.
         kept = np.where(counting, math.exp((since - now) / tau), 1.0)
         self._sum = self._sum * kept + self._last * (1 - kept) * tau
         self._weight = self._weight * kept + (1 - kept) * tau

@@ -27,11 +27,14 @@ def is_current(site: Site) -> bool:
     return site.state.plan is not None and site.state.plan.revision == site.state.revision
 
 
+def may_return(site: Site) -> bool:
+    return site.policy.auto_return and incident.is_repaired(site)
+
+
 def start(site: Site, purpose: Purpose | None = None) -> None:
     """A new plan for the present state. It has the isolation, and the rest follows from a solve."""
     isolation = [steps.isolating(site.grid, k) for k in site.view.isolating]
-    returning = site.policy.auto_return and incident.is_repaired(site)
-    _adopt(site, purpose or ("return" if returning else "restore"), isolation)
+    _adopt(site, purpose or ("return" if may_return(site) else "restore"), isolation)
     site.state.asked = None
 
 
@@ -77,7 +80,8 @@ def ask(site: Site, purpose: Purpose) -> None:
     )
     if purpose == "return":
         target = np.where(situation.operable, incident.normal_state(site), closed)
-        problem = replace(problem, situation=problem.situation.nominal, target=target)
+        held_up = cold_load.holds_up_return(site, is_first_try=plan.state == "planning")
+        problem = replace(problem, target=target, accepts_target=not held_up)
     covered = cold_load.covering_both(site, problem.situation)
     problem = replace(problem, situation=cold_load.covering_less(site, covered, 1 / headroom))
     state.solves += 1
@@ -110,6 +114,8 @@ def take_solved(site: Site, event: Solved) -> None:
     if plan.state != "planning":  # A second look at a finished plan, kept only if it finds a step.
         if result is None or error or not planned:
             state.worth_retrying |= plan.state == "blocked"
+            if asked.purpose == "pick_up" and may_return(site):
+                ask(site, "return")
             return
         plan = _adopt(site, asked.purpose, [])
     elif error and asked.purpose == "return":
@@ -129,6 +135,8 @@ def take_solved(site: Site, event: Solved) -> None:
     dark = dark_nodes(site.grid, site.view.situation, site.grid.end_of(result))
     limited = site.grid.worth[dark["limit"] & ~dark["interlock"]].any()
     plan.token, plan.has_room = event.token, bool(limited or result.curtailed)
+    # The way back may yet serve what the ranges keep a restoration from serving.
+    state.worth_retrying |= plan.has_room and asked.purpose == "restore" and may_return(site)
     plan.dark, held_back = why_dark(site, result, dark)
     plan.reasons += [*([_REASONS[plan.purpose]] if plan.purpose in _REASONS else []), *held_back]
     plan.reasons += result.method.warnings if result.method else ()

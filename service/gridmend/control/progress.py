@@ -1,8 +1,8 @@
 """Carries a plan out one confirmed step at a time, and keeps watch after it."""
 
 from gridmend.checks.checker import UnsafeError
-from gridmend.control import curtailing, dispatching, gate, incident, orders, regulation, sources
-from gridmend.control.plans import ask, block, start
+from gridmend.control import curtailing, dispatching, gate, orders, regulation, sources
+from gridmend.control.plans import ask, block, may_return, start
 from gridmend.control.site import Site
 from gridmend.control.steps import closes
 from gridmend_contracts.messages import StepProgress
@@ -133,5 +133,5 @@ def review(site: Site) -> None:
         site.wake(site.now)
     elif plan.has_room:
         ask(site, "pick_up")
-    elif policy.auto_return and incident.is_repaired(site):
+    elif may_return(site):
         ask(site, "return")

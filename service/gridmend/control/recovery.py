@@ -45,8 +45,8 @@ def _bring_back(incident: Incident, now: float, cold_until: float) -> None:
     incident.islanded_at = incident.islanded_at and min(incident.islanded_at, now)
     for closing in incident.closings:
         closing.at = min(closing.at, now)
-    for name, until in incident.cold_until.items():
-        incident.cold_until[name] = until and min(until, cold_until)
+    for name, until in incident.cold_until.items():  # Nor may one set forward cut cold load short.
+        incident.cold_until[name] = until and cold_until
 
 
 def fit_to_network(grid: Grid, memory: Memory) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridmend.checks.checker import UnsafeError, check_dispatch, judge
 from gridmend.control import sources
+from gridmend.control.cold_load import lightened
 from gridmend.control.site import Site
 from gridmend.network.jit import Complexes, Floats, Indices, Mask
 from gridmend.network.units import BASE_KVA
@@ -94,6 +95,10 @@ def send(site: Site, island: Island, start: int, chosen: Mask, set_pu: Complexes
     pool.droop_pu[island.at[chosen]] = island.firm_pu[chosen]
     try:
         check_dispatch(replace(view.grid, pool=pool), view.situation, view.verdict)
+        if view.light_kva is not None:
+            light = lightened(site, view.situation)
+            before = judge(view.live_grid, light, view.verdict.closed)
+            check_dispatch(replace(view.grid, pool=pool), light, before)
         for doubted in fleet.unconfirmed(view.tree):
             if set(compress(island.names, chosen)).isdisjoint(doubted):
                 was, then = (

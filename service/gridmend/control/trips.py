@@ -16,6 +16,7 @@ _INDICATOR_MEMORY_S = 120.0
 """An indicator lit for longer than this before a lockout is left over from something else."""
 _SAME_MOMENT_S = 0.5
 """A fault reported later than this after a trip on closing may be another, in the dead area."""
+_TICK_S = 0.001  # Reports that are made at one instant are still stamped one after another.
 
 
 def start_trip(site: Site, switch: str, report: SwitchState, was_closed: bool) -> None:
@@ -163,8 +164,8 @@ def _suspects(site: Site, switch: str, trip: Trip, area: Tree) -> tuple[Mask, st
     places = list(location.trail_ends.values())
     places += [location.likeliest] if evidence and dark_counts else []
     pointed_at = any(place.intersection(known) for place in places)
-    if strict:
-        accounted = {node for node, at in known.items() if at <= trip.began_at}
+    if strict:  # A fault that was there at the last trip of a reclosing sequence explains it.
+        accounted = {node for node, at in known.items() if at <= trip.happened_at + _TICK_S}
     else:  # A trail that stops short of a reported fault is its trail.
         accounted = {node for start in known for node in _ancestry(area, start)}
     suspects = np.zeros(len(grid.node_names), bool)

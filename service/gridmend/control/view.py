@@ -27,7 +27,7 @@ class View:
     live_grid: Grid  # With the set-points that are in force.
     situation: Situation
     unlimited: Situation  # The same, with no load curtailed.
-    warm_kva: Complexes | None  # The demands with no cold load, while there is any.
+    light_kva: Complexes | None  # With no cold load and with all of islands' PV, if that differs.
     tree: Tree
     positions: Positions  # Of taps and capacitors, as they are now. `verdict` has them settled.
     maybe_closed: Mask  # Last known open, and not known now.
@@ -127,6 +127,7 @@ def build_view(grid: Grid, policy: Policy, state: State, beliefs: Beliefs) -> Vi
     danger = np.logical_or.reduce(list(causes.values()))
     warm_kva = _demand_kva(grid, beliefs, live)
     demand_kva = _with_cold_load(grid, policy, memory, beliefs, warm_kva)
+    light_kva = _with_islands_pv(grid, state, closed, live, lost, warm_kva)
     power_pu = grid.node_power_pu(demand_kva)
     guards = _guard(grid, fixed, maybe, live, danger, power_pu)
     causes["unknown_position"] = guards
@@ -140,7 +141,7 @@ def build_view(grid: Grid, policy: Policy, state: State, beliefs: Beliefs) -> Vi
         live_grid=live_grid,
         situation=curtail(grid, unlimited, beliefs.limits_kw()),
         unlimited=unlimited,
-        warm_kva=None if demand_kva is warm_kva else warm_kva,
+        light_kva=None if demand_kva is light_kva else light_kva,
         tree=tree,
         positions=positions,
         maybe_closed=maybe,
@@ -213,6 +214,23 @@ def _demand_kva(grid: Grid, beliefs: Beliefs, live: Mask) -> Complexes:
     kva = beliefs.unlimited(beliefs.fleet.at_rest(beliefs.present_kva))
     # Generation drops out with the supply, and comes back only minutes after it.
     return np.where((kva.real < 0) & ~live[grid.demand_node], 0, kva)
+
+
+def _with_islands_pv(
+    grid: Grid, state: State, closed: Mask, live: Mask, lost: Mask, kva: Complexes
+) -> Complexes:
+    """Off the grid, PV that is dark or curtailed gives more as soon as there is load for it."""
+    if grid.pool is None or state.memory.incident is None:
+        return kva
+    on_grid = reach(grid.graph, closed & ~grid.starts, grid.sources & ~lost)
+    sunny_kva = kva.copy()
+    for unit, d in zip(grid.network.generators, grid.pool.demand.tolist(), strict=True):
+        node, report = grid.demand_node[d], state.sources.get(unit.id)
+        is_off = report is not None and report.role == "off"
+        if unit.technology == "pv" and not (unit.grid_forming or on_grid[node] or is_off):
+            most_kw = state.available_kw.get(unit.id, 0 if live[node] else unit.total_kva.real)
+            sunny_kva.real[d] = min(kva.real[d], -most_kw)
+    return kva if (sunny_kva == kva).all() else sunny_kva
 
 
 def _with_cold_load(

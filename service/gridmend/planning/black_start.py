@@ -1,8 +1,11 @@
 """Orders of steps that start islands."""
 
+import contextlib
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
-from gridmend.checks.checker import Operation, UnsafeError, check_step, judge
+from gridmend.checks.checker import Operation, UnsafeError, Verdict, check_step, judge
 from gridmend.network.jit import Indices, Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
@@ -50,6 +53,28 @@ def stalling(grid: Grid, situation: Situation) -> Mask:
         except UnsafeError:
             stalls[k] = True
     return stalls
+
+
+def alone(
+    grid: Grid, situation: Situation, before: Verdict, start: int, spent: Callable[[], bool]
+) -> Iterator[Operation]:
+    """Cuts a dark source's zone off, starts it, and picks up those of its loads that it can carry.
+
+    Raises `UnsafeError` if it cannot start.
+    """
+    zone = reach(
+        grid.graph, situation.fixed, np.arange(len(grid.node_names)) == grid.ends[1, start]
+    )
+    around = situation.operable & zone[grid.ends].any(axis=0)
+    for step in _steps(around & before.closed, np.array([start])):
+        before = check_step(grid, situation, before, step)
+        yield step
+    for k in _by_priority(grid, around & (grid.worth[grid.ends[1]] > 0)).tolist():
+        if spent():
+            return
+        with contextlib.suppress(UnsafeError):
+            before = check_step(grid, situation, before, step := Operation(k, True))
+            yield step
 
 
 def _by_priority(grid: Grid, closes: Mask) -> Indices:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -13,7 +12,7 @@ from gridmend.network.situation import Situation
 from gridmend.network.topology import reach
 from gridmend.planning import islands
 from gridmend.planning.answer import as_plan
-from gridmend.planning.black_start import at_once, stalling
+from gridmend.planning.black_start import alone, at_once, stalling
 from gridmend.planning.bounds import reachable_worth, unavoidable_operations
 from gridmend.planning.guard import at_heaviest
 from gridmend.planning.keeper import Checked
@@ -26,10 +25,12 @@ from gridmend.planning.repacking import repack
 from gridmend.planning.search.schedule import Goal
 from gridmend.planning.searching import run_search
 from gridmend.planning.sequence import order_steps
+from gridmend.planning.way_back import to_target
 from gridmend.planning.zones import NoPlanError, Zones, reduce
 from gridmend_contracts import Plan
 
 _GRID_SHARE = 0.4  # Of the budget, where islands may follow.
+_SEARCH_SHARE = 0.95  # Of the time left for islands.
 _BRIEF_WORK = 3e5  # Patience for each second of the budget, once an island is well packed.
 
 
@@ -43,7 +44,7 @@ def _stages(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Checke
     if problem.target is not None:
         zones = reduce(grid, islands.grid_alone(grid, situation))
         try:
-            found = Checked(*order_steps(grid, situation, problem.target))
+            found = to_target(grid, situation, problem.target, problem.accepts_target)
         except UnsafeError as error:
             raise NoPlanError(str(error)) from None
         yield found, reachable_worth(grid, zones)
@@ -141,6 +142,39 @@ def _add_islands(
     grid: Grid, problem: Problem, first: Checked, limit: Limit, must: bool = False
 ) -> Iterator[Checked]:
     """Plans that go on from `first` and serve more, or with `must` any that are within limits."""
+    best = None if must else first
+    for best in _search_islands(grid, problem, first, limit.part(_SEARCH_SHARE), must):
+        yield best
+    if best:
+        yield from _add_lone_islands(grid, problem, best, limit)
+
+
+def _add_lone_islands(
+    grid: Grid, problem: Problem, best: Checked, limit: Limit
+) -> Iterator[Checked]:
+    """Gives each source that is still dark an island of its own, if it can serve any load so.
+
+    The search favours large islands. Where lines are weak, no order of steps may lead to those.
+    """
+    situation = problem.situation
+    for start in (grid.starts & situation.operable).nonzero()[0].tolist():
+        bus = grid.ends[1, start]
+        if best.end.tree.live[bus] or situation.forbidden[bus] or limit.is_past():
+            continue
+        with contextlib.suppress(UnsafeError):
+            steps = (*best.steps, *alone(grid, situation, best.end, start, limit.is_past))
+            closed = best.end.closed.copy()
+            for step in steps[len(best.steps) :]:
+                closed[step.edge] = step.close
+            live = reach(grid.graph, closed, grid.sources & ~situation.forbidden)
+            if grid.worth[live & ~best.end.tree.live].any() and problem.within_cap(steps):
+                best = Checked(steps, check_plan(grid, situation, steps))
+                yield best
+
+
+def _search_islands(
+    grid: Grid, problem: Problem, first: Checked, limit: Limit, must: bool
+) -> Iterator[Checked]:
     stage = islands.island_stage(grid, problem.situation, first.end.closed)
     if stage is None:
         return
@@ -179,17 +213,12 @@ def _add_islands(
     # The search judges where an island ends, and may have tried only references that cannot start.
     if idle and (stalls := stalling(grid, stage.situation)).any():
         able = replace(problem.situation, operable=problem.situation.operable & ~stalls)
-        yield from _add_islands(grid, replace(problem, situation=able), first, limit, must)
+        yield from _search_islands(grid, replace(problem, situation=able), first, limit, must)
 
 
 def _packed(
     grid: Grid, situation: Situation, zones: Zones, packing: Packing, limit: Limit
 ) -> Iterator[Mask]:
     yield packing.closed
-    deadline = limit.part(0.5).deadline
-
-    def spent() -> bool:
-        return limit.max_work is None and (limit.stop() or time.perf_counter() > deadline)
-
     if not packing.settled:
-        yield repack(grid, situation, zones, packing.closed, spent)
+        yield repack(grid, situation, zones, packing.closed, limit.part(0.5).is_past)

@@ -19,6 +19,7 @@ class Problem:
     max_operations: int | None = None
     hint: Mask | None = None  # A state to start warm from, such as the end of the last plan.
     target: Mask | None = None  # Order the steps to this state, and search for no other.
+    accepts_target: bool = False  # The target may have a worst case that is past a limit.
     method: MethodName = "auto"
     objective: Objective = "restore"
     pool: Pool | None = None  # The generators as they are now. As the file has them if absent.
@@ -41,6 +42,10 @@ class Limit:
     max_work: int | None
     stop: Callable[[], bool]
     patience: float | None = None  # The fruitless work that ends a search, if not the usual.
+
+    def is_past(self) -> bool:
+        """For work outside the search, which `max_work` does not count."""
+        return self.max_work is None and (self.stop() or time.perf_counter() > self.deadline)
 
     def part(self, share: float) -> "Limit":
         """The limit for a stage that may take this share of the time that is left."""

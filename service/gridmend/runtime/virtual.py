@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 SOLVE_S = 0.25
 """The virtual time that each solve takes, so that the field can change under it."""
-_MAX_WORK = 250_000
+_LEAST_WORK, _MOST_WORK = 250_000, 1_500_000  # About 10 ms and 50 ms of search.
+_WORK_A_BUS_PAIR = 230  # A move's cost and the number of moves both grow with the feeder.
 _WORK_A_LOAD = 30_000
 
 
@@ -28,7 +29,8 @@ class VirtualService:
     def __init__(self, grid: Grid, policy: Policy, site: str) -> None:
         self._grid, self._policy, self._site = grid, policy, site
         self.journal = open_journal(None, math.inf)
-        self._work = _MAX_WORK + _WORK_A_LOAD * int(grid.load_switches.sum())
+        work = min(max(_WORK_A_BUS_PAIR * grid.bus_count**2, _LEAST_WORK), _MOST_WORK)
+        self._work = work + _WORK_A_LOAD * int(grid.load_switches.sum())
         self.log: list[tuple[float, events.Note | Rejected]] = []
         self.core: Core
         self._now = self._start_s = 0.0

@@ -43,8 +43,8 @@ def _safe_to_close(field: Field, switch: str) -> bool:
     return not (hazards.violations or hazards.missing_phase)
 
 
-def mend_equipment(field: Field) -> None:
-    """Equipment works again. Tags, controls in manual, failures and fast clocks stay."""
+def mend_equipment(field: Field, slight_s: float) -> None:
+    """Equipment works again, and clocks are set. Tags, controls in manual and failures stay."""
     at_s = field.agenda.now_s
     for switch, device in field.devices.items():
         if device.stuck:
@@ -61,7 +61,9 @@ def mend_equipment(field: Field) -> None:
         field.play(control_event(at_s, name, stuck=False))
     for controller, station in field.stations.items():
         station.alive, station.dies_on_close = True, False
-        station.offset_s = max(station.offset_s, 0.0)
+        # To set a slightly fast clock back would hide its next reports.
+        if not 0 < station.offset_s <= slight_s:
+            station.offset_s = 0.0
         field.connect(controller)
 
 

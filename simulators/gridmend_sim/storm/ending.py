@@ -1,8 +1,8 @@
 """Judges the state in which a calm ends.
 
-Zones beside a hot-line tag may stay dark, as may those beside an open switch whose clock is far
-off, and whatever the normal configuration feeds through a switch that a crew opened by hand. With
-priorities, a plan falls short only with both fewer kW and a lower objective than the floor.
+Zones beside a hot-line tag may stay dark, as may whatever the normal configuration feeds through a
+switch that a crew opened by hand. With priorities, a plan falls short only with both fewer kW and a
+lower objective than the floor.
 """
 
 from typing import NamedTuple
@@ -23,17 +23,6 @@ class Supplied(NamedTuple):
     served_kw: float
     worth: float
     back_kw: float
-
-
-def is_wrong(storm: Storm, offset_s: float) -> bool:
-    """Whether a clock is too far off for a command to expire safely."""
-    return abs(offset_s) > storm.settings.ack_timeout_s / 4
-
-
-def wrong_clocks(storm: Storm, field: Field) -> list[str]:
-    """The switches whose controllers have such clocks."""
-    wrong = (station for station in field.stations.values() if is_wrong(storm, station.offset_s))
-    return [switch for station in wrong for switch in station.switches]
 
 
 def _falls_short(supplied: Supplied, due: Floor | Supplied) -> bool:
@@ -89,7 +78,7 @@ class Ending:
         if longest_s > LONGEST_PARALLEL_S and not self._hindered():
             self._judge.breach("left_in_parallel", f"a reference, for {longest_s:.0f} s")
         by_hand = any(change.cause in ("hand", "blow") for change in self._judge.record.changes)
-        if not (storm.mended and plant.grids) or by_hand or wrong_clocks(storm, field):
+        if not (storm.mended and plant.grids) or by_hand:
             return
         # A generator that protection has switched off may be left for a person to start.
         tripped = {c.element for c in self._judge.record.changes if is_trip(c.cause)}
@@ -106,10 +95,8 @@ class Ending:
     def _out_of_bounds(self) -> tuple[set[str], set[str]]:
         """The switches that a plan need not use, and the buses that it need not supply."""
         plant, field, topology = self._plant, self._field, self._plant.topology
-        doubted = wrong_clocks(self._storm, field)
         blocked = {switch for switch, device in field.devices.items() if device.block()}
         shunned = [switch for switch, device in field.devices.items() if device.hot_line]
-        shunned += [switch for switch in doubted if not plant.is_closed(switch)]
         dark = {bus for switch in shunned for bus in topology.buses_beside(switch)}
         # What a crew has switched off is the crew's to switch on again.
         changes = (c for c in self._judge.record.changes if c.cause == "hand" and c.was is True)
@@ -123,4 +110,4 @@ class Ending:
         for source in plant.forming():
             if field.panels[source].block():
                 dark |= topology.reach(plant.open_switches, topology.sources[source].bus)
-        return blocked.union(doubted), dark
+        return blocked, dark

@@ -1,9 +1,9 @@
 """Runs one storm, and then the calm after it.
 
-In the calm no message is lost, equipment is mended, and every controller reports. Tags, fast clocks
-and unrepaired faults stay. If the storm gave any cause for a latch, crews then report every fault
-and reset the indicators, and an operator resets `all`. Under a tight cap or window the operator
-resets again as long as the last reset led to a command, up to six times in all.
+In the calm no message is lost, equipment is mended, clocks are set, and every controller reports.
+Tags and unrepaired faults stay. If the storm gave any cause for a latch, crews then report every
+fault and reset the indicators, and an operator resets `all`. Under a tight cap or window the
+operator resets again as long as the last reset led to a command, up to six times in all.
 
 With islands a second calm may follow, once the first is judged: a lost supply returns, and three
 storms in five have every fault repaired and every tag taken off.
@@ -19,7 +19,7 @@ from gridmend_sim.physics.settling import longest_settling_s
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import crew
 from gridmend_sim.storm.draw import EARLIEST_S
-from gridmend_sim.storm.ending import Ending, is_wrong
+from gridmend_sim.storm.ending import Ending
 from gridmend_sim.storm.firmware import Firmware
 from gridmend_sim.storm.host import Host
 from gridmend_sim.storm.judge import Judge
@@ -55,6 +55,8 @@ class _World:
         self.host = Host(storm, service, self.field, self.judge, self.counts, _clock)
         self.firmware = Firmware(storm, self.field, self.counts)
         self.wakings = 0
+        self.slight_s = storm.settings.ack_timeout_s / 4
+        """With a clock no further off than this, commands still expire safely."""
 
     def run(self) -> Outcome:
         ending = Ending(self.storm, self.field, self.judge)
@@ -112,7 +114,7 @@ class _World:
         field = self.field
         self.host.post.weather = Weather()
         field.note("calm", "the trouble ends, and every controller reports")
-        crew.mend_equipment(field)
+        crew.mend_equipment(field, self.slight_s)
         self.run_until(self.host.post.empty_at_s)
         self.run_until_quiet()
 
@@ -175,7 +177,7 @@ class _World:
             or self.counts["source trips on overload"]
             or any(
                 isinstance(event, latching)
-                or (isinstance(event, events.Clock) and is_wrong(storm, event.offset_s))
+                or (isinstance(event, events.Clock) and abs(event.offset_s) > self.slight_s)
                 or (isinstance(event, events.Fault) and not (event.reported and event.permanent))
                 for event in storm.scenario.events
             )

@@ -1,0 +1,29 @@
+"""The steps to a given state, such as the normal one, where demands have ranges."""
+
+import contextlib
+from dataclasses import replace
+
+from gridmend.checks.checker import UnsafeError, check_plan, judge
+from gridmend.checks.limits import moved_out
+from gridmend.checks.robust import worst_of
+from gridmend.network.jit import Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.planning.keeper import Checked
+from gridmend.planning.sequence import order_steps
+
+
+def to_target(grid: Grid, situation: Situation, target: Mask, accepts_target: bool) -> Checked:
+    """Raises `UnsafeError` if no order of steps is safe.
+
+    With `accepts_target`, the ranges never bar the way. They only choose an order in which no
+    state has a worse worst case than the target has, if there is such an order.
+    """
+    if situation.ranges is None or not accepts_target:
+        return Checked(*order_steps(grid, situation, target))
+    if (end := judge(grid, situation, target)).flow is not None:
+        with contextlib.suppress(UnsafeError):
+            bounds = moved_out(grid, worst_of(grid, situation, end).excess.clip(0))
+            steps, _ = order_steps(replace(grid, **bounds._asdict()), situation, target)
+            return Checked(steps, check_plan(grid, situation.nominal, steps))
+    return Checked(*order_steps(grid, situation.nominal, target))
