@@ -31,6 +31,18 @@ class Gateway:
             self.values[switch.id] = {"Position": position, "Epoch": 0, "Expires": 0, **flags}
         self.types = {"Position": Type.UInt8, "Feeder/Watts": Type.Int32, "Expires": Type.DateTime}
         self.operations, self._numbers = [], count()
+        # A birth gives each value's time of capture from here, and otherwise the present time.
+        self.captured_s = {}
+
+    def report_by_exception(self, age_s=3600):
+        self.captured_s = {
+            (d, n): self.clock() - age_s for d in self.values for n in self.values[d]
+        }
+
+    def add(self, payload, device, name, value, captured_s):
+        kind, alias = self.types.get(name, _TYPES[type(value)]), self.aliases[device, name]
+        tahu.addMetric(payload, name, alias, kind, value, int(captured_s * 1000))
+        return payload.metrics[-1]
 
     def topic(self, verb, device=None):
         return f"spBv1.0/yard/{'D' if device else 'N'}{verb}/gateway" + f"/{device}" * bool(device)
@@ -51,21 +63,28 @@ class Gateway:
             if not device:
                 tahu.addMetric(payload, "Node Control/Rebirth", None, Type.Boolean, False)
             for name, value in values.items():
-                kind = self.types.get(name, _TYPES[type(value)])
-                tahu.addMetric(payload, name, self.aliases[device, name], kind, value)
+                captured_s = self.captured_s.get((device, name), self.clock())
+                self.add(payload, device, name, value, captured_s)
             self.send("BIRTH", device, payload)
 
-    def data(self, device, *changes):
+    def old_data(self, device, age_s, *values):
+        """A payload of values that the gateway captured earlier, and no longer holds."""
         payload = tahu.getDdataPayload()
-        for name, value in changes:
-            self.values[device][name] = value
-            kind = self.types.get(name, _TYPES[type(value)])
-            tahu.addMetric(payload, None, self.aliases[device, name], kind, value)
-            payload.metrics[-1].ClearField("datatype")
+        for name, value in values:
+            metric = self.add(payload, device, name, value, self.clock() - age_s)
+            metric.ClearField("name")
+            metric.ClearField("datatype")
         return payload
 
-    def set(self, device, *changes):
-        self.send("DATA", device, self.data(device, *changes))
+    def data(self, device, *changes, age_s=0):
+        for name, value in changes:
+            self.values[device][name] = value
+            if (device, name) in self.captured_s:
+                self.captured_s[device, name] = self.clock() - age_s
+        return self.old_data(device, age_s, *changes)
+
+    def set(self, device, *changes, age_s=0):
+        self.send("DATA", device, self.data(device, *changes, age_s=age_s))
 
     def trip(self, breaker, bus):
         self.set(breaker, ("Position", OPEN), ("Lockout", True))

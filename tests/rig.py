@@ -1,8 +1,9 @@
-"""The Sparkplug translator and the real core in virtual time, against the gateway in `edge`."""
+"""The Sparkplug host and the real core in virtual time, against the gateway in `edge`."""
 
 import json
 import tomllib
 from collections import deque
+from datetime import timedelta
 
 from bench import START
 from edge import MAPPING, Gateway
@@ -10,10 +11,8 @@ from gridmend.control.events import Note
 from gridmend.control.policy import Policy
 from gridmend.network.islands import build_island_grid
 from gridmend.runtime.sparkplug.mapping import bind
-from gridmend.runtime.sparkplug.reports import Instant
-from gridmend.runtime.sparkplug.translator import Notice, Send, Translator
-from gridmend.runtime.virtual import VirtualService
-from gridmend.runtime.wire import Rejected
+from gridmend.runtime.sparkplug.virtual import VirtualHost
+from gridmend_contracts import topics
 from gridmend_contracts.sparkplug import SparkplugMapping
 from small import network
 
@@ -21,24 +20,36 @@ RING = network("s-a a-b b-c c-d d/t", dict.fromkeys("abcd", 100), sources="st")
 PLAIN = MAPPING.replace("switch:1-2", "switch:sa")
 
 
+class Tapped(VirtualHost):
+    """Keeps what the core is told."""
+
+    def __init__(self, *args):
+        super().__init__(*args)
+        self.native = []
+
+    def _to_core(self, report):
+        self.native.append((report.topic, json.loads(report.payload)))
+        super()._to_core(report)
+
+
 class Rig:
     """Messages from the gateway wait in `wire`, where a test may lose or reorder them."""
 
-    def __init__(self, net=RING, mapping=PLAIN, prepare=None, **policy):
+    def __init__(self, net=RING, mapping=PLAIN, prepare=None, gateway=Gateway, **policy):
         self.policy = Policy(**{"mode": "auto", "close_hold": 0} | policy)
         self.map = bind(SparkplugMapping.model_validate(tomllib.loads(mapping)), net, "x")
-        self.service = VirtualService(build_island_grid(self.map.network), self.policy, "x")
+        self.service = Tapped(build_island_grid(self.map.network), self.policy, self.map)
         self.now, self.wire, self.deaf = 0.0, deque(), lambda device: False
-        self.commands, self.native, self.complaints = [], [], []
-        self.node = Gateway(net, lambda *message: self.wire.append(message), lambda: self.at.unix_s)
+        self.commands, self.native = [], self.service.native
+        self.node = gateway(net, lambda *message: self.wire.append(message), lambda: self.unix_s)
         self.will = self.node.will()
         if prepare:
             prepare(self.node)
         self.start()
 
     @property
-    def at(self):
-        return Instant(self.now, START.timestamp() + self.now)
+    def unix_s(self):
+        return START.timestamp() + self.now
 
     @property
     def site(self):
@@ -52,47 +63,37 @@ class Rig:
     def rebirths(self):
         return [at for at, device in self.commands if device is None]
 
+    @property
+    def complaints(self):
+        return [item[-1] for item in self.service.complaints]
+
     def start(self):
-        self.service.start(self.now, START.fromtimestamp(self.at.unix_s, START.tzinfo))
+        self.service.kill()
+        self.service.start(self.now, START + timedelta(seconds=self.now))
         self.service.connect(self.now)
-        faults = [name for name, fault in self.site.memory.faults.items() if fault.active]
-        self.translator = Translator(self.map, self.policy, self.at, faults)
-        while not self.translator.is_synced:
-            self.run(0.1)
         self.service.synced(self.now)
+        while self.site.state.link != "synced":
+            self.run(0.1)
         self.run(0.1)
 
-    def route(self, outputs):
-        for item in outputs:
-            if isinstance(item, Send):
-                device, writes = self.node.read(*item)
-                self.commands.append((self.now, device))
-                if not self.deaf(device):
-                    self.node.obey(device, writes)
-            elif isinstance(item, Notice | Rejected):
-                self.complaints.append(item[-1])
-            else:
-                self.native.append((item.topic, json.loads(item.payload)))
-                self.service.deliver(self.now, item.topic, item.payload, False)
-                self.commit()
-
-    def commit(self):
-        for message in self.service.take():
-            if message.topic in self.map.commanded:
-                self.later += self.translator.command(self.at, message)
+    def ask(self, action, **fields):
+        request = {"ts": self.site.timestamp().isoformat(), "request_id": str(self.now)}
+        payload = json.dumps(request | {"action": action, **fields}).encode()
+        self.service.deliver(self.now, topics.REQUEST.topic("x"), payload, False)
 
     def run(self, seconds=5.0):
-        end, self.later = self.now + seconds, []
+        end = self.now + seconds
         while True:
-            self.commit()
-            if self.later:
-                outputs, self.later = self.later, []
-                self.route(outputs)
-            elif self.wire:
-                self.route(self.translator.receive(self.at, *self.wire.popleft(), False))
-            elif (due := min(self.service.due_s() or end, self.translator.due())) < end:
+            for topic, payload, _ in self.service.take():
+                if topic.startswith("spBv1.0/"):
+                    device, writes = self.node.read(topic, payload)
+                    self.commands.append((self.now, device))
+                    if not self.deaf(device):
+                        self.node.obey(device, writes)
+            if self.wire:
+                self.service.deliver(self.now, *self.wire.popleft(), False)
+            elif (due := self.service.due_s()) is not None and due < end:
                 self.now = max(self.now, due)
-                self.route(self.translator.advance(self.at))
                 self.service.advance(self.now)
             else:
                 self.now = end

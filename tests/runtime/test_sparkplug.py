@@ -4,6 +4,7 @@ import json
 import queue
 import signal
 import socket
+import time
 
 import paho.mqtt.client as mqtt
 
@@ -116,3 +117,25 @@ def test_a_restoration_through_a_death_and_rebirth(mosquitto, broker, feeder, tm
         edge.die()
     with read_journal(service.state_dir) as journal:
         assert not replay(journal).differences
+
+
+def test_the_state_is_never_older_than_one_that_nodes_have_had(mosquitto, broker, feeder, tmp_path):
+    def leave(online, stamp_ms):
+        state = json.dumps({"online": online, "timestamp": stamp_ms})
+        edge.client.publish(STATE, state, qos=1, retain=True).wait_for_publish()
+
+    mapping = tmp_path / "mapping.toml"
+    mapping.write_text(MAPPING)
+    edge = Edge(feeder().network, broker.port)
+    edge.connect()
+    tomorrow_ms = int(time.time() + 86400) * 1000
+    leave(False, tomorrow_ms)  # From a run whose clock was a day ahead.
+    with Service(tmp_path, broker.url, "--sparkplug-file", mapping) as service:
+        until(lambda: edge.states[1:] and edge.states[-1]["online"])
+        leave(False, tomorrow_ms + 1000)
+        until(lambda: edge.states[3:] and edge.states[-1]["online"])
+        service.process.send_signal(signal.SIGKILL)
+        until(lambda: not edge.states[-1]["online"])
+        edge.die()
+    stamps_ms = [state["timestamp"] - tomorrow_ms for state in edge.states]
+    assert stamps_ms == [0, 1, 1000, 1001, 1001]

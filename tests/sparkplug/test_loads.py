@@ -116,3 +116,18 @@ def test_a_load_cannot_share_a_native_controller():
         InputError, match="load:c is mapped, but shares its controller with switch:c"
     ):
         Rig(net, MAPPING.replace('["*"]', '["??"]', 1))
+
+
+def test_a_limit_that_was_captured_before_the_command_does_not_confirm_it():
+    rig = rigged()
+    rig.run(10)
+    rig.deaf = lambda device: device == "c"
+    rig.node.trip("sa", "a")
+    rig.run(5)
+    limit = ("W", round(rig.site.memory.limiting.p_kw * 1000)), ("Limited", True)
+    rig.node.set("c", *limit, age_s=8)
+    rig.run(1)
+    assert rig.node.operations == ["open ab"]
+    rig.node.set("c", *limit)
+    rig.run(1)
+    assert rig.node.operations == ["open ab", "close bt"]

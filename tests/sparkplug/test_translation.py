@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from edge import CLOSED, OPEN, Type, tahu
 from gridmend.runtime.replay import replay
 from gridmend.runtime.sparkplug import payload as codec
-from gridmend.runtime.sparkplug.translator import Send
-from gridmend.runtime.wire import Publication, publication
+from gridmend.runtime.wire import publication
 from gridmend_contracts import SwitchCommand, topics
 from rig import PLAIN, RING, Rig
 from small import network, unit, with_units
@@ -35,9 +34,7 @@ def test_one_approval_lasts_through_travelling_switches():
     rig = Rig(mode="advise")
     rig.node.trip("sa", "b")
     rig.run()
-    ts = rig.site.timestamp().isoformat()
-    request = {"ts": ts, "request_id": "1", "action": "approve", "plan_id": rig.site.state.plan.id}
-    rig.service.deliver(rig.now, topics.REQUEST.topic("x"), json.dumps(request).encode(), False)
+    rig.ask("approve", plan_id=rig.site.state.plan.id)
     rig.run()
     assert rig.node.operations == RESTORATION
     rig.node.set("cd", ("Position", 0))
@@ -242,7 +239,7 @@ def spoil(metric, how):
         setattr(metric, how, True)
 
 
-@pytest.mark.parametrize("how", ["is_null", "stale", "is_historical"])
+@pytest.mark.parametrize("how", ["is_null", "stale"])
 @pytest.mark.parametrize(
     ("name", "value", "blocked"),
     [
@@ -251,13 +248,13 @@ def spoil(metric, how):
         ("Tagged", False, "it is tagged"),
     ],
 )
-def test_a_metric_that_cannot_be_read_forbids_and_history_is_ignored(how, name, value, blocked):
+def test_a_metric_that_cannot_be_read_forbids(how, name, value, blocked):
     rig = Rig()
     payload = rig.node.data("cd", (name, value))
     spoil(payload.metrics[0], how)
     rig.node.send("DATA", "cd", payload)
     rig.run()
-    assert rig.site.beliefs.interlock("cd") == (None if how == "is_historical" else blocked)
+    assert rig.site.beliefs.interlock("cd") == blocked
     assert rig.site.memory.positions.get("cd", True)
 
 
@@ -288,10 +285,9 @@ def test_no_command_goes_to_the_unborn_the_blocked_or_late():
         body = SwitchCommand(
             command_id="1", plan_id="1", epoch=1, action="open", expires_at=expires_at
         )
-        outputs = rig.translator.command(
-            rig.at, publication(topics.SWITCH_COMMAND, "x", body, switch)
-        )
-        return any(isinstance(item, Send) for item in outputs)
+        message = publication(topics.SWITCH_COMMAND, "x", body, switch)
+        rig.service.bridge.command(rig.unix_s, message)
+        return any("/DCMD/" in topic for topic, *_ in rig.service.take())
 
     rig = Rig()
     rig.node.set("ab", ("Tagged", True))
@@ -307,16 +303,10 @@ def test_a_retained_birth_proves_nothing():
     rig = Rig(prepare=lambda node: setattr(node, "obey", lambda *_: None))
     assert (rig.doubted, round(rig.now)) == (ALL, rig.policy.grace)
     rig.node.birth()
-    outputs = [item for m in rig.wire for item in rig.translator.receive(rig.at, *m, True)]
-    assert outputs and not any(isinstance(item, Publication) for item in outputs)
-
-
-def test_a_clock_that_steps_back_loses_no_report():
-    rig = Rig()
-    rig.node.clock = lambda: rig.at.unix_s - 3600
-    rig.node.set("cd", ("Tagged", True))
-    rig.run(10)
-    assert rig.site.beliefs.interlock("cd") == "it is tagged"
+    rig.native.clear()
+    for message in rig.wire:
+        rig.service.deliver(rig.now, *message, True)
+    assert not rig.native and rig.complaints[-1] == "it is retained, so it may be old"
 
 
 @pytest.mark.parametrize("holds", [False, True])
@@ -326,13 +316,14 @@ def test_readings_are_signed_scaled_and_repeated_only_if_they_hold(holds):
     rig.run(50)
     readings = [body["p_kw"] for topic, body in rig.native if topic.endswith("measurement")]
     assert readings == [0, *[-250] * (3 if holds else 1)]
-    rig.deaf, rig.native = lambda _: True, []
+    rig.deaf = lambda _: True
+    rig.native.clear()
     rig.wire.append(rig.will)
     rig.run(50)
     assert not [topic for topic, _ in rig.native if topic.endswith("measurement")]
 
 
-def test_an_island_is_started_and_shared():
+def island(**policy):
     points = """
         role = { metric = "Role", off = 0, forming = 1, following = 2 }
         p_kw = { metric = "W", scale = 0.001 }
@@ -368,7 +359,23 @@ def test_an_island_is_started_and_shared():
             }
 
     plain = network("s-a a-b b-c", {"a": 200, "b": 100, "c": 150}, priorities={"b": 9, "c": 9})
-    rig = Rig(with_units(plain, unit("b", 200), unit("c", 100)), mapping, prepare)
+    return Rig(with_units(plain, unit("b", 200), unit("c", 100)), mapping, prepare, **policy)
+
+
+def test_a_role_from_before_a_start_is_no_answer_to_it():
+    rig = island(unconfirmed="unknown")
+    rig.node.report_by_exception()
+    rig.deaf = lambda device: device == "gb"
+    rig.node.set(None, ("Va", 0.0), ("Vb", 0.0))
+    rig.run(120)
+    assert rig.doubted == {"source:gb"} and rig.node.values["gc"]["Role"] != 1
+    rig.node.set("gb", ("Role", 2))
+    rig.run(1)
+    assert not rig.doubted
+
+
+def test_an_island_is_started_and_shared():
+    rig = island()
     rig.node.set(None, ("Va", 0.0), ("Vb", 0.0))
     rig.run(60)
     gb, gc = rig.node.values["gb"], rig.node.values["gc"]

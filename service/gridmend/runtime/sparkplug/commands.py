@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
+from gridmend.runtime.sparkplug.endpoint import Endpoint
 from gridmend.runtime.sparkplug.mapping import Binding
-from gridmend.runtime.sparkplug.node import Endpoint
-from gridmend.runtime.sparkplug.payload import Metric, PayloadError, Value, encode
+from gridmend.runtime.sparkplug.payload import PayloadError, Value, encode
 from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand
 from gridmend_contracts.sparkplug import (
     SET_POINTS,
@@ -21,6 +21,8 @@ from gridmend_contracts.sparkplug import (
 )
 
 Command = SwitchCommand | SourceCommand | LoadCommand
+Goal = tuple[str, str | float | None]
+"""The field of a report that shows a command done, and the position, role or limit asked for."""
 
 # For each kind of device: its native command, and one of each form that that can take.
 _KINDS: dict[type, tuple[type[Command], list[dict[str, Any]]]] = {
@@ -51,7 +53,7 @@ def write(binding: Binding, endpoint: Endpoint, command: Command, unix_s: float)
     for point, value in (*_guards(mapped, command), *_actions(mapped, command)):
         if (declared := endpoint.declared.get(point.metric)) is None:
             raise PayloadError(f"metric {point.metric!r} is not in the birth")
-        metrics.append(Metric(declared.name, declared.alias, declared.datatype, value))
+        metrics.append(declared._replace(value=value))
     return encode(unix_s, metrics)
 
 
@@ -66,15 +68,17 @@ def why_unwritable(binding: Binding, endpoint: Endpoint) -> str | None:
     return None
 
 
-def is_answered(command: Command, state: dict[str, Any]) -> bool:
-    """Whether a report shows the position, role or limit that was asked for."""
+def goal_of(command: Command) -> Goal:
     if isinstance(command, SwitchCommand):
-        return bool(state["position"] == ("closed" if command.action == "close" else "open"))
-    if isinstance(command, SourceCommand):
-        return bool(state["role"] == command.role)
-    if command.p_kw is None or state["p_kw"] is None:
-        return command.p_kw is state["p_kw"]
-    return math.isclose(state["p_kw"], command.p_kw, rel_tol=_LOAD_TOLERANCE)
+        return "position", "closed" if command.action == "close" else "open"
+    return ("role", command.role) if isinstance(command, SourceCommand) else ("p_kw", command.p_kw)
+
+
+def is_reached(goal: Goal, state: dict[str, Any]) -> bool:
+    field, wanted = goal
+    if isinstance(wanted, float) and state[field] is not None:
+        return math.isclose(state[field], wanted, rel_tol=_LOAD_TOLERANCE)
+    return bool(state[field] == wanted)
 
 
 def _guards(mapped: Guards, command: Command) -> Iterator[tuple[Point, Value]]:

@@ -1,11 +1,11 @@
 """From metrics' values to the fields of native messages."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from gridmend.runtime.sparkplug.commands import why_unwritable
+from gridmend.runtime.sparkplug.endpoint import Endpoint, Sample
 from gridmend.runtime.sparkplug.mapping import Binding, points
-from gridmend.runtime.sparkplug.node import Endpoint
 from gridmend_contracts.sparkplug import (
     READINGS,
     SET_POINTS,
@@ -15,6 +15,7 @@ from gridmend_contracts.sparkplug import (
     Flag,
     LoadEntry,
     MeasurementEntry,
+    Point,
     Scaled,
     SourceEntry,
     SwitchEntry,
@@ -41,6 +42,36 @@ def read(binding: Binding, endpoint: Endpoint, writable: bool) -> Fields | None:
             return None if active is None else {"element": binding.element, "active": active}
         case MeasurementEntry():
             return _measurement(entry, endpoint) or None
+
+
+def captured(
+    binding: Binding, samples: Mapping[str, Sample], state: Fields, set_points: bool = False
+) -> Sample | None:
+    """The capture that dates a state. A new tag says nothing of when the position was seen."""
+    dating: list[Point | None] = []
+    match entry := binding.entry:
+        case SwitchEntry():
+            dating = [entry.position, entry.lockout if state["lockout"] else None]
+        case SourceEntry():
+            dating = [entry.role, entry.trip if state["trip"] else None]
+            dating += [getattr(entry, name) for name in SET_POINTS if set_points]
+        case LoadEntry():
+            dating = [entry.limited, entry.p_kw]
+        case FaultEntry():
+            dating = [entry.active]
+    known = (samples[point.metric] for point in dating if point and point.metric in samples)
+    return max(known, key=lambda sample: sample.at, default=None)
+
+
+def reading_captured(binding: Binding, samples: Mapping[str, Sample], quantity: str) -> Sample:
+    """A quantity is as old as its oldest phase."""
+    phases = (samples[point.metric] for point in _phases(binding.entry, quantity))
+    return min(phases, key=lambda sample: sample.at)
+
+
+def _phases(entry: object, quantity: str) -> tuple[Scaled, ...]:
+    mapped: Scaled | tuple[Scaled, ...] = getattr(entry, quantity) or ()
+    return mapped if isinstance(mapped, tuple) else (mapped,)
 
 
 def is_moving(binding: Binding, endpoint: Endpoint) -> bool:
@@ -117,8 +148,7 @@ def _measurement(entry: MeasurementEntry, endpoint: Endpoint) -> Fields:
     """A quantity with a phase missing is left out: its sum would be too low."""
     fields: Fields = {}
     for name in READINGS:
-        mapped = getattr(entry, name) or ()
-        numbers = [_number(p, endpoint) for p in (mapped if type(mapped) is tuple else (mapped,))]
+        numbers = [_number(point, endpoint) for point in _phases(entry, name)]
         if numbers and None not in numbers:
             fields[name] = numbers if len(numbers) > 1 else numbers[0]
     return fields

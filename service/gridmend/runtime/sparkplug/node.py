@@ -1,29 +1,16 @@
 """One edge node's session: its births and deaths, the order of its messages, and its values."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from gridmend.runtime.sparkplug.payload import Address, Metric, Payload, Value, signed
+from gridmend.runtime.sparkplug.endpoint import Arrival, Endpoint, Sample
+from gridmend.runtime.sparkplug.payload import Address, Payload, Value
 
 _SEQ_COUNT = 256
 _LONGEST_RETRY_S = 60.0
-
-
-@dataclass
-class Endpoint:
-    """A node or a device that is born. A metric of bad quality has no entry in `values`."""
-
-    declared: dict[str, Metric]
-    names: dict[int, str]
-    values: dict[str, Value | None] = field(default_factory=dict)
-
-    def store(self, name: str, metric: Metric) -> None:
-        if metric.good:
-            self.values[name] = signed(self.declared[name].datatype, metric.value)
-        else:
-            self.values.pop(name, None)
+_JITTER_S = 0.25  # Between the times that a node's threads give to its payloads.
 
 
 class Change(NamedTuple):
@@ -40,6 +27,13 @@ class Trouble(NamedTuple):
 News = Iterator[Change | Trouble]
 
 
+class _Message(NamedTuple):
+    verb: str
+    address: Address
+    payload: Payload
+    arrival: Arrival
+
+
 class Timing(NamedTuple):
     reorder_s: float
     rebirth_interval_s: float
@@ -47,12 +41,15 @@ class Timing(NamedTuple):
 
 
 def born_from(payload: Payload) -> Endpoint:
-    declared = {metric.name: metric for metric in payload.metrics if metric.name}
-    endpoint = Endpoint(declared, {m.alias: n for n, m in declared.items() if m.alias is not None})
-    for metric in payload.metrics:
-        if metric.name and not metric.historical:
-            endpoint.store(metric.name, metric)
-    return endpoint
+    """The metrics that a birth declares, with no values yet. A live one outranks its history."""
+    metrics = sorted(payload.metrics, key=lambda metric: not metric.historical)
+    declared = {metric.name: metric for metric in metrics if metric.name}
+    # A null shows no field for its value, but another metric of its type may.
+    fields = {metric.datatype: metric.field for metric in metrics if metric.field}
+    for name, metric in declared.items():
+        if metric.field is None:
+            declared[name] = metric._replace(field=fields.get(metric.datatype))
+    return Endpoint(declared, {m.alias: n for n, m in declared.items() if m.alias is not None})
 
 
 def _bd_seq(payload: Payload) -> Value | None:
@@ -63,16 +60,23 @@ class Node:
     """Its generators stop after each change, so that the caller sees every state on the way."""
 
     def __init__(
-        self, address: Address, mapped: set[Address], timing: Timing, now: float, wait_s: float
+        self,
+        address: Address,
+        mapped: Mapping[Address, set[str]],
+        timing: Timing,
+        now: float,
+        wait_s: float,
     ) -> None:
-        self.address, self._mapped, self._timing = address, mapped | {address}, timing
+        """`mapped` gives, for each address, the metrics that are states and not readings."""
+        self.address, self._mapped, self._timing = address, {address: set(), **mapped}, timing
         self.born: dict[Address, Endpoint] = {}
         self.awaited = set(self._mapped)  # Births that are due, and not yet late.
         self._awaited_until = now + wait_s
-        self.sent_s: float | None = None  # By its own clock, when its values last held.
+        self.samples: dict[Address, dict[str, Sample]] = defaultdict(dict)
+        self.last: Arrival | None = None  # Of its last live message, which shows its clock.
         self._bd_seq: Value | None = None
         self._next_seq = 0
-        self._held: dict[int, tuple[str, Address, Payload]] = {}
+        self._held: dict[int, _Message] = {}
         self._held_until = self._answer_by = math.inf
         self._ask_at, self._asked_at, self._retry_s = now, -math.inf, timing.rebirth_interval_s
 
@@ -85,19 +89,21 @@ class Node:
         return min(awaited_until, self._held_until, self._answer_by, self._ask_at)
 
     def take(self, now: float, verb: str, address: Address, payload: Payload) -> News:
+        arrival = Arrival(now, payload.sent_s or 0.0, verb.endswith("BIRTH"))
+        message = _Message(verb, address, payload, arrival)
         if verb == "NDEATH":
             yield from self._take_death(now, payload)
         elif payload.seq is None or payload.seq >= _SEQ_COUNT:
             yield from self.lose(now, "malformed", "it has no sequence number from 0 to 255")
         elif verb == "NBIRTH":
-            yield from self._take_birth(now, payload, payload.seq)
+            yield from self._take_birth(now, message, payload.seq)
         elif self.address not in self.born:
             self._ask(now)
             yield Trouble("out_of_order", "it comes before its node's birth")
         elif payload.seq in self._held or (payload.seq - self._next_seq) % _SEQ_COUNT >= 128:
             yield from self.lose(now, "out_of_order", f"{payload.seq} is out of sequence")
         else:
-            yield from self._take_in_order(now, payload.seq, (verb, address, payload))
+            yield from self._take_in_order(now, payload.seq, message)
 
     def advance(self, now: float) -> News:
         if now >= self._held_until:
@@ -148,7 +154,8 @@ class Node:
         self._ask_at = now + self._retry_s
         yield Change()
 
-    def _take_birth(self, now: float, payload: Payload, seq: int) -> News:
+    def _take_birth(self, now: float, message: _Message, seq: int) -> News:
+        payload = message.payload
         if self.born and _bd_seq(payload) != self._bd_seq:  # Its death has not reached us.
             self._forget()
             yield Change()
@@ -158,9 +165,9 @@ class Node:
         self.awaited, self._bd_seq = set(self._mapped), _bd_seq(payload)
         self._next_seq = (seq + 1) % _SEQ_COUNT
         self._ask_at, self._retry_s = math.inf, self._timing.rebirth_interval_s
-        yield from self._apply(now, "NBIRTH", self.address, payload)
+        yield from self._apply(now, message)
 
-    def _take_in_order(self, now: float, seq: int, message: tuple[str, Address, Payload]) -> News:
+    def _take_in_order(self, now: float, seq: int, message: _Message) -> News:
         had_gap = self.has_gap
         if seq != self._next_seq:
             self._held[seq] = message
@@ -168,9 +175,9 @@ class Node:
                 self._held_until = now + self._timing.reorder_s
                 yield Change()
             return
-        following: tuple[str, Address, Payload] | None = message
+        following: _Message | None = message
         while following:
-            yield from self._apply(now, *following)
+            yield from self._apply(now, following)
             self._held.pop(self._next_seq, None)
             self._next_seq = (self._next_seq + 1) % _SEQ_COUNT
             following = self._held.get(self._next_seq)
@@ -178,43 +185,73 @@ class Node:
             self._held_until = math.inf
             yield Change()
 
-    def _apply(self, now: float, verb: str, address: Address, payload: Payload) -> News:
-        self.sent_s = payload.sent_s
+    def _apply(self, now: float, message: _Message) -> News:
+        verb, address, payload, arrival = message
+        is_data = verb.endswith("DATA")
+        is_live = arrival.is_birth or any(not metric.historical for metric in payload.metrics)
+        if is_live and self._follow_clock(arrival) and is_data:
+            # A clock that is set back looks just like a node that sends payloads that it has kept.
+            yield from self.lose(now, "out_of_order", "it is dated before the one ahead of it")
+            return
         if address not in self._mapped:
             return
-        if verb.endswith("DATA"):
-            yield from self._take_data(now, address, payload)
+        if is_data:
+            yield from self._take_data(now, message)
             return
         self.born.pop(address, None)
-        if verb.endswith("BIRTH"):
+        if arrival.is_birth:
             endpoint = born_from(payload)
             if len(endpoint.names) < sum(m.alias is not None for m in endpoint.declared.values()):
                 yield from self.lose(now, "malformed", "two of its metrics have one alias")
                 return
-            self.born[address] = endpoint
+            endpoint.samples, self.born[address] = self.samples[address], endpoint
+            for metric in payload.metrics:
+                name = metric.name
+                if name and not metric.historical and not endpoint.store(name, metric, arrival):
+                    yield Trouble("out_of_order", f"{name!r} is older than a value that differs")
         was_last = self.awaited == {address}
         self.awaited.discard(address)
         yield Change(address, None, was_last)
 
-    def _take_data(self, now: float, address: Address, payload: Payload) -> News:
+    def _follow_clock(self, arrival: Arrival) -> bool:
+        """Whether the node's clock has gone back."""
+        last, self.last = self.last, arrival
+        if last is None or arrival.sent_s >= last.sent_s - _JITTER_S:
+            return False
+        for samples in self.samples.values():
+            samples.update({name: s._replace(other_clock=True) for name, s in samples.items()})
+        return True
+
+    def _take_data(self, now: float, message: _Message) -> News:
+        _, address, payload, arrival = message
         endpoint = self.born.get(address)
         if endpoint is None:
             self._ask(now)
             yield Trouble("out_of_order", "it comes before its device's birth")
             return
-        touched: set[str] = set()
+        states, touched = self._mapped[address], set[str]()
         for metric in payload.metrics:
             name = metric.name or endpoint.names.get(-1 if metric.alias is None else metric.alias)
-            if name is None:
+            if metric.historical:  # It may be from a session with other names and aliases.
+                is_state = name in states and name in endpoint.declared
+                if name and is_state and not endpoint.store_history(name, metric, arrival):
+                    touched.add(name)
+                    self.challenge(now, at_once=False)
+                    yield Trouble("out_of_order", f"the history of {name!r} outdates its value")
+            elif name is None:
                 yield from self.lose(now, "malformed", f"alias {metric.alias} is not in its birth")
                 return
-            if name not in endpoint.declared:
+            elif name not in endpoint.declared:
                 self._ask(now)
                 yield Trouble("malformed", f"metric {name!r} is not in its birth")
-            elif not metric.historical:
+            else:
                 if name in touched:  # A close and a trip may share a message.
                     yield Change(address, frozenset(touched))
                     touched.clear()
-                touched.add(name)
-                endpoint.store(name, metric)
+                if endpoint.store(name, metric, arrival):
+                    touched.add(name)
+                elif name in states:
+                    # It is old, or its device's clock has gone back. A birth will show which.
+                    self.challenge(now, at_once=False)
+                    yield Trouble("out_of_order", f"{name!r} is older than a value that differs")
         yield Change(address, frozenset(touched))

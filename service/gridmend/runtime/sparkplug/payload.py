@@ -19,6 +19,7 @@ Value = bool | int | float | str
 # Field numbers and data types are those of chapter 6 of the Sparkplug 3.0 specification.
 _MESSAGES = {
     "Payload": "uint64 timestamp 1, Metric* metrics 2, uint64 seq 3, bytes uuid 4",
+    "Command": "uint64 timestamp 1, bytes* metrics 2",
     "Metric": "bytes name 1, uint64 alias 2, uint64 timestamp 3, uint32 datatype 4,"
     " bool is_historical 5, bool is_null 7, Properties properties 9, uint32 int_value 10,"
     " uint64 long_value 11, float float_value 12, double double_value 13,"
@@ -28,7 +29,7 @@ _MESSAGES = {
 }
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
 _BITS = _SIGNED_BITS | {5: 8, 6: 16, 7: 32, 8: 64, 13: 64}
-_FLOAT, _DOUBLE, _TEXTS = 9, 10, (12, 14, 15)
+_UINT32, _FLOAT, _DOUBLE, _TEXTS = 7, 9, 10, (12, 14, 15)
 _GOOD = 192
 
 
@@ -58,6 +59,8 @@ class Metric(NamedTuple):
     value: Value | None  # None if null, or of a type that is not read. Integers are unsigned.
     good: bool = True
     historical: bool = False
+    captured_s: float | None = None  # By the node's clock.
+    field: str | None = None  # The field of the message that holds its value.
 
 
 class Payload(NamedTuple):
@@ -83,19 +86,27 @@ def state_topic(host_id: str) -> str:
     return f"{NAMESPACE}/STATE/{host_id}"
 
 
-def says_online(state: bytes) -> bool:
+def write_state(online: bool, stamp_ms: int) -> bytes:
+    return json.dumps({"online": online, "timestamp": stamp_ms}).encode()
+
+
+def read_state(state: bytes) -> tuple[bool, int]:
+    """Whether it says online, and its timestamp. That is 0 if no node could read it."""
     try:
-        return json.loads(state)["online"] is True
-    except (ValueError, LookupError, TypeError, RecursionError):
-        return False
+        said = json.loads(state)
+        online, stamp_ms = said.get("online") is True, said.get("timestamp")
+    except (ValueError, AttributeError, RecursionError):
+        return False, 0
+    is_time = isinstance(stamp_ms, int | float) and 0 < stamp_ms < 2**62
+    return online, math.ceil(stamp_ms) if is_time else 0
 
 
 def decode(data: bytes) -> Payload:
     if len(data) > MAX_PAYLOAD_BYTES:
         raise PayloadError(f"over {MAX_PAYLOAD_BYTES} bytes")
-    message_type, failure = require_protobuf()
+    types, failure = require_protobuf()
     try:
-        message = message_type.FromString(data)
+        message = types["Payload"].FromString(data)
     except failure:
         raise PayloadError("not a Sparkplug B payload") from None
     if b"COMPRESSED" in message.uuid:
@@ -119,6 +130,8 @@ def _metric(metric: Any) -> Metric:
         value.decode(errors="replace") if isinstance(value, bytes) else value,
         good and not (isinstance(value, float) and not math.isfinite(value)),
         metric.is_historical,
+        metric.timestamp / 1000 if metric.timestamp else None,
+        None if value is None else field,
     )
 
 
@@ -132,15 +145,31 @@ def signed(datatype: int, value: Value | None) -> Value | None:
 
 def encode(unix_s: float, metrics: Iterable[Metric]) -> bytes:
     """A command. It has no sequence number, and names a metric by its alias if it has one."""
-    message = require_protobuf()[0](timestamp=int(unix_s * 1000))
-    for name, alias, datatype, value, *_ in metrics:
-        known_as = {"name": str(name).encode()} if alias is None else {"alias": alias}
+    types, stamp_ms = require_protobuf()[0], int(unix_s * 1000)
+    command = types["Command"](timestamp=stamp_ms)
+    for metric in metrics:
+        name, alias, datatype, value, *_ = metric
         field, written = _field(datatype, value)
         if field is None:
             raise PayloadError(f"{name!r}, of data type {datatype}, cannot hold {value!r}")
-        fields = known_as | {field: written}
-        message.metrics.add(timestamp=message.timestamp, datatype=datatype, **fields)
-    return bytes(message.SerializeToString())
+        known_as = {"name": str(name).encode()} if alias is None else {"alias": alias}
+        parts = [known_as | {"timestamp": stamp_ms, "datatype": datatype}]
+        parts += [
+            {f: written} for f in (_uint32_fields(metric) if datatype == _UINT32 else [field])
+        ]
+        # Protobuf reads messages that are joined end to end as one.
+        command.metrics.append(b"".join(types["Metric"](**p).SerializeToString() for p in parts))
+    return bytes(command.SerializeToString())
+
+
+def _uint32_fields(metric: Metric) -> list[str]:
+    """Eclipse Tahu keeps a UInt32 in `long_value` in JavaScript, and in `int_value` in Python.
+
+    Where the birth did not show which, both are written. JavaScript then keeps both, and the
+    others keep the last.
+    """
+    both = ["long_value", "int_value"]
+    return [metric.field] if metric.field in both else both
 
 
 def _field(datatype: int, value: Value | None) -> tuple[str | None, Any]:
@@ -161,8 +190,8 @@ def _field(datatype: int, value: Value | None) -> tuple[str | None, Any]:
 
 
 @cache
-def require_protobuf() -> tuple[Any, type[Exception]]:
-    """The payload's message type, and the error of one that cannot be parsed."""
+def require_protobuf() -> tuple[dict[str, Any], type[Exception]]:
+    """The message types by name, and the error of a message that cannot be parsed."""
     try:
         descriptors, pools, factory, messages = (
             importlib.import_module(f"google.protobuf.{name}")
@@ -187,4 +216,5 @@ def require_protobuf() -> tuple[Any, type[Exception]]:
             message.oneof_decl.add(name="value")
     pool = pools.DescriptorPool()
     pool.Add(file)
-    return factory.GetMessageClass(pool.FindMessageTypeByName("Payload")), messages.DecodeError
+    types = {name: factory.GetMessageClass(pool.FindMessageTypeByName(name)) for name in _MESSAGES}
+    return types, messages.DecodeError

@@ -1,22 +1,22 @@
 """Tells the core what the nodes' values mean, as controllers that keep the contract would."""
 
 import json
+import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
+from itertools import count
 from typing import NamedTuple
 
-from gridmend.control.ordering import CLOCK_ERROR_S
-from gridmend.runtime.sparkplug import commands, fields
+from gridmend.control.site import Site
+from gridmend.runtime.sparkplug import answers, commands, fields, readings
+from gridmend.runtime.sparkplug.endpoint import Endpoint, Sample
 from gridmend.runtime.sparkplug.fields import Fields
 from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, native_name
-from gridmend.runtime.sparkplug.node import Endpoint, Node
+from gridmend.runtime.sparkplug.node import Node
 from gridmend.runtime.sparkplug.payload import Address
-from gridmend.runtime.wire import Publication, publication
 from gridmend_contracts import ControllerStatus, topics
-from gridmend_contracts.sparkplug import FaultEntry, SwitchEntry
-
-_TICK_S = 1e-5  # Between the times of two reports that a node gave the same time.
+from gridmend_contracts.sparkplug import FaultEntry, MeasurementEntry, SwitchEntry
 
 
 class Instant(NamedTuple):
@@ -24,23 +24,29 @@ class Instant(NamedTuple):
     unix_s: float
 
 
+class Native(NamedTuple):
+    """A message for the core."""
+
+    topic: str
+    payload: bytes
+    held_s: float = 0.0  # From its `ts` until now, by the node's clock.
+
+
 class Pending(NamedTuple):
     """A command that is sent, and not yet confirmed."""
 
-    command: commands.Command
+    goal: commands.Goal
     until: float
 
 
 class Reporter:
     def __init__(
-        self,
-        site_map: SiteMap,
-        nodes: Mapping[Address, Node],
-        at: Instant,
-        active_faults: Collection[str],
+        self, site_map: SiteMap, nodes: Mapping[Address, Node], site: Site, at: Instant
     ) -> None:
-        self._site, self._nodes = site_map.site, nodes
+        self._site_name, self._nodes, self._site = site_map.site, nodes, site
+        self._boot, self._seq = f"{site.memory.epoch}-{at.now:.6f}", count()
         self.pending: dict[Binding, Pending] = {}
+        self.too_old: dict[Binding, None] = {}  # Their values wait until a command's doubt ends.
         self._members: dict[str, list[Binding]] = defaultdict(list)
         for binding in site_map.commanded.values():
             self._members[str(binding.controller)].append(binding)
@@ -48,9 +54,11 @@ class Reporter:
         self._writable: set[Binding] = set()
         self._latest: dict[Binding, Fields | None] = {}
         self._told: dict[Binding, Fields] = {}
-        self._stamped = dict.fromkeys(site_map.bindings, at.unix_s)
+        self._reborn: set[Binding] = set()
+        self._read_at: dict[Binding, dict[str, tuple[object, Sample]]] = defaultdict(dict)
+        active = {name for name, fault in site.memory.faults.items() if fault.active}
         self._faults = {
-            binding: native_name(binding.element) in active_faults
+            binding: native_name(binding.element) in active
             for binding in site_map.bindings
             if isinstance(binding.entry, FaultEntry)
         }
@@ -60,7 +68,7 @@ class Reporter:
         for binding in bindings:
             self._writable.discard(binding)
             if endpoint := self._endpoint(binding):
-                self._told.pop(binding, None)
+                self._reborn.add(binding)
                 yield from fields.misfits(binding, endpoint)
                 if binding.controller and not commands.why_unwritable(binding, endpoint):
                     self._writable.add(binding)
@@ -72,21 +80,21 @@ class Reporter:
             return True
         return bool(state.get("tagged") or state.get("hot_line") or not state["remote"])
 
-    def take_offline(self, binding: Binding) -> list[Publication]:
+    def take_offline(self, binding: Binding) -> list[Native]:
         """Until the births that are under way end, so that the device is not blamed."""
         name, awaited = str(binding.controller), binding.address in self._node(binding).awaited
         return [self._status(name, False)] if awaited and self._online.get(name) else []
 
     def update(
         self, at: Instant, changed: Iterable[Binding], others: Iterable[Binding] = ()
-    ) -> list[Publication]:
+    ) -> list[Native]:
         """`others` have no new values, but their node's standing may have changed.
 
         Doubt comes first and trust last, so that the core never trusts a report that is outdated.
         """
         bindings = [*dict.fromkeys((*changed, *(b for b in others if b.controller)))]
         for binding in bindings:
-            self._latest[binding] = self._read(binding)
+            self._latest[binding] = self._vet(binding, self._read(binding))
         names = dict.fromkeys(b.controller for b in bindings if b.controller)
         verdicts = {name: self._verdict(name) for name in names}
         turned = [n for n, v in verdicts.items() if v is not None and v != self._online.get(n)]
@@ -100,15 +108,15 @@ class Reporter:
         devices = dict.fromkeys(b for b in (*bindings, *again) if b.controller)
         return [
             *lost,
-            *(self._report(at, b, self._node(b).sent_s) for b in devices if self._take_state(b)),
+            *(self._report_state(at, b) for b in devices if self._take_state(at, b)),
             *(self._status(name, True) for name in back),
-            *(self._report(at, b, self._node(b).sent_s) for b in bindings if self._take_reading(b)),
+            *(self._report_state(at, b) for b in bindings if self._take_fault(b)),
+            *(report for b in bindings for report in self._report_readings(at, b)),
         ]
 
-    def repeat(self, at: Instant, meters: Iterable[Binding]) -> list[Publication]:
-        """Readings that have not changed, as if taken now."""
-        alive = (b for b in meters if self._endpoint(b) and self._take_reading(b))
-        return [self._report(at, binding, None) for binding in alive]
+    def repeat(self, at: Instant, meters: Iterable[Binding]) -> list[Native]:
+        """For readings that hold: those that have not changed, as if taken now."""
+        return [report for b in meters for report in self._report_readings(at, b)]
 
     def _node(self, binding: Binding) -> Node:
         return self._nodes[binding.address.of_node]
@@ -128,6 +136,28 @@ class Reporter:
         last = self._told.get(binding) or fields.read(binding, Endpoint({}, {}), False) or {}
         return last | {"position": "unknown"}
 
+    def _sample(self, binding: Binding, state: Fields, set_points: bool = False) -> Sample | None:
+        samples = self._node(binding).samples[binding.address]
+        return fields.captured(binding, samples, state, set_points)
+
+    def _vet(self, binding: Binding, state: Fields | None) -> Fields | None:
+        """Keeps from the core what it would wrongly take for the outcome of a command."""
+        self.too_old.pop(binding, None)
+        if not (state and binding.controller) or state.get("position") == "unknown":
+            return state
+        question, told = answers.question_for(self._site, binding), self._told.get(binding)
+        sample = question and self._sample(binding, state, question.expires_unix_s is None)
+        in_flight = binding in self.pending
+        if not (
+            question and sample and answers.is_too_old(question, state, sample, told, in_flight)
+        ):
+            return state
+        self.too_old[binding] = None
+        if isinstance(binding.entry, SwitchEntry):
+            return state | {"position": "unknown", "command_id": told and told["command_id"]}
+        flags = {name: state[name] for name in answers.FLAGS if name in state}
+        return told | flags if told and in_flight else None
+
     def _verdict(self, controller: str) -> bool | None:
         """Whether it is online. None leaves it as it was, while a node's births are coming in."""
         binding = self._members[controller][0]
@@ -140,44 +170,74 @@ class Reporter:
             return False
         return None if node.awaited else True
 
-    def _take_state(self, binding: Binding) -> bool:
+    def _take_state(self, at: Instant, binding: Binding) -> bool:
         """Whether a switch, a source or a load has something to report."""
         state, told = self._latest.get(binding), self._told.get(binding)
-        endpoint = self._endpoint(binding)
-        if state is None or state == told:
+        endpoint, is_too_old = self._endpoint(binding), binding in self.too_old
+        is_reborn = binding in self._reborn
+        self._reborn.discard(binding)
+        if state is None:
+            return False
+        if state == told and (is_too_old or not (is_reborn or self._is_final(at, binding, state))):
             return False
         if pending := self.pending.get(binding):
             # Travel that we asked for is no news, and would outdate the plan at each step.
             only_position = told is not None and state | {"position": told.get("position")} == told
-            if only_position and endpoint and fields.is_moving(binding, endpoint):
+            if only_position and (is_too_old or (endpoint and fields.is_moving(binding, endpoint))):
                 return False
-            if commands.is_answered(pending.command, state):
+            if commands.is_reached(pending.goal, state):
                 del self.pending[binding]
         self._told[binding] = state
         return True
 
-    def _take_reading(self, binding: Binding) -> bool:
-        """Whether a fault or a meter has something to report."""
-        state = self._latest[binding]
-        if binding.controller or state is None:
+    def _is_final(self, at: Instant, binding: Binding, state: Fields) -> bool:
+        """A value that has not changed is news if it was captured after a command expired."""
+        question = answers.question_for(self._site, binding)
+        expiry_s = question.expires_unix_s if question else None
+        return expiry_s is not None and self._captured_s(at, binding, state) > expiry_s
+
+    def _take_fault(self, binding: Binding) -> bool:
+        if binding not in self._faults or (state := self._latest[binding]) is None:
             return False
-        if binding not in self._faults:
-            return not self._node(binding).has_gap
         # To the core, a fault that is not active is a repair, which can free a zone that it holds.
         was_active, self._faults[binding] = self._faults[binding], state["active"]
         return bool(was_active or state["active"])
 
-    def _report(self, at: Instant, binding: Binding, sent_s: float | None) -> Publication:
-        """It bears the node's time, but is never ahead of ours, nor behind the last report."""
-        unix_s, last_s = min(sent_s or at.unix_s, at.unix_s), self._stamped[binding]
-        if last_s < at.unix_s + CLOCK_ERROR_S:  # Or else our own clock has been set back.
-            unix_s = max(unix_s, last_s + _TICK_S)
-        self._stamped[binding] = unix_s
-        ts = datetime.fromtimestamp(unix_s, UTC).isoformat()
-        body = {"ts": ts, **(self._latest[binding] or {})}
-        return Publication(binding.topic, json.dumps(body).encode(), False)
+    def _captured_s(self, at: Instant, binding: Binding, state: Fields) -> float:
+        """The earlier of our clock and the node's, since the node expires commands by its own."""
+        sample = self._sample(binding, state)
+        return min(sample.node_s, sample.at + at.unix_s - at.now) if sample else -math.inf
 
-    def _status(self, controller: str, online: bool) -> Publication:
+    def _report_state(self, at: Instant, binding: Binding) -> Native:
+        state = self._latest[binding] or {}
+        return self._report(at, binding, self._captured_s(at, binding, state), state)
+
+    def _report_readings(self, at: Instant, binding: Binding) -> Iterator[Native]:
+        entry, node, state = binding.entry, self._node(binding), self._latest.get(binding)
+        if not (isinstance(entry, MeasurementEntry) and state and self._endpoint(binding)):
+            return
+        if node.has_gap:
+            return
+        if entry.holds:
+            yield self._report(at, binding, at.unix_s, state)
+            return
+        samples, told = node.samples[binding.address], self._read_at[binding]
+        captures = {name: fields.reading_captured(binding, samples, name) for name in state}
+        offset_s, stale_s = at.unix_s - at.now, at.unix_s - self._site.policy.stale_after
+        for unix_s, names in readings.by_age(captures, offset_s, stale_s):
+            if any(told.get(name) != (state[name], captures[name]) for name in names):
+                told.update({name: (state[name], captures[name]) for name in names})
+                yield self._report(at, binding, unix_s, {name: state[name] for name in names})
+
+    def _report(self, at: Instant, binding: Binding, unix_s: float, state: Fields) -> Native:
+        """`ts` plus `held_s` is the node's clock, which the core checks its own against."""
+        last, unix_s = self._node(binding).last, max(unix_s, 0.0)
+        node_s = last.sent_s + at.now - last.now if last else at.unix_s
+        ts = datetime.fromtimestamp(unix_s, UTC).isoformat()
+        body = {"ts": ts, "boot": self._boot, "seq": next(self._seq), **state}
+        return Native(binding.topic, json.dumps(body).encode(), node_s - unix_s)
+
+    def _status(self, controller: str, online: bool) -> Native:
         self._online[controller] = online
-        status = ControllerStatus(online=online)
-        return publication(topics.CONTROLLER_STATUS, self._site, status, controller)
+        topic = topics.CONTROLLER_STATUS.topic(self._site_name, controller)
+        return Native(topic, ControllerStatus(online=online).model_dump_json().encode())

@@ -5,11 +5,12 @@ It does no I/O and reads no clock. One lasts for one connection, as all that it 
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from gridmend.control.policy import Policy
+from gridmend.control.site import Site
 from gridmend.runtime.sparkplug import commands
+from gridmend.runtime.sparkplug.earlier import earlier_samples
 from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, points
 from gridmend.runtime.sparkplug.node import Change, News, Node, Timing, Trouble
 from gridmend.runtime.sparkplug.payload import (
@@ -21,11 +22,12 @@ from gridmend.runtime.sparkplug.payload import (
     encode,
     parse_topic,
 )
-from gridmend.runtime.sparkplug.reports import Instant, Pending, Reporter
+from gridmend.runtime.sparkplug.reports import Instant, Native, Pending, Reporter
 from gridmend.runtime.wire import Publication, Rejected
+from gridmend_contracts.sparkplug import MeasurementEntry
 
 _REBIRTH = Metric("Node Control/Rebirth", None, BOOLEAN, True)
-_ROUNDING_S = 0.002  # Sparkplug's times are in whole milliseconds.
+_RECHECK_S = 0.5  # Nothing tells the translator when the core gives up a command, or is reset.
 
 
 class Send(NamedTuple):
@@ -40,33 +42,40 @@ class Notice(NamedTuple):
     cause: str
 
 
-Output = Publication | Send | Rejected | Notice
-"""A `Publication` is a native message for the core."""
+Output = Native | Send | Rejected | Notice
 
 
 class Translator:
-    def __init__(
-        self, site_map: SiteMap, policy: Policy, at: Instant, active_faults: Collection[str]
-    ) -> None:
-        """`active_faults` are the names of those that the core remembers."""
+    def __init__(self, site_map: SiteMap, site: Site, at: Instant) -> None:
+        """It only reads `site`."""
+        policy = site.policy
         self._map, self._repeat_s = site_map, policy.stale_after / 3
         self._at: dict[Address, list[Binding]] = defaultdict(list)
         self._on_node: dict[Address, list[Binding]] = defaultdict(list)
         self._reading: dict[tuple[Address, str], list[Binding]] = defaultdict(list)
+        states: dict[Address, dict[Address, set[str]]] = defaultdict(dict)
         for binding in site_map.bindings:
+            names = states[binding.address.of_node].setdefault(binding.address, set())
             self._at[binding.address].append(binding)
             self._on_node[binding.address.of_node].append(binding)
             for point in points(binding.entry, but="command"):
                 self._reading[binding.address, point.metric].append(binding)
+                if not isinstance(binding.entry, MeasurementEntry):
+                    names.add(point.metric)
         file = site_map.file
         # A node must answer, or be offline, before the core gives up on a command.
+        self._operating_s = policy.grace / 4
         timing = Timing(file.reorder_timeout, file.rebirth_interval, policy.grace / 2)
         self._nodes = {
-            address: Node(address, {b.address for b in bindings}, timing, at.now, policy.grace)
-            for address, bindings in self._on_node.items()
+            address: Node(address, mapped, timing, at.now, policy.grace)
+            for address, mapped in states.items()
         }
+        for binding in site_map.bindings:
+            samples = self._nodes[binding.address.of_node].samples[binding.address]
+            samples.update(earlier_samples(site, binding, at.now))
+        self._recheck_at = at.now
         self._unheard = set(self._nodes)
-        self._reporter = Reporter(site_map, self._nodes, at, active_faults)
+        self._reporter = Reporter(site_map, self._nodes, site, at)
         self._holding = [b for b in site_map.bindings if getattr(b.entry, "holds", False)]
         self._repeat_at = at.now + self._repeat_s if self._holding else math.inf
 
@@ -78,7 +87,8 @@ class Translator:
     def due(self) -> float:
         """When `advance` is next needed."""
         expiries = (pending.until for pending in self._reporter.pending.values())
-        return min(self._repeat_at, *map(Node.due, self._nodes.values()), *expiries)
+        recheck_at = self._recheck_at if self._reporter.too_old else math.inf
+        return min(self._repeat_at, recheck_at, *map(Node.due, self._nodes.values()), *expiries)
 
     def receive(self, at: Instant, topic: str, data: bytes, retained: bool) -> list[Output]:
         verb, address = parse_topic(topic) or ("", None)
@@ -87,7 +97,9 @@ class Translator:
         if retained:
             return [Rejected("out_of_order", topic, "it is retained, so it may be old")]
         try:
-            news = node.take(at.now, verb, address, decode(data))
+            payload = decode(data)
+            payload = payload._replace(sent_s=payload.sent_s or at.unix_s)
+            news = node.take(at.now, verb, address, payload)
         except PayloadError as error:
             news = node.lose(at.now, "malformed", str(error))
         return [*self._tell(at, node, news, topic)]
@@ -102,6 +114,9 @@ class Translator:
                 outputs += self._reporter.update(at, [binding])
         for node in self._nodes.values():
             outputs += self._tell(at, node, node.advance(at.now), node.address.topic("DATA"))
+        if self._reporter.too_old and at.now >= self._recheck_at:
+            self._recheck_at = at.now + _RECHECK_S
+            outputs += self._reporter.update(at, [*self._reporter.too_old])
         if at.now >= self._repeat_at:
             self._repeat_at = at.now + self._repeat_s
             outputs += self._reporter.repeat(at, self._holding)
@@ -123,7 +138,9 @@ class Translator:
             data = commands.write(binding, endpoint, command, at.unix_s)
         except PayloadError as error:
             return [Notice(withheld, f"{binding.element}: {error}")]
-        self._reporter.pending[binding] = Pending(command, at.now + left_s + _ROUNDING_S)
+        # A command that is taken at its last moment still needs time to operate.
+        until = at.now + left_s + self._operating_s
+        self._reporter.pending[binding] = Pending(commands.goal_of(command), until)
         return [Send(binding.address.topic("CMD"), data)]
 
     def _tell(self, at: Instant, node: Node, news: News, topic: str) -> Iterator[Output]:
