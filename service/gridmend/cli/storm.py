@@ -6,11 +6,13 @@ import os
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, get_args
 
 from gridmend.cli.networks import add_overlay_argument, count, load_network, positive
+from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 from gridmend_contracts.plan import LimitMode
 
@@ -29,6 +31,7 @@ class Options(NamedTuple):
     limits: LimitMode | None = None
     brief_v_max: float | None = None
     plain: bool = False
+    sparkplug: bool = False
 
 
 _DEFAULTS = Options()
@@ -51,7 +54,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plain",
         action="store_true",
-        help="the same storms with no firmware quirks, ranges or cold load",
+        help="the same storms with no firmware quirks, ranges, cold load or Sparkplug",
+    )
+    parser.add_argument(
+        "--sparkplug",
+        action="store_true",
+        help="put switches behind Sparkplug nodes in every storm, and not just one in seven",
     )
     parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="the first seed (0)")
     parser.add_argument(
@@ -80,11 +88,22 @@ def _models(name: str, options: Options) -> tuple["Grid", "Plant"]:
     from gridmend_sim.physics.limits import Rule
     from gridmend_sim.plant import Plant
 
-    overlay, limits, brief_pu, _ = options
+    overlay, limits, brief_pu, *_ = options
     network = load_network(name, overlay=overlay)
     with naming(name):
         grid = build_island_grid(network, limits=limits, brief_v_max_pu=brief_pu)
         return grid, Plant(network, Rule(limits, brief_v_max_pu=brief_pu))
+
+
+@cache
+def _why_no_sparkplug() -> str | None:
+    from gridmend.runtime.sparkplug.payload import require_protobuf
+
+    try:
+        require_protobuf()
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def play(name: str, seed: int, options: Options = _DEFAULTS) -> tuple["Outcome", "VirtualService"]:
@@ -93,18 +112,23 @@ def play(name: str, seed: int, options: Options = _DEFAULTS) -> tuple["Outcome",
 
 def draw(name: str, seed: int, options: Options = _DEFAULTS) -> "Storm":
     from gridmend_sim.storm import draw_storm
+    from gridmend_sim.storm.sparkplug.draw import has_sparkplug
 
     grid, _ = _models(name, options)
+    by_seed = has_sparkplug(seed) and not options.plain and not _why_no_sparkplug()
     with naming(name):
-        return draw_storm(seed, grid.network, options.plain)
+        return draw_storm(seed, grid.network, options.plain, options.sparkplug or by_seed)
 
 
 def play_storm(
     name: str, storm: "Storm", options: Options = _DEFAULTS
 ) -> tuple["Outcome", "VirtualService"]:
     from gridmend.control.policy import Policy
+    from gridmend.runtime.sparkplug.mapping import bind
+    from gridmend.runtime.sparkplug.virtual import VirtualHost
     from gridmend.runtime.virtual import VirtualService
     from gridmend_sim.storm import SITE, run_storm
+    from gridmend_sim.storm.sparkplug.model import mapping_of
 
     grid, plant = _models(name, options)
     wanted = storm.settings
@@ -129,7 +153,13 @@ def play_storm(
         pickup_delay=wanted.pickup_delay_s,
         pickup_headroom=wanted.pickup_headroom,
     )
-    service = VirtualService(grid, policy, SITE)
+    service: VirtualService
+    if storm.edge_nodes:
+        site_map = bind(mapping_of(storm.edge_nodes), grid.network, SITE)
+        # The mapping changes only the names of controllers, which are in none of the arrays.
+        service = VirtualHost(replace(grid, network=site_map.network), policy, site_map)
+    else:
+        service = VirtualService(grid, policy, SITE)
     return run_storm(storm, plant, service), service
 
 
@@ -152,8 +182,12 @@ def _before_reset(storms: list["Unaided"]) -> dict[str, float]:
 
 
 def run(args: argparse.Namespace) -> int:
-    options = Options(args.overlay, args.limits, args.brief_v_max, args.plain)
+    options = Options(args.overlay, args.limits, args.brief_v_max, args.plain, args.sparkplug)
     _models(args.network, options)
+    if (why := _why_no_sparkplug()) and options.sparkplug:
+        raise InputError(why)
+    if why and not options.plain:
+        print(f"These storms leave Sparkplug out. {why}", file=sys.stderr)
     if args.count == 1 and not args.json:
         return _show(*play(args.network, args.seed, options))
     breaches: list[str] = []

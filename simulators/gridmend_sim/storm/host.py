@@ -11,8 +11,9 @@ from gridmend_sim.field import COMMANDS, Field
 from gridmend_sim.narration import describe_command
 from gridmend_sim.storm.judge import Judge
 from gridmend_sim.storm.model import SITE, Outage, Storm
-from gridmend_sim.storm.post import Letter, Post
+from gridmend_sim.storm.post import Letter
 from gridmend_sim.storm.service import Service
+from gridmend_sim.storm.sparkplug.post import EdgePost
 
 
 class Host:
@@ -28,7 +29,7 @@ class Host:
         self._service, self._field, self._agenda = service, field, field.agenda
         self._judge, self._counts, self._clock = judge, counts, clock
         self._random = Random(f"post {storm.seed}")
-        self.post = Post(storm, field, self._random, counts, self._deliver)
+        self.post = EdgePost(storm, field, self._random, counts, self._deliver, clock)
         self.commanded_at_s = 0.0
         self._down: Counter[str] = Counter()
         self._running = False
@@ -108,13 +109,16 @@ class Host:
 
     def _deliver(self, letter: Letter, retained: bool) -> None:
         self._counts["messages delivered"] += 1
-        self._judge.record.delivered(letter.publication)
-        self._judge.quota.delivered(self._agenda.now_s, letter.publication)
+        for publication in letter.tells:
+            self._judge.record.delivered(publication)
+            self._judge.quota.delivered(self._agenda.now_s, publication)
         self._service.deliver(self._agenda.now_s, letter.topic, letter.payload, retained)
         self._collect()
 
     def _collect(self) -> None:
         for topic, payload, _ in self._service.take():
+            if self.post.subscribed and topic.startswith("spBv1.0/"):
+                self.post.to_node(topic, payload)
             parsed = topics.parse_topic(SITE, topic)
             if payload and parsed and parsed[0] is topics.PLAN:
                 self._field.hear(PlanStatus.model_validate_json(payload))

@@ -6,6 +6,7 @@ from typing import Literal
 
 from gridmend_contracts.scenario import Scenario
 from gridmend_sim.storm.quirks import Quirks
+from gridmend_sim.storm.sparkplug.model import EdgeNode
 from gridmend_sim.timeline import Entry
 
 SITE = "storm"
@@ -95,6 +96,8 @@ class Storm:
     mended: bool = False
     """At the very end, every fault is repaired and every tag comes off."""
     quirks: Quirks = field(default_factory=Quirks)
+    edge_nodes: tuple[EdgeNode, ...] = ()
+    """If there are any, the service is to be a Sparkplug host for their `mapping_of`."""
 
 
 @dataclass(frozen=True)

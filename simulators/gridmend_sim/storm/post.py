@@ -19,7 +19,8 @@ LATEST_ACKS = 5
 class Letter(NamedTuple):
     topic: str
     payload: bytes
-    publication: Publication
+    tells: tuple[Publication, ...]
+    """What the judge takes it to have told the service."""
 
 
 class Post:
@@ -71,7 +72,7 @@ class Post:
         """A stray message, which arrives at once and is not retained."""
         if self.subscribed:
             topic = publication.channel.topic(SITE, publication.name)
-            self._deliver(Letter(topic, publication.payload(), publication), False)
+            self._deliver(Letter(topic, publication.payload(), (publication,)), False)
 
     def to_field(self, channel: topics.Channel, name: str, payload: bytes) -> None:
         controller = self._field.controller_for(channel, name)
@@ -105,7 +106,7 @@ class Post:
         bounded = not (measurement or self._storm.settings.lossy_reports)
         delays_s = self._delays_s("measurements" if measurement else "reports", bounded)
         topic = publication.channel.topic(SITE, publication.name)
-        letter = Letter(topic, publication.payload(), publication)
+        letter = Letter(topic, publication.payload(), (publication,))
         # Half of the losses are on the way to the broker, which then keeps an outdated report.
         if publication.channel.retained and (delays_s or self._random.random() < 0.5):
             self._retained[topic] = letter
@@ -117,22 +118,24 @@ class Post:
         if session == self._service_session:
             self._deliver(letter, False)
         # By the contract, a controller that sees its own will reports everything again.
-        body = letter.publication.body
+        [publication] = letter.tells
+        body = publication.body
         if isinstance(body, ControllerStatus) and not body.online:
-            self._field.telemetry.everything(letter.publication.sender)
+            self._field.telemetry.everything(publication.sender)
 
     def _loses(self, what: str) -> bool:
         lost = self._random.random() < self.weather.lost
         self._counts[f"{what} lost"] += lost
         return lost
 
-    def _delays_s(self, what: str, bounded: bool) -> list[float]:
+    def _delays_s(self, what: str, bounded: bool, once: bool = False) -> list[float]:
         """One for each copy that arrives. Bounded means never lost, and never very late."""
         random, ack_s = self._random, self._storm.settings.ack_timeout_s
         if not bounded and self._loses(what):
             return []
         delays_s = [TRANSIT_S]
-        for mishap, chance in (("late", self.weather.late), ("doubled", self.weather.doubled)):
+        doubled = 0.0 if once else self.weather.doubled
+        for mishap, chance in (("late", self.weather.late), ("doubled", doubled)):
             if random.random() < chance:
                 self._counts[f"{what} {mishap}"] += 1
                 most_s = ack_s * (0.49 if bounded else random.choice((0.49, 1.5, LATEST_ACKS)))

@@ -9,6 +9,8 @@ class Service(Protocol):
 
     `take` is called after every other call but `kill` and `due_s`. What it returns while the
     service is not connected is lost. Between `kill` and `start`, nothing is called.
+
+    A Sparkplug host gives each mapped command twice: in its native form, and then for its node.
     """
 
     def start(self, now_s: float, wall: datetime) -> None:

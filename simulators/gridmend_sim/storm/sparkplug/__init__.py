@@ -1,0 +1,1 @@
+"""Sparkplug B edge nodes for storms. They share no code with the service."""

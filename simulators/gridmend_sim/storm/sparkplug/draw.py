@@ -1,0 +1,55 @@
+"""Puts some controllers of a storm that is already drawn behind Sparkplug edge nodes.
+
+These draws have a `Random` of their own, so the rest of a seed's storm is the same without them.
+"""
+
+from copy import copy
+from dataclasses import replace
+from random import Random
+from typing import get_args
+
+from gridmend_contracts import scenario as events
+from gridmend_sim.storm.draw import Draw
+from gridmend_sim.storm.model import Storm
+from gridmend_sim.storm.sparkplug.model import EdgeNode, Forwarding
+
+
+def has_sparkplug(seed: int) -> bool:
+    """One seed in seven. That period shares no factor with those of the other settings."""
+    return seed % 7 == 6
+
+
+def with_sparkplug(storm: Storm, draw: Draw) -> Storm:
+    """`draw` is the one that made the storm, and knows where and when its faults strike."""
+    draw = copy(draw)
+    random = draw.random = Random(f"sparkplug {storm.seed}")
+    network, share = draw.network, random.choice((0.3, 0.6, 1.0))
+    # A controller that has other equipment too stays native.
+    others = {*map(events.controller_of, network.sources), *draw.stations.values()}
+    others.update(load.id for load in network.loads if load.min_kw is not None)
+    candidates = [
+        c for c in dict.fromkeys(map(draw.controller, draw.controlled)) if c not in others
+    ]
+    chosen = [controller for controller in candidates if random.random() < share] or candidates[:1]
+    nodes = tuple(
+        EdgeNode(
+            name=f"node-{at}",
+            controller=controller,
+            switches=tuple(s for s in draw.controlled if draw.controller(s) == controller),
+            by_exception=random.random() < 0.6,
+            names_commands=random.random() < 0.3,
+            forwarding=random.choice((None, *get_args(Forwarding))),
+            # To the service a stall is a very late report, which only such a storm may have.
+            stalls=storm.settings.lossy_reports and random.random() < 0.6,
+            rebirths_s=tuple(min(draw.moment_s(), storm.calm_s) for _ in draw.times(2)),
+        )
+        for at, controller in enumerate(chosen)
+    )
+    # Bad JSON is a trouble of native controllers.
+    quirks = replace(
+        storm.quirks,
+        spellings={s: how for s, how in storm.quirks.spellings.items() if s not in chosen},
+        garblings=tuple(g for g in storm.quirks.garblings if g.controller not in chosen),
+        noises=tuple(n for n in storm.quirks.noises if draw.controller(n.switch) not in chosen),
+    )
+    return replace(storm, quirks=quirks, edge_nodes=nodes)
