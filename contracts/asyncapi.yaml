@@ -3,7 +3,8 @@ asyncapi: 3.0.0
 info:
   title: gridmend
   version: '1'
-  description: The service's side of MQTT 3.1.1 and 5. Unknown fields are ignored.
+  description: The service's side of MQTT 3.1.1 and 5. Unknown fields are ignored. A controller connects
+    with a fixed client id, a will, and a keep-alive of at most 5 s.
 defaultContentType: application/json
 channels:
   switch_state:
@@ -556,6 +557,10 @@ components:
           default: false
           description: It answers another's claim
           type: boolean
+        number:
+          default: 0
+          description: Tells an instance which of its own claims has come back
+          type: integer
       required:
       - instance
       - epoch

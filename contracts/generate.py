@@ -57,7 +57,9 @@ def _asyncapi() -> dict[str, Any]:
         "info": {
             "title": "gridmend",
             "version": topics.ROOT.rpartition("/v")[2],
-            "description": "The service's side of MQTT 3.1.1 and 5. Unknown fields are ignored.",
+            "description": "The service's side of MQTT 3.1.1 and 5. Unknown fields are ignored."
+            " A controller connects with a fixed client id, a will, and a keep-alive of at most"
+            " 5 s.",
         },
         "defaultContentType": "application/json",
         "channels": {name: _channel(channel) for name, channel in channels.items()},

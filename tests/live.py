@@ -1,7 +1,9 @@
 """The real service as a process, and plain MQTT controllers for it. It shares no simulator code."""
 
+import getpass
 import json
 import queue
+import signal
 import socket
 import subprocess
 import sys
@@ -13,7 +15,7 @@ from datetime import UTC, datetime
 import paho.mqtt.client as mqtt
 import psutil
 
-from gridmend_sim.broker import free_port
+from gridmend_sim.broker import find_mosquitto, free_port
 
 PREFIX = "gridmend/v1/t/"
 PATIENCE_S = 90
@@ -25,6 +27,44 @@ def until(condition, what="the condition"):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.01)
     return value
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Mosquitto:
+    """Mosquitto with its own defaults, but for the options and the access list that are given."""
+
+    def __init__(self, folder, *options, acl=None):
+        self.folder, self.port = folder, free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        lines = [f"listener {self.port} 127.0.0.1", "allow_anonymous true", "set_tcp_nodelay true"]
+        lines += [f"user {getpass.getuser()}", *options]
+        if acl:
+            (folder / "acl").write_text(acl)
+            lines.append(f"acl_file {folder / 'acl'}")
+        (folder / "mosquitto.conf").write_text("\n".join(lines) + "\n")
+
+    def __enter__(self):
+        self.process = subprocess.Popen([find_mosquitto(), "-c", self.folder / "mosquitto.conf"])
+        until(lambda: listening(self.port), "Mosquitto")
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+
+    def reload(self, acl):
+        (self.folder / "acl").write_text(acl)
+        self.process.send_signal(signal.SIGHUP)
+
+    def retained(self, name):
+        """The topics under a filter that hold a message."""
+        command = ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(self.port), "-t", PREFIX + name]
+        command += ["--retained-only", "-W", "1", "-F", "%t"]
+        return subprocess.run(command, capture_output=True, text=True).stdout.split()
 
 
 class Service:
@@ -120,7 +160,7 @@ class Controllers:
     def _take(self, _client, _data, message):
         at, levels = time.perf_counter(), message.topic.removeprefix(PREFIX).split("/")
         self.last[levels[-1]] = body = json.loads(message.payload)
-        if levels[-1] == "command":
+        if levels[-1] == "command" and levels[1] in self.closed:
             self.commands.put((levels[1], body | {"received_at": at}))
 
     def send(self, topic, retain=True, **body):

@@ -256,3 +256,4 @@ class Claim(Message):
     epoch: int
     holding: bool = Field(description="It already commands the site")
     answer: bool = Field(False, description="It answers another's claim")
+    number: int = Field(0, description="Tells an instance which of its own claims has come back")

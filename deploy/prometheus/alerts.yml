@@ -27,6 +27,22 @@ groups:
           summary: The service is connected, but does not finish starting.
           action: Read its log. Check that its login may read and write `claim`, and that the solver starts.
 
+      - alert: GridmendBrokerDenies
+        expr: gridmend_broker_problems + gridmend_devices_unreached > 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: The broker denies or drops messages that the service needs, such as its commands.
+          action: Run `gridmend doctor`, or read `problem` in the log. Mend the access list or the queue's size.
+
+      - alert: GridmendClockStepped
+        expr: gridmend_clock_disputed == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The gateway's clock has stepped, and the field's clocks have not.
+          action: Give the gateway and the controllers one time source. Commands keep to the field's time.
+
       - alert: GridmendJournalFailing
         expr: gridmend_journal_ok == 0
         for: 10s
@@ -106,6 +122,14 @@ groups:
         annotations:
           summary: A message from the field was ignored. It may have been a fault or a tag.
           action: Read `message ignored` in the log, or run `gridmend doctor`, and mend its sender.
+
+      - alert: GridmendBadReports
+        expr: gridmend_senders_at_fault > 0
+        for: 30s
+        labels: { severity: warning }
+        annotations:
+          summary: A device sends unreadable, ambiguous or outdated reports, and may not be relied on.
+          action: Run `gridmend status` for its name and the cause. Mend its firmware or its clock.
 
       - alert: GridmendSwitchesUnknown
         expr: gridmend_switches_unknown > 0 and gridmend_ready == 1

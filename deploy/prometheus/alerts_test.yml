@@ -273,3 +273,53 @@ tests:
             exp_annotations:
               summary: A message from the field was ignored. It may have been a fault or a tag.
               action: Read `message ignored` in the log, or run `gridmend doctor`, and mend its sender.
+
+  - name: commands are denied from 2m to 5m
+    interval: 30s
+    input_series:
+      - series: gridmend_broker_problems{site="a"}
+        values: 0x3 1x5 0x9
+      - series: gridmend_devices_unreached{site="a"}
+        values: 0x19
+    alert_rule_test:
+      - { eval_time: 2m, alertname: GridmendBrokerDenies }
+      - { eval_time: 5m, alertname: GridmendBrokerDenies }
+      - eval_time: 3m
+        alertname: GridmendBrokerDenies
+        exp_alerts:
+          - exp_labels: { severity: critical, site: a }
+            exp_annotations:
+              summary: The broker denies or drops messages that the service needs, such as its commands.
+              action: Run `gridmend doctor`, or read `problem` in the log. Mend the access list or the queue's size.
+
+  - name: the clock is disputed from 2m to 5m
+    interval: 30s
+    input_series:
+      - series: gridmend_clock_disputed{site="a"}
+        values: 0x3 1x5 0x9
+    alert_rule_test:
+      - { eval_time: 2m30s, alertname: GridmendClockStepped }
+      - { eval_time: 5m, alertname: GridmendClockStepped }
+      - eval_time: 3m
+        alertname: GridmendClockStepped
+        exp_alerts:
+          - exp_labels: { severity: warning, site: a }
+            exp_annotations:
+              summary: The gateway's clock has stepped, and the field's clocks have not.
+              action: Give the gateway and the controllers one time source. Commands keep to the field's time.
+
+  - name: a device sends bad reports from 2m to 5m
+    interval: 30s
+    input_series:
+      - series: gridmend_senders_at_fault{site="a"}
+        values: 0x3 1x5 0x9
+    alert_rule_test:
+      - { eval_time: 2m, alertname: GridmendBadReports }
+      - { eval_time: 5m, alertname: GridmendBadReports }
+      - eval_time: 3m
+        alertname: GridmendBadReports
+        exp_alerts:
+          - exp_labels: { severity: warning, site: a }
+            exp_annotations:
+              summary: A device sends unreadable, ambiguous or outdated reports, and may not be relied on.
+              action: Run `gridmend status` for its name and the cause. Mend its firmware or its clock.

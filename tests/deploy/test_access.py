@@ -157,7 +157,8 @@ def test_each_topic_has_one_writer_and_reaches_those_who_need_it(connect):
         client.subscribe("#")
     for topic in [*WRITER, *NOBODYS]:
         writers = [login for login, client in clients.items() if client.may_publish(topic)]
-        assert writers == ([WRITER[topic]] if topic in WRITER else []), topic
+        deleter = ["gridmend"] if "/fault/" in topic else []
+        assert writers == deleter + ([WRITER[topic]] if topic in WRITER else []), topic
     last = f"{SITE}status"
     clients["gridmend"].may_publish(last)
     until(lambda: all(client.heard.count(last) == 2 for client in clients.values()))

@@ -56,6 +56,7 @@ def test_a_sound_site_passes_and_is_left_as_it_was(mosquitto, doctor, field, tmp
     assert code == 0 and {finding["check"] for finding in found.values()} <= {"broker"}
     assert {m.topic for m in heard if not m.retain} == {
         PREFIX + "reply",
+        PREFIX + "switch/gridmend-probe/command",
         PREFIX + "switch/1-2/state",
     }
     assert not (tmp_path / "state").exists()

@@ -1,6 +1,6 @@
 import getpass
 import os
-import socket
+import ssl
 import subprocess
 
 import pytest
@@ -8,14 +8,9 @@ import trustme
 
 from gridmend.cli import main
 from gridmend_sim.broker import free_port
-from live import Controllers, Service, until
+from live import Controllers, Service, listening, until
 
 PASSWORD = "correct horse battery"
-
-
-def listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @pytest.fixture
@@ -111,6 +106,18 @@ def test_the_doctor_says_why_it_is_refused(secured, tmp_path, capsys, listener, 
     words += ["--ca-file", tmp_path / authority, "--cert-file", tmp_path / "client"]
     assert main([*map(str, words)]) == 1
     assert said in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("form", ["comment", "utf-16", "der"])
+def test_an_authority_is_read_however_it_is_saved(secured, tmp_path, capsys, form):
+    pem = (tmp_path / "ca.pem").read_text()
+    commented = f"# Zürcher Elektrizitätswerk, Főtanúsítvány\n{pem}"
+    data = {"comment": commented.encode(), "utf-16": commented.encode("utf-16")}
+    (tmp_path / "saved").write_bytes(data.get(form) or ssl.PEM_cert_to_DER_cert(pem))
+    words = ["doctor", "--network", "baran-wu-33", "--site", "t", "--listen", "0.01"]
+    words += ["--broker", f"mqtts://127.0.0.1:{secured['certificate']}", "--state-dir", tmp_path]
+    main([*map(str, [*words, "--ca-file", tmp_path / "saved", "--cert-file", tmp_path / "client"])])
+    assert "its certificate is good" in capsys.readouterr().out
 
 
 def test_a_password_in_the_url_is_refused_without_being_repeated(capsys):

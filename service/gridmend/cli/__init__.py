@@ -1,9 +1,11 @@
 """The command line. Each command is a module with `configure(parser)` and `run(args)`."""
 
 import argparse
+import errno
 import importlib
 import io
 import os
+import socket
 import sys
 from collections.abc import Sequence
 from functools import partial
@@ -26,6 +28,9 @@ _COMMANDS = (
     "storm",
     "compile",
 )
+_PASSING_ERRORS = {"EADDRINUSE", "EADDRNOTAVAIL", "EBUSY", "EDQUOT", "EFBIG", "EIO"}
+_PASSING_ERRORS |= {"EMFILE", "ENFILE", "ENOLCK", "ENOMEM", "ENOSPC", "EROFS", "ESTALE"}
+_PASSING_SQLITE_ERRORS = {"BUSY", "FULL", "IOERR", "LOCKED", "NOMEM", "PROTOCOL"}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -53,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs one command and returns its exit status: 2 for bad input."""
+    """Runs one command and returns its exit status: 2 for bad input, and only for that."""
     try:
         return _run(argv)
     except KeyboardInterrupt:
@@ -75,4 +80,20 @@ def _run(argv: Sequence[str] | None) -> int:
         return int(args.run(args))
     except InputError as error:
         print(f"gridmend: {error}", file=sys.stderr)
-        return 2
+        return 1 if _may_pass(error) else 2
+
+
+def _may_pass(error: BaseException | None) -> bool:
+    """Whether the cause is the machine's state, such as a full disk, and not the input.
+
+    A supervisor does not restart a service that exits 2.
+    """
+    while error:
+        if isinstance(error, socket.gaierror):
+            return error.errno == socket.EAI_AGAIN
+        if isinstance(error, OSError):
+            return errno.errorcode.get(error.errno or 0) in _PASSING_ERRORS
+        if name := getattr(error, "sqlite_errorname", ""):
+            return name.split("_")[1] in _PASSING_SQLITE_ERRORS
+        error = error.__context__
+    return False

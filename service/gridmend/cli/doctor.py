@@ -16,7 +16,7 @@ _LISTED = 10
 def configure(parser: argparse.ArgumentParser) -> None:
     serve.configure(parser)
     parser.add_argument(
-        "--listen", type=positive, default=5.0, metavar="S", help="seconds to hear the field (5)"
+        "--listen", type=positive, default=9.0, metavar="S", help="seconds to hear the field (9)"
     )
     parser.add_argument("--json", action="store_true", help="output for programs")
 
@@ -48,7 +48,8 @@ def _examine(config: Config, listen_s: float) -> list[Finding]:
     def take(topic: str, payload: bytes, retained: bool) -> None:
         heard.take(time.time(), topic, payload, retained)
 
-    access, heard_all = asyncio.run(broker.visit(config, connect, site_map, listen_s, take))
+    visit = broker.visit(config, connect, grid.network, site_map, listen_s, take)
+    access, heard_all = asyncio.run(visit)
     findings += access
     if heard_all:
         memory = local.remembered(config) if state[0].level == "ok" else None

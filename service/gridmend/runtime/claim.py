@@ -5,6 +5,7 @@ newcomer leaves. Where two both hold it, after a split, the higher epoch stays.
 """
 
 import fcntl
+import os
 import secrets
 import time
 from collections.abc import Iterator
@@ -30,8 +31,14 @@ class Tenure:
         self.holding = False
         self.listen_s = _LISTEN_S
 
-    def claim(self, answer: bool = False) -> Claim:
-        return Claim(instance=self.instance, epoch=self.epoch, holding=self.holding, answer=answer)
+    def claim(self, answer: bool = False, number: int = 0) -> Claim:
+        return Claim(
+            instance=self.instance,
+            epoch=self.epoch,
+            holding=self.holding,
+            answer=answer,
+            number=number,
+        )
 
     def see_status(self, status: ServiceStatus) -> None:
         """Another's status that does not say `offline` may be from one that is only slow."""
@@ -53,11 +60,23 @@ def _rank(claim: Claim) -> tuple[bool, int, str]:
     return claim.holding, claim.epoch if claim.holding else 0, claim.instance
 
 
+def _make_durably(folder: Path) -> None:
+    """SQLite syncs the folder that it writes in, but not that folder's own entry in its parent."""
+    if not folder.is_dir():
+        _make_durably(folder.parent)
+        folder.mkdir(exist_ok=True)
+        descriptor = os.open(folder.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Holds the state folder, made if need be. The lock ends with the process, however it ends."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        _make_durably(folder.absolute())
         file = (folder / "lock").open("a")
     except OSError as error:
         raise InputError(f"{folder}: cannot be the state folder: {error.strerror}") from None

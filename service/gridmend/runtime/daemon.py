@@ -26,11 +26,12 @@ from gridmend.runtime.core import Core, recall
 from gridmend.runtime.dispatcher import Dispatcher
 from gridmend.runtime.driver import Driver, steady_now
 from gridmend.runtime.journal import FILE_NAME, Journal, open_journal, reading
+from gridmend.runtime.mqtt import first_cause
 from gridmend.runtime.observe import Observer
 from gridmend.runtime.solver import Solver
 from gridmend.runtime.sparkplug.mapping import SiteMap
 from gridmend.runtime.systemd import keep_informed
-from gridmend.runtime.uplink import Uplink, first_cause
+from gridmend.runtime.uplink import Uplink
 from gridmend.runtime.web import serving
 from gridmend.runtime.wire import Rejected
 from gridmend_contracts import InputError
@@ -82,7 +83,9 @@ class _Daemon:
         if mode != config.mode:
             log.warning("the mode is as an operator set it", mode=mode, configured=config.mode)
         self.first_mode = mode
-        self.uplink = Uplink(config, site_map, self.tenure, self.observer, mode, self._start_core)
+        self.uplink = Uplink(
+            config, grid.network, site_map, self.tenure, self.observer, mode, self._start_core
+        )
 
     @property
     def driver(self) -> Driver | None:
@@ -140,18 +143,20 @@ class _Daemon:
         return Driver(core, self.uplink.publish, self.solver.submit, self.dispatcher.submit)
 
     def _observe(self, item: events.Effect | Rejected) -> None:
+        later = asyncio.get_running_loop().call_later
+        if isinstance(item, events.Note) and item.kind == "confirmed":
+            later(0, self.uplink.take_confirmation)
         # Later, so that a command is on the wire before its line is in the log.
-        asyncio.get_running_loop().call_later(0.001, self.observer.see, item)
+        later(0.001, self.observer.see, item)
 
     def _solved(self, answer: events.Event) -> None:
         assert self.driver is not None
         self.driver.feed(answer)
 
     def why_not_ready(self) -> str | None:
-        if not self.uplink.is_connected:
-            return "no link to the broker"
         if self.driver is None or self.driver.core.site.state.link != "synced":
-            return "starting"
+            stage = "starting" if self.uplink.is_connected else "no link to the broker"
+            return "; ".join((stage, *self.uplink.problems.values()))
         problem = self.driver.core.site.state.journal_problem
         return problem and f"the journal cannot be written: {problem}"
 

@@ -52,6 +52,18 @@ GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
         "Switches whose position is not known",
         lambda core: core.site.beliefs.doubtful.sum(),
     ),
+    "senders_at_fault": (
+        "Devices and meters that are named for their bad or older reports",
+        lambda core: sum(not name.startswith("broker ") for name in core.site.state.problems),
+    ),
+    "devices_unreached": (
+        "Devices whose commands the broker did not pass on",
+        lambda core: len(core.site.state.barred),
+    ),
+    "clock_disputed": (
+        "1 while this machine's clock has stepped away from the field's",
+        lambda core: core.site.state.system_offset_s is not None,
+    ),
     "islands": (
         "Islands that are running",
         lambda core: (core.site.beliefs.closed & core.site.grid.starts).sum(),

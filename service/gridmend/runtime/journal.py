@@ -5,6 +5,7 @@ be dropped to keep to the size limit.
 """
 
 import hashlib
+import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -192,7 +193,10 @@ def read_journal(folder: Path) -> Iterator[Journal]:
     if not path.is_file():
         raise InputError(f"{folder}: there is no {FILE_NAME} in it")
     with reading(path):
-        database = sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)
+        # Even a reader makes files beside a WAL database. With no log there, nobody is writing.
+        is_sealed = not (os.access(folder, os.W_OK) or Path(f"{path}-wal").exists())
+        uri = f"{path.resolve().as_uri()}?mode=ro&immutable={is_sealed:d}"
+        database = sqlite3.connect(uri, uri=True)
         try:
             _check_version(database, path)
             yield Journal(database, 0)

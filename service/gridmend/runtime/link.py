@@ -1,19 +1,20 @@
 """One connection to the broker, from the claim on the site until it breaks."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable
 
 import aiomqtt
 from pydantic import ValidationError
 
 from gridmend.runtime.claim import Tenure
-from gridmend.runtime.mqtt import Inbox, publish_in, subscribe
+from gridmend.runtime.mqtt import DeniedError, Inbox, publish_in, subscribe
+from gridmend.runtime.retained import ECHO_WAITS_S, Retained
 from gridmend.runtime.wire import Publication, publication
 from gridmend_contracts import ServiceStatus, topics
 from gridmend_contracts.messages import Claim
 
-_ECHO_TIMEOUT_S = 5.0
-_ECHO_TRIES = 4
+_BURST = 40  # A queue that holds twice this many cannot overflow unnoticed.
 
 
 class Link:
@@ -29,7 +30,10 @@ class Link:
         self.site = site
         self._client, self._group, self._tenure, self._receive = client, group, tenure, receive
         self._status_topic, self._claim_topic = topics.STATUS.topic(site), topics.CLAIM.topic(site)
-        self._echo = asyncio.Event()
+        self.retained = Retained(client, self._status_topic, self.catch_up)
+        self.is_status_heard = False
+        self._claims = self._echoed = self._live_count = 0
+        self._stirred = asyncio.Event()
         self._status: Publication | None = None
         self._open = True
         client.pending_calls_threshold = 1000
@@ -43,34 +47,50 @@ class Link:
             topic, payload, retain = message
             publish_in(self._group, self._client, topic, payload, qos=1, retain=retain)
 
-    async def subscribe(self, channels: Iterable[topics.Channel]) -> None:
-        await subscribe(self._client, [channel.subscription(self.site) for channel in channels])
-
     async def claim_site(self) -> None:
-        await self.subscribe((topics.STATUS, topics.CLAIM))
+        await subscribe(self._client, [self._status_topic, self._claim_topic])
         await self.catch_up()
         await asyncio.sleep(self._tenure.listen_s)
         self._tenure.holding = True
 
-    async def catch_up(self) -> None:
-        """Our claim comes back after all that the broker had for us, retained messages too."""
-        self._echo.clear()
-        for _ in range(_ECHO_TRIES):
-            self.publish(publication(topics.CLAIM, self.site, self._tenure.claim()))
-            try:
-                async with asyncio.timeout(_ECHO_TIMEOUT_S):
-                    await self._echo.wait()
-            except TimeoutError:
-                continue
-            return
-        raise aiomqtt.MqttError(
-            f"the broker does not pass on what we publish to {self._claim_topic}"
+    async def catch_up(self) -> bool:
+        """Our claim comes back after all that the broker had for us, retained messages too.
+
+        Gives whether the first claim came back in its time.
+        """
+        first = self._claims + 1
+        for wait_s in ECHO_WAITS_S:
+            self._claims += 1
+            claim = self._tenure.claim(number=self._claims)
+            self.publish(publication(topics.CLAIM, self.site, claim))
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(wait_s):
+                    await self._until(lambda: self._echoed >= first)
+                return self._echoed == first
+        raise DeniedError(
+            f"the broker does not pass on what is published to {self._claim_topic}: its access"
+            " list must let this login read and write there"
         )
+
+    async def await_burst(self) -> None:
+        """Returns after live reports have queued up at the broker, which may have dropped some."""
+        while True:
+            self._live_count = 0
+            await self._until(lambda: self._live_count >= _BURST)
+            if not await self.catch_up() or self._live_count >= 2 * _BURST:
+                return
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            self._stirred.clear()
+            await self._stirred.wait()
 
     def _close(self, _: object) -> None:
         self._open = False
 
     def _take(self, topic: str, payload: bytes, retained: bool) -> None:
+        if not self.retained.is_news(topic, payload, retained):
+            return None
         try:
             if topic == self._status_topic:
                 return self._take_status(ServiceStatus.model_validate_json(payload))
@@ -78,10 +98,14 @@ class Link:
                 return self._take_claim(Claim.model_validate_json(payload))
         except ValidationError:
             pass  # The core counts it.
+        self._live_count += not retained
+        if self._live_count == _BURST:
+            self._stirred.set()
         return self._receive(topic, payload, retained)
 
     def _take_status(self, status: ServiceStatus) -> None:
         self._tenure.see_status(status)
+        self.is_status_heard |= status.instance == self._tenure.instance
         # No will may stand for us, nor the last word of an instance that is giving way.
         if self._status and (status.state == "offline" or status.epoch < self._tenure.epoch):
             self.publish(self._status)
@@ -89,7 +113,8 @@ class Link:
     def _take_claim(self, claim: Claim) -> None:
         if claim.instance == self._tenure.instance:
             if not claim.answer:
-                self._echo.set()
+                self._echoed = max(self._echoed, claim.number)
+                self._stirred.set()
         elif answer := self._tenure.see_claim(claim):
             self.publish(publication(topics.CLAIM, self.site, answer))
             if self._status:

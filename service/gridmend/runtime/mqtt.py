@@ -1,11 +1,14 @@
 """Clients for the broker, with TLS and a login where they are configured."""
 
 import asyncio
+import contextlib
 import os
 import socket
 import ssl
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import aiomqtt
 
@@ -14,8 +17,37 @@ from gridmend_contracts import InputError
 from gridmend_contracts.files import read_text
 
 KEEPALIVE_S = 5
+_V5 = aiomqtt.ProtocolVersion.V5
+_DER_START = b"\x30\x82"
 
-Connect = Callable[..., aiomqtt.Client]
+
+class DeniedError(aiomqtt.MqttError):
+    """The broker's access list denies something that the connection cannot do without."""
+
+
+class Client(aiomqtt.Client):
+    """Keeps what aiomqtt discards: the reason code with which MQTT 5 acknowledges a message."""
+
+    _last_refused = False
+
+    async def offer(self, topic: str, payload: bytes) -> bool | None:
+        """Publishes, alone. Gives whether the broker took it, or None in MQTT 3.1.1."""
+        await self.publish(topic, payload, qos=1)
+        return not self._last_refused if self._client.protocol == _V5.value else None
+
+    def fall_silent(self) -> None:
+        """Sends no more keep-alives, as if its power had failed."""
+        if self._misc_task:
+            self._misc_task.cancel()
+
+    def _on_publish(
+        self, client: Any, userdata: Any, mid: int, reason_code: Any, properties: Any
+    ) -> None:
+        self._last_refused = reason_code.is_failure
+        super()._on_publish(client, userdata, mid, reason_code, properties)
+
+
+Connect = Callable[..., Client]
 
 
 def connector(settings: Connection) -> Connect:
@@ -23,28 +55,37 @@ def connector(settings: Connection) -> Connect:
     host, port = settings.address
     v5 = settings.mqtt_version == "5"
     return partial(
-        aiomqtt.Client,
+        Client,
         host,
         port,
         username=settings.username,
         password=_password(settings),
-        protocol=aiomqtt.ProtocolVersion.V5 if v5 else aiomqtt.ProtocolVersion.V311,
+        protocol=_V5 if v5 else aiomqtt.ProtocolVersion.V311,
         tls_context=_tls(settings),
         keepalive=KEEPALIVE_S,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
 
 
-async def refused(client: aiomqtt.Client, filters: Sequence[str]) -> list[str]:
-    """Subscribes at QoS 1, and gives the filters that the broker turns down."""
-    codes = await client.subscribe([(name, 1) for name in filters])
+async def refused(client: aiomqtt.Client, filters: Sequence[str], qos: int = 1) -> list[str]:
+    """Subscribes, and gives the filters that the broker turns down."""
+    codes = await client.subscribe([(name, qos) for name in filters])
     answers = zip(filters, codes, strict=True)
     return [name for name, code in answers if getattr(code, "is_failure", code == 0x80)]
 
 
 async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> None:
     if names := await refused(client, filters):
-        raise aiomqtt.MqttError(f"the broker refuses a subscription to {names[0]}")
+        raise DeniedError(refusal(names))
+
+
+def refusal(filters: Sequence[str]) -> str | None:
+    names = ", ".join(filters)
+    return f"the broker's access list refuses a subscription to {names}" if names else None
+
+
+def first_cause(error: BaseException) -> BaseException:
+    return first_cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
 
 
 def publish_in(
@@ -99,6 +140,15 @@ def _password(settings: Connection) -> str | None:
     return password
 
 
+def _read_authority(path: Path) -> str | bytes:
+    """PEM or DER. Python takes only ASCII for PEM, and a bundle's comments often are not."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        if file.peek().startswith(_DER_START):
+            return file.read(2**20)
+    # Given no text at all, Python would trust the machine's own authorities.
+    return read_text(path).encode("ascii", "ignore").decode() or "-"
+
+
 def _tls(settings: Connection) -> ssl.SSLContext | None:
     if not settings.broker.startswith("mqtts://"):
         if settings.ca_file or settings.cert_file or settings.key_file:
@@ -106,12 +156,11 @@ def _tls(settings: Connection) -> ssl.SSLContext | None:
         return None
     if settings.key_file and not settings.cert_file:
         raise InputError("--key-file is given with no --cert-file")
-    # Read as text first, so that a byte-order mark or UTF-16 does no harm.
-    authority = read_text(settings.ca_file) if settings.ca_file else None
+    authority = _read_authority(settings.ca_file) if settings.ca_file else None
     try:
-        context = ssl.create_default_context(cadata=None if authority is None else authority or "-")
-    except (ssl.SSLError, TypeError):
-        raise InputError(f"{settings.ca_file}: not a certificate in PEM form") from None
+        context = ssl.create_default_context(cadata=authority)
+    except ssl.SSLError:
+        raise InputError(f"{settings.ca_file}: not a certificate in PEM or DER form") from None
     if settings.cert_file:
         try:
             context.load_cert_chain(settings.cert_file, settings.key_file, password="")

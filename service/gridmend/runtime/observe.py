@@ -117,6 +117,7 @@ class Observer:
             for goal, (unit, _) in _GOAL_UNITS.items()
         }
         self.connected = gauge("broker_connected", "1 while connected to the broker")
+        self.broker_problems = gauge("broker_problems", "What the broker denies or drops")
         self.ready = gauge("ready", "1 while /readyz answers 200")
         self._mode = gauge("mode", "1 for the present mode", "mode")
         self._blocked = gauge("plan_blocked", "1 while the present plan is blocked")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from gridmend.control import events
 from gridmend.network.model import Grid
 from gridmend.runtime import payloads
-from gridmend_contracts import Source, Switch, messages, topics
+from gridmend_contracts import Network, Source, Switch, messages, topics
 from gridmend_contracts.plan import Message
 from gridmend_contracts.topics import Channel
 
@@ -51,6 +51,17 @@ STATE_CHANNELS = (
 )
 """What the field leaves on the broker as retained messages."""
 _MAX_NAME = 200
+
+
+def reported_channels(network: Network) -> list[Channel]:
+    """The state channels that this network has devices for."""
+    devices = {
+        topics.SOURCE_STATE: bool(network.generators),
+        topics.LOAD_STATE: any(load.min_kw is not None for load in network.loads),
+        topics.REGULATOR_STATE: bool(network.regulators),
+        topics.CAPACITOR_STATE: bool(network.capacitors),
+    }
+    return [channel for channel in STATE_CHANNELS if devices.get(channel, True)]
 
 
 class Decoder:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import secrets
 import statistics
 import time
@@ -9,16 +10,21 @@ from collections.abc import Callable
 
 import aiomqtt
 
+from gridmend.control.policy import will_delay_s
 from gridmend.runtime.config import Config
 from gridmend.runtime.doctor.findings import Finding, if_any
-from gridmend.runtime.mqtt import Connect, Inbox, refused
+from gridmend.runtime.mqtt import Client, Connect, Inbox, first_cause, refused
+from gridmend.runtime.probes import Probe, Verdict, probes_for, probing, reply_probe
+from gridmend.runtime.retained import ECHO_WAITS_S, INCOMPLETE, Outcome, Retained
 from gridmend.runtime.sparkplug.mapping import SiteMap
 from gridmend.runtime.sparkplug.payload import NAMESPACE, state_topic
-from gridmend.runtime.wire import STATE_CHANNELS, publication
-from gridmend_contracts import Reply, topics
+from gridmend.runtime.wire import STATE_CHANNELS, reported_channels
+from gridmend_contracts import Network, topics
 
 _TIMEOUT_S = 5.0
 _ECHOES = 5
+_QUIET_S = 0.5  # In place of an echo, where none comes.
+_WILL_KEEP_ALIVE_S = 1
 _SLOW_S = 0.03  # A broker that waits to fill its packets takes 40 ms or more.
 _ADVICE = {
     "certificate": "give the broker's authority as ca_file, use the host name that is in its"
@@ -33,22 +39,16 @@ Take = Callable[[str, bytes, bool], None]
 
 
 async def visit(
-    config: Config, connect: Connect, site_map: SiteMap | None, listen_s: float, take: Take
+    config: Config,
+    connect: Connect,
+    network: Network,
+    site_map: SiteMap | None,
+    listen_s: float,
+    take: Take,
 ) -> tuple[list[Finding], bool]:
-    """The findings, and whether it heard all that it listened for. It leaves no will."""
+    """The findings, and whether it heard all that it listened for."""
     findings: list[Finding] = []
-    name, inbox = f"gridmend-doctor-{secrets.token_hex(3)}", Inbox()
-    probe = publication(
-        topics.REPLY, config.site, Reply(request_id=name, accepted=False, reason="a test")
-    )
-    echo, heard_all = asyncio.Event(), False
-
-    def hear(topic: str, payload: bytes, retained: bool) -> None:
-        if topic != probe.topic:
-            take(topic, payload, retained)
-        elif payload == probe.payload:
-            echo.set()
-
+    name, inbox, heard_all = f"gridmend-doctor-{secrets.token_hex(3)}", Inbox(), False
     try:
         async with (
             connect(identifier=name, queue_type=inbox.queue_type, timeout=_TIMEOUT_S) as client,
@@ -56,62 +56,133 @@ async def visit(
         ):
             secured = ", and its certificate is good" if config.broker.startswith("mqtts") else ""
             findings.append(Finding("broker", "ok", f"connected to {config.broker}{secured}"))
-            serving = group.create_task(inbox.serve(client, hear))
-            await refused(client, [probe.topic])
-            findings.append(await _time_echoes(client, probe.topic, probe.payload, echo))
-            denied = await _subscribe(client, config.site, site_map)
+            ear = _Ear(client, config.site, name, take)
+            serving = group.create_task(inbox.serve(client, ear.hear))
+            findings.append(await ear.time_echoes())
+            findings += await _try_publishing(connect, probes_for(config.site, network, site_map))
+            is_whole, denied = await ear.subscribe(network, site_map)
             advice = "let this login read them in the broker's access list"
             findings += if_any(denied, "broker", "fail", "subscriptions refused", advice)
-            await asyncio.sleep(listen_s)
+            if not is_whole:
+                text, _, advice = INCOMPLETE.partition(": ")
+                findings.append(Finding("broker", "fail", text, advice))
+            listening = group.create_task(asyncio.sleep(listen_s))
+            findings.append(await ear.time_will(connect, listen_s))
+            await listening
             serving.cancel()
-            heard_all = not denied
+            heard_all = is_whole and not denied
     except* aiomqtt.MqttError as errors:
-        error: BaseException = errors
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+        error = first_cause(errors)
         hints = (advice for word, advice in _ADVICE.items() if word in str(error).lower())
         advice = next(hints, "see that the broker runs there, with TLS only if the URL is mqtts://")
         findings.append(Finding("broker", "fail", f"{config.broker}: {error}", advice))
     return findings, heard_all
 
 
-async def _subscribe(client: aiomqtt.Client, site: str, site_map: SiteMap | None) -> list[str]:
-    """Gives what is refused of that which the service needs."""
-    channels = (
-        *STATE_CHANNELS,
-        topics.REQUEST,
-        *topics.MEASUREMENT.values(),
-        topics.STATUS,
-        topics.CLAIM,
-    )
-    needed = [channel.subscription(site) for channel in channels]
-    useful = [c.subscription(site) for c in (topics.SWITCH_COMMAND, topics.SOURCE_COMMAND)]
-    if site_map:
-        needed += [state_topic(site_map.file.host_id), *site_map.subscriptions]
-        useful += {f"{NAMESPACE}/{binding.address.group}/#" for binding in site_map.bindings}
-    await refused(client, useful)
-    return await refused(client, needed)
+async def _try_publishing(connect: Connect, probes: list[Probe]) -> list[Finding]:
+    complaints = []
+    for probe in probes:
+        verdict: Verdict | None = None
+        try:
+            async with probing(connect) as prober:
+                await prober.listen([probe.filter])
+                verdict = "refused"  # Unless the connection outlasts the probe.
+                verdict = await prober.try_out(probe)
+        except* aiomqtt.MqttError:
+            if verdict is None:
+                raise
+        complaints.append(verdict and probe.complaint(verdict))
+    advice = "mend the broker's access list; one that names each device must name the probe too"
+    denied = if_any(filter(None, complaints), "broker", "fail", "publishing is denied", advice)
+    return [*denied] or [Finding("broker", "ok", "this login may publish commands and replies")]
 
 
-async def _time_echoes(
-    client: aiomqtt.Client, topic: str, payload: bytes, echo: asyncio.Event
-) -> Finding:
-    """By a reply to a request that nobody made, which no one acts on."""
-    trips_s = []
-    with contextlib.suppress(TimeoutError):
+class _Ear:
+    """Listens. Its own messages are replies to a request that nobody made, which no one acts on."""
+
+    def __init__(self, client: Client, site: str, name: str, take: Take) -> None:
+        self._client, self._site, self._name, self._take = client, site, name, take
+        self._reply_topic = topics.REPLY.topic(site)
+        self._retained = Retained(client, topics.STATUS.topic(site), self._catch_up)
+        self._awaited, self._echo = b"", asyncio.Event()
+        self._numbers, self._echoes = itertools.count(), False
+
+    def hear(self, topic: str, payload: bytes, retained: bool) -> None:
+        if topic != self._reply_topic:
+            if self._retained.is_news(topic, payload, retained):
+                self._take(topic, payload, retained)
+        elif payload == self._awaited:
+            self._echo.set()
+
+    async def subscribe(self, network: Network, site_map: SiteMap | None) -> Outcome:
+        """Gives only those refusals that would trouble the service."""
+        channels = (topics.REQUEST, topics.CLAIM, *topics.MEASUREMENT.values())
+        needed = [c.subscription(self._site) for c in (*channels, *reported_channels(network))]
+        others = (*STATE_CHANNELS, topics.SWITCH_COMMAND, topics.SOURCE_COMMAND)
+        useful = [channel.subscription(self._site) for channel in others]
+        if site_map:
+            needed += [state_topic(site_map.file.host_id), *site_map.subscriptions]
+            useful += {f"{NAMESPACE}/{binding.address.group}/#" for binding in site_map.bindings}
+        denied = await refused(self._client, [topics.STATUS.topic(self._site)])
+        is_whole, more = await self._retained.read([*dict.fromkeys((*needed, *useful))])
+        return Outcome(is_whole, denied + [name for name in more if name in needed])
+
+    async def time_echoes(self) -> Finding:
+        await refused(self._client, [self._reply_topic])
+        trips_s = []
         for _ in range(_ECHOES):
-            echo.clear()
             began = time.perf_counter()
-            async with asyncio.timeout(_TIMEOUT_S / 2):
-                await client.publish(topic, payload, qos=1)
-                await echo.wait()
+            if not await self._bounce(_TIMEOUT_S / 2):
+                text = f"a message to {self._reply_topic} does not come back"
+                advice = "let this login write that topic, and read it if the broker is to be timed"
+                return Finding("broker", "warn", text, advice)
             trips_s.append(time.perf_counter() - began)
-    if len(trips_s) < _ECHOES:
-        advice = "let this login write that topic, and read it too if round trips are to be timed"
-        return Finding("broker", "warn", f"a message to {topic} does not come back", advice)
-    trip_s = statistics.median(trips_s)
-    text = f"a round trip takes {trip_s * 1e3:.1f} ms"
-    if trip_s < _SLOW_S:
-        return Finding("broker", "ok", text)
-    advice = "unless the broker is far away, turn on TCP_NODELAY: set_tcp_nodelay true in Mosquitto"
-    return Finding("broker", "warn", text, advice)
+        self._echoes, trip_s = True, statistics.median(trips_s)
+        text = f"a round trip takes {trip_s * 1e3:.1f} ms"
+        if trip_s < _SLOW_S:
+            return Finding("broker", "ok", text)
+        advice = "unless the broker is far, turn on TCP_NODELAY: set_tcp_nodelay true in Mosquitto"
+        return Finding("broker", "warn", text, advice)
+
+    async def time_will(self, connect: Connect, listen_s: float) -> Finding:
+        """A client falls silent. The service counts on the broker to notice that in time."""
+        allowed_s = will_delay_s(_WILL_KEEP_ALIVE_S)
+        if listen_s < allowed_s or not self._echoes:
+            text = f"no will was timed, which needs the round trip and --listen {allowed_s:g}"
+            return Finding("broker", "ok", text)
+        will = aiomqtt.Will(self._reply_topic, self._expect(), qos=1)
+        with contextlib.suppress(aiomqtt.MqttError):
+            async with connect(will=will, keepalive=_WILL_KEEP_ALIVE_S) as victim:
+                victim.fall_silent()
+                began = time.perf_counter()
+                if await self._comes_back(allowed_s):
+                    text = f"a will takes {time.perf_counter() - began:.1f} s"
+                    limit = f"where the service allows {allowed_s:g} s"
+                    return Finding("broker", "ok", f"{text} at a keep-alive of 1 s, {limit}")
+        text = f"a will takes over {allowed_s:g} s at a keep-alive of 1 s"
+        advice = 'raise keep_alive to cover this broker\'s delay, or set unconfirmed = "unknown"'
+        return Finding("broker", "warn", text, advice)
+
+    async def _catch_up(self) -> None:
+        if not self._echoes:
+            await asyncio.sleep(_QUIET_S)
+            return
+        for wait_s in ECHO_WAITS_S:
+            if await self._bounce(wait_s):
+                return
+        raise aiomqtt.MqttError("it has stopped passing on messages")
+
+    async def _bounce(self, wait_s: float) -> bool:
+        await self._client.publish(self._reply_topic, self._expect(), qos=1)
+        return await self._comes_back(wait_s)
+
+    def _expect(self) -> bytes:
+        self._echo.clear()
+        self._awaited = reply_probe(self._site, f"{self._name}-{next(self._numbers)}").payload
+        return self._awaited
+
+    async def _comes_back(self, wait_s: float) -> bool:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(wait_s):
+                await self._echo.wait()
+        return self._echo.is_set()

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from gridmend.control.state import Memory
+from gridmend.runtime import repairs
 from gridmend.runtime.doctor.findings import Finding, Level, if_any
 from gridmend.runtime.doctor.survey import Survey
 from gridmend.runtime.sparkplug.mapping import Binding
@@ -65,6 +66,7 @@ def diagnose(survey: Survey, memory: Memory | None) -> Iterator[Finding]:
     if status and running:
         yield from if_any(status.problems, "service", "fail", "problems", "see its log")
     current = status and status.state == "ready" and memory and memory.epoch == status.epoch
+    yield from _faults(survey)
     yield from _clocks(survey)
     yield from _native_devices(survey)
     if survey.site_map:
@@ -72,6 +74,16 @@ def diagnose(survey: Survey, memory: Memory | None) -> Iterator[Finding]:
     for kind, (check, level, text, advice) in _NOTES.items():
         noted = sorted(survey.noted[kind].values())
         yield from if_any(noted, check, level, text, advice)
+
+
+def _faults(survey: Survey) -> Iterator[Finding]:
+    active = [f"{name}, at {f.element}" for name, f in survey.faults.items() if f.active]
+    advice = 'once each is repaired, publish it with "active": false'
+    yield from if_any(active, "devices", "warn", "faults that are active", advice)
+    if (repaired := len(survey.faults) - len(active)) > 2 * repairs.KEPT:
+        text = f"repaired faults that are retained: {repaired:,}"
+        advice = "let the service's login write fault/+, so that the service deletes the old ones"
+        yield Finding("broker", "warn", text, advice)
 
 
 def _clocks(survey: Survey) -> Iterator[Finding]:

@@ -15,7 +15,7 @@ from gridmend.runtime.sparkplug import fields, payload
 from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, controllers_of
 from gridmend.runtime.sparkplug.node import born_from
 from gridmend.runtime.wire import Decoder, Reading, Rejected
-from gridmend_contracts import InputError, ServiceStatus, topics
+from gridmend_contracts import FaultReport, InputError, ServiceStatus, topics
 from gridmend_contracts.messages import MAX_PAYLOAD_BYTES
 
 _MOST_NOTED = 1000
@@ -31,6 +31,7 @@ class Survey:
         self._nodes = {address.of_node for address in self.mapped}
         self.status: ServiceStatus | None = None
         self.reported: dict[str, bool] = {}  # Whether its position is known.
+        self.faults: dict[str, FaultReport] = {}
         self.online: dict[str, bool] = {}
         self.alive: dict[payload.Address, bool] = {}
         self.ahead_s: dict[str, float] = {}
@@ -81,6 +82,9 @@ class Survey:
             case events.SourceReported(name, state):
                 element, ts = f"source:{name}", state.ts
                 self.reported[element] = True
+            case events.FaultReported(name, fault):
+                self.faults[name] = fault
+                return
             case Reading(element, body):
                 ts = body.ts
             case _:

@@ -1,0 +1,141 @@
+"""Finds out what the broker's access list lets this login publish.
+
+A broker acknowledges a message that it refuses. MQTT 5 gives the reason, and in MQTT 3.1.1 the only
+sign is that the message never comes back to a subscriber.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Callable
+from datetime import UTC, datetime
+from typing import Any, Literal, NamedTuple
+
+import aiomqtt
+
+from gridmend.runtime.mqtt import Client, Connect, Inbox, refused
+from gridmend.runtime.sparkplug.mapping import SiteMap
+from gridmend.runtime.sparkplug.payload import Address
+from gridmend.runtime.wire import publication
+from gridmend_contracts import Network, Reply, topics
+
+_PROBE_ID = "gridmend-probe"
+_LEAST_WAIT_S = 0.5
+_CONNECT_S = 5.0
+_SPENT: dict[str, Any] = {"command_id": _PROBE_ID, "plan_id": _PROBE_ID, "epoch": 0}
+_SPENT["expires_at"] = datetime(2000, 1, 1, tzinfo=UTC)
+
+Verdict = Literal["echoed", "accepted", "refused", "silent"]
+"""`accepted` and `refused` are the broker's word. `silent` may only mean that we may not read."""
+
+
+class Probe(NamedTuple):
+    """A harmless message that stands for all those that a topic filter matches."""
+
+    filter: str
+    topic: str
+    payload: bytes
+
+    def complaint(self, verdict: Verdict) -> str | None:
+        tried = "" if self.topic == self.filter else f", as tried on {self.topic}"
+        if verdict == "refused":
+            return f"the broker's access list denies publishing to {self.filter}{tried}"
+        if verdict == "silent":
+            return (
+                f"the broker does not pass on what is published to {self.filter}{tried}: its access"
+                " list must let this login write there, and read there for the check to pass"
+            )
+        return None
+
+
+def probes_for(site: str, network: Network, site_map: SiteMap | None) -> list[Probe]:
+    """Each command has long expired, and is for a device that does not exist."""
+    mapped = site_map.commanded if site_map else {}
+    kinds: tuple[tuple[topics.Channel, list[str], dict[str, Any]], ...] = (
+        (
+            topics.SWITCH_COMMAND,
+            [s.id for s in network.switches if s.controlled],
+            {"action": "open"},
+        ),
+        (topics.SOURCE_COMMAND, [unit.id for unit in network.generators], {"role": "off"}),
+        (
+            topics.LOAD_COMMAND,
+            [d.id for d in network.loads if d.min_kw is not None],
+            {"p_kw": None},
+        ),
+    )
+    probes = [reply_probe(site, _PROBE_ID)]
+    for channel, names, fields in kinds:
+        if _PROBE_ID not in names and any(channel.topic(site, n) not in mapped for n in names):
+            topic, payload, _ = publication(
+                channel, site, channel.body(**_SPENT, **fields), _PROBE_ID
+            )
+            probes.append(Probe(channel.subscription(site), topic, payload))
+    if site_map:
+        commanded = [binding.address for binding in mapped.values()]
+        rebirths = [binding.address.of_node for binding in site_map.bindings]
+        probes += dict.fromkeys(map(sparkplug_probe, (*commanded, *rebirths)))
+    return probes
+
+
+def reply_probe(site: str, name: str) -> Probe:
+    """A reply to a request that nobody made."""
+    reply = Reply(request_id=name, accepted=False, reason="a test")
+    topic, payload, _ = publication(topics.REPLY, site, reply)
+    return Probe(topic, topic, payload)
+
+
+def sparkplug_probe(address: Address) -> Probe:
+    def topic(name: str) -> str:
+        return Address(address.group, name, address.device and name).topic("CMD")
+
+    return Probe(topic("+"), topic(_PROBE_ID), b"\x08\x01")  # A timestamp, and no metric.
+
+
+class Prober:
+    def __init__(self, client: Client, overhear: Callable[[str, bytes], None]) -> None:
+        self._client, self._overhear = client, overhear
+        self._awaited, self._echo = ("", b""), asyncio.Event()
+
+    async def listen(self, filters: list[str]) -> None:
+        await refused(self._client, filters)
+
+    async def try_out(self, probe: Probe) -> Verdict:
+        clock = asyncio.get_running_loop().time
+        self._awaited, began = (probe.topic, probe.payload), clock()
+        self._echo.clear()
+        is_accepted = await self._client.offer(probe.topic, probe.payload)
+        if is_accepted is False:
+            return "refused"
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_LEAST_WAIT_S + 3 * (clock() - began)):
+                await self._echo.wait()
+        return "echoed" if self._echo.is_set() else "accepted" if is_accepted else "silent"
+
+    def take(self, topic: str, payload: bytes, retained: bool) -> None:
+        if (topic, payload) == self._awaited:
+            self._echo.set()
+        elif not retained:
+            self._overhear(topic, payload)
+
+
+@contextlib.asynccontextmanager
+async def probing(
+    connect: Connect, overhear: Callable[[str, bytes], None] = lambda *_: None
+) -> AsyncIterator[Prober]:
+    """A connection of its own, since some brokers drop a client that they refuse.
+
+    It speaks MQTT 5 wherever the broker does, whatever the settings say.
+    """
+    async with contextlib.AsyncExitStack() as stack:
+        inbox = Inbox()
+        options: dict[str, Any] = {"queue_type": inbox.queue_type, "timeout": _CONNECT_S}
+        try:
+            newest = connect(protocol=aiomqtt.ProtocolVersion.V5, **options)
+            client = await stack.enter_async_context(newest)
+        except aiomqtt.MqttError:
+            client = await stack.enter_async_context(connect(**options))
+        prober = Prober(client, overhear)
+        async with asyncio.TaskGroup() as group:
+            serving = group.create_task(inbox.serve(client, prober.take))
+            yield prober
+            serving.cancel()

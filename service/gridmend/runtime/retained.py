@@ -1,0 +1,81 @@
+"""Takes in the broker's retained messages, and knows whether they have come whole.
+
+A broker drops what does not fit in a client's queue, and tells nobody. Mosquitto as installed holds
+about 1,020 messages at QoS 1, and sends those at QoS 0 without queueing them.
+"""
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple
+
+import aiomqtt
+
+from gridmend.runtime.mqtt import refused
+
+ECHO_WAITS_S = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
+"""A full queue loses the echo that marks its end too, so the first waits for one are short."""
+INCOMPLETE = (
+    "the broker drops some of its retained messages, so a fault may be hidden: raise its"
+    " max_queued_messages, or delete the topics that are no longer used"
+)
+_FEW = 90  # Fewer than any broker's default queue holds.
+_MOST_ROUNDS = 4
+_MOST_TOPICS = 200_000
+
+
+class Outcome(NamedTuple):
+    is_whole: bool
+    refused: list[str]
+
+
+class Retained:
+    """Lasts for one connection. Give it every message, and pass on those that it calls news.
+
+    `last_topic` is asked for after all the rest. If the broker holds a message there, a queue that
+    overflows loses it. `catch_up` returns once all that the broker has queued has come.
+    """
+
+    def __init__(
+        self, client: aiomqtt.Client, last_topic: str, catch_up: Callable[[], Awaitable[object]]
+    ) -> None:
+        self._client, self._last_topic, self._catch_up = client, last_topic, catch_up
+        self._seen: dict[str, tuple[int, int | None]] = {}  # The last, and the last retained.
+        self._count = self._news = 0
+        self._has_last = self._can_tell = False
+        self._qos = 1
+
+    def is_news(self, topic: str, payload: bytes, retained: bool) -> bool:
+        if topic == self._last_topic:
+            self._has_last |= retained
+            return True
+        digest, (last, last_retained) = hash(payload), self._seen.get(topic, (None, None))
+        is_known = retained and digest in (last, last_retained)
+        self._count += retained
+        self._news += retained and not is_known
+        if not payload:
+            self._seen.pop(topic, None)
+        elif len(self._seen) < _MOST_TOPICS or topic in self._seen:
+            self._seen[topic] = digest, digest if retained else last_retained
+        # A status has no time, so one that is like an earlier one may still be new.
+        return not is_known or (digest != last and topic.endswith("/status"))
+
+    async def read(self, filters: Sequence[str]) -> Outcome:
+        """Subscribes, and asks again until nothing is missing. The subscriptions stay."""
+        if not self._can_tell:
+            await self._ask([])
+            self._can_tell = self._has_last
+        for _ in range(_MOST_ROUNDS):
+            denied = await self._ask(filters)
+            # Some brokers drop the oldest message, so many are trusted only if they come twice.
+            are_few = self._can_tell and self._count < _FEW
+            is_settled = are_few or (self._qos == 0 and not self._news)
+            if is_settled and (self._has_last or not self._can_tell):
+                return Outcome(True, denied)
+            # On one TCP connection with a clean session, QoS 0 loses nothing that QoS 1 keeps.
+            self._qos = 0
+        return Outcome(False, denied)
+
+    async def _ask(self, filters: Sequence[str]) -> list[str]:
+        self._count, self._news, self._has_last = 0, 0, False
+        denied = await refused(self._client, [*filters, self._last_topic], self._qos)
+        await self._catch_up()
+        return [name for name in denied if name != self._last_topic]

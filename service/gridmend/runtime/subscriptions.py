@@ -1,0 +1,49 @@
+"""The subscriptions to the field's state, which must hold all that the broker has retained."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+import aiomqtt
+
+from gridmend.runtime.link import Link
+from gridmend.runtime.mqtt import refusal
+from gridmend.runtime.retained import INCOMPLETE
+from gridmend.runtime.wire import reported_channels
+from gridmend_contracts import Network, topics
+
+_RETRY_S, _OPTIONAL_RETRY_S = 2.0, 10.0
+# Without one of these, a fault or an outdated position could go unseen.
+_REQUIRED = (topics.CONTROLLER_STATUS, topics.SWITCH_STATE, topics.FAULT)
+
+
+class Subscriptions:
+    def __init__(
+        self, link: Link, network: Network, complain: Callable[[str, str | None], None]
+    ) -> None:
+        self._link, self._complain = link, complain
+        channels = (topics.REQUEST, *reported_channels(network))
+        self._filters = [channel.subscription(link.site) for channel in channels]
+        self._refused: list[str] = []
+
+    async def take_all(self) -> None:
+        """Returns once the retained state has come in whole."""
+        while True:
+            if await self._read():
+                return
+            await asyncio.sleep(_RETRY_S)
+
+    async def keep_whole(self) -> None:
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_OPTIONAL_RETRY_S if self._refused else None):
+                    await self._link.await_burst()
+            if not await self._read():
+                raise aiomqtt.MqttError("the retained state can no longer be read whole")
+
+    async def _read(self) -> bool:
+        is_whole, self._refused = await self._link.retained.read(self._filters)
+        self._complain("subscriptions", refusal(self._refused))
+        self._complain("retained", None if is_whole else INCOMPLETE)
+        required = {channel.subscription(self._link.site) for channel in _REQUIRED}
+        return is_whole and required.isdisjoint(self._refused)
