@@ -12,7 +12,7 @@ from typing import NamedTuple
 import aiomqtt
 
 from gridmend.control import events
-from gridmend.runtime.mqtt import Connect
+from gridmend.runtime.mqtt import Connect, until_broken
 from gridmend.runtime.probes import Probe, Prober, Verdict, probing
 
 _AGAIN_S = 10.0
@@ -70,14 +70,11 @@ class Access:
     async def run(self, connect: Connect) -> None:
         drops: dict[str, int] = {}
         while True:
-            try:
-                # A task of its own: a task group that fails leaves its task marked as cancelled.
-                await asyncio.ensure_future(self._watch(connect))
-            except* aiomqtt.MqttError:
-                if self._is_listening and (probe := next(iter(self._due.values()), None)):
-                    drops[probe.filter] = drops.get(probe.filter, 0) + 1
-                    if drops[probe.filter] >= _DROPS:
-                        self._judge(probe, "refused")
+            await until_broken(self._watch(connect))
+            if self._is_listening and (probe := next(iter(self._due.values()), None)):
+                drops[probe.filter] = drops.get(probe.filter, 0) + 1
+                if drops[probe.filter] >= _DROPS:
+                    self._judge(probe, "refused")
             self._is_listening = False
             self._unechoed = [sent._replace(echo=None) for sent in self._unechoed]
             await asyncio.sleep(_ECHO_S)

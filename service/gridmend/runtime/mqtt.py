@@ -5,7 +5,7 @@ import contextlib
 import os
 import socket
 import ssl
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -82,6 +82,19 @@ async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> None:
 def refusal(filters: Sequence[str]) -> str | None:
     names = ", ".join(filters)
     return f"the broker's access list refuses a subscription to {names}" if names else None
+
+
+async def until_broken(session: Awaitable[None]) -> BaseException | None:
+    """Runs a connection, and gives the error that broke it. No such error hides a cancellation."""
+    cause = None
+    try:
+        # A task of its own: a task group that fails leaves its task marked as cancelled.
+        await asyncio.ensure_future(session)
+    except* aiomqtt.MqttError as group:
+        cause = first_cause(group)
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+    return cause
 
 
 def first_cause(error: BaseException) -> BaseException:

@@ -1,15 +1,13 @@
 """Deletes old repaired faults from the broker, where they would pile up for ever."""
 
 import asyncio
-import contextlib
 from collections.abc import Callable
 
-import aiomqtt
 import structlog
 
 from gridmend.runtime import payloads
 from gridmend.runtime.link import Link
-from gridmend.runtime.mqtt import Connect
+from gridmend.runtime.mqtt import Connect, until_broken
 from gridmend.runtime.wire import Publication
 from gridmend_contracts import FaultReport, topics
 from gridmend_contracts.messages import MAX_PAYLOAD_BYTES
@@ -54,8 +52,7 @@ class Repairs:
             surplus = oldest[:-KEPT] if may() else []
             # One goes first, to see whether the broker allows it.
             for batch in filter(None, (surplus[:1], surplus[1:])):
-                with contextlib.suppress(aiomqtt.MqttError):
-                    await self._delete(connect, batch)
+                await until_broken(self._delete(connect, batch))
                 await link.catch_up()
                 if all(topic in self._repaired_at for topic in batch):
                     text = "repaired faults pile up on the broker: let this login write fault/+"

@@ -16,7 +16,15 @@ from gridmend.runtime.claim import Tenure
 from gridmend.runtime.config import Connection
 from gridmend.runtime.driver import Driver, steady_now
 from gridmend.runtime.link import Link
-from gridmend.runtime.mqtt import DeniedError, Inbox, connector, first_cause, refusal, refused
+from gridmend.runtime.mqtt import (
+    DeniedError,
+    Inbox,
+    connector,
+    first_cause,
+    refusal,
+    refused,
+    until_broken,
+)
 from gridmend.runtime.observe import Observer
 from gridmend.runtime.probes import Probe, probes_for
 from gridmend.runtime.repairs import Repairs
@@ -115,14 +123,8 @@ class Uplink:
         delay_s = _FIRST_RETRY_S
         while True:
             began = steady_now()
-            try:
-                # A task of its own: a task group that fails leaves its task marked as cancelled.
-                await asyncio.ensure_future(session())
-            except* aiomqtt.MqttError as group:
-                cause = str(first_cause(group))
-                self._observer.warn("broker", "no link to the broker", cause=cause)
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise asyncio.CancelledError
+            if cause := await until_broken(session()):
+                self._observer.warn("broker", "no link to the broker", cause=str(cause))
             lasted = steady_now() - began > _LONGEST_RETRY_S
             delay_s = _FIRST_RETRY_S if lasted else min(2 * delay_s, _LONGEST_RETRY_S)
             await asyncio.sleep(delay_s)
