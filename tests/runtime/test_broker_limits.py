@@ -194,3 +194,21 @@ def test_a_broker_with_no_mqtt_5_is_found_out_by_its_silence(tmp_path, feeder, d
 
 def test_the_doctor_times_a_will(site, doctor):
     assert "a will takes" in (said := doctor(site()[0], 8.5)[1]) and "takes over" not in said
+
+
+def test_an_acknowledgement_never_hides_a_cancellation(broker):
+    async def publish_for_ever(client):
+        while True:
+            await client.publish("t", b"", qos=1)
+
+    async def cancel_at_every_moment():
+        async with connector(Connection(site="t", broker=broker.url))() as client:
+            for turns in range(200):
+                task = asyncio.create_task(publish_for_ever(client))
+                for _ in range(turns):
+                    await asyncio.sleep(0)
+                task.cancel()
+                await asyncio.wait([task], timeout=10)
+                assert task.cancelled()
+
+    asyncio.run(cancel_at_every_moment())

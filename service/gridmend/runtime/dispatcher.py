@@ -45,7 +45,8 @@ class Dispatcher:
                     while True:
                         request = await self._requests.get()
                         child.send(request.job)
-                        [found] = await asyncio.wait_for(child.receive(), _ANSWER_S)
+                        async with asyncio.timeout(_ANSWER_S):
+                            [found] = await child.receive()
                         self._answer(as_event(request.token, found))
                 except (TimeoutError, asyncio.IncompleteReadError) as error:
                     cause = "overran" if isinstance(error, TimeoutError) else "died"

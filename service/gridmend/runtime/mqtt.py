@@ -8,7 +8,7 @@ import ssl
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import aiomqtt
 
@@ -19,6 +19,7 @@ from gridmend_contracts.files import read_text
 KEEPALIVE_S = 5
 _V5 = aiomqtt.ProtocolVersion.V5
 _DER_START = b"\x30\x82"
+_T = TypeVar("_T")
 
 
 class DeniedError(aiomqtt.MqttError):
@@ -39,6 +40,14 @@ class Client(aiomqtt.Client):
         """Sends no more keep-alives, as if its power had failed."""
         if self._misc_task:
             self._misc_task.cancel()
+
+    async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:
+        """Python 3.11's `wait_for` loses a cancellation that comes together with the answer."""
+        try:
+            async with asyncio.timeout(self.timeout if timeout is None else timeout):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError("the broker timed out") from None
 
     def _on_publish(
         self, client: Any, userdata: Any, mid: int, reason_code: Any, properties: Any
