@@ -193,7 +193,8 @@ def test_the_service_the_simulator_an_operator_and_the_doctor_do_their_jobs(stac
                 simulator.kill()
     findings = json.loads(said)["findings"]
     assert any("a round trip takes" in finding["text"] for finding in findings)
-    assert {finding["level"] for finding in findings if finding["check"] == "devices"} == {"ok"}
+    [doubt] = [f["text"] for f in findings if f["check"] == "devices" and f["level"] != "ok"]
+    assert doubt.startswith("faults that are active")
 
 
 def test_a_second_run_adds_names_and_keeps_the_secrets(make_secrets, tmp_path):

@@ -143,21 +143,24 @@ class Beliefs:
             return self.fleet.interlock(self.starts[switch])
         if not self.switches[switch].controlled:
             return "it has no controller"
-        report = self._state.reports[switch]
-        if report.hot_line:
+        reports = self._tag_reports(switch)
+        if any(report.hot_line for report in reports):
             return "it has a hot-line tag"
-        if report.tagged:
+        if any(report.tagged for report in reports):
             return "it is tagged"
-        return None if report.remote else "it is under local control"
+        return None if all(report.remote for report in reports) else "it is under local control"
+
+    def _tag_reports(self, switch: str) -> list[SwitchState]:
+        return [*filter(None, (self.last_report(switch), self._state.memory.dropped.get(switch)))]
 
     def refresh(self, switch: str) -> bool:
         """Takes in a change of the state. Returns whether anything but the position changed."""
-        k, report = self._grid.switch_edge(switch), self.last_report(switch)
+        k = self._grid.switch_edge(switch)
         before = (self.doubtful[k], self.operable[k], self.hot_line[k])
         self.closed[k] = self._state.memory.positions.get(switch, self.switches[switch].closed)
         self.doubtful[k] = self.doubt(switch) is not None
         self.operable[k] = self.interlock(switch) is None
-        self.hot_line[k] = report is not None and report.hot_line
+        self.hot_line[k] = any(report.hot_line for report in self._tag_reports(switch))
         return before != (self.doubtful[k], self.operable[k], self.hot_line[k])
 
     def set_demand(self, changes: dict[str, tuple[float, float, float, float]]) -> None:

@@ -13,6 +13,7 @@ from gridmend.checks.checker import (
     judge,
 )
 from gridmend.checks.limits import feeding_strict_violations, with_limits
+from gridmend.checks.radiality import missing_phases
 from gridmend.checks.verdict import against
 from gridmend.control.cold_load import lightened
 from gridmend.control.joining import can_join, is_join
@@ -162,5 +163,6 @@ def _check_doubtful(site: Site, edge: int, joins: int) -> None:
     closed[edge] = True
     after = trace(grid.graph, closed, roots)
     exposed = after.live & ~before.live & view.situation.forbidden & ~view.guards
-    if len(after.chords) > len(before.chords) + joins or exposed.any():
+    unphased = len(missing_phases(grid, after)) > len(missing_phases(grid, before))
+    if len(after.chords) > len(before.chords) + joins or exposed.any() or unphased:
         raise UnsafeError(f"closing {grid.switch_at[edge]} relies on a switch not known to be open")

@@ -7,6 +7,7 @@ from gridmend.control.events import (
     FaultReported,
     SwitchReported,
 )
+from gridmend.control.ordering import LATEST_S
 from gridmend.control.site import Site
 from gridmend.control.state import Hold
 from gridmend.control.trips import explain_located
@@ -26,8 +27,24 @@ def take_switch(site: Site, event: SwitchReported) -> None:
     )
     if order == "older":
         orders.take_dropped(site, name, report)
+        _take_dropped_tags(site, event)
     else:
+        site.memory.dropped.pop(name, None)
         take_position(site, event, order == "newer")
+
+
+def _take_dropped_tags(site: Site, event: SwitchReported) -> None:
+    """A crew's tag must hold even at a controller whose clock has stepped back."""
+    name, report, dropped = event.switch, event.report, site.memory.dropped
+    lag_s = site.unix_s - report.ts.timestamp() - event.held_s
+    is_slow_clock = report.seq is None and not event.retained and lag_s > LATEST_S
+    if not (is_slow_clock or site.beliefs.doubt(name)):
+        return
+    if name not in dropped or dropped[name].ts <= report.ts:
+        dropped[name] = report
+        if site.beliefs.refresh(name):
+            site.revise()
+            site.wake(site.now)
 
 
 def take_position(site: Site, event: SwitchReported, is_newer: bool) -> None:

@@ -218,7 +218,7 @@ def _work(site: Site, waiting: list[str]) -> None:
 
 def _loops_by_hand(site: Site) -> list[str]:
     """Such a loop is someone's make-before-break in progress, and not ours to open."""
-    switches = site.memory.latches.keys() & site.beliefs.switches
+    switches = (site.memory.latches.keys() & site.beliefs.switches) - site.beliefs.starts.keys()
     latched = {site.grid.edge_names[site.grid.switch_edge(name)] for name in switches}
     loops = (defect for defect in site.view.verdict.defects if defect.kind == "loop")
     return [f"there is a {loop}" for loop in loops if latched.intersection(loop.elements)]

@@ -9,6 +9,8 @@ Order = Literal["newer", "same", "older"]
 
 CLOCK_ERROR_S = 10.0
 """A report that is dated further ahead than this comes from a wrong clock."""
+LATEST_S = 60.0
+"""No network holds a message for longer."""
 _LONGEST_DELAY_S = 300.0
 """A live report that seems older than this comes from a wrong clock too."""
 _BACK_TO_BACK_S = 1.0  # A report can be stamped before the one ahead of it has arrived.

@@ -45,6 +45,7 @@ def take_answer(
     shut_out = order.close and report.position == "open" and report.lockout
     tripped = order.close and locked_out
     tripped |= order.close and report.position == "open" and report.command_id == order.command_id
+    tripped |= shut_out and report.command_id is None and _has_fed_a_fault(site, order)
     if not obeyed and not tripped:
         order.locked_out_again |= shut_out and is_newer and report.command_id is None
         if report.position != "unknown" and _is_final(site, order):
@@ -121,6 +122,14 @@ def expire(site: Site) -> None:
 def _is_final(site: Site, order: Order) -> bool:
     """Whether the switch has reported since the command expired, and so can no longer obey it."""
     return quality.reported_since(site, site.element(order.switch), order.expires_unix_s)
+
+
+def _has_fed_a_fault(site: Site, order: Order) -> bool:
+    """A close that trips back unseen still lights the indicators in the area that it energised."""
+    grid = site.grid
+    lit = (name for name, at in site.memory.seen_at.items() if at > order.sent_at)
+    ends = (grid.node_names[end] for name in lit for end in grid.ends[:, grid.switch_edge(name)])
+    return _is_final(site, order) and not set(order.picks_up).isdisjoint(ends)
 
 
 def _patience_s(site: Site, order: Order) -> float:

@@ -88,6 +88,7 @@ def fit_to_network(grid: Grid, memory: Memory) -> None:
     memory.taken = {s: t for s, t in memory.taken.items() if f"source:{s}" in grid.demand_of}
     for by_switch in (
         memory.reports,
+        memory.dropped,
         memory.positions,
         memory.seen_at,
         memory.reclosed,

@@ -11,6 +11,7 @@ from gridmend.control import sources
 from gridmend.control.cold_load import lightened
 from gridmend.control.site import Site
 from gridmend.network.jit import Complexes, Floats, Indices, Mask
+from gridmend.network.topology import nearest_above
 from gridmend.network.units import BASE_KVA
 
 _SMALLEST_MOVE = 0.01  # Of a source's firm power.
@@ -83,8 +84,24 @@ def _safe_part(site: Site, island: Island, change: Complexes) -> float:
     room = np.array(sides) / BASE_KVA - (island.output_pu[:, None] * facing).real
     # PV that was read while curtailed takes up new load first, and leaves the others less.
     room[:, 1] -= weight * island.unused_pu
+    room -= weight[:, None] * _unforeseen_pu(site, island, facing)
     swing = (effect[:, :, None] * facing).real.clip(0).sum(axis=1) * _FOR_LOSSES
     return float((room.clip(1e-6) / swing.clip(1e-12)).min(initial=1.0))
+
+
+def _unforeseen_pu(site: Site, island: Island, facing: Complexes) -> Floats:
+    """How far towards each side the island's demand may be from its estimate."""
+    grid, view = site.grid, site.view
+    assert grid.pool is not None
+    kva, ranges = view.situation.demands(grid), view.situation.ranges
+    warm_kva = kva if view.light_kva is None else lightened(site, view.situation).demands(grid)
+    warm_kva = np.where(kva.real > 0, warm_kva, kva)
+    low, high = (1.0, 1.0) if ranges is None else (ranges.low, ranges.high)
+    roots = nearest_above(view.tree, grid.sources)[grid.demand_node]
+    inside = roots == roots[grid.pool.demand[island.at[0]]]
+    inside[grid.pool.demand[island.at]] = False
+    errors = np.array([warm_kva * low - kva, kva * high - kva])[:, inside, None] / BASE_KVA
+    return np.asarray((errors * facing).real.max(axis=0).clip(0).sum(axis=0))
 
 
 def send(site: Site, island: Island, start: int, chosen: Mask, set_pu: Complexes) -> bool:

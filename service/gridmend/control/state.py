@@ -137,6 +137,8 @@ class Memory:
     serial: int = 0  # Counts the commands and events of this epoch.
     # The last report of each switch that has ever differed from the file, and of no other.
     reports: dict[str, SwitchState] = field(default_factory=dict)
+    # Reports that were dropped as older, and may come from a slow clock. Their tags are obeyed.
+    dropped: dict[str, SwitchState] = field(default_factory=dict)
     positions: dict[str, bool] = field(default_factory=dict)  # Last known to be closed, or not.
     faults: dict[str, FaultReport] = field(default_factory=dict)
     offline: dict[str, None] = field(default_factory=dict)  # Controllers.

@@ -188,7 +188,7 @@ def _guard(
     """A dead zone at one end of each switch that may be closed.
 
     With the zone cut off, it does not matter how the switch stands, so long as the other end can
-    carry the zone's load. That load is added to `power_pu`.
+    carry the zone's load on all its phases. That load is added to `power_pu`.
     """
     guards = np.zeros(len(live), bool)
     dead_maybe = maybe & ~_touching(grid, live)
@@ -203,11 +203,19 @@ def _guard(
             for end in ends
             if not live[end]
         }
-        end = min(zones, key=lambda end: (not guards[end], grid.worth[zones[end]].sum()))
+        short = {end: _lacks_a_phase(grid, end, sum(ends) - end) for end in zones}
+        end = min(zones, key=lambda e: (short[e], not guards[e], grid.worth[zones[e]].sum()))
         if not guards[other := sum(ends) - end]:
             power_pu[other] += power_pu[zones[end]].sum()
         guards |= zones[end]
     return guards
+
+
+def _lacks_a_phase(grid: Grid, node: int, fed_from: int) -> bool:
+    if grid.balanced:
+        return False
+    phases = grid.circuit.nodes["phases"]
+    return bool(phases[node] & ~phases[fed_from])
 
 
 def _demand_kva(grid: Grid, beliefs: Beliefs, live: Mask) -> Complexes:

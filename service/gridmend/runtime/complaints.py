@@ -7,12 +7,12 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from gridmend.control.events import Concern
+from gridmend.control.ordering import LATEST_S
 from gridmend.runtime.payloads import Flaw
 
 _LEAST_COUNT, _LEAST_SPAN_S = 3, 1.0
 _MOST_SENDERS = 2000
 _DEVICES = ("switch:", "source:", "load:", "regulator:", "capacitor:")
-_LATEST_S = 60.0  # No network holds a message for longer.
 _JITTER_S = 0.5
 _OLDER = Flaw(
     "", "its reports are older than one that it sent before; set its clock, or send boot and seq"
@@ -49,7 +49,7 @@ class Complaints:
     def take_older(self, now: float, sender: str, lag_s: float) -> Concern | None:
         """Reports that the network has held up differ in their lag. Those of a slow clock agree."""
         run = self._count(now, sender)
-        if lag_s < _LATEST_S and abs(lag_s - run.lag_s) > _JITTER_S:
+        if lag_s < LATEST_S and abs(lag_s - run.lag_s) > _JITTER_S:
             run.since, run.count = now, 1
         run.lag_s = lag_s
         if _is_habit(run, now):
