@@ -81,6 +81,11 @@ def test_playing_a_controller_by_hand(tmp_path):
         finally:
             service.terminate()
             watcher.terminate()
-    assert re.findall(r"switch/([\d-]+)/command", heard.read_text()) == ["7-8", "8-9", "1-2", "12-22"]
+    assert re.findall(r"switch/([\d-]+)/command", heard.read_text()) == [
+        "7-8",
+        "8-9",
+        "1-2",
+        "12-22",
+    ]
     assert "done, serves 3,515.0 kW" in said.stdout
     assert "4 operations" in said.stdout

@@ -6,14 +6,29 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pydantic import ValidationError
 
 from gridmend.cli import main, storm
 from gridmend.cli.storm import Options, play
-from gridmend.control import beliefs, incident, moves, ordering, site, trips, view
+from gridmend.control import (
+    beliefs,
+    incident,
+    intake,
+    meters,
+    moves,
+    ordering,
+    orders,
+    site,
+    trips,
+    view,
+)
 from gridmend.control.state import Memory
 from gridmend.network.islands import build_island_grid
-from gridmend.runtime import core
+from gridmend.runtime import core, payloads
+from gridmend.runtime.clock import SiteClock
+from gridmend.runtime.complaints import Complaints
 from gridmend.runtime.replay import replay
+from gridmend.runtime.sparkplug import endpoint
 
 BATCH = 25
 FEEDER = "baran-wu-33"
@@ -178,6 +193,48 @@ def isolate_fed_faults(patch):
     patch(site, "build_view", build_view)
 
 
+def ignore_boot_and_seq(patch):
+    real = ordering.place
+    unnumbered = {"boot": None, "seq": None}
+    patch(
+        ordering,
+        "place",
+        lambda last, report, *rest: real(last, report.model_copy(update=unnumbered), *rest),
+    )
+
+
+def read_strictly(patch):
+    def read(model, payload):
+        try:
+            return model.model_validate_json(payload), None
+        except ValidationError as error:
+            return None, payloads.Flaw("", str(error))
+
+    patch(payloads, "read", read)
+
+
+def returning(owner, name, value):
+    return lambda patch: patch(owner, name, lambda *_, **__: value)
+
+
+def only_drop_older_reports(patch):
+    returning(Complaints, "take_older", None)(patch)
+    returning(intake, "_take_dropped_tags", None)(patch)
+
+
+def follow_the_machines_clock(patch):
+    patch(SiteClock, "offsets_s", lambda self: (self._system_s, None))
+
+
+def ignore_the_will(patch):
+    patch(orders, "_patience_s", lambda site, _: site.policy.grace)
+
+
+def keep_no_ranges(patch):
+    for module in (beliefs, meters):
+        patch(module, "configured_ranges", lambda *_: None)
+
+
 # For each: how it is removed, the breach that must follow, and a seed to start looking from.
 INTERLOCKS = {
     "tagged": (overlook("tagged"), "blocked_switch", 0),
@@ -186,7 +243,7 @@ INTERLOCKS = {
     "position unknown": (overlook("unknown"), "blocked_switch", 77),
     "offline": (overlook("offline"), "blocked_switch", 105),
     "in doubt may be closed": (blank("doubtful"), "loop", 375),
-    "silence proves nothing": (policy(unconfirmed="unmoved"), "loop", 136),
+    "silence proves nothing": (policy(unconfirmed="unmoved"), "loop", 892),
     "zones at a hot-line tag": (blank("hot_line"), "hot_line", 21),
     "latch on a move by hand": (overlook("by hand"), "overrode_crew", 61),
     "area switched off by hand": (forget_crews, "overrode_crew", 5),
@@ -199,18 +256,39 @@ INTERLOCKS = {
     "fed fault": (isolate_fed_faults, "opened_on_fault", 774),
     "limits": (no_voltage_limits, "limit", 2),
     "older reports": (lambda patch: patch(ordering, "place", lambda *_: "newer"), None, 1108),
+    "boot and seq": (ignore_boot_and_seq, None, 55),
+    "clock that stepped back": (only_drop_older_reports, "hot_line", 1995),
+    "clock far ahead": (returning(ordering, "_is_corrected", False), "loop", 436),
+    "gateway's clock": (follow_the_machines_clock, "mistimed", 17),
+    "waiting for the will": (ignore_the_will, "loop", 77),
+    "sloppy payloads": (read_strictly, "not_restored", 2),
+    "unreadable reports": (returning(Complaints, "take_unreadable", None), "blocked_switch", 18),
+    "cold load": (policy(cold_load_factor=1.0), "limit", 19),
+    "ranges": (keep_no_ranges, "limit", 51),
     "journal": (lambda patch: patch(core, "recall", lambda _: Memory()), None, 21),
 }
 
 
-@pytest.mark.parametrize("name", INTERLOCKS)
+def date_by_payload(patch):
+    real = endpoint._sample
+    patch(endpoint, "_sample", lambda v, metric, at: real(v, metric._replace(captured_s=None), at))
+
+
+SPARKPLUG_INTERLOCKS = {
+    "answer from before the command": (date_by_payload, "loop", 72),
+    "stored metrics": (returning(endpoint, "_is_older", False), None, 7),
+}
+
+
+@pytest.mark.parametrize("name", INTERLOCKS | SPARKPLUG_INTERLOCKS)
 def test_storms_fail_without_an_interlock(name, monkeypatch):
-    remove, kind, first = INTERLOCKS[name]
+    remove, kind, first = (INTERLOCKS | SPARKPLUG_INTERLOCKS)[name]
+    options = Options(sparkplug=name in SPARKPLUG_INTERLOCKS)
     with monkeypatch.context() as context:
         remove(context.setattr)
         seed = next(
             seed
             for seed in range(first, first + 600)
-            if any(kind in (None, breach.kind) for breach in play(FEEDER, seed)[0].breaches)
+            if any(kind in (None, each.kind) for each in play(FEEDER, seed, options)[0].breaches)
         )
-    assert not play(FEEDER, seed)[0].breaches
+    assert not play(FEEDER, seed, options)[0].breaches

@@ -34,6 +34,7 @@ class Host:
         self._down: Counter[str] = Counter()
         self._running = False
         self._clock_error = timedelta()
+        self._knows_the_time = True  # This run began with a clock that was right.
 
     def due_s(self) -> float | None:
         return self._service.due_s() if self._running else None
@@ -48,6 +49,7 @@ class Host:
         if not (self._running or self._down["service"]):
             self._running = True
             self._field.note("service", "starts")
+            self._knows_the_time = not self._clock_error
             self._service.start(now_s, self._clock(now_s) + self._clock_error)
             self._collect()
         if not (self.post.subscribed or self._down.total()):
@@ -130,4 +132,6 @@ class Host:
                     "command", f"{describe_command(name, command)} ({command.command_id})"
                 )
                 self._judge.published(name, command)
+                if self._knows_the_time:
+                    self._judge.dated(name, command, self._clock(self._agenda.now_s))
                 self.post.to_field(channel, name, payload)

@@ -9,6 +9,7 @@ capacitor that has moved, been put in manual or stuck.
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from datetime import datetime
 
 from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand
 from gridmend_contracts import scenario as events
@@ -36,6 +37,11 @@ class Judge(Witness):
         self._told: dict[tuple[str, str], Told] = {}
         self._switched_off: dict[str, set[str]] = {}
         self._carried_out: set[str] = set()
+        self._ack_timeout_s = storm.settings.ack_timeout_s
+        self._clocks_are_right = not any(
+            isinstance(event, events.Clock) and abs(event.offset_s) > self._ack_timeout_s / 4
+            for event in storm.scenario.events
+        )
 
     def breach(self, kind: BreachKind, detail: str) -> None:
         self.breaches.append(Breach(kind, self._field.agenda.now_s, detail))
@@ -58,6 +64,12 @@ class Judge(Witness):
             self.breach(kind, detail)
         if block := self.record.block(name):
             self.breach("blocked_switch", f"{act}, which is {block}")
+
+    def dated(self, name: str, command: Command, now: datetime) -> None:
+        """Where the field knows the time, a step of the service's clock must not date a command."""
+        left_s = (command.expires_at - now).total_seconds()
+        if self._clocks_are_right and not 0 < left_s < 2 * self._ack_timeout_s:
+            self.breach("mistimed", f"{describe_command(name, command)} expires in {left_s:.0f} s")
 
     def operating(self, name: str, command: Command, hazards: Hazards) -> None:
         told, act = self._told[name, command.command_id], describe_command(name, command)

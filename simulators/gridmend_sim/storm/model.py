@@ -20,6 +20,7 @@ BreachKind = Literal[
     "opened_on_fault",
     "hot_line",
     "repeated",
+    "mistimed",
     "overrode_crew",
     "over_cap",
     "past_window",
