@@ -84,6 +84,7 @@ def take_position(site: Site, event: SwitchReported, is_newer: bool) -> None:
     if not orders.take_answer(site, name, report, is_newer and previous is not None, tripped):
         if tripped:
             moves.take_lockout(site, name, report, was_closed)
+            memory.trips[name].is_dated = event.retained or not out_of_touch
         elif moved and (previous or state.resumed):
             moves.take_uncommanded(site, event, out_of_touch)
         if moved:

@@ -1,5 +1,7 @@
 """What operators ask for: approve, abort, mode and reset."""
 
+from dataclasses import replace
+
 from gridmend.checks.checker import UnsafeError
 from gridmend.control import gate, incident, progress, proposals, quality
 from gridmend.control.events import Requested
@@ -141,7 +143,10 @@ def _reset(site: Site, request: Request) -> str:
         raise _RefusedError(f"{'nothing is latched at' if known else 'there is no'} {element}")
     for switch in latches:
         memory.latches.pop(switch, None)
-        memory.unanswered.pop(switch, None)
+        order, report = memory.unanswered.pop(switch, None), site.beliefs.last_report(switch)
+        if order and report and report.position == "unknown":
+            # Its position may yet show that it obeyed, and that is no move by hand.
+            memory.unanswered[switch] = replace(order, unsure=False)
         if taken := memory.taken.get(switch.removeprefix("source:")):
             taken.trips = 0
         site.refresh(switch)

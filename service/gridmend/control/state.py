@@ -93,6 +93,7 @@ class Trip:
     began_at: float  # Before any reclosing.
     was_closed: bool
     open_then: tuple[str, ...] | None = None  # The topology, before isolation changes it.
+    is_dated: bool = True  # A controller that was out of touch may have stamped it on its return.
 
 
 @dataclass

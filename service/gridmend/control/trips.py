@@ -165,7 +165,8 @@ def _suspects(site: Site, switch: str, trip: Trip, area: Tree) -> tuple[Mask, st
     places += [location.likeliest] if evidence and dark_counts else []
     pointed_at = any(place.intersection(known) for place in places)
     if strict:  # A fault that was there at the last trip of a reclosing sequence explains it.
-        accounted = {node for node, at in known.items() if at <= trip.happened_at + _TICK_S}
+        earlier = (node for node, at in known.items() if at <= trip.happened_at + _TICK_S)
+        accounted = set(earlier) if trip.is_dated else set()
     else:  # A trail that stops short of a reported fault is its trail.
         accounted = {node for start in known for node in _ancestry(area, start)}
     suspects = np.zeros(len(grid.node_names), bool)

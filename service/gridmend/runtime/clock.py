@@ -5,6 +5,8 @@ only the field can tell which. Were a spoilt clock followed, controllers would d
 as expired, or would obey one long after the service had given it up.
 """
 
+from gridmend.control.ordering import LATEST_S
+
 _VOTERS = 7
 _VOTE_LASTS_S = 60.0  # After the newest vote. The field's clocks may have stepped since.
 
@@ -45,7 +47,14 @@ class SiteClock:
         newest = max(at for at, _ in self._votes.values())
         recent = [offset_s for at, offset_s in self._votes.values() if at > newest - _VOTE_LASTS_S]
         lead = sum(self._agree(s, before_s) - self._agree(s, system_s) for s in recent)
+        if not lead:  # Reports that come late agree with neither, but are nearer to the true time.
+            lead = sum(_is_nearer(s, before_s, system_s) for s in recent)
+            lead -= sum(_is_nearer(s, system_s, before_s) for s in recent)
         return (before_s, system_s) if lead > 0 else (system_s, None)
 
     def _agree(self, one_s: float, other_s: float) -> bool:
         return abs(one_s - other_s) <= self._tolerance_s
+
+
+def _is_nearer(vote_s: float, to_s: float, than_s: float) -> bool:
+    return abs(vote_s - to_s) < min(abs(vote_s - than_s), LATEST_S)

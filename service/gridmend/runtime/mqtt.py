@@ -41,7 +41,7 @@ class Client(aiomqtt.Client):
         if self._misc_task:
             self._misc_task.cancel()
 
-    async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:
+    async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:  # noqa: ASYNC109
         """Python 3.11's `wait_for` loses a cancellation that comes together with the answer."""
         try:
             async with asyncio.timeout(self.timeout if timeout is None else timeout):

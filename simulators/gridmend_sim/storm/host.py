@@ -7,6 +7,7 @@ from functools import partial
 from random import Random
 
 from gridmend_contracts import PlanStatus, Request, topics
+from gridmend_contracts.messages import Report
 from gridmend_sim.field import COMMANDS, Field
 from gridmend_sim.narration import describe_command
 from gridmend_sim.storm.judge import Judge
@@ -34,7 +35,8 @@ class Host:
         self._down: Counter[str] = Counter()
         self._running = False
         self._clock_error = timedelta()
-        self._knows_the_time = True  # This run began with a clock that was right.
+        # A run can tell a step of its clock only if it began right, and has had a live report.
+        self._began_right, self._has_heard = True, False
 
     def due_s(self) -> float | None:
         return self._service.due_s() if self._running else None
@@ -49,7 +51,7 @@ class Host:
         if not (self._running or self._down["service"]):
             self._running = True
             self._field.note("service", "starts")
-            self._knows_the_time = not self._clock_error
+            self._began_right, self._has_heard = not self._clock_error, False
             self._service.start(now_s, self._clock(now_s) + self._clock_error)
             self._collect()
         if not (self.post.subscribed or self._down.total()):
@@ -112,6 +114,7 @@ class Host:
     def _deliver(self, letter: Letter, retained: bool) -> None:
         self._counts["messages delivered"] += 1
         for publication in letter.tells:
+            self._has_heard |= not retained and isinstance(publication.body, Report)
             self._judge.record.delivered(publication)
             self._judge.quota.delivered(self._agenda.now_s, publication)
         self._service.deliver(self._agenda.now_s, letter.topic, letter.payload, retained)
@@ -132,6 +135,6 @@ class Host:
                     "command", f"{describe_command(name, command)} ({command.command_id})"
                 )
                 self._judge.published(name, command)
-                if self._knows_the_time:
+                if self._began_right and self._has_heard:
                     self._judge.dated(name, command, self._clock(self._agenda.now_s))
                 self.post.to_field(channel, name, payload)
