@@ -4,7 +4,7 @@ FROM python:3.11-slim-bookworm AS base
 ENV PATH=/opt/gridmend/bin:$PATH NUMBA_CPU_NAME=generic
 
 FROM base AS build
-ARG EXTRAS=convex,sparkplug
+ARG EXTRAS=sparkplug
 RUN pip install --no-cache-dir 'uv==0.13.*'
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./

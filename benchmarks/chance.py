@@ -12,7 +12,7 @@ from pymoo.indicators.hv import HV
 from pymoo.optimize import minimize
 
 from common import verdict
-from gridmend.cli.networks import load_network
+from gridmend.api.networks import read_network
 from gridmend.network.islands import build_island_grid
 from gridmend.network.ranges import ranges_of
 from gridmend.network.situation import from_file
@@ -34,7 +34,7 @@ from zhao_song import (
     imbalance_rate,
 )
 
-SEVEN = load_network("seven-node")
+SEVEN = read_network("seven-node")
 EPSILON = ChanceOptions().epsilon
 
 
@@ -117,7 +117,7 @@ def against_nsga(study, figures, front_s):
 
 def plans_in_ac():
     for name, faults, share in (("seven-node", [], None), ("baran-wu-33", ["bus:3"], 0.2)):
-        grid = build_island_grid(load_network(name))
+        grid = build_island_grid(read_network(name))
         situation = replace(from_file(grid, faults), ranges=ranges_of(grid, share))
         problem, began = Problem(situation, 600, method="chance"), time.process_time()
         plan = solve(grid, problem)

@@ -17,7 +17,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from common import verdict
-from gridmend.cli.networks import load_network
+from gridmend.api.networks import read_network
 from gridmend_contracts.scenario import Profile, Scenario
 from gridmend_sim.broker import HOST, Broker
 from gridmend_sim.field import Field
@@ -60,7 +60,7 @@ def profiles(network, start_s, hour_s):
 
 def overlay(hour_s):
     speed, sources = 3600 / hour_s, {}
-    for unit in load_network(NETWORK).sources:
+    for unit in read_network(NETWORK).sources:
         if unit.ramp_kw_per_min:
             sources[unit.id] = {"ramp_kw_per_min": unit.ramp_kw_per_min * speed}
         if unit.technology == "storage":
@@ -187,7 +187,7 @@ async def play(day, port, service):
 def run(dispatch, hour_s, folder):
     path = folder / "day.json"
     path.write_text(json.dumps(overlay(hour_s)))
-    day = Day(load_network(NETWORK, overlay=path), hour_s)
+    day = Day(read_network(NETWORK, overlay=path), hour_s)
     flags = "--overlay", path, *settings(dispatch, hour_s)
     with (
         Broker() as broker,

@@ -13,8 +13,7 @@ import osqp
 
 from common import shared, verdict
 from dispatch_nsga import coverage, nsga_front
-from gridmend.cli.networks import load_network
-from gridmend.formats import read_network
+from gridmend.api.networks import read_network
 from gridmend.planning.opf.costs import DispatchError
 from gridmend.planning.opf.front import OBJECTIVES, trace_front
 from gridmend.planning.opf.live.answer import Weights
@@ -38,7 +37,7 @@ DENSE_GIB = 8
 
 def case(name):
     return (
-        load_network(name) if name == "ieee30" else read_network(shared(f"data/matpower/{name}.m"))
+        read_network(name) if name == "ieee30" else read_network(shared(f"data/matpower/{name}.m"))
     )
 
 

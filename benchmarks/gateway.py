@@ -23,7 +23,7 @@ import aiohttp
 import numpy as np
 
 from common import SHARED, verdict
-from gridmend.cli.networks import load_network
+from gridmend.api.networks import read_network
 from gridmend.network.model import build_grid
 from gridmend.network.topology import reach
 from gridmend_sim.broker import Broker
@@ -116,7 +116,7 @@ def one_fault(field, service, breaker, element):
 
 
 def measure(name, rounds, aims):
-    network, pause = load_network(name), random.Random(0)
+    network, pause = read_network(name), random.Random(0)
     breaker, element, bystander = outage(build_grid(network))
     delays_ms = {0: [], PAGES: []}
     with (

@@ -14,7 +14,7 @@ import numpy as np
 
 from common import verdict
 from dss_oracle import replay_plan
-from gridmend.cli.networks import load_network
+from gridmend.api.networks import read_network
 from gridmend.network.islands import build_island_grid
 from gridmend.network.situation import from_file
 from gridmend.planning.methods import load_method
@@ -90,7 +90,7 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     args = parser.parse_args()
     cases, seeds = args.cases, range(args.first, args.first + args.cases)
-    network = load_network("ieee123-microgrids")
+    network = read_network("ieee123-microgrids")
     load_method("sdp")
     warm_up(plain=False)
     pairs, separately, failed = zip(*(compare(network, seed) for seed in seeds), strict=True)

@@ -9,7 +9,7 @@ from statistics import mean, median
 import numpy as np
 
 from common import verdict
-from gridmend.cli.networks import load_network
+from gridmend.api.networks import read_network
 from gridmend.network.model import build_grid
 from gridmend.network.ranges import sample
 from gridmend.network.situation import barrier, from_file
@@ -165,6 +165,6 @@ if __name__ == "__main__":
     chosen = args.part or [*parts, "small"]
     met = list(small()) if "small" in chosen else []
     for name in args.network or PUBLISHED:
-        grid = build_grid(load_network(name))
+        grid = build_grid(read_network(name))
         met += [one for part in chosen if part in parts for one in parts[part](name, grid, args)]
     sys.exit(not all(met))

@@ -22,11 +22,11 @@ import paho.mqtt.client as mqtt
 import psutil
 
 from common import verdict
-from gridmend.cli.networks import load_network
+from gridmend.api.networks import read_network
 from gridmend_sim.broker import Broker
 from live import PREFIX, Controllers, Service, until
 
-NETWORK = load_network("baran-wu-33")
+NETWORK = read_network("baran-wu-33")
 MEASUREMENTS = 'gridmend_messages_total{kind="measurement"}'
 
 

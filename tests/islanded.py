@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.cli.networks import load_network
+from gridmend.api.networks import read_network
 from gridmend.network.islands import build_island_grid
 from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
@@ -13,7 +13,7 @@ from gridmend.planning.problem import Problem
 
 def microgrids():
     """The grid, and the situation at the end of the plan."""
-    grid = build_island_grid(load_network("ieee123-microgrids"))
+    grid = build_island_grid(read_network("ieee123-microgrids"))
     situation = from_file(grid, ["source:source"])
     plan = solve(grid, Problem(situation, 60), 100_000)
     return grid, replace(situation, closed=grid.end_of(plan))

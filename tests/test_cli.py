@@ -2,8 +2,8 @@ import json
 
 import pytest
 
+from gridmend.api.networks import bundled_networks
 from gridmend.cli import main
-from gridmend.cli.networks import bundled_networks
 from regulated import cascade
 from small import network
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gridmend.api.networks import bundled_networks, network_path, read_network
 from gridmend.cli import main
-from gridmend.cli.networks import bundled_networks, load_network, network_path
 from gridmend.diagram import sheets
 from gridmend.diagram.layout import Link, place
 from gridmend.diagram.routes import route
@@ -41,7 +41,7 @@ def test_no_line_runs_through_a_point_or_across_another_feeder(reaches, tie_ends
 
 @pytest.mark.parametrize("name", bundled_networks())
 def test_every_switch_is_drawn_by_buses_and_by_zones(name, monkeypatch):
-    grid = build_island_grid(load_network(name))
+    grid = build_island_grid(read_network(name))
     zones = find_zones(grid)
     drawn = sheets.draw(grid, zones)
     monkeypatch.setattr(sheets, "MOST_BUSES", 0)
@@ -54,7 +54,7 @@ def test_every_switch_is_drawn_by_buses_and_by_zones(name, monkeypatch):
 
 
 def test_a_map_has_north_at_the_top_and_a_place_for_every_bus():
-    network = load_network("ieee13-microgrids")
+    network = read_network("ieee13-microgrids")
     buses = [
         bus.model_copy(update={"xy": None}) if bus.id == "652" else bus for bus in network.buses
     ]

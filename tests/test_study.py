@@ -6,8 +6,8 @@ import signal
 import distributed
 import pytest
 
+from gridmend.api.networks import read_network
 from gridmend.cli import main
-from gridmend.cli.networks import load_network
 from gridmend.network.model import build_grid
 from gridmend.study.cases import list_cases
 from gridmend.study.scan import Setting
@@ -49,14 +49,14 @@ def test_a_case_that_curtails_a_load_is_not_counted_as_restored(tmp_path, capsys
 
 
 def test_local_processes_give_what_one_does(tmp_path, capsys):
-    plain, flags = load_network("baran-wu-33"), ("--budget", "0.02", "--places", "zones", "--jobs")
+    plain, flags = read_network("baran-wu-33"), ("--budget", "0.02", "--places", "zones", "--jobs")
     assert study(tmp_path, capsys, plain, *flags, "2") == study(
         tmp_path, capsys, plain, *flags, "1"
     )
 
 
 def test_a_cluster_gives_what_one_process_does_though_it_loses_a_worker():
-    plain = load_network("baran-wu-33")
+    plain = read_network("baran-wu-33")
     cases = list_cases(build_grid(plain), 2, "zones", 300, 0)
     setting = Setting(plain.model_dump_json(), LimitSettings(), "auto", False, 0.02)
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}

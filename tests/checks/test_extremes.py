@@ -7,10 +7,10 @@ import pytest
 
 import oracle
 import small
+from gridmend.api.networks import read_network
 from gridmend.checks.checker import Operation, UnsafeError, check_plan, check_step, judge
 from gridmend.checks.extremes import in_scenario, worst_case
 from gridmend.checks.probes import signed_excess, split
-from gridmend.cli.networks import load_network
 from gridmend.network.islands import build_island_grid
 from gridmend.network.model import build_grid
 from gridmend.network.ranges import ranges_of
@@ -62,7 +62,7 @@ def test_every_limit_that_some_vertex_breaks_is_found(budget):
 
 @pytest.mark.parametrize("budget", [2, None])
 def test_on_coupled_phases_the_worst_case_is_not_all_loads_up(budget):
-    network = load_network("ieee13")
+    network = read_network("ieee13")
     buses = [bus.model_copy(update={"unbalance_max": 0.02}) for bus in network.buses]
     grid = build_grid(network.model_copy(update={"buses": buses}), 0.97, 1.04)
     situation = ranged(grid, budget=budget)

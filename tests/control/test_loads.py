@@ -1,7 +1,7 @@
 import pytest
 
 from bench import Bench
-from gridmend.cli.networks import load_network
+from gridmend.api.networks import read_network
 from gridmend_contracts import Shunt
 from small import network
 
@@ -177,7 +177,7 @@ def test_a_pick_up_that_waits_for_approval_does_not_hold_up_relief(ring):
 
 def test_cold_load_on_one_phase_alone_is_not_planned_for():
     """That would raise another phase past its limit, and leave the whole feeder dark."""
-    bench = Bench(load_network("ieee123"), cold_load_factor=1.5, load_range=0.1, stale_range=0.05)
+    bench = Bench(read_network("ieee123"), cold_load_factor=1.5, load_range=0.1, stale_range=0.05)
     bench.trip("sw1", fault="bus:35")
     assert bench.run(30) == "-sw3 -sw4 +sw1"
     assert "closing sw4 would cause overvoltage" in bench.plan["dark"][1]["notes"][0]

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft202012Validator
 
+from gridmend.api.networks import read_network
 from gridmend.checks.report import check_network
 from gridmend.cli import main
-from gridmend.cli.networks import load_network
 from gridmend.runtime.config import Config, gather
 from gridmend_contracts import InputError, Network
 from gridmend_contracts.files import read_data
@@ -31,7 +31,7 @@ def write(tmp_path):
 
 @pytest.fixture
 def overlaid(write):
-    return lambda text, network="ieee13": load_network(network, overlay=write(text))
+    return lambda text, network="ieee13": read_network(network, overlay=write(text))
 
 
 def by_id(parts):
@@ -48,7 +48,7 @@ def test_the_manuals_example(overlaid):
     assert (switches["671-692"].controller, switches["632-633"].branch) == ("rtu-7", "632-633")
     assert by_id(network.sources)["diesel"].kind == "generator"
     assert {bus.v_max_pu for bus in network.buses} == {1.06}
-    report, before = check_network(network), check_network(load_network("ieee13"))
+    report, before = check_network(network), check_network(read_network("ieee13"))
     assert (report.dark, report.open) == (("depot",), ("spur",))
     assert report.loss_kw == pytest.approx(before.loss_kw)
 
@@ -56,14 +56,14 @@ def test_the_manuals_example(overlaid):
 def test_json_says_the_same_and_meets_the_schema(write, overlaid):
     data = read_data(write(EXAMPLE))
     Draft202012Validator(read_data(ROOT / "contracts/schemas/overlay.json")).validate(data)
-    assert load_network("ieee13", overlay=write(json.dumps(data), "o.json")) == overlaid(EXAMPLE)
+    assert read_network("ieee13", overlay=write(json.dumps(data), "o.json")) == overlaid(EXAMPLE)
 
 
 @pytest.mark.parametrize("name", ["ieee123", "das-70"])
 def test_what_is_not_given_stays(overlaid, name):
     groups = ("buses", "branches", "switches", "loads", "shunts", "sources")
     text = "".join(f"defaults.{group}.unset = []\n" for group in groups)
-    assert overlaid(text, name) == load_network(name)
+    assert overlaid(text, name) == read_network(name)
 
 
 @pytest.mark.parametrize("name", ["objective", "reserve", "endurance_h"])
@@ -79,7 +79,7 @@ def test_an_entry_outranks_the_defaults_and_can_unset(overlaid):
 
 
 def test_any_letter_case_and_aliases(overlaid):
-    alias = by_id(load_network("ieee13").branches)["632-633"].aliases[0]
+    alias = by_id(read_network("ieee13").branches)["632-633"].aliases[0]
     network = overlaid(f"""
         switches.S1.branch = "{alias.upper()}"
         buses.RG60.v_max_pu = 1.1
@@ -147,7 +147,7 @@ def test_check_solve_and_convert(write, tmp_path, capsys):
     assert main(["solve", "baran-wu-33", "--fault", "bus:8", "--json", *overlay]) == 0
     assert json.loads(capsys.readouterr().out)["objective"] == 3515 + 10 * 90
     assert main(["convert", "baran-wu-33", str(tmp_path / "out.json"), *overlay]) == 0
-    assert by_id(load_network(str(tmp_path / "out.json")).loads)["18"].priority == 11
+    assert by_id(read_network(str(tmp_path / "out.json")).loads)["18"].priority == 11
 
 
 @pytest.mark.parametrize("words", [["storm"], ["serve", "--site", "s", "--network"]])

@@ -3,7 +3,7 @@
 import pytest
 
 from bench import Bench
-from gridmend.cli.networks import load_network
+from gridmend.api.networks import read_network
 from gridmend.control.outlook import outlook
 from gridmend.planning.ahead import Ahead, single_faults
 from gridmend.planning.planner import solve
@@ -14,7 +14,7 @@ WORK = 250_000
 
 @pytest.fixture(scope="module")
 def scanned():
-    bench = Bench(load_network("baran-wu-33"), cold_load_factor=1.2)
+    bench = Bench(read_network("baran-wu-33"), cold_load_factor=1.2)
     ahead = Ahead(bench.grid)
     ahead.look(outlook(bench.service.core.site))
     while ahead.waiting:
@@ -23,7 +23,7 @@ def scanned():
 
 
 def problem_after(monkeypatch, fault, before=lambda bench: None):
-    bench, asked = Bench(load_network("baran-wu-33"), cold_load_factor=1.2), []
+    bench, asked = Bench(read_network("baran-wu-33"), cold_load_factor=1.2), []
     monkeypatch.setattr(virtual, "solve", lambda *job: asked.append(job[1]) or solve(*job))
     before(bench)
     bench.trip("1-2", fault=fault)
@@ -32,7 +32,7 @@ def problem_after(monkeypatch, fault, before=lambda bench: None):
 
 
 def test_each_zone_and_each_closed_switched_branch_is_planned(scanned):
-    bench = Bench(load_network("baran-wu-33"))
+    bench = Bench(read_network("baran-wu-33"))
     assert len(single_faults(bench.grid, bench.service.core.site.view.situation)) == 33 + 32
     assert len(scanned) == 65
 
@@ -59,7 +59,7 @@ def test_a_plan_for_another_load_is_only_a_start_and_is_checked_again(scanned, m
 
 
 def test_interrupted_work_keeps_nothing_and_is_done_again():
-    bench = Bench(load_network("baran-wu-33"))
+    bench = Bench(read_network("baran-wu-33"))
     ahead = Ahead(bench.grid)
     ahead.look(outlook(bench.service.core.site))
     ahead.work(lambda: True)
@@ -67,6 +67,6 @@ def test_interrupted_work_keeps_nothing_and_is_done_again():
 
 
 def test_there_is_no_outlook_during_an_event():
-    bench = Bench(load_network("baran-wu-33"))
+    bench = Bench(read_network("baran-wu-33"))
     bench.trip("1-2", fault="bus:8")
     assert outlook(bench.service.core.site) is None

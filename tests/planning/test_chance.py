@@ -10,9 +10,9 @@ import pytest
 import oracle
 import zhao_song
 from bench import Bench
+from gridmend.api.networks import read_network
 from gridmend.checks.checker import Operation, check_plan, judge
 from gridmend.cli import main
-from gridmend.cli.networks import load_network
 from gridmend.network.curtailment import curtail
 from gridmend.network.islands import build_island_grid
 from gridmend.network.ranges import ranges_of
@@ -64,7 +64,7 @@ def drawing(case, plan, factor=lambda: 1):
 
 @pytest.fixture(scope="module")
 def seven():
-    return load_network("seven-node")
+    return read_network("seven-node")
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from gridmend.cli.networks import load_network
+from gridmend.api.networks import read_network
 from gridmend.network.islands import build_island_grid
 from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
@@ -128,7 +128,7 @@ def test_one_source_serves_as_much_as_exhaustive_search(seed):
     ],
 )
 def test_plans_for_the_bundled_microgrids_hold_in_opendss(name, faults):
-    network = load_network(name)
+    network = read_network(name)
     plan = plan_for(network, *faults.split())
     plant = Plant(held_at_set_points(network, plan))
     assert not plant.violations()
@@ -140,7 +140,7 @@ def test_plans_for_the_bundled_microgrids_hold_in_opendss(name, faults):
 
 
 def test_the_published_13_node_case():
-    network = load_network("ieee13-microgrids")
+    network = read_network("ieee13-microgrids")
     plan = plan_for(network, "branch:632-671", "branch:684-652")
     assert (plan.objective, plan.proven) == (pytest.approx(210.2), True)
     assert [step.switch for step in plan.steps[-4:]] == ["675", "645", "646", "632"]

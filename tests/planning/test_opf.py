@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gridmend.api.networks import read_network
 from gridmend.checks.report import check_network
-from gridmend.cli.networks import load_network
-from gridmend.formats import read_network
 from gridmend.planning.opf import conic
 from gridmend.planning.opf.costs import DispatchError
 from gridmend.planning.opf.front import trace_front
@@ -91,7 +90,7 @@ def test_free_taps_and_a_compensator_cut_the_loss(tmp_path):
 
 
 def test_three_objectives():
-    front = trace_front(optimiser(load_network("ieee30"), "cost", "loss", "emission"), 8)
+    front = trace_front(optimiser(read_network("ieee30"), "cost", "loss", "emission"), 8)
     values = np.array([list(point.values.values()) for point in front.points])
     assert len(values) >= 7 and not front.failures
     assert (values[:, None] <= values).all(axis=2).sum() == len(values)

@@ -9,8 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from gridmend.cli.networks import load_network
-from gridmend.formats import read_network
+from gridmend.api.networks import read_network
 from gridmend.network.islands import build_island_grid
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
@@ -38,7 +37,7 @@ def short_search(monkeypatch):
 
 
 def feeder(name):
-    return build_grid(load_network(name), 0.9, 1.05)
+    return build_grid(read_network(name), 0.9, 1.05)
 
 
 def proofs_running():

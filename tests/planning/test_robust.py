@@ -7,10 +7,10 @@ import pytest
 
 import oracle
 import small
+from gridmend.api.networks import read_network
 from gridmend.checks.checker import judge
 from gridmend.checks.extremes import in_scenario
 from gridmend.cli import main
-from gridmend.cli.networks import load_network
 from gridmend.network.islands import build_island_grid
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
@@ -89,7 +89,7 @@ def test_least_loss_is_nominal_and_holds(feeder):
 
 @pytest.mark.parametrize("budget", [1, None])
 def test_unbalanced_islands_carry_every_vertex(budget):
-    grid = build_island_grid(load_network("ieee13-microgrids"))
+    grid = build_island_grid(read_network("ieee13-microgrids"))
     situation = ranged(grid, ["branch:632-671", "branch:684-652"], budget, load_range=0.2)
     plan, plain = plan_for(grid, situation), plan_for(grid, situation.nominal)
 

@@ -6,8 +6,7 @@ import pytest
 
 from bench import Bench
 from dss_oracle import Oracle, published
-from gridmend.cli.networks import load_network
-from gridmend.formats import read_network
+from gridmend.api.networks import read_network
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
 from gridmend.network.topology import components
@@ -71,7 +70,7 @@ def test_the_single_phase_tie_never_feeds_a_three_phase_area(feeder):
 
 
 def test_the_service_restores_an_unbalanced_feeder_and_leaves_a_manual_switch_alone():
-    network = load_network("ieee123")
+    network = read_network("ieee123")
     switches = [s.model_copy(update={"controlled": s.id != "sw6"}) for s in network.switches]
     bench = Bench(network.model_copy(update={"switches": tuple(switches)}), ["sw6"], v_max=1.1)
     bench.measure("source:" + network.sources[0].id, p_kw=[700, 500, 600])

@@ -4,14 +4,13 @@ import itertools
 import json
 import math
 import random
-import sys
 
 import numpy as np
 import pytest
 
+from gridmend.api.networks import read_network
 from gridmend.checks.checker import judge
 from gridmend.cli import main
-from gridmend.cli.networks import load_network
 from gridmend.network.islands import build_island_grid
 from gridmend.network.situation import from_file
 from gridmend.network.topology import trace
@@ -77,7 +76,7 @@ def test_the_13_node_case_is_the_papers(capsys):
 
 
 def test_people_are_told_of_the_iterations_and_of_close_priorities(tmp_path, capsys):
-    feeder = load_network("ieee13-microgrids")
+    feeder = read_network("ieee13-microgrids")
     loads = [
         one.model_copy(update={"priority": 1 + at / 10}) for at, one in enumerate(feeder.loads)
     ]
@@ -87,12 +86,6 @@ def test_people_are_told_of_the_iterations_and_of_close_priorities(tmp_path, cap
     output = capsys.readouterr()
     assert "too close" in output.err
     assert all(word in output.out for word in ("iterations", "criterion", "OPF", "rank ratio"))
-
-
-def test_a_missing_extra_is_named(monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "cvxpy", None)
-    assert main([*SOLVE_13, "--method=milp"]) == 2
-    assert "gridmend[convex]" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -118,7 +111,7 @@ def test_no_tree_has_a_smaller_diameter(seed):
 
 
 def test_a_tie_that_lacks_phases_feeds_nothing_wider():
-    grid = build_island_grid(load_network("ieee13-microgrids"))
+    grid = build_island_grid(read_network("ieee13-microgrids"))
     (whole,) = layouts(grid, FAULTS_13)
     assert whole.tree.live[grid.node_of["bus:646"]]
     # With the three-phase sources' buses dead, the two-phase ones have only their own area.
@@ -132,7 +125,7 @@ def test_a_tie_that_lacks_phases_feeds_nothing_wider():
     [("ieee13-microgrids", FAULTS_13, 2e-4), ("ieee123-microgrids", ["source:source"], 2e-3)],
 )
 def test_recovered_phasors_are_those_of_the_power_flow(name, faults, tolerance_pu):
-    grid = build_island_grid(load_network(name))
+    grid = build_island_grid(read_network(name))
     layout, *_ = layouts(grid, faults)
     choice = choose_relaxed(grid, from_file(grid, faults), layout, math.inf)
     served = choice.rounds[-1].served

@@ -8,6 +8,7 @@ import argparse
 from importlib.metadata import version
 from pathlib import Path
 
+import gridmend
 import gridmend_contracts
 from bench import Bench
 from gridmend.cli import build_parser
@@ -24,6 +25,7 @@ from gridmend_contracts.sparkplug import SparkplugMapping
 def surface():
     """Every public name, one a line."""
     names = {f"python {name}" for name in gridmend_contracts.__all__}
+    names |= {f"python gridmend.{name}" for name in gridmend.__all__}
     names |= {f"python topics.{name}" for name in topics.__all__}
     names |= {f"topic {c.pattern} {c.body.__name__} retained={c.retained}" for c in topics.CHANNELS}
     for model in (Network, Overlay, Scenario, SparkplugMapping, Config, Plan):

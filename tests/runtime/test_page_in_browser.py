@@ -9,8 +9,8 @@ import pytest
 from selenium.webdriver import ActionChains, Keys
 
 from browser import chromium
+from gridmend.api.networks import network_path, read_network
 from gridmend.cli import main
-from gridmend.cli.networks import load_network, network_path
 from live import Controllers, Service, until
 
 TOKEN = "0123456789abcdef"
@@ -40,7 +40,7 @@ def test_a_fault_appears_is_approved_and_is_restored(browser, broker, tmp_path):
     path.write_text(network_path("baran-wu-33").read_text().replace('"12-22"', json.dumps(MARKUP)))
     env = os.environ | {"GRIDMEND_TOKEN": TOKEN}
     with (
-        Controllers(load_network(str(path)), broker.port) as field,
+        Controllers(read_network(str(path)), broker.port) as field,
         Service(tmp_path, broker.url, "--mode", "advise", network=path, env=env) as service,
     ):
         service.await_ready()
@@ -123,7 +123,7 @@ def test_a_visitor_to_the_demo_faults_a_line_and_repairs_it(browser):
 def test_taps_capacitors_and_what_a_plan_leans_on(browser, broker, tmp_path):
     name = "ieee123-regulated"
     with (
-        Controllers(load_network(name), broker.port) as field,
+        Controllers(read_network(name), broker.port) as field,
         Service(tmp_path, broker.url, "--mode", "advise", network=name) as service,
     ):
         service.await_ready()

@@ -3,7 +3,8 @@
 import argparse
 import json
 
-from gridmend.cli.networks import add_network_arguments, load_network, print_notes
+from gridmend.api.networks import read_network
+from gridmend.cli.networks import add_network_arguments, print_notes
 from gridmend.cli.plan_text import describe_positions
 from gridmend_contracts.files import naming
 
@@ -15,11 +16,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    network = load_network(args.network, overlay=args.overlay)
-    from gridmend.checks.report import check_network
+    network = read_network(args.network, overlay=args.overlay)
+    from gridmend.api.checking import check
 
     with naming(args.network):
-        report = check_network(network, args.v_min, args.v_max)
+        report = check(network, v_min=args.v_min, v_max=args.v_max)
     print_notes(args.network, network)
     if args.json:
         # As ASCII, so that it is still JSON in a locale that cannot spell a name.

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from gridmend.cli.networks import add_overlay_argument, load_network, print_notes
+from gridmend.api.networks import read_network
+from gridmend.cli.networks import add_overlay_argument, print_notes
 from gridmend.cli.outputs import writing
 from gridmend_contracts import InputError
 
@@ -19,7 +20,7 @@ def run(args: argparse.Namespace) -> int:
 
     if args.out.suffix.lower() != ".json":
         raise InputError(f"{args.out}: the name of the file to write must end in .json")
-    network = load_network(args.network, overlay=args.overlay)
+    network = read_network(args.network, overlay=args.overlay)
     print_notes(args.network, network)
     with writing(args.out):
         args.out.write_text(dump_native(network), encoding="utf-8")

@@ -8,8 +8,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from gridmend.api.options import Case
 from gridmend.cli.fronts import FrontReport
-from gridmend.cli.solve import Case
 from gridmend.network.islands import build_island_grid
 from gridmend.network.ranges import ranges_of
 from gridmend.network.situation import from_file

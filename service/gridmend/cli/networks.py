@@ -1,41 +1,16 @@
-"""Turns the NETWORK argument, a file or a bundled name, into a network."""
+"""The arguments that several commands share: the network, its limits, and kinds of number."""
 
 import argparse
-import importlib.util
 import math
-import os
 import sys
 from pathlib import Path
 from typing import get_args
 
-from gridmend_contracts import InputError, Network
+from gridmend.api.networks import bundled_networks
+from gridmend.api.options import SolveOptions
+from gridmend_contracts import Network
+from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.plan import LimitMode
-
-
-def bundled_networks() -> dict[str, Path]:
-    # Found without importing the simulator, which the daemon must not load.
-    package = importlib.util.find_spec("gridmend_sim")
-    assert package is not None and package.origin is not None
-    return {path.stem: path for path in sorted(Path(package.origin).parent.glob("feeders/*.json"))}
-
-
-def network_path(name: str, beside: Path | None = None) -> Path:
-    """A relative path is taken from the folder of `beside`, or else from the working folder."""
-    path = beside.parent / name if beside else Path(name)
-    bundled = bundled_networks()
-    if os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises on an overlong name
-        return path
-    if name.lower() in bundled:
-        return bundled[name.lower()]
-    if path.suffix:
-        return path
-    raise InputError(f"{name}: neither a file nor a bundled network ({', '.join(bundled)})")
-
-
-def load_network(name: str, beside: Path | None = None, overlay: Path | None = None) -> Network:
-    from gridmend.formats import read_network
-
-    return read_network(network_path(name, beside), overlay)
 
 
 def print_notes(name: str, network: Network) -> None:
@@ -83,6 +58,7 @@ def count(text: str) -> int:
     return int(text)
 
 
-def is_meshed(args: argparse.Namespace) -> bool:
-    """With no `--topology`, the method decides."""
-    return bool(args.topology == "meshed" if args.topology else args.method == "qc")
+def solve_options(args: argparse.Namespace, chance: ChanceOptions) -> SolveOptions:
+    """Each flag has the name of its option, and the parser has checked its value."""
+    given = {name: value for name, value in vars(args).items() if name in SolveOptions.model_fields}
+    return SolveOptions(**given, chance=chance)

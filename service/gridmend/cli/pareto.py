@@ -6,8 +6,9 @@ import math
 import sys
 from pathlib import Path
 
+from gridmend.api.networks import read_network
 from gridmend.cli.chance import add_chance_arguments, chance_options
-from gridmend.cli.networks import add_network_arguments, load_network, print_notes
+from gridmend.cli.networks import add_network_arguments, print_notes
 from gridmend.cli.outputs import PICTURES, check_folder, check_picture, writing
 from gridmend.cli.ranges import add_range_arguments
 from gridmend_contracts import InputError
@@ -47,7 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     args.weights = args.weights or [1.0] * len(args.objectives)
     _check_arguments(args)
-    network = load_network(args.network, overlay=args.overlay)
+    network = read_network(args.network, overlay=args.overlay)
     print_notes(args.network, network)
     from gridmend.cli.fronts import as_json, as_table, write_csv
 
@@ -86,9 +87,6 @@ def _check_arguments(args: argparse.Namespace) -> None:
         check_picture(args.plot)
     if args.plot and len(args.objectives) < 2:
         raise InputError("--plot: a plot needs two objectives or more")
-    for package in ("cvxpy", "networkx"):
-        if importlib.util.find_spec(package) is None:
-            raise InputError(f"this needs {package}: install the extra, gridmend[convex]")
 
 
 def _names(text: str) -> list[str]:

@@ -2,13 +2,6 @@
 
 import argparse
 import math
-from typing import TYPE_CHECKING
-
-from gridmend_contracts import InputError
-
-if TYPE_CHECKING:
-    from gridmend.network.model import Grid
-    from gridmend.network.ranges import Ranges
 
 
 def add_range_arguments(parser: argparse.ArgumentParser, budget: bool = True) -> None:
@@ -27,18 +20,6 @@ def add_range_arguments(parser: argparse.ArgumentParser, budget: bool = True) ->
         metavar="N",
         help="how many of them may be at an end of their range at once; default: all",
     )
-
-
-def read_ranges(args: argparse.Namespace, grid: "Grid") -> "Ranges | None":
-    """Those of the network, and those of the flags for the rest. None if nothing is uncertain."""
-    from gridmend.network.ranges import ranges_of
-
-    budget = args.uncertainty_budget
-    if budget and ranges_of(grid, args.load_range, args.generation_range) is None:
-        raise InputError(
-            "--uncertainty-budget: nothing has a range; give --load-range or --generation-range"
-        )
-    return ranges_of(grid, args.load_range, args.generation_range, budget)
 
 
 def _number(text: str) -> float:

@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from gridmend.cli.networks import load_network
+from gridmend.api.networks import read_network
 from gridmend.cli.settings import add_settings, read_settings
 from gridmend.runtime.config import Config
 from gridmend_contracts.files import naming
@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def load_site(config: Config) -> "tuple[Grid, SiteMap | None]":
-    network = load_network(config.network, overlay=config.overlay)
+    network = read_network(config.network, overlay=config.overlay)
     from gridmend.control.fitness import check_policy
     from gridmend.network.islands import build_island_grid
     from gridmend.runtime.sparkplug.mapping import read_mapping

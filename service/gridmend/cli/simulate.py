@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import pydantic
 
-from gridmend.cli.networks import load_network, network_path, positive
+from gridmend.api.networks import network_path, read_network
+from gridmend.cli.networks import positive
 from gridmend.cli.settings import add_settings, read_settings
 from gridmend.control.policy import PerUnit
 from gridmend.runtime.config import Connection
@@ -98,7 +99,7 @@ def load_field(
     with naming(f"{path}: network" if given.network is None else "network"):
         file = network_path(given.network or scenario.network, None if given.network else path)
     overlay = given.overlay or (path.parent / scenario.overlay if scenario.overlay else None)
-    network = load_network(str(file), overlay=overlay)
+    network = read_network(str(file), overlay=overlay)
     brief_pu = given.brief_v_max or scenario.brief_v_max
     with naming(str(file)):
         plant = Plant(network, Rule(given.limits, given.v_min, given.v_max, brief_pu))

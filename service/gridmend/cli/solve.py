@@ -4,48 +4,28 @@ import argparse
 import gc
 import json
 import sys
-import time
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, get_args
+from typing import get_args
 
-from pydantic import BaseModel, StrictInt, StrictStr
-
+from gridmend.api.networks import read_network
+from gridmend.api.options import Case, Topology
 from gridmend.cli.chance import add_chance_arguments, chance_options
 from gridmend.cli.networks import (
     add_limit_arguments,
     add_network_arguments,
-    is_meshed,
-    load_network,
     positive,
+    solve_options,
 )
 from gridmend.cli.outputs import check_picture
 from gridmend.cli.plan_text import describe
-from gridmend.cli.ranges import add_range_arguments, read_ranges
-from gridmend_contracts import InputError, Plan
-from gridmend_contracts.elements import Element, Id
+from gridmend.cli.ranges import add_range_arguments
+from gridmend_contracts import InputError
 from gridmend_contracts.files import naming, parse_json, read_stream, read_text, validate
 from gridmend_contracts.plan import (
-    DarkCause,
     MethodName,
     Objective,
-    default_budget_s,
 )
-
-if TYPE_CHECKING:
-    from gridmend.network.jit import Mask
-    from gridmend.network.model import Grid
-    from gridmend.planning.problem import Problem
-
-# Kept from the search on a network whose power flow is slow, to say why the plan is as it is.
-_EXPLAINING_SHARE, _MOST_EXPLAINING_S = 0.12, 0.06
-
-
-class Case(BaseModel):
-    id: StrictStr | StrictInt = ""
-    faults: tuple[Element, ...]
-    tripped: tuple[Id, ...] = ()
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -76,7 +56,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="after most load: fewest operations, least loss, or the least peak loading",
     )
     parser.add_argument(
-        "--topology", choices=["radial", "meshed"], help="default: radial, or meshed for qc"
+        "--topology", choices=get_args(Topology), help="default: radial, or meshed for qc"
     )
     parser.add_argument(
         "--method",
@@ -89,22 +69,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    network = load_network(args.network, overlay=args.overlay)
+    network = read_network(args.network, overlay=args.overlay)
     cases = list(_read_cases(args))
-    chance = chance_options(args, args.method == "chance", "--method chance")
+    options = solve_options(args, chance_options(args, args.method == "chance", "--method chance"))
+    from gridmend.api.solving import set_up, solve_case, warm_up
     from gridmend.checks.checker import judge, violations
-    from gridmend.network.islands import build_island_grid
     from gridmend.network.situation import from_file
-    from gridmend.planning.methods import check, load_method
-    from gridmend.planning.problem import Problem
-    from gridmend.planning.warmup import warm_up_for
     from gridmend.planning.zones import NoPlanError
 
-    meshed = is_meshed(args)
     with naming(args.network):
-        grid = build_island_grid(network, args.v_min, args.v_max, args.limits, args.brief_v_max)
-        ranges = read_ranges(args, grid)
-        check(grid, args.method, args.objective, meshed, ranges is not None, chance)
+        setup = set_up(network, options)
+    grid = setup.grid
     for origin, case in cases:
         with naming(origin):
             from_file(grid, case.faults)
@@ -114,10 +89,9 @@ def run(args: argparse.Namespace) -> int:
         check_picture(args.plot)
         if len(cases) != 1:
             raise InputError(f"--plot draws one case, and {len(cases)} are given")
-    load_method(args.method)
-    budget_s = args.budget or default_budget_s(args.method)
-    warm_up_for(grid, args.objective, meshed)
-    if standing := violations(grid, judge(grid, from_file(grid, (), meshed), grid.normally_closed)):
+    warm_up(setup)
+    normal = from_file(grid, (), options.is_meshed)
+    if standing := violations(grid, judge(grid, normal, grid.normally_closed)):
         print(
             f"gridmend: {args.network}: note: {len(standing)} violation(s) with no fault, such as"
             f" {standing[0]}. A plan sheds load for one only if its limit is strict",
@@ -126,23 +100,14 @@ def run(args: argparse.Namespace) -> int:
     gc.freeze()  # A large network is many objects, and looking through them takes a whole budget.
     failures = 0
     for origin, case in cases:
-        started = time.perf_counter()
-        situation = replace(from_file(grid, case.faults, meshed, case.tripped), ranges=ranges)
-        spared_s = 0 if grid.plain else min(_EXPLAINING_SHARE * budget_s, _MOST_EXPLAINING_S)
-        left_s = budget_s - spared_s - (time.perf_counter() - started)
-        problem = Problem(
-            situation, left_s, method=args.method, objective=args.objective, chance=chance
-        )
         try:
-            plan = _explained_plan(grid, problem)
+            plan = solve_case(setup, case)
         except NoPlanError as error:
             failures += 1
             print(f"gridmend: {origin}: no plan: {error}", file=sys.stderr)
             if args.json:
                 print(json.dumps({"id": case.id, "error": str(error)}), flush=True)
             continue
-        solve_ms = (time.perf_counter() - started) * 1e3
-        plan = plan.model_copy(update={"id": case.id, "solve_ms": solve_ms})
         for warning in plan.method.warnings if plan.method else ():
             print(f"gridmend: {origin}: warning: {warning}", file=sys.stderr)
         if plan.worst_case and not plan.worst_case.holds:
@@ -157,21 +122,6 @@ def run(args: argparse.Namespace) -> int:
 
             plot_plan(grid, case.faults, plan, args.plot)
     return 1 if failures else 0
-
-
-def _explained_plan(grid: "Grid", problem: "Problem") -> Plan:
-    """With the loads that it leaves dark, and why."""
-    from gridmend.checks.shortfall import binding_limits, dark_loads, dark_nodes
-    from gridmend.planning.planner import limited, solve
-
-    plan, situation = solve(grid, problem), problem.situation
-    end = grid.end_of(plan)
-    causes: dict[DarkCause, Mask] = {
-        "fault": situation.forbidden,
-        **dark_nodes(grid, situation, end),
-    }
-    limits = binding_limits(limited(grid, problem), situation, plan)
-    return plan.model_copy(update={"dark": dark_loads(grid, causes, limits)})
 
 
 def _read_cases(args: argparse.Namespace) -> Iterator[tuple[str, Case]]:

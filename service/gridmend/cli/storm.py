@@ -11,7 +11,8 @@ from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, get_args
 
-from gridmend.cli.networks import add_overlay_argument, count, load_network, positive
+from gridmend.api.networks import read_network
+from gridmend.cli.networks import add_overlay_argument, count, positive
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 from gridmend_contracts.plan import LimitMode
@@ -89,7 +90,7 @@ def _models(name: str, options: Options) -> tuple["Grid", "Plant"]:
     from gridmend_sim.plant import Plant
 
     overlay, limits, brief_pu, *_ = options
-    network = load_network(name, overlay=overlay)
+    network = read_network(name, overlay=overlay)
     with naming(name):
         grid = build_island_grid(network, limits=limits, brief_v_max_pu=brief_pu)
         return grid, Plant(network, Rule(limits, brief_v_max_pu=brief_pu))

@@ -10,20 +10,21 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
+from gridmend.api.networks import read_network
+from gridmend.api.options import Topology
 from gridmend.cli.chance import add_chance_arguments, chance_options
 from gridmend.cli.networks import (
     add_limit_arguments,
     add_network_arguments,
     count,
-    is_meshed,
-    load_network,
     positive,
+    solve_options,
 )
 from gridmend.cli.outputs import check_folder, check_picture, writing
-from gridmend.cli.ranges import add_range_arguments, read_ranges
+from gridmend.cli.ranges import add_range_arguments
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
-from gridmend_contracts.plan import MethodName, default_budget_s
+from gridmend_contracts.plan import MethodName
 
 if TYPE_CHECKING:
     from gridmend.study.scan import Result
@@ -48,7 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--deterministic", action="store_true", help="plan for nominal demand, despite the ranges")
     add("--budget", type=positive, metavar="S", help="for a case: 1, or 60 with a --method")
     add("--method", choices=get_args(MethodName), default="auto")
-    add("--topology", choices=["radial", "meshed"], help="default: radial, or meshed for qc")
+    add("--topology", choices=get_args(Topology), help="default: radial, or meshed for qc")
     add("--csv", type=Path, default=Path("study.csv"), metavar="FILE", help="default: study.csv")
     add("--plot", type=Path, metavar="FILE", help="PNG, SVG or PDF; default: beside the CSV")
     add_range_arguments(parser)
@@ -59,10 +60,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    network = load_network(args.network, overlay=args.overlay)
+    network = read_network(args.network, overlay=args.overlay)
     from tqdm import tqdm
 
     from gridmend.network.islands import build_island_grid
+    from gridmend.network.ranges import ranges_of
     from gridmend.planning.methods import check
     from gridmend.study.cases import list_cases
     from gridmend.study.scan import Setting
@@ -74,21 +76,22 @@ def run(args: argparse.Namespace) -> int:
     chance = chance.model_copy(update={"seed": args.seed})
     if args.deterministic and args.method == "chance":
         raise InputError("--deterministic: the method chance always plans with the ranges")
-    meshed = is_meshed(args)
+    options = solve_options(args, chance)
+    meshed = options.is_meshed
+    ranges = args.load_range, args.generation_range, args.uncertainty_budget
     with naming(args.network):
         grid = build_island_grid(network, args.v_min, args.v_max, args.limits, args.brief_v_max)
-        ranged = read_ranges(args, grid) is not None
+        ranged = ranges_of(grid, *ranges) is not None
         check(grid, args.method, "restore", meshed, ranged and not args.deterministic, chance)
         if args.samples and not ranged:
             raise InputError("--samples: nothing is uncertain; give --load-range, for one")
         cases = list_cases(grid, args.most_faults, args.places, args.most_cases, args.seed)
     check_folder(args.csv)
     chart = _chart_path(args)
-    budget_s = args.budget or default_budget_s(args.method)
     text = network.model_dump_json(exclude_defaults=True)
     setting = Setting(
-        *(text, grid.limit_settings, args.method, meshed, budget_s),
-        ranges=(args.load_range, args.generation_range, args.uncertainty_budget),
+        *(text, grid.limit_settings, args.method, meshed, options.budget_s),
+        ranges=ranges,
         robust=not args.deterministic,
         chance=chance,
         samples=args.samples or 0,

@@ -1,7 +1,5 @@
 """Whether the settings suit the network, so that no event is the first to find out."""
 
-import importlib.util
-
 from gridmend.control.policy import Policy
 from gridmend.control.spread import configured_ranges
 from gridmend.network.model import Grid
@@ -30,8 +28,6 @@ def _check_dispatch(grid: Grid, policy: Policy) -> None:
         raise InputError("dispatch = optimal is for islands, and no source is grid-forming")
     if not (policy.cost_weight or policy.loss_weight or policy.emission_weight):
         raise InputError("cost_weight, loss_weight and emission_weight are all zero")
-    if not all(map(importlib.util.find_spec, ("clarabel", "osqp"))):
-        raise InputError("dispatch = optimal needs solvers: install the extra, gridmend[convex]")
     generators = grid.network.generators
     firm = [unit for unit, firm_pu in zip(generators, grid.pool.firm_pu, strict=True) if firm_pu]
     try:

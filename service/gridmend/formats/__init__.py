@@ -1,28 +1,34 @@
 """Network files in, the network model out."""
 
 import gc
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from gridmend.formats.matpower import read_matpower
 from gridmend.formats.native import from_native
 from gridmend.formats.opendss import read_opendss
-from gridmend.formats.overlay import apply_overlay, read_overlay
-from gridmend.formats.pandapower import from_pandapower, is_pandapower
+from gridmend.formats.overlay import apply_overlay, as_overlay
+from gridmend.formats.pandapower import convert_pandapower, from_pandapower, is_pandapower
 from gridmend_contracts import InputError, Network
 from gridmend_contracts.files import naming, read_data
 
-__all__ = ["read_network"]
+__all__ = ["convert_pandapower", "read_network", "with_overlay"]
+
+OverlaySource = Path | Mapping[str, Any] | None
 
 
 def _read_data(path: Path) -> Network:
     data = read_data(path)
-    return from_pandapower(data, path) if is_pandapower(data) else from_native(data, path)
+    if is_pandapower(data):
+        return from_pandapower(data, str(path), path.stem)
+    return from_native(data, path)
 
 
 _READERS = {".json": _read_data, ".toml": _read_data, ".m": read_matpower, ".dss": read_opendss}
 
 
-def read_network(path: Path, overlay: Path | None = None) -> Network:
+def read_network(path: Path, overlay: OverlaySource = None) -> Network:
     """The network in a file, whose suffix names its format. Raises only `InputError`."""
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
@@ -31,11 +37,16 @@ def read_network(path: Path, overlay: Path | None = None) -> Network:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        if overlay is None:
-            return reader(path)
-        changes, network = read_overlay(overlay), reader(path)
-        with naming(str(overlay)):
-            return apply_overlay(network, changes)
+        return with_overlay(reader(path), overlay)
     finally:
         if collecting:
             gc.enable()
+
+
+def with_overlay(network: Network, overlay: OverlaySource) -> Network:
+    if overlay is None:
+        return network
+    origin = str(overlay) if isinstance(overlay, Path) else "overlay"
+    changes = as_overlay(read_data(overlay) if isinstance(overlay, Path) else {**overlay}, origin)
+    with naming(origin):
+        return apply_overlay(network, changes)

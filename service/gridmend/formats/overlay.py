@@ -1,6 +1,5 @@
 """Applies an overlay file to a network."""
 
-from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
@@ -15,7 +14,6 @@ from gridmend_contracts.files import (
     check_header,
     explain,
     naming,
-    read_data,
     validate,
 )
 from gridmend_contracts.overlay import MATRICES, POWERS, Overlay
@@ -50,18 +48,17 @@ _EMERGENCY = {
 _SETTINGS = {"name", "objective", "reserve", "endurance_h", "uncertainty_budget"}
 
 
-def read_overlay(path: Path) -> Overlay:
-    data = read_data(path)
+def as_overlay(data: object, origin: str) -> Overlay:
     if not isinstance(data, dict):
-        raise InputError(f"{path}: not an overlay: expected an object")
+        raise InputError(f"{origin}: not an overlay: expected an object")
     if not data:  # As a failed copy leaves it. Going on would drop every limit that it held.
-        raise InputError(f"{path}: empty; an overlay that changes nothing needs version = 1")
-    check_header(Overlay, data, str(path))
+        raise InputError(f"{origin}: empty; an overlay that changes nothing needs version = 1")
+    check_header(Overlay, data, origin)
     if lists := [group for group in _GROUPS if isinstance(data.get(group), list)]:
         raise InputError(
-            f"{path}: {lists[0]}: expected entries by id, as [{lists[0]}.ID], not a list"
+            f"{origin}: {lists[0]}: expected entries by id, as [{lists[0]}.ID], not a list"
         )
-    return validate(Overlay, data, str(path))
+    return validate(Overlay, data, origin)
 
 
 def apply_overlay(network: Network, overlay: Overlay) -> Network:

@@ -44,6 +44,11 @@ def ranges_of(
         rows.append((*given.span, given.sigma or 0.0))
     low, high, sigma = np.array(rows, np.float64).reshape(-1, 3).T.copy()
     uncertain = int((low < high).sum())
+    if budget and not uncertain:
+        raise InputError(
+            "an uncertainty budget is given, but nothing has a range: give one for loads or"
+            " for generation"
+        )
     if budget is not None and not 0 <= budget <= uncertain:
         raise InputError(
             f"the uncertainty budget, {budget:g}, must be from 0 to {uncertain},"

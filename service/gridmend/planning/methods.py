@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib
-import importlib.util
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -49,7 +48,6 @@ def check(
         raise InputError("ranges of demand need radial operation")
     if method == "auto":
         return
-    require_solvers(method)
     if method == "ccg" or method in _RELAXATIONS:
         _require_balanced_grid(grid, method)
     if method == "ccg" and grid.bus_count > _CCG_BUSES:
@@ -79,21 +77,10 @@ def _require_balanced_grid(grid: Grid, method: MethodName) -> None:
         )
 
 
-def require_solvers(name: MethodName) -> None:
-    if name in ("auto", "ccg"):
-        return
-    for package in ("cvxpy", "pyscipopt") if name in _RELAXATIONS else ("cvxpy",):
-        if importlib.util.find_spec(package) is None:
-            raise InputError(
-                f"the method {name} needs {package}: install the extra, gridmend[convex]"
-            )
-
-
 def load_method(name: MethodName) -> Method:
-    """The published ones are optional and take seconds to import, so that waits until asked."""
+    """The published methods take seconds to import, so that waits until asked."""
     if name == "auto":
         return default.plans
-    require_solvers(name)
     method: Method = importlib.import_module(f"gridmend.planning.{_MODULES[name]}").plans
     return method
 

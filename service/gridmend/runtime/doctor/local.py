@@ -8,7 +8,6 @@ from gridmend.checks.report import check_network
 from gridmend.control.recovery import fit_to_network
 from gridmend.control.state import Memory
 from gridmend.network.model import Grid
-from gridmend.planning.methods import require_solvers
 from gridmend.runtime.config import Config
 from gridmend.runtime.core import recall
 from gridmend.runtime.doctor.findings import Finding, if_any
@@ -61,7 +60,6 @@ def check_mapping(site_map: SiteMap) -> Iterator[Finding]:
 
 def check_extras(config: Config) -> Iterator[Finding]:
     try:
-        require_solvers(config.method)
         if config.sparkplug_file:
             require_protobuf()
     except InputError as error:

@@ -1,0 +1,1 @@
+"""The functions that `gridmend` exports. The command line calls the same code."""

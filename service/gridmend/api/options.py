@@ -1,0 +1,49 @@
+"""The options of a check and of a solve. This module is quick to import, as the parser needs it."""
+
+from typing import Literal
+
+from pydantic import BaseModel, Field, NonNegativeFloat, PositiveFloat, StrictInt, StrictStr
+
+from gridmend_contracts.chance import ChanceOptions
+from gridmend_contracts.elements import Element, Id
+from gridmend_contracts.files import FileModel
+from gridmend_contracts.plan import LimitMode, MethodName, Objective, default_budget_s
+
+Topology = Literal["radial", "meshed"]
+
+
+class Case(BaseModel):
+    """One outage to plan for: the faulted elements, and the switches that have tripped."""
+
+    id: StrictStr | StrictInt = ""
+    faults: tuple[Element, ...]
+    tripped: tuple[Id, ...] = ()
+
+
+class VoltageBand(FileModel):
+    v_min: PositiveFloat | None = None
+    v_max: PositiveFloat | None = None
+
+
+class SolveOptions(VoltageBand):
+    """Each field is an argument of `gridmend.solve`, which describes it, and also a flag."""
+
+    budget: PositiveFloat | None = None
+    limits: LimitMode | None = None
+    brief_v_max: PositiveFloat | None = None
+    objective: Objective = "restore"
+    topology: Topology | None = None
+    method: MethodName = "auto"
+    load_range: float | None = Field(None, ge=0, le=1)
+    generation_range: float | None = Field(None, ge=0, le=1)
+    uncertainty_budget: NonNegativeFloat | None = None
+    chance: ChanceOptions = ChanceOptions()
+
+    @property
+    def budget_s(self) -> float:
+        return self.budget or default_budget_s(self.method)
+
+    @property
+    def is_meshed(self) -> bool:
+        """If no topology is given, the method decides."""
+        return self.topology == "meshed" if self.topology else self.method == "qc"
