@@ -2,7 +2,9 @@ import pytest
 
 from bench import Bench
 from gridmend.api.networks import read_network
+from gridmend.powerflow.rated import RatedPower
 from gridmend_contracts import Shunt
+from gridmend_sim.plant import Plant
 from small import network
 
 WEAK = {"ct": 160, "du": 1}  # The ties carry c and d only at 80% of nominal or less.
@@ -190,3 +192,16 @@ def test_under_strict_limits_an_old_overload_that_has_been_dark_gets_no_slack():
     assert bench.run() == "-ad -bc +sa"
     bench.report("ad", tagged=True)
     assert bench.run(100) == "" and not bench.status["violations"]
+
+
+def test_a_reading_is_referred_to_the_rated_voltage(feeder):
+    """OpenDSS gives what the meters read, for loads of every model and connection."""
+    grid = feeder("ieee123")
+    plant = Plant(grid.network)
+    solved, rated, moved = plant.solution.phases, RatedPower(grid), 0
+    for at, load in enumerate(grid.network.loads):
+        drawn_kva = complex(solved.drawn_kva[f"load:{load.id}"].sum())
+        v_pu = solved.v_pu[plant.bus_index[load.bus]][[phase - 1 for phase in load.phases]].mean()
+        assert rated.of(at, drawn_kva, v_pu) == pytest.approx(load.total_kva, rel=0.02), load.id
+        moved += drawn_kva != pytest.approx(load.total_kva, rel=0.04)
+    assert moved >= 5

@@ -19,6 +19,7 @@ from gridmend.control.cold_load import lightened
 from gridmend.control.joining import can_join, is_join
 from gridmend.control.site import Site
 from gridmend.control.steps import operation
+from gridmend.control.view import fed_from_behind
 from gridmend.network.curtailment import curtail
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
@@ -69,6 +70,8 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
     if live_grid.pool and first.close and not is_join(site, first):
         pool = site.beliefs.fleet.joining(live_grid.pool, view.tree, first.edge)
         live_grid = replace(live_grid, pool=pool)
+    if before.settle_s and steps[0].purpose == "return" and not _has_begun(site):
+        raise TooSoonError("the way back begins once the taps have settled")
     after = check_step(live_grid, situation, before, first)
     if steps[0].purpose != "isolate":
         check_whole(site, steps, relieving)
@@ -126,6 +129,11 @@ def _check_course(
     check_plan(grid, replace(situation, closed=state.closed), [], state)
 
 
+def _has_begun(site: Site) -> bool:
+    plan = site.state.plan
+    return plan is not None and any(step.state != "waiting" for step in plan.steps)
+
+
 def _limited(site: Site, grid: Grid, step: StepProgress) -> Grid:
     """Only restoration may use the emergency limits, which the view's grids have."""
     if step.purpose in ("isolate", "restore"):
@@ -164,5 +172,6 @@ def _check_doubtful(site: Site, edge: int, joins: int) -> None:
     after = trace(grid.graph, closed, roots)
     exposed = after.live & ~before.live & view.situation.forbidden & ~view.guards
     unphased = len(missing_phases(grid, after)) > len(missing_phases(grid, before))
-    if len(after.chords) > len(before.chords) + joins or exposed.any() or unphased:
+    unsound = unphased or (fed_from_behind(grid, after) & view.guards & ~before.live).any()
+    if len(after.chords) > len(before.chords) + joins or exposed.any() or unsound:
         raise UnsafeError(f"closing {grid.switch_at[edge]} relies on a switch not known to be open")

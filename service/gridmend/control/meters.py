@@ -6,6 +6,7 @@ Like the machine, it does no I/O and reads no clock.
 
 import math
 from collections import Counter
+from statistics import fmean
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from gridmend.control.state import Heard
 from gridmend.network.jit import Complexes, Mask
 from gridmend.network.model import Grid
 from gridmend.network.topology import Tree
+from gridmend.powerflow.rated import RatedPower
 from gridmend_contracts import Measurement
 from gridmend_contracts.messages import Reading
 
@@ -61,6 +63,7 @@ class Meters:
         self._disturbed = np.zeros(count, bool)  # No reading since its supply last changed.
         self._sum, self._weight = np.zeros(count, np.complex128), np.zeros(count)
         self._told = np.stack((grid.nominal_kva, grid.nominal_kva))
+        self._rated = RatedPower(grid)
         self._stands_for = _sole_occupants(grid)
         self._supplies = {
             f"source:{source.id}": source.id
@@ -157,7 +160,10 @@ class Meters:
         if q_kvar is None:
             q_kvar = p_kw * nominal.imag / nominal.real if nominal.real else 0.0
         sign = -1 if element.startswith("source:") else 1
-        self._inbox[d] = (sign * complex(p_kw, q_kvar), at)
+        kva = sign * complex(p_kw, q_kvar)
+        if reading.v_pu is not None:
+            kva = self._rated.of(d, kva, fmean(_phases(reading.v_pu)))
+        self._inbox[d] = (kva, at)
         self.has_news = True
 
     def retrace(self, now: float, tree: Tree, certain: bool) -> None:

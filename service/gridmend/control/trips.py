@@ -1,5 +1,7 @@
 """Settles the cause of each lockout: a reported fault, a close of ours, or a fault to locate."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridmend.control import quality
@@ -252,11 +254,19 @@ def _ancestry(area: Tree, node: int) -> list[int]:
 
 
 def _closings_before(site: Site, switch: str, trip: Trip, area: Tree) -> list[Closing]:
-    """Our closes in the area, so shortly before the trip that they may have caused it."""
-    incident, since = site.memory.incident, trip.began_at - _watch_s(site)
-    return [
-        closing
-        for closing in (incident.closings if incident else ())
-        if closing.at >= since
-        and (closing.switch == switch or site.grid.switch_edge(closing.switch) in area.via)
-    ]
+    """Our closes that fed the area so shortly before the trip that they may have caused it."""
+    grid, memory, since = site.grid, site.memory, trip.began_at - _watch_s(site)
+    unsure = (
+        Closing(order.sent_at + site.policy.ack_timeout, order.switch, order.picks_up)
+        for order in memory.unanswered.values()
+        if order.close and order.unsure
+    )
+    found = []
+    for closing in (*(memory.incident.closings if memory.incident else ()), *unsure):
+        if closing.at < since:
+            continue
+        if closing.switch == switch or grid.switch_edge(closing.switch) in area.via:
+            found.append(closing)
+        elif below := tuple(name for name in closing.picks_up if area.live[grid.node_of[name]]):
+            found.append(replace(closing, picks_up=below))  # The breaker is further down.
+    return found

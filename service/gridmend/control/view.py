@@ -12,7 +12,7 @@ from gridmend.checks.verdict import against
 from gridmend.control.beliefs import Beliefs
 from gridmend.control.policy import Policy
 from gridmend.control.state import Memory, State
-from gridmend.network.controls import Positions
+from gridmend.network.controls import COGENERATION, NEVER, Positions
 from gridmend.network.curtailment import curtail
 from gridmend.network.jit import Complexes, Mask
 from gridmend.network.model import Grid
@@ -188,7 +188,8 @@ def _guard(
     """A dead zone at one end of each switch that may be closed.
 
     With the zone cut off, it does not matter how the switch stands, so long as the other end can
-    carry the zone's load on all its phases. That load is added to `power_pu`.
+    carry the zone's load on all its phases, with no regulator fed from behind. That load
+    is added to `power_pu`.
     """
     guards = np.zeros(len(live), bool)
     dead_maybe = maybe & ~_touching(grid, live)
@@ -198,17 +199,31 @@ def _guard(
             continue
         joined = fixed | dead_maybe
         joined[k] = False
-        zones = {
-            end: reach(grid.graph, joined, np.arange(len(live)) == end)
+        trees = {
+            end: trace(grid.graph, joined, np.arange(len(live)) == end)
             for end in ends
             if not live[end]
         }
-        short = {end: _lacks_a_phase(grid, end, sum(ends) - end) for end in zones}
-        end = min(zones, key=lambda e: (short[e], not guards[e], grid.worth[zones[e]].sum()))
+        zones = {end: tree.live for end, tree in trees.items()}
+        unfit = {
+            end: _lacks_a_phase(grid, end, sum(ends) - end) or fed_from_behind(grid, tree).any()
+            for end, tree in trees.items()
+        }
+        end = min(zones, key=lambda e: (unfit[e], not guards[e], grid.worth[zones[e]].sum()))
         if not guards[other := sum(ends) - end]:
             power_pu[other] += power_pu[zones[end]].sum()
         guards |= zones[end]
     return guards
+
+
+def fed_from_behind(grid: Grid, tree: Tree) -> Mask:
+    """The nodes fed backwards through a regulator that would then run to its last tap."""
+    regulators = grid.controls.regulators
+    backwards = tree.via[regulators["other_node"]] == regulators["edge"]
+    nodes = np.zeros(len(tree.via), bool)
+    one_way = np.isin(regulators["reverse_mode"], (NEVER, COGENERATION))
+    nodes[regulators["other_node"][backwards & one_way]] = True
+    return nodes
 
 
 def _lacks_a_phase(grid: Grid, node: int, fed_from: int) -> bool:

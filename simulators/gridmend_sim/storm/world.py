@@ -137,12 +137,14 @@ class _World:
             self.counts["resets"] += 1
             crew.patrol(field)
             self.run_until(field.agenda.now_s + 1)
-            for _ in range(MOST_RESETS):
+            for count in range(MOST_RESETS):
                 reset_s = field.agenda.now_s
                 self.host.reset_all()
                 self.run_until_quiet()
                 # Tight limits stop the work again, and then the operator lets it go on again.
-                if not self.is_rationed() or self.host.commanded_at_s < reset_s:
+                # Cold load may have left room for more only after the first window had closed.
+                was_cold = self.storm.settings.cold_load_factor > 1 and not count
+                if not self.is_rationed() or (self.host.commanded_at_s < reset_s and not was_cold):
                     break
 
     def is_rationed(self) -> bool:

@@ -87,7 +87,7 @@ def draw_currents(solver: Solver, damped: bool) -> float:
         if draw.least < size <= draw.most:
             y = complex(draw.y.real * (1 / size), draw.y.imag * (1 / size))
         else:
-            real, imag = _admittance(responses[draw.response], math.sqrt(size))
+            real, imag = admittance(responses[draw.response], math.sqrt(size))
             y = complex(draw.y.real * real, draw.y.imag * imag)
         current = (y - draw.anchor) * across
         if damped:
@@ -99,7 +99,7 @@ def draw_currents(solver: Solver, damped: bool) -> float:
 
 
 @inline_kernel
-def _admittance(response: Records, v_pu: float) -> tuple[float, float]:
+def admittance(response: Records, v_pu: float) -> tuple[float, float]:
     """Conductance and susceptance, as multiples of those at rated voltage."""
     if v_pu <= response.v_low:
         return 1.0, 1.0
