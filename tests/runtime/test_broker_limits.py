@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from edge import MAPPING
 from gridmend.cli import main
 from gridmend.control import events
 from gridmend.runtime.access import Access
@@ -190,6 +191,13 @@ def test_a_broker_with_no_mqtt_5_is_found_out_by_its_silence(tmp_path, feeder, d
     assert sum("does not pass on" in (text or "") for text in complaints.values()) == (
         denied == "+"
     )
+
+
+def test_a_denied_sparkplug_state_is_named(site, tmp_path):
+    (tmp_path / "mapping.toml").write_text(MAPPING)
+    _, field, serve = site(acl=f"{ALL}topic deny spBv1.0/STATE/#\n")
+    serve("--sparkplug-file", tmp_path / "mapping.toml", "--ack-timeout", "1")
+    until(lambda: "published to spBv1.0/STATE/gridmend-yard" in problems(field))
 
 
 def test_the_doctor_times_a_will(site, doctor):

@@ -168,7 +168,7 @@ class Uplink:
         """All runs in the connection's group, so the core's link is down if any part of it is."""
         driver.feed(events.Link("up"))
         if self._site_map:
-            self._host = Host(self._site_map, driver, self._observer)
+            self._host = Host(self._site_map, driver, self._observer, self._complain)
             group.create_task(self._host.run(self._connect, self._tenure))
         await link.catch_up()
         self._watch_access(link, group, driver)

@@ -12,12 +12,14 @@ from gridmend.runtime.claim import Tenure
 from gridmend.runtime.driver import Driver, steady_now
 from gridmend.runtime.mqtt import Connect, Inbox, publish_in, subscribe
 from gridmend.runtime.observe import Observer
+from gridmend.runtime.probes import Probe
 from gridmend.runtime.sparkplug.bridge import Bridge
 from gridmend.runtime.sparkplug.mapping import SiteMap
 from gridmend.runtime.sparkplug.payload import read_state, state_topic, write_state
 from gridmend.runtime.sparkplug.translator import Notice
 from gridmend.runtime.wire import Publication, Rejected
 
+_ECHO_S = 2.0
 _newest_ms: dict[str, int] = {}
 """By STATE topic. Nodes ignore a STATE that is older than one they have had, on any connection."""
 
@@ -25,8 +27,15 @@ _newest_ms: dict[str, int] = {}
 class Host:
     """Lasts for one connection, which is made only by the instance that holds the site."""
 
-    def __init__(self, site_map: SiteMap, driver: Driver, observer: Observer) -> None:
+    def __init__(
+        self,
+        site_map: SiteMap,
+        driver: Driver,
+        observer: Observer,
+        set_problem: Callable[[str, str | None], None],
+    ) -> None:
         self._map, self._driver, self._observer = site_map, driver, observer
+        self._set_problem, self._state_heard = set_problem, asyncio.Event()
         self._topic = state_topic(site_map.file.host_id)
         self._began_ms = self._new_stamp_ms()
         self.synced = asyncio.Event()
@@ -76,6 +85,7 @@ class Host:
             self._say_online = partial(publish, self._topic, birth, 1, retain=True)
             self._require_newest()
             self._say_online()
+            group.create_task(self._listen_for_state())
             self._bridge = Bridge(
                 self._map,
                 driver.core.site,
@@ -85,6 +95,16 @@ class Host:
                 complain=self._complain,
             )
             await self._keep_time(self._bridge)
+
+    async def _listen_for_state(self) -> None:
+        """A node that waits for its host stays unborn if the access list denies our STATE."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_ECHO_S):
+                await self._state_heard.wait()
+        if not self._state_heard.is_set():
+            self._set_problem(self._topic, Probe(self._topic, self._topic, b"").complaint("silent"))
+        await self._state_heard.wait()
+        self._set_problem(self._topic, None)
 
     def _require_newest(self) -> None:
         """The will must bear the time of the birth, so a later time takes a new connection."""
@@ -108,6 +128,8 @@ class Host:
         if topic == self._topic:
             online, stamp_ms = read_state(payload)
             _newest_ms[topic] = max(_newest_ms[topic], stamp_ms)
+            if online and stamp_ms == self._began_ms:
+                self._state_heard.set()
             if self._bridge:
                 self._require_newest()
                 # A will, a rival's or that of our own last connection, must not stand for us.
