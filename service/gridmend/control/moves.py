@@ -71,9 +71,11 @@ def _hold_dark(site: Site, name: str, unwatched: bool) -> None:
     states = [site.beliefs.closed.copy()]
     states[0][[grid.switch_edge(switch) for switch in (*memory.trips, *memory.reclosing)]] = True
     # So may a close of ours that is not confirmed have given the area supply.
-    states.append(states[0] | site.beliefs.doubtful)
-    if memory.order:
-        states[-1][grid.switch_edge(memory.order.switch)] = True
+    states.append(states[0].copy())
+    unsure = (order for order in memory.unanswered.values() if order.unsure)
+    for order in filter(None, (memory.order, *unsure)):
+        states[-1][grid.switch_edge(order.switch)] = True
+    states.append(states[-1] | site.beliefs.doubtful)
     if unwatched and memory.incident:
         states.append(grid.closed_but(memory.incident.normal_open))
     dropped = np.zeros(len(grid.node_names), bool)

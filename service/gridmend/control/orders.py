@@ -126,8 +126,8 @@ def _is_final(site: Site, order: Order) -> bool:
 
 def _has_fed_a_fault(site: Site, order: Order) -> bool:
     """A close that trips back unseen still lights the indicators in the area that it energised."""
-    grid = site.grid
-    lit = (name for name, at in site.memory.seen_at.items() if at > order.sent_at)
+    grid, until = site.grid, order.sent_at + site.policy.ack_timeout
+    lit = (name for name, at in site.memory.seen_at.items() if order.sent_at < at < until)
     ends = (grid.node_names[end] for name in lit for end in grid.ends[:, grid.switch_edge(name)])
     return _is_final(site, order) and not set(order.picks_up).isdisjoint(ends)
 
