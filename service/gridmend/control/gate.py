@@ -90,6 +90,7 @@ def clear(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[s
     if not first.close:
         return ()
     _check_doubtful(site, first.edge, joins=len(after.tree.chords) - len(view.tree.chords))
+    _check_guards(site, live_grid, situation, first)
     return grid.names(after.tree.live & ~view.tree.live)
 
 
@@ -175,3 +176,19 @@ def _check_doubtful(site: Site, edge: int, joins: int) -> None:
     unsound = unphased or (fed_from_behind(grid, after) & view.guards & ~before.live).any()
     if len(after.chords) > len(before.chords) + joins or exposed.any() or unsound:
         raise UnsafeError(f"closing {grid.switch_at[edge]} relies on a switch not known to be open")
+
+
+def _check_guards(site: Site, grid: Grid, situation: Situation, step: Operation) -> None:
+    """A zone that a switch in doubt may be feeding must stay within its own limits too."""
+    view = site.view
+    feeding = view.maybe_closed & view.guards[grid.ends].any(axis=0)
+    if not feeding.any():
+        return
+    supposed = replace(
+        situation,
+        closed=situation.closed | feeding,
+        forbidden=situation.forbidden & ~view.guards,
+        power_pu=grid.node_power_pu(situation.demands(grid)),
+    )
+    if not (before := judge(grid, supposed, supposed.closed)).defects:
+        check_step(grid, supposed, before, step)

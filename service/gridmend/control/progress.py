@@ -34,7 +34,9 @@ def advance(site: Site, isolation_only: bool) -> None:
     if not steps:
         if plan.result and not memory.limiting and site.reached(memory.hold_until):
             plan.state = "done"
-            site.state.refusals = 0
+            if site.state.refusals:
+                site.state.refusals = 0
+                site.changed()
             site.note("done", f"plan {plan.id} is done")
             if site.policy.dispatch == "optimal":
                 site.wake(site.now)
@@ -96,6 +98,7 @@ def _refuse(site: Site, reason: str) -> None:
     else:
         block(site, f"the checker stopped the plan: {reason}")
     state.refusals = refusals
+    site.changed()
 
 
 def is_idle(site: Site) -> bool:

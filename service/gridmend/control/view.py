@@ -129,7 +129,7 @@ def build_view(grid: Grid, policy: Policy, state: State, beliefs: Beliefs) -> Vi
     demand_kva = _with_cold_load(grid, policy, memory, beliefs, warm_kva)
     light_kva = _with_islands_pv(grid, state, closed, live, lost, warm_kva)
     power_pu = grid.node_power_pu(demand_kva)
-    guards = _guard(grid, fixed, maybe, live, danger, power_pu)
+    guards = _guard(grid, fixed, maybe, live, danger, power_pu, 1 + state.refusals)
     causes["unknown_position"] = guards
     ranges = beliefs.spread.ranges() if beliefs.spread else None
     forbidden, positions = danger | guards, beliefs.positions()
@@ -183,13 +183,20 @@ def _unsteady_supply(grid: Grid, memory: Memory, closed: Mask) -> Mask:
 
 
 def _guard(
-    grid: Grid, fixed: Mask, maybe: Mask, live: Mask, danger: Mask, power_pu: Complexes
+    grid: Grid,
+    fixed: Mask,
+    maybe: Mask,
+    live: Mask,
+    danger: Mask,
+    power_pu: Complexes,
+    load_factor: float,
 ) -> Mask:
     """A dead zone at one end of each switch that may be closed.
 
     With the zone cut off, it does not matter how the switch stands, so long as the other end can
-    carry the zone's load on all its phases, with no regulator fed from behind. That load
-    is added to `power_pu`.
+    feed the zone on all its phases, with no regulator fed from behind. The zone's load is added to
+    `power_pu` at that end. This leaves out the voltage drop within the zone, so the load is counted
+    more than once after the checker has refused a plan.
     """
     guards = np.zeros(len(live), bool)
     dead_maybe = maybe & ~_touching(grid, live)
@@ -211,7 +218,7 @@ def _guard(
         }
         end = min(zones, key=lambda e: (unfit[e], not guards[e], grid.worth[zones[e]].sum()))
         if not guards[other := sum(ends) - end]:
-            power_pu[other] += power_pu[zones[end]].sum()
+            power_pu[other] += load_factor * power_pu[zones[end]].sum()
         guards |= zones[end]
     return guards
 

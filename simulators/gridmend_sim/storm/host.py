@@ -33,6 +33,7 @@ class Host:
         self.post = EdgePost(storm, field, self._random, counts, self._deliver, clock)
         self.commanded_at_s = 0.0
         self._down: Counter[str] = Counter()
+        self._has_ranges = storm.settings.load_range is not None
         self._running = False
         self._clock_error = timedelta()
         # A run can tell a step of its clock only if it began right, and has had a live report.
@@ -125,7 +126,8 @@ class Host:
             if self.post.subscribed and topic.startswith("spBv1.0/"):
                 self.post.to_node(topic, payload)
             parsed = topics.parse_topic(SITE, topic)
-            if payload and parsed and parsed[0] is topics.PLAN:
+            # No worst case holds up the way back, so with ranges it has a restoration's limits.
+            if payload and parsed and parsed[0] is topics.PLAN and not self._has_ranges:
                 self._field.hear(PlanStatus.model_validate_json(payload))
             if self.post.subscribed and parsed and parsed[0] in COMMANDS:
                 channel, name = parsed
