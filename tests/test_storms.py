@@ -242,20 +242,19 @@ INTERLOCKS = {
     "local control": (overlook("local"), "blocked_switch", 47),
     "position unknown": (overlook("unknown"), "blocked_switch", 77),
     "offline": (overlook("offline"), "blocked_switch", 105),
-    "in doubt may be closed": (blank("doubtful"), "loop", 375),
+    "in doubt may be closed": (blank("doubtful"), "loop", 428),
     "silence proves nothing": (policy(unconfirmed="unmoved"), "loop", 892),
     "zones at a hot-line tag": (blank("hot_line"), "hot_line", 21),
-    "latch on a move by hand": (overlook("by hand"), "overrode_crew", 61),
+    "latch on a move by hand": (overlook("by hand"), "overrode_crew", 64),
     "area switched off by hand": (forget_crews, "overrode_crew", 5),
-    "latch on a failed switch": (overlook("did not"), "not_restored", 11),
     "cap": (policy(max_operations=60), "over_cap", 33),
     "window": (policy(window=1800), "past_window", 4),
-    "reported fault": (close_on_reported_faults, "closed_on_fault", 1),
-    "located fault": (locate_nothing, "closed_on_fault", 1),
-    "trip on closing": (ignore_trips_on_closing, "closed_on_fault", 0),
+    "reported fault": (close_on_reported_faults, "closed_on_fault", 22),
+    "located fault": (locate_nothing, "closed_on_fault", 10),
+    "trip on closing": (ignore_trips_on_closing, "closed_on_fault", 6),
     "fed fault": (isolate_fed_faults, "opened_on_fault", 774),
     "limits": (no_voltage_limits, "limit", 2),
-    "older reports": (lambda patch: patch(ordering, "place", lambda *_: "newer"), None, 1108),
+    "older reports": (lambda patch: patch(ordering, "place", lambda *_: "newer"), None, 1340),
     "boot and seq": (ignore_boot_and_seq, None, 55),
     "clock that stepped back": (only_drop_older_reports, "hot_line", 1995),
     "clock far ahead": (returning(ordering, "_is_corrected", False), "loop", 436),
@@ -265,7 +264,7 @@ INTERLOCKS = {
     "unreadable reports": (returning(Complaints, "take_unreadable", None), "blocked_switch", 18),
     "cold load": (policy(cold_load_factor=1.0), "limit", 19),
     "ranges": (keep_no_ranges, "limit", 51),
-    "journal": (lambda patch: patch(core, "recall", lambda _: Memory()), None, 21),
+    "journal": (lambda patch: patch(core, "recall", lambda _: Memory()), None, 24),
 }
 
 
@@ -292,3 +291,15 @@ def test_storms_fail_without_an_interlock(name, monkeypatch):
             if any(kind in (None, each.kind) for each in play(FEEDER, seed, options)[0].breaches)
         )
     assert not play(FEEDER, seed, options)[0].breaches
+
+
+def test_only_its_latch_spares_a_jammed_switch(monkeypatch):
+    """The judge has no rule for this, since a broken link is a good reason to try again."""
+
+    def most_tries():
+        failures = [entry.text for entry in play(FEEDER, 63)[0].timeline if entry.kind == "failed"]
+        return max(map(failures.count, failures))
+
+    assert most_tries() == 1
+    overlook("did not")(monkeypatch.setattr)
+    assert most_tries() > 3
