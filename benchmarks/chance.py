@@ -16,14 +16,14 @@ from gridmend.api.networks import read_network
 from gridmend.network.islands import build_island_grid
 from gridmend.network.ranges import ranges_of
 from gridmend.network.situation import from_file
-from gridmend.planning.chance.front import trace_front
-from gridmend.planning.chance.study import Study
-from gridmend.planning.chance.trial import Test, failure_rate
+from gridmend.planning.methods.chance.front import trace_front
+from gridmend.planning.methods.chance.study import Study
+from gridmend.planning.methods.chance.trial import Test, failure_rate
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.warmup import warm_up
 from gridmend_contracts.chance import ChanceOptions
-from zhao_song import (
+from support.zhao_song import (
     GENERATION_KW,
     LEAST_KW,
     LEAVING,

@@ -24,7 +24,7 @@ from gridmend_sim.field import Field
 from gridmend_sim.plant import Plant
 from gridmend_sim.wire import Wire, plain_connector
 from gridmend_sim.witness import Witness
-from live import Service
+from support.live import Service
 
 NETWORK = "ieee123-microgrids"
 FIRST_HOUR = 19

@@ -14,16 +14,16 @@ import osqp
 from common import shared, verdict
 from dispatch_nsga import coverage, nsga_front
 from gridmend.api.networks import read_network
-from gridmend.planning.opf.costs import DispatchError
-from gridmend.planning.opf.front import OBJECTIVES, trace_front
-from gridmend.planning.opf.live.answer import Weights
-from gridmend.planning.opf.live.slow import dispatch_islands
-from gridmend.planning.opf.live.tracker import Tracker
-from gridmend.planning.opf.optimum import PowerFlowOptimiser
-from gridmend.planning.opf.system import build_system
+from gridmend.dispatch.live.answer import Weights
+from gridmend.dispatch.live.slow import dispatch_islands
+from gridmend.dispatch.live.tracker import Tracker
+from gridmend.dispatch.opf.costs import DispatchError
+from gridmend.dispatch.opf.front import OBJECTIVES, trace_front
+from gridmend.dispatch.opf.optimum import PowerFlowOptimiser
+from gridmend.dispatch.opf.system import build_system
 from gridmend.planning.pareto import compromise, spacing
-from islanded import loaded, microgrids, with_pool
-from opf_oracle import TRUE_FRONTS
+from support.islanded import loaded, microgrids, with_pool
+from support.opf_oracle import TRUE_FRONTS
 
 TWO, THREE = ("cost", "loss"), ("cost", "loss", "emission")
 TABLE_I = {

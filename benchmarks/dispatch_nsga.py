@@ -5,8 +5,8 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
 
-from gridmend.planning.opf.costs import hourly
-from gridmend.planning.opf.flow import State, admittance, excesses, loss_kw
+from gridmend.dispatch.opf.costs import hourly
+from gridmend.dispatch.opf.flow import State, admittance, excesses, loss_kw
 
 POPULATION, GENERATIONS = 50, 220  # The paper's for 30 and 57 buses.
 

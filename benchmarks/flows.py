@@ -14,7 +14,7 @@ from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
 from gridmend.powerflow.flow import phase_voltages
 from gridmend_contracts import Branch, Bus, Load, Network, Source
-from switchings import Peer, grid_of
+from support.switchings import Peer, grid_of
 
 FEEDERS = {"8500": "ieee8500/Master.dss", "9500": "ieee9500/Master-unbal-initial-config.dss"}
 PHASES, REPEATS = (1, 2, 3), 3

@@ -27,8 +27,8 @@ from gridmend.api.networks import read_network
 from gridmend.network.model import build_grid
 from gridmend.network.topology import reach
 from gridmend_sim.broker import Broker
-from live import Controllers, Service, until
 from service import memory_mb, running
+from support.live import Controllers, Service, until
 
 PAGES, FAULTS_A_ROUND = 10, 5
 LARGE = "data/opendss/ieee9500/Master-bal-initial-config.dss"

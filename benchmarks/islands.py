@@ -13,15 +13,15 @@ from statistics import mean, median
 import numpy as np
 
 from common import verdict
-from dss_oracle import replay_plan
 from gridmend.api.networks import read_network
 from gridmend.network.islands import build_island_grid
 from gridmend.network.situation import from_file
-from gridmend.planning.methods import load_method
+from gridmend.planning.methods.registry import load_method
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up
 from gridmend_sim.plant import Plant
+from support.dss_oracle import replay_plan
 
 FAULTS = ["source:source", "branch:23-25", "branch:35-40", "branch:47-49", "branch:97-98"]
 

@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from common import shared, verdict
-from switchings import Peer, grid_of, radial_states
+from support.switchings import Peer, grid_of, radial_states
 
 # Each with the number of switches to add. IEEE 34 has none of its own.
 FEEDERS = {

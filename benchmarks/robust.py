@@ -18,9 +18,9 @@ from gridmend.planning.planner import improve
 from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up
 from gridmend.planning.zones import reduce
-from ranged import ranged
 from samples import TOLERANCE, State
-from two_stage import subproblem_and_enumeration, zero_budget_is_deterministic
+from support.ranged import ranged
+from support.two_stage import subproblem_and_enumeration, zero_budget_is_deterministic
 
 PUBLISHED = {"pge69-dg": ("27 of 51", 20.8), "ieee123-double": ("23 of 62", 130.3)}
 SAMPLES = 2000

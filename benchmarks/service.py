@@ -24,7 +24,7 @@ import psutil
 from common import verdict
 from gridmend.api.networks import read_network
 from gridmend_sim.broker import Broker
-from live import PREFIX, Controllers, Service, until
+from support.live import PREFIX, Controllers, Service, until
 
 NETWORK = read_network("baran-wu-33")
 MEASUREMENTS = 'gridmend_messages_total{kind="measurement"}'

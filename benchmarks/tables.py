@@ -19,7 +19,7 @@ from gridmend.checks.checker import judge
 from gridmend.formats import read_network
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
-from gridmend.planning.methods import load_method
+from gridmend.planning.methods.registry import load_method
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up

@@ -10,7 +10,7 @@ from statistics import geometric_mean, mean
 from common import verdict
 from gridmend.cli.storm import play
 from gridmend.control.outlook import outlook
-from gridmend.planning.ahead import Ahead
+from gridmend.planning.contingency import Ahead
 from gridmend.planning.planner import improve, solve
 from gridmend.planning.warmup import warm_up
 from gridmend.planning.zones import NoPlanError

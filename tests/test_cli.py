@@ -4,8 +4,8 @@ import pytest
 
 from gridmend.api.networks import bundled_networks
 from gridmend.cli import main
-from regulated import cascade
-from small import network
+from support.regulated import cascade
+from support.small import network
 
 
 def test_check_gives_the_published_figures(capsys):

@@ -12,7 +12,7 @@ import pytest
 
 from gridmend.cli import main
 from gridmend_sim.broker import Broker, free_port
-from live import until
+from support.live import until
 
 ROOT = Path(__file__).parents[1]
 MANUAL = ROOT / "docs/quick-start.md"

@@ -27,7 +27,7 @@ from gridmend.network.islands import build_island_grid
 from gridmend.runtime import core, payloads
 from gridmend.runtime.clock import SiteClock
 from gridmend.runtime.complaints import Complaints
-from gridmend.runtime.replay import replay
+from gridmend.runtime.journal.replay import replay
 from gridmend.runtime.sparkplug import endpoint
 
 BATCH = 25

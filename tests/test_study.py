@@ -13,7 +13,7 @@ from gridmend.study.cases import list_cases
 from gridmend.study.scan import Setting
 from gridmend.study.workers import run_study
 from gridmend_contracts.plan import LimitSettings
-from small import network
+from support.small import network
 
 
 def study(folder, capsys, plain, *flags):

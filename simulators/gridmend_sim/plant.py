@@ -13,11 +13,11 @@ from gridmend_sim.dispatch import Injections, Island, dispatch
 from gridmend_sim.physics.balanced import Physics
 from gridmend_sim.physics.bench import Bench
 from gridmend_sim.physics.limits import Levels, Limits, Rule, worsened
-from gridmend_sim.physics.phased.physics import PhasedPhysics
 from gridmend_sim.physics.sensing import Sensed
 from gridmend_sim.physics.settling import Rest, come_to_rest
 from gridmend_sim.physics.solution import Solution
 from gridmend_sim.physics.taps import Positions
+from gridmend_sim.physics.unbalanced.physics import PhasedPhysics
 from gridmend_sim.recent import Recent
 from gridmend_sim.state import PlantState
 

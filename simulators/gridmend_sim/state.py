@@ -10,9 +10,9 @@ from gridmend_contracts.controls import CapacitorControl, Regulator
 from gridmend_contracts.elements import split_element
 from gridmend_contracts.parts import AtBus
 from gridmend_sim.dispatch import Setting, Unit
-from gridmend_sim.physics.phased.conductors import Conductors
 from gridmend_sim.physics.taps import Positions
 from gridmend_sim.physics.topology import Feed, Topology, Tree
+from gridmend_sim.physics.unbalanced.conductors import Conductors
 
 _SWITCHING_STATE = ("tree", "absent_phases", "solution")
 
@@ -200,7 +200,7 @@ class PlantState:
         loads = self._nominal_kva.items()
         return sum((kva.real for load, kva in loads if kva.real > 0 and self.is_served(load)), 0.0)
 
-    def worth(self) -> float:
+    def weighted_load(self) -> float:
         """The load with supply, by the network's priorities and objective."""
         by_count = self.network.objective == "weighted_count"
         served = (x for x in self.network.loads if x.total_kva.real > 0 and self.is_served(x.id))

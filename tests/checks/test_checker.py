@@ -6,7 +6,7 @@ from gridmend.checks.checker import Operation, UnsafeError, check_plan
 from gridmend.checks.report import check_network
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
-from small import network
+from support.small import network
 
 LINES, LOADS = "s-a a-b b-c c/t", {"a": 100, "b": 100, "c": 100}
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import pytest
 
-from dss_oracle import published
 from gridmend.checks.brief import BriefLimitError
 from gridmend.checks.checker import Operation, UnsafeError, check_plan, judge
 from gridmend.checks.limits import as_filed, with_limits
@@ -14,9 +13,10 @@ from gridmend.network.situation import from_file
 from gridmend_contracts import InputError, Network, Source
 from gridmend_contracts.controls import Reverse
 from gridmend_contracts.files import validate
-from regulated import cascade, changed, with_capacitor, with_regulators
-from small import network
-from switchings import Peer, grid_of, radial_states
+from support.dss_oracle import published
+from support.regulated import cascade, changed, with_capacitor, with_regulators
+from support.small import network
+from support.switchings import Peer, grid_of, radial_states
 
 LINE = network("s-a a=b b-c c/t", {"a": 1000, "c": 1000}, "st")
 

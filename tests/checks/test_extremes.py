@@ -5,8 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-import oracle
-import small
 from gridmend.api.networks import read_network
 from gridmend.checks.checker import Operation, UnsafeError, check_plan, check_step, judge
 from gridmend.checks.extremes import in_scenario, worst_case
@@ -15,7 +13,8 @@ from gridmend.network.islands import build_island_grid
 from gridmend.network.model import build_grid
 from gridmend.network.ranges import ranges_of
 from gridmend.network.situation import from_file
-from ranged import every_vertex, ranged, scaled
+from support import oracle, small
+from support.ranged import every_vertex, ranged, scaled
 
 
 def close(grid, switch):

@@ -5,9 +5,9 @@ from gridmend.checks.checker import judge
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
 from gridmend_contracts import Source
-from oracle import random_case
-from rankings import with_everything
-from small import network
+from support.oracle import random_case
+from support.rankings import with_everything
+from support.small import network
 
 
 def all_closed(grid, meshed=True):

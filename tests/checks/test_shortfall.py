@@ -3,7 +3,7 @@ from gridmend.checks.shortfall import binding_limits
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
 from gridmend.planning.answer import as_plan
-from small import network
+from support.small import network
 
 
 def test_a_fault_behind_a_dark_load_is_not_named_as_its_limit():

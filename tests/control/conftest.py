@@ -1,7 +1,7 @@
 import pytest
 
-from bench import Bench
-from small import network
+from support.bench import Bench
+from support.small import network
 
 
 @pytest.fixture

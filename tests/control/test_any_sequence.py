@@ -3,10 +3,10 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bench import Bench
-from gridmend.runtime.replay import replay
+from gridmend.runtime.journal.replay import replay
 from gridmend_contracts import Source, Switch
-from small import network
+from support.bench import Bench
+from support.small import network
 
 PLAIN = network(
     "s-a a-b b=c c-d a-e d/e d/t t-f f/b",

@@ -2,17 +2,17 @@
 
 import pytest
 
-from bench import Bench
 from gridmend.control import dispatching
 from gridmend.control.fitness import check_policy
 from gridmend.control.policy import Policy
+from gridmend.dispatch.live import desk
+from gridmend.dispatch.opf.costs import DispatchError
 from gridmend.network.islands import build_island_grid
-from gridmend.planning.opf.costs import DispatchError
-from gridmend.planning.opf.live import desk
+from gridmend.runtime.journal.replay import replay
 from gridmend.runtime.observe import Observer
-from gridmend.runtime.replay import replay
 from gridmend_contracts import InputError
-from small import network, unit, with_units
+from support.bench import Bench
+from support.small import network, unit, with_units
 
 PLAIN = network("s-a a-b b-c", {"b": 100, "c": 150})
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from bench import Bench
-from gridmend.runtime.replay import replay
-from small import network, unit, with_units
+from gridmend.runtime.journal.replay import replay
+from support.bench import Bench
+from support.small import network, unit, with_units
 
 LOADS = {"a": 200, "b": 100, "c": 150}
 

@@ -1,11 +1,11 @@
 import pytest
 
-from bench import Bench
 from gridmend.api.networks import read_network
 from gridmend.powerflow.rated import RatedPower
 from gridmend_contracts import Shunt
 from gridmend_sim.plant import Plant
-from small import network
+from support.bench import Bench
+from support.small import network
 
 WEAK = {"ct": 160, "du": 1}  # The ties carry c and d only at 80% of nominal or less.
 

@@ -1,7 +1,7 @@
 import pytest
 
-from bench import Bench
-from small import network, unit, with_units
+from support.bench import Bench
+from support.small import network, unit, with_units
 
 
 def located(bench):

@@ -2,9 +2,9 @@
 
 import pytest
 
-from bench import Bench
 from gridmend.control.fitness import check_policy
-from small import network, unit, with_units
+from support.bench import Bench
+from support.small import network, unit, with_units
 
 PLAIN = network("s-a a-b b-c b/t", {"b": 300, "c": 400}, "st", ratings_kva={"bt": 500})
 ISLAND = with_units(network("s-a a-b b-c", {"b": 300, "c": 400}), unit("b", 350))

@@ -2,13 +2,13 @@
 
 import pytest
 
-from bench import Bench
 from gridmend.control.events import Proved
 from gridmend.control.fitness import check_policy
 from gridmend.control.policy import Policy
-from gridmend.runtime.replay import replay
+from gridmend.runtime.journal.replay import replay
 from gridmend_contracts import InputError
-from small import network
+from support.bench import Bench
+from support.small import network
 
 
 def lopsided(**options):

@@ -2,9 +2,9 @@
 
 import pytest
 
-from bench import Bench
-from regulated import cascade, with_capacitor
-from small import network
+from support.bench import Bench
+from support.regulated import cascade, with_capacitor
+from support.small import network
 
 
 def report_taps(bench, **taps):

@@ -1,9 +1,9 @@
 import pytest
 
-from bench import Bench
-from gridmend.runtime.story import tell
+from gridmend.runtime.journal.story import tell
 from gridmend_contracts import InputError
-from small import network, unit, with_units
+from support.bench import Bench
+from support.small import network, unit, with_units
 
 
 def test_the_first_command_leaves_with_the_report_and_before_any_solve(ring):

@@ -2,12 +2,12 @@
 
 import pytest
 
-from bench import Bench
 from gridmend.control.fitness import check_policy
 from gridmend.control.policy import Policy
-from gridmend.runtime.replay import replay
+from gridmend.runtime.journal.replay import replay
 from gridmend_contracts import InputError
-from small import network
+from support.bench import Bench
+from support.small import network
 
 PLAIN = network("s-a a-b b-c b/t", {"b": 200, "c": 220}, "st", ratings_kva={"bt": 500})
 

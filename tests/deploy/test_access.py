@@ -17,7 +17,7 @@ import yaml
 
 from gridmend_contracts import topics
 from gridmend_sim.broker import free_port
-from live import PATIENCE_S, Service, until
+from support.live import PATIENCE_S, Service, until
 
 SITE = topics.prefix("example")
 LOGINS = {"service": "gridmend", "controller": "controller", "operator": "operator"}

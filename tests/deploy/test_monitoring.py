@@ -12,12 +12,12 @@ import pytest
 import yaml
 from prometheus_client import generate_latest
 
-from bench import Bench
 from gridmend.control.events import Note
 from gridmend.runtime.observe import Observer
 from gridmend_contracts import PlanStatus
 from gridmend_sim.broker import Broker, free_port
-from live import Controllers, Service, until
+from support.bench import Bench
+from support.live import Controllers, Service, until
 
 
 @pytest.fixture

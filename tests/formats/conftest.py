@@ -3,11 +3,11 @@ from pathlib import Path
 
 import pytest
 
-from dss_oracle import Oracle
-from formats.small_circuits import HEAD, TAIL
 from gridmend.checks.report import check_network
 from gridmend.formats import read_network
 from gridmend_contracts import InputError
+from support.dss_oracle import Oracle
+from support.small_circuits import HEAD, TAIL
 
 ROOT = Path(__file__).parents[2]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from formats.small_circuits import (
+from support.small_circuits import (
     BANK,
     OPEN_DELTA,
     THREE_ON_B,

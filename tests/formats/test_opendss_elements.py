@@ -2,8 +2,12 @@
 
 import pytest
 
-from dss_oracle import Oracle, switched
-from formats.small_circuits import (
+from gridmend.checks.report import check_network
+from gridmend.formats.native import dump_native
+from gridmend.network.model import build_grid
+from gridmend.network.situation import from_file
+from support.dss_oracle import Oracle, switched
+from support.small_circuits import (
     BANK,
     ON_B,
     OPEN_DELTA,
@@ -12,10 +16,6 @@ from formats.small_circuits import (
     UNIT,
     worst_pu,
 )
-from gridmend.checks.report import check_network
-from gridmend.formats.native import dump_native
-from gridmend.network.model import build_grid
-from gridmend.network.situation import from_file
 
 CENTRE_TAP = """new transformer.t phases=1 windings=3 buses=[a.3 b.1.0 b.0.2] kvs=[7.2 .12 .12]
 ~ kvas=[50 50 50] %rs=[.6 1.2 1.2] xhl=2 xht=2 xlt=1.4 %noloadloss=.2

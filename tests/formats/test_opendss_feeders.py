@@ -4,12 +4,12 @@ from functools import cache
 
 import pytest
 
-from dss_oracle import Oracle, published, switched
-from formats.small_circuits import with_controls, worst_pu
 from gridmend.checks.report import check_network
 from gridmend.formats import read_network
 from gridmend.formats.native import dump_native
 from gridmend_contracts import InputError
+from support.dss_oracle import Oracle, published, switched
+from support.small_circuits import with_controls, worst_pu
 
 IEEE13, IEEE37 = "ieee13/IEEE13Nodeckt.dss", "ieee37/ieee37.dss"
 IEEE123, IOWA = "ieee123/IEEE123Switches.dss", "iowa240/network.iowa240.dss"

@@ -5,7 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from formats.small_circuits import (
+from gridmend.checks.report import check_network
+from gridmend.formats.overlay import apply_overlay
+from gridmend_contracts.overlay import Overlay
+from support.small_circuits import (
     BANK,
     ON_B,
     OPEN_DELTA,
@@ -14,9 +17,6 @@ from formats.small_circuits import (
     UNIT,
     node_volts,
 )
-from gridmend.checks.report import check_network
-from gridmend.formats.overlay import apply_overlay
-from gridmend_contracts.overlay import Overlay
 
 WYE_BANK = "".join(
     f"new transformer.u{n} phases=1 buses=[a.{n} b.{n}] kvs=[7.2 7.2] kvas=[{kva} {kva}] xhl=1\n"

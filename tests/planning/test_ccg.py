@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import pytest
 
-import oracle
 from gridmend.checks.checker import judge
 from gridmend.network.topology import reach
-from gridmend.planning.chen.generation import generate
+from gridmend.planning.methods.robust_ccg.generation import generate
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
-from ranged import every_vertex, ranged, scaled
-from two_stage import (
+from support import oracle
+from support.ranged import every_vertex, ranged, scaled
+from support.two_stage import (
     NO_LIMIT,
-    shed_worth,
+    shed_weighted_load,
     small_case,
     subproblem_and_enumeration,
     zero_budget_is_deterministic,
@@ -45,12 +45,12 @@ def test_the_bounds_close_on_the_best_switching():
         whole = replace(feeder, price=0 * feeder.price)
 
         def holds(on, whole=whole):
-            return all(shed_worth(whole, on, f) == 0 for f in every_vertex(whole.ranges))
+            return all(shed_weighted_load(whole, on, f) == 0 for f in every_vertex(whole.ranges))
 
         assert holds(progress.on)
         for opened in (c for n in range(len(ids) + 1) for c in itertools.combinations(ids, n)):
             state = oracle.evaluate(network, faults, opened)
-            if state and state.worth > progress.held * (1 + 1e-3):
+            if state and state.weighted_load > progress.held * (1 + 1e-3):
                 closed = grid.closed_but(opened)
                 live = reach(grid.graph, closed, feeder.zones.roots)
                 assert not holds(closed & live[grid.ends[0]])

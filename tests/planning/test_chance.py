@@ -7,9 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-import oracle
-import zhao_song
-from bench import Bench
 from gridmend.api.networks import read_network
 from gridmend.checks.checker import Operation, check_plan, judge
 from gridmend.cli import main
@@ -22,13 +19,15 @@ from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.zones import NoPlanError
 from gridmend_contracts import Step
 from gridmend_contracts.chance import ChanceOptions
-from small import network, unit, with_units
+from support import oracle, zhao_song
+from support.bench import Bench
+from support.small import network, unit, with_units
 
 pytest.importorskip("cvxpy")
 
-from gridmend.planning.chance.front import trace_front
-from gridmend.planning.chance.programs import relax
-from gridmend.planning.chance.study import Study
+from gridmend.planning.methods.chance.front import trace_front
+from gridmend.planning.methods.chance.programs import relax
+from gridmend.planning.methods.chance.study import Study
 
 NO_CLOCK = Limit(0, 100_000, bool)
 
@@ -93,7 +92,9 @@ def test_the_relaxation_bounds_every_choice_of_loads_and_a_least_margin_may_shed
     study = Study(*posed(seven, least_margin_kw=1.95), NO_CLOCK, states_only=True)
     best = zhao_song.most_served_of_any_loads(front[2], 1.95)
     assert study.best(study.most_load, NO_CLOCK).figures == pytest.approx((best, 1.95))
-    assert relax(study.transport, study.most_load, NO_CLOCK, ties=False).worth >= best - 1e-6
+    assert (
+        relax(study.transport, study.most_load, NO_CLOCK, ties=False).weighted_load >= best - 1e-6
+    )
 
 
 def test_loads_are_shed_for_margin_only_if_that_is_allowed(seven, front):
@@ -143,7 +144,7 @@ def test_curtailed_plans_hold_in_another_power_flow(seed):
     assert not plan.method.warnings
     end = oracle.play(drawing(case, plan), faults, plan.steps)
     assert not end.excess
-    assert plan.objective == pytest.approx(end.worth)
+    assert plan.objective == pytest.approx(end.weighted_load)
     random = np.random.default_rng(seed)
     cases = (drawing(case, plan, lambda: random.uniform(0.7, 1.3)) for _ in range(200))
     assert np.mean([bool(oracle.evaluate(c, faults, plan.open).excess) for c in cases]) < 0.05

@@ -6,7 +6,7 @@ from gridmend.planning.bounds import unavoidable_operations
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.zones import reduce
-from oracle import exhaustive, play, random_case
+from support.oracle import exhaustive, play, random_case
 
 WORK = 2_000_000
 
@@ -18,13 +18,13 @@ def test_load_operations_and_loss_match_exhaustive_search(seed):
     situation = from_file(grid, faults)
     plan = solve(grid, Problem(situation, 1), WORK)
 
-    worth, operations, loss_kw = exhaustive(network, faults)
+    weighted_load, operations, loss_kw = exhaustive(network, faults)
     end = play(network, faults, plan.steps)
     assert not end.excess
-    assert plan.objective == pytest.approx(worth) == end.worth
+    assert plan.objective == pytest.approx(weighted_load) == end.weighted_load
     assert plan.operations == operations
     assert plan.loss_kw == pytest.approx(loss_kw, abs=0.01)
-    assert plan.bound >= worth - 1e-5
+    assert plan.bound >= weighted_load - 1e-5
     if plan.proven:
         assert unavoidable_operations(grid, situation, reduce(grid, situation)) <= operations
 
@@ -38,4 +38,4 @@ def test_load_matches_exhaustive_search_with_generation(seed):
 
     end = play(network, faults, plan.steps)
     assert not end.excess
-    assert plan.objective == pytest.approx(exhaustive(network, faults)[0]) == end.worth
+    assert plan.objective == pytest.approx(exhaustive(network, faults)[0]) == end.weighted_load

@@ -10,8 +10,8 @@ from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend_contracts import InputError, Source, Switch
 from gridmend_sim.plant import Plant
-from oracle import evaluate
-from small import network, unit, with_units
+from support.oracle import evaluate
+from support.small import network, unit, with_units
 
 
 def plan_for(network, *faults):
@@ -115,7 +115,7 @@ def test_one_source_serves_as_much_as_exhaustive_search(seed):
             state = evaluate(plain, [], set(opened))
             if state and not state.excess:
                 load_kw = sum(kw for bus, kw in loads.items() if bus in state.live - set(opened))
-                best = max(best, state.worth * (load_kw + state.loss_kw <= rating_kw))
+                best = max(best, state.weighted_load * (load_kw + state.loss_kw <= rating_kw))
     assert plan.objective == best <= plan.bound
 
 

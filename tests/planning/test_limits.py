@@ -4,13 +4,13 @@ import itertools
 
 import pytest
 
-import oracle
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
-from regulated import cascade, changed, with_regulators
-from small import network
+from support import oracle
+from support.regulated import cascade, changed, with_regulators
+from support.small import network
 
 WORK = 2_000_000
 
@@ -48,7 +48,7 @@ def test_as_found_plans_match_exhaustive_search(seed):
     states = filter(is_sound, (oracle.evaluate(feeder, faults, opened) for opened in subsets))
     plan = plan_for(feeder, *faults)
     assert is_sound(oracle.evaluate(feeder, faults, plan.open))
-    assert plan.objective == pytest.approx(max(state.worth for state in states))
+    assert plan.objective == pytest.approx(max(state.weighted_load for state in states))
 
 
 def test_nobody_is_moved_for_a_violation_that_the_fault_did_not_cause(feeder):

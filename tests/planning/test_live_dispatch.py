@@ -9,18 +9,18 @@ import numpy as np
 import pytest
 
 from gridmend.checks.checker import judge
+from gridmend.dispatch.live.answer import Weights
+from gridmend.dispatch.live.slow import dispatch_islands
+from gridmend.dispatch.live.tracker import Tracker
+from gridmend.dispatch.opf.costs import DispatchError, hourly
+from gridmend.dispatch.opf.optimum import PowerFlowOptimiser
+from gridmend.dispatch.opf.system import build_system
 from gridmend.network.islands import build_island_grid
 from gridmend.network.situation import from_file
-from gridmend.planning.opf.costs import DispatchError, hourly
-from gridmend.planning.opf.live.answer import Weights
-from gridmend.planning.opf.live.slow import dispatch_islands
-from gridmend.planning.opf.live.tracker import Tracker
-from gridmend.planning.opf.optimum import PowerFlowOptimiser
-from gridmend.planning.opf.system import build_system
 from gridmend_contracts import Curve, Source
 from gridmend_sim.plant import Plant
-from islanded import loaded, microgrids, with_pool
-from small import network, unit, with_units
+from support.islanded import loaded, microgrids, with_pool
+from support.small import network, unit, with_units
 
 COST = Weights(1, 0, 0)
 
@@ -129,7 +129,7 @@ def test_the_unbalanced_dispatch_holds_in_opendss(feeder):
         p_kw, q_kvar = answer.set_points[source.id]
         held = Source(id=source.id, bus=source.bus, phases=source.phases)
         given = source.model_copy(update={"p_kw": (p_kw / 3,) * 3, "q_kvar": (q_kvar / 3,) * 3})
-        sources.append(held if source.id in answer.worth else given)
+        sources.append(held if source.id in answer.weighted_load else given)
     switches = [
         s.model_copy(update={"closed": bool(situation.closed[grid.switch_edge(s.id)])})
         for s in net.switches
@@ -137,7 +137,7 @@ def test_the_unbalanced_dispatch_holds_in_opendss(feeder):
     plant = Plant(net.model_copy(update={"sources": tuple(sources), "switches": tuple(switches)}))
     assert not plant.violations()
     assert plant.solution.loss_kw == pytest.approx(answer.loss_kw, abs=0.01)
-    for reference in answer.worth:
+    for reference in answer.weighted_load:
         wanted = complex(*answer.set_points[reference])
         assert plant.solution.grid_kva[reference] == pytest.approx(wanted, abs=0.05)
 
@@ -167,6 +167,6 @@ def test_a_day_of_tracking_burns_less_than_sharing_by_rating(feeder):
 
 
 def test_the_daemons_part_imports_no_solver():
-    modules = "gridmend.planning.opf.costs, gridmend.planning.opf.live.answer"
+    modules = "gridmend.dispatch.opf.costs, gridmend.dispatch.live.answer"
     code = f"import sys, {modules}; print({{'cvxpy', 'osqp', 'clarabel'}} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import pytest
 
-import oracle
-from bench import Bench
 from gridmend.checks.checker import Operation, UnsafeError, check_plan
 from gridmend.checks.report import check_network
 from gridmend.network.model import build_grid
@@ -13,8 +11,10 @@ from gridmend.network.ranges import ranges_of
 from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
-from regulated import changed
-from small import network
+from support import oracle
+from support.bench import Bench
+from support.regulated import changed
+from support.small import network
 
 # Two transformers, sp and sq, with their bus coupler pq. Each half has one feeder.
 LINES = "s-p s-q p-q p-a a-b q-c c-d b/d"

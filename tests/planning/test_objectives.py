@@ -13,9 +13,9 @@ from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend_contracts import Source
-from oracle import play, random_case
-from rankings import figure, optimum
-from small import network
+from support.oracle import play, random_case
+from support.rankings import figure, optimum
+from support.small import network
 
 WORK = 1_000_000
 MATPOWER = Path(__file__).parents[3] / "shared/data/matpower"
@@ -35,7 +35,7 @@ def test_each_objective_matches_exhaustive_search(seed):
     for objective, meshed in AIMS:
         plan = plan_for(grid, objective, meshed, faults)
         end = play(feeder, faults, plan.steps, meshed)
-        reached = end.worth, figure(feeder, objective, plan.operations, end)
+        reached = end.weighted_load, figure(feeder, objective, plan.operations, end)
         assert not end.excess
         assert reached == pytest.approx(optimum(seed, False, meshed, objective), rel=2e-5)
         assert plan.goal == objective
@@ -94,7 +94,7 @@ def test_a_dark_area_that_needs_two_feeds_is_picked_up_in_parts():
     ring = network("s/a a-b s/b b-c", {"a": 100, "b": 100, "c": 1300}, ratings_kva=ratings)
     plan = plan_for(build_grid(ring), "restore", meshed=True)
     end = play(ring, [], plan.steps, meshed=True)
-    assert (end.worth, end.excess, plan.steps[-1].switch) == (1500, {}, "bc")
+    assert (end.weighted_load, end.excess, plan.steps[-1].switch) == (1500, {}, "bc")
 
 
 def test_a_loop_with_no_switch_is_planned_round():

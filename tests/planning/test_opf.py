@@ -7,14 +7,14 @@ import pytest
 
 from gridmend.api.networks import read_network
 from gridmend.checks.report import check_network
-from gridmend.planning.opf import conic
-from gridmend.planning.opf.costs import DispatchError
-from gridmend.planning.opf.front import trace_front
-from gridmend.planning.opf.optimum import PowerFlowOptimiser
-from gridmend.planning.opf.system import build_system
+from gridmend.dispatch.opf import conic
+from gridmend.dispatch.opf.costs import DispatchError
+from gridmend.dispatch.opf.front import trace_front
+from gridmend.dispatch.opf.optimum import PowerFlowOptimiser
+from gridmend.dispatch.opf.system import build_system
 from gridmend_contracts import Curve, InputError
-from opf_oracle import TRUE_FRONTS, as_network, flow_at, optimum, pypower_case
-from small import network, unit, with_units
+from support.opf_oracle import TRUE_FRONTS, as_network, flow_at, optimum, pypower_case
+from support.small import network, unit, with_units
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 

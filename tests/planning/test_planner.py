@@ -11,7 +11,7 @@ from gridmend.planning import searching
 from gridmend.planning.planner import improve, solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.zones import NoPlanError
-from small import network
+from support.small import network
 
 WORK = 500_000
 

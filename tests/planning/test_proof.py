@@ -18,7 +18,7 @@ from gridmend.planning.proof.prover import Prover
 from gridmend.planning.proof.scores import common_step
 from gridmend.planning.zones import NoPlanError
 from gridmend_contracts import Shunt
-from oracle import exhaustive, play, random_case
+from support.oracle import exhaustive, play, random_case
 
 
 @pytest.fixture(autouse=True)
@@ -78,7 +78,7 @@ def accepted_states(grid, situation, cap):
             closed[list(changed)] ^= True
             with contextlib.suppress(UnsafeError):
                 end = check_plan(grid, replace(situation, closed=closed), ())
-                yield grid.worth[end.tree.live].sum(), end.flow.loss_kw
+                yield grid.weighted_load[end.tree.live].sum(), end.flow.loss_kw
 
 
 @pytest.mark.parametrize("generation", [False, True])
@@ -88,11 +88,11 @@ def test_the_proof_alone_reaches_the_exhaustive_optimum(seed, generation):
     grid = build_grid(network, limits="strict")
     plan = prove(grid, Problem(from_file(grid, faults), 1))
 
-    worth, operations, loss_kw = exhaustive(network, faults)
+    weighted_load, operations, loss_kw = exhaustive(network, faults)
     end = play(network, faults, plan.steps)
     assert not end.excess
     assert plan.proven
-    assert plan.bound == pytest.approx(worth) == end.worth
+    assert plan.bound == pytest.approx(weighted_load) == end.weighted_load
     if not generation:
         assert (plan.operations, plan.loss_kw) == (operations, pytest.approx(loss_kw, abs=0.01))
 
@@ -106,7 +106,7 @@ def test_no_bound_cuts_off_a_state_that_the_checker_accepts(seed):
             plan = prove(grid, problem)
             break
     states = list(accepted_states(grid, situation, cap))
-    most = max(worth for worth, _ in states)
+    most = max(weighted_load for weighted_load, _ in states)
     assert plan.bound == pytest.approx(most, rel=1e-9)
     assert cap is None or plan.operations <= cap
     assert prove(grid, problem, conceded=0.3).bound >= most * (1 - 1e-9)
@@ -114,13 +114,16 @@ def test_no_bound_cuts_off_a_state_that_the_checker_accepts(seed):
     for conceded in (0.0, 0.3, 1.0):
         plan = prove(grid, replace(problem, objective="loss"), conceded)
         served = check_plan(grid, replace(situation, closed=grid.end_of(plan)), ()).tree.live
-        as_much = grid.worth[served].sum() * (1 - 1e-9)
-        assert plan.bound <= min(loss_kw for worth, loss_kw in states if worth >= as_much) + 1e-9
+        as_much = grid.weighted_load[served].sum() * (1 - 1e-9)
+        assert (
+            plan.bound
+            <= min(loss_kw for weighted_load, loss_kw in states if weighted_load >= as_much) + 1e-9
+        )
 
 
 @pytest.mark.parametrize(
-    ("worths", "step"),
+    ("weighted_loads", "step"),
     [([0, 60, 45, 200], 5), ([21.6, 15.6, 19], 0.2), ([1, 1 / 3], 0), ([1e300], 0)],
 )
-def test_the_common_step_of_loads(worths, step):
-    assert common_step(np.array(worths, float)) == step
+def test_the_common_step_of_loads(weighted_loads, step):
+    assert common_step(np.array(weighted_loads, float)) == step

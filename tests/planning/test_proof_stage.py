@@ -19,7 +19,7 @@ from gridmend.planning.proof import stage
 from gridmend.planning.proof.prover import Prover, can_prove
 from gridmend.planning.warmup import warm_up
 from gridmend_contracts import Source
-from small import network
+from support.small import network
 
 CASE_118 = Path(__file__).parents[3] / "shared/data/matpower/case118zh.m"
 

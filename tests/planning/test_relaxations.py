@@ -8,24 +8,24 @@ from gridmend.checks.checker import judge
 from gridmend.cli import main
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
-from gridmend.planning.objectives import cost, rated_for_balance, served_worth
+from gridmend.planning.objectives import cost, rated_for_balance, served_weighted_load
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.zones import reduce
-from oracle import play, random_case
-from rankings import figure, optimum, with_everything
-from small import network
+from support.oracle import play, random_case
+from support.rankings import figure, optimum, with_everything
+from support.small import network
 
 pytest.importorskip("cvxpy")
 pytest.importorskip("pyscipopt")
 
-from gridmend.planning.hijazi.circuit import build_circuit
-from gridmend.planning.hijazi.programs import Relaxation
+from gridmend.planning.methods.misocp_qc.circuit import build_circuit
+from gridmend.planning.methods.misocp_qc.programs import Relaxation
 
 METHODS = pytest.mark.parametrize("method", ["misocp", "qc"])
 
 
-def assert_bounds_hold(grid, situation, method, worth, operations, loss_kw, peak):
+def assert_bounds_hold(grid, situation, method, weighted_load, operations, loss_kw, peak):
     """The programs themselves, told only of worse plans: a method would drop a wrong bound."""
     zones, limit = reduce(grid, situation), Limit(time.perf_counter() + 60, None, bool)
     if not zones.usable.any():
@@ -34,13 +34,15 @@ def assert_bounds_hold(grid, situation, method, worth, operations, loss_kw, peak
     def relaxed(loss_max_kw=np.inf):
         return Relaxation(build_circuit(grid, situation, zones, loss_max_kw), method, None)
 
-    assert worth * (1 - 1e-7) <= relaxed().most_load(0, limit).bound < np.inf
-    assert 0 <= relaxed().fewest_operations(worth, 99, limit).bound + 1e-6 <= operations + 2e-6
+    assert weighted_load * (1 - 1e-7) <= relaxed().most_load(0, limit).bound < np.inf
+    assert (
+        0 <= relaxed().fewest_operations(weighted_load, 99, limit).bound + 1e-6 <= operations + 2e-6
+    )
     if loss_kw:
-        found = relaxed(loss_kw * 1.1).least_loss(worth, loss_kw * 1.1, limit)
+        found = relaxed(loss_kw * 1.1).least_loss(weighted_load, loss_kw * 1.1, limit)
         assert found.finished and found.bound <= loss_kw * (1 + 1e-5)
     if peak:
-        found = relaxed().least_peak(worth, peak * 1.1, grid.loading_scale, limit)
+        found = relaxed().least_peak(weighted_load, peak * 1.1, grid.loading_scale, limit)
         assert found.finished and found.bound <= peak * (1 + 1e-5)
 
 
@@ -67,11 +69,11 @@ def test_bounds_hold_with_taps_charging_and_shunts(seed, method):
         closed[situation.operable] = positions
         ends.append(judge(grid, situation, closed))
     ends = [end for end in ends if end.flow and not end.excess.any()]
-    worth = max(served_worth(grid, end) for end in ends)
-    ends = [end for end in ends if served_worth(grid, end) > worth - 1e-6]
+    weighted_load = max(served_weighted_load(grid, end) for end in ends)
+    ends = [end for end in ends if served_weighted_load(grid, end) > weighted_load - 1e-6]
     operations = min((end.closed != situation.closed).sum() for end in ends)
     costs = (min(cost(grid, end, aim) for end in ends) for aim in ("loss", "balance"))
-    assert_bounds_hold(grid, situation, method, worth, operations, *costs)
+    assert_bounds_hold(grid, situation, method, weighted_load, operations, *costs)
 
 
 @METHODS
@@ -83,7 +85,7 @@ def test_a_method_gives_the_optimum_and_proves_it_where_radial(seed, objective, 
     problem = Problem(from_file(grid, faults, meshed), 30, method=method, objective=objective)
     plan = solve(grid, problem, 300_000)
     end = play(feeder, faults, plan.steps, meshed)
-    reached = end.worth, figure(feeder, objective, plan.operations, end)
+    reached = end.weighted_load, figure(feeder, objective, plan.operations, end)
     assert reached == pytest.approx(optimum(seed, False, meshed, objective), rel=1e-4)
     assert plan.method.name == method and plan.method.relaxed.finished
     assert plan.proven or meshed

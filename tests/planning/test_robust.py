@@ -5,8 +5,6 @@ import json
 
 import pytest
 
-import oracle
-import small
 from gridmend.api.networks import read_network
 from gridmend.checks.checker import judge
 from gridmend.checks.extremes import in_scenario
@@ -16,7 +14,8 @@ from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
-from ranged import every_vertex, ranged, scaled
+from support import oracle, small
+from support.ranged import every_vertex, ranged, scaled
 
 
 def plan_for(grid, situation, work=400_000, **fields):
@@ -43,7 +42,7 @@ def test_it_serves_the_most_that_any_state_does_in_every_vertex(budget):
         ids = [switch.id for switch in network.switches]
         for opened in (c for n in range(len(ids) + 1) for c in itertools.combinations(ids, n)):
             state = oracle.evaluate(network, faults, opened)
-            if state and state.worth > plan.objective + 1e-6:
+            if state and state.weighted_load > plan.objective + 1e-6:
                 assert not holds(networks[::-1], faults, opened), (seed, opened)
         compared += 1
         costly += plan.objective < plan_for(grid, situation.nominal).objective - 1e-6

@@ -4,14 +4,14 @@ from functools import cache
 import numpy as np
 import pytest
 
-from bench import Bench
-from dss_oracle import Oracle, published
 from gridmend.api.networks import read_network
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
 from gridmend.network.topology import components
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
+from support.bench import Bench
+from support.dss_oracle import Oracle, published
 
 SCRIPT = "ieee123/IEEE123Switches.dss"
 

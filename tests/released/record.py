@@ -10,16 +10,16 @@ from pathlib import Path
 
 import gridmend
 import gridmend_contracts
-from bench import Bench
 from gridmend.cli import build_parser
 from gridmend.formats import read_network
 from gridmend.runtime.config import Config
-from gridmend.runtime.journal import VERSION
+from gridmend.runtime.journal.store import VERSION
 from gridmend.runtime.observe import Observer
 from gridmend_contracts import Network, Plan, topics
 from gridmend_contracts.overlay import Overlay
 from gridmend_contracts.scenario import Scenario
 from gridmend_contracts.sparkplug import SparkplugMapping
+from support.bench import Bench
 
 
 def surface():

@@ -11,10 +11,10 @@ from gridmend.cli import main
 from gridmend.cli.serve import load_site
 from gridmend.cli.simulate import load_field
 from gridmend.control.policy import Policy
-from gridmend.runtime import codec
 from gridmend.runtime.config import Config, gather
 from gridmend.runtime.core import Core
-from gridmend.runtime.journal import FILE_NAME, open_journal, read_journal
+from gridmend.runtime.journal import codec
+from gridmend.runtime.journal.store import FILE_NAME, open_journal, read_journal
 from gridmend_contracts import Network
 from gridmend_contracts.files import read_data
 from gridmend_contracts.overlay import Overlay

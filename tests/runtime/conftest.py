@@ -1,7 +1,7 @@
 import pytest
 
 from gridmend_sim.broker import Broker, find_mosquitto
-from live import Controllers
+from support.live import Controllers
 
 
 @pytest.fixture

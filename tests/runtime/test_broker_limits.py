@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from edge import MAPPING
 from gridmend.cli import main
 from gridmend.control import events
 from gridmend.runtime.access import Access
@@ -17,7 +16,8 @@ from gridmend.runtime.config import Connection
 from gridmend.runtime.mqtt import connector
 from gridmend.runtime.probes import probes_for
 from gridmend.runtime.repairs import KEPT
-from live import PREFIX, Controllers, Mosquitto, Service, until
+from support.edge import MAPPING
+from support.live import PREFIX, Controllers, Mosquitto, Service, until
 
 pytestmark = pytest.mark.usefixtures("mosquitto")
 ALL = "topic readwrite #\n"

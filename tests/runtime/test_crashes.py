@@ -3,7 +3,7 @@
 import pytest
 
 from gridmend.cli import main
-from live import Service, until
+from support.live import Service, until
 
 RESTORATION = ["open 7-8", "open 8-9", "close 1-2", "close 12-22"]
 RETURN = ["close 7-8", "open 12-22", "close 8-9"]

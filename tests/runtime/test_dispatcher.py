@@ -10,8 +10,8 @@ from gridmend_sim.broker import HOST
 from gridmend_sim.field import Field
 from gridmend_sim.plant import Plant
 from gridmend_sim.wire import Wire, plain_connector
-from live import Service, until
-from small import network, unit, with_units
+from support.live import Service, until
+from support.small import network, unit, with_units
 
 ISLAND = with_units(
     network("s-a a-b b-c", {"b": 100, "c": 150}),

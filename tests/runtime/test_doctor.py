@@ -7,12 +7,12 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from edge import MAPPING, Gateway
 from gridmend.cli import main
-from gridmend.runtime.journal import open_journal
+from gridmend.runtime.journal.store import open_journal
 from gridmend.runtime.sparkplug.payload import require_protobuf
 from gridmend_sim.broker import free_port
-from live import PREFIX
+from support.edge import MAPPING, Gateway
+from support.live import PREFIX
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from gridmend_sim.broker import free_port
-from live import Service
+from support.live import Service
 
 
 @pytest.fixture

@@ -3,16 +3,16 @@ from datetime import timedelta
 
 import pytest
 
-from bench import START, Bench
 from gridmend.cli import main
 from gridmend.control.policy import Policy
 from gridmend.network.model import build_grid
 from gridmend.runtime import virtual
-from gridmend.runtime.journal import FILE_NAME, open_journal
-from gridmend.runtime.replay import replay
-from gridmend.runtime.story import tell
+from gridmend.runtime.journal.replay import replay
+from gridmend.runtime.journal.store import FILE_NAME, open_journal
+from gridmend.runtime.journal.story import tell
 from gridmend_contracts import InputError
-from small import network
+from support.bench import START, Bench
+from support.small import network
 
 NETWORK = network("s-a a-b b-c c/t", dict.fromkeys("abc", 360), "st")
 

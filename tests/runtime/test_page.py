@@ -13,10 +13,10 @@ from gridmend.control import events
 from gridmend.runtime.config import Config
 from gridmend.runtime.core import Core
 from gridmend.runtime.driver import Driver, steady_now
-from gridmend.runtime.journal import Entry, Segment, open_journal, read_journal
+from gridmend.runtime.journal.store import Entry, Segment, open_journal, read_journal
+from gridmend.runtime.journal.story import tell
 from gridmend.runtime.page import access, board, history
 from gridmend.runtime.page.server import MOST_REQUEST_BYTES, MOST_VIEWERS
-from gridmend.runtime.story import tell
 from gridmend.runtime.web import serving
 from gridmend_contracts import InputError
 

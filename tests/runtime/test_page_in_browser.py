@@ -8,10 +8,10 @@ import sys
 import pytest
 from selenium.webdriver import ActionChains, Keys
 
-from browser import chromium
 from gridmend.api.networks import network_path, read_network
 from gridmend.cli import main
-from live import Controllers, Service, until
+from support.browser import chromium
+from support.live import Controllers, Service, until
 
 TOKEN = "0123456789abcdef"
 MARKUP = "<img src=x onerror=alert(1)>"

@@ -5,12 +5,12 @@ from datetime import datetime, timedelta
 
 import pytest
 
-from bench import START, Bench
+from gridmend.runtime.journal.replay import replay
 from gridmend.runtime.payloads import read
-from gridmend.runtime.replay import replay
 from gridmend_contracts import ControllerStatus, Measurement, SourceState, SwitchState
 from gridmend_contracts.messages import LoadState
-from small import network
+from support.bench import START, Bench
+from support.small import network
 
 UNIX_S, TS = START.timestamp(), START.isoformat()
 RESTORATION = "-ab -bc +ct +sa"

@@ -8,7 +8,7 @@ import trustme
 
 from gridmend.cli import main
 from gridmend_sim.broker import free_port
-from live import Controllers, Service, listening, until
+from support.live import Controllers, Service, listening, until
 
 PASSWORD = "correct horse battery"
 

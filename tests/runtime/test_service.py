@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from gridmend.cli import main
-from live import PREFIX, Service, until
+from support.live import PREFIX, Service, until
 
 RESTORATION = ["open 7-8", "open 8-9", "close 1-2", "close 12-22"]
 

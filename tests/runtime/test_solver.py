@@ -6,20 +6,21 @@ from gridmend.control.policy import Policy
 from gridmend.network.situation import from_file
 from gridmend.planning.problem import Problem
 from gridmend.runtime.observe import Observer
-from gridmend.runtime.solver import WORKER, Solver
+from gridmend.runtime.workers.solver import WORKER, Solver
 
-# The real worker, with a planner that gives one plan and then misbehaves.
+# The real solver_process, with a planner that gives one plan and then misbehaves.
 ROGUE = """
 import os, sys, time
 from gridmend.planning.planner import improve
-from gridmend.runtime import pipes, worker
+from gridmend.runtime.workers import pipes
+from gridmend.runtime.workers import solver_process
 
 def rogue(grid, problem, **_):
     yield next(improve(grid, problem, 1))
     {}
 
-worker.improve = rogue
-pipes.run_child(worker.serve)
+solver_process.improve = rogue
+pipes.run_child(solver_process.serve)
 """
 
 
@@ -59,7 +60,7 @@ def test_a_replacement_that_never_gets_ready_is_given_up(feeder, tmp_path, monke
     # The first process dies with the problem, and each later one hangs as it starts.
     script = f"""
 import os, pathlib, time
-from gridmend.runtime import pipes
+from gridmend.runtime.workers import pipes
 
 def serve(send):
     pipes.receive()
@@ -72,7 +73,7 @@ def serve(send):
 
 pipes.run_child(serve)
 """
-    monkeypatch.setattr("gridmend.runtime.solver._LEAST_START_S", 0.1)
+    monkeypatch.setattr("gridmend.runtime.workers.solver._LEAST_START_S", 0.1)
     answer, restarts = answers(feeder("das-70"), [sys.executable, "-c", script], 5)
     assert sorted(restarts) == ["died", "overran", "overran"]
     assert (answer.plan, answer.error) == (None, "the solver process overran")

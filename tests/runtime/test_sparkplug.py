@@ -8,11 +8,11 @@ import time
 
 import paho.mqtt.client as mqtt
 
-from edge import CLOSED, MAPPING, Gateway
 from gridmend.cli import main
-from gridmend.runtime.journal import read_journal
-from gridmend.runtime.replay import replay
-from live import PATIENCE_S, PREFIX, Controllers, Service, until
+from gridmend.runtime.journal.replay import replay
+from gridmend.runtime.journal.store import read_journal
+from support.edge import CLOSED, MAPPING, Gateway
+from support.live import PATIENCE_S, PREFIX, Controllers, Service, until
 
 STATE = "spBv1.0/STATE/gridmend-yard"
 

@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from gridmend.runtime.systemd import keep_informed
-from live import PATIENCE_S, Service
+from support.live import PATIENCE_S, Service
 
 
 @pytest.fixture

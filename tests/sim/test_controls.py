@@ -2,17 +2,17 @@
 
 import pytest
 
-from dss_oracle import Oracle, published
 from gridmend.formats import read_network
 from gridmend_contracts import InputError, Network, topics
 from gridmend_sim.field import Field
 from gridmend_sim.hazards import foresee
 from gridmend_sim.plant import Plant
 from gridmend_sim.scenarios.names import check_names
-from sim.helpers import clock, event, scenario
 from sim.test_field import notes, started
-from sim.test_phased_feeders import IEEE123, assert_agrees
 from sim.test_plant import line
+from sim.test_unbalanced_feeders import IEEE123, assert_agrees
+from support.dss_oracle import Oracle, published
+from support.simulator import clock, event, scenario
 
 # The regulator between b and r is fed from behind once `head` is open and `tie` is closed.
 FEEDER = """

@@ -8,9 +8,9 @@ from gridmend.runtime.virtual import VirtualService
 from gridmend_contracts import LoadCommand, topics
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import SITE, Storm, run_storm
-from sim.helpers import clock, event, fault, scenario, shared_plant
 from sim.test_field import notes, started, until
-from small import network
+from support.simulator import clock, event, fault, scenario, shared_plant
+from support.small import network
 
 
 def curtailable(plain, **min_kw):

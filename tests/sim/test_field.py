@@ -3,7 +3,7 @@ import pytest
 from gridmend_contracts import Source, topics
 from gridmend_sim.field import Field
 from gridmend_sim.plant import Plant
-from sim.helpers import clock, command, event, fault, scenario, shared_plant
+from support.simulator import clock, command, event, fault, scenario, shared_plant
 
 TO_BUS_8 = {f"{bus}-{bus + 1}" for bus in range(1, 8)}
 

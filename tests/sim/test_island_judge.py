@@ -4,9 +4,9 @@ import pytest
 
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import Storm, run_storm
-from sim.helpers import event, fault, scenario, site
-from sim.scripted import Scripted
-from small import unit
+from support.scripted import Scripted
+from support.simulator import event, fault, scenario, site
+from support.small import unit
 
 LOST = event(5, "supply", source="s", available=False)
 BACK = event(15, "supply", source="s", available=True)

@@ -10,8 +10,8 @@ from gridmend_sim.field import Field
 from gridmend_sim.hazards import foresee
 from gridmend_sim.plant import Plant
 from gridmend_sim.scenarios.names import check_names
-from sim.helpers import clock, command, event, fault, scenario, shared_plant, site
-from small import unit
+from support.simulator import clock, command, event, fault, scenario, shared_plant, site
+from support.small import unit
 
 BLACKOUT = (
     event(0, "supply", source="s", available=False),

@@ -7,8 +7,8 @@ import pytest
 from gridmend_contracts import topics
 from gridmend_sim.storm import SITE, Storm, run_storm
 from gridmend_sim.storm.model import HandMove, Outage, Settings
-from sim.helpers import clock, command, event, fault, scenario, shared_plant
-from sim.scripted import Scripted
+from support.scripted import Scripted
+from support.simulator import clock, command, event, fault, scenario, shared_plant
 
 ISOLATE = [(11, "7-8", "open"), (11, "8-9", "open")]
 RESTORE = [*ISOLATE, (12, "1-2", "close"), (13, "12-22", "close")]

@@ -9,10 +9,10 @@ from gridmend_sim.physics.secondaries import service_branches
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import SITE, Storm, run_storm
 from gridmend_sim.storm.floor import floor
-from sim.helpers import clock, event, fault, scenario
-from sim.scripted import Scripted
 from sim.test_controls import balanced
 from sim.test_plant import line
+from support.scripted import Scripted
+from support.simulator import clock, event, fault, scenario
 
 
 def two_ways(normal_pu, other_pu, bus=None, tie=None):

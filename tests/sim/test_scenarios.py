@@ -6,7 +6,7 @@ from gridmend_contracts import InputError
 from gridmend_sim.broker import Broker
 from gridmend_sim.scenarios import bundled_scenarios
 from gridmend_sim.wire import Wire
-from sim.helpers import site
+from support.simulator import site
 
 NETWORK = 'network = "baran-wu-33"\n'
 

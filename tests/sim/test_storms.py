@@ -12,9 +12,9 @@ from gridmend_sim.scenarios.names import check_names
 from gridmend_sim.storm import Settings, Storm, draw_storm, run_storm
 from gridmend_sim.storm.floor import floor
 from gridmend_sim.storm.model import Weather
-from sim.helpers import clock, fault, scenario, shared_plant, site
-from sim.scripted import Scripted
-from small import unit
+from support.scripted import Scripted
+from support.simulator import clock, fault, scenario, shared_plant, site
+from support.small import unit
 
 
 def reckless(seed, plant):

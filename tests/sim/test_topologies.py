@@ -5,15 +5,15 @@ import math
 import numpy as np
 import pytest
 
-from dss_oracle import Oracle
 from gridmend_contracts import Network
 from gridmend_sim.hazards import foresee
 from gridmend_sim.plant import Plant
-from sim.helpers import fault
 from sim.test_field import indicated, started
-from sim.test_phased_field import ALL, KV, line, lopsided
 from sim.test_plant import one_line
-from small import network
+from sim.test_unbalanced_field import ALL, KV, line, lopsided
+from support.dss_oracle import Oracle
+from support.simulator import fault
+from support.small import network
 
 # Two transformers feed the busbar m, through u and v. Its feeders to b and d have a tie.
 SUBSTATION = "s-u s-v u-m v-m m-a a-b m-c c-d b/d"

@@ -11,7 +11,7 @@ from gridmend_sim import wire as wire_module
 from gridmend_sim.broker import HOST, Broker
 from gridmend_sim.field import Field
 from gridmend_sim.wire import Wire, plain_connector
-from sim.helpers import command, fault, scenario, shared_plant
+from support.simulator import command, fault, scenario, shared_plant
 
 
 def wired(broker, played, speed):

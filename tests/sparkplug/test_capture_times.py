@@ -2,10 +2,10 @@
 
 import pytest
 
-from edge import CLOSED, OPEN, tahu
-from gridmend.runtime.replay import replay
-from rig import PLAIN, Rig
-from small import network
+from gridmend.runtime.journal.replay import replay
+from support.edge import CLOSED, OPEN, tahu
+from support.rig import PLAIN, Rig
+from support.small import network
 
 # After a fault at b, either of two ties can feed c and d.
 TWO_TIES = network("s-a a-b b-c c-d d/t d/u", dict.fromkeys("abcd", 100), sources="stu")

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from edge import Payload, Type, tahu
 from gridmend.runtime.sparkplug.node import born_from
 from gridmend.runtime.sparkplug.payload import decode, encode, signed
+from support.edge import Payload, Type, tahu
 
 PEER = Path(__file__).parent / "javascript"
 pytestmark = pytest.mark.skipif(

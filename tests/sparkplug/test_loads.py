@@ -2,11 +2,11 @@
 
 import pytest
 
-from edge import Type, tahu
-from gridmend.runtime.replay import replay
+from gridmend.runtime.journal.replay import replay
 from gridmend_contracts import InputError, Switch
-from rig import PLAIN, Rig
-from small import network
+from support.edge import Type, tahu
+from support.rig import PLAIN, Rig
+from support.small import network
 
 MAPPING = f"""{PLAIN}
     [[loads]]

@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft202012Validator
 
-from edge import MAPPING
 from gridmend.runtime.sparkplug.mapping import read_mapping
 from gridmend_contracts import InputError
+from support.edge import MAPPING
 
 SCHEMA = Path(__file__).parents[2] / "contracts/schemas/sparkplug-mapping.json"
 LOADS = '[[loads]]\nids = ["*"]\nnode = "n"\nlimited = "On"\np_kw = "kW"\n'

@@ -1,7 +1,7 @@
 import pytest
 
-from edge import Payload, Type, tahu, value_of
 from gridmend.runtime.sparkplug.payload import Metric, PayloadError, decode, encode, signed
+from support.edge import Payload, Type, tahu, value_of
 
 
 @pytest.mark.parametrize(

@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edge import CLOSED, OPEN, Type, tahu
-from gridmend.runtime.replay import replay
+from gridmend.runtime.journal.replay import replay
 from gridmend.runtime.sparkplug import payload as codec
 from gridmend.runtime.wire import publication
 from gridmend_contracts import SwitchCommand, topics
-from rig import PLAIN, RING, Rig
-from small import network, unit, with_units
+from support.edge import CLOSED, OPEN, Type, tahu
+from support.rig import PLAIN, RING, Rig
+from support.small import network, unit, with_units
 
 RESTORATION = ["open ab", "open bc", "close dt", "close sa"]
 ALL = {switch.id for switch in RING.switches}

@@ -13,7 +13,8 @@ from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.ranges import Ranges, ranges_of
 from gridmend.network.situation import from_file
-from gridmend.planning import methods, planner
+from gridmend.planning import planner
+from gridmend.planning.methods import registry
 from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up_for
 from gridmend_contracts import InputError, Network, Plan
@@ -110,7 +111,7 @@ def set_up(network: Network, options: SolveOptions) -> Setup:
     shares = options.load_range, options.generation_range
     ranges = ranges_of(grid, *shares, options.uncertainty_budget)
     is_ranged = ranges is not None
-    methods.check(
+    registry.check(
         grid, options.method, options.objective, options.is_meshed, is_ranged, options.chance
     )
     return Setup(grid, ranges, options)
@@ -118,7 +119,7 @@ def set_up(network: Network, options: SolveOptions) -> Setup:
 
 def warm_up(setup: Setup) -> None:
     """Imports the solvers and loads the compiled kernels, so that no budget is spent on that."""
-    methods.load_method(setup.options.method)
+    registry.load_method(setup.options.method)
     warm_up_for(setup.grid, setup.options.objective, setup.options.is_meshed)
 
 

@@ -13,10 +13,10 @@ from gridmend.cli.fronts import FrontReport
 from gridmend.network.islands import build_island_grid
 from gridmend.network.ranges import ranges_of
 from gridmend.network.situation import from_file
-from gridmend.planning.chance.front import OBJECTIVES, trace_front
-from gridmend.planning.chance.rules import check, require_ratings
-from gridmend.planning.chance.study import Candidate, Study
-from gridmend.planning.chance.trial import failure_rate
+from gridmend.planning.methods.chance.front import OBJECTIVES, trace_front
+from gridmend.planning.methods.chance.rules import check, require_ratings
+from gridmend.planning.methods.chance.study import Candidate, Study
+from gridmend.planning.methods.chance.trial import failure_rate
 from gridmend.planning.planner import limited
 from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up_for

@@ -12,11 +12,11 @@ from typing import Any
 from tqdm import tqdm
 
 from gridmend.cli.fronts import FrontReport
-from gridmend.planning.opf.costs import DispatchError, listed
-from gridmend.planning.opf.front import OBJECTIVES, trace_front
-from gridmend.planning.opf.model import Name
-from gridmend.planning.opf.optimum import Point, PowerFlowOptimiser
-from gridmend.planning.opf.system import build_system
+from gridmend.dispatch.opf.costs import DispatchError, listed
+from gridmend.dispatch.opf.front import OBJECTIVES, trace_front
+from gridmend.dispatch.opf.model import Name
+from gridmend.dispatch.opf.optimum import Point, PowerFlowOptimiser
+from gridmend.dispatch.opf.system import build_system
 from gridmend_contracts import InputError, Network
 
 _COLUMNS = {"bound": ",.2f", "gap": ".4%", "rank_ratio": ".0e", "exact": ""}

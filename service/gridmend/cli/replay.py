@@ -14,8 +14,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gridmend.runtime.journal import read_journal
-    from gridmend.runtime.replay import replay
+    from gridmend.runtime.journal.replay import replay
+    from gridmend.runtime.journal.store import read_journal
 
     with read_journal(read_settings(args, Storage).state_dir) as journal:
         result = replay(journal)

@@ -9,7 +9,7 @@ from gridmend.runtime.config import Storage
 from gridmend_contracts import InputError
 
 if TYPE_CHECKING:
-    from gridmend.runtime.story import Story
+    from gridmend.runtime.journal.story import Story
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,8 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gridmend.runtime.journal import read_journal
-    from gridmend.runtime.story import extend, tell
+    from gridmend.runtime.journal.store import read_journal
+    from gridmend.runtime.journal.story import extend, tell
 
     folder = read_settings(args, Storage).state_dir
     with read_journal(folder) as journal:

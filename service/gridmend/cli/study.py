@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
 
     from gridmend.network.islands import build_island_grid
     from gridmend.network.ranges import ranges_of
-    from gridmend.planning.methods import check
+    from gridmend.planning.methods.registry import check
     from gridmend.study.cases import list_cases
     from gridmend.study.scan import Setting
     from gridmend.study.summary import Summary, describe, draw_chart

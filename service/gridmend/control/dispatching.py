@@ -5,7 +5,7 @@ import math
 from gridmend.checks.checker import LIMIT_TOLERANCE, judge
 from gridmend.control.events import AskDispatch, Dispatched
 from gridmend.control.site import Site
-from gridmend.planning.opf.live.answer import DispatchJob, Weights
+from gridmend.dispatch.live.answer import DispatchJob, Weights
 
 _ANSWER_S = 90.0
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from gridmend.planning.opf.live.answer import DispatchJob
+from gridmend.dispatch.live.answer import DispatchJob
 from gridmend.planning.problem import Problem
 from gridmend_contracts import (
     CapacitorState,

@@ -2,9 +2,9 @@
 
 from gridmend.control.policy import Policy
 from gridmend.control.spread import configured_ranges
+from gridmend.dispatch.opf.costs import DispatchError, require_curves
 from gridmend.network.model import Grid
-from gridmend.planning.methods import check
-from gridmend.planning.opf.costs import DispatchError, require_curves
+from gridmend.planning.methods.registry import check
 from gridmend_contracts import InputError
 
 

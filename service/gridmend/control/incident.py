@@ -89,7 +89,7 @@ def _all_served(site: Site) -> bool:
     """Whether nothing is dark but what must stay so."""
     view = site.view
     kept_dark = view.situation.forbidden & ~view.guards
-    return not site.grid.worth[~view.tree.live & ~kept_dark].any()
+    return not site.grid.weighted_load[~view.tree.live & ~kept_dark].any()
 
 
 def end(site: Site, reason: str) -> None:

@@ -5,11 +5,11 @@ from dataclasses import replace
 from gridmend.control.as_found import at_present
 from gridmend.control.proposals import is_calm
 from gridmend.control.site import Site
-from gridmend.planning.ahead import Outlook
+from gridmend.planning.contingency import ContingencyBase
 from gridmend.planning.problem import Problem
 
 
-def outlook(site: Site) -> Outlook | None:
+def outlook(site: Site) -> ContingencyBase | None:
     """None unless the service is idle."""
     policy = site.policy
     if not policy.plan_ahead or site.state.link != "synced" or not is_calm(site):
@@ -24,4 +24,4 @@ def outlook(site: Site) -> Outlook | None:
         pool=view.grid.pool,
         as_found=at_present(site),
     )
-    return Outlook(problem, site.beliefs.breakers, policy.cold_load_factor)
+    return ContingencyBase(problem, site.beliefs.breakers, policy.cold_load_factor)

@@ -133,7 +133,7 @@ def take_solved(site: Site, event: Solved) -> None:
     # With `interrupt_healthy` off, only a relief may shed.
     state.worth_retrying |= asked.purpose != "relieve" and state.overloaded_at is not None
     dark = dark_nodes(site.grid, site.view.situation, site.grid.end_of(result))
-    limited = site.grid.worth[dark["limit"] & ~dark["interlock"]].any()
+    limited = site.grid.weighted_load[dark["limit"] & ~dark["interlock"]].any()
     plan.token, plan.has_room = event.token, bool(limited or result.curtailed)
     # The way back may yet serve what the ranges keep a restoration from serving.
     state.worth_retrying |= plan.has_room and asked.purpose == "restore" and may_return(site)
@@ -159,7 +159,7 @@ def _objection(site: Site, purpose: Purpose, result: Plan | None, has_steps: boo
     if result is None:
         return "the solver gave no answer"
     last = site.state.plan.result if site.state.plan else None
-    served = float(site.grid.worth[site.view.tree.live].sum())
+    served = float(site.grid.weighted_load[site.view.tree.live].sum())
     gain = result.objective - (last.objective if last and last.curtailed else served)
     all_dark = not result.served_kw and site.grid.load_kw.any()  # As at a site with no grid.
     if purpose == "return" and (not result.proven or gain < -1e-6 or all_dark):

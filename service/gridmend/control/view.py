@@ -216,7 +216,9 @@ def _guard(
             end: _lacks_a_phase(grid, end, sum(ends) - end) or fed_from_behind(grid, tree).any()
             for end, tree in trees.items()
         }
-        end = min(zones, key=lambda e: (unfit[e], not guards[e], grid.worth[zones[e]].sum()))
+        end = min(
+            zones, key=lambda e: (unfit[e], not guards[e], grid.weighted_load[zones[e]].sum())
+        )
         if not guards[other := sum(ends) - end]:
             power_pu[other] += load_factor * power_pu[zones[end]].sum()
         guards |= zones[end]

@@ -82,7 +82,7 @@ class Grid:
     demand_node: Indices
     nominal_kva: Complexes  # For each demand. Generation is negative.
     load_kw: Floats  # For each node: nominal consumption.
-    worth: Floats  # For each node: nominal consumption, or the count of loads, by priority.
+    weighted_load: Floats  # For each node: nominal consumption, or the count of loads, by priority.
     balanced: bool
     circuit: Circuit
     controls: Controls
@@ -204,14 +204,14 @@ def build_grid(
     synchronising = np.zeros(len(ends), bool)
     synchronising[list(switch_at)] = [switch.sync_check for switch in network.switches]
 
-    source_v_pu, load_kw, worth = np.zeros((3, len(node_names)))
+    source_v_pu, load_kw, weighted_load = np.zeros((3, len(node_names)))
     shunt_pu = np.zeros(len(node_names), np.complex128)
     demands = {f"load:{load.id}": load.total_kva for load in network.loads}
     for part in network.loads:
         node, consumed_kw = node_of[f"load:{part.id}"], max(part.total_kva.real, 0.0)
         load_kw[node] += consumed_kw
         counted = float(consumed_kw > 0) if network.objective == "weighted_count" else consumed_kw
-        worth[node] += counted * part.priority
+        weighted_load[node] += counted * part.priority
     for source in network.sources:
         if source.kind == "grid":
             source_v_pu[node_of[f"source:{source.id}"]] = source.v_pu
@@ -258,7 +258,7 @@ def build_grid(
         demand_node=demand_node,
         nominal_kva=nominal_kva,
         load_kw=load_kw,
-        worth=worth,
+        weighted_load=weighted_load,
         balanced=network.balanced,
         circuit=circuit,
         controls=build_controls(network, circuit, node_of, edge_of, kv),

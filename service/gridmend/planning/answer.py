@@ -6,7 +6,7 @@ from gridmend.checks.checker import Operation, Verdict, paralleled
 from gridmend.checks.leaning import leanings, remaining
 from gridmend.network.model import Grid
 from gridmend.network.topology import nearest_above, trace
-from gridmend.planning.objectives import cost, served_worth
+from gridmend.planning.objectives import cost, served_weighted_load
 from gridmend_contracts import Plan, Step
 from gridmend_contracts.plan import Island, Objective, Output, SourceAction, SourceStep
 
@@ -20,7 +20,9 @@ def as_plan(
     assert end.flow is not None
     live = end.tree.live
     objective, bound = (
-        (served_worth(grid, end), bound) if goal == "restore" else (cost(grid, end, goal), 0.0)
+        (served_weighted_load(grid, end), bound)
+        if goal == "restore"
+        else (cost(grid, end, goal), 0.0)
     )
     switching = tuple(
         Step(switch=grid.switch_at[step.edge], action="close" if step.close else "open")

@@ -8,9 +8,9 @@ from gridmend.network.topology import components, reach
 from gridmend.planning.zones import Zones
 
 
-def reachable_worth(grid: Grid, zones: Zones) -> float:
+def reachable_weighted_load(grid: Grid, zones: Zones) -> float:
     """No plan serves more than what a source can reach."""
-    return float(grid.worth[zones.reachable].sum())
+    return float(grid.weighted_load[zones.reachable].sum())
 
 
 def unavoidable_operations(grid: Grid, situation: Situation, zones: Zones) -> int:
@@ -21,7 +21,7 @@ def unavoidable_operations(grid: Grid, situation: Situation, zones: Zones) -> in
     sound = closed & ~barred
     has_root = np.zeros(len(zones.roots), bool)
     has_root[zones.of_node[zones.roots]] = True
-    needed = zones.reachable & ((zones.worth > 0) | has_root)[zones.of_node]
+    needed = zones.reachable & ((zones.weighted_load > 0) | has_root)[zones.of_node]
 
     # Each piece that holds load and no source takes a close of its own.
     piece = components(grid.graph, sound)

@@ -10,18 +10,18 @@ from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
 from gridmend.network.topology import reach
-from gridmend.planning import islands
 from gridmend.planning.answer import as_plan
-from gridmend.planning.black_start import alone, at_once, stalling
-from gridmend.planning.bounds import reachable_worth, unavoidable_operations
+from gridmend.planning.bounds import reachable_weighted_load, unavoidable_operations
 from gridmend.planning.guard import at_heaviest
+from gridmend.planning.islands import stages
+from gridmend.planning.islands.black_start import alone, at_once, stalling
+from gridmend.planning.islands.pickup import Packing, carried_weighted_load, first_islands
+from gridmend.planning.islands.repacking import repack
 from gridmend.planning.keeper import Checked
 from gridmend.planning.loops import views_of
-from gridmend.planning.objectives import served_worth
-from gridmend.planning.pickup import Packing, carried_worth, first_islands
+from gridmend.planning.objectives import served_weighted_load
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.reconfigure import reconfigure
-from gridmend.planning.repacking import repack
 from gridmend.planning.search.schedule import Goal
 from gridmend.planning.searching import run_search
 from gridmend.planning.sequence import order_steps
@@ -42,12 +42,12 @@ def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
 def _stages(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Checked, float]]:
     situation = problem.situation
     if problem.target is not None:
-        zones = reduce(grid, islands.grid_alone(grid, situation))
+        zones = reduce(grid, stages.grid_alone(grid, situation))
         try:
             found = to_target(grid, situation, problem.target, problem.accepts_target)
         except UnsafeError as error:
             raise NoPlanError(str(error)) from None
-        yield found, reachable_worth(grid, zones)
+        yield found, reachable_weighted_load(grid, zones)
     elif (situation.closed & grid.starts).any():
         yield from _with_running_islands(grid, problem, limit)
     else:
@@ -58,7 +58,7 @@ def _stages(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Checke
 
 def grid_stage(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Checked, float]]:
     """Plans that start no island, with a bound that allows for islands."""
-    situation = islands.grid_alone(grid, problem.situation)
+    situation = stages.grid_alone(grid, problem.situation)
     zones = reduce(grid, situation)
     bound = _bound(grid, problem, zones)
     if (problem.situation.operable & grid.starts).any():
@@ -70,7 +70,7 @@ def grid_stage(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Che
 def _restore(grid: Grid, problem: Problem, zones: Zones, limit: Limit) -> Iterator[Checked]:
     operations = unavoidable_operations(grid, problem.situation, zones)
     goal, views = (
-        Goal(reachable_worth(grid, zones), operations),
+        Goal(reachable_weighted_load(grid, zones), operations),
         [*views_of(grid, problem.situation)],
     )
     served = None
@@ -79,23 +79,23 @@ def _restore(grid: Grid, problem: Problem, zones: Zones, limit: Limit) -> Iterat
         try:
             for found in reconfigure(grid, problem, own_zones, goal, limit.part(1 / min(left, 2))):
                 yield found
-                served = served_worth(grid, found.end)
+                served = served_weighted_load(grid, found.end)
         except NoPlanError:
             if left == 1:
                 raise
             continue
         if served is None:
             continue
-        if problem.objective != "restore" or math.isclose(served, goal.worth):
+        if problem.objective != "restore" or math.isclose(served, goal.weighted_load):
             return
         problem = replace(problem, to_beat=served)
 
 
 def _bound(grid: Grid, problem: Problem, zones: Zones) -> float:
-    situation, bound = problem.situation, reachable_worth(grid, zones)
+    situation, bound = problem.situation, reachable_weighted_load(grid, zones)
     if ((situation.operable | situation.closed) & grid.starts).any():
         wider = reduce(grid, situation)
-        bound += carried_worth(grid, situation, wider, wider.reachable & ~zones.reachable)
+        bound += carried_weighted_load(grid, situation, wider, wider.reachable & ~zones.reachable)
     return bound
 
 
@@ -111,19 +111,21 @@ def _with_running_islands(
     running = situation.closed & grid.starts
 
     def grid_plan(kept: Mask, share: float) -> Checked:
-        beside = replace(problem, situation=islands.grid_beside(grid, situation, kept))
+        beside = replace(problem, situation=stages.grid_beside(grid, situation, kept))
         zones = reduce(grid, beside.situation)
         *_, best = _restore(grid, beside, zones, _within_share(problem, limit, share))
         return best
 
     steps, end = grid_plan(running, _GRID_SHARE / 2)
     first = Checked(steps, judge(grid, situation, end.closed | running))
-    zones = reduce(grid, islands.grid_alone(grid, situation))
+    zones = reduce(grid, stages.grid_alone(grid, situation))
     if zones.reachable[grid.ends[1, running & situation.operable]].any():
         end = grid_plan(running & ~situation.operable, _GRID_SHARE).end
-        target = end.closed | islands.untouched(grid, situation, end.tree.live)
-        served = grid.worth[reach(grid.graph, target, grid.sources & ~situation.forbidden)].sum()
-        if served >= grid.worth[first.end.tree.live].sum():
+        target = end.closed | stages.untouched(grid, situation, end.tree.live)
+        served = grid.weighted_load[
+            reach(grid.graph, target, grid.sources & ~situation.forbidden)
+        ].sum()
+        if served >= grid.weighted_load[first.end.tree.live].sum():
             with contextlib.suppress(UnsafeError):
                 taken = Checked(*order_steps(grid, situation, target))
                 first = taken if problem.within_cap(taken.steps) else first
@@ -167,7 +169,7 @@ def _add_lone_islands(
             for step in steps[len(best.steps) :]:
                 closed[step.edge] = step.close
             live = reach(grid.graph, closed, grid.sources & ~situation.forbidden)
-            if grid.worth[live & ~best.end.tree.live].any() and problem.within_cap(steps):
+            if grid.weighted_load[live & ~best.end.tree.live].any() and problem.within_cap(steps):
                 best = Checked(steps, check_plan(grid, situation, steps))
                 yield best
 
@@ -175,19 +177,19 @@ def _add_lone_islands(
 def _search_islands(
     grid: Grid, problem: Problem, first: Checked, limit: Limit, must: bool
 ) -> Iterator[Checked]:
-    stage = islands.island_stage(grid, problem.situation, first.end.closed)
+    stage = stages.island_stage(grid, problem.situation, first.end.closed)
     if stage is None:
         return
     zones = reduce(grid, stage.situation)
-    fed = islands.fed_by_grid(grid, stage.situation, first.end.closed)
-    carried = carried_worth(grid, stage.situation, zones, zones.reachable & ~fed)
-    served = -1.0 if must else float(grid.worth[first.end.tree.live].sum())
-    goal = Goal(float(grid.worth[fed].sum()) + carried, 0)
+    fed = stages.fed_by_grid(grid, stage.situation, first.end.closed)
+    carried = carried_weighted_load(grid, stage.situation, zones, zones.reachable & ~fed)
+    served = -1.0 if must else float(grid.weighted_load[first.end.tree.live].sum())
+    goal = Goal(float(grid.weighted_load[fed].sum()) + carried, 0)
     second = Problem(stage.situation, problem.budget_s)
 
     def joined(steps: Sequence[Operation], live: Mask) -> Checked | None:
-        steps = (*first.steps, *islands.prepare(grid, stage, live), *steps)
-        if grid.worth[live].sum() <= served or not problem.within_cap(steps):
+        steps = (*first.steps, *stages.prepare(grid, stage, live), *steps)
+        if grid.weighted_load[live].sum() <= served or not problem.within_cap(steps):
             return None
         return Checked(steps, check_plan(grid, problem.situation, steps))
 
@@ -199,13 +201,13 @@ def _search_islands(
             with contextlib.suppress(UnsafeError):
                 if packed := joined(at_once(grid, stage.situation, closed), live):
                     yield packed
-                    served = float(grid.worth[live].sum())
+                    served = float(grid.weighted_load[live].sum())
                     if packing.settled:
                         limit = replace(limit, patience=_BRIEF_WORK * problem.budget_s)
         # Each load that a new island serves takes a close, so there are no operations to save.
-        second, goal = replace(second, hint=closed), Goal(goal.worth, len(grid.starts))
+        second, goal = replace(second, hint=closed), Goal(goal.weighted_load, len(grid.starts))
     second = replace(second, to_beat=None if must else served)
-    idle = served <= grid.worth[fed].sum() and not (first.end.closed & grid.starts).any()
+    idle = served <= grid.weighted_load[fed].sum() and not (first.end.closed & grid.starts).any()
     for steps, end in run_search(grid, second, zones, goal, limit):
         if better := joined(steps, end.tree.live):
             yield better

@@ -11,7 +11,7 @@ from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
 from gridmend.network.units import BASE_KVA
 from gridmend.planning.guard import Guard
-from gridmend.planning.objectives import OPERATION_SHARE, cost, served_worth
+from gridmend.planning.objectives import OPERATION_SHARE, cost, served_weighted_load
 from gridmend.planning.search.anneal import restart
 from gridmend.planning.search.walk import Walk, ban, forget_feeders, set_best
 from gridmend.planning.sequence import HeldBackError, order_steps, target_for
@@ -113,7 +113,9 @@ class Keeper:
         with contextlib.suppress(UnsafeError):
             found = Checked(*order_steps(grid, situation, part))
             is_whole = found.end.tree.live[self._walk.zones["kept"]].all()
-            return found if is_whole and served_worth(grid, found.end) > self._floor else None
+            return (
+                found if is_whole and served_weighted_load(grid, found.end) > self._floor else None
+            )
         return None
 
     def adopt(self, found: Checked) -> bool:
@@ -134,7 +136,7 @@ class Keeper:
         (steps, end), grid = self.best, self._grid
         unit = grid.loading_scale if self._objective == "balance" else BASE_KVA
         cost_pu = cost(grid, end, self._objective) / unit
-        set_best(self._walk, end.closed, served_worth(grid, end), len(steps), cost_pu)
+        set_best(self._walk, end.closed, served_weighted_load(grid, end), len(steps), cost_pu)
 
 
 def is_better(grid: Grid, objective: Objective, new: Checked, old: Checked | None) -> bool:
@@ -145,9 +147,9 @@ def is_better(grid: Grid, objective: Objective, new: Checked, old: Checked | Non
     """
     if old is None:
         return True
-    worths = served_worth(grid, new.end), served_worth(grid, old.end)
-    if not math.isclose(*worths):
-        return worths[0] > worths[1]
+    weighted_loads = served_weighted_load(grid, new.end), served_weighted_load(grid, old.end)
+    if not math.isclose(*weighted_loads):
+        return weighted_loads[0] > weighted_loads[1]
 
     def rank(found: Checked) -> tuple[float, ...]:
         operations, value = len(found.steps), cost(grid, found.end, objective)

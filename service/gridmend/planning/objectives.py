@@ -14,8 +14,8 @@ OPERATION_SHARE = 1e-6
 _NEVER_REACHED = 100.0  # Times the whole demand.
 
 
-def served_worth(grid: Grid, end: Verdict) -> float:
-    return float(grid.worth[end.tree.live].sum())
+def served_weighted_load(grid: Grid, end: Verdict) -> float:
+    return float(grid.weighted_load[end.tree.live].sum())
 
 
 def cost(grid: Grid, end: Verdict, objective: Objective) -> float:

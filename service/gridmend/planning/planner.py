@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from gridmend.checks.limits import as_filed, with_limits
 from gridmend.network.model import Grid
-from gridmend.planning.methods import run_method
+from gridmend.planning.methods.registry import run_method
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.proof.prover import can_prove
 from gridmend.planning.proof.stage import proven_plans

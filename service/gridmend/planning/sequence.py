@@ -27,7 +27,7 @@ from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation, barrier
 from gridmend.network.topology import Tree, path_up, reach, trace
-from gridmend.planning.black_start import at_once, in_sections
+from gridmend.planning.islands.black_start import at_once, in_sections
 from gridmend.planning.staging import halfway_states
 
 Run = tuple[list[Operation], Verdict]
@@ -84,7 +84,7 @@ def _gently(grid: Grid, situation: Situation, state: Verdict, target: Mask) -> l
                 raise HeldBackError(order.held_back, best.closed) from None
             raise
         steps += run
-        served = (grid.worth[each.tree.live].sum() for each in (best, state))
+        served = (grid.weighted_load[each.tree.live].sum() for each in (best, state))
         best = state if best.defects or next(served) <= next(served) else best
     return steps
 
@@ -271,7 +271,9 @@ class _Order:
 
     def _gain(self, kept: Mask, edge: int, settled: Mask) -> tuple[float, float]:
         area = self._area(kept, edge, settled)
-        return self.grid.worth[area & self.healthy].sum(), self.grid.worth[area].sum()
+        return self.grid.weighted_load[area & self.healthy].sum(), self.grid.weighted_load[
+            area
+        ].sum()
 
     def _interruptions(
         self, state: Verdict, opens: list[int]
@@ -281,7 +283,7 @@ class _Order:
         def left_live(edge: int) -> float:
             closed = state.closed.copy()
             closed[edge] = False
-            return float(self.grid.worth[reach(self.grid.graph, closed, self.roots)].sum())
+            return float(self.grid.weighted_load[reach(self.grid.graph, closed, self.roots)].sum())
 
         for k in sorted(opens, key=left_live, reverse=True) if len(opens) > 1 else opens:
             if after := self._safely(state, Operation(k, False)):

@@ -21,7 +21,7 @@ class Zones:
 
     situation: Situation  # The one that they were found for.
     of_node: Indices
-    worth: Floats  # For each zone.
+    weighted_load: Floats  # For each zone.
     roots: Mask  # The nodes of sources that are in service.
     usable: Mask  # Links that a plan may feed through.
     reachable: Mask  # Nodes that some plan could feed, if there were no limits.
@@ -39,9 +39,9 @@ def reduce(grid: Grid, situation: Situation) -> Zones:
     usable = situation.operable & ~situation.faulted & ~barred[near] & ~barred[far]
     reachable = reach(grid.graph, usable | fixed, roots)
     usable &= reachable[near] & ((zone[near] != zone[far]) | situation.meshed)
-    worth = np.bincount(zone, grid.worth, len(zone)).astype(np.float64)
+    weighted_load = np.bincount(zone, grid.weighted_load, len(zone)).astype(np.float64)
     return Zones(
-        situation, zone, worth, roots, usable, reachable, usable | (fixed & reachable[near])
+        situation, zone, weighted_load, roots, usable, reachable, usable | (fixed & reachable[near])
     )
 
 

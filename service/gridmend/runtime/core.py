@@ -16,10 +16,10 @@ from gridmend.control.recovery import resume
 from gridmend.control.site import Site
 from gridmend.control.state import Memory
 from gridmend.network.model import Grid
-from gridmend.runtime import codec
 from gridmend.runtime.clock import SiteClock
 from gridmend.runtime.complaints import Complaints
-from gridmend.runtime.journal import Entry, Journal, Segment
+from gridmend.runtime.journal import codec
+from gridmend.runtime.journal.store import Entry, Journal, Segment
 from gridmend.runtime.payloads import Flaw
 from gridmend.runtime.wire import Decoder, Publication, Reading, Rejected, encode
 from gridmend_contracts import PlanStatus

@@ -23,17 +23,17 @@ from gridmend.powerflow.sensitivity import load_kernel
 from gridmend.runtime.claim import Tenure, locked
 from gridmend.runtime.config import Config
 from gridmend.runtime.core import Core, recall
-from gridmend.runtime.dispatcher import Dispatcher
 from gridmend.runtime.driver import Driver, steady_now
-from gridmend.runtime.journal import FILE_NAME, Journal, open_journal, reading
+from gridmend.runtime.journal.store import FILE_NAME, Journal, open_journal, reading
 from gridmend.runtime.mqtt import first_cause
 from gridmend.runtime.observe import Observer
-from gridmend.runtime.solver import Solver
 from gridmend.runtime.sparkplug.mapping import SiteMap
 from gridmend.runtime.systemd import keep_informed
 from gridmend.runtime.uplink import Uplink
 from gridmend.runtime.web import serving
 from gridmend.runtime.wire import Rejected
+from gridmend.runtime.workers.dispatcher import Dispatcher
+from gridmend.runtime.workers.solver import Solver
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 from gridmend_contracts.messages import Mode

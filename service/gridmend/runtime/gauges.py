@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from gridmend.control.state import BY_HAND
-from gridmend.planning.opf.costs import CurveName
+from gridmend.dispatch.opf.costs import CurveName
 from gridmend.runtime.core import Core
 
 

@@ -11,12 +11,12 @@ from gridmend.network.model import Grid
 from gridmend.planning.planner import solve
 from gridmend.planning.zones import NoPlanError
 from gridmend.runtime.core import Core, recall
-from gridmend.runtime.dispatcher import as_event
-from gridmend.runtime.journal import open_journal
+from gridmend.runtime.journal.store import open_journal
 from gridmend.runtime.wire import Rejected
+from gridmend.runtime.workers.dispatcher import as_event
 
 if TYPE_CHECKING:
-    from gridmend.planning.opf.live.desk import Desk
+    from gridmend.dispatch.live.desk import Desk
 
 SOLVE_S = 0.25
 """The virtual time that each solve takes, so that the field can change under it."""
@@ -91,7 +91,7 @@ class VirtualService:
 
     @cached_property
     def _desk(self) -> "Desk":
-        from gridmend.planning.opf.live.desk import Desk
+        from gridmend.dispatch.live.desk import Desk
 
         return Desk(self._grid)
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 from gridmend.network.model import Grid
 from gridmend.network.situation import from_file
-from gridmend.planning.ahead import single_faults
+from gridmend.planning.contingency import single_faults
 from gridmend_contracts import InputError
 
 MAX_CASES = 1_000_000

@@ -13,7 +13,7 @@ from gridmend.network.model import Grid
 from gridmend.network.ranges import Ranges, ranges_of
 from gridmend.network.situation import from_file
 from gridmend.network.topology import components, reach
-from gridmend.planning.methods import load_method
+from gridmend.planning.methods.registry import load_method
 from gridmend.planning.planner import limited, solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up_for

@@ -21,13 +21,16 @@ LONGEST_PARALLEL_S = 60.0
 
 class Supplied(NamedTuple):
     served_kw: float
-    worth: float
+    weighted_load: float
     back_kw: float
 
 
 def _falls_short(supplied: Supplied, due: Floor | Supplied) -> bool:
     """With priorities, a better plan may serve fewer kW."""
-    return supplied.served_kw < due.served_kw - 1e-6 and supplied.worth < due.worth - 1e-6
+    return (
+        supplied.served_kw < due.served_kw - 1e-6
+        and supplied.weighted_load < due.weighted_load - 1e-6
+    )
 
 
 class Ending:
@@ -38,7 +41,7 @@ class Ending:
         plant = self._plant
         back = filter(plant.is_served, sorted(self._field.cold_load.interrupted))
         back_kw = sum(max(plant.topology.loads[load].total_kva.real, 0) for load in back)
-        return Supplied(plant.served_kw(), plant.worth(), back_kw)
+        return Supplied(plant.served_kw(), plant.weighted_load(), back_kw)
 
     def compare(self, unaided: Supplied) -> Unaided:
         """What had supply before any reset, against what has it now and what is due now."""

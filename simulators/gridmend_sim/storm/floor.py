@@ -33,7 +33,7 @@ BAND_PU = 0.01
 
 class Floor(NamedTuple):
     served_kw: float = 0.0
-    worth: float = 0.0
+    weighted_load: float = 0.0
 
 
 def floor(
@@ -76,7 +76,7 @@ def _from_the_grid(
     if best is None:
         return Floor()
     _set(plant, best | blown)
-    return Floor(plant.served_kw(), plant.worth())
+    return Floor(plant.served_kw(), plant.weighted_load())
 
 
 class _Blocks:

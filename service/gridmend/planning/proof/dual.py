@@ -67,7 +67,7 @@ def _value(t: Tables) -> float:
         node = nodes[i]
         node.more_p = node.more_q = 0.0
         if node.kind == LIVE:
-            total += node.worth
+            total += node.weighted_load
         if node.parent < 0:
             continue
         arc, above, toll = arcs[node.arc], nodes[node.parent], node.toll_below
@@ -81,12 +81,12 @@ def _value(t: Tables) -> float:
             price_q += tolls[0, i, 1] * node.sin
         node.price_p = price_p + 2 * toll * arc.r + of_current * node.slope_p
         node.price_q = price_q + 2 * toll * arc.x + of_current * node.slope_q
-        node.gain = node.worth - node.price_p * node.p - node.price_q * node.q
+        node.gain = node.weighted_load - node.price_p * node.p - node.price_q * node.q
 
     # A floating node buys at its group's cheapest gate.
     for at in range(tally.known, tally.reached):
         node = nodes[order[at]]
-        least, seller, a = node.worth, -1, nodes[node.group].gate
+        least, seller, a = node.weighted_load, -1, nodes[node.group].gate
         while a >= 0:
             tail = nodes[arcs[a].tail]
             cost = tail.price_p * node.p + tail.price_q * node.q
@@ -94,7 +94,7 @@ def _value(t: Tables) -> float:
                 least, seller = cost, arcs[a].tail
             a = arcs[a].next_gate
         if seller >= 0:
-            total += node.worth - least
+            total += node.weighted_load - least
             nodes[seller].more_p += node.p
             nodes[seller].more_q += node.q
 

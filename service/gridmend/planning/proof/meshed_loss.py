@@ -33,7 +33,7 @@ def least_loss_kw(grid: Grid, zones: Zones, tables: Tables) -> Iterator[float]:
         return net * is_free
 
     demand, potential = np.zeros((2, len(joint)), np.complex128)
-    served = zones.reachable & (grid.worth > 0)
+    served = zones.reachable & (grid.weighted_load > 0)
     np.add.at(demand, joint, (tables.nodes["p"] + 1j * tables.nodes["q"]) * served)
     demand *= is_free
     stiffness = np.bincount(np.r_[near, far], np.tile(conductance, 2), len(joint)) + 1e-9

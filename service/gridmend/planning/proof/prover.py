@@ -11,13 +11,19 @@ from gridmend.network.model import Grid
 from gridmend.network.units import BASE_KVA
 from gridmend.planning.answer import as_plan
 from gridmend.planning.keeper import Checked
-from gridmend.planning.objectives import cost, served_worth
+from gridmend.planning.objectives import cost, served_weighted_load
 from gridmend.planning.problem import Problem
 from gridmend.planning.proof.branch import EXHAUSTED, FOUND, explore
 from gridmend.planning.proof.meshed_loss import least_loss_kw
 from gridmend.planning.proof.regions import regions
 from gridmend.planning.proof.scores import SAME_LOSS, SAME_WORTH, scale_of
-from gridmend.planning.proof.tables import Tables, build_tables, only_draws, state_of, worth_of
+from gridmend.planning.proof.tables import (
+    Tables,
+    build_tables,
+    only_draws,
+    state_of,
+    weighted_load_of,
+)
 from gridmend.planning.reconfigure import kept_nodes
 from gridmend.planning.searching import count_choices
 from gridmend.planning.sequence import order_steps
@@ -106,7 +112,7 @@ class Prover:
         while outcome != EXHAUSTED:
             if searched is not self.incumbent:
                 searched = self.incumbent
-                known = max(known, scale.score(scale.worth(searched), searched.loss_kw, 1))
+                known = max(known, scale.score(scale.weighted_load(searched), searched.loss_kw, 1))
             claim = max(claim, known + self._conceded() * (self._ceiling - known))
             if claim >= self._ceiling - rounding:
                 break
@@ -115,7 +121,7 @@ class Prover:
             if outcome == EXHAUSTED:
                 self._ceiling = claim + (rounding if scale.loss_price else 0)
             elif outcome == FOUND and not is_whole:
-                known = max(known, worth_of(tables))
+                known = max(known, weighted_load_of(tables))
             elif outcome == FOUND and (end := self._within_limits(tables)):
                 # It counts against the bound even if no safe order of steps is found for it.
                 score = self._score(end, 1)
@@ -130,7 +136,7 @@ class Prover:
         """Among the states that score as well: the fewest operations, and then the least loss."""
         plan, scale, outcome = self.best(), self._scale, None
         least = plan.operations, plan.loss_kw
-        target = scale.score(scale.worth(plan) * (1 - SAME_WORTH), plan.loss_kw, -1)
+        target = scale.score(scale.weighted_load(plan) * (1 - SAME_WORTH), plan.loss_kw, -1)
         tables.tally["target"] = target
         while outcome != EXHAUSTED:
             tables.tally["max_operations"] = least[0]
@@ -148,7 +154,9 @@ class Prover:
         self.is_complete = (plan.operations, plan.loss_kw * (1 - SAME_LOSS)) <= least
 
     def _score(self, end: Verdict, lean: int) -> float:
-        return self._scale.score(served_worth(self._grid, end), cost(self._grid, end, "loss"), lean)
+        return self._scale.score(
+            served_weighted_load(self._grid, end), cost(self._grid, end, "loss"), lean
+        )
 
     def _within_limits(self, tables: Tables) -> Verdict | None:
         situation = self._problem.situation
@@ -183,10 +191,14 @@ class Prover:
     def _is_wanted(self, end: Verdict) -> bool:
         """The search has not passed it since, and it switches nothing off just to lower loss."""
         grid, problem, searched = self._grid, self._problem, self.incumbent
-        worth = self._scale.worth(searched)
-        if self._score(end, 1) < self._scale.score(worth * (1 - SAME_WORTH), searched.loss_kw, -1):
+        weighted_load = self._scale.weighted_load(searched)
+        if self._score(end, 1) < self._scale.score(
+            weighted_load * (1 - SAME_WORTH), searched.loss_kw, -1
+        ):
             return False
-        if problem.objective == "restore" or served_worth(grid, end) > worth * (1 + SAME_WORTH):
+        if problem.objective == "restore" or served_weighted_load(grid, end) > weighted_load * (
+            1 + SAME_WORTH
+        ):
             return True
         first = Checked((), judge(grid, problem.situation, grid.end_of(searched)))
         return not (kept_nodes(grid, problem, first) & ~end.tree.live).any()

@@ -28,7 +28,7 @@ def regions(grid: Grid, zones: Zones, whole: Tables, live: Callable[[], Mask]) -
     hops[~usable | zones.roots[arcs["tail"]]] = np.inf
     size = float(_FIRST_NODES)
     while size < _MOST * zones.reachable.sum():
-        dark = zones.reachable & (grid.worth > 0) & ~live()
+        dark = zones.reachable & (grid.weighted_load > 0) & ~live()
         inside = zones.roots.copy()
         inside[np.argsort(_distances(arcs, hops, dark), kind="stable")[: int(size)]] = True
         yield _region(grid, zones, whole, zones.reachable & ~inside, (r, x))
@@ -48,7 +48,7 @@ def _region(
     entries = np.isin(np.arange(len(nodes)), tail[entering])
     nodes["v"][entries] = nodes["v_min"][entries] = nodes["v"][zones.roots].max()
     region = at_start(grid, nodes, arcs, edges, zones.roots | entries)
-    region.tally["granted"] = grid.worth[outside & ~entries].sum()
+    region.tally["granted"] = grid.weighted_load[outside & ~entries].sum()
     return region
 
 

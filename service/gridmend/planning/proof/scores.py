@@ -27,28 +27,28 @@ class Scale:
     loss_price: float  # For each kW. So small that load comes first.
     grain: float  # Every score is a multiple of it, unless it is zero.
 
-    def score(self, worth: float, loss_kw: float, lean: int) -> float:
+    def score(self, weighted_load: float, loss_kw: float, lean: int) -> float:
         """`lean` moves it up or down by a loss too small to matter."""
-        return worth - self.loss_price * loss_kw * (1 - lean * SAME_LOSS)
+        return weighted_load - self.loss_price * loss_kw * (1 - lean * SAME_LOSS)
 
     def live(self, plan: Plan) -> Mask:
         return reach(self.grid.graph, self.grid.end_of(plan), self.roots)
 
-    def worth(self, plan: Plan) -> float:
+    def weighted_load(self, plan: Plan) -> float:
         if plan.goal == "restore":
             return plan.objective
-        return float(self.grid.worth[self.live(plan)].sum())
+        return float(self.grid.weighted_load[self.live(plan)].sum())
 
     def bounded(self, plan: Plan, ceiling: float) -> Plan:
         """The plan with the bound that follows if no state scores above `ceiling`."""
         if plan.goal == "restore":
             return plan.with_bound(ceiling)
-        return plan.with_bound(max((self.worth(plan) - ceiling) / self.loss_price, 0))
+        return plan.with_bound(max((self.weighted_load(plan) - ceiling) / self.loss_price, 0))
 
     def is_better(self, plan: Plan, other: Plan) -> bool:
-        worth, others = self.worth(plan), self.worth(other)
-        if not math.isclose(worth, others, rel_tol=SAME_WORTH):
-            return worth > others
+        weighted_load, others = self.weighted_load(plan), self.weighted_load(other)
+        if not math.isclose(weighted_load, others, rel_tol=SAME_WORTH):
+            return weighted_load > others
         if plan.goal == "restore":
             return (plan.operations, plan.loss_kw) < (other.operations, other.loss_kw)
         saved = other.operations - plan.operations
@@ -56,20 +56,20 @@ class Scale:
 
 
 def scale_of(grid: Grid, problem: Problem, zones: Zones) -> Scale:
-    worths = grid.worth[zones.reachable]
-    reachable = float(worths.sum())
-    smallest = float(worths[worths > 0].min()) if reachable else 1.0
+    weighted_loads = grid.weighted_load[zones.reachable]
+    reachable = float(weighted_loads.sum())
+    smallest = float(weighted_loads[weighted_loads > 0].min()) if reachable else 1.0
     if problem.objective == "restore":
-        return Scale(grid, zones.roots, reachable, smallest, 0.0, common_step(worths))
+        return Scale(grid, zones.roots, reachable, smallest, 0.0, common_step(weighted_loads))
     # A price that is too small would be lost in rounding.
     demand_kva = abs(problem.situation.power_pu).sum() * BASE_KVA + 1
     price = float(max(smallest, 1e-4 * reachable) / demand_kva)
     return Scale(grid, zones.roots, reachable, smallest, price, 0.0)
 
 
-def common_step(worths: Floats) -> float:
+def common_step(weighted_loads: Floats) -> float:
     """The largest step that all are multiples of, to three decimals, or else zero."""
-    thousandths = worths * 1e3
+    thousandths = weighted_loads * 1e3
     whole = thousandths.round()
     if whole.max(initial=0) > 2**52 or abs(thousandths - whole).sum() > 1e-4:
         return 0.0

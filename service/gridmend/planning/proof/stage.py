@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from gridmend.network.model import Grid
-from gridmend.planning.methods import run_method
+from gridmend.planning.methods.registry import run_method
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.proof.prover import Prover
 from gridmend_contracts import Plan

@@ -30,7 +30,7 @@ NODE = _fields(
     "kind arc parent children "  # `arc` feeds it from `parent`, which is -1 at a source.
     "found low slot group gate "  # For the survey.
     "taken",
-    "worth p q p_back q_back v_min "  # Demand is split into what is drawn and what is given.
+    "weighted_load p q p_back q_back v_min "  # Power drawn and power given are kept apart.
     "group_p group_q flow_p flow_q current v floor slope_p slope_q cos sin room "  # Least flow.
     "toll_below price_p price_q gain more_p more_q drop way_v way_s",  # For the bound.
 )
@@ -89,7 +89,7 @@ def build_tables(grid: Grid, situation: Situation, zones: Zones) -> Tables | Non
     arcs["tail_ratio"] = np.where(tap_at_head, 1, 1 / turns)
     for rating in ("s_max", "i_max"):
         arcs[rating] = (edges[rating] * (bounds.loading_max + tolerance))[k]
-    nodes = records(count, NODE, worth=grid.worth, v_min=v_min, v=v_min)
+    nodes = records(count, NODE, weighted_load=grid.weighted_load, v_min=v_min, v=v_min)
     nodes["p"], nodes["p_back"] = p.clip(0), p.clip(None, 0)
     nodes["q"], nodes["q_back"] = q.clip(0), q.clip(None, 0)
 
@@ -127,9 +127,9 @@ def only_draws(tables: Tables, zones: Zones) -> bool:
     return not gives[zones.reachable].any() and bool((abs(ratios - 1) < 1e-14).all())
 
 
-def worth_of(tables: Tables) -> float:
+def weighted_load_of(tables: Tables) -> float:
     live = tables.nodes["kind"] == LIVE
-    return float(tables.nodes["worth"][live].sum() + tables.tally[0]["granted"])
+    return float(tables.nodes["weighted_load"][live].sum() + tables.tally[0]["granted"])
 
 
 def state_of(grid: Grid, situation: Situation, tables: Tables) -> Mask:

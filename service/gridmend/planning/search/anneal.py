@@ -43,7 +43,7 @@ def restart(walk: Walk, closed: Mask, pick_up_all: bool, most_shed: int) -> None
         set_closed(walk, walk.links[slot].edge, closed[walk.links[slot].edge])
     for z in range(len(zones)):
         if zones[z].up == ROOT:
-            tally.served += zones[z].worth
+            tally.served += zones[z].weighted_load
             _feed_from(walk, z, False)
     before = -1
     while pick_up_all and before != tally.key:

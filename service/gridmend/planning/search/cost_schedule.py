@@ -101,11 +101,15 @@ def restore_meshed(
 ) -> Iterator[None]:
     """As the radial search: rounds that seek load alternate with those that save operations."""
     tally, random = walk.tally[0], np.random.default_rng(0)
-    worths = walk.zones["worth"][walk.zones["worth"] > 0].tolist() or [1.0]
+    weighted_loads = walk.zones["weighted_load"][walk.zones["weighted_load"] > 0].tolist() or [1.0]
     tally["improved_at"] = tally["work"]
     for index in itertools.count():
         work = int(_MOVES_PER_LOOP * loops * move_work * _GROWTH ** min(index, _GROWING_ROUNDS))
-        unit = worths[random.integers(len(worths))] if index % 4 == 3 else np.median(worths)
+        unit = (
+            weighted_loads[random.integers(len(weighted_loads))]
+            if index % 4 == 3
+            else np.median(weighted_loads)
+        )
         for_load = not serves_all(walk, goal) and index % 3 != 2
         weights = Weights(3 / unit, 1.0, 0.0, 0.0, 0.0, False)
         if for_load:

@@ -70,13 +70,13 @@ def _move(walk: Walk, kept: Mask) -> bool:
     if link.usable and not link.closed and beside_fed:
         if fed:
             return exchange(walk, k, z)
-        if zones[z].worth == 0:
+        if zones[z].weighted_load == 0:
             pick_up(walk, k, z, 0)
             touch(walk, z)
             return True
     elif fed:
         z = leaf_below(walk, z)
-        if zones[z].up != ROOT and zones[z].worth == 0 and not kept[z]:
+        if zones[z].up != ROOT and zones[z].weighted_load == 0 and not kept[z]:
             shed(walk, z)
             return True
     return False

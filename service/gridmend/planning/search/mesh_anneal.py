@@ -79,7 +79,7 @@ def _energise(walk: Walk, mesh: Mesh, kept: Mask) -> bool:
     tally.served = 0.0
     while at < count:
         node = walk.nodes[queue[at]]
-        tally.served += walk.zones[queue[at]].worth
+        tally.served += walk.zones[queue[at]].weighted_load
         at += 1
         for slot in walk.slots[node.first : node.last]:
             if not mesh.branches[slot.edge].conducts:

@@ -82,7 +82,7 @@ def pick_up(walk: Walk, k: int, z: int, most: int) -> None:
     while at < count:
         zone = zones[queue[at]]
         at += 1
-        tally.served += zone.worth
+        tally.served += zone.weighted_load
         for slot in range(zone.first, zone.last):
             j, other = walk.links[slot].edge, walk.links[slot].other
             if j == zone.up or not walk.edges[j].closed:
@@ -108,7 +108,7 @@ def shed(walk: Walk, z: int) -> None:
         zone = zones[queue[at]]
         _set_up(walk, queue[at], DEAD)
         at += 1
-        tally.served -= zone.worth
+        tally.served -= zone.weighted_load
         tally.shed_kept |= zone.kept
         for slot in range(zone.first, zone.last):
             j, other = walk.links[slot].edge, walk.links[slot].other

@@ -26,7 +26,7 @@ _SHED_AT_ONCE = 4  # Zones of each feeder, between looks at the clock.
 class Goal(NamedTuple):
     """No state serves more, or serves as much in fewer operations."""
 
-    worth: float
+    weighted_load: float
     operations: int
 
 
@@ -78,9 +78,13 @@ def search(walk: Walk, goal: Goal, hint: Mask | None, patience: Patience) -> Ite
 def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
     """Rounds that seek load alternate with rounds that seek fewer operations."""
     start = walk.edges["at_start"].copy()
-    worths = np.sort(walk.zones["worth"][walk.zones["worth"] > 0]).tolist() or [1.0]
-    median = worths[len(worths) // 2]
-    worth_per_kw = min(sum(worths) / max(walk.nodes["p"].clip(0).sum() * BASE_KVA, 1e-9), 1.0)
+    weighted_loads = np.sort(
+        walk.zones["weighted_load"][walk.zones["weighted_load"] > 0]
+    ).tolist() or [1.0]
+    median = weighted_loads[len(weighted_loads) // 2]
+    weight_per_kw = min(
+        sum(weighted_loads) / max(walk.nodes["p"].clip(0).sum() * BASE_KVA, 1e-9), 1.0
+    )
     # Islands have their own first plan, from a knapsack.
     by_the_grid = not (walk.edges["starts"] & walk.edges["usable"]).any()
     if walk.nodal is not None and by_the_grid:
@@ -94,14 +98,14 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
         growth = _ROUND_GROWTH ** min(index, _GROWING_ROUNDS)
         work = int(_size(walk) * _ROUND_WORK_PER_NODE * growth)
         # Priorities can differ by orders of magnitude, so each round works at the scale of one.
-        unit = worths[random.integers(len(worths))] if index % 4 == 3 else median
+        unit = weighted_loads[random.integers(len(weighted_loads))] if index % 4 == 3 else median
         unit *= 2 ** random.uniform(-1, 1)
         for_load = not serves_all(walk, goal) and index % 3 != 2
         afresh = random.random() < 0.5 and (for_load or serves_all(walk, goal))
         restart(walk, start if afresh else walk.best.copy(), afresh, 0)
         if for_load:
             # Less loss means more room, so it leads towards states that can take more load.
-            prices = Prices(1 / unit, 0.15, 0.5 * BASE_KVA * worth_per_kw / max(unit, median))
+            prices = Prices(1 / unit, 0.15, 0.5 * BASE_KVA * weight_per_kw / max(unit, median))
             yield from _cool(walk, goal, prices, (1.0, 0.06), work)
         else:
             yield from _cool(walk, goal, Prices(3 / unit, 1.0, 0.0), (0.5, 0.1), work)
@@ -143,9 +147,9 @@ def _pick_up_and_shed(walk: Walk, start: Mask) -> Iterator[None]:
 def _cool(
     walk: Walk, goal: Goal, prices: Prices, heats: tuple[float, float], work: int
 ) -> Iterator[None]:
-    worth = goal.worth - walk.tally[0]["tolerance"]
+    weighted_load = goal.weighted_load - walk.tally[0]["tolerance"]
     for heat, part in cooling(heats, work):
-        anneal(walk, prices, heat, part, worth, goal.operations)
+        anneal(walk, prices, heat, part, weighted_load, goal.operations)
         yield
 
 
@@ -165,7 +169,7 @@ def meets(walk: Walk, goal: Goal) -> bool:
 
 def serves_all(walk: Walk, goal: Goal) -> bool:
     tally = walk.tally[0]
-    return bool(tally["best_served"] >= goal.worth - tally["tolerance"])
+    return bool(tally["best_served"] >= goal.weighted_load - tally["tolerance"])
 
 
 def _size(walk: Walk) -> int:

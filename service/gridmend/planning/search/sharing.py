@@ -114,8 +114,8 @@ def _mark_zones(walk: Walk, head: int) -> tuple[complex, int]:
         zone = zones[queue[at]]
         zone.mark = tally.mark
         demand += complex(zone.p, zone.q)
-        if zone.worth and zone.p > most * zone.worth:
-            heaviest, most = queue[at], zone.p / zone.worth
+        if zone.weighted_load and zone.p > most * zone.weighted_load:
+            heaviest, most = queue[at], zone.p / zone.weighted_load
         at += 1
         for slot in range(zone.first, zone.last):
             if zones[walk.links[slot].other].up == walk.links[slot].edge:

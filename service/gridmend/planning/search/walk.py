@@ -45,7 +45,7 @@ EDGE = _fields(
     "closed at_start normal usable involved listed starts",
 )
 # `up` is the link that feeds a zone, ROOT or DEAD. A zone that is `kept` has supply, and keeps it.
-ZONE = _fields("worth priority p q", "first last up mark", "kept")
+ZONE = _fields("weighted_load priority p q", "first last up mark", "kept")
 SLOT = _fields(ints="edge other")
 ROW = _fields("p q w sent_p sent_q current2 near far", "node edge parent")
 # A generator. `present` and `drawn` are as demand, so negative: outside an island, and just now.
@@ -161,7 +161,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
     zone_table = records(
         node_count,
         ZONE,
-        worth=zones.worth,
+        weighted_load=zones.weighted_load,
         priority=_priorities(grid, zones),
         p=np.bincount(zones.of_node, power.real, node_count),
         q=np.bincount(zones.of_node, power.imag, node_count),
@@ -173,7 +173,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
     tally = records(
         1,
         TALLY,
-        tolerance=1e-10 * zones.worth.sum() + 1e-12,
+        tolerance=1e-10 * zones.weighted_load.sum() + 1e-12,
         best_served=-1.0,
         operations=(situation.closed != present).sum(),
         off_normal=(situation.closed != grid.normally_closed).sum(),
@@ -244,10 +244,12 @@ def ban(walk: Walk, closed: Mask) -> None:
     tally["banned"] += 1
 
 
-def set_best(walk: Walk, closed: Mask, worth: float, operations: int, cost_pu: float) -> None:
+def set_best(
+    walk: Walk, closed: Mask, weighted_load: float, operations: int, cost_pu: float
+) -> None:
     """Makes a state the one to beat. Any state beats a negative worth."""
     walk.best[:] = closed
-    walk.tally["best_served"], walk.tally["best_operations"] = worth, operations
+    walk.tally["best_served"], walk.tally["best_operations"] = weighted_load, operations
     walk.tally["best_loss"] = cost_pu
     walk.tally["best_off_normal"] = (closed != walk.edges["normal"]).sum()
 
@@ -276,7 +278,7 @@ def _priorities(grid: Grid, zones: Zones) -> Floats:
     """Each zone's mean, or zero if it has no load that a source can reach."""
     size = grid.load_kw > 0 if grid.counts_loads else grid.load_kw
     total = np.bincount(zones.of_node, size, len(size)).clip(1e-9)
-    return np.asarray((zones.worth / total).round(6) * zones.reachable)
+    return np.asarray((zones.weighted_load / total).round(6) * zones.reachable)
 
 
 def _units(grid: Grid, situation: Situation) -> Records:

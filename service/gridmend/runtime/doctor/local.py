@@ -11,10 +11,10 @@ from gridmend.network.model import Grid
 from gridmend.runtime.config import Config
 from gridmend.runtime.core import recall
 from gridmend.runtime.doctor.findings import Finding, if_any
-from gridmend.runtime.journal import FILE_NAME, read_journal
+from gridmend.runtime.journal.store import FILE_NAME, read_journal
+from gridmend.runtime.journal.story import tell
 from gridmend.runtime.sparkplug.mapping import SiteMap
 from gridmend.runtime.sparkplug.payload import require_protobuf
-from gridmend.runtime.story import tell
 from gridmend_contracts import InputError
 from gridmend_contracts.files import read_text
 from gridmend_contracts.sparkplug import DeviceEntry

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from pydantic_core import to_json
 
-from gridmend.runtime.journal import read_journal
-from gridmend.runtime.story import Story, tell
+from gridmend.runtime.journal.store import read_journal
+from gridmend.runtime.journal.story import Story, tell
 
 MOST_EVENTS, MOST_LINES = 30, 200
 _BATCH = 50  # While a thread runs Python, the event loop waits for it. This many take under 1 ms.

@@ -1,0 +1,1 @@
+"""Optimal power flow (`opf`), and the set-points of running islands (`live`)."""

@@ -1,0 +1,1 @@
+"""Plans for islands: which sources start, and which loads they pick up."""

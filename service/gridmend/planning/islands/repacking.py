@@ -1,0 +1,92 @@
+"""A second look at an island's loads, with what each really costs its most loaded source."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from gridmend.checks.checker import judge
+from gridmend.network.jit import Floats, Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
+from gridmend.network.topology import reach
+from gridmend.planning.islands.knapsack import packings
+from gridmend.planning.zones import Zones
+
+_CELLS = 40_000  # Fine enough to tell two loads apart by their losses.
+_TRIES = 8
+_TRADES = 150
+_NEAR = 0.004  # Of the sources' power: what another choice of loads may save in losses.
+
+
+def repack(
+    grid: Grid, situation: Situation, zones: Zones, closed: Mask, spent: Callable[[], bool]
+) -> Mask:
+    """The state with loads of more worth where that holds. It takes a power flow for each load."""
+    for start in (closed & grid.starts).nonzero()[0].tolist():
+        island = reach(grid.graph, closed, np.arange(len(zones.roots)) == grid.ends[0, start])
+        closed = _repack_island(grid, situation, zones, closed, island, spent)
+    return closed
+
+
+def _repack_island(
+    grid: Grid,
+    situation: Situation,
+    zones: Zones,
+    closed: Mask,
+    island: Mask,
+    spent: Callable[[], bool],
+) -> Mask:
+    edges = (grid.load_switches & zones.usable & island[grid.ends[0]]).nonzero()[0]
+    starts, weighted_load = (
+        grid.starts & island[grid.ends[1]],
+        zones.weighted_load[grid.ends[1, edges]],
+    )
+    chosen = closed[edges]
+
+    def with_loads(loads: Mask) -> Mask:
+        state = closed.copy()
+        state[edges] = loads
+        return state
+
+    def loading(loads: Mask) -> float:
+        flow = judge(grid, situation, with_loads(loads)).flow
+        return float(flow.loading[starts].max()) if flow else 2.0
+
+    def costs(loads: Mask) -> Floats:
+        present, others = loading(loads), loads ^ np.eye(len(edges), dtype=bool)
+        return np.array([1.0 if spent() else abs(loading(other) - present) for other in others])
+
+    cost = costs(chosen)
+    room = (cost[chosen].sum() + 1 - loading(chosen)) * (1 + _NEAR)
+    for loads in itertools.islice(packings(weighted_load, cost, room, _CELLS), _TRIES):
+        if spent() or weighted_load[loads].sum() <= weighted_load[chosen].sum() * (1 + 1e-12):
+            break
+        if 1 < loading(loads) < 1 + _NEAR:
+            loads = _swapped(loads, weighted_load, costs(loads), loading, spent)
+        verdict = judge(grid, situation, with_loads(loads))
+        if not verdict.defects and not verdict.excess.any():
+            return verdict.closed
+    return closed
+
+
+def _swapped(
+    loads: Mask,
+    weighted_load: Floats,
+    cost: Floats,
+    loading: Callable[[Mask], float],
+    spent: Callable[[], bool],
+) -> Mask:
+    """Trades loads of equal worth, one pair at a time: each trade shifts the phases' balance."""
+    pairs = np.argwhere(loads[:, None] & ~loads & (weighted_load[:, None] == weighted_load))
+    pairs = pairs[np.argsort(cost[pairs[:, 1]] - cost[pairs[:, 0]], kind="stable")]
+    least = loading(loads)
+    for off, on in pairs[:_TRADES].tolist():
+        if least <= 1 or spent():
+            break
+        if loads[off] and not loads[on]:
+            other = loads.copy()
+            other[[off, on]] = False, True
+            if (found := loading(other)) < least:
+                loads, least = other, found
+    return loads

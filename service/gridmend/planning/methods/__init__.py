@@ -1,0 +1,1 @@
+"""The published methods, one folder each. `registry` lists them by name."""

@@ -1,0 +1,71 @@
+"""Generate a switching, judge it in AC, and repair it if it fails."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from gridmend.checks.checker import UnsafeError
+from gridmend.checks.robust import untouched
+from gridmend.network.jit import Mask
+from gridmend.network.model import Grid
+from gridmend.network.situation import barrier
+from gridmend.network.topology import reach
+from gridmend.planning import default
+from gridmend.planning.answer import as_plan
+from gridmend.planning.bounds import reachable_weighted_load
+from gridmend.planning.keeper import Checked, is_better
+from gridmend.planning.methods.robust_ccg.feeder import build_feeder
+from gridmend.planning.methods.robust_ccg.generation import generate
+from gridmend.planning.problem import Limit, Problem
+from gridmend.planning.sequence import order_steps, target_for
+from gridmend.planning.zones import reduce
+from gridmend_contracts import Plan
+from gridmend_contracts.plan import Method, Relaxed, Topology
+
+_REPAIR_S, _REPAIR_SHARE = 1.0, 0.3  # The most that is kept from the solver.
+
+
+def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
+    situation = problem.situation
+    zones, spared_s = reduce(grid, situation), min(_REPAIR_S, _REPAIR_SHARE * problem.budget_s)
+    early = replace(limit, deadline=limit.deadline - spared_s)
+    # The paper keeps every customer who has supply. Failing that, those of the healthy feeders.
+    for closed in situation.closed & ~barrier(grid, situation), untouched(grid, situation):
+        feeder = build_feeder(grid, situation, zones, reach(grid.graph, closed, zones.roots))
+        progress = generate(feeder, problem.max_operations, early)
+        if not progress.infeasible:
+            break
+    warnings = progress.warnings
+    if progress.infeasible:
+        warnings.append("the model has no solution, so the plan is the default planner's")
+    elif not progress.converged:
+        warnings.append(f"the bounds had not met after {len(progress.iterations)} iterations")
+
+    target = None if progress.on is None else target_for(grid, situation, progress.on)
+    found = None if target is None else _checked(grid, problem, target)
+    topology: Topology = "taken" if found else "none" if target is None else "repaired"
+    if found is None or not progress.converged:
+        until = replace(limit, deadline=min(limit.deadline, time.perf_counter() + spared_s))
+        repair = replace(problem, hint=target, budget_s=spared_s)
+        *_, (searched, _) = default.grid_stage(grid, repair, until)
+        if found is None or is_better(grid, "restore", searched, found):
+            found, topology = searched, "beaten" if found else topology
+    method = Method(
+        name="ccg",
+        relaxed=Relaxed(finished=progress.converged, topology=topology),
+        iterations=tuple(progress.iterations),
+        warnings=tuple(warnings),
+    )
+    # The iterations' bounds are for the linear model, and prove nothing in AC.
+    yield as_plan(grid, *found, reachable_weighted_load(grid, zones)).model_copy(
+        update={"method": method}
+    )
+
+
+def _checked(grid: Grid, problem: Problem, target: Mask) -> Checked | None:
+    with contextlib.suppress(UnsafeError):
+        found = Checked(*order_steps(grid, problem.situation, target))
+        if problem.within_cap(found.steps):
+            return found
+    return None

@@ -1,0 +1,1 @@
+"""The journal, which records every event and every decision on disk."""

@@ -1,0 +1,1 @@
+"""The child processes that solve plans and dispatch, and their supervisors."""

@@ -1,0 +1,148 @@
+"""Keeps one solver process warm, and holds it to a deadline from outside."""
+
+import asyncio
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import structlog
+
+from gridmend.control.events import Proved, Solve, Solved
+from gridmend.control.policy import Policy, deadline_s
+from gridmend.network.model import Grid
+from gridmend.planning.contingency import ContingencyBase
+from gridmend.runtime.observe import Observer
+from gridmend.runtime.workers.pipes import Child, spawned
+from gridmend_contracts import Plan
+
+log = structlog.get_logger()
+
+WORKER = (sys.executable, "-P", "-m", "gridmend.runtime.workers.solver_process")
+_TRIES = 3
+_FIRST_PLAN_S = 2.0  # The least time allowed for a first plan, however small the budget.
+_LEAST_START_S = 30.0
+
+
+class Solver:
+    def __init__(
+        self,
+        grid: Grid,
+        policy: Policy,
+        answer: Callable[[Solved | Proved], None],
+        observer: Observer,
+        command: Sequence[str] = WORKER,
+    ) -> None:
+        self._grid, self._policy, self._command = grid, policy, command
+        self._answer, self._observer = answer, observer
+        self.warm = asyncio.Event()
+        self._request: Solve | None = None
+        self._best: Plan | None = None
+        self._given: Solved | None = None  # The answer whose proof is still running.
+        self._outlook: ContingencyBase | None = None
+        self._tries = self._unfinished = 0
+        self._child: Child | None = None
+        self._deadline: asyncio.Timeout | None = None
+        self._sent_at = 0.0
+        self._start_s: float | None = None  # The first process may compile, so it has no limit.
+
+    def submit(self, request: Solve) -> None:
+        self._request, self._tries = request, 0
+        self._best = self._given = self._outlook = None
+        self._send()
+
+    def look_ahead(self, outlook: ContingencyBase | None) -> None:
+        """Has it plan each fault from this state, unless it has already. None stops that."""
+        last = self._outlook
+        is_same = last.is_like(outlook) if last and outlook else last is outlook
+        if self._child and self.warm.is_set() and not self._unfinished and not is_same:
+            self._outlook = outlook
+            self._child.send(None, outlook)
+
+    async def run(self) -> None:
+        while True:
+            async with spawned(self._command) as self._child:
+                try:
+                    async with asyncio.timeout(self._start_s) as self._deadline:
+                        await self._converse(self._child)
+                except TimeoutError:
+                    cause = "overran"
+                except asyncio.IncompleteReadError:
+                    cause = "died"
+                finally:
+                    was_warm = self.warm.is_set()
+                    self.warm.clear()
+            log.error("the solver process is replaced", cause=cause)
+            self._observer.solver_restarts.labels(cause).inc()
+            self._observer.plans_ahead.set(0)
+            self._give_up_or_wait(cause)
+            await asyncio.sleep(0 if was_warm else 1)
+
+    async def _converse(self, child: Child) -> None:
+        is_default = self._policy.method == "auto"
+        child.send(self._grid.for_planning() if is_default else self._grid, self._policy)
+        self._unfinished, self._outlook, self._given = 0, None, None
+        began = time.monotonic()
+        ready = await child.receive()
+        self._start_s = self._start_s or max(3 * (time.monotonic() - began), _LEAST_START_S)
+        self._take(*ready)
+        while True:
+            self._take(*await child.receive())
+
+    def _take(self, token: int | None, kind: str, body: Any) -> None:
+        self._unfinished -= kind == "finished"
+        if kind == "ready":
+            self.warm.set()
+            self._send()
+        elif kind == "ahead":
+            self._observer.plans_ahead.set(body)
+        elif kind == "start":
+            self._observer.solves.labels(body).inc()
+        elif self._request and token == self._request.token:
+            if kind == "plan":
+                self._best = body
+            else:
+                self._finish(body or "")
+        elif self._given and token == self._given.token and kind == "plan":
+            self._tighten(self._given, body)
+        self._set_deadline()
+
+    def _tighten(self, given: Solved, plan: Plan) -> None:
+        assert given.plan is not None and self._best is not None
+        better = plan.open if plan.objective > given.plan.objective else None
+        if (plan.bound, plan.objective) != (self._best.bound, self._best.objective):
+            self._best = plan
+            self._answer(Proved(given.token, plan.bound, better))
+
+    def _send(self) -> None:
+        if self._request and self._child and self.warm.is_set():
+            self._child.send(self._request.token, self._request.problem)
+            self._sent_at = asyncio.get_running_loop().time()
+            self._unfinished += 1
+            self._set_deadline()
+
+    def _set_deadline(self) -> None:
+        if self._deadline is None or self._deadline.expired():
+            return
+        if self._request is None:
+            self._deadline.reschedule(None)
+            return
+        allowed_s = deadline_s(self._request.problem.budget_s)
+        if self._unfinished > 1:  # A convex solver does not notice that it has been overtaken.
+            allowed_s = 0.0
+        self._deadline.reschedule(
+            self._sent_at + max(allowed_s, 0 if self._best else _FIRST_PLAN_S)
+        )
+
+    def _give_up_or_wait(self, cause: str) -> None:
+        """After an overrun the last plan is the answer. After a crash the next process tries."""
+        self._tries += 1
+        good_enough = self._best is not None and (cause == "overran" or self._best.proven)
+        if self._request and (good_enough or self._tries >= _TRIES):
+            self._finish("" if self._best else f"the solver process {cause}", cut_short=True)
+
+    def _finish(self, error: str, cut_short: bool = False) -> None:
+        assert self._request is not None
+        answer = Solved(self._request.token, None if error else self._best, error, cut_short)
+        self._request, self._given = None, answer if answer.plan else None
+        self._answer(answer)

@@ -1,0 +1,53 @@
+"""The solver's process. It plans ahead while it has no problem to solve.
+
+In: (grid, policy), then (token, problem) or (None, outlook). Out: (token, kind, body). The kind is
+`ready` once. Then for each problem it is `plan` any number of times, `settled` when the last of
+them is fit to act on, more plans from the proof, and `finished`. A new problem cuts all work short.
+"""
+
+import gc
+from functools import partial
+
+from gridmend.planning.contingency import Ahead
+from gridmend.planning.methods.registry import load_method
+from gridmend.planning.planner import improve
+from gridmend.planning.warmup import warm_up_for
+from gridmend.planning.zones import NoPlanError
+from gridmend.runtime.workers.pipes import Send, has_input, receive, run_child
+
+
+def serve(send: Send) -> None:
+    grid, policy = receive()
+    load_method(policy.method)
+    warm_up_for(grid, "restore" if policy.propose == "off" else "balance", policy.meshed)
+    gc.freeze()
+    send(None, "ready", None)
+    ahead, idle = Ahead(grid), False
+    while True:
+        if idle and ahead.waiting and not has_input():
+            ahead.work(has_input)
+            send(None, "ahead", len(ahead))
+            continue
+        token, job = receive()
+        if token is None:
+            if idle := job is not None:
+                ahead.look(job)
+            continue
+        idle, problem = False, ahead.warmed(job)
+        send(
+            token,
+            "start",
+            "ahead" if problem is not job else "cold" if job.hint is None else "last",
+        )
+        try:
+            settled = partial(send, token, "settled", None)
+            for plan in improve(grid, problem, stop=has_input, settled=settled):
+                send(token, "plan", plan)
+        except NoPlanError as error:
+            send(token, "finished", str(error))
+        else:
+            send(token, "finished", "")
+
+
+if __name__ == "__main__":
+    run_child(serve)
