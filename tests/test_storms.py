@@ -24,11 +24,12 @@ from gridmend.control import (
 )
 from gridmend.control.state import Memory
 from gridmend.network.islands import build_island_grid
-from gridmend.runtime import core, payloads
+from gridmend.runtime import core
 from gridmend.runtime.clock import SiteClock
-from gridmend.runtime.complaints import Complaints
 from gridmend.runtime.journal.replay import replay
-from gridmend.runtime.sparkplug import endpoint
+from gridmend.runtime.protocols.native import payloads
+from gridmend.runtime.protocols.native.complaints import Complaints
+from gridmend.runtime.protocols.sparkplug import endpoint
 
 BATCH = 25
 FEEDER = "baran-wu-33"

@@ -9,7 +9,7 @@ from gridmend.dispatch.live import desk
 from gridmend.dispatch.opf.costs import DispatchError
 from gridmend.network.islands import build_island_grid
 from gridmend.runtime.journal.replay import replay
-from gridmend.runtime.observe import Observer
+from gridmend.runtime.monitoring.observer import Observer
 from gridmend_contracts import InputError
 from support.bench import Bench
 from support.small import network, unit, with_units

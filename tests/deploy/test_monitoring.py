@@ -13,7 +13,7 @@ import yaml
 from prometheus_client import generate_latest
 
 from gridmend.control.events import Note
-from gridmend.runtime.observe import Observer
+from gridmend.runtime.monitoring.observer import Observer
 from gridmend_contracts import PlanStatus
 from gridmend_sim.broker import Broker, free_port
 from support.bench import Bench

@@ -14,7 +14,7 @@ from gridmend.cli import build_parser
 from gridmend.formats import read_network
 from gridmend.runtime.config import Config
 from gridmend.runtime.journal.store import VERSION
-from gridmend.runtime.observe import Observer
+from gridmend.runtime.monitoring.observer import Observer
 from gridmend_contracts import Network, Plan, topics
 from gridmend_contracts.overlay import Overlay
 from gridmend_contracts.scenario import Scenario

@@ -9,7 +9,7 @@ import pytest
 
 from gridmend.cli import main
 from gridmend.runtime.journal.store import open_journal
-from gridmend.runtime.sparkplug.payload import require_protobuf
+from gridmend.runtime.protocols.sparkplug.payload import require_protobuf
 from gridmend_sim.broker import free_port
 from support.edge import MAPPING, Gateway
 from support.live import PREFIX

@@ -10,9 +10,10 @@ import aiohttp
 import pytest
 
 from gridmend.control import events
+from gridmend.runtime.clock import steady_now
 from gridmend.runtime.config import Config
 from gridmend.runtime.core import Core
-from gridmend.runtime.driver import Driver, steady_now
+from gridmend.runtime.driver import Driver
 from gridmend.runtime.journal.store import Entry, Segment, open_journal, read_journal
 from gridmend.runtime.journal.story import tell
 from gridmend.runtime.page import access, board, history

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 import pytest
 
 from gridmend.runtime.journal.replay import replay
-from gridmend.runtime.payloads import read
+from gridmend.runtime.protocols.native.payloads import read
 from gridmend_contracts import ControllerStatus, Measurement, SourceState, SwitchState
 from gridmend_contracts.messages import LoadState
 from support.bench import START, Bench

@@ -5,7 +5,7 @@ from gridmend.control.events import Solve
 from gridmend.control.policy import Policy
 from gridmend.network.situation import from_file
 from gridmend.planning.problem import Problem
-from gridmend.runtime.observe import Observer
+from gridmend.runtime.monitoring.observer import Observer
 from gridmend.runtime.workers.solver import WORKER, Solver
 
 # The real solver_process, with a planner that gives one plan and then misbehaves.

@@ -6,7 +6,7 @@ import socket
 
 import pytest
 
-from gridmend.runtime.systemd import keep_informed
+from gridmend.runtime.monitoring.systemd import keep_informed
 from support.live import PATIENCE_S, Service
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from gridmend.runtime.sparkplug.node import born_from
-from gridmend.runtime.sparkplug.payload import decode, encode, signed
+from gridmend.runtime.protocols.sparkplug.node import born_from
+from gridmend.runtime.protocols.sparkplug.payload import decode, encode, signed
 from support.edge import Payload, Type, tahu
 
 PEER = Path(__file__).parent / "javascript"

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft202012Validator
 
-from gridmend.runtime.sparkplug.mapping import read_mapping
+from gridmend.runtime.protocols.sparkplug.mapping import read_mapping
 from gridmend_contracts import InputError
 from support.edge import MAPPING
 

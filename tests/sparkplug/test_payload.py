@@ -1,6 +1,12 @@
 import pytest
 
-from gridmend.runtime.sparkplug.payload import Metric, PayloadError, decode, encode, signed
+from gridmend.runtime.protocols.sparkplug.payload import (
+    Metric,
+    PayloadError,
+    decode,
+    encode,
+    signed,
+)
 from support.edge import Payload, Type, tahu, value_of
 
 

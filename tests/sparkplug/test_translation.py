@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridmend.runtime.journal.replay import replay
-from gridmend.runtime.sparkplug import payload as codec
-from gridmend.runtime.wire import publication
+from gridmend.runtime.messages import publication
+from gridmend.runtime.protocols.sparkplug import payload as codec
 from gridmend_contracts import SwitchCommand, topics
 from support.edge import CLOSED, OPEN, Type, tahu
 from support.rig import PLAIN, RING, Rig

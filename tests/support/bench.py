@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 from gridmend.control.events import Note
 from gridmend.control.policy import Policy
 from gridmend.network.islands import build_island_grid
+from gridmend.runtime.messages import Rejected
 from gridmend.runtime.virtual import VirtualService
-from gridmend.runtime.wire import Rejected
 
 START = datetime(2030, 1, 1, tzinfo=UTC)
 PREFIX = "gridmend/v1/x/"

@@ -8,8 +8,8 @@ from datetime import timedelta
 from gridmend.control.events import Note
 from gridmend.control.policy import Policy
 from gridmend.network.islands import build_island_grid
-from gridmend.runtime.sparkplug.mapping import bind
-from gridmend.runtime.sparkplug.virtual import VirtualHost
+from gridmend.runtime.protocols.sparkplug.mapping import bind
+from gridmend.runtime.protocols.sparkplug.virtual import VirtualHost
 from gridmend_contracts import topics
 from gridmend_contracts.sparkplug import SparkplugMapping
 from support.bench import START

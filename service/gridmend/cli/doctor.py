@@ -36,8 +36,8 @@ def run(args: argparse.Namespace) -> int:
 def _examine(config: Config, listen_s: float) -> list[Finding]:
     import asyncio
 
+    from gridmend.runtime.broker.client import connector
     from gridmend.runtime.doctor import broker, diagnosis, local, survey
-    from gridmend.runtime.mqtt import connector
 
     connect, (grid, site_map) = connector(config), serve.load_site(config)
     extras, state = [*local.check_extras(config)], [*local.check_state(config, grid)]

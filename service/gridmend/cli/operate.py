@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser, command: str) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gridmend.runtime.remote import UnreachableError, ask, look
+    from gridmend.runtime.broker.operator_client import UnreachableError, ask, look
 
     connection = read_settings(args, Connection)
     try:

@@ -10,7 +10,7 @@ from gridmend_contracts.files import naming
 
 if TYPE_CHECKING:
     from gridmend.network.model import Grid
-    from gridmend.runtime.sparkplug.mapping import SiteMap
+    from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +22,7 @@ def load_site(config: Config) -> "tuple[Grid, SiteMap | None]":
     network = read_network(config.network, overlay=config.overlay)
     from gridmend.control.fitness import check_policy
     from gridmend.network.islands import build_island_grid
-    from gridmend.runtime.sparkplug.mapping import read_mapping
+    from gridmend.runtime.protocols.sparkplug.mapping import read_mapping
 
     site_map = None
     if config.sparkplug_file:
@@ -37,10 +37,10 @@ def load_site(config: Config) -> "tuple[Grid, SiteMap | None]":
 def run(args: argparse.Namespace) -> int:
     config = read_settings(args, Config)
     grid, site_map = load_site(config)
-    from gridmend.runtime.claim import RivalError
+    from gridmend.runtime.broker.claim import RivalError
     from gridmend.runtime.daemon import log, serve
-    from gridmend.runtime.observe import configure_logging
-    from gridmend.runtime.sparkplug.payload import require_protobuf
+    from gridmend.runtime.monitoring.observer import configure_logging
+    from gridmend.runtime.protocols.sparkplug.payload import require_protobuf
 
     if site_map:
         require_protobuf()

@@ -60,7 +60,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gridmend.runtime.mqtt import connector
+    from gridmend.runtime.broker.client import connector
     from gridmend_sim.signals import run_until_signal
     from gridmend_sim.wire import Wire
 

@@ -98,7 +98,7 @@ def _models(name: str, options: Options) -> tuple["Grid", "Plant"]:
 
 @cache
 def _why_no_sparkplug() -> str | None:
-    from gridmend.runtime.sparkplug.payload import require_protobuf
+    from gridmend.runtime.protocols.sparkplug.payload import require_protobuf
 
     try:
         require_protobuf()
@@ -125,8 +125,8 @@ def play_storm(
     name: str, storm: "Storm", options: Options = _DEFAULTS
 ) -> tuple["Outcome", "VirtualService"]:
     from gridmend.control.policy import Policy
-    from gridmend.runtime.sparkplug.mapping import bind
-    from gridmend.runtime.sparkplug.virtual import VirtualHost
+    from gridmend.runtime.protocols.sparkplug.mapping import bind
+    from gridmend.runtime.protocols.sparkplug.virtual import VirtualHost
     from gridmend.runtime.virtual import VirtualService
     from gridmend_sim.storm import SITE, run_storm
     from gridmend_sim.storm.sparkplug.model import mapping_of

@@ -5,10 +5,20 @@ only the field can tell which. Were a spoilt clock followed, controllers would d
 as expired, or would obey one long after the service had given it up.
 """
 
+import time
+
 from gridmend.control.ordering import LATEST_S
 
+# Unlike the monotonic clock, this one goes on while the machine is suspended.
+_STEADY = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+_START_S = time.time() - time.clock_gettime(_STEADY)
 _VOTERS = 7
 _VOTE_LASTS_S = 60.0  # After the newest vote. The field's clocks may have stepped since.
+
+
+def steady_now() -> float:
+    """Returns the steady clock's time in seconds. It starts at the Unix time and never steps."""
+    return _START_S + time.clock_gettime(_STEADY)
 
 
 class SiteClock:

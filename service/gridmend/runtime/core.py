@@ -17,11 +17,12 @@ from gridmend.control.site import Site
 from gridmend.control.state import Memory
 from gridmend.network.model import Grid
 from gridmend.runtime.clock import SiteClock
-from gridmend.runtime.complaints import Complaints
 from gridmend.runtime.journal import codec
 from gridmend.runtime.journal.store import Entry, Journal, Segment
-from gridmend.runtime.payloads import Flaw
-from gridmend.runtime.wire import Decoder, Publication, Reading, Rejected, encode
+from gridmend.runtime.messages import Publication, Rejected
+from gridmend.runtime.protocols.native.complaints import Complaints
+from gridmend.runtime.protocols.native.payloads import Flaw
+from gridmend.runtime.protocols.native.wire import Decoder, Reading, encode
 from gridmend_contracts import PlanStatus
 from gridmend_contracts.messages import Mode, Report
 

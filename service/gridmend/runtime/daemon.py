@@ -20,18 +20,19 @@ from gridmend.control.spread import configured_ranges
 from gridmend.network.model import Grid
 from gridmend.network.situation import from_file
 from gridmend.powerflow.sensitivity import load_kernel
-from gridmend.runtime.claim import Tenure, locked
+from gridmend.runtime.broker.claim import SiteClaim, locked
+from gridmend.runtime.broker.client import first_cause
+from gridmend.runtime.clock import steady_now
 from gridmend.runtime.config import Config
+from gridmend.runtime.connections import Connections
 from gridmend.runtime.core import Core, recall
-from gridmend.runtime.driver import Driver, steady_now
+from gridmend.runtime.driver import Driver
 from gridmend.runtime.journal.store import FILE_NAME, Journal, open_journal, reading
-from gridmend.runtime.mqtt import first_cause
-from gridmend.runtime.observe import Observer
-from gridmend.runtime.sparkplug.mapping import SiteMap
-from gridmend.runtime.systemd import keep_informed
-from gridmend.runtime.uplink import Uplink
+from gridmend.runtime.messages import Rejected
+from gridmend.runtime.monitoring.observer import Observer
+from gridmend.runtime.monitoring.systemd import keep_informed
+from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
 from gridmend.runtime.web import serving
-from gridmend.runtime.wire import Rejected
 from gridmend.runtime.workers.dispatcher import Dispatcher
 from gridmend.runtime.workers.solver import Solver
 from gridmend_contracts import InputError
@@ -74,7 +75,7 @@ class _Daemon:
             if site not in (None, config.site):
                 raise InputError(f"it belongs to site {site!r}; use another --state-dir")
             fit_to_network(grid, memory)
-        self.tenure, self.observer = Tenure(memory.epoch), Observer()
+        self.tenure, self.observer = SiteClaim(memory.epoch), Observer()
         self.solver = Solver(grid, config.policy, self._solved, self.observer)
         self.dispatcher = Dispatcher(grid, config.policy, self._solved)
         mode = memory.mode_under(config.mode)
@@ -83,7 +84,7 @@ class _Daemon:
         if mode != config.mode:
             log.warning("the mode is as an operator set it", mode=mode, configured=config.mode)
         self.first_mode = mode
-        self.uplink = Uplink(
+        self.uplink = Connections(
             config, grid.network, site_map, self.tenure, self.observer, mode, self._start_core
         )
 

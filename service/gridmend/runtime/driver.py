@@ -6,20 +6,13 @@ import time
 from collections.abc import Callable
 
 from gridmend.control import events
+from gridmend.runtime.clock import steady_now
 from gridmend.runtime.core import Core
-from gridmend.runtime.wire import Publication
+from gridmend.runtime.messages import Publication
 from gridmend_contracts import Reply, Request
 
-# Unlike the monotonic clock, this one goes on while the machine is suspended.
-_STEADY = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
-_START_S = time.time() - time.clock_gettime(_STEADY)
 # Reports come in bursts. A short pause lets a burst in before the slower work begins.
 _PAUSE_S = 0.002
-
-
-def steady_now() -> float:
-    """Starts at the Unix time, and never steps."""
-    return _START_S + time.clock_gettime(_STEADY)
 
 
 class Driver:

@@ -12,7 +12,7 @@ from gridmend.planning.planner import solve
 from gridmend.planning.zones import NoPlanError
 from gridmend.runtime.core import Core, recall
 from gridmend.runtime.journal.store import open_journal
-from gridmend.runtime.wire import Rejected
+from gridmend.runtime.messages import Rejected
 from gridmend.runtime.workers.dispatcher import as_event
 
 if TYPE_CHECKING:

@@ -11,14 +11,14 @@ from collections.abc import Callable
 import aiomqtt
 
 from gridmend.control.policy import will_delay_s
+from gridmend.runtime.broker.client import Client, Connect, Inbox, first_cause, refused
+from gridmend.runtime.broker.probes import Probe, Verdict, probes_for, probing, reply_probe
+from gridmend.runtime.broker.retained import ECHO_WAITS_S, INCOMPLETE, Outcome, Retained
 from gridmend.runtime.config import Config
 from gridmend.runtime.doctor.findings import Finding, if_any
-from gridmend.runtime.mqtt import Client, Connect, Inbox, first_cause, refused
-from gridmend.runtime.probes import Probe, Verdict, probes_for, probing, reply_probe
-from gridmend.runtime.retained import ECHO_WAITS_S, INCOMPLETE, Outcome, Retained
-from gridmend.runtime.sparkplug.mapping import SiteMap
-from gridmend.runtime.sparkplug.payload import NAMESPACE, state_topic
-from gridmend.runtime.wire import STATE_CHANNELS, reported_channels
+from gridmend.runtime.protocols.native.wire import STATE_CHANNELS, reported_channels
+from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
+from gridmend.runtime.protocols.sparkplug.payload import NAMESPACE, state_topic
 from gridmend_contracts import Network, topics
 
 _TIMEOUT_S = 5.0

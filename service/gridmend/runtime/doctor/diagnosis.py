@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from gridmend.control.state import Memory
-from gridmend.runtime import repairs
 from gridmend.runtime.doctor.findings import Finding, Level, if_any
 from gridmend.runtime.doctor.survey import Survey
-from gridmend.runtime.sparkplug.mapping import Binding
+from gridmend.runtime.protocols.native import repairs
+from gridmend.runtime.protocols.sparkplug.mapping import Binding
 
 _CLOCK_WARNING_S = 1.0
 

@@ -13,8 +13,8 @@ from gridmend.runtime.core import recall
 from gridmend.runtime.doctor.findings import Finding, if_any
 from gridmend.runtime.journal.store import FILE_NAME, read_journal
 from gridmend.runtime.journal.story import tell
-from gridmend.runtime.sparkplug.mapping import SiteMap
-from gridmend.runtime.sparkplug.payload import require_protobuf
+from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
+from gridmend.runtime.protocols.sparkplug.payload import require_protobuf
 from gridmend_contracts import InputError
 from gridmend_contracts.files import read_text
 from gridmend_contracts.sparkplug import DeviceEntry

@@ -11,10 +11,11 @@ from pydantic import ValidationError
 from gridmend.control import events
 from gridmend.network.model import Grid
 from gridmend.runtime.config import Config
-from gridmend.runtime.sparkplug import fields, payload
-from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, controllers_of
-from gridmend.runtime.sparkplug.node import born_from
-from gridmend.runtime.wire import Decoder, Reading, Rejected
+from gridmend.runtime.messages import Rejected
+from gridmend.runtime.protocols.native.wire import Decoder, Reading
+from gridmend.runtime.protocols.sparkplug import fields, payload
+from gridmend.runtime.protocols.sparkplug.mapping import Binding, SiteMap, controllers_of
+from gridmend.runtime.protocols.sparkplug.node import born_from
 from gridmend_contracts import FaultReport, InputError, ServiceStatus, topics
 from gridmend_contracts.messages import MAX_PAYLOAD_BYTES
 

@@ -11,7 +11,8 @@ from pydantic_core import to_json
 from gridmend.diagram.sheets import draw
 from gridmend.diagram.zones import Zones, find_zones
 from gridmend.network.model import Grid
-from gridmend.runtime.driver import Driver, steady_now
+from gridmend.runtime.clock import steady_now
+from gridmend.runtime.driver import Driver
 from gridmend.runtime.page.history import History
 from gridmend.runtime.page.snapshot import served_kw, snapshot
 from gridmend_contracts import InputError

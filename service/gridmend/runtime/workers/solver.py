@@ -12,7 +12,7 @@ from gridmend.control.events import Proved, Solve, Solved
 from gridmend.control.policy import Policy, deadline_s
 from gridmend.network.model import Grid
 from gridmend.planning.contingency import ContingencyBase
-from gridmend.runtime.observe import Observer
+from gridmend.runtime.monitoring.observer import Observer
 from gridmend.runtime.workers.pipes import Child, spawned
 from gridmend_contracts import Plan
 

@@ -4,13 +4,13 @@ import math
 
 from gridmend.control.policy import Policy
 from gridmend.network.model import Grid
-from gridmend.runtime.sparkplug.bridge import Bridge
-from gridmend.runtime.sparkplug.mapping import SiteMap
-from gridmend.runtime.sparkplug.payload import NAMESPACE
-from gridmend.runtime.sparkplug.reports import Native
-from gridmend.runtime.sparkplug.translator import Notice
+from gridmend.runtime.messages import Rejected
+from gridmend.runtime.protocols.sparkplug.bridge import Bridge
+from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
+from gridmend.runtime.protocols.sparkplug.payload import NAMESPACE
+from gridmend.runtime.protocols.sparkplug.reports import Native
+from gridmend.runtime.protocols.sparkplug.translator import Notice
 from gridmend.runtime.virtual import VirtualService
-from gridmend.runtime.wire import Rejected
 
 
 class VirtualHost(VirtualService):

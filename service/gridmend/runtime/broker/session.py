@@ -7,24 +7,24 @@ from collections.abc import Callable
 import aiomqtt
 from pydantic import ValidationError
 
-from gridmend.runtime.claim import Tenure
-from gridmend.runtime.mqtt import DeniedError, Inbox, publish_in, subscribe
-from gridmend.runtime.retained import ECHO_WAITS_S, Retained
-from gridmend.runtime.wire import Publication, publication
+from gridmend.runtime.broker.claim import SiteClaim
+from gridmend.runtime.broker.client import DeniedError, Inbox, publish_in, subscribe
+from gridmend.runtime.broker.retained import ECHO_WAITS_S, Retained
+from gridmend.runtime.messages import Publication, publication
 from gridmend_contracts import ServiceStatus, topics
 from gridmend_contracts.messages import Claim
 
 _BURST = 40  # A queue that holds twice this many cannot overflow unnoticed.
 
 
-class Link:
+class BrokerSession:
     def __init__(
         self,
         client: aiomqtt.Client,
         inbox: Inbox,
         group: asyncio.TaskGroup,
         site: str,
-        tenure: Tenure,
+        tenure: SiteClaim,
         receive: Callable[[str, bytes, bool], None],
     ) -> None:
         self.site = site

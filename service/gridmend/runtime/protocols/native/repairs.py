@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import structlog
 
-from gridmend.runtime import payloads
-from gridmend.runtime.link import Link
-from gridmend.runtime.mqtt import Connect, until_broken
-from gridmend.runtime.wire import Publication
+from gridmend.runtime.broker.client import Connect, until_broken
+from gridmend.runtime.broker.session import BrokerSession
+from gridmend.runtime.messages import Publication
+from gridmend.runtime.protocols.native import payloads
 from gridmend_contracts import FaultReport, topics
 from gridmend_contracts.messages import MAX_PAYLOAD_BYTES
 
@@ -44,7 +44,7 @@ class Repairs:
             self._repaired_at[topic] = report.ts.timestamp()
         return None
 
-    async def sweep(self, link: Link, connect: Connect, may: Callable[[], bool]) -> None:
+    async def sweep(self, link: BrokerSession, connect: Connect, may: Callable[[], bool]) -> None:
         """Runs until cancelled. An access list that forbids it costs only a line in the log."""
         while True:
             await asyncio.sleep(_SWEEP_S)

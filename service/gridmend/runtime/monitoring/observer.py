@@ -22,8 +22,8 @@ from prometheus_client import (
 from gridmend.control import events
 from gridmend.control.policy import deadline_s
 from gridmend.runtime.core import Core
-from gridmend.runtime.gauges import GAUGES
-from gridmend.runtime.wire import Rejected
+from gridmend.runtime.messages import Rejected
+from gridmend.runtime.monitoring.gauges import GAUGES
 from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import Mode, Role
 from gridmend_contracts.plan import Action

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
-from gridmend.runtime.sparkplug.endpoint import Endpoint
-from gridmend.runtime.sparkplug.mapping import Binding
-from gridmend.runtime.sparkplug.payload import PayloadError, Value, encode
+from gridmend.runtime.protocols.sparkplug.endpoint import Endpoint
+from gridmend.runtime.protocols.sparkplug.mapping import Binding
+from gridmend.runtime.protocols.sparkplug.payload import PayloadError, Value, encode
 from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand
 from gridmend_contracts.sparkplug import (
     SET_POINTS,

@@ -11,12 +11,9 @@ import structlog
 from prometheus_client import Counter
 
 from gridmend.control import events
-from gridmend.runtime.access import Access
-from gridmend.runtime.claim import Tenure
-from gridmend.runtime.config import Connection
-from gridmend.runtime.driver import Driver, steady_now
-from gridmend.runtime.link import Link
-from gridmend.runtime.mqtt import (
+from gridmend.runtime.broker.access import AccessMonitor
+from gridmend.runtime.broker.claim import SiteClaim
+from gridmend.runtime.broker.client import (
     DeniedError,
     Inbox,
     connector,
@@ -25,13 +22,17 @@ from gridmend.runtime.mqtt import (
     refused,
     until_broken,
 )
-from gridmend.runtime.observe import Observer
-from gridmend.runtime.probes import Probe, probes_for
-from gridmend.runtime.repairs import Repairs
-from gridmend.runtime.sparkplug.host import Host
-from gridmend.runtime.sparkplug.mapping import SiteMap
-from gridmend.runtime.subscriptions import Subscriptions
-from gridmend.runtime.wire import Publication, Rejected, publication
+from gridmend.runtime.broker.probes import Probe, probes_for
+from gridmend.runtime.broker.session import BrokerSession
+from gridmend.runtime.clock import steady_now
+from gridmend.runtime.config import Connection
+from gridmend.runtime.driver import Driver
+from gridmend.runtime.messages import Publication, Rejected, publication
+from gridmend.runtime.monitoring.observer import Observer
+from gridmend.runtime.protocols.native.repairs import Repairs
+from gridmend.runtime.protocols.native.subscriptions import Subscriptions
+from gridmend.runtime.protocols.sparkplug.host import Host
+from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
 from gridmend_contracts import Network, ServiceStatus, topics
 from gridmend_contracts.messages import Mode
 
@@ -40,7 +41,7 @@ _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
 _SUBSCRIBE_AGAIN_S = 10.0
 
 
-class Uplink:
+class Connections:
     """`start` is called once the site is claimed, since only then is the epoch known."""
 
     def __init__(
@@ -48,7 +49,7 @@ class Uplink:
         settings: Connection,
         network: Network,
         site_map: SiteMap | None,
-        tenure: Tenure,
+        tenure: SiteClaim,
         observer: Observer,
         first_mode: Mode,
         start: Callable[[], Awaitable[Driver]],
@@ -57,9 +58,9 @@ class Uplink:
         self._network, self._tenure, self._observer = network, tenure, observer
         self._first_mode, self._start = first_mode, start
         self.driver: Driver | None = None
-        self._link: Link | None = None
+        self._link: BrokerSession | None = None
         self._host: Host | None = None
-        self._access: Access | None = None
+        self._access: AccessMonitor | None = None
         self._repairs = Repairs(self._site)
         self.problems: dict[str, str] = {}  # With the broker's access list or its queue.
         self._started, self._measuring = asyncio.Event(), asyncio.Event()
@@ -150,7 +151,9 @@ class Uplink:
         self._observer.connected.set(1)
         try:
             async with asyncio.TaskGroup() as group:
-                link = Link(client, inbox, group, self._site, self._tenure, self._receive_report)
+                link = BrokerSession(
+                    client, inbox, group, self._site, self._tenure, self._receive_report
+                )
                 self._link = link
                 await link.claim_site()
                 link.publish(self._status("starting"))
@@ -164,7 +167,7 @@ class Uplink:
             if self.driver:
                 self.driver.feed(events.Link("down"))
 
-    async def _sync(self, link: Link, group: asyncio.TaskGroup, driver: Driver) -> None:
+    async def _sync(self, link: BrokerSession, group: asyncio.TaskGroup, driver: Driver) -> None:
         """All runs in the connection's group, so the core's link is down if any part of it is."""
         driver.feed(events.Link("up"))
         if self._site_map:
@@ -186,13 +189,13 @@ class Uplink:
         driver.feed(events.Link("synced"))
         log.info("ready", epoch=self._tenure.epoch, mode=self._mode())
 
-    def _watch_access(self, link: Link, group: asyncio.TaskGroup, driver: Driver) -> None:
+    def _watch_access(self, link: BrokerSession, group: asyncio.TaskGroup, driver: Driver) -> None:
         plan, status = topics.PLAN.topic(self._site), topics.STATUS.topic(self._site)
         self._complain(plan, None)
         unheard = Probe(status, status, b"").complaint("silent")
         self._complain(status, None if link.is_status_heard else unheard)
         probes = probes_for(self._site, self._network, self._site_map)
-        self._access = Access(probes, plan, self._complain, driver.feed)
+        self._access = AccessMonitor(probes, plan, self._complain, driver.feed)
         group.create_task(self._access.run(self._connect))
 
     async def _say_offline(self, client: aiomqtt.Client) -> None:

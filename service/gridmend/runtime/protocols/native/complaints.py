@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from gridmend.control.events import Concern
 from gridmend.control.ordering import LATEST_S
-from gridmend.runtime.payloads import Flaw
+from gridmend.runtime.protocols.native.payloads import Flaw
 
 _LEAST_COUNT, _LEAST_SPAN_S = 3, 1.0
 _MOST_SENDERS = 2000

@@ -5,10 +5,10 @@ from collections import deque
 from collections.abc import Callable, Iterable
 
 from gridmend.control.site import Site
-from gridmend.runtime.sparkplug.mapping import SiteMap
-from gridmend.runtime.sparkplug.reports import Instant, Native
-from gridmend.runtime.sparkplug.translator import Notice, Output, Send, Translator
-from gridmend.runtime.wire import Publication, Rejected
+from gridmend.runtime.messages import Publication, Rejected
+from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
+from gridmend.runtime.protocols.sparkplug.reports import Instant, Native
+from gridmend.runtime.protocols.sparkplug.translator import Notice, Output, Send, Translator
 
 
 class Bridge:

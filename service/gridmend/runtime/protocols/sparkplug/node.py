@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from gridmend.runtime.sparkplug.endpoint import Arrival, Endpoint, Sample
-from gridmend.runtime.sparkplug.payload import Address, Payload, Value
+from gridmend.runtime.protocols.sparkplug.endpoint import Arrival, Endpoint, Sample
+from gridmend.runtime.protocols.sparkplug.payload import Address, Payload, Value
 
 _SEQ_COUNT = 256
 _LONGEST_RETRY_S = 60.0

@@ -9,11 +9,12 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from gridmend.control.site import Site
-from gridmend.runtime.sparkplug import commands
-from gridmend.runtime.sparkplug.earlier import earlier_samples
-from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, points
-from gridmend.runtime.sparkplug.node import Change, News, Node, Timing, Trouble
-from gridmend.runtime.sparkplug.payload import (
+from gridmend.runtime.messages import Publication, Rejected
+from gridmend.runtime.protocols.sparkplug import commands
+from gridmend.runtime.protocols.sparkplug.earlier import earlier_samples
+from gridmend.runtime.protocols.sparkplug.mapping import Binding, SiteMap, points
+from gridmend.runtime.protocols.sparkplug.node import Change, News, Node, Timing, Trouble
+from gridmend.runtime.protocols.sparkplug.payload import (
     BOOLEAN,
     Address,
     Metric,
@@ -22,8 +23,7 @@ from gridmend.runtime.sparkplug.payload import (
     encode,
     parse_topic,
 )
-from gridmend.runtime.sparkplug.reports import Instant, Native, Pending, Reporter
-from gridmend.runtime.wire import Publication, Rejected
+from gridmend.runtime.protocols.sparkplug.reports import Instant, Native, Pending, Reporter
 from gridmend_contracts.sparkplug import MeasurementEntry
 
 _REBIRTH = Metric("Node Control/Rebirth", None, BOOLEAN, True)

@@ -23,7 +23,7 @@ class RivalError(Exception):
     """Another instance commands the site."""
 
 
-class Tenure:
+class SiteClaim:
     def __init__(self, last_epoch: int) -> None:
         self.instance = secrets.token_hex(6)
         # The clock keeps the epoch rising even if both the journal and the broker are new.

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from gridmend.runtime.sparkplug.payload import Metric, Value, signed
+from gridmend.runtime.protocols.sparkplug.payload import Metric, Value, signed
 
 _FILLING_S = 1.0  # Eclipse Tahu stamps a payload first, and its metrics as they are added.
 

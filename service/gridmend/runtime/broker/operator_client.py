@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator
 import aiomqtt
 from pydantic import ValidationError
 
+from gridmend.runtime.broker.client import Client, connector, refused, subscribe
 from gridmend.runtime.config import Connection
-from gridmend.runtime.mqtt import Client, connector, refused, subscribe
 from gridmend_contracts import PlanStatus, Reply, Request, ServiceStatus, topics
 
 _TIMEOUT_S = 5.0

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from gridmend.runtime.sparkplug.commands import why_unwritable
-from gridmend.runtime.sparkplug.endpoint import Endpoint, Sample
-from gridmend.runtime.sparkplug.mapping import Binding, points
+from gridmend.runtime.protocols.sparkplug.commands import why_unwritable
+from gridmend.runtime.protocols.sparkplug.endpoint import Endpoint, Sample
+from gridmend.runtime.protocols.sparkplug.mapping import Binding, points
 from gridmend_contracts.sparkplug import (
     READINGS,
     SET_POINTS,

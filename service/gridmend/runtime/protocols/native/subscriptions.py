@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import aiomqtt
 
-from gridmend.runtime.link import Link
-from gridmend.runtime.mqtt import refusal
-from gridmend.runtime.retained import INCOMPLETE
-from gridmend.runtime.wire import reported_channels
+from gridmend.runtime.broker.client import refusal
+from gridmend.runtime.broker.retained import INCOMPLETE
+from gridmend.runtime.broker.session import BrokerSession
+from gridmend.runtime.protocols.native.wire import reported_channels
 from gridmend_contracts import Network, topics
 
 _RETRY_S, _OPTIONAL_RETRY_S = 2.0, 10.0
@@ -19,7 +19,7 @@ _REQUIRED = (topics.CONTROLLER_STATUS, topics.SWITCH_STATE, topics.FAULT)
 
 class Subscriptions:
     def __init__(
-        self, link: Link, network: Network, complain: Callable[[str, str | None], None]
+        self, link: BrokerSession, network: Network, complain: Callable[[str, str | None], None]
     ) -> None:
         self._link, self._complain = link, complain
         channels = (topics.REQUEST, *reported_channels(network))

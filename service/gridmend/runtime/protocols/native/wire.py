@@ -4,27 +4,16 @@ from typing import NamedTuple
 
 from gridmend.control import events
 from gridmend.network.model import Grid
-from gridmend.runtime import payloads
+from gridmend.runtime.messages import Publication, Rejected, publication
+from gridmend.runtime.protocols.native import payloads
 from gridmend_contracts import Network, Source, Switch, messages, topics
 from gridmend_contracts.plan import Message
 from gridmend_contracts.topics import Channel
 
 
-class Publication(NamedTuple):
-    topic: str
-    payload: bytes
-    retain: bool
-
-
 class Reading(NamedTuple):
     element: str
     body: messages.Measurement
-
-
-class Rejected(NamedTuple):
-    reason: str  # One of a few, fit for a metric's label.
-    topic: str
-    detail: str = ""
 
 
 class Decoded(NamedTuple):
@@ -167,7 +156,3 @@ def encode(site: str, effect: events.Effect) -> Publication | None:
         case messages.Reply():
             return publication(topics.REPLY, site, effect)
     return None
-
-
-def publication(channel: Channel, site: str, body: Message, name: str = "") -> Publication:
-    return Publication(channel.topic(site, name), body.model_dump_json().encode(), channel.retained)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from gridmend.control.site import Site
-from gridmend.runtime.sparkplug.endpoint import Sample, remembered
-from gridmend.runtime.sparkplug.mapping import Binding, native_name
-from gridmend.runtime.sparkplug.payload import Value
+from gridmend.runtime.protocols.sparkplug.endpoint import Sample, remembered
+from gridmend.runtime.protocols.sparkplug.mapping import Binding, native_name
+from gridmend.runtime.protocols.sparkplug.payload import Value
 from gridmend_contracts.elements import split_element
 from gridmend_contracts.messages import Report
 from gridmend_contracts.sparkplug import FaultEntry, SwitchEntry

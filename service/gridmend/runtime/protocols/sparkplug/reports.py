@@ -9,12 +9,12 @@ from itertools import count
 from typing import NamedTuple
 
 from gridmend.control.site import Site
-from gridmend.runtime.sparkplug import answers, commands, fields, readings
-from gridmend.runtime.sparkplug.endpoint import Endpoint, Sample
-from gridmend.runtime.sparkplug.fields import Fields
-from gridmend.runtime.sparkplug.mapping import Binding, SiteMap, native_name
-from gridmend.runtime.sparkplug.node import Node
-from gridmend.runtime.sparkplug.payload import Address
+from gridmend.runtime.protocols.sparkplug import answers, commands, fields, readings
+from gridmend.runtime.protocols.sparkplug.endpoint import Endpoint, Sample
+from gridmend.runtime.protocols.sparkplug.fields import Fields
+from gridmend.runtime.protocols.sparkplug.mapping import Binding, SiteMap, native_name
+from gridmend.runtime.protocols.sparkplug.node import Node
+from gridmend.runtime.protocols.sparkplug.payload import Address
 from gridmend_contracts import ControllerStatus, topics
 from gridmend_contracts.sparkplug import FaultEntry, MeasurementEntry, SwitchEntry
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from gridmend.control.ordering import CLOCK_ERROR_S
-from gridmend.runtime.sparkplug.endpoint import Sample
+from gridmend.runtime.protocols.sparkplug.endpoint import Sample
 
 _LOADING = ("p_kw", "i_a")  # The core ages these, and takes the other quantities as they come.
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from gridmend.runtime.sparkplug.payload import NAMESPACE, Address
-from gridmend.runtime.sparkplug.templates import choose, fill
+from gridmend.runtime.protocols.sparkplug.payload import NAMESPACE, Address
+from gridmend.runtime.protocols.sparkplug.templates import choose, fill
 from gridmend_contracts import InputError, Network, topics
 from gridmend_contracts.elements import KINDS, split_element
 from gridmend_contracts.files import FileModel, naming, read_data, validate

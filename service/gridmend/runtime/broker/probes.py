@@ -12,10 +12,10 @@ from typing import Any, Literal, NamedTuple
 
 import aiomqtt
 
-from gridmend.runtime.mqtt import Client, Connect, Inbox, refused
-from gridmend.runtime.sparkplug.mapping import SiteMap
-from gridmend.runtime.sparkplug.payload import Address
-from gridmend.runtime.wire import publication
+from gridmend.runtime.broker.client import Client, Connect, Inbox, refused
+from gridmend.runtime.messages import publication
+from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
+from gridmend.runtime.protocols.sparkplug.payload import Address
 from gridmend_contracts import Network, Reply, topics
 
 _PROBE_ID = "gridmend-probe"

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import aiomqtt
 
 from gridmend.control import events
-from gridmend.runtime.mqtt import Connect, until_broken
-from gridmend.runtime.probes import Probe, Prober, Verdict, probing
+from gridmend.runtime.broker.client import Connect, until_broken
+from gridmend.runtime.broker.probes import Probe, Prober, Verdict, probing
 
 _AGAIN_S = 10.0
 _ECHO_S = 0.5
@@ -26,7 +26,7 @@ class Sent(NamedTuple):
     echo: tuple[str, bytes] | None = None  # The topic and payload, where we know them.
 
 
-class Access:
+class AccessMonitor:
     """Lasts as long as the connection that commands, so each reconnection finds out anew."""
 
     def __init__(

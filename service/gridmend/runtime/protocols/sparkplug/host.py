@@ -8,16 +8,17 @@ from functools import partial
 
 import aiomqtt
 
-from gridmend.runtime.claim import Tenure
-from gridmend.runtime.driver import Driver, steady_now
-from gridmend.runtime.mqtt import Connect, Inbox, publish_in, subscribe
-from gridmend.runtime.observe import Observer
-from gridmend.runtime.probes import Probe
-from gridmend.runtime.sparkplug.bridge import Bridge
-from gridmend.runtime.sparkplug.mapping import SiteMap
-from gridmend.runtime.sparkplug.payload import read_state, state_topic, write_state
-from gridmend.runtime.sparkplug.translator import Notice
-from gridmend.runtime.wire import Publication, Rejected
+from gridmend.runtime.broker.claim import SiteClaim
+from gridmend.runtime.broker.client import Connect, Inbox, publish_in, subscribe
+from gridmend.runtime.broker.probes import Probe
+from gridmend.runtime.clock import steady_now
+from gridmend.runtime.driver import Driver
+from gridmend.runtime.messages import Publication, Rejected
+from gridmend.runtime.monitoring.observer import Observer
+from gridmend.runtime.protocols.sparkplug.bridge import Bridge
+from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
+from gridmend.runtime.protocols.sparkplug.payload import read_state, state_topic, write_state
+from gridmend.runtime.protocols.sparkplug.translator import Notice
 
 _ECHO_S = 2.0
 _newest_ms: dict[str, int] = {}
@@ -43,7 +44,7 @@ class Host:
         self._say_online: Callable[[], None]
         self._alarm, self._wake_at = asyncio.Event(), math.inf
 
-    async def run(self, connect: Connect, tenure: Tenure) -> None:
+    async def run(self, connect: Connect, tenure: SiteClaim) -> None:
         inbox = Inbox()
         will = aiomqtt.Will(self._topic, write_state(False, self._began_ms), qos=1, retain=True)
         name = f"gridmend-{tenure.instance}-s"

@@ -6,10 +6,10 @@ The commands are read from the core's memory, because they outlast a connection 
 from typing import NamedTuple
 
 from gridmend.control.site import Site
-from gridmend.runtime.sparkplug.commands import Goal, goal_of, is_reached
-from gridmend.runtime.sparkplug.endpoint import Sample
-from gridmend.runtime.sparkplug.fields import Fields
-from gridmend.runtime.sparkplug.mapping import Binding
+from gridmend.runtime.protocols.sparkplug.commands import Goal, goal_of, is_reached
+from gridmend.runtime.protocols.sparkplug.endpoint import Sample
+from gridmend.runtime.protocols.sparkplug.fields import Fields
+from gridmend.runtime.protocols.sparkplug.mapping import Binding
 from gridmend_contracts.elements import split_element
 
 _ROUNDING_S = 0.002  # Sparkplug's times are in whole milliseconds.

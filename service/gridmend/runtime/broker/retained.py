@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import aiomqtt
 
-from gridmend.runtime.mqtt import refused
+from gridmend.runtime.broker.client import refused
 
 ECHO_WAITS_S = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 """A full queue loses the echo that marks its end too, so the first waits for one are short."""

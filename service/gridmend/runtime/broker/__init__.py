@@ -1,0 +1,1 @@
+"""The MQTT broker: connecting to it, claiming the site, and checking what it passes on."""
