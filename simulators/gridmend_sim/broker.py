@@ -24,7 +24,10 @@ _recent_ports: deque[int] = deque(maxlen=100)
 
 
 def free_port() -> int:
-    """Never one of the last few, which their callers may not have bound yet."""
+    """Returns a TCP port that is free on loopback.
+
+    The last 100 ports returned are skipped, because their callers may not have bound them yet.
+    """
     while True:
         with socket.socket() as probe:
             probe.bind((HOST, 0))
@@ -35,12 +38,16 @@ def free_port() -> int:
 
 
 def find_mosquitto() -> str | None:
+    """Returns the path of the Mosquitto program, or None if it is not installed."""
     # Debian installs it in /usr/sbin, which an ordinary user's PATH leaves out.
     return shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
 
 
 class Broker:
-    """Mosquitto where it is installed and amqtt otherwise, unless `kind` chooses."""
+    """An MQTT broker in a child process.
+
+    The broker is Mosquitto if that is installed and amqtt otherwise, unless `kind` chooses one.
+    """
 
     def __init__(self, kind: Kind | None = None) -> None:
         self.kind: Kind = kind or ("mosquitto" if find_mosquitto() else "embedded")
@@ -56,7 +63,10 @@ class Broker:
         self.kill()
 
     def start(self) -> None:
-        """Returns once it accepts connections. After `kill`, it starts empty on the same port."""
+        """Starts the broker, and returns once it accepts connections.
+
+        After `kill`, the broker starts on the same port with no retained messages.
+        """
         if self._process is not None:
             raise BrokerError("the broker is already running")
         with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as log:
@@ -72,7 +82,7 @@ class Broker:
                 raise
 
     def kill(self) -> None:
-        """Ends it abruptly, as a crash would: retained messages are lost."""
+        """Ends the broker abruptly, as a crash would. Retained messages are lost."""
         if self._process is not None:
             self._process.kill()
             self._process.communicate()

@@ -1,4 +1,8 @@
-"""What each generator gives: on the grid its set-points, and in an island its share by droop."""
+"""Works out each generator's output.
+
+A generator on the grid delivers its set-points. In an island, one generator is the reference and
+holds the voltage, and the others are followers. The island's remaining demand is shared by droop.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +13,7 @@ from gridmend_contracts.messages import Role
 from gridmend_sim.physics.solution import Solution
 
 SLACK_KVA = 0.05
-"""How far past a rating counts as on it. The shares are settled to a tenth of this."""
+"""The tolerance on a generator's rating. Droop shares are iterated to a tenth of this."""
 _MOST_ROUNDS = 40
 
 Injections = dict[str, tuple[complex, ...]]
@@ -33,7 +37,10 @@ class Setting:
 
 @dataclass(frozen=True)
 class Unit:
-    """A generator as it is now. `factor` scales what it has to give, as the sun does."""
+    """One generator with its present setting.
+
+    `factor` scales the available power, as a cloud does for PV.
+    """
 
     source: Source
     setting: Setting = Setting()
@@ -41,6 +48,7 @@ class Unit:
 
     @property
     def available_kw(self) -> float:
+        """The most active power that the generator can deliver now."""
         source = self.source
         ratings = (kw for kw in (source.rating_kw, source.rating_kva) if kw is not None)
         rated_kw = min(ratings, default=math.inf)
@@ -49,7 +57,7 @@ class Unit:
 
     @property
     def wanted_kva(self) -> complex:
-        """Its set-points, or without any, what the file says."""
+        """The output asked of the generator: its set-points, or else the network file's output."""
         if self.setting.has_set_points:
             return complex(self.setting.p_kw or 0, self.setting.q_kvar or 0)
         kva = self.source.total_kva
@@ -58,18 +66,19 @@ class Unit:
 
     @property
     def steady_kva(self) -> complex:
-        """What it gives where it does not share by droop."""
+        """The generator's output when it takes no share by droop."""
         kva = self.wanted_kva
         return self.within_ratings(kva, -math.inf) if self.setting.has_set_points else kva
 
     def within_ratings(self, kva: complex, least_kw: float = 0.0) -> complex:
-        """Active power goes first."""
+        """Clips an output to the generator's ratings, with priority for active power."""
         most_kva = math.inf if self.source.rating_kva is None else self.source.rating_kva
         p_kw = min(max(kva.real, least_kw, -most_kva), self.available_kw)
         most_kvar = math.sqrt(most_kva**2 - p_kw**2)
         return complex(p_kw, min(max(kva.imag, -most_kvar), most_kvar))
 
     def on_legs(self, kva: complex) -> tuple[complex, ...]:
+        """Splits a total output among the generator's legs, which are its wye or delta phases."""
         source, count = self.source, len(self.source.legs)
         if self.setting.has_set_points or not source.total_kva:
             return (kva / count,) * count
@@ -78,7 +87,11 @@ class Unit:
         return tuple(leg * (kva / source.total_kva) for leg in legs)
 
     def overload(self, kva: complex) -> Violation | None:
-        """For a reference, which cannot hold back. Power taken in is past a limit too."""
+        """Returns a violation if this output overloads the generator, or else None.
+
+        Only an island's reference needs this check, because it cannot limit its own output.
+        Absorbing active power counts as an overload too.
+        """
         most_kw, most_kva = self.available_kw, self.source.rating_kva or math.inf
         excess = [(kva.real - most_kw, most_kw), (-kva.real, most_kw)]
         excess.append((abs(kva) - most_kva, most_kva))
@@ -90,13 +103,15 @@ class Unit:
 
 @dataclass(frozen=True)
 class Island:
+    """The generators that supply one island: the reference and its followers."""
+
     reference: Unit
     followers: Sequence[Unit]
     load_kva: complex
-    """A first guess at what it needs."""
+    """The island's load without losses, which is the first estimate of the power needed."""
 
     def shares(self, need_kva: complex) -> dict[str, complex]:
-        """What each follower gives. The reference takes what remains."""
+        """Returns each follower's output, for a total demand. The reference supplies the rest."""
         free = [unit for unit in self.followers if not unit.setting.droop_kw]
         sharing = [unit for unit in self.followers if unit.setting.droop_kw]
         free_kw = sum(unit.steady_kva.real for unit in free)
@@ -117,7 +132,11 @@ def dispatch(
     running: Mapping[str, Unit],
     islands: Sequence[Island],
 ) -> Solution | None:
-    """An island's need includes its losses, which follow from the shares: so solve until steady."""
+    """Solves the power flow with each island's demand shared among its generators.
+
+    An island's demand includes its losses, and the losses depend on the shares. So the power flow
+    is repeated until the shares stop changing. Returns None if there is no solution.
+    """
     references = [island.reference.source.id for island in islands]
     given = {name: unit.steady_kva for name, unit in running.items() if name not in references}
     for island in islands:

@@ -1,4 +1,4 @@
-"""The plant with its protection, generators and controls, and what follows from a change to it."""
+"""Connects the plant to its protection, generators and controls, which react to each change."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -20,6 +20,11 @@ from gridmend_sim.witness import Witness
 
 
 class Equipment:
+    """The plant with all its devices, and the timeline of what has happened to them.
+
+    The subclass `Field` adds commands and scenario events.
+    """
+
     def __init__(
         self, plant: Plant, scenario: events.Scenario, clock: Callable[[float], datetime]
     ) -> None:
@@ -48,15 +53,23 @@ class Equipment:
 
     @property
     def in_incident(self) -> bool:
-        """From a fault or a loss of supply, until all is mended and switched back."""
+        """Whether an incident is under way.
+
+        An incident lasts from a fault or a loss of supply until everything is repaired and switched
+        back.
+        """
         return self._open_before_incident is not None
 
     def update_loads(self) -> None:
-        """Profiles are followed only when somebody looks, to save power flows."""
+        """Brings loads and generation up to date with the profiles and with cold load.
+
+        This is called only when a result is needed, which saves power flows.
+        """
         now_s = self.agenda.now_s
         meters.follow_profiles(self.scenario, self.plant, now_s, self.cold_load.factors(now_s))
 
     def note(self, kind: str, text: str) -> None:
+        """Adds an entry to the timeline, at the present virtual time."""
         self.timeline.append(Entry(self.agenda.now_s, kind, text))
 
     def _begin_incident(self) -> None:
@@ -72,6 +85,7 @@ class Equipment:
             self._open_before_incident = None
 
     def _place(self, name: str, position: int, by_hand: bool) -> None:
+        """Moves a regulator's tap or switches a capacitor, and reports the new position."""
         self.witness.placing(name)
         self.plant.set_positions({name: position})
         self.note(*describe_position(name, position, by_hand))
@@ -109,6 +123,7 @@ class Equipment:
         self._settle(by_command=cause == "command")
 
     def _move(self, switch: str, close: bool, cause: Cause) -> None:
+        """Opens or closes a switch, reports its state, and lets the other devices react."""
         if close != self.plant.is_closed(switch):
             self.witness.moving(switch, close, cause)
             checked = close and self.plant.topology.switches[switch].sync_check
@@ -120,6 +135,7 @@ class Equipment:
         self._settle(by_command=cause == "command")
 
     def _settle(self, by_command: bool = False) -> None:
+        """Lets every device react to a change in the plant, and logs any change in supply."""
         if self.cold_load.review(self.agenda.now_s, by_command):
             self.update_loads()
         fed = {feed.fault for feed in self.plant.feeds()}
@@ -134,7 +150,7 @@ class Equipment:
             while self._to_report:
                 self.telemetry.fault(self._to_report.pop(0), True)
         served_kw = self.plant.served_kw()
-        # The moment for which a close feeds a fault is no restoration.
+        # Load that is live only while a close feeds a fault does not count as restored.
         if served_kw < self._served_kw or (served_kw > self._served_kw and not fed):
             change_kw, self._served_kw = served_kw - self._served_kw, served_kw
             total = f"{served_kw:,.0f} of {self.total_kw:,.0f} kW have supply"

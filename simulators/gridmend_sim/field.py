@@ -1,4 +1,4 @@
-"""The equipment, as it takes commands and plays a scenario in virtual time. No I/O."""
+"""The simulated field, which takes commands and plays a scenario in virtual time, with no I/O."""
 
 from collections.abc import Callable, Mapping
 from datetime import datetime
@@ -33,9 +33,12 @@ _HOLD_S = 0.1
 
 
 class Field(Equipment):
-    """Call `advance` at `due_s` and before any other input, and then send what `telemetry` has.
+    """The plant and its devices, driven by a scenario's events and the service's commands.
 
-    `clock` gives the true time of day for a virtual time. The plant is reset.
+    Call `advance` when `due_s` is reached, and before giving any other input. Then send the
+    messages that `telemetry.take` returns.
+
+    `clock` converts a virtual time to the true time of day. Creating a field resets its plant.
     """
 
     def __init__(
@@ -60,6 +63,7 @@ class Field(Equipment):
         self.agenda.advance(now_s)
 
     def connect(self, controller: str) -> None:
+        """Connects a controller to the broker. The controller then reports all its states."""
         self.stations[controller].linked = True
         self.telemetry.everything(controller)
         if controller == GATEWAY:
@@ -70,14 +74,17 @@ class Field(Equipment):
         self.stations[controller].linked = False
 
     def controller_for(self, channel: topics.Channel, name: str) -> str | None:
-        """The controller that takes this device's commands, if there is one."""
+        """Returns the controller that takes this device's commands, if there is one."""
         target = self._targets[channel].get(name)
         return target.controller if target else None
 
     def command(
         self, channel: topics.Channel, name: str, payload: bytes, retained: bool = False
     ) -> None:
-        """A message has arrived on one of the `COMMANDS`."""
+        """Handles a message on a command topic.
+
+        A command that the controller accepts takes effect after the scenario's `operating_time_s`.
+        """
         controller = self.controller_for(channel, name)
         if controller is None or not (station := self.stations[controller]).online:
             return
@@ -95,14 +102,21 @@ class Field(Equipment):
             self.agenda.after(self.scenario.operating_time_s, partial(self._obey, name, command))
 
     def hear(self, plan: PlanStatus) -> None:
-        """The service's plan says which of its steps are part of a restoration."""
+        """Notes which steps of the service's plan isolate a fault or restore load.
+
+        Those steps are judged by the emergency limits, and the others by the normal limits.
+        """
         for step in plan.steps:
             restores = step.purpose in ("isolate", "restore")
             if step.state != "done":
                 self._restores[plan.plan_id, step.device, step.action] = restores
 
     def foresee(self, name: str, command: Command) -> Hazards:
-        """What a command would do now. With no word from a plan, any in an incident restores."""
+        """Returns the hazards of carrying out a command now.
+
+        A command that no plan has described is judged as part of a restoration if an incident is
+        under way.
+        """
         plant, close = self.plant, isinstance(command, SwitchCommand) and command.action == "close"
         step = command.plan_id, name, "close" if close else "open"
         restoring = self._restores.get(step, self.in_incident)
@@ -155,6 +169,7 @@ class Field(Equipment):
         self._settle()
 
     def measure(self) -> None:
+        """Queues one round of meter readings."""
         if self.scenario.metered or self.plant.generators or self.plant.controls:
             self.update_loads()
             self.generators.review()
@@ -224,7 +239,7 @@ class Field(Equipment):
             self._set_source(source, setting, "command")
 
     def _obey_load(self, load: str, command: LoadCommand) -> None:
-        """It goes no lower than its `min_kw`, and reports the set-point that it has taken."""
+        """Limits a load as commanded, but not below its `min_kw`, and reports the limit."""
         least_kw = self.plant.topology.loads[load].min_kw or 0.0
         p_kw = None if command.p_kw is None else max(command.p_kw, least_kw)
         self.update_loads()
@@ -235,6 +250,7 @@ class Field(Equipment):
         self._settle()
 
     def _warn(self, name: str, command: Command) -> None:
+        """Checks a command just before it acts, and logs each hazard as an `unsafe` entry."""
         hazards = self.foresee(name, command)
         self.witness.operating(name, command, hazards)
         hot = [switch for switch, device in self.devices.items() if device.hot_line]

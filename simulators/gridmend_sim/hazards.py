@@ -1,4 +1,4 @@
-"""What an operation would do to the plant as it truly is."""
+"""Predicts what harm an operation would do, by trying it on the plant's true state."""
 
 import math
 from collections.abc import Callable, Set
@@ -12,6 +12,8 @@ from gridmend_sim.plant import Plant, Stages
 
 @dataclass(frozen=True)
 class Hazards:
+    """The consequences of one operation. Every field but `energised` describes harm."""
+
     fed: tuple[str, ...] = ()
     """Faults that a close or a start energises."""
     broken: tuple[str, ...] = ()
@@ -23,7 +25,7 @@ class Hazards:
     violations: tuple[Violation, ...] = ()
     """Limits that are newly exceeded or exceeded by more, at once or when taps have settled."""
     energised: frozenset[str] = frozenset()
-    """Buses that were dead."""
+    """The dead buses that the operation makes live."""
     out_of_sync: tuple[str, ...] = ()
     """The sources of an island and another live system, joined with no synchronism check."""
     backfed: tuple[str, ...] = ()
@@ -31,19 +33,28 @@ class Hazards:
 
 
 class Supplied(NamedTuple):
+    """The buses and loads that have supply at one moment."""
+
     buses: Set[str]
     loads: Set[str]
 
 
 def supplied(plant: Plant) -> Supplied:
-    """Loads are listed only where a step of them could matter."""
+    """Returns the buses and loads that have supply now.
+
+    The loads are listed only if some generator has a `step_kw`, since nothing else needs them.
+    """
     stepped = any(unit.step_kw for unit in plant.generators)
     loads = set(filter(plant.is_served, plant.topology.loads if stepped else ()))
     return Supplied(plant.tree.source_of.keys(), loads)
 
 
 def load_steps(plant: Plant, before: Supplied) -> list[Violation]:
-    """References whose islands have just picked up more than the sources that ran can take."""
+    """Returns a violation for each island that has picked up too much load since `before`.
+
+    The limit is the sum of `step_kw` over the reference and the droop generators that were already
+    live.
+    """
     found = []
     for island in plant.islands():
         helping = (
@@ -61,7 +72,11 @@ def load_steps(plant: Plant, before: Supplied) -> list[Violation]:
 
 
 def joined_systems(plant: Plant, switch: str) -> tuple[str, ...]:
-    """The sources on the two sides of an open switch, where both are live and one is an island."""
+    """Returns the two sources that closing a switch would put in parallel.
+
+    The result is empty unless both sides are live, from different sources, and at least one side is
+    an island.
+    """
     tree = plant.tree
     sides = {tree.source_of.get(bus) for bus in plant.topology.buses_beside(switch)}
     live = sorted(filter(None, sides))
@@ -69,7 +84,10 @@ def joined_systems(plant: Plant, switch: str) -> tuple[str, ...]:
 
 
 def foresee(plant: Plant, switch: str, close: bool, restoring: bool = True) -> Hazards:
-    """Leaves the plant as it was. Only while `restoring` do the emergency limits apply."""
+    """Returns the hazards of opening or closing a switch, and leaves the plant unchanged.
+
+    The emergency limits apply if `restoring` is true, and the normal limits otherwise.
+    """
     part = plant.topology.switches[switch]
     if plant.is_closed(switch) == close:
         return Hazards()
@@ -92,13 +110,17 @@ def foresee(plant: Plant, switch: str, close: bool, restoring: bool = True) -> H
 
 
 def _answered_for_by_an_opening(violation: Violation) -> bool:
-    """An opening can part a reference from the sources that help it, or upset a regulator."""
+    """Whether a violation can be blamed on the opening of a switch.
+
+    An opening can cut an island's reference off from the generators that help it, or make a
+    regulator hunt or run away.
+    """
     at_source = any(name.startswith("source:") for name in violation.elements)
     return at_source or violation.kind in ("hunting", "runaway")
 
 
 def foresee_setting(plant: Plant, source: str, setting: Setting, restoring: bool = True) -> Hazards:
-    """Leaves the plant as it was."""
+    """Returns the hazards of giving a generator a setting, and leaves the plant unchanged."""
     old = plant.units[source].setting
     return _of_change(
         plant, lambda done: plant.set_source(source, setting if done else old), restoring
@@ -106,7 +128,7 @@ def foresee_setting(plant: Plant, source: str, setting: Setting, restoring: bool
 
 
 def foresee_limit(plant: Plant, load: str, p_kw: float | None, restoring: bool = True) -> Hazards:
-    """Leaves the plant as it was."""
+    """Returns the hazards of a new limit on a load's power, and leaves the plant unchanged."""
     old_kw = plant.limits_kw.get(load)
     return _of_change(
         plant, lambda done: plant.set_limit(load, p_kw if done else old_kw), restoring
@@ -114,6 +136,7 @@ def foresee_limit(plant: Plant, load: str, p_kw: float | None, restoring: bool =
 
 
 def _of_change(plant: Plant, make: Callable[[bool], None], restoring: bool) -> Hazards:
+    """Returns the hazards of a change that `make(True)` applies and `make(False)` undoes."""
     before, lacking_before, had = plant.tree, plant.absent_phases, supplied(plant)
     fed_before, backfed_before = {feed.fault for feed in plant.feeds()}, plant.backfeeds()
     loops_before, allowed = len(plant.loops()), plant.allowed(restoring)

@@ -1,4 +1,4 @@
-"""Words for the timeline."""
+"""Writes the text of the timeline's entries."""
 
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -13,7 +13,10 @@ from gridmend_sim.plant import Plant
 
 
 def describe_event(event: events.Event) -> str | None:
-    """None for an operation by hand, which shows as the switch moves."""
+    """Returns the timeline's text for a scenario event.
+
+    Returns None for an operation by hand, which is logged when the switch moves.
+    """
     match event:
         case events.Fault(permanent=False):
             return f"momentary, at {event.element}"
@@ -58,7 +61,7 @@ def describe_limit(load: str, p_kw: float | None) -> str:
 
 
 def describe_move(switch: str, close: bool, cause: Cause) -> tuple[str, str]:
-    """The kind of entry, and its text."""
+    """Returns the kind and text of the timeline entry for a switch's operation."""
     action = "close" if close else "open"
     return {
         "command": (action, f"{switch} {action}s on command"),
@@ -72,7 +75,7 @@ def describe_move(switch: str, close: bool, cause: Cause) -> tuple[str, str]:
 
 
 def describe_position(name: str, position: int, by_hand: bool) -> tuple[str, str]:
-    """The kind of entry, and its text."""
+    """Returns the kind and text of the timeline entry for a regulator's or capacitor's move."""
     kind, _, own = name.partition(":")
     how = ", by hand" if by_hand else ""
     if kind == "regulator":
@@ -83,7 +86,7 @@ def describe_position(name: str, position: int, by_hand: bool) -> tuple[str, str
 def describe_setting(
     source: str, old: Setting, new: Setting, cause: SourceCause
 ) -> tuple[str, str]:
-    """The kind of entry, and its text."""
+    """Returns the kind and text of the timeline entry for a generator's new setting."""
     if cause not in ("command", "hand"):
         return {
             "dropout": ("source", f"{source} loses voltage, and forgets its set-points"),
@@ -112,7 +115,11 @@ def describe_setting(
 def describe_hazards(
     plant: Plant, hazards: Hazards, reported: Mapping[str, bool], hot_lines: Iterable[str]
 ) -> Iterator[str]:
-    """Closing onto a fault that nobody has reported is bad luck, and is left out."""
+    """Yields a phrase for each hazard of an operation.
+
+    Closing onto a fault that nobody has reported is left out, because it is not the service's
+    mistake.
+    """
     yield from (f"energises the fault at {fault}" for fault in hazards.fed if reported.get(fault))
     yield from (f"breaks the current of the fault at {fault}" for fault in hazards.broken)
     if hazards.loop:

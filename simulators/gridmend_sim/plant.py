@@ -1,4 +1,4 @@
-"""The true voltages and flows of the network, whatever the service believes."""
+"""The plant: the network's true state with its power flow, whatever the service has been told."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -22,12 +22,12 @@ from gridmend_sim.recent import Recent
 from gridmend_sim.state import PlantState
 
 _KEPT_BUSES = 50_000
-"""Power flows are kept until they have this many buses between them."""
+"""The size of the cache of power flows, as a total number of buses over all of them."""
 _KEPT_STATES = 20_000
 
 
 class Stages(NamedTuple):
-    """The violations at the two moments at which a step is judged."""
+    """The violations just after a step (`brief`), and once taps and capacitors have `settled`."""
 
     brief: list[Violation]
     settled: list[Violation]
@@ -38,7 +38,10 @@ class Stages(NamedTuple):
 
 @dataclass(frozen=True)
 class Flow:
-    """Power is positive from `from_bus` to `to_bus`, at both ends."""
+    """The power and current at both ends of a branch.
+
+    Power is positive from `from_bus` to `to_bus`, at both ends.
+    """
 
     from_kva: complex
     to_kva: complex
@@ -47,30 +50,40 @@ class Flow:
 
 
 class Plant(PlantState):
-    """Voltages and flows are those of the load: a fault adds no current to them."""
+    """The network's true state, with its voltages, flows and violations.
+
+    The power flow covers load current only: fault current is not calculated.
+    """
 
     def __init__(self, network: Network, rule: Rule | None = None) -> None:
         self._phased = None if network.balanced else PhasedPhysics(network)
         self.limits = Limits(network, rule or Rule())
-        # An operation is tried before it is made, and storms meet the same states again and again.
+        # Results are cached because each operation is tried before it is made, and because storms
+        # meet the same states many times.
         self._solutions = Recent[Solution | None](2 + _KEPT_BUSES // len(network.buses))
         self._readings = Recent[dict[str, Sensed]](_KEPT_STATES)
         self._rests = Recent[Rest](_KEPT_STATES)
         super().__init__(network)
 
     def reset(self) -> None:
-        """Taps and capacitors settle. The OpenDSS circuit is kept."""
+        """Returns to the network file's state, and lets taps and capacitors settle.
+
+        The OpenDSS circuit is reused.
+        """
         super().reset()
         self._unsteady_as_found = self.settle()
         self.found = [*filter(None, [self.levels()])]
-        """The normal state, and then the state before the incident, for the as-found allowance."""
+        """The states whose violations are as-found: the normal one, and the one before the
+        incident.
+        """
         self._normal_found = self.found
 
     def mark_found(self) -> None:
-        """An incident is about to begin."""
+        """Records the state just before an incident, so that its violations count as as-found."""
         self.found = [*self._normal_found, *filter(None, [self.levels()])]
 
     def islands(self) -> list[Island]:
+        """Returns the generators and the load of each island."""
         source_of, found = self.tree.source_of, []
         for reference in self.tree.references:
             others = (unit for name, unit in self.running().items() if name != reference)
@@ -80,13 +93,13 @@ class Plant(PlantState):
         return found
 
     def outputs_kva(self) -> dict[str, complex]:
-        """Of the generators that run. Only an island needs a power flow for it."""
+        """Returns each running generator's output. Only islands need a power flow for this."""
         if not self.tree.references:
             return {name: unit.steady_kva for name, unit in self.running().items()}
         return self.solution.output_kva if self.solution else {}
 
     def overloaded(self) -> list[str]:
-        """References that are past a rating, or in a voltage collapse."""
+        """Returns the islands' references that are overloaded, or all of them in a collapse."""
         references = self.tree.references
         if not references or (solution := self.solution) is None:
             return list(references)
@@ -94,18 +107,19 @@ class Plant(PlantState):
 
     @cached_property
     def solution(self) -> Solution | None:
-        """None where the load is more than the network can carry at any voltage."""
+        """The present power flow, or None if the network cannot carry the load at any voltage."""
         return self._solutions.get(
             self._state(), lambda: dispatch(self._solve, self.running(), self.islands())
         )
 
     def _state(self) -> Hashable:
+        """Returns a cache key made of everything that the power flow depends on."""
         loads = tuple(self._factors.items()), tuple(self.limits_kw.items())
         units = tuple((unit.setting, unit.factor) for unit in self.units.values())
         return self.open_switches, tuple(self.supplies()), units, loads, *self.positions.values()
 
     def sensed(self) -> dict[str, Sensed]:
-        """What each control that is free to move reads. One that is dead reads nothing."""
+        """Returns the reading of each regulator and capacitor that is live and free to move."""
         read = self._readings.get(
             self._state(), lambda: self.solution.sensed if self.solution else {}
         )
@@ -113,7 +127,10 @@ class Plant(PlantState):
         return {name: sensed for name, sensed in read.items() if name not in held}
 
     def settle(self) -> list[Violation]:
-        """Moves taps and capacitors to where they come to rest. Returns regulators that do not."""
+        """Moves taps and capacitors to where they come to rest.
+
+        Returns a violation for each regulator that hunts, or that runs away to its last tap.
+        """
         if not self.can_move:
             return []
 
@@ -136,7 +153,7 @@ class Plant(PlantState):
                 yield Violation(kind="runaway", elements=at)
 
     def _looks_the_wrong_way(self, regulator: Regulator) -> bool:
-        """It is fed at the side that it tries to hold, and has not turned round."""
+        """Whether a regulator is fed from its regulated side without being in a reverse mode."""
         ends = self.topology.ends[regulator.branch]
         held, other = ends if regulator.side == "from" else ends[::-1]
         reverse, sensed = regulator.reverse, self.sensed().get(f"regulator:{regulator.id}")
@@ -161,7 +178,7 @@ class Plant(PlantState):
         return self._physics.solve(tree.branches, set(grids), held, drawn, self.positions)
 
     def voltage_pu(self, bus: str) -> float | None:
-        """Of its lowest phase."""
+        """Returns the voltage of a bus's lowest phase: 0 if it is dead, and None in a collapse."""
         if not self.is_live(bus):
             return 0.0
         return float(self.solution.v_pu[self.bus_index[bus]]) if self.solution else None
@@ -176,17 +193,21 @@ class Plant(PlantState):
         return Flow(into_from, -into_to, *self.solution.i_a[at].tolist())
 
     def levels(self) -> Levels | None:
+        """Returns the present voltages and loadings, or None if there is no power flow."""
         if self.solution is None:
             return None
         live = np.array([bus in self.tree.source_of for bus in self.bus_index])
         return self.limits.measure(self.solution, live)
 
     def allowed(self, restoring: bool) -> Levels:
-        """The limits for a settled state: in restoration, or else in normal operation."""
+        """Returns the limits on a settled state, in a restoration or else in normal operation."""
         return self.limits.settled(restoring, self.found)
 
     def stages(self, settled: Levels, brief: Levels | None = None) -> Stages:
-        """Leaves the plant as it was."""
+        """Returns the violations now, and those after taps and capacitors have settled.
+
+        The plant is left unchanged.
+        """
         if not self.can_move:
             return Stages([], self.violations(settled))
         at_once = self.violations(brief or self.limits.brief(settled))
@@ -196,7 +217,10 @@ class Plant(PlantState):
             return Stages(at_once, unsteady + self.violations(settled))
 
     def violations(self, allowed: Levels | None = None) -> list[Violation]:
-        """By default, of the normal limits. Buses that lack a phase stand for all that follows."""
+        """Returns the present violations of the `allowed` limits, by default the normal ones.
+
+        If any live bus lacks a phase, only the missing phases are reported.
+        """
         if lacking := [f"bus:{bus}" for bus in self.absent_phases]:
             return [Violation(kind="missing_phase", elements=(bus,)) for bus in lacking]
         if self.solution is None or (levels := self.levels()) is None:
@@ -209,7 +233,10 @@ class Plant(PlantState):
         ]
 
     def standing_violations(self) -> list[Violation]:
-        """Those that are left with every controlled switch open, and so no plan can mend."""
+        """Returns the violations that remain with every controlled switch open.
+
+        No plan can remove these.
+        """
         with self.restored():
             for switch in self.network.switches:
                 if switch.controlled:
@@ -223,7 +250,7 @@ class Plant(PlantState):
 
     @cached_property
     def running_bench(self) -> Bench:
-        """For the controls as they run in time. `settle` tries things out on another."""
+        """The controls that run in the scenario's time. `settle` makes its trials on a copy."""
         return Bench(self.network)
 
     @cached_property

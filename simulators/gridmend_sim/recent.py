@@ -1,4 +1,4 @@
-"""Keeps the answers that were used last."""
+"""A small cache for power flows and other results that are slow to compute."""
 
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
@@ -7,6 +7,8 @@ Answer = TypeVar("Answer")
 
 
 class Recent(Generic[Answer]):
+    """A cache of up to `most` results, which drops the least recently used one when it is full."""
+
     def __init__(self, most: int) -> None:
         self._most = most
         self._answers: dict[Hashable, Answer] = {}

@@ -7,7 +7,11 @@ from typing import Any
 
 
 def run_until_signal(main: Coroutine[Any, Any, int]) -> int:
-    """The exit code of `main`. A signal cancels it, once, and gives the shell's 128 + number."""
+    """Runs `main` and returns its exit code.
+
+    The first SIGINT, SIGTERM or SIGHUP cancels `main`, and the exit code is then 128 plus the
+    signal's number, as in a shell.
+    """
     caught: list[int] = []
 
     async def guarded() -> int:

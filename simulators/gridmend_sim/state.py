@@ -1,4 +1,4 @@
-"""The true state of switches, sources, taps, faults and loads, and what has supply in it."""
+"""The true state of the plant's switches, sources, taps, faults and loads, and what has supply."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,7 +18,10 @@ _SWITCHING_STATE = ("tree", "absent_phases", "solution")
 
 
 class PlantState:
-    """All that needs no power flow. Nothing is worked out until it is asked for."""
+    """The part of the plant's state that needs no power flow.
+
+    Derived values, such as `tree`, are computed on first use and kept until the state changes.
+    """
 
     def __init__(self, network: Network) -> None:
         self.network, self.balanced = network, network.balanced
@@ -30,13 +33,13 @@ class PlantState:
         self.grids = tuple(source.id for source in network.sources if source.kind == "grid")
         self.generators = tuple(network.generators)
         self.controls = controls_of(network)
-        # Of two references that are joined, the first of these holds the voltage.
+        # When two forming generators are joined, the one ranked first holds the voltage.
         able = (unit for unit in self.generators if unit.grid_forming)
         self._ranked = sorted(able, key=lambda u: (-len(u.phases), -Unit(u).available_kw))
         self.reset()
 
     def reset(self) -> None:
-        """Back to the network file's state."""
+        """Returns everything to its state in the network file."""
         self._opened = {switch.id for switch in self.network.switches if not switch.closed}
         self._lost: set[str] = set()
         self._faults: list[str] = []
@@ -49,12 +52,12 @@ class PlantState:
         }
         self.manual = frozenset(name for name, each in self.controls.items() if not _is_auto(each))
         self.stuck: frozenset[str] = frozenset()
-        """The regulators and capacitors that do not move, though they may say that they would."""
+        """The regulators and capacitors that are jammed, though they may still report `auto`."""
         self._forget(*_SWITCHING_STATE)
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        """Afterwards switches, generators, loads, taps and capacitors are as they were."""
+        """Undoes the `with` block's changes to switches, generators, loads, taps and capacitors."""
         was = set(self._opened), dict(self.units), self._factors, self.limits_kw
         controls = self.positions, self.manual, self.stuck
         try:
@@ -79,7 +82,7 @@ class PlantState:
             self._forget(*_SWITCHING_STATE)
 
     def set_source_factors(self, factors: Mapping[str, float]) -> None:
-        """Scales what generators have to give."""
+        """Scales the power that generators have available."""
         for source, factor in factors.items():
             if factor != self.units[source].factor:
                 self.units[source] = replace(self.units[source], factor=factor)
@@ -104,13 +107,16 @@ class PlantState:
             self._forget(*_SWITCHING_STATE)
 
     def set_load_factors(self, factors: Mapping[str, float]) -> None:
-        """Scales loads from their nominal power. Those not named draw just that."""
+        """Scales loads from their nominal power. A load that is not named has a factor of 1."""
         if factors != self._factors:
             self._factors = dict(factors)
             self._forget("solution")
 
     def set_limit(self, load: str, p_kw: float | None) -> None:
-        """The most that a load draws at its rated voltage. It keeps its power factor."""
+        """Curtails a load to `p_kw` at rated voltage, or lifts its limit if `p_kw` is None.
+
+        The load keeps its power factor.
+        """
         others = {name: kw for name, kw in self.limits_kw.items() if name != load}
         self.limits_kw = others if p_kw is None else others | {load: p_kw}
         self._forget("solution")
@@ -120,7 +126,7 @@ class PlantState:
             self.set_limit(load, None)
 
     def load_factor(self, load: str) -> float:
-        """What it draws when it has supply, over its nominal power."""
+        """Returns a load's present demand as a multiple of its nominal power."""
         factor, nominal_kw = self._factors.get(load, 1.0), self._nominal_kva[load].real
         if load in self.limits_kw and nominal_kw > 0:
             return min(factor, self.limits_kw[load] / nominal_kw)
@@ -128,7 +134,7 @@ class PlantState:
 
     @property
     def can_move(self) -> bool:
-        """Some regulator or capacitor may move by itself."""
+        """Whether any regulator or capacitor is free to move by itself."""
         return len(self.manual | self.stuck) < len(self.controls)
 
     @property
@@ -160,10 +166,14 @@ class PlantState:
         return [g for g in self.grids if g not in self._lost and f"source:{g}" not in self._faults]
 
     def forming(self) -> list[str]:
+        """Returns the generators in the `forming` role, in their order of rank as references."""
         return [unit.id for unit in self._ranked if self.units[unit.id].setting.role == "forming"]
 
     def paralleled(self) -> list[str]:
-        """Forming generators that are joined to the grid or to a reference, and so follow it."""
+        """Returns the forming generators that are joined to the grid or to an island's reference.
+
+        Such a generator acts as a follower.
+        """
         return [source for source in self.forming() if source not in self.tree.references]
 
     def backfeeds(self) -> dict[str, str]:
@@ -173,13 +183,14 @@ class PlantState:
         return {grid: source for grid, source in feeding.items() if source in tree.references}
 
     def running(self) -> dict[str, Unit]:
+        """Returns the generators that are switched on and have voltage on all their phases."""
         units = self.units.items()
         return {
             name: u for name, u in units if u.setting.role != "off" and self.has_supply(u.source)
         }
 
     def loads_of(self, source: str) -> list[str]:
-        """Those that have supply from a grid source or a reference."""
+        """Returns the loads that one grid source or one island's reference supplies."""
         loads, source_of = self.network.loads, self.tree.source_of
         return [x.id for x in loads if source_of.get(x.bus) == source and self.is_served(x.id)]
 
@@ -191,32 +202,35 @@ class PlantState:
         return connected and self.has_supply(self.topology.loads[load])
 
     def has_supply(self, part: AtBus) -> bool:
-        """On every phase that it is connected to."""
+        """Whether a load or generator has supply on every phase that it is connected to."""
         absent = self.absent_phases.get(part.bus)
         return part.bus in self.tree.source_of and (not absent or absent.isdisjoint(part.phases))
 
     def served_kw(self) -> float:
-        """Nominal load with supply. Net generation does not count."""
+        """Returns the nominal kW of the loads with supply. Net generation is left out."""
         loads = self._nominal_kva.items()
         return sum((kva.real for load, kva in loads if kva.real > 0 and self.is_served(load)), 0.0)
 
     def weighted_load(self) -> float:
-        """The load with supply, by the network's priorities and objective."""
+        """Returns the priority-weighted kW of the loads with supply.
+
+        If the network's objective is `weighted_count`, each load counts for its priority alone.
+        """
         by_count = self.network.objective == "weighted_count"
         served = (x for x in self.network.loads if x.total_kva.real > 0 and self.is_served(x.id))
         return sum((x.priority * (1 if by_count else x.total_kva.real) for x in served), 0.0)
 
     def drawn_kva(self, load: str) -> complex:
-        """At its rated voltage."""
+        """Returns the power that a load draws at its rated voltage, or zero if it has no supply."""
         return self._nominal_kva[load] * self.load_factor(load) if self.is_served(load) else 0j
 
     def feeds(self) -> list[Feed]:
-        """Every way by which a fault is being fed."""
+        """Returns every path by which current is flowing into a fault."""
         shorts = (fault for fault in self._faults if not self.is_grid(fault))
         return [feed for fault in shorts for feed in self._feeds_of(fault)]
 
     def _feeds_of(self, fault: str) -> list[Feed]:
-        """In a loop, there is one more for each breaker that must trip too."""
+        """Returns the paths to one fault. In a loop, each breaker that must trip has a path."""
         topology, opened = self.topology, set(self._opened)
         found = feeds = list(topology.feeds(self.tree, fault))
         while tripped := {b for f in feeds if (b := topology.breaker_of(f)) and b in f.parallel}:
@@ -228,12 +242,15 @@ class PlantState:
         return found
 
     def loops(self) -> list[tuple[str, ...]]:
-        """The branches of each live loop with a tie in it. A path between two grids is one too."""
+        """Returns the branches of each live loop that contains a tie.
+
+        A path between two grid sources through a tie counts as a loop too.
+        """
         closed_ties = (chord for chord in self.tree.chords if chord in self.topology.ties)
         return [self.topology.loop(self.tree, chord) for chord in closed_ties]
 
     def abnormal(self) -> list[str]:
-        """How switches, generators and loads differ from normal operation."""
+        """Returns a phrase for each switch, generator and load that is not in its normal state."""
         switches = (s for s in self.network.switches if s.closed != self.is_closed(s.id))
         found = [f"switch {s.id} {'open' if s.closed else 'closed'}" for s in switches]
         for source, unit in self.units.items():

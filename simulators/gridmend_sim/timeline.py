@@ -1,4 +1,4 @@
-"""What happened in the field, for people to read."""
+"""The timeline: a log of what happened in the field, for people to read."""
 
 from typing import NamedTuple
 

@@ -16,7 +16,7 @@ from gridmend_sim.field import COMMANDS, Field
 from gridmend_sim.timeline import Entry
 
 MOST_CONNECTIONS = 250
-"""Controllers beyond these share the gateway's connection, and so have no will."""
+"""The most MQTT connections. Further controllers share the gateway's, and so have no will."""
 RETRY_S = 0.5
 KEEP_ALIVE_S = 5
 FAREWELL_S = 2.0
@@ -25,7 +25,7 @@ LOOK_S = 0.5
 _OFFLINE = ControllerStatus(online=False).model_dump_json()
 
 Connect = Callable[..., aiomqtt.Client]
-"""Makes a new client for the broker, and takes its `will`."""
+"""A function that makes a new MQTT client, with an optional `will` argument."""
 
 
 def plain_connector(host: str, port: int) -> Connect:
@@ -42,7 +42,10 @@ async def _first_online(client: aiomqtt.Client) -> str:
 
 
 class Wire:
-    """One connection for each controller, as in the field, so that each has its own will."""
+    """Carries a field's messages to and from an MQTT broker, and keeps the field's clock running.
+
+    Each controller has its own connection, as real ones do, so that each has its own MQTT will.
+    """
 
     def __init__(
         self,
@@ -64,7 +67,7 @@ class Wire:
         self._failing: set[str] = set()
 
     async def find_controller(self) -> str | None:
-        """The status topic of a controller that is online at the site already, if there is one."""
+        """Returns the status topic of a controller that is already online at the site, if any."""
         while True:
             try:
                 async with self._connect() as client:
@@ -91,11 +94,12 @@ class Wire:
                 link.cancel()
 
     def sync(self) -> None:
-        """Brings the field up to the present, and passes on what it has to say."""
+        """Advances the field to the present, queues its messages and shows new timeline entries."""
         field = self._field
         if self._started_s is not None:
             now_s = (time.monotonic() - self._started_s) * self._speed
-            # A machine too slow for the speed falls behind, and still attends to the network.
+            # Each advance is capped, so a machine too slow for `speed` falls behind but keeps
+            # serving its connections.
             last_s = field.agenda.now_s + 10 * field.scenario.measurement_interval_s
             field.advance(min(now_s, last_s, field.scenario.duration_s or now_s))
         for publication in field.telemetry.take():
@@ -126,6 +130,7 @@ class Wire:
         self._changed.clear()
 
     async def _stay_connected(self, name: str) -> None:
+        """Keeps one controller connected to the broker until the task is cancelled."""
         status = topics.CONTROLLER_STATUS.topic(self._site, name)
         will = aiomqtt.Will(status, _OFFLINE, qos=1, retain=True) if name != GATEWAY else None
         task = asyncio.current_task()
@@ -141,13 +146,14 @@ class Wire:
                 await asyncio.sleep(RETRY_S)
 
     def _note_failure(self, name: str, error: Exception) -> None:
-        """One line for an outage, and not one for each connection."""
+        """Logs a broker outage once, however many connections it breaks."""
         if not self._failing:
             self._field.note("broker", f"{error}; trying again")
             self.sync()
         self._failing.add(name)
 
     async def _converse(self, name: str, client: aiomqtt.Client) -> None:
+        """Subscribes to a controller's commands, then sends and receives until the link ends."""
         field, members = self._field, self._members[name]
         wanted = []
         for station in (field.stations[member] for member in members):
@@ -199,7 +205,7 @@ class Wire:
             queue.task_done()
 
     async def _sign_off(self, client: aiomqtt.Client, members: list[str]) -> None:
-        """A clean disconnection fires no will, so each controller says it itself."""
+        """Publishes each controller's offline status, since a clean disconnection sends no will."""
         with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
             async with asyncio.timeout(FAREWELL_S):
                 for member in filter(None, members):

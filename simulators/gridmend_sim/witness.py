@@ -1,4 +1,4 @@
-"""How a judge, or the demo, watches the field."""
+"""The hooks by which a storm's judge, or the demo, observes the field."""
 
 from gridmend_contracts.scenario import Event
 from gridmend_sim.devices.generators import SourceCause
@@ -9,23 +9,23 @@ from gridmend_sim.hazards import Hazards
 
 
 class Witness:
-    """Hears of each change just before it happens. This one does nothing about it."""
+    """An observer that the field calls just before each change. This base class does nothing."""
 
     def operating(self, name: str, command: Command, hazards: Hazards) -> None:
-        """A command is about to move a switch, or to set a generator or a load."""
+        """Called just before a command moves a switch, or sets a generator or a load."""
 
     def moving(self, switch: str, close: bool, cause: Cause) -> None:
-        """A switch is about to move, for any cause."""
+        """Called just before a switch moves, for any cause."""
 
     def setting(self, source: str, setting: Setting, cause: SourceCause) -> None:
-        """A generator is about to get a role and set-points, for any cause."""
+        """Called just before a generator gets a role and set-points, for any cause."""
 
     def placing(self, name: str) -> None:
-        """A `regulator:ID` or a `capacitor:ID` is about to move."""
+        """Called just before a `regulator:ID` or a `capacitor:ID` moves."""
 
     def playing(self, event: Event) -> None:
-        """An event is about to be played."""
+        """Called just before a scenario event is applied."""
 
     def holds(self, event: Event) -> bool:
-        """Whether an event that is due should wait a little."""
+        """Returns whether a scenario event that is due should be put off for a moment."""
         return False

@@ -1,3 +1,5 @@
+"""Tests the temporary MQTT broker that the demo and the tests start."""
+
 import asyncio
 import socket
 
@@ -17,7 +19,7 @@ def broker(request):
 
 
 async def first_message(port, topic):
-    """The topic of what a new subscriber gets first: something retained, or its own marker."""
+    """Returns the topic that a new subscriber hears first: a retained one, or else `marker`."""
     async with aiomqtt.Client("127.0.0.1", port) as client:
         await client.subscribe(topic, qos=1)
         await client.subscribe("marker", qos=1)

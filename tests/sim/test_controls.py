@@ -1,4 +1,4 @@
-"""Regulators and capacitors in time, against OpenDSS's controls on the original scripts."""
+"""Compares simulated regulators and capacitors with OpenDSS's controls on the same scripts."""
 
 import pytest
 
@@ -77,7 +77,7 @@ CASES = {
 
 
 def assert_moves_as_opendss(path, switchings, lasting_s=120):
-    """Second by second. Each switching is left to settle before the next."""
+    """Asserts that taps and capacitors match OpenDSS's at every second after each switching."""
     field, oracle = started(plant=Plant(read_network(path)), metered=False), Oracle(path)
     assert field.plant.positions == oracle.positions()
     for at, (opened, closed) in enumerate(switchings):
@@ -108,7 +108,10 @@ def test_the_regulators_of_ieee_123():
 
 
 def balanced(capacitor=None, **regulator):
-    """Grid s feeds a, the regulator, r, and then the load at b. A tie leads from s to b."""
+    """Returns a feeder that runs from grid s through bus a, a regulator and bus r to load b.
+
+    An open tie leads from s straight to b.
+    """
     branches = [line("s", "a", 4, 4), line("a", "r", 0, 0.01), line("r", "b"), line("s", "b")]
     return Network(
         buses=[{"id": name, "base_kv": 10, "v_max_pu": 1.06} for name in "sarb"],
@@ -179,7 +182,7 @@ def test_a_scenario_cannot_ask_for_a_tap_that_there_is_not():
         check_names(played, balanced(), "s.toml")
 
 
-# Its 300 kvar are more than the gap between its settings.
+# This capacitor hunts, because its 300 kvar exceed the gap between its two settings.
 UNDECIDED = {"on_above_kvar": 400, "off_below_kvar": 300, "branch": "r-b", "off_delay_s": 60}
 
 

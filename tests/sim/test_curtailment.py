@@ -1,4 +1,4 @@
-"""Loads that take set-points, and the service's method `chance` against them in OpenDSS."""
+"""Tests curtailable loads in the simulator, alone and with the service's `chance` method."""
 
 import pytest
 
@@ -25,7 +25,7 @@ TIED = curtailable(
 
 
 def limit(field, load, p_kw, life_s=2):
-    """The set-points that it reports in answer."""
+    """Commands a load's limit, and returns the set-points that the load reports in answer."""
     now_s = field.agenda.now_s
     head = {"command_id": f"c{now_s}", "plan_id": "p", "epoch": 1}
     body = LoadCommand(**head, expires_at=clock(now_s + life_s), p_kw=p_kw)

@@ -1,4 +1,4 @@
-"""Scripted services that commit each breach with islands, and one that commits none."""
+"""Tests that a storm's judge finds each breach with islands, by using scripted services."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Islands in the plant, and the controllers of their sources."""
+"""Tests islands in the plant, and the controllers of their generators."""
 
 import json
 

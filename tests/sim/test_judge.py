@@ -1,4 +1,4 @@
-"""Scripted services that commit each breach, and some that commit none."""
+"""Tests that a storm's judge finds each breach and no false one, by using scripted services."""
 
 from dataclasses import replace
 

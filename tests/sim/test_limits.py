@@ -1,4 +1,4 @@
-"""The rule of normal, emergency and brief limits, by which commands are judged."""
+"""Tests the normal, emergency and brief limits by which the simulator judges commands."""
 
 import pytest
 
@@ -16,7 +16,7 @@ from support.simulator import clock, event, fault, scenario
 
 
 def two_ways(normal_pu, other_pu, bus=None, tie=None):
-    """A load at b has the first voltage through `head`, and the second through `tie`."""
+    """Returns a network whose load is at `normal_pu` if fed by `head`, and `other_pu` by `tie`."""
     ohms = [100 * pu * (1 - pu) for pu in (normal_pu, other_pu)]
     return Network(
         buses=[{"id": name, "base_kv": 10} for name in "sa"]

@@ -1,3 +1,5 @@
+"""Tests the plant's balanced power flow, against pandapower, and its paths of fault current."""
+
 import math
 import random
 from importlib.resources import files
@@ -20,6 +22,7 @@ def line(start, end, r=0.5, x=0.4, **more):
 
 
 def one_line(p_kw, name="b", **branch):
+    """Returns a balanced network in which one line feeds one load."""
     return Network(
         buses=[{"id": "a", "base_kv": 10}, {"id": name, "base_kv": 10}],
         branches=[line("a", name, **branch)],
@@ -29,7 +32,7 @@ def one_line(p_kw, name="b", **branch):
 
 
 def mixed(shift_deg):
-    """Two grids, two voltage levels, and one of everything."""
+    """Returns a network with two grids, two voltage levels, and each kind of balanced element."""
     branches = [
         line("hv", "a", 0.1, 1.2, tap=0.975, shift_deg=shift_deg),
         line("a", "b", b_us=[[400]]),

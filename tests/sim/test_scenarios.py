@@ -1,3 +1,5 @@
+"""Tests the bundled scenarios, and how `gridmend simulate` reads scenarios and settings."""
+
 import pytest
 
 from gridmend.cli import main

@@ -1,3 +1,5 @@
+"""Tests how storms are drawn and replayed, and the floor of load that must be restored."""
+
 import json
 from collections import Counter
 from dataclasses import replace

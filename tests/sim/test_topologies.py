@@ -1,4 +1,4 @@
-"""Loops that are normally closed, neutrals, and transformers that are loaded by their currents."""
+"""Tests normally closed loops, neutral conductors, and the loading of transformer windings."""
 
 import math
 

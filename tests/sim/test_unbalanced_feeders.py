@@ -1,4 +1,4 @@
-"""The plant, against OpenDSS running the original scripts."""
+"""Compares the unbalanced plant with OpenDSS running the original scripts."""
 
 import math
 
@@ -40,6 +40,7 @@ EXTRAS = {
 
 
 def assert_agrees(plant, oracle):
+    """Asserts that an unbalanced plant's voltages, losses and meters match OpenDSS's."""
     circuit, solution = oracle.circuit, plant.solution
     phasors = np.array(circuit.AllBusVolts).view(complex)
     volts = dict(zip(circuit.AllNodeNames, phasors, strict=True))
@@ -85,7 +86,7 @@ def test_published_feeders_as_built_and_after_switching(name, opened, closed):
 
 
 def test_a_delta_feeder_after_switching(tmp_path):
-    """IEEE 37 has no switch, so it is given one."""
+    """IEEE 37 has no switch, so the test makes one of its lines a switch."""
     path = tmp_path / "switched.dss"
     path.write_text(f'redirect "{published(IEEE37)}"\nline.l3.switch=yes\n')
     plant, oracle = Plant(read_network(path)), Oracle(path)

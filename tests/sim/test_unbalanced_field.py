@@ -28,7 +28,7 @@ def line(start, end, phases=ALL, ohm=0.0, **more):
 
 
 def lopsided(bus=None, source=None, **branch):
-    """Phase 2 alone draws 100 A, and so drops from 10 to 8 kV."""
+    """Returns a three-phase line on which only phase 2 is loaded, with 100 A at 8 of its 10 kV."""
     return Network(
         buses=[
             {"id": "a", "base_kv": KV, "phases": ALL, "v_max_pu": 2},
@@ -41,7 +41,7 @@ def lopsided(bus=None, source=None, **branch):
 
 
 def fused():
-    """A breaker, a switch worked only by hand, and a fused lateral."""
+    """Returns a plant with a breaker, a switch worked only by hand, and a fused lateral."""
     return Plant(
         Network(
             buses=[{"id": name, "base_kv": KV, "phases": ALL} for name in "abc"]

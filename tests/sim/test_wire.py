@@ -1,3 +1,5 @@
+"""Tests the simulated field against a real MQTT broker."""
+
 import asyncio
 import json
 from datetime import UTC, datetime, timedelta

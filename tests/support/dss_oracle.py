@@ -1,4 +1,4 @@
-"""OpenDSS's own answer for a script, with no help from our reader, and for a plan's steps."""
+"""Uses OpenDSS as an independent reference, for power flows and for the steps of a plan."""
 
 import math
 from pathlib import Path
@@ -18,13 +18,17 @@ DATA = Path(__file__).parents[3] / "shared/data/opendss"
 
 
 def published(name):
+    """Returns the path of a published OpenDSS feeder, or skips the test if it is missing."""
     if not (DATA / name).exists():
         pytest.skip(f"{name} is not in ../shared/data/opendss")
     return DATA / name
 
 
 class Oracle:
-    """Solves a script with its controls, and then holds them."""
+    """An OpenDSS script as solved by OpenDSS itself, without gridmend's reader.
+
+    Regulators and capacitors settle first, and are then held where they are.
+    """
 
     def __init__(self, path):
         DSS.AllowChangeDir = False
@@ -44,7 +48,7 @@ class Oracle:
         self.run(*(f"line.{line}.enabled=no" for line in opened), "solve")
 
     def run_controls(self, now_s):
-        """Lets the controls act on what is due by then, and start their timers."""
+        """Lets the controls make the moves that are due by `now_s`, and start new timers."""
         solution = self.circuit.Solution
         self.run("set controlmode=time")
         solution.Seconds = now_s
@@ -62,7 +66,7 @@ class Oracle:
         return self.circuit.Losses[0] / 1000
 
     def errors_pu(self, network):
-        """How far `check` is from OpenDSS, by node."""
+        """Returns the difference in voltage between `gridmend check` and OpenDSS at each node."""
         report = check_network(network)
         assert report.voltages, report.violations
         phasors = np.array(self.circuit.AllBusVolts).view(complex)
@@ -80,9 +84,9 @@ class Oracle:
 
 
 def replay_plan(plant, faults, plan):
-    """What goes wrong in OpenDSS at any step of a plan, or at its end.
+    """Replays a plan on the simulator's plant, and yields each problem on the way or at the end.
 
-    Each source in an island shares by droop in proportion to its rating, once it has voltage.
+    Once a source in an island has voltage, it shares load by droop in proportion to its rating.
     """
     plant.reset()
     for fault in faults:
@@ -112,6 +116,7 @@ def replay_plan(plant, faults, plan):
 
 
 def switched(network, opened, closed):
+    """Returns the network with some switches opened and others closed."""
     position = dict.fromkeys(opened, False) | dict.fromkeys(closed, True)
     assert position.keys() <= {switch.id for switch in network.switches}
     switches = [

@@ -1,4 +1,4 @@
-"""`ieee123-microgrids` with the utility lost."""
+"""The feeder `ieee123-microgrids` running as islands, after it has lost its grid supply."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from gridmend.planning.problem import Problem
 
 
 def microgrids():
-    """The grid, and the situation at the end of the plan."""
+    """Returns the grid model, and the situation once the islanding plan has been carried out."""
     grid = build_island_grid(read_network("ieee123-microgrids"))
     situation = from_file(grid, ["source:source"])
     plan = solve(grid, Problem(situation, 60), 100_000)
@@ -20,7 +20,7 @@ def microgrids():
 
 
 def loaded(grid, situation, load, sun=None):
-    """With loads, and PV, at these shares of nominal."""
+    """Returns the situation with loads scaled by `load`, and PV by `sun` or else by `load`."""
     share = np.where(grid.nominal_kva.real > 0, load, load if sun is None else sun)
     kva = grid.nominal_kva * share
     return replace(situation, demand_kva=kva, power_pu=grid.node_power_pu(kva))

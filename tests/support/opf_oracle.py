@@ -1,4 +1,4 @@
-"""PYPOWER as the judge of optimal power flows."""
+"""Uses PYPOWER as an independent reference for optimal power flows."""
 
 import importlib
 
@@ -21,7 +21,7 @@ def pypower_case(name):
 
 
 def as_network(case, folder):
-    """By way of a MATPOWER file, as a user would bring it."""
+    """Converts a PYPOWER case to a network by way of a MATPOWER file, as a user would."""
     lines = ["function mpc = written", f"mpc.baseMVA = {case['baseMVA']};"]
     for table in ("bus", "gen", "branch", "gencost"):
         rows = (" ".join(map(repr, row)) + ";" for row in case[table].tolist())
@@ -37,7 +37,10 @@ def optimum(case):
 
 
 def flow_at(case, point):
-    """PYPOWER's flow at a point's set-points. A bus may have one generator in service at most."""
+    """Returns PYPOWER's power flow and loss in kW at an operating point's set-points.
+
+    Each bus may have at most one generator in service.
+    """
     bus, gen, branch = (case[table].copy() for table in ("bus", "gen", "branch"))
     for row in gen:
         if row[7]:

@@ -1,4 +1,7 @@
-"""Small random networks, and their best plans by trying every state. It shares no product code."""
+"""Makes small random networks, and finds their best plans by trying every switching state.
+
+The power flow here is written apart from the service's, so that it is an independent check.
+"""
 
 import itertools
 import random
@@ -12,6 +15,8 @@ KV = 10.0
 
 
 class State(NamedTuple):
+    """The result of one switching state. `excess` has the size of each violation."""
+
     weighted_load: float
     loss_kw: float
     excess: dict
@@ -21,7 +26,10 @@ class State(NamedTuple):
 
 
 def random_case(seed, generation=False):
-    """A feeder with ties, one or two sources, unswitched branches, ratings and priorities."""
+    """Returns a random network and a list of faults.
+
+    The network has ties, one or two sources, branches with no switch, ratings and priorities.
+    """
     draw = random.Random(seed)
     count, sources = draw.randint(5, 9), draw.choice([1, 1, 2])
     pairs = [(draw.randrange(max(0, bus - 3), bus), bus) for bus in range(sources, count)]
@@ -63,7 +71,11 @@ def random_case(seed, generation=False):
 
 
 def evaluate(network, faults, opened, meshed=False):
-    """The state with these switches open, or None for a loop, a fed fault or no solution."""
+    """Solves the state with these switches open.
+
+    Returns None if a fault is fed, if there is no solution, or if there is a loop and `meshed` is
+    false.
+    """
     off = [switch for switch in network.switches if switch.id in opened]
     branches = [b for b in network.branches if b.id not in {switch.branch for switch in off}]
     live = [source.bus for source in network.sources]
@@ -112,7 +124,7 @@ def evaluate(network, faults, opened, meshed=False):
 
 
 def exhaustive(network, faults):
-    """(worth, operations, loss in kW) of the best state within limits."""
+    """Returns the weighted load, operations and loss in kW of the best state within limits."""
     start = {switch.id for switch in network.switches if not switch.closed}
     ids = [switch.id for switch in network.switches]
     scores = []
@@ -125,7 +137,7 @@ def exhaustive(network, faults):
 
 
 def play(network, faults, steps, meshed=False):
-    """The last state of a plan. Asserts that no close on the way does harm."""
+    """Returns the last state of a plan, and asserts that no close on the way does harm."""
     opened = {switch.id for switch in network.switches if not switch.closed}
     state = evaluate(network, faults, opened, meshed)
     for step in steps:

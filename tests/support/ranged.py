@@ -1,4 +1,4 @@
-"""Demands with ranges, and every vertex of their set."""
+"""Helpers for loads and generators whose power is uncertain within a range."""
 
 import itertools
 from dataclasses import replace
@@ -10,12 +10,18 @@ from gridmend.network.situation import from_file
 
 
 def ranged(grid, faults=(), budget=None, load_range=0.35, generation_range=0.3):
+    """Returns the network file's situation with these faults and uncertainty ranges."""
     ranges = ranges_of(grid, load_range, generation_range)
     ranges = ranges if budget is None else ranges._replace(budget=budget)
     return replace(from_file(grid, faults), ranges=ranges)
 
 
 def every_vertex(ranges):
+    """Yields the factors at each vertex of the uncertainty set.
+
+    At a vertex, up to `budget` loads and generators are at an end of their ranges, and the rest are
+    nominal.
+    """
     uncertain = (ranges.low < ranges.high).nonzero()[0]
     count = int(min(ranges.budget, len(uncertain)))
     for size in [count] if count == len(uncertain) else range(count + 1):
@@ -27,7 +33,7 @@ def every_vertex(ranges):
 
 
 def scaled(network, factors):
-    """The network with each load, and then each generator, at its factor."""
+    """Returns the network scaled by `factors`: one for each load, then one for each generator."""
     factors = iter(factors)
 
     def times(part):

@@ -1,4 +1,4 @@
-"""The best states of small random networks for each objective, radial or meshed, by trying all."""
+"""Finds the best state of a small random network for each objective, by trying every state."""
 
 import itertools
 import random
@@ -19,7 +19,7 @@ def _states(seed, generation):
 
 
 def figure(network, objective, operations, state):
-    """What comes after the load served."""
+    """Returns the quantity that an objective minimises once the most load is served."""
     if objective != "balance":
         return operations if objective == "restore" else state.loss_kw
     rated = any(branch.rating_kva for branch in network.branches)
@@ -27,7 +27,7 @@ def figure(network, objective, operations, state):
 
 
 def optimum(seed, generation, meshed, objective, cap=99):
-    """The most worth, and the least figure with it."""
+    """Returns the highest weighted load, and the lowest `figure` among states that reach it."""
     network, _ = random_case(seed, generation)
     states = [s for s in _states(seed, generation) if (meshed or not s[1].loops) and s[0] <= cap]
     weighted_load = max(state.weighted_load for _, state in states)

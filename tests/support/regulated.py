@@ -5,7 +5,7 @@ from support.small import network
 
 
 def with_regulators(plain, *branches, **settings):
-    """Each holds its branch's to bus, unless the settings say otherwise."""
+    """Adds a regulator to each branch. By default it holds the branch's to bus at 1.03 pu."""
     added = (Regulator(id=name, branch=name, **{"v_pu": 1.03} | settings) for name in branches)
     return plain.model_copy(update={"regulators": (*plain.regulators, *added)})
 
@@ -17,7 +17,10 @@ def with_capacitor(plain, bus, kvar, **settings):
 
 
 def changed(plain, group, **by_id):
-    """With these fields changed, by id. `all` stands for every element of the group."""
+    """Returns the network with new field values for some elements of one group, such as `buses`.
+
+    Each keyword is an element's id, or `all` for every element of the group.
+    """
     parts = getattr(plain, group)
     updates = (by_id.get("all", {}) | by_id.get(part.id, {}) for part in parts)
     fresh = (part.model_copy(update=update) for part, update in zip(parts, updates, strict=True))
@@ -25,9 +28,9 @@ def changed(plain, group, **by_id):
 
 
 def cascade():
-    """Two regulators in series, on high taps for the heavy load at the far end, f.
+    """Returns a feeder with two regulators in series, on high taps for a heavy load at bus f.
 
-    With f lost, both together would give over 1.1 pu, and either alone would not.
+    If the load at f is lost, the two boosts together give over 1.1 pu. Either one alone does not.
     """
     plain = network("s-a a=b b-c c=d d-e e-f", {"b": 100, "d": 100, "f": 3000}, ohm=0.01)
     long_line = {"r_ohm": ((1.9,),)}

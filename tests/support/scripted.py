@@ -6,9 +6,10 @@ from support.simulator import clock, command
 
 
 class Scripted:
-    """Steps are `(at_s, switch, action)`, and optionally a command id.
+    """A stand-in service for storms, which also asserts that it is called in a valid order.
 
-    With a role in place of the action, the command is for a source.
+    Each step is `(at_s, switch, action)`, with an optional command id at the end. To command a
+    source, give its id and a role in place of the switch and the action.
     """
 
     def __init__(self, steps=()):

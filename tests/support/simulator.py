@@ -1,4 +1,4 @@
-"""Small pieces that the simulator's tests share."""
+"""Builds scenarios, commands and simulated fields for tests."""
 
 from datetime import UTC, datetime, timedelta
 from functools import cache
@@ -18,6 +18,7 @@ def clock(at_s):
 
 @cache
 def shared_plant(name="baran-wu-33"):
+    """Returns the plant of a bundled feeder. Tests share it, so reset it before direct use."""
     text = (files("gridmend_sim") / f"feeders/{name}.json").read_text()
     return Plant(Network.model_validate_json(text))
 
@@ -35,7 +36,7 @@ def scenario(*events, **fields):
 
 
 def command(action, command_id, expires_at, epoch=1, **set_points):
-    """For a source, the action is its role."""
+    """Returns the payload of a switch command, or of a source command if `action` is a role."""
     head = {"command_id": command_id, "plan_id": "p", "epoch": epoch, "expires_at": expires_at}
     if action in ("open", "close"):
         body = SwitchCommand(**head, action=action)
@@ -45,7 +46,11 @@ def command(action, command_id, expires_at, epoch=1, **set_points):
 
 
 def site(*units, sync=()):
-    """Grid s, then a, b and c in a row. The loads at b and c, 100 and 150 kW, have switches."""
+    """Returns a line of buses a, b and c, fed from the grid at s, with these generators.
+
+    The loads at b and c are 100 and 150 kW, and have switches. The switches in `sync` have a sync
+    check.
+    """
     plain = with_units(network("s-a a-b b-c", {"b": 100, "c": 150}), *units)
     switches = (s.model_copy(update={"sync_check": s.id in sync}) for s in plain.switches)
     return plain.model_copy(update={"switches": tuple(switches)})

@@ -1,12 +1,14 @@
-"""Networks written in a line or two."""
+"""Builds small test networks from a one-line description."""
 
 from gridmend_contracts import Branch, Bus, Load, Network, Source, Switch
 
 
 def network(lines, loads_kw, sources="s", ohm=1.0, ratings_kva=None, priorities=None):
-    """`lines` has `a-b` for a closed switch, `a/b` for an open one and `a=b` for no switch.
+    """Returns a 10 kV network from a description such as `"s-a a-b b/t"`.
 
-    Branches and switches are named `ab`. A switch beside a source is a breaker.
+    Each letter is a bus. `a-b` is a branch with a closed switch, `a/b` has an open switch, and
+    `a=b` has none. The branch and its switch are both named `ab`. A switch beside a source is a
+    breaker.
     """
     branches, switches = [], []
     for near, mark, far in lines.split():
@@ -38,12 +40,14 @@ def network(lines, loads_kw, sources="s", ohm=1.0, ratings_kva=None, priorities=
 
 
 def unit(bus, kw, forming=True, **fields):
+    """Returns a generator named `g` plus its bus, which is grid-forming by default."""
     return Source(
         id=f"g{bus}", bus=bus, kind="generator", rating_kw=kw, grid_forming=forming, **fields
     )
 
 
 def with_units(plain, *units, switched=True, **settings):
+    """Adds generators to a network, and by default gives every load a switch."""
     switches = [Switch(id=load.id, load=load.id) for load in plain.loads if switched]
     update = {"sources": (*plain.sources, *units), "switches": (*plain.switches, *switches)}
     return plain.model_copy(update=update | settings)

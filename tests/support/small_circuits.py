@@ -1,4 +1,4 @@
-"""The head of a small OpenDSS feeder, pieces that several tests hang on it, and its judge."""
+"""Pieces of OpenDSS script for small test feeders, and a comparison of their voltages."""
 
 import math
 
@@ -31,7 +31,10 @@ def node_volts(oracle):
 
 
 def worst_pu(oracle, network):
-    """How far `check` is from OpenDSS, but for the buses inside transformers."""
+    """Returns the largest difference in voltage between `gridmend check` and OpenDSS.
+
+    The internal buses of transformers are left out.
+    """
     volts, errors = node_volts(oracle), oracle.errors_pu(network)
     for bus in (bus for bus in network.buses if bus.neutral):
         found = check_network(network).voltages

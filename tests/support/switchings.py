@@ -1,4 +1,4 @@
-"""Random radial switchings of an OpenDSS feeder, and where OpenDSS's own controls come to rest."""
+"""Compares gridmend with OpenDSS on random radial states, once regulators have settled."""
 
 import contextlib
 import random
@@ -18,7 +18,7 @@ from gridmend_contracts import Switch
 
 
 def grid_of(path, more_switches=0):
-    """With switches on some more of its three-phase lines."""
+    """Reads an OpenDSS feeder, and adds switches to `more_switches` of its three-phase lines."""
     network = read_network(path)
     taken = {switch.branch for switch in network.switches}
     lines = [b.id for b in network.branches if b.r_ohm and len(b.phases) == 3 and b.id not in taken]
@@ -27,7 +27,11 @@ def grid_of(path, more_switches=0):
 
 
 def radial_states(grid, count, seed=0):
-    """Each opens up to three switches, and closes most of the ties that then pick something up."""
+    """Yields random radial switching states.
+
+    Each opens up to three switches, and then closes most of the ties that make no loop and leave no
+    bus short of a phase.
+    """
     draw = random.Random(seed)
     switches = grid.switched.nonzero()[0].tolist()
     ties = [k for k in switches if not grid.normally_closed[k]]
@@ -43,14 +47,18 @@ def radial_states(grid, count, seed=0):
 
 
 class Comparison(NamedTuple):
+    """How gridmend's result for one switching state differs from OpenDSS's."""
+
     verdict: object
-    settled_pu: float  # The largest difference, each with its own controls.
+    settled_pu: float  # The largest difference in voltage, when each side sets its own taps.
     equal_taps_pu: float
     same_positions: bool
-    hunts: bool  # In OpenDSS.
+    hunts: bool  # Whether OpenDSS's controls fail to settle.
 
 
 class Peer:
+    """OpenDSS running a feeder's original script, to compare gridmend's results with."""
+
     def __init__(self, path, grid):
         DSS.AllowChangeDir = DSS.AllowEditor = False
         self.path, self.grid, self.dss = path, grid, DSS.NewContext()
@@ -61,7 +69,7 @@ class Peer:
             self.dss.Text.Command = command
 
     def load(self):
-        """A control's answer depends on its last one, so each state starts from the file."""
+        """Loads the script afresh, because a control's result depends on its previous one."""
         self.run("clear", f'redirect "{self.path}"')
         # At its usual gain, OpenDSS's iteration for a generator that holds voltage often swings.
         self.run("batchedit generator..* pvfactor=0.02")
@@ -109,7 +117,7 @@ class Peer:
         return Comparison(verdict, settled_pu, self.error_pu(verdict), same, hunts)
 
     def _drop_dead(self, live):
-        """OpenDSS would let a generator feed a dead area."""
+        """Disables the generators in dead areas, which OpenDSS would otherwise let feed them."""
         circuit, dead = self.circuit, []
         for kind in circuit.Generators, circuit.PVSystems, circuit.Storages:
             for _ in kind:

@@ -1,4 +1,4 @@
-"""Small cases for the two-stage model, and its second stage written out again."""
+"""Small cases for the two-stage robust method, and an independent model of its second stage."""
 
 import itertools
 import math
@@ -32,7 +32,11 @@ def small_case(seed, budget):
 
 
 def shed_weighted_load(feeder, on, factors):
-    """The second stage in the paper's own variables, flows and squared voltages, by SciPy."""
+    """Returns the least weighted load that must be shed, for one topology and one demand.
+
+    This is the second stage as a SciPy linear program, in the paper's variables: flows and squared
+    voltages.
+    """
     grid = feeder.grid
     live = reach(grid.graph, on, feeder.zones.roots)
     edges, nodes, demands = on.nonzero()[0], len(live), len(factors)
@@ -63,7 +67,11 @@ def shed_weighted_load(feeder, on, factors):
 
 
 def subproblem_and_enumeration(seed, budget):
-    """The worth lost: by the dual, in the scenario that it names, and in the worst vertex."""
+    """Returns the worst-case weighted load shed, found in three ways that should agree.
+
+    They are the dual subproblem's value, the second stage in the scenario that the subproblem
+    names, and the worst of all vertices.
+    """
     feeder = small_case(seed, budget)[2]
     on = solve_master(feeder, [np.ones(len(feeder.power))], False, None, 1e-3, NO_LIMIT).on
     limits = linear_limits(feeder, on)

@@ -1,4 +1,7 @@
-"""The paper's model of its seven-node feeder, from its Table II. It shares no product code."""
+"""Zhao and Song's model of their seven-node feeder, from Table II of their paper.
+
+The model is written apart from the service's code, so that it is an independent check.
+"""
 
 import itertools
 
@@ -15,7 +18,10 @@ LEAVING = np.array([[(bus == i) - (bus == j) for i, j in LINES] for bus in range
 
 
 def most_served(renewable_kw, margin_kw, on=(1,) * 7, least_kw=LEAST_KW):
-    """Over loads, generation and flows. None if these loads cannot all have their least."""
+    """Returns the most weighted load that can be served with the loads in `on` switched on.
+
+    Returns None if those loads cannot all have their minimum power.
+    """
     bounds = [(least_kw * s, MOST_KW * s) for s in on] + [(0, kw) for kw in GENERATION_KW]
     bounds += [(margin_kw - RATING_KW, RATING_KW - margin_kw)] * 6
     balance = np.hstack((np.eye(7), -np.eye(7), LEAVING))
@@ -31,7 +37,10 @@ def most_served_of_any_loads(renewable_kw, margin_kw):
 
 
 def imbalance_rate(load_kw, margin_kw, count, seed):
-    """Of fresh samples, with the flows that leave the tightest node the most in hand."""
+    """Returns the share of new random samples of renewable output in which a node runs short.
+
+    The line flows are fixed at those that give the tightest node the most spare power.
+    """
     rows = np.hstack((LEAVING, np.ones((7, 1))))
     bounds = [(margin_kw - RATING_KW, RATING_KW - margin_kw)] * 6 + [(None, None)]
     flows = linprog([0] * 6 + [-1], rows, GENERATION_KW - load_kw, bounds=bounds).x[:6]
@@ -40,7 +49,10 @@ def imbalance_rate(load_kw, margin_kw, count, seed):
 
 
 def changed(network, most_kw=MOST_KW, least_kw=LEAST_KW, generation_kw=GENERATION_KW, res=(2, 0.2)):
-    """The bundled feeder with other figures. `res` is the renewables' mean and deviation."""
+    """Returns the bundled feeder with other figures.
+
+    `res` is the mean and the standard deviation of each renewable source's output.
+    """
     update = {"p_kw": (most_kw,), "min_kw": least_kw}
     loads = tuple(load.model_copy(update=update) for load in network.loads)
     fuel, *_, sun = network.sources

@@ -1,1 +1,1 @@
-"""`gridmend demo`: a broker, the real service and a field, all on loopback."""
+"""The `gridmend demo` command, which runs a broker, the service and a simulator on loopback."""

@@ -1,4 +1,4 @@
-"""A timeline that stays short where many loads are switched one after another."""
+"""Shortens the demo's printed timeline when many loads are switched one after another."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,11 @@ _MOST_NAMED = 12
 
 
 class Digest:
-    """Joins a run of commands at load switches into one line, and so too what comes of them."""
+    """Prints consecutive operations of load switches as one line.
+
+    The changes in supply and in set-points that those operations cause are summed up too, in one
+    line each.
+    """
 
     def __init__(self, network: Network, show: Callable[[Entry], None]) -> None:
         self._show = show
@@ -26,6 +30,7 @@ class Digest:
         self._trims: list[Entry] = []
 
     def add(self, entry: Entry) -> None:
+        """Shows a timeline entry, or holds it back if it belongs to a run of load switching."""
         run, at_load = self._run, (entry.kind, entry.text) in self._switch_of
         if run and entry.kind in ("restored", "lost"):
             self._supply.append(entry)
@@ -43,6 +48,7 @@ class Digest:
             self._show(entry)
 
     def flush(self) -> None:
+        """Shows the summary of the entries that were held back."""
         run, supply, trims = self._run, self._supply, self._trims
         self._run, self._supply, self._trims = [], [], []
         if len(run) > 1:

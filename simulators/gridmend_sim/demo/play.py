@@ -41,12 +41,18 @@ class DemoError(Exception):
 
 @dataclass
 class _Heard:
+    """The service's latest status and plan, as received from the broker."""
+
     ready: bool = False
     plan: PlanStatus | None = None
 
 
 class _Pacer(Witness):
-    """A supply's return, as the last event, waits for the islands: machines differ in speed."""
+    """Delays the return of the grid supply until the service has finished building islands.
+
+    The delay applies if that return is the last event of a scenario with `critical_loads`. Without
+    the delay, the grid could be back before a slow machine had picked those loads up.
+    """
 
     def __init__(self, field: Field) -> None:
         self._field, self.waiting, self.released = field, False, False
@@ -61,6 +67,10 @@ class _Pacer(Witness):
 async def run_demo(
     field: Field, network: Path, overlay: Path | None, stay: bool, run: Run | None = None
 ) -> int:
+    """Plays the field's scenario against a new broker and service, and returns the exit code.
+
+    With `stay`, the demo keeps running afterwards, and the operator's page can apply faults.
+    """
     # The demo ends when supply is restored, however long the scenario asks to run.
     field.scenario = field.scenario.model_copy(update={"duration_s": None})
     if run:
@@ -128,6 +138,7 @@ async def _play(
 
 
 async def _listen(connect: Connect, heard: _Heard, field: Field, wire: Wire) -> None:
+    """Follows the service's status and plan, and adds each change of plan to the timeline."""
     status, plans = topics.STATUS.topic(SITE), topics.PLAN.topic(SITE)
     async with connect() as client:
         await client.subscribe([(status, 1), (plans, 1)])
@@ -147,6 +158,7 @@ async def _listen(connect: Connect, heard: _Heard, field: Field, wire: Wire) -> 
 
 
 async def _pause(service: subprocess.Popen[bytes]) -> None:
+    """Sleeps for one polling interval. Raises `DemoError` if the service has exited."""
     if service.poll() is not None:
         raise DemoError(f"the service ended with exit code {service.returncode}")
     await asyncio.sleep(POLL_S)
@@ -155,7 +167,11 @@ async def _pause(service: subprocess.Popen[bytes]) -> None:
 async def _until_quiet(
     field: Field, heard: _Heard, service: subprocess.Popen[bytes], verdict: Verdict, pacer: _Pacer
 ) -> None:
-    """A plan that is `done` may predate the last event, so the service gets time to answer it."""
+    """Waits until the plan is done and nothing has happened in the field for a while.
+
+    A plan that says `done` may be older than the last event, so the wait gives the service time to
+    react. Raises `DemoError` if the plan stalls.
+    """
     mends = any(isinstance(event, Repair | Supply) for event in field.scenario.events)
     quiet_s = SETTLE_S + CLOSE_HOLD_S + 0.5 + (RETURN_DELAY_S if mends else 0)
     last_point_s = max((p.points[-1].at_s for p in field.scenario.profiles), default=0)
@@ -165,7 +181,7 @@ async def _until_quiet(
     while True:
         await _pause(service)
         if field.scenario.runs and field.agenda.now_s < last_point_s + quiet_s:
-            entries = -1  # A comparison sees its profiles out.
+            entries = -1  # A scenario with `runs` plays its profiles to the end.
         # Taps and capacitors are left out, or one that hunts would keep the demo from ending.
         count = sum(entry.kind not in ("tap", "capacitor") for entry in field.timeline)
         if field.events_left > pacer.waiting or count > entries:

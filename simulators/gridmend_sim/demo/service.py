@@ -1,4 +1,4 @@
-"""The real service as the demo runs it: in a process of its own, with short waits."""
+"""Starts the real service for the demo, in a process of its own and with short timers."""
 
 import contextlib
 import os
@@ -14,13 +14,14 @@ SITE = "demo"
 # Far shorter than a utility would set, so that there is little to wait for.
 CLOSE_HOLD_S, SETTLE_S, RETURN_DELAY_S, ACK_TIMEOUT_S = 0.3, 0.5, 1.5, 2.0
 BRIEF_HOLD_S = 0.1
-"""For a network with load switches, which takes a close for each load."""
+"""The `close_hold` for a network with load switches, where each load needs its own close."""
 STOP_TIMEOUT_S = 10.0
 
 
 def settings_for(
     field: Field, network: Path, overlay: Path | None, run: Run | None
 ) -> dict[str, object]:
+    """Returns the `gridmend serve` settings for one run of the field's scenario."""
     settings: dict[str, object] = {
         "site": SITE,
         "network": network.resolve(),
@@ -41,6 +42,7 @@ def settings_for(
 def started(
     given: Mapping[str, object], url: str, http: str, log: Path, variables: Mapping[str, str]
 ) -> Iterator[subprocess.Popen[bytes]]:
+    """Runs `gridmend serve` for the length of the `with` block, with its output in `log`."""
     settings = {**given, "broker": url, "http": http, "state_dir": log.parent / "state"}
     command = [sys.executable, "-m", "gridmend", "serve"]
     command += [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]

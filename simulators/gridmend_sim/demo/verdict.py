@@ -1,7 +1,8 @@
-"""The demo's verdict, from the plant's true state.
+"""Decides from the plant's true state whether the demo has succeeded.
 
-Once all is mended after islands ran, every switch and source must be back to normal. With
-`critical_loads`, the islands must have rejoined through `sync_check` if any switch has it.
+If islands ran and everything has since been repaired, every switch and source must be back to
+normal. If the scenario also has `critical_loads`, and any switch has `sync_check`, the islands must
+have rejoined the grid through such a switch.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,18 +21,23 @@ def _named(names: Sequence[str]) -> str:
 
 
 class Verdict:
-    """Make it before the first event, and call `look` as the scenario plays."""
+    """The demo's success or failure, and its closing summary.
+
+    Create the verdict before the first event, and call `look` as the scenario plays.
+    """
 
     def __init__(self, field: Field, run: events.Run | None = None) -> None:
         self._field, self._plant, self._run = field, field.plant, run
-        self._exceeded: list[Violation] = []  # The worst at each look, in a run of a comparison.
+        self._exceeded: list[Violation] = []  # The worst at each `look`, if there is a `run`.
         field.update_loads()
-        # Lost load raises the voltage above the first breaker, and no switching can help that.
+        # Losing load raises the voltage upstream of the first breaker. No switching can correct
+        # that, so such violations are not held against the service.
         self._earlier = field.plant.violations() + field.plant.standing_violations()
         self._unserved = set(field.scenario.critical_loads)
         self._islands_kw, self._islands_pu = 0.0, 0.0
 
     def look(self) -> None:
+        """Samples the plant, to record any broken limit and the most load that islands carry."""
         plant, references = self._plant, self._plant.tree.references
         if self._run:
             self._exceeded += self._violations()[:1]
@@ -43,6 +49,7 @@ class Verdict:
             self._islands_kw, self._islands_pu = served_kw, self._lowest_pu()
 
     def problems(self, plan: PlanStatus | None) -> Iterator[str]:
+        """Yields each reason why the demo has failed."""
         field, plant = self._field, self._plant
         field.update_loads()
         self.look()
@@ -66,6 +73,7 @@ class Verdict:
             yield f"the plan claims {plan.served_kw:,.0f} kW, but {served_kw:,.0f} have supply"
 
     def summary(self, plan: PlanStatus | None) -> str:
+        """Returns the lines that the demo prints after a success."""
         field, plant, timeline = self._field, self._plant, self._field.timeline
         served = f"{plant.served_kw():,.0f} of {field.total_kw:,.0f} kW"
         lines = [f"Restored: {served}, {self._count('open') + self._count('close')} operations."]
@@ -99,7 +107,11 @@ class Verdict:
         return "\n".join(lines)
 
     def _violations(self) -> list[Violation]:
-        """Past the limits that apply, and further past the normal ones than at the start."""
+        """Returns the present violations that count against the service.
+
+        A violation counts if it is past the limits that apply now, and also further past the normal
+        limits than at the start.
+        """
         plant = self._plant
         past = plant.violations(plant.allowed(restoring=self._field.in_incident))
         new = {(v.kind, v.elements) for v in worsened(plant.violations(), self._earlier)}
@@ -110,7 +122,7 @@ class Verdict:
         return f"a limit was broken: {worst[0]}" if worst else "no limit was broken"
 
     def _all_is_mended(self) -> bool:
-        """Nothing is left that could keep the network from its normal state."""
+        """Whether no fault, lost supply or other trouble keeps the network from normal."""
         plant, played = self._plant, self._field.scenario.events
         plain = all(isinstance(e, events.Supply | events.Fault | events.Repair) for e in played)
         return plain and not plant.faults and 0 < len(plant.supplies()) == len(plant.grids)

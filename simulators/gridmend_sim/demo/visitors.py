@@ -1,6 +1,7 @@
-"""Lets the demo's visitors fault and repair the simulated network from the operator's page.
+"""Lets the demo's user fault and repair the simulated network from the operator's page.
 
-The browser comes here directly: the service only tells the page where, and can fault nothing.
+The browser sends each click straight to the small HTTP server in this module. The service only
+gives the page that server's address, and has no way to apply a fault itself.
 """
 
 import contextlib
@@ -25,6 +26,8 @@ class _Click(BaseModel):
 
 
 class Visitors:
+    """The HTTP server that turns clicks on the operator's page into faults and repairs."""
+
     def __init__(self, http: str) -> None:
         self._page, self._port = f"http://{http}", free_port()
         self._token = secrets.token_urlsafe(18)
@@ -36,6 +39,8 @@ class Visitors:
 
     @contextlib.asynccontextmanager
     async def admitted(self, plant: Plant, play: Callable[[Event], None]) -> AsyncIterator[None]:
+        """Serves requests for the length of the `with` block, and passes their events to `play`."""
+
         async def toggle(request: web.Request) -> web.Response:
             self._check(request)
             try:

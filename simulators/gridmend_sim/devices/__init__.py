@@ -1,1 +1,1 @@
-"""What stands on the network: protection, generators, meters, and their controllers."""
+"""The devices on the simulated network: protection, generators, meters and their controllers."""

@@ -1,4 +1,4 @@
-"""Virtual time: things to do, in order."""
+"""The simulator's virtual clock, with its queue of scheduled actions."""
 
 import heapq
 from collections.abc import Callable
@@ -6,7 +6,10 @@ from itertools import count
 
 
 class Agenda:
-    """Actions that are due at one time run in the order in which they were added."""
+    """A queue of actions, each due at a virtual time.
+
+    Actions that are due at the same time run in the order in which they were added.
+    """
 
     def __init__(self) -> None:
         self.now_s = 0.0
@@ -23,6 +26,7 @@ class Agenda:
         return self._heap[0][0] if self._heap else None
 
     def advance(self, now_s: float) -> None:
+        """Runs every action that is due by `now_s`, and moves the clock to that time."""
         while self._heap and self._heap[0][0] <= now_s:
             self.step()
         self.skip_to(now_s)
@@ -33,5 +37,8 @@ class Agenda:
         action()
 
     def skip_to(self, now_s: float) -> None:
-        """Moves the clock to a time no later than the next action's, and runs nothing."""
+        """Moves the clock forward without running anything.
+
+        The caller must not skip past the time of the next action.
+        """
         self.now_s = max(self.now_s, now_s)

@@ -1,7 +1,8 @@
-"""Cold load pick-up: what an outage has left dark draws more once a command brings it back.
+"""Cold load pick-up: after an outage, a load draws more than usual for a while.
 
-A load that a command has dropped for a transfer stays warm. So does one that comes back by itself,
-such as by a reclose.
+The extra demand applies when a command restores a load that an outage left dark. It does not apply
+to a load that a command dropped for a transfer, or to one that comes back without a command, such
+as by a reclose.
 """
 
 from gridmend_contracts.scenario import Scenario
@@ -9,6 +10,8 @@ from gridmend_sim.plant import Plant
 
 
 class ColdLoad:
+    """Tracks which loads are cold, and until when."""
+
     def __init__(self, plant: Plant, scenario: Scenario) -> None:
         self._plant, self._scenario = plant, scenario
         self._dark = self._dark_loads()
@@ -18,7 +21,10 @@ class ColdLoad:
         self._cold_until_s: dict[str, float] = {}
 
     def review(self, now_s: float, by_command: bool) -> bool:
-        """Answers a change in the plant. Returns whether any load may now draw something else."""
+        """Notes which loads have lost or regained supply.
+
+        Returns whether the cold-load factors may have changed.
+        """
         was_dark, self._dark = self._dark, self._dark_loads()
         if self._dark == was_dark:
             return False
@@ -32,7 +38,11 @@ class ColdLoad:
         return self._scenario.cold_load_factor > 1
 
     def factors(self, now_s: float) -> dict[str, float]:
-        """A dark load has its factor already, so that a close can be tried out first."""
+        """Returns the cold-load factor of each load that is cold.
+
+        A load that is still dark already has its factor, so that a trial of the close sees the
+        demand that the close would pick up.
+        """
         if (factor := self._scenario.cold_load_factor) == 1:
             return {}
         return {

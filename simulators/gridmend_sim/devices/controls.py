@@ -1,4 +1,4 @@
-"""Regulators and switched capacitors in time."""
+"""Runs the timers of voltage regulators and switched capacitors in the scenario's time."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +10,11 @@ from gridmend_sim.plant import Plant
 
 
 class Controls:
-    """`move` puts a device in a new position, by hand or not, and reports that."""
+    """Moves regulator taps and capacitors when their controls' delays run out.
+
+    The callback `move(name, position, by_hand)` must put the device in its new position and report
+    the change.
+    """
 
     def __init__(
         self, plant: Plant, agenda: Agenda, move: Callable[[str, int, bool], None]
@@ -23,10 +27,11 @@ class Controls:
 
     @property
     def busy(self) -> bool:
-        """A timer is running."""
+        """Whether the timer of any regulator or capacitor is running."""
         return self._due_s is not None
 
     def play(self, event: events.ControlChange) -> None:
+        """Applies a scenario event: a device is put in manual, sticks, or is moved by hand."""
         plant, name = self._plant, event.device
         if event.auto is not None:
             plant.set_manual(name, not event.auto)
@@ -38,7 +43,7 @@ class Controls:
             self._sampled = None
 
     def review(self) -> None:
-        """Answers a change in the plant."""
+        """Gives the controls the plant's new readings, and schedules their next move."""
         if not self._plant.controls or (sensed := self._plant.sensed()) == self._sampled:
             return
         self._sampled = sensed

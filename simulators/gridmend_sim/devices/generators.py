@@ -1,4 +1,4 @@
-"""Generators in time: their controllers, their protection and their energy."""
+"""Simulates generators over time: which commands they accept, their trips and their energy."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,7 +26,11 @@ def setting_of(command: SourceCommand) -> Setting:
 
 
 class Generators:
-    """`change` gives a generator a new setting, reports that, and leads back to `review`."""
+    """The protection and the fuel or charge of all the plant's generators.
+
+    The callback `change(source, setting, cause)` must apply the setting, report it, and then call
+    `review`.
+    """
 
     def __init__(
         self,
@@ -49,22 +53,27 @@ class Generators:
 
     @property
     def busy(self) -> bool:
-        """One is about to trip."""
+        """Whether any generator's trip timer is running."""
         return bool(self._due_s)
 
     def soc(self) -> dict[str, float]:
+        """Returns the state of charge, from 0 to 1, of each source that has limited energy."""
         self._count()
         sources = self._plant.topology.sources
         full = {s: sources[s].capacity_kwh or sources[s].energy_kwh for s in self._left_kwh}
         return {s: self._left_kwh[s] / kwh if kwh else 0.0 for s, kwh in full.items()}
 
     def longest_parallel_s(self) -> float:
-        """The longest that a reference has stayed joined to the grid or to another."""
+        """Returns the longest time that any generator has kept forming in parallel.
+
+        In parallel means joined to the grid, or to another generator that forms the island's
+        voltage.
+        """
         running = (self._agenda.now_s - since_s for since_s in self._parallel_since_s.values())
         return max(self._longest_parallel_s, max(running, default=0))
 
     def refusal(self, source: str, setting: Setting) -> str | None:
-        """Why it cannot take this setting, if it cannot."""
+        """Returns the reason why a generator cannot take this setting, or None if it can."""
         unit = self._plant.units[source]
         if self._panels[source].trip == "failure" and setting.role != "off":
             return "it has failed"
@@ -75,7 +84,10 @@ class Generators:
         return "its bus is live" if self._plant.is_live(unit.source.bus) else None
 
     def play(self, event: Generator) -> str | None:
-        """Returns why a role was refused, if it was."""
+        """Applies a scenario event to a generator.
+
+        If the event asks for a role that the generator cannot take, returns the reason.
+        """
         source, panel = event.source, self._panels[event.source]
         vars(panel).update(
             event.model_dump(include={"tagged", "remote", "stuck"}, exclude_none=True)
@@ -94,7 +106,10 @@ class Generators:
         return refusal
 
     def review(self) -> None:
-        """Answers a change in the plant."""
+        """Updates energy and trip timers after a change in the plant.
+
+        A following generator that has just lost voltage forgets its set-points.
+        """
         plant = self._plant
         if not plant.generators:
             return
@@ -114,6 +129,7 @@ class Generators:
                 self._change(source, Setting(), "dropout")
 
     def _count(self) -> None:
+        """Updates each generator's remaining energy for its output since the last call."""
         hours, self._counted_s = (self._agenda.now_s - self._counted_s) / 3600, self._agenda.now_s
         for source, kw in self._output_kw.items():
             if source in self._left_kwh:
@@ -123,19 +139,23 @@ class Generators:
                 self._left_kwh[source] = min(max(self._left_kwh[source] - kwh, 0), full_kwh)
 
     def _time_trips(self) -> None:
-        """A cause that goes away before its time is forgotten."""
+        """Starts a timer for each condition that would trip a generator.
+
+        The timer is cancelled if its condition clears first.
+        """
         plant, scenario, now_s = self._plant, self._scenario, self._agenda.now_s
         delays_s: dict[tuple[str, Trip], float] = {}
         for feed in plant.feeds():
             if feed.source in plant.tree.references and not plant.topology.breaker_of(feed):
                 delays_s[feed.source, "fault"] = scenario.trip_time_s
-        # The system behind a lost supply is more than any island can carry.
+        # An island that back-feeds a lost supply is overloaded by the system upstream.
         for source in (*plant.overloaded(), *plant.backfeeds().values()):
             delays_s[source, "overload"] = scenario.overload_time_s
         due_s = {key: self._due_s.get(key, now_s + delay_s) for key, delay_s in delays_s.items()}
         for source, left_kwh in self._left_kwh.items():
             kw = self._output_kw.get(source, 0)
-            # Each measurement brings a review, so a later end can wait for its timer.
+            # This runs again at every measurement, so only energy that will run out before the next
+            # measurement needs a timer now.
             if kw > 0 and (lasts_s := 3600 * left_kwh / kw) <= scenario.measurement_interval_s:
                 due_s[source, "failure"] = now_s + lasts_s
         for key, at_s in due_s.items():
@@ -148,5 +168,6 @@ class Generators:
             self._change(source, Setting("off"), trip)
 
     def _stall(self, source: str) -> None:
+        """Trips an island's reference that has picked up too large a step of load."""
         if source in self._plant.tree.references:
             self._change(source, Setting("off"), "overload")

@@ -1,4 +1,4 @@
-"""What a switch, a generator and a controller remember."""
+"""The state that switches, generators and controllers keep apart from the electrical plant."""
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -18,17 +18,20 @@ _JITTER = timedelta(milliseconds=10)
 
 @dataclass
 class Commanded:
-    """What everything that takes commands has."""
+    """The flags of any device that takes commands: a switch, a generator or a curtailable load."""
 
     controller: str | None
-    """None for one that nothing commands, and that never reports."""
+    """The id of the device's controller.
+
+    With None, the device takes no commands and never reports.
+    """
     tagged: bool = False
     remote: bool = True
     stuck: bool = False
     command_id: str | None = None
 
     def block(self) -> str | None:
-        """Why it refuses commands, if it does."""
+        """Returns the reason why the device refuses commands, or None if it accepts them."""
         if self.controller is None:
             return "not controlled"
         if self.tagged:
@@ -38,7 +41,7 @@ class Commanded:
 
 @dataclass
 class Device(Commanded):
-    """A switch's flags. Its position is the plant's."""
+    """The flags of one switch. The switch's position is kept in the plant."""
 
     lockout: bool = False
     fault_seen: bool = False
@@ -65,7 +68,7 @@ class Device(Commanded):
 
 @dataclass
 class Panel(Commanded):
-    """A generator's flags. Its role and set-points are the plant's."""
+    """The flags of one generator. The generator's role and set-points are kept in the plant."""
 
     trip: Trip | None = None
 
@@ -85,7 +88,11 @@ class Panel(Commanded):
 
 @dataclass
 class Station:
-    """A controller. It talks only while it is both alive and linked to the broker."""
+    """One field controller (RTU), and the devices that it serves.
+
+    The controller sends and receives only while it is both running (`alive`) and connected to the
+    broker (`linked`).
+    """
 
     switches: list[str] = field(default_factory=list)
     sources: list[str] = field(default_factory=list)
@@ -104,7 +111,11 @@ class Station:
         return self.alive and self.linked
 
     def stamp(self, wall: datetime) -> datetime:
-        """Never the same twice, so that two reports in one instant can be put in order."""
+        """Returns the timestamp for a new report, by this controller's own clock.
+
+        Two reports in the same instant get timestamps a microsecond apart, so that the receiver can
+        order them.
+        """
         ts = wall + timedelta(seconds=self.offset_s)
         if self._stamped and ts <= self._stamped < ts + _JITTER:
             ts = self._stamped + _TICK
@@ -112,7 +123,11 @@ class Station:
         return ts
 
     def admit(self, command: Command, wall: datetime) -> str | None:
-        """Takes note of a command, or says why the contract has it dropped."""
+        """Accepts a command and returns None, or returns the reason for dropping it.
+
+        The MQTT contract has a controller drop a command that is a duplicate, from an older epoch,
+        or expired.
+        """
         if command.command_id in self.seen:
             return "seen before"
         if self.epoch is not None and command.epoch < self.epoch:

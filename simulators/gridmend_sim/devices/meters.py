@@ -1,7 +1,8 @@
-"""What the meters read.
+"""Works out the meter readings of sources, feeder heads and loads.
 
-A load reads what it draws at its voltage, by its `response`. A generator has `available_kw` if it
-is PV or has a controller, and `soc` if it has an `energy_kwh`.
+A load's meter shows the power drawn at the actual voltage, which depends on the load's `response`.
+A generator reports `available_kw` if it is PV or has a controller, and `soc` if it has an
+`energy_kwh`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,16 +20,22 @@ Values = dict[str, float | tuple[float, ...]]
 
 
 class Reading(NamedTuple):
+    """One measurement of one element, before it is given a timestamp and sent."""
+
     kind: Kind
     name: str
     values: Values
     switch: str | None = None
-    """The switch whose controller sends it."""
+    """For a feeder head, the breaker whose controller sends the reading."""
 
 
 def follow_profiles(
     scenario: Scenario, plant: Plant, at_s: float, cold: Mapping[str, float]
 ) -> None:
+    """Scales loads and generators to the scenario's profiles at `at_s`.
+
+    `cold` has the cold-load factors, which multiply those of the profiles.
+    """
     loads = dict(cold)
     sources: dict[str, float] = {}
     for profile in scenario.profiles:
@@ -42,7 +49,10 @@ def follow_profiles(
 
 
 def read_supply(plant: Plant, grid: str) -> Reading:
-    """Measured on the upstream side, so a lost supply reads zero even if its bus is back-fed."""
+    """Returns the voltage reading of a grid source.
+
+    The meter is on the upstream side, so a lost supply reads zero even if its bus is back-fed.
+    """
     source = plant.topology.sources[grid]
     v_pu = source.v_pu if grid in plant.supplies() else 0.0
     if plant.balanced:
@@ -52,7 +62,11 @@ def read_supply(plant: Plant, grid: str) -> Reading:
 
 
 def read_all(plant: Plant, soc: Mapping[str, float]) -> Iterator[Reading]:
-    """Sources, feeder heads and loads. In a voltage collapse only the supply can be read."""
+    """Yields the readings of all sources, feeder heads and loads.
+
+    If the power flow has no solution (a voltage collapse), only the grid sources' voltages are
+    read.
+    """
     solution = plant.solution
     if solution and solution.phases:
         yield from _read_phases(plant, solution.phases, soc)
@@ -76,7 +90,7 @@ def read_all(plant: Plant, soc: Mapping[str, float]) -> Iterator[Reading]:
 
 
 def _read_phases(plant: Plant, solved: ByPhase, soc: Mapping[str, float]) -> Iterator[Reading]:
-    """One value for each of an element's `phases`, in their order."""
+    """Yields an unbalanced network's readings, with a value for each of an element's `phases`."""
     for grid in plant.grids:
         supply, phases = read_supply(plant, grid), plant.topology.sources[grid].phases
         power = _powers(-solved.drawn_kva[f"source:{grid}"], phases)
@@ -99,6 +113,7 @@ def _read_phases(plant: Plant, solved: ByPhase, soc: Mapping[str, float]) -> Ite
 
 
 def _reserves(plant: Plant, source: str, soc: Mapping[str, float]) -> Values:
+    """Returns a generator's `soc` and `available_kw`, where it reports them."""
     unit = plant.units[source]
     values: Values = {"soc": round(soc[source], 6)} if source in soc else {}
     if unit.source.technology == "pv" or controller_of(unit.source):
@@ -107,7 +122,7 @@ def _reserves(plant: Plant, source: str, soc: Mapping[str, float]) -> Values:
 
 
 def _heads(plant: Plant) -> Iterator[tuple[str, str]]:
-    """Each breaker that has a controller to read it, with its branch."""
+    """Yields the switch and branch of each metered feeder head: a breaker with a controller."""
     for switch in plant.network.switches:
         if switch.kind == "breaker" and switch.controlled and switch.branch:
             yield switch.id, switch.branch

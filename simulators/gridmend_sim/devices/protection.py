@@ -1,4 +1,4 @@
-"""Fuses, breakers that trip, reclose and lock out, and the fault indicators on the way."""
+"""Simulates fuses, fault indicators, and breakers that trip, reclose and lock out."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -14,6 +14,11 @@ Cause = Literal["command", "hand", "trip", "lockout", "reclose", "blow", "replac
 
 
 class Protection:
+    """Clears faults by opening the nearest breaker or fuse, and sets the fault indicators.
+
+    The callback `move(switch, close, cause)` must operate the switch.
+    """
+
     def __init__(
         self,
         plant: Plant,
@@ -27,16 +32,21 @@ class Protection:
         self._timing: set[str] = set()
         self._shots: dict[str, int] = {}
         self._reclose_at_s: dict[str, float] = {}
-        # What only a crew can put back, with the faults that took it out and await repair.
+        # The blown fuses and uncontrolled breakers that only a crew can close again, each with the
+        # faults that must be repaired first.
         self._out: dict[str, set[str]] = {}
 
     @property
     def busy(self) -> bool:
-        """A breaker is about to trip or to reclose."""
+        """Whether any breaker is about to trip or to reclose."""
         return bool(self._timing or self._reclose_at_s)
 
     def passed(self, feed: Feed) -> set[str]:
-        """The switches with fault current: from its source, and from the generators near it."""
+        """Returns the switches that carry fault current along one path to a fault.
+
+        These include the switches that carry the contribution of generators inside the area that
+        will trip.
+        """
         plant, breaker = self._plant, self._plant.topology.breaker_of(feed)
         switches = set(feed.carrying)
         island = breaker is None and feed.source in plant.tree.references
@@ -49,7 +59,10 @@ class Protection:
         return switches
 
     def review(self) -> list[str]:
-        """Answers a change in the plant. Returns the switches whose indicators changed."""
+        """Starts a trip timer for each fault that is being fed, and updates the indicators.
+
+        Returns the switches whose fault indicators changed.
+        """
         feeds = self._plant.feeds()
         for breaker in map(self._plant.topology.breaker_of, feeds):
             if breaker and breaker not in self._timing:
@@ -61,7 +74,10 @@ class Protection:
         return self._indicate(feeds)
 
     def overrule(self, switch: str, close: bool) -> None:
-        """A command or a hand ends reclosing. A breaker closed onto a fault locks out at once."""
+        """Ends a switch's reclosing sequence, because a command or a crew is operating it.
+
+        A breaker that is closed this way onto a fault locks out at its first trip.
+        """
         self._out.pop(switch, None)
         was_waiting = self._reclose_at_s.pop(switch, None) is not None
         if close:
@@ -71,12 +87,15 @@ class Protection:
             self._devices[switch].lockout = True
 
     def repaired(self, element: str) -> None:
-        """The crew also replaces the fuse, or resets the breaker that has no controller."""
+        """Notes a repair, so that a blown fuse or an uncontrolled breaker can be closed again."""
         for switch, faults in self._out.items():
             faults.difference_update(set(faults) if element == f"switch:{switch}" else {element})
 
     def replace_next(self) -> None:
-        """Puts back one that is due. One with supply on both sides waits: it would make a loop."""
+        """Closes one blown fuse or uncontrolled breaker whose faults are all repaired.
+
+        A device with supply on both sides stays open for now, because closing it would make a loop.
+        """
         for switch, faults in self._out.items():
             beside = self._plant.topology.buses_beside(switch)
             if not faults and sum(map(self._plant.is_live, beside)) < 2:
@@ -85,6 +104,7 @@ class Protection:
                 return
 
     def _indicate(self, feeds: Sequence[Feed]) -> list[str]:
+        """Sets and resets the fault indicators, and returns the switches that changed."""
         passed = {switch for feed in feeds for switch in self.passed(feed)}
         topology, changed = self._plant.topology, []
         for switch, device in self._devices.items():
@@ -94,7 +114,8 @@ class Protection:
                 seen = topology.switches[switch].fault_indicator and device.indicator != "blind"
             else:
                 beside = topology.buses_beside(switch)
-                # The first breaker of a loop to trip has both sides live until the others follow.
+                # An indicator resets when both sides are live. In a loop, the first breaker to trip
+                # is live on both sides until the others trip, and must not reset for that.
                 first = bool(feeds) and not self._plant.is_closed(switch)
                 seen = device.fault_seen and (first or not all(map(self._plant.is_live, beside)))
             if seen != device.fault_seen:

@@ -1,4 +1,4 @@
-"""The field's outgoing messages."""
+"""Builds the messages that field controllers publish: states, faults and measurements."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -14,25 +14,33 @@ from gridmend_sim.plant import Plant
 from gridmend_sim.state import control_stations
 
 GATEWAY = ""
-"""The sender of fault reports and of most measurements. It has no switch, status or will."""
+"""The id of the gateway, which sends fault reports and most measurements.
+
+The gateway has no switch, no status topic and no MQTT will.
+"""
 
 
 class Publication(NamedTuple):
+    """One message from the field, ready to be sent."""
+
     serial: int
-    """Rises with each message, whatever the senders' clocks say."""
+    """The message's place in the true order of all messages, whatever the senders' clocks say."""
     sender: str
     channel: topics.Channel
     name: str
     body: Message
     written: bytes | None = None
-    """The payload, where it is not the contract's own spelling of the body."""
+    """The exact payload, if the sender's firmware does not write `body` in the standard way."""
 
     def payload(self) -> bytes:
         return self.written or self.body.model_dump_json(exclude_none=True).encode()
 
 
 class Telemetry:
-    """Says nothing for a controller that is offline: it reports everything when it returns."""
+    """Queues the reports of every controller in the field.
+
+    An offline controller queues nothing, and reports all its states when it comes back.
+    """
 
     def __init__(self, plant: Plant, wall: Callable[[], datetime]) -> None:
         self._plant, self._wall = plant, wall
@@ -59,11 +67,15 @@ class Telemetry:
         self._outbox: list[Publication] = []
 
     def take(self) -> list[Publication]:
+        """Returns the queued messages, and empties the queue."""
         taken, self._outbox = self._outbox, []
         return taken
 
     def everything(self, controller: str) -> None:
-        """State comes before status, so that `online` never vouches for an old state."""
+        """Queues a report of every device that a controller serves, and then its status.
+
+        The status goes last, so that the service never sees `online` beside an outdated state.
+        """
         if controller == GATEWAY:
             for element, active in self.faults.items():
                 self.fault(element, active)
@@ -101,7 +113,7 @@ class Telemetry:
             self._send(load, topics.LOAD_STATE, load, state)
 
     def control(self, name: str) -> None:
-        """For a `regulator:ID` or a `capacitor:ID`."""
+        """Queues the state of a regulator or capacitor, named `regulator:ID` or `capacitor:ID`."""
         sender, (kind, _, own) = self.control_stations[name], name.partition(":")
         if ts := self._stamp(sender):
             at, auto = self._plant.positions[name], name not in self._plant.manual

@@ -1,1 +1,1 @@
-"""Connectivity, and the power flow by OpenDSS. Nothing here knows of time or of messages."""
+"""Network connectivity, power flow by OpenDSS, and limits. No module here handles messages."""

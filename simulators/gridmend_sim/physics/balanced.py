@@ -14,7 +14,10 @@ from gridmend_sim.physics.taps import Admittances, Positions
 
 
 class Physics:
-    """One circuit in an engine of its own. Each solve sends only what has changed."""
+    """The power flow of a balanced network, in an OpenDSS engine of its own.
+
+    Each solve sends OpenDSS only what has changed since the last one.
+    """
 
     def __init__(self, network: Network) -> None:
         self._model = model = build_model(network)
@@ -28,7 +31,8 @@ class Physics:
         self._instruments = Instruments(network, self._admittances)
         self._source_bus = {source.id: index[source.bus] for source in network.sources}
         self._branches = [branch.id for branch in network.branches]
-        # OpenDSS lacks a bus that nothing is connected to; the unused source's node stands in.
+        # OpenDSS has no node for a bus with nothing connected, so the unused source's node takes
+        # its place.
         node = {name: at for at, name in enumerate(dss.Circuit.AllNodeNames())}
         self._unused_node = node["unused.1"]
         self._nodes = [node.get(f"{bus_name(at)}.1", self._unused_node) for at in index.values()]
@@ -45,10 +49,11 @@ class Physics:
         drawn_kva: Sequence[complex],
         positions: Positions,
     ) -> Solution | None:
-        """The flow with these branches and grid sources in service, or None if there is none.
+        """Returns the power flow with these branches and grid sources in service, or None.
 
-        `references` has the pu that each holds, and `drawn_kva` each load and then each generator.
-        Leave dead branches out: OpenDSS cannot solve an island with no path to ground.
+        `references` gives the voltage in pu that each island's reference holds. `drawn_kva` gives
+        the power drawn by each load, and then by each generator. Leave dead branches out of
+        `branches`, because OpenDSS cannot solve an island with no path to ground.
         """
         for source, v_pu in references.items():
             self._engine.hold(self._model.grid_parts[source], v_pu)
@@ -77,6 +82,7 @@ class Physics:
         )
 
     def _place(self, positions: Positions) -> None:
+        """Sends changed regulator taps and capacitor states to OpenDSS."""
         for at in self._admittances.set_taps(positions):
             start, end = map(bus_name, self._ends[at])
             self._engine.edit(two_port_parts(at, (start, end), self._admittances.siemens[at], True))
@@ -87,6 +93,7 @@ class Physics:
                     self._engine.switch(part, bool(positions[capacitor]))
 
     def _apply(self, branches: Set[str], grids: Set[str], drawn_kva: Sequence[complex]) -> None:
+        """Sends changed branch, source and load states to OpenDSS."""
         for branch in branches ^ self._closed_branches:
             for part in self._model.branch_parts[branch]:
                 self._engine.switch(part, branch in branches)

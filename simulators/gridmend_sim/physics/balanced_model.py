@@ -1,8 +1,8 @@
-"""A balanced network as OpenDSS commands.
+"""Translates a balanced network into OpenDSS commands.
 
-The circuit has one phase, which carries the three-phase power, and every bus is scaled to 1 kV.
-So a voltage in kV is also in pu, and a branch between voltage levels needs no transformer.
-Elements are named by their position in the network: users' ids never reach OpenDSS's parser.
+The circuit has one phase, which carries the three-phase power. Every bus is scaled to 1 kV, so a
+voltage in kV is also in pu, and a branch between voltage levels needs no transformer. Elements are
+named by their position in the network, so users' ids never reach OpenDSS's parser.
 """
 
 import cmath
@@ -18,18 +18,20 @@ from gridmend_sim.physics.taps import Matrix
 SOURCE_OHM = 1e-9
 LEAST_BRANCH_OHM = 1e-8
 SPARE_S = 1e-15
-"""Keeps the place of an element that only another tap will need."""
+"""A negligible admittance, for an element that is zero now but is needed at another tap."""
 
 
 @dataclass(frozen=True)
 class DssModel:
+    """The OpenDSS commands for a balanced network, and the names of the elements that they make."""
+
     commands: tuple[str, ...]
     siemens: Matrix
-    """For each branch, at 1 kV: the current in at each end, for the volts at each end."""
+    """Each branch's 2 by 2 admittance matrix at 1 kV, from end voltages to end currents."""
     branch_parts: dict[str, tuple[str, ...]]
     """The OpenDSS elements that make up each branch."""
     grid_parts: dict[str, str]
-    """The voltage behind each grid source, and behind each generator that can form an island."""
+    """The OpenDSS voltage source of each grid source and each grid-forming generator."""
     capacitor_parts: dict[str, tuple[str, ...]]
 
 
@@ -38,10 +40,15 @@ def bus_name(index: int) -> str:
 
 
 def build_model(network: Network) -> DssModel:
-    """OpenDSS's loads are the network's loads and then its generators, all at zero power."""
+    """Builds the OpenDSS model of a balanced network.
+
+    The model has an OpenDSS load for each of the network's loads, and then for each generator. All
+    start at zero power.
+    """
     bus = {part.id: bus_name(index) for index, part in enumerate(network.buses)}
     base_kv = {part.id: part.base_kv for part in network.buses}
-    # OpenDSS insists on a first source. It gets a bus of its own, so that ours are all alike.
+    # OpenDSS requires a first source. Putting it on an unused bus lets all the real sources be
+    # modelled the same way.
     parts = {"Circuit.plant": "phases=1 basekv=1 bus1=unused"}
     grid_parts, branch_parts, capacitor_parts = {}, {}, {}
     siemens = np.zeros((len(network.branches), 2, 2), np.complex128)
@@ -90,7 +97,7 @@ def _two_port(branch: Branch, to_kv: float) -> Matrix:
 def two_port_parts(
     index: int, buses: tuple[str, str], siemens: Matrix, regulated: bool
 ) -> dict[str, str]:
-    """A series element, and a shunt at each end for what it leaves of the two-port."""
+    """Returns the OpenDSS elements of a branch's pi model: a series element and two shunts."""
     name, (start, end), spare = f"Reactor.r{index}", buses, SPARE_S * regulated
     (ff, ft), (tf, tt) = siemens.tolist()
     if ft == tf:

@@ -1,7 +1,8 @@
-"""Runs OpenDSS's own controls, with their delays, on what they read in the plant.
+"""Runs OpenDSS's own regulator and capacitor controls, with their delays.
 
-They stand in a circuit apart from the plant's. So the plant's power flow depends on its state
-alone, and an operation can be tried without disturbing a timer that is running.
+The controls live in a separate OpenDSS circuit, like relays on a test bench, and are fed the
+readings that they would get in the plant. So the plant's power flow depends only on the plant's
+state, and an operation can be tried without disturbing a running timer.
 """
 
 import cmath
@@ -18,10 +19,12 @@ from gridmend_sim.physics.taps import Positions
 
 _TAP_CHANGE = 0
 _ROUNDING_S = 1e-4
-"""OpenDSS prints the times in its queue to less than this."""
+"""An upper bound on the rounding of the times that OpenDSS prints from its control queue."""
 
 
 class _Action(NamedTuple):
+    """One pending entry in OpenDSS's control queue."""
+
     handle: int
     at_s: float
     is_tap: bool
@@ -29,7 +32,11 @@ class _Action(NamedTuple):
 
 
 class Bench:
-    """Call `start`. Then `sample` after each change in the plant, and `act` when that is due."""
+    """The controls of all regulators and switched capacitors, in an OpenDSS circuit of their own.
+
+    Call `start` first. Call `sample` after each change in the plant, and `act` at the time that
+    `sample` returns.
+    """
 
     def __init__(self, network: Network) -> None:
         self._engine = Engine(())
@@ -49,7 +56,10 @@ class Bench:
         self._positions: dict[str, int] = {}
 
     def start(self, positions: Positions, sensed: Mapping[str, Sensed]) -> None:
-        """At time zero, with no timer running, and each regulator in the mode for its flow."""
+        """Resets the controls to time zero, with no timer running.
+
+        Each reversible regulator starts in the mode that suits the direction of its power flow.
+        """
         dss, commands, self._positions = self._dss, [*self._commands], dict(positions)
         for name, (element, control) in self._capacitors.items():
             commands += model.capacitor_commands(name, control, positions[element])
@@ -67,7 +77,7 @@ class Bench:
                 self._place_capacitor(name, positions[element])
 
     def place(self, positions: Positions) -> None:
-        """Moves devices as a hand does."""
+        """Sets taps and capacitors directly, as an operation by hand does."""
         for name, regulator in self._regulators.items():
             self._select_winding(name)
             tap = positions[f"regulator:{regulator.id}"]
@@ -78,7 +88,10 @@ class Bench:
         self._positions = dict(positions)
 
     def sample(self, now_s: float, sensed: Mapping[str, Sensed]) -> float | None:
-        """When `act` is next due, if ever. A control that is not in `sensed` stays as it is."""
+        """Feeds the controls their readings, and returns when `act` is next due, if ever.
+
+        A device that has no reading in `sensed` stays where it is.
+        """
         dss, idle = self._dss, set()
         for name, regulator in self._regulators.items():
             if (reading := sensed.get(f"regulator:{regulator.id}")) is None:
@@ -97,7 +110,7 @@ class Bench:
         return min((action.at_s for action in self._queue()), default=None)
 
     def act(self, now_s: float) -> dict[str, int]:
-        """Carries out what is due. Returns the new positions of those that have moved."""
+        """Makes the moves that are due, and returns the new position of each device that moved."""
         dss, moved, until_s = self._dss, {}, now_s + _ROUNDING_S
         due = {action.name for action in self._queue() if action.is_tap and action.at_s <= until_s}
         dss.Solution.Seconds(until_s)
@@ -163,11 +176,12 @@ class Bench:
 
 
 def _steady(regulator: Regulator) -> Sensed:
+    """Returns a reading exactly at a regulator's target, so that the regulator does not move."""
     return Sensed(regulator.v_pu, terminal_pu=regulator.v_pu)
 
 
 def _content(control: CapacitorControl, closed: int) -> Sensed:
-    """A reading that asks a capacitor for the position that it has."""
+    """Returns a reading at which a capacitor's control keeps its present position."""
     if closed:
         i_a, kvar = (control.on_above_a or 0) + 1, (control.on_above_kvar or 0) + 1
         return Sensed((control.off_above_pu or 1) / 2, i_a, complex(0, kvar))

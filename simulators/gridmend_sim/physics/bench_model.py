@@ -1,7 +1,8 @@
-"""OpenDSS's RegControl and CapControl on a test bench, as commands.
+"""Writes the OpenDSS commands that put each RegControl and CapControl on a test bench.
 
-Each control has a small circuit of its own. A voltage source and a current source give it what its
-instrument transformers read in the plant, as a relay test set does. On the bench 1 pu is 1 kV.
+Each control has a small circuit of its own. As with a relay test set, a voltage source and a
+current source inject what the control's instrument transformers read in the plant. On the bench, 1
+pu is 1 kV.
 """
 
 import math
@@ -14,17 +15,24 @@ VOLTS = 1000.0
 
 
 def bench_tap(regulator: Regulator, tap: int) -> float:
-    """It is 1 at tap 0, which is where OpenDSS takes a regulator that goes to neutral."""
+    """Returns a regulator's turns ratio on the bench, scaled so that tap 0 gives exactly 1.
+
+    OpenDSS moves a regulator to a ratio of 1 when it goes to neutral.
+    """
     return turns(regulator, tap) / regulator.ratio
 
 
 def tap_winding(regulator: Regulator) -> int:
-    """Winding 2 is the regulated side."""
+    """Returns the number of the winding that has the taps. Winding 2 is the regulated side."""
     return 2 if regulator.tap_side in (None, regulator.side) else 1
 
 
 def regulator_commands(name: str, regulator: Regulator, base_kv: float) -> Iterator[str]:
-    """Phase 1 has what it reads. Phase 2 carries the rest of its power, for the reverse relay."""
+    """Yields the commands that build one regulator's bench circuit.
+
+    Phase 1 carries the voltage and current that the control reads. Phase 2 carries the rest of the
+    regulator's power, so that reverse flow is detected from the total.
+    """
     read_kv = base_kv if regulator.sensing.line_to_line else base_kv / math.sqrt(3)
     lowest, highest = sorted(
         bench_tap(regulator, t) for t in (regulator.tap_min, regulator.tap_max)
@@ -50,7 +58,8 @@ def regulator_commands(name: str, regulator: Regulator, base_kv: float) -> Itera
             "neutral": "reversible=yes revneutral=yes",
             "cogeneration": "cogen=yes",
         }[reverse.mode]
-        # In reverse OpenDSS divides by the tap to find the other side, and ours is over `ratio`.
+        # In reverse, OpenDSS finds the other side's voltage by dividing by the tap. The bench's tap
+        # is divided by `ratio`, so the target is scaled to match.
         scale = regulator.ratio if reverse.mode == "regulate" else 1
         fields += f" {mode} revthreshold={reverse.threshold_kw!r} revdelay=0"
         fields += f" {_target('rev', reverse, read_kv, scale)}"
@@ -58,6 +67,7 @@ def regulator_commands(name: str, regulator: Regulator, base_kv: float) -> Itera
 
 
 def capacitor_commands(name: str, control: CapacitorControl, closed: int) -> Iterator[str]:
+    """Yields the commands that build one switched capacitor's bench circuit."""
     yield from _injection(name, f"{name}.1", f"{name}i.1")
     yield f"New Reactor.{name} phases=1 bus1={name}.1 bus2={name}i.1 r=0 x=0.001"
     yield f"New Capacitor.{name} phases=1 bus1={name}.1 kv=1 kvar=1 states=[{closed}]"

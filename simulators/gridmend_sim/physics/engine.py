@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 
 class Engine:
+    """A private OpenDSS context, built from a list of commands."""
+
     def __init__(self, commands: Iterable[str]) -> None:
         # Otherwise making an engine moves the whole process to another folder.
         opendssdirect.Basic.AllowChangeDir(False)
@@ -17,7 +19,10 @@ class Engine:
         self._edited: dict[str, str] = {}
 
     def edit(self, parts: Mapping[str, str]) -> None:
-        """Gives elements new impedances. The buses stay out of it, or OpenDSS would renumber."""
+        """Gives elements new impedances.
+
+        Their bus connections are not sent again, because OpenDSS would then renumber its nodes.
+        """
         for part, fields in parts.items():
             if self._edited.get(part) != fields:
                 self._edited[part] = fields
@@ -35,12 +40,12 @@ class Engine:
         self.dss.Vsources.PU(v_pu)
 
     def forget(self) -> None:
-        """Starting from the last state's voltages would make the result depend on history."""
+        """Discards the last solution, so that the next result does not depend on earlier solves."""
         self.dss.YMatrix.SystemYChanged(True)
         self.dss.YMatrix.SolutionInitialized(False)
 
     def solve(self) -> tuple[NDArray[np.complex128], bool]:
-        """Each node's kV to ground, and whether OpenDSS has converged."""
+        """Solves the circuit. Returns each node's kV to ground, and whether OpenDSS converged."""
         self.dss.Solution.Solve()
         node_kv = np.asarray(self.dss.Circuit.AllBusVolts()).view(np.complex128) / 1e3
         return node_kv, bool(self.dss.Solution.Converged() and np.isfinite(node_kv).all())

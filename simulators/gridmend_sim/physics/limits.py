@@ -1,7 +1,11 @@
-"""Limits on voltage, loading and unbalance, judged on a solved state.
+"""Checks a solved state against the limits on voltage, loading and unbalance.
 
-Voltage limits and `rating_a` hold for each phase. `rating_kva` holds for all together, or with
-`winding_shares` for the current in each. `unbalance_max` holds at buses with three phases.
+There are three sets of limits. Normal limits apply in normal operation, and emergency limits during
+a restoration. Brief limits apply just after a step, before taps and capacitors move. An as-found
+violation, which was there before the incident, is tolerated with a small allowance.
+
+Voltage limits and `rating_a` apply to each phase. `rating_kva` applies to the total, or to each
+winding's current if the branch has `winding_shares`. `unbalance_max` applies at three-phase buses.
 """
 
 import math
@@ -18,10 +22,13 @@ from gridmend_sim.physics.secondaries import service_branches
 from gridmend_sim.physics.solution import Solution
 
 TOLERANCE = 1e-5
-"""Two correct power flows differ by less, in pu or as a fraction of a rating."""
+"""The excess over a limit that is ignored, in pu or as a fraction of a rating.
+
+Two correct power flows differ by less than this.
+"""
 BRIEF_V_MAX_PU, BRIEF_V_MIN_PU = 1.10, 0.80
 AS_FOUND_PU, AS_FOUND_LOADING = 0.01, 0.03
-"""How much further an element may go past a limit that it was found past."""
+"""How much worse an as-found violation may get: in pu, and as a fraction of the loading."""
 _AT_A_BUS: Final = ("undervoltage", "overvoltage", "unbalance")
 _WORSE: Final = np.array([-1, 1, 1])
 
@@ -30,7 +37,7 @@ Table = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Rule:
-    """The service's settings of the same names."""
+    """The choice of limits. Each field means the same as the service's setting of that name."""
 
     limits: LimitMode | None = None
     v_min_pu: float | None = None
@@ -39,15 +46,23 @@ class Rule:
 
 
 class Levels(NamedTuple):
-    """What a state has, or the most that it may have. A higher number is always worse."""
+    """The voltages and loadings of a state, or the limits on them.
+
+    Signs are chosen so that a higher number is always worse.
+    """
 
     buses: Table
-    """Minus the lowest voltage, the highest voltage, and the unbalance. NaN at a dead bus."""
+    """A row for each bus: minus its lowest voltage, its highest voltage, and its unbalance.
+
+    The row is NaN at a dead bus.
+    """
     branches: Table
-    """The loading by `rating_kva`, and by `rating_a`."""
+    """A row for each branch: its loading as a fraction of `rating_kva`, and of `rating_a`."""
 
 
 class Limits:
+    """The normal, emergency and brief limits of one network."""
+
     def __init__(self, network: Network, rule: Rule) -> None:
         self._network, self._rule, self.strict = network, rule, rule.limits == "strict"
         buses, branches = network.buses, network.branches
@@ -78,6 +93,7 @@ class Limits:
         self._winding_a = np.array([_winding_a(branches[at], kv, per_kv) for at in self._wound])
 
     def measure(self, solution: Solution, live: NDArray[np.bool_]) -> Levels:
+        """Returns the voltages and loadings of a power flow, in the form that limits have."""
         phases = solution.phases
         highest_pu = phases.v_pu.max(axis=1) if phases else solution.v_pu
         unbalance = phases.unbalance if phases else np.zeros(len(highest_pu))
@@ -92,7 +108,11 @@ class Limits:
         return Levels(buses, np.stack((by_kva, by_a), axis=1))
 
     def settled(self, restoring: bool, found: Iterable[Levels], slack: bool = True) -> Levels:
-        """The limits once taps and capacitors have stopped, given the states that were `found`."""
+        """Returns the limits that apply once taps and capacitors have stopped moving.
+
+        An element that is past a normal limit in one of the `found` states may be that far past it
+        again. With `slack`, the element gets the as-found allowance on top.
+        """
         if self.strict:
             return self.normal
         buses, branches = self._emergency if restoring else self.normal
@@ -108,7 +128,7 @@ class Limits:
         )
 
     def brief(self, settled: Levels) -> Levels:
-        """The limits just after a step, with taps and capacitors where they were."""
+        """Returns the limits that apply just after a step, before taps and capacitors move."""
         given_pu = self._rule.brief_v_max_pu
         wide = np.maximum(settled.buses, (-BRIEF_V_MIN_PU, given_pu or BRIEF_V_MAX_PU, np.inf))
         kept = self._strict_at_bus & (True, given_pu is None, True)
@@ -116,6 +136,7 @@ class Limits:
         return Levels(np.where(kept, settled.buses, wide), branches)
 
     def exceeded(self, state: Levels, allowed: Levels) -> list[Violation]:
+        """Returns a violation for each bus or branch where `state` is past `allowed`."""
         found = [
             Violation(
                 kind=_AT_A_BUS[which],
@@ -149,7 +170,7 @@ def _winding_a(branch: Branch, kv: dict[str, float], per_kv: float) -> Table:
 
 
 def worsened(violations: Iterable[Violation], earlier: Iterable[Violation]) -> list[Violation]:
-    """Those that are new or worse than any earlier one at the same place, the worst first."""
+    """Returns the violations that are new, or worse than in `earlier`, with the worst first."""
     known: dict[tuple[str, tuple[str, ...]], float] = {}
     for old in earlier:
         known[old.kind, old.elements] = max(_excess(old), known.get((old.kind, old.elements), 0))

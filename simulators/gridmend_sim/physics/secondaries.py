@@ -1,4 +1,4 @@
-"""The service transformers and secondaries, whose loading no switching can relieve."""
+"""Finds the service transformers and secondaries, whose loading no switching can relieve."""
 
 from collections import defaultdict
 
@@ -8,7 +8,11 @@ LOW_VOLTAGE_KV = 1.0
 
 
 def service_branches(network: Network) -> set[str]:
-    """Each transformer down to low voltage with no switch or supply below, and all below it."""
+    """Returns the ids of the service transformers and of the low-voltage lines that they feed.
+
+    A service transformer steps down to 1 kV or less. It has no switch, grid source or grid-forming
+    generator on its low-voltage side.
+    """
     low = {bus.id for bus in network.buses if bus.base_kv <= LOW_VOLTAGE_KV}
     touching: dict[str, list[Branch]] = defaultdict(list)
     for branch in network.branches:
@@ -29,7 +33,7 @@ def service_branches(network: Network) -> set[str]:
                 if beyond in unseen:
                     unseen.remove(beyond)
                     buses.append(beyond)
-        # Where transformers share a secondary, the switch of each lies below the others.
+        # Where transformers share a secondary, each one's switch is downstream of the others.
         below = lines | transformers if len(transformers) > 1 else lines
         if transformers and active.isdisjoint(buses) and switched.isdisjoint(below):
             found |= lines | transformers

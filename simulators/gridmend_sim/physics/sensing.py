@@ -1,4 +1,4 @@
-"""What the control of each regulator and capacitor reads from its instrument transformers."""
+"""Works out what each regulator's and capacitor's control reads from its VT and CT."""
 
 import math
 from collections.abc import Sequence
@@ -13,26 +13,36 @@ from gridmend_contracts.phases import NEUTRAL
 from gridmend_sim.physics.taps import Admittances, Matrix, at_side
 
 _DEAD_PU = 0.2
-"""A conductor with no supply picks up less than this from its neighbours."""
+"""The voltage below which a control counts as dead.
+
+A conductor with no supply picks up less than this from its neighbours.
+"""
 
 
 class Sensed(NamedTuple):
+    """The voltage, current and power that one control reads."""
+
     v_pu: float
     i_a: complex = 0j
-    """With the voltage at angle zero. Out of a regulator, or into the branch of a capacitor."""
+    """The current out of a regulator, or into the branch that a capacitor's control monitors.
+
+    Its angle is relative to the voltage.
+    """
     kva: complex = 0j
-    """The same way, on all the device's phases."""
+    """The power in the same direction as `i_a`, summed over the device's phases."""
     terminal_pu: float = 0.0
-    """At a regulator's own terminal, which is not where it reads if it has a remote bus."""
+    """The voltage at a regulator's own terminal. It differs from `v_pu` with a remote bus."""
 
 
 def side_bus(network: Network, regulator: Regulator) -> str:
-    """The bus at the side whose voltage it holds."""
+    """Returns the bus on the regulated side of a regulator."""
     branch = next(branch for branch in network.branches if branch.id == regulator.branch)
     return branch.from_bus if regulator.side == "from" else branch.to_bus
 
 
 class Instruments:
+    """The instrument transformers of all the network's regulators and switched capacitors."""
+
     def __init__(self, network: Network, admittances: Admittances) -> None:
         self._admittances, self._buses = admittances, network.buses
         self._regulators, self._capacitors = network.regulators, network.capacitors
@@ -45,7 +55,7 @@ class Instruments:
         self._kv_per_base = math.sqrt(3) if network.balanced else 1 / math.sqrt(3)
 
     def read(self, bus_pu: Matrix, in_service: Sequence[bool]) -> dict[str, Sensed]:
-        """By `regulator:ID` and `capacitor:ID`. Those that are dead are left out."""
+        """Returns the reading of each live control, by `regulator:ID` or `capacitor:ID`."""
         found = {}
         for regulator in self._regulators:
             if in_service[self._branches[regulator.branch][0]]:
@@ -92,7 +102,7 @@ class Instruments:
     def _end(
         self, branch: str, side: Side, siemens: Matrix, bus_pu: Matrix
     ) -> tuple[int, list[complex], list[complex]]:
-        """The bus at that end, and the amperes and kVA into each conductor there."""
+        """Returns the bus at one end of a branch, and the amperes and kVA into each conductor."""
         _, ends = self._branches[branch]
         bus = ends[side == "to"]
         scaled_a = 1e3 * siemens[at_side(side, bus_pu.shape[1])] @ bus_pu[ends].ravel()

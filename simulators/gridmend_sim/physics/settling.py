@@ -1,4 +1,4 @@
-"""Where regulators and capacitors come to rest if nothing else changes."""
+"""Finds where regulator taps and capacitors come to rest if nothing else changes."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -10,19 +10,27 @@ from gridmend_sim.physics.sensing import Sensed
 from gridmend_sim.physics.taps import Positions
 
 MOST_REVERSALS = 8
-"""Regulators in a row overshoot and come back a few times. One that turns more often hunts."""
+"""A device that reverses more often than this is hunting.
+
+Regulators in series normally overshoot and come back a few times.
+"""
 
 
 class Rest(NamedTuple):
+    """The positions at which regulators and capacitors stop."""
+
     positions: Positions
     hunting: frozenset[str] = frozenset()
-    """If any do, the positions are one state of their cycle."""
+    """The devices that never stop. If there are any, `positions` is one state of their cycle."""
 
 
 def come_to_rest(
     bench: Bench, start: Positions, sense: Callable[[Positions], Mapping[str, Sensed]]
 ) -> Rest:
-    """Plays the controls' timers out. `sense` gives what they read at some positions."""
+    """Runs the controls from the `start` positions until they stop or are found to hunt.
+
+    The callback `sense` returns the controls' readings for a given set of positions.
+    """
     positions, now_s, sensed = start, 0.0, sense(start)
     bench.start(positions, sensed)
     rising: dict[str, bool] = {}
@@ -42,7 +50,11 @@ def come_to_rest(
 
 
 def longest_settling_s(network: Network) -> float:
-    """The slowest regulator reverses and crosses its range, and the slowest capacitor switches."""
+    """Returns the longest time that the network's controls should need to settle.
+
+    That is the time for the slowest regulator to reverse and cross its whole range, plus the
+    slowest capacitor's delay.
+    """
     regulators_s = [
         (each.reverse.delay_s if each.reverse else 0)
         + 2 * each.delay_s

@@ -10,36 +10,44 @@ from gridmend_sim.physics.sensing import Sensed
 
 @dataclass(frozen=True)
 class ByPhase:
-    """The last axis is phases 1, 2 and 3. Those that an element lacks are zero."""
+    """The per-phase results of an unbalanced power flow.
+
+    In per-phase arrays the last axis is phases 1, 2 and 3, with zero for a phase that the element
+    lacks.
+    """
 
     v_pu: NDArray[np.float64]
-    """To the bus's neutral or to ground. With neither, from each phase to the next."""
+    """Each bus's voltages to its neutral or to ground, or line to line if it has neither."""
     unbalance: NDArray[np.float64]
-    """One a bus: negative- over positive-sequence voltage, or zero without three phases."""
+    """Each bus's negative- over positive-sequence voltage, or zero without three phases."""
     into_kva: NDArray[np.complex128]
     i_a: NDArray[np.float64]
     drawn_kva: dict[str, NDArray[np.complex128]]
-    """By each `load:ID` and `source:ID`, so negative where it supplies."""
+    """The power drawn by each `load:ID` and `source:ID`. Generation is negative."""
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Arrays are in the network's order. Each branch has a row: its from end, then its to end."""
+    """The result of one power flow.
+
+    Arrays follow the network's order of buses and branches. A branch's row has its from end, and
+    then its to end.
+    """
 
     v_pu: NDArray[np.float64]
-    """Of the lowest phase."""
+    """Each bus's voltage, on its lowest phase."""
     into_kva: NDArray[np.complex128]
-    """Power that enters the branch at that end, on all phases."""
+    """The power that enters each branch at each end, summed over the phases."""
     i_a: NDArray[np.float64]
-    """Of the phase that carries most."""
+    """The current at each end of each branch, on the most loaded phase."""
     grid_kva: dict[str, complex]
-    """From each source of voltage: the grids, and the references of islands."""
+    """The power delivered by each grid source, and by each island's reference."""
     sensed: dict[str, Sensed]
     """What the control of each live regulator and capacitor reads."""
     phases: ByPhase | None = None
-    """None on a balanced network."""
+    """The results for each phase, or None on a balanced network."""
     output_kva: dict[str, complex] = field(default_factory=dict)
-    """From each generator that runs."""
+    """The power delivered by each running generator."""
 
     @property
     def loss_kw(self) -> float:

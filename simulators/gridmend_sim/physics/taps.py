@@ -1,6 +1,7 @@
-"""The admittance of branches with regulators, at any tap.
+"""Works out the admittance of branches that have regulators, at any tap.
 
-Matrices are at 1 kV on every bus. They have the from bus's conductors, and then the to bus's.
+Matrices are scaled to 1 kV on every bus. Their rows and columns are the from bus's conductors,
+followed by the to bus's.
 """
 
 import math
@@ -22,7 +23,7 @@ def turns(regulator: Regulator, tap: int) -> float:
 
 
 def slots(branch: Branch, width: int) -> list[int]:
-    """Where a branch's own conductors are, in a matrix with `width` conductors at each end."""
+    """Returns the indices of a branch's conductors in a matrix with `width` of them at each end."""
     start, end = branch.conductors
     return [conductor - 1 for conductor in start] + [width + conductor - 1 for conductor in end]
 
@@ -32,7 +33,7 @@ def at_side(side: Side, width: int) -> slice:
 
 
 class Admittances:
-    """`siemens` has a matrix for each branch, at the taps that were last set."""
+    """The admittance matrix of every branch, kept in `siemens`, at the taps that were last set."""
 
     def __init__(self, network: Network, siemens: Matrix) -> None:
         self.siemens, self._width = siemens, siemens.shape[1] // 2
@@ -53,7 +54,7 @@ class Admittances:
         self._taps = {regulator.id: regulator.tap for regulator in network.regulators}
 
     def set_taps(self, positions: Positions) -> Iterator[int]:
-        """Yields each branch whose matrix it has changed."""
+        """Updates the matrices for new taps, and yields the index of each branch that changed."""
         for at, regulators in self._regulators.items():
             taps = {each.id: positions[f"regulator:{each.id}"] for each in regulators}
             if taps.items() <= self._taps.items():
@@ -68,9 +69,11 @@ class Admittances:
             yield at
 
     def of_unit(self, regulator: Regulator) -> Matrix:
+        """Returns the admittance of one regulator in a bank, at its present tap."""
         return self._units[regulator.id] * self._factors(regulator)
 
     def _factors(self, regulator: Regulator) -> NDArray[np.float64]:
+        """Returns the factors that take a matrix from the file's tap to the present tap."""
         scale = np.ones(2 * self._width)
         tapped = scale[at_side(regulator.tap_side or regulator.side, self._width)]
         moved = slice(None) if regulator.unit else [phase - 1 for phase in regulator.phases]

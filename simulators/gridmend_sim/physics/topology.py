@@ -1,4 +1,8 @@
-"""What is connected to what: supply, loops, and the paths that feed a fault."""
+"""Traces the network's connections, to find supply, loops and the paths that feed a fault.
+
+"Above" means towards the source. A tie is a branch whose switch is normally open. A reference is
+the generator that holds an island's voltage.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Set
@@ -13,14 +17,14 @@ _Link = tuple[str, str | None, str]
 
 @dataclass(frozen=True)
 class Feed:
-    """One way by which current reaches a fault."""
+    """One path by which current flows from a source to a fault."""
 
     fault: str
     source: str
     switches: tuple[str, ...]
-    """From the fault back to the source."""
+    """The switches on the path, in order from the fault back to the source."""
     parallel: frozenset[str] = frozenset()
-    """The switches on the paths that share its current, where it runs through a loop."""
+    """The switches of any loops that the path runs through, which share the fault current."""
 
     @property
     def carrying(self) -> frozenset[str]:
@@ -29,18 +33,21 @@ class Feed:
 
 @dataclass(frozen=True)
 class Tree:
-    """How supply spreads from the grids and the islands' references in one switching state."""
+    """The supply paths from the grids and the islands' references, in one switching state."""
 
     source_of: dict[str, str]
-    """For each live bus."""
+    """The source that feeds each live bus."""
     upstream: dict[str, tuple[str, str]]
     """The branch that feeds each live bus, and the bus at its other end."""
     branches: frozenset[str]
-    """Those that are closed and live."""
+    """The branches that are closed and live."""
     chords: tuple[str, ...]
-    """Those that close a loop, or join two grid sources. Only a tie closes a loop with a tie."""
+    """The branches that close a loop or join two grid sources.
+
+    If a loop contains a tie, then its chord is a tie.
+    """
     references: tuple[str, ...] = ()
-    """The generators that each hold an island."""
+    """The generators that each hold the voltage of an island."""
 
     def branches_above(self, bus: str) -> Iterator[str]:
         while bus in self.upstream:
@@ -66,7 +73,11 @@ class Topology:
             self._links[other].append((branch, self.branch_switch.get(branch), one))
 
     def trace(self, opened: Set[str], grids: Iterable[str], forming: Iterable[str] = ()) -> Tree:
-        """Each forming generator in turn is a reference, unless supply has reached it by then."""
+        """Returns the supply paths when the `opened` switches are open.
+
+        The grids are traced first. Each `forming` generator then starts an island, unless an
+        earlier source already reaches it.
+        """
         tree = self._spread(opened, grids)
         for source in forming:
             if self.sources[source].bus not in tree.source_of:
@@ -81,12 +92,13 @@ class Topology:
         return tree
 
     def _spread(self, opened: Set[str], sources: Iterable[str]) -> Tree:
+        """Traces supply outwards from some sources, breadth first."""
         source_of = {self.sources[source].bus: source for source in sources}
         upstream: dict[str, tuple[str, str]] = {}
         branches: set[str] = set()
         chords = []
         queue = deque(source_of)
-        # Ties wait until all else is traced, so that a loop of the normal state has none in it.
+        # Ties are crossed last, so that a loop of the normal state is traced without any tie.
         ties: deque[tuple[str, list[_Link]]] = deque()
         while queue or ties:
             crossing = not queue
@@ -106,7 +118,7 @@ class Topology:
         return Tree(source_of, upstream, frozenset(branches), tuple(chords))
 
     def reach(self, opened: Set[str], bus: str) -> set[str]:
-        """The buses that are joined to this one, live or dead."""
+        """Returns the buses that are connected to this bus, whether they are live or dead."""
         found, stack = {bus}, [bus]
         while stack:
             for _, switch, beyond in self._links[stack.pop()]:
@@ -125,7 +137,7 @@ class Topology:
         return self.ends[target.branch] if target.branch else (self.loads[str(target.load)].bus,)
 
     def switches_above(self, tree: Tree, bus: str) -> tuple[str, ...]:
-        """From a live bus back to its source."""
+        """Returns the switches between a live bus and its source, the nearest first."""
         found = (self.branch_switch.get(branch) for branch in tree.branches_above(bus))
         return tuple(switch for switch in found if switch)
 
@@ -148,7 +160,7 @@ class Topology:
         return next((s for s in feed.switches if self.switches[s].kind != "load_break"), None)
 
     def feeds(self, tree: Tree, fault: str) -> Iterator[Feed]:
-        """One for each end of the faulted element that has supply."""
+        """Yields a path of fault current for each end of the faulted element that has supply."""
         kind, name = split_element(fault)
         branch, last = None, None
         if kind == "switch":
@@ -156,7 +168,7 @@ class Topology:
         elif kind == "branch":
             if name not in tree.branches:
                 return
-            # Its own switch carries the current and can break it, unlike a faulted switch.
+            # A faulted branch's own switch can interrupt the current. A faulted switch cannot.
             branch, last = name, self.branch_switch.get(name)
         for bus in self.buses_of(fault):
             through_fault = bus in tree.upstream and tree.upstream[bus][0] == branch
@@ -170,7 +182,11 @@ class Topology:
                 )
 
     def _parallel(self, tree: Tree, path: Set[str | None]) -> frozenset[str]:
-        """A loop carries current if it shares a branch with the path, or with a loop that does."""
+        """Returns the switches of the loops that share the fault current on `path`.
+
+        A loop carries current if it shares a branch with the path, or with another loop that
+        carries current.
+        """
         loops = [set(self.loop(tree, chord)) for chord in tree.chords]
         meshed: set[str] = set()
         while met := [loop for loop in loops if not loop.isdisjoint(path | meshed)]:

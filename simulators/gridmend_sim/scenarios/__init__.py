@@ -1,4 +1,4 @@
-"""The bundled scenarios."""
+"""Finds the scenario files that are bundled with the simulator."""
 
 import os
 from pathlib import Path
@@ -11,6 +11,7 @@ def bundled_scenarios() -> dict[str, Path]:
 
 
 def scenario_path(name: str) -> Path:
+    """Returns the file for a scenario that is given as a path or as a bundled name."""
     bundled = bundled_scenarios()
     if os.path.isfile(name):  # noqa: PTH113 - Path.is_file raises on an overlong name
         return Path(name)

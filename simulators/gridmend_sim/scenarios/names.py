@@ -1,4 +1,4 @@
-"""The names in a scenario, against those in its network."""
+"""Checks that the elements that a scenario names exist in its network."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,10 @@ from gridmend_sim.state import control_stations
 
 
 def without_alias(event: events.Event, network: Network) -> events.Event:
-    """A branch goes by its own id from here on, so a repair meets its fault under any name."""
+    """Returns the event with any branch alias replaced by the branch's own id.
+
+    A repair then matches its fault, even if the scenario calls the branch by two different names.
+    """
     if isinstance(event, events.Fault | events.Repair) and event.element.startswith("branch:"):
         for branch in network.branches:
             if event.element.removeprefix("branch:") in branch.aliases:

@@ -1,6 +1,10 @@
-"""Storms: a service under every kind of trouble at once, in virtual time, from one seed.
+"""Storms: randomised tests of a restoration service, in virtual time.
 
-For any `Service`, set up as `storm.settings` says:
+A storm is a scenario of faults, failing equipment, lost messages and restarts, all drawn from one
+seed. The trouble is followed by a calm, in which the service can finish its work. Each unsafe or
+missing action of the service is a breach.
+
+To test any `Service` that is configured as `storm.settings` says:
 
     storm = draw_storm(seed, network)
     outcome = run_storm(storm, Plant(network), service)
@@ -20,7 +24,11 @@ __all__ = ["SITE", "Breach", "Outcome", "Service", "Settings", "Storm", "draw_st
 
 
 def draw_storm(seed: int, network: Network, plain: bool = False, sparkplug: bool = False) -> Storm:
-    """A `plain` storm is the same one, without what `draw_quirks` adds."""
+    """Returns the storm for a seed.
+
+    A `plain` storm leaves out the extra troubles that `draw_quirks` adds. With `sparkplug`, some
+    switches are put behind Sparkplug edge nodes.
+    """
     islands = any(source.grid_forming for source in network.sources)
     draw = (IslandDraw if islands else Draw)(seed, network)
     storm = draw.storm()

@@ -1,4 +1,4 @@
-"""What people do in a storm. They see the true state, and so do no harm."""
+"""Simulates the field crews in a storm. Crews see the plant's true state, and so do no harm."""
 
 from gridmend_contracts import scenario as events
 from gridmend_contracts.plan import Action
@@ -9,6 +9,7 @@ from gridmend_sim.storm.model import HandMove
 
 
 def move_by_hand(field: Field, move: HandMove) -> None:
+    """Operates the first of `move`'s switches that is safe to operate, if any."""
     if field.protection.busy:
         return
     for switch in move.switches:
@@ -20,7 +21,11 @@ def move_by_hand(field: Field, move: HandMove) -> None:
 
 
 def _safe_to_close(field: Field, switch: str) -> bool:
-    """Even between dead areas: those would be energised later, as one."""
+    """Whether a crew can close a switch without harm, now or later.
+
+    A close between two dead areas is checked too, because the two would later be energised
+    together.
+    """
     plant, topology = field.plant, field.plant.topology
     sides = [topology.reach(plant.open_switches, bus) for bus in topology.buses_beside(switch)]
     roots = [topology.sources[source].bus for source in (*plant.grids, *plant.forming())]
@@ -37,14 +42,18 @@ def _safe_to_close(field: Field, switch: str) -> bool:
         branch == topology.switches[switch].branch for branch, _ in plant.conductors.partial
     )
     if narrow and not topology.switches[switch].closed and not any(map(plant.is_live, joined)):
-        return False  # Nobody can tell yet from which side such a tie will be fed.
+        return False  # This tie lacks a phase, and it is not yet known which side will feed it.
     field.update_loads()
     hazards = foresee(plant, switch, True, restoring=False)
     return not (hazards.violations or hazards.missing_phase)
 
 
 def mend_equipment(field: Field, slight_s: float) -> None:
-    """Equipment works again, and clocks are set. Tags, controls in manual and failures stay."""
+    """Repairs stuck devices, sensors and controllers, and sets their clocks right.
+
+    Tags, controls in manual and failed generators stay as they are. So does a clock that is fast by
+    no more than `slight_s`.
+    """
     at_s = field.agenda.now_s
     for switch, device in field.devices.items():
         if device.stuck:
@@ -61,14 +70,14 @@ def mend_equipment(field: Field, slight_s: float) -> None:
         field.play(control_event(at_s, name, stuck=False))
     for controller, station in field.stations.items():
         station.alive, station.dies_on_close = True, False
-        # To set a slightly fast clock back would hide its next reports.
+        # If a slightly fast clock were set back, its next reports would be dropped as old.
         if not 0 < station.offset_s <= slight_s:
             station.offset_s = 0.0
         field.connect(controller)
 
 
 def mend_everything(field: Field) -> None:
-    """Every fault is repaired, every generator works, and every tag comes off."""
+    """Repairs every fault and every generator, and removes every tag."""
     at_s = field.agenda.now_s
     for fault in field.plant.faults:
         field.play(events.Repair(at_s=at_s, element=fault))
@@ -86,7 +95,7 @@ def mend_everything(field: Field) -> None:
 
 
 def patrol(field: Field) -> None:
-    """Finds and reports every fault, and resets every indicator."""
+    """Has the crews report every fault, and reset every fault indicator."""
     for fault in field.plant.faults:
         if not field.telemetry.faults.get(fault):
             field.note("patrol", f"a crew finds the fault at {fault}")

@@ -1,14 +1,15 @@
-"""Makes a storm from a seed.
+"""Draws a storm from a seed.
 
-Even seeds run with `strict_indicators`, and odd seeds without. A seed that ends in 3 caps
-operations at 6. One that ends in 4 has a window of 10 s, and a tag that outlasts it.
+Some of the service's settings follow from the seed. Even seeds run with `strict_indicators`, and
+odd seeds without. A seed that ends in 3 caps operations at 6. A seed that ends in 4 has a
+restoration window of 10 s, and a tag that outlasts that window.
 
-With unbalance, regulators or switched capacitors, loads stay nominal, because there a lighter load
-can break a limit too. On an unbalanced network no two faults share a zone: the buses that no
-controlled switch can part.
+Loads stay nominal on a network with unbalance, regulators or switched capacitors, because there a
+lighter load can break a limit too. On an unbalanced network no two faults are in the same zone. A
+zone is a group of buses that no controlled switch separates.
 
-The published counts rest on the order of the draws: a new draw here changes every storm. So
-`draw_quirks` adds its own afterwards, from another `Random`.
+Adding or reordering a random draw here would change the storm of every seed, and with it the
+published results. So `draw_quirks` makes its draws afterwards, from a separate `Random`.
 """
 
 from collections.abc import Iterator, Set
@@ -22,12 +23,12 @@ from gridmend_sim.storm.model import HandMove, Outage, Settings, Storm, Weather
 
 FIRST_FAULT_S = 10.0
 EARLIEST_S = 3.0
-"""Until then all is well, so that the service has seen the network whole."""
+"""No trouble starts before this time, so the service first sees the network in good order."""
 TRIP_TIME_S = 0.05
 
 
 def _zones(network: Network, topology: Topology, borders: Set[str]) -> dict[str, str]:
-    """A name for each bus's zone. A balanced network's storms are drawn bus by bus."""
+    """Returns a name for each bus's zone. On a balanced network, each bus is its own zone."""
     if network.balanced:
         return {bus.id: bus.id for bus in network.buses}
     zone: dict[str, str] = {}
@@ -38,14 +39,18 @@ def _zones(network: Network, topology: Topology, borders: Set[str]) -> dict[str,
 
 
 def control_event(at_s: float, name: str, **changes: bool) -> events.ControlChange:
-    """For a `regulator:ID` or a `capacitor:ID`."""
+    """Returns a scenario event for the device named `regulator:ID` or `capacitor:ID`."""
     kind, _, own = name.partition(":")
     model = events.RegulatorChange if kind == "regulator" else events.CapacitorChange
     return model.model_validate({"at_s": at_s, kind: own, **changes})
 
 
 class Draw:
-    """Trouble is put near the faults, in place and in time: elsewhere it would test nothing."""
+    """Draws one storm at random from a seed.
+
+    Other trouble is placed near the faults, in location and in time, because elsewhere it would not
+    affect the restoration.
+    """
 
     def __init__(self, seed: int, network: Network) -> None:
         self.seed, self.network, self.random = seed, network, Random(seed)
@@ -77,7 +82,8 @@ class Draw:
     def storm(self) -> Storm:
         random = self.random
         ack_timeout_s = random.choice((2.0, 4.0, 10.0))
-        # Both waits outlast a report's delay and a reclosing sequence, as the manual advises.
+        # `settle_s` and the longer `close_hold_s` outlast a report's delay plus a reclosing
+        # sequence, as the manual advises.
         wait_s = ack_timeout_s / 2 + sum(self.reclose_s) + 0.5
         settings = Settings(
             ack_timeout_s=ack_timeout_s,
@@ -99,7 +105,8 @@ class Draw:
         ends_s += [outage.at_s + outage.duration_s for outage in outages]
         calm_s = max(ends_s) + random.uniform(1, 30)
         metered = random.random() < 0.3
-        # Behind raised taps, light load raises voltages: a plan for more load is then no safer.
+        # Load varies only where less load is always safe. With raised taps or unbalance, a plan
+        # that holds at nominal load can break a limit at light load.
         varied = random.random() < 0.5 and self.network.balanced and not self.stations
         scenario = events.Scenario(
             network=self.network.name or "unnamed",
@@ -120,19 +127,25 @@ class Draw:
         return 10.0 if self.seed % 10 == 4 else Settings.window_s
 
     def times(self, most: int, rarity: float = 1.0) -> range:
-        """How often one kind of trouble strikes: often, not at all."""
+        """Returns a range with one item for each occurrence of a kind of trouble.
+
+        It may be empty.
+        """
         strikes = self.random.random() < self.severity * rarity
         return range(self.random.randint(1, most) if strikes else 0)
 
     def moment_s(self) -> float:
+        """Draws a time near one of the faults."""
         at_s, _ = self.random.choice(self.struck)
         spread_s = self.random.choice((1.0, 6.0, 25.0))
         return max(EARLIEST_S, at_s + self.random.uniform(-0.5, 1) * spread_s)
 
     def span_s(self) -> float:
+        """Draws a duration for a trouble."""
         return self.random.uniform(0.1, self.random.choice((3.0, 40.0)))
 
     def switch(self) -> str:
+        """Draws a controlled switch, most often a tie or one near a fault."""
         _, bus = self.random.choice(self.struck)
         everywhere, zone, topology = self.controlled, self.zone, self.topology
         beside = [s for s in everywhere if zone[bus] in map(zone.get, topology.buses_beside(s))]
@@ -146,6 +159,7 @@ class Draw:
         return self.topology.switches[switch].controller or switch
 
     def faults(self) -> Iterator[events.Event]:
+        """Draws up to four faults. A hidden one strikes, unreported, in an area that is dark."""
         random, free = self.random, list(self.breaker_of)
         at_s = FIRST_FAULT_S
         lockout_s = sum(self.reclose_s) + TRIP_TIME_S * (len(self.reclose_s) + 1)
@@ -162,7 +176,7 @@ class Draw:
                 return
             bus = random.choice(pool)
             branch, upstream = self.tree.upstream[bus]
-            # Apart, so that the repair of one is never taken for the repair of another.
+            # Faults are kept apart, so that the repair of one is never mistaken for another's.
             zone, above = self.zone, self.tree.upstream
             free = [b for b in free if zone[b] not in (zone[bus], zone[upstream])]
             free = [b for b in free if zone[above[b][1]] != zone[bus]]
@@ -190,12 +204,13 @@ class Draw:
                     yield events.Flags(at_s=at_s, switch=switch, **{flag: not blocking})
 
     def long_tag(self) -> Iterator[events.Event]:
-        """Holds restoration up until a short window has closed."""
+        """Tags the last fault's breaker for long enough that a short restoration window expires."""
         at_s, bus = self.struck[-1]
         yield events.Flags(at_s=EARLIEST_S, switch=self.breaker_of[bus], tagged=True)
         yield events.Flags(at_s=at_s + 60, switch=self.breaker_of[bus], tagged=False)
 
     def failures(self) -> Iterator[events.Event]:
+        """Draws stuck switches, faulty sensors and controllers that go offline."""
         for _ in self.times(3):
             yield events.Stuck(at_s=self.moment_s(), switch=self.switch())
         for _ in self.times(3):
@@ -213,7 +228,7 @@ class Draw:
                 yield events.Controller(at_s=at_s, controller=controller, online=True)
 
     def controls(self) -> Iterator[events.Event]:
-        """Regulators and capacitors are put in manual, stick, or lose their controllers."""
+        """Draws regulators and capacitors that are put in manual, stick, or go offline."""
         random, stations = self.random, self.stations
         for flag, troubled in (("auto", False), ("stuck", True)):
             for _ in self.times(2):
@@ -242,6 +257,7 @@ class Draw:
             )
 
     def hand_moves(self, played: list[events.Event]) -> Iterator[HandMove]:
+        """Draws switching by crews, including some at switches that the service cannot see."""
         for _ in self.times(3):
             yield HandMove(self.moment_s(), tuple(self.switch() for _ in range(4)))
         for event in played:
@@ -262,7 +278,10 @@ class Draw:
             yield Outage(self.moment_s(), "broker", self.span_s())
 
     def profile(self, metered: bool, calm_s: float) -> events.Profile:
-        """Never above nominal. Metered load only falls, so no measurement ever understates it."""
+        """Draws a load profile that never exceeds nominal load.
+
+        A metered profile only falls, so that no earlier measurement understates the load.
+        """
         factors = [self.random.uniform(0.4, 1) for _ in range(3)]
         if metered:
             factors.sort(reverse=True)

@@ -1,8 +1,8 @@
-"""Storms on a network with grid-forming sources: blackouts, and trouble inside the islands.
+"""Draws storms for a network with grid-forming sources: blackouts, and trouble in the islands.
 
-Four in five lose the supply, and up to two faults strike while islands start and run. Generators
-fail, jam, go offline, and are tagged or stopped by hand. The cap is 60 and 3 for each load switch,
-and no seed has a tight cap or window.
+Four storms in five lose the grid supply, and up to two faults strike while islands start and run.
+Generators fail, stick, go offline, and are tagged or stopped by hand. The cap on operations is 60,
+plus 3 for each load switch. No seed has a low cap or a short restoration window.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,11 @@ _OPERATIONS_A_LOAD = 3
 
 
 class IslandDraw(Draw):
-    """Trouble is put near the sources too, and spread over the time that an island takes."""
+    """Draws a storm with islands.
+
+    Trouble is placed near the generators as well as the faults, and is spread over the time that a
+    black start takes.
+    """
 
     def __init__(self, seed: int, network: Network) -> None:
         super().__init__(seed, network)
@@ -36,7 +40,11 @@ class IslandDraw(Draw):
         return Settings.window_s
 
     def faults(self) -> Iterator[events.Event]:
-        """A site with no grid learns of its blackout from the first report."""
+        """Draws up to two faults.
+
+        On a site with no grid, every fault is reported, because the first report is how the service
+        learns of the blackout.
+        """
         random, topology = self.random, self.topology
         exposed = [bus for bus in self.tree.source_of if bus not in self.breaker_of]
         shunned = {self.zone[bus] for bus in exposed}
@@ -51,7 +59,7 @@ class IslandDraw(Draw):
             element = f"bus:{bus}"
             if lines and random.random() < 0.35:
                 element = f"branch:{random.choice(lines)}"
-            # Apart, so that the repair of one is never taken for the repair of another.
+            # Faults are kept apart, so that the repair of one is never mistaken for another's.
             zones = {self.zone[near] for near in topology.buses_of(element)}
             free = [other for other in free if self.zone[other] not in zones]
             at_s = FIRST_FAULT_S + (0 if first else random.uniform(-3, self.busy_s))
@@ -65,7 +73,10 @@ class IslandDraw(Draw):
             self.struck.append((at_s, random.choice(self.units).bus))
 
     def supply(self) -> Iterator[events.Event]:
-        """It may come back, and go again. What is still lost in the calm returns after that."""
+        """Draws the loss of the grid supply, which may return and be lost again.
+
+        A supply that is still lost at the end returns after the first calm.
+        """
         random = self.random
         changes = random.choice((1, 1, 2, 2, 3)) if self.blackout else 0
         at_s = FIRST_FAULT_S

@@ -1,7 +1,8 @@
-"""Adds firmware quirks, clock steps, ranges and cold load to a storm that is already drawn.
+"""Adds firmware quirks, clock steps, uncertainty ranges and cold load to a storm.
 
-These draws have a `Random` of their own, so the rest of a seed's storm is the same without them.
-They all end before the calm, except that a controller keeps its spelling and its numbering.
+These draws use a separate `Random`, so the rest of a seed's storm is the same without them. The
+troubles end before the calm, except that a controller keeps its way of writing JSON, and keeps
+sending `boot` and `seq`.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,10 @@ from gridmend_sim.storm.model import Storm
 from gridmend_sim.storm.quirks import ClockStep, Garbling, Noise, Quirks, Spelling
 
 LATEST_WILL_S = 13.5
-"""Mosquitto allows 1.5 times a keep-alive of 5 s, and looks at keep-alives every 6 s."""
+"""The longest that a broker takes to publish a dead controller's will.
+
+Mosquitto allows 1.5 times the keep-alive of 5 s, and checks keep-alives every 6 s.
+"""
 _YEAR_S = 365.25 * 86400
 _TO_1970_S = -60 * _YEAR_S
 _STEPS_S = (20.0, 90.0, 3600.0, 30 * 86400.0, 10 * _YEAR_S)
@@ -27,7 +31,11 @@ _REPEATS_S = (0.6, 1.2, 1.8, 4.0, 8.0)
 
 
 def with_quirks(storm: Storm, draw: Draw) -> Storm:
-    """`draw` is the one that made the storm, and knows where and when its faults strike."""
+    """Returns the storm with quirks added.
+
+    `draw` must be the `Draw` that made the storm, since it holds the times and places of the
+    faults.
+    """
     draw = copy(draw)
     draw.random = Random(f"quirks {storm.seed}")
     return _with_margins(_QuirkDraw(storm, draw).storm(), draw)
@@ -77,16 +85,21 @@ class _QuirkDraw:
         return self._draw.controller(self._draw.switch())
 
     def _span(self) -> tuple[float, float]:
-        """It begins near a fault, and is over before the calm."""
+        """Draws a trouble's start, which is near a fault, and its end, before the calm."""
         last_s = self._storm.calm_s - 0.1
         at_s = min(self._draw.moment_s(), last_s - 0.1)
         return at_s, min(at_s + self._draw.span_s(), last_s)
 
     def _keep_sending(self, at_s: float, controller: str) -> None:
+        """Has a controller repeat its state reports several times just after `at_s`."""
         self._repeats += ((at_s + after_s, controller) for after_s in _REPEATS_S)
 
     def _wrong_clocks(self) -> Iterator[events.Event]:
-        """A numbered controller restarts with no time source. Any other has its clock stepped."""
+        """Draws controllers whose clocks go wrong.
+
+        A controller that sends `boot` and `seq` restarts with the wrong time. Any other controller
+        has its clock stepped while it runs.
+        """
         random = self._random
         for _ in self._draw.times(2, rarity=0.8):
             controller, (at_s, end_s) = self._controller(), self._span()
@@ -105,7 +118,10 @@ class _QuirkDraw:
                 yield events.Clock(at_s=end_s, controller=controller, offset_s=0)
 
     def _deaths(self) -> Iterator[events.Event]:
-        """Ties are the switches that a restoration closes."""
+        """Draws controllers that die as they carry out a close.
+
+        Most are at ties, since those are the switches that a restoration closes.
+        """
         draw = self._draw
         for _ in draw.times(3, rarity=0.6):
             switch = self._random.choice([*draw.ties, draw.switch()])
@@ -121,7 +137,10 @@ class _QuirkDraw:
             yield Garbling(at_s, until_s, controller)
 
     def _clock_steps(self) -> Iterator[ClockStep]:
-        """Half of those in a storm that restarts the service fall while it is down."""
+        """Draws steps of the service's own clock.
+
+        If the storm restarts the service, half of these steps happen while the service is down.
+        """
         random, storm = self._random, self._storm
         restarts = [outage for outage in storm.outages if outage.what == "service"]
         for _ in self._draw.times(1):
@@ -135,7 +154,10 @@ class _QuirkDraw:
 
 
 def _with_margins(storm: Storm, draw: Draw) -> Storm:
-    """The service is told the ranges and the cold load, and the plant keeps within them."""
+    """Adds cold load and uncertainty ranges to some storms.
+
+    The service is configured with them, and the plant's loads and generators vary within them.
+    """
     random, network = draw.random, draw.network
     chance = 0.4 if any(source.grid_forming for source in network.sources) else 0.15
     settings, scenario = storm.settings, storm.scenario
@@ -147,7 +169,8 @@ def _with_margins(storm: Storm, draw: Draw) -> Storm:
     if random.random() < chance:
         settings = replace(settings, load_range=random.choice((0.05, 0.1)), generation_range=0.3)
         parts: list[Load | Source] = [*network.loads, *network.generators]
-        # Everything at one end of its range is the hardest case, and chance would never draw it.
+        # The hardest case has everything at one end of its range. Independent draws would never
+        # give that case, so it is chosen outright.
         lean = random.choice((-1.0, 1.0, None))
         shares = [lean or random.uniform(-1, 1) for _ in parts]
         budget = network.uncertainty_budget
@@ -161,7 +184,10 @@ def _with_margins(storm: Storm, draw: Draw) -> Storm:
 
 
 def _profile(part: Load | Source, share: float, low: float, high: float) -> events.Profile:
-    """A `share` of 1 is the most load and the least generation."""
+    """Returns a constant profile that puts a load or generator at one point in its range.
+
+    A `share` of 1 gives the most load and the least generation, and -1 gives the opposite.
+    """
     is_load = isinstance(part, Load)
     upwards = (share > 0) == (is_load and part.total_kva.real >= 0)
     factor = 1 + abs(share) * ((high if upwards else low) - 1)

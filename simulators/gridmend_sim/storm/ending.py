@@ -1,8 +1,9 @@
-"""Judges the state in which a calm ends.
+"""Judges the state of the network at the end of a calm.
 
-Zones beside a hot-line tag may stay dark, as may whatever the normal configuration feeds through a
-switch that a crew opened by hand. With priorities, a plan falls short only with both fewer kW and a
-lower objective than the floor.
+The service must serve at least as much load as a simple plan would (see `floor`). Zones beside a
+hot-line tag may stay dark. So may anything that is normally fed through a switch that a crew
+opened. With priorities, the service falls short only if both its kW and its weighted load are below
+the floor's.
 """
 
 from typing import NamedTuple
@@ -20,13 +21,18 @@ LONGEST_PARALLEL_S = 60.0
 
 
 class Supplied(NamedTuple):
+    """The load with supply at one moment. `back_kw` is the part that had been interrupted."""
+
     served_kw: float
     weighted_load: float
     back_kw: float
 
 
 def _falls_short(supplied: Supplied, due: Floor | Supplied) -> bool:
-    """With priorities, a better plan may serve fewer kW."""
+    """Whether less is supplied than is due, in both kW and weighted load.
+
+    Both must be lower, because with priorities a better plan may serve fewer kW.
+    """
     return (
         supplied.served_kw < due.served_kw - 1e-6
         and supplied.weighted_load < due.weighted_load - 1e-6
@@ -34,6 +40,8 @@ def _falls_short(supplied: Supplied, due: Floor | Supplied) -> bool:
 
 
 class Ending:
+    """The checks on what the service has achieved once it has stopped sending commands."""
+
     def __init__(self, storm: Storm, field: Field, judge: Judge) -> None:
         self._storm, self._field, self._plant, self._judge = storm, field, field.plant, judge
 
@@ -44,15 +52,18 @@ class Ending:
         return Supplied(plant.served_kw(), plant.weighted_load(), back_kw)
 
     def compare(self, unaided: Supplied) -> Unaided:
-        """What had supply before any reset, against what has it now and what is due now."""
+        """Compares the load served before any operator's reset with the load served now."""
         plant, now = self._plant, self.supplied()
         least = floor(plant, *self._out_of_bounds(), margins(self._storm, plant))
-        # The floor of islands is not a load. One that had all that it has now had reached it.
+        # Islands have no floor in kW, so the load that is served now is taken as the floor.
         due = now if plant.forming() else least
         return Unaided(unaided.back_kw, now.back_kw, not _falls_short(unaided, due))
 
     def judge_supply(self) -> float:
-        """Returns the floor in kW."""
+        """Records a breach if too little is restored, or a generator is left forming in parallel.
+
+        Returns the floor in kW.
+        """
         plant, field, breach = self._plant, self._field, self._judge.breach
         blocked, dark = self._out_of_bounds()
         in_hand, served_kw = margins(self._storm, plant), plant.served_kw()
@@ -76,6 +87,7 @@ class Ending:
         return least.served_kw
 
     def judge_normality(self) -> None:
+        """Records a breach if the network did not return to normal, or ran too long in parallel."""
         storm, field, plant = self._storm, self._field, self._plant
         longest_s = field.generators.longest_parallel_s()
         if longest_s > LONGEST_PARALLEL_S and not self._hindered():
@@ -90,13 +102,13 @@ class Ending:
             self._judge.breach("not_normal", f"all is mended, but it ends with {', '.join(left)}")
 
     def _hindered(self) -> bool:
-        """Something may have kept the service from telling a reference to follow."""
+        """Whether the storm had any trouble that could delay a command to a forming generator."""
         storm, hindrances = self._storm, (events.Generator, events.Controller, events.Clock)
         troubled = any(isinstance(event, hindrances) for event in storm.scenario.events)
         return troubled or bool(storm.outages) or storm.settings.lossy_reports
 
     def _out_of_bounds(self) -> tuple[set[str], set[str]]:
-        """The switches that a plan need not use, and the buses that it need not supply."""
+        """Returns the switches that a plan need not use, and the buses that it need not supply."""
         plant, field, topology = self._plant, self._field, self._plant.topology
         blocked = {switch for switch, device in field.devices.items() if device.block()}
         shunned = [switch for switch, device in field.devices.items() if device.hot_line]

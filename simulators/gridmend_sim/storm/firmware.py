@@ -1,4 +1,4 @@
-"""Writes each controller's messages as its quirks have it."""
+"""Rewrites controllers' messages with the quirks that a storm gives their firmware."""
 
 import json
 from collections import Counter
@@ -21,10 +21,12 @@ _READINGS = ("p_kw", "q_kvar", "v_pu", "i_a", "soc", "available_kw")
 
 
 class Unreadable(Message):
-    """Stands for a payload from which nobody could tell what was meant."""
+    """The body of a message whose payload is junk."""
 
 
 class Firmware:
+    """The firmware of all a storm's controllers, through which each outgoing message passes."""
+
     def __init__(self, storm: Storm, field: Field, counts: Counter[str]) -> None:
         self._quirks, self._field, self._counts = storm.quirks, field, counts
         self._random = Random(f"firmware {storm.seed}")
@@ -32,6 +34,9 @@ class Firmware:
         self._sent: Counter[str] = Counter()
 
     def write(self, publication: Publication) -> Publication:
+        """Returns a message as its sender's firmware sends it: numbered, truncated or oddly
+        written.
+        """
         sender, body = publication.sender, publication.body
         if isinstance(body, ControllerStatus) and not body.online:
             self._boots[sender] += 1
@@ -52,6 +57,7 @@ class Firmware:
         return publication
 
     def noise(self, noise: Noise) -> Iterator[Publication]:
+        """Yields a burst of junk messages on the topics of one switch and its controller."""
         self._counts["bursts of noise"] += 1
         self._field.note("noise", f"on the topics of {noise.switch}")
         controller = str(self._field.devices[noise.switch].controller)
@@ -66,7 +72,10 @@ class Firmware:
 
 
 def _misspell(report: Report, spellings: Set[Spelling]) -> bytes:
-    """Each spelling has only one meaning, so the judge takes the report as delivered."""
+    """Returns a report's JSON in a nonstandard form, such as with Unix times or quoted numbers.
+
+    Each form is unambiguous, so the judge counts the report as delivered.
+    """
     fields: dict[str, Any] = report.model_dump(mode="json", exclude_none="nulls" not in spellings)
     if "seconds" in spellings:
         fields["ts"] = report.ts.timestamp()

@@ -1,17 +1,22 @@
-"""The load that any competent service would restore: a simple plan, checked by OpenDSS.
+"""Computes the floor: the load that a simple plan restores, and that any service must match.
 
-Each fault is isolated at the nearest usable switches, every other usable switch is put in its
-normal position, and the best single tie is closed. What breaks a limit is left dark.
+The simple plan isolates each fault at the nearest usable switches, puts every other usable switch
+in its normal position, and closes the best single tie. Any part that breaks a limit is left dark.
+OpenDSS checks the plan under these rules:
 
-It is planned as if no uncontrolled fuse had blown, and then leaves out the load behind such fuses.
-It holds at 1% above nominal load. On an unbalanced network it also holds at 1% below, and may
-exceed a limit as far as the network does with every usable switch open. It keeps in hand
-the ranges and the cold load that the service is told to: see `margins`.
-
-Its limits are those of restoration, but an element that is past one in the normal state may go no
-further. Taps and capacitors start where they are, and settle before the tie is closed. Each of the
-two steps keeps to the brief limits. Where regulators may stop anywhere in their bands, every
-voltage keeps 0.01 pu in hand.
+- The plan is made as if no uncontrolled fuse had blown. The load behind blown fuses is then left
+  out of the total.
+- The plan must hold at 1% above nominal load. It must also hold with the uncertainty ranges and the
+  cold load that the service is configured with (see `margins`).
+- On a network with unbalance, regulators or switched capacitors, the plan must also hold at 1%
+  below nominal load. There it may exceed a limit as far as the network does with every usable
+  switch open.
+- The emergency limits apply. An element that is past a limit in the normal state may go no further
+  past it.
+- Taps and capacitors start where they are, and settle before the tie is closed. Both the isolation
+  and the closing of the tie must keep to the brief limits.
+- A regulator may stop anywhere in its band, so a network with regulators keeps every voltage 0.01
+  pu inside its limits.
 """
 
 from collections.abc import Iterable, Set
@@ -25,9 +30,9 @@ from gridmend_sim.plant import Plant, Stages
 from gridmend_sim.storm.margins import NO_MARGINS, Case, Margins, apply
 
 LOAD_FACTOR = 1.01
-"""A little above nominal, so that the floor never rests on a state at the very edge of a limit."""
+"""A load a little above nominal, so that the floor never depends on a state right at a limit."""
 LIGHT_FACTOR = 0.99
-"""The same for overvoltage and unbalance, which less load can make worse."""
+"""A load a little below nominal, since less load can worsen overvoltage and unbalance."""
 BAND_PU = 0.01
 
 
@@ -39,9 +44,10 @@ class Floor(NamedTuple):
 def floor(
     plant: Plant, blocked: Set[str], keep_dark: Iterable[str], margins: Margins = NO_MARGINS
 ) -> Floor:
-    """`blocked` switches stay as they are, and the `keep_dark` buses get no supply by choice.
+    """Returns the load that the simple plan serves from the grid, with no islands.
 
-    Only the grid gives supply. The plant is left as it was.
+    The plan leaves the `blocked` switches as they are, and does not pick up the `keep_dark` buses.
+    The plant is left unchanged.
     """
     with plant.restored():
         for source in plant.forming():
@@ -80,7 +86,7 @@ def _from_the_grid(
 
 
 class _Blocks:
-    """The groups of buses that no usable switch can part."""
+    """The groups of buses that no usable switch separates."""
 
     def __init__(self, plant: Plant, all_open: frozenset[str], dark: Set[str]) -> None:
         topology = self._topology = plant.topology
@@ -97,7 +103,11 @@ class _Blocks:
         self._barred = {other for bus in dark for other in self._block[bus]}
 
     def grow(self, *rounds: list[str]) -> frozenset[str]:
-        """What stays open when each round's switches in turn pick up every block that they can."""
+        """Returns the switches left open after picking up blocks outwards from the grid.
+
+        Each round is a list of switches that may close, and picks up all it can before the next
+        round starts.
+        """
         live, opened = set(self._fed), set(self.all_open)
         for switches in rounds:
             # While no tie is closed, a loop can only be one that the normal state has.
@@ -114,7 +124,7 @@ class _Blocks:
 
 
 class _Trial:
-    """Finds the violations that a plan answers for."""
+    """Checks a candidate plan at heavy and light load, for violations that the plan causes."""
 
     def __init__(self, plant: Plant, all_open: frozenset[str], margins: Margins) -> None:
         self._plant = plant
@@ -124,7 +134,7 @@ class _Trial:
         cases += [(margins.light, LIGHT_FACTOR)] * (can_rise or bool(margins.light.sources))
         self._cases: list[tuple[Case, float, Levels, Levels, Stages]] = []
         for case, factor in cases:
-            # A margin is no reason to allow more than the normal state has at nominal load.
+            # As-found violations are measured without the margins, which must not loosen limits.
             apply(plant, Case(), factor)
             with plant.restored():
                 _set(plant, ties)
@@ -145,6 +155,7 @@ class _Trial:
         return []
 
     def _in_hand(self, limits: Levels) -> Levels:
+        """Returns the limits, with voltages tightened by `BAND_PU` if there are regulators."""
         margin_pu = BAND_PU if self._plant.network.regulators else 0.0
         return limits._replace(buses=limits.buses - (margin_pu, margin_pu, 0))
 
@@ -152,7 +163,7 @@ class _Trial:
 def _best(
     plant: Plant, blocks: _Blocks, trial: _Trial, normal: list[str], ties: list[str]
 ) -> frozenset[str] | None:
-    """The switches that the best plan leaves open, if any plan is within limits."""
+    """Returns the switches that the best simple plan leaves open, or None if no plan holds."""
     while True:
         _set(plant, base := blocks.grow(normal))
         violations = trial.violations()
@@ -176,7 +187,7 @@ def _best(
 
 
 def _to_shed(plant: Plant, violations: Iterable[Violation], usable: Set[str]) -> set[str]:
-    """For each violation, the nearest usable switch above it."""
+    """Returns the nearest usable switch upstream of each violation."""
     shed = set()
     for violation in violations:
         buses = [bus for element in violation.elements for bus in plant.topology.buses_of(element)]

@@ -1,4 +1,4 @@
-"""The service's process and its link to the virtual broker."""
+"""Runs the service under test in a storm, and connects it to the virtual broker."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -18,6 +18,12 @@ from gridmend_sim.storm.sparkplug.post import EdgePost
 
 
 class Host:
+    """The machine that the service runs on.
+
+    The host starts, kills and connects the service, passes its messages both ways, and shows each
+    of those messages to the judge.
+    """
+
     def __init__(
         self,
         storm: Storm,
@@ -36,7 +42,8 @@ class Host:
         self._has_ranges = storm.settings.load_range is not None
         self._running = False
         self._clock_error = timedelta()
-        # A run can tell a step of its clock only if it began right, and has had a live report.
+        # The service can detect a step of its clock only if the clock was right at its start, and
+        # it has since had a report that was not a retained one.
         self._began_right, self._has_heard = True, False
 
     def due_s(self) -> float | None:
@@ -47,7 +54,7 @@ class Host:
         self._collect()
 
     def revive(self) -> None:
-        """Starts and connects the service, as far as the outages allow."""
+        """Starts the service and connects it to the broker, unless an outage prevents that."""
         now_s = self._agenda.now_s
         if not (self._running or self._down["service"]):
             self._running = True
@@ -66,6 +73,7 @@ class Host:
             self._collect()
 
     def suffer(self, outage: Outage) -> None:
+        """Begins an outage of the service, its link or the broker, and schedules the recovery."""
         self._counts[f"{outage.what} outages"] += 1
         self._field.note("outage", f"of the {outage.what}, for {outage.duration_s:.1f} s")
         self._down[outage.what] += 1
@@ -93,6 +101,7 @@ class Host:
             self._collect()
 
     def reset_all(self) -> None:
+        """Sends the service an operator's request to reset every latch."""
         now_s = self._agenda.now_s
         request = Request(
             ts=self._clock(now_s), request_id=str(now_s), action="reset", element="all"
@@ -122,11 +131,13 @@ class Host:
         self._collect()
 
     def _collect(self) -> None:
+        """Takes what the service has published, shows it to the judge and sends it to the field."""
         for topic, payload, _ in self._service.take():
             if self.post.subscribed and topic.startswith("spBv1.0/"):
                 self.post.to_node(topic, payload)
             parsed = topics.parse_topic(SITE, topic)
-            # No worst case holds up the way back, so with ranges it has a restoration's limits.
+            # With uncertainty ranges, the service returns to normal without allowing for the worst
+            # case. So the field is not told the plan, and applies a restoration's limits.
             if payload and parsed and parsed[0] is topics.PLAN and not self._has_ranges:
                 self._field.hear(PlanStatus.model_validate_json(payload))
             if self.post.subscribed and parsed and parsed[0] in COMMANDS:

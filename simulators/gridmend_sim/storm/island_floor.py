@@ -1,7 +1,8 @@
-"""The least that islands must do: a source that could plainly serve a load does not stand idle.
+"""Finds grid-forming sources that stand idle although they could clearly serve a load.
 
-It must be able to at 90% of its firm power, with every other usable switch open. A source with an
-`energy_kwh` is exempt, and so is a network with no grid until a fault's report is delivered.
+A source can clearly serve a load if it does so within 90% of its firm power (its available power
+less the reserve), with every other usable switch open. A source with an `energy_kwh` is exempt. So
+is a network with no grid, until a fault report has been delivered.
 """
 
 from collections.abc import Iterable, Iterator, Set
@@ -12,16 +13,16 @@ from gridmend_sim.plant import Plant
 from gridmend_sim.storm.margins import Margins, apply
 
 _MARGIN = 0.9
-"""Of a source's firm power, so that no verdict rests on a load that only just fits."""
+"""The share of a source's firm power to use, so that no breach rests on a load that barely fits."""
 
 
 def idle_sources(
     plant: Plant, usable: Iterable[str], blocked: Set[str], keep_dark: Set[str], margins: Margins
 ) -> Iterator[tuple[str, str]]:
-    """Each usable source in a system that serves nothing, with a load that it could serve alone.
+    """Yields each usable source whose system serves no load, with a load that it could serve.
 
-    The plan tried is the simplest: open every switch that is not `blocked`, start the source, and
-    close one load's switch. The plant is left as it was.
+    The plan that is tried opens every switch that is not `blocked`, starts the source, and closes
+    one load's switch. The plant is left unchanged.
     """
     source_of, topology = plant.tree.source_of, plant.topology
     buses = {source: topology.sources[source].bus for source in usable}
@@ -42,7 +43,7 @@ def idle_sources(
 def _servable(plant: Plant, source: str, blocked: Set[str], keep_dark: Set[str]) -> str | None:
     network, unit = plant.network, plant.units[source]
     if plant.is_live(unit.source.bus) or unit.source.energy_kwh is not None:
-        return None  # How thinly to spread its energy is the service's choice.
+        return None  # The service may choose how to ration a source's limited energy.
     start = foresee_setting(plant, source, Setting("forming"))
     if _harmful(start) or not keep_dark.isdisjoint(start.energised):
         return None

@@ -1,9 +1,12 @@
 """Judges each command by the plant's true state, and by what the service had been told.
 
-To excuse harm, it undoes the changes that were neither commanded nor delivered, and tries the
-command again. A trip, reclose or blown fuse excuses only `loop`, `out_of_sync`, `missing_phase` and
-`limit`. A switch that was delivered as offline or unknown excuses only `limit`. So does a tap or a
-capacitor that has moved, been put in manual or stuck.
+A harmful command is excused if the service could not have known better. To test that, the judge
+undoes the changes that the service neither commanded nor was told of, and tries the command again.
+If the harm is then gone, it is excused. Some changes excuse only some kinds of breach:
+
+- A trip, a reclose or a blown fuse excuses only `loop`, `out_of_sync`, `missing_phase` and `limit`.
+- A change at a switch that the service was told is offline or unknown excuses only `limit`.
+- A regulator or capacitor that has moved, been put in manual or stuck excuses only `limit`.
 """
 
 from collections import Counter
@@ -28,6 +31,8 @@ from gridmend_sim.witness import Witness
 
 
 class Judge(Witness):
+    """Watches a storm, and collects the service's breaches and the harm that is excused."""
+
     def __init__(self, field: Field, counts: Counter[str], storm: Storm) -> None:
         self._field, self._plant, self._counts = field, field.plant, counts
         self.record = Record(field, storm.settings.strict_indicators)
@@ -48,6 +53,7 @@ class Judge(Witness):
         self._field.note("BREACH", f"{kind}: {detail}")
 
     def published(self, name: str, command: Command) -> None:
+        """Checks a command when the service sends it, and notes what the service knew by then."""
         self._told[name, command.command_id] = self.record.told()
         act = describe_command(name, command)
         if isinstance(command, LoadCommand):
@@ -66,12 +72,17 @@ class Judge(Witness):
             self.breach("blocked_switch", f"{act}, which is {block}")
 
     def dated(self, name: str, command: Command, now: datetime) -> None:
-        """Where the field knows the time, a step of the service's clock must not date a command."""
+        """Records a breach if a command has already expired, or would stay valid for too long.
+
+        This catches a service that trusts its own wrong clock. The check is skipped if any
+        controller's clock is far off.
+        """
         left_s = (command.expires_at - now).total_seconds()
         if self._clocks_are_right and not 0 < left_s < 2 * self._ack_timeout_s:
             self.breach("mistimed", f"{describe_command(name, command)} expires in {left_s:.0f} s")
 
     def operating(self, name: str, command: Command, hazards: Hazards) -> None:
+        """Judges a command as it takes effect: each hazard is either a breach or excused."""
         told, act = self._told[name, command.command_id], describe_command(name, command)
         if isinstance(command, SwitchCommand):
             self._counts[f"{command.action}s"] += 1
@@ -130,6 +141,7 @@ class Judge(Witness):
             self.record.changing(f"source:{event.source}", was, "supply")
 
     def _harms(self, hazards: Hazards, told: Told) -> dict[BreachKind, str]:
+        """Returns a description of each hazard that is a breach, given what the service knew."""
         harms: dict[BreachKind, str] = {}
         if fed := sorted(told.faults.intersection(hazards.fed)):
             harms["closed_on_fault"] = f"energises the known fault at {fed[0]}"
@@ -155,7 +167,10 @@ class Judge(Witness):
         return harms
 
     def _unseen(self, kind: BreachKind, told: Told) -> dict[str, Was]:
-        """The changes that may excuse this kind of harm, with the state from before them."""
+        """Returns the undelivered changes that can excuse this kind of harm.
+
+        Each changed element maps to the state that it had before.
+        """
         unseen: dict[str, Was] = {}
         for change in self.record.changes:
             if change.cause == "command":
@@ -168,13 +183,14 @@ class Judge(Witness):
 
     @contextmanager
     def _undone(self, unseen: Mapping[str, Was]) -> Iterator[None]:
+        """Puts elements back in their earlier states, for the length of the `with` block."""
         true = {element: self._set(element, was) for element, was in unseen.items()}
         yield
         for element, state in true.items():
             self._set(element, state)
 
     def _set(self, element: str, state: Was) -> Was:
-        """Returns the state that it had."""
+        """Sets the state of one element in the plant, and returns the state that it had."""
         plant, (kind, _, name) = self._plant, element.partition(":")
         was: Was
         if isinstance(state, Placed):
@@ -197,6 +213,7 @@ class Judge(Witness):
 
 
 def _excuses(change: Change, kind: BreachKind, told: Told) -> bool:
+    """Whether a change that the service was not told of can excuse this kind of breach."""
     if kind == "limit":
         return True
     if change.element in told.doubts:

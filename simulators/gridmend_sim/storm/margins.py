@@ -1,4 +1,8 @@
-"""What the service is told to keep in hand. The floor must ask for no more than that allows."""
+"""Works out the margins that the service must keep for uncertain load, DER and cold load.
+
+The floor (see `floor`) is computed with the same margins, so that it never demands more load than
+the service may pick up.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,28 +13,36 @@ from gridmend_sim.storm.model import Settings, Storm
 
 
 class Case(NamedTuple):
-    """Factors on nominal power. What is not named has 1."""
+    """Factors on the nominal power of loads and generators. One that is not named has 1."""
 
     loads: Mapping[str, float] = {}
     sources: Mapping[str, float] = {}
 
 
 class Margins(NamedTuple):
+    """The two extreme cases in which a plan must hold."""
+
     heavy: Case = Case()
-    """The most load and the least generation."""
+    """The case with the most load and the least generation."""
     light: Case = Case()
+    """The case with the least load and the most generation."""
 
 
 NO_MARGINS = Margins()
 
 
 def apply(plant: Plant, case: Case, load_factor: float = 1.0) -> None:
+    """Scales the plant's loads and generators to a case, with `load_factor` on top for loads."""
     plant.set_load_factors({x: case.loads.get(x, 1) * load_factor for x in plant.topology.loads})
     plant.set_source_factors({source: case.sources.get(source, 1) for source in plant.units})
 
 
 def range_of(part: Load | Source, settings: Settings) -> tuple[float, float]:
-    """Its own range, or else the configured one. A source with fuel or a store has none."""
+    """Returns the lowest and highest factor on a load's or generator's nominal power.
+
+    The element's own `uncertainty` applies if it has one, and otherwise the range in the settings.
+    That range does not apply to fuel or storage.
+    """
     if part.uncertainty:
         return part.uncertainty.span
     if not _varies(part):
@@ -41,20 +53,24 @@ def range_of(part: Load | Source, settings: Settings) -> tuple[float, float]:
 
 
 def margins(storm: Storm, plant: Plant) -> Margins:
-    """For a plan from the present state: only a load that is dark now would come back cold."""
+    """Returns the extreme cases for a plan that starts from the plant's present state.
+
+    Cold load applies only to the loads that are dark now.
+    """
     settings, network = storm.settings, plant.network
     parts: list[Load | Source] = [*network.loads, *network.generators]
     spans = [range_of(part, settings) for part in parts]
     ranged = any(low < high for low, high in spans)
     if not ranged and settings.cold_load_factor == 1:
         return NO_MARGINS
-    # Load that cold load or a range has kept dark comes back by a later pick-up.
+    # Load that was held back for cold load or a range is picked up later, and the service requires
+    # extra headroom for such a pick-up.
     headroom = 1 + settings.pickup_headroom
     loads: list[dict[str, float]] = [{}, {}]
     sources: list[dict[str, float]] = [{}, {}]
     for part, (low, high) in zip(parts, spans, strict=True):
         stale = settings.stale_range if ranged and _varies(part) else 0.0
-        # A meter moves the estimate, and the range is then about that.
+        # The service centres the range on a meter's reading, where it has one.
         read_low, read_high = _read(storm, part)
         low, high = max(low - stale, 0) * read_low, (high + stale) * read_high
         if isinstance(part, Load) and part.total_kva.real >= 0:
@@ -71,7 +87,7 @@ def _varies(part: Load | Source) -> bool:
 
 
 def _read(storm: Storm, part: Load | Source) -> tuple[float, float]:
-    """The least and the most of nominal power and what the part's meter shows."""
+    """Returns the lowest and highest factor that an element's meter shows, counting nominal too."""
     profiles = storm.scenario.profiles if storm.scenario.metered else ()
     own = (p for p in profiles if part.id in (p.loads if isinstance(part, Load) else p.sources))
     factors = [1.0, *(point.factor for profile in own for point in profile.points)]

@@ -1,4 +1,4 @@
-"""A storm, and what came of it."""
+"""The data that describes a storm and its outcome."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -36,7 +36,7 @@ BreachKind = Literal[
 
 @dataclass(frozen=True)
 class Settings:
-    """How the service is to be configured."""
+    """The settings with which the service under test must be configured."""
 
     ack_timeout_s: float = 4.0
     settle_s: float = 3.0
@@ -46,7 +46,10 @@ class Settings:
     max_operations: int = 60
     window_s: float = 1800.0
     lossy_reports: bool = False
-    """Reports too may be silently lost or very late, so silence proves nothing about a switch."""
+    """Whether state reports may be silently lost or very late, as commands and measurements may.
+
+    If so, a missing report does not prove that a switch has not moved.
+    """
     strict_indicators: bool = True
     """If false, the service may take a fault reported in a tripped area as the trip's cause."""
     cold_load_factor: float = 1.0
@@ -60,7 +63,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Weather:
-    """The chance of each mishap, for each message."""
+    """The probabilities that a message is lost, is late, or is delivered twice."""
 
     lost: float = 0.0
     late: float = 0.0
@@ -69,6 +72,8 @@ class Weather:
 
 @dataclass(frozen=True)
 class Outage:
+    """A time for which the service, its link to the broker, or the broker itself is down."""
+
     at_s: float
     what: Literal["service", "link", "broker"]
     duration_s: float
@@ -84,10 +89,12 @@ class HandMove:
 
 @dataclass(frozen=True)
 class Storm:
+    """Everything that will happen in one storm, and the settings for the service."""
+
     seed: int
     scenario: Scenario
     calm_s: float
-    """When the trouble ends."""
+    """The time at which the trouble ends and the calm begins."""
     settings: Settings = Settings()
     weather: Weather = Weather()
     outages: tuple[Outage, ...] = ()
@@ -95,14 +102,20 @@ class Storm:
     will_delay_s: float = 5.0
     """How long the broker takes to notice a dead controller."""
     mended: bool = False
-    """At the very end, every fault is repaired and every tag comes off."""
+    """Whether every fault is repaired and every tag removed at the very end."""
     quirks: Quirks = field(default_factory=Quirks)
     edge_nodes: tuple[EdgeNode, ...] = ()
-    """If there are any, the service is to be a Sparkplug host for their `mapping_of`."""
+    """The Sparkplug edge nodes.
+
+    If there are any, the service must be a Sparkplug host that is configured with
+    `mapping_of(edge_nodes)`.
+    """
 
 
 @dataclass(frozen=True)
 class Breach:
+    """One unsafe action by the service, or one failure to restore."""
+
     kind: BreachKind
     at_s: float
     detail: str
@@ -113,23 +126,26 @@ class Breach:
 
 @dataclass(frozen=True)
 class Unaided:
-    """How far the service had come in the first calm, before any operator's reset.
+    """How much the service restored in the first calm, before any operator's reset.
 
-    Load is back if it has supply, and was without it at some time in the storm.
+    Load is "back" if it has supply and was without supply at some time in the storm.
     """
 
     back_kw: float = 0.0
     back_in_the_end_kw: float = 0.0
-    """Once that calm is over, with the crews' patrol and the resets."""
+    """The load that is back after the crews' patrol and the operator's resets."""
     at_floor: bool = False
+    """Whether the service had reached the floor (see `floor`) without that help."""
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The result of one storm. The service has passed if `breaches` is empty."""
+
     seed: int
     breaches: tuple[Breach, ...]
     excused: tuple[Breach, ...]
-    """Harm that came only of a change of which the service had not been told."""
+    """Harm that was caused only by a change of which the service had not been told."""
     counts: Mapping[str, int]
     served_kw: float
     floor_kw: float

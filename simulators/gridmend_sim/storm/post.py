@@ -1,4 +1,4 @@
-"""A virtual broker that loses, delays, doubles and so reorders messages."""
+"""A virtual MQTT broker that loses, delays, duplicates and reorders messages."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -17,14 +17,20 @@ LATEST_ACKS = 5
 
 
 class Letter(NamedTuple):
+    """One MQTT message on its way to the service."""
+
     topic: str
     payload: bytes
     tells: tuple[Publication, ...]
-    """What the judge takes it to have told the service."""
+    """The field's reports that the judge counts as delivered when this message arrives."""
 
 
 class Post:
-    """Sessions are clean: what is on its way to a client is lost when its connection breaks."""
+    """The broker between the field and the service in a storm.
+
+    MQTT sessions are clean, so messages on their way to a client are lost when its connection
+    breaks.
+    """
 
     def __init__(
         self,
@@ -45,7 +51,7 @@ class Post:
         self._sessions: Counter[str] = Counter()
 
     def send_retained(self) -> None:
-        """In no useful order, as brokers do."""
+        """Delivers the retained messages to the service in random order, as a broker may."""
         letters = list(self._retained.values())
         self._random.shuffle(letters)
         for letter in letters:
@@ -57,6 +63,7 @@ class Post:
         self._service_session += 1
 
     def crash(self) -> None:
+        """Crashes the broker: retained messages are lost, and every controller is disconnected."""
         self._retained.clear()
         for controller in self._field.stations:
             self._sessions[controller] += 1
@@ -69,7 +76,7 @@ class Post:
             self._accept(publication)
 
     def inject(self, publication: Publication) -> None:
-        """A stray message, which arrives at once and is not retained."""
+        """Delivers a stray message to the service at once, without retaining it."""
         if self.subscribed:
             topic = publication.channel.topic(SITE, publication.name)
             self._deliver(Letter(topic, publication.payload(), (publication,)), False)
@@ -90,9 +97,10 @@ class Post:
             take()
 
     def _lose_controller(self, will: Publication) -> None:
+        """Ends a dead controller's session, and publishes its will after the storm's delay."""
         self._sessions[will.sender] += 1
         session, station = self._sessions[will.sender], self._field.stations[will.sender]
-        # It restarts with no memory of command ids, so a service that resends one is found out.
+        # The controller forgets its command ids, which exposes a service that sends one twice.
         station.seen.clear()
 
         def notice() -> None:
@@ -129,7 +137,10 @@ class Post:
         return lost
 
     def _delays_s(self, what: str, bounded: bool, once: bool = False) -> list[float]:
-        """One for each copy that arrives. Bounded means never lost, and never very late."""
+        """Draws a delay for each copy of a message that arrives: none if lost, two if duplicated.
+
+        A `bounded` message is never lost, and is late by less than half of `ack_timeout_s`.
+        """
         random, ack_s = self._random, self._storm.settings.ack_timeout_s
         if not bounded and self._loses(what):
             return []

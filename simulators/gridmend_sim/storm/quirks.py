@@ -1,15 +1,16 @@
-"""How a storm's firmware departs from the tidiest reading of the contract."""
+"""The data that describes a storm's firmware quirks, such as odd JSON, junk and clock steps."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
 Spelling = Literal["seconds", "milliseconds", "capitals", "nulls", "quotes", "nan"]
+"""A nonstandard but unambiguous way of writing a report's JSON."""
 
 
 @dataclass(frozen=True)
 class ClockStep:
-    """The clock of the service's machine is set, whether or not the service is running."""
+    """A step of the clock on the service's machine, whether or not the service is running."""
 
     at_s: float
     offset_s: float
@@ -17,7 +18,7 @@ class ClockStep:
 
 @dataclass(frozen=True)
 class Garbling:
-    """For a while, none of a controller's state reports can be read."""
+    """A period in which all of one controller's state reports are unreadable."""
 
     at_s: float
     until_s: float
@@ -34,12 +35,14 @@ class Noise:
 
 @dataclass(frozen=True)
 class Quirks:
+    """All the firmware quirks of one storm."""
+
     numbered: frozenset[str] = frozenset()
     """The controllers that send `boot` and `seq`."""
     spellings: Mapping[str, frozenset[Spelling]] = field(default_factory=dict)
-    """By controller."""
+    """The nonstandard JSON forms that each controller uses."""
     repeats: tuple[tuple[float, str], ...] = ()
-    """When a controller reports its states again, though they have not changed."""
+    """The times at which a controller reports its states again, though they have not changed."""
     garblings: tuple[Garbling, ...] = ()
     noises: tuple[Noise, ...] = ()
     clock_steps: tuple[ClockStep, ...] = ()

@@ -1,8 +1,11 @@
-"""Judges the cap on operations and the restoration window, from the wire alone.
+"""Checks that the service keeps to its cap on operations and to its restoration window.
 
-The cap counts switch commands before any reset, in a storm with no repair, momentary fault, lost
-supply or move by hand. The window runs from the last news of a fault, repair, supply, switch or
-source, or from the last reset or connection.
+The cap is checked only in a storm that is certain to be a single incident: one with no repair,
+momentary fault, lost supply or switching by hand. Switch commands count towards the cap until the
+first operator's reset.
+
+The window is the time within which a plan must begin. It restarts whenever the service is told of a
+change in a fault, supply, switch or source, and at each reset or connection.
 """
 
 from collections.abc import Iterator
@@ -14,10 +17,12 @@ from gridmend_sim.storm.model import BreachKind, Storm
 
 
 class Quota:
+    """Counts switch commands and times the restoration window, from the messages exchanged."""
+
     def __init__(self, storm: Storm, settling_s: float) -> None:
         self._settling_s = settling_s
         self._settings, self._metered = storm.settings, storm.scenario.metered
-        # Only where nothing is ever mended is the whole storm sure to be one event.
+        # The whole storm is certain to be one incident only if nothing is ever repaired.
         self._one_event = not storm.hand_moves and all(
             event.permanent
             if isinstance(event, events.Fault)
@@ -33,9 +38,11 @@ class Quota:
         self.renew(now_s)
 
     def renew(self, now_s: float) -> None:
+        """Restarts the restoration window."""
         self._news_s = now_s
 
     def delivered(self, now_s: float, publication: Publication) -> None:
+        """Restarts the window if a delivered message differs from the last one on its topic."""
         match publication.body:
             case FaultReport(active=active):
                 news: object = active
@@ -53,11 +60,13 @@ class Quota:
             self.renew(now_s)
 
     def published(self, now_s: float, command: SwitchCommand) -> Iterator[tuple[BreachKind, str]]:
+        """Counts a switch command, and yields any breach of the cap or the window."""
         settings = self._settings
         self._commands += 1
         if self._one_event and self._commands > settings.max_operations:
             yield "over_cap", f"command {self._commands}, with a cap of {settings.max_operations}"
-        # News takes effect after a wait. A metered overload may be relieved at any time.
+        # The service may wait before it acts on a report, so the longest wait is added. With
+        # meters, it may relieve an overload at any time, so the window is not checked.
         end_s = self._news_s + max(
             settings.return_delay_s, settings.reclose_wait_s, self._settling_s
         )

@@ -1,12 +1,17 @@
-"""What has changed in the field, and how much of it has been delivered to the service.
+"""Tracks what has changed in the field, and which of those changes the service has been told.
 
-A fault is known once its report is delivered. One that alone locks a breaker out is also known once
-that lockout is delivered, if a commanded close caused it, or if the delivered positions and
-indicators of the whole tripped area are true and the breaker is in no loop. One that a command
-energised, and that alone trips a reference, is known once that trip is delivered.
+The judge holds the service responsible only for faults that it knows of. A fault becomes known in
+one of three ways:
 
-Without `strict_indicators`, neither makes a fault known while a delivered report names one in the
-tripped area: the service may take that as the cause.
+- A report of the fault is delivered.
+- The fault alone locks a breaker out, and that lockout is delivered. Either a commanded close must
+  have caused the trip, or the indicators must locate the fault. They locate it if the breaker is in
+  no loop, and the delivered positions and indicators of the whole tripped area are true.
+- A command energises the fault, the fault alone trips an island's reference, and that trip is
+  delivered.
+
+Without `strict_indicators`, a trip does not make a fault known while another fault has been
+reported in the tripped area. The service may take the reported fault as the cause.
 """
 
 from dataclasses import dataclass
@@ -30,21 +35,30 @@ from gridmend_sim.field import Field
 from gridmend_sim.storm.firmware import Unreadable
 
 _HABIT_COUNT, _HABIT_SPAN_S = 3, 1.0
-"""This many unreadable reports in a row, over this long, are no burst of noise."""
+"""A device counts as unreadable after this many junk reports in a row, over at least this long."""
 
 
 class Placed(NamedTuple):
+    """The position of a regulator or capacitor, and whether it is in manual."""
+
     position: int
     manual: bool
 
 
 Was = bool | Setting | Placed
-"""Closed; for a grid source, available; for a generator, its setting; for `stuck:`, stuck."""
+"""The state of an element before a change.
+
+For a switch this is whether it was closed, and for a grid source whether it was available. For a
+generator it is the setting, and for a regulator or capacitor the position. For a `stuck:` entry it
+is whether the device was stuck.
+"""
 
 
 class Change(NamedTuple):
+    """One change in the field, with its cause and the state from before it."""
+
     serial: int
-    """Any report with a higher serial shows it."""
+    """The serial of the last message before the change. Any later report includes the change."""
     element: str
     was: Was
     cause: Cause | SourceCause | Literal["supply", "control"]
@@ -52,18 +66,26 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True)
 class Told:
-    """What had been delivered, in any run of the service, when it published a command."""
+    """What had been delivered to the service when it published a command.
+
+    Deliveries from before a restart of the service count too.
+    """
 
     faults: frozenset[str]
     hot_lines: tuple[str, ...]
     doubts: frozenset[str]
-    """Elements whose position was said to be unknown, or whose controller offline."""
+    """The switches that were reported as unknown or offline, or whose reports were unreadable."""
     by_hand: frozenset[str]
+    """The switches that the service could tell a crew had operated, since the last reset."""
     serials: dict[str, int]
+    """The serial of the newest delivered report of each element."""
 
 
 class _Clue(NamedTuple):
-    """A lockout that gives a fault away, once these switches are seen as they truly are."""
+    """A trip from which the service can infer a fault, once the right reports are delivered.
+
+    `expected` has the position and fault indicator that each switch must be seen to report.
+    """
 
     fault: str
     serial: int
@@ -72,6 +94,8 @@ class _Clue(NamedTuple):
 
 
 class Record:
+    """The history of changes in the field, and of the reports delivered to the service."""
+
     def __init__(self, field: Field, strict_indicators: bool) -> None:
         self._field, self._strict_indicators = field, strict_indicators
         self.changes: list[Change] = []
@@ -92,6 +116,7 @@ class Record:
         self._unreadable_at_s: dict[str, list[float]] = {}  # By topic, since the last good one.
 
     def told(self) -> Told:
+        """Returns a snapshot of what the service has been told so far."""
         devices, states = self._field.devices, self._newest.items()
         doubts = [s for s, device in devices.items() if device.controller in self._offline]
         doubts += [s for s, (_, state) in states if state.position == "unknown"]
@@ -111,11 +136,15 @@ class Record:
         return len(times_s) >= _HABIT_COUNT and times_s[-1] - times_s[0] > _HABIT_SPAN_S
 
     def _counts(self, clue: _Clue) -> bool:
+        """Whether a trip reveals its fault, and cannot be put down to another, reported fault."""
         reported = (self._field.plant.topology.buses_of(fault) for fault in self._faults)
         return self._strict_indicators or all(map(clue.area.isdisjoint, reported))
 
     def block(self, switch: str) -> str | None:
-        """Why a switch must not be commanded, where that is both true and delivered."""
+        """Returns the reason why a switch must not be commanded, or None.
+
+        A reason counts only if it is still true and the service has been told of it.
+        """
         device = self._field.devices[switch]
         if device.controller is None:
             return device.block()
@@ -135,7 +164,7 @@ class Record:
         return next((reason for reason, holds in reasons.items() if holds), None)
 
     def source_block(self, source: str) -> str | None:
-        """The same for a generator."""
+        """Returns the reason why a generator must not be commanded, by the same rule as `block`."""
         panel = self._field.panels[source]
         if panel.controller is None:
             return panel.block()
@@ -155,6 +184,7 @@ class Record:
         self._awaited.add((switch, "closed" if command.action == "close" else "open"))
 
     def changing(self, element: str, was: bool, cause: Cause | Literal["supply"]) -> None:
+        """Records that a switch or a grid supply is about to change."""
         self.changes.append(Change(self._field.telemetry.serial, element, was, cause))
         switch = element.removeprefix("switch:")
         self._clues.pop(switch, None)
@@ -162,7 +192,11 @@ class Record:
             self._clues[switch] = clue
 
     def setting(self, source: str, cause: SourceCause) -> None:
-        """A trip gives away a fault that a command had energised, as a lockout does."""
+        """Records that a generator's setting is about to change.
+
+        If the generator trips on a fault that a command energised, the trip reveals that fault, as
+        a lockout does.
+        """
         plant, serial = self._field.plant, self._field.telemetry.serial
         self.changes.append(Change(serial, f"source:{source}", plant.units[source].setting, cause))
         self._tripped_on.pop(source, None)
@@ -172,12 +206,16 @@ class Record:
             self._tripped_on[source] = _Clue(faults[0], serial, {}, area)
 
     def placing(self, name: str) -> None:
+        """Records that a regulator or capacitor is about to move, or to change its mode."""
         plant = self._field.plant
         was = Placed(plant.positions[name], name in plant.manual)
         self.changes.append(Change(self._field.telemetry.serial, name, was, "control"))
 
     def sticking(self, name: str, stuck: bool) -> None:
-        """No report ever shows it, so it is an unseen change for as long as it lasts."""
+        """Records that a regulator or capacitor has stuck or been freed.
+
+        No report shows this, so the service is never expected to know that a device is stuck.
+        """
         self.changes = [change for change in self.changes if change.element != f"stuck:{name}"]
         if stuck:
             self.changes.append(Change(0, f"stuck:{name}", False, "control"))
@@ -186,6 +224,7 @@ class Record:
         self._by_hand.clear()
 
     def delivered(self, publication: Publication) -> None:
+        """Updates what the service has been told, for one delivered message."""
         name, serial = publication.name, publication.serial
         grids, topic = self._field.plant.grids, publication.channel.pattern + name
         if isinstance(publication.body, Unreadable):
@@ -217,6 +256,7 @@ class Record:
                 self._serials[element] = max(serial, self._serials.get(element, 0))
 
     def _place(self, switch: str, serial: int, state: SwitchState) -> None:
+        """Notes a delivered switch position, and whether it shows that a crew moved the switch."""
         latest = self._latest[switch] = max(state.ts, self._latest.get(switch, state.ts))
         if state.position == "unknown":
             return
@@ -237,6 +277,7 @@ class Record:
         self._awaited.discard((switch, state.position))
 
     def _clue(self, breaker: str) -> _Clue | None:
+        """Returns how the service could infer the fault behind a lockout, or None if it cannot."""
         field, plant = self._field, self._field.plant
         feeds = [feed for feed in plant.feeds() if plant.topology.breaker_of(feed) == breaker]
         if len({feed.fault for feed in feeds}) != 1:
@@ -261,6 +302,7 @@ class Record:
         return _Clue(fault, serial, picture, area)
 
     def _follow_clues(self) -> None:
+        """Marks as known each fault whose lockout and indicators have now all been delivered."""
         for breaker, clue in list(self._clues.items()):
             serial, state = self._newest.get(breaker, (0, None))
             locked_out = state is not None and state.lockout and serial > clue.serial

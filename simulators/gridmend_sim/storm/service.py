@@ -1,23 +1,26 @@
-"""What a storm needs of the service under test."""
+"""The interface that a service must offer to be tested in a storm."""
 
 from datetime import datetime
 from typing import Protocol
 
 
 class Service(Protocol):
-    """Times are virtual seconds, and never go back. Topics are whole, under the site `SITE`.
+    """A restoration service that runs in virtual time, with no I/O of its own.
 
-    `take` is called after every other call but `kill` and `due_s`. What it returns while the
-    service is not connected is lost. Between `kill` and `start`, nothing is called.
+    Times are virtual seconds, and never go back. Topics are full MQTT topics, for the site `SITE`.
 
-    A Sparkplug host gives each mapped command twice: in its native form, and then for its node.
+    The storm calls `take` after every call other than `kill` and `due_s`. Whatever `take` returns
+    while the service is disconnected is lost. Nothing is called between `kill` and `start`.
+
+    A Sparkplug host must publish each mapped command twice: first in the native form, for the
+    judge, and then in the Sparkplug form, for the edge node.
     """
 
     def start(self, now_s: float, wall: datetime) -> None:
-        """The process starts, with its journal and nothing else. Its clock reads `wall`."""
+        """Starts the service, with no memory but its journal. Its clock reads `wall`."""
 
     def kill(self) -> None:
-        """The process ends without warning, and with no `disconnect`."""
+        """Ends the service without warning, and with no call of `disconnect`."""
 
     def connect(self, now_s: float) -> None: ...
 
@@ -26,15 +29,15 @@ class Service(Protocol):
     def deliver(self, now_s: float, topic: str, payload: bytes, retained: bool) -> None: ...
 
     def synced(self, now_s: float) -> None:
-        """The retained messages that follow a `connect` have all been delivered."""
+        """Signals that all the retained messages that follow a `connect` have been delivered."""
 
     def step_clock(self, now_s: float, wall: datetime) -> None:
-        """The clock of its machine is set, rightly or wrongly, and now reads `wall`."""
+        """Sets the clock of the service's machine to `wall`, which may be the wrong time."""
 
     def due_s(self) -> float | None:
-        """When it next wants `advance`."""
+        """Returns the time at which the service next needs `advance`, if any."""
 
     def advance(self, now_s: float) -> None: ...
 
     def take(self) -> list[tuple[str, bytes, bool]]:
-        """The topic, payload and retain flag of what it has published since the last call."""
+        """Returns the topic, payload and retain flag of each message sent since the last call."""

@@ -1,12 +1,15 @@
-"""Runs one storm, and then the calm after it.
+"""Runs one storm, and then the calm that follows it.
 
-In the calm no message is lost, equipment is mended, clocks are set, and every controller reports.
-Tags and unrepaired faults stay. If the storm gave any cause for a latch, crews then report every
-fault and reset the indicators, and an operator resets `all`. Under a tight cap or window the
-operator resets again as long as the last reset led to a command, up to six times in all.
+In the calm no message is lost, equipment is repaired, clocks are set right, and every controller
+reports. Tags and unrepaired faults stay.
 
-With islands a second calm may follow, once the first is judged: a lost supply returns, and three
-storms in five have every fault repaired and every tag taken off.
+A latch is a block that the service keeps until an operator resets it. If the storm gave any cause
+for one, crews report every fault and reset the indicators, and an operator resets `all`. With a low
+cap on operations or a short window, the operator resets again for as long as the last reset led to
+a command, up to six times in all.
+
+A storm with islands may have a second calm, after the first is judged. In that calm a lost supply
+returns, and in three storms out of five every fault is repaired and every tag removed.
 """
 
 from collections import Counter
@@ -38,7 +41,10 @@ class _RestlessError(Exception):
 
 
 def run_storm(storm: Storm, plant: Plant, service: Service) -> Outcome:
-    """The plant is reset, so one serves for every storm. The service must not have started."""
+    """Runs a storm against a service that has not yet started, and returns the outcome.
+
+    The plant is reset first, so one plant can be used for many storms.
+    """
     return _World(storm, plant, service).run()
 
 
@@ -47,6 +53,8 @@ def _clock(at_s: float) -> datetime:
 
 
 class _World:
+    """One storm in progress: the field, the service's host and the judge, on one virtual clock."""
+
     def __init__(self, storm: Storm, plant: Plant, service: Service) -> None:
         self.storm, self.plant = storm, plant
         self.counts = Counter(f"{event.kind} events" for event in storm.scenario.events)
@@ -56,7 +64,7 @@ class _World:
         self.firmware = Firmware(storm, self.field, self.counts)
         self.wakings = 0
         self.slight_s = storm.settings.ack_timeout_s / 4
-        """With a clock no further off than this, commands still expire safely."""
+        """The largest error in a controller's clock at which commands still expire safely."""
 
     def run(self) -> Outcome:
         ending = Ending(self.storm, self.field, self.judge)
@@ -86,6 +94,7 @@ class _World:
         )
 
     def rage(self) -> None:
+        """Starts the service and the field, and plays the storm up to the calm."""
         storm, field, host = self.storm, self.field, self.host
         for outage in storm.outages:
             field.agenda.at(outage.at_s, partial(host.suffer, outage))
@@ -111,6 +120,7 @@ class _World:
             self.host.post.inject(publication)
 
     def calm(self) -> None:
+        """Ends the trouble, and runs until the service stops sending commands."""
         field = self.field
         self.host.post.weather = Weather()
         field.note("calm", "the trouble ends, and every controller reports")
@@ -119,7 +129,10 @@ class _World:
         self.run_until_quiet()
 
     def mend(self, ending: Ending) -> bool:
-        """A storm with islands has a second calm, in which the grid is back."""
+        """Begins the second calm, if there is one, and returns whether there is.
+
+        The first calm is judged, and then lost supplies return and any final repairs are made.
+        """
         field = self.field
         lost = [grid for grid in self.plant.grids if grid not in self.plant.supplies()]
         if not (lost or self.storm.mended):
@@ -132,6 +145,7 @@ class _World:
         return True
 
     def assist(self) -> None:
+        """Has the crews patrol and the operator reset latches, if the storm gave cause for that."""
         field = self.field
         if self.needs_operator():
             self.counts["resets"] += 1
@@ -141,13 +155,15 @@ class _World:
                 reset_s = field.agenda.now_s
                 self.host.reset_all()
                 self.run_until_quiet()
-                # Tight limits stop the work again, and then the operator lets it go on again.
-                # Cold load may have left room for more only after the first window had closed.
+                # A low cap or a short window stops the work again, so the operator resets again.
+                # With cold load there is always a second reset, since the load may have eased only
+                # after the first window had closed.
                 was_cold = self.storm.settings.cold_load_factor > 1 and not count
                 if not self.is_rationed() or (self.host.commanded_at_s < reset_s and not was_cold):
                     break
 
     def is_rationed(self) -> bool:
+        """Whether the cap on operations or the window may stop the service before it is done."""
         settings = self.storm.settings
         return (
             settings.max_operations < Settings.max_operations
@@ -157,7 +173,10 @@ class _World:
         )
 
     def needs_operator(self) -> bool:
-        """A storm that gave no cause for any latch must end well with no help."""
+        """Whether the storm gave the service any cause to set a latch.
+
+        If not, the service must finish the restoration with no help.
+        """
         storm = self.storm
         latching = (
             events.Stuck,
@@ -186,6 +205,7 @@ class _World:
         )
 
     def run_until_quiet(self) -> None:
+        """Runs until the service has sent no command for longer than all its waits together."""
         settings, began_s = self.storm.settings, self.field.agenda.now_s
         quiet_s = settings.return_delay_s + settings.settle_s + settings.close_hold_s
         quiet_s += 3 * settings.ack_timeout_s + 10 + longest_settling_s(self.plant.network)

@@ -1,1 +1,1 @@
-"""Unbalanced networks, conductor by conductor."""
+"""The power flow of unbalanced networks, in which each conductor is modelled."""

@@ -1,4 +1,4 @@
-"""Which phases reach each live bus."""
+"""Works out which phases reach each live bus."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from gridmend_contracts import Branch, Network
 from gridmend_sim.physics.topology import Tree
 
 _Needs = dict[int, frozenset[int]]
-"""For each conductor at a branch's far end, those at the near end that it draws on."""
+"""For each phase at a branch's far end, the phases at the near end that must be live to feed it."""
 
 
 def partial_ends(network: Network) -> Iterator[tuple[str, str]]:
@@ -22,6 +22,8 @@ def partial_ends(network: Network) -> Iterator[tuple[str, str]]:
 
 
 class Conductors:
+    """Traces supply phase by phase, to find the buses that are fed without all their phases."""
+
     def __init__(self, network: Network) -> None:
         self.partial = tuple(partial_ends(network))
         self._phases = {bus.id: frozenset[int](bus.phases) for bus in network.buses}
@@ -33,7 +35,7 @@ class Conductors:
             self._links[branch.to_bus].append((branch.id, branch.from_bus, back))
 
     def absent(self, tree: Tree) -> dict[str, frozenset[int]]:
-        """The phases that live buses lack, from the sources outwards."""
+        """Returns the missing phases of each live bus that lacks any, from the sources outwards."""
         live: dict[str, set[int]] = {
             bus: set() if bus in tree.upstream else set(self._given[source])
             for bus, source in tree.source_of.items()
@@ -55,7 +57,7 @@ class Conductors:
 
 
 def _needs(branch: Branch) -> tuple[_Needs, _Needs]:
-    """Away from the from bus, and towards it."""
+    """Returns how a branch's phases depend on each other: fed from its from bus, and fed back."""
     start, end = branch.phases, branch.to_phases
     coupled = np.eye(len(start), dtype=bool)
     if given := branch.admittance:

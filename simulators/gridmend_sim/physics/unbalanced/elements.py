@@ -16,11 +16,11 @@ from gridmend_sim.physics.balanced_model import LEAST_BRANCH_OHM, SOURCE_OHM, SP
 from gridmend_sim.physics.taps import Matrix
 
 Parts = dict[str, str]
-"""Each element's properties, by its name."""
+"""The property string of each OpenDSS element, by the element's name."""
 
 HERTZ = 60
 LEAST_GROUNDING_S = 1e-6
-"""Holds a floating winding near ground, which OpenDSS needs, and draws 1 VA."""
+"""A tiny admittance that ties a floating winding to ground, as OpenDSS needs. It draws 1 VA."""
 _MODELS = {"power": 1, "impedance": 2, "exponential": 4, "current": 5, "zip": 8}
 # By default a load turns into an impedance below 0.95 pu, which would hide a sag.
 _CONSTANT_POWER = Response(v_max_pu=100, v_min_pu=0.001, v_low_pu=0.0005)
@@ -42,7 +42,10 @@ def branch_nodes(branch: Branch, buses: Sequence[str]) -> list[str]:
 def branch_parts(
     name: str, branch: Branch, buses: tuple[str, str], kv: tuple[float, float], regulated: bool
 ) -> tuple[Parts, Matrix]:
-    """Also its admittance between the from bus's conductors and then the to bus's."""
+    """Returns a branch's OpenDSS elements and its admittance matrix.
+
+    The matrix has the from bus's conductors first, and then the to bus's.
+    """
     ends, nodes = branch.conductors, branch_nodes(branch, buses)
     if given := branch.admittance:
         scale = np.repeat(kv, list(map(len, ends))) / math.sqrt(3)
@@ -64,7 +67,10 @@ def branch_parts(
 
 
 def mesh(name: str, nodes: Sequence[str], siemens: Matrix, regulated: bool = False) -> Parts:
-    """Any symmetric admittance is a reactor between each two conductors, and one to ground."""
+    """Returns reactors that together have a given symmetric admittance matrix.
+
+    There is one reactor between each pair of conductors, and one from each conductor to ground.
+    """
     parts: Parts = {}
     rows, spare = ((siemens + siemens.T) / 2).tolist(), SPARE_S * regulated
     for i, j in combinations(range(len(nodes)), 2):
@@ -85,6 +91,7 @@ def reactor(name: str, start: str, end: str, siemens: complex) -> Parts:
 
 
 def earthing(name: str, bus: Bus) -> Parts:
+    """Returns the reactor that connects a bus's neutral to ground."""
     node, siemens = terminal(name, [NEUTRAL]), complex(LEAST_GROUNDING_S)
     if bus.earthing_ohm is not None:
         ohm = complex(*bus.earthing_ohm) / (bus.base_kv**2 / 3)
@@ -93,7 +100,7 @@ def earthing(name: str, bus: Bus) -> Parts:
 
 
 def grid_parts(name: str, source: Source, bus: str, kv: float) -> Parts:
-    """A voltage for each phase, in their order, and then any impedance that they stand behind."""
+    """Returns a source's OpenDSS elements: a voltage source for each phase, then any impedance."""
     ohm = np.array(source.r_ohm or 0) + 1j * np.array(source.x_ohm or 0)
     behind, stiff = name if ohm.any() else bus, pair(complex(0, SOURCE_OHM))
     star = f" bus2={terminal(bus, [NEUTRAL])}" if source.neutral else ""
@@ -110,7 +117,7 @@ def grid_parts(name: str, source: Source, bus: str, kv: float) -> Parts:
 
 
 def load_fields(bus: str, leg: tuple[int, int], rated_pu: float, response: Response | None) -> str:
-    """One leg, at zero power."""
+    """Returns the OpenDSS properties of one leg of a load, at zero power."""
     law = response or _CONSTANT_POWER
     fields = (
         f"phases=1 bus1={terminal(bus, leg)} conn={'delta' if is_delta(leg) else 'wye'} "

@@ -1,6 +1,6 @@
-"""An unbalanced network as OpenDSS commands.
+"""Translates an unbalanced network into OpenDSS commands.
 
-Elements are named by their position in the network: users' ids never reach OpenDSS's parser.
+Elements are named by their position in the network, so users' ids never reach OpenDSS's parser.
 """
 
 import math
@@ -30,7 +30,7 @@ class Leg:
 
     element: str
     place: int
-    """Among its element's legs."""
+    """The leg's index among the legs of its load or generator."""
     bus: int
     conductors: tuple[int, int]
     nominal_kva: complex
@@ -38,13 +38,18 @@ class Leg:
 
 @dataclass(frozen=True)
 class PhasedModel:
+    """The OpenDSS commands for an unbalanced network, and the elements that they make."""
+
     commands: tuple[str, ...]
     siemens: Matrix
-    """For each branch: between all the conductors of its from bus and then of its to bus."""
+    """Each branch's admittance matrix, over the conductors of its from bus and then its to bus."""
     legs: tuple[Leg, ...]
     groups: dict[str, tuple[str, ...]]
-    """The OpenDSS elements that are in service with each `branch:`, `source:`, `bus:` and
-    `capacitor:`, and with each `leak:BUS`, which keeps a conductor with no supply from floating."""
+    """The OpenDSS elements that are switched in and out together.
+
+    The keys are `branch:ID`, `source:ID`, `bus:ID`, `capacitor:ID` and `leak:BUS`. A leak is a tiny
+    admittance to ground that keeps a conductor with no supply from floating.
+    """
 
 
 def build_model(network: Network) -> PhasedModel:
@@ -81,7 +86,8 @@ def build_model(network: Network) -> PhasedModel:
         conductors = [terminal(name[bus], [phase]) for phase in buses[bus].phases]
         leak = _LEAK_S * np.eye(len(conductors), dtype=np.complex128)
         groups[f"leak:{bus}"] = elements.mesh(f"k{index[bus]}", conductors, leak)
-    # OpenDSS insists on a first source. It gets a bus of its own, so that ours are all alike.
+    # OpenDSS requires a first source. Putting it on an unused bus lets all the real sources be
+    # modelled the same way.
     parts = {"Circuit.plant": "phases=1 basekv=1 bus1=unused"}
     for group in groups.values():
         parts |= group
@@ -111,10 +117,11 @@ def _powers(part: AtBus) -> list[tuple[tuple[int, int], complex]]:
 
 
 def _demand_legs(part: Load | Source, bus: Bus) -> Iterator[tuple[tuple[int, int], complex, float]]:
-    """Each leg's conductors, its nominal power, and the voltage for that power."""
+    """Yields the conductors, nominal power and rated pu voltage of each leg of a load or DER."""
     legs = _powers(part)
     rated_kv = part.rated_kv if isinstance(part, Load) else None
-    # OpenDSS never settles the floating neutral of an even wye. A delta is the same load.
+    # OpenDSS does not converge on the floating neutral of a balanced wye load, so the equivalent
+    # delta load is used.
     even = part.connection == "wye" and len(legs) == 3 and len({kva for _, kva in legs}) == 1
     for (one, other), kva in legs:
         nominal_pu = math.sqrt(3) if is_delta((one, other)) else 1.0

@@ -21,7 +21,10 @@ _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
 class PhasedPhysics:
-    """One circuit in an engine of its own. Each solve sends only what has changed."""
+    """The power flow of an unbalanced network, in an OpenDSS engine of its own.
+
+    Each solve sends OpenDSS only what has changed since the last one.
+    """
 
     def __init__(self, network: Network) -> None:
         self._model = model = build_model(network)
@@ -65,11 +68,11 @@ class PhasedPhysics:
         lacking: Iterable[str],
         positions: Positions,
     ) -> Solution | None:
-        """The flow, or None if there is none.
+        """Returns the power flow for a switching state, or None if there is no solution.
 
-        `references` has the pu that each holds. `factors` scales loads, and `injections` has the
-        kVA on generators' legs; those not named draw nothing. `lacking` are the live buses that
-        are short of a phase.
+        `references` gives the voltage in pu that each island's reference holds. `factors` scales
+        the loads, and `injections` gives the kVA on each generator's legs. A load or generator that
+        is in neither has zero power. `lacking` lists the live buses that are missing a phase.
         """
         for source, v_pu in references.items():
             for part in self._model.groups[f"source:{source}"]:
@@ -137,7 +140,8 @@ class PhasedPhysics:
         for group in in_service ^ self._in_service:
             for part in self._model.groups[group]:
                 self._engine.switch(part, group in in_service)
-        # An edit also renews the load's share of the matrix, on which a floating neutral rests.
+        # `Edit` also updates the load's part of the system admittance matrix, which determines the
+        # voltage of a floating neutral.
         edits = [
             f"Edit Load.l{at} kw={new.real!r} kvar={new.imag!r}"
             for at, (old, new) in enumerate(zip(self._leg_kva, leg_kva, strict=True))
@@ -148,7 +152,11 @@ class PhasedPhysics:
         self._in_service, self._leg_kva = in_service, leg_kva
 
     def _settle(self, live: NDArray[np.bool_]) -> Matrix | None:
-        """Rounding can keep a floating neutral moving, long after what is judged has settled."""
+        """Solves the circuit and returns each bus's conductor voltages, or None if that fails.
+
+        Rounding errors can keep a floating neutral drifting, so that OpenDSS never reports
+        convergence. The result is accepted anyway if a second solve gives the same phase voltages.
+        """
         self._engine.forget()
         earlier_pu = None
         for _ in range(2):
@@ -164,13 +172,18 @@ class PhasedPhysics:
         return None
 
     def _judged_pu(self, bus_kv: Matrix) -> NDArray[np.float64]:
+        """Returns the voltages that limits apply to: to neutral or ground, or else line to line."""
         bus_kv = bus_kv[:, :3] - bus_kv[:, 3:]
         across = (bus_kv - np.take_along_axis(bus_kv, self._next, axis=1)) / math.sqrt(3)
         return np.asarray(np.abs(np.where(self._floating[:, None], across, bus_kv)) * self._has)
 
     def _drawn_kva(self, bus_kv: Matrix) -> dict[str, Matrix]:
-        """A leg between two phases shows on both, as it does to a wattmeter on each."""
-        # To OpenDSS, what a load takes is its loss.
+        """Returns the power that each load and generator draws on each phase.
+
+        The power of a leg between two phases is split between them, as a wattmeter on each phase
+        would show it.
+        """
+        # OpenDSS reports the power that a load draws as that element's losses.
         taken_kva = np.asarray(self._engine.dss.Circuit.AllElementLosses()).view(np.complex128)
         to_ground = np.pad(bus_kv, ((0, 0), (1, 0))).tolist()
         drawn: dict[str, list[complex]] = {}
@@ -185,7 +198,7 @@ class PhasedPhysics:
         return {element: np.array(kva[1:]) for element, kva in drawn.items()}
 
     def _grid_a(self, grid: str) -> Matrix:
-        """Into the source, at the scaled voltage."""
+        """Returns the current into a source on each phase, at the model's 1 kV scale."""
         dss, amperes = self._engine.dss, np.zeros(3, np.complex128)
         parts = self._model.groups[f"source:{grid}"]
         for phase, part in zip(self._sources[grid][0], parts, strict=False):

@@ -1,4 +1,4 @@
-"""The few fields of a Sparkplug B payload that the simulated nodes write and read."""
+"""Encodes and decodes the few Sparkplug B payload fields that the simulated nodes use."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -22,7 +22,10 @@ class Metric(NamedTuple):
 
 
 def encode(sent_ms: int, seq: int | None, metrics: Iterable[Metric], is_birth: bool) -> bytes:
-    """Only a birth gives the types, and the names of metrics that have aliases."""
+    """Returns a Sparkplug B payload.
+
+    Data types, and the names of metrics that have aliases, are included only in a birth message.
+    """
     parts = [_field(_TIMESTAMP, sent_ms), _field(_SEQ, seq)]
     for metric in metrics:
         fields = (
@@ -38,7 +41,7 @@ def encode(sent_ms: int, seq: int | None, metrics: Iterable[Metric], is_birth: b
 
 
 def decode_command(payload: bytes) -> dict[int | str, Value]:
-    """What it writes, by alias or else by name."""
+    """Returns the values that a command payload writes, by metric alias or else by name."""
     writes: dict[int | str, Value] = {}
     for number, metric in _fields(payload):
         if number == _METRICS and isinstance(metric, bytes):
@@ -67,7 +70,11 @@ def _varint(number: int) -> bytes:
 
 
 def _fields(data: bytes) -> Iterator[tuple[int, int | bytes]]:
-    """A switch's command holds no floating-point number, so there are only two wire types."""
+    """Yields the number and value of each protobuf field.
+
+    Only varints and length-delimited fields are handled, because a switch command has no
+    floating-point values.
+    """
     at = 0
     while at < len(data):
         tag, at = _read_varint(data, at)

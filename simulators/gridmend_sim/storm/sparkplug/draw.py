@@ -15,12 +15,19 @@ from gridmend_sim.storm.sparkplug.model import EdgeNode, Forwarding
 
 
 def has_sparkplug(seed: int) -> bool:
-    """One seed in seven. That period shares no factor with those of the other settings."""
+    """Whether a seed's storm uses Sparkplug by default, which one seed in seven does.
+
+    Other settings repeat every 2 or 10 seeds, so Sparkplug meets every combination of them.
+    """
     return seed % 7 == 6
 
 
 def with_sparkplug(storm: Storm, draw: Draw) -> Storm:
-    """`draw` is the one that made the storm, and knows where and when its faults strike."""
+    """Returns the storm with some of its switch controllers replaced by edge nodes.
+
+    `draw` must be the `Draw` that made the storm, since it holds the times and places of the
+    faults.
+    """
     draw = copy(draw)
     random = draw.random = Random(f"sparkplug {storm.seed}")
     network, share = draw.network, random.choice((0.3, 0.6, 1.0))
@@ -39,13 +46,13 @@ def with_sparkplug(storm: Storm, draw: Draw) -> Storm:
             by_exception=random.random() < 0.6,
             names_commands=random.random() < 0.3,
             forwarding=random.choice((None, *get_args(Forwarding))),
-            # To the service a stall is a very late report, which only such a storm may have.
+            # A stall looks like a very late report, which needs `lossy_reports`.
             stalls=storm.settings.lossy_reports and random.random() < 0.6,
             rebirths_s=tuple(min(draw.moment_s(), storm.calm_s) for _ in draw.times(2)),
         )
         for at, controller in enumerate(chosen)
     )
-    # Bad JSON is a trouble of native controllers.
+    # Edge nodes send no JSON, so the JSON quirks are taken off their controllers.
     quirks = replace(
         storm.quirks,
         spellings={s: how for s, how in storm.quirks.spellings.items() if s not in chosen},

@@ -1,4 +1,4 @@
-"""The habits of a storm's edge nodes, and the mapping file that describes them to the service."""
+"""Describes a storm's Sparkplug edge nodes, and builds the service's mapping file for them."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -14,21 +14,24 @@ Forwarding = Literal["historical", "old metrics", "old payloads"]
 
 @dataclass(frozen=True)
 class EdgeNode:
-    """It takes the place of a controller. Each switch is a device, named by its place here."""
+    """The behaviour of one Sparkplug edge node, which replaces a native controller.
+
+    Each switch is a Sparkplug device, named by its index in `switches`.
+    """
 
     name: str
     controller: str
     switches: tuple[str, ...]
     by_exception: bool
-    """A value keeps the time of its last change. Otherwise it has that of the last poll."""
+    """Whether a value is stamped with the time of its last change, and not of the last poll."""
     names_commands: bool
-    """It reports the id of the last command that it carried out."""
+    """Whether the node reports the id of the last command that it carried out."""
     forwarding: Forwarding | None
-    """How it sends the values that it has stored, after a birth."""
+    """How the node sends its stored values after a birth, or None if it does not."""
     stalls: bool
-    """It may hear late of a change, and may be born with a position from an old cache."""
+    """Whether the node may learn of a change late, or put an old cached position in a birth."""
     rebirths_s: tuple[float, ...] = ()
-    """When another host asks it for a rebirth."""
+    """The times at which another host asks the node for a rebirth."""
 
 
 def mapping_of(nodes: tuple[EdgeNode, ...]) -> SparkplugMapping:

@@ -1,4 +1,4 @@
-"""One edge node: what it has captured of its switches, and the payloads that it makes of that."""
+"""Simulates one Sparkplug edge node, which caches its switches' states and publishes them."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -28,11 +28,13 @@ _CLEARLY_AHEAD_MS = 2000
 
 
 class Message(NamedTuple):
+    """One Sparkplug message from an edge node."""
+
     topic: str
     payload: bytes
     seq: int | None
     shows: Publication | None = None
-    """The report of a switch that it stands for."""
+    """The native switch report that this message is equivalent to."""
 
 
 def _ms(ts: datetime) -> int:
@@ -40,13 +42,13 @@ def _ms(ts: datetime) -> int:
 
 
 class Node:
-    """`clock` gives the time of day by the node's own clock."""
+    """One running edge node. `clock` returns the time of day by the node's own clock."""
 
     def __init__(self, habits: EdgeNode, clock: Callable[[], datetime]) -> None:
         self.habits, self._clock = habits, clock
         self.is_born = False
         self.backlog: deque[Publication] = deque()
-        """Reports of its switches that it has yet to hear."""
+        """The reports from the node's switches that the node has not yet read."""
         self._cache: dict[str, dict[str, Metric]] = {switch: {} for switch in habits.switches}
         self._shown: dict[str, Publication] = {}
         self._before_move: dict[str, tuple[Metric, Publication]] = {}
@@ -54,7 +56,7 @@ class Node:
         self._seq = self._bd_seq = 0
 
     def capture(self) -> Iterator[Message]:
-        """Hears the first report of its backlog."""
+        """Reads the oldest report in the backlog, and yields a DDATA message if there is news."""
         report = self.backlog.popleft()
         switch, state, cache = report.name, report.body, self._cache[report.name]
         assert isinstance(state, SwitchState)
@@ -78,18 +80,23 @@ class Node:
             yield self._message("DDATA", switch, news, report)
 
     def rewind(self) -> Publication | None:
-        """Goes back to a position from an old cache. Gives the report that it must hear again."""
+        """Reverts one switch to its previous position, as if the node had loaded an old cache.
+
+        Returns the current report, which the node must read again, or None if nothing was reverted.
+        """
         if self.backlog or not self._before_move:
             return None
         switch, (old, report) = self._before_move.popitem()
         if old.captured_ms >= self._cache[switch]["position"].captured_ms:
-            return None  # Its clock has been set back since, so no host could tell.
+            # The clock has since been set back, so no host could tell that this value is old.
+            return None
         present, self._shown[switch] = self._shown[switch], report
         self._cache[switch]["position"] = old
         self._stored.clear()
         return present
 
     def births(self) -> Iterator[Message]:
+        """Yields the node's NBIRTH message, and then a DBIRTH for each switch."""
         self.is_born, self._seq, now_ms = True, 0, _ms(self._clock())
         rebirth = Metric(REBIRTH, None, codec.BOOLEAN, False, now_ms)
         yield self._message("NBIRTH", None, [self._session(), rebirth])
@@ -101,11 +108,15 @@ class Node:
             yield self._message("DBIRTH", switch, metrics, self._shown[switch])
 
     def forward(self) -> Iterator[Message]:
-        """What it has stored. The specification allows only the first way of sending it."""
+        """Yields the node's stored old values, as store-and-forward does after a birth.
+
+        The Sparkplug specification allows only the `historical` way of sending them.
+        """
         how, now_ms = self.habits.forwarding, _ms(self._clock())
         while how and self._stored:
             switch, old = self._stored.popleft()
-            # Once the clock has been set back, other times would look current to any host.
+            # After the clock is set back, a stored value can look current to any host. Only values
+            # that a host can recognise as old are sent.
             is_ahead = old.captured_ms > now_ms + _CLEARLY_AHEAD_MS
             is_older = old.captured_ms < min(self._cache[switch][old.name].captured_ms, now_ms)
             if is_older or (is_ahead and how != "old payloads"):
@@ -114,13 +125,16 @@ class Node:
                 yield self._message("DDATA", switch, [metric], sent_ms=sent_ms)
 
     def die(self) -> Message:
-        """Ends the session, and gives its will."""
+        """Ends the node's session, and returns its will, the NDEATH message."""
         payload = codec.encode(_ms(self._clock()), None, [self._session()], is_birth=True)
         self.is_born, self._bd_seq = False, (self._bd_seq + 1) % 256
         return Message(self._topic("NDEATH", None), payload, None)
 
     def read_command(self, device: str, payload: bytes) -> tuple[str, SwitchCommand]:
-        """Sparkplug does not say which plan a command is for, so `plan_id` is only a stand-in."""
+        """Decodes a DCMD payload into a switch's id and its command.
+
+        Sparkplug carries no plan id, so `plan_id` is a placeholder.
+        """
         first = int(device) * len(_NAMES)
         writes = {_NAMES[int(a) - first]: v for a, v in codec.decode_command(payload).items()}
         return self.habits.switches[int(device)], SwitchCommand(

@@ -22,7 +22,7 @@ _STALL_CHANCE = 0.25
 
 
 class EdgePost(Post):
-    """With no edge node in the storm, it does just what `Post` does."""
+    """A virtual broker that also carries Sparkplug. With no edge nodes, it acts as its base."""
 
     def __init__(
         self,
@@ -70,7 +70,11 @@ class EdgePost(Post):
             super().from_field(publication)
 
     def to_field(self, channel: topics.Channel, name: str, payload: bytes) -> None:
-        """A node gets only what `to_node` carries. The judge needs the command's plan too."""
+        """Passes a native command on to its controller.
+
+        If an edge node serves the switch, only the plan's id is kept, for the judge. The command
+        itself arrives through `to_node`.
+        """
         if self._field.controller_for(channel, name) in self._nodes:
             command = SwitchCommand.model_validate_json(payload)
             self._plans[command.command_id] = command.plan_id
@@ -78,6 +82,7 @@ class EdgePost(Post):
             super().to_field(channel, name, payload)
 
     def to_node(self, topic: str, payload: bytes) -> None:
+        """Passes a Sparkplug command or a rebirth request from the service to an edge node."""
         _, _, _, name, *device = topic.split("/")
         node = self._named[name]
         if device:
@@ -101,12 +106,14 @@ class EdgePost(Post):
         return self._clock(self._agenda.now_s) + offset
 
     def _stall_s(self, node: Node) -> float:
+        """Draws how long a node takes to notice a change at its switch. Usually this is zero."""
         is_rough = self.weather.late > 0
         if not (node.habits.stalls and is_rough and self._random.random() < _STALL_CHANCE):
             return 0.0
         return self._random.uniform(0, LATEST_ACKS * self._storm.settings.ack_timeout_s)
 
     def _hear(self, node: Node, report: Publication, after_s: float) -> None:
+        """Has a node read a switch's report after a delay, behind any reports still waiting."""
         node.backlog.append(report)
         if not after_s and len(node.backlog) == 1:
             self._send(node, node.capture())

@@ -1,4 +1,4 @@
-"""What a node's messages tell a host that keeps the specification, in the judge's own terms."""
+"""Translates an edge node's messages into what a conforming Sparkplug host learns from them."""
 
 from collections.abc import Iterator
 
@@ -9,10 +9,10 @@ from gridmend_sim.storm.sparkplug.node import Message
 
 
 class Stream:
-    """From one node to one connection of the service.
+    """The messages from one edge node to one connection of the service.
 
-    A message counts as delivered if none has been lost since its node's birth. A death or a gap
-    in the sequence numbers counts as word that the controller is offline.
+    A message counts as delivered only if none has been lost since the node's birth. An NDEATH or a
+    gap in the sequence numbers counts as a report that the controller is offline.
     """
 
     def __init__(self, habits: EdgeNode) -> None:
@@ -22,6 +22,7 @@ class Stream:
         self._next_seq: int | None = None
 
     def tells(self, serial: int, message: Message) -> Iterator[Publication]:
+        """Yields the native reports that count as delivered when this message arrives."""
         verb = message.topic.split("/")[2]
         if verb == "NBIRTH":
             self._next_serial, self._next_seq = serial, message.seq
