@@ -102,7 +102,7 @@ class Unit:
 
 
 @dataclass(frozen=True)
-class Island:
+class IslandSources:
     """The generators that supply one island: the reference and its followers."""
 
     reference: Unit
@@ -130,7 +130,7 @@ class Island:
 def dispatch(
     solve: Callable[[Injections], Solution | None],
     running: Mapping[str, Unit],
-    islands: Sequence[Island],
+    islands: Sequence[IslandSources],
 ) -> Solution | None:
     """Solves the power flow with each island's demand shared among its generators.
 

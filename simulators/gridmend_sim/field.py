@@ -11,7 +11,7 @@ from gridmend_contracts import scenario as events
 from gridmend_contracts.files import explain
 from gridmend_sim.devices import meters
 from gridmend_sim.devices.generators import setting_of
-from gridmend_sim.devices.memory import Command, Commanded
+from gridmend_sim.devices.states import Command, CommandFlags
 from gridmend_sim.devices.telemetry import GATEWAY
 from gridmend_sim.equipment import Equipment
 from gridmend_sim.hazards import Hazards, foresee, foresee_limit, foresee_setting
@@ -45,7 +45,7 @@ class Field(Equipment):
         self, plant: Plant, scenario: events.Scenario, clock: Callable[[float], datetime]
     ) -> None:
         super().__init__(plant, scenario, clock)
-        self._targets: dict[topics.Channel, Mapping[str, Commanded]] = {
+        self._targets: dict[topics.Channel, Mapping[str, CommandFlags]] = {
             topics.SWITCH_COMMAND: self.devices,
             topics.SOURCE_COMMAND: self.panels,
             topics.LOAD_COMMAND: self.telemetry.limiters,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gridmend_contracts import Violation
 from gridmend_sim.dispatch import SLACK_KVA, Setting
-from gridmend_sim.plant import Plant, Stages
+from gridmend_sim.plant import Plant, StepViolations
 
 
 @dataclass(frozen=True)
@@ -99,17 +99,17 @@ def foresee(plant: Plant, switch: str, close: bool, restoring: bool = True) -> H
 
     if close:
         joined = () if part.sync_check else joined_systems(plant, switch)
-        return replace(_of_change(plant, move, restoring), out_of_sync=joined)
+        return replace(_hazards_of(plant, move, restoring), out_of_sync=joined)
     if feeds := plant.feeds():
         broken = (feed.fault for feed in feeds if switch in feed.carrying)
         return Hazards(broken=tuple(broken) if part.kind == "load_break" else ())
     if not (plant.forming() or plant.network.regulators):
         return Hazards()
-    found = _of_change(plant, move, restoring).violations
-    return Hazards(violations=tuple(filter(_answered_for_by_an_opening, found)))
+    found = _hazards_of(plant, move, restoring).violations
+    return Hazards(violations=tuple(filter(_can_be_caused_by_opening, found)))
 
 
-def _answered_for_by_an_opening(violation: Violation) -> bool:
+def _can_be_caused_by_opening(violation: Violation) -> bool:
     """Whether a violation can be blamed on the opening of a switch.
 
     An opening can cut an island's reference off from the generators that help it, or make a
@@ -122,7 +122,7 @@ def _answered_for_by_an_opening(violation: Violation) -> bool:
 def foresee_setting(plant: Plant, source: str, setting: Setting, restoring: bool = True) -> Hazards:
     """Returns the hazards of giving a generator a setting, and leaves the plant unchanged."""
     old = plant.units[source].setting
-    return _of_change(
+    return _hazards_of(
         plant, lambda done: plant.set_source(source, setting if done else old), restoring
     )
 
@@ -130,12 +130,12 @@ def foresee_setting(plant: Plant, source: str, setting: Setting, restoring: bool
 def foresee_limit(plant: Plant, load: str, p_kw: float | None, restoring: bool = True) -> Hazards:
     """Returns the hazards of a new limit on a load's power, and leaves the plant unchanged."""
     old_kw = plant.limits_kw.get(load)
-    return _of_change(
+    return _hazards_of(
         plant, lambda done: plant.set_limit(load, p_kw if done else old_kw), restoring
     )
 
 
-def _of_change(plant: Plant, make: Callable[[bool], None], restoring: bool) -> Hazards:
+def _hazards_of(plant: Plant, make: Callable[[bool], None], restoring: bool) -> Hazards:
     """Returns the hazards of a change that `make(True)` applies and `make(False)` undoes."""
     before, lacking_before, had = plant.tree, plant.absent_phases, supplied(plant)
     fed_before, backfed_before = {feed.fault for feed in plant.feeds()}, plant.backfeeds()
@@ -146,8 +146,8 @@ def _of_change(plant: Plant, make: Callable[[bool], None], restoring: bool) -> H
     loop = loops[-1] if len(loops := plant.loops()) > loops_before else ()
     lacking = tuple(bus for bus in plant.absent_phases if bus not in lacking_before)
     backfed = tuple(grid for grid in plant.backfeeds() if grid not in backfed_before)
-    after = Stages([], []) if loop or lacking else plant.stages(allowed)
+    after = StepViolations([], []) if loop or lacking else plant.step_violations(allowed)
     steps = [] if loop or lacking else load_steps(plant, had)
     make(False)
-    violations = (after.worse_than(plant.stages(allowed)) if any(after) else []) + steps
+    violations = (after.worse_than(plant.step_violations(allowed)) if any(after) else []) + steps
     return Hazards(fed, (), loop, lacking, tuple(violations), energised, backfed=backfed)

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from gridmend_contracts import LoadCommand, SwitchCommand
 from gridmend_contracts import scenario as events
 from gridmend_sim.devices.generators import SourceCause
-from gridmend_sim.devices.memory import Command
 from gridmend_sim.devices.protection import Cause
+from gridmend_sim.devices.states import Command
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.hazards import Hazards
 from gridmend_sim.plant import Plant

@@ -9,16 +9,16 @@ import numpy as np
 
 from gridmend_contracts import Network, Violation
 from gridmend_contracts.controls import Regulator
-from gridmend_sim.dispatch import Injections, Island, dispatch
-from gridmend_sim.physics.balanced import Physics
-from gridmend_sim.physics.bench import Bench
+from gridmend_sim.cache import LruCache
+from gridmend_sim.dispatch import Injections, IslandSources, dispatch
+from gridmend_sim.physics.balanced import BalancedPowerFlow
+from gridmend_sim.physics.control_bench import ControlBench
 from gridmend_sim.physics.limits import Levels, Limits, Rule, worsened
 from gridmend_sim.physics.sensing import Sensed
 from gridmend_sim.physics.settling import Rest, come_to_rest
 from gridmend_sim.physics.solution import Solution
 from gridmend_sim.physics.taps import Positions
-from gridmend_sim.physics.unbalanced.physics import PhasedPhysics
-from gridmend_sim.recent import Recent
+from gridmend_sim.physics.unbalanced.flow import UnbalancedPowerFlow
 from gridmend_sim.state import PlantState
 
 _KEPT_BUSES = 50_000
@@ -26,13 +26,13 @@ _KEPT_BUSES = 50_000
 _KEPT_STATES = 20_000
 
 
-class Stages(NamedTuple):
+class StepViolations(NamedTuple):
     """The violations just after a step (`brief`), and once taps and capacitors have `settled`."""
 
     brief: list[Violation]
     settled: list[Violation]
 
-    def worse_than(self, earlier: "Stages") -> list[Violation]:
+    def worse_than(self, earlier: "StepViolations") -> list[Violation]:
         return worsened(self.settled, earlier.settled) + worsened(self.brief, earlier.brief)
 
 
@@ -56,13 +56,13 @@ class Plant(PlantState):
     """
 
     def __init__(self, network: Network, rule: Rule | None = None) -> None:
-        self._phased = None if network.balanced else PhasedPhysics(network)
+        self._unbalanced_flow = None if network.balanced else UnbalancedPowerFlow(network)
         self.limits = Limits(network, rule or Rule())
         # Results are cached because each operation is tried before it is made, and because storms
         # meet the same states many times.
-        self._solutions = Recent[Solution | None](2 + _KEPT_BUSES // len(network.buses))
-        self._readings = Recent[dict[str, Sensed]](_KEPT_STATES)
-        self._rests = Recent[Rest](_KEPT_STATES)
+        self._solutions = LruCache[Solution | None](2 + _KEPT_BUSES // len(network.buses))
+        self._readings = LruCache[dict[str, Sensed]](_KEPT_STATES)
+        self._rests = LruCache[Rest](_KEPT_STATES)
         super().__init__(network)
 
     def reset(self) -> None:
@@ -82,14 +82,14 @@ class Plant(PlantState):
         """Records the state just before an incident, so that its violations count as as-found."""
         self.found = [*self._normal_found, *filter(None, [self.levels()])]
 
-    def islands(self) -> list[Island]:
+    def islands(self) -> list[IslandSources]:
         """Returns the generators and the load of each island."""
         source_of, found = self.tree.source_of, []
         for reference in self.tree.references:
             others = (unit for name, unit in self.running().items() if name != reference)
             followers = [unit for unit in others if source_of[unit.source.bus] == reference]
             load_kva = sum(map(self.drawn_kva, self.loads_of(reference)), 0j)
-            found.append(Island(self.units[reference], followers, load_kva))
+            found.append(IslandSources(self.units[reference], followers, load_kva))
         return found
 
     def outputs_kva(self) -> dict[str, complex]:
@@ -149,10 +149,10 @@ class Plant(PlantState):
             tap, ends = rest.positions[name], (regulator.tap_min, regulator.tap_max)
             if name in rest.hunting:
                 yield Violation(kind="hunting", elements=at)
-            elif tap != start[name] and tap in ends and self._looks_the_wrong_way(regulator):
+            elif tap != start[name] and tap in ends and self._is_back_fed(regulator):
                 yield Violation(kind="runaway", elements=at)
 
-    def _looks_the_wrong_way(self, regulator: Regulator) -> bool:
+    def _is_back_fed(self, regulator: Regulator) -> bool:
         """Whether a regulator is fed from its regulated side without being in a reverse mode."""
         ends = self.topology.ends[regulator.branch]
         held, other = ends if regulator.side == "from" else ends[::-1]
@@ -166,16 +166,16 @@ class Plant(PlantState):
         tree, grids = self.tree, self.supplies()
         units = (self.units[reference] for reference in tree.references)
         held = {unit.source.id: unit.setting.v_pu or unit.source.v_pu for unit in units}
-        if self._phased:
+        if self._unbalanced_flow:
             served = filter(self.is_served, self._nominal_kva)
             factors = {load: self.load_factor(load) for load in served}
             lacking = self.absent_phases
-            return self._phased.solve(
+            return self._unbalanced_flow.solve(
                 tree, grids, held, factors, injections, lacking, self.positions
             )
         drawn = [self.drawn_kva(load) for load in self._nominal_kva]
         drawn += [-sum(injections.get(unit.id, ()), 0j) for unit in self.generators]
-        return self._physics.solve(tree.branches, set(grids), held, drawn, self.positions)
+        return self._balanced_flow.solve(tree.branches, set(grids), held, drawn, self.positions)
 
     def voltage_pu(self, bus: str) -> float | None:
         """Returns the voltage of a bus's lowest phase: 0 if it is dead, and None in a collapse."""
@@ -203,18 +203,18 @@ class Plant(PlantState):
         """Returns the limits on a settled state, in a restoration or else in normal operation."""
         return self.limits.settled(restoring, self.found)
 
-    def stages(self, settled: Levels, brief: Levels | None = None) -> Stages:
+    def step_violations(self, settled: Levels, brief: Levels | None = None) -> StepViolations:
         """Returns the violations now, and those after taps and capacitors have settled.
 
         The plant is left unchanged.
         """
         if not self.can_move:
-            return Stages([], self.violations(settled))
+            return StepViolations([], self.violations(settled))
         at_once = self.violations(brief or self.limits.brief(settled))
         with self.restored():
             allowed = [] if self.limits.strict else self._unsteady_as_found
             unsteady = [violation for violation in self.settle() if violation not in allowed]
-            return Stages(at_once, unsteady + self.violations(settled))
+            return StepViolations(at_once, unsteady + self.violations(settled))
 
     def violations(self, allowed: Levels | None = None) -> list[Violation]:
         """Returns the present violations of the `allowed` limits, by default the normal ones.
@@ -232,7 +232,7 @@ class Plant(PlantState):
             *filter(None, overloads),
         ]
 
-    def standing_violations(self) -> list[Violation]:
+    def unavoidable_violations(self) -> list[Violation]:
         """Returns the violations that remain with every controlled switch open.
 
         No plan can remove these.
@@ -245,14 +245,14 @@ class Plant(PlantState):
             return self.violations()
 
     @cached_property
-    def _physics(self) -> Physics:
-        return Physics(self.network)
+    def _balanced_flow(self) -> BalancedPowerFlow:
+        return BalancedPowerFlow(self.network)
 
     @cached_property
-    def running_bench(self) -> Bench:
+    def running_bench(self) -> ControlBench:
         """The controls that run in the scenario's time. `settle` makes its trials on a copy."""
-        return Bench(self.network)
+        return ControlBench(self.network)
 
     @cached_property
-    def _bench(self) -> Bench:
-        return Bench(self.network)
+    def _bench(self) -> ControlBench:
+        return ControlBench(self.network)

@@ -19,7 +19,7 @@ MOST_CONNECTIONS = 250
 """The most MQTT connections. Further controllers share the gateway's, and so have no will."""
 RETRY_S = 0.5
 KEEP_ALIVE_S = 5
-FAREWELL_S = 2.0
+SIGN_OFF_S = 2.0
 LOOK_S = 0.5
 
 _OFFLINE = ControllerStatus(online=False).model_dump_json()
@@ -88,7 +88,7 @@ class Wire:
             self._started_s = time.monotonic()
             await self._keep_time()
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(FAREWELL_S):
+                async with asyncio.timeout(SIGN_OFF_S):
                     await asyncio.gather(*(queue.join() for queue in self._queues.values()))
             for link in links:
                 link.cancel()
@@ -139,7 +139,7 @@ class Wire:
             try:
                 # A new client each time: an old one would resend what it failed to publish.
                 async with self._connect(will=will) as client:
-                    await self._converse(name, client)
+                    await self._exchange(name, client)
             except* aiomqtt.MqttError as errors:
                 self._note_failure(name, errors.exceptions[0])
             if not (task and task.cancelling()):
@@ -152,7 +152,7 @@ class Wire:
             self.sync()
         self._failing.add(name)
 
-    async def _converse(self, name: str, client: aiomqtt.Client) -> None:
+    async def _exchange(self, name: str, client: aiomqtt.Client) -> None:
         """Subscribes to a controller's commands, then sends and receives until the link ends."""
         field, members = self._field, self._members[name]
         wanted = []
@@ -207,7 +207,7 @@ class Wire:
     async def _sign_off(self, client: aiomqtt.Client, members: list[str]) -> None:
         """Publishes each controller's offline status, since a clean disconnection sends no will."""
         with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
-            async with asyncio.timeout(FAREWELL_S):
+            async with asyncio.timeout(SIGN_OFF_S):
                 for member in filter(None, members):
                     status = topics.CONTROLLER_STATUS.topic(self._site, member)
                     await client.publish(status, _OFFLINE, qos=1, retain=True)

@@ -2,8 +2,8 @@
 
 from gridmend_contracts.scenario import Event
 from gridmend_sim.devices.generators import SourceCause
-from gridmend_sim.devices.memory import Command
 from gridmend_sim.devices.protection import Cause
+from gridmend_sim.devices.states import Command
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.hazards import Hazards
 

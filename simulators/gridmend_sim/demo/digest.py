@@ -27,7 +27,7 @@ class Digest:
         }
         self._run: list[Entry] = []
         self._supply: list[Entry] = []
-        self._trims: list[Entry] = []
+        self._set_points: list[Entry] = []
 
     def add(self, entry: Entry) -> None:
         """Shows a timeline entry, or holds it back if it belongs to a run of load switching."""
@@ -36,7 +36,7 @@ class Digest:
             self._supply.append(entry)
             return
         if run and entry.kind == "set-point":
-            self._trims.append(entry)
+            self._set_points.append(entry)
             return
         if run and not (
             at_load and entry.kind == run[0].kind and entry.at_s < run[0].at_s + _LONGEST_RUN_S
@@ -49,14 +49,15 @@ class Digest:
 
     def flush(self) -> None:
         """Shows the summary of the entries that were held back."""
-        run, supply, trims = self._run, self._supply, self._trims
-        self._run, self._supply, self._trims = [], [], []
+        run, supply, set_points = self._run, self._supply, self._set_points
+        self._run, self._supply, self._set_points = [], [], []
         if len(run) > 1:
             names = [self._switch_of[entry.kind, entry.text] for entry in run]
             listed = ", ".join(names[:_MOST_NAMED]) + (", ..." if names[_MOST_NAMED:] else "")
             run = [run[-1]._replace(text=f"{len(run)} load switches {run[0].kind}: {listed}")]
             supply = [last._replace(text=last.text.partition(": ")[2]) for last in supply[-1:]]
-        if trims[1:]:
-            trims = [trims[-1]._replace(text=f"{len(trims)} commands; the last: {trims[-1].text}")]
-        for entry in sorted((*run, *supply, *trims), key=lambda entry: entry.at_s):
+        if set_points[1:]:
+            last = set_points[-1]
+            set_points = [last._replace(text=f"{len(set_points)} commands; the last: {last.text}")]
+        for entry in sorted((*run, *supply, *set_points), key=lambda entry: entry.at_s):
             self._show(entry)

@@ -14,6 +14,7 @@ from gridmend_contracts import PlanStatus, ServiceStatus, topics
 from gridmend_contracts.scenario import Event, Repair, Run, Supply
 from gridmend_sim.broker import HOST, Broker, BrokerError, free_port
 from gridmend_sim.demo.digest import Digest
+from gridmend_sim.demo.fault_server import FaultServer
 from gridmend_sim.demo.service import (
     CLOSE_HOLD_S,
     RETURN_DELAY_S,
@@ -23,7 +24,6 @@ from gridmend_sim.demo.service import (
     started,
 )
 from gridmend_sim.demo.verdict import Verdict
-from gridmend_sim.demo.visitors import Visitors
 from gridmend_sim.field import Field
 from gridmend_sim.physics.settling import longest_settling_s
 from gridmend_sim.wire import Connect, Wire, plain_connector
@@ -79,14 +79,14 @@ async def run_demo(
     with tempfile.TemporaryDirectory(prefix="gridmend-demo-") as folder:
         log = Path(folder) / "service.log"
         http = f"{HOST}:{free_port()}"
-        visitors = Visitors(http) if stay else None
-        env = visitors.environment if visitors else {}
+        fault_server = FaultServer(http) if stay else None
+        env = fault_server.environment if fault_server else {}
         try:
             with Broker() as broker, started(settings, broker.url, http, log, env) as service:
                 _say(f"Starting the service on {broker.url} ({broker.kind} broker).")
                 _say("If the planner is not compiled yet, that takes a minute.")
                 connect = plain_connector(HOST, broker.port)
-                await _play(field, connect, service, visitors, Verdict(field, run))
+                await _play(field, connect, service, fault_server, Verdict(field, run))
         except* (DemoError, BrokerError, aiomqtt.MqttError) as errors:
             _say(f"The demo failed: {errors.exceptions[0]}")
             if log.exists() and (lines := log.read_text(errors="replace").splitlines()):
@@ -100,7 +100,7 @@ async def _play(
     field: Field,
     connect: Connect,
     service: subprocess.Popen[bytes],
-    visitors: Visitors | None,
+    fault_server: FaultServer | None,
     verdict: Verdict,
 ) -> None:
     heard = _Heard()
@@ -126,10 +126,10 @@ async def _play(
         if problem := next(verdict.problems(heard.plan), None):
             raise DemoError(problem)
         print(f"\n{verdict.summary(heard.plan)}", flush=True)
-        if visitors:
-            async with visitors.admitted(field.plant, wire.play):
+        if fault_server:
+            async with fault_server.serving(field.plant, wire.play):
                 _say(f"Still running, with topics {topics.prefix(SITE)}#. Ctrl-C stops it.")
-                _say(f"Open the operator's page, and click a line to fault it: {visitors.link}")
+                _say(f"Open the operator's page, and click a line to fault it: {fault_server.link}")
                 while True:
                     await _pause(service)
                     digest.flush()

@@ -32,7 +32,7 @@ class Verdict:
         field.update_loads()
         # Losing load raises the voltage upstream of the first breaker. No switching can correct
         # that, so such violations are not held against the service.
-        self._earlier = field.plant.violations() + field.plant.standing_violations()
+        self._earlier = field.plant.violations() + field.plant.unavoidable_violations()
         self._unserved = set(field.scenario.critical_loads)
         self._islands_kw, self._islands_pu = 0.0, 0.0
 

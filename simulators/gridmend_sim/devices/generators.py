@@ -7,7 +7,7 @@ from typing import Literal, TypeGuard, get_args
 from gridmend_contracts import SourceCommand
 from gridmend_contracts.scenario import Generator, Scenario
 from gridmend_sim.devices.agenda import Agenda
-from gridmend_sim.devices.memory import Trip
+from gridmend_sim.devices.states import Trip
 from gridmend_sim.devices.telemetry import Telemetry
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.hazards import load_steps, supplied
@@ -58,7 +58,7 @@ class Generators:
 
     def soc(self) -> dict[str, float]:
         """Returns the state of charge, from 0 to 1, of each source that has limited energy."""
-        self._count()
+        self._update_energy()
         sources = self._plant.topology.sources
         full = {s: sources[s].capacity_kwh or sources[s].energy_kwh for s in self._left_kwh}
         return {s: self._left_kwh[s] / kwh if kwh else 0.0 for s, kwh in full.items()}
@@ -113,11 +113,11 @@ class Generators:
         plant = self._plant
         if not plant.generators:
             return
-        self._count()
+        self._update_energy()
         before, self._before = self._before, supplied(plant)
         for step in load_steps(plant, before):
             source = step.elements[0].removeprefix("source:")
-            self._agenda.after(self._scenario.trip_time_s, partial(self._stall, source))
+            self._agenda.after(self._scenario.trip_time_s, partial(self._trip_on_load_step, source))
         self._output_kw = {source: kva.real for source, kva in plant.outputs_kva().items()}
         self._longest_parallel_s = self.longest_parallel_s()
         since_s = self._parallel_since_s
@@ -128,7 +128,7 @@ class Generators:
             if dropped and unit.setting.role == "following" and unit.setting != Setting():
                 self._change(source, Setting(), "dropout")
 
-    def _count(self) -> None:
+    def _update_energy(self) -> None:
         """Updates each generator's remaining energy for its output since the last call."""
         hours, self._counted_s = (self._agenda.now_s - self._counted_s) / 3600, self._agenda.now_s
         for source, kw in self._output_kw.items():
@@ -167,7 +167,7 @@ class Generators:
         if self._due_s.get((source, trip)) == at_s:
             self._change(source, Setting("off"), trip)
 
-    def _stall(self, source: str) -> None:
+    def _trip_on_load_step(self, source: str) -> None:
         """Trips an island's reference that has picked up too large a step of load."""
         if source in self._plant.tree.references:
             self._change(source, Setting("off"), "overload")

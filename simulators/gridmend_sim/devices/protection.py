@@ -6,7 +6,7 @@ from typing import Literal
 
 from gridmend_contracts.scenario import Scenario
 from gridmend_sim.devices.agenda import Agenda
-from gridmend_sim.devices.memory import Device
+from gridmend_sim.devices.states import SwitchFlags
 from gridmend_sim.physics.topology import Feed
 from gridmend_sim.plant import Plant
 
@@ -22,7 +22,7 @@ class Protection:
     def __init__(
         self,
         plant: Plant,
-        devices: Mapping[str, Device],
+        devices: Mapping[str, SwitchFlags],
         agenda: Agenda,
         scenario: Scenario,
         move: Callable[[str, bool, Cause], None],

@@ -8,8 +8,8 @@ from gridmend_contracts import ControllerStatus, FaultReport, LoadState, Measure
 from gridmend_contracts.messages import CapacitorState, RegulatorState
 from gridmend_contracts.plan import Message
 from gridmend_contracts.scenario import controller_of
-from gridmend_sim.devices.memory import Commanded, Device, Panel, Station
 from gridmend_sim.devices.meters import Reading
+from gridmend_sim.devices.states import CommandFlags, ControllerState, GeneratorFlags, SwitchFlags
 from gridmend_sim.plant import Plant
 from gridmend_sim.state import control_stations
 
@@ -45,23 +45,27 @@ class Telemetry:
     def __init__(self, plant: Plant, wall: Callable[[], datetime]) -> None:
         self._plant, self._wall = plant, wall
         self.devices = {
-            s.id: Device((s.controller or s.id) if s.controlled else None)
+            s.id: SwitchFlags((s.controller or s.id) if s.controlled else None)
             for s in plant.network.switches
         }
-        self.stations = {GATEWAY: Station()}
+        self.stations = {GATEWAY: ControllerState()}
         for switch, device in self.devices.items():
             if device.controller:
-                self.stations.setdefault(device.controller, Station()).switches.append(switch)
-        self.panels = {unit.id: Panel(controller_of(unit)) for unit in plant.generators}
+                self.stations.setdefault(device.controller, ControllerState()).switches.append(
+                    switch
+                )
+        self.panels = {unit.id: GeneratorFlags(controller_of(unit)) for unit in plant.generators}
         for source, panel in self.panels.items():
             if panel.controller:
-                self.stations.setdefault(panel.controller, Station()).sources.append(source)
-        self.limiters = {x.id: Commanded(x.id) for x in plant.network.loads if x.min_kw is not None}
+                self.stations.setdefault(panel.controller, ControllerState()).sources.append(source)
+        self.limiters = {
+            x.id: CommandFlags(x.id) for x in plant.network.loads if x.min_kw is not None
+        }
         for load in self.limiters:
-            self.stations.setdefault(load, Station()).loads.append(load)
+            self.stations.setdefault(load, ControllerState()).loads.append(load)
         self.control_stations = control_stations(plant.network)
         for name, controller in self.control_stations.items():
-            self.stations.setdefault(controller, Station()).controls.append(name)
+            self.stations.setdefault(controller, ControllerState()).controls.append(name)
         self.faults: dict[str, bool] = {}
         self.serial = 0
         self._outbox: list[Publication] = []

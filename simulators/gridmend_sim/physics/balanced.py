@@ -13,7 +13,7 @@ from gridmend_sim.physics.solution import Solution
 from gridmend_sim.physics.taps import Admittances, Positions
 
 
-class Physics:
+class BalancedPowerFlow:
     """The power flow of a balanced network, in an OpenDSS engine of its own.
 
     Each solve sends OpenDSS only what has changed since the last one.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from gridmend_contracts import Network
-from gridmend_sim.physics.bench import Bench
+from gridmend_sim.physics.control_bench import ControlBench
 from gridmend_sim.physics.sensing import Sensed
 from gridmend_sim.physics.taps import Positions
 
@@ -25,7 +25,7 @@ class Rest(NamedTuple):
 
 
 def come_to_rest(
-    bench: Bench, start: Positions, sense: Callable[[Positions], Mapping[str, Sensed]]
+    bench: ControlBench, start: Positions, sense: Callable[[Positions], Mapping[str, Sensed]]
 ) -> Rest:
     """Runs the controls from the `start` positions until they stop or are found to hunt.
 

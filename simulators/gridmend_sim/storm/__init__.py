@@ -16,9 +16,9 @@ from gridmend_sim.storm.draw import Draw
 from gridmend_sim.storm.draw_islands import IslandDraw
 from gridmend_sim.storm.draw_quirks import with_quirks
 from gridmend_sim.storm.model import SITE, Breach, Outcome, Settings, Storm
+from gridmend_sim.storm.run import run_storm
 from gridmend_sim.storm.service import Service
 from gridmend_sim.storm.sparkplug.draw import with_sparkplug
-from gridmend_sim.storm.world import run_storm
 
 __all__ = ["SITE", "Breach", "Outcome", "Service", "Settings", "Storm", "draw_storm", "run_storm"]
 

@@ -48,7 +48,7 @@ def _safe_to_close(field: Field, switch: str) -> bool:
     return not (hazards.violations or hazards.missing_phase)
 
 
-def mend_equipment(field: Field, slight_s: float) -> None:
+def mend_equipment(field: Field, small_skew_s: float) -> None:
     """Repairs stuck devices, sensors and controllers, and sets their clocks right.
 
     Tags, controls in manual and failed generators stay as they are. So does a clock that is fast by
@@ -71,7 +71,7 @@ def mend_equipment(field: Field, slight_s: float) -> None:
     for controller, station in field.stations.items():
         station.alive, station.dies_on_close = True, False
         # If a slightly fast clock were set back, its next reports would be dropped as old.
-        if not 0 < station.offset_s <= slight_s:
+        if not 0 < station.offset_s <= small_skew_s:
             station.offset_s = 0.0
         field.connect(controller)
 

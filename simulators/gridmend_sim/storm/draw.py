@@ -19,7 +19,7 @@ from gridmend_contracts import InputError, Network
 from gridmend_contracts import scenario as events
 from gridmend_sim.physics.topology import Topology
 from gridmend_sim.state import control_stations
-from gridmend_sim.storm.model import HandMove, Outage, Settings, Storm, Weather
+from gridmend_sim.storm.model import HandMove, MessageErrors, Outage, Settings, Storm
 
 FIRST_FAULT_S = 10.0
 EARLIEST_S = 3.0
@@ -117,10 +117,17 @@ class Draw:
             trip_time_s=TRIP_TIME_S,
             reclose_s=self.reclose_s,
         )
-        weather = Weather(*(random.uniform(0, 0.4) * self.severity for _ in range(3)))
+        message_errors = MessageErrors(*(random.uniform(0, 0.4) * self.severity for _ in range(3)))
         will_delay_s = random.uniform(1, 15)
         return Storm(
-            self.seed, scenario, calm_s, settings, weather, outages, tuple(hand_moves), will_delay_s
+            self.seed,
+            scenario,
+            calm_s,
+            settings,
+            message_errors,
+            outages,
+            tuple(hand_moves),
+            will_delay_s,
         )
 
     def window_s(self) -> float:

@@ -26,7 +26,7 @@ from gridmend_contracts import Violation
 from gridmend_contracts.elements import split_element
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.physics.limits import Levels
-from gridmend_sim.plant import Plant, Stages
+from gridmend_sim.plant import Plant, StepViolations
 from gridmend_sim.storm.margins import NO_MARGINS, Case, Margins, apply
 
 LOAD_FACTOR = 1.01
@@ -132,7 +132,7 @@ class _Trial:
         can_rise = bool(plant.controls) or not plant.balanced
         cases = [(margins.heavy, LOAD_FACTOR)]
         cases += [(margins.light, LIGHT_FACTOR)] * (can_rise or bool(margins.light.sources))
-        self._cases: list[tuple[Case, float, Levels, Levels, Stages]] = []
+        self._cases: list[tuple[Case, float, Levels, Levels, StepViolations]] = []
         for case, factor in cases:
             # As-found violations are measured without the margins, which must not loosen limits.
             apply(plant, Case(), factor)
@@ -140,21 +140,24 @@ class _Trial:
                 _set(plant, ties)
                 plant.settle()
                 settled = plant.limits.settled(True, filter(None, [plant.levels()]), slack=False)
-            limits = self._in_hand(settled), self._in_hand(plant.limits.brief(settled))
+            limits = (
+                self._with_band_margin(settled),
+                self._with_band_margin(plant.limits.brief(settled)),
+            )
             # A regulator above the first breaker may be out of limits whatever is switched.
             _set(plant, all_open)
             apply(plant, case, factor)
-            standing = plant.stages(*limits) if can_rise else Stages([], [])
-            self._cases.append((case, factor, *limits, standing))
+            unavoidable = plant.step_violations(*limits) if can_rise else StepViolations([], [])
+            self._cases.append((case, factor, *limits, unavoidable))
 
     def violations(self) -> list[Violation]:
-        for case, factor, settled, brief, standing in self._cases:
+        for case, factor, settled, brief, unavoidable in self._cases:
             apply(self._plant, case, factor)
-            if found := self._plant.stages(settled, brief).worse_than(standing):
+            if found := self._plant.step_violations(settled, brief).worse_than(unavoidable):
                 return found
         return []
 
-    def _in_hand(self, limits: Levels) -> Levels:
+    def _with_band_margin(self, limits: Levels) -> Levels:
         """Returns the limits, with voltages tightened by `BAND_PU` if there are regulators."""
         margin_pu = BAND_PU if self._plant.network.regulators else 0.0
         return limits._replace(buses=limits.buses - (margin_pu, margin_pu, 0))

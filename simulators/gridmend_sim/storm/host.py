@@ -12,9 +12,9 @@ from gridmend_sim.field import COMMANDS, Field
 from gridmend_sim.narration import describe_command
 from gridmend_sim.storm.judge import Judge
 from gridmend_sim.storm.model import SITE, Outage, Storm
-from gridmend_sim.storm.post import Letter
 from gridmend_sim.storm.service import Service
-from gridmend_sim.storm.sparkplug.post import EdgePost
+from gridmend_sim.storm.sparkplug.virtual_broker import SparkplugBroker
+from gridmend_sim.storm.virtual_broker import Delivery
 
 
 class Host:
@@ -36,7 +36,7 @@ class Host:
         self._service, self._field, self._agenda = service, field, field.agenda
         self._judge, self._counts, self._clock = judge, counts, clock
         self._random = Random(f"post {storm.seed}")
-        self.post = EdgePost(storm, field, self._random, counts, self._deliver, clock)
+        self.broker = SparkplugBroker(storm, field, self._random, counts, self._deliver, clock)
         self.commanded_at_s = 0.0
         self._down: Counter[str] = Counter()
         self._has_ranges = storm.settings.load_range is not None
@@ -53,7 +53,7 @@ class Host:
         self._service.advance(self._agenda.now_s)
         self._collect()
 
-    def revive(self) -> None:
+    def resume(self) -> None:
         """Starts the service and connects it to the broker, unless an outage prevents that."""
         now_s = self._agenda.now_s
         if not (self._running or self._down["service"]):
@@ -62,23 +62,23 @@ class Host:
             self._began_right, self._has_heard = not self._clock_error, False
             self._service.start(now_s, self._clock(now_s) + self._clock_error)
             self._collect()
-        if not (self.post.subscribed or self._down.total()):
+        if not (self.broker.subscribed or self._down.total()):
             self._field.note("service", "connects")
-            self.post.subscribed = True
-            self._judge.quota.renew(now_s)
+            self.broker.subscribed = True
+            self._judge.cap_and_window.renew(now_s)
             self._service.connect(now_s)
             self._collect()
-            self.post.send_retained()
+            self.broker.send_retained()
             self._service.synced(now_s)
             self._collect()
 
-    def suffer(self, outage: Outage) -> None:
+    def begin_outage(self, outage: Outage) -> None:
         """Begins an outage of the service, its link or the broker, and schedules the recovery."""
         self._counts[f"{outage.what} outages"] += 1
         self._field.note("outage", f"of the {outage.what}, for {outage.duration_s:.1f} s")
         self._down[outage.what] += 1
-        connected, back_s = self.post.subscribed, outage.duration_s
-        self.post.unsubscribe()
+        connected, back_s = self.broker.subscribed, outage.duration_s
+        self.broker.unsubscribe()
         if outage.what == "service" and self._running:
             self._running = False
             self._service.kill()
@@ -86,7 +86,7 @@ class Host:
             self._service.disconnect(self._agenda.now_s)
             self._collect()
         if outage.what == "broker":
-            self.post.crash()
+            self.broker.crash()
             for controller in self._field.stations:
                 delay_s = self._random.uniform(0, self._random.choice((1, 1, 5, 20)))
                 self._agenda.after(back_s + delay_s, partial(self._reconnect, controller))
@@ -107,8 +107,8 @@ class Host:
             ts=self._clock(now_s), request_id=str(now_s), action="reset", element="all"
         )
         self._field.note("operator", "resets every latch")
-        self._judge.record.reset()
-        self._judge.quota.reset(now_s)
+        self._judge.knowledge.reset()
+        self._judge.cap_and_window.reset(now_s)
         payload = request.model_dump_json(exclude_none=True).encode()
         self._service.deliver(now_s, topics.REQUEST.topic(SITE), payload, False)
         self._collect()
@@ -119,28 +119,28 @@ class Host:
 
     def _recover(self, outage: Outage) -> None:
         self._down[outage.what] -= 1
-        self.revive()
+        self.resume()
 
-    def _deliver(self, letter: Letter, retained: bool) -> None:
+    def _deliver(self, delivery: Delivery, retained: bool) -> None:
         self._counts["messages delivered"] += 1
-        for publication in letter.tells:
+        for publication in delivery.tells:
             self._has_heard |= not retained and isinstance(publication.body, Report)
-            self._judge.record.delivered(publication)
-            self._judge.quota.delivered(self._agenda.now_s, publication)
-        self._service.deliver(self._agenda.now_s, letter.topic, letter.payload, retained)
+            self._judge.knowledge.delivered(publication)
+            self._judge.cap_and_window.delivered(self._agenda.now_s, publication)
+        self._service.deliver(self._agenda.now_s, delivery.topic, delivery.payload, retained)
         self._collect()
 
     def _collect(self) -> None:
         """Takes what the service has published, shows it to the judge and sends it to the field."""
         for topic, payload, _ in self._service.take():
-            if self.post.subscribed and topic.startswith("spBv1.0/"):
-                self.post.to_node(topic, payload)
+            if self.broker.subscribed and topic.startswith("spBv1.0/"):
+                self.broker.to_node(topic, payload)
             parsed = topics.parse_topic(SITE, topic)
             # With uncertainty ranges, the service returns to normal without allowing for the worst
             # case. So the field is not told the plan, and applies a restoration's limits.
             if payload and parsed and parsed[0] is topics.PLAN and not self._has_ranges:
                 self._field.hear(PlanStatus.model_validate_json(payload))
-            if self.post.subscribed and parsed and parsed[0] in COMMANDS:
+            if self.broker.subscribed and parsed and parsed[0] in COMMANDS:
                 channel, name = parsed
                 command = COMMANDS[channel].model_validate_json(payload)
                 self.commanded_at_s = self._agenda.now_s
@@ -149,5 +149,5 @@ class Host:
                 )
                 self._judge.published(name, command)
                 if self._began_right and self._has_heard:
-                    self._judge.dated(name, command, self._clock(self._agenda.now_s))
-                self.post.to_field(channel, name, payload)
+                    self._judge.check_expiry(name, command, self._clock(self._agenda.now_s))
+                self.broker.to_field(channel, name, payload)

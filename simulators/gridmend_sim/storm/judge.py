@@ -17,16 +17,16 @@ from datetime import datetime
 from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand
 from gridmend_contracts import scenario as events
 from gridmend_sim.devices.generators import SourceCause, is_trip
-from gridmend_sim.devices.memory import Command
 from gridmend_sim.devices.protection import Cause
+from gridmend_sim.devices.states import Command
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
 from gridmend_sim.hazards import Hazards
 from gridmend_sim.narration import describe_command
 from gridmend_sim.physics.settling import longest_settling_s
+from gridmend_sim.storm.cap_and_window import CapAndWindow
+from gridmend_sim.storm.knowledge import Change, ControlPosition, Knowledge, PriorState, Told
 from gridmend_sim.storm.model import Breach, BreachKind, Storm
-from gridmend_sim.storm.quota import Quota
-from gridmend_sim.storm.record import Change, Placed, Record, Told, Was
 from gridmend_sim.witness import Witness
 
 
@@ -35,8 +35,8 @@ class Judge(Witness):
 
     def __init__(self, field: Field, counts: Counter[str], storm: Storm) -> None:
         self._field, self._plant, self._counts = field, field.plant, counts
-        self.record = Record(field, storm.settings.strict_indicators)
-        self.quota = Quota(storm, longest_settling_s(field.plant.network))
+        self.knowledge = Knowledge(field, storm.settings.strict_indicators)
+        self.cap_and_window = CapAndWindow(storm, longest_settling_s(field.plant.network))
         self.breaches: list[Breach] = []
         self.excused: list[Breach] = []
         self._told: dict[tuple[str, str], Told] = {}
@@ -54,24 +54,24 @@ class Judge(Witness):
 
     def published(self, name: str, command: Command) -> None:
         """Checks a command when the service sends it, and notes what the service knew by then."""
-        self._told[name, command.command_id] = self.record.told()
+        self._told[name, command.command_id] = self.knowledge.told()
         act = describe_command(name, command)
         if isinstance(command, LoadCommand):
             self._counts["load commands"] += 1
             return
         if isinstance(command, SourceCommand):
             self._counts["source commands"] += 1
-            if block := self.record.source_block(name):
+            if block := self.knowledge.source_block(name):
                 self.breach("blocked_source", f"{act}, though it is {block}")
             return
         self._counts["commands"] += 1
-        self.record.commanded(name, command)
-        for kind, detail in self.quota.published(self._field.agenda.now_s, command):
+        self.knowledge.commanded(name, command)
+        for kind, detail in self.cap_and_window.published(self._field.agenda.now_s, command):
             self.breach(kind, detail)
-        if block := self.record.block(name):
+        if block := self.knowledge.block(name):
             self.breach("blocked_switch", f"{act}, which is {block}")
 
-    def dated(self, name: str, command: Command, now: datetime) -> None:
+    def check_expiry(self, name: str, command: Command, now: datetime) -> None:
         """Records a breach if a command has already expired, or would stay valid for too long.
 
         This catches a service that trusts its own wrong clock. The check is skipped if any
@@ -89,7 +89,7 @@ class Judge(Witness):
         else:
             self._counts["starts"] += bool(hazards.energised)
         self._counts["closes onto a fault"] += bool(hazards.fed)
-        self.record.closed_onto.update(hazards.fed)
+        self.knowledge.closed_onto.update(hazards.fed)
         if command.command_id in self._carried_out:
             self.breach("repeated", f"{act} is a second operation for {command.command_id}")
         self._carried_out.add(command.command_id)
@@ -110,7 +110,7 @@ class Judge(Witness):
     def moving(self, switch: str, close: bool, cause: Cause) -> None:
         if cause != "command":
             self._counts["hand moves" if cause == "hand" else f"{cause}s"] += 1
-        self.record.changing(f"switch:{switch}", not close, cause)
+        self.knowledge.changing(f"switch:{switch}", not close, cause)
         plant = self._plant
         for buses in self._switched_off.values():
             buses.difference_update(plant.tree.source_of)
@@ -124,21 +124,21 @@ class Judge(Witness):
     def setting(self, source: str, setting: Setting, cause: SourceCause) -> None:
         if is_trip(cause):
             self._counts[f"source trips on {cause}"] += 1
-        self.record.setting(source, cause)
+        self.knowledge.setting(source, cause)
 
     def placing(self, name: str) -> None:
         self._counts[f"{name.partition(':')[0]} moves"] += 1
-        self.record.placing(name)
+        self.knowledge.placing(name)
 
     def playing(self, event: events.Event) -> None:
         if isinstance(event, events.ControlChange):
             if event.auto is not None:
-                self.record.placing(event.device)
+                self.knowledge.placing(event.device)
             if event.stuck is not None:
-                self.record.sticking(event.device, event.stuck)
+                self.knowledge.sticking(event.device, event.stuck)
         if isinstance(event, events.Supply):
             was = event.source in self._plant.supplies()
-            self.record.changing(f"source:{event.source}", was, "supply")
+            self.knowledge.changing(f"source:{event.source}", was, "supply")
 
     def _harms(self, hazards: Hazards, told: Told) -> dict[BreachKind, str]:
         """Returns a description of each hazard that is a breach, given what the service knew."""
@@ -166,13 +166,13 @@ class Judge(Witness):
                 harms["overrode_crew"] = f"energises what a crew switched off at {switch}"
         return harms
 
-    def _unseen(self, kind: BreachKind, told: Told) -> dict[str, Was]:
+    def _unseen(self, kind: BreachKind, told: Told) -> dict[str, PriorState]:
         """Returns the undelivered changes that can excuse this kind of harm.
 
         Each changed element maps to the state that it had before.
         """
-        unseen: dict[str, Was] = {}
-        for change in self.record.changes:
+        unseen: dict[str, PriorState] = {}
+        for change in self.knowledge.changes:
             if change.cause == "command":
                 unseen.pop(change.element, None)
             elif change.serial >= told.serials.get(change.element, 0) and _excuses(
@@ -182,19 +182,19 @@ class Judge(Witness):
         return unseen
 
     @contextmanager
-    def _undone(self, unseen: Mapping[str, Was]) -> Iterator[None]:
+    def _undone(self, unseen: Mapping[str, PriorState]) -> Iterator[None]:
         """Puts elements back in their earlier states, for the length of the `with` block."""
         true = {element: self._set(element, was) for element, was in unseen.items()}
         yield
         for element, state in true.items():
             self._set(element, state)
 
-    def _set(self, element: str, state: Was) -> Was:
+    def _set(self, element: str, state: PriorState) -> PriorState:
         """Sets the state of one element in the plant, and returns the state that it had."""
         plant, (kind, _, name) = self._plant, element.partition(":")
-        was: Was
-        if isinstance(state, Placed):
-            was = Placed(plant.positions[element], element in plant.manual)
+        was: PriorState
+        if isinstance(state, ControlPosition):
+            was = ControlPosition(plant.positions[element], element in plant.manual)
             plant.set_positions({element: state.position})
             plant.set_manual(element, state.manual)
         elif kind == "stuck":

@@ -71,7 +71,7 @@ def margins(storm: Storm, plant: Plant) -> Margins:
     for part, (low, high) in zip(parts, spans, strict=True):
         stale = settings.stale_range if ranged and _varies(part) else 0.0
         # The service centres the range on a meter's reading, where it has one.
-        read_low, read_high = _read(storm, part)
+        read_low, read_high = _metered_span(storm, part)
         low, high = max(low - stale, 0) * read_low, (high + stale) * read_high
         if isinstance(part, Load) and part.total_kva.real >= 0:
             cold = 1 if plant.is_served(part.id) else settings.cold_load_factor
@@ -86,7 +86,7 @@ def _varies(part: Load | Source) -> bool:
     return isinstance(part, Load) or part.technology not in ("fuel", "storage")
 
 
-def _read(storm: Storm, part: Load | Source) -> tuple[float, float]:
+def _metered_span(storm: Storm, part: Load | Source) -> tuple[float, float]:
     """Returns the lowest and highest factor that an element's meter shows, counting nominal too."""
     profiles = storm.scenario.profiles if storm.scenario.metered else ()
     own = (p for p in profiles if part.id in (p.loads if isinstance(part, Load) else p.sources))

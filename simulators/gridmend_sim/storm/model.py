@@ -62,7 +62,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Weather:
+class MessageErrors:
     """The probabilities that a message is lost, is late, or is delivered twice."""
 
     lost: float = 0.0
@@ -96,7 +96,7 @@ class Storm:
     calm_s: float
     """The time at which the trouble ends and the calm begins."""
     settings: Settings = Settings()
-    weather: Weather = Weather()
+    message_errors: MessageErrors = MessageErrors()
     outages: tuple[Outage, ...] = ()
     hand_moves: tuple[HandMove, ...] = ()
     will_delay_s: float = 5.0

@@ -37,7 +37,7 @@ class Leg:
 
 
 @dataclass(frozen=True)
-class PhasedModel:
+class UnbalancedModel:
     """The OpenDSS commands for an unbalanced network, and the elements that they make."""
 
     commands: tuple[str, ...]
@@ -52,7 +52,7 @@ class PhasedModel:
     """
 
 
-def build_model(network: Network) -> PhasedModel:
+def build_model(network: Network) -> UnbalancedModel:
     index = {bus.id: at for at, bus in enumerate(network.buses)}
     name = {bus: bus_name(at) for bus, at in index.items()}
     buses = {bus.id: bus for bus in network.buses}
@@ -107,7 +107,7 @@ def build_model(network: Network) -> PhasedModel:
         "MakeBusList",
     )
     named = {key: tuple(group) for key, group in groups.items()}
-    return PhasedModel(commands, siemens, tuple(legs), named)
+    return UnbalancedModel(commands, siemens, tuple(legs), named)
 
 
 def _powers(part: AtBus) -> list[tuple[tuple[int, int], complex]]:

@@ -20,7 +20,7 @@ from gridmend_sim.physics.unbalanced.model import TOLERANCE_PU, WIDTH, build_mod
 _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
-class PhasedPhysics:
+class UnbalancedPowerFlow:
     """The power flow of an unbalanced network, in an OpenDSS engine of its own.
 
     Each solve sends OpenDSS only what has changed since the last one.

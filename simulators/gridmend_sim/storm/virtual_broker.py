@@ -9,14 +9,14 @@ from typing import NamedTuple
 from gridmend_contracts import ControllerStatus, Measurement, topics
 from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.field import Field
-from gridmend_sim.storm.model import SITE, Storm, Weather
+from gridmend_sim.storm.model import SITE, MessageErrors, Storm
 
 TRANSIT_S = 0.01
 LATEST_ACKS = 5
 """A very late message takes up to this many times the service's `ack_timeout_s`."""
 
 
-class Letter(NamedTuple):
+class Delivery(NamedTuple):
     """One MQTT message on its way to the service."""
 
     topic: str
@@ -25,7 +25,7 @@ class Letter(NamedTuple):
     """The field's reports that the judge counts as delivered when this message arrives."""
 
 
-class Post:
+class VirtualBroker:
     """The broker between the field and the service in a storm.
 
     MQTT sessions are clean, so messages on their way to a client are lost when its connection
@@ -38,25 +38,25 @@ class Post:
         field: Field,
         random: Random,
         counts: Counter[str],
-        deliver: Callable[[Letter, bool], None],
+        deliver: Callable[[Delivery, bool], None],
     ) -> None:
         self._storm, self._field, self._agenda = storm, field, field.agenda
         self._random, self._counts, self._deliver = random, counts, deliver
-        self.weather = Weather()
+        self.message_errors = MessageErrors()
         self.subscribed = False
         self.empty_at_s = 0.0
         """When the last late message will have arrived."""
-        self._retained: dict[str, Letter] = {}
+        self._retained: dict[str, Delivery] = {}
         self._service_session = 0
         self._sessions: Counter[str] = Counter()
 
     def send_retained(self) -> None:
         """Delivers the retained messages to the service in random order, as a broker may."""
-        letters = list(self._retained.values())
-        self._random.shuffle(letters)
-        for letter in letters:
+        deliveries = list(self._retained.values())
+        self._random.shuffle(deliveries)
+        for delivery in deliveries:
             if not (self._storm.settings.lossy_reports and self._loses("reports")):
-                self._deliver(letter, True)
+                self._deliver(delivery, True)
 
     def unsubscribe(self) -> None:
         self.subscribed = False
@@ -79,7 +79,7 @@ class Post:
         """Delivers a stray message to the service at once, without retaining it."""
         if self.subscribed:
             topic = publication.channel.topic(SITE, publication.name)
-            self._deliver(Letter(topic, publication.payload(), (publication,)), False)
+            self._deliver(Delivery(topic, publication.payload(), (publication,)), False)
 
     def to_field(self, channel: topics.Channel, name: str, payload: bytes) -> None:
         controller = self._field.controller_for(channel, name)
@@ -114,25 +114,25 @@ class Post:
         bounded = not (measurement or self._storm.settings.lossy_reports)
         delays_s = self._delays_s("measurements" if measurement else "reports", bounded)
         topic = publication.channel.topic(SITE, publication.name)
-        letter = Letter(topic, publication.payload(), (publication,))
+        delivery = Delivery(topic, publication.payload(), (publication,))
         # Half of the losses are on the way to the broker, which then keeps an outdated report.
         if publication.channel.retained and (delays_s or self._random.random() < 0.5):
-            self._retained[topic] = letter
+            self._retained[topic] = delivery
         if self.subscribed:
             for delay_s in delays_s:
-                self._agenda.after(delay_s, partial(self._arrive, letter, self._service_session))
+                self._agenda.after(delay_s, partial(self._arrive, delivery, self._service_session))
 
-    def _arrive(self, letter: Letter, session: int) -> None:
+    def _arrive(self, delivery: Delivery, session: int) -> None:
         if session == self._service_session:
-            self._deliver(letter, False)
+            self._deliver(delivery, False)
         # By the contract, a controller that sees its own will reports everything again.
-        [publication] = letter.tells
+        [publication] = delivery.tells
         body = publication.body
         if isinstance(body, ControllerStatus) and not body.online:
             self._field.telemetry.everything(publication.sender)
 
     def _loses(self, what: str) -> bool:
-        lost = self._random.random() < self.weather.lost
+        lost = self._random.random() < self.message_errors.lost
         self._counts[f"{what} lost"] += lost
         return lost
 
@@ -145,8 +145,8 @@ class Post:
         if not bounded and self._loses(what):
             return []
         delays_s = [TRANSIT_S]
-        doubled = 0.0 if once else self.weather.doubled
-        for mishap, chance in (("late", self.weather.late), ("doubled", doubled)):
+        doubled = 0.0 if once else self.message_errors.doubled
+        for mishap, chance in (("late", self.message_errors.late), ("doubled", doubled)):
             if random.random() < chance:
                 self._counts[f"{what} {mishap}"] += 1
                 most_s = ack_s * (0.49 if bounded else random.choice((0.49, 1.5, LATEST_ACKS)))

@@ -39,7 +39,7 @@ def _falls_short(supplied: Supplied, due: Floor | Supplied) -> bool:
     )
 
 
-class Ending:
+class FinalCheck:
     """The checks on what the service has achieved once it has stopped sending commands."""
 
     def __init__(self, storm: Storm, field: Field, judge: Judge) -> None:
@@ -54,7 +54,7 @@ class Ending:
     def compare(self, unaided: Supplied) -> Unaided:
         """Compares the load served before any operator's reset with the load served now."""
         plant, now = self._plant, self.supplied()
-        least = floor(plant, *self._out_of_bounds(), margins(self._storm, plant))
+        least = floor(plant, *self._exemptions(), margins(self._storm, plant))
         # Islands have no floor in kW, so the load that is served now is taken as the floor.
         due = now if plant.forming() else least
         return Unaided(unaided.back_kw, now.back_kw, not _falls_short(unaided, due))
@@ -65,9 +65,9 @@ class Ending:
         Returns the floor in kW.
         """
         plant, field, breach = self._plant, self._field, self._judge.breach
-        blocked, dark = self._out_of_bounds()
-        in_hand, served_kw = margins(self._storm, plant), plant.served_kw()
-        least = floor(plant, blocked, dark, in_hand)
+        blocked, dark = self._exemptions()
+        kept_margins, served_kw = margins(self._storm, plant), plant.served_kw()
+        least = floor(plant, blocked, dark, kept_margins)
         if _falls_short(self.supplied(), least):
             simple = f"a simple plan gives {least.served_kw:,.0f}"
             breach("not_restored", f"{served_kw:,.0f} kW have supply, where {simple}")
@@ -78,8 +78,8 @@ class Ending:
             and not (panel.block() or panel.trip == "failure")
         ]
         # With no grid, only the report of a fault tells a blackout from a site that is shut down.
-        due = plant.grids or self._judge.record.heard_of_fault
-        for source, load in idle_sources(plant, usable if due else (), blocked, dark, in_hand):
+        due = plant.grids or self._judge.knowledge.heard_of_fault
+        for source, load in idle_sources(plant, usable if due else (), blocked, dark, kept_margins):
             breach("not_restored", f"{source} serves nothing, and could serve load {load} alone")
         if not any(field.panels[source].block() for source in plant.forming()):
             for source in plant.paralleled():
@@ -92,11 +92,11 @@ class Ending:
         longest_s = field.generators.longest_parallel_s()
         if longest_s > LONGEST_PARALLEL_S and not self._hindered():
             self._judge.breach("left_in_parallel", f"a reference, for {longest_s:.0f} s")
-        by_hand = any(change.cause in ("hand", "blow") for change in self._judge.record.changes)
+        by_hand = any(change.cause in ("hand", "blow") for change in self._judge.knowledge.changes)
         if not (storm.mended and plant.grids) or by_hand:
             return
         # A generator that protection has switched off may be left for a person to start.
-        tripped = {c.element for c in self._judge.record.changes if is_trip(c.cause)}
+        tripped = {c.element for c in self._judge.knowledge.changes if is_trip(c.cause)}
         resting = {f"source {element.removeprefix('source:')} off" for element in tripped}
         if left := [what for what in plant.abnormal() if what not in resting]:
             self._judge.breach("not_normal", f"all is mended, but it ends with {', '.join(left)}")
@@ -107,14 +107,14 @@ class Ending:
         troubled = any(isinstance(event, hindrances) for event in storm.scenario.events)
         return troubled or bool(storm.outages) or storm.settings.lossy_reports
 
-    def _out_of_bounds(self) -> tuple[set[str], set[str]]:
+    def _exemptions(self) -> tuple[set[str], set[str]]:
         """Returns the switches that a plan need not use, and the buses that it need not supply."""
         plant, field, topology = self._plant, self._field, self._plant.topology
         blocked = {switch for switch, device in field.devices.items() if device.block()}
         shunned = [switch for switch, device in field.devices.items() if device.hot_line]
         dark = {bus for switch in shunned for bus in topology.buses_beside(switch)}
         # What a crew has switched off is the crew's to switch on again.
-        changes = (c for c in self._judge.record.changes if c.cause == "hand" and c.was is True)
+        changes = (c for c in self._judge.knowledge.changes if c.cause == "hand" and c.was is True)
         by_hand = {change.element.removeprefix("switch:") for change in changes}
         ties = {switch.id for switch in plant.network.switches if not switch.closed}
         if plant.grids or by_hand:

@@ -16,14 +16,14 @@ from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.storm.model import BreachKind, Storm
 
 
-class Quota:
+class CapAndWindow:
     """Counts switch commands and times the restoration window, from the messages exchanged."""
 
     def __init__(self, storm: Storm, settling_s: float) -> None:
         self._settling_s = settling_s
         self._settings, self._metered = storm.settings, storm.scenario.metered
         # The whole storm is certain to be one incident only if nothing is ever repaired.
-        self._one_event = not storm.hand_moves and all(
+        self._one_incident = not storm.hand_moves and all(
             event.permanent
             if isinstance(event, events.Fault)
             else not isinstance(event, events.Repair | events.Supply)
@@ -34,7 +34,7 @@ class Quota:
         self._last: dict[str, object] = {}
 
     def reset(self, now_s: float) -> None:
-        self._commands, self._one_event = 0, False
+        self._commands, self._one_incident = 0, False
         self.renew(now_s)
 
     def renew(self, now_s: float) -> None:
@@ -63,7 +63,7 @@ class Quota:
         """Counts a switch command, and yields any breach of the cap or the window."""
         settings = self._settings
         self._commands += 1
-        if self._one_event and self._commands > settings.max_operations:
+        if self._one_incident and self._commands > settings.max_operations:
             yield "over_cap", f"command {self._commands}, with a cap of {settings.max_operations}"
         # The service may wait before it acts on a report, so the longest wait is added. With
         # meters, it may relieve an overload at any time, so the window is not checked.

@@ -17,7 +17,7 @@ _JITTER = timedelta(milliseconds=10)
 
 
 @dataclass
-class Commanded:
+class CommandFlags:
     """The flags of any device that takes commands: a switch, a generator or a curtailable load."""
 
     controller: str | None
@@ -40,7 +40,7 @@ class Commanded:
 
 
 @dataclass
-class Device(Commanded):
+class SwitchFlags(CommandFlags):
     """The flags of one switch. The switch's position is kept in the plant."""
 
     lockout: bool = False
@@ -67,7 +67,7 @@ class Device(Commanded):
 
 
 @dataclass
-class Panel(Commanded):
+class GeneratorFlags(CommandFlags):
     """The flags of one generator. The generator's role and set-points are kept in the plant."""
 
     trip: Trip | None = None
@@ -87,7 +87,7 @@ class Panel(Commanded):
 
 
 @dataclass
-class Station:
+class ControllerState:
     """One field controller (RTU), and the devices that it serves.
 
     The controller sends and receives only while it is both running (`alive`) and connected to the

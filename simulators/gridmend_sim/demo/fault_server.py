@@ -25,7 +25,7 @@ class _Click(BaseModel):
     element: Element
 
 
-class Visitors:
+class FaultServer:
     """The HTTP server that turns clicks on the operator's page into faults and repairs."""
 
     def __init__(self, http: str) -> None:
@@ -38,7 +38,7 @@ class Visitors:
         }
 
     @contextlib.asynccontextmanager
-    async def admitted(self, plant: Plant, play: Callable[[Event], None]) -> AsyncIterator[None]:
+    async def serving(self, plant: Plant, play: Callable[[Event], None]) -> AsyncIterator[None]:
         """Serves requests for the length of the `with` block, and passes their events to `play`."""
 
         async def toggle(request: web.Request) -> web.Response:

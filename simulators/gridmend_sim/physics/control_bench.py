@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from gridmend_contracts import Network
 from gridmend_contracts.controls import CapacitorControl, Regulator
-from gridmend_sim.physics import bench_model as model
+from gridmend_sim.physics import control_bench_model as model
 from gridmend_sim.physics.engine import Engine
 from gridmend_sim.physics.sensing import Sensed, side_bus
 from gridmend_sim.physics.taps import Positions
@@ -31,7 +31,7 @@ class _Action(NamedTuple):
     name: str
 
 
-class Bench:
+class ControlBench:
     """The controls of all regulators and switched capacitors, in an OpenDSS circuit of their own.
 
     Call `start` first. Call `sample` after each change in the plant, and `act` at the time that
@@ -96,9 +96,9 @@ class Bench:
         for name, regulator in self._regulators.items():
             if (reading := sensed.get(f"regulator:{regulator.id}")) is None:
                 idle.add(name)
-            self._inject_regulator(name, regulator, reading or _steady(regulator))
+            self._inject_regulator(name, regulator, reading or _reading_on_target(regulator))
         for name, (element, control) in self._capacitors.items():
-            reading = sensed.get(element) or _content(control, self._positions[element])
+            reading = sensed.get(element) or _reading_that_holds(control, self._positions[element])
             by_kvar = control.on_above_kvar is not None
             drawn_a = (reading.kva / reading.v_pu).conjugate() if by_kvar else reading.i_a
             self._inject(name, reading.v_pu, -drawn_a)
@@ -175,12 +175,12 @@ class Bench:
         ]
 
 
-def _steady(regulator: Regulator) -> Sensed:
+def _reading_on_target(regulator: Regulator) -> Sensed:
     """Returns a reading exactly at a regulator's target, so that the regulator does not move."""
     return Sensed(regulator.v_pu, terminal_pu=regulator.v_pu)
 
 
-def _content(control: CapacitorControl, closed: int) -> Sensed:
+def _reading_that_holds(control: CapacitorControl, closed: int) -> Sensed:
     """Returns a reading at which a capacitor's control keeps its present position."""
     if closed:
         i_a, kvar = (control.on_above_a or 0) + 1, (control.on_above_kvar or 0) + 1

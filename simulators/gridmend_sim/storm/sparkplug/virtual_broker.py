@@ -13,15 +13,15 @@ from gridmend_contracts import ControllerStatus, SwitchCommand, SwitchState, top
 from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.field import Field
 from gridmend_sim.storm.model import Storm
-from gridmend_sim.storm.post import LATEST_ACKS, Letter, Post
 from gridmend_sim.storm.sparkplug.codec import decode_command
 from gridmend_sim.storm.sparkplug.node import REBIRTH, Message, Node
 from gridmend_sim.storm.sparkplug.stream import Stream
+from gridmend_sim.storm.virtual_broker import LATEST_ACKS, Delivery, VirtualBroker
 
 _STALL_CHANCE = 0.25
 
 
-class EdgePost(Post):
+class SparkplugBroker(VirtualBroker):
     """A virtual broker that also carries Sparkplug. With no edge nodes, it acts as its base."""
 
     def __init__(
@@ -30,7 +30,7 @@ class EdgePost(Post):
         field: Field,
         random: Random,
         counts: Counter[str],
-        deliver: Callable[[Letter, bool], None],
+        deliver: Callable[[Delivery, bool], None],
         clock: Callable[[float], datetime],
     ) -> None:
         super().__init__(storm, field, random, counts, deliver)
@@ -107,7 +107,7 @@ class EdgePost(Post):
 
     def _stall_s(self, node: Node) -> float:
         """Draws how long a node takes to notice a change at its switch. Usually this is zero."""
-        is_rough = self.weather.late > 0
+        is_rough = self.message_errors.late > 0
         if not (node.habits.stalls and is_rough and self._random.random() < _STALL_CHANCE):
             return 0.0
         return self._random.uniform(0, LATEST_ACKS * self._storm.settings.ack_timeout_s)
@@ -151,4 +151,4 @@ class EdgePost(Post):
     def _hand_over(self, node: Node, stream: Stream, serial: int, message: Message) -> None:
         if stream is self._streams[node] and self.subscribed:
             told = tuple(stream.tells(serial, message))
-            self._deliver(Letter(message.topic, message.payload, told), False)
+            self._deliver(Delivery(message.topic, message.payload, told), False)

@@ -34,18 +34,18 @@ from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
 from gridmend_sim.storm.firmware import Unreadable
 
-_HABIT_COUNT, _HABIT_SPAN_S = 3, 1.0
+_UNREADABLE_COUNT, _UNREADABLE_SPAN_S = 3, 1.0
 """A device counts as unreadable after this many junk reports in a row, over at least this long."""
 
 
-class Placed(NamedTuple):
+class ControlPosition(NamedTuple):
     """The position of a regulator or capacitor, and whether it is in manual."""
 
     position: int
     manual: bool
 
 
-Was = bool | Setting | Placed
+PriorState = bool | Setting | ControlPosition
 """The state of an element before a change.
 
 For a switch this is whether it was closed, and for a grid source whether it was available. For a
@@ -60,7 +60,7 @@ class Change(NamedTuple):
     serial: int
     """The serial of the last message before the change. Any later report includes the change."""
     element: str
-    was: Was
+    was: PriorState
     cause: Cause | SourceCause | Literal["supply", "control"]
 
 
@@ -89,11 +89,11 @@ class _Clue(NamedTuple):
 
     fault: str
     serial: int
-    picture: dict[str, tuple[str, bool]]
+    expected: dict[str, tuple[str, bool]]
     area: frozenset[str]
 
 
-class Record:
+class Knowledge:
     """The history of changes in the field, and of the reports delivered to the service."""
 
     def __init__(self, field: Field, strict_indicators: bool) -> None:
@@ -102,7 +102,7 @@ class Record:
         self.closed_onto: set[str] = set()
         self.heard_of_fault = False
         self._faults: set[str] = set()
-        self._given_away: list[_Clue] = []
+        self._revealed: list[_Clue] = []
         self._offline: set[str] = set()
         self._by_hand: set[str] = set()
         self._newest: dict[str, tuple[int, SwitchState]] = {}
@@ -123,7 +123,7 @@ class Record:
         doubts += [s for s in devices if self._is_unreadable(topics.SWITCH_STATE, s)]
         return Told(
             faults=frozenset(
-                (*self._faults, *(c.fault for c in self._given_away if self._counts(c)))
+                (*self._faults, *(c.fault for c in self._revealed if self._reveals_fault(c)))
             ),
             hot_lines=tuple(s for s, (_, state) in states if state.hot_line),
             doubts=frozenset(f"switch:{switch}" for switch in doubts),
@@ -133,9 +133,9 @@ class Record:
 
     def _is_unreadable(self, channel: topics.Channel, name: str) -> bool:
         times_s = self._unreadable_at_s.get(channel.pattern + name, [])
-        return len(times_s) >= _HABIT_COUNT and times_s[-1] - times_s[0] > _HABIT_SPAN_S
+        return len(times_s) >= _UNREADABLE_COUNT and times_s[-1] - times_s[0] > _UNREADABLE_SPAN_S
 
-    def _counts(self, clue: _Clue) -> bool:
+    def _reveals_fault(self, clue: _Clue) -> bool:
         """Whether a trip reveals its fault, and cannot be put down to another, reported fault."""
         reported = (self._field.plant.topology.buses_of(fault) for fault in self._faults)
         return self._strict_indicators or all(map(clue.area.isdisjoint, reported))
@@ -208,7 +208,7 @@ class Record:
     def placing(self, name: str) -> None:
         """Records that a regulator or capacitor is about to move, or to change its mode."""
         plant = self._field.plant
-        was = Placed(plant.positions[name], name in plant.manual)
+        was = ControlPosition(plant.positions[name], name in plant.manual)
         self.changes.append(Change(self._field.telemetry.serial, name, was, "control"))
 
     def sticking(self, name: str, stuck: bool) -> None:
@@ -241,7 +241,7 @@ class Record:
                 self._sources[name], self._serials[f"source:{name}"] = report, serial
                 clue = self._tripped_on.get(name)
                 if clue and report.trip == "fault" and serial > clue.serial:
-                    self._given_away.append(self._tripped_on.pop(name))
+                    self._revealed.append(self._tripped_on.pop(name))
             case RegulatorState() | CapacitorState():
                 element = f"{publication.channel.pattern.partition('/')[0]}:{name}"
                 self._serials[element] = max(serial, self._serials.get(element, 0))
@@ -291,23 +291,23 @@ class Record:
             return _Clue(fault, serial, {}, area)
         if breaker in feeds[0].parallel:
             return None  # The indicators in a loop do not say where in it the fault is.
-        picture = {}
+        expected = {}
         for name, switch in topology.switches.items():
             if switch.controlled and area.intersection(topology.buses_beside(name)):
                 seen = name in passed and switch.fault_indicator
                 if field.devices[name].fault_seen != seen:
                     return None
                 closed = plant.is_closed(name) and name != breaker
-                picture[name] = "closed" if closed else "open", seen
-        return _Clue(fault, serial, picture, area)
+                expected[name] = "closed" if closed else "open", seen
+        return _Clue(fault, serial, expected, area)
 
     def _follow_clues(self) -> None:
         """Marks as known each fault whose lockout and indicators have now all been delivered."""
         for breaker, clue in list(self._clues.items()):
             serial, state = self._newest.get(breaker, (0, None))
             locked_out = state is not None and state.lockout and serial > clue.serial
-            if locked_out and all(self._shows(*item) for item in clue.picture.items()):
-                self._given_away.append(clue)
+            if locked_out and all(self._shows(*item) for item in clue.expected.items()):
+                self._revealed.append(clue)
                 del self._clues[breaker]
 
     def _shows(self, switch: str, expected: tuple[str, bool]) -> bool:

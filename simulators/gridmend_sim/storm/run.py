@@ -22,11 +22,11 @@ from gridmend_sim.physics.settling import longest_settling_s
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import crew
 from gridmend_sim.storm.draw import EARLIEST_S
-from gridmend_sim.storm.ending import Ending
+from gridmend_sim.storm.final_check import FinalCheck
 from gridmend_sim.storm.firmware import Firmware
 from gridmend_sim.storm.host import Host
 from gridmend_sim.storm.judge import Judge
-from gridmend_sim.storm.model import Outcome, Settings, Storm, Unaided, Weather
+from gridmend_sim.storm.model import MessageErrors, Outcome, Settings, Storm, Unaided
 from gridmend_sim.storm.quirks import Noise
 from gridmend_sim.storm.service import Service
 
@@ -45,14 +45,14 @@ def run_storm(storm: Storm, plant: Plant, service: Service) -> Outcome:
 
     The plant is reset first, so one plant can be used for many storms.
     """
-    return _World(storm, plant, service).run()
+    return _StormRun(storm, plant, service).run()
 
 
 def _clock(at_s: float) -> datetime:
     return START + timedelta(seconds=at_s)
 
 
-class _World:
+class _StormRun:
     """One storm in progress: the field, the service's host and the judge, on one virtual clock."""
 
     def __init__(self, storm: Storm, plant: Plant, service: Service) -> None:
@@ -63,25 +63,25 @@ class _World:
         self.host = Host(storm, service, self.field, self.judge, self.counts, _clock)
         self.firmware = Firmware(storm, self.field, self.counts)
         self.wakings = 0
-        self.slight_s = storm.settings.ack_timeout_s / 4
+        self.small_skew_s = storm.settings.ack_timeout_s / 4
         """The largest error in a controller's clock at which commands still expire safely."""
 
     def run(self) -> Outcome:
-        ending = Ending(self.storm, self.field, self.judge)
+        final_check = FinalCheck(self.storm, self.field, self.judge)
         unaided = Unaided()
         try:
-            self.rage()
+            self.play_trouble()
             self.calm()
-            alone = ending.supplied()
+            alone = final_check.supplied()
             self.assist()
-            unaided = ending.compare(alone)
-            if self.mend(ending):
+            unaided = final_check.compare(alone)
+            if self.mend(final_check):
                 self.run_until_quiet()
                 self.assist()
         except _RestlessError as error:
             self.judge.breach("restless", str(error))
-        least_kw = ending.judge_supply()
-        ending.judge_normality()
+        least_kw = final_check.judge_supply()
+        final_check.judge_normality()
         return Outcome(
             seed=self.storm.seed,
             breaches=tuple(self.judge.breaches),
@@ -93,11 +93,11 @@ class _World:
             timeline=tuple(self.field.timeline),
         )
 
-    def rage(self) -> None:
+    def play_trouble(self) -> None:
         """Starts the service and the field, and plays the storm up to the calm."""
         storm, field, host = self.storm, self.field, self.host
         for outage in storm.outages:
-            field.agenda.at(outage.at_s, partial(host.suffer, outage))
+            field.agenda.at(outage.at_s, partial(host.begin_outage, outage))
         for move in storm.hand_moves:
             field.agenda.at(move.at_s, partial(crew.move_by_hand, field, move))
         for step in storm.quirks.clock_steps:
@@ -107,28 +107,28 @@ class _World:
         for noise in storm.quirks.noises:
             field.agenda.at(noise.at_s, partial(self.make_noise, noise))
         field.advance(0)
-        host.revive()
+        host.resume()
         for controller in field.stations:
             field.connect(controller)
         field.measure()
         self.run_until(EARLIEST_S)
-        host.post.weather = storm.weather
+        host.broker.message_errors = storm.message_errors
         self.run_until(storm.calm_s)
 
     def make_noise(self, noise: Noise) -> None:
         for publication in self.firmware.noise(noise):
-            self.host.post.inject(publication)
+            self.host.broker.inject(publication)
 
     def calm(self) -> None:
         """Ends the trouble, and runs until the service stops sending commands."""
         field = self.field
-        self.host.post.weather = Weather()
+        self.host.broker.message_errors = MessageErrors()
         field.note("calm", "the trouble ends, and every controller reports")
-        crew.mend_equipment(field, self.slight_s)
-        self.run_until(self.host.post.empty_at_s)
+        crew.mend_equipment(field, self.small_skew_s)
+        self.run_until(self.host.broker.empty_at_s)
         self.run_until_quiet()
 
-    def mend(self, ending: Ending) -> bool:
+    def mend(self, final_check: FinalCheck) -> bool:
         """Begins the second calm, if there is one, and returns whether there is.
 
         The first calm is judged, and then lost supplies return and any final repairs are made.
@@ -137,7 +137,7 @@ class _World:
         lost = [grid for grid in self.plant.grids if grid not in self.plant.supplies()]
         if not (lost or self.storm.mended):
             return False
-        ending.judge_supply()
+        final_check.judge_supply()
         for grid in lost:
             field.play(events.Supply(at_s=field.agenda.now_s, source=grid, available=True))
         if self.storm.mended:
@@ -159,10 +159,12 @@ class _World:
                 # With cold load there is always a second reset, since the load may have eased only
                 # after the first window had closed.
                 was_cold = self.storm.settings.cold_load_factor > 1 and not count
-                if not self.is_rationed() or (self.host.commanded_at_s < reset_s and not was_cold):
+                if not self.has_tight_limits() or (
+                    self.host.commanded_at_s < reset_s and not was_cold
+                ):
                     break
 
-    def is_rationed(self) -> bool:
+    def has_tight_limits(self) -> bool:
         """Whether the cap on operations or the window may stop the service before it is done."""
         settings = self.storm.settings
         return (
@@ -187,7 +189,7 @@ class _World:
         )
         return bool(
             storm.settings.lossy_reports
-            or self.is_rationed()
+            or self.has_tight_limits()
             or storm.outages
             or storm.hand_moves
             or storm.quirks.garblings
@@ -198,7 +200,7 @@ class _World:
             or self.counts["source trips on overload"]
             or any(
                 isinstance(event, latching)
-                or (isinstance(event, events.Clock) and abs(event.offset_s) > self.slight_s)
+                or (isinstance(event, events.Clock) and abs(event.offset_s) > self.small_skew_s)
                 or (isinstance(event, events.Fault) and not (event.reported and event.permanent))
                 for event in storm.scenario.events
             )
@@ -220,7 +222,7 @@ class _World:
         field, host = self.field, self.host
         while True:
             for publication in field.telemetry.take():
-                host.post.from_field(self.firmware.write(publication))
+                host.broker.from_field(self.firmware.write(publication))
             field_s, service_s = field.due_s(), host.due_s()
             if (
                 field_s is not None
