@@ -3,16 +3,14 @@
 import pytest
 
 from gridmend.formats import read_network
-from gridmend_contracts import InputError, Network, topics
+from gridmend_contracts import InputError, topics
 from gridmend_sim.field import Field
 from gridmend_sim.hazards import foresee
 from gridmend_sim.plant import Plant
 from gridmend_sim.scenarios.names import check_names
-from sim.test_field import notes, started
-from sim.test_plant import line
-from sim.test_unbalanced_feeders import IEEE123, assert_agrees
-from support.dss_oracle import Oracle, published
-from support.simulator import clock, event, scenario
+from support.balanced_networks import regulated_feeder
+from support.dss_oracle import IEEE123, Oracle, assert_agrees, published
+from support.simulator import clock, event, hand, notes, scenario, started
 
 # The regulator between b and r is fed from behind once `head` is open and `tie` is closed.
 FEEDER = """
@@ -107,40 +105,17 @@ def test_the_regulators_of_ieee_123():
     assert len(notes(assert_moves_as_opendss(published(IEEE123), switchings), "tap")) > 10
 
 
-def balanced(capacitor=None, **regulator):
-    """Returns a feeder that runs from grid s through bus a, a regulator and bus r to load b.
-
-    An open tie leads from s straight to b.
-    """
-    branches = [line("s", "a", 4, 4), line("a", "r", 0, 0.01), line("r", "b"), line("s", "b")]
-    return Network(
-        buses=[{"id": name, "base_kv": 10, "v_max_pu": 1.06} for name in "sarb"],
-        branches=branches,
-        switches=[
-            {"id": "head", "branch": "s-a", "kind": "breaker"},
-            {"id": "load", "load": "b"},
-            {"id": "tie", "branch": "s-b", "closed": False},
-        ],
-        loads=[{"id": "b", "bus": "b", "p_kw": [1000], "q_kvar": [500]}],
-        shunts=[{"id": "k", "bus": "b", "q_kvar": [-300], "control": capacitor}] * bool(capacitor),
-        sources=[{"id": "s", "bus": "s"}],
-        regulators=[{"id": "t", "branch": "a-r", "v_pu": 1.03, **regulator}],
-    )
-
-
-def hand(at_s, switch, action):
-    return event(at_s, "operate", switch=switch, action=action)
-
-
 def test_a_balanced_plant_starts_settled_and_compensates_in_primary_ohms():
-    plant = Plant(balanced(band_pu=0.007, r_ohm=0.5, x_ohm=0.4, v_pu=1.01))
+    plant = Plant(regulated_feeder(band_pu=0.007, r_ohm=0.5, x_ohm=0.4, v_pu=1.01))
     assert plant.voltage_pu("b") == pytest.approx(1.01, abs=0.0035)
     turns = 1 + 0.00625 * plant.positions["regulator:t"]
     assert plant.voltage_pu("r") / plant.voltage_pu("a") == pytest.approx(turns, abs=1e-4)
 
 
 def test_taps_wait_their_delay_and_each_is_reported():
-    field = Field(Plant(balanced(controller="rtu")), scenario(hand(10, "load", "open")), clock)
+    field = Field(
+        Plant(regulated_feeder(controller="rtu")), scenario(hand(10, "load", "open")), clock
+    )
     field.connect("rtu")
     field.advance(60)
     sent = [p for p in field.telemetry.take() if p.channel is topics.REGULATOR_STATE]
@@ -151,7 +126,7 @@ def test_taps_wait_their_delay_and_each_is_reported():
 
 
 def test_what_is_dead_stays_as_it_is_and_its_timer_starts_afresh():
-    plant = Plant(balanced({"on_above_kvar": 400, "off_below_kvar": 50, "branch": "r-b"}))
+    plant = Plant(regulated_feeder({"on_above_kvar": 400, "off_below_kvar": 50, "branch": "r-b"}))
     events = hand(1, "load", "open"), hand(10, "head", "open"), hand(100, "head", "close")
     field, before = started(*events, plant=plant), plant.positions
     field.advance(114)
@@ -167,7 +142,7 @@ def test_a_regulator_in_manual_says_so_and_one_that_sticks_does_not(trouble, aut
         event(1, "regulator", regulator="t", **trouble),
         hand(2, "load", "open"),
         event(100, "regulator", regulator="t", tap=0, **mended),
-        plant=Plant(balanced()),
+        plant=Plant(regulated_feeder()),
     )
     field.telemetry.take()
     field.advance(99)
@@ -179,7 +154,7 @@ def test_a_regulator_in_manual_says_so_and_one_that_sticks_does_not(trouble, aut
 def test_a_scenario_cannot_ask_for_a_tap_that_there_is_not():
     played = scenario(event(1, "regulator", regulator="t", tap=17))
     with pytest.raises(InputError, match=r"events\[0\].tap: not from -16 to 16"):
-        check_names(played, balanced(), "s.toml")
+        check_names(played, regulated_feeder(), "s.toml")
 
 
 # This capacitor hunts, because its 300 kvar exceed the gap between its two settings.
@@ -197,7 +172,7 @@ UNDECIDED = {"on_above_kvar": 400, "off_below_kvar": 300, "branch": "r-b", "off_
     ],
 )
 def test_a_close_must_leave_every_regulator_steady(regulator, switch, kinds):
-    plant = Plant(balanced(**regulator))
+    plant = Plant(regulated_feeder(**regulator))
     plant.set_switch("head", False)
     plant.set_positions({"regulator:t": 4})
     if "capacitor" in regulator:

@@ -8,20 +8,8 @@ from gridmend.runtime.virtual import VirtualService
 from gridmend_contracts import LoadCommand, topics
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import SITE, Storm, run_storm
-from sim.test_field import notes, started, until
-from support.simulator import clock, event, fault, scenario, shared_plant
-from support.small import network
-
-
-def curtailable(plain, **min_kw):
-    loads = (load.model_copy(update={"min_kw": min_kw.get(load.id)}) for load in plain.loads)
-    return plain.model_copy(update={"loads": tuple(loads)})
-
-
-# The tie carries b, and three quarters of c.
-TIED = curtailable(
-    network("s-a a-b b-c b/t", {"b": 200, "c": 400}, "st", ratings_kva={"bt": 500}), c=100
-)
+from support.balanced_networks import TIED, curtailable
+from support.simulator import clock, event, fault, notes, scenario, shared_plant, started, until
 
 
 def limit(field, load, p_kw, life_s=2):

@@ -7,7 +7,7 @@ import sys
 import psutil
 import pytest
 
-from sim.test_curtailment import TIED
+from support.balanced_networks import TIED
 
 DEMO = [sys.executable, "-m", "gridmend", "demo"]
 

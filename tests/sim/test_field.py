@@ -3,46 +3,20 @@
 import pytest
 
 from gridmend_contracts import Source, topics
-from gridmend_sim.field import Field
 from gridmend_sim.plant import Plant
-from support.simulator import clock, command, event, fault, scenario, shared_plant
+from support.simulator import (
+    clock,
+    event,
+    fault,
+    indicated,
+    notes,
+    order,
+    shared_plant,
+    started,
+    until,
+)
 
 TO_BUS_8 = {f"{bus}-{bus + 1}" for bus in range(1, 8)}
-
-
-def started(*events, plant=None, **fields):
-    """Returns a field at time zero, with every controller connected and no message waiting."""
-    field = Field(plant or shared_plant(), scenario(*events, **fields), clock)
-    for controller in field.stations:
-        field.connect(controller)
-    field.advance(0)
-    field.telemetry.take()
-    return field
-
-
-def until(field, at_s, channel=topics.SWITCH_STATE, name=None):
-    """Advances the field to `at_s`, and returns the bodies of the messages on one channel."""
-    field.advance(at_s)
-    sent = field.telemetry.take()
-    return [p.body for p in sent if p.channel is channel and name in (None, p.name)]
-
-
-def order(field, switch, action, command_id=None, epoch=1, life_s=2, retained=False):
-    """Commands a switch, and returns the states that it reports in the next second."""
-    now_s = field.agenda.now_s
-    payload = command(action, command_id or f"c{now_s}", clock(now_s + life_s), epoch)
-    field.command(topics.SWITCH_COMMAND, switch, payload, retained)
-    return until(field, now_s + 1, name=switch)
-
-
-def indicated(field):
-    """Returns the switches whose fault indicators are set."""
-    return {switch for switch, device in field.devices.items() if device.fault_seen}
-
-
-def notes(field, kind):
-    """Returns the text of each timeline entry of one kind."""
-    return [entry.text for entry in field.timeline if entry.kind == kind]
 
 
 def test_a_permanent_fault_is_reclosed_on_and_then_locked_out_and_reported():

@@ -8,7 +8,7 @@ from gridmend_contracts import topics
 from gridmend_sim.storm import SITE, Storm, run_storm
 from gridmend_sim.storm.model import HandMove, Outage, Settings
 from support.scripted import Scripted
-from support.simulator import clock, command, event, fault, scenario, shared_plant
+from support.simulator import clock, command, event, fault, hand, scenario, shared_plant
 
 ISOLATE = [(11, "7-8", "open"), (11, "8-9", "open")]
 RESTORE = [*ISOLATE, (12, "1-2", "close"), (13, "12-22", "close")]
@@ -26,10 +26,6 @@ def harms(outcome):
 
 def flags(at_s, switch, **fields):
     return event(at_s, "flags", switch=switch, **fields)
-
-
-def hand(at_s, switch, action):
-    return event(at_s, "operate", switch=switch, action=action)
 
 
 def offline(at_s, controller):

@@ -9,8 +9,7 @@ from gridmend_sim.physics.secondaries import service_branches
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import SITE, Storm, run_storm
 from gridmend_sim.storm.floor import floor
-from sim.test_controls import balanced
-from sim.test_plant import line
+from support.balanced_networks import line, regulated_feeder
 from support.scripted import Scripted
 from support.simulator import clock, event, fault, scenario
 
@@ -90,7 +89,7 @@ def test_an_overload_that_was_found_may_come_back_3_per_cent_higher(factor, expe
     ],
 )
 def test_the_brief_limit_holds_until_a_dead_regulators_taps_come_down(tap, rule, expected):
-    plant = Plant(balanced(), rule)
+    plant = Plant(regulated_feeder(), rule)
     plant.set_switch("head", False)
     plant.set_switch("load", False)
     plant.set_positions({"regulator:t": tap})
@@ -101,7 +100,7 @@ def test_the_brief_limit_holds_until_a_dead_regulators_taps_come_down(tap, rule,
 
 @pytest.mark.parametrize(("brief_pu", "expected_kw"), [(1.15, 1000), (1.1, 0)])
 def test_the_floor_keeps_to_the_brief_limit(brief_pu, expected_kw):
-    plant = Plant(balanced(tap_max=28), Rule(brief_v_max_pu=brief_pu))
+    plant = Plant(regulated_feeder(tap_max=28), Rule(brief_v_max_pu=brief_pu))
     plant.set_switch("head", False)
     plant.set_positions({"regulator:t": 28})
     assert floor(plant, {"tie"}, []).served_kw == expected_kw
@@ -123,7 +122,7 @@ def test_a_return_to_normal_is_held_to_the_normal_limits(purpose, expected):
 def test_a_regulator_that_sticks_is_an_excuse_and_one_in_manual_is_none(trouble, breaches):
     steps = [(10, "head", "open"), (11, "load", "open"), (12, "head", "close")]
     played = scenario(event(5, "regulator", regulator="t", **trouble), metered=False)
-    outcome = run_storm(Storm(0, played, calm_s=20), Plant(balanced()), Scripted(steps))
+    outcome = run_storm(Storm(0, played, calm_s=20), Plant(regulated_feeder()), Scripted(steps))
     found = [breach.kind for breach in outcome.breaches].count("limit")
     assert (found, len(outcome.excused)) == (breaches, 1 - breaches)
 

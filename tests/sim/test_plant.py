@@ -10,25 +10,11 @@ import pytest
 
 from gridmend_contracts import Network
 from gridmend_sim.plant import Plant
+from support.balanced_networks import line, one_line
 
 
 def feeder(name):
     return Network.model_validate_json((files("gridmend_sim") / f"feeders/{name}.json").read_text())
-
-
-def line(start, end, r=0.5, x=0.4, **more):
-    ends = {"id": f"{start}-{end}", "from_bus": start, "to_bus": end}
-    return ends | {"r_ohm": [[r]], "x_ohm": [[x]], **more}
-
-
-def one_line(p_kw, name="b", **branch):
-    """Returns a balanced network in which one line feeds one load."""
-    return Network(
-        buses=[{"id": "a", "base_kv": 10}, {"id": name, "base_kv": 10}],
-        branches=[line("a", name, **branch)],
-        loads=[{"id": name, "bus": name, "p_kw": [p_kw]}],
-        sources=[{"id": "a", "bus": "a"}],
-    )
 
 
 def mixed(shift_deg):

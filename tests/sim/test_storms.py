@@ -13,7 +13,7 @@ from gridmend_contracts import InputError
 from gridmend_sim.scenarios.names import check_names
 from gridmend_sim.storm import Settings, Storm, draw_storm, run_storm
 from gridmend_sim.storm.floor import floor
-from gridmend_sim.storm.model import Weather
+from gridmend_sim.storm.model import MessageErrors
 from support.scripted import Scripted
 from support.simulator import clock, fault, scenario, shared_plant, site
 from support.small import unit
@@ -64,7 +64,7 @@ def test_reports_are_lost_or_very_late_only_where_the_service_is_warned(lossy):
                 sent = datetime.fromisoformat(json.loads(payload)["ts"])
                 delays_s[topic, sent] = (clock(now_s) - sent).total_seconds()
 
-    storm = Storm(1, scenario(fault(10, "bus:18")), 30, weather=Weather(0.3, 0.5, 0.3))
+    storm = Storm(1, scenario(fault(10, "bus:18")), 30, message_errors=MessageErrors(0.3, 0.5, 0.3))
     run_storm(replace(storm, settings=Settings(lossy_reports=lossy)), shared_plant(), Timing())
     assert (len(delays_s) < 18, max(delays_s.values()) >= 2) == (lossy, lossy)
 

@@ -8,12 +8,11 @@ import pytest
 from gridmend_contracts import Network
 from gridmend_sim.hazards import foresee
 from gridmend_sim.plant import Plant
-from sim.test_field import indicated, started
-from sim.test_plant import one_line
-from sim.test_unbalanced_field import ALL, KV, line, lopsided
+from support.balanced_networks import one_line
 from support.dss_oracle import Oracle
-from support.simulator import fault
+from support.simulator import fault, indicated, started
 from support.small import network
+from support.unbalanced_networks import ALL, KV, line, lopsided
 
 # Two transformers feed the busbar m, through u and v. Its feeders to b and d have a tie.
 SUBSTATION = "s-u s-v u-m v-m m-a a-b m-c c-d b/d"

@@ -1,16 +1,12 @@
 """Compares the unbalanced plant with OpenDSS running the original scripts."""
 
-import math
-
-import numpy as np
 import pytest
 
 from gridmend.formats import read_network
-from gridmend_sim.devices import meters
 from gridmend_sim.plant import Plant
-from support.dss_oracle import Oracle, published
+from support.dss_oracle import IEEE123, Oracle, assert_agrees, published
 
-IEEE13, IEEE123 = "ieee13/IEEE13Nodeckt.dss", "ieee123/IEEE123Switches.dss"
+IEEE13 = "ieee13/IEEE13Nodeckt.dss"
 IEEE37 = "ieee37/ieee37.dss"
 
 SMALL = """
@@ -37,30 +33,6 @@ EXTRAS = {
     "kvs=[7.2 0.12 0.12] kvas=[50 50 50] xhl=2 xht=2 xlt=1.4\n"
     "new load.x phases=1 bus1=d.1.2 kv=0.24 kw=20\nnew load.y phases=1 bus1=d.1 kv=0.12 kw=9",
 }
-
-
-def assert_agrees(plant, oracle):
-    """Asserts that an unbalanced plant's voltages, losses and meters match OpenDSS's."""
-    circuit, solution = oracle.circuit, plant.solution
-    phasors = np.array(circuit.AllBusVolts).view(complex)
-    volts = dict(zip(circuit.AllNodeNames, phasors, strict=True))
-    for bus, found in zip(plant.network.buses, solution.phases.v_pu, strict=True):
-        v = np.array([volts.get(f"{bus.id}.{phase}", 0) for phase in bus.phases])
-        across = v * math.sqrt(3) if bus.grounded else v - np.roll(v, -1)
-        expected = abs(across) / 1e3 / bus.base_kv
-        assert found[np.array(bus.phases) - 1] == pytest.approx(expected, abs=1e-5), bus.id
-    assert solution.loss_kw == pytest.approx(oracle.loss_kw, abs=0.05)
-    assert sum(solution.grid_kva.values()) == pytest.approx(-complex(*circuit.TotalPower), abs=0.1)
-    for reading in meters.read_all(plant, {}):
-        if reading.kind == "load":
-            circuit.SetActiveElement(f"load.{reading.name}")
-            expected_kw = sum(circuit.ActiveCktElement.Powers[::2])
-            assert sum(reading.values["p_kw"]) == pytest.approx(expected_kw, abs=0.02)
-        elif reading.kind == "branch":
-            circuit.SetActiveElement(f"line.{reading.name}")
-            line = circuit.ActiveCktElement
-            assert reading.values["i_a"] == pytest.approx(line.CurrentsMagAng[:6:2], abs=0.05)
-            assert reading.values["q_kvar"] == pytest.approx(line.Powers[1:6:2], abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from gridmend.cli.simulate import load_field
@@ -13,31 +12,9 @@ from gridmend_sim.hazards import foresee
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import Storm, draw_storm, run_storm
 from gridmend_sim.storm.floor import floor
-from sim.test_field import notes, order, started
 from support.scripted import Scripted
-from support.simulator import event, fault, scenario, shared_plant
-
-ALL = [1, 2, 3]
-KV = 10 * math.sqrt(3)
-
-
-def line(start, end, phases=ALL, ohm=0.0, **more):
-    r_ohm = ohm * np.eye(len(phases))
-    ends = {"id": start + end, "from_bus": start, "to_bus": end, "phases": phases}
-    return ends | {"r_ohm": r_ohm.tolist(), "x_ohm": (0 * r_ohm).tolist(), **more}
-
-
-def lopsided(bus=None, source=None, **branch):
-    """Returns a three-phase line on which only phase 2 is loaded, with 100 A at 8 of its 10 kV."""
-    return Network(
-        buses=[
-            {"id": "a", "base_kv": KV, "phases": ALL, "v_max_pu": 2},
-            {"id": "b", "base_kv": KV, "phases": ALL, **(bus or {"v_min_pu": 0.5})},
-        ],
-        branches=[line("a", "b", ohm=20, **branch)],
-        loads=[{"id": "b", "bus": "b", "phases": [2, 1], "p_kw": [800, 0]}],
-        sources=[{"id": "a", "bus": "a", "phases": ALL, **(source or {})}],
-    )
+from support.simulator import event, fault, notes, order, scenario, shared_plant, started
+from support.unbalanced_networks import ALL, KV, line, lopsided
 
 
 def fused():

@@ -10,11 +10,13 @@ from dss import DSS
 from gridmend.checks.report import check_network
 from gridmend_contracts import Step
 from gridmend_contracts.scenario import controller_of
+from gridmend_sim.devices import meters
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.hazards import foresee, foresee_setting
 from gridmend_sim.narration import describe_hazards
 
 DATA = Path(__file__).parents[3] / "shared/data/opendss"
+IEEE123 = "ieee123/IEEE123Switches.dss"
 
 
 def published(name):
@@ -123,3 +125,27 @@ def switched(network, opened, closed):
         s.model_copy(update={"closed": position.get(s.id, s.closed)}) for s in network.switches
     ]
     return network.model_copy(update={"switches": tuple(switches)})
+
+
+def assert_agrees(plant, oracle):
+    """Asserts that an unbalanced plant's voltages, losses and meters match OpenDSS's."""
+    circuit, solution = oracle.circuit, plant.solution
+    phasors = np.array(circuit.AllBusVolts).view(complex)
+    volts = dict(zip(circuit.AllNodeNames, phasors, strict=True))
+    for bus, found in zip(plant.network.buses, solution.phases.v_pu, strict=True):
+        v = np.array([volts.get(f"{bus.id}.{phase}", 0) for phase in bus.phases])
+        across = v * math.sqrt(3) if bus.grounded else v - np.roll(v, -1)
+        expected = abs(across) / 1e3 / bus.base_kv
+        assert found[np.array(bus.phases) - 1] == pytest.approx(expected, abs=1e-5), bus.id
+    assert solution.loss_kw == pytest.approx(oracle.loss_kw, abs=0.05)
+    assert sum(solution.grid_kva.values()) == pytest.approx(-complex(*circuit.TotalPower), abs=0.1)
+    for reading in meters.read_all(plant, {}):
+        if reading.kind == "load":
+            circuit.SetActiveElement(f"load.{reading.name}")
+            expected_kw = sum(circuit.ActiveCktElement.Powers[::2])
+            assert sum(reading.values["p_kw"]) == pytest.approx(expected_kw, abs=0.02)
+        elif reading.kind == "branch":
+            circuit.SetActiveElement(f"line.{reading.name}")
+            line = circuit.ActiveCktElement
+            assert reading.values["i_a"] == pytest.approx(line.CurrentsMagAng[:6:2], abs=0.05)
+            assert reading.values["q_kvar"] == pytest.approx(line.Powers[1:6:2], abs=0.1)

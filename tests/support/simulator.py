@@ -4,8 +4,9 @@ from datetime import UTC, datetime, timedelta
 from functools import cache
 from importlib.resources import files
 
-from gridmend_contracts import Network, SourceCommand, SwitchCommand
+from gridmend_contracts import Network, SourceCommand, SwitchCommand, topics
 from gridmend_contracts.scenario import Scenario
+from gridmend_sim.field import Field
 from gridmend_sim.plant import Plant
 from support.small import network, with_units
 
@@ -54,3 +55,42 @@ def site(*units, sync=()):
     plain = with_units(network("s-a a-b b-c", {"b": 100, "c": 150}), *units)
     switches = (s.model_copy(update={"sync_check": s.id in sync}) for s in plain.switches)
     return plain.model_copy(update={"switches": tuple(switches)})
+
+
+def hand(at_s, switch, action):
+    return event(at_s, "operate", switch=switch, action=action)
+
+
+def started(*events, plant=None, **fields):
+    """Returns a field at time zero, with every controller connected and no message waiting."""
+    field = Field(plant or shared_plant(), scenario(*events, **fields), clock)
+    for controller in field.stations:
+        field.connect(controller)
+    field.advance(0)
+    field.telemetry.take()
+    return field
+
+
+def until(field, at_s, channel=topics.SWITCH_STATE, name=None):
+    """Advances the field to `at_s`, and returns the bodies of the messages on one channel."""
+    field.advance(at_s)
+    sent = field.telemetry.take()
+    return [p.body for p in sent if p.channel is channel and name in (None, p.name)]
+
+
+def order(field, switch, action, command_id=None, epoch=1, life_s=2, retained=False):
+    """Commands a switch, and returns the states that it reports in the next second."""
+    now_s = field.agenda.now_s
+    payload = command(action, command_id or f"c{now_s}", clock(now_s + life_s), epoch)
+    field.command(topics.SWITCH_COMMAND, switch, payload, retained)
+    return until(field, now_s + 1, name=switch)
+
+
+def indicated(field):
+    """Returns the switches whose fault indicators are set."""
+    return {switch for switch, device in field.devices.items() if device.fault_seen}
+
+
+def notes(field, kind):
+    """Returns the text of each timeline entry of one kind."""
+    return [entry.text for entry in field.timeline if entry.kind == kind]
