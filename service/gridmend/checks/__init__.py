@@ -1,6 +1,9 @@
-"""Limits, and the one judge of states and plans.
+"""The operating limits, and the checker that every plan must pass.
 
-`limits` has the rule that says which limits apply. `verdict` judges one state against them, and
-`checker` judges steps and plans. `robust` has the rules for demands with ranges: `extremes` finds a
-state's worst case, among the `scenarios` that `probes` point to.
+- `limits` decides which limits apply.
+- `verdict` checks one state of the switches against them, with `radiality` for loops and phases.
+- `checker` checks switching steps and whole plans. `brief` covers the moment just after a step.
+- `robust` has the rules for uncertain demands. `extremes` finds a state's worst case, using
+  `scenarios` and `probes`.
+- `report`, `allowances` and `shortfall` explain results to the user.
 """

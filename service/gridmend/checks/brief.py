@@ -1,4 +1,8 @@
-"""The moment after a step, with taps and capacitors where they were."""
+"""Checks the brief limits, which apply just after a step, before taps and capacitors move.
+
+For example, a regulator that was boosting when it lost supply is still on that tap when it is
+energised again, and may raise the voltage too far until it has stepped down.
+"""
 
 import numpy as np
 
@@ -16,7 +20,7 @@ Swing = tuple[Floats, Floats]  # Each node's lowest voltage, and its highest.
 
 
 class BriefLimitError(UnsafeError):
-    """A refusal of a step whose settled state is sound."""
+    """Raised for a step that is safe once the controls settle, but breaks a limit before then."""
 
     def __init__(self, subject: str, harm: Violation, node: int) -> None:
         setting = " (the limit is --brief-v-max)" * (harm.kind == "overvoltage")
@@ -27,7 +31,11 @@ class BriefLimitError(UnsafeError):
 def check_moment(
     grid: Grid, situation: Situation, before: Verdict, after: Verdict, subject: str
 ) -> Swing | None:
-    """The voltages just after the step, if they are safe and any control then moves."""
+    """Raises `BriefLimitError` if a step breaks a brief limit before the controls move.
+
+    Returns each node's lowest and highest voltage in that moment, or None if no control moves
+    afterwards. `subject` is the start of the error's message.
+    """
     assert after.flow is not None
     settling, live = after.flow.settling, after.tree.live
     swing = (np.where(live, settling.v_low_pu, np.inf), settling.v_high_pu) if settling else None
@@ -51,7 +59,7 @@ def check_moment(
 def is_safe_at(
     grid: Grid, situation: Situation, before: Verdict, after: Verdict, positions: Positions
 ) -> bool:
-    """Whether the step keeps the brief limits with the controls at these positions."""
+    """Returns whether a step keeps the brief voltage limits with the controls at `positions`."""
     flow = dispatched_flow(grid, after.tree, situation, positions.held(), after.flow)
     if flow is None:
         return False
@@ -64,6 +72,7 @@ def is_safe_at(
 
 
 def widest(one: Swing | None, other: Swing | None) -> Swing | None:
+    """Returns the range of voltages that covers both of these ranges, node by node."""
     if one is None or other is None:
         return one or other
     return np.minimum(one[0], other[0]), np.maximum(one[1], other[1])
@@ -72,6 +81,7 @@ def widest(one: Swing | None, other: Swing | None) -> Swing | None:
 def _require_rated(
     grid: Grid, situation: Situation, before: Verdict, after: Verdict, subject: str
 ) -> None:
+    """Raises `BriefLimitError` if a step adds to an overload before the controls move."""
     if flow := dispatched_flow(grid, after.tree, situation, before.positions.held(), after.flow):
         excess = flow.loading - np.maximum(
             grid.loading_max, before.flow.loading if before.flow else 0
@@ -83,11 +93,12 @@ def _require_rated(
 
 
 def _require_within(grid: Grid, before: Verdict, swing: Swing, subject: str) -> None:
+    """Raises `BriefLimitError` if a voltage in `swing` is outside the brief limits."""
     given = grid.allowances
     least = given.brief_v_min_pu if given else grid.v_min_pu
     most = given.brief_v_max_pu if given else grid.v_max_pu
     floor, ceiling = least, most
-    if before.flow is not None:  # What is past a limit already may stay as far past it.
+    if before.flow is not None:  # A node that was already past a limit may stay as far past it.
         floor = np.minimum(least, np.where(before.tree.live, before.flow.v_low_pu, np.inf))
         ceiling = np.maximum(most, before.flow.v_high_pu)
     for kind, excess, v_pu, limit in (

@@ -1,13 +1,21 @@
-"""The one judge of states and plans. It takes no word of the search or of any solver on trust.
+"""The checker: decides by AC power flow whether a switching step or a whole plan is safe.
 
-A step is safe when the state after it adds no loop, feeds no fault, brings every live bus all its
-phases, has a power flow solution, and exceeds no limit by more than the state before it did.
-That state is judged twice: with taps and capacitors where they were, and once they have settled.
-The grid that is given has the limits: see `gridmend.checks.limits`.
-Where the situation is meshed, what the grid feeds need not be radial.
-A step that loads an island must be carried by the sources that run already. A switch with
-synchronism check may join an island to another system, if its reference can then follow.
-Where demands have ranges, steps and plans are also held to `gridmend.checks.robust`.
+Every plan must pass it, whatever the search or a solver claims. A step is safe when the state after
+it:
+
+- adds no loop (unless the situation is meshed, and the loop is not in an island);
+- feeds no fault;
+- brings every live bus all its phases;
+- has a power flow solution;
+- exceeds no limit by more than the state before it did.
+
+That state is checked twice: with taps and capacitors where they were, and once they have settled.
+The limits are those of the grid that is passed in: see `gridmend.checks.limits`.
+
+When a step adds load to an island, the sources that are already running must carry it. A switch
+with a synchronism check may join an island to another system, if the island's reference can then
+change to grid-following. Where demands have uncertainty ranges, steps and plans must also pass
+`gridmend.checks.robust`.
 """
 
 from collections.abc import Iterable
@@ -51,12 +59,14 @@ __all__ = [
 
 
 class Operation(NamedTuple):
+    """One step of a plan: opening or closing an edge. Closing a start edge starts a generator."""
+
     edge: int
     close: bool
 
 
 def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operation) -> Verdict:
-    """The state after a step, if the step is safe."""
+    """Returns the verdict on the state after a step. Raises `UnsafeError` if the step is unsafe."""
     if not situation.operable[step.edge]:
         raise UnsafeError(f"{grid.edge_names[step.edge]} may not be operated")
     if before.closed[step.edge] == step.close:
@@ -72,7 +82,8 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
         closed = closed.copy()
         closed[yielding] = False
         outcome = judge(grid, situation, closed, before)
-    # Opening is the only way out of a state with a defect, and such a state has no flow to keep.
+    # Opening a switch is the only way out of a state with a defect, such as a fed fault. That state
+    # has no power flow to compare with, so any open is accepted.
     if before.defects and not step.close:
         return replace(after, swing=before.swing)
     subject, worst, swing = f"{_name(grid, step)} would cause", None, None
@@ -90,7 +101,10 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
 
 
 def paralleled(grid: Grid, tree: Tree) -> list[int]:
-    """The starts of references that are joined to the grid or to a better reference."""
+    """Returns the start edges of the references that must change to grid-following.
+
+    These are the references that the tree joins to a substation, or to a better-ranked reference.
+    """
     if grid.pool is None:
         return []
     rank = dict(zip(grid.pool.edge.tolist(), grid.pool.rank.tolist(), strict=True))
@@ -100,7 +114,11 @@ def paralleled(grid: Grid, tree: Tree) -> list[int]:
 
 
 def _shock(grid: Grid, situation: Situation, before: Verdict, after: Verdict) -> Violation | None:
-    """What a close does to an island at once, before the sources that it energises can help."""
+    """Returns the violation, if any, that a close causes in an island at the instant of pickup.
+
+    Generators in the area picked up give nothing at first. So the load step must be within the step
+    limits of the running sources, and those sources must carry the island alone.
+    """
     pool, picked = grid.pool, after.tree.live & ~before.tree.live
     if pool is None or not picked.any() or not (after.closed & grid.starts).any():
         return None
@@ -130,7 +148,12 @@ def _shock(grid: Grid, situation: Situation, before: Verdict, after: Verdict) ->
 def _worst_shock(
     grid: Grid, situation: Situation, before: Verdict, after: Verdict
 ) -> Violation | None:
-    """With the largest step that the ranges allow, and with the most load on its island."""
+    """Returns the violation at the instant of pickup, if any, with uncertain demands at their
+    worst.
+
+    Two cases are tried: the largest load step that the ranges allow, and the most load on the whole
+    island.
+    """
     picked = after.tree.live & ~before.tree.live
     if not picked.any() or not (after.closed & grid.starts).any():
         return None
@@ -149,10 +172,13 @@ def _worst_shock(
 def check_plan(
     grid: Grid, situation: Situation, steps: Iterable[Operation], start: Verdict | None = None
 ) -> Verdict:
-    """The last state of a plan, if every step is safe and that state is within limits.
+    """Checks every step of a plan and its final state, and returns the verdict on that state.
 
-    The last state may exceed a limit only as far as it does with every operable switch open.
-    The plan waits for the controls to settle before each step. `start` may have them elsewhere.
+    Raises `UnsafeError` if the plan is unsafe. The final state may exceed a limit only as far as
+    the network does with every operable switch open, since no plan can avoid that.
+
+    Taps and capacitors are taken to settle before each step. `start` is the verdict on the first
+    state, for a caller that has one with other tap positions than the situation's.
     """
     state = start or judge(grid, situation, situation.closed)
     for step in steps:
@@ -168,7 +194,10 @@ def check_plan(
 
 
 def check_dispatch(grid: Grid, situation: Situation, before: Verdict) -> Verdict:
-    """The same state with the set-points that `grid` has, if they do no harm."""
+    """Checks new generator set-points, which are in `grid.pool`, on an unchanged switching state.
+
+    Returns the new verdict. Raises `UnsafeError` if the set-points cause or worsen a violation.
+    """
     after = judge(grid, situation, before.closed, before)
     if harm := harm_of(grid, before, after):
         raise UnsafeError(f"the set-points would cause {harm}")

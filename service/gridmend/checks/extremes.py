@@ -1,7 +1,10 @@
-"""The worst that the demands can do to a state, within their ranges and their budget.
+"""Finds a state's worst case over the demands' uncertainty ranges and budget.
 
-A scenario is a factor on each demand. Sensitivities choose one for each limit that is within reach,
-and the AC power flow judges it.
+A scenario is a factor on each demand. A corner is a scenario with every demand at one end of its
+range. The two corners of highest and lowest net load show which limits are at risk. Sensitivities
+then choose a scenario for each of those limits, and the AC power flow evaluates it.
+
+An excess is how far a value is past its limit. It is negative within the limit.
 """
 
 from collections.abc import Iterable
@@ -21,23 +24,31 @@ from gridmend.powerflow.flow import Flow
 from gridmend.powerflow.islands import dispatched_flow
 
 COLLAPSED = 10.0
-"""The excess at every live limit, in a scenario whose flow has no solution."""
-_REACH = 4.0  # Coupled phases can move a limit several times as far as the corners do.
+"""The excess given to every limit of the live network in a scenario with no power flow solution."""
+# A limit is at risk if this many times its change in the corners would reach it. With coupled
+# phases, another scenario can move a value several times as far as the corners do.
+_REACH = 4.0
 _MOST_SCENARIOS = 32
-_NAMED = 8  # Limits that are tried so as to name the nearest.
-_MOST_WORK = 200_000  # Limits that are probed, times live nodes.
+_NAMED = 8  # How many of the nearest limits are tried, to report which one is the tightest.
+_MOST_WORK = 200_000  # Caps the number of limits examined times the number of live nodes.
 
 
 class Worst(NamedTuple):
-    """`excess` is laid out as in `gridmend.checks.probes`."""
+    """A state's worst case: the largest excess at each limit, and the scenario that causes it.
+
+    `excess` is a limit vector, as described in `gridmend.checks.probes`.
+    """
 
     excess: Floats
-    cause: Indices  # For each limit: the row of `scenarios`. The first is the nominal one.
+    cause: Indices  # For each limit: its row in `scenarios`. Row 0 is the nominal scenario.
     scenarios: Floats
 
 
 def in_scenario(grid: Grid, situation: Situation, factors: Floats) -> tuple[Grid, Situation]:
-    """A source that falls short has less firm power too."""
+    """Returns the grid and the situation with each demand multiplied by its factor.
+
+    A generator whose factor is below 1 also loses that share of its firm power.
+    """
     situation = with_demands(grid, situation.nominal, situation.demands(grid) * factors)
     if (pool := grid.pool) is not None and (left := factors[pool.demand].clip(1e-9, 1)).min() < 1:
         pool = pool._replace(firm_pu=pool.firm_pu * left, droop_pu=pool.droop_pu * left)
@@ -46,10 +57,14 @@ def in_scenario(grid: Grid, situation: Situation, factors: Floats) -> tuple[Grid
 
 
 def pressure(grid: Grid, situation: Situation) -> Floats:
-    """For each demand: how much more is drawn as its factor rises. Negative for generation."""
+    """Returns, for each demand, how much the net load rises with the demand's factor.
+
+    The value is negative for a generator.
+    """
     kva = situation.demands(grid)
     drawn = np.where(kva.real != 0, kva.real, kva.imag)
-    if grid.pool is not None:  # An island counts on a source that is idle now.
+    # An idle source matters too, since an island counts on its firm power.
+    if grid.pool is not None:
         at = grid.pool.demand[grid.pool.firm_pu > 0]
         drawn[at[drawn[at] == 0]] = -1e-9
     return drawn
@@ -58,7 +73,11 @@ def pressure(grid: Grid, situation: Situation) -> Floats:
 def worst_case(
     grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: bool = False
 ) -> Worst:
-    """With `naming`, the nearest limits are tried even if none is within reach."""
+    """Returns the worst case of a state whose nominal power flow is `flow`.
+
+    With `naming`, the nearest limits are examined even if none is at risk, so that a report can
+    name the tightest one.
+    """
     assert situation.ranges is not None
     worst, lighter = _about(grid, situation, tree, flow, naming), situation.ranges.lighter
     if lighter is None:
@@ -75,7 +94,7 @@ def worst_case(
 
 
 def _about(grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: bool) -> Worst:
-    """The worst within the ranges about the situation's own demands."""
+    """Returns the worst case around the situation's own demands, ignoring the light-load case."""
     ranges, live = situation.ranges, tree.live
     assert ranges is not None
     nominal = signed_excess(grid, live, flow)
@@ -114,7 +133,7 @@ def _about(grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: boo
 def extended(
     grid: Grid, situation: Situation, tree: Tree, flow: Flow, worst: Worst, more: Iterable[Floats]
 ) -> Worst:
-    """The worst over these scenarios too."""
+    """Returns `worst` updated with the power flows of some more scenarios."""
     nominal = signed_excess(grid, tree.live, flow)
     seen = {factors.tobytes() for factors in worst.scenarios}
     most = len(seen) + _MOST_SCENARIOS
@@ -130,6 +149,7 @@ def extended(
 def _try(
     grid: Grid, situation: Situation, tree: Tree, near: Flow, factors: Floats, nominal: Floats
 ) -> tuple[Flow | None, Floats]:
+    """Solves one scenario. Returns its flow, if any, and the excess at each limit."""
     grid, situation = in_scenario(grid, situation, factors)
     if flow := dispatched_flow(grid, tree, situation, near.positions, near):
         return flow, signed_excess(grid, tree.live, flow)
@@ -137,12 +157,13 @@ def _try(
 
 
 def _with(worst: Worst, factors: Floats, excess: Floats) -> Worst:
+    """Returns `worst` with one more scenario and its excesses included."""
     cause = np.where(excess > worst.excess, len(worst.scenarios), worst.cause)
     return Worst(np.maximum(excess, worst.excess), cause, np.vstack((worst.scenarios, factors)))
 
 
 def _is_monotone(grid: Grid, situation: Situation, flow: Flow) -> bool:
-    """Whether each demand moves every voltage one way, so that the corners are the extremes."""
+    """Returns whether more load lowers every voltage, so the corners give the extremes."""
     kva, z = situation.demands(grid), grid.edges["z"]
     plain = grid.plain and flow.output_kva is None
     return plain and min((kva.real * kva.imag).min(), z.real.min(), z.imag.min()) >= 0

@@ -1,4 +1,8 @@
-"""Which of the normal limits a plan passes, under which allowance, and by how much."""
+"""Reports which normal limits a plan exceeds, by how much, and which allowance permits it.
+
+The allowances are emergency limits, as-found violations, service transformers and secondaries, and
+the brief limits just after a step. `gridmend.checks.limits` defines them.
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,7 +20,7 @@ from gridmend_contracts.plan import Allowance, Leaning
 
 
 def remaining(grid: Grid, end: Verdict, most: int) -> tuple[Violation, ...]:
-    """The violations that a plan leaves, those that it found among them."""
+    """Returns the violations in a plan's final state, including those from before the incident."""
     if grid.allowances:
         grid = normally(grid).with_bounds(grid.allowances.basis)
         end = against(grid, end)
@@ -24,6 +28,7 @@ def remaining(grid: Grid, end: Verdict, most: int) -> tuple[Violation, ...]:
 
 
 def leanings(grid: Grid, end: Verdict) -> tuple[Leaning, ...]:
+    """Returns the allowances that a plan relies on, each with its worst element."""
     if (given := grid.allowances) is None or end.flow is None:
         return ()
     live, normal = end.tree.live, normally(grid)
@@ -50,7 +55,10 @@ def leanings(grid: Grid, end: Verdict) -> tuple[Leaning, ...]:
 def _worst(
     normal: Grid, allowance: Allowance, excess: Floats, among: Mask, allowed: Bounds
 ) -> Iterator[Leaning]:
-    """One for each kind of limit."""
+    """Yields the worst of the limits marked in `among`, for each kind of limit.
+
+    The kinds are undervoltage, overvoltage, overload and unbalance.
+    """
     kinds = split(normal, np.arange(len(excess)))
     for kind, limits in zip(kinds, allowed, strict=True):
         if (own := among[kind]).any():

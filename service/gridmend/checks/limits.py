@@ -1,9 +1,13 @@
-"""The one rule of limits. Whoever plans or checks a step first applies it to the grid.
+"""Decides which limits apply. Call `with_limits` on a grid before planning or checking a step.
 
-Restoration is held to the emergency limits, and all else to the normal ones. The moment after a
-step, before taps and capacitors have moved, has brief limits of its own. An element that was past
-a limit before the incident may be that far past it again. A strict limit has none of these
-allowances, except that the live service leaves alone what has kept its supply.
+- Restoration is held to the emergency limits, and all other switching to the normal limits.
+- The moment after a step, before taps and capacitors have moved, has brief limits of its own.
+- An as-found violation is one that existed before the incident. That element may be as far past its
+  limit again, with a small margin.
+- Service transformers and secondaries that no switching can relieve may exceed their ratings.
+
+A limit that the user makes strict has none of these allowances. The one exception is that the live
+service tolerates an as-found violation for as long as that element keeps its supply.
 """
 
 import math
@@ -21,18 +25,22 @@ from gridmend.network.situation import Situation, from_file
 from gridmend.network.topology import path_up
 
 AsFound = dict[int, float]
-"""How far past its normal limit each element was, by place as in `gridmend.checks.probes`.
+"""The as-found violations: how far past its normal limit each element was before the incident.
 
-The places after those stand for the controls that were hunting or running away.
+A key is an index into the limit vector of `gridmend.checks.probes`. Indices past the end of that
+vector stand for the controls that were hunting or running away.
 """
 
 BRIEF_V_MIN_PU, BRIEF_V_MAX_PU = 0.8, 1.1
-# Any switching moves the voltage a little, and the current with it.
+# Margins on as-found violations, because any switching moves voltages and currents a little.
 _SLACK_PU, _STRICT_SLACK_PU, _SLACK_RATING = 0.01, 0.005, 0.03
 
 
 def as_found_in(grid: Grid, state: Verdict) -> AsFound:
-    """The violations of a state from before the incident. A source gets no allowance: it trips."""
+    """Returns the violations of the normal limits in a state from before the incident.
+
+    An overloaded island source is left out. It would trip, so it gets no allowance.
+    """
     if state.flow is None:
         return {}
     excess = signed_excess(normally(grid), state.tree.live, state.flow)
@@ -45,17 +53,21 @@ def as_found_in(grid: Grid, state: Verdict) -> AsFound:
 
 @lru_cache(maxsize=1)
 def as_filed(grid: Grid) -> AsFound:
-    """The violations of the file's own state that a plan may keep."""
+    """Returns the as-found violations of the network file's own state that a plan may keep."""
     return not_strict(grid, as_found_in(grid, judge(grid, from_file(grid), grid.normally_closed)))
 
 
 def not_strict(grid: Grid, as_found: AsFound) -> AsFound:
+    """Returns the as-found violations without those of strict limits."""
     strict = _strict_places(grid)
     return {at: excess for at, excess in as_found.items() if not strict[at]}
 
 
 def still_allowed(grid: Grid, as_found: AsFound, now: Verdict) -> AsFound:
-    """Less the violations of strict limits that have since lost their supply, or ended."""
+    """Returns the as-found violations that are still tolerated in the present state.
+
+    A violation of a strict limit is dropped once it has ended, or its element has lost supply.
+    """
     strict = _strict_places(grid)
     if not strict[list(as_found)].any():
         return as_found
@@ -64,7 +76,11 @@ def still_allowed(grid: Grid, as_found: AsFound, now: Verdict) -> AsFound:
 
 
 def feeding_strict_violations(grid: Grid, as_found: AsFound, now: Verdict) -> Mask:
-    """The edges that must stay closed, since what they feed could not be energised again."""
+    """Marks the edges that feed an as-found violation of a strict limit.
+
+    These edges must stay closed, because the strict limit would forbid energising that element
+    again.
+    """
     strict, feeding = _strict_places(grid), np.zeros(len(grid.edge_names), bool)
     nodes = places(grid)
     for at in (at for at in as_found if strict[at] and at < len(nodes)):
@@ -75,12 +91,15 @@ def feeding_strict_violations(grid: Grid, as_found: AsFound, now: Verdict) -> Ma
 
 
 def is_strict(grid: Grid) -> bool:
-    """Whether any limit is held strictly."""
+    """Returns whether any limit is held strictly."""
     return any(_strictness(grid))
 
 
 def with_limits(grid: Grid, as_found: AsFound, restoring: bool) -> Grid:
-    """The grid with the limits that apply."""
+    """Returns the grid with the limits that apply, widened for the as-found violations.
+
+    `restoring` selects the emergency limits in place of the normal ones.
+    """
     normal = grid.allowances.normal if grid.allowances else grid.bounds
     strict_low, strict_high, strict_rest = _strictness(grid)
     basis = grid.emergency if restoring and not strict_rest else normal
@@ -109,18 +128,24 @@ def with_limits(grid: Grid, as_found: AsFound, restoring: bool) -> Grid:
 
 
 def normally(grid: Grid) -> Grid:
-    """The grid with its normal limits, and no allowance."""
+    """Returns the grid with its normal limits, and no allowances."""
     given = grid.allowances
     return replace(grid.with_bounds(given.normal), allowances=None) if given else grid
 
 
 def unavoidable(grid: Grid, situation: Situation) -> Verdict:
-    """The state with every operable switch open. No plan can mend what is wrong with it."""
+    """Returns the verdict on the state with every operable switch open.
+
+    No plan can remove the violations of that state.
+    """
     return judge(grid, situation, situation.fixed)
 
 
 def at_the_end(grid: Grid, situation: Situation, margin: float = 0.0) -> Bounds:
-    """What a plan's last state is held to: the limits, moved out to the unavoidable violations."""
+    """Returns the limits for a plan's final state.
+
+    These are the limits in force, widened by any violation that no plan can avoid, plus `margin`.
+    """
     floor = unavoidable(grid, situation) if situation.fixed.any() else None
     if floor is None or floor.flow is None or not floor.excess.any():
         return grid.bounds
@@ -129,7 +154,7 @@ def at_the_end(grid: Grid, situation: Situation, margin: float = 0.0) -> Bounds:
 
 
 def moved_out(grid: Grid, excess: Floats) -> Bounds:
-    """The limits in force, each by as much as `excess` has at its place."""
+    """Returns the limits in force, each widened by its entry in the limit vector `excess`."""
     low, high, over, uneven = split(grid, excess)
     unbalance = grid.unbalance_max.copy()
     unbalance[: len(uneven)] += uneven
@@ -138,14 +163,17 @@ def moved_out(grid: Grid, excess: Floats) -> Bounds:
 
 
 def _widen(limit: Floats, found: Floats, sign: int, slack: Floats | float) -> None:
-    """`sign` is -1 for a lower limit."""
+    """Moves each limit that `found` is past to that value plus `slack`, in place.
+
+    `sign` is 1 for an upper limit and -1 for a lower limit.
+    """
     with np.errstate(invalid="ignore"):  # An absent limit is infinite.
         is_past = sign * (found - limit) > LIMIT_TOLERANCE
     limit[is_past] = (found + sign * slack)[is_past].clip(0)
 
 
 def _strictness(grid: Grid) -> tuple[bool, bool, bool]:
-    """Whether the lowest voltage, the highest, and the other limits are held strictly."""
+    """Returns whether each is strict: the lower voltage limit, the upper, and all other limits."""
     given = grid.limit_settings
     if given.mode is not None:
         return (given.mode == "strict",) * 3
@@ -153,5 +181,6 @@ def _strictness(grid: Grid) -> tuple[bool, bool, bool]:
 
 
 def _strict_places(grid: Grid) -> Mask:
+    """Marks the strict limits, indexed like the keys of `AsFound`."""
     nodes, everything = len(grid.node_names), len(places(grid)) + len(grid.controls.names)
     return np.repeat(_strictness(grid), (nodes, nodes, everything - 2 * nodes))

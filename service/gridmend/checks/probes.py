@@ -1,7 +1,10 @@
-"""The limits of a state as one vector, and the linear readings that stand for each.
+"""Lays out all the limits of a state as one vector, and builds linear probes for them.
 
-The vector has each node's lowest voltage, each node's highest, each edge's loading, and on an
-unbalanced network each node's unbalance.
+The limit vector has four parts: each node's lower voltage limit, each node's upper voltage limit,
+each edge's loading limit, and on an unbalanced network each node's unbalance limit.
+
+A probe is a linear function of a node's voltages and currents that approximates a limited quantity
+near the present power flow. `gridmend.powerflow.sensitivity` finds how each demand moves it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,21 +22,23 @@ from gridmend.powerflow.sensitivity import Probes, phasors
 from gridmend_contracts import Violation
 
 FAR = -1e3
-"""The excess at a limit that does not apply."""
-_LOSS_SHARE = 0.1  # About how much of a sag in voltage comes back as more power sent.
+"""The excess given to a limit that does not apply, such as the voltage limit of a dead node."""
+_LOSS_SHARE = 0.1  # Roughly the rise in power sent, from higher losses, per unit of voltage sag.
 _TURNS = np.exp(2j * np.pi / 12 * np.arange(12))
 
-# Nodes, weights on voltage and on current, and the excess that each reading starts from.
+# The probes' nodes, their weights on voltage and on current, and their present excesses.
 _Rows = tuple[Indices, Complexes, Complexes, Floats]
 
 
 class Readings(NamedTuple):
+    """Probes for some limits, with the excess that each probe starts from in the present flow."""
+
     probes: Probes
     start: Floats
 
 
 def split(grid: Grid, limits: NDArray[Any]) -> list[NDArray[Any]]:
-    """Views of the four parts."""
+    """Returns views of a limit vector's parts: low voltage, high voltage, loading and unbalance."""
     count = len(grid.node_names)
     edges_end = 2 * count + len(grid.edge_names)
     return [
@@ -45,13 +50,13 @@ def split(grid: Grid, limits: NDArray[Any]) -> list[NDArray[Any]]:
 
 
 def places(grid: Grid) -> Indices:
-    """A node at each limit."""
+    """Returns a node for each entry of the limit vector. An edge's limit gets its to node."""
     nodes = np.arange(len(grid.node_names))
     return np.concatenate((nodes, nodes, grid.ends[1], nodes[: 0 if grid.balanced else None]))
 
 
 def signed_excess(grid: Grid, live: Mask, flow: Flow) -> Floats:
-    """How far past each limit the flow is. Negative within it."""
+    """Returns how far the flow is past each limit, as a limit vector. Negative means within it."""
     parts = [
         np.where(live, grid.v_min_pu - flow.v_low_pu, FAR),
         np.where(live, flow.v_high_pu - grid.v_max_pu, FAR),
@@ -63,6 +68,7 @@ def signed_excess(grid: Grid, live: Mask, flow: Flow) -> Floats:
 
 
 def describe(grid: Grid, at: int, excess: float) -> Violation:
+    """Returns the `Violation` for being `excess` past entry `at` of the limit vector."""
     count = len(grid.node_names)
     if at < 2 * count:
         low, node = at < count, at % count
@@ -83,7 +89,11 @@ def describe(grid: Grid, at: int, excess: float) -> Violation:
 def readings(
     grid: Grid, tree: Tree, flow: Flow, corners: Sequence[Flow], chosen: Indices
 ) -> Readings:
-    """For the limits `chosen`. A flow may reverse, so it is read as it points in each corner."""
+    """Builds the probes for the limits whose indices are in `chosen`.
+
+    Power may reverse within the ranges, so an edge's loading is probed in the direction that it has
+    in each of the `corners`, the flows at the highest and the lowest net load.
+    """
     marked = np.zeros(3 * len(grid.node_names) + len(grid.edge_names))
     marked[chosen] = 1
     low, high, edges, unbalanced = (part.nonzero()[0] for part in split(grid, marked))
@@ -99,10 +109,12 @@ def readings(
 
 
 def _unit(values: Complexes) -> Complexes:
+    """Scales complex numbers to a magnitude of 1."""
     return np.asarray(values / np.maximum(abs(values), 1e-12))
 
 
 def _voltages(grid: Grid, flow: Flow, nodes: Indices, sign: int) -> _Rows:
+    """Builds a probe for each phase voltage at these nodes. `sign` is -1 for the lower limit."""
     v = phasors(grid, flow)
     at, slot = (v[nodes] != 0).nonzero()
     nodes, weights = nodes[at], np.eye(v.shape[1], dtype=np.complex128)[slot]
@@ -119,6 +131,7 @@ def _voltages(grid: Grid, flow: Flow, nodes: Indices, sign: int) -> _Rows:
 def _loadings(
     grid: Grid, tree: Tree, flow: Flow, corners: Sequence[Flow], edges: Indices
 ) -> Iterator[_Rows]:
+    """Yields probes for the power and the phase currents of these edges, relative to ratings."""
     if not len(edges):
         return
     near, far = grid.ends[:, edges]
@@ -141,7 +154,7 @@ def _loadings(
 
 
 def _islands(grid: Grid, tree: Tree, flow: Flow, starts: Indices) -> Iterator[_Rows]:
-    """The active and the apparent power that an island takes, read at its reference."""
+    """Yields probes for the active and the apparent power of each island, at its reference."""
     if not len(starts):
         return
     assert grid.pool is not None and flow.output_kva is not None
@@ -155,7 +168,10 @@ def _islands(grid: Grid, tree: Tree, flow: Flow, starts: Indices) -> Iterator[_R
 
 
 def _unbalances(grid: Grid, flow: Flow, nodes: Indices) -> Iterator[_Rows]:
-    """The negative sequence can grow in any direction, so it is read in twelve."""
+    """Yields probes for the voltage unbalance at these nodes.
+
+    The negative-sequence voltage can grow at any angle, so each node is probed at twelve angles.
+    """
     if not len(nodes):
         return
     v, both = phasors(grid, flow)[nodes], np.array([POSITIVE_SEQUENCE, POSITIVE_SEQUENCE.conj()])

@@ -1,4 +1,4 @@
-"""What is wrong with a state before any power flows: a loop, or a bus that lacks a phase."""
+"""Checks that need no power flow: loops that are not allowed, and buses that lack a phase."""
 
 import numpy as np
 
@@ -17,10 +17,11 @@ from gridmend_contracts import Violation
 
 
 def barred_chords(grid: Grid, tree: Tree, meshed: bool = False) -> Indices:
-    """Those whose loops may not be closed. A loop that the normal state has always may.
+    """Returns the chords (edges that close a loop) that are not allowed.
 
-    In meshed operation, islands still stay radial and apart. A loop across a phase shift is a short
-    circuit, even where no rating is there to show it.
+    A loop that the normal state has is always allowed. Meshed operation allows other loops too,
+    with two exceptions. Islands must stay radial and separate. A loop across a phase shift is a
+    short circuit, even where no rating is there to show it.
     """
     chords = added_chords(tree, grid.ends, grid.looped) if grid.looped.any() else tree.chords
     if not (meshed and grid.balanced and len(chords)):
@@ -38,7 +39,10 @@ def loop_violation(grid: Grid, tree: Tree, chord: int) -> Violation:
 
 
 def missing_phases(grid: Grid, tree: Tree) -> list[Violation]:
-    """Each names the nearest switch on the way, if any, and the first bus that lacks a phase."""
+    """Returns a violation for each place where a live bus first lacks one of its phases.
+
+    The violation names the nearest switch upstream, if there is one, and the bus.
+    """
     if grid.balanced:
         return []
     circuit, fed = grid.circuit, np.zeros(len(tree.via), np.uint8)

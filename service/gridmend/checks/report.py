@@ -1,4 +1,4 @@
-"""A network's power flow and violations, in the state that its file gives."""
+"""The report of `gridmend check`: a network's power flow and violations in its normal state."""
 
 from collections.abc import Iterator
 from itertools import compress
@@ -15,10 +15,12 @@ from gridmend.powerflow.flow import Flow, phase_voltages
 from gridmend_contracts import Network, Violation
 
 _HIGHEST_KV = 1200
-_LEAST_LOSS = 1e-4  # Of the load. Feeders lose some hundred times that.
+_LEAST_LOSS = 1e-4  # As a share of the load. Real feeders lose some hundred times more.
 
 
 class NetworkReport(BaseModel):
+    """The size, power flow and violations of a network, in the state that its file gives."""
+
     buses: int
     switches: int
     open: tuple[str, ...]
@@ -32,13 +34,16 @@ class NetworkReport(BaseModel):
     taps: dict[str, int]  # By regulator, once it has settled.
     capacitors: dict[str, bool]  # Whether each switched one is on.
     notes: tuple[str, ...]
-    doubts: tuple[str, ...]  # Signs of a mistake that is no error in itself.
+    doubts: tuple[str, ...]  # Warnings of likely mistakes in the file, such as wrong units.
 
 
 def check_network(
     network: Network, v_min_pu: float | None = None, v_max_pu: float | None = None
 ) -> NetworkReport:
-    """With no solution, `loss_kw` is None and `voltages` is empty."""
+    """Solves a network's normal state, and reports its power flow and violations.
+
+    If the power flow has no solution, `loss_kw` is None and `voltages` is empty.
+    """
     grid = build_grid(network, v_min_pu, v_max_pu)
     verdict = judge(grid, from_file(grid), grid.normally_closed)
     live, flow = verdict.tree.live, verdict.flow
@@ -63,6 +68,7 @@ def check_network(
 
 
 def _doubts(grid: Grid, verdict: Verdict) -> Iterator[str]:
+    """Yields warnings of likely mistakes in the network file, such as wrong units."""
     network, served_kw = grid.network, grid.load_kw[verdict.tree.live].sum()
     if not any(source.kind == "grid" or source.grid_forming for source in network.sources):
         yield "there is no grid source and no grid-forming one, so nothing can be supplied"
@@ -86,7 +92,10 @@ def _voltages(grid: Grid, flow: Flow) -> dict[str, float]:
 
 
 def _loops(grid: Grid) -> Iterator[Violation]:
-    """Those of the normal state, live or not. Phases that part and rejoin make no loop."""
+    """Yields a violation for each loop in the normal state, live or dead.
+
+    Parallel branches on different phases, such as a bank of single-phase regulators, are no loop.
+    """
     tree = span(grid.graph, grid.looped, grid.sources)
     carried = np.bitwise_or.reduce(grid.circuit.passes[:, :, -1], axis=1)
     for chord in tree.chords.tolist():

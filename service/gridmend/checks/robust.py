@@ -1,7 +1,8 @@
-"""The checker's rules for demands that have ranges.
+"""The checker's rules for demands that have uncertainty ranges.
 
-No step may take a limit's worst case further past that limit than it was. A plan must end with
-every worst case within limits, except that a healthy feeder may keep the risk that it has.
+A limit's worst case is the furthest that any demands within the ranges push its value. No step may
+take a worst case past its limit, or further past it than it already was. A plan must end with every
+worst case within limits, except that a healthy feeder may keep the risk that it already has.
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,11 +22,11 @@ from gridmend.network.situation import Situation, barrier
 from gridmend.network.topology import path_up, trace
 from gridmend_contracts import Violation
 
-_KEPT = 32  # States whose worst case is remembered.
+_KEPT = 32  # The number of states whose worst case is cached.
 
 
 class WorstCaseError(UnsafeError):
-    """A refusal for what would happen in one scenario, whose factors it has."""
+    """Raised when a limit would be broken in one scenario. `factors` is that scenario."""
 
     def __init__(self, text: str, factors: Floats) -> None:
         super().__init__(f"{text}, in the worst case")
@@ -33,14 +34,16 @@ class WorstCaseError(UnsafeError):
 
 
 class Baseline(NamedTuple):
-    """A state whose worst case another's may equal."""
+    """A state to compare with: another state's worst case may be as bad as this one's."""
 
     state: Verdict
-    unless_exceeded: bool = False  # It excuses nothing at a limit that it exceeds in fact.
+    # If true, a limit that this state exceeds even at its expected demands gets no allowance from
+    # it.
+    unless_exceeded: bool = False
 
 
 def worst_of(grid: Grid, situation: Situation, state: Verdict) -> Worst:
-    """The state must have a flow."""
+    """Returns the worst case of a state that has a power flow, from a cache if possible."""
     assert state.flow is not None
     if len(barred_chords(grid, state.tree)):
         raise UnsafeError("the worst case of a meshed state cannot be found")
@@ -57,14 +60,19 @@ def worst_of(grid: Grid, situation: Situation, state: Verdict) -> Worst:
 
 @lru_cache(maxsize=1)
 def _known(grid: Grid, situation: Situation) -> dict[bytes, Worst]:
-    """By tree. A plan's states are met when screened, when ordered and when checked."""
+    """Returns the cache of worst cases for this grid and situation.
+
+    A plan's states come up three times: in the search, when the steps are ordered, and in the
+    check.
+    """
     return {}
 
 
 def untouched(grid: Grid, situation: Situation) -> Mask:
-    """The present state, less each feeder that still feeds a fault, as if its breaker had tripped.
+    """Returns the present state with each feeder that still feeds a fault switched off.
 
-    A feeder is all that hangs from the operable switch that is nearest to a source.
+    The feeder is opened at the operable switch nearest to its source, as if its breaker had
+    tripped. The healthy feeders stay as they are.
     """
     closed, barred = situation.closed.copy(), barrier(grid, situation)
     tree = trace(grid.graph, closed & ~barred, grid.sources & ~situation.forbidden)
@@ -74,7 +82,10 @@ def untouched(grid: Grid, situation: Situation) -> Mask:
 
 
 def baselines(grid: Grid, situation: Situation) -> Iterator[Baseline]:
-    """Those of a plan's last state: every operable switch open, and the healthy feeders as now."""
+    """Yields the states that a plan's final state is compared with.
+
+    The first has every operable switch open. The second has the healthy feeders as they are now.
+    """
     for closed, unless_exceeded in (situation.fixed, False), (untouched(grid, situation), True):
         state = judge(grid, situation, closed)
         if state.flow is not None and not len(barred_chords(grid, state.tree)):
@@ -84,7 +95,10 @@ def baselines(grid: Grid, situation: Situation) -> Iterator[Baseline]:
 def tolerated(
     grid: Grid, situation: Situation, against: Iterable[Baseline], more: Iterable[Floats] = ()
 ) -> Floats:
-    """How far past each limit a worst case may be. `more` are scenarios to try as well."""
+    """Returns how far past each limit a worst case may be, given the baselines in `against`.
+
+    The baselines are also evaluated in the scenarios in `more`.
+    """
     most = np.zeros(len(places(grid)))
     for state, unless_exceeded in against:
         if state.flow is None:
@@ -100,10 +114,11 @@ def tolerated(
 def require_no_worse(
     grid: Grid, situation: Situation, against: Iterable[Baseline], worst: Worst, subject: str
 ) -> None:
+    """Raises `WorstCaseError` if `worst` is past a limit by more than every baseline is."""
     exceeded = worst.excess > LIMIT_TOLERANCE
     if not exceeded.any():
         return
-    # Both sides meet the same scenarios, so that the choice of them decides nothing.
+    # The baselines are evaluated in the same scenarios, so that the comparison is fair.
     causes = worst.scenarios[np.unique(worst.cause[exceeded])]
     rise = np.where(exceeded, worst.excess - tolerated(grid, situation, against, causes), 0)
     if rise[at := int(rise.argmax())] > ROUNDING:
@@ -112,6 +127,7 @@ def require_no_worse(
 
 
 def at_limit(grid: Grid, worst: Worst, at: int) -> Violation:
+    """Returns the `Violation` that describes the worst case at entry `at` of the limit vector."""
     found = describe(grid, at, float(worst.excess[at]))
     if worst.excess[at] < COLLAPSED:
         return found

@@ -1,4 +1,7 @@
-"""Chooses, by sensitivities, the demands that push each limit the furthest."""
+"""Uses sensitivities to choose the demands, within their ranges, that stress each limit most.
+
+A scenario is a factor on each demand.
+"""
 
 from collections.abc import Iterator
 
@@ -15,8 +18,8 @@ from gridmend.powerflow.flow import Flow
 from gridmend.powerflow.sensitivity import slopes
 
 _CURVATURE = 1.5  # Losses and sagging voltage make a change larger than its slope says.
-_RIVALRY = 0.25  # A demand whose effect is within this share of another's is its rival.
-_NAMING = 4  # Scenarios that are tried so as to name the nearest limit.
+_RIVALRY = 0.25  # Two demands whose effects differ by less than this share are both tried.
+_NAMING = 4  # The number of extra scenarios that are tried, to report the tightest limit.
 
 
 def likeliest(
@@ -29,14 +32,19 @@ def likeliest(
     drawn: Floats,
     naming: bool,
 ) -> Iterator[Floats]:
-    """Scenarios that may break the limits `chosen`. `drawn` is zero for a demand that is dead."""
+    """Yields the scenarios that are most likely to break the limits in `chosen`.
+
+    `corners` has the flows at the highest and the lowest net load. `drawn` is the result of
+    `gridmend.checks.extremes.pressure`, with zero for the demands that have no supply.
+    """
     assert situation.ranges is not None
     probes, start = readings(grid, tree, flow, corners, chosen)
     slope, kva = slopes(grid, tree, flow, probes), situation.demands(grid)
     if flow.output_kva is not None:
         kva = _share(grid, tree, flow, probes.node, slope, kva)
     gain = (slope * kva.conj()).real / BASE_KVA * (drawn != 0)
-    # What a reading does not feel goes the way of the rest, so that many limits share a scenario.
+    # A demand with no effect on a probe moves in the same direction as the others, so that many
+    # limits end up with the same scenario.
     unfelt = 1e-12 * np.sign(gain @ drawn)[:, None] * drawn
     scenarios = vertices(situation.ranges, np.where(abs(gain) > 1e-12, gain, unfelt))
     rise = _CURVATURE * (gain * (scenarios - 1)).sum(axis=1)
@@ -50,7 +58,11 @@ def likeliest(
 
 
 def _runners_up(ranges: Ranges, gain: Floats, scenarios: Floats) -> Floats:
-    """Where the budget's last demand has a close rival, only AC can tell them apart."""
+    """Returns second-choice scenarios, which spend the last of the budget on the next demand.
+
+    One is returned only where the two demands have nearly the same effect. Sensitivities cannot
+    then tell which is worse, so the AC power flow tries both.
+    """
     effect = gain * (scenarios - 1)
     last = np.arange(len(gain)), np.where(effect > 0, effect, np.inf).argmin(axis=1)
     without = gain.copy()
@@ -61,7 +73,10 @@ def _runners_up(ranges: Ranges, gain: Floats, scenarios: Floats) -> Floats:
 
 
 def in_turn(grid: Grid, situation: Situation, tree: Tree, nodes: Indices, score: Floats) -> Indices:
-    """An order by score in which feeders take turns, so that one at risk cannot hide another."""
+    """Returns an order for `nodes`: each feeder's highest score, then each one's second, and so on.
+
+    Only the first few are examined, and this keeps one feeder at risk from hiding another.
+    """
     near_source = reach(grid.graph, situation.fixed, tree.parent == ROOT)
     feeder = nearest_above(
         tree, (tree.parent >= 0) & ~near_source & near_source[tree.parent.clip(0)]
@@ -74,9 +89,9 @@ def in_turn(grid: Grid, situation: Situation, tree: Tree, nodes: Indices, score:
 def _share(
     grid: Grid, tree: Tree, flow: Flow, read_at: Indices, slope: Complexes, kva: Complexes
 ) -> Complexes:
-    """Makes `slope` allow for an island's sources, which share each change by droop.
+    """Corrects `slope` in place for an island's sources, which share each change of load by droop.
 
-    Returns the demands, with those sources at their outputs.
+    Returns the demands' kVA, with those sources at their present outputs.
     """
     assert grid.pool is not None and flow.output_kva is not None
     root_of = nearest_above(tree, grid.sources)

@@ -1,4 +1,4 @@
-"""Why a state leaves healthy load dark."""
+"""Explains why a state or a plan leaves load without supply."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -14,11 +14,18 @@ from gridmend.powerflow.flow import normal_positions
 from gridmend_contracts import Plan
 from gridmend_contracts.plan import DARK_REASONS, Dark, DarkCause
 
-_TRIED = 3  # Each costs a power flow or two, between a solve and its first command.
+_TRIED = 3  # Ties to try. Each costs a power flow or two, which delays the first command.
 
 
 def dark_nodes(grid: Grid, situation: Situation, closed: Mask) -> dict[DarkCause, Mask]:
-    """Each cause covers the one before it, and the last covers all that is dark."""
+    """Marks the dead nodes, by the cause of their being dead.
+
+    - `no_path`: every path to a source passes a fault or a forbidden node.
+    - `interlock`: there is no path without closing a switch that may not be operated.
+    - `limit`: all dead nodes.
+
+    Each mask includes the one before it, so a node's cause is the first that marks it.
+    """
     roots, sound = grid.sources & ~situation.forbidden, ~barrier(grid, situation)
     usable = sound & (situation.operable | situation.closed)
     dark = ~reach(grid.graph, closed, roots)
@@ -32,7 +39,10 @@ def dark_nodes(grid: Grid, situation: Situation, closed: Mask) -> dict[DarkCause
 def dark_loads(
     grid: Grid, causes: dict[DarkCause, Mask], limits: Iterable[str]
 ) -> tuple[Dark, ...]:
-    """Each dark load under the first cause that covers it. `limits` is read only if needed."""
+    """Groups the loads without supply by their cause, given the masks from `dark_nodes`.
+
+    `limits` is costly to iterate, so it is read only if some load is dead because of a limit.
+    """
     loads: dict[DarkCause, list[str]] = {}
     for load in grid.network.loads if causes["limit"].any() else ():
         if causes["limit"][node := grid.node_of[f"load:{load.id}"]] and load.total_kva.real > 0:
@@ -51,7 +61,11 @@ def dark_loads(
 
 
 def binding_limits(grid: Grid, situation: Situation, plan: Plan) -> Iterator[str]:
-    """What the checker says to the next closes: of one zone, or of all that is joined to it."""
+    """Yields the checker's reasons for refusing to pick up more load after a plan.
+
+    A few open switches at the border of the dead area are tried. Each is closed onto the first dead
+    zone alone, and then onto all the dead zones that are connected to it.
+    """
     closed = grid.end_of(plan)
     causes = dark_nodes(grid, situation, closed)
     dark, limited = causes["limit"], causes["limit"] & ~causes["interlock"]

@@ -1,4 +1,4 @@
-"""One state of the switches, judged by the AC power flow."""
+"""Evaluates one state of the switches: its topology, its AC power flow and its violations."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -18,19 +18,23 @@ from gridmend.powerflow.nodal.controls import HUNTING
 from gridmend_contracts import Violation
 
 LIMIT_TOLERANCE = 1e-6
-"""How far past a limit counts as on it: pu of voltage, or a fraction of a rating."""
+"""A value this close to its limit is no violation. In pu of voltage, or as a share of a rating."""
 ROUNDING = 1e-6
-"""A smaller rise in an excess is no rise."""
+"""A violation that grows by less than this does not count as having grown."""
 _KEPT_FLOWS = 12
 
 
 class UnsafeError(Exception):
-    """A step or a plan that the checker refuses."""
+    """Raised when the checker refuses a step or a plan. The message says why."""
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """One state of the switches, settled and judged. `flow` is None exactly with `defects`."""
+    """The result of evaluating one state of the switches, once taps and capacitors have settled.
+
+    A defect is a loop that is not allowed, a fed fault, a missing phase, or a power flow with no
+    solution. `flow` is None if and only if there are `defects`.
+    """
 
     closed: Mask
     tree: Tree
@@ -41,20 +45,20 @@ class Verdict:
     excess: Floats
     unsettled: Mask  # Controls that hunt or run away, and have no allowance for it.
     positions: Positions  # Of taps and capacitors. The next step starts from them.
-    worst: Worst | None = None  # Where a step to it was checked for demands with ranges.
-    # Where it ends checked steps: each node's lowest and highest voltage just after any of them.
+    worst: Worst | None = None  # The worst case, if a step to this state was checked with ranges.
+    # Each node's lowest and highest voltage just after any of the checked steps that led here.
     swing: tuple[Floats, Floats] | None = None
 
     @property
     def settle_s(self) -> float:
-        """How long its controls take to get to `positions`."""
+        """The seconds that the taps and capacitors take to reach `positions`."""
         return self.flow.settling.seconds if self.flow and self.flow.settling else 0.0
 
 
 def judge(grid: Grid, situation: Situation, closed: Mask, before: Verdict | None = None) -> Verdict:
-    """With the demands as they are, whatever their ranges.
+    """Evaluates the state `closed` at the expected demands, ignoring any uncertainty ranges.
 
-    Taps and capacitors start from where `before` has them, or else from the situation's.
+    Taps and capacitors start from their positions in `before`, or else from the situation's.
     """
     tree = trace(grid.graph, closed, grid.sources & ~situation.forbidden)
     live = tree.live
@@ -77,7 +81,7 @@ def judge(grid: Grid, situation: Situation, closed: Mask, before: Verdict | None
 
 
 def against(grid: Grid, verdict: Verdict) -> Verdict:
-    """The same state and flow, held to this grid's limits."""
+    """Returns the verdict with its violations measured against this grid's limits instead."""
     excess, unsettled = _exceeded(grid, verdict.tree, verdict.flow)
     return replace(verdict, excess=excess, unsettled=unsettled, worst=None)
 
@@ -85,6 +89,7 @@ def against(grid: Grid, verdict: Verdict) -> Verdict:
 def _flow(
     grid: Grid, situation: Situation, tree: Tree, positions: Positions, near: Flow | None
 ) -> Flow | None:
+    """Solves a state's power flow, and caches it if the grid has regulators or capacitors."""
     if not grid.controls.names:
         return dispatched_flow(grid, tree, situation, positions, near)
     known = _known_flows(grid, situation)
@@ -98,11 +103,16 @@ def _flow(
 
 @lru_cache(maxsize=1)
 def _known_flows(grid: Grid, situation: Situation) -> dict[bytes, Flow | None]:
-    """Settling takes many solves, and a plan's states are met when ordered and when checked."""
+    """Returns the cache of power flows for this grid and situation.
+
+    Settling the controls takes many solves, and each state of a plan comes up twice: when the steps
+    are ordered, and when they are checked.
+    """
     return {}
 
 
 def _exceeded(grid: Grid, tree: Tree, flow: Flow | None) -> tuple[Floats, Mask]:
+    """Returns the `excess` and the `unsettled` fields of a `Verdict`."""
     unsettled = np.zeros(len(grid.controls.names), bool)
     if flow is None:
         return np.zeros(len(tree.via) * (1 if grid.balanced else 2) + len(grid.edges)), unsettled
@@ -118,7 +128,10 @@ def _exceeded(grid: Grid, tree: Tree, flow: Flow | None) -> tuple[Floats, Mask]:
 
 
 def violations(grid: Grid, verdict: Verdict, most: int | None = None) -> tuple[Violation, ...]:
-    """Everything that is wrong with a state, the worst first."""
+    """Returns a state's defects, its unsettled controls, and its exceeded limits, worst first.
+
+    `most` caps the length of each of those three groups.
+    """
     exceeded = verdict.excess.nonzero()[0]
     worst = exceeded[np.argsort(-verdict.excess[exceeded], kind="stable")][:most]
     return (
@@ -129,7 +142,11 @@ def violations(grid: Grid, verdict: Verdict, most: int | None = None) -> tuple[V
 
 
 def harm_of(grid: Grid, before: Verdict, after: Verdict) -> Violation | None:
-    """A defect of `after`, a control that no longer settles, or the excess that has risen most."""
+    """Returns a violation that makes `after` worse than `before`, or None if there is none.
+
+    A defect of `after` comes first, then a control that no longer settles, and then the limit whose
+    violation has grown most.
+    """
     if after.defects:
         return after.defects[0]
     if (upset := after.unsettled & ~before.unsettled).any():
@@ -146,6 +163,7 @@ def _unsettled(grid: Grid, verdict: Verdict, at: int) -> Violation:
 
 
 def _describe(grid: Grid, verdict: Verdict, at: int) -> Violation:
+    """Returns the `Violation` for entry `at` of `verdict.excess`."""
     assert verdict.flow is not None
     if (node := at - len(grid.node_names) - len(grid.edge_names)) >= 0:
         assert verdict.flow.unbalance is not None

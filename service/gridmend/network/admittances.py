@@ -1,4 +1,8 @@
-"""Each edge as a matrix of admittances, between the conductors at its two ends."""
+"""Builds each edge's primitive admittance matrix.
+
+The matrix gives the currents into the edge from the voltages of the conductors at its two ends. A
+slot is a conductor's position at a node: see `gridmend.network.conductors`.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -10,20 +14,26 @@ from gridmend.network.jit import Complexes, Floats, Indices, Mask, Records
 from gridmend.network.units import base_ohm
 from gridmend_contracts import Branch, InputError
 
-# These hold a floating winding near ground: too weak to matter, and far above rounding noise.
+# Small admittances to ground that keep the matrix of an ungrounded winding invertible. They are too
+# weak to change a result, and far above rounding noise.
 _GROUNDING_PU, _SPARE_GROUNDING_PU = 1e-5, 1e-7
 
 
 class Batch(NamedTuple):
-    """Edges of one shape. They are worked out together, which makes a large feeder quick."""
+    """A group of edges that have the same conductors, with their admittance matrices.
+
+    NumPy builds a whole group at once, which keeps a large feeder quick to load.
+    """
 
     edges: Indices
-    slots: tuple[Indices, Indices]  # At the from end and at the to end.
-    y_pu: Complexes  # For each edge: the currents into it, for the voltages at those slots.
-    needs: Mask  # For each edge, to slot and from slot: whether the one is fed through the other.
+    slots: tuple[Indices, Indices]  # The conductors at the from end, and those at the to end.
+    y_pu: Complexes  # The admittance matrix of each edge. Its rows and columns follow `slots`.
+    # `needs[edge, t, f]` is true if conductor `t` at the to end is fed by `f` at the from end.
+    needs: Mask
 
 
 def balanced_batch(edges: Records, ideal_pu: float) -> Batch:
+    """Returns the pi models of a balanced network's edges, each impedance at least `ideal_pu`."""
     y, tap = 1 / np.where(abs(edges["z"]) < ideal_pu, ideal_pu, edges["z"]), edges["tap"]
     own = y + edges["y_half"]
     y_pu = np.stack((own / abs(tap) ** 2, -y / tap.conj(), -y / tap, own), axis=1)
@@ -36,7 +46,12 @@ def balanced_batch(edges: Records, ideal_pu: float) -> Batch:
 def unbalanced_batches(
     branches: Sequence[Branch], end_kv: Floats, floating: Mask, ideal_pu: float
 ) -> Iterator[Batch]:
-    """`end_kv` and `floating` have a row for each end. No impedance is taken as `ideal_pu`."""
+    """Yields the admittance matrices of an unbalanced network's branches, in groups.
+
+    `end_kv` has the base voltages, and `floating` marks the buses with no ground reference. Each
+    has one row for the from ends and one for the to ends. A line with no impedance is given the
+    impedance `ideal_pu`.
+    """
     shapes = defaultdict(list)
     for k, branch in enumerate(branches):
         if branch.shift_deg:
@@ -61,12 +76,14 @@ def unbalanced_batches(
 
 
 def in_pu(y_s: Complexes, from_count: int, end_kv: Floats) -> Complexes:
+    """Converts admittance matrices from siemens to pu, each end on its own base voltage."""
     at_from = np.arange(y_s.shape[1]) < from_count
     scale = np.sqrt(base_ohm(np.where(at_from, end_kv[0, :, None], end_kv[1, :, None]), False))
     return np.asarray(y_s * scale[:, :, None] * scale[:, None, :])
 
 
 def _lines(branches: list[Branch], to_kv: Floats, ideal_pu: float) -> Complexes:
+    """Returns the pi-model admittance matrices of lines that have the same conductors."""
     one = np.eye(len(branches[0].r_ohm))
     ohm, nothing = base_ohm(to_kv, False)[:, None, None], 0 * one
     series = np.array([b.r_ohm for b in branches]) + 1j * np.array([b.x_ohm for b in branches])
@@ -80,6 +97,7 @@ def _lines(branches: list[Branch], to_kv: Floats, ideal_pu: float) -> Complexes:
 
 
 def _require_reciprocal(branches: list[Branch], *stacks: Complexes) -> None:
+    """Raises `InputError` if a branch has a matrix that is not symmetric."""
     for stack in stacks:
         lopsided = abs(stack - stack.mT).max(axis=(1, 2)) > 1e-4 * abs(stack).max(axis=(1, 2))
         if lopsided.any():
@@ -88,11 +106,16 @@ def _require_reciprocal(branches: list[Branch], *stacks: Complexes) -> None:
 
 
 def _coupled(across: Complexes) -> Mask:
+    """Marks the mutual admittances that are not negligible beside the largest in their row."""
     return np.asarray(abs(across) > 1e-4 * abs(across).max(axis=2, keepdims=True))
 
 
 def _grounding(own: Complexes, floating: Mask) -> Complexes:
-    """A grounded bus needs it only when it is fed from behind, through its own delta winding."""
+    """Returns the small admittance to ground that stops a winding's voltages from floating.
+
+    `own` is the part of each matrix that belongs to one end. A grounded bus gets a weaker
+    admittance, since it needs one only when it is back-fed through its own delta winding.
+    """
     least = np.where(floating, _GROUNDING_PU, _SPARE_GROUNDING_PU)[:, None]
     _, strength, patterns = np.linalg.svd(own)
     lift = np.where(strength < least, least, 0.0)

@@ -1,7 +1,8 @@
-"""The network conductor by conductor, as the nodal power flow takes it.
+"""The network conductor by conductor, in the form that the nodal power flow takes.
 
-Nodes and edges are those of the `Grid`. Nothing here depends on which way an edge is fed, or on
-whether it is on a loop.
+The nodes and edges are those of the `Grid`. Each edge is a two-port: an admittance matrix between
+its terminals, where a terminal is one conductor at one end. Nothing here depends on which way an
+edge is fed, or on whether it is on a loop.
 """
 
 import math
@@ -17,7 +18,8 @@ from gridmend.network.legs import balanced_legs, shunt_legs, unbalanced_legs, vo
 from gridmend.network.units import BASE_KVA
 from gridmend_contracts import Branch, Bus, InputError, Load, Network, Source
 
-# A switch of no impedance drops this much under the whole demand. With less, rounding would show.
+# A switch with no impedance is given a tiny one, which drops this much voltage when it carries the
+# whole demand. With a smaller impedance, rounding errors would show in the results.
 _IDEAL_DROP_PU = 1e-7
 
 TWO_PORT = np.dtype(
@@ -25,12 +27,12 @@ TWO_PORT = np.dtype(
         ("from_node", "i4"),
         ("to_node", "i4"),
         ("first_terminal", "u4"),
-        ("first_entry", "u4"),  # Of its square matrix in `Circuit.y_pu`, row by row.
-        ("from_size", "u1"),  # Its terminals at the from end, which come first.
+        ("first_entry", "u4"),  # Where its matrix starts in `Circuit.y_pu`, stored row by row.
+        ("from_size", "u1"),  # The number of its terminals at the from end. They come first.
         ("size", "u1"),
-        ("count", "u1"),  # Of phases at the to end. `i_max` is that many times a conductor's.
-        ("by_winding", "?"),  # Its rating of power is shared among its terminals.
-        ("tapped", "?"),  # A regulator changes its matrix.
+        ("count", "u1"),  # Phases at the to end. `i_max` is this times a conductor's rating.
+        ("by_winding", "?"),  # Whether its kVA rating is shared out among its terminals.
+        ("tapped", "?"),  # Whether a regulator's tap changes its matrix.
         ("ideal", "?"),
     ],
     align=True,
@@ -39,19 +41,25 @@ TERMINAL = np.dtype(
     [
         ("conductor", "i4"),
         ("slot", "i4"),
-        ("as_current", "f8"),  # These make its current comparable with `i_max`,
-        ("as_power", "f8"),  # and with `s_max`.
+        ("as_current", "f8"),  # The factor that makes its current comparable with `i_max`.
+        ("as_power", "f8"),  # The factor that makes its current comparable with `s_max`.
     ]
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
+    """The electrical model of a network, conductor by conductor, as flat tables.
+
+    `gridmend.network.legs` describes the last four tables.
+    """
+
     nodes: Records
     two_ports: Records  # One for each edge.
     terminals: Records
     y_pu: Complexes  # The matrices of tapped edges come first.
-    # For each edge, end that is fed, and set of phases there: the phases at the other end.
+    # `passes[edge, end, phases]` has the phases that come out of an edge when `phases` are live at
+    # `end`. Both sets of phases are bit masks.
     passes: Records
     source_v_pu: Complexes  # For each conductor. Zero where there is no grid source.
     shunts: Records
@@ -60,10 +68,12 @@ class Circuit:
     holders: Records
 
     def terminals_of(self, edge: int) -> Records:
+        """Returns an edge's terminals, those at its from end first."""
         first, size = self.two_ports[["first_terminal", "size"]][edge].tolist()
         return self.terminals[first : first + size]
 
     def matrix_of(self, edge: int) -> Complexes:
+        """Returns an edge's admittance matrix, in the order of its terminals."""
         first, size = self.two_ports[["first_entry", "size"]][edge].tolist()
         return self.y_pu[first : first + size**2].reshape(size, size)
 
@@ -76,7 +86,10 @@ def build_circuit(
     edges: Records,
     demands: tuple[Indices, Complexes],
 ) -> Circuit:
-    """`demands` has each one's node and nominal kVA."""
+    """Builds the conductor-level model of a network.
+
+    `demands` has the node and the nominal kVA of each load and generator.
+    """
     buses, balanced = network.buses, network.balanced
     # Each node after the buses is a load's or a source's own, and has an edge after the branches.
     owners: dict[int, Load | Source] = {node_of[f"load:{p.id}"]: p for p in network.loads}
@@ -110,7 +123,7 @@ def build_circuit(
 
 
 def _lead(part: Load | Source) -> Branch:
-    """The edge to a load's or a source's own node."""
+    """Returns the branch that joins a bus to the extra node of a load or a source."""
     wires = len(part.phases) + part.neutral
     nothing = ((0.0,) * wires,) * wires
     return Branch.model_construct(
@@ -127,7 +140,10 @@ def _lead(part: Load | Source) -> Branch:
 def _lay_out(
     batches: Sequence[Batch], nodes: Records, two_ports: Records
 ) -> tuple[Records, Complexes, Records]:
-    """The terminals, the matrices and the phases that pass. Fills in where each edge's are."""
+    """Packs the batches into `Circuit.terminals`, `Circuit.y_pu` and `Circuit.passes`.
+
+    Also records in `two_ports` where each edge's terminals and matrix are.
+    """
     for edges, (near, far), _, _ in batches:
         two_ports["from_size"][edges], two_ports["size"][edges] = len(near), len(near) + len(far)
         two_ports["count"][edges] = (far != NEUTRAL).sum()
@@ -151,25 +167,30 @@ def _lay_out(
 
 
 def _passes(needs: Records, near: Indices, far: Indices) -> Indices:
-    """A phase comes through if all the phases that feed it are there."""
+    """Returns the phases that reach each edge's far end, for every set of phases at its near end.
+
+    A phase comes through if all the phases that feed it are live.
+    """
     needed = (needs @ ((1 << near) & 7))[:, :, None]
     arrives = (needed != 0) & (needed & np.arange(8) == needed)
     return np.asarray(((1 << far) & 7) @ arrives)
 
 
 def _weigh_terminals(branches: Sequence[Branch], two_ports: Records, terminals: Records) -> None:
+    """Sets the factors that compare currents with ratings, for edges with a tap or windings."""
     for k, branch in enumerate(branches):
         if branch.tap == 1 and not branch.winding_shares:
             continue
         first, from_size, size = two_ports[["first_terminal", "from_size", "size"]][k].tolist()
         own = terminals[first : first + size]
-        own["as_current"][:from_size] *= branch.tap  # A rating of current is the to bus's.
+        own["as_current"][:from_size] *= branch.tap  # A rating in amperes refers to the to end.
         if branch.winding_shares:
             two_ports["by_winding"][k] = True
             own["as_power"][own["slot"] != NEUTRAL] = [1 / part for part in branch.winding_shares]
 
 
 def _hold_voltage(source_v_pu: Complexes, node: Records, source: Source, balanced: bool) -> None:
+    """Writes the voltage phasors of a grid source into `source_v_pu`."""
     if bits(source.phases) != node["phases"]:
         raise InputError(f"source {source.id!r}: it must list every phase of bus {source.bus!r}")
     slots = np.array(source.phases) - 1

@@ -1,4 +1,8 @@
-"""Regulators and switched capacitors as arrays, and the positions that they can be in."""
+"""Voltage regulators and switched capacitors as arrays: their settings and their positions.
+
+A control is one regulator or one switched capacitor. `gridmend.powerflow.nodal.controls` moves
+them.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -19,7 +23,8 @@ _CHOICES = {"mean": MEAN, "highest": HIGHEST, "lowest": LOWEST}
 NEVER, REGULATE, TO_NEUTRAL, COGENERATION = range(4)
 _REVERSE_MODES = {"regulate": REGULATE, "neutral": TO_NEUTRAL, "cogeneration": COGENERATION}
 
-# Up to three voltages, each between two conductors, of which one figure is made.
+# A voltage sensor. It reads `count` voltages, each between the conductors `one` and `other`, and
+# reports their mean, highest or lowest, as `choose` says.
 _SENSOR = np.dtype(
     [
         *((name, "i8", (3,)) for name in ("one", "other", "slot")),
@@ -32,11 +37,11 @@ _TARGET = np.dtype([("v_pu", "f8"), ("half_band", "f8"), ("drop", "c16"), ("size
 REGULATOR = np.dtype(
     [
         ("sensor", _SENSOR),
-        ("own_sensor", _SENSOR),  # At its terminal, even where it regulates another bus.
+        ("own_sensor", _SENSOR),  # Reads its own terminal, even if it regulates a remote bus.
         ("forward", _TARGET),
         ("reverse", _TARGET),
         *((name, "i8") for name in ("edge", "other_node", "tap_min", "tap_max", "reverse_mode")),
-        # +1 if more turns raise the regulated side against the other, and else -1.
+        # +1 if raising the tap raises the regulated side's voltage, and -1 if it lowers it.
         ("lifts", "i8"),
         *((name, "f8") for name in ("ratio", "step", "given_turns", "v_limit", "threshold")),
         *((name, "f8") for name in ("delay_s", "tap_delay_s", "reverse_delay_s")),
@@ -45,16 +50,17 @@ REGULATOR = np.dtype(
 CAPACITOR = np.dtype(
     [
         ("sensor", _SENSOR),
-        ("terminal", "i8", (3,)),  # Those of `edge` that it reads, counted within that edge.
+        ("terminal", "i8", (3,)),  # The terminals of `edge` that it monitors, by index there.
         *((name, "i8") for name in ("node", "edge", "count", "choose", "by_current")),
-        # It closes below `low_v` and above `high_flow`, and opens at the other two.
+        # The capacitor switches on below `low_v` or above `high_flow`, and off above `high_v` or
+        # below `low_flow`. The flow is reactive power, or current if `by_current` is set.
         *((name, "f8") for name in ("low_v", "high_v", "low_flow", "high_flow")),
         *((name, "f8") for name in ("on_delay_s", "off_delay_s", "dead_time_s")),
     ]
 )
-# A part of an entry of a tapped edge's matrix. It is divided by the turns of the regulators
-# `row_tap` and `column_tap`, and adds to the current that the regulator `reader` reads at `slot`.
-# Each of the three is -1 for none.
+# One term of an entry in the admittance matrix of an edge with regulators. The term is divided by
+# the turns ratios of the regulators `row_tap` and `column_tap`. It also adds to the current that
+# the regulator `reader` measures at `slot`. Each of those three is -1 for no regulator.
 TAP_TERM = np.dtype(
     [
         ("y", "c16"),
@@ -65,10 +71,12 @@ TAP_TERM = np.dtype(
 
 
 class Positions(NamedTuple):
+    """The tap positions of the regulators, and the on or off states of the switched capacitors."""
+
     tap: Indices  # For each regulator.
-    reversed: Mask  # For each regulator: it has noticed reverse flow.
+    reversed: Mask  # For each regulator: whether it has changed to its reverse-flow mode.
     closed: Mask  # For each capacitor.
-    auto: Mask  # For each regulator, and then each capacitor.
+    auto: Mask  # For each regulator and then each capacitor: whether it moves automatically.
 
     def copy(self) -> "Positions":
         return Positions(
@@ -76,19 +84,22 @@ class Positions(NamedTuple):
         )
 
     def held(self) -> "Positions":
+        """Returns these positions with automatic control off, so that nothing moves."""
         return self._replace(auto=np.zeros_like(self.auto))
 
 
 class Controls(NamedTuple):
+    """The settings of all the regulators and switched capacitors of a network."""
+
     names: tuple[str, ...]  # `regulator:ID`, and then `capacitor:ID`.
     controllers: tuple[str, ...]
     regulators: Records
     capacitors: Records
     terms: Records
-    given: Positions  # As the file has them.
+    given: Positions  # The positions in the network file.
 
     def named(self, positions: Positions) -> tuple[dict[str, int], dict[str, bool]]:
-        """The taps and the capacitors, by id."""
+        """Returns the taps by regulator id, and the on or off states by capacitor id."""
         ids, count = [name.partition(":")[2] for name in self.names], len(self.regulators)
         return (
             dict(zip(ids[:count], positions.tap.tolist(), strict=True)),
@@ -99,7 +110,7 @@ class Controls(NamedTuple):
 def build_controls(
     network: Network, circuit: Circuit, node_of: dict[str, int], edge_of: dict[str, int], kv: Floats
 ) -> Controls:
-    """`kv` is each node's base."""
+    """Builds the tables of regulators and capacitors. `kv` has each node's base voltage."""
     shunts, balanced = network.capacitors, network.balanced
     regulators = np.zeros(len(network.regulators), REGULATOR)
     capacitors = np.zeros(len(shunts), CAPACITOR)
@@ -130,13 +141,14 @@ def build_controls(
 
 
 def _end(circuit: Circuit, edge: int, side: str) -> tuple[int, Mask]:
-    """The node at one end of an edge, and which of the edge's terminals are there."""
+    """Returns the node at an edge's "from" or "to" end, and marks the terminals at that end."""
     two_port = circuit.two_ports[edge]
     at_from = np.arange(two_port["size"]) < two_port["from_size"]
     return int(two_port[f"{side}_node"]), at_from == (side == "from")
 
 
 def _sensor(circuit: Circuit, node: int, sensing: Sensing, usual: Sequence[int]) -> Records:
+    """Returns a `_SENSOR` record. With no phases set, it reads the first of `usual` present."""
     conductor = circuit.nodes["conductor"][node]
     present = (conductor[:3] >= 0).nonzero()[0].tolist()
     first = next((phase - 1 for phase in usual if phase - 1 in present), present[0])
@@ -165,7 +177,8 @@ def _fill_regulator(
     row["sensor"] = _sensor(circuit, read_at, sensing, regulator.phases)
     at_terminal = sensing if read_at == node else Sensing()
     row["own_sensor"] = _sensor(circuit, node, at_terminal, regulator.phases)
-    # One that reads its load's own bus has no drop to allow for, and takes no heed of direction.
+    # A regulator that senses a remote bus needs no line-drop compensation, and ignores reverse
+    # flow.
     per_ohm = (read_at == node) * row["sensor"]["scale"] / base_ohm(kv[node], balanced)
 
     def target(given: Target) -> tuple[float, float, complex, float]:
@@ -224,7 +237,11 @@ def _fill_capacitor(
 def _terms(
     circuit: Circuit, edge: int, regulators: Sequence[Regulator], on_edge: Mask, kv: Floats
 ) -> Iterator[tuple[object, ...]]:
-    """Each unit is a part of the matrix. The other regulators share what is left, by phase."""
+    """Yields the `TAP_TERM` records that make up the matrix of an edge with regulators.
+
+    A regulator that has a `unit` (an admittance matrix of its own) scales just that part of the
+    edge's matrix. The other regulators scale what is left, each on its own phases.
+    """
     two_port, terminals = circuit.two_ports[edge], circuit.terminals_of(edge)
     rest = circuit.matrix_of(edge).copy(), np.full(len(terminals), -1), np.full(len(terminals), -1)
     parts = [rest]

@@ -1,4 +1,4 @@
-"""Loads held to set-points."""
+"""Load curtailment: limiting the power of loads to set-points."""
 
 from collections.abc import Mapping
 
@@ -7,7 +7,10 @@ from gridmend.network.situation import Situation, with_demands
 
 
 def curtail(grid: Grid, situation: Situation, set_points_kw: Mapping[str, float]) -> Situation:
-    """Each of these loads draws no more than its set-point, and keeps its power factor."""
+    """Returns the situation with each given load reduced to at most its set-point.
+
+    A reduced load keeps its power factor.
+    """
     if not set_points_kw:
         return situation
     kva = situation.demands(grid).copy()

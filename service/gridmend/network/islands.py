@@ -1,8 +1,11 @@
-"""A grid in which generators can form islands.
+"""Extends a grid so that its grid-forming generators can form islands.
 
-Each grid-forming generator gets a source node of its own, behind an edge that stands for its
-starting. So the rule that no two sources are joined gives each island exactly one reference, and
-keeps islands apart from the grid. That edge has a switch named `source:ID`, closed while it forms.
+Each such generator gets a source node of its own, joined to its bus by a virtual edge, its start.
+The start has a switch named `source:ID`, which is closed while the generator is its island's
+reference (the source that sets voltage and frequency).
+
+A black start is thus one more switching step. The rule that no two sources may be joined then gives
+each island exactly one reference, and keeps islands apart from the substations.
 """
 
 import math
@@ -26,7 +29,7 @@ def build_island_grid(
     limits: LimitMode | None = None,
     brief_v_max_pu: float | None = None,
 ) -> Grid:
-    """As `build_grid`, and the same where no generator is grid-forming."""
+    """Builds a grid as `build_grid` does, and adds a start for each grid-forming generator."""
     generators = network.generators
     forming = [unit for unit in generators if unit.grid_forming]
     settings = v_min_pu, v_max_pu, limits, brief_v_max_pu
@@ -68,11 +71,15 @@ def build_island_grid(
 
 
 def rank(generators: Sequence[Source], merit: Floats) -> Indices:
-    """Each one's place as a reference, from 0: by the most phases, and then the most merit."""
+    """Ranks generators as candidates for an island's reference, where 0 is the best.
+
+    The generator with more phases ranks better, and then the one with the higher `merit`.
+    """
     return np.argsort(np.lexsort((-merit, -np.array([len(unit.phases) for unit in generators]))))
 
 
 def _reference(unit: Source) -> Source:
+    """Returns the ideal voltage source that stands for a generator while it forms an island."""
     if unit.rating_kw is None and unit.rating_kva is None:
         raise InputError(f"source {unit.id!r}: it is grid-forming, so it needs a rating")
     no_ohm = ((0.0,) * len(unit.phases),) * len(unit.phases)
@@ -86,7 +93,13 @@ def firm_kw(
     available_kw: float | None = None,
     sustained_kw: float | None = None,
 ) -> float:
-    """What it can be asked for. What it is measured to have outranks the file."""
+    """Returns a generator's firm power: the most kW that a plan may count on, after the reserve.
+
+    The firm power is limited by the ratings, the power available and the stored energy. The
+    measured `available_kw` and `sustained_kw` replace the file's figures for the last two. A
+    generator that cannot be dispatched (one with no rating, or PV that is not grid-forming) gets
+    zero.
+    """
     limits = [rating for rating in (unit.rating_kw, unit.rating_kva) if rating is not None]
     if not limits or (unit.technology == "pv" and not unit.grid_forming):
         return 0.0
@@ -98,5 +111,5 @@ def firm_kw(
         limits.append(sustained_kw)
     elif unit.energy_kwh is not None and network.endurance_h:
         limits.append(unit.energy_kwh / network.endurance_h)
-    # Never quite zero, which would mark it as one that cannot be dispatched.
+    # The result stays above zero, because zero marks a generator that cannot be dispatched.
     return max(min(limits) * (1 - network.reserve), 1e-6)

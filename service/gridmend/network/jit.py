@@ -1,4 +1,7 @@
-"""How kernels are compiled and cached, and the array types that they take."""
+"""Decorators that compile and cache kernels, and the array types that kernels take.
+
+A kernel is a function that Numba compiles to machine code.
+"""
 
 import hashlib
 import os
@@ -15,16 +18,17 @@ Indices: TypeAlias = NDArray[np.int64]
 Floats: TypeAlias = NDArray[np.float64]
 Complexes: TypeAlias = NDArray[np.complex128]
 Records: TypeAlias = Any
-"""A structured array. Kernels read its fields as attributes, which NumPy's types cannot say."""
+"""A NumPy structured array. Its type is `Any` because kernels read its fields as attributes."""
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _cache_folder() -> str:
-    """Numba misses a change to a callee in another file, so any change starts a new cache.
+    """Returns the folder for compiled kernels, named by a hash of the files that define them.
 
-    Only files that have a kernel count. After changing a constant that a kernel imports from
-    another file, delete the cache.
+    Numba's own cache misses a change to a function that a kernel calls in another file. With the
+    hash, any such change starts a new cache. Files with no kernel are not hashed, so delete the
+    cache after changing a constant that a kernel imports from one of them.
     """
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
@@ -63,18 +67,24 @@ def kernel(function: Function) -> Function:
 
 
 def inner_kernel(function: Function) -> Function:
-    """Compiles a function that only kernels call, without the slow-to-build Python entry."""
+    """Compiles a function that only kernels call.
+
+    Python cannot call the result, because the wrapper for that is slow to build and is left out.
+    """
     return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
 def inline_kernel(function: Function) -> Function:
-    """An inner kernel so small that passing it arrays would cost more than its work."""
-    fused = {"contract"}  # A multiply and an add as one instruction. NaN keeps its meaning.
+    """Compiles a small function into each kernel that calls it.
+
+    Use this where passing the arrays to the function would cost more than the work it does.
+    """
+    fused = {"contract"}  # Allows fused multiply-add, and leaves the handling of NaN as it is.
     return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, fastmath=fused)
 
 
 def records(count: int, fields: np.dtype[np.void], **columns: object) -> Records:
-    """A structured array, zero except for the columns given."""
+    """Returns a structured array of `count` records, zero except for the columns given."""
     table = np.zeros(count, fields)
     for name, column in columns.items():
         table[name] = column

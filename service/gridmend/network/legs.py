@@ -1,4 +1,8 @@
-"""Loads, generators and shunts as legs between two conductors of a node."""
+"""Models loads, generators and shunts as legs.
+
+A leg is a single-phase element between two conductors of one node. For example, a three-phase delta
+load has three legs, each between two phases.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,25 +18,26 @@ from gridmend_contracts.parts import AtBus
 LEG = np.dtype(
     [
         ("node", "i8"),
-        ("one", "i8"),  # Current leaves this slot,
-        ("other", "i8"),  # and returns to this one.
-        ("power", "c16"),  # Nominal, drawn at `v_base`. Generation is negative.
-        ("share", "c16"),  # Its part of any change in its demand's total.
+        ("one", "i8"),  # The slot of the conductor that the current leaves.
+        ("other", "i8"),  # The slot of the conductor that the current returns to.
+        ("power", "c16"),  # The nominal power drawn at `v_base`. Generation is negative.
+        ("share", "c16"),  # The leg's share of any change in its load's or generator's power.
         ("v_base", "f8"),  # Its rated voltage, in the node's pu.
-        ("anchor", "c16"),  # Admittance that the power flow counts as part of the network.
+        ("anchor", "c16"),  # The part of its admittance that is put in the network's matrix.
         ("response", "i8"),
         ("demand", "i8"),
-        ("holder", "i8"),  # Its generator's place among those that hold their voltage, or -1.
+        ("holder", "i8"),  # Its generator's row in `Circuit.holders`, or -1.
     ]
 )
 
-# Each pair is for active and then reactive power. Row 0 is constant power at any voltage.
+# How a load's power depends on voltage (a ZIP or exponential model). Each pair is for active and
+# then reactive power. Row 0 of the table is constant power at any voltage.
 RESPONSE = np.dtype(
     [
         ("impedance", "f8", (2,)),
         ("current", "f8", (2,)),
         ("power", "f8", (2,)),
-        ("exponent", "f8", (2,)),  # Of voltage, on the `power` share, from `v_min` to `v_max`.
+        ("exponent", "f8", (2,)),  # Of voltage. Applies to `power`, from `v_min` to `v_max`.
         ("v_low", "f8"),
         ("v_min", "f8"),
         ("v_max", "f8"),
@@ -40,7 +45,7 @@ RESPONSE = np.dtype(
     ]
 )
 
-# `capacitor` is its place among the switched ones, or -1.
+# `capacitor` is the shunt's index among the switched capacitors, or -1 for a fixed shunt.
 SHUNT = np.dtype([*((name, "i8") for name in ("node", "one", "other", "capacitor")), ("y", "c16")])
 
 HOLDER = np.dtype([("node", "i8"), ("v_pu", "f8"), ("q_min_pu", "f8"), ("q_max_pu", "f8")])
@@ -49,11 +54,11 @@ _SQRT3 = math.sqrt(3)
 _SHARES = {"impedance": (1.0, 0.0, 0.0), "current": (0.0, 1.0, 0.0)}
 _CONSTANT_POWER = ((0, 0), (0, 0), (1, 1), (0, 0), 0, 0, math.inf, 0)
 
-_Leg = tuple[int, int, complex, float]  # Two slots, the power, and the voltage that it is for.
+_Leg = tuple[int, int, complex, float]  # The two slots, the power and the rated voltage.
 
 
 def shunt_legs(network: Network, node_of: dict[str, int], balanced: bool) -> Records:
-    """The shunts, and the earthing of neutrals."""
+    """Returns `SHUNT` records for the shunts and for the neutrals' earthing impedances."""
     switched = {shunt.id: at for at, shunt in enumerate(network.capacitors)}
     rows = [
         (node_of[f"bus:{s.bus}"], one, other, switched.get(s.id, -1), power.conjugate() / v_base**2)
@@ -67,7 +72,7 @@ def shunt_legs(network: Network, node_of: dict[str, int], balanced: bool) -> Rec
 
 
 def balanced_legs(demand_node: Indices, nominal_kva: Complexes) -> tuple[Records, Records]:
-    """The legs and their responses."""
+    """Returns a balanced network's `LEG` and `RESPONSE` tables: one constant-power leg a demand."""
     legs = records(
         len(demand_node), LEG, node=demand_node, other=GROUND, share=1, v_base=1, holder=-1
     )
@@ -78,7 +83,7 @@ def balanced_legs(demand_node: Indices, nominal_kva: Complexes) -> tuple[Records
 def unbalanced_legs(
     network: Network, nodes: Records, base_kv: Floats, demand_node: Indices
 ) -> tuple[Records, Records]:
-    """The legs and their responses."""
+    """Returns the `LEG` and `RESPONSE` tables of an unbalanced network's loads and generators."""
     parts: list[Load | Source] = [*network.loads, *network.generators]
     responses: dict[Response | None, int] = {None: 0}
     floating = nodes["line_to_line"].tolist()
@@ -89,7 +94,8 @@ def unbalanced_legs(
         total = sum(power for _, _, power, _ in legs)
         for one, other, power, v_base in legs:
             share = power / total if abs(total) > 1e-12 else 1 / len(legs)
-            # With no other path back, the load itself sets the voltage of its star point.
+            # Where current has no other return path, the load itself fixes its star point's
+            # voltage. Its nominal admittance must then be in the network's matrix.
             sets_star = power.real > 0 if other == NEUTRAL else floating[node] and other == GROUND
             anchor = power.conjugate() / v_base**2 if sets_star else 0j
             rows.append((node, one, other, power, share, v_base, anchor, index, demand, -1))
@@ -97,7 +103,10 @@ def unbalanced_legs(
 
 
 def voltage_holders(network: Network, legs: Records, demand_node: Indices) -> Records:
-    """The generators that hold their voltage. Fills in their legs' `holder`."""
+    """Returns a `HOLDER` record for each generator that regulates its voltage (a PV bus).
+
+    Also sets `holder` in the legs of those generators.
+    """
     rows: list[tuple[int, float, float, float]] = []
     for demand, unit in enumerate(network.generators, len(network.loads)):
         if unit.holds_voltage:
@@ -116,10 +125,11 @@ def _legs(part: AtBus) -> Iterator[_Leg]:
 
 
 def _demand_legs(part: Load | Source, base_kv: float, floating: bool) -> Iterator[_Leg]:
+    """Yields the legs of one load or generator. `floating` means that its bus is ungrounded."""
     legs = list(_legs(part))
     sign, rated_kv = 1 if isinstance(part, Load) else -1, part.rated_kv
-    # Three equal legs of constant power leave a floating neutral undetermined. A delta is the same
-    # load without that freedom.
+    # Three equal wye legs of constant power leave the voltage of a floating neutral undetermined.
+    # The equivalent delta draws the same power and has no neutral.
     as_delta = (
         floating and part.connection == "wye" and [leg[2] for leg in legs] == [legs[0][2]] * 3
     )

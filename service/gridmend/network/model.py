@@ -1,11 +1,16 @@
 """The network as arrays, in per unit on 1 MVA.
 
-Nodes are buses and edges are branches. A load with its own switch gets a node and an edge of no
-impedance, so that every switch is an edge. After those, a grid source with an impedance gets a
-node, which holds its voltage, and an edge to its bus. Demands are the loads, then the generators.
+Nodes are buses and edges are branches, with two additions, in this order:
 
-`circuit` has the physics of any network, conductor by conductor. A balanced network also has them
-in `edges` and `shunt_pu`, for the methods that take only such networks.
+- A load that has its own switch gets a node, and an edge of no impedance from its bus. So every
+  switch is on an edge.
+- A grid source that has an impedance gets a node at its fixed voltage, and an edge to its bus.
+
+Demands are the loads followed by the generators.
+
+`Grid.circuit` has the electrical model of any network, conductor by conductor. A balanced network
+also has a single-line model in `edges` and `shunt_pu`, for the methods that take only balanced
+networks.
 """
 
 import cmath
@@ -40,18 +45,23 @@ EDGE = np.dtype(
 
 @dataclass(frozen=True, eq=False)
 class Allowances:
-    """What the rule of limits adds to a grid, beside the limits in force."""
+    """The details that `gridmend.checks.limits` records when it sets a grid's limits."""
 
     normal: Bounds
     basis: Bounds  # The normal or the emergency limits, before as-found violations widen them.
-    brief_v_min_pu: Floats  # For the moment after a step, until taps and capacitors have moved.
+    brief_v_min_pu: Floats  # The voltage band just after a step, before taps and capacitors move.
     brief_v_max_pu: Floats
-    strict_ratings: bool  # They then hold in that moment too.
-    unsettled: Mask  # Controls that were found hunting or running away.
+    strict_ratings: bool  # Whether ratings also apply in that moment.
+    unsettled: Mask  # Controls that already hunted or ran away before the incident.
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """A network prepared for computation: arrays by node, by edge and by demand.
+
+    A grid does not change with switching or load. `Situation` holds those.
+    """
+
     network: Network
     bus_count: int
     branch_count: int
@@ -66,10 +76,10 @@ class Grid:
     switched: Mask
     controlled: Mask  # Edges whose switch has a controller.
     normally_closed: Mask
-    base_kv: Floats  # For each node, line to line.
+    base_kv: Floats  # For each node: the line-to-line base voltage.
     source_v_pu: Floats  # Zero where there is no grid source.
-    shunt_pu: Complexes  # Power drawn at 1 pu.
-    # The limits in force. They are the normal ones until `gridmend.checks.limits` applies its rule.
+    shunt_pu: Complexes  # For each node: the power that its shunts draw at 1 pu.
+    # The limits in force. They are the normal limits until `gridmend.checks.limits` sets others.
     v_min_pu: Floats
     v_max_pu: Floats
     loading_max: Floats
@@ -82,13 +92,15 @@ class Grid:
     demand_node: Indices
     nominal_kva: Complexes  # For each demand. Generation is negative.
     load_kw: Floats  # For each node: nominal consumption.
-    weighted_load: Floats  # For each node: nominal consumption, or the count of loads, by priority.
+    # For each node: the sum over its loads of priority times nominal kW. Where the network counts
+    # loads and not kW, it is the sum of the priorities.
+    weighted_load: Floats
     balanced: bool
     circuit: Circuit
     controls: Controls
     looped: Mask  # Edges on a loop of the normal state, or on a path between two of its sources.
     load_switches: Mask
-    synchronising: Mask  # Edges whose switch may join two live systems.
+    synchronising: Mask  # Edges whose switch has a synchronism check, and may join live systems.
     starts: Mask  # Edges that start a generator: see `gridmend.network.islands`.
     pool: Pool | None = None
     allowances: Allowances | None = None  # Set once the rule of limits has been applied.
@@ -96,34 +108,43 @@ class Grid:
 
     @property
     def counts_loads(self) -> bool:
+        """Whether plans maximise the weighted number of loads served, and not their kW."""
         return self.network.objective == "weighted_count"
 
     @property
     def is_regulated(self) -> bool:
-        """Whether anything in it answers to voltage by itself."""
+        """Whether the grid has regulators, switched capacitors or voltage-regulating generators."""
         return bool(self.controls.names or len(self.circuit.holders))
 
     @cached_property
     def plain(self) -> bool:
-        """Balanced, not regulated, and with no normal loop: the kind that proofs can follow."""
+        """Whether the grid is balanced, has no voltage control, and is radial in its normal state.
+
+        Such a grid can use the fast radial power flow, and its plans can be proven optimal.
+        """
         return self.balanced and not (self.is_regulated or self.looped.any())
 
     @property
     def bounds(self) -> Bounds:
+        """The limits in force."""
         return Bounds(self.v_min_pu, self.v_max_pu, self.loading_max, self.unbalance_max)
 
     @property
     def sources(self) -> Mask:
+        """Marks the nodes whose voltage a source fixes."""
         return self.source_v_pu > 0
 
     def for_planning(self) -> "Grid":
-        """Without the network's elements, which are most of its memory and which no plan reads."""
+        """Returns a copy without the network file's elements.
+
+        The elements take most of a grid's memory, and the planner does not read them.
+        """
         return replace(
             self, network=Network(buses=self.network.buses[:1], objective=self.network.objective)
         )
 
     def with_ratings(self, s_max_pu: Floats) -> "Grid":
-        """With these ratings of power, one for each edge."""
+        """Returns a copy with these ratings of apparent power, one for each edge."""
         edges = self.edges.copy()
         edges["s_max"] = s_max_pu
         return replace(self, edges=edges)
@@ -138,22 +159,26 @@ class Grid:
         return tuple(self.switch_at[edge] for edge in np.flatnonzero(~closed).tolist())
 
     def closed_but(self, open_switches: Iterable[str]) -> Mask:
+        """Returns the state in which every edge is closed, except for these switches."""
         closed = np.ones(len(self.starts), bool)
         closed[[self.switch_edge(switch) for switch in open_switches]] = False
         return closed
 
     def end_of(self, plan: Plan) -> Mask:
+        """Returns the state that a plan ends in, with the starts of its islands closed."""
         closed = self.closed_but(plan.open) & ~self.starts
         closed[[self.switch_edge(f"source:{island.reference}") for island in plan.islands]] = True
         return closed
 
     def source_at(self, start: int) -> str:
+        """Returns the id of the generator that a start edge belongs to."""
         return self.switch_at[start].removeprefix("source:")
 
     def names(self, nodes: Mask) -> tuple[str, ...]:
         return tuple(self.node_names[i] for i in nodes.nonzero()[0].tolist())
 
     def node_power_pu(self, demand_kva: Complexes) -> Complexes:
+        """Sums the demands' kVA at each node, in pu."""
         power = np.zeros(len(self.node_names), np.complex128)
         np.add.at(power, self.demand_node, demand_kva / BASE_KVA)
         return power
@@ -166,7 +191,7 @@ def build_grid(
     limits: LimitMode | None = None,
     brief_v_max_pu: float | None = None,
 ) -> Grid:
-    """The arrays for a network. Voltage limits that are given replace those of every bus."""
+    """Builds the arrays for a network. Voltage limits given here replace those of every bus."""
     node_names = [f"bus:{bus.id}" for bus in network.buses]
     edge_names = [f"branch:{branch.id}" for branch in network.branches]
     node_of = {name: i for i, name in enumerate(node_names)}
@@ -273,7 +298,10 @@ def build_grid(
 
 
 def _rate_windings_by_current(network: Network, edges: Records) -> None:
-    """The radial sweeps know one current for a branch, so the weaker winding sets its rating."""
+    """Converts each transformer's kVA rating to a current rating, that of its weaker winding.
+
+    The radial power flow knows only one current for a branch, so it cannot rate each winding.
+    """
     for edge, branch in zip(edges, network.branches, strict=False):
         if branch.winding_shares:
             near, far = branch.winding_shares
@@ -282,7 +310,11 @@ def _rate_windings_by_current(network: Network, edges: Records) -> None:
 
 
 def normal_loops(graph: Graph, ends: Indices, edges: Records, closed: Mask, roots: Mask) -> Mask:
-    """A loop across a phase shift is a mistake in the file: it would be a short circuit."""
+    """Marks the edges that are on a loop, or on a path between two sources, in the normal state.
+
+    A loop across a phase shift is left out. It would be a short circuit, so it must be a mistake in
+    the file.
+    """
     tree, sound = span(graph, closed, roots), closed.copy()
     if len(tree.chords):
         sound[tree.chords] = ~out_of_phase(tree, ends, np.angle(edges["tap"]), tree.chords)
@@ -290,6 +322,7 @@ def normal_loops(graph: Graph, ends: Indices, edges: Records, closed: Mask, root
 
 
 def _edge_table(network: Network, ends: Indices, base_kv: Floats) -> Records:
+    """Returns the `EDGE` records: ratings for any network, and pi models for a balanced one."""
     edges = records(ends.shape[1], EDGE, from_node=ends[0], tap=1)
     edges["s_max"], edges["i_max"] = read_ratings(network, base_kv[ends[1]])
     if network.balanced:

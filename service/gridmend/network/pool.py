@@ -1,4 +1,4 @@
-"""The generators, as islands see them."""
+"""The data on generators that island planning and the island power flow need."""
 
 from typing import NamedTuple
 
@@ -6,15 +6,15 @@ from gridmend.network.jit import Complexes, Floats, Indices
 
 
 class Pool(NamedTuple):
-    """One entry a generator."""
+    """The generators that can supply islands. Each array has one entry for each generator."""
 
     demand: Indices
-    edge: Indices  # Closed while it is its island's reference. Negative if it cannot be one.
-    firm_pu: Floats  # The power that it can be asked for. Zero if it gives only what it has, as PV.
+    edge: Indices  # Its start edge, closed while it is a reference. Negative if not grid-forming.
+    firm_pu: Floats  # The power that a plan may count on. Zero if it cannot be dispatched, like PV.
     s_max_pu: Floats
-    step_pu: Floats  # The most load that it takes at once.
-    # What it gives at nominal frequency, and its weight in sharing the rest. Plans are made with no
-    # set-points and the firm power as the weight, which loads all sources alike.
+    step_pu: Floats  # The largest load step that it can take.
+    # Its output at nominal frequency, and its weight in sharing the remaining load by droop. Plans
+    # use zero and the firm power, which loads all sources to the same fraction of their firm power.
     set_pu: Complexes
     droop_pu: Floats
-    rank: Indices  # Which should be the reference: the most phases, then the most power. 0 is best.
+    rank: Indices  # Its rank as a reference, by most phases and then most power. 0 is the best.

@@ -1,4 +1,4 @@
-"""How far each demand may be from the value that a situation gives it."""
+"""Uncertainty ranges: how far each load or generator may be from its expected power."""
 
 import math
 from typing import NamedTuple
@@ -11,17 +11,24 @@ from gridmend_contracts import InputError, Load, Source, Uncertainty
 
 
 class Ranges(NamedTuple):
-    """For each demand, as multiples of its value. So `high` is more load, or more generation."""
+    """The uncertainty range of each demand, as multiples of its expected power.
+
+    For example, `low` 0.8 and `high` 1.2 mean 20% either way. For a generator, `high` means more
+    generation.
+    """
 
     low: Floats
     high: Floats
-    sigma: Floats  # Zero where it is uniform between the two.
-    # The most that the deviations add up to, each as a share of the way to its end of the range.
+    sigma: Floats  # The standard deviation, or zero if the demand is uniform over its range.
+    # The uncertainty budget: the most that the demands' deviations may add up to. A demand at
+    # either end of its range counts as 1, and one halfway there as 0.5.
     budget: float = math.inf
-    lighter: Floats | None = None  # A second set of values, about which the same ranges hold.
+    # Factors for a second, light-load case. The same ranges apply around it.
+    lighter: Floats | None = None
 
     @classmethod
     def certain(cls, count: int) -> "Ranges":
+        """Returns ranges that let none of `count` demands vary."""
         return cls(np.ones(count), np.ones(count), np.zeros(count))
 
 
@@ -31,7 +38,12 @@ def ranges_of(
     generation_range: float | None = None,
     budget: float | None = None,
 ) -> Ranges | None:
-    """The network's own ranges, and these for the rest. None if nothing is uncertain."""
+    """Returns the ranges of a grid's demands, or None if nothing is uncertain.
+
+    A demand with a range in the network file keeps it. The others get `load_range` or
+    `generation_range`, where 0.2 means 20% either way. Fuelled generators and storage get no
+    default range.
+    """
     network = grid.network
     generators = network.generators
     parts: list[Load | Source] = [*network.loads, *generators]
@@ -59,12 +71,18 @@ def ranges_of(
 
 
 def corner(ranges: Ranges, gain: Floats) -> Floats:
-    """The factors that raise `gain @ factors` the most, with no heed of the budget."""
+    """Returns the factors on the demands that maximise `gain @ factors`, ignoring the budget.
+
+    Each demand goes to the top of its range if its gain is positive, and to the bottom if negative.
+    """
     return np.where(gain > 0, ranges.high, np.where(gain < 0, ranges.low, 1.0))
 
 
 def vertices(ranges: Ranges, gain: Floats) -> Floats:
-    """As `corner`, within the budget, for each row of gains."""
+    """Returns, for each row of `gain`, the factors within the budget that maximise `row @ factors`.
+
+    The budget is spent on the demands with the largest effect first.
+    """
     factors = corner(ranges, gain)
     if ranges.budget >= gain.shape[1]:
         return factors
@@ -75,7 +93,10 @@ def vertices(ranges: Ranges, gain: Floats) -> Floats:
 
 
 def sample(ranges: Ranges, kva: Complexes, count: int, random: np.random.Generator) -> Complexes:
-    """One row of demands for each sample. They are independent, and take no heed of the budget."""
+    """Draws `count` random cases of the demands, one case in each row.
+
+    The demands are drawn independently, and the uncertainty budget is ignored.
+    """
     shape = count, len(kva)
     normal = (1 + ranges.sigma * random.standard_normal(shape)).clip(0)
     return np.where(ranges.sigma > 0, normal, random.uniform(ranges.low, ranges.high, shape)) * kva

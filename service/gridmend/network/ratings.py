@@ -1,4 +1,7 @@
-"""The limits that a network file gives, as arrays. `gridmend.checks.limits` says which apply."""
+"""Reads a network's voltage limits and ratings into arrays.
+
+`gridmend.checks.limits` decides which of them apply to a plan.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,10 +17,13 @@ from gridmend_contracts.parts import NO_VOLTAGE_LIMITS
 from gridmend_contracts.plan import LimitSettings
 
 _SECONDARY_KV = 1.0
-_INNER_BAND_PU = 0.3, 2.0  # Inside a transformer. It binds nowhere, but a relaxation needs one.
+# The voltage band of a node inside a transformer. It never binds, but convex relaxations need one.
+_INNER_BAND_PU = 0.3, 2.0
 
 
 class Bounds(NamedTuple):
+    """One set of limits on voltage, loading and voltage unbalance."""
+
     v_min_pu: Floats  # For each node.
     v_max_pu: Floats
     loading_max: Floats  # For each edge, as a multiple of its normal rating.
@@ -27,11 +33,14 @@ class Bounds(NamedTuple):
 def read_bounds(
     network: Network, settings: LimitSettings, nodes: int, edges: int
 ) -> tuple[Bounds, Bounds]:
-    """The normal limits, and the emergency ones. A voltage that the user gives replaces both."""
+    """Returns the normal limits and the emergency limits.
+
+    A voltage limit that the user gives in `settings` replaces the file's in both.
+    """
     buses = network.buses
     v_min_pu, v_max_pu = settings.v_min_pu, settings.v_max_pu
-    # A load's own node is at its bus's voltage, so the bus's limits speak for both.
-    # A source's own node is no real place, and has no limits.
+    # The extra nodes get no limits. A load's node is at the voltage of its bus, whose limits cover
+    # it. A source's node is not a real place.
     low = _filled([b.v_min_pu if v_min_pu is None else v_min_pu for b in buses], nodes, 0)
     high = _filled([b.v_max_pu if v_max_pu is None else v_max_pu for b in buses], nodes, math.inf)
     inner = [all(getattr(bus, k) == v for k, v in NO_VOLTAGE_LIMITS.items()) for bus in buses]
@@ -50,13 +59,19 @@ def read_bounds(
 
 
 def _emergency_loading(branch: Branch) -> float:
-    """Where it has two ratings, the one that may be passed by less decides."""
+    """Returns a branch's emergency rating as a multiple of its normal rating.
+
+    If the branch is rated both in kVA and in amperes, the smaller multiple is used.
+    """
     pairs = (branch.rating_kva, branch.emergency_kva), (branch.rating_a, branch.emergency_a)
     return max(min(((most or 0) / normal for normal, most in pairs if normal), default=1), 1)
 
 
 def read_ratings(network: Network, to_kv: Floats) -> tuple[Floats, Floats]:
-    """Of power and of current, in pu. That of current counts once for each phase."""
+    """Returns each edge's rating of apparent power and its rating of current, in pu.
+
+    The rating of current is that of one conductor times the number of phases.
+    """
     branches, edges = network.branches, len(to_kv)
     phases = 3 if network.balanced else _filled([len(b.to_phases) for b in branches], edges, 1)
     kva = _filled([branch.rating_kva for branch in branches], edges, math.inf)
@@ -65,19 +80,24 @@ def read_ratings(network: Network, to_kv: Floats) -> tuple[Floats, Floats]:
 
 
 def _filled(values: Sequence[float | None], count: int, absent: float = math.nan) -> Floats:
+    """Returns an array of `count` values, with `absent` for None and for those past the end."""
     filled = np.full(count, absent, np.float64)
     filled[: len(values)] = [absent if value is None else value for value in values]
     return filled
 
 
 def service_edges(graph: Graph, ends: Indices, base_kv: Floats, relievable: Mask) -> Mask:
-    """Service transformers and secondaries, with none of the `relievable` nodes below them."""
+    """Marks the service transformers and secondaries whose loading no plan can reduce.
+
+    These are the edges into or within a low-voltage network that have no `relievable` node
+    downstream. A relievable node has a switch, a source or a load that can be curtailed.
+    """
     low = base_kv <= _SECONDARY_KV
     if low.all() or not low.any():
         return np.zeros(ends.shape[1], bool)
     tree = trace(graph, np.ones(ends.shape[1], bool), ~low)
     below = relievable.copy()
-    # Power may go either way round a meshed secondary, so all of it counts as below each edge.
+    # Power may flow either way round a meshed secondary, so all of it is downstream of each edge.
     piece = components(graph, low[ends[0]] & low[ends[1]])
     meshed = np.isin(piece, piece[ends[:, tree.chords]])
     below |= meshed & np.isin(piece, piece[relievable])

@@ -1,4 +1,4 @@
-"""What a plan starts from, and what it must respect."""
+"""The conditions that a plan starts from: switch positions, faults, loads and constraints."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -16,52 +16,61 @@ from gridmend_contracts import InputError
 
 @dataclass(frozen=True, eq=False)
 class Situation:
-    """Plain arrays, so that it crosses to the solver process cheaply."""
+    """The network's present switch positions, faults and demands, and what may be switched.
+
+    The fields are plain arrays, so that a situation is cheap to send to a worker process.
+    """
 
     closed: Mask  # For each edge.
-    operable: Mask  # For each edge.
-    forbidden: Mask  # Nodes that must not be live. Whole zones; a source in one is out.
-    faulted: Mask  # Edges that must not be closed with a live end.
-    power_pu: Complexes  # Drawn at each node while it is live.
-    # For each demand; nominal if absent. An unbalanced flow needs it to place power on phases, and
-    # takes what `power_pu` holds beyond it as balanced load of constant power.
+    operable: Mask  # For each edge: whether a plan may switch it.
+    forbidden: Mask  # Nodes that must stay dead, in whole zones. A source among them is out of use.
+    faulted: Mask  # Edges that must not be closed while either end is live.
+    power_pu: Complexes  # For each node: the power that it draws while it is live.
+    # The power of each demand, or None for nominal. The unbalanced power flow needs it to place
+    # power on phases. Whatever `power_pu` holds beyond it is taken as balanced constant-power load.
     demand_kva: Complexes | None = None
-    meshed: bool = False  # What the grid feeds may have loops, and may join substations.
-    ranges: Ranges | None = None  # A plan must hold for every demand within them.
-    positions: Positions | None = None  # Of taps and capacitors. If absent, as they normally are.
+    # Whether a plan may close loops and join substations. Islands stay radial.
+    meshed: bool = False
+    ranges: Ranges | None = None  # A plan must be safe for all demands within these ranges.
+    positions: Positions | None = None  # Of taps and capacitors. None means their normal positions.
 
     def demands(self, grid: Grid) -> Complexes:
+        """Returns the kVA of each load and generator."""
         return grid.nominal_kva if self.demand_kva is None else self.demand_kva
 
     def scaled(self, factor: float) -> "Situation":
+        """Returns a copy with `power_pu` and `demand_kva` multiplied by `factor`."""
         demand_kva = None if self.demand_kva is None else self.demand_kva * factor
         return replace(self, power_pu=self.power_pu * factor, demand_kva=demand_kva)
 
     @property
     def nominal(self) -> "Situation":
-        """The same, with every demand taken as certain."""
+        """This situation without its uncertainty ranges."""
         return self if self.ranges is None else replace(self, ranges=None)
 
     @cached_property
     def fixed(self) -> Mask:
-        """Edges that stay closed whatever the plan. They join nodes into zones."""
+        """Marks the edges that are closed and cannot be operated. They join nodes into zones."""
         return self.closed & ~self.operable
 
 
 def with_demands(grid: Grid, situation: Situation, kva: Complexes) -> Situation:
-    """What the nodes draw beyond their demands stays as it is."""
+    """Returns the situation with a new kVA for each demand.
+
+    Any power that a node draws in addition to its demands is kept.
+    """
     power_pu = situation.power_pu + grid.node_power_pu(kva - situation.demands(grid))
     return replace(situation, power_pu=power_pu, demand_kva=kva)
 
 
 def barrier(grid: Grid, situation: Situation) -> Mask:
-    """Edges that must carry no supply: those that are faulted or touch a forbidden node."""
+    """Marks the edges that must carry no supply: those faulted or next to a forbidden node."""
     near, far = situation.forbidden[grid.ends]
     return np.asarray(situation.faulted | near | far)
 
 
 def locate(grid: Grid, elements: Iterable[str]) -> tuple[Mask, Mask]:
-    """The nodes and the edges that faults on these elements put out of use."""
+    """Marks the nodes and the edges that faults on these elements put out of use."""
     nodes, edges = np.zeros(len(grid.node_names), bool), np.zeros(len(grid.edge_names), bool)
     for element in elements:
         if element in grid.edge_of:
@@ -80,7 +89,10 @@ def locate(grid: Grid, elements: Iterable[str]) -> tuple[Mask, Mask]:
 
 
 def spread(grid: Grid, fixed: Mask, nodes: Mask, edges: Mask) -> Mask:
-    """The whole zones of these nodes, and of those of these edges that cannot be opened."""
+    """Marks all the nodes in the zones that these faulted nodes and edges put out of use.
+
+    A faulted edge takes its zone with it only if the edge is `fixed`, and so cannot be opened.
+    """
     seeds = nodes.copy()
     seeds[grid.ends[0, edges & fixed]] = True
     return reach(grid.graph, fixed, seeds)
@@ -89,9 +101,10 @@ def spread(grid: Grid, fixed: Mask, nodes: Mask, edges: Mask) -> Mask:
 def from_file(
     grid: Grid, faults: Iterable[str] = (), meshed: bool = False, tripped: Iterable[str] = ()
 ) -> Situation:
-    """The state in the network file, with every controlled switch operable, and nominal demand.
+    """Returns the situation that the network file describes, with these faults added.
 
-    `tripped` has the ids of the switches that protection has opened since.
+    Every controlled switch is operable, and demand is nominal. `tripped` has the ids of switches
+    that protection has opened.
     """
     nodes, edges = locate(grid, faults)
     operable = grid.switched & grid.controlled

@@ -1,4 +1,8 @@
-"""What is connected to what."""
+"""Graph algorithms on the network: what is energised, by which path, and where the loops are.
+
+A root is a node that a trace starts from, usually a source. A chord is a closed edge that the trace
+does not need, because it makes a loop or joins two roots.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +16,11 @@ _MOST_SHIFT_RAD = np.radians(10)  # Well below the 30 degrees between vector gro
 
 
 class Graph(NamedTuple):
-    """Node `i` meets edges `edge[first[i]:first[i + 1]]`, which lead to the same span of `node`."""
+    """The network's adjacency lists, in compressed form.
+
+    The edges at node `i` are `edge[first[i]:first[i + 1]]`. The same slice of `node` has the nodes
+    at their other ends.
+    """
 
     first: Indices
     edge: Indices
@@ -20,7 +28,7 @@ class Graph(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """The part of a graph that its roots reach."""
+    """A spanning tree of the nodes that the roots reach through closed edges."""
 
     order: Indices  # Reached nodes, each after its parent.
     parent: Indices  # For each node: its parent, ROOT or DEAD.
@@ -29,11 +37,12 @@ class Tree(NamedTuple):
 
     @property
     def live(self) -> Mask:
+        """Marks the nodes that the roots reach."""
         return np.not_equal(self.parent, DEAD)
 
 
 def build_graph(node_count: int, ends: Indices) -> Graph:
-    """The graph whose edge `k` joins `ends[0, k]` and `ends[1, k]`."""
+    """Builds the graph whose edge `k` joins the nodes `ends[0, k]` and `ends[1, k]`."""
     near = ends.ravel()
     order = np.argsort(near, kind="stable")
     first = np.zeros(node_count + 1, np.int64)
@@ -42,6 +51,7 @@ def build_graph(node_count: int, ends: Indices) -> Graph:
 
 
 def trace(graph: Graph, closed: Mask, roots: Mask) -> Tree:
+    """Returns the tree that a breadth-first search from the roots finds over the closed edges."""
     order, parent, via = np.empty((3, len(roots)), np.int64)
     chords = np.empty(len(closed), np.int64)
     reached, loops = _trace(*graph, closed, roots, order, parent, via, chords)
@@ -49,18 +59,19 @@ def trace(graph: Graph, closed: Mask, roots: Mask) -> Tree:
 
 
 def reach(graph: Graph, closed: Mask, roots: Mask) -> Mask:
+    """Marks the nodes that closed edges connect to a root."""
     return trace(graph, closed, roots).live
 
 
 def components(graph: Graph, closed: Mask) -> Indices:
-    """For each node, the lowest node that closed edges join it to."""
+    """Labels each node with the lowest-numbered node that closed edges connect it to."""
     label, queue = np.empty((2, len(graph.first) - 1), np.int64)
     _label(*graph, closed, label, queue)
     return label
 
 
 def path_up(tree: Tree, node: int) -> list[int]:
-    """The edges from a reached node up to its root."""
+    """Returns the edges on the path from a node up to its root, the nearest first."""
     edges = []
     while tree.parent[node] >= 0:
         edges.append(int(tree.via[node]))
@@ -69,7 +80,10 @@ def path_up(tree: Tree, node: int) -> list[int]:
 
 
 def nearest_above(tree: Tree, marked: Mask) -> Indices:
-    """For each node: the first marked node from it up to its root, or a negative number."""
+    """Returns, for each node, the first marked node on the path from it up to its root.
+
+    A marked node gets itself. A node with no marked node on its path gets a negative number.
+    """
     nearest = np.where(marked, np.arange(len(marked)), tree.parent)
     while (pending := (nearest >= 0) & ~marked[nearest]).any():
         nearest[pending] = nearest[nearest[pending]]
@@ -77,21 +91,24 @@ def nearest_above(tree: Tree, marked: Mask) -> Indices:
 
 
 def loop_of(tree: Tree, ends: Indices, chord: int) -> list[int]:
-    """The edges, in order, of the loop (or the path between two roots) that a chord makes."""
+    """Returns the edges, in order, of the loop (or path between two roots) that a chord makes."""
     one, other = (path_up(tree, node) for node in ends[:, chord])
     shared = set(one) & set(other)
     return [edge for edge in (*reversed(one), chord, *other) if edge not in shared]
 
 
 def span(graph: Graph, closed: Mask, roots: Mask) -> Tree:
-    """As `trace`, with a root of its own for each part that these roots do not reach."""
+    """Returns a tree that covers every node, dead ones too.
+
+    Each connected part that the given roots do not reach gets a root of its own.
+    """
     piece = components(graph, closed)
     unfed = (piece == np.arange(len(piece))) & ~np.isin(piece, piece[roots])
     return trace(graph, closed, roots | unfed)
 
 
 def on_loops(graph: Graph, ends: Indices, closed: Mask, roots: Mask) -> Mask:
-    """The closed edges that are on a loop, live or dead, or on a path between two roots."""
+    """Marks the closed edges that are on a loop, live or dead, or on a path between two roots."""
     looped = np.zeros(len(closed), bool)
     tree = span(graph, closed, roots)
     for chord in tree.chords.tolist():
@@ -100,7 +117,7 @@ def on_loops(graph: Graph, ends: Indices, closed: Mask, roots: Mask) -> Mask:
 
 
 def out_of_phase(tree: Tree, ends: Indices, shift_rad: Floats, chords: Indices) -> Mask:
-    """For each chord: whether transformers shift the phase between its two sides."""
+    """Marks the chords whose two sides are out of phase because of transformers' phase shifts."""
     lag = np.zeros(len(tree.via))
     for node in tree.order[tree.parent[tree.order] >= 0].tolist() if shift_rad.any() else ():
         edge = tree.via[node]
@@ -110,7 +127,7 @@ def out_of_phase(tree: Tree, ends: Indices, shift_rad: Floats, chords: Indices) 
 
 
 def added_chords(tree: Tree, ends: Indices, normal: Mask) -> Indices:
-    """The chords whose loops have an edge that is not `normal`."""
+    """Returns the chords whose loops include an edge that is not marked in `normal`."""
     if not len(tree.chords):
         return tree.chords
     entry = np.empty(len(tree.via), np.int64)
@@ -123,7 +140,7 @@ def added_chords(tree: Tree, ends: Indices, normal: Mask) -> Indices:
 def _mark_entries(
     order: Indices, parent: Indices, via: Indices, normal: Mask, entry: Indices
 ) -> None:
-    """For each node: the last edge on the way to it that is not normal, or ROOT."""
+    """Sets each node's `entry` to the nearest edge upstream that is not `normal`, or to ROOT."""
     for i in order:
         entry[i] = ROOT if parent[i] < 0 else entry[parent[i]] if normal[via[i]] else via[i]
 
@@ -138,7 +155,10 @@ def feed_phases(
     passes: Records,
     fed: Records,
 ) -> int:
-    """Fills in the phases that reach each node. Returns the first node that lacks one, or -1."""
+    """Fills `fed` with the phases that reach each node.
+
+    Returns the first live node that lacks one of its phases, or -1 if there is none.
+    """
     for i in order:
         fed[i] = nodes[i].phases if via[i] < 0 else 0
     while True:
@@ -148,7 +168,7 @@ def feed_phases(
                 gained |= _pass_on(two_ports[via[i]], passes[via[i]], fed)
             if lacking < 0 and fed[i] != nodes[i].phases:
                 lacking = i
-        # Only a chord can bring a phase that the way down from the root has not.
+        # A phase that the path from the root does not bring can arrive only through a chord.
         for k in chords:
             gained |= _pass_on(two_ports[k], passes[k], fed)
         if lacking < 0 or not gained or not len(chords):
@@ -157,6 +177,7 @@ def feed_phases(
 
 @inline_kernel
 def _pass_on(edge: Records, passes: Records, fed: Records) -> bool:
+    """Carries live phases across an edge, both ways. Returns whether either end gained one."""
     near, far = fed[edge.from_node], fed[edge.to_node]
     fed[edge.from_node], fed[edge.to_node] = near | passes[1, far], far | passes[0, near]
     return bool(fed[edge.from_node] != near or fed[edge.to_node] != far)
@@ -174,6 +195,7 @@ def _trace(
     via: Indices,
     chords: Indices,
 ) -> tuple[int, int]:
+    """Runs the search for `trace`. Returns the number of nodes reached and of chords found."""
     reached = loops = at = 0
     for i in range(len(roots)):
         parent[i] = via[i] = ROOT if roots[i] else DEAD

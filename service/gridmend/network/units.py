@@ -10,5 +10,9 @@ Kilovolts = TypeVar("Kilovolts", float, Floats)
 
 
 def base_ohm(base_kv: Kilovolts, balanced: bool) -> Kilovolts:
-    """A balanced network's one conductor stands for three, and so carries three times the power."""
+    """Returns the base impedance at a line-to-line base voltage.
+
+    An unbalanced network's base is a third of a balanced one's. Each of its conductors is in pu of
+    the whole `BASE_KVA`, while a balanced network's one conductor stands for all three phases.
+    """
     return base_kv**2 * 1000 / BASE_KVA / (1 if balanced else 3)

@@ -1,10 +1,15 @@
-"""Problem in, checked plan out. See docs/planning.md.
+"""The planner: takes a problem, and returns switching plans that have passed the checker.
 
-`planner` is the way in. `methods` chooses between `default` and a published method: `wang`,
-`hijazi`, `chen` or `chance`. The default reduces the network to `zones` and runs the compiled
-`search`. Its `keeper` puts each better state in `sequence` and has the checker judge it, while
-`proof` tightens the bound. `opf` chooses generators' outputs, and switches nothing.
+Start at `planner`. `methods` chooses between the `default` method and the published ones. The
+default method works in these steps:
 
-Worth is what a plan maximises: kW of load times priority, or the priorities alone where the network
-counts loads. Work is the search's own clock: see `search.schedule`.
+1. `zones` merges the nodes that no operable switch separates.
+2. `search` looks for the best final state of the switches, by simulated annealing.
+3. `keeper` takes each better state, has `sequence` order the steps to it, and has them checked.
+4. `islands` plans islands for the load that no substation can serve.
+5. `bounds` and `proof` show how far from optimal the plan can be.
+
+Restoration maximises weighted load: each load's kW times its priority, or its priority alone where
+the network counts loads. The search measures its effort in units of work and not in seconds: see
+`search.schedule`.
 """

@@ -1,4 +1,4 @@
-"""A checked order of steps, as the plan that users see."""
+"""Converts a checked sequence of steps into the `Plan` that users see."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,11 @@ _LISTED_VIOLATIONS = 20
 def as_plan(
     grid: Grid, steps: Sequence[Operation], end: Verdict, bound: float, goal: Objective = "restore"
 ) -> Plan:
-    """`bound` is on the load served. A plan for another goal gets the trivial bound of zero."""
+    """Builds the `Plan` for some checked steps, whose final state has the verdict `end`.
+
+    `bound` is an upper bound on the weighted load that any plan serves. If the goal is not
+    restoration, the plan gets the trivial lower bound of zero on its cost instead.
+    """
     assert end.flow is not None
     live = end.tree.live
     objective, bound = (
@@ -51,6 +55,7 @@ def as_plan(
 
 
 def _source_steps(grid: Grid, steps: Sequence[Operation], end: Verdict) -> tuple[SourceStep, ...]:
+    """Returns the steps that start a generator, stop it, or change it to grid-following."""
     found, closed = [], end.closed.copy()
     for at, (edge, close) in reversed(list(enumerate(steps))):
         closed[edge] = not close
@@ -63,6 +68,7 @@ def _source_steps(grid: Grid, steps: Sequence[Operation], end: Verdict) -> tuple
 
 
 def _islands(grid: Grid, end: Verdict) -> tuple[Island, ...]:
+    """Describes each island in the final state: its reference, load and generator outputs."""
     if grid.pool is None or end.flow is None or end.flow.output_kva is None:
         return ()
     root_of = nearest_above(end.tree, grid.sources)

@@ -1,4 +1,7 @@
-"""Bounds that cost a few passes over the graph, and prove most plans optimal."""
+"""Quick bounds on the load served and on the operations, from the topology alone.
+
+They take a few passes over the graph. Most plans meet both bounds, which proves them optimal.
+"""
 
 import numpy as np
 
@@ -9,12 +12,12 @@ from gridmend.planning.zones import Zones
 
 
 def reachable_weighted_load(grid: Grid, zones: Zones) -> float:
-    """No plan serves more than what a source can reach."""
+    """Returns the weighted load that sources can reach, which no plan can exceed."""
     return float(grid.weighted_load[zones.reachable].sum())
 
 
 def unavoidable_operations(grid: Grid, situation: Situation, zones: Zones) -> int:
-    """No plan that serves all reachable load takes fewer operations."""
+    """Returns a lower bound on the operations of any plan that serves all reachable load."""
     near, far = grid.ends
     closed = situation.closed
     barred = barrier(grid, situation)
@@ -23,12 +26,12 @@ def unavoidable_operations(grid: Grid, situation: Situation, zones: Zones) -> in
     has_root[zones.of_node[zones.roots]] = True
     needed = zones.reachable & ((zones.weighted_load > 0) | has_root)[zones.of_node]
 
-    # Each piece that holds load and no source takes a close of its own.
+    # Each connected piece that has load and no source needs at least one close.
     piece = components(grid.graph, sound)
     closes = len(np.unique(piece[needed & ~reach(grid.graph, sound, zones.roots)]))
 
-    # Each closed path from a needed node to a fault takes an open. Paths that leave needed nodes
-    # into one patch of unneeded ones may share it, so a patch counts once.
+    # Each closed path from a needed node to a fault needs an open. Paths that run through the same
+    # patch of unneeded nodes may share one open, so each patch counts once.
     idle = ~needed & ~situation.forbidden
     cut = closed & barred
     direct = cut & (needed[near] | needed[far])

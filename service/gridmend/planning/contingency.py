@@ -1,4 +1,8 @@
-"""Plans for faults that have not happened, kept as warm starts. None is used unchecked."""
+"""Contingency plans: restoration plans computed in advance for each single fault.
+
+When a fault happens, its stored plan is the search's starting point. The result is checked like any
+other plan.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -15,35 +19,41 @@ from gridmend.planning.planner import improve
 from gridmend.planning.problem import Problem
 from gridmend.planning.zones import NoPlanError
 
-_SAME_LOAD = 0.05  # How far the load may have moved, over its sum, for an answer to stand.
-_LOAD_GROUPS = 64  # An answer keeps the load of runs of nodes, so that a large scan stays small.
+_SAME_LOAD = 0.05  # A stored plan counts as current until this share of the total load has moved.
+_LOAD_GROUPS = 64  # Load is stored for groups of nodes, to keep a large set of plans small.
 
 
 @dataclass(frozen=True, eq=False)
 class ContingencyBase:
-    """The network in normal operation."""
+    """The network in normal operation, from which each contingency is simulated."""
 
     problem: Problem
     breakers: Mask
     cold_load_factor: float
 
     def is_like(self, other: "ContingencyBase") -> bool:
+        """Returns whether both have the same faults and switch states, and nearly the same load."""
         one, two = self.problem.situation, other.problem.situation
         return _key(one) == _key(two) and _is_like(one, _switches(two), _load_pu(two))
 
 
 class _Answer(NamedTuple):
-    switches: bytes  # Those that it started from.
+    """The final state of one contingency plan, with the conditions that it was computed for."""
+
+    switches: bytes  # A hash of the switch states that the plan started from.
     load_pu: Complexes
     end: bytes
 
 
 class _PreemptedError(Exception):
-    pass
+    """Raised inside the search to abandon a contingency plan when more urgent work arrives."""
 
 
 def single_faults(grid: Grid, situation: Situation) -> list[str]:
-    """One element for each live part that can be isolated by itself, the most load below first."""
+    """Returns the elements to simulate faults on, those with the most load downstream first.
+
+    The list has one bus from each live zone, and each live branch that has an operable switch.
+    """
     tree = trace(grid.graph, situation.closed, grid.sources & ~situation.forbidden)
     below = grid.weighted_load * tree.live
     for node in tree.order[::-1].tolist():
@@ -60,7 +70,11 @@ def single_faults(grid: Grid, situation: Situation) -> list[str]:
 
 
 def after_fault(grid: Grid, outlook: ContingencyBase, element: str) -> Situation:
-    """As the service would find it, with the breaker tripped and the fault isolated."""
+    """Returns the situation after a fault on `element`, as the service would find it.
+
+    The nearest breaker upstream has tripped, and the fault is isolated. Loads that lost supply are
+    raised by the cold-load factor, and generators that lost supply have tripped.
+    """
     situation = outlook.problem.situation
     nodes, edges = locate(grid, [element])
     zone = spread(grid, situation.fixed, nodes, edges)
@@ -86,6 +100,11 @@ def after_fault(grid: Grid, outlook: ContingencyBase, element: str) -> Situation
 
 
 class Ahead:
+    """Computes contingency plans one at a time, and stores them to warm-start real solves.
+
+    `waiting` lists the faults that are still to be planned, with the next one last.
+    """
+
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._outlook: ContingencyBase | None = None
@@ -93,17 +112,25 @@ class Ahead:
         self.waiting: list[str] = []
 
     def __len__(self) -> int:
+        """Returns the number of stored plans."""
         return len(self._answers)
 
     def look(self, outlook: ContingencyBase) -> None:
-        """Starts the scan again. If only the load has changed, the answers stay until replaced."""
+        """Queues every single fault to be planned again, from a new base case.
+
+        If only the load has changed, the stored plans stay in use until they are replaced.
+        """
         situation, last = outlook.problem.situation, self._outlook
         if last and _switches(last.problem.situation) != _switches(situation):
             self._answers.clear()
         self._outlook, self.waiting = outlook, single_faults(self._grid, situation)[::-1]
 
     def work(self, interrupted: Callable[[], bool] = bool, max_work: int | None = None) -> None:
-        """Plans the next fault, unless interrupted: then it gives up with nothing checked."""
+        """Plans the next waiting fault, and stores the result.
+
+        If `interrupted` returns true, the solve is abandoned at once and the fault stays in the
+        queue.
+        """
         assert self._outlook is not None
 
         settled: list[bool] = []
@@ -111,7 +138,8 @@ class Ahead:
         def stop() -> bool:
             if interrupted():
                 raise _PreemptedError
-            return bool(settled)  # A bound would not hold for another load, so there is no proof.
+            # Stop before the proof, whose bound would not hold once the load has changed.
+            return bool(settled)
 
         situation = after_fault(self._grid, self._outlook, self.waiting[-1])
         problem = self.warmed(replace(self._outlook.problem, situation=situation))
@@ -127,6 +155,7 @@ class Ahead:
         self.waiting.pop()
 
     def warmed(self, problem: Problem) -> Problem:
+        """Returns the problem with the stored plan for its faults as the hint, if there is one."""
         answer = self._answers.get(_key(problem.situation))
         if answer is None or problem.hint is not None or problem.objective != "restore":
             return problem
@@ -148,10 +177,12 @@ def _digest(*masks: Mask) -> bytes:
 
 
 def _load_pu(situation: Situation) -> Complexes:
+    """Returns the load summed over groups of consecutive nodes."""
     count = len(situation.power_pu)
     return np.add.reduceat(situation.power_pu, np.arange(0, count, count // _LOAD_GROUPS + 1))
 
 
 def _is_like(situation: Situation, switches: bytes, load_pu: Complexes) -> bool:
+    """Returns whether a situation has these switch states, and nearly this load."""
     moved = abs(_load_pu(situation) - load_pu).sum()
     return _switches(situation) == switches and bool(moved <= _SAME_LOAD * abs(load_pu).sum())

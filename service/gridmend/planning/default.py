@@ -1,4 +1,7 @@
-"""The default method: search for what the grid can serve, then for islands in the rest."""
+"""The default method: restores what the substations can serve, then forms islands in the rest.
+
+"The grid" here means supply from substations, as opposed to supply from islands.
+"""
 
 import contextlib
 import math
@@ -29,17 +32,21 @@ from gridmend.planning.way_back import to_target
 from gridmend.planning.zones import NoPlanError, Zones, reduce
 from gridmend_contracts import Plan
 
-_GRID_SHARE = 0.4  # Of the budget, where islands may follow.
-_SEARCH_SHARE = 0.95  # Of the time left for islands.
-_BRIEF_WORK = 3e5  # Patience for each second of the budget, once an island is well packed.
+_GRID_SHARE = 0.4  # The share of the time budget for the grid, if islands may follow.
+_SEARCH_SHARE = 0.95  # The share of the remaining time for the search for islands.
+# Work without improvement, per second of the budget, that ends a search whose islands already carry
+# about all that they can.
+_BRIEF_WORK = 3e5
 
 
 def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
+    """Yields the default method's plans, each better than the one before."""
     for found, bound in _stages(grid, problem, limit):
         yield as_plan(grid, *found, bound, problem.objective)
 
 
 def _stages(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Checked, float]]:
+    """Yields each better checked plan, with an upper bound on the weighted load."""
     situation = problem.situation
     if problem.target is not None:
         zones = reduce(grid, stages.grid_alone(grid, situation))
@@ -57,7 +64,7 @@ def _stages(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Checke
 
 
 def grid_stage(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Checked, float]]:
-    """Plans that start no island, with a bound that allows for islands."""
+    """Yields plans that start no island, each with a bound that counts possible islands."""
     situation = stages.grid_alone(grid, problem.situation)
     zones = reduce(grid, situation)
     bound = _bound(grid, problem, zones)
@@ -68,6 +75,7 @@ def grid_stage(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Che
 
 
 def _restore(grid: Grid, problem: Problem, zones: Zones, limit: Limit) -> Iterator[Checked]:
+    """Yields ever better plans for the grid, trying each way of treating its normal loops."""
     operations = unavoidable_operations(grid, problem.situation, zones)
     goal, views = (
         Goal(reachable_weighted_load(grid, zones), operations),
@@ -92,6 +100,7 @@ def _restore(grid: Grid, problem: Problem, zones: Zones, limit: Limit) -> Iterat
 
 
 def _bound(grid: Grid, problem: Problem, zones: Zones) -> float:
+    """Returns an upper bound on the weighted load that the grid and islands can serve together."""
     situation, bound = problem.situation, reachable_weighted_load(grid, zones)
     if ((situation.operable | situation.closed) & grid.starts).any():
         wider = reduce(grid, situation)
@@ -100,17 +109,23 @@ def _bound(grid: Grid, problem: Problem, zones: Zones) -> float:
 
 
 def _within_share(problem: Problem, limit: Limit, share: float) -> Limit:
+    """Returns the limit for a stage that must end within the first `share` of the time budget."""
     return replace(limit, deadline=limit.deadline - (1 - share) * problem.budget_s)
 
 
 def _with_running_islands(
     grid: Grid, problem: Problem, limit: Limit
 ) -> Iterator[tuple[Checked, float]]:
-    """The grid takes over the islands that it can serve no worse, and works round the others."""
+    """Yields plans and bounds for a situation in which some islands are already running.
+
+    The grid takes over islands if that serves no less load. Otherwise the plan leaves them running,
+    and restores the load around them.
+    """
     situation = problem.situation
     running = situation.closed & grid.starts
 
     def grid_plan(kept: Mask, share: float) -> Checked:
+        """Returns the best plan for the grid that leaves the islands of the starts `kept` alone."""
         beside = replace(problem, situation=stages.grid_beside(grid, situation, kept))
         zones = reduce(grid, beside.situation)
         *_, best = _restore(grid, beside, zones, _within_share(problem, limit, share))
@@ -130,7 +145,8 @@ def _with_running_islands(
                 taken = Checked(*order_steps(grid, situation, target))
                 first = taken if problem.within_cap(taken.steps) else first
     bound, given = _bound(grid, problem, zones), False
-    with contextlib.suppress(UnsafeError):  # An island that is overloaded is for the next stage.
+    # If an island is overloaded, the next stage sheds its load.
+    with contextlib.suppress(UnsafeError):
         yield Checked(first.steps, check_plan(grid, situation, first.steps)), bound
         given = True
     for found in _add_islands(grid, problem, first, limit, must=not given):
@@ -143,7 +159,11 @@ def _with_running_islands(
 def _add_islands(
     grid: Grid, problem: Problem, first: Checked, limit: Limit, must: bool = False
 ) -> Iterator[Checked]:
-    """Plans that go on from `first` and serve more, or with `must` any that are within limits."""
+    """Yields plans that continue from `first` and serve more load by means of islands.
+
+    With `must`, `first` is not acceptable itself, so any plan within limits is yielded, even one
+    that serves less.
+    """
     best = None if must else first
     for best in _search_islands(grid, problem, first, limit.part(_SEARCH_SHARE), must):
         yield best
@@ -154,9 +174,10 @@ def _add_islands(
 def _add_lone_islands(
     grid: Grid, problem: Problem, best: Checked, limit: Limit
 ) -> Iterator[Checked]:
-    """Gives each source that is still dark an island of its own, if it can serve any load so.
+    """Yields plans that give each unused grid-forming source a small island in its own zone.
 
-    The search favours large islands. Where lines are weak, no order of steps may lead to those.
+    This is a fallback. The search favours large islands, and where lines are weak there may be no
+    safe order of steps that builds one.
     """
     situation = problem.situation
     for start in (grid.starts & situation.operable).nonzero()[0].tolist():
@@ -177,6 +198,7 @@ def _add_lone_islands(
 def _search_islands(
     grid: Grid, problem: Problem, first: Checked, limit: Limit, must: bool
 ) -> Iterator[Checked]:
+    """Yields better plans with islands: first from a knapsack, and then from annealing."""
     stage = stages.island_stage(grid, problem.situation, first.end.closed)
     if stage is None:
         return
@@ -188,6 +210,9 @@ def _search_islands(
     second = Problem(stage.situation, problem.budget_s)
 
     def joined(steps: Sequence[Operation], live: Mask) -> Checked | None:
+        """Checks the whole plan, `first` and then `steps`. Returns None if it is no gain or too
+        long.
+        """
         steps = (*first.steps, *stages.prepare(grid, stage, live), *steps)
         if grid.weighted_load[live].sum() <= served or not problem.within_cap(steps):
             return None
@@ -204,7 +229,8 @@ def _search_islands(
                     served = float(grid.weighted_load[live].sum())
                     if packing.settled:
                         limit = replace(limit, patience=_BRIEF_WORK * problem.budget_s)
-        # Each load that a new island serves takes a close, so there are no operations to save.
+        # Each load that a new island serves needs one close, so the search need not try to save
+        # operations.
         second, goal = replace(second, hint=closed), Goal(goal.weighted_load, len(grid.starts))
     second = replace(second, to_beat=None if must else served)
     idle = served <= grid.weighted_load[fed].sum() and not (first.end.closed & grid.starts).any()
@@ -212,7 +238,8 @@ def _search_islands(
         if better := joined(steps, end.tree.live):
             yield better
             idle = False
-    # The search judges where an island ends, and may have tried only references that cannot start.
+    # The search evaluates only final states, so it may have chosen references that cannot black
+    # start. Try again without those.
     if idle and (stalls := stalling(grid, stage.situation)).any():
         able = replace(problem.situation, operable=problem.situation.operable & ~stalls)
         yield from _search_islands(grid, replace(problem, situation=able), first, limit, must)
@@ -221,6 +248,7 @@ def _search_islands(
 def _packed(
     grid: Grid, situation: Situation, zones: Zones, packing: Packing, limit: Limit
 ) -> Iterator[Mask]:
+    """Yields the knapsack's state, and then a refined one if there may be room for more load."""
     yield packing.closed
     if not packing.settled:
         yield repack(grid, situation, zones, packing.closed, limit.part(0.5).is_past)

@@ -1,6 +1,8 @@
-"""Holds a search to the demands' ranges, with few scenarios.
+"""Makes the search respect the demands' uncertainty ranges, with only a few scenarios.
 
-The search starts with the heaviest. Whenever its best state fails in another, it gets that one too.
+A scenario is a factor on each demand. The search starts with one scenario, the heaviest load.
+Whenever its best state fails the full worst-case check, the scenario that broke it is added to
+those that the search must satisfy.
 """
 
 import time
@@ -24,15 +26,17 @@ from gridmend.network.situation import Situation
 from gridmend.network.units import BASE_KVA
 from gridmend.planning.search.walk import MARGIN, MAX_CASES, Walk, forget_feeders
 
-_TIME_SHARE = 0.3  # The most that screening takes from the search.
+_TIME_SHARE = 0.3  # The largest share of the search's time that worst-case checks may take.
 
 
 class Guard:
+    """Checks the search's best states against the ranges, and gives it the scenarios they fail."""
+
     def __init__(self, grid: Grid, situation: Situation, walk: Walk, with_nominal: bool) -> None:
         self._grid, self._situation, self._walk = grid, situation, walk
         self._baselines = list(baselines(grid, situation))
         self._learned, self._admitted, self._due_at = 0, b"", 0.0
-        self.screen_s = 0.0  # How long the last state took to judge.
+        self.screen_s = 0.0  # How long the last check took.
         self._scenarios = np.ones(walk.cases.shape)
         walk.cases["node"] = grid.demand_node
         self._write(0, self._scenarios[0])
@@ -40,9 +44,11 @@ class Guard:
         self._learn(_heaviest(grid, situation, ~situation.forbidden))
 
     def is_due(self) -> bool:
+        """Returns whether another check fits within the share of time that checks may take."""
         return time.perf_counter() >= self._due_at
 
     def admits(self, closed: Mask) -> bool:
+        """Returns whether a state is safe in its worst case. If not, adds the failing scenario."""
         if closed.tobytes() == self._admitted:
             return True
         grid, situation, began = self._grid, self._situation, time.perf_counter()
@@ -64,7 +70,11 @@ class Guard:
         return True
 
     def _learn(self, factors: Floats) -> None:
-        """With the table full the oldest gives way, unless it is the one in use."""
+        """Adds a scenario to those that the search must satisfy.
+
+        If the table is full, the oldest scenario is replaced, unless the search has that one
+        loaded.
+        """
         walk, tally = self._walk, self._walk.tally[0]
         if (self._scenarios[1 : tally["cases"]] == factors).all(axis=1).any():
             return
@@ -79,12 +89,14 @@ class Guard:
         self._widen(tolerated(self._grid, self._situation, self._baselines, [factors]))
 
     def _write(self, row: int, factors: Floats) -> None:
+        """Writes a scenario's changes of demand and its firm powers into a row of `walk.cases`."""
         cases, self._scenarios[row] = self._walk.cases, factors
         cases["change"][row] = self._situation.demands(self._grid) * (factors - 1) / BASE_KVA
         if (pool := in_scenario(self._grid, self._situation, factors)[0].pool) is not None:
             cases["firm"][row, pool.demand] = pool.firm_pu
 
     def _widen(self, excess: Floats) -> None:
+        """Widens the search's limits by the worst-case violations that the checker tolerates."""
         nodes, edges = self._walk.nodes, self._walk.edges
         bounds = moved_out(self._grid, np.where(excess > 0, excess + MARGIN, 0))
         nodes["w_min"] = np.minimum(nodes["w_min"], bounds.v_min_pu**2)
@@ -96,12 +108,16 @@ class Guard:
 def guard_for(
     grid: Grid, situation: Situation, walk: Walk, with_nominal: bool = False
 ) -> Guard | None:
-    """`with_nominal`, the search's loss and loading are the nominal ones, at twice the work."""
+    """Returns a `RangeScreen` for a search, or None if no demand is uncertain.
+
+    With `with_nominal`, the search also solves the nominal demands, and takes its loss and loading
+    from them. That doubles its work.
+    """
     return None if situation.ranges is None else Guard(grid, situation, walk, with_nominal)
 
 
 def at_heaviest(grid: Grid, situation: Situation, area: Mask) -> tuple[Grid, Situation]:
-    """With the most net load in the area that the ranges allow."""
+    """Returns the grid and situation with the most net load in `area` that the ranges allow."""
     if situation.ranges is None:
         return grid, situation
     return in_scenario(grid, situation, _heaviest(grid, situation, area))

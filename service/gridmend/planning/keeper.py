@@ -1,4 +1,4 @@
-"""Holds the best of the search's states that has passed the checker."""
+"""Turns the search's best states into checked plans, and keeps the best plan so far."""
 
 import contextlib
 import math
@@ -17,16 +17,25 @@ from gridmend.planning.search.walk import Walk, ban, forget_feeders, set_best
 from gridmend.planning.sequence import HeldBackError, order_steps, target_for
 from gridmend_contracts.plan import Objective
 
-_CHECK_SHARE = 0.6  # Of the time left: the most that checking one plan may take.
-_MESHED_SLOWER = 4  # Its power flow is the nodal one.
+_CHECK_SHARE = 0.6  # The largest share of the remaining time that checking one plan may take.
+_MESHED_SLOWER = 4  # Checking a meshed state is slower, since it takes the nodal power flow.
 
 
 class Checked(NamedTuple):
+    """The steps of a plan that has passed the checker, and the verdict on its final state."""
+
     steps: tuple[Operation, ...]
     end: Verdict
 
 
 class Keeper:
+    """Holds the best checked plan of one search, in `best`.
+
+    The search proposes final states only. This class orders the steps to such a state, and has them
+    checked. A state that fails, or that needs more steps than the search counted, is banned from
+    the search, and `refused` is set.
+    """
+
     def __init__(
         self,
         grid: Grid,
@@ -48,22 +57,31 @@ class Keeper:
             self._step_s *= _MESHED_SLOWER
 
     def check_s(self) -> float:
-        """A cautious guess of how long checking the search's best state will take."""
+        """Returns a cautious estimate of the seconds needed to check the search's best state."""
         step_s = max(self._step_s, 1.5 * self._guard.screen_s) if self._guard else self._step_s
         return 2 * step_s * (3 + int(self._walk.tally[0]["best_operations"]))
 
     def fit_to(self, left_s: float, flow_s: float) -> None:
-        """Caps the operations at what can be checked in this time, given that of one power flow."""
+        """Caps the search's operations at the number that can be checked in `left_s` seconds.
+
+        `flow_s` is the time that one power flow takes.
+        """
         self._step_s = max(self._step_s, 1.25 * flow_s)
         least, tally = len(self.best.steps) if self.best else 0, self._walk.tally[0]
         affordable = int(_CHECK_SHARE * left_s / (2.5 * flow_s + 1e-9))
         tally["max_operations"] = min(tally["max_operations"], max(affordable, least, 2))
 
     def is_due(self) -> bool:
+        """Returns whether the search has run long enough to justify another check."""
         return time.perf_counter() - self._checked_at > 5 * self.check_s()
 
     def screen(self, timed: bool = False) -> bool:
-        """Whether the best state holds for the ranges. If not, the search learns why."""
+        """Returns whether the search's best state may stand, given the uncertainty ranges.
+
+        A state that fails in its worst case is banned, and the search is given the failing
+        scenario. With `timed`, the check is skipped if such checks have used up their share of the
+        time.
+        """
         walk, guard = self._walk, self._guard
         if guard is None or walk.tally[0]["best_served"] <= self._floor:
             return True
@@ -76,7 +94,11 @@ class Keeper:
         return False
 
     def check(self) -> Checked | None:
-        """The steps to the search's best state, if that is new, passes and is better."""
+        """Orders and checks the steps to the search's best state.
+
+        Returns the plan if it is new, safe, and better than the best so far. Otherwise returns
+        None.
+        """
         walk, self.refused = self._walk, False
         is_old = self.best and (walk.best == self.best.end.closed).all()
         if walk.tally[0]["best_served"] <= self._floor or is_old:
@@ -100,7 +122,11 @@ class Keeper:
         return found if found is self.best else None
 
     def _ordered(self, state: Mask) -> Checked | None:
-        """Where the brief limits hold part of the state back, the plan is for the rest."""
+        """Returns the checked steps to a state, or None if no safe order is found.
+
+        If the brief limits stop the pickup part of the way, the steps lead to the part that can be
+        reached. The search is then told to respect the brief limits itself.
+        """
         grid, situation = self._grid, self._situation
         try:
             return Checked(*order_steps(grid, situation, state))
@@ -119,7 +145,7 @@ class Keeper:
         return None
 
     def adopt(self, found: Checked) -> bool:
-        """Takes a plan from elsewhere as the one to beat, if it is the best so far."""
+        """Offers a plan from another search. Returns whether it is now the best."""
         self._offer(found)
         self._set_best()
         return found is self.best
@@ -130,6 +156,7 @@ class Keeper:
             self.best = found
 
     def _set_best(self) -> None:
+        """Resets the search's best state and score to those of the best checked plan."""
         if self.best is None:
             set_best(self._walk, self._walk.best, -1.0, 0, 0.0)
             return
@@ -140,10 +167,11 @@ class Keeper:
 
 
 def is_better(grid: Grid, objective: Objective, new: Checked, old: Checked | None) -> bool:
-    """By load served, then by operations and loss, or else by the cost that is asked for.
+    """Returns whether plan `new` is to be preferred to plan `old`.
 
-    Between operations and loss come the switches left off normal, so that a tripped breaker is
-    closed again where a tie would do as well.
+    The plan that serves more weighted load wins. In restoration, ties go to fewer operations, then
+    to fewer switches left off normal, and then to less loss. So a tripped breaker is closed again
+    where a tie switch would do as well. For other objectives, ties go to the lower cost.
     """
     if old is None:
         return True

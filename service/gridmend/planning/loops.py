@@ -1,7 +1,7 @@
-"""How the radial search is shown a network whose normal state has loops.
+"""Lets the radial search work on a network whose normal state has loops.
 
-The search keeps its zones in a tree. So the switches of a loop that is to stay are held closed,
-which puts the whole loop inside one zone.
+The search keeps its zones in a tree, so it cannot represent a loop. The switches of a loop that is
+to stay are therefore held closed, which puts the whole loop inside one zone.
 """
 
 from collections.abc import Iterator
@@ -13,7 +13,11 @@ from gridmend.network.topology import on_loops
 
 
 def views_of(grid: Grid, situation: Situation) -> Iterator[Situation]:
-    """With the loops that are whole held, then with all that can be made whole, then with none."""
+    """Yields up to three versions of the situation, with different normal loops held closed.
+
+    The first holds the loops that are closed now. The second holds every normal loop that can be
+    closed without feeding a fault. The third holds none.
+    """
     switches = grid.looped & situation.operable
     if situation.meshed or not switches.any():
         yield situation

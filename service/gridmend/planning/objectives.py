@@ -1,4 +1,4 @@
-"""What least loss and load balancing measure."""
+"""The quantities that plans are scored by: weighted load served, loss and peak loading."""
 
 from dataclasses import replace
 
@@ -10,16 +10,17 @@ from gridmend.network.units import BASE_KVA
 from gridmend_contracts.plan import Objective
 
 OPERATION_SHARE = 1e-6
-"""An operation must save this share of the loss or loading, so that ties go to the fewest."""
-_NEVER_REACHED = 100.0  # Times the whole demand.
+"""The share of the loss or loading that an operation must save, so that ties go to fewer steps."""
+_NEVER_REACHED = 100.0  # A stand-in rating that no flow reaches, in multiples of the whole demand.
 
 
 def served_weighted_load(grid: Grid, end: Verdict) -> float:
+    """Returns the weighted load of the nodes that are live in a state."""
     return float(grid.weighted_load[end.tree.live].sum())
 
 
 def cost(grid: Grid, end: Verdict, objective: Objective) -> float:
-    """For `balance` the highest loading of a branch, and otherwise the loss in kW."""
+    """Returns a state's cost: the highest branch loading for `balance`, and else the loss in kW."""
     assert end.flow is not None
     if objective != "balance":
         return end.flow.loss_kw
@@ -27,9 +28,11 @@ def cost(grid: Grid, end: Verdict, objective: Objective) -> float:
 
 
 def rated_for_balance(grid: Grid) -> Grid:
-    """Where no branch has a rating, each is measured against the whole nominal demand.
+    """Returns a grid whose branch loadings can be compared, even if no branch has a rating.
 
-    That must limit nothing, so the rating given is far higher, and `loading_scale` undoes it.
+    With no ratings, each branch's flow is measured against the whole nominal demand. That figure
+    must not act as a limit, so each branch gets a far higher rating, and `loading_scale` converts
+    the loading back.
     """
     if np.isfinite(grid.edges["s_max"]).any() or np.isfinite(grid.edges["i_max"]).any():
         return grid

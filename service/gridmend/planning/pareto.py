@@ -1,6 +1,7 @@
-"""Fronts over any objectives, whichever method found them.
+"""Tools for Pareto fronts: filtering the points, choosing a compromise, and measuring the spread.
 
-`values` has a row for each point and a column for each objective.
+They work for any objectives and any method. `values` has a row for each point and a column for each
+objective.
 """
 
 from collections.abc import Sequence
@@ -12,17 +13,23 @@ from numpy.typing import ArrayLike
 from gridmend.network.jit import Floats, Indices
 
 _SAME = 1e-6
-"""Figures that differ by less than this share of their size are a solver's noise."""
+"""Values that differ by less than this share of their size count as equal (solver noise).
+"""
 
 
 class Objective(NamedTuple):
-    key: str  # In JSON and CSV.
-    label: str  # For people, with its unit.
+    """One objective of a Pareto front: its names, and whether more is better."""
+
+    key: str  # Its name in JSON and CSV.
+    label: str  # Its name for people, with its unit.
     maximised: bool = False
 
 
 def non_dominated(objectives: Sequence[Objective], values: ArrayLike) -> Indices:
-    """The rows that no other beats, best first by the first objective, and one of any alike."""
+    """Returns the indices of the points that no other point dominates.
+
+    They are sorted by the first objective, best first. Of several equal points, one is kept.
+    """
     costs = _minimised(objectives, values)
     covers = np.asarray((costs[:, None] <= costs + _SAME * abs(costs)).all(axis=2))
     beaten = np.asarray((covers & ~covers.T).any(axis=0))
@@ -36,18 +43,26 @@ def non_dominated(objectives: Sequence[Objective], values: ArrayLike) -> Indices
 def satisfaction(
     objectives: Sequence[Objective], values: ArrayLike, weights: Sequence[float] | None = None
 ) -> Floats:
-    """The weighted mean of fuzzy memberships: 1 at an objective's best, and 0 at its worst."""
+    """Scores each point by the weighted mean of its fuzzy memberships.
+
+    A membership is 1 at an objective's best value on the front, 0 at its worst, and linear between.
+    """
     return np.asarray(np.average(1 - _unit(_minimised(objectives, values)), 1, weights))
 
 
 def compromise(
     objectives: Sequence[Objective], values: ArrayLike, weights: Sequence[float] | None = None
 ) -> int:
+    """Returns the index of the best compromise: the point with the highest `satisfaction`."""
     return int(satisfaction(objectives, values, weights).argmax())
 
 
 def spacing(values: ArrayLike) -> float:
-    """Schott's: the deviation of distances to the nearest point, with each range scaled to 1."""
+    """Returns Schott's spacing metric, which is zero for evenly spread points.
+
+    The metric is the standard deviation of each point's distance to its nearest neighbour, with
+    each objective scaled to a range of 1.
+    """
     points = _unit(np.array(values, np.float64))
     if len(points) < 2:
         return 0.0
@@ -57,10 +72,12 @@ def spacing(values: ArrayLike) -> float:
 
 
 def _minimised(objectives: Sequence[Objective], values: ArrayLike) -> Floats:
+    """Returns the values with maximised objectives negated, so that less is always better."""
     signs = np.array([-1.0 if objective.maximised else 1.0 for objective in objectives])
     return np.asarray(np.reshape(values, (-1, len(signs))) * signs)
 
 
 def _unit(costs: Floats) -> Floats:
+    """Scales each column to run from 0 to 1."""
     span = np.ptp(costs, axis=0)
     return np.asarray((costs - costs.min(axis=0)) / np.where(span > 0, span, 1))

@@ -1,4 +1,4 @@
-"""The anytime planner: a situation in, checked plans out."""
+"""The planner's entry points: `solve` returns the best plan, `improve` yields each better one."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -15,13 +15,16 @@ from gridmend_contracts import Plan
 
 
 def solve(grid: Grid, problem: Problem, max_work: int | None = None) -> Plan:
-    """The best plan found. With `max_work` in place of the clock, it is always the same one."""
+    """Returns the best plan found within the problem's time budget.
+
+    If `max_work` is given, it limits the search in place of the clock, so the result is repeatable.
+    """
     *_, best = improve(grid, problem, max_work)
     return best
 
 
 def limited(grid: Grid, problem: Problem) -> Grid:
-    """The grid with the limits that apply to this problem."""
+    """Returns the grid with the limits that apply to this problem."""
     as_found = as_filed(grid) if problem.as_found is None else problem.as_found
     return with_limits(grid, as_found, problem.objective == "restore" and problem.target is None)
 
@@ -33,11 +36,15 @@ def improve(
     stop: Callable[[], bool] = bool,
     settled: Callable[[], object] = bool,
 ) -> Iterator[Plan]:
-    """Checked plans, each to be preferred to the last. Raises `NoPlanError` if there is none.
+    """Yields checked plans, each preferred to the one before. Raises `NoPlanError` if there is
+    none.
 
-    `settled` is called once, when the search has ended and the last plan given is fit to act on.
-    Only the proof goes on after that, with plans that are better or have a tighter bound. `stop` is
-    polled often, and ends both. With `max_work` there is no proof.
+    `settled` is called once, when the search has ended and the last plan yielded is ready to be
+    carried out. After that only the proof of optimality continues, and it may yield plans that are
+    better or have a tighter bound.
+
+    `stop` is polled often, and ends both the search and the proof when it returns true. With
+    `max_work` there is no proof.
     """
     started = time.perf_counter()
     limit = Limit(started + problem.budget_s, max_work, stop)
@@ -56,5 +63,6 @@ def improve(
         yield stamped(plan)
     if not proves:
         settled()
-    # Again, with the time that it took to find nothing better. The service works out its own waits.
+    # The last plan is yielded again, with the total solve time and its waits for taps. Earlier
+    # plans need no waits, because the live service works out its own.
     yield stamped(with_waits(grid, problem.situation, plan))

@@ -1,4 +1,4 @@
-"""What the planner is asked."""
+"""The planner's inputs: the problem to solve, and the limit on how long to work on it."""
 
 import time
 from collections.abc import Callable, Sized
@@ -14,41 +14,55 @@ from gridmend_contracts.plan import MethodName, Objective
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A request for a plan: the situation, the objective, the method and the time budget."""
+
     situation: Situation
     budget_s: float
     max_operations: int | None = None
     hint: Mask | None = None  # A state to start warm from, such as the end of the last plan.
     target: Mask | None = None  # Order the steps to this state, and search for no other.
-    accepts_target: bool = False  # The target may have a worst case that is past a limit.
+    accepts_target: bool = False  # Go to the target even if its worst case is past a limit.
     method: MethodName = "auto"
     objective: Objective = "restore"
-    pool: Pool | None = None  # The generators as they are now. As the file has them if absent.
-    to_beat: float | None = None  # Only a plan of more worth is wanted, so there may be none.
+    pool: Pool | None = None  # The generators' present data. None means the file's.
+    # Only a plan that serves more weighted load than this is wanted, so there may be none.
+    to_beat: float | None = None
     as_found: AsFound | None = None  # Violations from before the incident. The file's if absent.
-    searched: bool = False  # The hint is from a whole search of much the same problem.
-    standby: bool = False  # The default's plan comes first, in case the method gives none in time.
-    fixed_loads: frozenset[str] = frozenset()  # They may not be curtailed, whatever the file says.
+    # The hint comes from a full search of a similar problem, so a short search will do.
+    searched: bool = False
+    # Yield the default method's plan first, in case the chosen method finds none in time.
+    standby: bool = False
+    # Loads that may not be curtailed, whatever the network file says.
+    fixed_loads: frozenset[str] = frozenset()
     chance: ChanceOptions = field(default_factory=ChanceOptions)
 
     def within_cap(self, steps: Sized) -> bool:
+        """Returns whether these steps are no more than `max_operations`."""
         return self.max_operations is None or len(steps) <= self.max_operations
 
 
 @dataclass(frozen=True)
 class Limit:
-    """When a solve must end: by the clock or when told to, or else after so much search."""
+    """When a solve must end.
+
+    If `max_work` is set, the solve ends after that much search work. Otherwise it ends at
+    `deadline` (a `time.perf_counter` value), or when `stop` returns true.
+    """
 
     deadline: float
     max_work: int | None
     stop: Callable[[], bool]
-    patience: float | None = None  # The fruitless work that ends a search, if not the usual.
+    patience: float | None = None  # Overrides how much work without improvement ends a search.
 
     def is_past(self) -> bool:
-        """For work outside the search, which `max_work` does not count."""
+        """Returns whether the time is up or a stop was requested. Always false with `max_work`.
+
+        This is for stages outside the search, whose effort `max_work` does not count.
+        """
         return self.max_work is None and (self.stop() or time.perf_counter() > self.deadline)
 
     def part(self, share: float) -> "Limit":
-        """The limit for a stage that may take this share of the time that is left."""
+        """Returns the limit for a stage that may take this share of the time that is left."""
         if share == 1:
             return self
         left_s = max(self.deadline - time.perf_counter(), 0)

@@ -1,4 +1,8 @@
-"""The search for what the grid feeds, by objective and topology: most load first, then the cost."""
+"""Chooses and runs the searches for the part of the network that substations feed.
+
+The first search serves as much load as it can. If the objective is least loss or load balance, a
+second search then lowers that cost. Each has a radial and a meshed form.
+"""
 
 import contextlib
 import time
@@ -24,16 +28,17 @@ from gridmend.planning.search.walk import Walk, build_walk
 from gridmend.planning.searching import count_choices, follow, patience_for, run_search, spent
 from gridmend.planning.zones import NoPlanError, Zones, reduce
 
-_LOAD_SHARE = 0.6  # Of the time, for serving load, where a cost comes after it.
-_RADIAL_SHARE = 0.5  # Of a meshed search's time, for a radial state to start from.
-_LINEAR_SHARE = 0.4  # Of the time for least meshed loss, for proposals from a linear model.
+_LOAD_SHARE = 0.6  # The share of the time for serving load, if a cost is lowered afterwards.
+_RADIAL_SHARE = 0.5  # The share of a meshed search's time for finding a radial starting state.
+_LINEAR_SHARE = 0.4  # The share of the time for `propose`, in the search for least meshed loss.
 _SWEEPS_PER_MOVE = 8
-_MESH_S_PER_NODE = 1e-4  # To build the tables of the meshed flow.
+_MESH_S_PER_NODE = 1e-4  # The time that building the meshed power flow's tables takes.
 
 
 def reconfigure(
     grid: Grid, problem: Problem, zones: Zones, goal: Goal, limit: Limit
 ) -> Iterator[Checked]:
+    """Yields ever better checked plans for the problem's objective."""
     restore = _restore_meshed if problem.situation.meshed else run_search
     if problem.objective == "restore":
         yield from restore(grid, problem, zones, goal, limit)
@@ -46,7 +51,11 @@ def reconfigure(
 
 
 def kept_nodes(grid: Grid, problem: Problem, first: Checked) -> Mask:
-    """No load, generator or capacitor is switched off to lower a cost."""
+    """Marks the nodes that must stay live while a cost is lowered.
+
+    These are the nodes with a load, a generator or a capacitor that are live after the plan
+    `first`.
+    """
     draws = (grid.load_kw > 0) | (problem.situation.power_pu != 0) | (grid.shunt_pu != 0)
     return np.asarray(first.end.tree.live & draws)
 
@@ -54,6 +63,10 @@ def kept_nodes(grid: Grid, problem: Problem, first: Checked) -> Mask:
 def _begin(
     grid: Grid, problem: Problem, zones: Zones, first: Checked, limit: Limit
 ) -> tuple[Walk, Keeper, Mask]:
+    """Sets up a search that lowers the cost of the plan `first`.
+
+    Returns the search's state, the keeper of its best plan, and the zones that must stay live.
+    """
     walk = build_walk(grid, problem.situation, zones, problem.max_operations)
     guard = guard_for(grid, problem.situation, walk, with_nominal=True)
     keeper = Keeper(grid, problem.situation, walk, problem.objective, guard=guard)
@@ -76,6 +89,7 @@ def _begin(
 def _radial_steps(
     grid: Grid, problem: Problem, zones: Zones, walk: Walk, kept: Mask
 ) -> Iterator[None]:
+    """Returns the radial search for a lower cost, as an iterator that advances it in slices."""
     run = rounds.radial_round(walk, kept, problem.objective)
     feeders = max(int(((walk.edges["source"] >= 0) & walk.best).sum()), 1)
     move_work = _SWEEPS_PER_MOVE * max(int(zones.reachable.sum()) // feeders, 10)
@@ -92,6 +106,7 @@ def _radial_steps(
 def _lower_radial(
     grid: Grid, problem: Problem, zones: Zones, first: Checked, limit: Limit
 ) -> Iterator[Checked]:
+    """Yields radial plans that cost less than `first`."""
     walk, keeper, kept = _begin(grid, problem, zones, first, limit)
     return follow(walk, keeper, lambda: _radial_steps(grid, problem, zones, walk, kept), limit)
 
@@ -99,6 +114,11 @@ def _lower_radial(
 def _restore_meshed(
     grid: Grid, problem: Problem, zones: Zones, goal: Goal, limit: Limit
 ) -> Iterator[Checked]:
+    """Yields ever better restoration plans that may have loops.
+
+    The present state and the hint are tried first if either has loops. The quicker radial search
+    comes next, and the meshed search runs only if the goal is still not met.
+    """
     situation, none = problem.situation, np.zeros(len(zones.of_node), bool)
     walk = build_walk(grid, situation, zones, problem.max_operations)
     keeper = Keeper(grid, situation, walk)
@@ -134,6 +154,7 @@ def _restore_meshed(
 def _lower_meshed(
     grid: Grid, problem: Problem, zones: Zones, first: Checked, limit: Limit
 ) -> Iterator[Checked]:
+    """Yields plans that cost less than `first`, and that may have loops."""
     situation = problem.situation
     if not _has_time(zones, limit):
         return iter(())
@@ -143,7 +164,7 @@ def _lower_meshed(
     all_closed = _all_closed(grid, problem, zones, first)
     starts = []
     if problem.objective == "balance" and not len(first.end.tree.chords):
-        # The radial search is much the quicker, and its best may be the best of all.
+        # The radial search is much quicker, and the best balanced state may well be radial.
         radial, part = _radial_zones(grid, problem), limit.part(_RADIAL_SHARE)
         other, _, _ = _begin(grid, problem, radial, first, limit)
         for _ in _radial_steps(grid, problem, radial, other, kept):
@@ -169,12 +190,13 @@ def _lower_meshed(
 
 
 def _all_closed(grid: Grid, problem: Problem, zones: Zones, first: Checked) -> Mask:
-    """Every loop within what is live."""
+    """Returns the state with every usable switch closed within the area that `first` energises."""
     inside = first.end.tree.live[grid.ends].all(axis=0)
     return np.asarray((zones.usable & inside) | problem.situation.fixed)
 
 
 def _has_time(zones: Zones, limit: Limit) -> bool:
+    """Returns whether there is time left to build the tables of the meshed power flow."""
     needed_s = _MESH_S_PER_NODE * int(zones.reachable.sum())
     return limit.max_work is not None or time.perf_counter() + needed_s < limit.deadline
 
@@ -184,5 +206,5 @@ def _radial_zones(grid: Grid, problem: Problem) -> Zones:
 
 
 def _meshed_work(zones: Zones) -> int:
-    """About that of one move, which solves the whole network."""
+    """Returns roughly the work of one move of the meshed search, which solves the whole network."""
     return _SWEEPS_PER_MOVE * min(max(int(zones.reachable.sum()), 10), 150)

@@ -1,4 +1,4 @@
-"""One search, from its start to its last checked state."""
+"""Runs one search within its time limit, and has its best states checked along the way."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -11,12 +11,17 @@ from gridmend.planning.search.schedule import Goal, Patience, isolate, search
 from gridmend.planning.search.walk import MAX_CASES, Walk, build_walk
 from gridmend.planning.zones import NoPlanError, Zones
 
-_SECOND_LOOK = 1e5  # The fruitless work that ends a search whose hint is already a good answer.
+_SECOND_LOOK = 1e5  # The work without improvement that ends a search whose hint is already good.
 
 
 def run_search(
     grid: Grid, problem: Problem, zones: Zones, goal: Goal, limit: Limit
 ) -> Iterator[Checked]:
+    """Runs the radial restoration search, and yields each better checked plan.
+
+    If no plan passes, falls back to isolating the faults and shedding load. Raises `NoPlanError` if
+    that fails too. With `problem.to_beat` there is no fallback, and no error.
+    """
     walk = build_walk(grid, problem.situation, zones, problem.max_operations)
     guard = guard_for(grid, problem.situation, walk)
     keeper = Keeper(grid, problem.situation, walk, to_beat=problem.to_beat, guard=guard)
@@ -27,7 +32,8 @@ def run_search(
         patience = Patience(limit.patience, limit.patience)
     yield from follow(walk, keeper, lambda: search(walk, goal, problem.hint, patience), limit)
     if keeper.best is None and problem.to_beat is None:
-        for _ in range(MAX_CASES if guard else 1):  # Each refusal may teach it a scenario.
+        # Each refusal may add a scenario, so the next try can differ.
+        for _ in range(MAX_CASES if guard else 1):
             isolate(walk)
             if found := keeper.check():
                 yield found
@@ -38,7 +44,10 @@ def run_search(
 def follow(
     walk: Walk, keeper: Keeper, steps: Callable[[], Iterator[None]], limit: Limit
 ) -> Iterator[Checked]:
-    """Runs a search's `steps` within the limit, and gives each better state that is checked."""
+    """Advances a search until it ends or reaches the limit, and yields each better checked plan.
+
+    `steps` starts the search, and returns an iterator that does one slice of work at a time.
+    """
     while True:
         for _ in steps():
             keeper.screen(timed=limit.max_work is None)
@@ -48,26 +57,32 @@ def follow(
                 yield found
         if found := keeper.check():
             yield found
-        # A state that no direct order reaches is now banned, so a new search finds the next best.
+        # If the checker refused the best state, that state is now banned. Search again for the next
+        # best.
         if not keeper.refused or spent(walk, limit, keeper.check_s()):
             return
 
 
 def spent(walk: Walk, limit: Limit, spared_s: float = 0.0) -> bool:
+    """Returns whether the search must stop now, leaving `spared_s` seconds before the deadline."""
     if limit.max_work is not None:
         return bool(walk.tally[0]["work"] >= limit.max_work)
     return limit.stop() or time.perf_counter() + spared_s >= limit.deadline
 
 
 def count_choices(grid: Grid, zones: Zones) -> int:
-    """One more than the loops and the switched loads."""
+    """Returns the size of the switching problem: possible loops plus switched loads, plus one."""
     zone_count = len(set(zones.of_node[zones.reachable].tolist()))
     loops = int(zones.usable.sum()) - zone_count + int(zones.roots.sum())
     return max(loops, 0) + int((zones.usable & grid.load_switches).sum()) + 1
 
 
 def patience_for(grid: Grid, zones: Zones, budget_s: float) -> Patience:
-    """Few choices are soon exhausted, and customers should not wait long for a saved operation."""
+    """Returns how much work without improvement should end the search.
+
+    A problem with few choices is soon exhausted, so it gets less. Once all load is served the
+    allowance is capped, because customers should not wait long just to save an operation.
+    """
     nodes, choices = int(zones.reachable.sum()), count_choices(grid, zones)
     rate = max(800 * choices**3 * nodes, 4e6)
     work = max(rate * budget_s, 3e5)

@@ -1,9 +1,11 @@
-"""The order of the switching.
+"""Finds a safe order for the switching steps that lead to a given final state.
 
-Transfers break before they make, so the last state fixes which healthy customers lose supply.
-The order sees that each loses it once, and for as few steps as the limits allow. Where the
-situation is meshed they make before they break, if the loop on the way is within limits.
-An area that its regulators' old taps would drive too high is picked up in stages.
+Load transfers are break-before-make, so the final state decides which healthy customers are
+interrupted. The order aims to interrupt each of them once, and for as few steps as the limits
+allow. In meshed operation transfers are make-before-break, if the temporary loop is within limits.
+
+An area whose regulators, still on their old taps, would raise the voltage too far is picked up in
+stages.
 """
 
 import contextlib
@@ -34,7 +36,10 @@ Run = tuple[list[Operation], Verdict]
 
 
 class HeldBackError(UnsafeError):
-    """The brief limits stop every order. `closed` is the state that serves most on the way."""
+    """Raised when the brief limits, which apply before taps move, block the way to the target.
+
+    `closed` is the state that served the most load among those that were reached.
+    """
 
     def __init__(self, refusal: BriefLimitError, closed: Mask) -> None:
         super().__init__(str(refusal))
@@ -42,7 +47,10 @@ class HeldBackError(UnsafeError):
 
 
 def target_for(grid: Grid, situation: Situation, feeding: Mask) -> Mask:
-    """The state in which these edges carry supply. Switches between dead nodes stay as they are."""
+    """Returns the full state in which the edges in `feeding` carry the supply.
+
+    Switches between dead nodes stay as they are, which saves operations.
+    """
     closed = feeding | situation.fixed
     live = reach(grid.graph, closed, grid.sources & ~situation.forbidden)
     return np.where(live[grid.ends].any(axis=0), closed, situation.closed)
@@ -51,9 +59,9 @@ def target_for(grid: Grid, situation: Situation, feeding: Mask) -> Mask:
 def order_steps(
     grid: Grid, situation: Situation, target: Mask
 ) -> tuple[tuple[Operation, ...], Verdict]:
-    """Steps from the present state to `target`, and the checker's verdict on where they end.
+    """Returns the steps from the present state to `target`, and the verdict on where they end.
 
-    Raises `UnsafeError` if the checker refuses every order that is tried.
+    Several ways of ordering are tried in turn. Raises `UnsafeError` if the checker refuses all.
     """
     start = judge(grid, situation, situation.closed)
     if (grid.starts & target & ~start.closed).any():
@@ -65,7 +73,7 @@ def order_steps(
         try:
             steps = tuple(order(grid, situation, start, target))
             return steps, check_plan(grid, situation, steps)
-        except HeldBackError:  # The other orders pick up more at once, which is worse.
+        except HeldBackError:  # The other orders pick up more at once, so they would fail too.
             raise
         except UnsafeError as error:
             refusal = error
@@ -73,6 +81,7 @@ def order_steps(
 
 
 def _gently(grid: Grid, situation: Situation, state: Verdict, target: Mask) -> list[Operation]:
+    """Orders the steps greedily, to keep interruptions few and short. This is the usual order."""
     order = _Order(grid, situation, target)
     steps: list[Operation] = []
     best = state
@@ -92,14 +101,21 @@ def _gently(grid: Grid, situation: Situation, state: Verdict, target: Mask) -> l
 def _all_opens_first(
     grid: Grid, situation: Situation, start: Verdict, target: Mask
 ) -> list[Operation]:
-    """For areas where load and generation hold each other within limits, and must move as one."""
+    """Orders all the opens before all the closes.
+
+    This suits an area whose load and generation keep each other within limits, and so must be
+    transferred together.
+    """
     return _down_then_up(grid, situation, start, start.closed & target, target)
 
 
 def _in_two_stages(
     grid: Grid, situation: Situation, start: Verdict, target: Mask
 ) -> list[Operation]:
-    """A dark area that needs two feeds is picked up in parts, which are then joined."""
+    """Orders the steps through a halfway state, for a dead area that needs two feeds at once.
+
+    The area is picked up in separate parts, which are then joined.
+    """
     has_loops = situation.meshed or grid.looped.any()
     for halfway in halfway_states(grid, situation, target) if has_loops else ():
         with contextlib.suppress(UnsafeError):
@@ -111,7 +127,10 @@ def _in_two_stages(
 def _with_feeders_dark(
     grid: Grid, situation: Situation, start: Verdict, target: Mask
 ) -> list[Operation]:
-    """The last resort: each feeder that changes is switched off for it, at two more operations."""
+    """Orders the steps with each feeder that changes switched off at its head meanwhile.
+
+    This is the last resort, and costs two more operations for each such feeder.
+    """
     kept = start.closed & target
     for node in grid.ends[:, start.closed != target].ravel().tolist():
         kept[[k for k in path_up(start.tree, node) if situation.operable[k]][-1:]] = False
@@ -121,7 +140,10 @@ def _with_feeders_dark(
 def _down_then_up(
     grid: Grid, situation: Situation, start: Verdict, kept: Mask, target: Mask
 ) -> list[Operation]:
-    """Opens from the sources outwards until only `kept` is closed, then closes inwards."""
+    """Returns opens until only `kept` is closed, and then the closes that lead to `target`.
+
+    The opens go from the sources outwards, and the closes from the far ends inwards.
+    """
 
     def outwards(tree: Tree, edges: Mask) -> list[int]:
         return sorted(
@@ -137,14 +159,22 @@ def _down_then_up(
 
 
 class _Order:
+    """Chooses the next few safe steps towards a target state, for `_greedy_order`."""
+
     def __init__(self, grid: Grid, situation: Situation, target: Mask) -> None:
         self.grid, self.situation, self.target = grid, situation, target
         self.roots = grid.sources & ~situation.forbidden
         self.barrier = barrier(grid, situation)
         self.healthy = reach(grid.graph, situation.closed & ~self.barrier, self.roots)
-        self.held_back: BriefLimitError | None = None  # Why the last close was refused, if so.
+        # The latest refusal by a brief limit.
+        self.held_back: BriefLimitError | None = None
 
     def next_run(self, state: Verdict) -> Run:
+        """Returns the next steps and the state after them. Raises `UnsafeError` if none is safe.
+
+        Isolating faults comes first, then opening dead switches, then closing. An open that
+        interrupts supply comes last.
+        """
         opens = (state.closed & ~self.target).nonzero()[0]
         if state.defects and len(opens):
             return self._open_at_once(state, self._isolating(opens.tolist()))
@@ -154,10 +184,11 @@ class _Order:
         self.held_back = None
         if run := self._close(state) or self._synchronise(state) or self._parallel(state):
             return run
-        # Some supply must go. Best is the least that the very next step gives back.
+        # Some load must be interrupted. Prefer the smallest interruption that a close can follow at
+        # once.
         fallback = None
         for step, after in self._interruptions(state, opens.tolist()):
-            if len(after.tree.order) == len(state.tree.order):  # It only opens a loop.
+            if len(after.tree.order) == len(state.tree.order):  # This open only breaks a loop.
                 return [step], after
             if run := self._close(after):
                 return [step, *run[0]], run[1]
@@ -167,9 +198,11 @@ class _Order:
         raise UnsafeError("no safe order of steps leads to the state")
 
     def _isolating(self, opens: list[int]) -> list[int]:
+        """Returns those of `opens` that isolate a fault, or else just the first of them."""
         return [k for k in opens if self.barrier[k]] or opens[:1]
 
     def _open_at_once(self, state: Verdict, edges: list[int]) -> Run:
+        """Opens these edges without checking each step, and returns the steps and the new state."""
         closed = state.closed.copy()
         closed[edges] = False
         steps = [Operation(k, False) for k in edges]
@@ -178,7 +211,11 @@ class _Order:
         return steps, judge(self.grid, self.situation, closed, state)
 
     def _close(self, state: Verdict) -> Run | None:
-        """The best safe close from a node that will keep its supply from now on."""
+        """Returns steps that end in the best safe close onto a dead area, or None if there is none.
+
+        The close must be fed from a node that no later step interrupts. Each candidate is tried as
+        it is, then with the area's load connected first, and then with the area cut back.
+        """
         grid, live = self.grid, state.tree.live
         closes = (self.target & ~state.closed).nonzero()[0]
         if not len(closes):
@@ -190,7 +227,8 @@ class _Order:
         if len(ready) > 1:
             ready.sort(key=lambda k: self._gain(kept, k, settled), reverse=True)
         for way, k in itertools.product(("plain", "loaded", "staged"), ready):
-            # What the close would feed only to drop again is cut off first, while it is dead.
+            # Parts of the area that the target does not feed this way are cut off first, while they
+            # are dead.
             area = self._area(state.closed, k, live)
             spare = (state.closed & ~self.target & area[grid.ends[0]]).nonzero()[0].tolist()
             run, before = self._open_at_once(state, spare) if spare else ([], state)
@@ -203,9 +241,9 @@ class _Order:
         return None
 
     def _cut_back(self, state: Verdict, edge: int) -> Run:
-        """Opens switches in a dead area until the rest keeps the brief limits when it is fed.
+        """Opens switches in a dead area until closing `edge` onto the rest keeps the brief limits.
 
-        What is cut off follows once the regulators above it have stepped.
+        The parts that are cut off are picked up later, once the regulators upstream have stepped.
         """
         grid, steps = self.grid, list[Operation]()
         while True:
@@ -226,7 +264,11 @@ class _Order:
                 return steps, state
 
     def _load_while_dead(self, state: Verdict, edge: int) -> Run:
-        """Behind a held tap or a capacitor, an area may be within limits only with its load on."""
+        """Closes the target's switches inside the dead area behind `edge`, before the area is fed.
+
+        Behind a regulator on a fixed tap, or with a capacitor, an area's voltage may be within
+        limits only with its load connected.
+        """
         grid, live = self.grid, state.tree.live
         dead = ~live[grid.ends].any(axis=0)
         area = self._area(self.target & dead, edge, live)
@@ -236,7 +278,7 @@ class _Order:
         return [Operation(k, True) for k in inside], replace(state, closed=closed)
 
     def _synchronise(self, state: Verdict) -> Run | None:
-        """Joins an island that is to end to what will feed it, so that it keeps its supply."""
+        """Synchronises an island with the supply that takes it over, with no interruption."""
         grid, live = self.grid, state.tree.live
         ready = self.target & ~state.closed & grid.synchronising & live[grid.ends].all(axis=0)
         # Two islands that are both to end gain nothing from each other.
@@ -251,25 +293,30 @@ class _Order:
         return None
 
     def _parallel(self, state: Verdict) -> Run | None:
-        """Closes a loop that is to stay, or one by which what is to be moved keeps its supply."""
+        """Closes a switch between two live nodes, if the loop that it makes is allowed and safe.
+
+        The loop is either part of the target, or the first half of a make-before-break transfer.
+        """
         grid = self.grid
         ready = self.target & ~state.closed & (grid.looped | self.situation.meshed)
         if not ready.any():
             return None
         ready &= state.tree.live[grid.ends].all(axis=0)
         for k in ready.nonzero()[0].tolist():
-            # A close that joins an island is for `_synchronise`, which makes it follow.
+            # A close that joins an island is left to `_synchronise`, which also makes the island's
+            # reference follow.
             if (after := self._safely(state, Operation(k, True))) and not after.defects:
                 return [Operation(k, True)], after
         return None
 
     def _area(self, closed: Mask, edge: int, beside: Mask) -> Mask:
-        """All that is joined to the end of `edge` that is not in `beside`."""
+        """Marks the nodes connected to the end of `edge` that is not in `beside`."""
         seeds = np.zeros(len(beside), bool)
         seeds[self.grid.ends[:, edge]] = True
         return reach(self.grid.graph, closed, seeds & ~beside)
 
     def _gain(self, kept: Mask, edge: int, settled: Mask) -> tuple[float, float]:
+        """Scores a close by weighted load picked up: first of healthy customers, then of all."""
         area = self._area(kept, edge, settled)
         return self.grid.weighted_load[area & self.healthy].sum(), self.grid.weighted_load[
             area
@@ -278,7 +325,7 @@ class _Order:
     def _interruptions(
         self, state: Verdict, opens: list[int]
     ) -> Iterator[tuple[Operation, Verdict]]:
-        """The safe opens, those that drop the least first."""
+        """Yields the safe opens and the states after them, those that drop the least load first."""
 
         def left_live(edge: int) -> float:
             closed = state.closed.copy()
@@ -290,6 +337,7 @@ class _Order:
                 yield Operation(k, False), after
 
     def _safely(self, state: Verdict, step: Operation) -> Verdict | None:
+        """Returns the state after a step, or None if the checker refuses the step."""
         try:
             return check_step(self.grid, self.situation, state, step)
         except BriefLimitError as error:

@@ -1,4 +1,8 @@
-"""States on the way to one with loops, for a dark area that no single feed can pick up whole."""
+"""Finds halfway states for restoring a dead area that no single feed can carry.
+
+The target feeds such an area from two or more sides at once, but switches close one at a time. So
+the area is first picked up in radial parts, and the loops are closed afterwards.
+"""
 
 from collections.abc import Iterator
 
@@ -12,7 +16,11 @@ from gridmend.network.topology import Tree, loop_of, path_up, reach, trace
 
 
 def halfway_states(grid: Grid, situation: Situation, target: Mask) -> Iterator[Mask]:
-    """`target` with its loops split in the dark area, and ever more of their laterals left off."""
+    """Yields states to pass through on the way to `target`, which has loops.
+
+    Each is `target` with its loops opened inside the dead area, and with more of the laterals left
+    off than in the one before. States with worse violations than the target's are skipped.
+    """
     end = judge(grid, situation, target)
     if end.flow is None or not len(end.tree.chords):
         return
@@ -32,7 +40,10 @@ def halfway_states(grid: Grid, situation: Situation, target: Mask) -> Iterator[M
 
 
 def _split(grid: Grid, target: Mask, roots: Mask, cuttable: Mask, current: Floats) -> Mask:
-    """Opens each loop where the least current flows, which changes the flow least."""
+    """Returns `target` with each loop opened where the least current flows.
+
+    Opening a loop there changes the power flow least.
+    """
     state = target.copy()
     while True:
         tree = trace(grid.graph, state, roots)
@@ -45,7 +56,9 @@ def _split(grid: Grid, target: Mask, roots: Mask, cuttable: Mask, current: Float
 
 
 def _laterals(grid: Grid, situation: Situation, tree: Tree, cuttable: Mask) -> list[int]:
-    """The switches by which load hangs from the loops and their feeds, the most load first."""
+    """Returns the switches that feed laterals off the loops or their supply paths, largest load
+    first.
+    """
     trunk = np.zeros(len(cuttable), bool)
     for node in grid.ends[:, tree.chords].ravel().tolist():
         trunk[path_up(tree, node)] = True

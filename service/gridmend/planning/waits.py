@@ -1,4 +1,4 @@
-"""Where a plan has to wait for its regulators and capacitors."""
+"""Finds the points in a plan where it must wait for regulators and capacitors to settle."""
 
 from dataclasses import replace
 
@@ -12,7 +12,11 @@ from gridmend_contracts.plan import Wait
 
 
 def with_waits(grid: Grid, situation: Situation, plan: Plan) -> Plan:
-    """A step waits only if it would pass a brief limit with the taps as at the last wait."""
+    """Returns the plan with its `waits` filled in.
+
+    A wait is put before a step only if the step would break a brief limit with the taps still where
+    they were after the previous wait.
+    """
     if not plan.steps or not grid.controls.names:
         return plan
     state = judge(grid, situation, situation.closed)

@@ -13,7 +13,7 @@ from gridmend_contracts.plan import Objective
 
 
 def warm_up_for(grid: Grid, objective: Objective = "restore", meshed: bool = False) -> None:
-    """The kernels that this grid takes, and its own tables."""
+    """Prepares for solves on this grid: loads its kernels, and builds its cached tables."""
     warm_up(grid.plain or meshed, objective, meshed)
     if meshed and not grid.plain:
         warm_up(False, objective)
@@ -21,9 +21,10 @@ def warm_up_for(grid: Grid, objective: Objective = "restore", meshed: bool = Fal
 
 
 def warm_up(plain: bool = True, objective: Objective = "restore", meshed: bool = False) -> None:
-    """Plans a fault on a ring too weak for all its load, which takes each kernel that is needed.
+    """Compiles or loads the planner's kernels, by planning a fault on a four-bus ring.
 
-    `plain` is as `Grid.plain`.
+    The ring is too weak for all its load, so the solve calls every kernel that a real one needs.
+    `plain` selects the kernels for grids where `Grid.plain` is true.
     """
     buses = "abcd"
     ring = [(near + far, near, far) for near, far in zip(buses, "bcda", strict=True)]
@@ -43,7 +44,8 @@ def warm_up(plain: bool = True, objective: Objective = "restore", meshed: bool =
     situation = from_file(grid, ["bus:b"], meshed)
     problem = Problem(situation, budget_s=1, objective=objective)
     solve(grid, problem, max_work=50_000)
-    restoring = Problem(situation, budget_s=1)  # Its proof takes every kernel that any does.
+    # The proof of a restoration plan calls every kernel that any proof does.
+    restoring = Problem(situation, budget_s=1)
     if can_prove(grid, restoring):
         list(Prover(grid, restoring, solve(grid, restoring, max_work=0)).run())
     if meshed:

@@ -1,4 +1,4 @@
-"""The steps to a given state, such as the normal one, where demands have ranges."""
+"""Plans the steps to a given target state, such as the return to normal after a repair."""
 
 import contextlib
 from dataclasses import replace
@@ -14,10 +14,10 @@ from gridmend.planning.sequence import order_steps
 
 
 def to_target(grid: Grid, situation: Situation, target: Mask, accepts_target: bool) -> Checked:
-    """Raises `UnsafeError` if no order of steps is safe.
+    """Returns the checked steps to `target`. Raises `UnsafeError` if no order of steps is safe.
 
-    With `accepts_target`, the ranges never bar the way. They only choose an order in which no
-    state has a worse worst case than the target has, if there is such an order.
+    With `accepts_target`, uncertainty ranges never block the plan. They only guide the order: if
+    possible, no state on the way has a worse worst case than the target itself.
     """
     if situation.ranges is None or not accepts_target:
         return Checked(*order_steps(grid, situation, target))

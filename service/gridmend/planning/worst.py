@@ -1,4 +1,4 @@
-"""Names a plan's worst case."""
+"""Adds to a plan a report of its worst case under the demands' uncertainty ranges."""
 
 import numpy as np
 
@@ -15,6 +15,7 @@ _LISTED = 20
 
 
 def with_worst_case(grid: Grid, situation: Situation, plan: Plan) -> Plan:
+    """Returns the plan with its tightest limit in the worst case, and the demands that cause it."""
     # A chance-constrained plan makes no claim about the worst case.
     if situation.ranges is None or (plan.method and plan.method.chance):
         return plan
@@ -23,7 +24,8 @@ def with_worst_case(grid: Grid, situation: Situation, plan: Plan) -> Plan:
     worst = worst_case(grid, situation, end.tree, end.flow, naming=True)
     nominal = signed_excess(grid, end.tree.live, end.flow)
     holds = bool(worst.excess.max() <= LIMIT_TOLERANCE)
-    # The share of its headroom that each limit loses compares volts with amperes.
+    # Limits are compared by the share of their headroom that the worst case uses, which puts
+    # voltages and currents on one scale.
     used = (worst.excess - nominal) / np.maximum(-nominal, LIMIT_TOLERANCE)
     excess = worst.excess.copy()
     for voltages in split(grid, excess)[:2]:

@@ -1,4 +1,8 @@
-"""The reduced problem: zones that switch as one, and the links between them."""
+"""Reduces a network to zones and links, which are what the planner switches.
+
+A zone is a set of nodes that no operable switch separates, so they are live or dead together. A
+link is an edge with an operable switch.
+"""
 
 from dataclasses import dataclass
 
@@ -12,14 +16,17 @@ from gridmend.network.topology import components, reach, span, trace
 
 
 class NoPlanError(Exception):
-    """No permitted switching leads to a state that the checker accepts."""
+    """Raised when no permitted switching leads to a state that the checker accepts."""
 
 
 @dataclass(frozen=True, eq=False)
 class Zones:
-    """A zone is numbered by its lowest node, and a link is an operable edge."""
+    """The zones of a situation, and the links that a plan may use.
 
-    situation: Situation  # The one that they were found for.
+    Each zone is numbered by its lowest node, so arrays by zone are as long as arrays by node.
+    """
+
+    situation: Situation  # The situation that the zones were found for.
     of_node: Indices
     weighted_load: Floats  # For each zone.
     roots: Mask  # The nodes of sources that are in service.
@@ -29,6 +36,7 @@ class Zones:
 
 
 def reduce(grid: Grid, situation: Situation) -> Zones:
+    """Finds a situation's zones, its usable links, and the nodes that a source can reach."""
     fixed = situation.fixed
     zone = components(grid.graph, fixed)
     roots = grid.sources & ~situation.forbidden
@@ -46,7 +54,10 @@ def reduce(grid: Grid, situation: Situation) -> Zones:
 
 
 def _looped(grid: Grid, fixed: Mask, zone: Indices, roots: Mask) -> Mask:
-    """Zones with a loop in them that is not normal, and so may never be fed."""
+    """Marks the zones that may never be fed, because they contain a loop that is not normal.
+
+    Raises `NoPlanError` if such a zone has a source in it, since no switch can then cut it off.
+    """
     fed = trace(grid.graph, fixed, roots)
     if len(chords := barred_chords(grid, fed)):
         loop = loop_violation(grid, fed, int(chords[0]))

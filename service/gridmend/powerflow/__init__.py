@@ -1,6 +1,7 @@
-"""The AC power flow. `flow` is the way in.
+"""The AC power flow. Start at `flow.solve_flow`.
 
-A balanced, radial network takes the sweeps of `radial`. Any other takes `nodal`, which solves each
-conductor as it is connected, and lets the `controls` settle. `islands` shares an island's load
-among its sources.
+A balanced radial network with no voltage control is solved by the backward/forward sweep in
+`radial`. Any other network is solved by `nodal`, which models each conductor and lets regulators
+and capacitors settle. `islands` shares an island's load among its sources, and `sensitivity`
+linearises a solution.
 """

@@ -17,31 +17,35 @@ from gridmend.powerflow.nodal.settling import settle
 from gridmend.powerflow.nodal.solver import State, blank_measures, solver_for
 from gridmend.powerflow.radial import TOLERANCE_PU, sweep
 
-_UNBALANCED_TOLERANCE_PU = 1e-8  # A floating neutral never comes to rest in its last digits.
+_UNBALANCED_TOLERANCE_PU = 1e-8  # Looser, because a floating neutral never fully converges.
 
 
 class Settling(NamedTuple):
-    """How the controls moved."""
+    """How long the taps and capacitors took to settle, and the voltages before they moved."""
 
     seconds: float
-    v_low_pu: Floats  # Before they did.
+    v_low_pu: Floats  # For each node: the lowest phase voltage before any control moved.
     v_high_pu: Floats
 
 
 class Flow(NamedTuple):
-    v_pu: Floats  # The mean of the phases. Zero at dead nodes.
-    loading: Floats  # The worst of power and current at either end of an edge, over its rating.
+    """A solved power flow: voltages by node, loadings by edge, and the settled positions."""
+
+    v_pu: Floats  # For each node: the mean of its phase voltages, or zero if it is dead.
+    loading: Floats  # For each edge: power or current over its rating, whichever is worst.
     loss_kw: float
-    inflow_pu: Complexes  # Towards each node, at the from end of its edge; or out of a source.
+    # For each node: the power towards it, measured at the from end of the edge that feeds it. For a
+    # source's node: the source's output.
+    inflow_pu: Complexes
     v_low_pu: Floats  # The lowest phase at each node.
     v_high_pu: Floats
     positions: Positions
     # The rest are None where they do not apply.
     unbalance: Floats | None = None
-    phasors: Complexes | None = None  # By the nodal solver's columns.
+    phasors: Complexes | None = None  # Conductor voltages, in the nodal solver's order.
     settling: Settling | None = None
     troubles: Indices | None = None  # For each control: HUNTING, RUNAWAY or 0.
-    output_kva: Complexes | None = None  # With islands: for each generator, or NaN outside them.
+    output_kva: Complexes | None = None  # For each generator: its output if in an island, else NaN.
 
 
 def solve_flow(
@@ -53,10 +57,11 @@ def solve_flow(
     near: Flow | None = None,
     islanded: Mask | None = None,
 ) -> Flow | None:
-    """The flow over a tree and its chords, or None where there is no solution.
+    """Solves the power flow over a tree and its chords. Returns None if there is no solution.
 
-    The controls start from `positions`, or else as they normally are. `near` is a first guess.
-    `islanded` marks the demands that are generators in an island.
+    Taps and capacitors start from `positions`, or else from their normal positions. `near` is a
+    similar flow to use as the first guess. `islanded` marks the demands that are generators in an
+    island.
     """
     if grid.plain and not len(tree.chords):
         return _radial_flow(grid, tree, power_pu)
@@ -86,8 +91,9 @@ def solve_flow(
 
 
 def carrying(grid: Grid, tree: Tree) -> Mask:
-    """The edges that are closed and live."""
-    edges = np.zeros(len(grid.edge_names) + 2, bool)  # Two more, for the marks of no edge.
+    """Marks the edges that are closed and live."""
+    # The two spare entries absorb the negative indices ROOT and DEAD in `tree.via`.
+    edges = np.zeros(len(grid.edge_names) + 2, bool)
     edges[tree.via] = edges[tree.chords] = True
     return edges[:-2]
 
@@ -96,7 +102,7 @@ _NORMAL: WeakKeyDictionary[Circuit, Positions] = WeakKeyDictionary()
 
 
 def normal_positions(grid: Grid) -> Positions:
-    """Where the controls come to rest in the file's own state, starting from the file's taps."""
+    """Returns where taps and capacitors settle in the normal state, starting from the file's."""
     given = grid.controls.given
     if not given.auto.any():
         return given
@@ -108,7 +114,11 @@ def normal_positions(grid: Grid) -> Positions:
 
 
 def phase_voltages(grid: Grid, flow: Flow) -> Floats:
-    """For each node and phase, as it is judged. Zero where the phase is dead or absent."""
+    """Returns the voltage magnitude of each node and phase, or zero if it is dead or absent.
+
+    These are the voltages that limits apply to: line to neutral, or line to line at an ungrounded
+    bus.
+    """
     assert flow.phasors is not None
     v_pu = np.zeros((len(grid.node_names), 3))
     _by_phase(solver_for(grid).tables.nodes, flow.phasors, v_pu)

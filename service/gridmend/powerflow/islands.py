@@ -1,7 +1,8 @@
-"""The power flow with islands in it, whose sources share the load.
+"""The power flow of a state that may have islands, whose sources share the load.
 
-Generation such as PV gives what it has, and is curtailed where that is more than its island takes.
-The other sources, the reference among them, give their set-points, and share the rest by droop.
+Generation that cannot be dispatched, such as PV, gives all that it has. It is curtailed if that is
+more than its island takes. The other sources, including the reference, give their set-points and
+share the remaining load by droop.
 """
 
 import numpy as np
@@ -25,9 +26,13 @@ def dispatched_flow(
     positions: Positions | None = None,
     near: Flow | None = None,
 ) -> Flow | None:
-    """A source's loading is on its start, or if it has none on that of its island's reference.
+    """Solves the power flow with each island's load shared among its sources.
 
-    The controls start from `positions`, or else from the situation's. `near` is a first guess.
+    Returns None if there is no solution. A generator's loading is reported as that of its start
+    edge. A generator with no start edge is reported on the start of its island's reference.
+
+    Taps and capacitors start from `positions`, or else from the situation's. `near` is a similar
+    flow to use as the first guess.
     """
     positions = positions or situation.positions
     running = tree.via[:0] if grid.pool is None else tree.via[tree.via >= 0]
@@ -35,7 +40,7 @@ def dispatched_flow(
     if grid.pool is None or not len(running):
         return solve_flow(grid, tree, situation.power_pu, situation.demand_kva, positions, near)
     roots, pool = grid.ends[0, running], grid.pool
-    island_at = np.full(len(tree.via) + 2, -1)  # Two more, for the negative marks of no root.
+    island_at = np.full(len(tree.via) + 2, -1)  # Two spare entries, for the negative ROOT and DEAD.
     island_at[roots] = np.arange(len(roots))
     island_at = island_at[nearest_above(tree, grid.sources)]
     inside = island_at[grid.demand_node[pool.demand]] >= 0
@@ -44,6 +49,7 @@ def dispatched_flow(
     island, follows = island_at[grid.demand_node[demand]], ~np.isin(pool.edge[inside], running)
 
     def total(values: Complexes, at: Indices = island) -> Complexes:
+        """Sums the values by island."""
         sums = np.zeros(len(roots), np.complex128)
         np.add.at(sums, at, values)
         return sums
@@ -55,7 +61,7 @@ def dispatched_flow(
     need = total((extra_pu + grid.node_power_pu(kva))[island_at >= 0], island_at[island_at >= 0])
     free, ordered, stiffness = total(at_hand), total(set_pu), np.bincount(island, droop, len(roots))
     settling, islanded = None, np.bincount(demand, minlength=len(kva)) > 0
-    # The need includes losses, which follow from the shares.
+    # An island's need includes its losses, which depend on the sources' shares, so iterate.
     for _ in range(_MAX_ROUNDS):
         used = (need.real / np.maximum(free.real, 1e-12)).clip(0, 1)
         share = (need - used * free - ordered) / stiffness
@@ -70,7 +76,7 @@ def dispatched_flow(
         assumed, need = need, flow.inflow_pu[roots] + total(output * follows)
         if abs(need - assumed).max() < _TOLERANCE_PU:
             loading = np.where(droop > 0, output.real / np.maximum(firm, 1e-12), 0)
-            # No source can take power in, so an output below zero is past a limit too.
+            # No source may absorb active power, so a negative output counts as an overload.
             loading = np.where(output.real < -_TOLERANCE_PU, 1 - loading, loading)
             flow.loading[running] = 0
             edges = np.where(pool.edge[inside] >= 0, pool.edge[inside], running[island])

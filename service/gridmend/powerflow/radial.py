@@ -16,7 +16,10 @@ def sweep(
     v_pu: Floats,
     loading: Floats,
 ) -> float:
-    """The loss, or NaN where the sweeps diverge."""
+    """Solves the power flow, and returns the loss in pu, or NaN if the sweeps diverge.
+
+    The results are written to `v_pu`, `loading` and the arrays in `work`.
+    """
     order, parent, via = tree
     edges, source_v, shunt, power = data
     v, drawn, series, inflow = work

@@ -1,7 +1,9 @@
-"""How each demand moves a voltage or a flow, to first order, with the taps where they are.
+"""First-order sensitivities of voltages and flows to each demand, with the taps held still.
 
-Lines and windings are reciprocal. So the voltages that a test current at one node causes everywhere
-are also the effects on that node of a current drawn anywhere, and one solve gives them all.
+A probe is one quantity to be watched, such as the voltage of one phase at one bus. Lines and
+windings are reciprocal: a current at node A changes the voltage at B as much as the same current at
+B changes the voltage at A. So one solve with a test current at the probe's node gives the probe's
+sensitivity to every demand.
 """
 
 from typing import NamedTuple
@@ -20,9 +22,10 @@ from gridmend.powerflow.nodal.solver import Solver, State, solver_for
 
 
 class Probes(NamedTuple):
-    """Each reads the real part of `by_voltage` V + `by_current` I, summed over the conductors.
+    """Linear readings of a power flow, one in each row.
 
-    V is the node's voltage, and I the current that its edge brings it.
+    A reading is the real part of `by_voltage * V + by_current * I`, summed over a node's
+    conductors. V is the node's voltage, and I is the current that the edge feeding the node brings.
     """
 
     node: Indices
@@ -31,7 +34,10 @@ class Probes(NamedTuple):
 
 
 def phasors(grid: Grid, flow: Flow) -> Complexes:
-    """For each node and phase, to its neutral. The radial sweep's angles are taken as zero."""
+    """Returns the phase-to-neutral voltage phasors, by node and phase.
+
+    The radial sweep keeps no angles, so its voltages are returned with an angle of zero.
+    """
     if flow.phasors is None:
         return flow.v_pu[:, None].astype(np.complex128)
     v = flow.phasors[solver_for(grid).tables.nodes["conductor"]]
@@ -41,7 +47,10 @@ def phasors(grid: Grid, flow: Flow) -> Complexes:
 
 
 def slopes(grid: Grid, tree: Tree, flow: Flow, probes: Probes) -> Complexes:
-    """For each probe and demand: the reading rises by the real part of this times conj(power)."""
+    """Returns the sensitivity of each probe (rows) to each demand (columns).
+
+    If a demand rises by `s` pu, the probe's reading rises by the real part of `slope * conj(s)`.
+    """
     found = np.zeros((len(probes.node), len(grid.demand_node)), np.complex128)
     if flow.phasors is not None:
         demands = grid.node_power_pu(grid.nominal_kva), grid.nominal_kva
@@ -59,7 +68,7 @@ def slopes(grid: Grid, tree: Tree, flow: Flow, probes: Probes) -> Complexes:
 
 
 def load_kernel(grid: Grid) -> None:
-    """Compiles it, or loads it from the cache, so that the first check of a range is on time."""
+    """Compiles or loads the sensitivity kernel, so that the first worst-case check is not late."""
     tree = trace(grid.graph, np.zeros(len(grid.edges), bool), grid.sources)
     if flow := solve_flow(grid, tree, grid.node_power_pu(grid.nominal_kva)):
         nothing = np.zeros((0, 1), np.complex128)
@@ -70,6 +79,7 @@ def load_kernel(grid: Grid) -> None:
 def _solve_probes(
     solver: Solver, state: State, v: Complexes, probes: Probes, found: Complexes
 ) -> None:
+    """Fills `found` with the sensitivities of a nodal power flow, by one solve for each probe."""
     tables, u, j = solver.tables, solver.work.u, solver.work.j
     factorise(solver, state)
     for row in range(len(probes.node)):
@@ -97,7 +107,11 @@ def _solve_probes(
 
 @inner_kernel
 def _read_current(solver: Solver, k: int, node: int, sign: int, weights: Complexes) -> None:
-    """Adds to `j` the weights on voltage that read the current which an edge brings a node."""
+    """Adds to `work.j` the test currents for a probe of the current that edge `k` brings a node.
+
+    The edge's current is its admittance matrix times its terminals' voltages. So a weight on the
+    current becomes a weight on each of those voltages.
+    """
     edge = solver.tables.two_ports[k]
     y, terminals = matrix_and_terminals(solver, edge)
     for t in range(len(terminals)):
@@ -118,10 +132,14 @@ def _sweep_probes(
     work: tuple[Complexes, Complexes],
     found: Complexes,
 ) -> None:
+    """Fills `found` with the sensitivities of a radial power flow, by one sweep for each probe.
+
+    `a` and `z` are the voltage ratio and the impedance of the edge that feeds each node.
+    """
     order, parent = tree
     u, added = work
     for row in range(len(probes.node)):
-        # Up to the source, `u` is the test current. Down again, it is the voltage.
+        # On the way up to the source `u` holds the test current. On the way down it holds voltage.
         i = probes.node[row]
         u[i], added[i] = probes.by_voltage[row, 0], probes.by_current[row, 0]
         while parent[i] >= 0:

@@ -1,4 +1,7 @@
-"""Orders of steps that start islands."""
+"""Black-start sequences: the orders of steps that energise islands.
+
+An island's reference is the grid-forming source that starts it, and sets its voltage and frequency.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -13,7 +16,11 @@ from gridmend.network.topology import path_up, reach, trace
 
 
 def at_once(grid: Grid, situation: Situation, target: Mask) -> list[Operation]:
-    """Shapes each island while it is dead, starts it, and then picks up its loads by priority."""
+    """Returns steps that energise each island's whole network at once.
+
+    The island's line switches are set while it is dead. Its reference then starts, and its loads
+    are picked up by priority.
+    """
     closes = target & ~situation.closed
     ties = (closes & ~grid.load_switches & ~grid.starts).nonzero()[0]
     closing = (ties, (closes & grid.starts).nonzero()[0], _by_priority(grid, closes))
@@ -21,7 +28,11 @@ def at_once(grid: Grid, situation: Situation, target: Mask) -> list[Operation]:
 
 
 def in_sections(grid: Grid, situation: Situation, target: Mask) -> list[Operation]:
-    """Where the reference cannot start a whole island alone, it first reaches the other sources."""
+    """Returns steps that energise each island section by section.
+
+    This is for a reference that cannot energise the whole island alone. It first energises the
+    paths to the other sources, so that they help with the remaining sections and the loads.
+    """
     assert grid.pool is not None
     roots = np.zeros(len(grid.node_names), bool)
     roots[grid.ends[0, grid.starts & target & ~situation.closed]] = True
@@ -44,7 +55,10 @@ def in_sections(grid: Grid, situation: Situation, target: Mask) -> list[Operatio
 
 
 def stalling(grid: Grid, situation: Situation) -> Mask:
-    """The starts of sources that cannot energise even their own zone, as with a large capacitor."""
+    """Marks the start edges of sources that cannot energise even their own zone.
+
+    A large capacitor in the zone is one cause.
+    """
     stalls = np.zeros(len(grid.starts), bool)
     bare = judge(grid, situation, situation.fixed)
     for k in (grid.starts & situation.operable).nonzero()[0].tolist():
@@ -58,9 +72,10 @@ def stalling(grid: Grid, situation: Situation) -> Mask:
 def alone(
     grid: Grid, situation: Situation, before: Verdict, start: int, spent: Callable[[], bool]
 ) -> Iterator[Operation]:
-    """Cuts a dark source's zone off, starts it, and picks up those of its loads that it can carry.
+    """Yields steps that make a small island of one source's own zone.
 
-    Raises `UnsafeError` if it cannot start.
+    The steps disconnect the zone, start the source, and pick up those adjacent loads that it can
+    carry. Raises `UnsafeError` if the source cannot start.
     """
     zone = reach(
         grid.graph, situation.fixed, np.arange(len(grid.node_names)) == grid.ends[1, start]
@@ -78,7 +93,10 @@ def alone(
 
 
 def _by_priority(grid: Grid, closes: Mask) -> Indices:
-    """The largest of a priority goes first, while the sources have the most in hand."""
+    """Returns the load switches among `closes`, the highest priority first.
+
+    Within one priority the largest load goes first, while the sources have the most spare capacity.
+    """
     loads = (closes & grid.load_switches).nonzero()[0]
     at = grid.ends[1, loads]
     counted = grid.weighted_load[at] / (1 if grid.counts_loads else grid.load_kw[at].clip(1e-9))

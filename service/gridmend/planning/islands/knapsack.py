@@ -1,4 +1,4 @@
-"""A knapsack by dynamic programming."""
+"""Chooses the loads that fit a power limit, as a 0/1 knapsack solved by dynamic programming."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,12 @@ from gridmend.network.jit import Floats, Mask
 def packings(
     weighted_load: Floats, power: Floats, room: float, grain: int = 4000
 ) -> Iterator[Mask]:
-    """The most worth that fits, then ever less, each in the least power. Rounding errs to fit."""
+    """Yields selections of loads whose `power` fits in `room`, the most weighted load first.
+
+    Each later selection has less weighted load, and uses the least power that achieves it. Power is
+    rounded down to steps of `room / grain`. So a selection may slightly exceed `room`, and the
+    first one is an upper bound.
+    """
     sizes = np.floor(power.clip(0) * grain / max(room, 1e-12)).clip(0, grain + 1).astype(int)
     best, taken = np.zeros(grain + 1), np.zeros((len(sizes), grain + 1), bool)
     for item, size in enumerate(sizes.tolist()):

@@ -1,4 +1,7 @@
-"""Which loads an island's sources can carry: a knapsack, for a first answer and for a bound."""
+"""Chooses the loads that an island's sources can carry, by treating the choice as a knapsack.
+
+This gives the search its first plan, and an upper bound on what islands can serve.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -19,12 +22,16 @@ from gridmend.planning.zones import Zones
 
 _TRIES = 8
 _CANDIDATES = 60
-_BACK_OFF = 0.9  # Of the load, where a limit of the network binds.
-_LOSS_SAVED = 0.5  # The most that another choice of loads is expected to save.
+_BACK_OFF = 0.9  # When a network limit is broken, the next try takes this share of the load.
+_LOSS_SAVED = 0.5  # The largest share of the loss that another choice of loads is expected to save.
 
 
 def carried_weighted_load(grid: Grid, situation: Situation, zones: Zones, area: Mask) -> float:
-    """No islands in this area serve more, even with no loss and at the lowest voltage allowed."""
+    """Returns an upper bound on the weighted load that islands can serve in `area`.
+
+    The bound assumes no losses, and that loads draw as little as the lowest allowed voltage lets
+    them.
+    """
     drawn = _load_pu(grid, situation)
     if not grid.balanced:
         drawn = drawn * _draw_factors(grid, drawn)
@@ -42,9 +49,10 @@ def carried_weighted_load(grid: Grid, situation: Situation, zones: Zones, area: 
 
 
 def _draw_factors(grid: Grid, drawn: Floats) -> Floats:
-    """The least share of its nominal power that each node's load can draw, as its voltage sags."""
+    """Returns the least share of its nominal power that each node's load draws as voltage sags."""
     legs, responses = grid.circuit.legs, grid.circuit.responses
-    # A leg between phases has no voltage limit of its own, so half of its rating is allowed for.
+    # A load between two phases has no voltage limit of its own, so assume that it may fall to half
+    # its rated voltage.
     lowest = np.where(
         legs["other"] >= NEUTRAL, grid.v_min_pu[grid.v_min_pu > 0].min(initial=1), 0.5
     )
@@ -58,12 +66,14 @@ def _draw_factors(grid: Grid, drawn: Floats) -> Floats:
 
 
 class Packing(NamedTuple):
+    """A first state for the islands, and whether a search is likely to improve on it."""
+
     closed: Mask
-    settled: bool  # No limit of the network binds, and no saving in loss would make room for more.
+    settled: bool  # True if no network limit binds, and no saving in loss would make room for more.
 
 
 def first_islands(grid: Grid, situation: Situation, zones: Zones) -> Packing:
-    """Islands as large as can be, each with the switched loads that its sources best carry."""
+    """Builds the largest islands possible, and fills each with the best loads that it can carry."""
     closed, drawn = situation.closed.copy(), _load_pu(grid, situation)
     at_loads = grid.load_switches & zones.usable
     power, settled = np.bincount(zones.of_node, drawn, len(drawn)), True
@@ -81,7 +91,11 @@ def first_islands(grid: Grid, situation: Situation, zones: Zones) -> Packing:
 
 
 def _trim(grid: Grid, situation: Situation, closed: Mask, root: Mask) -> bool:
-    """Cuts off what is out of its voltage limits before any load is on, as behind a held tap."""
+    """Cuts off the parts of an island that break a voltage limit before switched loads are added.
+
+    A regulator stuck on a high tap is one cause. Changes `closed` in place, and returns whether
+    anything was cut off.
+    """
     trimmed = False
     while True:
         tree = trace(grid.graph, closed, root)
@@ -93,13 +107,17 @@ def _trim(grid: Grid, situation: Situation, closed: Mask, root: Mask) -> bool:
 
 
 def _grow(grid: Grid, situation: Situation, zones: Zones, closed: Mask) -> Iterator[Mask]:
-    """Closes a reference and every tie that adds to its area, then the next that is still dark."""
+    """Grows islands in `closed`, one at a time, and yields a mask of each one's source node.
+
+    The best-ranked source that is still dead starts, and every tie that extends its island closes.
+    """
     assert grid.pool is not None
     ties = (zones.usable & ~grid.starts & ~grid.load_switches).nonzero()[0].tolist()
     # The planner opens what it may not use, as around a fault.
     closed &= zones.usable | situation.fixed
 
     def adds(k: int) -> bool:
+        """Closes edge `k` unless that makes a loop or a missing phase. Returns whether it did."""
         if closed[k]:
             return False
         closed[k] = True
@@ -127,7 +145,11 @@ def _fill(
     power: Floats,
     room: float,
 ) -> bool:
-    """Packs the island, correcting for losses. Returns whether a search has little to find."""
+    """Closes the best set of an island's load switches that the AC power flow accepts.
+
+    The knapsack's selections are tried in turn, and each flow corrects the estimate of how much
+    load fits. Returns true if a further search is unlikely to find a better set.
+    """
     assert grid.pool is not None
     able = np.isin(grid.pool.edge, starts.nonzero())
     firm_pu = grid.pool.firm_pu[able].sum()
@@ -151,9 +173,10 @@ def _fill(
         most = drawn + spare + _LOSS_SAVED * flow.loss_kw / BASE_KVA
         assert flow.output_kva is not None
         if spare < 0 and flow.output_kva[able].real.sum() / BASE_KVA < firm_pu:
-            near_misses.append(at)  # A rating in kVA binds, which kilowatts do not foretell.
+            near_misses.append(at)  # A kVA rating binds, which a knapsack in kW cannot foresee.
         elif verdict.excess.any() and most >= drawn:
-            # Loads of equal worth where the voltage is higher cause less loss, and less sag.
+            # Try the same weighted load at buses of higher voltage, which causes less loss and less
+            # sag.
             cost = power * (2 - flow.v_low_pu[grid.ends[0, edges]]) ** 2
             others = packings(weighted_load, cost, cost[ranked[at]].sum())
             if weighted_load[other := next(others)].sum() >= weighted_load[ranked[at]].sum() * (
@@ -170,7 +193,7 @@ def _fill(
 
 
 def _load_pu(grid: Grid, situation: Situation) -> Floats:
-    """Each node's demand, without its generators."""
+    """Returns the active power of each node's loads, leaving out its generators."""
     assert grid.pool is not None
     kva = situation.demands(grid).copy()
     kva[: len(kva) - len(grid.pool.demand)] = 0
@@ -178,6 +201,7 @@ def _load_pu(grid: Grid, situation: Situation) -> Floats:
 
 
 def _supply_pu(grid: Grid, situation: Situation, area: Mask) -> float:
+    """Returns the active power that the generators in `area` can supply together."""
     assert grid.pool is not None
     at_hand = -situation.demands(grid)[grid.pool.demand].real / BASE_KVA
     supply = np.where(grid.pool.firm_pu > 0, grid.pool.firm_pu, at_hand.clip(0))

@@ -1,4 +1,8 @@
-"""A second look at an island's loads, with what each really costs its most loaded source."""
+"""Refines the choice of an island's loads, with costs measured by the AC power flow.
+
+A load's cost is how much it adds to the loading of the island's most loaded source. Unlike its kW,
+that includes the losses that it causes.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -13,16 +17,20 @@ from gridmend.network.topology import reach
 from gridmend.planning.islands.knapsack import packings
 from gridmend.planning.zones import Zones
 
-_CELLS = 40_000  # Fine enough to tell two loads apart by their losses.
+_CELLS = 40_000  # The knapsack's resolution, fine enough to tell two loads apart by their losses.
 _TRIES = 8
 _TRADES = 150
-_NEAR = 0.004  # Of the sources' power: what another choice of loads may save in losses.
+_NEAR = 0.004  # The share of the sources' power that another choice of loads may save in losses.
 
 
 def repack(
     grid: Grid, situation: Situation, zones: Zones, closed: Mask, spent: Callable[[], bool]
 ) -> Mask:
-    """The state with loads of more worth where that holds. It takes a power flow for each load."""
+    """Returns the state with more weighted load in each island, where a safe choice is found.
+
+    This takes at least one power flow for each switched load. It stops early once `spent` returns
+    true.
+    """
     for start in (closed & grid.starts).nonzero()[0].tolist():
         island = reach(grid.graph, closed, np.arange(len(zones.roots)) == grid.ends[0, start])
         closed = _repack_island(grid, situation, zones, closed, island, spent)
@@ -54,6 +62,7 @@ def _repack_island(
         return float(flow.loading[starts].max()) if flow else 2.0
 
     def costs(loads: Mask) -> Floats:
+        """Returns how much toggling each load changes the loading of the most loaded source."""
         present, others = loading(loads), loads ^ np.eye(len(edges), dtype=bool)
         return np.array([1.0 if spent() else abs(loading(other) - present) for other in others])
 
@@ -77,7 +86,10 @@ def _swapped(
     loading: Callable[[Mask], float],
     spent: Callable[[], bool],
 ) -> Mask:
-    """Trades loads of equal worth, one pair at a time: each trade shifts the phases' balance."""
+    """Swaps served loads for unserved ones of equal weighted load, to remove a small overload.
+
+    Each swap shifts the balance between phases, and is kept if it lowers the sources' loading.
+    """
     pairs = np.argwhere(loads[:, None] & ~loads & (weighted_load[:, None] == weighted_load))
     pairs = pairs[np.argsort(cost[pairs[:, 1]] - cost[pairs[:, 0]], kind="stable")]
     least = loading(loads)

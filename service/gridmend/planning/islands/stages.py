@@ -1,4 +1,8 @@
-"""How a problem with islands splits into two stages: the grid's, then that of the islands."""
+"""Splits a problem with islands into two stages: supply from the grid, and then islands.
+
+The grid goes first, because an island is only for load that no substation can serve. A start is the
+virtual edge that is closed while a generator forms an island.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,12 +18,14 @@ from gridmend.network.topology import components, reach, trace
 
 
 class Stage(NamedTuple):
+    """The problem that is left for islands, once the grid's stage is planned."""
+
     situation: Situation
-    preparation: Mask  # Switches of dark loads, which the situation already has open.
+    preparation: Mask  # Closed switches of dead loads, which `situation` shows as already open.
 
 
 def grid_alone(grid: Grid, situation: Situation) -> Situation:
-    """The grid goes first: an island is for load that no substation can serve."""
+    """Returns the situation for the grid's stage, in which no generator forms an island."""
     if grid.pool is None:
         return situation
     closed, operable = situation.closed & ~grid.starts, situation.operable & ~grid.starts
@@ -27,36 +33,44 @@ def grid_alone(grid: Grid, situation: Situation) -> Situation:
 
 
 def grid_beside(grid: Grid, situation: Situation, kept: Mask) -> Situation:
-    """As `grid_alone`, but nothing is switched in or next to the islands of these starts."""
+    """Returns the situation for the grid's stage, leaving the islands of the starts `kept` alone.
+
+    No switch inside those islands or on their borders may be operated.
+    """
     alone = grid_alone(grid, situation)
     inside = islands_of(grid, situation.closed, kept)
     return replace(alone, operable=alone.operable & ~inside[grid.ends].any(axis=0))
 
 
 def untouched(grid: Grid, situation: Situation, taken: Mask) -> Mask:
-    """The starts of the running islands that have none of these nodes."""
+    """Marks the starts of the running islands that contain none of the nodes in `taken`."""
     piece = components(grid.graph, situation.closed & ~grid.starts)
     return situation.closed & grid.starts & ~np.isin(piece[grid.ends[1]], piece[taken])
 
 
 def fed_by_grid(grid: Grid, situation: Situation, closed: Mask) -> Mask:
+    """Marks the nodes that substations feed in the state `closed`."""
     return reach(grid.graph, closed & ~grid.starts, grid.sources & ~situation.forbidden)
 
 
 def island_stage(grid: Grid, situation: Situation, closed: Mask) -> Stage | None:
-    """What is left to plan from the state `closed`, if any generator there runs or can start."""
+    """Returns the islands' stage that follows the state `closed`.
+
+    Returns None if no grid-forming generator is running or able to start.
+    """
     if grid.pool is None:
         return None
     fed = fed_by_grid(grid, situation, closed)
     near, far = grid.ends
-    # All that the grid feeds stays as it is, and stays apart.
+    # All that the grid feeds stays as it is, and is not joined to an island.
     operable = situation.operable & ~fed[far] & (grid.starts | ~fed[near])
     if not ((operable | closed) & grid.starts & ~situation.forbidden[far]).any():
         return None
     running = islands_of(grid, closed, closed & grid.starts)
     preparation = closed & operable & grid.load_switches & ~running[near]
     closed = closed & ~preparation
-    if situation.meshed:  # The search for islands is radial, so it is not shown the loops added.
+    # The search for islands is radial, so hide the loops that the grid's stage added.
+    if situation.meshed:
         closed[barred_chords(grid, trace(grid.graph, closed & fed[far], grid.sources & fed))] = (
             False
         )
@@ -66,20 +80,20 @@ def island_stage(grid: Grid, situation: Situation, closed: Mask) -> Stage | None
 
 
 def prepare(grid: Grid, stage: Stage, live: Mask) -> list[Operation]:
-    """Opens the loads of each area that becomes an island, so that it starts unloaded."""
+    """Returns the steps that open the loads of each new island, so that it starts unloaded."""
     edges = (stage.preparation & live[grid.ends[0]]).nonzero()[0]
     return [Operation(k, False) for k in edges.tolist()]
 
 
 def islands_of(grid: Grid, closed: Mask, starts: Mask) -> Mask:
-    """The nodes of the islands that these starts form."""
+    """Marks the nodes of the islands that these starts form."""
     buses = np.zeros(len(grid.node_names), bool)
     buses[grid.ends[1, starts]] = True
     return reach(grid.graph, closed & ~grid.starts, buses)
 
 
 def _too_large(grid: Grid, situation: Situation, usable: Mask) -> Mask:
-    """Switches of loads that all the sources within reach together cannot take in one step."""
+    """Marks the switches of loads too large for all the sources in reach to take in one step."""
     assert grid.pool is not None
     piece = components(grid.graph, usable & ~grid.starts)
     step_pu = np.where(grid.pool.firm_pu > 0, grid.pool.step_pu, 0)

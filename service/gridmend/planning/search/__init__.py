@@ -1,5 +1,13 @@
-"""Compiled annealing over states of the switches, with an exact AC flow of its own.
+"""Simulated annealing over the states of the switches, compiled with Numba.
 
-`walk` holds the state. Restoration is `anneal`, run by `schedule`. Least loss and balance are
-`exchanges`, and meshed operation is `mesh_anneal`: `cost_schedule` runs both.
+`walk` holds the search's state, and defines its terms. There are three searches:
+
+- `anneal` restores load in a radial network. `schedule` runs its rounds.
+- `exchanges` lowers the loss or balances the load in a radial network.
+- `mesh_anneal` does any of these where loops are allowed. `cost_schedule` runs the last two.
+
+Every move is evaluated by an AC power flow. `sweep` (balanced, radial), `mesh_flow` (balanced,
+meshed) and `sharing` (islands) are written apart from the checker's power flow, so that a mistake
+in one shows up in the other. All other networks go through `nodal`, which calls the same nodal
+solver as the checker.
 """

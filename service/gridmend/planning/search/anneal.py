@@ -1,4 +1,7 @@
-"""The compiled loops: building a first state, shedding until it is feasible, and annealing."""
+"""The kernels of the radial restoration search.
+
+`restart` builds a first state and sheds load until it is within limits. `anneal` improves it.
+"""
 
 import math
 from typing import NamedTuple
@@ -20,7 +23,11 @@ from gridmend.planning.search.walk import Walk, keep_as_best, uniform
 
 
 class Prices(NamedTuple):
-    """The energy of a state, in temperatures. The price of violations adapts by itself."""
+    """The weights of load served, operations and loss in the energy that annealing minimises.
+
+    The energy is in units of temperature. The weight of violations is `tally.penalty`, which the
+    search adjusts as it goes.
+    """
 
     served: float
     operation: float
@@ -29,9 +36,10 @@ class Prices(NamedTuple):
 
 @kernel
 def restart(walk: Walk, closed: Mask, pick_up_all: bool, most_shed: int) -> None:
-    """Makes the state the radial one nearest to `closed`.
+    """Resets the search to a radial state that is as near as possible to `closed`.
 
-    Each feeder that is past a limit then sheds zones until it is not, up to `most_shed` of them.
+    With `pick_up_all`, links are also closed until every reachable zone is fed. Each feeder that is
+    past a limit then sheds zones until it is within limits, up to `most_shed` zones.
     """
     edges, zones, tally = walk.edges, walk.zones, walk.tally[0]
     tally.served = 0.0
@@ -67,6 +75,10 @@ def restart(walk: Walk, closed: Mask, pick_up_all: bool, most_shed: int) -> None
 
 @inner_kernel
 def _feed_from(walk: Walk, z: int, closing: bool) -> None:
+    """Picks up the dead zones next to zone `z`, and opens its links that feed nothing.
+
+    Only links that are already closed are used, unless `closing` is true.
+    """
     zones = walk.zones
     for slot in range(zones[z].first, zones[z].last):
         k, other = walk.links[slot].edge, walk.links[slot].other
@@ -80,6 +92,9 @@ def _feed_from(walk: Walk, z: int, closing: bool) -> None:
 
 @inner_kernel
 def _settle_feeder(walk: Walk, head: int, most_shed: int) -> None:
+    """Solves a feeder, and sheds up to `most_shed` zones near its worst violation until it has
+    none.
+    """
     tally, result = walk.tally[0], walk.touched[0]
     result.head = head
     for count in range(most_shed + 1):
@@ -97,7 +112,10 @@ def _settle_feeder(walk: Walk, head: int, most_shed: int) -> None:
 
 @inner_kernel
 def _leaf_of_feeder(walk: Walk, head: int, z: int) -> int:
-    """A leaf below `z`, or below any link that the feeder has out of a source's zone."""
+    """Returns a zone to shed: one at or below zone `z` that feeds no other, or -1 if there is none.
+
+    If `z` is a source's zone, the result is taken from the feeder `head` only.
+    """
     zone = walk.zones[z]
     if zone.up != ROOT:
         return leaf_below(walk, z)
@@ -112,6 +130,7 @@ def _leaf_of_feeder(walk: Walk, head: int, z: int) -> int:
 
 @inner_kernel
 def _total(walk: Walk) -> None:
+    """Adds up the loss of all feeders, and counts those with a violation."""
     tally = walk.tally[0]
     tally.loss, tally.violated = 0.0, 0
     for k in range(len(walk.edges)):
@@ -122,7 +141,11 @@ def _total(walk: Walk) -> None:
 
 @inner_kernel
 def offer(walk: Walk, loss: float) -> None:
-    """Keeps the present state, which is within limits, if it is the best so far."""
+    """Records the present state as the best if it beats the best so far.
+
+    The state must be within limits. States are ranked by weighted load served, then operations,
+    then switches off normal, and then loss.
+    """
     tally = walk.tally[0]
     gain = tally.served - tally.best_served
     if gain < -tally.tolerance:
@@ -140,7 +163,7 @@ def offer(walk: Walk, loss: float) -> None:
 
 @inner_kernel
 def list_choices(walk: Walk) -> None:
-    """Moves start from links that are open, changed, or in a dead area."""
+    """Lists the links that most moves start from: open, already switched, or in a dead area."""
     walk.tally[0].choices = 0
     for k in range(len(walk.edges)):
         link = walk.edges[k]
@@ -161,7 +184,10 @@ def add_choice(walk: Walk, k: int) -> None:
 
 @inner_kernel
 def _move_at(walk: Walk, k: int) -> int:
-    """Makes a move at link `k`. Returns a live zone where the next part of the move can be."""
+    """Makes a random move at link `k`: a shed, a pickup or a branch exchange.
+
+    Returns a live zone where a follow-up move can be made, or -1 if no move was possible.
+    """
     zones, link, tally = walk.zones, walk.edges[k], walk.tally[0]
     z = link.from_zone if uniform(tally) < 0.5 else link.to_zone
     other = across(link, z)
@@ -182,6 +208,7 @@ def _move_at(walk: Walk, k: int) -> int:
 
 @inner_kernel
 def _shed_at(walk: Walk, z: int) -> int:
+    """Sheds zone `z` or a leaf below it. Returns the zone that fed it, or -1 if none is shed."""
     if uniform(walk.tally[0]) < 0.5:
         z = leaf_below(walk, z)
     if walk.zones[z].up == ROOT:
@@ -193,7 +220,10 @@ def _shed_at(walk: Walk, z: int) -> int:
 
 @inner_kernel
 def _follow_up(walk: Walk, z: int) -> None:
-    """A second move on the same feeder, to make or to use room where the first took or left it."""
+    """Makes a second random move on the feeder of zone `z`.
+
+    The second move can free the capacity that the first needs, or use the capacity that it freed.
+    """
     zones, tally = walk.zones, walk.tally[0]
     while zones[z].up != ROOT and uniform(tally) < 0.85:
         z = across(walk.edges[zones[z].up], z)
@@ -215,7 +245,11 @@ def _follow_up(walk: Walk, z: int) -> None:
 
 @inner_kernel
 def _try_move(walk: Walk, served: float, operations: int, prices: Prices, heat: float) -> bool:
-    """Judges the move just made from a state with this load served and these operations."""
+    """Evaluates the move just made, and returns whether the Metropolis rule accepts it.
+
+    `served` and `operations` are the totals from before the move. A new state that is within limits
+    is offered as the best, even if the move is then rejected.
+    """
     edges, tally = walk.edges, walk.tally[0]
     over = max(tally.operations - tally.max_operations, 0)
     over -= max(operations - tally.max_operations, 0)
@@ -228,7 +262,8 @@ def _try_move(walk: Walk, served: float, operations: int, prices: Prices, heat: 
         loss -= head.loss
         violated -= head.violation > 0
         involved |= head.involved
-    # Operations spent far from any trouble would only have to be taken back.
+    # Reject extra operations that gain no load on feeders that the search has had no reason to
+    # touch. They would only have to be undone later.
     if not involved and tally.operations > operations and tally.served <= served:
         return False
     for at in range(tally.touched):
@@ -261,7 +296,7 @@ def anneal(
     goal_served: float,
     goal_operations: int,
 ) -> None:
-    """Walks at one temperature until the work is done or the best state meets the goal."""
+    """Makes random moves at temperature `heat`, until `work` is done or the goal is met."""
     tally = walk.tally[0]
     list_choices(walk)
     end = tally.work + work
@@ -293,6 +328,9 @@ def anneal(
 
 @inline_kernel
 def swing_penalty(walk: Walk, violated: bool) -> None:
-    """The price of violations swings, so that the walk keeps crossing the limits."""
+    """Raises the penalty on violations while the state has one, and lowers it otherwise.
+
+    The search therefore keeps crossing back and forth over the limits, where the best states lie.
+    """
     tally = walk.tally[0]
     tally.penalty = min(max(tally.penalty * (1.004 if violated else 0.996), 1.0), 1e9)

@@ -1,4 +1,8 @@
-"""The rounds of the searches for least loss and for balance, and of the meshed search."""
+"""The annealing schedules for least loss, for load balance, and for meshed restoration.
+
+A round is one run of annealing, from a high temperature to a low one. The functions here yield
+often, so that the caller can look at the clock.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +21,7 @@ from gridmend.planning.search.walk import Walk
 from gridmend_contracts.plan import Objective
 
 Round = Callable[[Mask, Weights, tuple[float, float], int], Iterator[None]]
-"""Anneals from a state, from the first heat down to the second, for so much work."""
+"""A function that runs one round, given a state, weights, first and last temperatures, and work."""
 
 _AIMS = {"restore": RESTORE, "loss": LOSS, "balance": BALANCE}
 _MOVES_PER_LOOP = 40  # In the first round.
@@ -25,18 +29,21 @@ _GROWTH, _GROWING_ROUNDS = 1.4, 10
 
 
 def radial_round(walk: Walk, kept: Mask, objective: Objective) -> Round:
+    """Returns the function that runs one round of branch exchanges. Zones in `kept` stay live."""
     heads, balance = (walk.edges["source"] >= 0).nonzero()[0].copy(), objective == "balance"
     tally = walk.tally[0]
 
     def run(start: Mask, weights: Weights, heats: tuple[float, float], work: int) -> Iterator[None]:
-        # A restart offers its state by the ranking for restoration, which does not hold here.
+        # `restart` would rank its state as for restoration, which is wrong here. An unbeatable best
+        # score stops it from recording that state.
         best_served, tally["best_served"] = tally["best_served"], np.inf
         restart(walk, start, False, 0)
         tally["best_served"] = best_served
         refresh(walk, heads, balance)
         for heat, part in cooling(heats, work):
             anneal_exchanges(walk, heads, kept, balance, weights, heat, part)
-            if not tally["choices"]:  # No move is possible, so patience must run out by itself.
+            # No move is possible, so count the work anyway to let the search end.
+            if not tally["choices"]:
                 tally["work"] += part
             yield
 
@@ -44,6 +51,8 @@ def radial_round(walk: Walk, kept: Mask, objective: Objective) -> Round:
 
 
 def meshed_round(walk: Walk, mesh: Mesh, kept: Mask, objective: Objective) -> Round:
+    """Returns the function that runs one round of the meshed search. Zones in `kept` stay live."""
+
     def run(start: Mask, weights: Weights, heats: tuple[float, float], work: int) -> Iterator[None]:
         for heat, part in cooling(heats, work) if work else [(0.0, 0)]:
             anneal_mesh(walk, mesh, start, kept, _AIMS[objective], weights, heat, part)
@@ -54,7 +63,7 @@ def meshed_round(walk: Walk, mesh: Mesh, kept: Mask, objective: Objective) -> Ro
 
 
 def visit(run: Round, states: Sequence[Mask]) -> Iterator[None]:
-    """Offers these states as they are."""
+    """Evaluates each of these states as a candidate for the best, without making any move."""
     for state in states:
         yield from run(state.copy(), Weights(0.0, 0.0, 0.0, 0.0, 0.0, False), (1.0, 1.0), 0)
 
@@ -68,7 +77,12 @@ def lower_cost(
     move_work: int,
     patience: float,
 ) -> Iterator[None]:
-    """Improves on `walk.best`, which must be set, until its patience runs out."""
+    """Runs rounds that lower the cost of `walk.best`, which must already be set.
+
+    The rounds end after `patience` units of work without improvement, plus as much work again as
+    the last improvement took to find. After a round that finds a better state, a second pass
+    removes operations that save almost nothing.
+    """
     tally, random = walk.tally[0], np.random.default_rng(0)
     first, polished = walk.best.copy(), walk.best.copy()
     tally["improved_at"] = tally["work"]
@@ -76,13 +90,14 @@ def lower_cost(
         if not tally["best_loss"] > 0 or tally["work"] > patience + 2 * tally["improved_at"]:
             return
         work = int(_MOVES_PER_LOOP * loops * move_work * _GROWTH ** min(index, _GROWING_ROUNDS))
-        # A move changes the cost of one loop, so the temperature is a share of that.
+        # A move changes the cost of one loop, so costs are scaled by the mean cost per loop.
         price = loops / tally["best_loss"]
         if objective == "loss":
             weights = Weights(0.0, 0.0, price, 0.0, 0.0, False)
         else:
             weights = Weights(0.0, 0.0, 0.0, price / 4, price / 4 * random.choice((0.2, 2)), False)
-        # With few operations allowed, a new choice of them is easier to make from the start.
+        # At the cap on operations, a different set of them is easier to reach from the first state
+        # than from the best.
         is_capped = tally["best_operations"] + 1 >= tally["max_operations"]
         start = first if is_capped and index % 2 else walk.best
         start = hint if index == 0 and hint is not None else start
@@ -99,7 +114,11 @@ def lower_cost(
 def restore_meshed(
     walk: Walk, run: Round, goal: Goal, loops: int, move_work: int, patience: Patience
 ) -> Iterator[None]:
-    """As the radial search: rounds that seek load alternate with those that save operations."""
+    """Runs rounds of meshed restoration until the goal is met or improvements stop.
+
+    As in the radial search, rounds that seek more load alternate with rounds that seek fewer
+    operations.
+    """
     tally, random = walk.tally[0], np.random.default_rng(0)
     weighted_loads = walk.zones["weighted_load"][walk.zones["weighted_load"] > 0].tolist() or [1.0]
     tally["improved_at"] = tally["work"]

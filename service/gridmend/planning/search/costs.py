@@ -1,4 +1,4 @@
-"""How the searches for least loss and for balance price a state, and keep the best."""
+"""Scores states for the searches for least loss, for load balance and for meshed operation."""
 
 import math
 from typing import NamedTuple
@@ -7,22 +7,24 @@ from gridmend.network.jit import inner_kernel
 from gridmend.planning.objectives import OPERATION_SHARE
 from gridmend.planning.search.walk import Walk, keep_as_best, uniform
 
-_OVER_CAP = 0.01  # The violation that an operation too many counts as.
+_OVER_CAP = 0.01  # Each operation over the cap counts as a violation of this size.
 _MOST_OVER_CAP = 4
 
 
 class Weights(NamedTuple):
-    """The energy of a state, in temperatures."""
+    """The weights of the terms in the energy that annealing minimises, in units of temperature."""
 
     served: float
     operation: float
     loss: float
     peak: float  # The highest loading.
-    spread: float  # The 8-norm of loadings, which also sees those that are nearly the highest.
-    strict: bool  # No move may leave the limits.
+    spread: float  # The 8-norm of the loadings, which also reflects those just below the highest.
+    strict: bool  # If true, no move may add to the violations.
 
 
 class Figures(NamedTuple):
+    """The power flow results that a state is scored by. `violation` is the sum over all limits."""
+
     loss: float
     peak: float
     spread: float
@@ -31,7 +33,10 @@ class Figures(NamedTuple):
 
 @inner_kernel
 def energy(walk: Walk, weights: Weights, figures: Figures) -> float:
-    """Without the violations, whose price moves."""
+    """Returns the energy of the present state, without the penalty on violations.
+
+    The penalty's weight changes from move to move, so `accepts` adds it.
+    """
     tally = walk.tally[0]
     total = weights.operation * tally.operations - weights.served * tally.served
     total += weights.loss * figures.loss + weights.peak * figures.peak
@@ -40,13 +45,17 @@ def energy(walk: Walk, weights: Weights, figures: Figures) -> float:
 
 @inner_kernel
 def trouble(walk: Walk, figures: Figures) -> float:
+    """Returns the state's violations, with any operations over the cap counted among them."""
     tally = walk.tally[0]
     return float(figures.violation + _OVER_CAP * max(tally.operations - tally.max_operations, 0))
 
 
 @inner_kernel
 def accepts(walk: Walk, weights: Weights, heat: float, rise: float, old: float, new: float) -> bool:
-    """The Metropolis rule, for a rise in energy and the trouble before and after."""
+    """Returns whether the Metropolis rule accepts a move.
+
+    `rise` is the change in energy. `old` and `new` are the `total_violation` before and after.
+    """
     tally = walk.tally[0]
     far_over = tally.operations > tally.max_operations + _MOST_OVER_CAP
     if (weights.strict or far_over) and new > old:
@@ -56,7 +65,10 @@ def accepts(walk: Walk, weights: Weights, heat: float, rise: float, old: float, 
 
 @inner_kernel
 def offer_cost(walk: Walk, cost: float) -> None:
-    """Keeps the present state, which is within limits, if it serves more or costs less."""
+    """Records the present state as the best if it serves more load, or as much at a lower cost.
+
+    The state must be within limits.
+    """
     tally = walk.tally[0]
     gain = tally.served - tally.best_served
     share = 1 + OPERATION_SHARE * (tally.operations - tally.best_operations + 0.5)

@@ -1,4 +1,8 @@
-"""Annealing by branch exchange, for least loss or for balance. No load is shed or picked up."""
+"""Annealing by branch exchange, for least loss or for load balance in a radial network.
+
+A branch exchange closes an open switch, and opens another on the loop that this makes. No load is
+shed or picked up.
+"""
 
 from gridmend.network.jit import Indices, Mask, inner_kernel, kernel
 from gridmend.network.topology import DEAD, ROOT
@@ -8,12 +12,13 @@ from gridmend.planning.search.moves import across, exchange, leaf_below, pick_up
 from gridmend.planning.search.sharing import evaluate
 from gridmend.planning.search.walk import Walk, uniform
 
-_REFINING_SWEEPS = 2  # A feeder's first answer is rough, and rival states differ by little.
+# Extra solves, since a feeder's first solution is too rough to rank close states.
+_REFINING_SWEEPS = 2
 
 
 @kernel
 def refresh(walk: Walk, heads: Indices, balance: bool) -> None:
-    """Finds every feeder's figures, after a restart."""
+    """Solves every feeder after a restart, and offers the state as the best if within limits."""
     walk.tally[0].touched = 1
     for head in heads:
         walk.touched[0].head = head
@@ -28,7 +33,7 @@ def refresh(walk: Walk, heads: Indices, balance: bool) -> None:
 def anneal_exchanges(
     walk: Walk, heads: Indices, kept: Mask, balance: bool, weights: Weights, heat: float, work: int
 ) -> None:
-    """Walks at one temperature. Zones that are `kept` stay live."""
+    """Makes random exchanges at temperature `heat` until `work` is done. `kept` zones stay live."""
     tally = walk.tally[0]
     list_choices(walk)
     end, figures = tally.work + work, _add_up(walk, heads)
@@ -61,7 +66,11 @@ def anneal_exchanges(
 
 @inner_kernel
 def _move(walk: Walk, kept: Mask) -> bool:
-    """Zones with no load come and go, since they may be a way through."""
+    """Makes one random move, and returns whether it changed anything.
+
+    The move is usually a branch exchange. It may also pick up or shed a zone with no load, since
+    such a zone can be a path to others.
+    """
     zones, tally = walk.zones, walk.tally[0]
     k = walk.choices[int(uniform(tally) * tally.choices)]
     link = walk.edges[k]
@@ -91,7 +100,10 @@ def _sweep_touched(walk: Walk, times: int) -> None:
 
 @inner_kernel
 def _swap_touched(walk: Walk) -> None:
-    """Puts the new figures on the feeders' heads. A second call puts the old ones back."""
+    """Swaps the touched feeders' new results with those stored on their head edges.
+
+    A second call therefore undoes the first.
+    """
     for at in range(walk.tally[0].touched):
         result = walk.touched[at]
         head = walk.edges[result.head]
@@ -102,6 +114,7 @@ def _swap_touched(walk: Walk) -> None:
 
 @inner_kernel
 def _add_up(walk: Walk, heads: Indices) -> Figures:
+    """Combines the stored results of all feeders into those of the whole network."""
     loss = peak = powers = violation = 0.0
     for k in heads:
         head = walk.edges[k]

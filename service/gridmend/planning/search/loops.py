@@ -1,7 +1,8 @@
 """Proposes meshed states of low loss, from a linear model in which loads draw fixed currents.
 
-Only the currents round the loops then change, so one product of small matrices prices the opening
-of every branch at once. The model knows no limits: the exact flow judges what it proposes.
+In that model, opening a branch changes only the currents that circulate round the loops. So one
+product of small matrices gives the change in loss for every branch at once. The model ignores
+limits, and the AC power flow checks what it proposes.
 """
 
 from collections.abc import Iterator
@@ -13,12 +14,15 @@ from gridmend.network.model import Grid
 from gridmend.network.topology import Tree, trace
 from gridmend.planning.search.mesh import Mesh
 
-_MOST_WORK = 2e7  # Multiplications in one pricing.
+_MOST_WORK = 2e7  # The model is skipped if one call of `price` needs more multiplications.
 _FRUITLESS_PER_LOOP = 2
 
 
 def propose(grid: Grid, mesh: Mesh, closed: Mask, operable: Mask) -> Iterator[Mask | None]:
-    """Ever better states, with `None` for a pause. `mesh` must hold the flow of `closed`."""
+    """Yields states of ever lower estimated loss, and None whenever the caller may check the clock.
+
+    `mesh` must hold the solved power flow of the state `closed`.
+    """
     tree = trace(grid.graph, closed, mesh.roots)
     if not 0 < len(tree.chords) ** 2 * len(closed) <= _MOST_WORK or not mesh.v.any():
         return
@@ -39,13 +43,15 @@ def propose(grid: Grid, mesh: Mesh, closed: Mask, operable: Mask) -> Iterator[Ma
             state = closed.copy()
             state[edges[best]] = False
             yield state
-        # A jolt: some close again, and another opens wherever that is.
+        # To escape a local minimum, close about two of the opened branches and open a random one.
         opened = [k for k in best if random.random() > 2 / len(best)]
         if len(free := np.isfinite(model.price(opened)[1]).nonzero()[0]):
             opened.append(int(random.choice(free)))
 
 
 class _Loops:
+    """The linear model of how opening branches changes the loop currents, and so the loss."""
+
     def __init__(self, basis: Floats, z: Complexes, current: Complexes, operable: Mask) -> None:
         self._basis, self._current, self._operable = basis + 0j, current, operable
         # The loop currents that a unit of voltage in each branch drives.
@@ -56,13 +62,18 @@ class _Loops:
         self.scale = float(z.real @ np.abs(current) ** 2)
 
     def price(self, opened: list[int]) -> tuple[float, Floats]:
-        """The change in loss with these open, and what opening each other branch would add."""
+        """Returns the change in loss with the branches `opened` open, and the cost of opening each
+        other.
+
+        The cost is the further change in loss. It is infinite for a branch that cannot be opened.
+        """
         rows, columns = self._basis[opened], self._driven[:, opened]
         cancel = columns @ np.linalg.inv(rows @ columns)
         loops = -cancel @ self._current[opened]
         driven = self._driven - cancel @ (rows @ self._driven)
         own = (self._basis.T * driven).sum(axis=0)
-        can_open = self._operable & (abs(own) > 1e-7 * self._own)  # It is still in a loop.
+        # A branch can open only while on a loop.
+        can_open = self._operable & (abs(own) > 1e-7 * self._own)
         steps = driven * (-(self._current + self._basis @ loops) / np.where(can_open, own, 1))
         slope = self._slope + self._resistance @ loops
         added = 2 * slope.conj() @ steps + (steps.conj() * (self._resistance @ steps)).sum(axis=0)
@@ -70,7 +81,11 @@ class _Loops:
         return float(loss), np.where(can_open, added.real, np.inf)
 
     def descend(self, opened: list[int]) -> Iterator[None]:
-        """Closes each of `opened` in turn and opens what then helps most, until nothing changes."""
+        """Improves the list `opened` in place by local search, and yields after each step.
+
+        Each step closes one of the branches, and then opens whichever lower the loss most. The
+        search ends when a whole pass gains nothing.
+        """
         settled, least, noise = 0, np.inf, 1e-7 * self.scale
         while settled <= len(opened):
             del opened[:1]
@@ -83,7 +98,10 @@ class _Loops:
 
 
 def _loop_basis(grid: Grid, tree: Tree) -> Floats:
-    """For each edge and chord: 1 or -1 where the chord's loop runs with or against the edge."""
+    """Returns the loop incidence matrix, with a row for each edge and a column for each chord.
+
+    An entry is 1 or -1 where the chord's loop runs with or against the edge, and otherwise 0.
+    """
     basis = np.zeros((grid.ends.shape[1], len(tree.chords)))
     for loop, chord in enumerate(tree.chords.tolist()):
         basis[chord, loop] = 1

@@ -1,6 +1,6 @@
-"""The tables for the search's meshed power flow.
+"""Builds the tables for the search's meshed power flow.
 
-Every state uses some of the same edges, so one order of elimination serves them all.
+Every state uses a subset of the same edges, so one order of elimination serves all states.
 """
 
 import heapq
@@ -14,9 +14,9 @@ from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
 from gridmend.planning.zones import Zones
 
-_IDEAL_PU = 1e-8  # Stands for no impedance.
+_IDEAL_PU = 1e-8  # The impedance given to an edge that has none.
 
-# `forward` and `backward` are the places in `Mesh.values` of its two terms off the diagonal.
+# `forward` and `backward` are the indices in `Mesh.values` of the edge's off-diagonal entries.
 BRANCH = np.dtype(
     [("y", "c16"), ("ratio", "c16"), ("forward", "i8"), ("backward", "i8"), ("conducts", "?")],
     align=True,
@@ -25,15 +25,18 @@ PIVOT = np.dtype([(name, "i8") for name in ("node", "first", "last", "last_updat
 
 
 class Mesh(NamedTuple):
-    """`values` is the admittance matrix, then its factors. The diagonal comes first, by node.
+    """The sparse admittance matrix and the work arrays of the meshed power flow.
 
-    Pair `e` of a pivot is with node `others[e]`: two places, for the pivot's row and its column.
+    `values` holds the matrix, which is then factorised in place. It starts with the diagonal, by
+    node. Pairs of entries follow: pair `e` joins a pivot to the node `others[e]`, and has the entry
+    in the pivot's row and then the one in its column.
     """
 
     branches: Records  # For each edge.
     pivots: Records  # In the order of elimination.
     others: Indices
-    updates: Indices  # Rows of three places: the first loses the product of the others.
+    # Rows (a, b, c), for the elimination step `values[a] -= values[b] * values[c]`.
+    updates: Indices
     values: Complexes
     v: Complexes  # The last solution, as the next one's first guess.
     right: Complexes
@@ -86,7 +89,10 @@ def build_mesh(grid: Grid, situation: Situation, zones: Zones) -> Mesh:
 
 
 def _eliminate(nodes: list[int], pairs: list[list[int]]) -> list[tuple[int, list[int]]]:
-    """By least degree: each node, with the later ones that it is then joined to."""
+    """Returns the nodes in minimum-degree order of elimination.
+
+    Each node comes with the later nodes that it is joined to when it is eliminated.
+    """
     joined: dict[int, set[int]] = {node: set() for node in nodes}
     for i, j in pairs:
         joined[i].add(j)

@@ -1,4 +1,4 @@
-"""Annealing over states that may have loops. Any usable link may be closed."""
+"""Annealing over states that may have loops. Any usable link (operable switch) may be closed."""
 
 from gridmend.network.jit import Mask, inner_kernel, kernel
 from gridmend.planning.search.anneal import offer, swing_penalty
@@ -22,7 +22,10 @@ def anneal_mesh(
     heat: float,
     work: int,
 ) -> None:
-    """Walks at one temperature from `start`. Zones that are `kept` stay live."""
+    """Makes random moves from the state `start` at temperature `heat`, until `work` is done.
+
+    Zones that are `kept` stay live. `aim` is RESTORE, LOSS or BALANCE.
+    """
     tally = walk.tally[0]
     end, tally.logged = tally.work + work, 0
     for k in mesh.links:
@@ -48,7 +51,8 @@ def anneal_mesh(
             if taken:
                 figures = moved
                 _list_choices(walk, mesh)
-            # Several times, since a move here takes as long as many radial ones.
+            # The penalty is adjusted five times, since a meshed move takes as long as many radial
+            # ones.
             for _ in range(5):
                 swing_penalty(walk, trouble(walk, figures) > 0)
         if not taken:
@@ -58,6 +62,7 @@ def anneal_mesh(
 
 @inner_kernel
 def _judge(walk: Walk, mesh: Mesh, aim: int) -> Figures:
+    """Solves the present state, and offers it as the best if it is within limits."""
     figures = mesh_flow(walk, mesh)
     if figures.violation == 0 and aim == RESTORE:
         offer(walk, figures.loss)
@@ -68,7 +73,11 @@ def _judge(walk: Walk, mesh: Mesh, aim: int) -> Figures:
 
 @inner_kernel
 def _energise(walk: Walk, mesh: Mesh, kept: Mask) -> bool:
-    """Finds what is live, cuts off the faults, and leaves dead links as they were at the start."""
+    """Finds the live nodes and the load served. Returns whether every `kept` zone is live.
+
+    Links that would feed a fault are opened. Links between dead nodes go back to their starting
+    positions, so that they cost no operation.
+    """
     live, queue, tally = mesh.live, walk.queue, walk.tally[0]
     at = count = 0
     for i in range(len(live)):
@@ -101,7 +110,7 @@ def _energise(walk: Walk, mesh: Mesh, kept: Mask) -> bool:
 
 @inner_kernel
 def _list_choices(walk: Walk, mesh: Mesh) -> None:
-    """Most moves start from links that are open or changed, and have a live end."""
+    """Lists the links that most moves start from: open or already switched, and with a live end."""
     tally = walk.tally[0]
     tally.choices = 0
     for k in mesh.links:
@@ -114,6 +123,7 @@ def _list_choices(walk: Walk, mesh: Mesh) -> None:
 
 @inner_kernel
 def _move(walk: Walk, mesh: Mesh) -> None:
+    """Makes one random move: toggles a link, shifts an open point, or changes a zone's feed."""
     tally = walk.tally[0]
     if tally.choices and uniform(tally) < 0.7:
         k = walk.choices[int(uniform(tally) * tally.choices)]

@@ -1,4 +1,7 @@
-"""The exact AC state of a meshed network: factorise its admittances, and iterate the loads."""
+"""The search's AC power flow for a balanced meshed network.
+
+It factorises the admittance matrix once for a state, and then iterates the loads' currents.
+"""
 
 import math
 
@@ -13,7 +16,7 @@ _SETTLED_PU = 3e-8
 
 @inner_kernel
 def mesh_flow(walk: Walk, mesh: Mesh) -> Figures:
-    """The figures of the nodes in `mesh.live`."""
+    """Solves the nodes marked in `mesh.live`, and returns their loss, loadings and violations."""
     _assemble(walk, mesh)
     _factorise(mesh)
     walk.tally[0].work += len(walk.edges) + len(mesh.updates) // 4
@@ -27,13 +30,17 @@ def mesh_flow(walk: Walk, mesh: Mesh) -> Figures:
     violation = DIVERGED
     for i in range(len(mesh.v)):
         mesh.v[i] = 0j
-        violation += mesh.live[i]  # Growing with size, so that shedding is still downhill.
+        # Larger networks score worse, so shedding still looks like progress.
+        violation += mesh.live[i]
     return Figures(0.0, 0.0, 0.0, violation)
 
 
 @inner_kernel
 def _assemble(walk: Walk, mesh: Mesh) -> None:
-    """The row of a source or of a dead node only gives its voltage."""
+    """Fills in the admittance matrix for the present state.
+
+    The row of a source or of a dead node is an identity row, which just fixes its voltage.
+    """
     values = mesh.values
     for at in range(len(values)):
         values[at] = 0j
@@ -55,6 +62,7 @@ def _assemble(walk: Walk, mesh: Mesh) -> None:
 
 @inner_kernel
 def _factorise(mesh: Mesh) -> None:
+    """Replaces the admittance matrix with its LU factors, with the pivots inverted."""
     values, count, done = mesh.values, len(mesh.v), 0
     for pivot in mesh.pivots:
         inverse = values[pivot.node].conjugate() * (1 / _square(values[pivot.node]))
@@ -68,7 +76,7 @@ def _factorise(mesh: Mesh) -> None:
 
 @inner_kernel
 def _substitute(walk: Walk, mesh: Mesh) -> float:
-    """One round. Returns the largest change of a voltage, or NaN."""
+    """Updates the voltages once from the loads' currents. Returns the largest change, or NaN."""
     values, v, right, count = mesh.values, mesh.v, mesh.right, len(mesh.v)
     for i in range(count):
         node, size2 = walk.nodes[i], _square(v[i])
@@ -95,6 +103,7 @@ def _substitute(walk: Walk, mesh: Mesh) -> float:
 
 @inner_kernel
 def _measure(walk: Walk, mesh: Mesh) -> Figures:
+    """Returns the loss, the loadings and the sum of violations at the solved voltages."""
     loss = peak = powers = violation = 0.0
     for i in range(len(mesh.v)):
         node, w = walk.nodes[i], _square(mesh.v[i])

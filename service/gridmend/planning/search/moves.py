@@ -1,7 +1,8 @@
-"""Changes that keep the state radial: pick up, shed and branch exchange, and how to undo them.
+"""The moves of the radial search: pick up, shed and branch exchange, and how to undo them.
 
-A link with a live end is closed only if it feeds a zone. A link between dead zones stands as it
-did at the start. So the operations are the edges that differ from the start.
+The moves keep two rules. A link (an operable switch) with a live end is closed only if it feeds a
+zone. A link between dead zones stays in its starting position. So a state is always radial, and its
+operations are just the links that differ from the start.
 """
 
 from gridmend.network.jit import Records, inner_kernel
@@ -11,11 +12,13 @@ from gridmend.planning.search.walk import MAX_TOUCHED, Walk, uniform
 
 @inner_kernel
 def across(link: Records, zone: int) -> int:
+    """Returns the zone at the other end of a link from `zone`."""
     return int(link.from_zone + link.to_zone - zone)
 
 
 @inner_kernel
 def set_closed(walk: Walk, k: int, closed: bool) -> None:
+    """Opens or closes edge `k`, and logs the change for `undo`."""
     edge, tally = walk.edges[k], walk.tally[0]
     if edge.closed != closed:
         _toggle(edge, tally)
@@ -25,6 +28,7 @@ def set_closed(walk: Walk, k: int, closed: bool) -> None:
 
 @inner_kernel
 def _toggle(edge: Records, tally: Records) -> None:
+    """Flips an edge, and updates the counts of operations and the state's hash."""
     edge.closed = not edge.closed
     tally.operations += -1 if edge.closed == edge.at_start else 1
     tally.off_normal += -1 if edge.closed == edge.normal else 1
@@ -33,6 +37,7 @@ def _toggle(edge: Records, tally: Records) -> None:
 
 @inner_kernel
 def _set_up(walk: Walk, z: int, up: int) -> None:
+    """Sets the link that feeds zone `z` (or DEAD), and logs the change for `undo`."""
     tally = walk.tally[0]
     walk.log[tally.logged], walk.log[tally.logged + 1] = z, walk.zones[z].up
     tally.logged += 2
@@ -41,7 +46,7 @@ def _set_up(walk: Walk, z: int, up: int) -> None:
 
 @inner_kernel
 def undo(walk: Walk) -> None:
-    """Takes back the present move, all but the total served."""
+    """Takes back the present move. The caller must restore `tally.served` itself."""
     tally = walk.tally[0]
     for at in range(tally.logged - 2, -1, -2):
         if walk.log[at] < 0:
@@ -52,7 +57,7 @@ def undo(walk: Walk) -> None:
 
 @inner_kernel
 def feeder_of(walk: Walk, z: int) -> int:
-    """The head of the feeder that a live zone, other than a source's, is on."""
+    """Returns the head edge of the feeder that zone `z` is on. `z` must be live, with no source."""
     while True:
         link = walk.edges[walk.zones[z].up]
         z = across(link, z)
@@ -63,6 +68,7 @@ def feeder_of(walk: Walk, z: int) -> int:
 
 @inner_kernel
 def touch(walk: Walk, z: int) -> None:
+    """Adds the feeder of zone `z` to those that must be solved again after this move."""
     head, tally = feeder_of(walk, z), walk.tally[0]
     for at in range(tally.touched):
         if walk.touched[at].head == head:
@@ -73,7 +79,11 @@ def touch(walk: Walk, z: int) -> None:
 
 @inner_kernel
 def pick_up(walk: Walk, k: int, z: int, most: int) -> None:
-    """Feeds dead zone `z` through link `k`, with up to `most` of the zones still joined to it."""
+    """Feeds dead zone `z` through link `k`.
+
+    Up to `most` more dead zones that closed links join to `z` are picked up too. The links to any
+    others are opened.
+    """
     zones, queue, tally = walk.zones, walk.queue, walk.tally[0]
     _set_up(walk, z, k)
     set_closed(walk, k, True)
@@ -98,7 +108,7 @@ def pick_up(walk: Walk, k: int, z: int, most: int) -> None:
 
 @inner_kernel
 def shed(walk: Walk, z: int) -> None:
-    """Drops a live zone and all that it feeds."""
+    """Switches off live zone `z`, and all the zones that it feeds."""
     zones, queue, tally = walk.zones, walk.queue, walk.tally[0]
     touch(walk, z)
     set_closed(walk, zones[z].up, False)
@@ -122,7 +132,11 @@ def shed(walk: Walk, z: int) -> None:
 
 @inner_kernel
 def exchange(walk: Walk, k: int, z: int) -> bool:
-    """Feeds live zone `z` through open link `k` instead, and opens a link on its old path."""
+    """Makes a branch exchange: feeds live zone `z` through open link `k`, and opens its old path.
+
+    The link to open is chosen at random from the loop's part above `z`. Returns false, with nothing
+    changed, if that part has no link.
+    """
     zones, edges, path, tally = walk.zones, walk.edges, walk.queue, walk.tally[0]
     tally.mark += 1
     above = across(edges[k], z)
@@ -142,7 +156,8 @@ def exchange(walk: Walk, k: int, z: int) -> bool:
     if length == 0:
         return False
 
-    # Reopening a link that the plan closed costs no operation, and a near link moves little load.
+    # Two kinds of link are favoured. Reopening one that the plan closed costs no operation, and
+    # opening one near `z` moves little load.
     draw = uniform(tally)
     if tie >= 0 and draw < 0.4:
         cut = tie
@@ -163,7 +178,7 @@ def exchange(walk: Walk, k: int, z: int) -> bool:
 
 @inner_kernel
 def leaf_below(walk: Walk, z: int) -> int:
-    """A zone that `z` feeds, or `z` itself, that feeds no other."""
+    """Returns a zone that feeds no other, by a random descent from `z`. It may be `z` itself."""
     while True:
         child, seen = -1, 0
         for slot in range(walk.zones[z].first, walk.zones[z].last):

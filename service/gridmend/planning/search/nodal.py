@@ -1,4 +1,8 @@
-"""The exact AC state of one feeder, by the nodal power flow, once its controls have settled."""
+"""Evaluates one feeder for the search by the nodal power flow, once its controls have settled.
+
+This serves networks that are unbalanced, or have voltage control or normal loops. The solver is
+`gridmend.powerflow.nodal`, which the checker uses too.
+"""
 
 from gridmend.network.jit import Records, inner_kernel
 from gridmend.network.topology import DEAD, ROOT, feed_phases
@@ -11,7 +15,10 @@ _UNSETTLED = 0.1  # The violation of a control that hunts or runs away.
 
 @inner_kernel
 def solve_feeder(walk: Walk, work: NodalWork, result: Records) -> None:
-    """Such feeders are slow to solve and have few switches, so states are remembered."""
+    """Fills `result` with the loss, peak loading and violations of the feeder `result.head`.
+
+    Results are cached by state, since such feeders are slow to solve and have few switches.
+    """
     tally = walk.tally[0]
     key = tally.key ^ walk.edges[result.head].key * (3 + 2 * tally.sharing + 16 * tally.case)
     known = work.known[key % len(work.known)]
@@ -22,11 +29,12 @@ def solve_feeder(walk: Walk, work: NodalWork, result: Records) -> None:
         known.p, known.q, known.peak = result.p, result.q, result.peak
     result.p, result.q, result.peak = known.p, known.q, known.peak
     result.worst, result.loss, result.violation = known.worst, known.loss, known.violation
-    walk.tally[0].work += 200  # So that a walk among known states still runs out of patience.
+    walk.tally[0].work += 200  # Cache hits count as work too, so that the search still ends.
 
 
 @inner_kernel
 def _solve(walk: Walk, work: NodalWork, result: Records) -> None:
+    """Solves one feeder. A missing phase counts like a power flow with no solution."""
     state, tables = work.state, work.solver.tables
     count, edge_count, chord_count = _gather(walk, work, result.head)
     order, chords = work.order[:count], work.chords[:chord_count]
@@ -47,7 +55,8 @@ def _solve(walk: Walk, work: NodalWork, result: Records) -> None:
             _add_up(walk, work, count, edge_count, result)
             _add_controls(walk, work, count, rounds, result)
         else:
-            for k in range(len(work.solver.work.v)):  # It would be a poor first guess.
+            # Diverged voltages would be a poor first guess.
+            for k in range(len(work.solver.work.v)):
                 work.solver.work.v[k] = 0j
     for node in order:
         state.via[node] = DEAD
@@ -57,7 +66,7 @@ def _solve(walk: Walk, work: NodalWork, result: Records) -> None:
 
 @inner_kernel
 def _gather(walk: Walk, work: NodalWork, head: int) -> tuple[int, int, int]:
-    """The counts of the feeder's nodes, of its edges, and of the chords among those."""
+    """Lists the feeder's nodes, closed edges and chords in `work`, and returns how many of each."""
     via, closed = work.state.via, work.state.closed
     count = edge_count = chord_count = 0
     k = head
@@ -93,6 +102,7 @@ def _gather(walk: Walk, work: NodalWork, head: int) -> tuple[int, int, int]:
 
 @inner_kernel
 def _add_up(walk: Walk, work: NodalWork, count: int, edge_count: int, result: Records) -> None:
+    """Sums the solved feeder's loss, and its violations of voltage, unbalance and loading."""
     found, via = work.found, work.state.via
     inflow = found.inflow_pu[work.order[0]]
     result.p, result.q, result.violation, result.worst_excess = inflow.real, inflow.imag, 0.0, 0.0
@@ -112,6 +122,7 @@ def _add_up(walk: Walk, work: NodalWork, count: int, edge_count: int, result: Re
 
 @inner_kernel
 def _add_controls(walk: Walk, work: NodalWork, count: int, rounds: int, result: Records) -> None:
+    """Adds violations for controls that do not settle, and with `at_once` for the brief limits."""
     tables, found = work.solver.tables, work.found
     for at in range(len(work.may_not_settle)):
         if work.solver.work.controls[at].trouble and not work.may_not_settle[at]:
@@ -127,6 +138,7 @@ def _add_controls(walk: Walk, work: NodalWork, count: int, rounds: int, result: 
 
 @inner_kernel
 def _count(result: Records, excess: float, node: int) -> None:
+    """Adds an excess over a limit to the feeder's violations, and tracks the worst node."""
     if excess > 1e-10:
         result.violation += excess
     if excess > result.worst_excess:

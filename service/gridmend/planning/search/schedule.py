@@ -1,7 +1,9 @@
-"""What the walk is told to look for, round by round.
+"""The annealing schedule of the radial restoration search: its rounds, and when it stops.
 
-Rounds are measured in work and not in time, so the same problem always takes the same path. A
-unit of work is one node of one sweep, about 20 ns.
+A round is one run of annealing, from a high temperature to a low one. Rounds are measured in work
+and not in time, so the same problem always takes the same path. A unit of work is one node of one
+power flow sweep, about 20 ns. The functions here yield often, so that the caller can look at the
+clock.
 """
 
 import itertools
@@ -17,21 +19,28 @@ from gridmend.planning.search.anneal import Prices, anneal, restart
 from gridmend.planning.search.walk import Walk
 
 _STAGES = 6
-_SLICE_WORK = 50_000  # How often the caller gets to look at the clock.
+_SLICE_WORK = 50_000  # The work between the caller's looks at the clock.
 _ROUND_WORK_PER_NODE = 400
 _ROUND_GROWTH, _GROWING_ROUNDS = 1.3, 12
-_SHED_AT_ONCE = 4  # Zones of each feeder, between looks at the clock.
+_SHED_AT_ONCE = 4  # The most zones that each feeder sheds between looks at the clock.
 
 
 class Goal(NamedTuple):
-    """No state serves more, or serves as much in fewer operations."""
+    """The bounds at which the search can stop, because a state that meets them is optimal.
+
+    No state serves more than `weighted_load`, or serves that much in fewer than `operations`.
+    """
 
     weighted_load: float
     operations: int
 
 
 class Patience(NamedTuple):
-    """How much fruitless work ends the search: while load is dark, and once all of it is served."""
+    """How much work without improvement ends the search.
+
+    `for_load` applies while some reachable load has no supply, and `for_operations` once all is
+    served.
+    """
 
     for_load: float
     for_operations: float
@@ -41,21 +50,21 @@ _NO_GOAL = Goal(np.inf, 0)
 
 
 def isolate(walk: Walk) -> None:
-    """The first answer: cut off the faults, and shed what is past a limit."""
+    """Builds the search's first state: faults isolated, and load shed where a limit is broken."""
     start, zones, tally = walk.edges["at_start"].copy(), walk.zones, walk.tally[0]
     zones["kept"] = False
     restart(walk, start, False, len(zones))
     live = zones["up"] != DEAD
     was_shed = (start & ~walk.edges["closed"] & walk.edges["usable"]).any()
     if tally["keeps_supply"] and not was_shed:
-        # A load that has supply gives way only to one of a higher priority.
+        # A load that has supply may be shed only for one of a higher priority.
         zones["kept"] = live & (zones["priority"] >= zones["priority"][~live].max(initial=1e-9))
 
 
 def search(walk: Walk, goal: Goal, hint: Mask | None, patience: Patience) -> Iterator[None]:
-    """Improves `walk.best`, pausing often.
+    """Runs the restoration search, which improves `walk.best`, and yields between slices of work.
 
-    Ends when the goal is met, or when its patience runs out.
+    The search ends when the goal is met, or when it has gone too long without improvement.
     """
     isolate(walk)
     yield
@@ -69,14 +78,17 @@ def search(walk: Walk, goal: Goal, hint: Mask | None, patience: Patience) -> Ite
         if meets(walk, goal) or tally["work"] > allowed + 2 * tally["improved_at"]:
             break
     if tally["best_served"] >= 0 and tally["best_operations"] and tally["best_loss"] > 0:
-        # Last, less loss among the states that are otherwise as good.
+        # Finally, look for less loss among the states that are otherwise as good.
         restart(walk, walk.best.copy(), False, 0)
         prices = Prices(1e-3 / tally["tolerance"], 1.0, 1.0 / tally["best_loss"])
         yield from _cool(walk, _NO_GOAL, prices, (0.8, 0.2), _size(walk) * 400)
 
 
 def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
-    """Rounds that seek load alternate with rounds that seek fewer operations."""
+    """Tries some quick heuristics, and then anneals round after round until the caller stops.
+
+    Rounds that seek more load alternate with rounds that seek fewer operations.
+    """
     start = walk.edges["at_start"].copy()
     weighted_loads = np.sort(
         walk.zones["weighted_load"][walk.zones["weighted_load"] > 0]
@@ -85,7 +97,7 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
     weight_per_kw = min(
         sum(weighted_loads) / max(walk.nodes["p"].clip(0).sum() * BASE_KVA, 1e-9), 1.0
     )
-    # Islands have their own first plan, from a knapsack.
+    # The heuristics are skipped for islands, which get their first plan from a knapsack.
     by_the_grid = not (walk.edges["starts"] & walk.edges["usable"]).any()
     if walk.nodal is not None and by_the_grid:
         yield from _each_way_in(walk)
@@ -97,14 +109,16 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
     for index in itertools.count():
         growth = _ROUND_GROWTH ** min(index, _GROWING_ROUNDS)
         work = int(_size(walk) * _ROUND_WORK_PER_NODE * growth)
-        # Priorities can differ by orders of magnitude, so each round works at the scale of one.
+        # Priorities can differ by orders of magnitude, so each round scales its energy to one
+        # zone's weighted load: usually the median, and sometimes a random one.
         unit = weighted_loads[random.integers(len(weighted_loads))] if index % 4 == 3 else median
         unit *= 2 ** random.uniform(-1, 1)
         for_load = not serves_all(walk, goal) and index % 3 != 2
         afresh = random.random() < 0.5 and (for_load or serves_all(walk, goal))
         restart(walk, start if afresh else walk.best.copy(), afresh, 0)
         if for_load:
-            # Less loss means more room, so it leads towards states that can take more load.
+            # Less loss leaves more capacity, so a price on loss leads towards states that can take
+            # more load.
             prices = Prices(1 / unit, 0.15, 0.5 * BASE_KVA * weight_per_kw / max(unit, median))
             yield from _cool(walk, goal, prices, (1.0, 0.06), work)
         else:
@@ -112,9 +126,10 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
 
 
 def _each_way_in(walk: Walk) -> Iterator[None]:
-    """Recloses, and then tries each tie: on a whole dark area first, and then on a part of one.
+    """Tries closing each link into a dead area: normally closed switches first, and then ties.
 
-    A large feeder allows only some dozens of power flows, too few for a walk to find these states.
+    The first pass picks up whole areas, and the second may shed part of one. A large feeder leaves
+    time for only some dozens of power flows, too few for random moves to find these states.
     """
     tally, edges = walk.tally[0], walk.edges
     links = edges["usable"].nonzero()[0]
@@ -129,17 +144,23 @@ def _each_way_in(walk: Walk) -> Iterator[None]:
                 break
             closed = walk.best.copy()
             closed[links[ways_in.argmax()]] = tried[ways_in.argmax()] = True
-            tally["improved_at"] = tally["work"]  # Patience must not end it.
+            # Keeps the search from giving up during this pass.
+            tally["improved_at"] = tally["work"]
             restart(walk, closed, False, most_shed)
             yield
 
 
 def _pick_up_and_shed(walk: Walk, start: Mask) -> Iterator[None]:
-    """Where many zones each break a limit, a walk may never come upon a state with all shed."""
+    """Picks up all reachable load, and then sheds zones until every feeder is within limits.
+
+    Where many zones each break a limit, random moves may never find the state with all of them
+    shed.
+    """
     tally, last_key = walk.tally[0], None
     restart(walk, start, True, 0)
     while tally["violated"] and tally["served"] > tally["best_served"] and tally["key"] != last_key:
-        last_key, tally["improved_at"] = tally["key"], tally["work"]  # Patience must not end it.
+        # Moving `improved_at` keeps the search from giving up during this pass.
+        last_key, tally["improved_at"] = tally["key"], tally["work"]
         yield
         restart(walk, walk.edges["closed"].copy(), False, _SHED_AT_ONCE)
 
@@ -147,6 +168,7 @@ def _pick_up_and_shed(walk: Walk, start: Mask) -> Iterator[None]:
 def _cool(
     walk: Walk, goal: Goal, prices: Prices, heats: tuple[float, float], work: int
 ) -> Iterator[None]:
+    """Runs one round of annealing, from the first temperature in `heats` down to the second."""
     weighted_load = goal.weighted_load - walk.tally[0]["tolerance"]
     for heat, part in cooling(heats, work):
         anneal(walk, prices, heat, part, weighted_load, goal.operations)
@@ -154,7 +176,7 @@ def _cool(
 
 
 def cooling(heats: tuple[float, float], work: int) -> Iterator[tuple[float, int]]:
-    """The heat and the work of each stage of a round."""
+    """Yields the temperature and the work of each stage of a round, cooling geometrically."""
     stages = max(_STAGES, work // _SLICE_WORK)
     hot, cold = heats
     for stage in range(stages):
@@ -162,16 +184,21 @@ def cooling(heats: tuple[float, float], work: int) -> Iterator[tuple[float, int]
 
 
 def meets(walk: Walk, goal: Goal) -> bool:
+    """Returns whether the best state meets the goal, or there is nothing to switch."""
     if not len(walk.links):
         return True
     return serves_all(walk, goal) and bool(walk.tally[0]["best_operations"] <= goal.operations)
 
 
 def serves_all(walk: Walk, goal: Goal) -> bool:
+    """Returns whether the best state serves all the weighted load that the goal allows."""
     tally = walk.tally[0]
     return bool(tally["best_served"] >= goal.weighted_load - tally["tolerance"])
 
 
 def _size(walk: Walk) -> int:
-    """About the work of one sweep. A move touches a feeder or two, however large the network."""
+    """Returns roughly the work of evaluating one move.
+
+    The figure is capped, because a move touches only a feeder or two however large the network is.
+    """
     return max(min(len(walk.nodes), 200), 30) * (1 if walk.nodal is None else 8)

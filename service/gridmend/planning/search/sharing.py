@@ -1,6 +1,7 @@
-"""An island's sweep, with its sources sharing the load as in `gridmend.powerflow.islands`.
+"""Evaluates a feeder or an island for the search, in each scenario of demand.
 
-That rule is written twice on purpose, so that a mistake here cannot pass the checker.
+An island's sources share its load by their firm power, as in `gridmend.powerflow.islands`. That
+rule is written twice on purpose, so that a mistake here cannot pass the checker.
 """
 
 from gridmend.network.jit import Records, inline_kernel, inner_kernel
@@ -9,14 +10,18 @@ from gridmend.planning.search.sweep import sweep_feeder
 from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, NodalWork, Walk
 
 _ROUNDS = 5
-_HOPELESS = 1.25  # No sag of voltage brings this share of the firm power back under 1.
+# An island loaded above this share of its firm power is not solved. No voltage sag would reduce its
+# load enough.
+_HOPELESS = 1.25
 
 
 @inner_kernel
 def evaluate(walk: Walk, result: Records) -> None:
-    """Fills in the figures of the feeder or the island `result.head`.
+    """Fills `result` with the loss, peak loading and violations of the feeder or island at its
+    head.
 
-    With scenarios, the costs are those in the first, and the violation is the first that is met.
+    With several scenarios, the loss and loading are those of the first. The violations are those of
+    the first scenario that has any.
     """
     tally = walk.tally[0]
     loss = peak = 0.0
@@ -33,6 +38,7 @@ def evaluate(walk: Walk, result: Records) -> None:
 
 @inner_kernel
 def _enter(walk: Walk, nodal: NodalWork | None, case: int) -> None:
+    """Changes the demands in the search's tables to those of scenario number `case`."""
     tally = walk.tally[0]
     old, new = walk.cases[tally.case], walk.cases[case]
     for d in range(len(new)):
@@ -61,6 +67,7 @@ def _sweep(walk: Walk, result: Records) -> None:
 
 @inner_kernel
 def _sweep_island(walk: Walk, result: Records) -> None:
+    """Solves an island, iterating its sources' shares until they cover its load and losses."""
     tally = walk.tally[0]
     need, heaviest = _mark_zones(walk, result.head)
     free, capacity, best_rank, best_edge = 0j, 0.0, len(walk.units), -1
@@ -76,7 +83,8 @@ def _sweep_island(walk: Walk, result: Records) -> None:
             if unit.edge >= 0 and unit.rank < best_rank:
                 best_rank, best_edge = unit.rank, unit.edge
     loading = (need.real - free.real) / capacity
-    if best_edge != result.head:  # The reference takes the unbalance, so it must be the strongest.
+    # The reference carries the unbalance, so it must be the best-ranked source in the island.
+    if best_edge != result.head:
         loading = max(loading, _HOPELESS * allowed)
     result.loss, result.violation = 0.0, 0.0
     for sharing in range(1, _ROUNDS + 1 if loading < _HOPELESS * allowed else 1):
@@ -105,7 +113,10 @@ def _sweep_island(walk: Walk, result: Records) -> None:
 
 @inner_kernel
 def _mark_zones(walk: Walk, head: int) -> tuple[complex, int]:
-    """The island's demand, and the zone in it that draws the most for its worth."""
+    """Marks an island's zones, and returns its total demand and the best zone to shed.
+
+    The best zone to shed is the one that draws the most power per unit of weighted load.
+    """
     zones, queue, tally = walk.zones, walk.queue, walk.tally[0]
     tally.mark += 1
     queue[0] = heaviest = walk.edges[head].to_zone
@@ -127,6 +138,7 @@ def _mark_zones(walk: Walk, head: int) -> tuple[complex, int]:
 
 @inner_kernel
 def _draw(walk: Walk, nodal: NodalWork | None, unit: Records, power: complex) -> None:
+    """Sets the power that a generator draws in the search's tables. Generation is negative."""
     change, unit.drawn = power - unit.drawn, power
     walk.nodes[unit.node].p += change.real
     walk.nodes[unit.node].q += change.imag

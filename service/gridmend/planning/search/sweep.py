@@ -1,4 +1,7 @@
-"""The exact AC state of one feeder, by sweeps of the DistFlow equations."""
+"""The search's AC power flow for one balanced radial feeder, by sweeps of the DistFlow equations.
+
+The checker uses another method, in `gridmend.powerflow.radial`, so that each tests the other.
+"""
 
 import math
 
@@ -7,7 +10,8 @@ from gridmend.planning.search.nodal import solve_feeder
 from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, NodalWork, Walk
 
 _MAX_SWEEPS = 60
-# A rough answer does unless the feeder is close to a limit, where the verdict could turn on it.
+# The sweeps stop at the `_ROUGH` tolerance, unless the feeder is within `_CLOSE` of a limit. The
+# error could then decide whether it is broken, so they go on to `_EXACT`.
 _ROUGH, _EXACT, _CLOSE = 1e-4, 1e-9, 1e-3
 
 
@@ -19,7 +23,10 @@ def sweep_feeder(walk: Walk, result: Records) -> None:
 
 @inner_kernel
 def _by_kind(walk: Walk, nodal: NodalWork | None, result: Records) -> None:
-    """Numba drops the branch not taken, so long as it is an argument that is tested."""
+    """Solves the feeder by the balanced sweep, or by the nodal power flow if `nodal` is given.
+
+    `nodal` is a separate argument because Numba then compiles only the branch that is taken.
+    """
     if nodal is None:
         _sweep_balanced(walk, result)
     else:
@@ -41,12 +48,13 @@ def _sweep_balanced(walk: Walk, result: Records) -> None:
             worst_excess = _measure(walk, count, result)
             if change < _EXACT or abs(worst_excess) > _CLOSE:
                 return
-    # Growing with size, so that shedding is still downhill.
+    # The sweeps diverged. Larger feeders score worse, so that shedding still looks like progress.
     result.loss, result.peak, result.violation = 0.0, 0.0, DIVERGED + count
 
 
 @inner_kernel
 def _gather(walk: Walk, head: int) -> int:
+    """Lists the feeder's nodes in `walk.rows`, each after its parent, and returns how many."""
     rows, nodes, edges = walk.rows, walk.nodes, walk.edges
     source = edges[head].source
     rows[0].node, rows[0].w = source, nodes[source].w
@@ -59,7 +67,7 @@ def _gather(walk: Walk, head: int) -> int:
         row = rows[at]
         node, edge = nodes[row.node], edges[row.edge]
         row.w, row.p, row.q = node.w, 0.0, 0.0
-        # What turns squared bus voltage into that at each end of the pi section.
+        # These factors refer the squared bus voltages through the tap to the pi section's ends.
         row.near = 1 / edge.ratio2 if edge.from_node == row.node else 1.0
         row.far = 1.0 if edge.from_node == row.node else 1 / edge.ratio2
         for slot in range(node.first, node.last):
@@ -74,6 +82,7 @@ def _gather(walk: Walk, head: int) -> int:
 
 @inner_kernel
 def _sum_power(walk: Walk, count: int) -> None:
+    """Runs the backward sweep: sums load and loss from the feeder's ends up to its source."""
     rows = walk.rows
     for at in range(count - 1, 0, -1):
         row = rows[at]
@@ -90,6 +99,9 @@ def _sum_power(walk: Walk, count: int) -> None:
 
 @inner_kernel
 def _drop_voltage(walk: Walk, count: int) -> float:
+    """Runs the forward sweep. Returns the largest change of a squared voltage, infinite on
+    collapse.
+    """
     rows = walk.rows
     change = 0.0
     for at in range(1, count):
@@ -109,7 +121,10 @@ def _drop_voltage(walk: Walk, count: int) -> float:
 
 @inner_kernel
 def _measure(walk: Walk, count: int, result: Records) -> float:
-    """Returns the largest excess over any limit, which is negative where all are met."""
+    """Fills `result` with the solved feeder's loss, peak loading and violations.
+
+    Returns the largest excess over any limit, which is negative if all limits are met.
+    """
     rows = walk.rows
     loss = peak = violation = 0.0
     worst_excess = -1.0
@@ -135,6 +150,7 @@ def _measure(walk: Walk, count: int, result: Records) -> float:
 
 @inner_kernel
 def _loading(row: Records, edge: Records, w_far: float) -> float:
+    """Returns an edge's power or current over its rating, whichever is highest at either end."""
     w_near = row.w * row.near
     far2 = row.sent_p**2 + (row.sent_q - edge.b_half * w_far) ** 2
     near2 = (row.sent_p - edge.r * row.current2) ** 2

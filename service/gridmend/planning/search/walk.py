@@ -1,4 +1,14 @@
-"""The search's whole state, as the structured arrays that its kernels share."""
+"""The search's whole state, as the structured arrays that its kernels share.
+
+The search is a random walk from one state of the switches to the next. It uses these terms:
+
+- A zone is a set of nodes that no operable switch separates.
+- A link is an edge with an operable switch.
+- A feeder is everything that is fed through one edge at a source's node, its head. The source's
+  voltage is fixed, so no feeder affects another, and a move solves only the feeders it touches.
+- A violation is one number: the sum of the amounts by which limits are exceeded.
+- A case is a scenario of uncertain demand that a state must also satisfy.
+"""
 
 from typing import NamedTuple
 
@@ -16,12 +26,17 @@ from gridmend.powerflow.flow import normal_positions
 from gridmend.powerflow.nodal.solver import Measures, Solver, State, blank_measures, solver_for
 
 DIVERGED = 100.0
-"""The violation of a feeder with no solution, before its size is added."""
-# Overload is a fraction of a rating, which moves about ten times as far as voltage in pu.
+"""The violation given to a feeder with no power flow solution, before its node count is added."""
+# Scales overloads to compare with voltage violations. Loading, as a fraction of a rating, moves
+# about ten times as far as voltage in pu.
 OVERLOAD_WEIGHT = 0.2
 MAX_TOUCHED = 8
 MARGIN = 5e-7
-"""Covers the search's coarser power flow, and is below what the checker calls a rise."""
+"""Added to the limits that are widened for tolerated violations.
+
+The margin covers the error of the search's coarser power flow, and is too small for the checker to
+count as a worse violation.
+"""
 _REMEMBERED_STATES = 2**14
 _MAX_BANNED = 256
 MAX_CASES = 24  # Scenarios of demand, the nominal one among them.
@@ -30,32 +45,33 @@ MAX_CASES = 24  # Scenarios of demand, the nominal one among them.
 def _fields(
     floats: str = "", ints: str = "", flags: str = "", complexes: str = ""
 ) -> np.dtype[np.void]:
+    """Returns a record type, given the space-separated names of its fields of each kind."""
     kinds = ((floats, "f8"), (ints, "i8"), (flags, "?"), (complexes, "c16"))
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
 # `w` is squared voltage. A node keeps its last one as the next sweep's first guess.
 NODE = _fields("p q g b w w_min w_max unbalance_max", "first last zone", "is_root")
-# A feeder is all that hangs from one edge at a source's node, its `head`. With the source's
-# voltage fixed, no feeder affects another. The feeder's figures are kept on that edge.
-# A loop through sources joins their edges into one feeder, and `next_head` leads to the others.
+# A feeder's loss, peak loading and violation are stored on its head edge. A loop through sources
+# joins several heads into one feeder, and `next_head` leads from each to the next.
 EDGE = _fields(
     "r x b_half ratio2 s_max i_max loading_max loss peak violation",
     "from_node to_node from_zone to_zone from_head to_head next_head source key",
     "closed at_start normal usable involved listed starts",
 )
-# `up` is the link that feeds a zone, ROOT or DEAD. A zone that is `kept` has supply, and keeps it.
+# `up` is the link that feeds a zone, or ROOT or DEAD. A `kept` zone has supply and must keep it.
 ZONE = _fields("weighted_load priority p q", "first last up mark", "kept")
 SLOT = _fields(ints="edge other")
 ROW = _fields("p q w sent_p sent_q current2 near far", "node edge parent")
-# A generator. `present` and `drawn` are as demand, so negative: outside an island, and just now.
+# A generator. `present` is its power outside an island, and `drawn` is its power in the tables now.
+# Both count as demand, so they are negative.
 UNIT = _fields("firm s_max", "node demand edge rank", "inside", "present drawn")
-# A demand in a scenario: how far it is from the situation's, and a generator's firm power.
+# One demand in one case: its change from the situation's power, and a generator's firm power.
 CASE = _fields("firm", "node", complexes="change")
 TOUCH = _fields("loss peak violation p q worst_excess", "head worst")
 KNOWN = _fields("loss peak violation p q", "key worst")
-# `best_loss` is the highest loading where the search is for balance. With `at_once`, a state must
-# also keep the brief limits when it is switched to in one step.
+# In the search for load balance, `best_loss` holds the peak loading. If `at_once` is set, a state
+# must also keep the brief limits when it is switched to in one step.
 TALLY = _fields(
     "served loss penalty tolerance best_served best_loss",
     "operations max_operations best_operations off_normal best_off_normal "
@@ -66,7 +82,7 @@ TALLY = _fields(
 
 
 class NodalWork(NamedTuple):
-    """What the nodal power flow reads and fills: see `gridmend.powerflow.nodal`."""
+    """The inputs and work arrays for solving feeders with `gridmend.powerflow.nodal`."""
 
     solver: Solver
     state: State
@@ -82,30 +98,40 @@ class NodalWork(NamedTuple):
     order: Indices
     carrying: Indices
     chords: Indices
-    known: Records  # Feeders solved before, by their state's key.
+    known: Records  # A cache of the feeders solved before, by the hash of their state.
 
 
 class Walk(NamedTuple):
+    """The state of one search: the network's tables, the present switch positions, and the best."""
+
     nodes: Records
     edges: Records
-    slots: Records  # Each node's edges.
+    slots: Records  # The edges at each node, from the node's `first` up to its `last`.
     zones: Records
-    links: Records  # Each zone's links.
+    links: Records  # The links at each zone, from the zone's `first` up to its `last`.
     units: Records
-    cases: Records  # Rows `first_case` up to `cases` are in force. `case` is the one in the tables.
+    # One row for each case. Rows `tally.first_case` up to `tally.cases` apply, and `tally.case` is
+    # the one that is loaded into the other tables.
+    cases: Records
     rows: Records  # The feeder being swept, parents first.
     touched: Records  # The feeders that the present move changes.
     tally: Records  # One record: totals, the best state's score, and counters.
     queue: Indices
     choices: Indices  # The links that moves start from.
     log: Indices  # How to undo the present move.
-    banned: Indices  # Keys of states that no safe order reaches.
+    banned: Indices  # The hashes of states that the checker refused.
     best: Mask
-    nodal: NodalWork | None  # Kernels are compiled apart for the two power flows.
+    # None where the balanced power flows apply. Numba compiles the kernels separately for each
+    # kind.
+    nodal: NodalWork | None
 
 
 def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: int | None) -> Walk:
-    """The zones may have been found with the switches of loops held: see `planning.loops`."""
+    """Builds the search's tables for a situation.
+
+    `zones.situation` may differ from `situation` by having the switches of normal loops held
+    closed: see `gridmend.planning.normal_loops`. Operations are counted from `situation`.
+    """
     bounds, present = at_the_end(grid, situation, MARGIN), situation.closed
     situation = zones.situation
     node_count, edge_count = len(zones.of_node), len(situation.closed)
@@ -231,13 +257,13 @@ def _nodal_work(grid: Grid, situation: Situation) -> NodalWork:
 
 
 def forget_feeders(walk: Walk) -> None:
-    """For when the same state would now be judged otherwise."""
+    """Clears the cache of solved feeders. Call this when the scenarios or the rules change."""
     if walk.nodal is not None:
         walk.nodal.known["key"] = 0
 
 
 def ban(walk: Walk, closed: Mask) -> None:
-    """Keeps a state from ever counting as the best again."""
+    """Prevents a state from being recorded as the best again."""
     tally = walk.tally[0]
     changed = closed != walk.edges["at_start"]
     walk.banned[tally["banned"] % _MAX_BANNED] = np.bitwise_xor.reduce(walk.edges["key"][changed])
@@ -247,7 +273,7 @@ def ban(walk: Walk, closed: Mask) -> None:
 def set_best(
     walk: Walk, closed: Mask, weighted_load: float, operations: int, cost_pu: float
 ) -> None:
-    """Makes a state the one to beat. Any state beats a negative worth."""
+    """Sets the best state and its score. A negative `weighted_load` means there is none yet."""
     walk.best[:] = closed
     walk.tally["best_served"], walk.tally["best_operations"] = weighted_load, operations
     walk.tally["best_loss"] = cost_pu
@@ -256,7 +282,11 @@ def set_best(
 
 @inner_kernel
 def keep_as_best(walk: Walk, cost_pu: float, notable: bool) -> None:
-    """The present state, unless it is banned or over the cap. A notable one renews patience."""
+    """Records the present state as the best.
+
+    Does nothing if the state is banned, has too many operations, or sheds a zone that must be kept.
+    A `notable` improvement also resets the count of work without improvement.
+    """
     tally = walk.tally[0]
     if tally.operations > tally.max_operations:
         return
@@ -275,7 +305,7 @@ def keep_as_best(walk: Walk, cost_pu: float, notable: bool) -> None:
 
 
 def _priorities(grid: Grid, zones: Zones) -> Floats:
-    """Each zone's mean, or zero if it has no load that a source can reach."""
+    """Returns each zone's mean load priority, or zero if it has no load that a source can reach."""
     size = grid.load_kw > 0 if grid.counts_loads else grid.load_kw
     total = np.bincount(zones.of_node, size, len(size)).clip(1e-9)
     return np.asarray((zones.weighted_load / total).round(6) * zones.reachable)
@@ -304,16 +334,17 @@ def _slots(graph: Graph, edges: Indices) -> Records:
 
 
 def _keys(count: int) -> Indices:
-    """Scrambled numbers, so that the exclusive-or over changed edges identifies a state."""
+    """Returns a scrambled number for each edge. A state's hash is their XOR over changed edges."""
     keys = np.arange(1, count + 1) * 0x2545F4914F6CDD1D
     keys = (keys ^ (keys >> 29)) * 0x369DEA0F31A53F85
     return keys ^ (keys >> 32)
 
 
 def _heads(grid: Grid, situation: Situation, zones: Zones) -> tuple[Indices, Indices]:
-    """For each end of each edge: the feeder that the edge is on if it is fed from that end.
+    """Returns the feeder heads for the ends of each edge, and each edge's `next_head` (or -1).
 
-    Only ends in a source's zone have a meaning. Also each edge's `next_head`, or -1.
+    The head for an end is that of the feeder which the edge is on when it is fed from that end. It
+    has a meaning only for an end in a source's zone.
     """
     at_root, count = zones.roots[grid.ends], len(situation.closed)
     piece = components(grid.graph, situation.fixed & ~at_root.any(axis=0))
@@ -330,6 +361,6 @@ def _heads(grid: Grid, situation: Situation, zones: Zones) -> tuple[Indices, Ind
 
 @inner_kernel
 def uniform(tally: Records) -> float:
-    """A seeded random number in [0, 1), from Knuth's 64-bit congruential generator."""
+    """Returns a seeded random number in [0, 1), from Knuth's 64-bit congruential generator."""
     tally.random = tally.random * 6364136223846793005 + 1442695040888963407
     return float((tally.random >> 11) & (2**53 - 1)) / 2.0**53

@@ -1,8 +1,13 @@
-"""The power flow conductor by conductor, for any topology: Y V = J, with J iterated for the loads.
+"""The nodal power flow, which models every conductor and takes any topology.
 
-`ordering` chooses the order in which conductors are eliminated. It is leaves first, so on a radial
-feeder the two triangular solves are a backward and a forward sweep, and only a loop adds entries.
-`solver` lays out the arrays. `factors` eliminates and solves, `loads` draws the currents,
-`controls` moves taps and capacitors, `settling` repeats those three, and `measures` reads off
-the result.
+It solves Y V = J, and iterates because the loads' currents in J depend on V.
+
+- `ordering` chooses the order in which conductors are eliminated. Leaves go first, so on a radial
+  feeder the two triangular solves are a backward and a forward sweep, and only loops add entries.
+- `solver` lays out the arrays.
+- `factors` factorises Y and solves.
+- `loads` computes the loads' currents, and `generators` the reactive power at PV buses.
+- `controls` moves taps and capacitors.
+- `settling` repeats these steps until nothing moves. It is the entry point.
+- `measures` computes the results from the voltages.
 """

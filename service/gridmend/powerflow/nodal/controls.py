@@ -1,7 +1,11 @@
-"""What regulators and capacitors do about the voltages and flows that they read.
+"""Moves regulators' taps and switches capacitors, in response to a solved power flow.
 
-The order of their moves is that of OpenDSS's static mode. Of those that want to move, the ones with
-the shortest delay go first, and a regulator makes most of the taps that it needs at once.
+The order of the moves is that of OpenDSS's static control mode. Of the controls that want to move,
+those with the shortest delay go first. A regulator makes most of the tap steps that it needs at
+once.
+
+A control is hunting if it keeps reversing its own moves. A regulator has run away if it reaches its
+last tap while it tries to regulate its source side, which no tap can change.
 """
 
 import math
@@ -22,16 +26,18 @@ from gridmend.powerflow.nodal.measures import matrix_and_terminals, terminal_cur
 from gridmend.powerflow.nodal.solver import Solver, State
 
 HUNTING, RUNAWAY = 1, 2
-_CHANGE_MODE = 1 << 20  # The move of a regulator that notices a change of direction.
-_SHARE_AT_ONCE = 0.7  # Regulators in series move together, so each leaves some to the others.
+_CHANGE_MODE = 1 << 20  # A special move: the regulator changes between forward and reverse mode.
+_SHARE_AT_ONCE = 0.7  # Regulators in series move together, so each makes only part of its steps.
 _MOST_AT_ONCE = 16
 _MOST_TURNABOUTS = 8
-# A file's own solution may have a regulator right on the edge of its band, within its tolerance.
+# A file's own solution may leave a regulator right on the edge of its band. This tolerance keeps
+# such a regulator from moving.
 _EDGE_PU = 3e-5
 
 
 @inner_kernel
 def apply_taps(solver: Solver, state: State) -> None:
+    """Rebuilds the admittance matrices of the edges with regulators, for the present taps."""
     regulators, controls, y = (
         solver.tables.regulators,
         solver.work.controls,
@@ -52,6 +58,7 @@ def _turns(regulator: Records, state: State, r: int) -> float:
 
 @inline_kernel
 def _scaled(term: Records, controls: Records) -> complex:
+    """Returns the admittance of a `TAP_TERM` at the present taps."""
     return complex(
         term.y * (controls[term.row_tap].per_turns * controls[term.column_tap].per_turns)
     )
@@ -59,7 +66,10 @@ def _scaled(term: Records, controls: Records) -> complex:
 
 @inner_kernel
 def sample(solver: Solver, state: State) -> float:
-    """Notes the move that each control wants. Returns the shortest delay, or infinity for none."""
+    """Records the move that each control wants to make.
+
+    Returns the shortest delay among those moves, or infinity if no control wants to move.
+    """
     tables, controls, v = solver.tables, solver.work.controls, solver.work.v
     count, soonest = len(tables.regulators), math.inf
     for control in controls:
@@ -86,7 +96,7 @@ def sample(solver: Solver, state: State) -> float:
 
 @inner_kernel
 def act(solver: Solver, state: State, delay_s: float) -> float:
-    """Makes the moves that have this delay. Returns how long the longest run of taps takes."""
+    """Makes the moves that are due after `delay_s`. Returns the seconds that the tap steps take."""
     regulators, positions, longest_s = solver.tables.regulators, state.positions, 0.0
     for at in range(len(positions.auto)):
         control = solver.work.controls[at]
@@ -111,6 +121,7 @@ def act(solver: Solver, state: State, delay_s: float) -> float:
 
 @inline_kernel
 def _combine(choose: int, so_far: float, value: float, at: int) -> float:
+    """Adds reading number `at` to a running mean, maximum or minimum, as `choose` says."""
     if at and choose == HIGHEST:
         return max(so_far, value)
     if at and choose == LOWEST:
@@ -120,7 +131,7 @@ def _combine(choose: int, so_far: float, value: float, at: int) -> float:
 
 @inner_kernel
 def _read(sensor: Records, v: Complexes) -> tuple[float, int]:
-    """The sensor's figure, and which of its readings gave it."""
+    """Returns the voltage that a sensor reports, and the index of the reading that gave it."""
     figure, chosen = 0.0, 0
     for at in range(sensor.count):
         size = abs(v[sensor.one[at]] - v[sensor.other[at]]) * sensor.scale
@@ -134,10 +145,11 @@ def _read(sensor: Records, v: Complexes) -> tuple[float, int]:
 def _sample_regulator(
     regulator: Records, control: Records, state: State, r: int, v: Complexes
 ) -> None:
+    """Decides how many tap steps regulator `r` wants, or whether it changes direction mode."""
     control.trouble = 0
     sensor, tap, is_reversed = regulator.sensor, state.positions.tap[r], state.positions.reversed[r]
     size, at = _read(sensor, v)
-    # It has no power to move with while it is dead, and it stays put if what it reads is dead.
+    # A regulator cannot move while it is dead, and does not move if the bus it senses is dead.
     if not state.closed[regulator.edge] or state.via[regulator.other_node] == DEAD or size < 1e-3:
         return
     mode = regulator.reverse_mode if is_reversed else NEVER
@@ -156,7 +168,7 @@ def _sample_regulator(
     move = -tap if mode == TO_NEUTRAL else round(lifts * boost / regulator.step)
     if (move > 0 and tap >= regulator.tap_max) or (move < 0 and tap <= regulator.tap_min):
         from_behind = state.via[regulator.other_node] == regulator.edge
-        # No tap can move the side that is towards the source.
+        # No tap can change the voltage on the source side, so regulating that side is a runaway.
         if from_behind == (mode in (NEVER, COGENERATION)):
             control.trouble = RUNAWAY
     elif move:
@@ -171,6 +183,7 @@ def _sample_regulator(
 def _sample_capacitor(
     solver: Solver, capacitor: Records, control: Records, state: State, c: int
 ) -> None:
+    """Decides whether capacitor `c` wants to switch on or off."""
     if state.via[capacitor.node] == DEAD:
         return
     v, flow = solver.work.v, 0.0

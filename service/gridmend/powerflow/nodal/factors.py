@@ -1,15 +1,18 @@
-"""A sparse matrix of admittances, its elimination, and the solves with its factors."""
+"""The LU factorisation of a sparse admittance matrix, and the solves that use its factors."""
 
 from typing import NamedTuple
 
 from gridmend.network.jit import Complexes, Records, inline_kernel, inner_kernel, kernel
 
 HELD = 1e40
-"""An admittance to ground that nothing else can move. With a current, it holds a voltage."""
+"""An admittance to ground so large that injecting `HELD * v` fixes a conductor's voltage at `v`."""
 
 
 class Factors(NamedTuple):
-    """See `gridmend.powerflow.nodal.ordering`."""
+    """A sparse admittance matrix, which `eliminate` turns into its LU factors in place.
+
+    `gridmend.powerflow.nodal.ordering` explains `first_loaded` and `first_variable`.
+    """
 
     first: Records  # Each column's first entry.
     columns: Records
@@ -22,23 +25,29 @@ class Factors(NamedTuple):
 
 @inline_kernel
 def square(value: complex) -> float:
+    """Returns the squared magnitude of a complex number."""
     return value.real * value.real + value.imag * value.imag
 
 
 @inline_kernel
 def parts(factors: Factors) -> tuple[Complexes, Complexes, Complexes]:
+    """Returns views of the diagonal, of the entries below it, and of those above it."""
     count, entries, values = len(factors.first) - 1, len(factors.rows), factors.values
     return values[:count], values[count : count + entries], values[count + entries :]
 
 
 @kernel
 def eliminate(factors: Factors, start: int, end: int) -> None:
-    """Leaves these columns with their pivots inverted, and their entries divided by the pivot."""
+    """Runs Gaussian elimination on the columns from `start` up to `end`.
+
+    Afterwards each of these columns has its pivot inverted and its entries divided by the pivot.
+    """
     first, rows = factors.first, factors.rows
     diagonal, lower, upper = parts(factors)
     for k in range(start, end):
         size = square(diagonal[k])
-        # Nothing is joined to a conductor with no pivot, and a dead one may be cut off likewise.
+        # An inverse of zero takes a conductor out of the solution. That is right for one with
+        # nothing connected (a zero pivot) and for a dead one (a huge pivot).
         inverse = diagonal[k].conjugate() * (1.0 / size) if 1e-60 < size < HELD**3 else 0j
         diagonal[k] = inverse
         for a in range(first[k], first[k + 1]):
@@ -59,7 +68,10 @@ def eliminate(factors: Factors, start: int, end: int) -> None:
 
 @inner_kernel
 def solve(factors: Factors, start: int, j: Complexes, v: Complexes) -> None:
-    """The voltages from column `start` on, for currents `j` that are zero before it."""
+    """Solves Y v = j for the voltages from column `start` on, and overwrites `j`.
+
+    The currents in the columns before `start` must be zero.
+    """
     diagonal, lower, _ = parts(factors)
     skipped = factors.first[start]
     columns, rows, lower = factors.columns[skipped:], factors.rows[skipped:], lower[skipped:]
@@ -73,7 +85,10 @@ def solve(factors: Factors, start: int, j: Complexes, v: Complexes) -> None:
 
 @inner_kernel
 def substitute(factors: Factors, start: int, end: int, v: Complexes) -> None:
-    """Takes off the voltages of these columns what the later columns put on them."""
+    """Runs back substitution on the columns from `start` up to `end`.
+
+    The voltages of the later columns must already be in `v`.
+    """
     first, last = factors.first[start], factors.first[end]
     columns, rows = factors.columns[first:last][::-1], factors.rows[first:last][::-1]
     upper = parts(factors)[2][first:last][::-1]

@@ -1,16 +1,19 @@
-"""Generators that hold their voltage with reactive power, as far as their limits allow."""
+"""Generators that regulate their voltage with reactive power, within its limits (PV buses)."""
 
 from gridmend.network.jit import inner_kernel
 from gridmend.powerflow.nodal.factors import solve, square
 from gridmend.powerflow.nodal.measures import judged_pu
 from gridmend.powerflow.nodal.solver import Solver
 
-_GAIN = 0.9  # The loads answer to voltage too, which the rise leaves out.
+_GAIN = 0.9  # Steps are damped, because `find_rises` ignores how the loads respond to voltage.
 
 
 @inner_kernel
 def find_rises(solver: Solver) -> None:
-    """Each one's rise in voltage when all give 1 pu more. Steps sized by that never overshoot."""
+    """Finds how far each generator's voltage rises when all of them give 1 pu more reactive power.
+
+    `hold_voltages` sizes its steps by this rise, so generators that act together do not overshoot.
+    """
     work, first = solver.work, solver.work.tally[0].first
     for k in range(first, len(work.j)):
         work.j[k] = 0j
@@ -31,9 +34,11 @@ def find_rises(solver: Solver) -> None:
 
 @inner_kernel
 def hold_voltages(solver: Solver) -> None:
+    """Moves each generator's reactive power one step towards the value that holds its voltage."""
     for holder in solver.work.holders:
         draws = solver.work.draws[holder.first_draw : holder.end_draw]
-        if not len(draws) or not holder.rise > 1e-9:  # It is off, or on a grid source's own bus.
+        # The generator is off, or is on a grid source's bus.
+        if not len(draws) or not holder.rise > 1e-9:
             continue
         node, v_pu, q_pu = solver.tables.nodes[holder.node], 0.0, 0.0
         for slot in range(3):

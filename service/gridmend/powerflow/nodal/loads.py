@@ -1,4 +1,4 @@
-"""The current that loads and generators draw at a voltage."""
+"""Computes the currents that loads and generators draw at the present voltages."""
 
 import math
 
@@ -14,7 +14,10 @@ _CUT_STEEPNESS = 500.0  # How sharply a load drops out at its cut-off, as in Ope
 
 @inner_kernel
 def list_draws(solver: Solver, state: State) -> None:
-    """The legs that have supply. What a node draws beyond its demands is spread over its phases."""
+    """Fills `work.draws` with the legs of loads and generators that have supply.
+
+    Any power that a node draws in addition to its demands is spread evenly over its phases.
+    """
     tables, work = solver.tables, solver.work
     extra, kva, tally = work.extra_pu, state.demand_kva, work.tally[0]
     for i in range(len(extra)):
@@ -30,7 +33,7 @@ def list_draws(solver: Solver, state: State) -> None:
             power = leg.power + leg.share * change
             draw = _add(solver, leg.node, leg.one, leg.other, power, leg.v_base, leg.response)
             draw.anchor = leg.anchor
-            # One that gives nothing has dropped out.
+            # A generator with no output has tripped, and does not regulate voltage.
             if leg.holder >= 0 and kva[leg.demand] and not state.islanded[leg.demand]:
                 holder = work.holders[leg.holder]
                 if not holder.end_draw:
@@ -48,6 +51,7 @@ def list_draws(solver: Solver, state: State) -> None:
 
 @inline_kernel
 def next_phase(node: Records, slot: int) -> int:
+    """Returns the slot of the node's next phase after `slot`, in the order 1, 2, 3, 1."""
     return (slot + 1) % 3 if node.phases >> (slot + 1) % 3 & 1 else (slot + 2) % 3
 
 
@@ -55,6 +59,7 @@ def next_phase(node: Records, slot: int) -> int:
 def _add(
     solver: Solver, node: int, one: int, other: int, power: complex, v_base: float, response: int
 ) -> Records:
+    """Appends a leg between the slots `one` and `other` to `work.draws`, and returns its record."""
     tally, conductor = solver.work.tally[0], solver.tables.nodes[node].conductor
     draw, law = solver.work.draws[tally.draws], solver.tables.responses[response]
     tally.draws += 1
@@ -66,7 +71,8 @@ def _add(
     )
     draw.per_base = 1.0 / (v_base * v_base)
     draw.y, draw.anchor = power.conjugate() * draw.per_base, 0j
-    # Between these squares of its voltage it draws constant power, which is quick to work out.
+    # While its squared voltage is between `least` and `most`, the leg draws constant power, which
+    # is quick to compute.
     steady = law.power[0] == 1 and law.power[1] == 1 and not law.v_cut
     steady &= not (law.exponent[0] or law.exponent[1] or law.current[0] or law.current[1])
     draw.least, draw.most = law.v_min**2, law.v_max**2 if steady else 0.0
@@ -75,14 +81,17 @@ def _add(
 
 @inner_kernel
 def draw_currents(solver: Solver, damped: bool) -> float:
-    """Takes the loads' currents off `j`. Returns the square of the largest change of voltage."""
+    """Subtracts the loads' currents from the injections in `work.j`.
+
+    Returns the square of the largest change in a leg's voltage since the last call.
+    """
     v, j, moved = solver.work.v, solver.work.j, 0.0
     draws, responses = solver.work.draws[: solver.work.tally[0].draws], solver.tables.responses
     for at in range(len(draws)):
         draw = draws[at]
         across = v[draw.one] - v[draw.other]
         step, size = square(across - draw.across), square(across) * draw.per_base
-        if not step <= moved:  # So that a voltage that is no number is noticed.
+        if not step <= moved:  # Written this way so that a NaN voltage is noticed.
             moved = step if step == step else math.inf
         if draw.least < size <= draw.most:
             y = complex(draw.y.real * (1 / size), draw.y.imag * (1 / size))
@@ -100,11 +109,12 @@ def draw_currents(solver: Solver, damped: bool) -> float:
 
 @inline_kernel
 def admittance(response: Records, v_pu: float) -> tuple[float, float]:
-    """Conductance and susceptance, as multiples of those at rated voltage."""
+    """Returns a load's conductance and susceptance at `v_pu`, as multiples of rated."""
     if v_pu <= response.v_low:
         return 1.0, 1.0
     if v_pu <= response.v_min:
-        # The current runs straight from the nominal impedance's at v_low to the model's at v_min.
+        # The current is interpolated between that of a constant impedance at `v_low` and that of
+        # the load's own model at `v_min`.
         along = (v_pu - response.v_low) / (response.v_min - response.v_low)
         start = response.v_low * (1 - along)
         current, power = (start + along) / v_pu, (start + along / response.v_min) / v_pu

@@ -1,4 +1,4 @@
-"""Voltages, flows and loadings, from the solved voltages of the conductors."""
+"""Computes node voltages, flows, losses and loadings from the solved conductor voltages."""
 
 import math
 
@@ -10,12 +10,17 @@ from gridmend.powerflow.nodal.loads import next_phase
 from gridmend.powerflow.nodal.solver import Measures, Solver, State
 
 _LAG = complex(POSITIVE_SEQUENCE[1])
-_SHORT_CIRCUIT_PU = 1e3  # More through a branch of no impedance: it joins unequal voltages.
+# A current above this in a branch with no impedance means that it joins unequal voltages.
+_SHORT_CIRCUIT_PU = 1e3
 
 
 @inline_kernel
 def judged_pu(node: Records, slot: int, v: Complexes) -> float:
-    """To the neutral or the ground, or where there is neither, to the next phase."""
+    """Returns the magnitude of a phase's voltage, measured as the voltage limits mean it.
+
+    The voltage is taken to the neutral or the ground. At a bus with neither, it is taken to the
+    next phase and divided by sqrt(3).
+    """
     if node.line_to_line:
         other = node.conductor[next_phase(node, slot)]
         return math.sqrt(square(v[node.conductor[slot]] - v[other]) / 3)
@@ -24,6 +29,7 @@ def judged_pu(node: Records, slot: int, v: Complexes) -> float:
 
 @inner_kernel
 def measure_voltages(solver: Solver, state: State, low: Floats, high: Floats, mean: Floats) -> None:
+    """Fills in the lowest, the highest and the mean phase voltage of each live node."""
     nodes, v = solver.tables.nodes, solver.work.v
     for i in range(len(nodes)):
         if state.via[i] == DEAD:
@@ -38,6 +44,7 @@ def measure_voltages(solver: Solver, state: State, low: Floats, high: Floats, me
 
 @inline_kernel
 def matrix_and_terminals(solver: Solver, edge: Records) -> tuple[Complexes, Records]:
+    """Returns an edge's admittance matrix at the present taps, row by row, and its terminals."""
     y_pu, first = (
         solver.work.tapped_y_pu if edge.tapped else solver.tables.y_pu,
         edge.first_terminal,
@@ -47,7 +54,7 @@ def matrix_and_terminals(solver: Solver, edge: Records) -> tuple[Complexes, Reco
 
 @inline_kernel
 def terminal_current(y: Complexes, terminals: Records, at: int, v: Complexes) -> complex:
-    """Into an edge, given its own matrix and terminals."""
+    """Returns the current into an edge at terminal `at`, given the edge's matrix and terminals."""
     current, row = 0j, y[at * len(terminals) :]
     for other in range(len(terminals)):
         current += row[other] * v[terminals[other].conductor]
@@ -56,7 +63,10 @@ def terminal_current(y: Complexes, terminals: Records, at: int, v: Complexes) ->
 
 @inner_kernel
 def measure(solver: Solver, state: State, ratings: Records, found: Measures) -> bool:
-    """`ratings` is `Grid.edges`. Returns false for a short circuit."""
+    """Fills `found` with the results of a solved flow. Returns false if there is a short circuit.
+
+    `ratings` is `Grid.edges`.
+    """
     nodes, v, via = solver.tables.nodes, solver.work.v, state.via
     measure_voltages(solver, state, found.v_low_pu, found.v_high_pu, found.v_pu)
     for i in range(len(nodes)):
@@ -65,7 +75,7 @@ def measure(solver: Solver, state: State, ratings: Records, found: Measures) -> 
             at = nodes[i].conductor
             one = square(v[at[0]] + v[at[1]] * _LAG.conjugate() + v[at[2]] * _LAG)
             two = square(v[at[0]] + v[at[1]] * _LAG + v[at[2]] * _LAG.conjugate())
-            # The larger is the positive sequence, whichever way the phases turn.
+            # The larger of the two is the positive sequence, whatever the phase rotation.
             found.unbalance[i] = math.sqrt(min(one, two) / max(one, two, 1e-24))
     _add_own_demand(solver, state, found.inflow_pu)
     for k in range(len(ratings)):
@@ -104,7 +114,7 @@ def measure(solver: Solver, state: State, ratings: Records, found: Measures) -> 
 
 @inner_kernel
 def _add_own_demand(solver: Solver, state: State, inflow_pu: Complexes) -> None:
-    """What is drawn at the sources' own nodes."""
+    """Adds to each source's output the power of the loads and shunts at the source's own node."""
     v = solver.work.v
     for draw in solver.work.draws[: solver.work.tally[0].draws]:
         if state.via[draw.node] == ROOT:

@@ -1,12 +1,12 @@
-"""The order in which conductors are eliminated, and the entries that this order fills.
+"""Chooses the order in which conductors are eliminated, and finds the fill-in that it causes.
 
 The order has three parts, so that little work is repeated:
 
-- Passive conductors have no load at or behind them. They are solved for once, at the end. These
-  are most of a feeder: the spans between junctions, and the inside of each service.
+- Passive conductors have no load at or behind them. They are solved for once, at the end. They are
+  most of a feeder: the spans between junctions, and the inside of each service.
 - Loaded conductors take part in each iteration, but their factors never change.
-- Variable conductors lie between a switch, a tap or a source and the end of the order. Only their
-  factors are worked out again for a new state.
+- Variable conductors are those that a switch, a tap or a source affects, directly or through an
+  earlier conductor. Only their factors are computed again for a new state.
 """
 
 import heapq
@@ -20,7 +20,9 @@ from gridmend.network.topology import Graph
 
 
 class Ordering(NamedTuple):
-    column: Indices  # For each conductor, and last for the ground, which -1 thus finds.
+    """The column of each conductor in the matrix, and the pattern of the factors' entries."""
+
+    column: Indices  # For each conductor. The last entry is the ground's, so index -1 finds it.
     first_loaded: int
     first_variable: int
     # The entries below the diagonal, by column and then by row.
@@ -31,7 +33,11 @@ class Ordering(NamedTuple):
 def order_conductors(
     graph: Graph, node: Indices, pairs: Indices, loaded: Mask, variable: Mask
 ) -> Ordering:
-    """`node` is each conductor's. `pairs` has two rows: the conductors that an admittance joins."""
+    """Orders the conductors for elimination: passive ones, then loaded ones, then variable ones.
+
+    `node` has the node of each conductor. Each column of `pairs` has two conductors that an
+    admittance joins.
+    """
     count = len(node)
     busy = np.bincount(node, loaded | variable, len(graph.first) - 1) > 0
     rank = np.argsort(np.argsort(_node_ranks(graph, busy)[node], stable=True))
@@ -44,7 +50,8 @@ def order_conductors(
             parent = min(rows)
             parts[parent] = max(parts[parent], parts[at])
             heights[parent] = max(heights[parent], heights[at] + 1)
-    # Conductors of one height do not depend on each other, so the processor can overlap them.
+    # Conductors at the same height in the elimination tree do not depend on each other. Putting
+    # them side by side lets the processor overlap their work.
     final = np.argsort(np.lexsort((heights, parts)))
     columns = np.repeat(final, [len(rows) for rows in later])
     rows_of = final[np.array([row for rows in later for row in rows], np.int64)]
@@ -54,7 +61,11 @@ def order_conductors(
 
 
 def _node_ranks(graph: Graph, busy: Mask) -> Indices:
-    """Least degree first, except that spans with nothing on them go before all else."""
+    """Returns each node's position in a minimum-degree order of elimination.
+
+    Nodes that have at most two neighbours and are not `busy` (with a load, a switch or the like) go
+    before all others.
+    """
     first, others, is_busy = graph.first.tolist(), graph.node.tolist(), busy.tolist()
     around = [set(others[start:end]) for start, end in pairwise(first)]
 
@@ -77,7 +88,7 @@ def _node_ranks(graph: Graph, busy: Mask) -> Indices:
 
 
 def _filled(count: int, pairs: Indices) -> list[set[int]]:
-    """For each conductor in turn: the later ones that it is joined to when it is eliminated."""
+    """Returns, for each conductor, the later ones that it is joined to when it is eliminated."""
     later: list[set[int]] = [set() for _ in range(count)]
     for key in np.unique(pairs[0] * count + pairs[1]).tolist():
         later[key // count].add(key % count)

@@ -1,4 +1,4 @@
-"""One state's power flow, from the moment after the switching until its controls are at rest."""
+"""Solves one state's power flow repeatedly, until its taps and capacitors stop moving."""
 
 import math
 
@@ -11,10 +11,12 @@ from gridmend.powerflow.nodal.loads import draw_currents, list_draws
 from gridmend.powerflow.nodal.measures import measure, measure_voltages
 from gridmend.powerflow.nodal.solver import Measures, Solver, State
 
-_CONTROL_TOLERANCE_PU = 5e-5  # Enough to decide on a tap, which is over a hundred times that.
+_CONTROL_TOLERANCE_PU = 5e-5  # Enough to decide on a tap step, which is over 100 times larger.
 _MAX_ITERATIONS = 300
-_SWINGING = 0.8  # Of the square of the last change.
-_MOST_HOLDING = 120  # Two generators side by side would trade reactive power for very long.
+_SWINGING = 0.8  # Damping starts when the squared change stays above this share of the last one.
+# The most iterations in which generators adjust their reactive power. Two generators side by side
+# would otherwise trade it for very long.
+_MOST_HOLDING = 120
 _MAX_ROUNDS = 400
 
 
@@ -22,9 +24,10 @@ _MAX_ROUNDS = 400
 def settle(
     solver: Solver, state: State, ratings: Records, tolerance_pu: float, found: Measures
 ) -> int:
-    """How many rounds of moves the controls made, or -1 if the flow has no solution.
+    """Solves the power flow, lets the controls settle, and writes the results to `found`.
 
-    It starts from the voltages in `solver.work.v`, which may be zero.
+    Returns the number of rounds in which controls moved, or -1 if the flow has no solution. The
+    first guess is the voltages in `solver.work.v`, which may be zero.
     """
     tally, auto = solver.work.tally[0], False
     tally.work, tally.settle_s = len(state.via), 0.0
@@ -51,7 +54,7 @@ def settle(
         if not rounds:
             _solve_passive(solver)
             measure_voltages(solver, state, found.brief_low_pu, found.brief_high_pu, found.v_pu)
-        # Controls with one delay wait it out together. This errs on the long side.
+        # Controls with the same delay wait it out together. The total is an overestimate.
         tally.settle_s += act(solver, state, delay_s) + delay_s * (delay_s != last_delay_s)
         last_delay_s = delay_s
     return -1
@@ -59,7 +62,10 @@ def settle(
 
 @kernel
 def factorise(solver: Solver, state: State) -> None:
-    """The variable columns, for the switches, the taps and the capacitors as they are now."""
+    """Factorises the admittance matrix for the present switches, taps and capacitors.
+
+    Only the variable columns are eliminated. The others were done when the solver was built.
+    """
     tables, factors = solver.tables, solver.factors
     values, tapped = factors.values, solver.work.tapped_y_pu
     start, count, entries = factors.first_variable, len(tables.node), len(factors.rows)
@@ -88,6 +94,7 @@ def factorise(solver: Solver, state: State) -> None:
 
 @inner_kernel
 def _iterate(solver: Solver, state: State, tolerance_pu: float) -> bool:
+    """Alternates between load currents and voltages. Returns whether the voltages converged."""
     tables, factors, v, j = solver.tables, solver.factors, solver.work.v, solver.work.j
     tally = solver.work.tally[0]
     moved, damped = math.inf, False
@@ -97,7 +104,7 @@ def _iterate(solver: Solver, state: State, tolerance_pu: float) -> bool:
         for k in range(factors.first_variable, len(tables.node)):
             j[k] = tables.source_v_pu[k] * HELD if state.via[tables.node[k]] == ROOT else 0j
         moved, before = draw_currents(solver, damped), moved
-        # Loads that have turned into impedances, far below their band, make it swing.
+        # Far below their voltage band, loads act as impedances and make the iteration oscillate.
         damped |= count > 3 and moved > _SWINGING * before
         if count and moved < tolerance_pu**2:
             return True
@@ -115,6 +122,7 @@ def _iterate(solver: Solver, state: State, tolerance_pu: float) -> bool:
 
 @inner_kernel
 def _solve_passive(solver: Solver) -> None:
+    """Computes the voltages of the passive conductors, which the iteration skips."""
     first, v = solver.work.tally[0].first, solver.work.v
     for k in range(first):
         v[k] = 0j

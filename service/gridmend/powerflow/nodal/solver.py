@@ -1,4 +1,7 @@
-"""The arrays that the nodal kernels share. Every conductor in them is numbered by its column."""
+"""Builds the arrays that the kernels of the nodal power flow share.
+
+In these arrays, a conductor's number is its column in the admittance matrix.
+"""
 
 import threading
 from typing import NamedTuple
@@ -14,7 +17,8 @@ from gridmend.network.model import Grid
 from gridmend.powerflow.nodal.factors import Factors, eliminate
 from gridmend.powerflow.nodal.ordering import Ordering, order_conductors
 
-# What a closed switch, a tap or a capacitor adds to the matrix. `owner` is its edge or capacitor.
+# An entry that a closed switch, a regulator or a capacitor adds to the matrix. `owner` is the index
+# of the edge or the capacitor.
 _STAMP = np.dtype([("place", "u4"), ("owner", "u4"), ("entry", "u4")])
 # A leg that has supply, with its conductors, and its admittance at its rated voltage.
 _DRAW = np.dtype(
@@ -24,7 +28,7 @@ _DRAW = np.dtype(
         *((name, "c16") for name in ("y", "anchor", "across", "current")),
     ]
 )
-# What a control reads and means to do, and what it has done since the state was switched.
+# What a regulator or capacitor measures, the move it wants, and how it has moved in this solve.
 _CONTROL = np.dtype(
     [
         ("current", "c16", (5,)),
@@ -32,7 +36,7 @@ _CONTROL = np.dtype(
         *((name, "i8") for name in ("move", "last_move", "turnabouts", "trouble")),
     ]
 )
-# A generator that holds its voltage, with the span of its draws.
+# A generator that regulates its voltage, with the slice of `Work.draws` that has its legs.
 _HOLDER = np.dtype([*HOLDER.descr, ("first_draw", "i8"), ("end_draw", "i8"), ("rise", "f8")])
 _TALLY = np.dtype(
     [("draws", "i8"), ("first", "i8"), ("work", "i8"), ("settle_s", "f8"), ("has_rises", "i8")]
@@ -40,7 +44,10 @@ _TALLY = np.dtype(
 
 
 class Tables(NamedTuple):
-    """What never changes. Those that `Circuit` and `Controls` have are as described there."""
+    """The solver's data that stay the same for every state of a network.
+
+    The fields that `Circuit` or `Controls` also have are described there.
+    """
 
     nodes: Records
     two_ports: Records
@@ -52,7 +59,7 @@ class Tables(NamedTuple):
     regulators: Records
     capacitors: Records
     terms: Records
-    node: Indices  # For each column.
+    node: Indices  # The node of each column.
     source_v_pu: Complexes
     edge_stamps: Records
     capacitor_stamps: Records
@@ -63,41 +70,45 @@ class Tables(NamedTuple):
 
 
 class Work(NamedTuple):
-    v: Complexes  # For each column, and the ground. It is also the next solve's first guess.
+    """The arrays that the solver overwrites during a solve."""
+
+    v: Complexes  # The voltage of each column and of the ground. It is the next first guess.
     j: Complexes
     u: Complexes  # Voltages for a test current.
-    tapped_y_pu: Complexes  # The start of `y_pu`, for the present taps.
-    extra_pu: Complexes  # For each node.
+    tapped_y_pu: Complexes  # The matrices of the edges with regulators, at the present taps.
+    extra_pu: Complexes  # For each node: the power that it draws in addition to its demands.
     draws: Records
     holders: Records
-    controls: Records  # Regulators, then capacitors, then one that stands for none.
+    controls: Records  # The regulators, the capacitors, and a dummy that index -1 finds.
     tally: Records
 
 
 class Solver(NamedTuple):
+    """Everything that the nodal power flow needs for one network."""
+
     tables: Tables
     factors: Factors
     work: Work
 
 
 class State(NamedTuple):
-    """What is solved."""
+    """The inputs of one solve: the closed edges, the demands, and the taps and capacitors."""
 
     closed: Mask
     via: Indices  # As in a `Tree`. It says which nodes are live, and which are sources.
     power_pu: Complexes
     demand_kva: Complexes
-    positions: Positions  # The solve moves them.
-    islanded: Mask  # For each demand: it is a generator whose island decides its output.
+    positions: Positions  # The solve updates these in place.
+    islanded: Mask  # Marks the generators whose output is set by their island's load sharing.
 
 
 class Measures(NamedTuple):
-    """A solve fills in only what is live."""
+    """The results of one solve. Only the entries of live nodes and edges are filled in."""
 
-    v_pu: Floats  # The mean of each node's phases,
-    v_low_pu: Floats  # the lowest,
-    v_high_pu: Floats  # and the highest.
-    brief_low_pu: Floats  # The same before any control moved, if one did.
+    v_pu: Floats  # The mean of each node's phase voltages.
+    v_low_pu: Floats  # Each node's lowest phase voltage.
+    v_high_pu: Floats  # Each node's highest phase voltage.
+    brief_low_pu: Floats  # The lowest and highest before any control moved. Set only if one did.
     brief_high_pu: Floats
     unbalance: Floats
     inflow_pu: Complexes
@@ -114,6 +125,8 @@ def blank_measures(grid: Grid) -> Measures:
 
 
 class _Solvers(threading.local):
+    """Each thread's own solvers. Threads cannot share one, since a solve overwrites its arrays."""
+
     def __init__(self) -> None:
         self.by_circuit: WeakKeyDictionary[Circuit, Solver] = WeakKeyDictionary()
 
@@ -122,13 +135,14 @@ _SOLVERS = _Solvers()
 
 
 def solver_for(grid: Grid) -> Solver:
-    """This thread's own. It is built at first use, and every solve starts it afresh."""
+    """Returns this thread's solver for a grid, and builds it at the first call."""
     if grid.circuit not in _SOLVERS.by_circuit:
         _SOLVERS.by_circuit[grid.circuit] = _build(grid)
     return _SOLVERS.by_circuit[grid.circuit]
 
 
 def _build(grid: Grid) -> Solver:
+    """Orders the conductors, assembles the matrix, and factorises the part that never changes."""
     circuit, controls, holders = grid.circuit, grid.controls, grid.circuit.holders
     edge, rows, columns = _edge_entries(circuit)
     entry = np.arange(len(edge))
@@ -205,7 +219,7 @@ def _joined(*parts: _Entries) -> _Entries:
 
 
 def _edge_entries(circuit: Circuit) -> tuple[Indices, Indices, Indices]:
-    """The edge, the row and the column of each entry of `y_pu`."""
+    """Returns the edge, the row and the column of each entry of `circuit.y_pu`."""
     two_ports = circuit.two_ports
     order, sizes = np.argsort(two_ports["first_entry"]), two_ports["size"].astype(np.int64)
     edge = np.repeat(order, sizes[order] ** 2)
@@ -220,11 +234,13 @@ def _leg_ends(circuit: Circuit, legs: Records) -> Indices:
 
 
 def _leg_entries(circuit: Circuit, legs: Records, y_pu: Complexes) -> _Entries:
+    """Returns the four matrix entries that each leg's admittance adds."""
     one, other = _leg_ends(circuit, legs)
     return _joined((one, one, y_pu), (other, other, y_pu), (one, other, -y_pu), (other, one, -y_pu))
 
 
 def _order(grid: Grid, fixed: _Entries, moving: _Entries) -> Ordering:
+    """Marks the loaded and the variable conductors, and returns their order of elimination."""
     circuit, controls = grid.circuit, grid.controls
     conductor = circuit.nodes["conductor"]
     loaded, variable = np.zeros((2, len(circuit.source_v_pu) + 1), bool)
@@ -241,7 +257,10 @@ def _order(grid: Grid, fixed: _Entries, moving: _Entries) -> Ordering:
 
 
 def _places(ordering: Ordering, rows: Indices, columns: Indices) -> Indices:
-    """In `Factors.values`. What is in the ground's row or column goes to the spare last place."""
+    """Returns the index in `Factors.values` of the matrix entry for each pair of conductors.
+
+    Entries in the ground's row or column go to the spare last element.
+    """
     count, entries = len(ordering.column) - 1, len(ordering.rows)
     row, column = ordering.column[rows], ordering.column[columns]
     low, high = np.minimum(row, column), np.maximum(row, column)
@@ -251,6 +270,7 @@ def _places(ordering: Ordering, rows: Indices, columns: Indices) -> Indices:
 
 
 def _renumbered(controls: Controls, column: Indices) -> tuple[Records, Records, Records]:
+    """Returns the controls' tables with each conductor's number replaced by its column."""
     regulators, capacitors = controls.regulators.copy(), controls.capacitors.copy()
     terms = controls.terms.copy()
     for sensor in regulators["sensor"], regulators["own_sensor"], capacitors["sensor"]:
