@@ -52,7 +52,7 @@ def mend_equipment(field: Field, small_skew_s: float) -> None:
     """Repairs stuck devices, sensors and controllers, and sets their clocks right.
 
     Tags, controls in manual and failed generators stay as they are. So does a clock that is fast by
-    no more than `slight_s`.
+    no more than `small_skew_s`.
     """
     at_s = field.agenda.now_s
     for switch, device in field.devices.items():
