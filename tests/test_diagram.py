@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from gridmend.api.networks import bundled_networks, network_path, read_network
 from gridmend.cli import main
 from gridmend.diagram import sheets
-from gridmend.diagram.layout import Link, place
+from gridmend.diagram.layout import Connection, place
 from gridmend.diagram.routes import route
 from gridmend.diagram.zones import find_zones
 from gridmend.network.islands import build_island_grid
@@ -25,14 +25,14 @@ def cells_along(path):
 @given(st.lists(st.integers(0, 6), max_size=30), st.lists(st.integers(0, 999), max_size=6))
 def test_no_line_runs_through_a_point_or_across_another_feeder(reaches, tie_ends):
     count = len(reaches) + 1
-    links = [Link(max(at - reach, 0), at + 1, True) for at, reach in enumerate(reaches)]
+    connections = [Connection(max(at - reach, 0), at + 1, True) for at, reach in enumerate(reaches)]
     pairs = zip(tie_ends[::2], tie_ends[1::2], strict=False)
-    links += [Link(a % count, b % count, False) for a, b in pairs if (a - b) % count]
-    placed = place(count, links, [0])
+    connections += [Connection(a % count, b % count, False) for a, b in pairs if (a - b) % count]
+    placed = place(count, connections, [0])
     points = {tuple(cell): at for at, cell in enumerate((6 * placed.cells).tolist())}
     assert len(points) == count
     used_by = {}
-    for link, (first, second) in zip(links, route(placed, links), strict=True):
+    for link, (first, second) in zip(connections, route(placed, connections), strict=True):
         cells = list(cells_along(first + second))
         assert list(dict.fromkeys(points[c] for c in cells if c in points)) == [link.a, link.b]
         for cell in set(cells) - set(points) if link.closed else ():

@@ -10,7 +10,7 @@ from gridmend.api.networks import read_network
 from gridmend.cli import main
 from gridmend.network.model import build_grid
 from gridmend.study.cases import list_cases
-from gridmend.study.scan import Setting
+from gridmend.study.scan import StudySettings
 from gridmend.study.workers import run_study
 from gridmend_contracts.plan import LimitSettings
 from support.small import network
@@ -58,14 +58,14 @@ def test_local_processes_give_what_one_does(tmp_path, capsys):
 def test_a_cluster_gives_what_one_process_does_though_it_loses_a_worker():
     plain = read_network("baran-wu-33")
     cases = list_cases(build_grid(plain), 2, "zones", 300, 0)
-    setting = Setting(plain.model_dump_json(), LimitSettings(), "auto", False, 0.02)
+    settings = StudySettings(plain.model_dump_json(), LimitSettings(), "auto", False, 0.02)
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=2, **local) as cluster:
-        results = run_study(setting, cases, 1, cluster.scheduler_address)
+        results = run_study(settings, cases, 1, cluster.scheduler_address)
         found = [next(results)]
         os.kill(cluster.workers[0].pid, signal.SIGKILL)
         found += results
-    assert found == list(run_study(setting, cases, 1, None))
+    assert found == list(run_study(settings, cases, 1, None))
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_bad_input(flags, complaint, capsys, tmp_path, monkeypatch):
 
 
 def test_trials_match_the_chance_that_is_known(tmp_path, capsys):
-    """b is uniform from 200 to 600 kW, and its tie carries 500: three samples in four hold."""
+    """Load b is uniform from 200 to 600 kW and its tie carries 500, so 75% of samples succeed."""
     plain = network("s-a a-b b/t", {"b": 400}, "st", ohm=0.01, ratings_kva={"bt": 500})
     flags = "--load-range", "0.5", "--samples", "2000", "--places", "zones", "--jobs", "1"
     row = study(tmp_path, capsys, plain, *flags, "--deterministic")[0]["bus:a"]

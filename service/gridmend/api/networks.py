@@ -9,7 +9,10 @@ from typing import Any
 from gridmend_contracts import InputError, Network
 
 NetworkSource = Network | str | os.PathLike[str] | Mapping[str, Any]
-"""A pandapower net is a mapping, so pandapower need not be installed to name its type."""
+"""Anything that `read_network` accepts.
+
+`Mapping` stands for a pandapower net, so that this type can be used without pandapower installed.
+"""
 
 
 def read_network(
@@ -43,14 +46,20 @@ def read_network(
 
 
 def bundled_networks() -> dict[str, Path]:
-    # Found without importing the simulator, which the daemon must not load.
+    """Returns the file of each example network that comes with gridmend, by its name."""
+    # The files are in the simulator's package. It is located but not imported, because the service
+    # must not load the simulator.
     package = importlib.util.find_spec("gridmend_sim")
     assert package is not None and package.origin is not None
     return {path.stem: path for path in sorted(Path(package.origin).parent.glob("feeders/*.json"))}
 
 
 def network_path(name: str, beside: Path | None = None) -> Path:
-    """A relative path is taken from the folder of `beside`, or else from the working folder."""
+    """Returns the file for a network's name, which is a path or a bundled name.
+
+    An existing file wins over a bundled name. A relative path starts from the folder of the file
+    `beside` if that is given, and otherwise from the working folder.
+    """
     path = beside.parent / name if beside else Path(name)
     bundled = bundled_networks()
     if os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises on an overlong name

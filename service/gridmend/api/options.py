@@ -1,4 +1,7 @@
-"""The options of a check and of a solve. This module is quick to import, as the parser needs it."""
+"""The options of `check` and `solve`, which the Python API and the command line share.
+
+This module must stay quick to import, because every command loads it to parse its flags.
+"""
 
 from typing import Literal
 
@@ -21,12 +24,18 @@ class Case(BaseModel):
 
 
 class VoltageBand(FileModel):
+    """The lowest and highest voltage in pu, which replace every bus's own limits if given."""
+
     v_min: PositiveFloat | None = None
     v_max: PositiveFloat | None = None
 
 
 class SolveOptions(VoltageBand):
-    """Each field is an argument of `gridmend.solve`, which describes it, and also a flag."""
+    """The options of one solve.
+
+    Each field is both an argument of `gridmend.solve`, whose docstring describes it, and a
+    command-line flag.
+    """
 
     budget: PositiveFloat | None = None
     limits: LimitMode | None = None
@@ -45,5 +54,5 @@ class SolveOptions(VoltageBand):
 
     @property
     def is_meshed(self) -> bool:
-        """If no topology is given, the method decides."""
+        """Whether the plan may close loops. If no topology is given, only "qc" may."""
         return self.topology == "meshed" if self.topology else self.method == "qc"

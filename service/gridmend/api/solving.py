@@ -21,7 +21,8 @@ from gridmend_contracts import InputError, Network, Plan
 from gridmend_contracts.files import validate
 from gridmend_contracts.plan import DarkCause, LimitMode, MethodName, Objective
 
-# Where the power flow is slow, this much of the budget is kept to explain why loads stay dark.
+# On a network whose power flow is slow, such as an unbalanced one, part of the budget is kept back
+# to explain why loads stay dark. These give its share and its upper limit.
 _EXPLAINING_SHARE, _MOST_EXPLAINING_S = 0.12, 0.06
 
 
@@ -97,7 +98,7 @@ def solve(
 
 @dataclass(frozen=True)
 class Setup:
-    """What all the cases on one network share."""
+    """The grid, uncertainty ranges and options that all the cases on one network share."""
 
     grid: Grid
     ranges: Ranges | None
@@ -105,7 +106,7 @@ class Setup:
 
 
 def set_up(network: Network, options: SolveOptions) -> Setup:
-    """Raises `InputError` unless the options suit the network."""
+    """Prepares a network for solving. Raises `InputError` if the options do not suit it."""
     limits = options.v_min, options.v_max, options.limits, options.brief_v_max
     grid = build_island_grid(network, *limits)
     shares = options.load_range, options.generation_range
@@ -124,7 +125,7 @@ def warm_up(setup: Setup) -> None:
 
 
 def solve_case(setup: Setup, case: Case) -> Plan:
-    """The plan for one case, with the loads that it leaves dark and the reasons for that."""
+    """Returns the plan for one case, with the loads that it leaves dark and the reasons."""
     grid, options, started = setup.grid, setup.options, time.perf_counter()
     situation = from_file(grid, case.faults, options.is_meshed, case.tripped)
     situation = replace(situation, ranges=setup.ranges)

@@ -1,4 +1,9 @@
-"""The command line. Each command is a module with `configure(parser)` and `run(args)`."""
+"""The `gridmend` command line.
+
+Each command in `_COMMANDS` is a module here, with `configure(parser)` to add its flags and
+`run(args)` to return its exit status. The module's docstring is the command's help text. The
+commands that talk to a running service are listed in `operate.py`.
+"""
 
 import argparse
 import errno
@@ -28,9 +33,9 @@ _COMMANDS = (
     "storm",
     "compile",
 )
-_PASSING_ERRORS = {"EADDRINUSE", "EADDRNOTAVAIL", "EBUSY", "EDQUOT", "EFBIG", "EIO"}
-_PASSING_ERRORS |= {"EMFILE", "ENFILE", "ENOLCK", "ENOMEM", "ENOSPC", "EROFS", "ESTALE"}
-_PASSING_SQLITE_ERRORS = {"BUSY", "FULL", "IOERR", "LOCKED", "NOMEM", "PROTOCOL"}
+_TEMPORARY_ERRORS = {"EADDRINUSE", "EADDRNOTAVAIL", "EBUSY", "EDQUOT", "EFBIG", "EIO"}
+_TEMPORARY_ERRORS |= {"EMFILE", "ENFILE", "ENOLCK", "ENOMEM", "ENOSPC", "EROFS", "ESTALE"}
+_TEMPORARY_SQLITE_ERRORS = {"BUSY", "FULL", "IOERR", "LOCKED", "NOMEM", "PROTOCOL"}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -58,7 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs one command and returns its exit status: 2 for bad input, and only for that."""
+    """Runs one command and returns its exit status. Status 2 always means bad input."""
     try:
         return _run(argv)
     except KeyboardInterrupt:
@@ -80,20 +85,21 @@ def _run(argv: Sequence[str] | None) -> int:
         return int(args.run(args))
     except InputError as error:
         print(f"gridmend: {error}", file=sys.stderr)
-        return 1 if _may_pass(error) else 2
+        return 1 if _is_temporary(error) else 2
 
 
-def _may_pass(error: BaseException | None) -> bool:
-    """Whether the cause is the machine's state, such as a full disk, and not the input.
+def _is_temporary(error: BaseException | None) -> bool:
+    """Returns whether an error comes from the machine's state, such as a full disk.
 
-    A supervisor does not restart a service that exits 2.
+    Such an error exits with 1 and not 2, because a supervisor does not restart a service that exits
+    with 2.
     """
     while error:
         if isinstance(error, socket.gaierror):
             return error.errno == socket.EAI_AGAIN
         if isinstance(error, OSError):
-            return errno.errorcode.get(error.errno or 0) in _PASSING_ERRORS
+            return errno.errorcode.get(error.errno or 0) in _TEMPORARY_ERRORS
         if name := getattr(error, "sqlite_errorname", ""):
-            return name.split("_")[1] in _PASSING_SQLITE_ERRORS
+            return name.split("_")[1] in _TEMPORARY_SQLITE_ERRORS
         error = error.__context__
     return False

@@ -12,6 +12,7 @@ _METAVARS = {"least_margin_kw": "KW", "seed": "N", "samples": "N"}
 
 
 def add_chance_arguments(parser: argparse.ArgumentParser, *without: str) -> None:
+    """Adds a flag for each field of `ChanceOptions`, except the fields named in `without`."""
     group = parser.add_argument_group("chance constraints")
     for name, field in ChanceOptions.model_fields.items():
         if name in without:
@@ -25,6 +26,11 @@ def add_chance_arguments(parser: argparse.ArgumentParser, *without: str) -> None
 
 
 def chance_options(args: argparse.Namespace, used: bool, needs: str) -> ChanceOptions:
+    """Returns the options that the chance-constraint flags give.
+
+    If the method is not `used`, any such flag is refused with a message that it goes only with
+    `needs`.
+    """
     given = {name: getattr(args, name, None) for name in ChanceOptions.model_fields}
     given = {name: value for name, value in given.items() if value is not None}
     if given and not used:

@@ -10,7 +10,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from gridmend.planning.warmup import warm_up
 
-    # Balancing takes the kernels of the other objectives too.
+    # The objective "balance" also uses the kernels of the other objectives, so all get compiled.
     for plain, meshed in ((True, False), (False, False), (True, True)):
         warm_up(plain, "balance", meshed)
     return 0

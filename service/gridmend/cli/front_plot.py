@@ -1,4 +1,4 @@
-"""A front over any objectives as a picture. A third objective is the colour."""
+"""Plots a Pareto front for `gridmend pareto`. A third objective is shown as colour."""
 
 from pathlib import Path
 

@@ -1,4 +1,7 @@
-"""A front over any objectives as a table, JSON and CSV."""
+"""Writes a Pareto front as a table, as JSON or as CSV, for `gridmend pareto`.
+
+A front is a set of solutions in which one objective can improve only if another gets worse.
+"""
 
 import csv
 import json
@@ -13,13 +16,17 @@ from gridmend.planning.pareto import Objective, compromise, satisfaction, spacin
 
 @dataclass(frozen=True)
 class FrontReport:
+    """The points of one front, with the weights that choose the best compromise among them."""
+
     name: str
     objectives: Sequence[Objective]
-    # Plain JSON data, with each objective's key. A field that holds figures by id is spread in CSV.
+    # Each point is plain JSON data, with a value under each objective's key. In CSV, a field that
+    # holds values by id becomes one column for each id.
     points: Sequence[Mapping[str, Any]]
     weights: Sequence[float]
-    columns: Mapping[str, str] = field(default_factory=dict)  # More for the table, with formats.
-    extras: Mapping[str, Any] = field(default_factory=dict)  # More for the JSON.
+    # Extra fields of a point to show in the table, each with its number format.
+    columns: Mapping[str, str] = field(default_factory=dict)
+    extras: Mapping[str, Any] = field(default_factory=dict)  # Extra top-level fields for JSON.
 
     @cached_property
     def values(self) -> list[list[float]]:
@@ -27,6 +34,7 @@ class FrontReport:
 
     @cached_property
     def best(self) -> int:
+        """The index of the point that is the best compromise."""
         return compromise(self.objectives, self.values, self.weights)
 
 
@@ -62,7 +70,7 @@ def write_csv(front: FrontReport, path: Path) -> None:
         {"point": at + 1, "compromise": at == front.best, **dict(_flat(point))}
         for at, point in enumerate(front.points)
     ]
-    # With the mark, spreadsheets read names outside ASCII rightly.
+    # The byte order mark makes spreadsheets read non-ASCII names correctly.
     with path.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
         writer.writeheader()
@@ -74,7 +82,11 @@ def _cell(value: object, form: str) -> str:
 
 
 def _flat(fields: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
-    """A heading starts with a field's name, so an id in it is never taken for a formula."""
+    """Yields a point's CSV headings and values. A nested field gets a heading like `p_kw.ID`.
+
+    A spreadsheet must not run an id as a formula. Headings are safe because they start with a
+    field's name. A text value that looks like a formula gets a leading apostrophe.
+    """
     for key, value in fields.items():
         if isinstance(value, Mapping):
             yield from _flat(value, f"{prefix}{key}.")

@@ -1,4 +1,7 @@
-"""The front of load served against line margin, for `pareto`."""
+"""Traces the trade-off between load served and line margin, for `gridmend pareto`.
+
+The margin is the spare capacity in kW that every rated branch keeps.
+"""
 
 import argparse
 import sys

@@ -1,4 +1,4 @@
-"""The arguments that several commands share: the network, its limits, and kinds of number."""
+"""Flags that several commands share, for the network and its limits, and parsers for numbers."""
 
 import argparse
 import math
@@ -14,6 +14,7 @@ from gridmend_contracts.plan import LimitMode
 
 
 def print_notes(name: str, network: Network) -> None:
+    """Prints what the file's reader left out or assumed, to standard error."""
     for note in network.notes:
         print(f"gridmend: {name}: note: {note}", file=sys.stderr)
 
@@ -42,12 +43,15 @@ def add_limit_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def positive(text: str) -> float:
+def number_or_nan(text: str) -> float:
     try:
-        number = float(text)
+        return float(text)
     except ValueError:
-        number = math.nan
-    if not 0 < number < math.inf:
+        return math.nan
+
+
+def positive(text: str) -> float:
+    if not 0 < (number := number_or_nan(text)) < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
     return number
 
@@ -59,6 +63,9 @@ def count(text: str) -> int:
 
 
 def solve_options(args: argparse.Namespace, chance: ChanceOptions) -> SolveOptions:
-    """Each flag has the name of its option, and the parser has checked its value."""
+    """Collects the parsed flags into `SolveOptions`.
+
+    Each flag has the same name as its field, and the parser has already checked its value.
+    """
     given = {name: value for name, value in vars(args).items() if name in SolveOptions.model_fields}
     return SolveOptions(**given, chance=chance)

@@ -1,4 +1,4 @@
-"""The front of cost, loss and emission, for `pareto`."""
+"""Traces the trade-off between cost, loss and emission, for `gridmend pareto`."""
 
 import argparse
 import cmath

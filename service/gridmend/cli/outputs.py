@@ -1,4 +1,4 @@
-"""Files that commands write."""
+"""Checks the paths of output files, and reports a failed write as bad input."""
 
 import contextlib
 import importlib.util
@@ -11,7 +11,10 @@ PICTURES = (".png", ".svg", ".pdf")
 
 
 def check_folder(path: Path) -> None:
-    """For use before the work, which may take minutes."""
+    """Refuses a path whose folder does not exist.
+
+    Commands call this before they start work, which may take minutes.
+    """
     if not path.parent.is_dir():
         raise InputError(f"{path}: there is no folder {path.parent}")
 
@@ -26,6 +29,7 @@ def check_picture(path: Path) -> None:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turns an `OSError` inside the block into an `InputError` that names the file."""
     try:
         yield
     except OSError as error:

@@ -15,7 +15,8 @@ from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 
 _MOST_POINTS = 1000
-# Objectives that go together, and the module whose `trace(network, args)` gives their front.
+# Each set of objectives that can be combined, with the module whose `trace(network, args)` computes
+# their front.
 _FAMILIES = {
     ("cost", "loss", "emission"): "gridmend.cli.opf_front",
     ("served", "margin"): "gridmend.cli.margin_front",
@@ -71,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _check_arguments(args: argparse.Namespace) -> None:
-    """Before the solves, which may take minutes."""
+    """Refuses flags that do not fit together, before any slow solve. Also sets `args.chance`."""
     if len(args.weights) != len(args.objectives):
         raise InputError(f"--weights: give one for each of {', '.join(args.objectives)}")
     restoring = args.objectives[0] in ("served", "margin")

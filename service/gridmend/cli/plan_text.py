@@ -1,4 +1,4 @@
-"""Plans, as text for people."""
+"""Formats plans as the text that the commands print for people."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,7 +14,7 @@ from gridmend_contracts.plan import (
     WorstCase,
 )
 
-_SHOWN, _NAMED = 4, 20
+_MOST_FACTORS_SHOWN, _MOST_LOADS_NAMED = 4, 20
 _ROUNDINGS = {
     "threshold": "rounded at the threshold",
     "down": "rounded down, as the threshold's state failed",
@@ -23,6 +23,7 @@ _ROUNDINGS = {
 
 
 def describe(plan: Plan, faults: Sequence[str], load_kw: float) -> str:
+    """Returns the text that `gridmend solve` prints. `load_kw` is the network's total load."""
     title = f"case {plan.id}, " if plan.id != "" else ""
     solves = plan.method.islands if plan.method else ()
     relaxed = plan.method.relaxed if plan.method else None
@@ -42,7 +43,7 @@ def describe(plan: Plan, faults: Sequence[str], load_kw: float) -> str:
             f"loss       {plan.loss_kw:z,.2f} kW",
             *describe_positions(plan.taps, plan.capacitors, 11),
             *(f"leans on   {leaning}" for leaning in plan.leans_on),
-            *(f"remains    {violation}" for violation in _unexcused(plan)),
+            *(f"remains    {violation}" for violation in _remaining_violations(plan)),
             *(_describe_worst_case(plan.worst_case) if plan.worst_case else ()),
             f"solved in  {plan.solve_ms:.1f} ms",
         ]
@@ -50,6 +51,7 @@ def describe(plan: Plan, faults: Sequence[str], load_kw: float) -> str:
 
 
 def describe_progress(plan: PlanStatus) -> list[str]:
+    """Returns lines that show a running service's plan, with the state of each step."""
     served = "" if plan.served_kw is None else f", serves {plan.served_kw:,.1f} kW"
     return [
         f"plan {plan.plan_id}: {plan.state}{served}{', proven optimal' if plan.proven else ''}",
@@ -74,6 +76,7 @@ def _describe_steps(plan: Plan) -> Iterator[str]:
 
 
 def describe_positions(taps: dict[str, int], capacitors: dict[str, bool], width: int) -> list[str]:
+    """Returns a line of tap positions and a line of capacitor states, where there are any."""
     lists = {
         "taps": [f"{name} {tap:+d}" for name, tap in taps.items()],
         "capacitors": [f"{name} {'on' if on else 'off'}" for name, on in capacitors.items()],
@@ -81,16 +84,20 @@ def describe_positions(taps: dict[str, int], capacitors: dict[str, bool], width:
     return [f"{title:{width - 1}} {', '.join(some)}" for title, some in lists.items() if some]
 
 
-def _unexcused(plan: Plan) -> list[Violation]:
-    """Those of a kind that the plan leans on are summed up there."""
+def _remaining_violations(plan: Plan) -> list[Violation]:
+    """Returns the violations to list one by one.
+
+    A kind of violation is left out if a "leans on" line already sums it up, as an as-found
+    violation or a service transformer's overload.
+    """
     kinds = {each.worst.kind for each in plan.leans_on if each.allowance in ("as_found", "service")}
     return [violation for violation in plan.violations if violation.kind not in kinds]
 
 
 def _describe_dark(dark: Sequence[Dark]) -> Iterator[str]:
     for each in dark:
-        more = len(each.loads) - _NAMED
-        loads = ", ".join(each.loads[:_NAMED]) + f" and {more} more" * (more > 0)
+        more = len(each.loads) - _MOST_LOADS_NAMED
+        loads = ", ".join(each.loads[:_MOST_LOADS_NAMED]) + f" and {more} more" * (more > 0)
         yield f"dark       load {loads}: {each.reason}"
         yield from (f"           {note}" for note in each.notes)
 
@@ -160,7 +167,10 @@ def _describe_worst_case(worst: WorstCase) -> Iterator[str]:
     outcome = "holds" if worst.holds else "DOES NOT HOLD"
     place = f"{kind.get(limit.kind, limit.kind)} at {limit.elements[0]}"
     yield f"worst case {outcome}; {place}{limit.figures}"
-    shown = [f"{name} at {factor:.0%}" for name, factor in list(worst.factors.items())[:_SHOWN]]
+    shown = [
+        f"{name} at {factor:.0%}"
+        for name, factor in list(worst.factors.items())[:_MOST_FACTORS_SHOWN]
+    ]
     if more := worst.deviating - len(shown):
         shown.append(f"and {more} more")
     if shown:

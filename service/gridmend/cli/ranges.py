@@ -1,7 +1,9 @@
-"""The flags that give demands ranges."""
+"""The flags that say how far loads and renewable generation may stray from nominal."""
 
 import argparse
 import math
+
+from gridmend.cli.networks import number_or_nan
 
 
 def add_range_arguments(parser: argparse.ArgumentParser, budget: bool = True) -> None:
@@ -16,26 +18,19 @@ def add_range_arguments(parser: argparse.ArgumentParser, budget: bool = True) ->
         return
     parser.add_argument(
         "--uncertainty-budget",
-        type=_count,
+        type=_non_negative,
         metavar="N",
         help="how many of them may be at an end of their range at once; default: all",
     )
 
 
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
-
-
 def _fraction(text: str) -> float:
-    if not 0 <= (number := _number(text)) <= 1:
+    if not 0 <= (number := number_or_nan(text)) <= 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a fraction from 0 to 1, such as 0.35")
     return number
 
 
-def _count(text: str) -> float:
-    if not 0 <= (number := _number(text)) < math.inf:
+def _non_negative(text: str) -> float:
+    if not 0 <= (number := number_or_nan(text)) < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number of 0 or more")
     return number

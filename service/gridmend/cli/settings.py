@@ -1,4 +1,8 @@
-"""Flags made from a settings model, so that file, environment and flags never drift apart."""
+"""Builds command-line flags from a settings model.
+
+The configuration file and the environment variables use the same model, so the three always offer
+the same settings.
+"""
 
 import argparse
 import inspect
@@ -27,7 +31,11 @@ _METAVARS = {
 
 
 def add_settings(parser: argparse.ArgumentParser, model: type[FileModel]) -> None:
-    """One group for each class that the model is made of, under its docstring's first line."""
+    """Adds a flag for each of the model's fields.
+
+    In the help, the flags are grouped by the base class that defines them. The first line of that
+    class's docstring is the group's title.
+    """
     parser.add_argument("--config", metavar="FILE", help="TOML or JSON with these settings")
     for part in model.__mro__:
         own = [name for name in inspect.get_annotations(part) if name in model.model_fields]

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 class NetworkSettings(FileModel):
     """Network
 
-    These outrank the scenario's, so that one configuration serves the field and the service.
+    These settings override the scenario's, so that the simulator and the service can share one
+    configuration. The line above is their title in the help.
     """
 
     network: str | None = pydantic.Field(
@@ -45,7 +46,7 @@ class NetworkSettings(FileModel):
 
 
 class _Settings(NetworkSettings, Connection):
-    """All that `simulate` reads."""
+    """All the settings of `gridmend simulate`."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -86,7 +87,10 @@ def run(args: argparse.Namespace) -> int:
 def load_field(
     name: str, given: NetworkSettings | None = None
 ) -> tuple["Field", Path, Path | None]:
-    """A scenario's field, on this machine's clock, and the paths of its network and overlay."""
+    """Builds the simulated network and controllers for a scenario, running in real time.
+
+    Returns them as a `Field`, with the paths of the network and the overlay that were used.
+    """
     from gridmend_contracts.scenario import read_scenario
     from gridmend_sim.field import Field
     from gridmend_sim.physics.limits import Rule

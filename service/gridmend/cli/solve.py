@@ -91,13 +91,15 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"--plot draws one case, and {len(cases)} are given")
     warm_up(setup)
     normal = from_file(grid, (), options.is_meshed)
-    if standing := violations(grid, judge(grid, normal, grid.normally_closed)):
+    if as_found := violations(grid, judge(grid, normal, grid.normally_closed)):
         print(
-            f"gridmend: {args.network}: note: {len(standing)} violation(s) with no fault, such as"
-            f" {standing[0]}. A plan sheds load for one only if its limit is strict",
+            f"gridmend: {args.network}: note: {len(as_found)} violation(s) with no fault, such as"
+            f" {as_found[0]}. A plan sheds load for one only if its limit is strict",
             file=sys.stderr,
         )
-    gc.freeze()  # A large network is many objects, and looking through them takes a whole budget.
+    # A large network is many objects, and one pass of the garbage collector over them could use up
+    # a case's whole budget.
+    gc.freeze()
     failures = 0
     for origin, case in cases:
         try:
@@ -125,6 +127,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _read_cases(args: argparse.Namespace) -> Iterator[tuple[str, Case]]:
+    """Yields each case to solve, after the place that it came from, for use in messages."""
     if args.cases is None:
         yield "--fault", validate(Case, {"faults": args.fault, "tripped": args.tripped}, "--fault")
         return

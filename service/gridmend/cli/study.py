@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
     from gridmend.network.ranges import ranges_of
     from gridmend.planning.methods.registry import check
     from gridmend.study.cases import list_cases
-    from gridmend.study.scan import Setting
+    from gridmend.study.scan import StudySettings
     from gridmend.study.summary import Summary, describe, draw_chart
     from gridmend.study.workers import LostWorkersError, run_study
 
@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
     check_folder(args.csv)
     chart = _chart_path(args)
     text = network.model_dump_json(exclude_defaults=True)
-    setting = Setting(
+    settings = StudySettings(
         *(text, grid.limit_settings, args.method, meshed, options.budget_s),
         ranges=ranges,
         robust=not args.deterministic,
@@ -97,9 +97,11 @@ def run(args: argparse.Namespace) -> int:
         samples=args.samples or 0,
         seed=args.seed,
     )
-    results = run_study(setting, cases, args.jobs or os.cpu_count() or 1, args.scheduler)
+    results = run_study(settings, cases, args.jobs or os.cpu_count() or 1, args.scheduler)
     summary, status = Summary(), 0
-    try:  # An earlier CSV stays until there is something to put in its place.
+    # Wait for the first result, so that an earlier CSV is not overwritten if the workers fail to
+    # start.
+    try:
         results = itertools.chain([next(results)], results)
     except LostWorkersError as error:
         print(f"gridmend: {error}", file=sys.stderr)
@@ -139,7 +141,11 @@ def _chart_path(args: argparse.Namespace) -> Path | None:
 
 
 def _row(result: "Result") -> list[object]:
-    """Every text starts with an element's kind or our own words, so none reads as a formula."""
+    """Returns the CSV row for one case.
+
+    No cell needs escaping against spreadsheet formulas, because all text starts with an element's
+    kind or with gridmend's own words.
+    """
     figures = [getattr(result, name) for name in _COLUMNS]
     figures = [round(cell, 3) if isinstance(cell, float) else cell for cell in figures]
     zones = " ".join(result.cut_off), " ".join(result.limited)

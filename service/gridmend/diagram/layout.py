@@ -1,7 +1,8 @@
-"""Places a network that has no coordinates: feeders run left to right, with laterals in rows.
+"""Places the points of a schematic in columns and rows.
 
-Subtrees are packed against each other's outlines, as in Reingold and Tilford's tidy trees, but with
-the longest branch kept straight, which is how one-line diagrams are drawn.
+Feeders run from left to right, and laterals (side branches) take the rows above and below. Subtrees
+are packed against each other's outlines, as in Reingold and Tilford's tidy trees. Unlike theirs,
+the longest path is kept straight, as is usual in one-line diagrams.
 """
 
 from collections.abc import Sequence
@@ -12,22 +13,33 @@ from scipy.sparse import coo_array, csgraph
 
 from gridmend.network.jit import Indices
 
-_SEARCH_WORK = 20_000  # Points placed, over all the trials of which side each lateral takes.
+# Limits the search for the best side of each lateral: the number of trials times the number of
+# points.
+_SEARCH_WORK = 20_000
 
 
-class Link(NamedTuple):
+class Connection(NamedTuple):
+    """A line to draw between the points numbered `a` and `b`, normally closed or open."""
+
     a: int
     b: int
     closed: bool
 
 
-class Placed(NamedTuple):
+class Placement(NamedTuple):
+    """Where each point is drawn, and its parent in the tree that the layout follows."""
+
     cells: Indices  # For each point: its column and row.
-    parent: list[int]  # For each point. The count of points stands for none.
+    parent: list[int]  # For each point. A root has the number of points here.
 
 
-def place(count: int, links: Sequence[Link], roots: Sequence[int]) -> Placed:
-    order, parent = _span(count, links, roots)
+def place(count: int, connections: Sequence[Connection], roots: Sequence[int]) -> Placement:
+    """Places `count` points, with the roots on the left.
+
+    Each lateral is tried on the other side of its feeder, and stays there if that reduces a cost
+    made of the drawing's height and the length of its ties.
+    """
+    order, parent = _spanning_tree(count, connections, roots)
     children: list[list[int]] = [[] for _ in range(count + 1)]
     depth = [0] * (count + 1)
     for point in reversed(order[1:]):
@@ -35,7 +47,7 @@ def place(count: int, links: Sequence[Link], roots: Sequence[int]) -> Placed:
         depth[parent[point]] = max(depth[parent[point]], depth[point] + 1)
     for family in children:
         family.sort(key=lambda point: (-depth[point], point))
-    ties = [(a, b) for a, b, _ in links if parent[a] != b and parent[b] != a]
+    ties = [(a, b) for a, b, _ in connections if parent[a] != b and parent[b] != a]
     near, far = np.array(ties, np.int64).reshape(-1, 2).T
 
     def cost(cells: Indices) -> float:
@@ -47,14 +59,20 @@ def place(count: int, links: Sequence[Link], roots: Sequence[int]) -> Placed:
     for lateral in (2 * laterals)[: _SEARCH_WORK // count]:
         if cost(cells := _pack(order, children, flipped ^ {lateral})) < cost(best):
             best, flipped = cells, flipped ^ {lateral}
-    return Placed(best - best.min(axis=0), parent)
+    return Placement(best - best.min(axis=0), parent)
 
 
-def _span(count: int, links: Sequence[Link], roots: Sequence[int]) -> tuple[list[int], list[int]]:
-    """A tree from one point above all the roots, through closed links wherever it can."""
-    weight = {(a, b): 2 * count for a, b, _ in links}
-    weight |= {(a, b): 1 for a, b, closed in links if closed}
-    # What no root reaches hangs from its first point.
+def _spanning_tree(
+    count: int, connections: Sequence[Connection], roots: Sequence[int]
+) -> tuple[list[int], list[int]]:
+    """Returns the breadth-first order and the parents of a tree that spans all the points.
+
+    The tree uses closed connections wherever it can. Its top is an extra point, numbered `count`,
+    which is the parent of all the roots.
+    """
+    weight = {(a, b): 2 * count for a, b, _ in connections}
+    weight |= {(a, b): 1 for a, b, closed in connections if closed}
+    # A part that no root reaches is attached by its lowest-numbered point.
     weight |= {(count, point): 2 * count**2 + point + 1 for point in range(count)}
     weight |= {(count, root): 1 for root in roots}
     pairs = np.array(list(weight), np.int32).T
@@ -65,6 +83,7 @@ def _span(count: int, links: Sequence[Link], roots: Sequence[int]) -> tuple[list
 
 
 def _pack(order: list[int], children: list[list[int]], flipped: set[int]) -> Indices:
+    """Returns each point's column and row. Laterals in `flipped` go on the other side."""
     # A subtree's outline: how far it reaches up and down in each column, the last column first.
     outlines: dict[int, dict[int, list[int]]] = {}
     offset = [(0, 0)] * len(order)
@@ -77,8 +96,9 @@ def _pack(order: list[int], children: list[list[int]], flipped: set[int]) -> Ind
             offset[family[0]] = (1, 0)
         for child in reversed(family[1:]):
             theirs = outlines.pop(child)
-            # Straight above or below, where no other line needs that column: of two laterals,
-            # each takes a side of its own.
+            # A lateral starts straight above or below its parent (step 0) if no other line needs
+            # that column. Otherwise it starts one column to the right (step 1). Two laterals
+            # at one point take opposite sides.
             step = int(len(family) > 3 or len(children[child]) > 1)
             step |= point == order[0]
             gaps = {side: _gap(outline[side], theirs[-side], step) for side in (1, -1)}
@@ -98,5 +118,5 @@ def _pack(order: list[int], children: list[list[int]], flipped: set[int]) -> Ind
 
 
 def _gap(ours: list[int], theirs: list[int], step: int) -> int:
-    """The rows between two subtrees' roots that keep them apart."""
+    """Returns how many rows apart two subtrees' roots must be, to keep the subtrees apart."""
     return 1 + max(ours[-at] + rows for at, rows in enumerate(reversed(theirs), 1 + step))

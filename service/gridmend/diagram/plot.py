@@ -1,4 +1,4 @@
-"""A plan's before and after, as a picture. It needs the extra `plots`."""
+"""Draws a network before and after a plan, as a picture. This needs `gridmend[plots]`."""
 
 import io
 import warnings
@@ -38,13 +38,18 @@ _MOST_NAMES = 40
 
 
 class _Panel(NamedTuple):
+    """The state shown in one half of the picture: before the plan, or after it."""
+
     closed: Mask
-    zones: list[int]  # Each one's condition.
+    zones: list[int]  # The condition of each zone, such as LIVE or DEAD.
     served_kw: float
 
 
 def plot_plan(grid: Grid, faults: Sequence[str], plan: Plan, path: Path) -> None:
-    """Before is the file's switch positions, with no supply through a fault."""
+    """Saves a picture of the network before and after a plan.
+
+    The first panel shows the file's switch positions, with everything beyond a fault dead.
+    """
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
@@ -70,7 +75,7 @@ def plot_plan(grid: Grid, faults: Sequence[str], plan: Plan, path: Path) -> None
     if sheet.kind == "map":
         shape, size = (1, 2), (14, 7)
     picture = io.BytesIO()
-    # Names are text: a dollar sign starts no formula.
+    # Math parsing is off, so that a dollar sign in a name does not start a formula.
     with rc_context({"text.parse_math": False, "svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(size, layout="constrained")
@@ -146,10 +151,11 @@ def _draw_network(axes: Any, grid: Grid, sheet: Sheet, panel: _Panel) -> None:
 
 
 def _draw_changes(axes: Any, grid: Grid, sheet: Sheet, changed: Mask) -> None:
+    """Highlights and labels the switches that the plan operates."""
     moved = [line for line in sheet.lines if line.switch and changed[grid.switch_edge(line.switch)]]
     spots = [line.halves[1][0] for line in moved]
     _dots(axes, spots, "operated", s=170, c="#e1ebf9", edgecolors=_BLUE)
-    # Neighbours' names go above and below in turn.
+    # Labels go above and below in turn, so that neighbours do not overlap.
     for at, (spot, line) in enumerate(sorted(zip(spots, moved, strict=True), key=itemgetter(0))):
         if at < _MOST_NAMES:
             _name(
@@ -163,7 +169,7 @@ def _draw_changes(axes: Any, grid: Grid, sheet: Sheet, changed: Mask) -> None:
 
 
 def _spot(grid: Grid, zones: Zones, sheet: Sheet, element: str) -> XY:
-    """Where an element is drawn, or else its bus, or else its zone."""
+    """Returns where to mark an element: on the element if it is drawn, or on its bus or zone."""
     k = grid.edge_of.get(element)
     node = grid.node_of[element] if k is None else grid.ends[0, k]
     spots = {point.element: point.at for point in sheet.points}

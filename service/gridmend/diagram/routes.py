@@ -1,4 +1,8 @@
-"""The lines between placed points: square corners, and ties that go round what is in their way."""
+"""Finds a path for each line of a schematic, once the points are placed.
+
+Lines of the tree have square corners. The other lines, called ties here, take the cheapest path
+over a fine lattice, on which turns, crossings and overlaps cost extra.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -6,16 +10,19 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
-from gridmend.diagram.layout import Link, Placed
+from gridmend.diagram.layout import Connection, Placement
 from gridmend.network.jit import Floats
 
 XY = tuple[float, float]
 Route = tuple[list[XY], list[XY]]
-"""From one end to where a switch would be drawn, and from there to the other end."""
+"""A line's path in two halves, which meet where the line's switch would be drawn."""
 
-_LANES = 3  # To a cell. A switch is drawn halfway along one, so no lane runs through it.
+# The lattice steps in one column or row. A switch is drawn halfway between two points, so with an
+# odd number no tie runs through it.
+_LANES = 3
 _TURN, _CROSSING, _OVERLAP, _POINT = 3.0, 6.0, 30.0, 300.0
-_SEARCH_WORK = 500_000  # Lattice points, over all the ties. Past it they are drawn straight.
+# If the lattice points times the ties exceed this, the ties are drawn as straight lines.
+_SEARCH_WORK = 500_000
 
 
 def straight(a: XY, b: XY) -> Route:
@@ -23,12 +30,13 @@ def straight(a: XY, b: XY) -> Route:
     return [a, middle], [middle, b]
 
 
-def route(placed: Placed, links: Sequence[Link]) -> list[Route]:
+def route(placed: Placement, connections: Sequence[Connection]) -> list[Route]:
+    """Returns the path of each connection, in the order given."""
     cells: list[XY] = [(x, y) for x, y in placed.cells.tolist()]
     routes: dict[int, Route] = {}
     joined = set()
-    # Of two in parallel, the closed one takes the direct way.
-    for k, (a, b, _) in sorted(enumerate(links), key=lambda item: not item[1].closed):
+    # Of two parallel connections, the closed one gets the direct path.
+    for k, (a, b, _) in sorted(enumerate(connections), key=lambda item: not item[1].closed):
         upper, lower = (a, b) if placed.parent[b] == a else (b, a)
         if placed.parent[lower] == upper and lower not in joined:
             joined.add(lower)
@@ -38,18 +46,19 @@ def route(placed: Placed, links: Sequence[Link]) -> list[Route]:
             )
             first = [cells[upper], *first]
             routes[k] = (first, second) if upper == a else (second[::-1], first[::-1])
-    ties = {k: (cells[a], cells[b]) for k, (a, b, _) in enumerate(links) if k not in routes}
+    ties = {k: (cells[a], cells[b]) for k, (a, b, _) in enumerate(connections) if k not in routes}
     columns, rows = (placed.cells.max(axis=0) + 2) * _LANES + 1
     if not ties or columns * rows * len(ties) > _SEARCH_WORK:
         routes |= {k: straight(*ends) for k, ends in ties.items()}
     else:
-        cost = np.ones((2, columns, rows))  # Of a step across, and of one down.
+        # The cost of passing each lattice point: [0] horizontally, and [1] vertically.
+        cost = np.ones((2, columns, rows))
         for first, second in routes.values():
             _occupy(cost, [*first[:-1], *second[1:]])
         cost[:, *((placed.cells + 1) * _LANES).T] = _POINT
         for k in sorted(ties, key=lambda k: abs(np.subtract(*ties[k])).sum()):
             routes[k] = _go_round(cost, *ties[k])
-    return [routes[k] for k in range(len(links))]
+    return [routes[k] for k in range(len(connections))]
 
 
 def _lattice(xy: XY) -> tuple[int, int]:
@@ -57,6 +66,7 @@ def _lattice(xy: XY) -> tuple[int, int]:
 
 
 def _occupy(cost: Floats, path: list[XY]) -> None:
+    """Raises the cost along a path, so that later ties avoid following or crossing it."""
     for a, b in pairwise(map(_lattice, path)):
         (left, top), (right, bottom) = sorted((a, b))
         along = int(left == right)
@@ -65,6 +75,7 @@ def _occupy(cost: Floats, path: list[XY]) -> None:
 
 
 def _go_round(cost: Floats, a: XY, b: XY) -> Route:
+    """Returns the cheapest path for a tie from `a` to `b`, and marks it as occupied."""
     index = np.arange(cost.size, dtype=np.int32).reshape(cost.shape)
     moves = [(index[0, :-1], index[0, 1:]), (index[1, :, :-1], index[1, :, 1:]), tuple(index)]
     tails, heads = (np.concatenate([move[end].ravel() for move in moves]) for end in (0, 1))
@@ -88,5 +99,6 @@ def _go_round(cost: Floats, a: XY, b: XY) -> Route:
 
 
 def _corners(path: list[XY]) -> list[XY]:
+    """Reduces a path to its two ends and the points where it turns."""
     triples = zip(path, path[1:], path[2:], strict=False)
     return [path[0], *(b for a, b, c in triples if a[0] != c[0] and a[1] != c[1]), path[-1]]

@@ -1,4 +1,8 @@
-"""A network as points and lines to draw. Each names its zone, whose condition gives its style."""
+"""Turns a network into sheets: lists of the points, lines and symbols to draw.
+
+A sheet does not change as switches move. Each item names its zone, and is styled by whether that
+zone is live, dead or faulted at the time.
+"""
 
 import math
 from collections import Counter
@@ -7,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from gridmend.diagram.layout import Link, place
+from gridmend.diagram.layout import Connection, place
 from gridmend.diagram.routes import XY, Route, route, straight
 from gridmend.diagram.zones import Zones
 from gridmend.network.jit import Floats
@@ -15,8 +19,8 @@ from gridmend.network.model import Grid
 from gridmend_contracts import Source
 
 MOST_BUSES = 300
-"""The schematic of a larger network has one point for each zone."""
-_MOST_GENERATORS = 20  # Among more, only those that can form an island are drawn.
+"""With more buses than this, the schematic has one point for each zone and not each bus."""
+_MOST_GENERATORS = 20  # With more generators than this, only the grid-forming ones are drawn.
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,8 +52,9 @@ class Load:
 class Bank:
     """The regulators of one branch, or the switched capacitors of one bus."""
 
-    element: str  # Its first member.
-    members: list[int]  # Places among the network's regulators, and then its capacitors.
+    element: str  # The name of the first regulator or capacitor in the bank.
+    # Positions in a list of the network's regulators followed by its capacitors.
+    members: list[int]
     zone: int
     point: int
     branch: str | None
@@ -57,7 +62,11 @@ class Bank:
 
 @dataclass(frozen=True)
 class Sheet:
-    """x runs to the right and y downwards. Only a map must keep its proportions."""
+    """One drawing of a network: a map, a schematic of its buses, or a schematic of its zones. x
+    runs to the right and y downwards.
+
+    A schematic may be stretched, but a map may not.
+    """
 
     kind: Literal["map", "schematic", "zones"]
     points: list[Point]
@@ -67,7 +76,11 @@ class Sheet:
 
 
 def draw(grid: Grid, zones: Zones) -> list[Sheet]:
-    """A schematic, and a map if there are coordinates. The better one comes first."""
+    """Returns a schematic of the network, and also a map if the buses have coordinates.
+
+    The sheet to show by default comes first. That is the map, unless the network has more than
+    `MOST_BUSES` buses.
+    """
     by_zones = grid.bus_count > MOST_BUSES
     sheets = [_sheet(grid, zones, "zones" if by_zones else "schematic", None)]
     if (xy := _coordinates(grid)) is not None:
@@ -84,34 +97,34 @@ def _sheet(
     point_of: list[int] = inverse.tolist()
     symbol = "zone" if kind == "zones" else "bus"
     points = [(grid.node_names[i], symbol, zone_of[i]) for i in buses.tolist()]
-    links, names = [], []
+    connections, names = [], []
     for k, (i, j) in enumerate(grid.ends[:, : grid.branch_count].T.tolist()):
         if point_of[i] != point_of[j]:
-            links.append(Link(point_of[i], point_of[j], bool(grid.normally_closed[k])))
+            connections.append(Connection(point_of[i], point_of[j], bool(grid.normally_closed[k])))
             names.append((grid.edge_names[k], grid.switch_at.get(k)))
     sources = _drawn_sources(grid)
     hosts = [point_of[grid.node_of[f"bus:{source.bus}"]] for source in sources]
     for source, host in zip(sources, hosts, strict=True):
-        links.append(Link(host, len(points), True))
+        connections.append(Connection(host, len(points), True))
         names.append((f"source:{source.id}", None))
         symbol = "grid" if source.kind == "grid" else source.technology
         points.append((f"source:{source.id}", symbol, points[host][2]))
 
     if xy is None:
         roots = [at for at, point in enumerate(points) if point[1] == "grid"]
-        placed = place(len(points), links, roots)
-        spots, routes = [(x, y) for x, y in placed.cells.tolist()], route(placed, links)
+        placed = place(len(points), connections, roots)
+        spots, routes = [(x, y) for x, y in placed.cells.tolist()], route(placed, connections)
     else:
         spots = [(x, y) for x, y in xy.tolist()]
-        spots += _beside(spots, hosts, links[: len(links) - len(hosts)])
-        routes = [straight(spots[a], spots[b]) for a, b, _ in links]
+        spots += _beside(spots, hosts, connections[: len(connections) - len(hosts)])
+        routes = [straight(spots[a], spots[b]) for a, b, _ in connections]
     switch_of = {switch.load: switch.id for switch in grid.network.switches}
     return Sheet(
         kind,
         [Point(*point, spot) for point, spot in zip(points, spots, strict=True)],
         [
             Line(*name, (points[a][2], points[b][2]), halves)
-            for name, (a, b, _), halves in zip(names, links, routes, strict=True)
+            for name, (a, b, _), halves in zip(names, connections, routes, strict=True)
         ],
         [
             Load(
@@ -152,9 +165,11 @@ def _drawn_sources(grid: Grid) -> list[Source]:
     return [source for source in sources if few or source.kind == "grid" or source.grid_forming]
 
 
-def _beside(spots: list[XY], hosts: list[int], links: list[Link]) -> list[XY]:
-    """On a map, a source stands a little way from its bus."""
-    reach = 0.4 * float(np.median([math.dist(spots[a], spots[b]) for a, b, _ in links] or [1000]))
+def _beside(spots: list[XY], hosts: list[int], connections: list[Connection]) -> list[XY]:
+    """Returns a position on the map for each source, a short way from its bus in `hosts`."""
+    reach = 0.4 * float(
+        np.median([math.dist(spots[a], spots[b]) for a, b, _ in connections] or [1000])
+    )
     taken: Counter[int] = Counter()
     beside = []
     for host in hosts:
@@ -166,7 +181,11 @@ def _beside(spots: list[XY], hosts: list[int], links: list[Link]) -> list[XY]:
 
 
 def _coordinates(grid: Grid) -> Floats | None:
-    """Each bus's place, scaled to whole numbers. A few with none stand with a neighbour."""
+    """Returns each bus's position on the map, scaled to whole numbers up to 100,000.
+
+    A bus with no coordinates takes a neighbour's. The result is None if the coordinates are
+    unusable, or fewer than 80% of the buses have them.
+    """
     xy = np.array([bus.xy or (math.nan, math.nan) for bus in grid.network.buses])
     known = ~np.isnan(xy[:, 0])
     if known.mean() < 0.8 or abs(xy[known]).max() > 1e100:

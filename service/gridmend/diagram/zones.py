@@ -1,4 +1,8 @@
-"""Zones: what has no switch inside it, and so is live or dead as a whole."""
+"""Divides a network into zones for drawing, and finds the condition of each.
+
+A zone is a connected part of the network with no switch inside it, so it is live or dead as a
+whole.
+"""
 
 from dataclasses import dataclass
 
@@ -14,9 +18,11 @@ DEAD, KEPT_DEAD, FAULTED, LIVE, ISLAND = range(5)
 
 @dataclass(frozen=True, eq=False)
 class Zones:
+    """The zone of each node, with one node to represent each zone."""
+
     of_node: Indices
-    first_node: Indices  # For each zone.
-    sources: dict[int, str]  # The element that each source's node stands for.
+    first_node: Indices  # For each zone, its lowest-numbered node.
+    sources: dict[int, str]  # The name of the source at each source node.
 
 
 def find_zones(grid: Grid) -> Zones:
@@ -30,14 +36,20 @@ def find_zones(grid: Grid) -> Zones:
 
 
 def feeding(grid: Grid, zones: Zones, tree: Tree) -> Indices:
-    """For each zone: the node of the source that holds its voltage, or a negative number."""
+    """Returns the node of the source that supplies each zone, or a negative number if none does."""
     roots = nearest_above(tree, grid.sources)
-    roots[grid.ends[0, grid.starts]] = -1  # A start's own node is no place, and is always live.
+    # A grid-forming generator is modelled with an extra source node. That node is always live and
+    # is not a real part of the network, so it is not shown as supplied.
+    roots[grid.ends[0, grid.starts]] = -1
     return roots[zones.first_node]
 
 
 def conditions(grid: Grid, zones: Zones, fed_by: Indices, faulted: Mask, kept: Mask) -> Indices:
-    """For each zone: DEAD, KEPT_DEAD, FAULTED, LIVE or ISLAND. The masks are of nodes."""
+    """Returns each zone's condition: DEAD, KEPT_DEAD, FAULTED, LIVE or ISLAND.
+
+    `fed_by` comes from `feeding`. `faulted` marks the faulted nodes, and `kept` marks the nodes
+    that are kept dead on purpose.
+    """
     islanded, first = np.isin(fed_by, grid.ends[0, grid.starts]), zones.first_node
     cases = [islanded, fed_by >= 0, faulted[first], kept[first]]
     return np.select(cases, [ISLAND, LIVE, FAULTED, KEPT_DEAD], DEAD)

@@ -1,4 +1,4 @@
-"""An element on its way into the network model, before it is validated."""
+"""Helpers for building a network element as a plain dictionary, before it is validated."""
 
 from typing import Any
 
@@ -7,16 +7,26 @@ from gridmend_contracts.controls import CapacitorControl
 Fields = dict[str, Any]
 
 UNRATED_SHARE = 1e6
-"""In `winding_shares`, for a conductor that has no rating, since a file cannot hold infinity."""
+"""The entry in a transformer's `winding_shares` for a conductor with no rating.
+
+A very large number is used because a JSON file cannot hold infinity.
+"""
 
 
 def tidy(value: float, digits: int = 13) -> float:
-    """Without the noise that a change of units leaves in the last digits, or a negative zero."""
+    """Rounds to `digits` significant digits, and turns -0.0 into 0.0.
+
+    This removes the noise that a change of units leaves in the last digits.
+    """
     return float(f"{value:.{digits}g}") + 0.0
 
 
 def staggered(control: Fields, step: int, steps: int) -> Fields:
-    """The steps of a bank come on in order, one a delay, and go off in the opposite order."""
+    """Returns the control settings for one step of a capacitor bank that has several steps.
+
+    Each step gets its own delays, so that the steps switch on one after another, and switch off in
+    the opposite order. `step` counts from 0. A bank with no control gets no settings.
+    """
     delays = {}
     for key, turn in (("on_delay_s", step), ("off_delay_s", steps - 1 - step)):
         delay_s = control.get(key, CapacitorControl.model_fields[key].default)

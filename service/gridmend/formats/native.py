@@ -1,4 +1,4 @@
-"""Our own network file, in JSON or TOML."""
+"""Reads gridmend's own network file (JSON or TOML), and writes it (JSON)."""
 
 import json
 from pathlib import Path
@@ -18,7 +18,10 @@ def from_native(data: Any, path: Path) -> Network:
 
 
 def dump_native(network: Network) -> str:
-    """JSON with one element a line, and no field that is at its default."""
+    """Returns the network as JSON text, with one element on each line.
+
+    Fields that have their default value are left out.
+    """
     data = {"format": _FORMAT, "version": _VERSION} | network.model_dump(exclude_defaults=True)
     fields = []
     for key, value in data.items():

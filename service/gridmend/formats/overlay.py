@@ -1,4 +1,8 @@
-"""Applies an overlay file to a network."""
+"""Applies an overlay to a network.
+
+An overlay is a file of changes. It can alter elements, add elements, and give values to a whole
+group of elements at once (`defaults`). A group is one of the network's lists, such as `buses`.
+"""
 
 from typing import Any
 
@@ -19,9 +23,9 @@ from gridmend_contracts.files import (
 from gridmend_contracts.overlay import MATRICES, POWERS, Overlay
 from gridmend_contracts.parts import NO_VOLTAGE_LIMITS
 
-Parts = dict[str, dict[str, Any]]  # By group, then by id.
+Parts = dict[str, dict[str, Any]]  # The network's elements, by group and then by id.
 
-# A group refers only to those before it.
+# The groups are changed in this order, because an element refers only to earlier groups.
 _GROUPS: dict[str, tuple[str, type[FileModel]]] = {
     "buses": ("bus", Bus),
     "branches": ("branch", Branch),
@@ -38,7 +42,8 @@ _REFERENCES = {
     "branch": "branches",
     "load": "loads",
 }
-# Whoever corrects a limit means it to hold in restoration too, unless they give both.
+# Changing a normal limit clears the matching emergency limit, unless the overlay gives both. A user
+# who corrects a limit expects the new value to hold during restoration too.
 _EMERGENCY = {
     "v_min_pu": "emergency_v_min_pu",
     "v_max_pu": "emergency_v_max_pu",
@@ -49,9 +54,12 @@ _SETTINGS = {"name", "objective", "reserve", "endurance_h", "uncertainty_budget"
 
 
 def as_overlay(data: object, origin: str) -> Overlay:
+    """Validates the parsed contents of an overlay file. `origin` names the file in errors."""
     if not isinstance(data, dict):
         raise InputError(f"{origin}: not an overlay: expected an object")
-    if not data:  # As a failed copy leaves it. Going on would drop every limit that it held.
+    # An empty file may come from a failed copy. Accepting it would silently drop every limit that
+    # the real overlay holds.
+    if not data:
         raise InputError(f"{origin}: empty; an overlay that changes nothing needs version = 1")
     check_header(Overlay, data, origin)
     if lists := [group for group in _GROUPS if isinstance(data.get(group), list)]:
@@ -62,11 +70,17 @@ def as_overlay(data: object, origin: str) -> Overlay:
 
 
 def apply_overlay(network: Network, overlay: Overlay) -> Network:
+    """Returns a new network with the overlay's changes.
+
+    An element's own entry wins over the defaults for its group, which win over the network.
+    """
     given = overlay.model_dump(exclude_unset=True)
-    # Told by the ids and not by the file's suffix, so that it holds after `convert` too.
+    # Letter case is ignored if all ids are in lower case, as they are from OpenDSS. The ids decide
+    # and not the file's suffix, so that this also works after `gridmend convert`.
     any_case = all(part.id == part.id.lower() for part in (*network.buses, *network.branches))
     parts: Parts = {group: {p.id: p for p in getattr(network, group)} for group in _GROUPS}
     names: dict[str, Names] = {}
+    # The branches and loads whose entry says `switch = true` or `switch = false`.
     wanted: dict[tuple[str, str], bool] = {}
     for group, (kind, model) in _GROUPS.items():
         entries = given.get(group, {})
@@ -90,9 +104,9 @@ def apply_overlay(network: Network, overlay: Overlay) -> Network:
             with naming(place):
                 if old is None:
                     _require_complete(group, fields, known)
-                    fields = _usual(group, fields, parts, network) | fields
-                spread = fields if group == "regulators" else _spread(fields)
-                parts[group][name] = _validated(model, spread)
+                    fields = _implied_fields(group, fields, parts, network) | fields
+                expanded = fields if group == "regulators" else _expand_scalars(fields)
+                parts[group][name] = _validated(model, expanded)
         names[group] = Names.of(kind, parts[group].values(), any_case)
     _require_connected(network, parts)
     settings = overlay.model_dump(include=_SETTINGS, exclude_none=True)
@@ -101,7 +115,7 @@ def apply_overlay(network: Network, overlay: Overlay) -> Network:
 
 
 def _resolved(entry: Fields, names: dict[str, Names], place: str) -> Fields:
-    """The entry, with each id that it refers to spelt as the network spells it."""
+    """Returns the entry with each id that it refers to spelt as the network spells it."""
     found = {}
     for field, group in _REFERENCES.items():
         if (name := entry.get(field)) is not None:
@@ -112,7 +126,10 @@ def _resolved(entry: Fields, names: dict[str, Names], place: str) -> Fields:
 
 
 def _by_id(group: str, entries: dict[str, Fields], known: Names) -> dict[str, tuple[str, Fields]]:
-    """Each entry with its place in the file, by the id of the element that it means."""
+    """Maps each element's id to its entry's place in the overlay file, and the entry itself.
+
+    Two entries for the same element are refused.
+    """
     found: dict[str, tuple[str, Fields]] = {}
     places: dict[str, str] = {}
     for key, entry in entries.items():
@@ -124,13 +141,18 @@ def _by_id(group: str, entries: dict[str, Fields], known: Names) -> dict[str, tu
 
 
 def _defaults_for(fields: Fields, defaults: Fields) -> Fields:
-    """A voltage band for every bus is not meant for the star point inside a transformer."""
+    """Returns the group defaults that apply to one element.
+
+    A bus that is marked as having no voltage limits, such as the star point inside a transformer,
+    does not take the voltage band that the overlay gives to every bus.
+    """
     if any(fields.get(name) != limit for name, limit in NO_VOLTAGE_LIMITS.items()):
         return defaults
     return {name: value for name, value in defaults.items() if not name.endswith("_pu")}
 
 
 def _changed(fields: Fields, change: Fields) -> Fields:
+    """Returns the fields after one change. The change's `unset` lists fields to remove."""
     unset = change.get("unset", ())
     dropped = {*unset, *(_EMERGENCY.get(name) for name in (*change, *unset))}
     kept = {name: value for name, value in fields.items() if name not in dropped}
@@ -138,6 +160,10 @@ def _changed(fields: Fields, change: Fields) -> Fields:
 
 
 def _require_complete(group: str, fields: Fields, known: Names) -> None:
+    """Refuses an entry for a new element that lacks a required field.
+
+    The likely cause is a misspelt id, so the message suggests a similar one.
+    """
     needed = [name for name, field in _GROUPS[group][1].model_fields.items() if field.is_required()]
     if group == "branches" and "admittance" not in fields:
         needed += ["r_ohm", "x_ohm"]
@@ -147,8 +173,8 @@ def _require_complete(group: str, fields: Fields, known: Names) -> None:
         raise InputError(f"{known.absent(fields['id'])}; a new one needs {', '.join(missing)}")
 
 
-def _usual(group: str, fields: Fields, parts: Parts, network: Network) -> Fields:
-    """What a new element has unless it says otherwise."""
+def _implied_fields(group: str, fields: Fields, parts: Parts, network: Network) -> Fields:
+    """Returns the fields, mainly the phases, that a new element gets if its entry omits them."""
     if group == "switches":
         return {}
     if group == "buses":
@@ -161,28 +187,36 @@ def _usual(group: str, fields: Fields, parts: Parts, network: Network) -> Fields
     phases = sorted(set(ends[0].phases) & set(ends[-1].phases))
     if not phases and "phases" not in fields:
         raise InputError(f"buses {ends[0].id!r} and {ends[-1].id!r} have no phase in common")
-    # A grid source has no limit, so a forgotten `kind` must not make one.
+    # A new source is a generator unless it says otherwise. A grid source has unlimited power, so a
+    # forgotten `kind` must not create one.
     return {"phases": phases} | ({"kind": "generator"} if group == "sources" else {})
 
 
-def _spread(fields: Fields) -> Fields:
-    """Plain numbers as the lists and matrices that they stand for."""
+def _expand_scalars(fields: Fields) -> Fields:
+    """Expands single numbers where the model wants a list or a matrix.
+
+    A total power is split evenly among the phases. A single value for a matrix, such as `r_ohm`,
+    goes on the diagonal.
+    """
     count = len(fields.get("phases", (1,)))
     legs = 1 if count == 2 and fields.get("connection") == "delta" else count
-    spread: Fields = {}
+    expanded: Fields = {}
     for name, value in fields.items():
         if name in POWERS and isinstance(value, float):
-            spread[name] = [value / legs] * legs
+            expanded[name] = [value / legs] * legs
         elif name in MATRICES and isinstance(value, float):
             wires = range(count + (fields.get("neutral") == "both"))
-            spread[name] = [[value if i == j else 0 for j in wires] for i in wires]
-    return fields | spread
+            expanded[name] = [[value if i == j else 0 for j in wires] for i in wires]
+    return fields | expanded
 
 
 def _add_switches(
     switches: dict[str, Switch], wanted: dict[tuple[str, str], bool], entries: dict[str, Fields]
 ) -> None:
-    """The switches that `switch = true` asks for, where no other is on the element."""
+    """Adds a switch to each branch or load that says `switch = true` and has none yet.
+
+    `switch = false` is refused on an element that has a switch.
+    """
     present = [*map(dict, switches.values()), *entries.values()]
     switched = {(kind, switch.get(kind)) for switch in present for kind in ("branch", "load")}
     taken = {*switches, *(key for key, entry in entries.items() if entry.keys() & _REFERENCES)}
@@ -198,7 +232,7 @@ def _add_switches(
 
 
 def _require_connected(network: Network, parts: Parts) -> None:
-    """A new bus that no branch reaches is most likely a misspelt one."""
+    """Refuses a new bus that no branch reaches, since its id is most likely misspelt."""
     reached = {end for b in parts["branches"].values() for end in (b.from_bus, b.to_bus)}
     known = Names.of("bus", network.buses, any_case=False)
     for name in parts["buses"]:

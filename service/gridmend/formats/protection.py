@@ -1,21 +1,22 @@
-"""Gives every feeder a breaker. Most models leave out the substation's protection."""
+"""Marks a breaker at the head of each feeder, since most models leave out the protection."""
 
 from collections import defaultdict
 from typing import NamedTuple
 
 from gridmend.formats.fields import Fields
 
-_SUBTRANSMISSION_KV = 40  # Above every distribution voltage.
+_SUBTRANSMISSION_KV = 40  # Every distribution voltage is below this.
 _SECONDARY_KV = 1
+# A branch with less impedance than this is taken to be a busbar and not a line.
 _BUSBAR_OHM = 0.01
 
 
-class _Way(NamedTuple):
-    """A branch, as seen from one of its buses."""
+class _Exit(NamedTuple):
+    """One way out of a bus: the bus at the far end of a branch, and that branch's switch."""
 
     to_bus: str
     switch: Fields | None
-    in_station: bool  # It is a transformer, or too short to be a line.
+    in_station: bool  # True for a transformer, or for a branch too short to be a line.
 
     @property
     def closed(self) -> bool:
@@ -23,9 +24,10 @@ class _Way(NamedTuple):
 
 
 def add_breakers(parts: dict[str, list[Fields]], sources: list[str]) -> None:
-    """On each way out from a source or a substation, the first controlled switch is a breaker.
+    """Marks the first controlled switch on each path from a source or substation as a breaker.
 
-    A switch that a parallel transformer feeds around cannot clear a fault, so the next is one too.
+    `sources` lists the buses of the grid sources. If a parallel transformer bypasses the first
+    switch, that switch cannot clear a fault, so the next one becomes a breaker too.
     """
     switch_on = {switch["branch"]: switch for switch in parts["switches"] if "branch" in switch}
     kv = {bus["id"]: bus["base_kv"] for bus in parts["buses"]}
@@ -37,7 +39,7 @@ def add_breakers(parts: dict[str, list[Fields]], sources: list[str]) -> None:
         ]
         in_station = kv[low] != kv[high] or max(ohms, default=0) < _BUSBAR_OHM
         for near, far in ((low, high), (high, low)):
-            around[near].append(_Way(far, switch_on.get(branch["id"]), in_station))
+            around[near].append(_Exit(far, switch_on.get(branch["id"]), in_station))
         if _SECONDARY_KV < kv[low] < _SUBTRANSMISSION_KV < kv[high]:
             roots.append(low)
     waiting, seen = list(roots), set(roots)
@@ -52,7 +54,11 @@ def add_breakers(parts: dict[str, list[Fields]], sources: list[str]) -> None:
                 waiting.append(way.to_bus)
 
 
-def _fed_around(skipped: _Way, around: dict[str, list[_Way]], roots: list[str]) -> bool:
+def _fed_around(skipped: _Exit, around: dict[str, list[_Exit]], roots: list[str]) -> bool:
+    """Returns whether the bus beyond a switch also has a supply that bypasses the switch.
+
+    Only closed paths inside the substation count.
+    """
     waiting, seen = [skipped.to_bus], {skipped.to_bus}
     while waiting:
         for way in around[waiting.pop()]:

@@ -1,1 +1,5 @@
-"""Offline scans of many faults."""
+"""Runs `gridmend study`, which plans restoration offline for many sets of faults.
+
+`cases` lists the sets of faults, `workers` spreads them over processes, `scan` plans each one,
+`trials` tests a plan against random demand, and `summary` adds up the results.
+"""

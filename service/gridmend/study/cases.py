@@ -1,4 +1,4 @@
-"""Which sets of faults a study tries."""
+"""Lists a study's cases. A case is one set of simultaneous faults."""
 
 import itertools
 import math
@@ -19,7 +19,10 @@ Places = Literal["all", "zones", "branches"]
 def list_cases(
     grid: Grid, most: int, places: Places, sample: int | None, seed: int
 ) -> list[Faults]:
-    """Every set of 1 to `most` faults, or for each size no more than `sample` of them."""
+    """Returns every set of 1 to `most` faults.
+
+    If there are more than `sample` sets of one size, that many are drawn at random instead.
+    """
     kinds = {"all": ("bus:", "branch:"), "zones": ("bus:",), "branches": ("branch:",)}[places]
     elements = [name for name in single_faults(grid, from_file(grid)) if name.startswith(kinds)]
     if not elements:

@@ -1,4 +1,8 @@
-"""One case of a study. It runs in whatever process it is sent to, and gives the same answer."""
+"""Plans the cases of a study, and works out why any load stays without supply.
+
+This code runs in the worker processes. With the default method, a case gives the same result on any
+machine.
+"""
 
 import zlib
 from dataclasses import dataclass, field, replace
@@ -24,65 +28,75 @@ from gridmend_contracts import Network
 from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.plan import LimitSettings, MethodName
 
-# The search is given work in place of time, so that no answer depends on the machine.
+# The search is limited by a count of work and not by the clock, so that results do not depend on
+# the machine's speed. This much work stands for one second of the budget.
 _WORK_PER_S = 50_000_000
 
 
 @dataclass(frozen=True)
-class Setting:
+class StudySettings:
+    """Everything that a worker needs to plan the cases of one study."""
+
     network: str  # As JSON, since a cluster's workers do not have the file.
     limits: LimitSettings
     method: MethodName
     meshed: bool
     budget_s: float
-    ranges: tuple[float | None, float | None, float | None] = (None, None, None)  # For `ranges_of`.
-    robust: bool = True  # If false, the plans take no heed of the ranges, though the trials do.
+    # The load range, the generation range and the uncertainty budget, as `ranges_of` takes them.
+    ranges: tuple[float | None, float | None, float | None] = (None, None, None)
+    # If false, plans assume nominal demand, and only the trials use the ranges.
+    robust: bool = True
     chance: ChanceOptions = field(default_factory=ChanceOptions)
     samples: int = 0
     seed: int = 0
 
 
 class Result(BaseModel):
+    """The outcome of one case: the load served, and the load left dark for each of three causes."""
+
     faults: Faults
     error: str = ""
     served_kw: float = 0.0
-    faulted_kw: float = 0.0  # In the faulted zones themselves.
-    cut_off_kw: float = 0.0  # With no sound path to a source.
-    limited_kw: float = 0.0  # With a path, but past a limit.
+    faulted_kw: float = 0.0  # Load inside the faulted zones.
+    # Load whose every path to a source crosses a fault or cannot be closed.
+    cut_off_kw: float = 0.0
+    limited_kw: float = 0.0  # Load that has a path, but is left off or curtailed to keep a limit.
     operations: int = 0
     objective: float = 0.0
     bound: float = 0.0
     proven: bool = False
-    cut_off: dict[str, float] = {}  # By zone, in kW.
+    # `cut_off_kw` and `limited_kw` by zone, without the curtailed load.
+    cut_off: dict[str, float] = {}
     limited: dict[str, float] = {}
     trials: Trials | None = None
 
 
 @lru_cache(maxsize=1)
-def _grid(setting: Setting) -> Grid:
-    network = Network.model_validate_json(setting.network)
-    load_method(setting.method)
-    grid = build_island_grid(network, *setting.limits)
-    warm_up_for(grid, meshed=setting.meshed)
+def _grid(settings: StudySettings) -> Grid:
+    """Builds the grid and warms up the planner. The cache makes this happen once in a worker."""
+    network = Network.model_validate_json(settings.network)
+    load_method(settings.method)
+    grid = build_island_grid(network, *settings.limits)
+    warm_up_for(grid, meshed=settings.meshed)
     return grid
 
 
-def run_cases(setting: Setting, cases: list[Faults]) -> list[Result]:
-    grid = _grid(setting)
-    ranges = ranges_of(grid, *setting.ranges)
-    return [_run(grid, setting, ranges, faults) for faults in cases]
+def run_cases(settings: StudySettings, cases: list[Faults]) -> list[Result]:
+    grid = _grid(settings)
+    ranges = ranges_of(grid, *settings.ranges)
+    return [_run(grid, settings, ranges, faults) for faults in cases]
 
 
-def _run(grid: Grid, setting: Setting, ranges: Ranges | None, faults: Faults) -> Result:
-    situation = from_file(grid, faults, setting.meshed)
-    held = replace(situation, ranges=ranges if setting.robust else None)
-    problem = Problem(held, setting.budget_s, method=setting.method, chance=setting.chance)
-    work = int(setting.budget_s * _WORK_PER_S) if setting.method == "auto" else None
+def _run(grid: Grid, settings: StudySettings, ranges: Ranges | None, faults: Faults) -> Result:
+    situation = from_file(grid, faults, settings.meshed)
+    held = replace(situation, ranges=ranges if settings.robust else None)
+    problem = Problem(held, settings.budget_s, method=settings.method, chance=settings.chance)
+    work = int(settings.budget_s * _WORK_PER_S) if settings.method == "auto" else None
     try:
         plan = solve(grid, problem, work)
     except NoPlanError as error:
         return Result(faults=faults, error=str(error))
-    seed = setting.seed + zlib.crc32(" ".join(faults).encode())  # Each case has its own samples.
+    seed = settings.seed + zlib.crc32(" ".join(faults).encode())  # Each case has its own samples.
     zone = components(grid.graph, situation.fixed | grid.load_switches)
     lost = reach(grid.graph, grid.normally_closed, grid.sources)
     live = reach(grid.graph, grid.end_of(plan), grid.sources & ~situation.forbidden)
@@ -101,8 +115,8 @@ def _run(grid: Grid, setting: Setting, ranges: Ranges | None, faults: Faults) ->
         cut_off_kw=grid.load_kw[lost & ~reachable].sum(),
         limited_kw=grid.load_kw[lost & reachable].sum() + max(curtailed_kw, 0),
         cut_off=by_zone(lost & ~reachable),
-        trials=try_plan(limited(grid, problem), situation, plan, ranges, setting.samples, seed)
-        if ranges and setting.samples
+        trials=try_plan(limited(grid, problem), situation, plan, ranges, settings.samples, seed)
+        if ranges and settings.samples
         else None,
         limited=by_zone(lost & reachable),
         **plan.model_dump(include={"served_kw", "operations", "objective", "bound", "proven"}),

@@ -1,4 +1,4 @@
-"""What a study's results add up to, as text and as a chart."""
+"""Adds up the results of a study, and presents them as text and as a chart."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -13,15 +13,19 @@ _LISTED_ZONES = 5
 
 @dataclass
 class Summary:
+    """Running totals over the cases of a study."""
+
     cases: int = 0
-    whole: int = 0  # Cases in which all but the faulted zones is restored.
+    whole: int = 0  # Cases in which all load outside the faulted zones is restored.
     no_plan: int = 0
     served_kw: float = 0.0  # Summed over the cases.
     samples: int = 0
     successes: int = 0
     failing: int = 0  # Plans that break a limit in some sample.
-    restored_kw: float = 0.0  # Their means, summed over the cases.
-    cut_off: Counter[str] = field(default_factory=Counter)  # Cases, by zone.
+    restored_kw: float = 0.0  # Each case's mean over its samples, summed over the cases.
+    # For each zone, the number of cases that leave it dark: for lack of a path (`cut_off`), or
+    # because of a limit (`limited`).
+    cut_off: Counter[str] = field(default_factory=Counter)
     limited: Counter[str] = field(default_factory=Counter)
 
     def add(self, result: Result) -> None:
@@ -38,6 +42,7 @@ class Summary:
         self.limited.update(result.limited.keys())
 
     def worst_zones(self, count: int) -> list[tuple[str, int]]:
+        """Returns the healthy zones that stay dark in the most cases, with those counts."""
         return (self.cut_off + self.limited).most_common(count)
 
 
@@ -65,6 +70,7 @@ def _describe_trials(summary: Summary, planned: int) -> list[str]:
 
 
 def draw_chart(summary: Summary, title: str, path: Path) -> None:
+    """Saves a bar chart of the healthy zones that most often stay dark."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 

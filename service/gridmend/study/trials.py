@@ -1,4 +1,4 @@
-"""Monte Carlo trials of a plan's last state, each by a full AC power flow."""
+"""Tests a plan's final state against random loads and generation, with a full AC power flow."""
 
 import math
 
@@ -18,13 +18,18 @@ _Z_95 = 1.959964
 
 
 class Trials(BaseModel):
+    """The result of testing one plan. A sample is a success if it breaks no limit."""
+
     samples: int
     successes: int
-    restored_kw: float  # The mean. A sample that breaks a limit restores nothing.
+    restored_kw: float  # The mean over all samples. One that breaks a limit counts as 0.
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Wilson's, at 95%, for the rate of success. It holds even if every sample succeeds."""
+        """The 95% Wilson confidence interval for the rate of success.
+
+        Wilson's formula stays valid even if every sample succeeds.
+        """
         rate, spread = self.successes / self.samples, _Z_95**2 / self.samples
         half = math.sqrt(spread * rate * (1 - rate) + spread**2 / 4)
         low, high = ((rate + spread / 2 + way * half) / (1 + spread) for way in (-1, 1))
@@ -34,7 +39,11 @@ class Trials(BaseModel):
 def try_plan(
     grid: Grid, situation: Situation, plan: Plan, ranges: Ranges, count: int, seed: int
 ) -> Trials:
-    """Load counts as restored if its normal path to a source led through a fault."""
+    """Tests the plan's final state on `count` random samples from the ranges.
+
+    A load counts as restored if the plan supplies it and its normal path to a source led through a
+    fault.
+    """
     closed, situation = grid.end_of(plan), situation.nominal
     roots = grid.sources & ~situation.forbidden
     healthy = reach(grid.graph, situation.closed & ~barrier(grid, situation), roots)

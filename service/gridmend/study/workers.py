@@ -1,4 +1,4 @@
-"""Where a study's cases run: here, in local processes, or on a Dask cluster."""
+"""Runs a study's cases in this process, in several local processes, or on a Dask cluster."""
 
 import multiprocessing
 import time
@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from gridmend.study.cases import Faults
-from gridmend.study.scan import Result, Setting, run_cases
+from gridmend.study.scan import Result, StudySettings, run_cases
 from gridmend_contracts import InputError
 
 _LARGEST_BATCH = 50
@@ -17,31 +17,35 @@ _WITHOUT_WORKERS_S = 60.0
 
 
 class LostWorkersError(Exception):
-    """The study cannot go on. What it has given so far holds."""
+    """The workers have failed, so the study stops. The results so far are still valid."""
 
 
 def run_study(
-    setting: Setting, cases: list[Faults], jobs: int, scheduler: str | None
+    settings: StudySettings, cases: list[Faults], jobs: int, scheduler: str | None
 ) -> Iterator[Result]:
-    """The results, in the order of the cases."""
+    """Yields the result of each case, in the order of the cases.
+
+    `scheduler` is the address of a Dask cluster. Without one, up to `jobs` local processes are
+    used.
+    """
     size = min(len(cases) // 32 + 1, _LARGEST_BATCH)
     batches = [cases[at : at + size] for at in range(0, len(cases), size)]
     if scheduler:
-        done = _on_cluster(setting, batches, scheduler)
+        done = _on_cluster(settings, batches, scheduler)
     elif jobs > 1 and len(batches) > 1:
-        done = _in_processes(setting, batches, min(jobs, len(batches)))
+        done = _in_processes(settings, batches, min(jobs, len(batches)))
     else:
-        done = (run_cases(setting, batch) for batch in batches)
+        done = (run_cases(settings, batch) for batch in batches)
     for results in done:
         yield from results
 
 
 def _in_processes(
-    setting: Setting, batches: list[list[Faults]], jobs: int
+    settings: StudySettings, batches: list[list[Faults]], jobs: int
 ) -> Iterator[list[Result]]:
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
     try:
-        yield from pool.map(partial(run_cases, setting), batches)
+        yield from pool.map(partial(run_cases, settings), batches)
     except BrokenExecutor:
         raise LostWorkersError("a worker process died") from None
     finally:
@@ -49,7 +53,7 @@ def _in_processes(
 
 
 def _on_cluster(
-    setting: Setting, batches: list[list[Faults]], address: str
+    settings: StudySettings, batches: list[list[Faults]], address: str
 ) -> Iterator[list[Result]]:
     try:
         import distributed
@@ -60,8 +64,9 @@ def _on_cluster(
     except (OSError, ValueError) as error:
         raise InputError(f"--scheduler {address}: {error}") from None
     with client:
-        # As a task and not as scattered data, so that it can be made again if its worker is lost.
-        shared = client.submit(Setting, **vars(setting))
+        # The settings are sent as a task and not with `scatter`, so that Dask can rebuild them if
+        # the worker that holds them is lost.
+        shared = client.submit(StudySettings, **vars(settings))
         futures = client.map(run_cases, [shared] * len(batches), batches)
         for future in futures:
             try:
@@ -72,6 +77,7 @@ def _on_cluster(
 
 
 def _await(client: Any, future: Any) -> list[Result]:
+    """Waits for one batch of results, and gives up if the cluster has no workers for too long."""
     staffed_at = time.monotonic()
     while time.monotonic() < staffed_at + _WITHOUT_WORKERS_S:
         try:

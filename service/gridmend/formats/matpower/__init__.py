@@ -1,4 +1,9 @@
-"""MATPOWER cases. A case is a MATLAB program, which is followed here and never run."""
+"""Reads MATPOWER case files.
+
+A case file is a MATLAB program, and running it would be unsafe. `scanner`, `expressions` and
+`statements` interpret the small part of MATLAB that cases use. `case` checks the resulting tables,
+and `mapping` turns them into a network.
+"""
 
 from pathlib import Path
 

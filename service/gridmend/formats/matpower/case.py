@@ -1,4 +1,4 @@
-"""A case's tables, checked cell by cell so that a complaint can name its line."""
+"""Checks the tables of a MATPOWER case cell by cell, so that an error can name its line."""
 
 import math
 from collections.abc import Mapping
@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 from gridmend.formats.matpower import columns
 from gridmend.formats.matpower.expressions import Value
 from gridmend.formats.matpower.limits import CaseError
-from gridmend.formats.matpower.matrix import Matrix, written
+from gridmend.formats.matpower.matrix import Matrix, from_values
 
 
 @dataclass(frozen=True)
 class Table:
+    """The bus, gen or branch table. `table["PD"]` is the column that MATPOWER calls PD."""
+
     name: str
     matrix: Matrix
     columns: Mapping[str, int]
@@ -26,9 +28,11 @@ class Table:
         return self.columns[column] <= int(self.matrix.values.shape[1])
 
     def lines(self, column: str) -> list[int]:
+        """Returns the line of the file that each cell of a column came from."""
         return list(self.matrix.lines[:, self.columns[column] - 1].tolist())
 
     def require(self, column: str, good: NDArray[np.bool_], complaint: str) -> None:
+        """Raises `CaseError` for the first row in which `good` is false."""
         if not good.all():
             row = int(np.argmin(good))
             raise CaseError(
@@ -48,6 +52,7 @@ class Case:
 
 
 def checked_case(fields: Mapping[str, Value]) -> Case:
+    """Builds a `Case` from the fields of the file's struct, and refuses impossible values."""
     bus = _table(fields, "bus", columns.BUS, "BUS_I BUS_TYPE PD QD GS BS VM BASE_KV VMAX VMIN")
     gen = _table(fields, "gen", columns.GEN, "GEN_BUS PG QG VG GEN_STATUS")
     branch = _table(
@@ -88,11 +93,11 @@ def _base_mva(matrix: Matrix) -> float:
 
 
 def _table(fields: Mapping[str, Value], name: str, layout: Mapping[str, int], finite: str) -> Table:
-    """One table, with a finite number in each of the columns that `finite` names."""
+    """Returns one table, after checking that the columns named in `finite` hold finite numbers."""
     matrix = _field(fields, name)
     needed = max(layout[column] for column in finite.split())
     if not matrix.size:
-        matrix = written(np.empty((0, needed)), 0)
+        matrix = from_values(np.empty((0, needed)), 0)
     if (found := matrix.values.shape[1]) < needed:
         raise CaseError(int(matrix.lines[0, 0]), f"{name} has {found} columns, and needs {needed}")
     table = Table(name, matrix, layout)

@@ -22,7 +22,8 @@ GEN = (
 )
 _COST = _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST")
 
-# Each function's results in the order that it returns them, which is not column order.
+# What MATPOWER's idx_* functions return. The names are in the order of the function's results,
+# which differs from the order of the columns.
 INDEX_FUNCTIONS = {
     "idx_bus": BUS_TYPES | BUS,
     "idx_brch": BRANCH,

@@ -1,6 +1,7 @@
-"""What only an optimal power flow reads: generators' ranges and costs, and limits on angles.
+"""Reads the data that only an optimal power flow uses: generator limits, costs and angle limits.
 
-A power flow needs none of it, so a cost that cannot be represented gets a note and no error.
+An ordinary power flow needs none of this. A cost that gridmend cannot represent is therefore left
+out with a note, and is not an error.
 """
 
 import math
@@ -20,7 +21,10 @@ _RAMP_MINUTES = {"RAMP_AGC": 1, "RAMP_10": 10, "RAMP_30": 30}
 
 
 def generator_fields(case: Case, row: int, name: str, notes: list[str]) -> Fields:
-    """Adds to `notes` what it leaves out."""
+    """Returns one generator's power limits, ramp rate and cost.
+
+    Anything that is left out is described in `notes`.
+    """
     cell = {column: _cell(case.gen, column, row) for column in case.gen.columns}
     fields: Fields = {
         field: _kilo(value)
@@ -44,7 +48,10 @@ def generator_fields(case: Case, row: int, name: str, notes: list[str]) -> Field
 
 
 def angle_fields(branch: Table) -> Iterator[dict[str, float]]:
-    """For each branch. As in MATPOWER, 360 degrees is no limit, and nor is 0 for both."""
+    """Yields the limits on the angle difference across each branch.
+
+    As in MATPOWER, 360 degrees means no limit, and so does 0 for both the lower and upper limit.
+    """
     count = len(branch["F_BUS"])
     lowest, highest = (
         branch[column] if branch.has(column) else np.zeros(count) for column in ("ANGMIN", "ANGMAX")
@@ -55,6 +62,7 @@ def angle_fields(branch: Table) -> Iterator[dict[str, float]]:
 
 
 def case_notes(case: Case) -> Iterator[str]:
+    """Yields a note for each kind of data in the case that gridmend leaves out."""
     if case.gencost is not None and case.gencost.values[len(case.gen["PG"]) :, 4:].any():
         yield "gencost: costs of reactive power are left out"
     if case.has_dc_lines:
@@ -62,6 +70,7 @@ def case_notes(case: Case) -> Iterator[str]:
 
 
 def _cost(row: list[float]) -> Curve:
+    """Converts a row of `gencost` from MW to kW. Raises `ValueError` if it cannot be used."""
     if len(row) < 4:
         raise ValueError("it is missing or too short")
     model, _, _, count, *figures = row

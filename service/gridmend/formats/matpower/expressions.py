@@ -1,4 +1,4 @@
-"""The value of a MATLAB expression, worked out as it is read."""
+"""Parses MATLAB expressions, and computes their values in the same pass."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +12,11 @@ from gridmend.formats.matpower.matrix import Matrix
 from gridmend.formats.matpower.scanner import Scanner, Token
 
 Value = Matrix | None
-"""None stands for text or a cell array: a case may hold them, but no figure comes from them."""
+"""The value of an expression.
+
+None stands for text or a cell array: a case may contain those, but gridmend reads nothing from
+them.
+"""
 
 _CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0} | {
     name: float(name) for name in ("Inf", "inf", "NaN", "nan")
@@ -22,11 +26,11 @@ _TRANSPOSES = ("'", ".'")
 
 
 class Evaluator:
-    """Recursive descent, with one method for each level of MATLAB's precedence."""
+    """A recursive-descent evaluator, with one method for each level of operator precedence."""
 
     def __init__(self, scanner: Scanner) -> None:
         self.variables: dict[str, Value] = {}
-        """By full name: a struct's field is `mpc.bus`."""
+        """The variables by their full names. A field of a struct is stored as `mpc.bus`."""
         self._scanner = scanner
         self._brackets: list[str] = []
         self._extents: list[int] = []
@@ -40,24 +44,29 @@ class Evaluator:
         if len(parts) == 1:
             return parts[0]
         first, *step, last = (matrix.scalar(numeric(part, line), line) for part in parts)
-        return self._charged(matrix.counted(first, step[0] if step else 1, last, line), line)
+        return self._count_work(
+            matrix.number_range(first, step[0] if step else 1, last, line), line
+        )
 
     def variable(self, name: Token) -> Value:
         if name.text not in self.variables:
             raise CaseError(name.line, f"cannot follow {name}: not a known variable or function")
         value = self.variables[name.text]
-        return value and self._charged(value, name.line)
+        return value and self._count_work(value, name.line)
 
     def subscripts(self, target: Matrix) -> tuple[Matrix, Matrix]:
-        """The rows and columns in `(ROWS, COLUMNS)`."""
+        """Reads `(ROWS, COLUMNS)`, and returns the row and column numbers that it selects."""
         with self._inside("(", ")"):
             rows = self._subscript(target.values.shape[0])
             if not self._scanner.accept(","):
                 raise self._scanner.unexpected("both a row and a column subscript")
             return rows, self._subscript(target.values.shape[1])
 
-    def _charged(self, result: Matrix, line: int) -> Matrix:
-        """Counts work, so that a short file cannot fill the memory or take minutes."""
+    def _count_work(self, result: Matrix, line: int) -> Matrix:
+        """Adds the result's cells to a running total, and refuses the file past a limit.
+
+        Without the limit, a short file could fill the memory or take minutes to read.
+        """
         self._total_cells += result.size
         if self._total_cells > MAX_TOTAL_CELLS:
             raise CaseError(line, f"the file works on more than {MAX_TOTAL_CELLS:,} cells in all")
@@ -66,7 +75,7 @@ class Evaluator:
     def _subscript(self, extent: int) -> Matrix:
         line = self._scanner.token.line
         if self._scanner.accept(":"):
-            return matrix.counted(1, 1, extent, line)
+            return matrix.number_range(1, 1, extent, line)
         self._extents.append(extent)
         subscript = numeric(self.expression(), line)
         self._extents.pop()
@@ -88,7 +97,11 @@ class Evaluator:
         return value
 
     def _signed(self, *, exponent: bool = False) -> Value:
-        """A sign binds more loosely than a power (-2^2 is -4), except in an exponent."""
+        """Reads a value with any leading plus or minus signs.
+
+        A sign applies after a power, so -2^2 is -4. A sign inside an exponent, as in 2^-2, applies
+        first.
+        """
         line = self._scanner.token.line
         negative = False
         while self._scanner.token.text in ("+", "-"):
@@ -110,7 +123,7 @@ class Evaluator:
         token = self._scanner.token
         if token.kind == "number":
             self._scanner.take()
-            return matrix.written(float(token.text.lower().replace("d", "e")), token.line)
+            return matrix.from_values(float(token.text.lower().replace("d", "e")), token.line)
         if token.kind == "name":
             return self._named(self._scanner.take())
         if token.kind == "text":
@@ -127,20 +140,20 @@ class Evaluator:
         called = self._scanner.token.text == "(" and not self._may_start_cell()
         if name.text not in self.variables:
             if name.text == "end" and self._extents:
-                return matrix.written(self._extents[-1], name.line)
+                return matrix.from_values(self._extents[-1], name.line)
             if name.text in _CONSTANTS:
-                return matrix.written(_CONSTANTS[name.text], name.line)
+                return matrix.from_values(_CONSTANTS[name.text], name.line)
             if name.text in matrix.FUNCTIONS:
                 with self._inside("(", ")"):
                     argument = numeric(self.expression(), name.line)
-                return self._charged(
+                return self._count_work(
                     matrix.applied(matrix.FUNCTIONS[name.text], argument), name.line
                 )
         value = self.variable(name)
         if not called:
             return value
         target = numeric(value, name.line)
-        return self._charged(
+        return self._count_work(
             matrix.selected(target, *self.subscripts(target), name.line), name.line
         )
 
@@ -160,17 +173,18 @@ class Evaluator:
         return None if closing == "}" else _joined(blocks, 0, opening.line)
 
     def _plain_rows(self) -> Matrix | None:
+        """Reads a run of matrix rows that hold only plain numbers. Returns None if none do."""
         rows: list[list[float]] = []
         lines: list[int] = []
         for cells, line in self._scanner.plain_rows():
             if rows and len(cells) != len(rows[0]):
-                raise matrix.uneven("columns", len(cells), len(rows[0]), line)
+                raise matrix.uneven_error("columns", len(cells), len(rows[0]), line)
             rows.append(cells)
             lines.append(line)
             check_size(len(rows), len(cells), line)
         if not rows:
             return None
-        return self._charged(matrix.written(rows, np.array(lines)[:, None]), lines[-1])
+        return self._count_work(matrix.from_values(rows, np.array(lines)[:, None]), lines[-1])
 
     def _row(self, closing: str) -> Value:
         scanner = self._scanner
@@ -187,9 +201,10 @@ class Evaluator:
     def _combined(self, left: Value, operator: Token, right: Value) -> Matrix:
         line = operator.line
         result = matrix.combined(operator.text, numeric(left, line), numeric(right, line), line)
-        return self._charged(result, line)
+        return self._count_work(result, line)
 
     def _may_start_cell(self) -> bool:
+        """Returns whether the next token follows a space in a matrix, and so may start a cell."""
         return self._scanner.token.spaced and self._brackets[-1:] in (["["], ["{"])
 
     @contextmanager
@@ -204,6 +219,7 @@ class Evaluator:
 
 
 def numeric(value: Value, line: int) -> Matrix:
+    """Returns the value as a matrix, and refuses text or a cell array."""
     if value is None:
         raise CaseError(line, "expected numbers, found text or a cell array")
     return value

@@ -1,6 +1,7 @@
-"""How much a case may ask for, and the error that refuses one.
+"""Size limits that keep a case file from exhausting memory, and the error for a bad case.
 
-MATPOWER's largest case has 82,000 buses, and 2.2 million cells in its 104,121 rows of branches.
+For comparison, MATPOWER's largest case has 82,000 buses, and 2.2 million cells in its 104,121 rows
+of branches.
 """
 
 MAX_NESTING = 32
@@ -8,11 +9,11 @@ MAX_ROWS = 250_000
 MAX_CELLS = 4_000_000
 MAX_TOTAL_CELLS = 40_000_000
 MAX_TOKENS = 500_000
-"""Rows of plain numbers are read whole, and do not count as tokens."""
+"""The most tokens in a file. Rows of plain numbers are read whole, and do not count."""
 
 
 class CaseError(Exception):
-    """Why a case cannot be read, with the line where there is one to name."""
+    """The reason why a case cannot be read. The message names the line, if that is known."""
 
     def __init__(self, line: int | None, cause: str) -> None:
         super().__init__(cause if line is None else f"line {line}: {cause}")

@@ -1,4 +1,4 @@
-"""A MATPOWER case as our network model: names, units, switches and sources."""
+"""Converts a checked MATPOWER case to a `Network`: its ids, units, switches and sources."""
 
 import math
 from collections.abc import Iterator
@@ -16,10 +16,13 @@ from gridmend_contracts import Network
 from gridmend_contracts.files import explain
 
 STAND_IN_KV = 100.0
-"""For a bus whose baseKV is 0. Powers and per-unit voltages do not depend on the choice."""
+"""The base voltage given to a bus whose baseKV is 0.
+
+Powers and per-unit voltages do not depend on this choice.
+"""
 
 _Parts = Iterator[tuple[int, Fields]]
-"""The fields of each element, with the line that it comes from."""
+"""A series of elements, each as its line in the file and its fields."""
 
 
 def to_network(case: Case, name: str) -> Network:
@@ -30,8 +33,8 @@ def to_network(case: Case, name: str) -> Network:
             "buses": list(_buses(case.bus)),
             "branches": list(_branches(case)),
             "switches": list(_switches(case)),
-            "loads": list(_drawn(case.bus, "PD", "QD", q_sign=1)),
-            "shunts": list(_drawn(case.bus, "GS", "BS", q_sign=-1)),
+            "loads": list(_loads_or_shunts(case.bus, "PD", "QD", q_sign=1)),
+            "shunts": list(_loads_or_shunts(case.bus, "GS", "BS", q_sign=-1)),
             "sources": list(_sources(case, notes)),
         }
     data = {group: [fields for _, fields in found] for group, found in parts.items()}
@@ -90,6 +93,7 @@ def _branches(case: Case) -> _Parts:
 
 
 def _switches(case: Case) -> _Parts:
+    """Yields a switch for every branch. A switch next to a reference bus is a breaker."""
     branch = case.branch
 
     def touches(bus_type: str) -> NDArray[np.bool_]:
@@ -107,8 +111,12 @@ def _switches(case: Case) -> _Parts:
         yield line, {"id": name, "branch": name, "closed": closed, "kind": kind}
 
 
-def _drawn(bus: Table, p_column: str, q_column: str, q_sign: int) -> _Parts:
-    """Loads or shunts. MATPOWER gives a shunt's reactive power as injected, not as drawn."""
+def _loads_or_shunts(bus: Table, p_column: str, q_column: str, q_sign: int) -> _Parts:
+    """Yields a load (columns PD, QD) or a shunt (GS, BS) for each bus that has one.
+
+    `q_sign` is -1 for shunts, because MATPOWER gives their reactive power as injected and gridmend
+    counts it as drawn.
+    """
     for line, name, p_kw, q_kvar in zip(
         bus.lines(p_column),
         _ids(bus["BUS_I"]),
@@ -121,7 +129,10 @@ def _drawn(bus: Table, p_column: str, q_column: str, q_sign: int) -> _Parts:
 
 
 def _sources(case: Case, notes: list[str]) -> _Parts:
-    """The first generator at a reference bus is the grid there. The others inject fixed power."""
+    """Yields a grid source for each reference bus, and then the other generators.
+
+    The first generator at a reference bus becomes its grid source. The others inject fixed power.
+    """
     bus, gen = case.bus, case.gen
     in_service = (gen["GEN_STATUS"] > 0) & ~np.isin(gen["GEN_BUS"], _of_type(bus, "NONE"))
     rows = np.flatnonzero(in_service)
@@ -164,7 +175,7 @@ def _branch_ids(branch: Table) -> list[str]:
 
 
 def _distinct(names: list[str]) -> list[str]:
-    """The names, with `.2`, `.3` and so on added to repeats."""
+    """Returns the names, with `.2`, `.3` and so on added to those that repeat."""
     uses: dict[str, int] = {}
     result = []
     for name in names:
@@ -174,5 +185,8 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def _tidy(values: NDArray[np.float64]) -> list[float]:
-    """Drops the noise of going to per unit and back, so that the file's 0.0922 ohm stays that."""
+    """Rounds away the noise of converting to per unit and back.
+
+    An impedance that the file gives as 0.0922 ohm then stays exactly 0.0922.
+    """
     return [tidy(value) for value in values.tolist()]

@@ -32,7 +32,7 @@ _OPERATORS: dict[str, np.ufunc] = {
 
 @dataclass(frozen=True)
 class Matrix:
-    """Numbers in rows and columns. Each remembers the line it came from, for error messages."""
+    """A matrix of numbers. Each cell remembers its line in the file, for error messages."""
 
     values: NDArray[np.float64]
     lines: NDArray[np.int32]
@@ -45,7 +45,8 @@ class Matrix:
         return "{} by {}".format(*self.values.shape)
 
 
-def written(values: ArrayLike, lines: ArrayLike) -> Matrix:
+def from_values(values: ArrayLike, lines: ArrayLike) -> Matrix:
+    """Builds a matrix from numbers and the line or lines of the file that they came from."""
     cells = np.array(values, np.float64, ndmin=2)
     return Matrix(cells, np.full(cells.shape, lines, np.int32))
 
@@ -67,7 +68,11 @@ def applied(function: np.ufunc, matrix: Matrix) -> Matrix:
 
 
 def combined(operator: str, left: Matrix, right: Matrix, line: int) -> Matrix:
-    """Cell-by-cell arithmetic. Where MATLAB would do linear algebra instead, it is refused."""
+    """Applies an arithmetic operator to two matrices, cell by cell.
+
+    Where MATLAB would do linear algebra instead, as for `*` between two matrices, the operation is
+    refused.
+    """
     left_many, right_many = left.size != 1, right.size != 1
     algebra = {"*": left_many and right_many, "/": right_many, "^": left_many or right_many}
     if algebra.get(operator):
@@ -83,28 +88,28 @@ def combined(operator: str, left: Matrix, right: Matrix, line: int) -> Matrix:
     return Matrix(values, right.lines if right_many else left.lines)
 
 
-def counted(first: float, step: float, last: float, line: int) -> Matrix:
-    """The range `first:step:last`."""
+def number_range(first: float, step: float, last: float, line: int) -> Matrix:
+    """Returns MATLAB's range `first:step:last` as one row."""
     if not all(map(math.isfinite, (first, step, last))):
         raise CaseError(line, "a range needs finite numbers")
     steps = max((last - first) / step, -1) if step else -1
     if steps >= MAX_CELLS:
         raise CaseError(line, f"a range is limited to {MAX_CELLS:,} cells")
-    # The allowance keeps the last cell of 0:0.1:0.3, which rounding would lose.
-    return written(first + step * np.arange(math.floor(steps + 1e-10) + 1), line)
+    # Adding 1e-10 keeps the last cell of 0:0.1:0.3, which rounding would lose.
+    return from_values(first + step * np.arange(math.floor(steps + 1e-10) + 1), line)
 
 
 def joined(parts: Sequence[Matrix], axis: int, line: int) -> Matrix:
-    """The parts one below another (axis 0) or side by side (axis 1)."""
+    """Concatenates matrices, one below another (axis 0) or side by side (axis 1)."""
     parts = [part for part in parts if part.size]
     if not parts:
-        return written(np.empty((0, 0)), line)
+        return from_values(np.empty((0, 0)), line)
     if len(parts) == 1:
         return parts[0]
     across = parts[0].values.shape[1 - axis]
     for part in parts:
         if (found := part.values.shape[1 - axis]) != across:
-            raise uneven(("columns", "rows")[axis], found, across, int(part.lines[0, 0]))
+            raise uneven_error(("columns", "rows")[axis], found, across, int(part.lines[0, 0]))
     along = sum(part.values.shape[axis] for part in parts)
     rows, columns = (across, along) if axis else (along, across)
     check_size(rows, columns, line)
@@ -114,16 +119,18 @@ def joined(parts: Sequence[Matrix], axis: int, line: int) -> Matrix:
     )
 
 
-def uneven(what: str, found: int, expected: int, line: int) -> CaseError:
+def uneven_error(what: str, found: int, expected: int, line: int) -> CaseError:
     return CaseError(line, f"{found} {what} here, after {expected} {what} earlier in the matrix")
 
 
 def selected(matrix: Matrix, rows: Matrix, columns: Matrix, line: int) -> Matrix:
+    """Returns MATLAB's `matrix(rows, columns)`."""
     place = _place(matrix, rows, columns, line)
     return Matrix(matrix.values[place], matrix.lines[place])
 
 
 def replaced(matrix: Matrix, rows: Matrix, columns: Matrix, new: Matrix, line: int) -> Matrix:
+    """Returns a copy of the matrix after MATLAB's `matrix(rows, columns) = new`."""
     place = _place(matrix, rows, columns, line)
     shape = (rows.size, columns.size)
     if 1 in shape and new.values.shape == shape[::-1]:

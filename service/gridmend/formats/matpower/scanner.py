@@ -1,4 +1,4 @@
-"""MATLAB text as tokens."""
+"""Splits MATLAB text into tokens: numbers, names, quoted text and symbols."""
 
 import re
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ class Token(NamedTuple):
     line: int
     start: int
     spaced: bool
-    """Whether space comes before it, which separates the cells of a matrix."""
+    """True if a space comes before the token. Spaces separate the cells of a matrix."""
 
     def __str__(self) -> str:
         ends = {"newline": "the end of the line", "eof": "the end of the file"}
@@ -39,7 +39,7 @@ class Token(NamedTuple):
 
 
 class Scanner:
-    """A place in the text. `token` is the next token, not yet taken."""
+    """Reads tokens from the text one at a time. `token` is the next one, not yet taken."""
 
     def __init__(self, text: str) -> None:
         self._text = _without_block_comments(text)
@@ -53,6 +53,7 @@ class Scanner:
         return taken
 
     def accept(self, text: str) -> bool:
+        """Takes the next token if it is `text`, and returns whether it did."""
         if self.token.text != text:
             return False
         self.take()
@@ -69,9 +70,10 @@ class Scanner:
         return self._text[self._position : self._position + 1].isspace()
 
     def plain_rows(self) -> Iterator[tuple[list[float], int]]:
-        """Takes matrix rows, with their lines, for as long as they hold only plain numbers.
+        """Takes matrix rows that hold only plain numbers, and yields each with its line.
 
-        Nearly all of a case is such rows, and token by token they take many times longer.
+        This is a shortcut for speed. Nearly all of a case is such rows, and reading them token by
+        token takes many times longer.
         """
         position, line = self.token.start, self.token.line
         while row := _PLAIN_ROW.match(self._text, position):
@@ -99,7 +101,7 @@ class Scanner:
 
 
 def _without_block_comments(text: str) -> str:
-    """The text with `%{ ... %}` blanked, and every line still in its place."""
+    """Removes `%{ ... %}` comments but keeps their line breaks, so line numbers stay right."""
     if "%{" not in text and "#{" not in text:
         return text
     kept: list[str] = []

@@ -1,4 +1,4 @@
-"""Follows a case's statements, to find what it leaves in its struct."""
+"""Interprets the statements of a case file, to find the final values in its `mpc` struct."""
 
 import re
 
@@ -14,7 +14,7 @@ _BLOCK_ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "endfunction")
 
 
 def case_fields(text: str) -> dict[str, Value]:
-    """The fields of the case's struct, by name, after its last statement."""
+    """Returns the fields of the case's struct by name, as they are after the last statement."""
     scanner = Scanner(text)
     evaluator = Evaluator(scanner)
     _skip_separators(scanner)
@@ -35,7 +35,7 @@ def case_fields(text: str) -> dict[str, Value]:
 
 
 def _header(scanner: Scanner) -> list[str]:
-    """The outputs in `function OUTPUTS = NAME`. The rest of the line does not matter."""
+    """Reads the rest of `function OUTPUTS = NAME`, and returns the names of the outputs."""
     outputs = _names(scanner) if scanner.accept("[") else [scanner.take().text]
     scanner.expect("=")
     while scanner.token.kind not in ("newline", "eof") and scanner.token.text != ";":
@@ -73,7 +73,7 @@ def _statement(scanner: Scanner, evaluator: Evaluator, first: Token) -> None:
         variables.update(_index_names(scanner, line))
     elif first.text == "define_constants":
         for results in INDEX_FUNCTIONS.values():
-            variables.update({name: matrix.written(n, line) for name, n in results.items()})
+            variables.update({name: matrix.from_values(n, line) for name, n in results.items()})
     elif first.kind == "name" and scanner.accept("="):
         if first.text.endswith(".version"):
             _check_version(scanner.token)
@@ -96,7 +96,7 @@ def _check_version(value: Token) -> None:
 
 
 def _index_names(scanner: Scanner, line: int) -> dict[str, Value]:
-    """The variables that `[NAME, ...] = idx_bus` and its like set."""
+    """Reads a statement like `[PQ, PV, ...] = idx_bus`, and returns the variables that it sets."""
     names = _names(scanner)
     scanner.expect("=")
     function = scanner.take()
@@ -107,7 +107,7 @@ def _index_names(scanner: Scanner, line: int) -> dict[str, Value]:
     numbers = INDEX_FUNCTIONS[function.text].values()
     if len(names) > len(numbers):
         raise CaseError(line, f"{function.text} gives only {len(numbers)} values")
-    return {name: matrix.written(n, line) for name, n in zip(names, numbers, strict=False)}
+    return {name: matrix.from_values(n, line) for name, n in zip(names, numbers, strict=False)}
 
 
 def _names(scanner: Scanner) -> list[str]:
@@ -121,7 +121,7 @@ def _names(scanner: Scanner) -> list[str]:
 
 
 def _skip_block(scanner: Scanner, opening: Token) -> None:
-    """Passes over the body of a false `if`, which may hold anything."""
+    """Skips the body of an `if` whose condition is false. The body may hold any statement."""
     blocks, brackets = 1, 0
     while blocks:
         token = scanner.take()

@@ -1,4 +1,7 @@
-"""Loads, generators, shunts and grid sources, as fields of the network model."""
+"""Converts the elements that attach to one bus: loads, generators, shunts and grid sources.
+
+A leg is the part of such an element between two nodes. A three-phase load has three legs.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,16 +10,17 @@ from itertools import combinations
 import numpy as np
 
 from gridmend.formats.fields import Fields
-from gridmend.formats.opendss.circuit import Conductor, Element
 from gridmend.formats.opendss.levels import source_kv
 from gridmend.formats.opendss.numbers import matrix, tidy
-from gridmend.formats.opendss.wiring import Wiring, reduce
+from gridmend.formats.opendss.solved import Conductor, Element
+from gridmend.formats.opendss.wiring import Wiring, kron_reduce
 from gridmend_contracts import InputError
 from gridmend_contracts.phases import GROUND, NEUTRAL
 
-_Legs = dict[tuple[int, int], complex]  # kVA, by pair of nodes. Ground or the neutral comes second.
+# The kVA of each leg, by its pair of nodes. Ground or the neutral comes second in a pair.
+_Legs = dict[tuple[int, int], complex]
 
-_FLOATING = 5  # A star point that is not its bus's neutral.
+_FLOATING = 5  # The node number used for a star point that is not its bus's neutral.
 _SQRT3 = math.sqrt(3)
 _MODELS = {1: "power", 2: "impedance", 3: "exponential", 4: "exponential", 5: "current", 8: "zip"}
 _NEAREST_MODEL = {6: 1, 7: 3}
@@ -25,7 +29,11 @@ _NEAREST_MODEL = {6: 1, 7: 3}
 def demand_parts(
     element: Element, wiring: Wiring, base_kv: float, notes: list[str]
 ) -> Iterator[Fields]:
-    """One part for its legs to ground, one for those to the neutral, and one between phases."""
+    """Yields the fields of the loads or generators that stand for one OpenDSS element.
+
+    The element is split into up to three parts: its legs to ground, its legs to the neutral, and
+    its legs between phases.
+    """
     bus, facts = element.conductors[0][0], element.facts
     nodes = [_node(conductor, wiring) for conductor in element.conductors]
     count, leg_kv = element.phases, facts["kv"]
@@ -69,6 +77,7 @@ def _node(conductor: Conductor, wiring: Wiring) -> int:
 
 
 def _response(load: Element, notes: list[str]) -> Fields:
+    """Returns how a load's power varies with voltage, from its OpenDSS model number."""
     number = load.facts["model"]
     if number in _NEAREST_MODEL:
         notes.append(f"{load}: model {number} is taken as model {_NEAREST_MODEL[number]}")
@@ -85,12 +94,15 @@ def _response(load: Element, notes: list[str]) -> Fields:
 
 
 def shunt_parts(element: Element, wiring: Wiring, base_kv: float) -> Iterator[Fields]:
-    """Any symmetric admittance is a wye and a delta."""
+    """Returns the fields of the shunts that stand for one capacitor or reactor.
+
+    Any symmetric admittance matrix can be written as wye-connected legs plus delta-connected legs.
+    """
     kept = sorted({c for c in element.conductors if wiring.has(c) or wiring.is_neutral(c)})
     if not kept:
         return iter(())
     nodes = [_node(conductor, wiring) for conductor in kept]
-    kva = reduce([element], kept, wiring).conj() * base_kv**2 * 1000
+    kva = kron_reduce([element], kept, wiring).conj() * base_kv**2 * 1000
     legs = {(node, GROUND): kva[at].sum() / 3 for at, node in enumerate(nodes) if node != NEUTRAL}
     for i, j in combinations(range(len(nodes)), 2):
         legs[nodes[i], nodes[j]] = -kva[i, j] / (3 if nodes[j] == NEUTRAL else 1)
@@ -100,6 +112,7 @@ def shunt_parts(element: Element, wiring: Wiring, base_kv: float) -> Iterator[Fi
 
 
 def _connections(legs: _Legs) -> Iterator[Fields]:
+    """Groups legs by connection: wye to ground, wye to the neutral, and delta."""
     for star in (GROUND, NEUTRAL):
         if wye := {one: kva for (one, other), kva in legs.items() if other == star}:
             yield {"phases": tuple(wye), "neutral": star == NEUTRAL, **_powers([*wye.values()])}
@@ -119,7 +132,10 @@ def _powers(legs: list[complex]) -> Fields:
 
 
 def grid_fields(grids: list[Element], base_kv: float) -> Fields:
-    """The sources on one bus as one. Three of one phase each are a common way to unbalance it."""
+    """Merges the Vsources on one bus into the fields of one grid source.
+
+    Files often model an unbalanced supply as three single-phase Vsources.
+    """
     phases: list[int] = []
     phasors = []
     ohm = np.zeros((3, 3), np.complex128)

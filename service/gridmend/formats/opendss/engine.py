@@ -1,4 +1,4 @@
-"""An OpenDSS engine of our own, which cannot start programs or move the process."""
+"""Wraps a private OpenDSS engine, which may not start programs or change the working folder."""
 
 from contextlib import suppress
 from typing import Any
@@ -11,10 +11,15 @@ _TOO_MANY_CONTROL_ROUNDS = 485
 
 
 class UnsettledError(InputError):
-    """The controls still move, though the circuit is solved."""
+    """OpenDSS solved the circuit, but its regulators or capacitors never stopped moving."""
 
 
 class Engine:
+    """One OpenDSS engine, with the names of all its commands, options and properties.
+
+    The active element is the one that was last selected in the engine.
+    """
+
     def __init__(self) -> None:
         DSS.AllowChangeDir = False  # Otherwise even making an engine changes the working folder.
         self.dss: Any = DSS.NewContext()
@@ -33,7 +38,7 @@ class Engine:
             raise (UnsettledError if unsettled else InputError)(reason(error)) from None
 
     def text(self, name: str) -> str:
-        """A property of the active element."""
+        """Returns a property of the active element, as text."""
         return str(self.circuit.ActiveDSSElement.Properties(name).Val)
 
     def number(self, name: str) -> float:
@@ -44,11 +49,15 @@ class Engine:
         return str(self.dss.Text.Result)
 
     def words(self, name: str) -> list[str]:
-        """The entries of a property that is an array."""
+        """Returns the entries of an array property of the active element, in lower case."""
         return self.text(name).lower().strip("[] ").replace(",", " ").split()
 
     def _list_properties(self) -> dict[str, list[str]]:
-        """The engine lists a class's properties only for an object, so this makes one of each."""
+        """Returns the property names of each OpenDSS class.
+
+        The engine lists properties only for an existing object, so one scratch object of each class
+        is made.
+        """
         self.run("new circuit.scratch")
         found = {}
         for kind in self.dss.Classes:

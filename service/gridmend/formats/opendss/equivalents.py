@@ -1,4 +1,4 @@
-"""Elements that OpenDSS keeps in a form of their own, restated in the usual one."""
+"""Rewrites autotransformers and positive-sequence models as ordinary elements."""
 
 import math
 from dataclasses import replace
@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.formats.fields import Fields
-from gridmend.formats.opendss.circuit import Circuit, Element
+from gridmend.formats.opendss.solved import Element, SolvedModel
 from gridmend.network.jit import Complexes
 from gridmend_contracts import InputError
 
@@ -15,9 +15,10 @@ _POWERS = ("rating_kw", "rating_kva", "emergency_kva", "capacity_kwh", "energy_k
 
 
 def as_wye_transformer(auto: Element) -> Element:
-    """An autotransformer's series coils end at the second winding's phases, whatever its bus says.
+    """Returns the wye-wye transformer that behaves like an autotransformer at its terminals.
 
-    From outside it is two wye windings with one star point.
+    OpenDSS ends the series coils at the second winding's phases, whatever nodes the file gives.
+    Seen from outside, the unit is two wye windings that share one star point.
     """
     assert auto.y_s is not None
     count, old, new = auto.phases, auto.width, auto.phases + 1
@@ -41,16 +42,19 @@ def as_wye_transformer(auto: Element) -> Element:
     )
 
 
-def on_three_phases(circuit: Circuit) -> Circuit:
-    """With `cktmodel=positive`, the file has one phase of a balanced circuit, and a third of it."""
+def on_three_phases(model: SolvedModel) -> SolvedModel:
+    """Expands a positive-sequence model (`cktmodel=positive`) to three phases.
+
+    Such a file describes one phase of a balanced circuit, with a third of each power.
+    """
     passive, demands, grids = (
-        tuple(map(_tripled, elements))
-        for elements in (circuit.passive, circuit.demands, circuit.grids)
+        tuple(map(_tripled, elements)) for elements in (model.passive, model.demands, model.grids)
     )
-    return replace(circuit, passive=passive, demands=demands, grids=grids)
+    return replace(model, passive=passive, demands=demands, grids=grids)
 
 
 def _tripled(element: Element) -> Element:
+    """Returns the balanced three-phase version of one single-phase element."""
     width = element.width
     if element.phases != 1 or any(node > 1 for _, node in element.conductors):
         raise InputError(f"{element}: with cktmodel=positive, it must be on phase 1 alone")
@@ -62,7 +66,7 @@ def _tripled(element: Element) -> Element:
     live = np.eye(width)[0]
 
     def spread(y_s: Complexes) -> Complexes:
-        """Each phase gets the admittance of the one in the file. Star points are grounded."""
+        """Gives each of three phases the single phase's admittance, with grounded star points."""
         pick = np.kron(np.eye(element.terminals), live)
         return np.asarray(np.kron(pick @ y_s @ pick.T, np.diag([1, 1, 1, 0][: width + 2])))
 
@@ -74,7 +78,7 @@ def _tripled(element: Element) -> Element:
         )
     if "source" in facts:
         facts["source"] = _three_times(facts["source"])
-    if "kva" in facts and not facts.get("solved"):  # The engine triples what it has solved.
+    if "kva" in facts and not facts.get("solved"):  # OpenDSS has already tripled solved outputs.
         facts["kva"] *= 3
     return replace(
         element,

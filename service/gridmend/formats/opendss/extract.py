@@ -1,4 +1,4 @@
-"""Solves the circuit in the engine, and copies out what we need."""
+"""Solves the circuit in the OpenDSS engine, and copies it out as a `SolvedModel`."""
 
 import math
 import re
@@ -9,24 +9,33 @@ from typing import Any
 import numpy as np
 from dss import DSSException
 
-from gridmend.formats.opendss.circuit import BusFacts, Circuit, Element, Gear, Step
+from gridmend.formats.opendss.control_settings import CONTROLS, read_control
 from gridmend.formats.opendss.engine import Engine, UnsettledError, reason
 from gridmend.formats.opendss.equivalents import as_wye_transformer, on_three_phases
 from gridmend.formats.opendss.facts import FACTS
 from gridmend.formats.opendss.script import Script
-from gridmend.formats.opendss.settings import CONTROLS, read_control
+from gridmend.formats.opendss.solved import (
+    BusFacts,
+    CapacitorStep,
+    Element,
+    SolvedModel,
+    Switchgear,
+)
 from gridmend.formats.opendss.switchgear import DEVICES, find_gear, finish_switching
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 
 _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor")
 _DEMANDS = ("load", "generator", "pvsystem", "storage")
-_PASSED_OVER = ("monitor", "energymeter", "sensor")  # They carry no power.
-_SETTLED_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
+_PASSED_OVER = ("monitor", "energymeter", "sensor")  # These only measure, and carry no power.
+_HELD_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
 _TRIPPED = re.compile(r"(?i)Element=((?:fuse|relay|recloser)\.[^,]+), Action=.*(?:blown|opened)")
-_LEAST_ROUNDS = 100
-_LIVE_SHARE = 0.8  # Of the highest voltage at its bus. A floating star point stays below this.
-_LEAST_PHASE_V = 100  # A neutral that runs on through a dead area has some volts, but fewer.
+_LEAST_ITERATIONS = 100
+# A node is a live phase if it has this share of the highest voltage at its bus. A floating star
+# point stays below that.
+_LIVE_SHARE = 0.8
+# A live phase also needs this many volts. A neutral that runs through a dead area has fewer.
+_LEAST_PHASE_V = 100
 _CONTROLS_OFF = -1
 _POSITIVE_SEQUENCE = 1
 _LIMITS = {
@@ -37,7 +46,8 @@ _LIMITS = {
 }
 
 
-def extract(script: Script) -> Circuit:
+def extract(script: Script) -> SolvedModel:
+    """Solves the script's circuit, returns it as plain data, and clears the engine."""
     with naming(str(script.path)):
         try:
             return _extract(script)
@@ -47,7 +57,7 @@ def extract(script: Script) -> Circuit:
             script.engine.dss.ClearAll()
 
 
-def _extract(script: Script) -> Circuit:
+def _extract(script: Script) -> SolvedModel:
     engine, notes = script.engine, script.notes
     circuit = engine.circuit
     names = [name.lower() for name in circuit.AllElementNames]
@@ -64,10 +74,11 @@ def _extract(script: Script) -> Circuit:
         elif kind in CONTROLS and circuit.ActiveCktElement.Enabled:
             controls.append((index, name))
         elif kind not in (*DEVICES, *_PASSED_OVER) and circuit.ActiveCktElement.Enabled:
-            held = kind in _SETTLED_CONTROLS
+            held = kind in _HELD_CONTROLS
             notes.append(f"{name}: {'held as solved' if held else 'left out: no model for it'}")
     settings = []
-    for index, name in controls:  # Last, since asking for a tap's range voids the solution.
+    # Controls are read last, because asking for a tap's range invalidates the solution.
+    for index, name in controls:
         circuit.CktElements(index)
         settings.append(read_control(engine, name))
     controls_act = circuit.Solution.ControlMode != _CONTROLS_OFF
@@ -75,7 +86,7 @@ def _extract(script: Script) -> Circuit:
         notes.append("controlmode is off, so regulators and capacitors stay as they are")
     found = _with_admittances(engine, elements)
     found = [as_wye_transformer(e) if e.kind == "autotrans" else e for e in found]
-    whole = Circuit(
+    whole = SolvedModel(
         name=circuit.Name,
         buses=buses,
         voltage_bases_kv=tuple(circuit.Settings.VoltageBases.tolist()),
@@ -87,13 +98,18 @@ def _extract(script: Script) -> Circuit:
         limits_pu=_limits_pu(script),
         notes=notes,
     )
-    # The option only triples OpenDSS's reports, so a circuit that has three phases is as it says.
+    # `cktmodel=positive` only makes OpenDSS triple the powers in its reports. A circuit that
+    # already has three-phase elements is therefore taken as it is.
     one_line = circuit.Settings.CktModel == _POSITIVE_SEQUENCE
     return on_three_phases(whole) if one_line and all(e.phases == 1 for e in found) else whole
 
 
 def _limits_pu(script: Script) -> dict[str, float]:
-    """A normal band counts only if the file chose it: few feeders meet OpenDSS's own."""
+    """Returns the voltage limits that apply to every bus.
+
+    The emergency band is always taken. The normal band is taken only if the file sets it, because
+    few feeders stay within OpenDSS's default.
+    """
     return {
         field: float(script.engine.option(option))
         for option, field in _LIMITS.items()
@@ -103,8 +119,8 @@ def _limits_pu(script: Script) -> dict[str, float]:
 
 def _solve(engine: Engine, notes: list[str]) -> None:
     solution = engine.circuit.Solution
-    solution.MaxIterations = max(solution.MaxIterations, _LEAST_ROUNDS)
-    solution.MaxControlIterations = max(solution.MaxControlIterations, _LEAST_ROUNDS)
+    solution.MaxIterations = max(solution.MaxIterations, _LEAST_ITERATIONS)
+    solution.MaxControlIterations = max(solution.MaxControlIterations, _LEAST_ITERATIONS)
     try:
         engine.run("solve")
     except UnsettledError:
@@ -131,8 +147,8 @@ def _buses(script: Script) -> dict[str, BusFacts]:
     return {name: BusFacts(0.0, xy) for name, xy in script.coordinates.items()} | found
 
 
-def _element(engine: Engine, full_name: str, gear: Gear | None) -> Element:
-    """The active element, as solved."""
+def _element(engine: Engine, full_name: str, gear: Switchgear | None) -> Element:
+    """Copies the engine's active element, in its solved state."""
     kind, _, name = full_name.partition(".")
     active = engine.circuit.ActiveCktElement
     phases, width, specs = active.NumPhases, active.NumConductors, active.BusNames
@@ -169,7 +185,11 @@ def _element(engine: Engine, full_name: str, gear: Gear | None) -> Element:
 
 
 def _with_admittances(engine: Engine, elements: list[tuple[int, Element]]) -> list[Element]:
-    """An open element has no admittance, so this closes them all. It never solves again."""
+    """Returns the elements with their primitive admittance matrices filled in.
+
+    OpenDSS gives no admittance for an open element, so all of them are closed first. The circuit is
+    not solved again after that.
+    """
     circuit = engine.circuit
     for index, element in elements:
         if element.kind in _PASSIVE and (element.broken or not element.closed):
@@ -189,7 +209,11 @@ def _with_admittances(engine: Engine, elements: list[tuple[int, Element]]) -> li
 
 
 def _with_steps(engine: Engine, banks: dict[int, Element]) -> dict[int, Element]:
-    """The engine gives the admittance of the steps that are on, so each is put on alone."""
+    """Returns the capacitor banks with the admittance of each step filled in.
+
+    OpenDSS reports only the total for the steps that are on, so each step is switched on alone in
+    turn.
+    """
     circuit, steps = engine.circuit, defaultdict(list)
     for step in range(max((len(bank.facts["states"]) for bank in banks.values()), default=0)):
         having = {at: bank for at, bank in banks.items() if step < len(bank.facts["states"])}
@@ -199,7 +223,7 @@ def _with_steps(engine: Engine, banks: dict[int, Element]) -> dict[int, Element]
         circuit.Solution.BuildYMatrix(2, True)
         for at, bank in having.items():
             closed = bank.closed and bank.facts["states"][step]
-            steps[at].append(Step(closed, _admittance(circuit.CktElements(at), bank)))
+            steps[at].append(CapacitorStep(closed, _admittance(circuit.CktElements(at), bank)))
     return {at: replace(bank, steps=tuple(steps[at])) for at, bank in banks.items()}
 
 

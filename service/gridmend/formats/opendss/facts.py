@@ -1,4 +1,8 @@
-"""What we ask the engine about each class of element, while that element is active."""
+"""Reads the properties that gridmend needs from each class of OpenDSS element.
+
+`FACTS` has one function for each class. The element must be the engine's active element when its
+function is called.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from gridmend.formats.opendss.circuit import Winding
 from gridmend.formats.opendss.engine import Engine
+from gridmend.formats.opendss.solved import Winding
 
 Facts = dict[str, Any]
 
 _VARIABLE = 0  # The status of a load that follows the circuit's load multiplier.
-_IMPEDANCE = 2  # A load's model.
+_IMPEDANCE = 2  # The model number of a constant-impedance load.
 _ALL_IMPEDANCES = 2  # The circuit's `loadmodel=admittance`.
-_EMERGENCY_MARGIN = 1.5  # What OpenDSS allows a wire or a transformer with only a normal rating.
+_EMERGENCY_MARGIN = 1.5  # OpenDSS's usual ratio of the emergency rating to the normal one.
 _UNSET_EMERGENCY_A = 600.0
 
 
@@ -25,7 +29,8 @@ def _line(engine: Engine, name: str) -> Facts:
 def _reactor(engine: Engine, name: str) -> Facts:
     active = engine.circuit.ActiveCktElement
     normal_a, emergency_a = max(active.NormalAmps, 0), max(active.EmergAmps, 0)
-    # OpenDSS's 600 A would let a thin wire carry many times the rating that the file gives it.
+    # An unset emergency rating follows from the normal one. OpenDSS's default of 600 A would let a
+    # thin wire carry many times the rating that the file gives it.
     emergency_a = emergency_a or min(_EMERGENCY_MARGIN * normal_a, _UNSET_EMERGENCY_A)
     return {"rating_a": normal_a or emergency_a, "emergency_a": max(normal_a, emergency_a)}
 
@@ -43,7 +48,8 @@ def _transformer(engine: Engine, name: str) -> Facts:
         "rating_kva": engine.number("normhkva"),
         "emergency_kva": engine.number("emerghkva"),
         "windings": windings,
-        # Whether a delta's coils run to the next phase or to the one before sets the phase shift.
+        # A delta's coils run to the next phase (1) or the previous one (-1), which sets the phase
+        # shift.
         "delta_turn": 1 if one.delta == other.delta or high.delta == leads else -1,
         "bank": engine.text("bank").lower(),
     }
@@ -79,7 +85,7 @@ def _load(engine: Engine, name: str) -> Facts:
 
 
 def _growth(engine: Engine) -> float:
-    """Of the active load, in the year that is set."""
+    """Returns the factor by which the active load has grown, by the year that the file sets."""
     year = engine.circuit.Solution.Year
     if not (shape := engine.text("growth")):
         return float((1 + float(engine.option("%growth")) / 100) ** (year - 1))
@@ -93,12 +99,15 @@ def _growth(engine: Engine) -> float:
 
 
 def _output(engine: Engine, dead_kva: complex) -> Facts:
-    """What it gives in the solution. A dead one has only its setting to go by."""
+    """Returns the power that the active generator, PV system or battery gives in the solution.
+
+    If the unit has no voltage, or OpenDSS found no solution, `dead_kva` is used instead.
+    """
     active = engine.circuit.ActiveCktElement
     given = -np.array(active.Powers).view(np.complex128)
     solved = engine.circuit.Solution.Converged and abs(active.Voltages).max() > 1
     phases = given[: active.NumPhases]
-    # Outside its voltage band it is an impedance, and its phases differ.
+    # Outside its voltage band, the unit acts as an impedance, so its phases may differ.
     uneven = solved and abs(phases - phases.mean()).max() > 0.01 * abs(phases.mean()) > 0
     band, kv = (engine.number("vminpu"), engine.number("vmaxpu")), engine.number("kv")
     is_delta = engine.text("conn").lower() in ("delta", "ll")
@@ -109,7 +118,8 @@ def _output(engine: Engine, dead_kva: complex) -> Facts:
     return {
         "kva": complex(given.sum()) if solved else dead_kva,
         "solved": solved,
-        # Where it is outside its band already, what it gives has that in it.
+        # The band is dropped for a unit that is already outside it, because the solved output
+        # includes that effect.
         "band": band if engine.text("model") == "1" and (is_inside or not solved) else None,
         "kva_by_phase": phases.tolist() if uneven else None,
         "delta": is_delta,
@@ -118,12 +128,13 @@ def _output(engine: Engine, dead_kva: complex) -> Facts:
 
 
 def _setting(engine: Engine) -> complex:
+    """Returns the kW and kvar that the file sets for the active element."""
     return complex(engine.number("kw"), engine.number("kvar"))
 
 
 def _generator(engine: Engine, name: str) -> Facts:
     setting, kva = _setting(engine), engine.number("kva")
-    # OpenDSS has no rated kW: `kw` is the output, which a standby set has at zero.
+    # No kW rating is taken. OpenDSS's `kw` is the output, which is zero for a standby generator.
     source: Facts = {"technology": "fuel", "rating_kva": kva}
     if engine.text("usefuel") == "Yes":
         full_kwh = engine.number("fuelkwh")

@@ -1,4 +1,7 @@
-"""Gathers the elements between each pair of buses into branches, each with or without a switch."""
+"""Groups the series elements between each pair of buses, and finds each group's switch.
+
+Each group becomes one branch. For example, three single-phase regulators form one group.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -7,36 +10,39 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 from gridmend.formats.fields import Fields
-from gridmend.formats.opendss.circuit import Circuit, Conductor, Element
+from gridmend.formats.opendss.solved import Conductor, Element, SolvedModel
 
 _STUB = re.compile(r"(.+?)[_-]?open\d*")
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
-    """What becomes one branch."""
+class SeriesGroup:
+    """The elements between two buses that together become one branch."""
 
     ends: tuple[str, str]
     elements: tuple[Element, ...]
-    switch: Fields | None  # The fields of its switch.
+    switch: Fields | None  # The fields of the branch's switch, if it has one.
 
     @property
     def closed(self) -> bool:
         return self.elements[0].closed
 
 
-def group_series(circuit: Circuit) -> list[Group]:
+def group_series(model: SolvedModel) -> list[SeriesGroup]:
     pairs: dict[frozenset[str], list[Element]] = defaultdict(list)
-    for element in _join_stubs(circuit):
+    for element in _join_stubs(model):
         pairs[frozenset(element.buses)].append(element)
-    return [group for elements in pairs.values() for group in _groups(elements, circuit.notes)]
+    return [group for elements in pairs.values() for group in _groups(elements, model.notes)]
 
 
-def _join_stubs(circuit: Circuit) -> list[Element]:
-    """A line that ends alone at a bus such as `300_open` is an open tie to bus `300`."""
-    everything = chain(circuit.passive, circuit.demands, circuit.grids)
+def _join_stubs(model: SolvedModel) -> list[Element]:
+    """Returns the series elements, with each stub reconnected as an open tie.
+
+    Some files model an open tie to bus `300` as a line that ends alone at a dummy bus, `300_open`.
+    """
+    everything = chain(model.passive, model.demands, model.grids)
     uses = Counter(bus for element in everything for bus in element.buses)
-    series = [element for element in circuit.passive if len(element.buses) > 1]
+    series = [element for element in model.passive if len(element.buses) > 1]
     lines = Counter(bus for e in series if e.kind == "line" for bus in e.buses)
     pairs = Counter(bus for pair in {frozenset(e.buses) for e in series} for bus in pair)
     real = {
@@ -52,9 +58,13 @@ def _join_stubs(circuit: Circuit) -> list[Element]:
     return series
 
 
-def _groups(elements: list[Element], notes: list[str]) -> Iterator[Group]:
+def _groups(elements: list[Element], notes: list[str]) -> Iterator[SeriesGroup]:
+    """Divides the elements between one pair of buses into groups.
+
+    If any closed element has no switch, all the closed ones form one group with no switch.
+    """
     wires = [element for element in elements if _phases_of(element)] or elements
-    # A neutral that is drawn as a line of its own runs with the phases, through their switch.
+    # A neutral that is modelled as a separate line joins the phases' group, and shares its switch.
     neutrals = [element for element in elements if element not in wires and element.closed]
     closed = [element for element in wires if element.closed]
     if all(map(switch_fields, closed)):
@@ -73,12 +83,16 @@ def _groups(elements: list[Element], notes: list[str]) -> Iterator[Group]:
             )
             switch["controlled"] = all(each.get("controlled", True) for each in switches)
         start, end = poles[0].buses
-        yield Group((start, end), (*poles, *neutrals), switch)
+        yield SeriesGroup((start, end), (*poles, *neutrals), switch)
         neutrals = []
 
 
 def _poles(elements: list[Element]) -> list[list[Element]]:
-    """Switches side by side on different phases are one. On the same phase they are two."""
+    """Sorts parallel elements into sets, each of which is operated as one switch.
+
+    Elements on different phases are the poles of one switch. Elements on the same phase are
+    separate switches.
+    """
     sets: list[list[Element]] = []
     for element in elements:
         free = (s for s in sets if all(_phases_of(element).isdisjoint(_phases_of(e)) for e in s))
@@ -93,6 +107,7 @@ def _phases_of(element: Element) -> set[Conductor]:
 
 
 def switch_fields(element: Element) -> Fields | None:
+    """Returns the fields of the switch on an element, or None if it has no switch."""
     devices = element.gear.kinds if element.gear else frozenset()
     lock = {"controlled": False} if element.gear and element.gear.locked else {}
     if devices & {"recloser", "relay"}:
@@ -106,5 +121,5 @@ def switch_fields(element: Element) -> Fields | None:
         }
     if devices or element.facts.get("switch"):
         return {"closed": element.closed, **lock}
-    # An open line is a tie. Anything else that is open is out of service, and not ours to close.
+    # An open line is a tie. Any other open element is out of service, so gridmend may not close it.
     return None if element.closed else {"closed": False, "controlled": element.kind == "line"}

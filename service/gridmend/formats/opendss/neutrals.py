@@ -1,28 +1,39 @@
-"""Which of a file's nodes above 3 become the neutrals of their buses."""
+"""Decides which node, if any, is the neutral of each bus.
+
+An OpenDSS bus may have many nodes above 3, but a gridmend bus has at most one neutral.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gridmend.formats.opendss.circuit import Circuit, Conductor, Element
-from gridmend.formats.opendss.groups import Group
+from gridmend.formats.opendss.groups import SeriesGroup
+from gridmend.formats.opendss.solved import Conductor, Element, SolvedModel
 from gridmend_contracts import InputError
 
 
 class Neutrals(NamedTuple):
-    kept: dict[str, int]  # By bus: the node that is its neutral.
-    grounded: set[Conductor]  # Those that are taken to be at zero volts.
+    """The neutral nodes of a model: those kept, those grounded, and their earthing admittances."""
+
+    kept: dict[str, int]  # For each bus that has a neutral, that neutral's node number.
+    grounded: set[Conductor]  # The neutrals that are taken to be at zero volts.
     earthing_s: dict[Conductor, complex]
 
 
 def is_earthing(element: Element) -> bool:
-    """Whether it only ties a neutral to ground."""
+    """Returns whether the element does nothing but connect a neutral to ground."""
     nodes = [node for _, node in element.conductors if node]
     return element.closed and len(nodes) == 1 and nodes[0] > 3 and element.y_s is not None
 
 
-def find_neutrals(groups: list[Group], attached: list[Element], circuit: Circuit) -> Neutrals:
-    """A neutral that only one branch or shunt uses is in no list: it is reduced inside that one."""
+def find_neutrals(
+    groups: list[SeriesGroup], attached: list[Element], model: SolvedModel
+) -> Neutrals:
+    """Decides which nodes above 3 are kept as neutrals, and which are taken as grounded.
+
+    A node that only one branch or shunt uses is neither. It is eliminated from that element's
+    admittance matrix later.
+    """
     users: dict[Conductor, list[Element]] = defaultdict(list)
     earthing_s: dict[Conductor, complex] = defaultdict(complex)
     for elements in (*(group.elements for group in groups), *((e,) for e in attached)):
@@ -50,28 +61,33 @@ def find_neutrals(groups: list[Group], attached: list[Element], circuit: Circuit
         elif node in shared:
             grounded.add(node)
     for bus, number in sorted({*grounded, *kept.items()}):
-        if bus in circuit.buses and number in circuit.buses[bus].live_nodes:
+        if bus in model.buses and number in model.buses[bus].live_nodes:
             raise InputError(
                 f"{users[bus, number][0]}: node {number} of bus {bus!r} is live, and only nodes"
                 " 1, 2 and 3 can be phases; give each circuit its own buses"
             )
     if grounded:
         names = ", ".join(f"{bus}.{node}" for bus, node in sorted(grounded))
-        circuit.notes.append(f"these neutrals are taken as solidly grounded: {names}")
+        model.notes.append(f"these neutrals are taken as solidly grounded: {names}")
     return Neutrals(kept, grounded, dict(earthing_s))
 
 
 def _balances_itself(unit: Element) -> bool:
-    """Wye-delta banks all hold a floating star point at the same voltage, so it carries nothing.
+    """Returns whether the element is a three-phase wye-delta transformer.
 
-    Such a point is no neutral: the bus's customers are served from phase to ground.
+    All such banks hold a shared floating star point at the same voltage, so no current flows
+    between them there. That point is not kept as a neutral, and the bus's customers are served from
+    phase to ground.
     """
     wyes = sum(not winding.delta for winding in unit.windings)
     return unit.phases == 3 and wyes == 1 and not unit.broken and unit.arm is None
 
 
-def _along_wires(starts: set[Conductor], groups: list[Group]) -> set[Conductor]:
-    """The far end of a neutral wire is a neutral too, even with nothing on it."""
+def _along_wires(starts: set[Conductor], groups: list[SeriesGroup]) -> set[Conductor]:
+    """Adds the far end of each neutral wire that leaves one of the given nodes.
+
+    The far end is a neutral too, even if nothing is connected to it.
+    """
     around = defaultdict(set)
     for one, other in _neutral_wires(groups):
         around[one].add(other)
@@ -79,7 +95,7 @@ def _along_wires(starts: set[Conductor], groups: list[Group]) -> set[Conductor]:
     return starts.union(*(around[node] for node in starts))
 
 
-def _neutral_wires(groups: list[Group]) -> Iterator[tuple[Conductor, Conductor]]:
+def _neutral_wires(groups: list[SeriesGroup]) -> Iterator[tuple[Conductor, Conductor]]:
     for element in (e for group in groups for e in group.elements if not e.windings):
         for one, other in zip(
             element.conductors, element.conductors[element.width :], strict=False

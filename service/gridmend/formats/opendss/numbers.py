@@ -1,4 +1,4 @@
-"""Numbers as they go into the network: without the engine's last digits of noise."""
+"""Rounds numbers from the OpenDSS engine, to remove the noise in their last digits."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ def tidy(value: float, digits: int = 9) -> float:
 
 
 def matrix(values: NDArray[Any], digits: int = 9, noise: float = 0.0) -> Matrix:
+    """Returns a rounded matrix as nested tuples. Entries no larger than `noise` become zero."""
     return tuple(
         tuple(tidy(value, digits) if abs(value) > noise else 0.0 for value in row)
         for row in values.tolist()

@@ -1,4 +1,4 @@
-"""Finds the files that a script names, as Windows would."""
+"""Finds the files that a script names, by Windows's rules, since most scripts come from there."""
 
 import os
 from pathlib import Path
@@ -7,7 +7,10 @@ from gridmend_contracts import InputError
 
 
 def find(folder: Path, name: str) -> Path | None:
-    """Backslashes separate folders, and letter case matters only where it tells files apart."""
+    """Returns the path that `name` refers to from `folder`, or None if nothing is there.
+
+    Backslashes separate folders. Letter case is ignored unless two names differ only in case.
+    """
     wanted = Path(name.strip().replace("\\", "/"))
     path = folder
     for part in wanted.parts:

@@ -1,5 +1,8 @@
-"""What of a script reaches the engine: whatever shapes the circuit, and nothing with an outside
-effect. Commands and options are allowed by name, so one that we do not know never runs."""
+"""Decides which commands, options and properties of a script may reach the OpenDSS engine.
+
+A script could write files, start programs or load code. Only what defines the circuit is passed on.
+Commands and options must be listed here by name, so an unknown one never runs.
+"""
 
 import re
 from collections.abc import Iterator
@@ -18,10 +21,13 @@ COMMANDS = _words(
     """select enable disable open close calcvoltagebases setkvbase buildy init allocateloads
     makebuslist reprocessbuses setloadandgenkv reconductor setbusxy"""
 )
-UNFOLLOWED = _words(
+SKIPPED_COMMANDS = _words(
     "reduce remove rephase distribute estimate obfuscate capacity variable makeposseq"
 )
-"""These would change the circuit. Some write files, and some throw away what restoration needs."""
+"""Commands that would change the circuit, but are skipped with a note.
+
+Some of them write files, and some discard parts of the model that restoration needs.
+"""
 
 OPTIONS = _words(
     """type element class object terminal bus tolerance maxiterations miniterations loadmult
@@ -30,8 +36,12 @@ OPTIONS = _words(
     allowduplicates normvminpu normvmaxpu emergvminpu emergvmaxpu year %growth
     loadmodel pricesignal"""
 )
-UNFOLLOWED_OPTIONS = {"mode": ("s",), "seasonrating": ("n", "f")}
-"""Each with how the value that we assume begins: a snapshot, and one rating all year."""
+SKIPPED_OPTIONS = {"mode": ("s",), "seasonrating": ("n", "f")}
+"""Options that are never passed on, each with the first letters of the value that is assumed.
+gridmend assumes a snapshot solution and no seasonal ratings.
+
+Any other value gets a note.
+"""
 
 _SHAPES = _words("loadshape tshape priceshape")
 _RECORDERS = _words("monitor energymeter")
@@ -40,17 +50,22 @@ _LIBRARIES = _words("usermodel userdata shaftmodel shaftdata dynadll dynadata")
 _ARRAY_FILE = re.compile(r"""(?i)["'(\[{]\s*(?:sng|dbl)?f\w*\s*=""")
 RISKY = _DATA_FILES | _LIBRARIES | {"action", "debugtrace", "memorymapping"}
 
-# The engine does not check these. Far enough past them, it corrupts its memory or exhausts ours.
-_MOST = {"phases": 24, "nphases": 24, "nconds": 24, "windings": 24, "npts": 10_000_000}
+# The largest values allowed for these properties. The engine does not check them, and a huge value
+# corrupts its memory or uses up the machine's.
+_SIZE_LIMITS = {"phases": 24, "nphases": 24, "nconds": 24, "windings": 24, "npts": 10_000_000}
 
 
 def named(parameters: list[Parameter], properties: list[str]) -> Iterator[Parameter]:
-    """Each under its property's full name. One with no name follows the one before it."""
+    """Yields each parameter under the full name of its property.
+
+    OpenDSS lets a script shorten a name or omit it. A parameter with no name sets the property
+    after the previous one.
+    """
     at = -1
     for parameter in parameters:
         name = expand(parameter.name, properties) if parameter.name else None
         if name is None and parameter.name:
-            yield parameter  # The engine refuses it, in its own words.
+            yield parameter  # The name is unknown. The engine will report that.
             return
         at = properties.index(name) if name else at + 1
         if at < len(properties):
@@ -58,20 +73,25 @@ def named(parameters: list[Parameter], properties: list[str]) -> Iterator[Parame
 
 
 def check_size(parameter: Parameter) -> None:
-    """Of a property that is given by its full name."""
-    if most := _MOST.get(parameter.name):
+    """Refuses a count that is over its limit. The parameter must have its full name."""
+    if most := _SIZE_LIMITS.get(parameter.name):
         try:
             count = float(parameter.value)
-        except ValueError:  # The engine reads it, or says why not.
+        # Not a plain number, so it is left for the engine to evaluate or refuse.
+        except ValueError:
             return
         if count > most:
             raise InputError(f"{parameter.name} is {count:,.0f}, and the limit is {most:,}")
 
 
 def harmless(kind: str, parameter: Parameter) -> bool:
-    """Whether setting a property, given by its full name, neither writes a file nor loads code."""
+    """Returns whether a property can be set without writing a file or loading code.
+
+    The parameter must have its full name.
+    """
     if parameter.name == "action" and kind in _SHAPES:
-        return parameter.value.lower().startswith("n")  # Normalize; the others save.
+        # Only `normalize` is safe. The other actions save files.
+        return parameter.value.lower().startswith("n")
     if parameter.name == "action":
         return kind not in _RECORDERS
     return parameter.name not in ("debugtrace", "memorymapping") and not loads_code(parameter)
@@ -82,7 +102,10 @@ def loads_code(parameter: Parameter) -> bool:
 
 
 def located(parameter: Parameter, folder: Path) -> Parameter:
-    """With the whole path of any data file that it names, since the engine knows no folder."""
+    """Returns the parameter with any data file that it names replaced by an absolute path.
+
+    The engine needs that because it does not know the script's folder.
+    """
     if parameter.name in _DATA_FILES:
         return parameter._replace(text=f'"{find_file(folder, parameter.value).absolute()}"')
     if _ARRAY_FILE.match(parameter.text):

@@ -1,7 +1,7 @@
-"""Feeds a script to the engine, one vetted statement at a time.
+"""Feeds an OpenDSS script to the engine one statement at a time, after `policy` has checked it.
 
-The engine never opens a script itself. So we decode the files, follow redirects, and know the line
-of any error.
+The engine never opens a script itself. This module decodes the files and follows redirects, and so
+it can name the line of any error.
 """
 
 import math
@@ -24,19 +24,19 @@ _UNRATED = ("line", "linecode", "reactor")
 _VARIABLE = re.compile(r"@\w+")
 
 
-class _PlacedError(InputError):
-    """One that already names its file and line."""
+class _LocatedError(InputError):
+    """An error whose message already names its file and line."""
 
 
 class Script:
-    """The engine after a script, and what the script said that the engine does not keep."""
+    """Runs a script in an engine, and records the facts that the engine does not keep."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.engine = path, Engine()
         self.notes: list[str] = []
         self.coordinates: dict[str, tuple[float, float]] = {}
         self.positions: dict[str, str] = {}  # The last `state` or `action` of each SwtControl.
-        self.options: set[str] = set()  # Those that the script has set.
+        self.options: set[str] = set()  # The names of the options that the script has set.
         self._folder = path.parent
         self._variables: dict[str, str] = {}
         self._reading: list[Path] = []
@@ -56,24 +56,25 @@ class Script:
         for number, line in statements(_read_script(path)):
             try:
                 self._follow(line)
-            except _PlacedError:
+            except _LocatedError:
                 raise
             except InputError as error:
-                raise _PlacedError(f"{path}: line {number}: {error}") from None
+                raise _LocatedError(f"{path}: line {number}: {error}") from None
         self._reading.pop()
 
     def _follow(self, line: str) -> None:
+        """Carries out one line of a script."""
         if not (parameters := split(line)):
             return
         first = parameters[0]
         command = None if first.name else expand(first.value.lower(), self.engine.commands)
         if command == "var":
-            self._variables |= {p.name: self._filled(p).text for p in parameters if p.name}
+            self._variables |= {p.name: self._with_variables(p).text for p in parameters if p.name}
             return
-        rest = [self._filled(parameter) for parameter in parameters[1:]]
+        rest = [self._with_variables(parameter) for parameter in parameters[1:]]
         if first.name:
             target, _, name = first.name.rpartition(".")
-            rest.insert(0, Parameter(name, self._filled(first).text))
+            rest.insert(0, Parameter(name, self._with_variables(first).text))
             self._edit("edit" if target else "~", target, rest)
         elif command is None:
             raise InputError(f"OpenDSS has no command {first.value[:60]!r}")
@@ -96,7 +97,8 @@ class Script:
         elif command in ("set", "solve", "solveall"):
             self._set(rest)
             if command != "set":
-                with suppress(UnsettledError):  # The last solution, which is ours, gets the note.
+                # `extract` solves once more, and adds a note if the controls still do not settle.
+                with suppress(UnsettledError):
                     self.engine.run("solve")
         elif command in ("clear", "clearall"):
             self.engine.run("clear")
@@ -110,10 +112,11 @@ class Script:
             self._place_buses(argument, swap=command == "latlongcoords")
         elif command in policy.COMMANDS:
             self.engine.run(f"{command} {join(rest)}")
-        elif command in policy.UNFOLLOWED:
+        elif command in policy.SKIPPED_COMMANDS:
             self.notes.append(f"the command {command!r} is not followed")
 
     def _edit(self, command: str, target: str, parameters: list[Parameter]) -> None:
+        """Creates or edits an element, and leaves out the properties that are unsafe."""
         engine = self.engine
         kind, dot, name = target.lower().partition(".")
         if not dot:
@@ -125,7 +128,8 @@ class Script:
             raise InputError(f"the name {name!r} holds a quotation mark")
         head = "~" if command == "~" else f'{command} "{kind}.{name}"'
         if command == "new" and kind in _UNRATED:
-            # So that an unset rating reads as 0, where OpenDSS would invent 400 A and 600 A.
+            # Start from zero, so that an unset rating reads as 0 and not as OpenDSS's default of
+            # 400 A or 600 A.
             engine.run(f"{head} normamps=0 emergamps=0")
             head = "~"
         named = list(policy.named(parameters, properties))
@@ -144,7 +148,7 @@ class Script:
 
     def _set(self, parameters: list[Parameter]) -> None:
         for option in policy.named(parameters, self.engine.options):
-            assumed = policy.UNFOLLOWED_OPTIONS.get(option.name, "")
+            assumed = policy.SKIPPED_OPTIONS.get(option.name, "")
             if option.name == "datapath":
                 self._enter(option.value)
             elif option.name in policy.OPTIONS:
@@ -156,10 +160,11 @@ class Script:
                 self.notes.append(f"the option {option} is not followed: this is one snapshot")
 
     def _enter(self, name: str) -> None:
-        # A folder that is not there is usually on the author's machine, and only for reports.
+        # A missing folder is ignored. It is usually a report folder on the author's machine.
         self._folder = find(self._folder, name) or self._folder
 
-    def _filled(self, parameter: Parameter) -> Parameter:
+    def _with_variables(self, parameter: Parameter) -> Parameter:
+        """Replaces each `@name` in a parameter with the value of that script variable."""
         if "@" not in parameter.text:
             return parameter
         text = _VARIABLE.sub(lambda m: self._variables.get(m[0].lower(), m[0]), parameter.text)
@@ -168,6 +173,7 @@ class Script:
         return parameter._replace(text=text)
 
     def _place_buses(self, name: str, swap: bool) -> None:
+        """Reads bus coordinates from a file. `swap` is for files that give latitude first."""
         try:
             text = read_text(find_file(self._folder, name))
         except InputError:
@@ -182,14 +188,17 @@ class Script:
 
 
 def _read_script(path: Path) -> str:
-    """Exporters and crashed editors leave NUL bytes in scripts, and OpenDSS reads past them."""
+    """Returns the text of a script file, with stray NUL bytes turned into spaces.
+
+    Exporters and crashed editors leave such bytes, and OpenDSS reads past them.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     text = data.rstrip(b"\0")
-    # Many of them mean UTF-16, or no text at all, and the decoder tells which.
+    # A file with many NUL bytes is UTF-16 or binary, and is left for the decoder to judge.
     if text.count(0) <= len(text) // _BYTES_A_STRAY_NUL:
         data = data.replace(b"\0", b" ")
     return read_stream(BytesIO(data), str(path))

@@ -1,4 +1,4 @@
-"""What regulator and capacitor controls share: where they read, and in what units."""
+"""Helpers for regulator and capacitor controls: where they measure, and in what units."""
 
 import math
 from collections.abc import Sequence
@@ -7,25 +7,25 @@ from dataclasses import dataclass
 from pydantic import ValidationError
 
 from gridmend.formats.fields import Fields
-from gridmend.formats.opendss.branches import Link
-from gridmend.formats.opendss.circuit import Element
-from gridmend.formats.opendss.levels import Level
+from gridmend.formats.opendss.branches import ReducedBranch
+from gridmend.formats.opendss.levels import VoltageLevel
+from gridmend.formats.opendss.solved import Element
 from gridmend.formats.opendss.wiring import Wiring
 from gridmend_contracts.files import FileModel
 
 _CHOICES = {"max": "highest", "min": "lowest", "avg": "mean"}
 
 
-class UnfollowedError(Exception):
-    """Why a control cannot be represented. The device then stays as OpenDSS left it."""
+class UnsupportedControlError(Exception):
+    """gridmend cannot represent a control, so its device stays as OpenDSS left it."""
 
 
 @dataclass(frozen=True)
-class Place:
-    """One terminal of an element, as an end of a branch."""
+class BranchEnd:
+    """One terminal of an OpenDSS element, with the gridmend branch that the element is in."""
 
     branch: str
-    link: Link
+    reduced: ReducedBranch
     element: Element
     terminal: int
 
@@ -35,7 +35,7 @@ class Place:
 
     @property
     def side(self) -> str:
-        return ("from", "to")[self.link.group.ends.index(self.bus)]
+        return ("from", "to")[self.reduced.group.ends.index(self.bus)]
 
     @property
     def nodes(self) -> tuple[int, ...]:
@@ -43,52 +43,63 @@ class Place:
 
     @property
     def phases(self) -> list[int]:
-        carried = self.link.phases[self.side == "to"]
+        carried = self.reduced.phases[self.side == "to"]
         return [node for node in dict.fromkeys(self.nodes) if node in carried]
 
     @property
     def shared(self) -> bool:
         """Whether another element of the branch meets the same phases."""
-        others = (e for e in self.link.group.elements if e is not self.element)
+        others = (e for e in self.reduced.group.elements if e is not self.element)
         return any((self.bus, n) in other.conductors for other in others for n in self.phases)
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Where the circuit's elements went in the network."""
+class ElementMap:
+    """Says which branch each OpenDSS terminal belongs to, and what each bus is like."""
 
-    places: dict[tuple[str, int], Place]  # By element and terminal, counted from 1 as in a file.
-    levels: dict[str, Level]
+    branch_ends: dict[
+        tuple[str, int], BranchEnd
+    ]  # The key is an element's full name and a terminal's number, counted from 1 as in a script.
+    levels: dict[str, VoltageLevel]
     wiring: Wiring
 
-    def place(self, element: str, terminal: float) -> Place:
-        found = self.places.get((element, int(terminal)))
+    def place(self, element: str, terminal: float) -> BranchEnd:
+        found = self.branch_ends.get((element, int(terminal)))
         if found is None or not found.phases:
-            raise UnfollowedError(f"terminal {terminal:g} of {element} is not the end of a branch")
+            raise UnsupportedControlError(
+                f"terminal {terminal:g} of {element} is not the end of a branch"
+            )
         return found
 
     def base_v(self, bus: str, sensing: Fields) -> float:
-        """The volts of 1 pu for a reading at a bus."""
+        """Returns the volts that equal 1 pu for a measurement at a bus."""
         if not all(self.wiring.has((bus, node)) for node in sensing["phases"]):
-            raise UnfollowedError(f"it reads a phase that bus {bus!r} does not have")
+            raise UnsupportedControlError(f"it reads a phase that bus {bus!r} does not have")
         return (
             1000 * self.levels[bus].base_kv / (1 if sensing.get("line_to_line") else math.sqrt(3))
         )
 
 
 def chosen_phases(word: str, nodes: Sequence[int]) -> Fields:
-    """A PTphase or a CTphase is the number of a conductor, or a rule over them all."""
+    """Converts a control's PTphase or CTphase setting to the phases that it measures.
+
+    The setting is a conductor's number, or `max`, `min` or `avg` over all the phases.
+    """
     if word in _CHOICES:
         return {"phases": [node for node in nodes if 1 <= node <= 3], "choose": _CHOICES[word]}
     return {"phases": [nodes[int(word) - 1 if 0 < int(word) <= len(nodes) else 0]]}
 
 
 def checked(model: type[FileModel], fields: Fields) -> Fields:
-    """OpenDSS accepts settings that no control could hold, and they must not cost the file."""
+    """Returns a control's fields if they are valid, or raises `UnsupportedControlError`.
+
+    OpenDSS accepts settings that no real control could have. Such a control is left out, and the
+    rest of the file is still read.
+    """
     try:
         model.model_validate(fields)
     except ValidationError as error:
         first = error.errors()[0]
         why = ": ".join((*map(str, first["loc"]), first["msg"].removeprefix("Value error, ")))
-        raise UnfollowedError(f"its settings are impossible ({why})") from None
+        raise UnsupportedControlError(f"its settings are impossible ({why})") from None
     return fields

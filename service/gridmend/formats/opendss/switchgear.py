@@ -1,27 +1,31 @@
-"""The controls that switch an element: SwtControls, reclosers, relays and fuses."""
+"""Reads the devices that switch an element: SwtControls, reclosers, relays and fuses."""
 
 from contextlib import suppress
 
-from gridmend.formats.opendss.circuit import Gear
 from gridmend.formats.opendss.engine import Engine, UnsettledError
 from gridmend.formats.opendss.script import Script
+from gridmend.formats.opendss.solved import Switchgear
 
 DEVICES = ("swtcontrol", "recloser", "relay", "fuse")
 _OTHER_CONTROLS = ("regcontrol", "capcontrol", "recloser", "relay", "fuse")
 _STATIC = 0
 
 
-def find_gear(script: Script, names: list[str]) -> dict[str, Gear]:
-    """By the element that is switched. It is called once the circuit is solved."""
+def find_gear(script: Script, names: list[str]) -> dict[str, Switchgear]:
+    """Returns the switchgear of each switched element, by the element's full name.
+
+    The circuit must be solved first. A note is added where a SwtControl's stated position differs
+    from the solved one.
+    """
     engine = script.engine
-    found: dict[str, Gear] = {}
+    found: dict[str, Switchgear] = {}
     for name in _enabled(engine, [name for name in names if name.startswith(DEVICES)]):
         engine.circuit.SetActiveElement(name)
         kind, target = name.partition(".")[0], engine.text("switchedobj").lower()
         terminal = int(engine.number("switchedterm"))
         locked = kind == "swtcontrol" and engine.text("lock") == "Yes"
-        known = found.get(target, Gear(frozenset(), terminal - 1, False))
-        found[target] = Gear(known.kinds | {kind}, known.terminal, known.locked or locked)
+        known = found.get(target, Switchgear(frozenset(), terminal - 1, False))
+        found[target] = Switchgear(known.kinds | {kind}, known.terminal, known.locked or locked)
         if (said := script.positions.get(name)) and engine.circuit.SetActiveElement(target) >= 0:
             element = engine.circuit.ActiveCktElement
             opened = any(element.IsOpen(at + 1, 0) for at in range(element.NumTerminals))
@@ -32,7 +36,11 @@ def find_gear(script: Script, names: list[str]) -> dict[str, Gear]:
 
 
 def finish_switching(engine: Engine, names: list[str]) -> None:
-    """Outside static mode, the engine leaves a SwtControl's action for a time that never comes."""
+    """Makes OpenDSS carry out the actions that SwtControls still have pending.
+
+    Outside static control mode, OpenDSS queues such an action for a later time, which a snapshot
+    never reaches. So the circuit is solved once in static mode, with the other controls disabled.
+    """
     solution = engine.circuit.Solution
     mode = solution.ControlMode
     if mode == _STATIC or not any(name.startswith("swtcontrol.") for name in names):

@@ -1,4 +1,4 @@
-"""How OpenDSS splits a script into statements, and a statement into parameters."""
+"""Splits an OpenDSS script into statements, and a statement into parameters, as OpenDSS does."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -26,7 +26,7 @@ class Parameter(NamedTuple):
 
 
 def statements(text: str) -> Iterator[tuple[int, str]]:
-    """Each line that is outside a block comment, with its number."""
+    """Yields the number and text of each line that is not blank or in a block comment."""
     commented = False
     for number, line in enumerate(text.split("\n"), 1):
         line = line.replace("\xa0", " ").strip()
@@ -50,7 +50,7 @@ def join(parameters: Iterable[Parameter]) -> str:
 
 
 def expand(word: str, names: list[str]) -> str | None:
-    """A name may be cut short: it stands for the first in OpenDSS's list that begins so."""
+    """Expands a shortened name to the first of `names` that begins with it, as OpenDSS does."""
     if word in names:
         return word
     return next((name for name in names if word and name.startswith(word)), None)

@@ -1,4 +1,4 @@
-"""Which conductors each bus has, and how all the others are reduced away."""
+"""Finds the phases and neutral of each bus, and eliminates all other nodes from admittances."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from gridmend.formats.opendss.circuit import Circuit, Conductor, Element
-from gridmend.formats.opendss.groups import Group
+from gridmend.formats.opendss.groups import SeriesGroup
 from gridmend.formats.opendss.neutrals import Neutrals, find_neutrals
+from gridmend.formats.opendss.solved import Conductor, Element, SolvedModel
 from gridmend.network.jit import Complexes
 
 
 @dataclass(frozen=True)
 class Wiring:
+    """The conductors that each bus has in the gridmend network."""
+
     phases: dict[str, tuple[int, ...]]  # For each bus.
     neutrals: Neutrals
 
     def has(self, conductor: Conductor) -> bool:
+        """Returns whether the conductor is one of its bus's phases."""
         return conductor[1] in self.phases.get(conductor[0], ())
 
     def is_neutral(self, conductor: Conductor) -> bool:
@@ -28,14 +31,20 @@ class Wiring:
         return conductor[1] == 0 or conductor in self.neutrals.grounded
 
 
-def find_wiring(circuit: Circuit, groups: list[Group]) -> Wiring:
-    others = [e for e in circuit.passive if len(e.buses) == 1 and (e.closed or e.steps)]
-    attached = [*others, *(e for e in (*circuit.demands, *circuit.grids) if e.closed)]
-    return Wiring(_phases(circuit, groups, attached), find_neutrals(groups, attached, circuit))
+def find_wiring(model: SolvedModel, groups: list[SeriesGroup]) -> Wiring:
+    others = [e for e in model.passive if len(e.buses) == 1 and (e.closed or e.steps)]
+    attached = [*others, *(e for e in (*model.demands, *model.grids) if e.closed)]
+    return Wiring(_bus_phases(model, groups, attached), find_neutrals(groups, attached, model))
 
 
-def reduce(elements: Iterable[Element], kept: Sequence[Conductor], wiring: Wiring) -> Complexes:
-    """The admittance of elements together, with no current at any conductor that is not kept."""
+def kron_reduce(
+    elements: Iterable[Element], kept: Sequence[Conductor], wiring: Wiring
+) -> Complexes:
+    """Returns the combined admittance of some elements, between the `kept` conductors.
+
+    Every other ungrounded conductor is eliminated by Kron reduction, which assumes that no outside
+    current enters it.
+    """
     slot: dict[Any, int] = {conductor: at for at, conductor in enumerate(kept)}
     stamps = []
     for element in elements:
@@ -55,41 +64,46 @@ def reduce(elements: Iterable[Element], kept: Sequence[Conductor], wiring: Wirin
     return np.asarray(y[:size, :size] - y[:size, size:] @ inner)
 
 
-def _phases(
-    circuit: Circuit, groups: list[Group], attached: list[Element]
+def _bus_phases(
+    model: SolvedModel, groups: list[SeriesGroup], attached: list[Element]
 ) -> dict[str, tuple[int, ...]]:
-    """A conductor counts if some switching can feed it, and more than an open tie meets it."""
+    """Returns the phases of each bus.
+
+    A phase counts if some switching could supply it from the grid, and a closed element uses it. A
+    bus that only open elements meet takes their phases.
+    """
     used: dict[str, set[int]] = defaultdict(set)
     tied: dict[str, set[int]] = defaultdict(set)
     series = [element for group in groups for element in group.elements]
-    for element in (*circuit.grids, *series, *attached):
+    for element in (*model.grids, *series, *attached):
         for bus, node in element.conductors if element.closed or element.kind != "vsource" else ():
             if 1 <= node <= 3:
                 (used if element.closed else tied)[bus].add(node)
-    links = defaultdict(list)
+    feeds = defaultdict(list)
     for element in series:
-        for one, other in _links(element):
-            links[one].append(other)
-            links[other].append(one)
-    waiting = [c for grid in circuit.grids if grid.closed for c in grid.conductors if c[1]]
+        for one, other in _coupled_conductors(element):
+            feeds[one].append(other)
+            feeds[other].append(one)
+    waiting = [c for grid in model.grids if grid.closed for c in grid.conductors if c[1]]
     fed = set(waiting)
     while waiting:
-        fresh = set(links[waiting.pop()]) - fed
+        fresh = set(feeds[waiting.pop()]) - fed
         fed |= fresh
         waiting += fresh
     phases = {}
     for bus, nodes in (used | {bus: tied[bus] for bus in tied if bus not in used}).items():
-        # A bus that the grid cannot reach at all may yet be an island's, so it keeps them all.
+        # A bus that the grid cannot reach may be part of an island, so it keeps all its phases.
         phases[bus] = tuple(sorted({node for node in nodes if (bus, node) in fed} or nodes))
     return phases
 
 
-def _links(element: Element) -> Iterator[tuple[Conductor, Conductor]]:
+def _coupled_conductors(element: Element) -> Iterator[tuple[Conductor, Conductor]]:
+    """Yields the pairs of phase conductors between which an element can carry power."""
     ends = [(at, c) for at, c in enumerate(element.conductors) if at not in element.broken]
     ends = [(at, c) for at, c in ends if 1 <= c[1] <= 3]
-    width, wound = element.width, bool(element.windings)
+    width, has_windings = element.width, bool(element.windings)
     assert element.y_s is not None
     for i, one in ends:
         for j, other in ends:
-            if j == i + width if not wound else one[0] != other[0] and element.y_s[i, j]:
+            if j == i + width if not has_windings else one[0] != other[0] and element.y_s[i, j]:
                 yield one, other

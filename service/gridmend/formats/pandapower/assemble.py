@@ -1,10 +1,10 @@
-"""From pandapower's tables to the fields of a network, with a note of all that is not carried."""
+"""Converts pandapower's tables to the fields of a network, with notes on what is left out."""
 
 from gridmend.formats.fields import Fields
-from gridmend.formats.pandapower.attached import add_attached, phase_kva, response
-from gridmend.formats.pandapower.circuits import has_zero_sequence
+from gridmend.formats.pandapower.attached import add_attached, phase_kva, voltage_response
 from gridmend.formats.pandapower.controllers import add_regulators
 from gridmend.formats.pandapower.draft import TABLES, Draft, start_draft
+from gridmend.formats.pandapower.pi_sections import has_zero_sequence
 from gridmend.formats.pandapower.tables import Net
 from gridmend.formats.pandapower.wiring import add_wiring
 from gridmend.formats.protection import add_breakers
@@ -18,6 +18,12 @@ _READ = {
 
 
 def assemble(net: Net) -> Fields:
+    """Returns the network's fields.
+
+    The network is three-phase if a load depends on voltage, or if it has unbalanced loads or
+    generators and every branch has zero-sequence data. Otherwise the network is a balanced
+    single-phase equivalent.
+    """
     uneven = [
         row
         for row in net.rows("asymmetric_load", "asymmetric_sgen")
@@ -26,8 +32,8 @@ def assemble(net: Net) -> Fields:
     lacking = [
         row for row in net.rows(*TABLES["branches"], "trafo3w") if not has_zero_sequence(row)
     ]
-    # Only the three-phase power flow follows a load's voltage.
-    dependent = any(row.in_service and response(row) for row in net.rows("load"))
+    # Only gridmend's three-phase power flow models loads that depend on voltage.
+    dependent = any(row.in_service and voltage_response(row) for row in net.rows("load"))
     draft = start_draft(net, three_phase=dependent or bool(uneven and not lacking))
     add_wiring(draft)
     add_attached(draft)
@@ -54,6 +60,7 @@ def assemble(net: Net) -> Fields:
 
 
 def _choose_breakers(draft: Draft) -> list[str]:
+    """Marks breakers at the feeder heads if the file has none, and returns their ids."""
     switches = draft.parts["switches"]
     if any(switch.get("kind") == "breaker" for switch in switches):
         return []

@@ -1,4 +1,4 @@
-"""Loads, shunts and sources."""
+"""Converts the pandapower elements that attach to one bus: loads, shunts and sources."""
 
 import math
 from collections.abc import Iterator
@@ -11,21 +11,24 @@ from gridmend.formats.pandapower.taps import table_entry
 
 _MOST_STEPS = 100
 _TECHNOLOGY_WORDS = {"pv": ("pv", "solar"), "fuel": ("chp", "diesel", "gas", "fuel")}
-# pandapower's loads keep their law at any voltage, where OpenDSS's turn into impedances.
+# A pandapower load keeps its ZIP model at any voltage. These limits turn off the OpenDSS rule that
+# makes a load a constant impedance outside a voltage band.
 _AT_ANY_VOLTAGE = {"v_low_pu": 0, "v_min_pu": 0, "v_max_pu": 10}
 
 
 def add_attached(draft: Draft) -> None:
-    for row, bus in _present(draft, "load", "asymmetric_load", "motor", "ward"):
-        draft.add("loads", row, bus=draft.ids[bus], response=response(row), **_legs(draft, row, 1))
+    for row, bus in _connected_rows(draft, "load", "asymmetric_load", "motor", "ward"):
+        draft.add(
+            "loads", row, bus=draft.ids[bus], response=voltage_response(row), **_legs(draft, row, 1)
+        )
         if row.table == "ward":
             kva = complex(row.number("pz_mw"), row.number("qz_mvar")) * 1e3
             draft.add("shunts", draft.ids[row], bus=draft.ids[bus], **draft.powers(kva))
     controls = shunt_controls(draft)
-    for row, bus in _present(draft, "shunt"):
+    for row, bus in _connected_rows(draft, "shunt"):
         _add_shunt(draft, row, bus, controls.get(row))
     held: set[Row] = set()
-    for row, bus in _present(draft, "ext_grid", "gen", "sgen", "asymmetric_sgen", "storage"):
+    for row, bus in _connected_rows(draft, "ext_grid", "gen", "sgen", "asymmetric_sgen", "storage"):
         if row.table != "ext_grid" and not row.flag("slack"):
             draft.add("sources", row, bus=draft.ids[bus], **_generator(draft, row))
         elif bus in held:
@@ -37,7 +40,7 @@ def add_attached(draft: Draft) -> None:
 
 
 def _add_shunt(draft: Draft, row: Row, bus: Row, control: Fields | None) -> None:
-    """A capacitor with a controller is one shunt for each step."""
+    """Adds a shunt. A capacitor with a controller is added as one shunt for each of its steps."""
     bus_kv, step = bus.positive("vn_kv"), row.number("step", 1)
     scale = 1e3 * (bus_kv / row.positive("vn_kv", bus_kv)) ** 2
 
@@ -60,8 +63,8 @@ def _add_shunt(draft: Draft, row: Row, bus: Row, control: Fields | None) -> None
         draft.add("shunts", draft.ids[row] if at else row, bus=draft.ids[bus], **powers, **own)
 
 
-def response(row: Row) -> Fields | None:
-    """How a load follows its voltage, or None at constant power."""
+def voltage_response(row: Row) -> Fields | None:
+    """Returns the ZIP model of a load, or None if the load draws constant power."""
     shares = {}
     for power in "pq":
         # Before pandapower 3.1, one figure stood for both powers.
@@ -78,11 +81,12 @@ def response(row: Row) -> Fields | None:
 
 
 def phase_kva(row: Row) -> list[complex]:
-    """Of an asymmetric load or generator, before scaling."""
+    """Returns the power on each phase of an asymmetric load or generator, before `scaling`."""
     return [complex(row.number(f"p_{n}_mw"), row.number(f"q_{n}_mvar", 0)) * 1e3 for n in "abc"]
 
 
-def _present(draft: Draft, *tables: str) -> Iterator[tuple[Row, Row]]:
+def _connected_rows(draft: Draft, *tables: str) -> Iterator[tuple[Row, Row]]:
+    """Yields each row that is in service at a bus in service, with that bus's row."""
     for row in draft.net.rows(*tables):
         bus = draft.net.follow(row, "bus")
         if not row.in_service:
@@ -92,6 +96,7 @@ def _present(draft: Draft, *tables: str) -> Iterator[tuple[Row, Row]]:
 
 
 def _legs(draft: Draft, row: Row, sign: int) -> Fields:
+    """Returns the connection and the power by phase of a load or generator."""
     scale = sign * row.number("scaling", 1)
     if row.table.startswith("asymmetric"):
         powers = draft.powers([kva * scale for kva in phase_kva(row)])
@@ -113,7 +118,7 @@ def _total_mva(row: Row) -> complex:
 
 
 def _generator(draft: Draft, row: Row) -> Fields:
-    # pandapower counts a store's power as it does a load's.
+    # pandapower counts a battery's power as positive while it charges, like a load's.
     sign, most = (-1, "min_p_mw") if row.table == "storage" else (1, "max_p_mw")
     fields = _legs(draft, row, sign) | {"kind": "generator"}
     for name, limit in (
@@ -136,6 +141,7 @@ def _generator(draft: Draft, row: Row) -> Fields:
 
 
 def _energy(row: Row) -> Fields:
+    """Returns a battery's capacity and stored energy, counting only what is above its minimum."""
     if (full_kwh := row.limit("max_e_mwh", 1e3)) is None:
         return {}
     floor_kwh = row.number("min_e_mwh", 0) * 1e3

@@ -1,4 +1,7 @@
-"""The saved controllers that move taps and shunts. Only their settings are read."""
+"""Converts the tap and shunt controllers that are saved in a net.
+
+Only their settings are read. None of their code is run.
+"""
 
 from collections.abc import Iterator
 
@@ -9,7 +12,9 @@ from gridmend.formats.pandapower.taps import turns
 
 _TAP_CONTROLS = ("DiscreteTapControl", "ContinuousTapControl")
 _SHUNT_CONTROL = "DiscreteShuntController"
-_BAND_IN_STEPS = 1.25  # For a continuous control. One tap must not jump the whole band.
+# The width of the voltage band given to a continuous tap control, in tap steps. The band is wider
+# than a step, so that one tap change cannot jump across it.
+_BAND_IN_STEPS = 1.25
 _OTHER_END = {"from": "to", "to": "from"}
 
 
@@ -27,7 +32,7 @@ def add_regulators(draft: Draft) -> None:
 
 
 def shunt_controls(draft: Draft) -> dict[Row, Fields]:
-    """The settings of each shunt that has a controller."""
+    """Returns the control settings of each shunt that has a controller."""
     found = {}
     for _, kind, settings in _controllers(draft):
         if kind == _SHUNT_CONTROL:
@@ -44,6 +49,7 @@ def shunt_controls(draft: Draft) -> dict[Row, Fields]:
 
 
 def _controllers(draft: Draft) -> Iterator[tuple[Row, str, Row]]:
+    """Yields each controller in service as its row, its class name and its settings."""
     return ((row, *row.saved_object()) for row in draft.net.rows("controller") if row.in_service)
 
 
@@ -73,7 +79,7 @@ def _regulator(draft: Draft, unit: Row, settings: Row, at: int) -> Fields | None
         v_pu, band_pu = _entry(settings, "vm_set_pu", at), _BAND_IN_STEPS * abs(taps["step_pu"])
     if min(v_pu, band_pu) <= 0:
         raise settings.error("vm_upper_pu", "the band must have a width, and lie above 0")
-    # In a three-winding transformer, the winding that is held may be on another branch.
+    # In a three-winding transformer, the regulated winding may be on another branch than the taps.
     apart = held.branch != tapped.branch
     return taps | {
         "branch": tapped.branch,
@@ -86,12 +92,16 @@ def _regulator(draft: Draft, unit: Row, settings: Row, at: int) -> Fields | None
 
 
 def _entry(settings: Row, column: str, at: int) -> float:
-    """A controller of several transformers has one setting for all, or one for each."""
+    """Returns a controller's setting for its transformer number `at`.
+
+    A controller of several transformers has either one value for all, or one value for each.
+    """
     values = settings.numbers(column)
     return values[min(at, len(values) - 1)]
 
 
 def _taps(draft: Draft, unit: Row) -> Fields | None:
+    """Returns a transformer's tap position, range and step, or None if no tap changes its ratio."""
     if not unit.has("tap_pos", "tap_min", "tap_max"):
         return None
     position = unit.number("tap_pos")

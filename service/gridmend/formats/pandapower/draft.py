@@ -1,4 +1,4 @@
-"""The network while it is being put together: its lists, its ids and its notes."""
+"""Holds a network while it is being built from pandapower's tables."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -18,11 +18,12 @@ TABLES = {
     "sources": ("ext_grid", "gen", "sgen", "asymmetric_sgen", "storage"),
 }
 _BARE_INDEX = ("bus", "line", "switch", "load", "shunt")
-_LONGEST_NAME = 90  # Two of them make the id of a line's end, and that must fit in 200.
+# The bus at a switched end of a line has the id `LINE@BUS`, which must fit in 200 characters.
+_LONGEST_NAME = 90
 
 
 class Winding(NamedTuple):
-    """Where a transformer's winding is in the network."""
+    """The branch, the end of that branch and the bus that a transformer's winding became."""
 
     branch: str
     end: str
@@ -31,6 +32,8 @@ class Winding(NamedTuple):
 
 @dataclass(frozen=True)
 class Draft:
+    """The network so far: its elements, the id of each pandapower row, and the notes."""
+
     net: Net
     phases: tuple[int, ...]
     ids: dict[Row, str] = field(default_factory=dict)
@@ -40,7 +43,11 @@ class Draft:
     remarks: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
     def add(self, group: str, name: Row | str, **fields: Any) -> str:
-        """Adds a row's own element, or one that no row stands for. Returns its id."""
+        """Adds an element to one of the network's lists, and returns its id.
+
+        `name` is the row that the element comes from, or a wished-for id if the element has no row
+        of its own.
+        """
         given = self.ids[name] if isinstance(name, Row) else fresh_id(name, self.taken[group])
         phases = {} if group == "switches" else {"phases": self.phases}
         known = {key: value for key, value in fields.items() if value is not None}
@@ -51,7 +58,7 @@ class Draft:
         self.remarks[remark].append(row.label)
 
     def powers(self, kva: complex | Sequence[complex]) -> Fields:
-        """From a total, or from a figure for each of three phases."""
+        """Returns `p_kw` and `q_kvar` by phase, from a total or from three phase values."""
         count = len(self.phases)
         if isinstance(kva, Sequence):
             legs = list(kva) if count == len(kva) else [sum(kva, 0j)]
@@ -60,13 +67,17 @@ class Draft:
         return {"p_kw": [tidy(s.real) for s in legs], "q_kvar": [tidy(s.imag) for s in legs]}
 
     def reaches(self, row: Row, *buses: Row) -> bool:
-        """Whether its buses are in service. If not, it is noted as left out."""
+        """Returns whether all the buses are in service, and notes the row as left out if not."""
         if not (reached := all(bus.in_service for bus in buses)):
             self.note(row, "left out, at a bus that is out of service")
         return reached
 
 
 def start_draft(net: Net, three_phase: bool) -> Draft:
+    """Starts an empty draft, and gives every row an id.
+
+    A row's id is its name if that is unique and usable. Otherwise the id is made from its index.
+    """
     draft = Draft(net, (1, 2, 3) if three_phase else (1,))
     # Three-winding transformers come last, so that they take no id from another branch.
     for group, tables in (*TABLES.items(), ("branches", ("trafo3w",))):

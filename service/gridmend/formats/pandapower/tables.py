@@ -1,4 +1,4 @@
-"""The file's tables as rows, whose cells are checked as they are used."""
+"""Parses the tables of a pandapower JSON file into rows. A cell is checked when it is read."""
 
 import math
 import re
@@ -9,13 +9,14 @@ from typing import Any
 from gridmend_contracts import InputError
 from gridmend_contracts.files import parse_json
 
-_OLDEST_FORMAT = 2  # Before it, powers were in kW and generation was negative.
+_OLDEST_FORMAT = 2  # Before version 2, powers were in kW and generation was negative.
 _NEWEST_FORMAT = 3  # A major version may change what a column means.
 _TOO_OLD = (
     f"the file is from before pandapower {_OLDEST_FORMAT}.0, which is too old to read; load it with"
     " pandapower.from_json and save it again with pandapower.to_json"
 )
-# These have no bearing on a power flow. `res_gen` is the one result that is used.
+# Tables that are skipped, as they do not affect a power flow. Of the results, only `res_gen` is
+# read.
 _RESULTS = ("res_", "_")
 _UNUSED = {
     "poly_cost",
@@ -30,9 +31,11 @@ _UNUSED = {
 
 @dataclass(frozen=True, eq=False)
 class Row:
+    """One row of a table. Its methods read cells, and raise errors that name the row and column."""
+
     table: str
     index: int
-    cells: dict[str, Any]  # Without the empty ones.
+    cells: dict[str, Any]  # By column. Empty cells are left out.
 
     @property
     def name(self) -> str:
@@ -69,14 +72,14 @@ class Row:
         return value
 
     def numbers(self, column: str) -> list[float]:
-        """Of a cell that holds a list, or one number."""
+        """Returns the numbers in a cell that holds either a list or a single number."""
         cell = self.cells.get(column)
         values = cell if isinstance(cell, list) and cell else [cell]
         return [replace(self, cells={column: value}).number(column) for value in values]
 
     def saved_object(self) -> tuple[str, "Row"]:
-        """The name of the class of the Python object that the row holds, and its attributes."""
-        # Before pandapower 2.3, a controller's column was named for it.
+        """Returns the class name and the attributes of the Python object saved in the row."""
+        # Before pandapower 2.3, the column was called `controller`.
         saved = self.cells.get("object", self.cells.get("controller"))
         if not isinstance(saved, dict):
             raise self.error("object", "expected an object, as pandapower.to_json writes it")
@@ -86,7 +89,9 @@ class Row:
         return str(saved.get("_class")), replace(self, cells=cells)
 
     def limit(self, column: str, scale: float) -> float | None:
-        """None where the cell sets no limit: it is empty, infinite or not above 0."""
+        """Returns a cell times `scale`, or None if it is empty, infinite or not above 0. pandapower
+        uses all three to mean that there is no limit.
+        """
         if self.cells.get(column) in (math.inf, -math.inf):
             return None
         value = self.number(column, 0) * scale
@@ -98,12 +103,14 @@ class Row:
         return bool(value)
 
     def text(self, column: str) -> str:
-        """In lower case."""
+        """Returns a cell as lower-case text, or "" if it is empty."""
         return str(self.cells.get(column, "")).strip().lower()
 
 
 @dataclass(frozen=True)
 class Net:
+    """The tables of one pandapower file, each with its rows by index."""
+
     name: str
     f_hz: float
     major_version: int | None
@@ -117,7 +124,7 @@ class Net:
         return self.tables.get(table, {}).get(index)
 
     def follow(self, row: Row, column: str, table: str = "bus") -> Row:
-        """The row that a cell refers to."""
+        """Returns the row of `table` whose index is in the given cell, such as a load's bus."""
         index = row.number(column)
         if not index.is_integer() or (found := self.get(table, int(index))) is None:
             raise row.error(column, f"there is no {table} {index:.15g}")
@@ -181,7 +188,7 @@ def _major_version(content: dict[str, Any]) -> int | None:
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's numbers and arrays are written inside wrappers."""
+    """Unwraps NumPy numbers and arrays, which pandapower saves inside an `_object` wrapper."""
     if isinstance(value, dict) and "_object" in value:
         return _plain(value["_object"])
     return [_plain(entry) for entry in value] if isinstance(value, list) else value

@@ -1,4 +1,4 @@
-"""What a tap changer does to its transformer, by its steps or by its table."""
+"""Computes how a tap changer alters its transformer's ratio, phase shift and impedance."""
 
 import cmath
 import math
@@ -13,7 +13,7 @@ _IMPEDANCES = [f"{v}{side}_percent" for v in ("vk", "vkr") for side in ("", "_hv
 
 
 def tapped(net: Net, row: Row) -> tuple[float, float, float]:
-    """Each winding's kV and the phase shift, with the tap changers where they stand."""
+    """Returns the high-side kV, the low-side kV and the phase shift at the present taps."""
     kv = {"hv": row.positive("vn_hv_kv"), "lv": row.positive("vn_lv_kv")}
     shift_deg = row.number("shift_degree", 0)
     for tap in ("tap", "tap2"):
@@ -28,7 +28,7 @@ def tapped(net: Net, row: Row) -> tuple[float, float, float]:
 
 
 def turns(net: Net, row: Row, position: float, tap: str = "tap") -> complex:
-    """The tapped winding's voltage at a position, as a multiple of its rated one."""
+    """Returns the tapped winding's voltage at a tap position, as a multiple of its rated one."""
     if tap == "tap" and row.flag("tap_dependency_table"):
         entry = table_entry(net, row, "trafo_characteristic_table", position)
         angle = math.radians(entry.number("angle_deg", 0))
@@ -39,7 +39,7 @@ def turns(net: Net, row: Row, position: float, tap: str = "tap") -> complex:
     if kind not in ("ratio", "symmetrical", "ideal") or not row.has(f"{tap}_neutral"):
         return 1
     if row.flag("tap_at_star_point") and not row.has("tap_step_degree"):
-        return 1  # pandapower's own result, which the reader notes.
+        return 1  # pandapower ignores such a tap too. `wiring.py` adds a note.
     steps = position - row.number(f"{tap}_neutral")
     rise = steps * row.number(f"{tap}_step_percent", 0) / 100
     step = math.radians(row.number(f"{tap}_step_degree", 0))
@@ -51,6 +51,7 @@ def turns(net: Net, row: Row, position: float, tap: str = "tap") -> complex:
 
 
 def table_entry(net: Net, row: Row, table: str, step: float) -> Row:
+    """Returns the row of a characteristic table for one step of a transformer or shunt."""
     number = row.number("id_characteristic_table")
     for entry in net.rows(table):
         if (entry.number("id_characteristic"), entry.number("step")) == (number, step):
@@ -59,6 +60,7 @@ def table_entry(net: Net, row: Row, table: str, step: float) -> Row:
 
 
 def with_impedance_at_tap(draft: Draft, row: Row) -> Row:
+    """Returns the row with the impedances for its present tap, if they depend on the tap."""
     found: dict[str, float] = {}
     if row.flag("tap_dependency_table"):
         entry = table_entry(draft.net, row, "trafo_characteristic_table", row.number("tap_pos"))

@@ -1,18 +1,25 @@
-"""A three-winding transformer as three of two windings around a star bus, as in pandapower."""
+"""Splits a three-winding transformer into three two-winding ones that meet at a star bus.
+
+pandapower models it the same way.
+"""
 
 import math
 
-from gridmend.formats.pandapower.circuits import leakage_pu
+from gridmend.formats.pandapower.pi_sections import leakage_pu
 from gridmend.formats.pandapower.tables import Row
 
 SIDES = ("hv", "mv", "lv")
-_LEAST_PU = 1e-7  # An arm of a star may have no impedance, which no transformer can.
+_LEAST_PU = 1e-7  # Replaces an arm's impedance of zero, which a transformer cannot have.
 
 
 def star_arms(row: Row) -> dict[str, Row]:
-    """Rows in the columns of `trafo`. The star bus is on the high side's voltage."""
+    """Returns the three two-winding transformers by side, as rows with the columns of `trafo`.
+
+    The star bus is at the voltage of the high side.
+    """
     mva = [row.positive(f"sn_{side}_mva") for side in SIDES]
-    # Each is from its side to the next, on the smaller rating of the two. These are on 1 MVA.
+    # pandapower gives the impedance from each side to the next, on the smaller of their two
+    # ratings. Here they are converted to a base of 1 MVA.
     pairs = [
         leakage_pu(row, f"_{side}") / min(mva[at], mva[at - 2]) for at, side in enumerate(SIDES)
     ]

@@ -1,16 +1,17 @@
-"""Buses, branches and switches.
+"""Converts pandapower's buses, branches and switches.
 
-Our switch takes a branch out at both ends, and pandapower's opens one end. So each of its switches
-becomes a branch of its own, and a line with one open end stays live from the other.
+A gridmend switch disconnects its branch at both ends, but a pandapower switch opens only one end.
+Each pandapower switch therefore becomes a short branch of its own, so that a line with one open end
+stays live from the other.
 """
 
 from collections import defaultdict
 from typing import NamedTuple
 
 from gridmend.formats.fields import UNRATED_SHARE, Fields, tidy
-from gridmend.formats.pandapower import circuits
-from gridmend.formats.pandapower.circuits import Circuit
+from gridmend.formats.pandapower import pi_sections
 from gridmend.formats.pandapower.draft import TABLES, Draft, Winding
+from gridmend.formats.pandapower.pi_sections import BranchModel
 from gridmend.formats.pandapower.sequences import as_admittance, as_section
 from gridmend.formats.pandapower.tables import Row
 from gridmend.formats.pandapower.taps import with_impedance_at_tap
@@ -21,7 +22,8 @@ from gridmend_contracts.parts import NO_VOLTAGE_LIMITS
 
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _SIDES = {"trafo": ("hv", "lv"), "trafo3w": SIDES}
-_NO_LIMIT_PU = 2.0  # What pandapower writes for a bus that was given none, with 0 for the lower.
+# pandapower writes this upper limit, and a lower limit of 0, for a bus that has no limits.
+_NO_LIMIT_PU = 2.0
 
 
 class _End(NamedTuple):
@@ -79,14 +81,14 @@ def _place(draft: Draft, row: Row) -> tuple[float, float] | None:
 
 
 def _add_switch(draft: Draft, row: Row, from_bus: str, to_bus: str) -> None:
-    circuit = circuits.contact(row)
+    model = pi_sections.switch(row)
     branch = draft.add(
         "branches",
         f"switch-{draft.ids[row]}",
         from_bus=from_bus,
         to_bus=to_bus,
-        rating_a=circuit.rating_a,
-        **as_section(circuit, len(draft.phases))[0],
+        rating_a=model.rating_a,
+        **as_section(model, len(draft.phases))[0],
     )
     kind = row.text("type")
     if kind == "ds":
@@ -102,6 +104,7 @@ def _add_switch(draft: Draft, row: Row, from_bus: str, to_bus: str) -> None:
 
 
 def _add_element(draft: Draft, row: Row, switches: list[Row]) -> None:
+    """Adds a line, transformer or impedance, with an extra bus behind each of its switches."""
     net, name = draft.net, draft.ids[row]
     sides = _SIDES.get(row.table, ("from", "to"))
     buses = [net.follow(row, f"{side}_bus") for side in sides]
@@ -130,6 +133,10 @@ def _add_element(draft: Draft, row: Row, switches: list[Row]) -> None:
 
 
 def _add_star(draft: Draft, row: Row, figures: Row, ends: list[_End]) -> None:
+    """Adds a three-winding transformer as a star bus and three branches.
+
+    `figures` is the transformer's row with the impedances for its present tap.
+    """
     name, base_kv = draft.ids[row], ends[0].base_kv
     star_bus = draft.add("buses", f"{name}.star", base_kv=base_kv, **NO_VOLTAGE_LIMITS)
     stepped = row.flag("tap_at_star_point") and not row.flag("tap_dependency_table")
@@ -148,12 +155,12 @@ def _add_branch(
     draft: Draft, named: Row | str, row: Row, start: _End, end: _End, switched: bool = False
 ) -> str:
     count, wound = len(draft.phases), row.table in _SIDES
-    circuit = _circuit(draft, row, start.base_kv, end.base_kv)
+    model = _branch_model(draft, row, start.base_kv, end.base_kv)
     if wound and count == 3:
-        fields, from_s, to_s = as_admittance(circuit, start.base_kv / end.base_kv), 0j, 0j
+        fields, from_s, to_s = as_admittance(model, start.base_kv / end.base_kv), 0j, 0j
     else:
-        fields, from_s, to_s = as_section(circuit, count)
-    ratings = {"rating_a": circuit.rating_a, "rating_kva": circuit.rating_kva}
+        fields, from_s, to_s = as_section(model, count)
+    ratings = {"rating_a": model.rating_a, "rating_kva": model.rating_kva}
     fields |= {key: tidy(value) for key, value in ratings.items() if value}
     if wound:  # A winding's rated current follows from its own voltage, and not from its bus's.
         fields["winding_shares"] = [
@@ -162,12 +169,13 @@ def _add_branch(
             for _ in draft.phases
         ]
     name = draft.add("branches", named, from_bus=start.bus, to_bus=end.bus, **fields)
-    for side, bus, y_s in ("from", start.bus, from_s / circuit.tap**2), ("to", end.bus, to_s):
+    for side, bus, y_s in ("from", start.bus, from_s / model.tap**2), ("to", end.bus, to_s):
         kva = y_s.conjugate() * end.base_kv**2 * 1e3
         if abs(kva) > 1e-9 and row.in_service:
             draft.add("shunts", f"{name}@{side}", bus=bus, **draft.powers(kva))
     if not row.in_service:
-        # A line with no switch to open is how a tie is marked. Anything else may be under repair.
+        # A line that is out of service and has no switch is the usual way to mark an open tie.
+        # Anything else may be under repair, so gridmend may not close it.
         tie = row.table == "line" and not switched
         draft.add("switches", name, branch=name, closed=False, controlled=tie)
         draft.note(row, f"out of service, {'taken as an open tie' if tie else 'and held open'}")
@@ -176,12 +184,12 @@ def _add_branch(
     return name
 
 
-def _circuit(draft: Draft, row: Row, from_kv: float, to_kv: float) -> Circuit:
+def _branch_model(draft: Draft, row: Row, from_kv: float, to_kv: float) -> BranchModel:
     if row.table == "line":
-        return circuits.line(row, from_kv, to_kv, draft.net.f_hz)
+        return pi_sections.line(row, from_kv, to_kv, draft.net.f_hz)
     if row.table in _SIDES:
-        return circuits.transformer(draft.net, row, from_kv, to_kv)
+        return pi_sections.transformer(draft.net, row, from_kv, to_kv)
     forward = [row.number(f"{part}ft_pu") for part in "rx"]
     if forward != [row.number(f"{part}tf_pu", z) for part, z in zip("rx", forward, strict=True)]:
         draft.note(row, "the from-to impedance is used in both directions")
-    return circuits.impedance(row, to_kv)
+    return pi_sections.impedance(row, to_kv)

@@ -1,9 +1,9 @@
-"""What we ask the engine about each RegControl and CapControl, in OpenDSS's own terms."""
+"""Reads the settings of each RegControl and CapControl, under OpenDSS's own names."""
 
 from typing import Any
 
-from gridmend.formats.opendss.circuit import Control
 from gridmend.formats.opendss.engine import Engine
+from gridmend.formats.opendss.solved import Control
 
 _NUMBERS = {
     "regcontrol": """winding tapwinding vreg band ptratio remoteptratio ctprim r x ldc_z vlimit
@@ -19,7 +19,7 @@ CONTROLS = tuple(_NUMBERS)
 
 
 def read_control(engine: Engine, full_name: str) -> Control:
-    """The active element."""
+    """Reads the settings of a control, which must be the engine's active element."""
     kind, _, name = full_name.partition(".")
     settings: dict[str, Any] = {key: engine.number(key) for key in _NUMBERS[kind].split()}
     settings |= {key: engine.text(key).lower() for key in _WORDS[kind].split()}

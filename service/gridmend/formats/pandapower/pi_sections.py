@@ -1,4 +1,7 @@
-"""Lines, transformers and impedances as pi sections, by pandapower's equations."""
+"""Computes the pi sections of lines, transformers, impedances and switches.
+
+The equations are pandapower's, so that the two power flows agree.
+"""
 
 import cmath
 import math
@@ -12,8 +15,11 @@ _NEUTRALS = ("dyn", "ynyn")
 
 
 @dataclass(frozen=True)
-class Pi:
-    """Referred to the to bus. A series admittance of 0 is `z_ohm` of None."""
+class PiSection:
+    """A series impedance with a shunt admittance at each end, all referred to the to bus.
+
+    `z_ohm` is None if no current passes from one end to the other.
+    """
 
     z_ohm: complex | None
     from_s: complex = 0j
@@ -21,9 +27,11 @@ class Pi:
 
 
 @dataclass(frozen=True)
-class Circuit:
-    positive: Pi
-    zero: Pi
+class BranchModel:
+    """One branch's positive- and zero-sequence pi sections, its ratio and its ratings."""
+
+    positive: PiSection
+    zero: PiSection
     tap: float = 1.0
     shift_deg: float = 0.0
     rating_a: float | None = None
@@ -38,41 +46,43 @@ def has_zero_sequence(row: Row) -> bool:
     return row.table == "impedance" and row.has("rft0_pu", "xft0_pu")
 
 
-def line(row: Row, from_kv: float, to_kv: float, f_hz: float) -> Circuit:
+def line(row: Row, from_kv: float, to_kv: float, f_hz: float) -> BranchModel:
     count, length_km = row.positive("parallel", 1), row.number("length_km")
     if length_km < 0:
         raise row.error("length_km", "cannot be negative")
     referred = (to_kv / from_kv) ** 2  # pandapower takes a line to be at its from bus's voltage.
 
-    def section(n: str) -> Pi:
+    def section(n: str) -> PiSection:
         ohm = complex(row.number(f"r{n}_ohm_per_km"), row.number(f"x{n}_ohm_per_km"))
         b_us = 2e-3 * math.pi * f_hz * row.number(f"c{n}_nf_per_km", 0)
         half = complex(row.number(f"g{n}_us_per_km", 0), b_us) * 0.5e-6 * length_km * count
-        return Pi(ohm * length_km / count * referred, half / referred, half / referred)
+        return PiSection(ohm * length_km / count * referred, half / referred, half / referred)
 
     rating_a = row.limit("max_i_ka", 1e3 * count * _derating(row) * from_kv / to_kv)
-    return Circuit(section(""), section("0" if has_zero_sequence(row) else ""), rating_a=rating_a)
+    return BranchModel(
+        section(""), section("0" if has_zero_sequence(row) else ""), rating_a=rating_a
+    )
 
 
-def impedance(row: Row, to_kv: float) -> Circuit:
+def impedance(row: Row, to_kv: float) -> BranchModel:
     base_ohm = to_kv**2 / row.positive("sn_mva")
 
-    def section(n: str) -> Pi:
+    def section(n: str) -> PiSection:
         ends = (complex(row.number(f"g{e}{n}_pu", 0), row.number(f"b{e}{n}_pu", 0)) for e in "ft")
         z_pu = complex(row.number(f"rft{n}_pu"), row.number(f"xft{n}_pu"))
-        return Pi(z_pu * base_ohm, *(y_pu / base_ohm for y_pu in ends))
+        return PiSection(z_pu * base_ohm, *(y_pu / base_ohm for y_pu in ends))
 
-    return Circuit(section(""), section("0" if has_zero_sequence(row) else ""))
+    return BranchModel(section(""), section("0" if has_zero_sequence(row) else ""))
 
 
-def contact(row: Row) -> Circuit:
-    """A switch. pandapower gives an impedance only to one between two buses."""
+def switch(row: Row) -> BranchModel:
+    """Returns a switch's model. As in pandapower, only a bus-to-bus switch has an impedance."""
     size_ohm = row.number("z_ohm", 0) if row.text("et") == "b" else 0
-    section = Pi(cmath.rect(size_ohm, math.atan2(1, _SWITCH_R_OVER_X)))
-    return Circuit(section, section, rating_a=row.limit("in_ka", 1e3))
+    section = PiSection(cmath.rect(size_ohm, math.atan2(1, _SWITCH_R_OVER_X)))
+    return BranchModel(section, section, rating_a=row.limit("in_ka", 1e3))
 
 
-def transformer(net: Net, row: Row, from_kv: float, to_kv: float) -> Circuit:
+def transformer(net: Net, row: Row, from_kv: float, to_kv: float) -> BranchModel:
     hv_kv, lv_kv, shift_deg = tapped(net, row)
     count, size_mva = row.positive("parallel", 1), row.positive("sn_mva")
     base_ohm = lv_kv**2 / (size_mva * count)
@@ -84,7 +94,7 @@ def transformer(net: Net, row: Row, from_kv: float, to_kv: float) -> Circuit:
         z_ohm.imag * row.number("leakage_reactance_ratio_hv", 0.5),
     )
     positive = _from_tee(hv_ohm, z_ohm - hv_ohm, core_s)
-    return Circuit(
+    return BranchModel(
         positive,
         _zero_sequence(row, base_ohm, to_kv / from_kv) if has_zero_sequence(row) else positive,
         tap=(hv_kv / lv_kv) / (from_kv / to_kv),
@@ -102,6 +112,11 @@ def _vector_group(row: Row) -> str:
 
 
 def leakage_pu(row: Row, n: str) -> complex:
+    """Returns a transformer's leakage impedance, from its `vk` and `vkr` columns.
+
+    `n` completes the columns' names: "" for positive sequence, "0" for zero sequence, or a side
+    such as "_hv".
+    """
     # pandapower reads a zero-sequence figure of 0 as the positive-sequence one.
     size, r = (row.number(f"{v}{n}_percent") or row.number(f"{v}_percent") for v in ("vk", "vkr"))
     if not size or abs(r) > abs(size):
@@ -109,12 +124,13 @@ def leakage_pu(row: Row, n: str) -> complex:
     return complex(r, math.copysign(math.sqrt(size**2 - r**2), size)) / 100
 
 
-def _from_tee(from_ohm: complex, to_ohm: complex, middle_s: complex) -> Pi:
+def _from_tee(from_ohm: complex, to_ohm: complex, middle_s: complex) -> PiSection:
+    """Converts a T equivalent circuit to a pi section."""
     z_ohm = from_ohm + to_ohm + from_ohm * to_ohm * middle_s
-    return Pi(z_ohm, to_ohm * middle_s / z_ohm, from_ohm * middle_s / z_ohm)
+    return PiSection(z_ohm, to_ohm * middle_s / z_ohm, from_ohm * middle_s / z_ohm)
 
 
-def _zero_sequence(row: Row, base_ohm: float, ratio: float) -> Pi:
+def _zero_sequence(row: Row, base_ohm: float, ratio: float) -> PiSection:
     delta = _vector_group(row) == "dyn"
     leakage_ohm = leakage_pu(row, "0") * base_ohm
     neutral_ohm = complex(row.number("rn_ohm", 0), row.number("xn_ohm", 0))
@@ -126,4 +142,4 @@ def _zero_sequence(row: Row, base_ohm: float, ratio: float) -> Pi:
     section = _from_tee(hv_ohm, z_ohm - hv_ohm, core_s)
     assert section.z_ohm is not None
     # A delta winding shorts the zero sequence, and passes none of it on.
-    return Pi(None, 0j, section.to_s + 1 / section.z_ohm) if delta else section
+    return PiSection(None, 0j, section.to_s + 1 / section.z_ohm) if delta else section

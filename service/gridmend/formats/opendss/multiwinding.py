@@ -1,7 +1,11 @@
-"""A transformer between three or more buses, as one branch for each winding.
+"""Splits a transformer that joins three or more buses into one branch for each winding.
 
-Three windings meet at a star bus. With more, each ends at an inner bus, and a mesh joins those.
-An inner bus has one phase for each leg of the core, so zero sequence passes as in the transformer.
+A gridmend branch has two ends, so extra buses are added inside the transformer. Three windings meet
+at one star bus. With more windings, each ends at its own inner bus, and a mesh of branches joins
+those buses. A winding's branch is called an arm.
+
+An inner bus has one phase for each leg of the core, so that zero-sequence current passes as it does
+in the real transformer.
 """
 
 import math
@@ -12,19 +16,21 @@ from itertools import combinations
 import numpy as np
 
 from gridmend.formats.names import fresh_id
-from gridmend.formats.opendss.circuit import Arm, Circuit, Element, Winding
+from gridmend.formats.opendss.solved import Element, SolvedModel, Winding, WindingArm
 from gridmend.network.jit import Complexes
 from gridmend_contracts import InputError
 
-_LEAST_ARM = 1e-5  # Of the largest. An arm of a star may have no impedance, which no branch can.
+# The least impedance of an arm, as a share of the largest arm's. An arm of a star may work out to
+# zero, which a branch cannot represent.
+_LEAST_ARM = 1e-5
 
 
-def split_transformers(circuit: Circuit) -> Circuit:
+def split_transformers(model: SolvedModel) -> SolvedModel:
     passive: list[Element] = []
     inner_buses: set[str] = set()
-    for element in circuit.passive:
+    for element in model.passive:
         passive += _split(element, inner_buses) if len(element.buses) > 2 else [element]
-    return replace(circuit, passive=tuple(passive), inner_buses=frozenset(inner_buses))
+    return replace(model, passive=tuple(passive), inner_buses=frozenset(inner_buses))
 
 
 def _split(unit: Element, taken: set[str]) -> Iterator[Element]:
@@ -32,7 +38,7 @@ def _split(unit: Element, taken: set[str]) -> Iterator[Element]:
     coils = [_coil_volts(unit, terminal) for terminal in range(count)]
     core_s = _core_admittance(unit, coils)
     between_ohm = _short_circuit_ohm(core_s)
-    # OpenDSS allows no dot in the name of a bus, so these are never a real one's.
+    # OpenDSS allows no dot in a bus's name, so these names cannot clash with a real bus.
     if count == 3:
         inner = [fresh_id(f"{unit.name}.star", taken)] * count
         arm_ohm = between_ohm.sum(axis=1) - between_ohm.sum() / 4
@@ -42,7 +48,8 @@ def _split(unit: Element, taken: set[str]) -> Iterator[Element]:
         inner = [fresh_id(f"{unit.name}.inner{n + 1}", taken) for n in range(count)]
         arm_ohm = np.full(count, between_ohm.flat[np.argsort(abs(between_ohm), None)[count]] / 8)
     for terminal, name in _arm_names(unit).items():
-        # What the core does not account for is at the terminal: magnetising and a neutral's earth.
+        # The admittance that does not couple windings stays at the terminal. That is the
+        # magnetising branch and any earthing of the neutral.
         own_s = _block(unit, terminal, terminal) - core_s[terminal, terminal] * (
             coils[terminal].T @ coils[terminal]
         )
@@ -55,13 +62,17 @@ def _split(unit: Element, taken: set[str]) -> Iterator[Element]:
 
 
 def _block(unit: Element, one: int, other: int) -> Complexes:
+    """Returns the block of the admittance matrix that couples two terminals."""
     assert unit.y_s is not None
     rows, columns = (slice(at * unit.width, (at + 1) * unit.width) for at in (one, other))
     return unit.y_s[rows, columns]
 
 
 def _coil_volts(unit: Element, terminal: int) -> Complexes:
-    """From a terminal's voltages to its coils', referred to the first winding's rated turns."""
+    """Returns the matrix that maps a terminal's node voltages to its coil voltages.
+
+    The coil voltages are referred to the rated turns of the first winding.
+    """
     winding = unit.windings[terminal]
     ratio = unit.coil_kv(0) / (unit.coil_kv(terminal) * winding.tap)
     across = np.zeros((unit.phases, unit.width), np.complex128)
@@ -71,14 +82,20 @@ def _coil_volts(unit: Element, terminal: int) -> Complexes:
 
 
 def _inner_volts(unit: Element) -> Complexes:
-    """The same for an inner bus, which is a grounded wye at the first winding's rated voltage."""
+    """Returns the matrix that maps an inner bus's node voltages to coil voltages.
+
+    An inner bus acts as a grounded wye winding at the first winding's rated voltage.
+    """
     ratio = unit.coil_kv(0) / unit.windings[0].kv * (math.sqrt(3) if unit.phases > 1 else 1)
     across = np.hstack((np.eye(unit.phases), -np.ones((unit.phases, 1))))
     return np.asarray(ratio * across, np.complex128)
 
 
 def _core_admittance(unit: Element, coils: list[Complexes]) -> Complexes:
-    """Between the coils on one leg of the core, recovered from the blocks that couple windings."""
+    """Returns the admittance matrix between the coils on one leg of the core.
+
+    The matrix is recovered from the blocks of OpenDSS's admittance that couple the windings.
+    """
     y_s = np.zeros((len(coils), len(coils)), np.complex128)
     for one, other in combinations(range(len(coils)), 2):
         shape = coils[one].T @ coils[other]
@@ -88,17 +105,23 @@ def _core_admittance(unit: Element, coils: list[Complexes]) -> Complexes:
 
 
 def _short_circuit_ohm(core_s: Complexes) -> Complexes:
+    """Returns the short-circuit impedance between each pair of windings."""
     ohm = np.pad(np.linalg.inv(core_s[1:, 1:]), (1, 0))
     return np.asarray(np.add.outer(ohm.diagonal(), ohm.diagonal()) - 2 * ohm)
 
 
 def _joining(near: Complexes, far: Complexes, z_ohm: complex) -> Complexes:
+    """Returns the admittance of two sets of coils that are joined through an impedance."""
     across = np.hstack((near, -far))
     return np.asarray(across.T @ across / z_ohm)
 
 
 def _arm_names(unit: Element) -> dict[int, str]:
-    """The way to the second bus has the transformer's own name, and the next is `NAME.2`."""
+    """Names the arm of each winding.
+
+    The arm to the second bus takes the transformer's name, the next is `NAME.2`, and the first
+    winding's is `NAME.primary`.
+    """
     firsts = [next(t for t in range(unit.terminals) if unit.bus_at(t) == b) for b in unit.buses]
     order = [*firsts[1:], *(t for t in range(1, unit.terminals) if t not in firsts)]
     taken: set[str] = set()
@@ -112,13 +135,15 @@ def _inner_conductors(unit: Element, bus: str) -> tuple[tuple[str, int], ...]:
 
 
 def _arm(unit: Element, terminal: int, name: str, inner: str, y_s: Complexes) -> Element:
+    """Builds the two-winding transformer between one winding's bus and its inner bus."""
     width, winding = unit.width, unit.windings[terminal]
     first, share = terminal * width, winding.kva / unit.windings[0].kva
     outer = unit.conductors[first : first + width]
     if len({bus for bus, node in outer if node}) != 1:
         raise InputError(f"{unit}: winding {terminal + 1} must be at one bus, and not all grounded")
     ends = [outer, _inner_conductors(unit, inner)]
-    # At this voltage the inner end is full at the same current as the winding, on its present tap.
+    # With this rated voltage, the inner end reaches its rating at the same current as the real
+    # winding does on its present tap.
     windings = [winding, Winding(unit.windings[0].kv / winding.tap, winding.kva, False, 1.0)]
     own_terminal = int(terminal > 0)  # Power is counted from the primary towards the others.
     if own_terminal:
@@ -136,11 +161,12 @@ def _arm(unit: Element, terminal: int, name: str, inner: str, y_s: Complexes) ->
         y_s=y_s,
         facts=unit.facts | ratings | {"windings": tuple(windings)},
         gear=unit.gear if unit.gear and unit.gear.terminal == terminal else None,
-        arm=Arm(unit.name, terminal, own_terminal),
+        arm=WindingArm(unit.name, terminal, own_terminal),
     )
 
 
 def _mesh(unit: Element, inner: list[str], between_ohm: Complexes) -> Iterator[Element]:
+    """Yields the branches between the inner buses of a transformer with four or more windings."""
     count = len(inner)
     from_first = between_ohm[0, 1:]
     reduced_s = np.linalg.inv((np.add.outer(from_first, from_first) - between_ohm[1:, 1:]) / 2)
