@@ -1,4 +1,8 @@
-"""The front of `seven-node` against the paper, fresh samples and NSGA-II; and plans in AC."""
+"""Checks the chance-constrained method on `seven-node`, the network of Zhao and Song's paper.
+
+The front of load served against line margin is compared with the paper's, with fresh random
+samples, and with the genetic algorithm NSGA-II. Plans are then tested with AC power flows.
+"""
 
 import sys
 import time
@@ -50,6 +54,7 @@ def hypervolume(figures):
 
 
 def ends(figures):
+    """Compares the front's highest load served and highest margin with the paper's figures."""
     seeds = np.array([front(SEVEN, 2, samples=5000, seed=seed)[2].ravel() for seed in range(10)])
     for name, row in (("default", figures[[0, -1]].ravel()), ("5,000 samples", seeds.mean(axis=0))):
         yield verdict(
@@ -60,7 +65,10 @@ def ends(figures):
 
 
 def trends():
-    """By the area under each front. Its ends and three points between give that closely."""
+    """Checks that the front moves the expected way as each parameter of the network changes.
+
+    Some fronts are compared by the area under them, which five points give closely enough.
+    """
 
     def area(figures):
         served, margin = figures.T
@@ -90,7 +98,11 @@ def trends():
 
 
 class Flows(Evolved):
-    """Only the six flows evolve, and each load takes what they leave, which favours NSGA-II."""
+    """The problem as NSGA-II solves it.
+
+    The only variables are the six line flows, and each load takes the power that they leave at its
+    node. This simplification favours NSGA-II.
+    """
 
     def __init__(self, supply_kw):
         super().__init__(n_var=6, n_obj=2, n_ieq_constr=7, xl=-RATING_KW, xu=RATING_KW)

@@ -1,8 +1,9 @@
-"""A day in island mode over MQTT: optimal dispatch against sharing by rating. About 4 minutes.
+"""Compares optimal dispatch with sharing load by rating, over one simulated day as an island.
 
-The real daemon black-starts ieee123-microgrids at the evening peak, in real time. Then a day passes
-960 times faster than life. Ramps, stored energy, endurance and the intervals are scaled with it.
-The time that messages and solves take is not, so each of their seconds costs 16 minutes.
+The real service black-starts ieee123-microgrids over MQTT at the evening peak, in real time. A day
+then passes at 960 times real speed. Ramp rates, stored energy, endurance and control intervals are
+scaled to match. Messages and solves cannot be sped up, so each second that they take is 16
+simulated minutes. The benchmark takes about 4 minutes.
 """
 
 import argparse
@@ -28,14 +29,14 @@ from support.live import Service
 
 NETWORK = "ieee123-microgrids"
 FIRST_HOUR = 19
-# Of the nominal load, at each hour from midnight: homes and shops on a weekday.
+# The share of nominal load at each hour from midnight, for homes and shops on a weekday.
 LOAD = (
     *(0.62, 0.57, 0.55, 0.54, 0.55, 0.59, 0.67, 0.76, 0.81, 0.82, 0.83, 0.84),
     *(0.84, 0.83, 0.82, 0.83, 0.86, 0.92, 0.98, 1.00, 0.97, 0.90, 0.80, 0.70),
 )
 CLOUD = {13.5: 0.75, 14: 0.5, 14.5: 0.75}  # The share of the sun that gets through, by the hour.
 RESERVE, STORED_KWH = 0.15, 280
-HEADROOM = 0.1  # Twice the default, as an answer is so much later than in life.
+HEADROOM = 0.1  # Twice the default, because set-points arrive much later in simulated time.
 METER_MIN, TRACKING_MIN, OVERLOAD_MIN, AVERAGE_MIN, DISPATCH_MIN = 5, 2, 10, 15, 360
 PATIENCE_S = 120
 
@@ -45,7 +46,7 @@ def sun(hour):
 
 
 def profiles(network, start_s, hour_s):
-    """Level, as at the first hour, until `start_s`."""
+    """Returns the day's load and solar profiles. Both hold their first value until `start_s`."""
 
     def points(factor, step):
         hours = (n * step for n in range(round(24 / step) + 1))
@@ -79,7 +80,8 @@ def settings(dispatch, hour_s):
         "dispatch-headroom": HEADROOM,
         "overload-delay": OVERLOAD_MIN * minute_s,
         "average-time": AVERAGE_MIN * minute_s,
-        # What is picked up at the peak can be carried all day. More would be shed again at dusk.
+        # No load is picked up after the black start. Load that fits at the peak can be carried all
+        # day, and any more would be shed again at dusk.
         "pickup-delay": 86400,
         "settle": 0.5,
         "budget": 2,
@@ -88,7 +90,11 @@ def settings(dispatch, hour_s):
 
 
 class Day(Field, Witness):
-    """Loads are brought up to date before each reading and each command, so no state is missed."""
+    """The simulated microgrids, with a record of the day's energy, fuel and broken limits.
+
+    Loads are updated before each reading and each command, so every state of the network is
+    checked.
+    """
 
     def __init__(self, network, hour_s):
         scenario = Scenario(
@@ -135,7 +141,7 @@ class Day(Field, Witness):
         return f"at {int(hour):02}:{int(hour % 1 * 60):02}:"
 
     def _look(self):
-        """The present state has stood since the last look."""
+        """Adds the energy and fuel used since the last call, and checks any new state's limits."""
         plant, now_s = self.plant, self.agenda.now_s
         hours = max(min(now_s, self.end_s) - max(self._seen_s, self.start_s), 0) / self.hour_s
         self._seen_s, solution, outputs = now_s, plant.solution, plant.outputs_kva()
@@ -212,7 +218,11 @@ def run(dispatch, hour_s, folder):
 
 
 def compare(optimal, sharing):
-    """Stored energy is free, so any more of it that was used is charged at the dearest fuel."""
+    """Checks that optimal dispatch used less fuel for the same loads, and broke no limit.
+
+    Stored energy costs no fuel, so any extra that it drew from storage is charged at the dearest
+    generator's price.
+    """
     units = optimal.plant.generators
     dearest = max(u.cost.at(u.rating_kw) - u.cost.at(u.rating_kw - 1) for u in units if u.cost)
     stored = (u.id for u in units if u.technology == "storage")

@@ -1,4 +1,9 @@
-"""The optimal power flow against PYPOWER, the paper, NSGA-II and one dense matrix; and tracking."""
+"""Benchmarks the optimal power flow and the set-point tracker.
+
+The optimal power flow is compared with PYPOWER (--truth), with the published results (--paper),
+with the genetic algorithm NSGA-II (--nsga), and with a relaxation that uses one dense matrix
+(--dense). The tracker's warm starts are compared with cold ones (--tracking).
+"""
 
 import argparse
 import multiprocessing
@@ -42,7 +47,10 @@ def case(name):
 
 
 def freed(name):
-    """The paper gives no ranges. Here taps have 0.9 to 1.1, and capacitors up to 30 Mvar."""
+    """Returns a case whose taps and capacitors the optimiser may adjust.
+
+    The paper gives no ranges, so taps get 0.9 to 1.1 and capacitors get up to 30 Mvar.
+    """
     network = case(name)
     if name == "ieee30":
         return network
@@ -81,6 +89,7 @@ def truth():
 
 
 def beside(optimiser, front, weights, published):
+    """Prints gridmend's best compromise beside the paper's, and its cost at the paper's point."""
     objectives = [OBJECTIVES[name] for name in optimiser.names]
     best = front[compromise(objectives, front, weights)]
     try:
@@ -124,7 +133,10 @@ def nsga():
 
 
 def dense_point(name, cap_s, took_s):
-    """In a process of its own, which either cap ends. Compiling is not counted."""
+    """Times one point of the dense relaxation, without the time to compile the problem.
+
+    This runs in a child process, which ends if it passes its memory or time limit.
+    """
     resource.setrlimit(resource.RLIMIT_AS, (DENSE_GIB * 2**30,) * 2)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     optimiser = PowerFlowOptimiser(build_system(case(name)), TWO, dense=True)
@@ -140,7 +152,8 @@ def dense():
     _, front = traced(build_system(network), TWO, 20)
     front_s = time.process_time() - started
     yield verdict(f"{len(front)} points on 118 buses take {front_s:.1f} s (59)", front_s <= 59)
-    # A smaller case's dense point takes less than the larger's, so it gives a floor for the ratio.
+    # If case118 runs out of memory, case57 is timed instead. It is quicker, so the ratio is then a
+    # lower bound.
     for name in ("case118", "case57"):
         context, cap_s = multiprocessing.get_context("spawn"), 3 * front_s
         took_s = context.Value("d", cap_s)

@@ -1,4 +1,7 @@
-"""pymoo's NSGA-II on cost and loss, with a whole generation's Newton flows solved at once."""
+"""A baseline for `dispatch.py`: pymoo's genetic algorithm NSGA-II, minimising cost and loss.
+
+The Newton power flows of a whole generation are solved together.
+"""
 
 import numpy as np
 from pymoo.algorithms.moo.nsga2 import NSGA2
@@ -8,11 +11,15 @@ from pymoo.optimize import minimize
 from gridmend.dispatch.opf.costs import hourly
 from gridmend.dispatch.opf.flow import State, admittance, excesses, loss_kw
 
-POPULATION, GENERATIONS = 50, 220  # The paper's for 30 and 57 buses.
+POPULATION, GENERATIONS = 50, 220  # The paper's settings for 30 and 57 buses.
 
 
 class Dispatching(Problem):
-    """The controls are generators' powers and voltages, taps and compensators. One to a bus."""
+    """The optimal power flow as NSGA-II solves it.
+
+    The variables are generator powers and voltages, taps and compensators. A bus may have at most
+    one generator.
+    """
 
     def __init__(self, system):
         self.system, self.at = system, system.source_bus
@@ -68,11 +75,11 @@ class Dispatching(Problem):
 
 
 def nsga_front(system):
-    """Cost and loss at the non-dominated points that are within limits, from one seeded run."""
+    """Runs NSGA-II once, and returns the cost and loss of its feasible, non-dominated points."""
     result = minimize(Dispatching(system), NSGA2(POPULATION), ("n_gen", GENERATIONS), seed=1)
     return np.empty((0, 2)) if result.F is None else result.F
 
 
 def coverage(ours, theirs):
-    """Zitzler's: the share of their points that one of ours equals or beats."""
+    """Returns Zitzler's coverage: the share of `theirs` that a point in `ours` equals or beats."""
     return (ours[:, None] <= theirs * (1 + 1e-6)).all(axis=2).any(axis=0).mean()

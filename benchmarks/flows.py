@@ -1,4 +1,7 @@
-"""The time of a power flow and check after one switching, against OpenDSS and power-grid-model."""
+"""Times a power flow and limit check after one switch moves.
+
+The same switching is timed in OpenDSS and in power-grid-model.
+"""
 
 import sys
 import time
@@ -21,7 +24,10 @@ PHASES, REPEATS = (1, 2, 3), 3
 
 
 def switchings(grid):
-    """Each closed switch is opened and closed again, unless that darkens most of the feeder."""
+    """Yields the moves to time: each closed switch is opened and then closed again.
+
+    A switch is skipped if opening it cuts off most of the feeder.
+    """
     situation = from_file(grid)
     for edge in (grid.switched & grid.normally_closed).nonzero()[0].tolist():
         closed = grid.normally_closed.copy()
@@ -40,7 +46,7 @@ def median_s(step, moves):
 
 
 class Ours:
-    """The whole verdict: topology, phases, the flow, and every limit."""
+    """Runs gridmend's whole check after each move: topology, phases, power flow and all limits."""
 
     def __init__(self, grid, controls):
         self.grid, situation = grid, from_file(grid)
@@ -52,16 +58,20 @@ class Ours:
     def step(self, edge, close):
         closed = self.state.closed.copy()
         closed[edge] = close
-        # A new situation, so that no flow is remembered.
+        # The situation is copied, so that no cached power flow is reused.
         self.state = judge(self.grid, replace(self.situation), closed, self.state)
         assert self.state.flow is not None
 
 
 def against_opendss(name, path, grid, controls):
-    """OpenDSS only switches and solves, to its usual tolerance of 1e-4. Nothing is read from it."""
+    """Compares gridmend's time for a move with OpenDSS's.
+
+    OpenDSS only switches and solves, to its usual tolerance of 1e-4. No results are read from it.
+    """
     peer, moves = Peer(path, grid), list(switchings(grid))
     peer.run("clear", f'redirect "{path}"', "set maxiterations=30 maxcontroliter=100", "solve")
-    peer.run("batchedit generator..* model=1")  # It is slow to converge if one holds its voltage.
+    # OpenDSS converges slowly if a generator holds its voltage, so all get constant power.
+    peer.run("batchedit generator..* model=1")
     peer.run(f"set controlmode={'static' if controls else 'off'}")
 
     def step(edge, close):
@@ -75,9 +85,10 @@ def against_opendss(name, path, grid, controls):
 
 
 def common_network(grid):
-    """The 12.47 kV network, made three-phase throughout, with half its load on the same phases.
+    """Builds a simplified feeder that both gridmend and power-grid-model can solve.
 
-    power-grid-model has no single-phase lines, split-phase transformers or regulators by phase.
+    power-grid-model has no single-phase lines, split-phase transformers or per-phase regulators. So
+    only the 12.47 kV network is kept, with three phases everywhere and half the original load.
     """
     network, tree = grid.network, judge(grid, from_file(grid), grid.normally_closed).tree
     primary = (grid.base_kv == 12.47) & tree.live
@@ -152,7 +163,10 @@ def as_power_grid_model(grid):
 
 
 def against_power_grid_model(name, published):
-    """It takes the quicker of its two exact methods, at our tolerance."""
+    """Compares gridmend's time for a move with power-grid-model's.
+
+    The faster of power-grid-model's two exact methods counts, at gridmend's tolerance.
+    """
     grid = build_grid(common_network(published))
     (model, line_ids), moves = as_power_grid_model(grid), list(switchings(grid))
 

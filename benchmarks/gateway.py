@@ -1,9 +1,9 @@
-"""What a gateway must give: time to `ready`, memory, and fault latency with ten pages open.
+"""Measures what matters on a small gateway computer: start-up time, memory and fault latency.
 
-Latency is from publishing a lockout and a fault report to receiving the first command. Rounds with
-no page and with ten alternate. A page here fetches and follows all that a browser does, and draws
-nothing, since browsers do not run on the gateway. A controller repeats its report 20 times a
-second throughout, so the page's data is rebuilt as often as it ever is.
+Latency is the time from publishing a lockout and a fault report to receiving the first command.
+Rounds with no operator's page open alternate with rounds with ten. Each simulated page fetches all
+that a browser would, but draws nothing, since browsers do not run on the gateway. One controller
+repeats its report 20 times a second, so that the page's data is rebuilt at its highest rate.
 """
 
 import argparse
@@ -78,7 +78,11 @@ def chatter(field, switch):
 
 
 def outage(grid):
-    """The breaker, a bus in the smallest area that one switch cuts off, and a tie."""
+    """Chooses the fault to simulate.
+
+    Returns the feeder's breaker, a bus in the smallest area that one switch cuts off, and an open
+    tie.
+    """
     closed = grid.normally_closed
 
     def cut_off(edge):
@@ -90,7 +94,10 @@ def outage(grid):
 
 
 def one_fault(field, service, breaker, element):
-    """Returns the first command's delay. A crew puts all back, whatever the plan would do."""
+    """Plays one fault, and returns the seconds until the service's first command.
+
+    The switches are then put back by hand, whatever the plan says, ready for the next fault.
+    """
 
     def ask(**request):
         field.send("request", retain=False, request_id=secrets.token_hex(8), **request)
@@ -167,7 +174,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=6)
     rounds = parser.parse_args().rounds
-    # As an installation does, so that no start has kernels to compile.
+    # Compile first, as an installation does, so that start-up times include no compiling.
     subprocess.run([sys.executable, "-m", "gridmend", "compile"], check=True)
     met = measure("ieee123", rounds, aims=True)
     if (SHARED / LARGE).exists():

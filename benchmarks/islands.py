@@ -1,6 +1,7 @@
-"""The default planner against `sdp`, on seeded blackouts of the 123-node microgrids.
+"""Compares the default planner with the method `sdp`, on random blackouts of ieee123-microgrids.
 
-Every plan is replayed in OpenDSS, and the default's is compared with its best without pooling.
+Both plans are replayed in OpenDSS. The default's plan is also compared with its plan when the
+microgrids must stay separate, to show the gain from pooling their sources.
 """
 
 import argparse
@@ -27,7 +28,10 @@ FAULTS = ["source:source", "branch:23-25", "branch:35-40", "branch:47-49", "bran
 
 
 def drawn(network, seed):
-    """The file's priorities dealt out anew, and each firm source at 50 to 150% of its rating."""
+    """Returns a random variant of the network.
+
+    The load priorities are shuffled, and each grid-forming source gets 50 to 150% of its rating.
+    """
     draw = random.Random(seed)
     priorities = draw.sample([load.priority for load in network.loads], len(network.loads))
     loads = tuple(
@@ -45,7 +49,7 @@ def drawn(network, seed):
 
 
 def separate(grid, situation):
-    """The same, with every switch at a microgrid's border open for good."""
+    """Returns the situation with every switch at a microgrid's border open and inoperable."""
     microgrid = {bus.id: bus.microgrid for bus in grid.network.buses}
     inside = np.ones_like(situation.closed)
     for branch in grid.network.branches:
@@ -57,7 +61,10 @@ def separate(grid, situation):
 
 
 def timed(grid, problem):
-    """Both use one core, so processor time is their time on a machine with nothing else to do."""
+    """Solves a problem, and puts the processor time in the plan's `solve_ms`.
+
+    Both methods use one core, so this is the time that they would take on an idle machine.
+    """
     began = time.process_time()
     plan = solve(grid, problem)
     return plan.model_copy(update={"solve_ms": (time.process_time() - began) * 1e3})

@@ -1,6 +1,7 @@
-"""Time to the final answer, against the MISOCP of Hijazi and Thiebaux in SCIP on the same cases.
+"""Times the planner against a baseline: the MISOCP of Hijazi and Thiebaux, solved by SCIP.
 
-A baseline that hits its cap counts as the cap, which understates our lead.
+Both solve the same fault cases. A baseline solve that reaches its time limit counts as taking that
+long, so the planner's lead is understated.
 """
 
 import argparse

@@ -1,6 +1,8 @@
-"""The proof stage: the gap that remains on the fault cases, and the time to the 33-bus proof.
+"""Measures how well the planner proves its plans optimal.
 
-The baseline is the MISOCP of Hijazi and Thiebaux in SCIP. It takes some 40 s, and the cases 60 s.
+One part reports the gap between plan and bound on each feeder's fault cases, and takes about 60 s.
+The other times the proof of least loss on 33 buses, against the MISOCP of Hijazi and Thiebaux in
+SCIP, which takes about 40 s.
 """
 
 import argparse

@@ -1,4 +1,7 @@
-"""Settled voltages after random radial switchings, against OpenDSS with its controls on."""
+"""Compares gridmend's voltages with OpenDSS's, once regulators and capacitors have settled.
+
+The states are random radial switchings of four IEEE feeders.
+"""
 
 import argparse
 import sys
@@ -6,7 +9,7 @@ import sys
 from common import shared, verdict
 from support.switchings import Peer, grid_of, radial_states
 
-# Each with the number of switches to add. IEEE 34 has none of its own.
+# Each feeder, with the number of switches to add to it. IEEE 34 has none of its own.
 FEEDERS = {
     "ieee34/ieee34Mod2.dss": 12,
     "ieee123/IEEE123Switches.dss": 12,

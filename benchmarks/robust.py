@@ -1,4 +1,7 @@
-"""Robust plans at 35% load range and 30% generation range, beside Chen, Wu and Zhang's figures."""
+"""Compares robust plans with the published results of Chen, Wu and Zhang.
+
+Each load may be 35% above or below nominal, and each generator 30%.
+"""
 
 import argparse
 import math
@@ -28,7 +31,10 @@ BUDGETS = 0, 1, 2, 3, 5, 10, None
 
 
 def faults(grid):
-    """As in the paper: each line, of feeder a if there are two, that cuts off restorable load."""
+    """Yields each line fault that cuts off load which could be restored, as in the paper.
+
+    On a network of two feeders, only feeder a is faulted.
+    """
     for branch in grid.network.branches:
         situation = from_file(grid, [fault := f"branch:{branch.id}"])
         if not branch.id.endswith("b") and kept_kw(grid, fault) + 1e-6 < (
@@ -38,11 +44,13 @@ def faults(grid):
 
 
 def spaced(grid, count):
+    """Returns `count` of the faults, evenly spaced through their list."""
     every = list(faults(grid))
     return [every[at] for at in np.unique(np.linspace(0, len(every) - 1, count).astype(int))]
 
 
 def kept_kw(grid, fault):
+    """Returns the load that keeps its supply through a fault, with no restoration."""
     situation = from_file(grid, [fault])
     return grid.load_kw[
         reach(grid.graph, situation.closed & ~barrier(grid, situation), grid.sources)
@@ -50,7 +58,7 @@ def kept_kw(grid, fault):
 
 
 def run(grid, situation, budget_s=1.0, method="auto"):
-    """The plan, the CPU seconds for it, and those until its load was first reached."""
+    """Returns the plan, its CPU seconds, and the CPU seconds until a plan first served as much."""
     began, plans = time.process_time(), []
     for plan in improve(grid, Problem(situation, budget_s, method=method)):
         plans.append((plan.served_kw, time.process_time() - began))
@@ -58,7 +66,11 @@ def run(grid, situation, budget_s=1.0, method="auto"):
 
 
 def scenarios(grid):
-    """The heaviest corner, the lightest, then samples that are normal with 3 sigma at the ends."""
+    """Returns the demand factors to test, one row for each scenario.
+
+    The first row has the most load and least generation, and the second is the opposite. The rest
+    are normal samples, with the ends of each range at three standard deviations.
+    """
     ranges, load = ranged(grid).ranges, grid.nominal_kva.real > 0
     normal = ranges._replace(sigma=(ranges.high - 1) / 3)
     drawn = sample(normal, np.ones(len(load)), SAMPLES, np.random.default_rng(0))

@@ -1,6 +1,7 @@
-"""Two judges of a radial, balanced plan that share no code with gridmend.
+"""Two independent checks of a radial, balanced plan, which share no code with gridmend.
 
-One sweeps thousands of samples at once. The other is PYPOWER, and checks the first.
+The first is a backward-forward sweep that solves thousands of demand samples at once. The second is
+PYPOWER, which is used to verify the first.
 """
 
 import networkx as nx
@@ -11,7 +12,10 @@ TOLERANCE = 1e-6
 
 
 class State:
-    """What is live with these switches open. Each switch has its branch's id."""
+    """The live part of a network when the switches in `opened` are open.
+
+    Each switch must have the same id as its branch.
+    """
 
     def __init__(self, network, opened):
         graph = nx.Graph()
@@ -54,7 +58,7 @@ class State:
         return np.vstack((low - v_pu, v_pu - high, sent / ratings - 1)).max(axis=0)
 
     def excess(self, factors):
-        """For each row of factors, how far past its worst limit the state is."""
+        """Returns how far the state is past its worst limit, for each row of demand factors."""
         power = self._power(factors)
         v = np.ones_like(power)
         v[: len(self.slacks)] = [[v_pu] for v_pu in self.slacks.values()]

@@ -1,8 +1,9 @@
-"""The running service with its journal on: latency, ingest and memory. With --soak, endurance.
+"""Measures the running service's latency, message rate and memory, with its journal on.
 
-Latency is from publishing a fault report to receiving the first command. The baseline, taken
-between the faults, is the same two QoS 1 hops through Mosquitto to a process that only echoes.
-Its trips run back to back, with warm caches, while each fault comes after a pause.
+Latency is the time from publishing a fault report to receiving the first command. The baseline is a
+round trip through Mosquitto, at QoS 1, to a process that only echoes. The baseline has an
+advantage: its trips run back to back with warm caches, while each fault follows a pause. With
+--soak, the benchmark checks instead that memory does not grow over a long run.
 """
 
 import argparse
@@ -46,7 +47,7 @@ def echo(port, ready):
 
 
 def flood(port, per_second, stop, sent):
-    """Every load's meter in turn, a little below nominal and never twice the same."""
+    """Publishes a measurement for each load in turn, a little below nominal and always changing."""
     client, began = connect(port), time.perf_counter()
     while not stop.is_set():
         ts = datetime.now(UTC).isoformat()
@@ -96,7 +97,10 @@ def round_trip_s(field):
 
 
 def one_event(field, service):
-    """A fault, the restoration, the repair and the way back. Returns the first command's delay."""
+    """Plays a whole incident: fault, restoration, repair and return to normal.
+
+    Returns the seconds until the service's first command.
+    """
     began = time.perf_counter()
     field.trip("1-2")
     field.fault("bus:8")

@@ -1,9 +1,9 @@
-"""Tables I, III, V and VI of Hijazi and Thiebaux, beside the published figures.
+"""Reproduces Tables I, III, V and VI of Hijazi and Thiebaux, beside the published figures.
 
-Plans are the default planner's, within 0.9 to 1.05 pu. Gaps are the better of its own and that of
-`misocp` or `qc`, run to a cap on the smaller feeders. The paper gives no ratings. We assume none
-that binds, and for Table III one for all branches: twice the most that any carries in the file's
-state.
+The plans come from the default planner, with voltages from 0.9 to 1.05 pu. A gap is the distance
+from a plan to the best bound: the planner's own or, on the smaller feeders, that of `misocp` or
+`qc` under a time limit. The paper gives no ratings, so none is assumed to bind. For Table III,
+every branch is rated at twice the largest flow in the file's state.
 """
 
 import argparse
@@ -111,8 +111,11 @@ def scenarios(grid, count, most):
 
 
 def dc_fails(grid, situation):
-    """With no rating that binds, the DC model's optimum is all reachable load in the fewest
-    operations. So is the planner's, when nothing draws any power."""
+    """Returns whether the plan that a DC model would choose fails the AC check.
+
+    With no binding rating, a DC model restores all reachable load in the fewest operations. The
+    planner does the same when every load is scaled to zero, so that plan is the one checked.
+    """
     plan = solve(grid, Problem(situation.scaled(0), 1), max_work=200_000)
     end = judge(grid, situation, grid.end_of(plan))
     return bool(end.defects or end.excess.any())

@@ -1,4 +1,7 @@
-"""Warm against cold solves, on the problems that the service poses during seeded storms."""
+"""Compares warm-started solves with cold ones, on the problems that arise in simulated storms.
+
+A warm start begins from the previous plan, or from a contingency plan made before the fault.
+"""
 
 import argparse
 import sys
@@ -18,7 +21,7 @@ from gridmend.runtime import virtual
 
 
 def posed(network, storms):
-    """Each problem of restoration, with the last idle state before it."""
+    """Plays storms, and returns each restoration problem with the last idle state before it."""
     problems, idle = [], [None]
     advance = virtual.VirtualService.advance
 
@@ -41,7 +44,11 @@ def posed(network, storms):
 
 
 def planned_ahead(grid, problem, idle):
-    """Only the answer that this problem would use is worked out, since the rest take minutes."""
+    """Returns the problem with a contingency plan as its starting point, if it has none yet.
+
+    Only the contingency plans for this problem's faults are computed, since all of them would take
+    minutes.
+    """
     if idle is None or problem.hint is not None:
         return problem
     ahead = Ahead(grid)
@@ -58,7 +65,7 @@ def planned_ahead(grid, problem, idle):
 
 
 def settle(grid, problem):
-    """The plan that the service would act on, and the seconds until it could."""
+    """Returns the objective of the plan that the service would act on, and the seconds to it."""
     began, ended = time.perf_counter(), []
     plans = improve(
         grid, problem, None, lambda: bool(ended), lambda: ended.append(time.perf_counter())

@@ -1,4 +1,4 @@
-"""The Python API, against the command line and against pandapower."""
+"""Tests the Python API against the command line and against pandapower."""
 
 import inspect
 import json

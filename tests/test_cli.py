@@ -100,7 +100,10 @@ def test_a_tripped_switch_starts_open(tmp_path, capsys):
 
 
 def test_a_case_with_no_plan_does_not_end_the_batch(tmp_path, capsys):
-    """The grid cannot carry the load at a, which has no switch. A fault at s leaves it dark."""
+    """The first case has no plan, because the load at bus a is too large and has no switch.
+
+    The second case has one, because a fault at bus s leaves that load without supply.
+    """
     (tmp_path / "net.json").write_text(network("s=a a-b", {"a": 1e6, "b": 1}).model_dump_json())
     (tmp_path / "cases").write_text('{"id": 1, "faults": []}\n{"id": 2, "faults": ["bus:s"]}')
     words = ["solve", str(tmp_path / "net.json"), "--cases", str(tmp_path / "cases"), "--json"]

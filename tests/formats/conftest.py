@@ -11,7 +11,8 @@ from support.small_circuits import HEAD, TAIL
 
 ROOT = Path(__file__).parents[2]
 
-# Tests name its lines: buses on 4 to 6, the generator on 9, branches on 12 and 13, and 15 is next.
+# Tests refer to this case's line numbers. The buses are on lines 4 to 6, the generator on 9, and
+# the branches on 12 and 13. Text that a test appends starts on line 15.
 CASE = """\
 function mpc = three
 mpc.baseMVA = 10;
@@ -37,7 +38,7 @@ def case():
 
 @pytest.fixture
 def read(tmp_path):
-    """Reads text or bytes as a network file."""
+    """Gives a function that saves text or bytes to a file, and reads that file as a network."""
 
     def read(content, name="case.m"):
         path = tmp_path / name
@@ -49,7 +50,7 @@ def read(tmp_path):
 
 @pytest.fixture
 def refusal(read, tmp_path):
-    """The message that refuses a file, after the file's name."""
+    """Gives a function that reads a bad file, and returns the error without the file's name."""
 
     def refusal(content, name="case.m"):
         with pytest.raises(InputError) as caught:
@@ -63,7 +64,7 @@ def refusal(read, tmp_path):
 
 @pytest.fixture
 def both(read, tmp_path):
-    """Our network and OpenDSS's solution, for a circuit."""
+    """Gives a function that returns gridmend's network and OpenDSS's solution for one script."""
     return lambda text: (read(HEAD + text + TAIL, "a.dss"), Oracle(tmp_path / "a.dss"))
 
 
@@ -74,8 +75,11 @@ def small(read):
 
 @pytest.fixture
 def agree(read):
-    """Asserts that every bus has pandapower's voltage. Returns the network and its report."""
-    import pandapower as pp  # It takes seconds, and most tests here do without it.
+    """Gives a function that asserts that gridmend and pandapower find the same bus voltages.
+
+    The function returns the network and its report.
+    """
+    import pandapower as pp  # Importing takes seconds, and most tests do not need it.
 
     def agree(net, three_phase=False, within_pu=1e-7):
         net.bus["name"] = None
@@ -107,7 +111,7 @@ def bundled():
 
 @pytest.fixture
 def published():
-    """The path of a published MATPOWER case."""
+    """Gives a function that finds a published MATPOWER case, or skips the test if it is absent."""
 
     def published(name):
         path = ROOT.parent / f"shared/data/matpower/{name}.m"
@@ -120,7 +124,7 @@ def published():
 
 @pytest.fixture
 def example():
-    """The manual's network file."""
+    """Returns the text of the example network file in the manual."""
     manual = (ROOT / "docs/formats.md").read_text(encoding="utf-8")
     return re.search(r"```json\n(.*?)```", manual, re.DOTALL)[1]
 

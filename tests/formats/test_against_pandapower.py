@@ -1,6 +1,6 @@
-"""Readers and power flow together, against pandapower's Newton-Raphson.
+"""Tests the readers and the power flow together, against pandapower's Newton-Raphson.
 
-pandapower gets MATPOWER tables that never pass through our reader.
+pandapower is given MATPOWER tables that have not passed through gridmend's reader.
 """
 
 import math
@@ -21,7 +21,10 @@ IN_PER_UNIT = ("case533mt_hi", "reds94", "reds880", "reds10560")
 
 
 def lift_tables(path):
-    """A published case's figures, by pattern matching, with its units known from its name."""
+    """Extracts a published case's tables with regular expressions, apart from gridmend's reader.
+
+    The case's name says which units its tables use.
+    """
     text = re.sub("%.*", "", path.read_text(encoding="utf-8"))
 
     def number(cell):
@@ -42,7 +45,10 @@ def lift_tables(path):
 
 
 def solve_tables(tables):
-    """Loss in kW and voltages by bus. Everything is on one voltage level, as per unit allows."""
+    """Solves MATPOWER tables in pandapower, and returns the loss in kW and the voltages by bus.
+
+    All buses get one base voltage, which does not change a per-unit result.
+    """
     bus, branch = tables["bus"].copy(), tables["branch"].copy()
     bus[:, 9] = 10
     # pandapower takes a transformer's charging for magnetising, so it goes on the buses instead.
@@ -58,7 +64,7 @@ def solve_tables(tables):
 
 
 def solve_network(network):
-    """The same for a network of our own, built from pandapower's elements in physical units."""
+    """Rebuilds a gridmend network in pandapower, and returns its loss in kW and bus voltages."""
     net = pandapower.create_empty_network()
     at = {bus.id: pandapower.create_bus(net, bus.base_kv) for bus in network.buses}
     closed = {switch.branch for switch in network.switches if switch.closed}
@@ -108,7 +114,10 @@ def test_published_feeders(published, name):
 
 
 def random_tables(seed):
-    """One to three feeders with every feature of the branch and bus models, and open ties."""
+    """Returns random MATPOWER tables of one to three feeders with open ties.
+
+    The tables use every feature of the branch and bus models.
+    """
     rng = np.random.default_rng(seed)
     count, feeds = int(rng.integers(12, 30)), 1 + seed % 3
     numbers = rng.permutation(200)[:count] + 1

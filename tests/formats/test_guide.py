@@ -1,4 +1,7 @@
-"""The guide's steps, in order, with the output that it shows. A line of dots stands for any."""
+"""Runs the commands in the guide to bringing a feeder, and compares the output that it shows.
+
+In the guide, a line of three dots stands for any output.
+"""
 
 import re
 import shlex

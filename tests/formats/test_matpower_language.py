@@ -1,4 +1,4 @@
-"""The subset of MATLAB that the reader follows, and what it refuses."""
+"""Tests which parts of MATLAB the MATPOWER reader interprets, and which it refuses."""
 
 import math
 

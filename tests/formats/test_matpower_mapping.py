@@ -1,4 +1,4 @@
-"""What a case's tables become."""
+"""Tests how a MATPOWER case's tables become buses, branches, switches, loads and sources."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Our own network file, the bundled feeders and the manual's example."""
+"""Tests gridmend's own network file, the bundled feeders and the manual's example."""
 
 import gc
 import re

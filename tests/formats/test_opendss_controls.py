@@ -1,4 +1,4 @@
-"""Regulators and switched capacitors, against what OpenDSS's own controls do."""
+"""Tests that regulators and switched capacitors act as OpenDSS's own controls do."""
 
 import numpy as np
 import pytest
@@ -79,7 +79,8 @@ def test_controls_settle_where_opendss_does(both, small, name):
     solved, oracle = both(text)
     assert (solved.notes, len(held.notes)) == ((), 1)
     assert worst_pu(oracle, solved) < 1e-5
-    within_pu = 0.009 if name in REGULATED else 1e-5  # A band may hold two taps.
+    # Two adjacent taps may both lie within a regulator's band, so results may differ by a step.
+    within_pu = 0.009 if name in REGULATED else 1e-5
     assert worst_pu(oracle, with_controls(held, auto=True)) < within_pu
     assert worst_pu(oracle, held) > within_pu
 

@@ -1,4 +1,4 @@
-"""Each kind of element in a small circuit, against OpenDSS itself."""
+"""Tests each kind of OpenDSS element in a small circuit, against OpenDSS's own solution."""
 
 import pytest
 
@@ -134,7 +134,8 @@ def test_voltages(both, read, name):
     assert read(dump_native(network), "a.json") == network
 
 
-@pytest.mark.parametrize("kv", [11, 12.47, 14, 30])  # Above, in and below the band, and vlowpu.
+# The rated voltages put the load above its voltage band, inside it, below it, and below vlowpu.
+@pytest.mark.parametrize("kv", [11, 12.47, 14, 30])
 def test_voltage_dependence(both, kv):
     more = "cvrwatts=.7 cvrvars=2.5 zipv=[.2 .3 .5 .6 .1 .3 .4]"
     network, oracle = both(

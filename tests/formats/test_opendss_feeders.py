@@ -1,4 +1,4 @@
-"""Published feeders, against OpenDSS itself."""
+"""Tests published OpenDSS feeders, against OpenDSS's own solution."""
 
 from functools import cache
 
@@ -61,8 +61,11 @@ def test_after_switching(name, opened, closed):
     [("", 0.002), ("generator.gen3.conn=delta\nbatchedit pvsystem..* balanced=no", 1e-5)],
 )
 def test_iowa(tmp_path, edit, within_pu):
-    """As published it has a wye generator on a floating delta, which OpenDSS never settles,
-    and PV of balanced current, where ours is of balanced power."""
+    """The Iowa feeder agrees with OpenDSS, apart from two known differences.
+
+    As published, it has a wye generator on an ungrounded delta, for which OpenDSS never settles.
+    Its PV injects balanced current, while gridmend's injects balanced power.
+    """
     (path := tmp_path / "iowa.dss").write_text(f'redirect "{published(IOWA)}"\n{edit}\n')
     network, oracle = read_network(path), Oracle(path)
     assert worst_pu(oracle, network) < within_pu

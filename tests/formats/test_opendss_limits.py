@@ -1,4 +1,7 @@
-"""Voltage limits and ratings. The loadings follow from OpenDSS's own currents."""
+"""Tests the voltage limits and ratings read from OpenDSS.
+
+The expected loadings are computed from OpenDSS's own currents.
+"""
 
 import math
 
@@ -22,7 +25,8 @@ WYE_BANK = "".join(
     f"new transformer.u{n} phases=1 buses=[a.{n} b.{n}] kvs=[7.2 7.2] kvas=[{kva} {kva}] xhl=1\n"
     for n, kva in ((1, 500), (2, 250), (3, 500))
 )
-# Each has the winding that is loaded most, and its rated amperes without OpenDSS's margin of 10%.
+# Each case names its most loaded winding, and that winding's rated amperes without OpenDSS's margin
+# of 10%.
 LOADED = {
     "one phase": (
         f"{BANK} %imag=0\nnew load.b bus1=b.3 phases=1 kv=2.4 kw=400",
@@ -61,7 +65,7 @@ LOADED = {
 
 
 def amperes(oracle, unit, terminal):
-    """Into each conductor of a transformer, by terminal."""
+    """Returns OpenDSS's current into each conductor at one terminal of a transformer."""
     oracle.circuit.SetActiveElement(unit)
     element = oracle.circuit.ActiveCktElement
     return np.array(element.Currents).view(complex).reshape(element.NumTerminals, -1)[terminal]

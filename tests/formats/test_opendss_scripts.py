@@ -1,4 +1,4 @@
-"""Scripts as people save them, and scripts that would do more than describe a circuit."""
+"""Tests OpenDSS scripts with untidy encodings and paths, and scripts with unsafe commands."""
 
 import json
 import os
@@ -52,7 +52,7 @@ def test_reading_has_no_outside_effect(tmp_path, monkeypatch, capfd, mode):
     work.mkdir()
     (model / "master.dss").write_text(SCRIPT + EFFECTS, encoding="utf-8")
     monkeypatch.chdir(work)
-    # The engine's own idea of an output folder is where the process started.
+    # OpenDSS writes to the folder where the process started, so that folder is watched too.
     before = sorted(tmp_path.rglob("*")), sorted(Path(__file__).parents[2].iterdir())
     model.chmod(mode)
     try:

@@ -1,4 +1,4 @@
-"""Overlays, from the file to each command."""
+"""Tests how overlay files are read and applied, and that the commands use them."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""Three windings, tap tables, loading and controllers, against pandapower."""
+"""Tests three-winding transformers, tap tables, loading and controllers against pandapower."""
 
 import pandapower as pp
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Files that pandapower writes, solved here and by pandapower."""
+"""Tests that gridmend and pandapower find the same voltages for files that pandapower writes."""
 
 import copy
 from functools import cache
@@ -16,7 +16,7 @@ EXAMPLES = {
     "case33bw": networks.case33bw,
     "cigre_mv": lambda: networks.create_cigre_network_mv(with_der="all"),
     "cigre_lv": networks.create_cigre_network_lv,
-    # Its function would compile pandapower's own power flow, which takes ten seconds.
+    # Calling `mv_oberrhein()` would compile pandapower's power flow, which takes ten seconds.
     "oberrhein": lambda: pp.from_json(Path(networks.__file__).with_name("mv_oberrhein.json")),
     "ring": networks.simple_mv_open_ring_net,
     "simple": networks.example_simple,

@@ -1,4 +1,4 @@
-"""Ids, switches, limits and refusals, on small files in pandapower's layout."""
+"""Tests ids, switches, limits and error messages, on small files in pandapower's format."""
 
 import json
 import sys
