@@ -1,4 +1,4 @@
-"""Column-and-constraint generation, against enumeration."""
+"""Tests the method `ccg` against enumeration of every scenario and switching."""
 
 import itertools
 import math
@@ -36,9 +36,9 @@ def test_the_bounds_close_on_the_best_switching():
     longest = 0
     for seed in range(10):
         network, faults, feeder = small_case(seed, 1)
-        grid, progress = feeder.grid, generate(feeder, None, NO_LIMIT)
-        assert progress.converged
-        uppers = [iteration.upper for iteration in progress.iterations]
+        grid, run = feeder.grid, generate(feeder, None, NO_LIMIT)
+        assert run.converged
+        uppers = [iteration.upper for iteration in run.iterations]
         assert uppers == sorted(uppers, reverse=True)
         longest = max(longest, len(uppers))
         ids = [switch.id for switch in network.switches]
@@ -47,10 +47,10 @@ def test_the_bounds_close_on_the_best_switching():
         def holds(on, whole=whole):
             return all(shed_weighted_load(whole, on, f) == 0 for f in every_vertex(whole.ranges))
 
-        assert holds(progress.on)
+        assert holds(run.on)
         for opened in (c for n in range(len(ids) + 1) for c in itertools.combinations(ids, n)):
             state = oracle.evaluate(network, faults, opened)
-            if state and state.weighted_load > progress.held * (1 + 1e-3):
+            if state and state.weighted_load > run.held * (1 + 1e-3):
                 closed = grid.closed_but(opened)
                 live = reach(grid.graph, closed, feeder.zones.roots)
                 assert not holds(closed & live[grid.ends[0]])

@@ -1,4 +1,4 @@
-"""The chance-constrained method, against the paper's model, every state and another power flow."""
+"""Tests the method `chance` against the paper's model, exhaustive search and another power flow."""
 
 import json
 import time
@@ -43,13 +43,14 @@ def planned(*args, **options):
 
 
 def with_loads(case, **fields):
-    """Each field is a function of the load."""
+    """Returns the network with its loads changed. Each keyword maps a load to a field's value."""
     changes = [{name: value(load) for name, value in fields.items()} for load in case.loads]
     loads = (load.model_copy(update=new) for load, new in zip(case.loads, changes, strict=True))
     return case.model_copy(update={"loads": tuple(loads)})
 
 
 def drawing(case, plan, factor=lambda: 1):
+    """Returns the network with each load scaled by `factor()`, and held to the plan's set-point."""
     share = {
         load.id: min(factor(), plan.curtailed.get(load.id, np.inf) / (load.p_kw[0] or 1))
         for load in case.loads
@@ -92,9 +93,8 @@ def test_the_relaxation_bounds_every_choice_of_loads_and_a_least_margin_may_shed
     study = Study(*posed(seven, least_margin_kw=1.95), NO_CLOCK, states_only=True)
     best = zhao_song.most_served_of_any_loads(front[2], 1.95)
     assert study.best(study.most_load, NO_CLOCK).figures == pytest.approx((best, 1.95))
-    assert (
-        relax(study.transport, study.most_load, NO_CLOCK, ties=False).weighted_load >= best - 1e-6
-    )
+    relaxed = relax(study.transport, study.most_load, NO_CLOCK, ties=False)
+    assert relaxed.weighted_load >= best - 1e-6
 
 
 def test_loads_are_shed_for_margin_only_if_that_is_allowed(seven, front):
@@ -211,7 +211,7 @@ def test_with_no_time_the_default_planner_stands_in_and_says_so(seven):
     began = time.process_time()
     plan = solve(grid, replace(problem, budget_s=1e-3))
     assert "no plan was found in time" in plan.method.warnings[0]
-    assert time.process_time() - began < 2  # Its 4 million samples alone would take longer.
+    assert time.process_time() - began < 2  # Drawing all 4 million samples would take longer.
 
 
 def test_too_few_samples_get_a_warning():

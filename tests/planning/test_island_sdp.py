@@ -1,4 +1,4 @@
-"""The method of Wang et al., against the paper, exhaustive search and the power flow."""
+"""Tests the methods `sdp` and `milp` against the paper, exhaustive search and the power flow."""
 
 import itertools
 import json

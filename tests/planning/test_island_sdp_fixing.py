@@ -1,4 +1,4 @@
-"""The rule that makes fractional loads whole, step by step."""
+"""Tests each step of the rule that rounds partly served loads to on or off."""
 
 import numpy as np
 import pytest
@@ -19,10 +19,10 @@ def test_solver_noise_is_not_a_fraction():
     assert settled(fix([0.99999, 1e-6], [10, 10])) == (None, [0], [1])
 
 
-def test_step_3_drops_what_is_worth_more_than_the_gap():
+def test_step_3_drops_loads_that_weigh_more_than_the_gap():
     found = fix([1, 0.5, 0, 0], [100, 10, 10, 0.2])
     assert settled(found) == (3, [0], [1, 2])
-    assert (found.relaxed_weighted_load, found.whole_weighted_load) == (105, 100)
+    assert (found.relaxed_objective, found.whole_objective) == (105, 100)
 
 
 def test_step_4_drops_the_least_served_load_on_a_limit():
@@ -32,7 +32,7 @@ def test_step_4_drops_the_least_served_load_on_a_limit():
 def test_step_5_keeps_as_many_as_the_gap_pays_for():
     found = fix([0.9, 0.3, 0.6, 0, 0], [10, 10, 10, 10, 0.2])
     assert settled(found) == (5, [], [1, 2, 3])
-    assert found.promised_weighted_load == 10
+    assert found.promised_gain == 10
 
 
 def test_the_criterion_needs_each_promise_kept_and_no_step_4():

@@ -1,4 +1,4 @@
-"""Dispatch of live islands, against OpenDSS, the cone program's bound and figures by hand."""
+"""Tests the dispatch of running islands against OpenDSS, the OPF's bound and worked figures."""
 
 import pickle
 import subprocess
@@ -31,7 +31,7 @@ def feeder():
 
 
 def pair(ohm=0.0, ratings_kva=None, **far):
-    """A cheap reference at a, a dear follower at c, and 600 kW of load between and at c."""
+    """Returns an island with a cheap reference at a, a costly follower at c, and 600 kW of load."""
     plain = network("a=b b=c", {"b": 200, "c": 400}, sources="", ohm=ohm, ratings_kva=ratings_kva)
     near = unit("a", 900, cost=Curve(per_kwh=0.2, per_kw2h=1e-4), ramp_kw_per_min=60)
     far = {"cost": Curve(per_kwh=0.26, per_kw2h=2e-4), "ramp_kw_per_min": 30} | far
@@ -97,7 +97,8 @@ def test_a_ramp_gives_way_to_a_limit():
     target = dispatch(grid, situation)
     tracker = Tracker(grid, situation, grid.network.sources, target)
     live, light = with_pool(grid, set_pu=target.set_pu), loaded(grid, situation, 0.2)
-    assert judge(live, light, light.closed).excess.any()  # Droop drives the dear one below zero.
+    # Droop takes the costly source below zero.
+    assert judge(live, light, light.closed).excess.any()
     answer = tracker.step(live, light, 1)
     assert answer.outran_ramps == ("ga",) and min(kw(answer)) >= 0
 
@@ -129,7 +130,7 @@ def test_the_unbalanced_dispatch_holds_in_opendss(feeder):
         p_kw, q_kvar = answer.set_points[source.id]
         held = Source(id=source.id, bus=source.bus, phases=source.phases)
         given = source.model_copy(update={"p_kw": (p_kw / 3,) * 3, "q_kvar": (q_kvar / 3,) * 3})
-        sources.append(held if source.id in answer.weighted_load else given)
+        sources.append(held if source.id in answer.unit_weights else given)
     switches = [
         s.model_copy(update={"closed": bool(situation.closed[grid.switch_edge(s.id)])})
         for s in net.switches
@@ -137,7 +138,7 @@ def test_the_unbalanced_dispatch_holds_in_opendss(feeder):
     plant = Plant(net.model_copy(update={"sources": tuple(sources), "switches": tuple(switches)}))
     assert not plant.violations()
     assert plant.solution.loss_kw == pytest.approx(answer.loss_kw, abs=0.01)
-    for reference in answer.weighted_load:
+    for reference in answer.unit_weights:
         wanted = complex(*answer.set_points[reference])
         assert plant.solution.grid_kva[reference] == pytest.approx(wanted, abs=0.05)
 

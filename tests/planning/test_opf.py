@@ -1,4 +1,4 @@
-"""The optimal power flow and its fronts, against PYPOWER."""
+"""Tests the optimal power flow and its Pareto fronts against PYPOWER."""
 
 from pathlib import Path
 
@@ -99,7 +99,7 @@ def test_three_objectives():
 
 
 def radial(ohm=1.0, **fields):
-    """A dear generator at the far end, and a cheap grid."""
+    """Returns a feeder with a cheap grid source, and a costly generator at its far end."""
     plain = network("s-a a-b b/s", {"a": 500, "b": 1500}, ohm=ohm)
     fields = {"cost": Curve(per_kwh=0.3), "q_min_kvar": 0, "q_max_kvar": 0} | fields
     priced = changed(plain, "sources", "s", cost=Curve(per_kwh=0.1))

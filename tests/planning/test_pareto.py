@@ -1,3 +1,5 @@
+"""Tests the choice of points on a Pareto front, and the `pareto` command's output."""
+
 import csv
 import json
 

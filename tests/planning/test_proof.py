@@ -1,4 +1,7 @@
-"""The proof's bounds against exhaustive search. It starts from a poor plan and finds the rest."""
+"""Tests the proof's bounds against exhaustive search.
+
+Each proof starts from a poor plan, so it must find the optimum by itself.
+"""
 
 import contextlib
 import itertools
@@ -34,7 +37,7 @@ def prove(grid, problem, conceded=0.0):
 
 
 def odd_case(seed):
-    """Adds all that could make a relaxation wrong, each in some of the cases."""
+    """Returns a random case that may have taps, shunts and other features that test a bound."""
     draw = random.Random(f"odd {seed}")
     network, faults = random_case(seed, generation=seed % 3 == 0)
     taps, charging, shunts, amperes, stuck, rounded, tight = (draw.random() < 0.3 for _ in range(7))
@@ -70,7 +73,7 @@ def odd_case(seed):
 
 
 def accepted_states(grid, situation, cap):
-    """(worth, loss in kW) of every state that the checker lets a plan end in."""
+    """Yields the weighted load and loss in kW of every state that a plan may end in."""
     operable = situation.operable.nonzero()[0].tolist()
     for size in range((len(operable) if cap is None else cap) + 1):
         for changed in itertools.combinations(operable, size):
@@ -115,10 +118,8 @@ def test_no_bound_cuts_off_a_state_that_the_checker_accepts(seed):
         plan = prove(grid, replace(problem, objective="loss"), conceded)
         served = check_plan(grid, replace(situation, closed=grid.end_of(plan)), ()).tree.live
         as_much = grid.weighted_load[served].sum() * (1 - 1e-9)
-        assert (
-            plan.bound
-            <= min(loss_kw for weighted_load, loss_kw in states if weighted_load >= as_much) + 1e-9
-        )
+        least_kw = min(loss_kw for weighted_load, loss_kw in states if weighted_load >= as_much)
+        assert plan.bound <= least_kw + 1e-9
 
 
 @pytest.mark.parametrize(

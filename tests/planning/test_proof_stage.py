@@ -1,4 +1,7 @@
-"""The proof as the planner runs it, on its thread. Budgets are far more than is needed."""
+"""Tests the proof as the planner runs it, on its own thread.
+
+The time budgets are far longer than needed, so that a busy machine does not fail a test.
+"""
 
 import itertools
 import subprocess
@@ -31,7 +34,7 @@ def compiled():
 
 @pytest.fixture
 def short_search(monkeypatch):
-    """The search ends at its first plan, and leaves the budget to the proof."""
+    """Ends the search at its first plan, which leaves the budget to the proof."""
     whole = stage.run_method
     monkeypatch.setattr(stage, "run_method", lambda *asked: itertools.islice(whole(*asked), 1))
 

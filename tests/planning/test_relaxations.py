@@ -1,3 +1,5 @@
+"""Tests the bounds and plans of the methods `misocp` and `qc` against exhaustive search."""
+
 import itertools
 import time
 
@@ -19,25 +21,30 @@ from support.small import network
 pytest.importorskip("cvxpy")
 pytest.importorskip("pyscipopt")
 
-from gridmend.planning.methods.misocp_qc.circuit import build_circuit
 from gridmend.planning.methods.misocp_qc.programs import Relaxation
+from gridmend.planning.methods.misocp_qc.reachable import build_reachable_network
 
 METHODS = pytest.mark.parametrize("method", ["misocp", "qc"])
 
 
 def assert_bounds_hold(grid, situation, method, weighted_load, operations, loss_kw, peak):
-    """The programs themselves, told only of worse plans: a method would drop a wrong bound."""
+    """Asserts that no bound of the relaxation cuts off the given optimal values.
+
+    The programs are called directly, because the method would discard a wrong bound. They are told
+    only of plans that are worse than the optimum.
+    """
     zones, limit = reduce(grid, situation), Limit(time.perf_counter() + 60, None, bool)
     if not zones.usable.any():
         return
 
     def relaxed(loss_max_kw=np.inf):
-        return Relaxation(build_circuit(grid, situation, zones, loss_max_kw), method, None)
+        return Relaxation(
+            build_reachable_network(grid, situation, zones, loss_max_kw), method, None
+        )
 
     assert weighted_load * (1 - 1e-7) <= relaxed().most_load(0, limit).bound < np.inf
-    assert (
-        0 <= relaxed().fewest_operations(weighted_load, 99, limit).bound + 1e-6 <= operations + 2e-6
-    )
+    fewest = relaxed().fewest_operations(weighted_load, 99, limit).bound
+    assert 0 <= fewest + 1e-6 <= operations + 2e-6
     if loss_kw:
         found = relaxed(loss_kw * 1.1).least_loss(weighted_load, loss_kw * 1.1, limit)
         assert found.finished and found.bound <= loss_kw * (1 + 1e-5)

@@ -1,1 +1,1 @@
-"""Optimal power flow (`opf`), and the set-points of running islands (`live`)."""
+"""Chooses generators' outputs: offline by optimal power flow (`opf`), and in islands (`live`)."""

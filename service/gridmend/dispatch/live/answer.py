@@ -1,4 +1,7 @@
-"""What crosses between the daemon and the worker. It imports no solver."""
+"""The request and the answer that pass between the daemon and the dispatch worker.
+
+This module imports no solver, so the daemon can use it.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +15,8 @@ HEADROOM = 0.05
 
 
 class Weights(NamedTuple):
+    """A weight for each of the three objectives of dispatch."""
+
     cost: float = 1.0
     loss: float = 1.0
     emission: float = 1.0
@@ -24,24 +29,28 @@ class SetPoint(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class DispatchJob:
+    """A request for new set-points for the sources of some islands."""
+
     situation: Situation
-    pool: Pool  # With the set-points in force.
-    references: tuple[str, ...]  # Of the islands that are wanted.
+    pool: Pool  # The generators, with the set-points that are in force.
+    references: tuple[str, ...]  # The ids of the reference sources of the islands to dispatch.
     weights: Weights
     headroom: float
-    elapsed_s: float  # The time that ramps may use.
-    afresh: bool  # Find the compromise again, and do not only track the load.
+    elapsed_s: float  # The time over which the sources may ramp to the new set-points.
+    afresh: bool  # Whether to run the slow solve again before tracking the load.
 
 
 @dataclass(frozen=True, eq=False)
 class Dispatch:
-    """It has passed the checker. Figures are sums over the islands dispatched."""
+    """Set-points that have passed the checker, with totals over the islands dispatched."""
 
     set_points: dict[str, SetPoint]  # By source id.
-    set_pu: Complexes  # The same for `Pool.set_pu`. Other generators keep theirs.
+    set_pu: Complexes  # The same set-points as a new `Pool.set_pu`. Other generators keep theirs.
     cost_per_h: float
     loss_kw: float
     emission_per_h: float | None  # None where a source that burns fuel has no data.
-    # By reference: the worth of a unit of each objective at the compromise. A tracker keeps to it.
-    weighted_load: dict[str, Weights]
-    outran_ramps: tuple[str, ...] = ()  # References of islands that had to move faster than ramps.
+    # For each island, by its reference: the weight on one unit of each objective, in the sum whose
+    # minimum is the compromise. The tracker goes on minimising that sum.
+    unit_weights: dict[str, Weights]
+    # The references of the islands whose sources had to move faster than their ramp rates.
+    outran_ramps: tuple[str, ...] = ()

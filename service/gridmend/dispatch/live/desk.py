@@ -1,4 +1,4 @@
-"""Answers the service's requests for set-points: a slow solve when asked, and a step each time."""
+"""Answers the service's requests for island set-points."""
 
 from dataclasses import replace
 
@@ -10,12 +10,18 @@ from gridmend.network.model import Grid
 
 
 class Desk:
+    """Keeps a tracker for each island from one request to the next.
+
+    Every request takes one tracking step. A slow solve comes first if the request asks for one, or
+    if the island has no tracker yet.
+    """
+
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._trackers: dict[str, Tracker] = {}
 
     def answer(self, job: DispatchJob) -> dict[str, Dispatch | str]:
-        """For each reference: its island's dispatch, or why there is none."""
+        """Returns each island's dispatch, or the reason why it has none, by its reference's id."""
         found: dict[str, Dispatch | str] = {}
         for reference in job.references:
             try:

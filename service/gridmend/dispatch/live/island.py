@@ -1,4 +1,4 @@
-"""One live island, as the checker's power flow answers to its sources' outputs."""
+"""Finds the running islands, and solves their AC power flow for trial outputs of their sources."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,19 +20,23 @@ from gridmend_contracts import Source
 
 
 class Reading(NamedTuple):
-    output: Complexes  # Of each member.
+    """The result of one island's power flow."""
+
+    output: Complexes  # The complex power of each member, in pu.
     loss_pu: float
-    excess: Floats  # Past each of the island's limits. Negative within it.
+    excess: Floats  # How far each of the island's limits is exceeded. Negative within the limit.
 
 
 @dataclass(frozen=True, eq=False)
-class Island:
-    tree: Tree  # Of this island alone.
-    members: Indices  # In the pool: the dispatchable generators, the reference first.
+class LiveIsland:
+    """One running island: its dispatchable sources, its part of the network, and its limits."""
+
+    tree: Tree
+    members: Indices  # The dispatchable generators' places in the pool, with the reference first.
     sources: tuple[Source, ...]  # For each member.
     nodes: Indices
-    edges: Indices  # Apart from the reference's start.
-    limits: tuple[str, ...]
+    edges: Indices  # The edges that feed its nodes, without the one that starts the reference.
+    limits: tuple[str, ...]  # The name of each limit, in the order of `Reading.excess`.
     is_rating: Floats  # For each limit: 1 for a rating, and 0 for one on voltage.
 
     @property
@@ -40,12 +44,13 @@ class Island:
         return self.sources[0].id
 
     def read(self, grid: Grid, situation: Situation, output: Complexes) -> Reading:
-        """With the followers at `output`, and the reference giving the rest."""
+        """Solves the power flow with the followers at `output`. The reference gives the rest."""
         droop = np.full(len(output), 1e-12)  # Not zero, which would mark them as PV.
         droop[0] = 1
         return self.shared(grid, situation, output, droop)
 
     def shared(self, grid: Grid, situation: Situation, set_pu: Complexes, droop: Floats) -> Reading:
+        """Solves the power flow with the members sharing by `droop` what `set_pu` leaves over."""
         pool = pool_of(grid)
         pool = pool._replace(set_pu=pool.set_pu.copy(), droop_pu=pool.droop_pu.copy())
         pool.set_pu[self.members], pool.droop_pu[self.members] = set_pu, droop
@@ -63,6 +68,7 @@ class Island:
         return Reading(output, flow.loss_kw / BASE_KVA, np.concatenate(excess).clip(-1))
 
     def rates(self, reading: Reading) -> Rates:
+        """Returns the hourly cost and emission of the outputs in a reading."""
         p_kw = (reading.output.real * BASE_KVA).tolist()
         return hourly(self.sources, {s.id: kw for s, kw in zip(self.sources, p_kw, strict=True)})
 
@@ -78,7 +84,11 @@ def live_islands(
     situation: Situation,
     sources: Iterable[Source],
     references: Collection[str] | None = None,
-) -> list[Island]:
+) -> list[LiveIsland]:
+    """Returns the running islands, or only those of the given `references`.
+
+    Raises `DispatchError` if there is none, or if one cannot be dispatched.
+    """
     pool, by_name = pool_of(grid), {f"source:{source.id}": source for source in sources}
     if defects := judge(grid, situation, situation.closed).defects:
         raise DispatchError(f"the state is not sound: {defects[0]}")
@@ -102,7 +112,7 @@ def live_islands(
             *(f"{grid.node_names[i]} {kind}" for kind in kinds for i in nodes),
         )
         is_rating = (np.arange(len(limits)) < len(edges)).astype(float)
-        islands.append(Island(tree, members, units, nodes, edges, limits, is_rating))
+        islands.append(LiveIsland(tree, members, units, nodes, edges, limits, is_rating))
     if not islands:
         raise DispatchError("no island is live")
     return islands
@@ -111,16 +121,19 @@ def live_islands(
 def checked(
     grid: Grid,
     situation: Situation,
-    found: Sequence[tuple[Island, Reading]],
-    weighted_load: Mapping[str, Weights],
+    found: Sequence[tuple[LiveIsland, Reading]],
+    unit_weights: Mapping[str, Weights],
 ) -> Dispatch:
-    """Limits that are passed outside these islands are no doing of their dispatch."""
+    """Returns the islands' outputs as a `Dispatch`, or raises `DispatchError` if a limit breaks.
+
+    A violation outside these islands is ignored, because their dispatch did not cause it.
+    """
     pool = pool_of(grid)
     set_pu = pool.set_pu.copy()
     nodes, edges = np.zeros(len(grid.node_names), bool), np.zeros(len(grid.edge_names), bool)
     for island, reading in found:
         set_pu[island.members] = reading.output
-        starts = pool.edge[island.members]  # Which carry the sources' loadings.
+        starts = pool.edge[island.members]  # A source's loading is reported on its start edge.
         nodes[island.nodes] = edges[island.edges] = edges[starts[starts >= 0]] = True
     grid = replace(grid, pool=pool._replace(set_pu=set_pu))
     verdict = judge(grid, situation, situation.closed)
@@ -141,5 +154,5 @@ def checked(
         cost_per_h=sum(rate.cost or 0.0 for rate in rates),
         loss_kw=sum(reading.loss_pu for _, reading in found) * BASE_KVA,
         emission_per_h=sum(emissions) if len(emissions) == len(rates) else None,
-        weighted_load=dict(weighted_load),
+        unit_weights=dict(unit_weights),
     )

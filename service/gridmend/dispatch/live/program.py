@@ -1,7 +1,10 @@
-"""An island's dispatch as a quadratic program: the least of x'Px/2 + q'x, with l <= Ax <= u.
+"""An island's dispatch as a quadratic program: minimise x'Px/2 + q'x, with l <= Ax <= u.
 
-x is the vector of outputs, and then a height for each curve that is a broken line. The matrices
-are fixed by the sensitivities. Load, firm power and ramps change only the vectors.
+x holds every member's active power, then every member's reactive power, and then the value of each
+piecewise linear curve. The matrices P and A are fixed by the island's sensitivities. Load, firm
+power and ramps change only the vectors q, l and u, so a solver can start from its last solution.
+
+Headroom is the share of a source's range that is kept free for changes of load.
 """
 
 from itertools import compress
@@ -11,7 +14,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from gridmend.dispatch.live.answer import Weights
-from gridmend.dispatch.live.island import Island, Reading
+from gridmend.dispatch.live.island import LiveIsland, Reading
 from gridmend.dispatch.live.sensitivity import Sensitivity
 from gridmend.dispatch.opf.costs import conflicting
 from gridmend.network.jit import Complexes, Floats
@@ -19,25 +22,33 @@ from gridmend.network.pool import Pool
 from gridmend.network.units import BASE_KVA
 from gridmend_contracts import Curve
 
-_SIDES = 24  # Of the half polygon inside a kVA rating, which gives up 0.2% of it at most.
+# The sides of the half polygon that replaces a kVA rating. It gives up at most 0.2% of the rating.
+_SIDES = 24
 _NEAREST_LIMITS = 64
-_FAR = 0.5  # A move of every output by this share of the island's firm power.
+# A limit is left out if moving every output by this share of the island's firm power would not
+# bring it within `_NEAR`.
+_FAR = 0.5
 _NEAR = 0.01
-_VOLTAGE_MARGIN = 0.02  # In pu, for each unit of headroom.
+_VOLTAGE_MARGIN = 0.02  # The margin kept to a voltage limit, in pu, is this times the headroom.
 _TYPICAL_LOSS = 0.02
-_EVEN_SHARING = 1e-5  # Where nothing else decides, sources share by firm power.
-_IDLE = 0.06  # Of its firm power. A source below this does not set the price.
+_EVEN_SHARING = 1e-5  # A small weight that breaks ties by sharing load in proportion to firm power.
+_IDLE = 0.06  # A source below this share of its firm power does not set the marginal price.
 _LEAST_HEADROOM = 1e-4
-_SNAP = 5e-5  # Less is a solver's zero. The reference could not take it in.
+# A smaller output is solver noise and is set to 0, as the reference could not absorb it.
+_SNAP = 5e-5
 
 
 def headrooms(wanted: float) -> tuple[float, ...]:
-    """Less and less, for an island that has no room to spare. Never none, for rounding's sake."""
+    """Returns the headrooms to try in turn, from the one wanted down to almost none.
+
+    The smaller ones are for an island with little room to spare. The last is above zero, so that
+    rounding does not take a source past its limit.
+    """
     return tuple(dict.fromkeys(max(wanted * share, _LEAST_HEADROOM) for share in (1, 0.4, 0.1, 0)))
 
 
-def scales(island: Island, size_pu: float) -> Floats:
-    """A rough size of each objective, in the order of `Weights`."""
+def scales(island: LiveIsland, size_pu: float) -> Floats:
+    """Returns a typical size of each objective, in the order of `Weights`."""
     size_kw = size_pu * BASE_KVA
     each_kw = size_kw / len(island.sources)
     cost, emission = (
@@ -48,24 +59,29 @@ def scales(island: Island, size_pu: float) -> Floats:
 
 
 class Program:
+    """The quadratic program of one island, linearised at one operating point.
+
+    `hessian` is P and `rows` is A. `vectors` gives q, l and u.
+    """
+
     def __init__(
         self,
-        island: Island,
+        island: LiveIsland,
         pool: Pool,
         model: Sensitivity,
-        weighted_load: Weights,
+        unit_weights: Weights,
         damping: float = 0.0,
     ) -> None:
-        """`damping` is the price of moving away from the last reading."""
+        """Builds the matrices. `damping` is the penalty on moving away from the last reading."""
         self._island, self.model, self._damping = island, model, damping
         count, size_kw = len(island.members), model.size_pu * BASE_KVA
-        unit = size_kw / float(scales(island, model.size_pu) @ weighted_load)
+        unit = size_kw / float(scales(island, model.size_pu) @ unit_weights)
         curves: list[tuple[int, float, Curve]] = [
             (i, unit * weight, curve)
             for i, source in enumerate(island.sources)
             for weight, curve in (
-                (weighted_load.cost, source.cost),
-                (weighted_load.emission, source.emission),
+                (unit_weights.cost, source.cost),
+                (unit_weights.emission, source.emission),
             )
             if curve and weight
         ]
@@ -79,7 +95,7 @@ class Program:
             square[i] += 2 * weight * curve.per_kw2h * size_kw
         self._linear[2 * count :] = 1
         # Loss is paid for twice: as an objective, and in the fuel that the reference burns for it.
-        self._of_loss = unit * weighted_load.loss
+        self._of_loss = unit * unit_weights.loss
         at_kw = model.at.output.real * BASE_KVA
         marginal = np.zeros(count)
         for i, weight, curve in curves:
@@ -91,7 +107,8 @@ class Program:
         self.hessian = sparse.triu(hessian, format="csc")
 
         reach = abs(model.excess).sum(axis=1)
-        # A limit that is far off is left out. If a step does reach it, the next program has it.
+        # Limits that are far from binding are left out. If a step does reach one, the next
+        # linearisation includes it.
         moved = np.flatnonzero((reach > 1e-6) & (model.at.excess + _FAR * reach > -_NEAR))
         self._near = moved[np.argsort(-model.at.excess[moved] / reach[moved])[:_NEAREST_LIMITS]]
         self._reach = reach[self._near]
@@ -116,10 +133,14 @@ class Program:
     def vectors(
         self, pool: Pool, now: Reading, headroom: float, window_pu: Floats | None = None
     ) -> tuple[Floats, Floats, Floats]:
-        """q, l and u about a reading. `window_pu` is the lowest and highest P that ramps allow."""
+        """Returns q, l and u for the operating point `now`.
+
+        `window_pu` has two rows: the lowest and the highest active power that each member's ramp
+        allows.
+        """
         model, members = self.model, self._island.members
         x, origin = model.vector(now.output), model.vector(model.at.output)
-        # Loss is near quadratic in all powers together, so its slope grows with the load.
+        # Loss is nearly quadratic in all the powers together, so its slope grows with the load.
         need, then = abs(now.output.sum()), abs(model.at.output.sum())
         growth = need / then if then > 0.05 * model.size_pu else 1.0
         slope = growth * (model.loss - model.curvature @ origin)
@@ -153,12 +174,17 @@ class Program:
         return q, lower, upper
 
     def output(self, x: Floats, lower: Floats, upper: Floats) -> Complexes:
+        """Returns each member's complex power in pu from a solution, clipped to its range."""
         box = slice(2, 2 + self._outputs)
         p, q = x[: self._outputs].clip(lower[box], upper[box]).reshape(2, -1)
         return np.asarray((np.where(p > _SNAP, p, 0) + 1j * q) * self.model.size_pu)
 
     def conflict(self, lower: Floats, upper: Floats) -> str:
-        """Eases all limits by the least that admits a solution. Those that then bind conflict."""
+        """Returns a message that names the limits which make the program infeasible.
+
+        All limits are eased by the least amount that admits a solution. Those that then bind are
+        the ones in conflict.
+        """
         units = [f"source:{source.id}" for source in self._island.sources]
         boxes = [(unit, what) for what in ("kW", "kvar") for unit in units]
         names = [f"{unit} highest {what}" for unit, what in boxes]

@@ -1,7 +1,7 @@
-"""How an island answers to its followers' outputs, by differences of its AC power flow.
+"""Linearises an island's AC power flow in its followers' outputs, by finite differences.
 
-Power is in shares of `size_pu`. A vector of outputs is every member's P, and then every member's Q.
-The reference's columns are zero: its output follows from the others'.
+Power is measured in shares of `size_pu`. A vector of outputs has every member's P, and then every
+member's Q. The reference's columns are zero, because its output follows from the others'.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from gridmend.dispatch.live.island import Island, Reading, pool_of
+from gridmend.dispatch.live.island import LiveIsland, Reading, pool_of
 from gridmend.network.jit import Complexes, Floats
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
@@ -19,21 +19,32 @@ _STEP = 5e-3
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
+    """The derivatives of an island's power flow by each output, at the operating point `at`."""
+
     size_pu: float  # The island's firm power.
     at: Reading
-    reference: Floats  # Two rows, for its P and its Q.
+    reference: Floats  # Of the reference's output: one row for its P, and one for its Q.
     loss: Floats
-    excess: Floats  # A row for each limit.
-    curvature: Floats  # Of loss. Positive semidefinite.
+    excess: Floats  # Of the limits' excess: one row for each limit.
+    curvature: Floats  # The second derivatives of loss, made positive semidefinite.
 
     def vector(self, output: Complexes) -> Floats:
+        """Returns complex outputs in pu as a vector of outputs: every P, and then every Q."""
         return np.concatenate((output.real, output.imag)) / self.size_pu
 
 
 def linearise(
-    grid: Grid, situation: Situation, island: Island, at: Reading, curvature: Floats | None = None
+    grid: Grid,
+    situation: Situation,
+    island: LiveIsland,
+    at: Reading,
+    curvature: Floats | None = None,
 ) -> Sensitivity:
-    """Curvature takes most of the flows and hardly changes, so an earlier one may be given."""
+    """Returns the island's sensitivities at the operating point `at`.
+
+    The curvature of loss takes most of the power flows and hardly changes, so an earlier
+    `curvature` may be passed in.
+    """
     count, size_pu = len(island.members), float(pool_of(grid).firm_pu[island.members].sum())
     moves = _STEP * size_pu * np.concatenate((np.eye(count), 1j * np.eye(count)))
     free = [i for i in range(2 * count) if i % count]

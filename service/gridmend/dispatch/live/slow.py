@@ -1,7 +1,9 @@
-"""The best compromise for each live island, by sequential quadratic programming.
+"""The slow solve: finds each island's best compromise between cost, loss and emission.
 
-Fuzzy memberships are linear between an objective's best and worst in the payoff table. So the best
-compromise on a convex front is the least of one weighted sum, and the front need not be traced.
+Each objective is first minimised alone, which gives the payoff table. An objective's satisfaction
+(its fuzzy membership) falls linearly from its best value in that table to its worst. On a convex
+Pareto front, the highest weighted satisfaction is therefore the minimum of one weighted sum, and
+the front need not be traced. Each minimum is found by sequential quadratic programming.
 """
 
 from collections.abc import Collection, Iterable
@@ -11,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from gridmend.dispatch.live.answer import HEADROOM, Dispatch, Weights
-from gridmend.dispatch.live.island import Island, Reading, checked, live_islands, pool_of
+from gridmend.dispatch.live.island import LiveIsland, Reading, checked, live_islands, pool_of
 from gridmend.dispatch.live.program import Program, headrooms, scales
 from gridmend.dispatch.live.sensitivity import Sensitivity, linearise
 from gridmend.dispatch.opf.costs import DispatchError
@@ -24,7 +26,9 @@ from gridmend_contracts import Source
 _MAX_STEPS = 25
 _SETTLED = 1e-4
 _TIE_BREAK = 1e-4
-_LEAST_RANGE = 1e-4  # Of an objective's scale. A smaller range is no reason to give up anything.
+# The least range of an objective, as a share of its scale. An objective that hardly varies would
+# otherwise get a huge weight.
+_LEAST_RANGE = 1e-4
 
 
 def dispatch_islands(
@@ -35,27 +39,29 @@ def dispatch_islands(
     headroom: float = HEADROOM,
     references: Collection[str] | None = None,
 ) -> Dispatch:
-    """Where the sources should settle, whatever their ramps. Raises only `DispatchError`.
+    """Returns the set-points at which the islands' sources should settle, ignoring ramp rates.
 
-    `sources` are the network's. `references` picks islands, where not all are wanted.
+    `sources` are all the network's sources. `references` selects islands by their reference, and
+    the default is every island. Every failure is raised as a `DispatchError`.
     """
     if not all(0 <= weight < np.inf for weight in weights) or not any(weights):
         raise DispatchError("weights must be zero or more, and not all zero")
-    found, weighted_load = [], {}
+    found, unit_weights = [], {}
     for island in live_islands(grid, situation, sources, references):
         try:
-            reading, weighted_load[island.reference] = _compromise(
+            reading, unit_weights[island.reference] = _compromise(
                 grid, situation, island, weights, headroom
             )
         except DispatchError as error:
             raise DispatchError(f"island of {island.reference}: {error}") from None
         found.append((island, reading))
-    return checked(grid, situation, found, weighted_load)
+    return checked(grid, situation, found, unit_weights)
 
 
 def _compromise(
-    grid: Grid, situation: Situation, island: Island, weights: Weights, headroom: float
+    grid: Grid, situation: Situation, island: LiveIsland, weights: Weights, headroom: float
 ) -> tuple[Reading, Weights]:
+    """Returns one island's power flow at the compromise, and the unit weights that lead to it."""
     firm_pu = pool_of(grid).firm_pu[island.members]
     start = island.shared(grid, situation, np.zeros(len(firm_pu), np.complex128), firm_pu)
     model = linearise(grid, situation, island, start)
@@ -64,10 +70,9 @@ def _compromise(
     if not wanted.any():
         raise DispatchError("only emission has weight, and a source has no emission data")
 
-    def least(weighted_load: Floats) -> tuple[Reading, Weights]:
-        tied = Weights(
-            *(weighted_load + _TIE_BREAK * (weighted_load @ scale) * known / scale).tolist()
-        )
+    def least(unit_weights: Floats) -> tuple[Reading, Weights]:
+        tie_break = _TIE_BREAK * (unit_weights @ scale) * known / scale
+        tied = Weights(*(unit_weights + tie_break).tolist())
         return _minimise(grid, situation, island, model, tied, headroom), tied
 
     if np.count_nonzero(wanted) == 1:
@@ -83,14 +88,15 @@ def _compromise(
 def _minimise(
     grid: Grid,
     situation: Situation,
-    island: Island,
+    island: LiveIsland,
     model: Sensitivity,
-    weighted_load: Weights,
+    unit_weights: Weights,
     headroom: float,
 ) -> Reading:
+    """Minimises a weighted sum of the objectives, linearising again until the outputs settle."""
     pool, damping, last = pool_of(grid), 0.0, np.zeros(len(model.loss))
     for _ in range(_MAX_STEPS):
-        program = Program(island, pool, model, weighted_load, damping)
+        program = Program(island, pool, model, unit_weights, damping)
         for spare in headrooms(headroom):
             q, lower, upper = program.vectors(pool, model.at, spare)
             if (found := _solve(program, q, lower, upper)) is not None:
@@ -102,13 +108,14 @@ def _minimise(
         step = model.vector(reading.output - model.at.output)
         if abs(step).max() < _SETTLED:
             break
-        if step @ last < -0.5 * (last @ last):  # To and fro, about a curved limit.
+        if step @ last < -0.5 * (last @ last):  # The steps oscillate about a curved limit.
             damping = max(4 * damping, 0.02)
         model, last = linearise(grid, situation, island, reading, model.curvature), step
     return reading
 
 
 def _solve(program: Program, q: Floats, lower: Floats, upper: Floats) -> Floats | None:
+    """Solves the program with Clarabel. Returns None if no solution is found."""
     fixed = lower == upper
     above, below = ~fixed & np.isfinite(upper), ~fixed & np.isfinite(lower)
     one = sparse.identity(len(lower), format="csr")

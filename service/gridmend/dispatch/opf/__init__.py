@@ -1,5 +1,7 @@
-"""Optimal power flow for cost, loss and emission, and in `live` the dispatch of islands.
+"""AC optimal power flow (OPF) for cost, loss and emission, on a balanced network.
 
-Davoodi et al., "Multiobjective Optimal Power Flow Using a Semidefinite Programming-Based Model".
-See docs/methods/dispatch.md.
+`optimum` solves one OPF, and `front` traces the Pareto front between the objectives.
+
+The method is from Davoodi et al., "Multiobjective Optimal Power Flow Using a Semidefinite
+Programming-Based Model". See docs/methods/dispatch.md.
 """

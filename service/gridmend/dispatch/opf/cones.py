@@ -1,7 +1,11 @@
-"""The convex stand-in for rank one: W = V V* is only asked to be positive semidefinite.
+"""The semidefinite constraints that make the optimal power flow convex.
 
-By the completion theorem of Grone et al., it is enough to ask that on each clique of a chordal
-extension. A clique of two is a second-order cone, so a radial network needs nothing else.
+The power flow is linear in W = V V*, the matrix of products of node voltages. A real state makes W
+positive semidefinite and of rank one. The relaxation drops the condition on rank.
+
+By the completion theorem of Grone et al., only small blocks of W need be semidefinite: one for each
+clique of a chordal extension of the network's graph. A block of two nodes is a second-order cone,
+so a radial network needs nothing else.
 """
 
 from collections import Counter
@@ -20,15 +24,17 @@ _STRETCH = 5.0
 
 
 class Cones:
+    """The entries of W that a model needs, and the cone constraints on them."""
+
     def __init__(self, model: Model, dense: bool = False) -> None:
-        """`dense` keeps W whole, as the paper does. It is the baseline for speed."""
+        """Builds the constraints. `dense` keeps W whole, as the paper does, to compare speed."""
         self._model, system = model, model.system
         self._lines = list(zip(model.near.tolist(), model.far.tolist(), strict=True))
         taps = system.free_taps
-        self._links = list(
+        self._tap_pairs = list(
             zip(system.ends[0, taps].tolist(), model.near[taps].tolist(), strict=True)
         )
-        self._graph = nx.Graph(self._lines + self._links)
+        self._graph = nx.Graph(self._lines + self._tap_pairs)
         self._graph.add_nodes_from(range(model.w.size))
         self.cliques = [sorted(self._graph)] if dense else _cliques(self._graph)
         pairs = {pair for clique in self.cliques for pair in combinations(clique, 2)}
@@ -43,7 +49,7 @@ class Cones:
         self.constraints = [*self._second_order(), *self._ties(), *self._semidefinite()]
 
     def rank_ratio(self) -> float:
-        """The largest ratio of a block's second eigenvalue to its first. Zero at rank one."""
+        """Returns the largest ratio of second to first eigenvalue in any block. 0 is rank one."""
         model, ratios = self._model, [0.0]
         for clique, picker in zip(self.cliques, self._pickers, strict=True):
             block = (picker @ self._entries.value).reshape(2 * len(clique), -1)
@@ -56,9 +62,9 @@ class Cones:
         return float(max(ratios))
 
     def angles(self) -> Floats:
-        """Of each node, from W along a spanning tree."""
+        """Returns each node's voltage angle, read from W along a spanning tree."""
         model, system = self._model, self._model.system
-        across = dict.fromkeys(self._links, 0.0)
+        across = dict.fromkeys(self._tap_pairs, 0.0)
         if self._lines:
             product = system.tap * (model.real.value + 1j * model.imag.value)
             across |= zip(self._lines, np.angle(product), strict=True)
@@ -69,6 +75,7 @@ class Cones:
         return angle
 
     def _second_order(self) -> list[Constraint]:
+        """Returns the cone p^2 + q^2 <= u i2 for each branch that lies in no larger clique."""
         model, at = self._model, self._bridges
         if not len(at):
             return []
@@ -76,16 +83,16 @@ class Cones:
         return [cp.SOC(u + i2, cp.vstack((2 * model.p[at], 2 * model.q[at], u - i2)), axis=0)]
 
     def _ties(self) -> list[Constraint]:
-        """What branches and free taps say of W's entries."""
+        """Returns the constraints that tie the entries of W to the branch flows and free taps."""
         model, system, ties = self._model, self._model.system, []
         if tied := [k for k, line in enumerate(self._lines) if _ordered(line) in self._place]:
             real, imag = model.product(np.array(tied), system.tap[tied])
             at = [self._place[_ordered(self._lines[k])] for k in tied]
             sign = np.sign(model.far - model.near)[tied]
             ties += [self._real[at] == real, self._imag[at] == times(sign, imag)]
-        if tied := [k for k, link in enumerate(self._links) if link in self._place]:
-            at = [self._place[self._links[k]] for k in tied]
-            bus, behind = np.array(self._links)[tied].T
+        if tied := [k for k, pair in enumerate(self._tap_pairs) if pair in self._place]:
+            at = [self._place[self._tap_pairs[k]] for k in tied]
+            bus, behind = np.array(self._tap_pairs)[tied].T
             low, high = system.tap_range[:, tied]
             # (V - low V')(high V' - V) >= 0, which is tighter than the paper's Re W >= 0.
             least = model.w[bus] + times(low * high, model.w[behind])
@@ -95,8 +102,9 @@ class Cones:
     def _semidefinite(self) -> list[Constraint]:
         blocks = []
         for clique, picker in zip(self.cliques, self._pickers, strict=True):
-            # Voltages are all near 1, so W is near singular. The same cone is written for the first
-            # voltage and the others' stretched differences from it, which gains about two digits.
+            # All voltages are near 1, so W is nearly singular. Each block is therefore written in
+            # terms of its first voltage and the others' scaled differences from it. The cone is the
+            # same, and the solver gains about two digits.
             basis = _STRETCH * np.eye(len(clique))
             basis[:, 0] = 1, *[-_STRETCH] * (len(clique) - 1)
             both = sparse.csr_matrix(np.kron(np.eye(2), basis))
@@ -105,7 +113,10 @@ class Cones:
         return blocks
 
     def _picker(self, clique: list[int]) -> sparse.csr_matrix:
-        """Takes the entries to a clique's block in real form, [[Re, -Im], [Im, Re]], by rows."""
+        """Returns the matrix that picks a clique's block out of the entries of W.
+
+        The block comes in real form, [[Re, -Im], [Im, Re]], flattened row by row.
+        """
         size, nodes, pairs = len(clique), self._model.w.size, len(self._place)
         cells = []
         for a, i in enumerate(clique):
@@ -121,7 +132,7 @@ class Cones:
 
 
 def _cliques(graph: nx.Graph) -> list[list[int]]:
-    """The maximal cliques of a chordal extension, apart from those of two nodes."""
+    """Returns the maximal cliques of a chordal extension, leaving out those of two nodes."""
     loops = nx.k_core(graph, 2)
     if not loops:
         return []

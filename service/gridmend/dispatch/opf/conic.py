@@ -1,4 +1,4 @@
-"""Runs a cvxpy problem, and gives the solver's dual objective, which is the bound."""
+"""Solves a conic cvxpy problem, and returns the solver's dual objective as a lower bound."""
 
 import warnings
 from collections.abc import Iterable
@@ -11,7 +11,8 @@ from gridmend.dispatch.opf.model import Constraint, Expression
 
 Problem = Any
 
-# Cliques come ready split. With less regularisation Clarabel stalls short of its tolerance.
+# The settings to try in turn. Clarabel's own chordal decomposition is off, because `cones` has done
+# it. With less regularisation than the first setting, Clarabel often stalls short of its tolerance.
 _CLARABEL = [
     {
         "max_threads": 1,
@@ -32,11 +33,15 @@ def cone_solver() -> str:
 
 
 def run(problem: Problem, solver: str = "CLARABEL") -> float | None:
-    """None if it is infeasible. Compiled at the first call, and only refilled after that."""
+    """Solves the problem, and returns a lower bound on its objective, or None if it is infeasible.
+
+    The problem is compiled at the first call, and later calls only update its parameters. If a
+    solver stalls, Clarabel is tried with other settings.
+    """
     attempts: list[tuple[str, dict[str, Any]]] = [("CLARABEL", options) for options in _CLARABEL]
     for name, options in [("ECOS", {})] * (solver == "ECOS") + attempts:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of accuracy, which the power flow judges.
+            warnings.simplefilter("ignore")  # Accuracy is left to the AC power flow.
             data, chain, inverse = problem.get_problem_data(name, enforce_dpp=True, solver_opts={})
             raw = chain.solve_via_data(problem, data, solver_opts=dict(options))
             try:

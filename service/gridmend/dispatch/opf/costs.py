@@ -1,4 +1,7 @@
-"""What outputs cost and emit. It imports no solver, so the daemon may use it."""
+"""The cost and emission of generators' outputs, and the errors that dispatch reports.
+
+This module imports no solver, so the daemon can use it.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
@@ -14,14 +17,14 @@ class DispatchError(Exception):
 
 
 class Rates(NamedTuple):
-    """An hour's. Each is None where a source that needs a curve has none."""
+    """The cost and the emission for one hour. Each is None if a source lacks a curve it needs."""
 
     cost: float | None
     emission: float | None
 
 
 def hourly(sources: Iterable[Source], p_kw: Mapping[str, float]) -> Rates:
-    """For the sources that run, which are those that `p_kw` has by id."""
+    """Returns the total cost and emission of the sources whose ids are in `p_kw`."""
     running = [source for source in sources if source.id in p_kw]
 
     def total(name: CurveName) -> float | None:
@@ -33,26 +36,34 @@ def hourly(sources: Iterable[Source], p_kw: Mapping[str, float]) -> Rates:
 
 
 def require_curves(sources: Iterable[Source], name: CurveName) -> None:
+    """Raises `DispatchError` if a source that needs the named curve has none."""
     if lacking := _lacking(sources, name):
         named = listed(f"source:{source}" for source in lacking)
         raise DispatchError(f"no {name} data for generator {named}; give `{name}` in an overlay")
 
 
 def conflicting(names: Sequence[str], weights: Iterable[float]) -> str:
-    """Names the limits that have weight in a proof of infeasibility, the heaviest first."""
+    """Returns a message that names the limits which together make a problem infeasible.
+
+    `weights` are the limits' dual values. The largest comes first, and tiny ones are left out.
+    """
     ranked = sorted(zip(weights, names, strict=True), reverse=True)
     named = [name for weight, name in ranked if weight > 1e-3 * ranked[0][0]]
     return f"these limits conflict at this load: {listed(named)}"
 
 
 def listed(names: Iterable[str]) -> str:
+    """Joins distinct names for a message, and cuts a long list short."""
     distinct = list(dict.fromkeys(names))
     more = f" and {len(distinct) - _LISTED} more" if len(distinct) > _LISTED else ""
     return ", ".join(distinct[:_LISTED]) + more
 
 
 def dispatchable(source: Source) -> bool:
-    """Otherwise it gives `p_kw`, as PV and a generator with no range do."""
+    """Whether dispatch may choose this source's active power.
+
+    Any other source, such as PV or a generator with no range, rating or cost, gives its `p_kw`.
+    """
     if source.kind == "grid" or source.grid_forming:
         return True
     given = source.p_min_kw, source.p_max_kw, source.rating_kw, source.rating_kva, source.cost
@@ -60,7 +71,10 @@ def dispatchable(source: Source) -> bool:
 
 
 def _lacking(sources: Iterable[Source], name: CurveName) -> tuple[str, ...]:
-    """Storage and PV burn nothing, and a unit with no room to move needs no price."""
+    """Returns the ids of the sources that need the named curve and have none.
+
+    Storage and PV need none, because they burn no fuel. Nor does a unit whose output is fixed.
+    """
     return tuple(
         source.id
         for source in sources

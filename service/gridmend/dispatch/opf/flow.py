@@ -1,4 +1,7 @@
-"""Newton's AC power flow, meshed and with PV buses. It judges what the convex programs propose."""
+"""A Newton-Raphson AC power flow for meshed networks with voltage-controlled buses.
+
+The optimal power flow uses it to verify each state that a convex program proposes.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,14 +21,16 @@ _MAX_STEPS = 20
 
 @dataclass(frozen=True, eq=False)
 class State:
+    """An operating point: the bus voltages, and the settings of sources, taps and compensators."""
+
     v: Complexes
     output: Complexes  # Of each source.
-    taps: Floats  # The free ones.
-    compensation: Floats  # Drawn at 1 pu.
+    taps: Floats  # The ratios of the taps that the optimiser may move.
+    compensation: Floats  # The reactive power that each compensator draws at 1 pu.
 
 
 def power_flow(system: System, start: State) -> State | None:
-    """Holds the state's set-points. None if it does not converge."""
+    """Solves the power flow at the set-points in `start`. Returns None if it does not converge."""
     y, count = admittance(system, start), len(system.buses)
     balancing = np.zeros(len(system.sources), bool)
     balancing[system.references] = True
@@ -65,7 +70,7 @@ def loss_kw(system: System, state: State) -> float:
 
 
 def broken_limits(system: System, state: State) -> list[str]:
-    """The worst first."""
+    """Returns the names of the limits that the state breaks, with the worst first."""
     found = [
         (excess[i], limit_name(parts[i], what))
         for parts, what, excess in excesses(system, state)
@@ -79,6 +84,7 @@ def limit_name(part: Part, what: str) -> str:
 
 
 def excesses(system: System, state: State) -> Iterator[tuple[Sequence[Part], str, Floats]]:
+    """Yields each kind of limit as its elements, its name, and how far each element exceeds it."""
     near, far = _behind_tap(system, state), state.v[system.ends[1]]
     series = (near - far) / system.z
     amps = abs(np.array([series + system.y_half * near, series - system.y_half * far]))
@@ -108,6 +114,7 @@ def _behind_tap(system: System, state: State) -> Complexes:
 
 
 def admittance(system: System, state: State) -> sparse.csr_matrix:
+    """Returns the bus admittance matrix, with the state's taps and compensators."""
     (i, j), tap, series = system.ends, _ratios(system, state), 1 / system.z
     own, buses, at = series + system.y_half, np.arange(len(system.buses)), system.compensator_bus
     entries = (

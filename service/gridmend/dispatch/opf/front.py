@@ -1,4 +1,8 @@
-"""The epsilon-constraint method: the least of the first objective, under caps on the others."""
+"""Traces a Pareto front by the epsilon-constraint method.
+
+Each point minimises the first objective under caps on the others. The caps run between each
+objective's best and worst value in the payoff table, which comes from minimising each one alone.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -17,7 +21,10 @@ OBJECTIVES: dict[Name, Objective] = {
     "emission": Objective("emission", "emission per h"),
 }
 _INSIDE = 1e-3
-"""The tightest cap is this share of the range above the least, where there would be no interior."""
+"""The tightest cap's distance above an objective's minimum, as a share of its range.
+
+A cap at the minimum itself would leave the solver no strictly feasible point.
+"""
 _NO_RANGE = 1e-5
 
 Caps = dict[Name, float]
@@ -26,9 +33,12 @@ Payoff = dict[Name, dict[Name, float]]
 
 @dataclass(frozen=True)
 class Front:
-    payoff: Payoff  # Of the relaxation: for each objective, all of them at its least.
+    """A Pareto front, with its payoff table and the reasons for any missing points."""
+
+    # For each objective, the values of all of them at its minimum in the relaxation.
+    payoff: Payoff
     points: tuple[Point, ...]  # None dominated, in rising order of the first objective.
-    failures: tuple[str, ...]  # Why, for each set of caps that gave no point.
+    failures: tuple[str, ...]  # The error for each set of caps that gave no point.
 
 
 def trace_front(
@@ -36,7 +46,7 @@ def trace_front(
     count: int,
     progress: Callable[[Sequence[Caps]], Iterable[Caps]] = iter,
 ) -> Front:
-    """At most `count` points: fewer where the objectives do not conflict."""
+    """Returns a front of at most `count` points, or fewer if the objectives do not conflict."""
     names = optimiser.names
     payoff = {name: optimiser.relaxed(name) for name in names}
     points, failures = [], []
@@ -53,6 +63,7 @@ def trace_front(
 
 
 def _caps(optimiser: PowerFlowOptimiser, payoff: Payoff, count: int) -> list[Caps]:
+    """Returns the caps on the other objectives for each point of the front."""
     lead, *others = optimiser.names
     ranges = {
         name: (max(row[name] for row in payoff.values()), payoff[name][name]) for name in others
@@ -63,15 +74,17 @@ def _caps(optimiser: PowerFlowOptimiser, payoff: Payoff, count: int) -> list[Cap
     second, third = others[0], others[-1]
     if second == third:
         return [{}, *({second: cap} for cap in _steps(*ranges[second], count)[1:])]
-    # Most of a square grid of caps is infeasible or slack. So each level of the second objective
-    # gets the third's own range there, and points in proportion to that range. Fronts are
-    # mostly narrow bands, so there are more levels than points on each.
+    # With three objectives, most of a square grid of caps would be infeasible or not binding. So at
+    # each level of the second objective, the third is capped over its own range there, with points
+    # in proportion to that range. Fronts are mostly narrow bands, so there are more levels than
+    # points on each.
     levels = _steps(*ranges[second], math.ceil(count**0.8))
     spans = [
         (optimiser.relaxed(lead, caps)[third], optimiser.relaxed(third, caps)[third])
         for caps in ({second: level} for level in levels)
     ]
-    # Looser levels all end at the third's own least. Only the last of them need go that far.
+    # All the looser levels reach the third objective's own minimum, so only the last of them need
+    # go that far.
     for at in range(len(levels) - 1):
         if levels[at + 1] >= payoff[third][second]:
             spans[at] = spans[at][0], min(spans[at][0], spans[at + 1][0])

@@ -1,8 +1,12 @@
-"""What the relaxation and the recovery share: variables, linear physics, limits and objectives.
+"""The convex part of the optimal power flow, which the relaxation and the recovery share.
 
-Nodes are the buses, and then one behind each free tap. `w` is a node's squared voltage. A branch's
-series impedance takes in `p + jq` at the squared voltage `u`, and carries the squared current `i2`.
-What is left out here, and is not convex, is `p^2 + q^2 = u i2` and that angles add up around loops.
+This part has the variables, the linear equations, the limits and the objectives. The nodes are the
+buses, and then one behind each free tap (a tap that the optimiser may move). `w` is a node's
+squared voltage. A branch's series impedance takes in `p + jq` at the squared voltage `u`, and
+carries the squared current `i2`.
+
+Two conditions are not convex, and are left out here: `p^2 + q^2 = u i2`, and that the angles around
+each loop add up to zero.
 """
 
 import math
@@ -27,11 +31,15 @@ times = cp.multiply
 
 
 class Limit(NamedTuple):
+    """One kind of limit, with a name for each element that has it."""
+
     names: list[str]
-    excess: Expression  # At most zero.
+    excess: Expression  # At most zero where the limit is kept.
 
 
 class Model:
+    """The cvxpy variables, equations and scaled objectives of one system."""
+
     def __init__(self, system: System, objectives: Sequence[Name] = ()) -> None:
         self.system, self.names = system, tuple(objectives)
         buses, taps = len(system.buses), len(system.free_taps)
@@ -58,7 +66,7 @@ class Model:
         self.objectives = [self._objective(name) / self._scale(name) for name in objectives]
 
     def product(self, branches: Indices, turn: Complexes) -> tuple[Expression, Expression]:
-        """The real and imaginary parts of `turn` times that product of voltages."""
+        """Returns the real and imaginary parts of `turn * (real + j imag)` for these branches."""
         real, imag = self.real[branches], self.imag[branches]
         return (
             times(turn.real, real) - times(turn.imag, imag),
@@ -66,7 +74,11 @@ class Model:
         )
 
     def within_limits(self) -> list[Constraint]:
-        """A range of no width is an equation, or interior-point solvers would find no interior."""
+        """Returns the constraints that keep every limit.
+
+        A range of zero width becomes an equation. As two inequalities, it would leave an
+        interior-point solver no strictly feasible point.
+        """
         kept = [limit.excess <= 0 for limit in self._ratings()]
         for _, _, value, lowest, highest, (low, high) in self._ranges():
             fixed = low == high
@@ -79,6 +91,7 @@ class Model:
         return kept
 
     def limits(self) -> Iterator[Limit]:
+        """Yields every limit with its name, to explain why a problem is infeasible."""
         yield from self._ratings()
         for parts, what, value, lowest, highest, (low, high) in self._ranges():
             yield _limit(parts, f"lowest {what}", lowest - value, np.isfinite(low))
@@ -88,10 +101,11 @@ class Model:
         return np.array([float(objective.value) for objective in self.objectives])
 
     def prices(self) -> Complexes:
+        """Returns the marginal price of active and reactive load at each bus, as P + jQ."""
         return np.asarray(self.balance[0].dual_value + 1j * self.balance[1].dual_value)
 
     def state(self, angle: Floats) -> State:
-        """The solved set-points, with these angles at the buses."""
+        """Returns the solved set-points as a `State`, with these voltage angles at the buses."""
         system, size = self.system, np.sqrt(self.w.value.clip(1e-6))
         buses, at = len(system.buses), system.compensator_bus
         output = self.source_p.value.clip(*system.p_range) + 1j * self.source_q.value
@@ -122,7 +136,11 @@ class Model:
         ]
 
     def _ranges(self) -> Iterator[tuple[Sequence[Part], str, Any, Any, Any, Floats]]:
-        """Each value, its bounds, and the range that they come from."""
+        """Yields each quantity that has a lowest and a highest value.
+
+        An item has the elements, the quantity's name, its expression, its two bounds as
+        expressions, and the numeric range that they come from.
+        """
         system, w = self.system, self.w
         buses, tapped = len(system.buses), [system.branches[k] for k in system.free_taps]
         for parts, what, value, bounds, per in (
@@ -163,7 +181,8 @@ class Model:
             ):
                 squared = self.i2 + times(b, charging)
                 yield _limit(system.branches, "rating_a", times(1 / most, squared) - most, at)
-        # Two limits at most half a turn apart make a convex wedge. The power flow checks the rest.
+        # Angle limits at most 180 degrees apart form a convex wedge. Wider ones are left to the
+        # power flow.
         low, high = system.angle_range
         if len(wedged := np.flatnonzero(high - low <= math.pi)):
             for what, edge, sign in (("lowest angle", low, -1), ("highest angle", high, 1)):
@@ -174,7 +193,7 @@ class Model:
         return [getattr(source, name) or Curve() for source in self.system.sources]
 
     def _scale(self, name: Name) -> float:
-        """A rough size of the part that a dispatch can change."""
+        """Returns a typical size of the part of an objective that dispatch can change."""
         system = self.system
         total_kw = max(abs(system.load.real).sum(), 1.0) * system.base_kva
         if name == "loss":

@@ -1,4 +1,8 @@
-"""The optimal power flow: a bound from the relaxation, and a state that the AC flow confirms."""
+"""Solves one optimal power flow.
+
+The convex relaxation gives a lower bound and proposes a state. The AC power flow verifies that
+state. If the state breaks a limit or misses the bound, `recovery` looks for a better one nearby.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,11 +26,15 @@ _TIE_BREAK = 1e-4
 
 @dataclass(frozen=True)
 class Point:
-    """Everything but the bound, the prices and the rank ratio is from the AC power flow."""
+    """One solved optimal power flow, which is one point of a front.
+
+    The bound, the prices and the rank ratio come from the relaxation. The rest comes from the AC
+    power flow.
+    """
 
     values: dict[Name, float]  # An hour's cost and emission, and kW of loss.
-    bound: float  # On the leading objective, among states that are no worse in the others.
-    gap: float  # From the bound up to the leading objective, as a share of it.
+    bound: float  # The least that the first objective can be, in any state no worse in the others.
+    gap: float  # How far the first objective is above the bound, as a share of the objective.
     rank_ratio: float
     exact: bool  # The relaxation has rank one, and this state meets its bound.
     prices: dict[str, float]  # By bus: what a kW more of load adds to the bound.
@@ -37,7 +45,10 @@ class Point:
 
 
 class PowerFlowOptimiser:
-    """Compiled once. The first of `objectives` is minimised, and the others may be capped."""
+    """Minimises the first of `objectives`, with optional caps on the others.
+
+    The problem is compiled once, and can then be solved for many sets of caps.
+    """
 
     def __init__(self, system: System, objectives: Sequence[Name], dense: bool = False) -> None:
         for name in objectives:
@@ -49,12 +60,16 @@ class PowerFlowOptimiser:
         self.solver = self._relaxation.solver
 
     def relaxed(self, lead: Name, caps: Mapping[Name, float] | None = None) -> dict[Name, float]:
-        """The objectives at the relaxation's optimum for any one of them."""
+        """Returns the value of every objective at the relaxation's minimum of `lead`."""
         values = self._relax(self._aim(lead, caps)).values * self._model.scale
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def solve(self, caps: Mapping[Name, float] | None = None) -> Point:
-        """A cap that only the relaxation can meet is passed by about as little as it can be."""
+        """Returns the best AC state found under the caps, or raises `DispatchError`.
+
+        If the relaxation can meet a cap and no AC state is found that does, the result exceeds the
+        cap by about as little as it can.
+        """
         aim = self._aim(self.names[0], caps)
         relaxed = self._relax(aim)
         faults, found = ["the power flow does not converge"], None
@@ -71,11 +86,13 @@ class PowerFlowOptimiser:
             )
         reached = {name: found.values[name] for name in caps or ()}
         if any(reached[name] > cap + _PASSED * abs(cap) for name, cap in (caps or {}).items()):
-            # The bound was carried over from the cap along a tangent, so a fresh one is tighter.
+            # The state exceeds a cap, so its bound was extrapolated along a tangent. Solving again
+            # at the values reached gives a tighter bound.
             return self._point(self._relax(self._aim(self.names[0], reached)), kept)
         return found
 
     def _proposals(self, aim: Aim, relaxed: Relaxed) -> Iterator[State]:
+        """Yields the states to verify: the relaxation's own, and then those recovered from it."""
         yield relaxed.state
         if self.system.branches:
             yield from self._recovery.states(aim, relaxed)
@@ -106,7 +123,7 @@ class PowerFlowOptimiser:
         known = rates._asdict() | {"loss": loss_kw(system, state)}
         values = np.array([known[name] for name in self.names])
         others = relaxed.multipliers[1:] @ (values / scale)[1:]
-        # Rounding can leave the solver's bound a hair above a state that it has itself led to.
+        # Rounding can leave the solver's bound just above the verified state's value.
         bound = float(min((relaxed.floor - others) / relaxed.multipliers[0] * scale[0], values[0]))
         gap = float((values[0] - bound) / max(abs(values[0]), 1e-2 * scale[0]))
         prices = relaxed.prices.real * scale[0] / system.base_kva

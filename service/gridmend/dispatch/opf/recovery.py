@@ -1,7 +1,8 @@
-"""From a relaxed solution that is no AC state to a local optimum that is one.
+"""Finds a locally optimal AC state, starting from a relaxed solution that is not a real state.
 
-Sequential quadratic programming: the two equations that the relaxation loosened are put back,
-linearised at the last point, with the curvature that the prices give them.
+The method is sequential quadratic programming. Each step puts back the two conditions that the
+relaxation dropped (see `model`), linearised at the last point. The dual prices give the quadratic
+term.
 """
 
 from collections.abc import Iterator
@@ -23,6 +24,8 @@ _SLACK_PRICE, _NO_SLACK = 100.0, 1e-8
 
 
 class Recovery:
+    """The quadratic program for one step, compiled once and solved again for each new point."""
+
     def __init__(self, model: Model) -> None:
         self._model, self._goal, system = model, Goal(model), model.system
         count, (near, far) = len(system.branches), system.ends
@@ -56,18 +59,22 @@ class Recovery:
         )
 
     def states(self, aim: Aim, relaxed: Relaxed) -> Iterator[State]:
-        """From the model's values on: those at which the steps have settled, and the last."""
+        """Yields candidate AC states, starting from the present values of the model's variables.
+
+        A state is yielded whenever the objective has settled, and after the last step.
+        """
         model = self._model
         self._goal.set(aim)
-        # A cap near an objective's least may be out of reach in AC, so it may be passed at a price.
+        # A cap near an objective's minimum may be out of reach in AC, so it may be exceeded at a
+        # price.
         self._cap_prices.value = 2 * (relaxed.multipliers - aim.weights) + 1e-2
         price = max(float(abs(relaxed.prices).mean()), 1e-3)
         self._slack_price.value = _SLACK_PRICE * price
-        # What a branch's squared current costs. After the first step, its equation's dual says.
+        # `marginal` is the cost of each branch's squared current. It is estimated for the first
+        # step, and then read from the dual of the current's equation.
         system, before = model.system, np.inf
-        of_loss = dict(zip(model.names, relaxed.multipliers / model.scale, strict=True)).get(
-            "loss", 0
-        )
+        unit_prices = dict(zip(model.names, relaxed.multipliers / model.scale, strict=True))
+        of_loss = unit_prices.get("loss", 0)
         marginal = ((relaxed.prices[model.far] + of_loss * system.base_kva).conj() * system.z).real
         for step in range(_MAX_STEPS):
             damping = price * _FIRST_DAMPING * _DAMPING_GROWTH**step
@@ -77,7 +84,7 @@ class Recovery:
             try:
                 if run(self._problem) is None:
                     return
-            except DispatchError:  # The caller knows more of what has failed.
+            except DispatchError:  # The caller reports the failure, with the broken limits.
                 return
             marginal, value = self._current.dual_value, float(relaxed.multipliers @ model.values())
             settled = abs(value - before) < _SETTLED * relaxed.multipliers.sum()
@@ -89,6 +96,7 @@ class Recovery:
             before = value
 
     def _linearised(self, weight: Floats) -> Floats:
+        """Returns the coefficients of the current, angle and curvature terms at the last point."""
         model = self._model
         u = model.u.value.clip(1e-3)
         a, b = model.p.value / u, model.q.value / u

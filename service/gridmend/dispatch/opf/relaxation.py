@@ -15,14 +15,14 @@ from gridmend.network.jit import Complexes, Floats
 
 
 class Aim(NamedTuple):
-    """One entry an objective, in the model's scale. No cap is an infinite one."""
+    """A weight and a cap for each objective, in the model's scale. An infinite cap is no cap."""
 
     weights: Floats
     caps: Floats
 
 
 class Goal:
-    """An aim as parameters."""
+    """An `Aim` as cvxpy parameters, so that it can change without compiling the problem again."""
 
     def __init__(self, model: Model) -> None:
         self._weights, self._capped = (cp.Parameter(len(model.names), nonneg=True) for _ in "ab")
@@ -39,7 +39,10 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Relaxed:
-    """Every AC state within limits has `multipliers @ objectives >= floor`."""
+    """The solution of the relaxation, and the bound that it proves.
+
+    Every AC state within limits has `multipliers @ objectives >= floor`.
+    """
 
     multipliers: Floats
     floor: float
@@ -50,6 +53,8 @@ class Relaxed:
 
 
 class Relaxation:
+    """The semidefinite relaxation of a model, or its second-order cone form if that is radial."""
+
     def __init__(self, model: Model, dense: bool = False) -> None:
         self._model, self._goal, self._cones = model, Goal(model), Cones(model, dense)
         self.solver = "CLARABEL" if self._cones.cliques else cone_solver()
@@ -60,7 +65,10 @@ class Relaxation:
         )
 
     def solve(self, aim: Aim) -> Relaxed | None:
-        """None if it is infeasible. The model's variables are left at the solution."""
+        """Returns the solution for an aim, or None if the relaxation is infeasible.
+
+        The model's variables are left at the solution.
+        """
         self._goal.set(aim)
         if (bound := run(self._problem, self.solver)) is None:
             return None
@@ -76,7 +84,11 @@ class Relaxation:
         )
 
     def conflict(self) -> str:
-        """Eases all limits by the least that admits a solution. Those that then bind conflict."""
+        """Returns a message that names the limits which make the relaxation infeasible.
+
+        All limits are eased by the least amount that admits a solution. Those that then bind are
+        the ones in conflict.
+        """
         eased = cp.Variable(nonneg=True)
         limits = [limit for limit in self._model.limits() if limit.names]
         rows = [limit.excess <= eased for limit in limits]

@@ -1,6 +1,6 @@
 """The live part of a balanced network, as the arrays of an optimal power flow.
 
-Power is in pu of `base_kva`, which follows the load so that solvers see figures near 1.
+Power is in pu of `base_kva`, which is chosen from the load so that solvers see values near 1.
 """
 
 import math
@@ -18,12 +18,16 @@ from gridmend_contracts import Branch, Bus, InputError, Network, Shunt, Source
 
 MAX_BUSES = 1000
 _LEAST_Z_PU = 1e-6
-"""Stands in for a switch's zero, which has no admittance."""
+"""Replaces a smaller impedance, such as a switch's zero, so that its admittance is finite."""
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A range is two rows, the lowest and the highest. Where there is no limit it is infinite."""
+    """The buses, branches, sources and compensators of an optimal power flow, with their limits.
+
+    Each `_range` array has two rows: the lowest values and the highest. An absent limit is
+    infinite.
+    """
 
     base_kva: float
     dark: tuple[str, ...]  # Buses that no source reaches.
@@ -37,8 +41,8 @@ class System:
     ends: Indices
     z: Complexes
     y_half: Complexes
-    tap: Complexes  # Only the shift, where the tap is free.
-    free_taps: Indices
+    tap: Complexes  # The complex ratio. For a free tap, this is only the phase shift.
+    free_taps: Indices  # The branches whose tap the optimiser may move.
     tap_range: Floats  # For each of `free_taps`.
     s_max: Floats
     i_max: Floats
@@ -59,7 +63,7 @@ class System:
 def build_system(
     network: Network, v_min_pu: float | None = None, v_max_pu: float | None = None
 ) -> System:
-    """With the switches as the file has them."""
+    """Returns the system that is live with the switches as the network file has them."""
     if not network.balanced:
         raise InputError("the optimal power flow needs a balanced network")
     if len(network.buses) > MAX_BUSES:
@@ -124,7 +128,7 @@ def build_system(
 
 
 def _live(network: Network, branches: list[Branch]) -> tuple[set[str], list[Source]]:
-    """The live buses, and the reference of each connected part."""
+    """Returns the live buses, and the reference source of each connected part."""
     graph = nx.Graph((branch.from_bus, branch.to_bus) for branch in branches)
     graph.add_nodes_from(bus.id for bus in network.buses)
     able = [source for source in network.sources if source.kind == "grid" or source.grid_forming]
@@ -146,6 +150,7 @@ def _live(network: Network, branches: list[Branch]) -> tuple[set[str], list[Sour
 
 
 def _hold(v_range: Floats, source: Source) -> None:
+    """Fixes a bus's voltage range at its source's voltage, which must lie within that range."""
     if not v_range[0] <= source.v_pu <= v_range[1]:
         raise InputError(
             f"source {source.id!r}: it holds {source.v_pu:g} pu, and bus {source.bus!r} allows"

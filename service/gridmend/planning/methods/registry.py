@@ -1,4 +1,7 @@
-"""The methods by name. Each gives checked plans, the last being its answer."""
+"""Finds a planning method by name, checks that it suits the problem, and runs it.
+
+A method is a function that yields plans which have passed the checker. Its last plan is its answer.
+"""
 
 import contextlib
 import importlib
@@ -27,7 +30,7 @@ _MODULES = {
     "chance": "chance.method",
 }
 _RELAXATIONS = ("misocp", "qc")
-_STANDBY_S = 1.0  # The most for the plan that stands by.
+_STANDBY_S = 1.0  # The most time for the default planner's standby plan.
 _CCG_BUSES = 2000
 
 
@@ -39,7 +42,10 @@ def check(
     ranged: bool = False,
     chance: ChanceOptions | None = None,
 ) -> None:
-    """Raises `InputError` unless these go together. It imports no solver."""
+    """Raises `InputError` unless the method can plan this network with these options.
+
+    No solver is imported, so the daemon can call this at start-up.
+    """
     if meshed and not grid.balanced:
         raise InputError("meshed operation needs a balanced network, and this one is unbalanced")
     if ranged and method in _RELAXATIONS:
@@ -78,7 +84,7 @@ def _require_balanced_grid(grid: Grid, method: MethodName) -> None:
 
 
 def load_method(name: MethodName) -> Method:
-    """The published methods take seconds to import, so that waits until asked."""
+    """Returns the named method, and imports it only now because its solvers load slowly."""
     if name == "auto":
         return default.plans
     method: Method = importlib.import_module(f"gridmend.planning.methods.{_MODULES[name]}").plans
@@ -86,6 +92,7 @@ def load_method(name: MethodName) -> Method:
 
 
 def run_method(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
+    """Yields the plans of the problem's method, each with its worst case if demand has ranges."""
     situation, ranged = problem.situation, problem.situation.ranges is not None
     check(grid, problem.method, problem.objective, situation.meshed, ranged, problem.chance)
     return (with_worst_case(grid, situation, plan) for plan in _run(grid, problem, limit))
@@ -98,7 +105,8 @@ def _run(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
         yield from default.plans(grid, problem, limit)
         return
     plans = load_method(problem.method)(grid, problem, limit)
-    if problem.standby and problem.method not in _RELAXATIONS:  # These start with the default's.
+    # The relaxations need no standby, because they begin with the default planner's plan.
+    if problem.standby and problem.method not in _RELAXATIONS:
         plans = _with_standby(grid, problem, limit, plans)
     yield from plans
 
@@ -106,7 +114,7 @@ def _run(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
 def _with_standby(
     grid: Grid, problem: Problem, limit: Limit, plans: Iterator[Plan]
 ) -> Iterator[Plan]:
-    """The default planner's plans, and then the last of the method's."""
+    """Yields the default planner's plans as a fallback, and then the method's final plan."""
     spared_s = max(problem.budget_s - _STANDBY_S, problem.budget_s / 2)
     brief = replace(problem, budget_s=problem.budget_s - spared_s)
     early, standby = replace(limit, deadline=limit.deadline - spared_s), None
@@ -120,6 +128,7 @@ def _with_standby(
         *_, answer = plans
     except NoPlanError:
         return
-    # The method was asked for, so its plan stands unless it gave up short of the default's.
+    # The user chose the method, so its plan wins unless it has a warning and also serves less than
+    # the default planner's.
     gave_up = answer.method is not None and answer.method.warnings
     yield standby if gave_up and answer.objective < standby.objective else answer

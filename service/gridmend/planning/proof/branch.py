@@ -1,10 +1,12 @@
-"""Depth-first branch and bound. The live tree grows from the sources, one arc at a time.
+"""Depth-first branch and bound over radial states.
 
-Each arc out of the tree is either closed or banned, so every radial state is met once at most.
+The tree of live nodes grows outwards from the sources, one arc at a time. An arc is an edge taken
+in one direction. Each arc that leaves the tree is first closed and later banned (held open), so no
+radial state is visited twice. `tables` defines the kinds of node.
 """
 
 from gridmend.network.jit import inner_kernel, kernel
-from gridmend.planning.proof.dual import bound, copy_tolls
+from gridmend.planning.proof.dual import bound, copy_multipliers
 from gridmend.planning.proof.survey import least_flow, survey
 from gridmend.planning.proof.tables import LIVE, LOST, Tables
 
@@ -13,7 +15,11 @@ PAUSED, FOUND, EXHAUSTED = range(3)
 
 @kernel
 def explore(t: Tables, work: int) -> int:
-    """Goes on for so much work, or to the next state that may reach the target."""
+    """Continues the branch and bound for about `work` units of work.
+
+    Returns FOUND at a complete state whose bound reaches the target score, EXHAUSTED when no state
+    is left to try, and PAUSED when the work is used up. The next call resumes from there.
+    """
     tally = t.tally[0]
     until = tally.work + work
     while tally.work < until:
@@ -36,7 +42,7 @@ def explore(t: Tables, work: int) -> int:
             return FOUND
         tally.dead_end = False
         if not _settle(t, surplus):
-            copy_tolls(t, 0, 2 + tally.level % (len(t.tolls) - 2))
+            copy_multipliers(t, 0, 2 + tally.level % (len(t.multipliers) - 2))
             tally.level += 1
             _decide(t, _choose(t), False, True)
     return PAUSED
@@ -44,9 +50,10 @@ def explore(t: Tables, work: int) -> int:
 
 @inner_kernel
 def _choose(t: Tables) -> int:
-    """The arc out of the live tree with most load behind it, if each group took its highest gate.
+    """Returns the arc to branch on: the one that leaves the live tree with most load behind it.
 
-    That gate sells the cheapest, and so it is the one that keeps the bound high.
+    Each floating group is counted behind its entry of highest voltage. Power is cheapest at that
+    entry, so it is the one that keeps the bound high.
     """
     nodes, arcs, order, tally = t.nodes, t.arcs, t.order, t.tally[0]
     for at in range(tally.live, tally.reached):
@@ -63,11 +70,11 @@ def _choose(t: Tables) -> int:
         if at >= tally.known:
             if node.group != order[at]:
                 continue
-            a = gate = node.gate
-            while gate >= 0:
-                if nodes[arcs[gate].tail].v > nodes[arcs[a].tail].v:
-                    a = gate
-                gate = arcs[gate].next_gate
+            a = entry = node.entry
+            while entry >= 0:
+                if nodes[arcs[entry].tail].v > nodes[arcs[a].tail].v:
+                    a = entry
+                entry = arcs[entry].next_entry
         tail = nodes[arcs[a].tail]
         if tail.kind != LIVE:
             tail.more_p += node.more_p
@@ -78,7 +85,11 @@ def _choose(t: Tables) -> int:
 
 @inner_kernel
 def _settle(t: Tables, surplus: float) -> bool:
-    """Decides each optional node whose other choice would cost more than the bound can spare."""
+    """Closes or bans the arcs whose other choice would take the bound below the target.
+
+    Only arcs from a live node to an optional one are considered. `surplus` is how far the bound is
+    above the target. Returns whether any arc was decided.
+    """
     tally = t.tally[0]
     before, count = tally.steps, tally.known - tally.live
     for at in range(count):
@@ -92,6 +103,10 @@ def _settle(t: Tables, surplus: float) -> bool:
 
 @inner_kernel
 def _decide(t: Tables, a: int, is_ban: bool, has_other: bool) -> None:
+    """Closes or bans arc `a`, and records the decision so that it can be undone.
+
+    `has_other` says that the opposite decision must still be tried.
+    """
     tally = t.tally[0]
     step = t.trail[tally.steps]
     tally.steps += 1
@@ -101,7 +116,7 @@ def _decide(t: Tables, a: int, is_ban: bool, has_other: bool) -> None:
         return
     at = tally.live
     _feed(t, a)
-    while at < tally.live:  # The rest of its zone comes with it.
+    while at < tally.live:  # Edges that cannot be opened make the rest of the zone live.
         i = t.order[at]
         at += 1
         for onward in range(t.first[i], t.first[i + 1]):
@@ -121,7 +136,10 @@ def _feed(t: Tables, a: int) -> None:
 
 @inner_kernel
 def _backtrack(t: Tables) -> bool:
-    """Bans the last arc that was closed by choice. With none left, all is as it was at first."""
+    """Undoes decisions back to the last arc that was closed by choice, and bans that arc.
+
+    Returns False if there is no such arc. The tables are then back in their starting state.
+    """
     tally = t.tally[0]
     while tally.steps:
         tally.steps -= 1
@@ -132,7 +150,7 @@ def _backtrack(t: Tables) -> bool:
             t.nodes[t.order[tally.live]].kind = LOST
         if step.has_other:
             tally.level -= 1
-            copy_tolls(t, 2 + tally.level % (len(t.tolls) - 2), 0)
+            copy_multipliers(t, 2 + tally.level % (len(t.multipliers) - 2), 0)
             _decide(t, step.arc, True, False)
             return True
     tally.dead_end = False
@@ -141,7 +159,11 @@ def _backtrack(t: Tables) -> bool:
 
 @inner_kernel
 def _operations(t: Tables) -> int:
-    """Those that the decisions so far take: to close the tree, and to open what else meets it."""
+    """Counts the switch operations that the decisions so far require.
+
+    These close the edges of the live tree, and open the other closed edges that touch the tree and
+    are banned or would make a loop.
+    """
     count = 0
     for at in range(t.tally[0].live):
         i = t.order[at]

@@ -1,4 +1,8 @@
-"""A first bound on loss: that of power which may split over every path, at the highest voltage."""
+"""A quick lower bound on the loss of any radial state.
+
+The bound is the loss of a flow that may split over every usable path, at the highest source
+voltage. A radial state confines the same power to one tree, so it cannot lose less.
+"""
 
 from collections.abc import Iterator
 
@@ -16,9 +20,10 @@ _MAX_ROUNDS, _ROUNDS_A_PAUSE = 3000, 10
 
 
 def least_loss_kw(grid: Grid, zones: Zones, tables: Tables) -> Iterator[float]:
-    """Rising bounds for states that serve all reachable load, where `only_draws` holds.
+    """Yields rising lower bounds on the loss of states that serve all reachable load.
 
-    By Thomson's principle any potentials give a bound. Conjugate gradients seek the best ones.
+    The bounds are valid only where `tables.only_draws` is true. By Thomson's principle, any set of
+    node potentials gives a bound. The conjugate gradient method looks for the best set.
     """
     r, usable = grid.edges["z"].real, tables.edges["banned"] == 0
     joint = components(grid.graph, usable & (r < _IDEAL_PU))
@@ -38,8 +43,8 @@ def least_loss_kw(grid: Grid, zones: Zones, tables: Tables) -> Iterator[float]:
     demand *= is_free
     stiffness = np.bincount(np.r_[near, far], np.tile(conductance, 2), len(joint)) + 1e-9
     highest = grid.source_v_pu.max() ** 2
-    left, way = demand, demand / stiffness
-    first = size = np.vdot(left, way).real
+    left, direction = demand, demand / stiffness
+    first = size = np.vdot(left, direction).real
     for index in range(_MAX_ROUNDS):
         is_settled = size <= 1e-10 * first
         if is_settled or not index % _ROUNDS_A_PAUSE:
@@ -47,8 +52,8 @@ def least_loss_kw(grid: Grid, zones: Zones, tables: Tables) -> Iterator[float]:
             yield float(energy / highest * BASE_KVA)
         if is_settled:
             return
-        pushed = outflow(way)
-        length = size / np.vdot(way, pushed).real
-        potential, left = potential + length * way, left - length * pushed
+        pushed = outflow(direction)
+        length = size / np.vdot(direction, pushed).real
+        potential, left = potential + length * direction, left - length * pushed
         before, size = size, np.vdot(left, left / stiffness).real
-        way = left / stiffness + size / before * way
+        direction = left / stiffness + size / before * direction

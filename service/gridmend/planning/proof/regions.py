@@ -1,8 +1,9 @@
-"""Relaxations that keep only the region round the dark load, and so have far fewer states.
+"""Smaller problems that keep only a region around the dark load, and still give a valid bound.
 
-All load outside the region counts as served and draws nothing. Each way in from outside gets a
-line of its own from the highest source, with the least resistance and the least reactance of any
-path there. Where `only_draws` holds, no real path does better.
+Most shortfalls are local, and a region has far fewer states than the whole network. All load
+outside the region counts as served and draws no power. Each edge into the region is fed by a line
+of its own, at the highest source voltage. That line has the least resistance and the least
+reactance of any real path to the edge. Where `tables.only_draws` is true, no real path does better.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,12 +16,18 @@ from gridmend.planning.proof.tables import Tables, at_start
 from gridmend.planning.zones import Zones
 
 _FIRST_NODES, _GROWTH = 8, 1.25
-_MOST = 0.75  # Of the nodes. A larger region is no easier than the whole.
-_TIE_HOPS = 5.0  # An open switch counts as so many closed ones, so a feeder tends to stay whole.
+# The largest region, as a share of the nodes. A larger one is no easier than the whole network.
+_MOST = 0.75
+# An open switch counts as this many hops of distance, so that a region tends to take whole feeders.
+_TIE_HOPS = 5.0
 
 
 def regions(grid: Grid, zones: Zones, whole: Tables, live: Callable[[], Mask]) -> Iterator[Tables]:
-    """Ever larger regions, each round what is dark by then."""
+    """Yields the tables of ever larger regions.
+
+    Each region is centred on the load that is dark in the best plan so far. `live` returns that
+    plan's live nodes.
+    """
     arcs = whole.arcs
     usable = whole.edges["banned"][arcs["edge"]] == 0
     r, x = (_distances(arcs, np.where(usable, arcs[part], np.inf), zones.roots) for part in "rx")
@@ -38,6 +45,10 @@ def regions(grid: Grid, zones: Zones, whole: Tables, live: Callable[[], Mask]) -
 def _region(
     grid: Grid, zones: Zones, whole: Tables, outside: Mask, least: tuple[Floats, Floats]
 ) -> Tables:
+    """Returns the tables with the `outside` nodes cut away.
+
+    `least` has the least resistance and the least reactance from a source to each node.
+    """
     nodes, arcs, edges = whole.nodes.copy(), whole.arcs.copy(), whole.edges.copy()
     tail, head = arcs["tail"], arcs["head"]
     edges["banned"][outside[grid.ends].all(axis=0)] = True
@@ -48,7 +59,7 @@ def _region(
     entries = np.isin(np.arange(len(nodes)), tail[entering])
     nodes["v"][entries] = nodes["v_min"][entries] = nodes["v"][zones.roots].max()
     region = at_start(grid, nodes, arcs, edges, zones.roots | entries)
-    region.tally["granted"] = grid.weighted_load[outside & ~entries].sum()
+    region.tally["outside_load"] = grid.weighted_load[outside & ~entries].sum()
     return region
 
 
@@ -60,7 +71,11 @@ def _distances(arcs: Records, lengths: Floats, seeds: Mask) -> Floats:
 
 @kernel
 def _shorten(arcs: Records, lengths: Floats, distances: Floats) -> None:
-    """Bellman and Ford, by turns forwards and backwards. SciPy's would slow every start."""
+    """Lowers `distances` in place to those of the shortest paths, by the Bellman-Ford method.
+
+    The arcs are scanned forwards and backwards in turn. SciPy has this too, but importing it would
+    slow every start.
+    """
     is_settled = False
     while not is_settled:
         is_settled = True

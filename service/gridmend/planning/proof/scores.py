@@ -1,4 +1,8 @@
-"""One number for a state: the worth served, less a price on loss if that is the objective."""
+"""The score by which the proof compares states.
+
+A state's score is the weighted load that it serves. When the objective is least loss, a small price
+for each kW of loss is subtracted.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,21 +18,28 @@ from gridmend.planning.problem import Problem
 from gridmend.planning.zones import Zones
 from gridmend_contracts import Plan
 
-SAME_WORTH = 1e-11  # As shares of the value.
+# Two weighted loads, or two losses, that differ by less than this share count as equal.
+SAME_LOAD = 1e-11
 SAME_LOSS = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Scale:
+    """How one problem's states are scored, and how a bound on the score becomes a plan's bound."""
+
     grid: Grid
     roots: Mask
-    reachable: float
-    smallest: float  # A state that does not serve all that is reachable lacks at least this.
-    loss_price: float  # For each kW. So small that load comes first.
-    grain: float  # Every score is a multiple of it, unless it is zero.
+    reachable: float  # The weighted load that the sources could reach if there were no limits.
+    smallest: float  # The least weighted load of any node that has load.
+    loss_price: float  # For each kW of loss. It is so small that serving load always comes first.
+    grain: float  # Every score is a multiple of this. Zero if there is no such step.
 
     def score(self, weighted_load: float, loss_kw: float, lean: int) -> float:
-        """`lean` moves it up or down by a loss too small to matter."""
+        """Returns a state's score.
+
+        A `lean` of 1 or -1 moves the score up or down by a loss that is too small to matter, so
+        that rounding does not decide a comparison.
+        """
         return weighted_load - self.loss_price * loss_kw * (1 - lean * SAME_LOSS)
 
     def live(self, plan: Plan) -> Mask:
@@ -40,14 +51,14 @@ class Scale:
         return float(self.grid.weighted_load[self.live(plan)].sum())
 
     def bounded(self, plan: Plan, ceiling: float) -> Plan:
-        """The plan with the bound that follows if no state scores above `ceiling`."""
+        """Returns the plan with the bound that follows if no state scores above `ceiling`."""
         if plan.goal == "restore":
             return plan.with_bound(ceiling)
         return plan.with_bound(max((self.weighted_load(plan) - ceiling) / self.loss_price, 0))
 
     def is_better(self, plan: Plan, other: Plan) -> bool:
         weighted_load, others = self.weighted_load(plan), self.weighted_load(other)
-        if not math.isclose(weighted_load, others, rel_tol=SAME_WORTH):
+        if not math.isclose(weighted_load, others, rel_tol=SAME_LOAD):
             return weighted_load > others
         if plan.goal == "restore":
             return (plan.operations, plan.loss_kw) < (other.operations, other.loss_kw)
@@ -68,7 +79,7 @@ def scale_of(grid: Grid, problem: Problem, zones: Zones) -> Scale:
 
 
 def common_step(weighted_loads: Floats) -> float:
-    """The largest step that all are multiples of, to three decimals, or else zero."""
+    """Returns the largest number, to three decimals, that divides every value. Zero if none."""
     thousandths = weighted_loads * 1e3
     whole = thousandths.round()
     if whole.max(initial=0) > 2**52 or abs(thousandths - whole).sum() > 1e-4:

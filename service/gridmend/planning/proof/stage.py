@@ -1,4 +1,7 @@
-"""Runs a proof on a second thread beside the search. The kernels of both release the GIL."""
+"""Runs the proof on a second thread, beside the search.
+
+The compiled kernels of both release Python's global interpreter lock, so they run in parallel.
+"""
 
 import threading
 import time
@@ -11,17 +14,23 @@ from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.proof.prover import Prover
 from gridmend_contracts import Plan
 
-_HEAD_START = 0.05  # Of the budget. Most searches end within it, and the rest find a good cutoff.
-_LEAST_HEAD_START_S = 0.05  # A search that is this short of time must not share the machine.
-_CONCEDING = 0.25  # In this last share of the budget, a proof settles for ever less.
-_PATIENCE = 0.25  # Of the budget: how long a search may go on saving operations, once proven.
+# The share of the budget for which the search runs alone. Most searches end within it, and the
+# others find a good plan for the proof to start from.
+_HEAD_START = 0.05
+_LEAST_HEAD_START_S = 0.05  # A search with less time than this must not share the processor.
+_CONCEDING = 0.25  # In this last share of the budget, the proof aims for an ever looser bound.
+# The share of the budget for which the search may go on saving operations in a proven plan.
+_PATIENCE = 0.25
 _POLL_S = 0.002
 
 
 def proven_plans(
     grid: Grid, problem: Problem, limit: Limit, settled: Callable[[], object]
 ) -> Iterator[Plan]:
-    """The search's plans, and then those that the proof adds. `settled` is called in between."""
+    """Yields the search's plans, and then each better plan or tighter bound from the proof.
+
+    `settled` is called once, when the search has ended.
+    """
     proof = _Proof(grid, problem, limit)
     try:
         for plan in run_method(grid, problem, replace(limit, stop=proof.ends_search)):
@@ -31,7 +40,8 @@ def proven_plans(
             yield (given := latest)
         settled()
         is_last = False
-        # Operations are worth waiting for only in a plan that the search never worked on.
+        # Once the plan is proven, wait for fewer operations only if the proof found it. The search
+        # has already saved what it could in its own plan.
         while not is_last and not (given.proven and given.steps == plan.steps):
             is_last = limit.stop() or not proof.wait()
             if (latest := proof.best()) != given:
@@ -41,6 +51,8 @@ def proven_plans(
 
 
 class _Proof:
+    """The proof's thread, and the rules for when it starts and when it stops the search."""
+
     def __init__(self, grid: Grid, problem: Problem, limit: Limit) -> None:
         self.is_halted = False
         self._grid, self._problem, self._limit = grid, problem, limit
@@ -50,6 +62,7 @@ class _Proof:
         self._patient_until_s = 0.0
 
     def take(self, plan: Plan) -> None:
+        """Hands the search's latest plan to the proof."""
         self._searched, spent_s = plan, self._spent_s()
         self._patient_until_s = spent_s + max(spent_s, _PATIENCE * self._problem.budget_s)
         if self._prover:
@@ -61,9 +74,10 @@ class _Proof:
         return self._prover.best() if self._prover else self._searched
 
     def ends_search(self) -> bool:
-        """The search asks often, so this is also where the proof begins.
+        """Whether the search should stop now.
 
-        Once the bound is met, the search goes on only while it may soon save an operation.
+        Once the best plan is proven, the search goes on only while it may soon save an operation.
+        The search calls this often, so this is also where the proof's thread is started.
         """
         if self._limit.stop():
             return True
@@ -74,7 +88,7 @@ class _Proof:
         return False
 
     def wait(self) -> bool:
-        """Waits a moment. False once the proof has ended or its time is up."""
+        """Waits briefly for the proof. Returns False once it has ended or its time is up."""
         self._begin()
         if self._thread.is_alive() and self._left_s() > 0:
             self._thread.join(_POLL_S)

@@ -1,4 +1,8 @@
-"""What follows from the decisions so far: who can still be fed, and the least that flows."""
+"""Works out what the branch and bound's decisions so far imply.
+
+`survey` finds which nodes can still be fed, and by how many paths. `least_flow` finds the least
+power that must flow, however the remaining switches are set. `tables` defines the kinds of node.
+"""
 
 import math
 
@@ -8,7 +12,10 @@ from gridmend.planning.proof.tables import FLOATING, LIVE, LOST, OPTIONAL, Table
 
 @inner_kernel
 def survey(t: Tables) -> None:
-    """Sorts the nodes that are not live by kind, and finds the gates of each floating group."""
+    """Marks each node that is not live as optional, floating or lost.
+
+    Floating nodes are also put into groups, and each group gets the list of its entries.
+    """
     nodes, arcs, order, tally = t.nodes, t.arcs, t.order, t.tally[0]
     count = _find_bridges(t)
     known, floating = tally.live, tally.live + count
@@ -25,7 +32,7 @@ def survey(t: Tables) -> None:
         floating -= 1
         order[floating] = i
         node.group = i if above.kind >= OPTIONAL else above.group
-        node.gate, node.group_p, node.group_q = -1, 0.0, 0.0
+        node.entry, node.group_p, node.group_q = -1, 0.0, 0.0
         nodes[node.group].group_p += node.p_back
         nodes[node.group].group_q += node.q_back
     tally.known = known
@@ -43,15 +50,19 @@ def survey(t: Tables) -> None:
             arc = arcs[a]
             if nodes[arc.head].kind == FLOATING and not t.edges[arc.edge].banned:
                 group = nodes[nodes[arc.head].group]
-                arc.next_gate, group.gate = group.gate, a
-                # Whatever the group generates might come through any of its gates.
+                arc.next_entry, group.entry = group.entry, a
+                # The power that the group generates might leave through any of its entries.
                 node.group_p += group.group_p
                 node.group_q += group.group_q
 
 
 @inner_kernel
 def _find_bridges(t: Tables) -> int:
-    """Tarjan's walk, with all live nodes as its root. Lists what it reaches in `queue`."""
+    """Runs Tarjan's bridge-finding walk, with all the live nodes together as its root.
+
+    Afterwards the arc into a node is a bridge if the node's `low` equals its `found`. The nodes
+    reached are listed in `queue`, and their count is returned.
+    """
     nodes, arcs, count = t.nodes, t.arcs, 0
     for i in range(len(nodes)):
         node = nodes[i]
@@ -86,10 +97,10 @@ def _find_bridges(t: Tables) -> int:
 
 @inner_kernel
 def least_flow(t: Tables, sweeps: int) -> bool:
-    """DistFlow with only the live nodes drawing. False if even that breaks a limit.
+    """Solves DistFlow with only the live nodes drawing power. Returns False if a limit breaks.
 
-    The first sweep has no loss. Each gives flows that are too low and voltages that are too high,
-    for this state and for every state that grows from it, so it is safe to stop after any.
+    The first sweep ignores losses. Every sweep underestimates flows and overestimates voltages,
+    both for this state and for every state that grows from it. So any number of sweeps is safe.
     """
     nodes, arcs, order, tally = t.nodes, t.arcs, t.order, t.tally[0]
     for sweep in range(sweeps):
@@ -117,7 +128,7 @@ def least_flow(t: Tables, sweeps: int) -> bool:
             arc, above = arcs[node.arc], nodes[node.parent]
             node.v = arc.ratio * above.v - 2 * (arc.r * node.flow_p + arc.x * node.flow_q)
             node.v -= (arc.r * arc.r + arc.x * arc.x) * node.current
-            if node.kind != LIVE:  # If it stays dead, it counts as at its parent's voltage.
+            if node.kind != LIVE:  # A node that stays dead counts as at its parent's voltage.
                 node.floor = min(node.v_min, arc.ratio * above.floor)
             elif node.v < node.v_min:
                 return False
@@ -126,7 +137,11 @@ def least_flow(t: Tables, sweeps: int) -> bool:
 
 @inner_kernel
 def _within_ratings(t: Tables) -> bool:
-    """Also replaces each rating's circle by a tangent, and notes the room that is left to it."""
+    """Whether the least flow is within every rating.
+
+    For the bound, each rating's circle in the P-Q plane is also replaced by a tangent (`cos` and
+    `sin`), and the share of the rating that is left is stored in `room`.
+    """
     for at in range(t.tally[0].known):
         node = t.nodes[t.order[at]]
         node.room, node.cos, node.sin = math.inf, 0.0, 0.0

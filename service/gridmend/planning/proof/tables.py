@@ -1,7 +1,16 @@
-"""The relaxed network, and the state of a branch and bound on it, as tables for the kernels.
+"""The arrays on which the compiled branch and bound works: the network, and the search's state.
 
-Every figure errs towards hope: no state that the checker accepts draws less, or has wider limits.
-Voltages are squared, as in the DistFlow equations.
+The network is optimistic, so that a bound on it also holds for the real one. In no state that the
+checker accepts does a node draw less power, or have wider limits, than here. Voltages are squared,
+as in the DistFlow equations. An arc is an edge taken in one direction, from its tail to its head.
+
+Each node is of one of four kinds:
+
+- Live: the decisions so far feed it.
+- Optional: exactly one path could still feed it.
+- Floating: several paths could. Such nodes form groups, and an arc into a group from a live or
+  optional node is an entry.
+- Lost: no path is left.
 """
 
 from typing import NamedTuple
@@ -20,31 +29,38 @@ _SAVED_LEVELS = 64
 
 
 def _fields(whole: str, real: str) -> np.dtype[np.void]:
+    """Returns a record type with these integer and real fields, each given as a list of words."""
     return np.dtype([(n, "i8") for n in whole.split()] + [(n, "f8") for n in real.split()])
 
 
-# A node is live, or optional (one path could feed it), or floating (several could), or lost.
 LOST, FLOATING, OPTIONAL, LIVE = range(4)
 
 NODE = _fields(
-    "kind arc parent children "  # `arc` feeds it from `parent`, which is -1 at a source.
-    "found low slot group gate "  # For the survey.
-    "taken",
-    "weighted_load p q p_back q_back v_min "  # Power drawn and power given are kept apart.
-    "group_p group_q flow_p flow_q current v floor slope_p slope_q cos sin room "  # Least flow.
-    "toll_below price_p price_q gain more_p more_q drop way_v way_s",  # For the bound.
+    "kind arc parent children "  # `arc` feeds the node from `parent`, which is -1 at a source.
+    "found low slot group entry "  # Set by `survey`. `entry` starts a group's list of entries.
+    "taken",  # The bound counts this optional node as served.
+    # `p` and `q` are the power drawn. `p_back` and `q_back` are the power generated, as negatives.
+    "weighted_load p q p_back q_back v_min "
+    # Set by `least_flow`. `current` is squared, and the slopes are its derivatives by P and Q.
+    "group_p group_q flow_p flow_q current v floor slope_p slope_q cos sin room "
+    # Set by `dual`. `gain` is what serving the node adds to the bound.
+    "voltage_price price_p price_q gain more_p more_q drop direction_v direction_s",
 )
-# `r` and `x` may take in a path to the tail, and `own_r` and `own_x` never do.
-ARC = _fields("tail head edge next_gate", "r x own_r own_x ratio tail_ratio s_max i_max charging")
+# In a region, `r` and `x` include a path from a source to the tail. `own_r` and `own_x` never do.
+ARC = _fields("tail head edge next_entry", "r x own_r own_x ratio tail_ratio s_max i_max charging")
 EDGE = _fields("fixed at_start banned", "")
 STEP = _fields("arc live_before is_ban has_other", "")
+# `live`, `known` and `reached` are where the live, optional and floating nodes end in `order`.
+# `target` is the score that a state must reach. `outside_load` is served outside a region.
 TALLY = _fields(
     "live known reached steps level dead_end work operations max_operations",
-    "target granted loss_weight loss max_loss",
+    "target outside_load loss_weight loss max_loss",
 )
 
 
 class Tables(NamedTuple):
+    """Everything that the kernels read and write during one branch and bound."""
+
     first: Indices  # The arcs out of node `i` are `first[i]:first[i + 1]`.
     nodes: Records
     arcs: Records
@@ -52,12 +68,18 @@ class Tables(NamedTuple):
     order: Indices  # Live nodes, then optional ones, then floating ones. Parents come first.
     queue: Indices
     trail: Records  # The decisions that lead to the present branch.
-    tolls: Floats  # Multipliers of each node's voltage and its arc's rating: in use, then saved.
-    tally: Records
+    # Lagrange multipliers, by set, node and limit (0 for the node's voltage, 1 for its arc's
+    # rating). Set 0 is in use, set 1 is the best so far, and the rest are saved for backtracking.
+    multipliers: Floats
+    tally: Records  # One record of counters and targets.
 
 
 def build_tables(grid: Grid, situation: Situation, zones: Zones) -> Tables | None:
-    """None where a voltage could rise with load, which the relaxation cannot follow."""
+    """Returns the tables for a whole network, or None if the proof's model does not hold.
+
+    The model needs voltage to fall as load rises, so it cannot take a negative resistance or
+    reactance. It also needs a finite limit on the power that each node can give.
+    """
     edges, count = grid.edges, len(grid.node_names)
     usable = zones.conducting
     if (edges["z"].real[usable] < 0).any() or (edges["z"].imag[usable] < 0).any():
@@ -93,14 +115,14 @@ def build_tables(grid: Grid, situation: Situation, zones: Zones) -> Tables | Non
     nodes["p"], nodes["p_back"] = p.clip(0), p.clip(None, 0)
     nodes["q"], nodes["q_back"] = q.clip(0), q.clip(None, 0)
 
-    links = records(
+    edge_table = records(
         len(edges), EDGE, fixed=situation.fixed, at_start=situation.closed, banned=~usable
     )
-    return at_start(grid, nodes, arcs, links, zones.roots)
+    return at_start(grid, nodes, arcs, edge_table, zones.roots)
 
 
 def at_start(grid: Grid, nodes: Records, arcs: Records, edges: Records, roots: Mask) -> Tables:
-    """Before any decision, with just the zones of the roots live."""
+    """Returns the tables before any decision, with only the zones of the `roots` live."""
     tree = trace(grid.graph, edges["fixed"] != 0, roots)
     feeding = (tree.via[arcs["head"]] == arcs["edge"]).nonzero()[0]
     nodes["kind"], nodes["parent"] = np.where(tree.live, LIVE, LOST), tree.parent
@@ -115,25 +137,29 @@ def at_start(grid: Grid, nodes: Records, arcs: Records, edges: Records, roots: M
         order=order,
         queue=np.zeros(len(nodes), np.int64),
         trail=records(len(edges), STEP),
-        tolls=np.zeros((2 + _SAVED_LEVELS, len(nodes), 2)),
+        multipliers=np.zeros((2 + _SAVED_LEVELS, len(nodes), 2)),
         tally=records(1, TALLY, live=len(tree.order), max_operations=len(edges), max_loss=np.inf),
     )
 
 
 def only_draws(tables: Tables, zones: Zones) -> bool:
-    """No node gives power and no transformer has a tap, so voltage falls along every path."""
+    """Whether voltage falls along every path: no node gives power, and no branch has a tap."""
     gives = (tables.nodes["p_back"] < 0) | (tables.nodes["q_back"] < 0)
     ratios = tables.arcs["ratio"][tables.edges["banned"][tables.arcs["edge"]] == 0]
     return not gives[zones.reachable].any() and bool((abs(ratios - 1) < 1e-14).all())
 
 
 def weighted_load_of(tables: Tables) -> float:
+    """Returns the weighted load of the live nodes, plus any that lies outside the region."""
     live = tables.nodes["kind"] == LIVE
-    return float(tables.nodes["weighted_load"][live].sum() + tables.tally[0]["granted"])
+    return float(tables.nodes["weighted_load"][live].sum() + tables.tally[0]["outside_load"])
 
 
 def state_of(grid: Grid, situation: Situation, tables: Tables) -> Mask:
-    """The switches that feed just the live nodes. Those between dead nodes stay as they are."""
+    """Returns the closed edges of the state that feeds exactly the live nodes.
+
+    A switch between two dead nodes stays as it is.
+    """
     live = tables.nodes["kind"] == LIVE
     closed: Mask = situation.closed & ~live[grid.ends].any(axis=0)
     closed[tables.arcs["edge"][tables.nodes["arc"][live & (tables.nodes["parent"] >= 0)]]] = True
@@ -141,5 +167,5 @@ def state_of(grid: Grid, situation: Situation, tables: Tables) -> Mask:
 
 
 def _least(at_1_pu: Floats, v_min: Floats, v_max: Floats) -> Floats:
-    """The least power that a fixed admittance draws within the voltage limits."""
+    """Returns the least power that a fixed admittance draws within the voltage limits."""
     return np.asarray(at_1_pu * np.where(at_1_pu < 0, v_max, v_min))

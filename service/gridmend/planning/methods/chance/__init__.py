@@ -1,5 +1,9 @@
-"""The method `chance`: restoration under chance constraints, with its plans checked in AC.
+"""The method `chance`: restoration that accepts a stated probability of falling short.
 
-Zhao and Song, "A New Multi-objective Microgrid Restoration Via Semidefinite Programming".
-See docs/methods/chance.md.
+Epsilon is the accepted probability that some node lacks power. Beta is the probability that the
+random samples mislead about epsilon. The margin is the least spare capacity of any rated branch. To
+curtail a load is to hold it to a set-point. Read `study` first.
+
+The method is from Zhao and Song, "A New Multi-objective Microgrid Restoration Via Semidefinite
+Programming". Numbers in parentheses are that paper's equations. See docs/methods/chance.md.
 """

@@ -1,7 +1,8 @@
-"""The front of load served against line margin.
+"""Traces the Pareto front of load served against line margin.
 
-Weighted sums give its ends. Between them they would give only its corners, since it is piecewise
-linear, so there the most load is found for evenly spaced least margins.
+Weighted sums of the two objectives give the front's ends. The front is piecewise linear, so between
+the ends they would give only its corners. The other points are therefore found by maximising load
+at evenly spaced values of the least margin.
 """
 
 import time
@@ -27,7 +28,10 @@ def trace_front(
     count: int,
     progress: Callable[[list[float]], Iterable[float]] = iter,
 ) -> tuple[Study, list[Candidate]]:
-    """Most load first. Each point has the budget, and holds in AC at the forecast."""
+    """Returns the study and up to `count` points of the front, with the most load first.
+
+    Each point gets the problem's whole time budget, and is checked in AC at the forecast demand.
+    """
 
     def limit() -> Limit:
         return Limit(time.perf_counter() + problem.budget_s, None, bool)
@@ -39,7 +43,8 @@ def trace_front(
     found, aim = [first, last], study.keeping(first, 1.0)
     low_kw, high_kw = first.figures[1], last.figures[1]
     if high_kw > low_kw * (1 + 1e-6):
-        # The last is solved again, as a weight of nearly nothing on load may have left some out.
+        # The end of most margin is solved again, because its tiny weight on load may have left out
+        # load that fits.
         for margin_kw in progress(np.linspace(low_kw, high_kw, count)[1:].tolist()):
             aim = aim._replace(least_margin_kw=margin_kw)
             if point := study.best(aim, limit(), [first, last, found[-1]]):

@@ -1,4 +1,4 @@
-"""The plan for the preference that the options give."""
+"""The entry point of `chance`: plans for the user's preference between load and margin."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,23 +6,30 @@ from dataclasses import replace
 from gridmend.network.model import Grid
 from gridmend.planning import default
 from gridmend.planning.answer import as_plan
-from gridmend.planning.methods.chance.clock import briefly, left_s
+from gridmend.planning.methods.chance.clock import for_one_search, left_s
 from gridmend.planning.methods.chance.programs import relax
 from gridmend.planning.methods.chance.study import WHOLE, Candidate, Study
 from gridmend.planning.problem import Limit, Problem
 from gridmend_contracts import Plan
 from gridmend_contracts.plan import ChanceSolve, Method
 
-_OWN_SHARE = 0.85  # Of the budget. The rest is for the default planner, should nothing hold.
-_LOAD_SHARE = 0.6  # Of that, for the most load, where a preference for margin comes after it.
+# The method's share of the budget. The rest is for the default planner, if the method finds no
+# plan.
+_OWN_SHARE = 0.85
+# The share of the method's time for maximising load, when a solve for margin comes after it.
+_LOAD_SHARE = 0.6
 
 
 def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
+    """Yields the plan that serves the most load, and then the one that follows the preference.
+
+    If time is left, the last plan is yielded again with the relaxation's bound.
+    """
     own, preference = limit.part(_OWN_SHARE), problem.chance.preference
     study = Study(grid, problem, own)
     first = study.best(study.most_load, own.part(_LOAD_SHARE if preference < 1 else 1))
     if first is None:
-        yield from _stand_in(study, limit, "in time" if not left_s(own) else "")
+        yield from _fall_back_to_default(study, limit, "in time" if not left_s(own) else "")
         return
     best, warnings = first, []
     if preference < 1:
@@ -36,12 +43,14 @@ def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
 
 
 def _describe(study: Study, found: Candidate, relaxed: float | None = None, *warnings: str) -> Plan:
+    """Turns a candidate into a plan, with the method's figures and warnings.
+
+    `relaxed` is the relaxation's bound on weighted load, if that is known.
+    """
     assert found.ordered is not None
     grid, transport, worst = study.grid, study.transport, study.transport.worst
-    (dispatch, set_points, rounds, passed), (steps, pickup_kw, raises) = (
-        found.settled,
-        found.ordered,
-    )
+    dispatch, set_points, rounds, passed = found.settled
+    steps, pickup_kw, raises = found.ordered
     statuses = () if (last := study.relaxed) is None else (*last.on, *last.closed[~grid.starts])
     solve = ChanceSolve(
         samples=worst.samples,
@@ -65,18 +74,18 @@ def _describe(study: Study, found: Candidate, relaxed: float | None = None, *war
         "raises": raises,
         "method": Method(name="chance", chance=solve, warnings=warnings),
     }
-    # The kW served, in all and by island, are read off the grid.
+    # `as_plan` reads the kW served from the grid, so it is given a grid with the curtailed loads.
     plan = as_plan(replace(grid, load_kw=study.served_kw(found)), steps, found.end, 0.0)
-    return plan.model_copy(update=update).with_bound(transport.most_weighted_load)
+    return plan.model_copy(update=update).with_bound(transport.reachable_load)
 
 
-def _stand_in(study: Study, limit: Limit, when: str) -> Iterator[Plan]:
-    problem, brief = briefly(study.problem, limit, 1.0)
+def _fall_back_to_default(study: Study, limit: Limit, when: str) -> Iterator[Plan]:
+    """Yields the default planner's plans, each with a warning that this method found none."""
+    problem, brief = for_one_search(study.problem, limit, 1.0)
     problem = replace(problem, situation=replace(problem.situation, ranges=study.test.ranges))
     cause = f"no plan was found {when}".strip()
     warning = f"{cause} that meets epsilon and the least margin, so this is the default planner's"
     for plan in default.plans(study.grid, problem, brief):
-        plan = plan.with_bound(
-            study.transport.most_weighted_load
-        )  # Its own knows of no curtailment.
+        # The default planner's own bound does not allow for curtailment.
+        plan = plan.with_bound(study.transport.reachable_load)
         yield plan.model_copy(update={"method": Method(name="chance", warnings=(warning,))})

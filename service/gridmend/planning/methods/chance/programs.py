@@ -1,4 +1,8 @@
-"""The paper's (P4): relaxed as an SDP, and solved again with the switches fixed."""
+"""The optimisation problem (P4), in the two forms that the method solves.
+
+`relax` lets each on/off status lie between 0 and 1, as a semidefinite program (SDP). `dispatch`
+fixes the switches, and solves a linear program for the loads' set-points and the margin.
+"""
 
 import math
 import warnings
@@ -15,35 +19,41 @@ from gridmend.planning.methods.chance.clock import left_s
 from gridmend.planning.methods.chance.transport import Transport
 from gridmend.planning.problem import Limit
 
-# Only the diagonal of the paper's matrix is constrained, so blocks of it give the same relaxation.
+# The statuses in one semidefinite block. Only the diagonal of the paper's one large matrix is
+# constrained, so small blocks give the same relaxation.
 _BLOCK = 8
-_LEAST_WEIGHT = 1e-5  # With none, an end of the front could be dominated.
-_RELAXED_TIES = 1e-3  # Of the score, for keeping loads on and switches as they are.
+_LEAST_WEIGHT = 1e-5  # With a weight of zero, an end of the front could be dominated.
+_RELAXED_TIES = 1e-3  # The weight of a tie-break that keeps loads on and switches as they are.
 _LOAD_OVER_SWITCH = 4.0
-_ROOM = 0.01  # What a kW above a load's forecast is worth, against the least of those below.
+# The value of allowing a load one kW above its forecast, as a share of the least valuable kW below.
+_ROOM = 0.01
 _SCALE = 1e3  # Lifts the least weights above the solvers' tolerances.
 
 
 class Aim(NamedTuple):
-    preference: float
+    """What one solve asks for: the weight on load against margin, and what it must keep."""
+
+    preference: float  # 1 for load alone, and 0 for margin alone.
     least_margin_kw: float
     kept: Mask  # Nodes that must have supply.
 
     def score(self, transport: Transport, weighted_load: Any, margin_kw: Any) -> Any:
-        """The weighted sum, with each objective over the most that it could be."""
+        """Returns the weighted sum of load and margin, each as a share of its largest value."""
         weight = min(max(self.preference, _LEAST_WEIGHT), 1 - _LEAST_WEIGHT)
-        served = weighted_load / (transport.most_weighted_load or 1)
+        served = weighted_load / (transport.reachable_load or 1)
         return weight * served + (1 - weight) * margin_kw / (transport.most_margin_kw or 1)
 
 
 class Cut(NamedTuple):
-    """`slope @ set_points <= most`."""
+    """A limit on the loads' set-points, `slope @ set_points <= most`, from a failure in AC."""
 
     slope: Floats
     most: float
 
 
 class Relaxed(NamedTuple):
+    """The solution of the relaxation. Each status in `on` and `closed` is from 0 to 1."""
+
     on: Floats  # For each node.
     closed: Floats  # For each edge.
     weighted_load: float
@@ -51,6 +61,8 @@ class Relaxed(NamedTuple):
 
 
 class Dispatch(NamedTuple):
+    """The best set-points for one state of the switches, and the load and margin that they give."""
+
     load_kw: Floats  # For each curtailable load.
     weighted_load: float
     margin_kw: float
@@ -65,22 +77,27 @@ class _Flows(NamedTuple):
 
 
 def relax(transport: Transport, aim: Aim, limit: Limit, ties: bool = True) -> Relaxed | None:
-    """With no `ties` broken and all the weight on load, its worth bounds that of the model."""
+    """Solves the semidefinite relaxation. Returns None if it has no solution in time.
+
+    With `ties` false, the objective is weighted load alone, with no tie-break. The result's
+    weighted load is then an upper bound for the transport model.
+    """
     grid, zones, situation = transport.grid, transport.zones, transport.situation
     if not left_s(limit) or not zones.usable.any():
         return None
-    links, nodes = zones.usable.nonzero()[0], zones.reachable.nonzero()[0]
+    switches, nodes = zones.usable.nonzero()[0], zones.reachable.nonzero()[0]
     names, zone = np.unique(zones.of_node[nodes], return_inverse=True)
     members = _ones(nodes, zone, (len(zones.of_node), len(names)))
-    s, t = cp.Variable(len(names)), cp.Variable(len(links))
+    s, t = cp.Variable(len(names)), cp.Variable(len(switches))
     on = members @ s
-    closed = situation.fixed + _gather(links, len(zones.usable)) @ t
+    closed = situation.fixed + _gather(switches, len(zones.usable)) @ t
     need_kw = np.minimum(transport.fed_need_kw, transport.island_need_kw)
     flows = _flows(transport, on, closed, need_kw, aim)
 
-    # The paper's feeder has no ties. Here each live zone has one parent, unless it has a source.
-    near, far = (members.T @ _gather(end[links], len(zones.of_node)) for end in grid.ends)
-    forwards, rooted = cp.Variable(len(links), nonneg=True), members.T @ zones.roots > 0
+    # The paper's feeder has no tie switches, and needs no radiality constraint. Here each live zone
+    # has one parent, unless it has a source.
+    near, far = (members.T @ _gather(end[switches], len(zones.of_node)) for end in grid.ends)
+    forwards, rooted = cp.Variable(len(switches), nonneg=True), members.T @ zones.roots > 0
     radial = [
         forwards <= t,
         far @ forwards + near @ (t - forwards) + rooted == s,
@@ -88,12 +105,12 @@ def relax(transport: Transport, aim: Aim, limit: Limit, ties: bool = True) -> Re
         t <= far.T @ s,
         s >= (members.T @ aim.kept > 0),
     ]
-    objective = flows.weighted_load / (transport.most_weighted_load or 1)
+    objective = flows.weighted_load / (transport.reachable_load or 1)
     if ties:
-        stays = np.where(situation.closed[links], 1.0, -1.0)
+        stays = np.where(situation.closed[switches], 1.0, -1.0)
         liked = stays @ t + _LOAD_OVER_SWITCH * (zones.weighted_load[names] > 0) @ s
         objective = aim.score(transport, flows.weighted_load, flows.margin_kw)
-        objective += _RELAXED_TIES * liked / (len(links) + len(names))
+        objective += _RELAXED_TIES * liked / (len(switches) + len(names))
     constraints = [*flows.constraints, *radial, *_binary(s), *_binary(t)]
     if not _solve(objective, constraints, cp.CLARABEL, limit):
         return None
@@ -105,13 +122,14 @@ def relax(transport: Transport, aim: Aim, limit: Limit, ties: bool = True) -> Re
 def dispatch(
     transport: Transport, closed: Mask, aim: Aim, cuts: Sequence[Cut], limit: Limit
 ) -> Dispatch | None:
-    """The second solve: the loads' set-points and the margin for one state of the switches."""
+    """Returns the best set-points and margin with the switches fixed, or None if none is found."""
     grid, loads = transport.grid, transport.loads
     live = reach(grid.graph, closed, transport.zones.roots)
     if not left_s(limit) or (aim.kept & ~live).any():
         return None
     flows = _flows(transport, live * 1.0, closed * 1.0, transport.need_kw(closed), aim)
-    # A cap above the forecast loses nothing that is counted, and is still best avoided.
+    # A set-point above the forecast loses no counted load, but a higher one restricts the customer
+    # less. So it gets a small reward.
     per_kw = (loads.weighted_load / loads.forecast_kw)[loads.weighted_load > 0]
     room = _ROOM * (per_kw.min() if len(per_kw) else 0) * flows.above_forecast_kw
     objective = aim.score(transport, flows.weighted_load + room, flows.margin_kw)
@@ -121,14 +139,17 @@ def dispatch(
     if not _solve(objective, flows.constraints, cp.HIGHS, limit):
         return None
     load_kw = np.clip(flows.load_kw.value if loads.ids else [], loads.least_kw, loads.most_kw)
-    weighted_load = grid.weighted_load[live].sum() - loads.weighted_load @ loads.lost_share(
-        load_kw, live
-    )
+    curtailed = loads.weighted_load @ loads.lost_share(load_kw, live)
+    weighted_load = grid.weighted_load[live].sum() - curtailed
     return Dispatch(load_kw, float(weighted_load), max(float(flows.margin_kw.value), 0.0))
 
 
 def _flows(transport: Transport, on: Any, closed: Any, need_kw: Floats, aim: Aim) -> _Flows:
-    """(21c) to (22). A surplus is spilled, so each generator can be taken at its most."""
+    """Builds the power balance, ratings and margin, (21c) to (22).
+
+    `on` and `closed` may be variables or constants. A node may spill surplus power, so each
+    generator is taken at its highest output.
+    """
     grid, loads, rating_kw = transport.grid, transport.loads, transport.rating_kw
     count = len(need_kw)
     total_kw = need_kw.clip(0).sum() + loads.most_kw.sum()
@@ -168,7 +189,7 @@ def _flows(transport: Transport, on: Any, closed: Any, need_kw: Floats, aim: Aim
 
 
 def _mccormick(product: Any, load: Any, status: Any, most: Floats) -> list[Any]:
-    """(7): the envelope of `product = load * status`."""
+    """Returns McCormick's linear envelope of `product = load * status`, which is (7)."""
     return [
         product <= load,
         product <= cp.multiply(most, status),
@@ -178,7 +199,11 @@ def _mccormick(product: Any, load: Any, status: Any, most: Floats) -> list[Any]:
 
 
 def _binary(status: Any) -> list[Any]:
-    """(14) and (15), with the border that they lack: [[1, s'], [s, S]] is PSD, and diag(S) = s."""
+    """Returns the semidefinite relaxation of "each status is 0 or 1", (14) and (15).
+
+    The matrix [[1, s'], [s, S]] is positive semidefinite, and diag(S) = s. The paper prints this
+    without the first row and column, and so does not bound s from above.
+    """
     constraints = []
     for first in range(0, status.size, _BLOCK):
         part = status[first : first + _BLOCK]
@@ -189,7 +214,7 @@ def _binary(status: Any) -> list[Any]:
 
 
 def _gather(rows: Indices, count: int) -> Any:
-    """Adds each entry of a vector to its row."""
+    """Returns the sparse matrix that adds entry `i` of a vector to row `rows[i]` of the result."""
     return _ones(rows, np.arange(len(rows)), (count, len(rows)))
 
 
@@ -198,13 +223,14 @@ def _ones(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Any:
 
 
 def _solve(objective: Any, constraints: list[Any], solver: str, limit: Limit) -> bool:
+    """Maximises the objective in the time that is left. Returns whether the optimum was found."""
     problem = cp.Problem(cp.Maximize(_SCALE * objective), constraints)
     data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
     if not (seconds := left_s(limit)):
         return False
     options = {"time_limit": seconds} if math.isfinite(seconds) else {}
     try:
-        with warnings.catch_warnings(action="ignore"):  # The status says it.
+        with warnings.catch_warnings(action="ignore"):  # The status reports the same trouble.
             solution = chain.solve_via_data(problem, data, solver_opts=options)
             problem.unpack_results(solution, chain, inverse)
     except cp.SolverError:

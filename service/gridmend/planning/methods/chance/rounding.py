@@ -1,4 +1,4 @@
-"""Threshold rounding (25), kept radial."""
+"""Rounds the relaxation's fractional statuses to a radial switching state, as in (25)."""
 
 import heapq
 
@@ -12,7 +12,10 @@ from gridmend.planning.sequence import target_for
 
 
 def round_state(transport: Transport, relaxed: Relaxed, threshold: float) -> Mask:
-    """Zones at the threshold get supply, by the links with the highest status that make no loop."""
+    """Returns the closed edges that feed the zones whose status is at least `threshold`.
+
+    Switches are closed in order of their status, leaving out any that would make a loop.
+    """
     wanted = relaxed.on >= threshold
     passable = wanted | (transport.zones.weighted_load[transport.zones.of_node] == 0)
     closed = _grow(transport, relaxed.closed, passable)
@@ -21,7 +24,11 @@ def round_state(transport: Transport, relaxed: Relaxed, threshold: float) -> Mas
 
 
 def _grow(transport: Transport, status: Floats, passable: Mask) -> Mask:
-    """The grid goes first. Then each area left gets one reference: one that runs, or the best."""
+    """Returns the closed edges of a tree that grows from the sources through `passable` nodes.
+
+    The grid feeds all that it can reach first. Each area that is left becomes an island with one
+    reference source: the one that is running already, or else the best ranked.
+    """
     grid, zones, situation = transport.grid, transport.zones, transport.situation
     order = np.lexsort((~situation.closed, -status.round(3))).argsort() * 1.0
     if (pool := grid.pool) is not None:
@@ -46,7 +53,7 @@ def _grow(transport: Transport, status: Floats, passable: Mask) -> Mask:
 
 
 def _prune(transport: Transport, closed: Mask, wanted: Mask) -> None:
-    """Takes back each close that reaches nothing wanted, and each start that serves no load."""
+    """Undoes each close that leads to no wanted node, and each source start that serves no load."""
     grid = transport.grid
     tree = trace(grid.graph, closed, transport.zones.roots)
     serves = wanted & (grid.weighted_load > 0)

@@ -1,4 +1,7 @@
-"""What the method takes on. This imports no solver."""
+"""Checks that a network and options suit the method, and sizes its set of samples.
+
+This module imports no solver, so the daemon can use it at start-up.
+"""
 
 import math
 
@@ -14,6 +17,7 @@ MAX_SWITCHES = 2000
 
 
 def check(grid: Grid, options: ChanceOptions) -> None:
+    """Raises `InputError` if the network is too large, or the options cannot be met on it."""
     if (switches := int((grid.switched & grid.controlled).sum())) > MAX_SWITCHES:
         raise InputError(
             f"the method chance takes up to {MAX_SWITCHES:,} switches, and this has {switches:,}"
@@ -34,7 +38,11 @@ def require_ratings(grid: Grid) -> None:
 
 
 def sample_size(grid: Grid, options: ChanceOptions) -> int:
-    """Proposition 2, for a generation and a load at each bus and a flow on each branch."""
+    """Returns how many samples assure epsilon with confidence 1 - beta, by Proposition 2.
+
+    The count grows with the decision variables: a generation and a load at each bus, and a flow on
+    each branch.
+    """
     if options.samples is not None:
         return options.samples
     epsilon, variables = options.epsilon, 2 * grid.bus_count + grid.branch_count
@@ -49,7 +57,7 @@ def sample_size(grid: Grid, options: ChanceOptions) -> int:
 
 
 def ratings_kw(grid: Grid) -> Floats:
-    """For each edge, at nominal voltage and unit power factor. Infinite where there is none."""
+    """Returns each edge's rating at nominal voltage and unit power factor, or infinity if none."""
     return np.asarray(
         np.minimum(grid.edges["s_max"], grid.edges["i_max"]) * grid.loading_max * BASE_KVA
     )

@@ -1,4 +1,8 @@
-"""The scenario approximation: of all the samples, only the worst of each balance binds (22)."""
+"""Replaces the chance constraint by random samples of demand (the scenario approximation).
+
+Each node must balance in every sample. Only the node's worst sample can bind, so only that one is
+kept, as in (22).
+"""
 
 from typing import NamedTuple
 
@@ -14,16 +18,18 @@ from gridmend.planning.methods.chance.rules import sample_size
 from gridmend.planning.problem import Limit
 from gridmend_contracts.chance import ChanceOptions
 
-_BATCH = 100_000  # Figures drawn between looks at the clock.
+_BATCH = 100_000  # How many random values are drawn between checks of the time limit.
 
 
 class Worst(NamedTuple):
-    """The most that was drawn in any sample. Generation is negative."""
+    """The highest demand in any sample. Generation counts as negative demand."""
 
-    demand_kw: Floats
-    node_kw: Floats  # Of each node's demands together, but for those that are controlled.
+    demand_kw: Floats  # For each demand.
+    node_kw: Floats  # For each node, the highest sum of the demands that the plan does not control.
     samples: int
-    epsilon: float  # With confidence 1 - beta, a new sample exceeds these no more often.
+    # The probability that a new sample exceeds these values is at most this, with confidence 1 -
+    # beta.
+    epsilon: float
 
 
 def draw_worst(
@@ -34,6 +40,11 @@ def draw_worst(
     options: ChanceOptions,
     limit: Limit,
 ) -> Worst:
+    """Draws the samples, or as many as time allows, and returns their highest demands.
+
+    `controlled` marks the demands that the plan can set: curtailable loads and dispatchable
+    generators.
+    """
     varies = np.zeros(len(kva), bool)
     if ranges is not None:
         varies = ((ranges.low < ranges.high) | (ranges.sigma > 0)) & (kva.real != 0)
@@ -63,5 +74,8 @@ def draw_worst(
 
 
 def _held_epsilon(maxima: int, count: int, beta: float) -> float:
-    """The bound of Campi and Garatti. It is on the maxima, so it holds for any switching."""
+    """Returns the epsilon that `count` samples assure, by the bound of Campi and Garatti.
+
+    The bound is on a new sample exceeding any of the `maxima`, so it holds for every switching.
+    """
     return float(betaincinv(maxima, count - maxima + 1, 1 - beta)) if count >= maxima else 1.0

@@ -1,4 +1,4 @@
-"""The order of the switching, and of the set-points where loads must be picked up low."""
+"""Orders a plan's switching steps, and the changes of set-point that follow them."""
 
 import contextlib
 from dataclasses import replace
@@ -25,12 +25,19 @@ _RAISES = (1, 2, 4, 8, 16)  # In how many moves each load may be raised.
 
 
 class Ordered(NamedTuple):
+    """A safe sequence that leads to a state and its set-points."""
+
     steps: tuple[Operation, ...]
-    pickup_kw: dict[str, float]
-    raises: tuple[LoadStep, ...]
+    pickup_kw: dict[str, float]  # Lower set-points that hold during the steps, if needed.
+    raises: tuple[LoadStep, ...]  # The moves from `pickup_kw` to the final set-points.
 
 
 def order(transport: Transport, closed: Mask, load_kw: Floats, limit: Limit) -> Ordered | None:
+    """Returns a safe sequence to this state and these set-points, or None if none is found.
+
+    If no order is safe at the final set-points, the loads are picked up at their lowest power and
+    raised afterwards.
+    """
     grid, situation, loads = transport.grid, transport.situation, transport.loads
     live = reach(grid.graph, closed, transport.zones.roots)
     final = curtail(grid, situation, loads.set_points(load_kw, live))
@@ -38,7 +45,8 @@ def order(transport: Transport, closed: Mask, load_kw: Floats, limit: Limit) -> 
         return Ordered(_switch(grid, final, closed), {}, ())
     if not (live[loads.node] & (load_kw > loads.least_kw)).any() or not left_s(limit):
         return None
-    # Loads that relieve each other's lines in the end may overload them when only some are on.
+    # Flows that offset each other in the final state may overload a line while only some of the
+    # loads are on.
     pickup_kw = loads.set_points(loads.least_kw, live)
     try:
         steps = _switch(grid, curtail(grid, situation, pickup_kw), closed)
@@ -51,7 +59,11 @@ def order(transport: Transport, closed: Mask, load_kw: Floats, limit: Limit) -> 
 
 
 def _switch(grid: Grid, situation: Situation, closed: Mask) -> tuple[Operation, ...]:
-    """A new island starts with its switched loads off, unless they run in an island already."""
+    """Returns checked switching steps to the state `closed`, or raises `UnsafeError`.
+
+    The switched loads of a new island are opened before it starts, unless they are running in an
+    island already.
+    """
     before = situation.closed
     new = islands_of(grid, closed, closed & grid.starts & ~before)
     new &= ~islands_of(grid, before & closed, before & closed & grid.starts)
@@ -68,7 +80,11 @@ def _switch(grid: Grid, situation: Situation, closed: Mask) -> tuple[Operation, 
 def _raise(
     transport: Transport, closed: Mask, load_kw: Floats, moves: int, limit: Limit
 ) -> tuple[LoadStep, ...]:
-    """One load at a time, in turns. Empty if a state on the way fails."""
+    """Returns the steps that raise each load from its lowest power in `moves` equal moves.
+
+    The loads take turns, one move at a time. The result is empty if a state on the way fails the AC
+    check, a move is too large for an island's reference, or time runs out.
+    """
     grid, loads = transport.grid, transport.loads
     live = reach(grid.graph, closed, transport.zones.roots)
     rise_kw = (load_kw - loads.least_kw) * live[loads.node]

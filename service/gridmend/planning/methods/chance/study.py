@@ -1,4 +1,4 @@
-"""For one aim: relax, round, solve again, check in AC, and repair."""
+"""The stages of the method: relax, round, choose set-points, check in AC, and repair."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,7 @@ from gridmend.network.ranges import ranges_of
 from gridmend.network.situation import with_demands
 from gridmend.network.units import BASE_KVA
 from gridmend.planning import default
-from gridmend.planning.methods.chance.clock import briefly, left_s
+from gridmend.planning.methods.chance.clock import for_one_search, left_s
 from gridmend.planning.methods.chance.programs import Aim, Relaxed, relax
 from gridmend.planning.methods.chance.rounding import round_state
 from gridmend.planning.methods.chance.steps import Ordered, order
@@ -25,28 +25,36 @@ from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.zones import NoPlanError
 from gridmend_contracts.plan import Rounding
 
-WHOLE = 0.999  # A relaxed status from here up is no fraction.
-_SAMPLING_SHARE, _RELAXING_SHARE, _SEARCH_SHARE = 0.25, 0.4, 0.25  # Each of the time then left.
-_STRESSES = (0.0, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0)  # From the forecast to the worst of the samples.
-_PATIENCE = 1e6  # The fruitless work that ends a search before the clock does, so that it repeats.
-_CLOSE = 1e-4  # To the relaxation's score: no other state is worth a search.
+WHOLE = 0.999  # A relaxed status of at least this counts as 1.
+# Each is a share of the time that is left when its stage begins.
+_SAMPLING_SHARE, _RELAXING_SHARE, _SEARCH_SHARE = 0.25, 0.4, 0.25
+# The demands that the search is run for: 0 is the forecast, and 1 is the worst of the samples.
+_STRESSES = (0.0, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0)
+# A search ends after this much work with no gain. That comes before its deadline, so results
+# repeat.
+_PATIENCE = 1e6
+_CLOSE = 1e-4  # A candidate this near to the relaxation's score needs no further search.
 
 
 class Candidate(NamedTuple):
+    """A switching state and its set-points, which have passed the AC check."""
+
     settled: Settled
-    end: Verdict  # At the forecast, with the set-points.
-    rounding: Rounding
+    end: Verdict  # The checker's verdict at the forecast demand, with the set-points in force.
+    rounding: Rounding  # Where the state came from.
     ordered: Ordered | None
 
     @property
     def figures(self) -> tuple[float, float]:
+        """The weighted load served, and the margin in kW."""
         return self.settled.dispatch.weighted_load, self.settled.dispatch.margin_kw
 
 
 class Study:
-    """One set of samples, for any number of aims.
+    """Solves one problem for any number of aims, all on the same set of samples.
 
-    With `states_only`, a state is checked in AC at the forecast alone, and gets no order of steps.
+    With `states_only`, a state is checked in AC only at the forecast, and its steps are not
+    ordered. The Pareto front needs no more than that.
     """
 
     def __init__(
@@ -66,25 +74,33 @@ class Study:
         self.relaxed: Relaxed | None = None  # For the last aim.
 
     def served_kw(self, found: Candidate) -> Floats:
-        """For each node: its nominal load, less the share that is curtailed."""
+        """Returns the kW served at each node: its nominal load, less what is curtailed."""
         grid, loads, live = self.grid, self.transport.loads, found.end.tree.live
         share = loads.lost_share(found.settled.dispatch.load_kw, live)
         lost_kw = grid.nominal_kva[loads.demand].real.clip(0) * share
         return np.asarray(grid.load_kw * live - np.bincount(loads.node, lost_kw, len(live)))
 
     def ac_margin_kw(self, found: Candidate) -> float:
+        """Returns the least spare rating of any branch, in the AC power flow at the forecast."""
         assert found.end.flow is not None
         rated = np.isfinite(rating_kw := self.transport.rating_kw)
         return float(((1 - found.end.flow.loading[rated]) * rating_kw[rated]).min())
 
     def keeping(self, first: Candidate, preference: float) -> Aim:
-        """Unless the options allow it, no load that `first` serves is disconnected for margin."""
+        """Returns an aim with this preference that keeps the loads of `first` connected.
+
+        With the option `shed_for_margin`, those loads may be disconnected after all.
+        """
         kept = first.end.tree.live & (self.grid.weighted_load > 0)
         kept &= not self.options.shed_for_margin
         return self.most_load._replace(preference=preference, kept=kept)
 
     def best(self, aim: Aim, limit: Limit, known: Iterable[Candidate] = ()) -> Candidate | None:
-        """The states of `known` are tried too."""
+        """Returns the best candidate for the aim, or None if no state passes.
+
+        The rounded relaxation is tried first, and then the states of `known`. If all of these fall
+        short of the relaxation's score, the default search offers more.
+        """
         self.relaxed = relaxed = relax(self.transport, aim, limit.part(_RELAXING_SHARE))
         found: list[Candidate] = []
         held: dict[bytes, bool] = {}
@@ -97,7 +113,10 @@ class Study:
             return candidate.settled.passed, round(score(candidate), 9), -changes
 
         def offer(closed: Mask, rounding: Rounding) -> bool:
-            """Whether a more cautious state would be of no use."""
+            """Tries a state. Returns True if it passes, or scores below a state that passed.
+
+            In either case, a more cautious state would be of no use.
+            """
             if (key := closed.tobytes()) not in held:
                 to_beat, held[key] = max(map(score, found), default=0.0) - 1e-9, True
                 with contextlib.suppress(BeatenError):
@@ -125,6 +144,7 @@ class Study:
     def _complete(
         self, closed: Mask, aim: Aim, rounding: Rounding, to_beat: float, limit: Limit
     ) -> Candidate | None:
+        """Finds the set-points and steps for a state. Returns None if either cannot be found."""
         transport = self.transport
         if (settled := settle(transport, closed, aim, self.test, to_beat, limit)) is None:
             return None
@@ -139,7 +159,11 @@ class Study:
     def _searched(
         self, hint: Mask | None, margin_kw: float, curtailed: bool, limit: Limit
     ) -> Iterator[Mask]:
-        """The default search's states for ever worse demands, on lines that lack the margin."""
+        """Yields the default search's states for demands that move towards the worst samples.
+
+        Each rating is first lowered by `margin_kw`. With `curtailed`, each curtailable load is at
+        its lowest power.
+        """
         transport, loads = self.transport, self.transport.loads
         grid, kva = self._derated(margin_kw), transport.situation.demands(self.grid)
         worse = np.divide(
@@ -151,7 +175,7 @@ class Study:
                 return
             stressed = with_demands(grid, transport.situation, kva * (1 + stress * (worse - 1)))
             situation = curtail(grid, stressed, least_kw)
-            problem, brief = briefly(self.problem, limit, _SEARCH_SHARE)
+            problem, brief = for_one_search(self.problem, limit, _SEARCH_SHARE)
             problem = replace(problem, situation=situation, hint=hint)
             brief = replace(brief, patience=_PATIENCE)
             with contextlib.suppress(NoPlanError, UnsafeError):
@@ -159,6 +183,7 @@ class Study:
                 yield (hint := grid.end_of(plan))
 
     def _derated(self, margin_kw: float) -> Grid:
+        """Returns the grid with every rating lowered by the margin."""
         if margin_kw <= 0:
             return self.grid
         left_pu = (self.transport.rating_kw - margin_kw).clip(1e-3) / BASE_KVA

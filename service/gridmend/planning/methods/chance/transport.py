@@ -1,4 +1,4 @@
-"""The figures of the transport model: active power, with no voltage and no loss."""
+"""The input data of the transport model, which has active power but no voltages or losses."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,7 +21,7 @@ _SAME = 1e-6
 
 
 class Curtailable(NamedTuple):
-    """One entry for each load that can be held below its forecast."""
+    """The loads that can be held below their forecast. Each field has one entry for each load."""
 
     ids: tuple[str, ...]
     demand: Indices
@@ -32,23 +32,28 @@ class Curtailable(NamedTuple):
     weighted_load: Floats  # When it is served in full.
 
     def set_points(self, kw: Floats, live: Mask) -> dict[str, float]:
+        """Returns the set-points by load id, for the live loads that `kw` restricts."""
         held = live[self.node] & (kw < self.most_kw * (1 - _SAME))
         return {self.ids[at]: float(kw[at]) for at in held.nonzero()[0].tolist()}
 
     def lost_share(self, kw: Floats, live: Mask) -> Floats:
+        """Returns the share of each live load's forecast that the set-points `kw` cut off."""
         share = 1 - kw / self.forecast_kw
         return np.where(live[self.node] & (share > _SAME), share, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Transport:
+    """One problem's demands and ratings, as the transport model sees them."""
+
     grid: Grid
     situation: Situation  # At the forecast, with no ranges.
     zones: Zones
     worst: Worst
     loads: Curtailable
-    # What each node needs at the worst besides its curtailable loads, less what it can generate.
-    # Under the grid a generator gives what it gives; in an island it can be asked for more.
+    # Each node's demand in its worst sample, less its generation and without its curtailable loads.
+    # There are two values, because a generator keeps its present output while the grid feeds its
+    # node, and can be asked for its firm power in an island.
     fed_need_kw: Floats
     island_need_kw: Floats
     rating_kw: Floats  # For each edge. Infinite where there is none, or no plan can use the edge.
@@ -62,10 +67,11 @@ class Transport:
         return float(self.rating_kw.min()) if self.is_rated else 0.0
 
     @property
-    def most_weighted_load(self) -> float:
+    def reachable_load(self) -> float:
         return reachable_weighted_load(self.grid, self.zones)
 
     def need_kw(self, closed: Mask) -> Floats:
+        """Returns each node's net demand in this state, as fed by the grid or in an island."""
         fed = reach(self.grid.graph, closed & ~self.grid.starts, self.zones.roots)
         return np.where(fed, self.fed_need_kw, self.island_need_kw)
 
@@ -73,6 +79,7 @@ class Transport:
 def build_transport(
     grid: Grid, situation: Situation, ranges: Ranges | None, problem: Problem, limit: Limit
 ) -> Transport:
+    """Samples the uncertain demands, and returns the model's data."""
     zones, kva, parts = reduce(grid, situation), situation.demands(grid), grid.network.loads
     least_kw = np.array([np.inf if load.min_kw is None else load.min_kw for load in parts])
     least_kw = np.where([load.id in problem.fixed_loads for load in parts], np.inf, least_kw)

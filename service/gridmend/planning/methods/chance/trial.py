@@ -1,4 +1,8 @@
-"""A state and its set-points in AC: at the forecast, and at samples."""
+"""Tests a state and its set-points in AC, at the forecast demand and at random samples.
+
+When a test fails, the broken limits are made linear in the set-points. These cuts are added to the
+linear program, which then curtails the loads further.
+"""
 
 import math
 from collections.abc import Iterator
@@ -24,38 +28,48 @@ from gridmend_contracts.chance import ChanceOptions
 
 MAX_AC_SAMPLES = 3000
 _ROUNDS = 100
-_SAMPLING_SHARE = 0.7  # Of the time. After it, only the samples that have failed are tried.
+# After this share of the time, only the samples that have already failed are tried.
+_SAMPLING_SHARE = 0.7
 _CUTS_A_ROUND = 4
-_NUDGE = 0.01  # Of a load, to find a limit's slope.
-_OVERSHOOT, _CLEARANCE = 1.02, 1e-4  # A cut aims this far inside the limit.
+_NUDGE = 0.01  # The share by which a load is changed to measure its effect on a limit.
+# A cut removes this multiple of the excess and this much more, so as to end inside the limit.
+_OVERSHOOT, _CLEARANCE = 1.02, 1e-4
 
 
 class BeatenError(Exception):
-    """The state can no longer reach the score that it had to beat."""
+    """Raised when a state's score has fallen below that of the best candidate so far."""
 
 
 class Test(NamedTuple):
-    """What a state must pass in AC, beside the forecast."""
+    """The random samples that a state must pass in AC, besides the forecast."""
 
     ranges: Ranges | None
-    passes: int
+    passes: int  # How many samples.
     seed: int
 
 
 class Settled(NamedTuple):
+    """Set-points that have passed the AC test, and what it took to find them."""
+
     dispatch: Dispatch
     set_points_kw: dict[str, float]
-    rounds: int  # Of further curtailment.
-    passed: int  # Fresh samples. Fewer than the test asks for if the time ran out.
+    rounds: int  # How many times cuts were added.
+    passed: int  # The fresh samples passed. Fewer than the test asks for if time ran out.
 
 
 def passes_needed(options: ChanceOptions) -> int:
-    """A plan that fails more often than epsilon passes so many with a chance below beta."""
+    """Returns how many samples in a row a plan must pass in AC, up to `MAX_AC_SAMPLES`.
+
+    A plan that fails more often than epsilon passes that many with a probability below beta.
+    """
     return math.ceil(min(math.log(options.beta) / math.log1p(-options.epsilon), MAX_AC_SAMPLES))
 
 
 def excess(grid: Grid, situation: Situation, closed: Mask) -> Floats | None:
-    """How far each limit is passed beyond what no switching can mend. None if there is no flow."""
+    """Returns how far each limit is exceeded, beyond any violation that no switching can remove.
+
+    Returns None if the state has a defect, such as a power flow with no solution.
+    """
     verdict = judge(grid, situation, closed)
     if verdict.defects:
         return None
@@ -66,6 +80,7 @@ def excess(grid: Grid, situation: Situation, closed: Mask) -> Floats | None:
 
 
 def holds(grid: Grid, situation: Situation, closed: Mask) -> bool:
+    """Whether the state passes the AC check at the situation's demand."""
     over = excess(grid, situation, closed)
     return over is not None and not over.any()
 
@@ -73,6 +88,7 @@ def holds(grid: Grid, situation: Situation, closed: Mask) -> bool:
 def samples(
     transport: Transport, ranges: Ranges | None, count: int, random: np.random.Generator
 ) -> Iterator[Situation]:
+    """Yields `count` situations with random demands, or none if no demand is uncertain."""
     if ranges is None or not transport.worst.samples:
         return
     grid, situation = transport.grid, transport.situation
@@ -83,6 +99,7 @@ def samples(
 def failure_rate(
     transport: Transport, closed: Mask, set_points_kw: dict[str, float], test: Test
 ) -> float:
+    """Returns the share of fresh samples in which the state and its set-points fail in AC."""
     grid, random = transport.grid, np.random.default_rng([test.seed, 2])
     cases = samples(transport, test.ranges, test.passes, random)
     failed = sum(not holds(grid, curtail(grid, case, set_points_kw), closed) for case in cases)
@@ -92,7 +109,11 @@ def failure_rate(
 def settle(
     transport: Transport, closed: Mask, aim: Aim, test: Test, to_beat: float, limit: Limit
 ) -> Settled | None:
-    """The second solve, again with cuts for each failure in AC, until fresh samples all pass."""
+    """Returns set-points for a state that pass the AC test, or None if none are found.
+
+    Each round solves for set-points, tests them, and adds cuts for the first failure. Raises
+    `BeatenError` once the score falls below `to_beat`.
+    """
     grid, loads = transport.grid, transport.loads
     live = reach(grid.graph, closed, transport.zones.roots)
     random, sampling = np.random.default_rng([test.seed, 1]), limit.part(_SAMPLING_SHARE)
@@ -122,7 +143,12 @@ def settle(
 def _cuts(
     transport: Transport, case: Situation, closed: Mask, load_kw: Floats, live: Mask, limit: Limit
 ) -> list[Cut]:
-    """The limits that are most exceeded, made linear where each load draws its set-point."""
+    """Returns cuts for the limits that are most exceeded in the failed `case`.
+
+    Each limit is linearised by finite differences, with every load at its set-point. If a power
+    flow has no solution, the one cut halves the total load above the loads' minimums. The list is
+    empty if curtailment cannot help, or if time runs out.
+    """
     grid, loads = transport.grid, transport.loads
     served = live[loads.node]
     if not (served & (load_kw > loads.least_kw)).any():

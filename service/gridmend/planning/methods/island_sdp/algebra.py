@@ -1,4 +1,4 @@
-"""Linear maps of one real vector, gathered as sparse rows.
+"""Builds the model's equations as sparse matrices over one real vector of variables, x.
 
 cvxpy compiles a few large matrices far faster than thousands of small complex expressions.
 """
@@ -13,13 +13,16 @@ from gridmend.network.jit import Complexes, Floats
 
 
 class Linear(NamedTuple):
-    """An array that is `terms @ x[first:]`, over as many entries as its last axis has."""
+    """A complex vector or matrix whose entries are linear in x.
+
+    Its value is `terms @ x[first : first + n]`, where n is the length of the last axis of `terms`.
+    """
 
     first: int
     terms: Complexes
 
     def between(self, left: Complexes, right: Complexes) -> "Linear":
-        """`left @ self @ right^H`."""
+        """Returns the matrix product `left @ self @ right^H`."""
         inner = np.einsum("ij,jkx->ikx", left, self.terms)
         return Linear(self.first, np.einsum("ikx,lk->ilx", inner, right.conj()))
 
@@ -36,21 +39,22 @@ class Linear(NamedTuple):
         return Linear(self.first, self.terms[index])
 
     def reals(self) -> "Linear":
-        """The independent real numbers of a Hermitian matrix."""
+        """Returns a Hermitian matrix as real numbers: imaginary parts go below the diagonal."""
         upper = np.triu(np.ones(self.terms.shape[:2], bool))[..., None]
         return Linear(self.first, np.where(upper, self.terms.real, self.terms.imag) + 0j)
 
     def at(self, x: Floats) -> Complexes:
+        """Returns the value for a solved vector `x`."""
         return self.terms @ x[self.first : self.first + self.terms.shape[-1]]
 
 
 ONE = Linear(0, np.ones((1, 1), complex))
-"""The vector's first entry is held at 1, so that constants are terms too."""
+"""The constant 1. The first entry of x is held at 1, so that a constant is a linear term too."""
 
 
 @cache
 def hermitian(size: int) -> Complexes:
-    """The terms of a Hermitian matrix in its `size ** 2` real numbers."""
+    """Returns the terms that build a Hermitian matrix from `size ** 2` real variables."""
     terms = np.zeros((size, size, size, size), complex)
     for i, j in np.ndindex(size, size):
         terms[i, j, i, j], terms[j, i, i, j] = (1, 1) if i <= j else (1j, -1j)
@@ -58,14 +62,14 @@ def hermitian(size: int) -> Complexes:
 
 
 class Rows:
-    """A sparse complex matrix in the making."""
+    """A sparse complex matrix that is built up a few rows at a time."""
 
     def __init__(self) -> None:
         self.count = 0
         self._entries = [(np.zeros(0, complex), np.zeros(0, int), np.zeros(0, int))]
 
     def append(self, *parts: Linear) -> int:
-        """New rows that hold the sum of the parts. Returns the first."""
+        """Adds new rows that hold the sum of the parts, and returns the number of the first."""
         row = self.count
         self.count += int(np.prod(parts[0].terms.shape[:-1]))
         for part in parts:
@@ -73,6 +77,7 @@ class Rows:
         return row
 
     def add(self, row: int, part: Linear) -> None:
+        """Adds `part` to the existing rows that start at `row`."""
         terms = part.terms.reshape(-1, part.terms.shape[-1])
         rows, columns = (abs(terms) > 1e-13).nonzero()
         self._entries.append((terms[rows, columns], rows + row, columns + part.first))

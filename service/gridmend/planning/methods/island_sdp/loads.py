@@ -1,4 +1,4 @@
-"""Stage 2: the loads that one island serves, and the optimal power flow for them."""
+"""Stage 2: chooses the loads that one island serves, and solves the optimal power flow for them."""
 
 from dataclasses import dataclass
 
@@ -14,19 +14,25 @@ from gridmend.planning.methods.island_sdp.programs import Relaxation, solve_line
 from gridmend.planning.methods.island_sdp.solution import at_limit
 from gridmend.planning.methods.island_sdp.tree import Layout
 
-# A kW lost costs this share of what the least valuable kW earns: too little to shed a load for.
+# A kW of loss costs this share of the least valuable kW of load, which is too little to shed load
+# for.
 _LOSS_SHARE = 0.1
-_OPF_WEIGHT = 100.0  # Brings a loss in pu near to 1, where the solver's tolerances are meant.
+_OPF_WEIGHT = 100.0  # Scales a loss in pu to about 1, which suits the solver's tolerances.
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
+    """The loads chosen for one island, in `rounds[-1].served`, and the model that chose them."""
+
     model: Equations
     rounds: tuple[Round, ...]  # Empty if no solve finished.
     relaxation: Relaxation | None = None  # None for the linear form.
 
     def optimal_flow(self, served: Mask, deadline: float) -> Floats | None:
-        """The model's vector at the least loss that serves just these loads."""
+        """Returns the solved vector x that serves exactly these loads with the least loss.
+
+        Returns None for the linear form, and if the solve fails or runs out of time.
+        """
         if self.relaxation is None:
             return None
         none = np.zeros(len(served), bool)
@@ -34,6 +40,7 @@ class Choice:
 
 
 def choose_linear(grid: Grid, situation: Situation, layout: Layout, deadline: float) -> Choice:
+    """Chooses whole loads with the lossless MILP."""
     model = build_equations(grid, situation, layout, linear=True)
     nodes = grid.ends[1, layout.loads]
     weighted_load = grid.weighted_load[nodes]
@@ -45,13 +52,14 @@ def choose_linear(grid: Grid, situation: Situation, layout: Layout, deadline: fl
 
 
 def choose_relaxed(grid: Grid, situation: Situation, layout: Layout, deadline: float) -> Choice:
+    """Chooses loads by solving the SDP and fixing some of them, until no fraction is left."""
     model = build_equations(grid, situation, layout, linear=False)
     nodes = grid.ends[1, layout.loads]
     weighted_load, relaxation = grid.weighted_load[nodes], Relaxation(model, len(nodes))
     served, free = np.zeros(len(nodes), bool), weighted_load > 0
     rounds: list[Round] = []
     while not rounds or rounds[-1].step is not None:
-        # Loads that are settled no longer set the scale, so the small ones are resolved as well.
+        # Only the loads that are still free set the scale, so small ones stay above the tolerances.
         scale = weighted_load[free].max() if free.any() else 1.0
         per_pu = weighted_load[free] / scale * BASE_KVA / grid.load_kw[nodes[free]]
         loss_weight = _LOSS_SHARE * per_pu.min() if free.any() else _OPF_WEIGHT

@@ -1,4 +1,4 @@
-"""Both stages for each island in turn, with the checker's word last."""
+"""The entry point of `sdp` and `milp`: plans each island in turn, and checks it in AC."""
 
 import time
 from collections.abc import Iterator
@@ -21,11 +21,15 @@ from gridmend.planning.zones import reduce
 from gridmend_contracts import Plan
 from gridmend_contracts.plan import Method
 
-_CHECK_SHARE = 0.1  # Of the budget: kept from the solvers, to check what they chose.
+_CHECK_SHARE = 0.1  # The share of the budget that is kept back to check the solvers' choice.
 
 
 def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
-    """It plans a black start. The default planner has the grid, and islands that run already."""
+    """Yields a plan that black-starts islands in the areas that the grid cannot reach.
+
+    The default planner first restores what the grid can reach. If an island is running already, the
+    default planner makes the whole plan.
+    """
     if (problem.situation.closed & grid.starts).any():
         yield from default.plans(grid, problem, limit)
         return
@@ -37,7 +41,10 @@ def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
 def _add_islands(
     grid: Grid, problem: Problem, first: Checked, deadline: float
 ) -> tuple[Checked, Method]:
-    """The plan `first` with the islands that pass the checker by the deadline."""
+    """Extends the plan `first` with each island that passes the checker by the deadline.
+
+    If the checker refuses an island, its least valuable load is dropped and it is tried again.
+    """
     stage = island_stage(grid, problem.situation, first.end.closed)
     if stage is None:
         unused = "no dark area has a grid-forming source, so the method had nothing to do"
@@ -63,11 +70,7 @@ def _add_islands(
             if found or not served.any() or time.perf_counter() >= deadline:
                 break
             served[_least_valuable(grid, layout, served)] = False
-        if (
-            found
-            and grid.weighted_load[found.end.tree.live].sum()
-            > grid.weighted_load[best.end.tree.live].sum()
-        ):
+        if found and _served(grid, found) > _served(grid, best):
             best, target = found, wanted
             flow = choice.optimal_flow(served, solve_by)
             solves.append(describe(grid, layout, choice, served, flow))
@@ -76,14 +79,19 @@ def _add_islands(
     return best, Method(name=problem.method, islands=tuple(solves), warnings=tuple(warnings))
 
 
+def _served(grid: Grid, found: Checked) -> float:
+    return float(grid.weighted_load[found.end.tree.live].sum())
+
+
 def _with_island(grid: Grid, closed: Mask, layout: Layout, served: Mask) -> Mask:
+    """Returns the state `closed` with this island's tree closed and its `served` loads on."""
     target = np.where(layout.tree.live[grid.ends].any(axis=0), layout.closed, closed)
     target[layout.loads] = served
     return target
 
 
 def _least_valuable(grid: Grid, layout: Layout, served: Mask) -> int:
-    """Of equals the largest, which frees the most."""
+    """Returns the served load of least weight. A tie goes to the one that frees most power."""
     nodes = grid.ends[1, layout.loads]
     return int(np.lexsort((-grid.load_kw[nodes], grid.weighted_load[nodes], ~served))[0])
 
@@ -91,7 +99,8 @@ def _least_valuable(grid: Grid, layout: Layout, served: Mask) -> int:
 def _checked(
     grid: Grid, problem: Problem, first: Checked, stage: Stage, target: Mask
 ) -> Checked | None:
-    # One power flow refuses most of what would fail, before any order is tried.
+    """Returns the steps of `first` followed by safe steps to `target`, or None if that fails."""
+    # One power flow of the final state catches most failures, before any order of steps is tried.
     end = judge(grid, stage.situation, target)
     if end.defects or end.excess[first.end.excess == 0].any():
         return None

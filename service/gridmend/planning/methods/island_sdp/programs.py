@@ -1,4 +1,7 @@
-"""The branch-flow model in cvxpy: semidefinite, cone and linear. Only this module imports it."""
+"""Solves an island's equations with cvxpy, as a semidefinite, cone or mixed-integer program.
+
+No other module of this method imports cvxpy.
+"""
 
 import time
 import warnings
@@ -11,12 +14,15 @@ from gridmend.network.jit import Floats, Mask
 from gridmend.planning.methods.island_sdp.algebra import Linear, Rows
 from gridmend.planning.methods.island_sdp.equations import Equations
 
-_SIDES = 16  # Of the polygon that stands for a rating in the linear form.
+_SIDES = 16  # The sides of the polygon that replaces a rating's circle in the linear form.
 _HIGHS_FEASIBLE = 2
 
 
 class Relaxation:
-    """Compiled at its first solve. Later ones change only parameters."""
+    """The convex relaxation of one island, in which a load may be served in part.
+
+    cvxpy compiles the problem at the first solve. Later solves change only its parameters.
+    """
 
     def __init__(self, model: Equations, loads: int) -> None:
         self._x = x = cp.Variable(model.width)
@@ -43,7 +49,11 @@ class Relaxation:
     def solve(
         self, served: Mask, free: Mask, weighted_load: Floats, loss_weight: float, deadline: float
     ) -> Floats | None:
-        """The model's vector, or None if it is infeasible or time runs out."""
+        """Maximises weighted load less `loss_weight` times the loss, and returns the vector x.
+
+        The `served` loads are on, the `free` ones may take any status, and the rest are off.
+        Returns None if the problem is infeasible or time runs out.
+        """
         self._served.value, self._free.value = np.r_[1.0, served], np.r_[0.0, free]
         self._gain.value, self._loss_weight.value = np.r_[0.0, weighted_load * free], loss_weight
         if time.perf_counter() >= deadline:
@@ -63,40 +73,42 @@ class Relaxation:
 def solve_linear(
     model: Equations, weighted_load: Floats, load_kw: Floats, deadline: float
 ) -> Mask | None:
-    """The best loads of the lossless model, or the best that HiGHS has found by the deadline."""
+    """Returns the best loads to serve in the lossless model, or the best found by the deadline."""
     x, on = cp.Variable(model.width), cp.Variable(len(weighted_load) + 1, boolean=True)
-    physics = [
+    constraints = [
         on[0] == 1,
         x[: len(weighted_load) + 1] == on,
         *_flow_and_limits(model, x),
         *_polygon_ratings(model, x),
     ]
     gain = np.r_[0.0, weighted_load] @ on
-    best = _incumbent(cp.Problem(cp.Maximize(gain), physics), on, deadline, mip_rel_gap=1e-6)
+    best = _incumbent(cp.Problem(cp.Maximize(gain), constraints), on, deadline, mip_rel_gap=1e-6)
     if best is None:
         return None
-    # Of equal choices a light one leaves room for the losses that this form omits. As a term of
-    # the first objective, that makes the proof many times slower.
+    # A second solve picks the fewest kW among equally good choices, which leaves room for the
+    # losses that this form omits. Adding that to the first objective would make HiGHS many times
+    # slower to prove the optimum.
     most = weighted_load[best].sum() * (1 - 1e-9)
-    equal = cp.Problem(cp.Minimize(np.r_[0.0, load_kw] @ on), [*physics, gain >= most])
+    equal = cp.Problem(cp.Minimize(np.r_[0.0, load_kw] @ on), [*constraints, gain >= most])
     light = _incumbent(equal, on, deadline, mip_rel_gap=1e-2)
     return light if light is not None and weighted_load[light].sum() >= most else best
 
 
 def _incumbent(problem: Any, on: Any, deadline: float, mip_rel_gap: float) -> Mask | None:
+    """Returns the loads that are on in the best solution that HiGHS finds in time, if any."""
     if (left_s := deadline - time.perf_counter()) <= 0:
         return None
     options = {"time_limit": left_s, "mip_rel_gap": mip_rel_gap}
     if _run(problem, "HIGHS", options) not in (cp.OPTIMAL, cp.USER_LIMIT):
         return None
-    # With no incumbent at its limit, HiGHS still hands back zeros.
+    # HiGHS returns zeros even if it has found no solution by its time limit.
     found = problem.solver_stats.extra_stats.primal_solution_status == _HIGHS_FEASIBLE
     return np.asarray(on.value[1:] > 0.5) if found else None
 
 
 def _run(problem: Any, solver: str, options: dict[str, Any]) -> str:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # Of accuracy, which the checker judges.
+        warnings.simplefilter("ignore", UserWarning)  # Accuracy is left to the checker.
         try:
             problem.solve(solver=solver, **options)
         except cp.SolverError:
@@ -112,6 +124,7 @@ def _flow_and_limits(model: Equations, x: Any) -> list[Any]:
 
 
 def _round_ratings(model: Equations, x: Any) -> list[Any]:
+    """Returns each kVA rating as a circle in the P-Q plane."""
     if not model.rated.count:
         return []
     rated = model.rated.matrix(model.width)
@@ -119,7 +132,7 @@ def _round_ratings(model: Equations, x: Any) -> list[Any]:
 
 
 def _polygon_ratings(model: Equations, x: Any) -> list[Any]:
-    """Inside the circle, and touching it at unity power factor."""
+    """Returns each rating as a polygon inside its circle, touching it at unity power factor."""
     if not model.rated.count:
         return []
     rated = model.rated.matrix(model.width)
@@ -128,7 +141,10 @@ def _polygon_ratings(model: Equations, x: Any) -> list[Any]:
 
 
 def _cone_blocks(model: Equations, x: Any) -> list[Any]:
-    """A block of one phase is semidefinite exactly when |S|^2 <= v l."""
+    """Returns a second-order cone for each single-phase block.
+
+    Such a block is positive semidefinite exactly when |S|^2 <= |v|^2 |i|^2.
+    """
     rows = Rows()
     for block in model.blocks.values():
         if len(block.matrix.terms) == 2:
@@ -141,7 +157,10 @@ def _cone_blocks(model: Equations, x: Any) -> list[Any]:
 
 
 def _semidefinite_blocks(model: Equations, x: Any) -> list[Any]:
-    """A Hermitian matrix is semidefinite exactly when [[Re, -Im], [Im, Re]] is."""
+    """Returns a semidefinite constraint for each block of more than one phase.
+
+    A Hermitian matrix is positive semidefinite exactly when the real [[Re, -Im], [Im, Re]] is.
+    """
     constraints = []
     for block in model.blocks.values():
         first, terms = block.matrix

@@ -1,4 +1,4 @@
-"""What the method tells of its work on one island."""
+"""Builds the figures and warnings that a plan reports for each island."""
 
 import numpy as np
 
@@ -14,6 +14,11 @@ from gridmend_contracts.plan import IslandSolve, Output
 def describe(
     grid: Grid, layout: Layout, choice: Choice, served: Mask, flow: Floats | None
 ) -> IslandSolve:
+    """Returns one island's entry in the plan's `method.islands`.
+
+    `served` marks the loads that the checker accepted. `flow` is the optimal power flow's solution
+    for them, if there is one.
+    """
     assert grid.pool is not None
     model, relaxed = choice.model, choice.relaxation is not None
     unswitched = (
@@ -21,20 +26,20 @@ def describe(
         - grid.weighted_load[grid.ends[1, layout.loads]].sum()
     )
     dropped = layout.loads[choice.rounds[-1].served & ~served]
-    # Holding whole loads at 1 is sound only where the levels are far apart.
+    # Fixing loads on between rounds keeps the optimum only if the priority levels are far apart.
     sound = len(choice.rounds) == 1 or not _close_levels(grid, layout)
     optimal = sound and criterion_holds(choice.rounds) and not len(dropped)
     report = IslandSolve(
         reference=grid.source_at(layout.start),
         solver=choice.relaxation.solver if choice.relaxation else "HIGHS",
-        objectives=tuple(unswitched + one.relaxed_weighted_load for one in choice.rounds),
+        objectives=tuple(unswitched + one.relaxed_objective for one in choice.rounds),
         criterion_holds=optimal if relaxed else None,
         dropped=tuple(grid.switch_at[k] for k in dropped.tolist()),
     )
     if flow is None:
         return report
     v_pu = abs(phasors_pu(model, flow))
-    sizes = np.concatenate([v_pu[node, own] for node, own in model.circuit.slots.items()])
+    sizes = np.concatenate([v_pu[node, own] for node, own in model.physics.slots.items()])
     names = [grid.demand_names[d].removeprefix("source:") for d in grid.pool.demand.tolist()]
     outputs = {
         names[unit]: Output(p_kw=kva.real, q_kvar=kva.imag)
@@ -50,6 +55,7 @@ def describe(
 
 
 def priority_warnings(grid: Grid, layout: Layout) -> list[str]:
+    """Returns a warning if the loads' weights are too close for the rounding rule to be optimal."""
     levels = _close_levels(grid, layout)
     if not levels:
         return []

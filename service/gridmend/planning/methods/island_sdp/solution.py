@@ -1,4 +1,4 @@
-"""What a solved vector says: limits that bind, the rank of its blocks, phasors and outputs."""
+"""Reads results from a solved vector x: binding limits, the blocks' rank, phasors and outputs."""
 
 import numpy as np
 
@@ -15,22 +15,28 @@ def at_limit(model: Equations, x: Floats, nodes: Indices) -> Mask:
     bound = {home for home, rows in model.limits.items() if slack[rows].min() < _BINDING}
     for node, block in model.blocks.items():
         squared = block.matrix.between(block.to_i, block.to_i).diagonal().at(x).real.max()
-        if squared > model.circuit.feeds[node].i_max_pu ** 2 * (1 - _BINDING):
-            bound.add(model.home[int(model.circuit.tree.parent[node])])
+        if squared > model.physics.feeds[node].i_max_pu ** 2 * (1 - _BINDING):
+            bound.add(model.home[int(model.physics.tree.parent[node])])
     return np.array([model.home[node] in bound for node in nodes.tolist()], bool)
 
 
 def rank_ratio(model: Equations, x: Floats) -> float:
-    """The worst block's second eigenvalue over its first: zero where the relaxation is exact."""
+    """Returns the largest ratio of second to first eigenvalue in any block.
+
+    The ratio is zero when the relaxation is exact.
+    """
     spectra = (np.linalg.eigvalsh(block.matrix.at(x)) for block in model.blocks.values())
     return max((float(abs(values[-2]) / values[-1]) for values in spectra), default=0.0)
 
 
 def phasors_pu(model: Equations, x: Floats) -> Complexes:
-    """For each node and slot, from the reference down: S = v i^H gives i, and Ohm's law v."""
-    v = model.circuit.idle_v_pu.copy()
-    for node, feed in model.circuit.feeds.items():
-        above = v[model.circuit.tree.parent[node]]
+    """Returns the voltage phasor of each node and phase, working outwards from the reference.
+
+    A branch's power S = v i^H gives its current, and Ohm's law then gives the next voltage.
+    """
+    v = model.physics.idle_v_pu.copy()
+    for node, feed in model.physics.feeds.items():
+        above = v[model.physics.tree.parent[node]]
         v[node] = feed.a @ above
         if block := model.blocks.get(node):
             seen = above * block.to_v.any(axis=1)

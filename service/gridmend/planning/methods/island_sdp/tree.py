@@ -1,4 +1,7 @@
-"""Stage 1: each island's reference, and its spanning tree of least diameter."""
+"""Stage 1: chooses each island's reference source and its tree of lines.
+
+The tree chosen has the least diameter, which is the impedance of its longest path.
+"""
 
 import heapq
 import math
@@ -12,7 +15,7 @@ from gridmend.network.jit import Floats, Indices, Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
 from gridmend.network.topology import Tree, loop_of, trace
-from gridmend.planning.methods.island_sdp.circuit import feed_into
+from gridmend.planning.methods.island_sdp.physics import feed_into
 from gridmend.planning.zones import Zones
 
 _MOST_TREES = 1000
@@ -21,14 +24,18 @@ _MOST_TREES = 1000
 class Layout(NamedTuple):
     """One island, with every load that it could serve switched on."""
 
-    start: int  # The edge of its reference.
+    start: int  # The edge that is closed to make a source the reference.
     tree: Tree
-    closed: Mask  # Only its own edges.
+    closed: Mask  # The island's closed edges, and no others.
     loads: Indices  # The edges of the loads that it may switch.
 
 
 def lay_out(grid: Grid, situation: Situation, zones: Zones) -> Iterator[Layout]:
-    """Islands as large as can be. Each source that is still dark starts the next."""
+    """Yields the islands, each as large as it can be.
+
+    The best ranked grid-forming source starts the first island. Each source that is still dark then
+    starts another.
+    """
     taken = trace(grid.graph, situation.fixed, zones.roots).live
     for start in _references(grid, zones):
         if taken[grid.ends[1, start]]:
@@ -38,7 +45,7 @@ def lay_out(grid: Grid, situation: Situation, zones: Zones) -> Iterator[Layout]:
         ties = free & ~grid.load_switches
         closed = situation.fixed | (free & grid.load_switches)
         closed[start] = True
-        if not _sound(grid, trace(grid.graph, closed, root)):
+        if not _is_radial_with_all_phases(grid, trace(grid.graph, closed, root)):
             continue
         inside = _grow(grid, closed, ties, root)[grid.ends].all(axis=0)
         closed = _least_diameter(grid, closed & inside, ties & inside, root, situation.closed)
@@ -48,7 +55,7 @@ def lay_out(grid: Grid, situation: Situation, zones: Zones) -> Iterator[Layout]:
 
 
 def lengths_pu(grid: Grid) -> Floats:
-    """Each edge's mean self-impedance."""
+    """Returns each edge's electrical length: the mean of its phases' self-impedances."""
     if grid.balanced:
         return np.asarray(abs(grid.edges["z"]))
     edges = enumerate(grid.ends[1].tolist())
@@ -57,6 +64,7 @@ def lengths_pu(grid: Grid) -> Floats:
 
 
 def diameter_pu(tree: Tree, length_pu: Floats) -> float:
+    """Returns the length of the longest path between two nodes of the tree."""
     height, longest = [0.0] * len(tree.parent), 0.0
     nodes = tree.order[:0:-1]
     columns = nodes.tolist(), tree.parent[nodes].tolist(), length_pu[tree.via[nodes]].tolist()
@@ -67,23 +75,23 @@ def diameter_pu(tree: Tree, length_pu: Floats) -> float:
 
 
 def _references(grid: Grid, zones: Zones) -> list[int]:
-    """Those with the most phases first, and of those the largest."""
+    """Returns the edges that start the usable references: most phases first, then most power."""
     assert grid.pool is not None
     ranked = grid.pool.edge[np.argsort(grid.pool.rank)]
     return [k for k in ranked.tolist() if k >= 0 and zones.usable[k]]
 
 
-def _sound(grid: Grid, tree: Tree) -> bool:
+def _is_radial_with_all_phases(grid: Grid, tree: Tree) -> bool:
     return not (len(tree.chords) or missing_phases(grid, tree))
 
 
 def _grow(grid: Grid, closed: Mask, ties: Mask, root: Mask) -> Mask:
-    """Closes each tie that brings a new area all its phases. Returns the nodes reached."""
+    """Closes each tie that feeds a new area on all of its phases, and returns the nodes reached."""
     while True:
         live = trace(grid.graph, closed, root).live
         for k in (ties & (live[grid.ends].sum(axis=0) == 1)).nonzero()[0]:
             closed[k] = True
-            if _sound(grid, trace(grid.graph, closed, root)):
+            if _is_radial_with_all_phases(grid, trace(grid.graph, closed, root)):
                 break
             closed[k] = False
         else:
@@ -91,15 +99,18 @@ def _grow(grid: Grid, closed: Mask, ties: Mask, root: Mask) -> Mask:
 
 
 def _least_diameter(grid: Grid, first: Mask, ties: Mask, root: Mask, present: Mask) -> Mask:
-    """Best-first branch exchange, which meets every tree unless there are very many.
+    """Returns the closed edges of the tree of least diameter, by best-first branch exchange.
 
-    The textbook algorithm, by the absolute centre, would open lines that have no switch.
+    Every tree is tried, up to about `_MOST_TREES`. Of equal trees, the one nearest to the `present`
+    state wins. The textbook algorithm, which starts from the graph's absolute centre, is not used
+    because it would open lines that have no switch.
     """
     length_pu = lengths_pu(grid)
 
     def ranked(closed: Mask) -> tuple[float, int, bytes]:
         tree = trace(grid.graph, closed, root)
-        size = round(diameter_pu(tree, length_pu), 12) if _sound(grid, tree) else math.inf
+        is_valid = _is_radial_with_all_phases(grid, tree)
+        size = round(diameter_pu(tree, length_pu), 12) if is_valid else math.inf
         return size, int((ties & (closed != present)).sum()), closed.tobytes()
 
     best = ranked(first)
@@ -114,6 +125,7 @@ def _least_diameter(grid: Grid, first: Mask, ties: Mask, root: Mask, present: Ma
 
 
 def _exchanges(grid: Grid, closed: Mask, ties: Mask, root: Mask) -> Iterator[Mask]:
+    """Yields each tree that results from closing one tie and opening another switch in its loop."""
     tree = trace(grid.graph, closed.copy(), root)
     for tie in (ties & ~closed).nonzero()[0].tolist():
         for edge in loop_of(tree, grid.ends, tie):

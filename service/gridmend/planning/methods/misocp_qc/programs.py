@@ -1,4 +1,8 @@
-"""The two relaxations, and the programs that are solved over them. Each must beat a known plan."""
+"""Assembles the two relaxations from their blocks, and solves them for each objective.
+
+Each solve is given the value of a known plan, and looks only at states that are about as good or
+better.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,14 +13,15 @@ import numpy as np
 from gridmend.network.jit import Mask
 from gridmend.planning.methods.misocp_qc import blocks
 from gridmend.planning.methods.misocp_qc.blocks import Model
-from gridmend.planning.methods.misocp_qc.circuit import Circuit
 from gridmend.planning.methods.misocp_qc.hulls import Block, times
+from gridmend.planning.methods.misocp_qc.reachable import ReachableNetwork
 from gridmend.planning.methods.misocp_qc.scip import minimise
 from gridmend.planning.problem import Limit
 
 SLACK = 1e-3
-"""How much worse than the known plan the solver may look, so that it finds that one at least."""
-_LOAD_TOLERANCE = 1e-5  # Of the least load. Added to a bound, for the solver's rounding.
+"""How much worse than the known plan a state may be, so that the known plan stays feasible."""
+# Added to a bound on load to cover the solver's rounding, as a share of the smallest load.
+_LOAD_TOLERANCE = 1e-5
 
 _SHARED = (
     blocks.supply,
@@ -32,25 +37,33 @@ FORMS: dict[str, tuple[Callable[[Model], Block], ...]] = {
 
 
 class Outcome(NamedTuple):
-    bound: float  # Infinite, on the side that says nothing, where there is none.
+    """The result of one solve of a relaxation."""
+
+    bound: float  # With no bound, this is plus infinity for load and minus infinity for a cost.
     finished: bool
-    on: Mask | None  # For each of the circuit's edges, in the best relaxed topology.
+    on: Mask | None  # Whether each reachable edge is on, in the best topology found.
 
 
 class Relaxation:
-    def __init__(self, circuit: Circuit, form: str, max_operations: int | None) -> None:
-        self._model = model = Model(circuit)
+    """The `misocp` or `qc` model of one network, with a method for each objective.
+
+    In each method, `known` is the objective's value in the best plan so far. `weighted_load` is the
+    load that a state must still serve.
+    """
+
+    def __init__(self, net: ReachableNetwork, form: str, max_operations: int | None) -> None:
+        self._model = model = Model(net)
         self._operations, counting = blocks.operations(model)
         self._constraints = [
             *(constraint for block in FORMS[form] for constraint in block(model)),
-            *blocks.ratings(model, times(circuit.loading_max**2, model.on)),
+            *blocks.ratings(model, times(net.loading_max**2, model.on)),
             *counting,
             *([] if max_operations is None else [self._operations <= max_operations]),
         ]
-        # The least load is the unit, so that the solver's tolerance hides none.
-        most = float(circuit.weighted_load.max()) or 1.0
+        # Load is measured in units of the smallest one, so that the solver's tolerance hides none.
+        most = float(net.weighted_load.max()) or 1.0
         self._unit = max(
-            float(circuit.weighted_load[circuit.weighted_load > 0].min(initial=most)), 1e-6 * most
+            float(net.weighted_load[net.weighted_load > 0].min(initial=most)), 1e-6 * most
         )
 
     def most_load(self, known: float, limit: Limit) -> Outcome:
@@ -59,6 +72,7 @@ class Relaxation:
         return found._replace(bound=(_LOAD_TOLERANCE - found.bound) * self._unit)
 
     def meets(self, weighted_load: float, bound: float) -> bool:
+        """Whether the weighted load equals the bound, to within the solver's rounding."""
         return abs(bound - weighted_load) <= 10 * _LOAD_TOLERANCE * self._unit
 
     def fewest_operations(self, weighted_load: float, known: int, limit: Limit) -> Outcome:
@@ -70,7 +84,10 @@ class Relaxation:
         return found._replace(bound=found.bound / 100 * known_kw)
 
     def least_peak(self, weighted_load: float, known: float, scale: float, limit: Limit) -> Outcome:
-        """The paper's `t` is the square of the highest loading: here, over that of the known."""
+        """Minimises the highest loading of any branch.
+
+        The paper's `t` is the square of that loading. Here `t` is divided by the square of `known`.
+        """
         t = cp.Variable(nonneg=True)
         peak = blocks.ratings(self._model, t * np.ones(self._model.on.size), scale / known)
         found = self._solve(
@@ -79,9 +96,10 @@ class Relaxation:
         return found._replace(bound=known * max(found.bound / 100, 0) ** 0.5)
 
     def _serving(self, weighted_load: float) -> Block:
+        """Returns the constraint that at least this weighted load is served."""
         model = self._model
-        if weighted_load >= model.circuit.weighted_load.sum() * (1 - 1e-12):
-            return [model.fed >= (model.circuit.weighted_load > 0) * 1.0]
+        if weighted_load >= model.net.weighted_load.sum() * (1 - 1e-12):
+            return [model.fed >= (model.net.weighted_load > 0) * 1.0]
         return [model.served / self._unit >= weighted_load / self._unit - 1e-6]
 
     def _solve(

@@ -1,7 +1,8 @@
-"""Hands a cvxpy problem to SCIP.
+"""Solves a cvxpy problem with SCIP, building SCIP's model directly.
 
-cvxpy's own way takes time that grows with the square of the size, leaves that out of the limit,
-drops constant rows, and gives no bound when there is no solution.
+cvxpy's own interface to SCIP is not used, for four reasons. Its time to build the model grows with
+the square of the size. It leaves that time out of the limit. It drops constant rows. And it gives
+no bound when it has found no solution.
 """
 
 import math
@@ -18,19 +19,25 @@ from gridmend.planning.problem import Limit
 
 
 class Solved(NamedTuple):
+    """The result of one solve by SCIP."""
+
     bound: float  # No point has a lower objective.
     finished: bool
-    values: Floats | None  # Of the variable that was asked for, at the best point.
+    values: Floats | None  # The values of the variable `wanted`, at the best point found.
 
 
-_COMPILE_S = 1e-3  # For each branch. Compiling cannot be interrupted.
+_COMPILE_S = 1e-3  # The time to allow for compiling each branch, which cannot be interrupted.
 _NOTHING = Solved(-math.inf, False, None)
 
 
 def minimise(
     objective: Any, constraints: list[Any], wanted: Any, below: float, gap: float, limit: Limit
 ) -> Solved:
-    """Looks only for points with an objective `below` this, of which there must be one."""
+    """Minimises the objective until the relative `gap` or the limit is reached.
+
+    Only points with an objective under `below` are considered, and the caller must know that one
+    exists. If the solve fails or cannot start in time, the bound is minus infinity.
+    """
 
     def is_late(spared_s: float = 0.0) -> bool:
         return limit.stop() or time.perf_counter() + spared_s >= limit.deadline
@@ -86,7 +93,11 @@ def _variables(model: Any, data: dict[str, Any]) -> list[Any]:
 
 
 def _add_constraints(model: Any, x: list[Any], data: dict[str, Any]) -> Iterator[None]:
-    """`b - A x` is zero, then not negative, and then in cones. Pauses after each."""
+    """Adds cvxpy's constraints to SCIP, yielding after each so that the caller can check the time.
+
+    The rows of `b - A x` come in three runs: those equal to zero, those not negative, and those in
+    second-order cones.
+    """
     matrix, sizes = data["A"].tocsr(), data["dims"]
     first, columns, factors = (
         part.tolist() for part in (matrix.indptr, matrix.indices, matrix.data)
@@ -105,7 +116,8 @@ def _add_constraints(model: Any, x: list[Any], data: dict[str, Any]) -> Iterator
     for at in range(start):
         yield model.addCons(row(at) == 0 if at < sizes.zero else row(at) >= 0)
     for size in sizes.soc:
-        # Turned back to squares <= one * other, whose factors presolving finds among the variables.
+        # Each cone is rewritten as squares <= one * other. SCIP's presolve can then match the two
+        # factors to the model's own variables.
         top, *sides, last = (0.5 * row(at) for at in range(start, start + size))
         squares = pyscipopt.quicksum(single(side) ** 2 for side in sides)
         yield model.addCons(squares <= single(top + last, 0) * single(top - last, 0))

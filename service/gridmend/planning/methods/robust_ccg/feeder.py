@@ -1,4 +1,7 @@
-"""The data of the linear model: lossless DistFlow, with shunts and currents taken at 1 pu."""
+"""The input data of the linear model that `ccg` solves.
+
+The model is DistFlow without losses. Shunts and current ratings are taken at a voltage of 1 pu.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,20 +16,26 @@ from gridmend.network.situation import Situation
 from gridmend.network.units import BASE_KVA
 from gridmend.planning.zones import Zones
 
-# The paper's (13): two squares, one turned by 45 degrees, stand for the circle of a rating.
+# A rating's circle in the P-Q plane is replaced by an octagon: two squares, one turned by 45
+# degrees, as in (13). These are the normals of its sides.
 SIDES = np.exp(0.25j * np.pi * np.arange(8))
 _HIGHEST_PU = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
+    """The demands and limits of one restoration problem, in the linear model's terms."""
+
     grid: Grid
     situation: Situation
     zones: Zones
-    ranges: Ranges  # Its budget is whole, so that the worst case is at a vertex.
+    # The uncertainty budget is rounded up, so the worst case has each demand nominal or at an end
+    # of its range.
+    ranges: Ranges
     power: Complexes  # For each demand, in pu.
-    price: Floats  # For each demand: the worth lost by shedding all of it. Zero if it must stay.
-    steady: Complexes  # What else each node draws.
+    # For each demand, the weighted load lost by shedding all of it. Zero if it may not be shed.
+    price: Floats
+    steady: Complexes  # What each node draws besides its demands, such as shunts.
     kept: Mask  # The nodes of the paper's connected area, which must keep their supply.
     u_min: Floats  # Squared voltage.
     u_max: Floats
@@ -34,7 +43,10 @@ class Feeder:
 
 
 def build_feeder(grid: Grid, situation: Situation, zones: Zones, kept: Mask) -> Feeder:
-    """A limit is as wide as the checker tolerates."""
+    """Returns the model's data, with each limit widened as far as the checker tolerates.
+
+    The loads at the `kept` nodes may not be shed.
+    """
     kva, node = situation.demands(grid), grid.demand_node
     ranges = situation.ranges or Ranges.certain(len(kva))
     ranged = replace(situation, ranges=ranges)

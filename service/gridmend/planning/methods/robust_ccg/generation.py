@@ -1,7 +1,11 @@
-"""Column-and-constraint generation: the master and the subproblem in turn, until their bounds meet.
+"""The loop of column-and-constraint generation.
 
-It runs as published, with fractions of loads. If its switching then needs a load to be cut down, it
-runs again with whole ones, from the scenarios that it has.
+The master problem chooses a switching for the scenarios known so far, which gives an upper bound on
+the load served. The subproblem finds the worst scenario for that switching, which gives a lower
+bound. The scenario is added to the master, and the loop repeats until the bounds meet.
+
+The loop first runs as published, where part of a load may be shed. A switch cannot do that. So if
+the result relies on it, the loop runs again with whole loads, keeping the scenarios found.
 """
 
 import math
@@ -22,63 +26,69 @@ from gridmend.planning.methods.robust_ccg.subproblem import (
 from gridmend.planning.problem import Limit
 from gridmend_contracts.plan import Iteration
 
-_TOLERANCE = 1e-4  # Of the dark load.
-_FRACTIONS_SHARE = 0.4  # Of the time.
-_SOLVE_SHARE = 0.8  # Of what is left of it, for one program.
+_TOLERANCE = 1e-4  # The gap to accept, as a share of the weighted load that may be shed.
+_FRACTIONS_SHARE = 0.4  # The share of the time for the run that may shed parts of loads.
+_SOLVE_SHARE = 0.8  # The share of the remaining time that one MILP may take.
 
 
 @dataclass
-class Progress:
+class CcgRun:
+    """The scenarios, bounds and best switching that the loop has found so far."""
+
     scenarios: list[Floats]
-    on: Mask | None = None  # The best switching that holds with whole loads, or else the latest.
-    held: float | None = None  # What that serves, if it holds.
+    # The edges that carry supply, in the best switching that needs no shedding in any scenario.
+    # Until there is one, this is the latest switching.
+    on: Mask | None = None
+    held: float | None = None  # The weighted load that `on` serves, if it needs no shedding.
     converged: bool = False
     infeasible: bool = False
     iterations: list[Iteration] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
-def generate(feeder: Feeder, max_operations: int | None, limit: Limit) -> Progress:
-    progress = Progress([np.ones(len(feeder.power))])
+def generate(feeder: Feeder, max_operations: int | None, limit: Limit) -> CcgRun:
+    """Runs the loop with partial shedding, and then with whole loads if that is needed."""
+    run = CcgRun([np.ones(len(feeder.power))])
     try:
-        upper = _iterate(
-            feeder, max_operations, progress, False, math.inf, limit.part(_FRACTIONS_SHARE)
-        )
+        upper = _iterate(feeder, max_operations, run, False, math.inf, limit.part(_FRACTIONS_SHARE))
     except BigMError as error:
-        progress.warnings.append(f"{error}, so only whole loads were tried from there")
+        run.warnings.append(f"{error}, so only whole loads were tried from there")
         upper = math.inf
-    if not progress.converged and not progress.infeasible:
-        _iterate(feeder, max_operations, progress, True, upper, limit)
-    return progress
+    if not run.converged and not run.infeasible:
+        _iterate(feeder, max_operations, run, True, upper, limit)
+    return run
 
 
 def _iterate(
     feeder: Feeder,
     max_operations: int | None,
-    progress: Progress,
+    run: CcgRun,
     whole: bool,
     upper: float,
     limit: Limit,
 ) -> float:
-    """Returns the upper bound."""
-    grid, lower = feeder.grid, -math.inf if progress.held is None else progress.held
+    """Solves the master and the subproblem in turn, updating `run`. Returns the upper bound.
+
+    With `whole`, no part of a live load may be shed.
+    """
+    grid, lower = feeder.grid, -math.inf if run.held is None else run.held
     tolerance = _TOLERANCE * max(feeder.price[feeder.zones.reachable[grid.demand_node]].sum(), 1)
     while time.perf_counter() < limit.deadline and not limit.stop():
-        known = progress.scenarios
+        known = run.scenarios
         share = limit.part(_SOLVE_SHARE)
         on, bound, _ = solve_master(feeder, known, whole, max_operations, tolerance, share)
-        progress.infeasible, upper = bound == -math.inf, min(upper, bound)
+        run.infeasible, upper = bound == -math.inf, min(upper, bound)
         if on is None:
             break
         weighted_load = float(grid.weighted_load[reach(grid.graph, on, feeder.zones.roots)].sum())
         limits, share = linear_limits(feeder, on), limit.part(_SOLVE_SHARE)
         worst, loss, _ = solve_subproblem(limits, feeder.ranges, feeder.price, whole, share)
-        if loss == 0 and weighted_load >= (progress.held or 0):
-            progress.on, progress.held = on, weighted_load
-        elif progress.held is None:
-            progress.on = on
+        if loss == 0 and weighted_load >= (run.held or 0):
+            run.on, run.held = on, weighted_load
+        elif run.held is None:
+            run.on = on
         lower = max(lower, weighted_load - loss)
-        progress.iterations.append(
+        run.iterations.append(
             Iteration(
                 whole_loads=whole,
                 lower=lower if lower > -math.inf else None,
@@ -86,8 +96,9 @@ def _iterate(
                 scenarios=len(known),
             )
         )
-        # The master's gap and the price of its operations each take one tolerance.
-        progress.converged = progress.held is not None and upper - progress.held <= 3 * tolerance
+        # Three tolerances are allowed, as the master's gap and its price on operations use one
+        # each.
+        run.converged = run.held is not None and upper - run.held <= 3 * tolerance
         is_new = worst is not None and not any((worst == old).all() for old in known)
         if worst is not None and is_new and loss > 0:
             known.append(worst)

@@ -1,6 +1,6 @@
-"""The master problem, (21) and (22): one switching that serves the most in every given scenario.
+"""The master problem, (21) and (22): the switching that serves most in its worst known scenario.
 
-With the nominal scenario alone it is the paper's deterministic model.
+Given only the nominal scenario, this is the paper's deterministic model.
 """
 
 from collections.abc import Sequence
@@ -18,15 +18,19 @@ _INF = np.inf
 
 
 class Switching(NamedTuple):
+    """The master problem's solution."""
+
     on: Mask | None  # The edges that carry supply.
-    upper: float  # Minus infinity if no switching holds.
+    upper: float  # A bound on the weighted load served. Minus infinity if no switching is feasible.
     finished: bool
 
 
 class _Topology(NamedTuple):
-    edges: Indices  # Those of the grid that can carry supply. The rest are columns.
+    """The MILP's binary variables for the switching, as column numbers."""
+
+    edges: Indices  # The grid's edges that can carry supply. This field alone is not columns.
     live: Indices
-    forward: Indices  # The edge feeds its to node.
+    forward: Indices  # The edge feeds its to node from its from node.
     backward: Indices
 
 
@@ -38,9 +42,10 @@ def solve_master(
     tolerance: float,
     limit: Limit,
 ) -> Switching:
+    """Builds and solves the master problem. With `whole`, no part of a live load may be shed."""
     program = Program()
     topology = _radial(program, feeder)
-    # Operations cost less than the tolerance in all: they only steer the solver among equals.
+    # All operations together cost less than the tolerance, so they only break ties.
     price = tolerance / max(int(feeder.situation.operable.sum()), 1)
     _operations(program, feeder, topology, max_operations, price)
     most = reachable_weighted_load(feeder.grid, feeder.zones)
@@ -60,7 +65,10 @@ def solve_master(
 
 
 def _radial(program: Program, feeder: Feeder) -> _Topology:
-    """The paper's (2) counts edges. Here each live node has one parent, so nodes may stay dark."""
+    """Adds the constraints that keep the network radial: each live node has one parent.
+
+    The paper's (2) counts closed edges instead, which would not let a node stay dark.
+    """
     zones, fixed = feeder.zones, feeder.situation.fixed
     edges = zones.conducting.nonzero()[0]
     (near, far), count, nodes = feeder.grid.ends[:, edges], len(edges), len(zones.roots)
@@ -75,7 +83,8 @@ def _radial(program: Program, feeder: Feeder) -> _Topology:
     parents = program.rows(nodes, 0, 0, (-1.0 * ~zones.roots, live))
     program.add(parents[far], 1, forward)
     program.add(parents[near], 1, backward)
-    # Each live node takes a token from a source, which rules out a loop that feeds itself.
+    # Each live node must receive one unit of a fictitious flow from a source. That rules out a loop
+    # that no source feeds.
     tokens = program.columns(count, -nodes, nodes)
     program.rows(count, -_INF, 0, (1, tokens), (-nodes, forward))
     program.rows(count, 0, _INF, (1, tokens), (nodes, backward))
@@ -86,6 +95,7 @@ def _radial(program: Program, feeder: Feeder) -> _Topology:
 def _balance(
     program: Program, feeder: Feeder, edges: Indices, flow: Indices, drawn: Floats, live: Indices
 ) -> Indices:
+    """Adds a row for each node but the sources: net inflow equals `drawn` if the node is live."""
     free = np.where(feeder.zones.roots, _INF, 0)
     rows = program.rows(len(live), -free, free, (-drawn, live))
     program.add(rows[feeder.grid.ends[:, edges]], np.array([[-1.0], [1.0]]), flow)
@@ -95,9 +105,11 @@ def _balance(
 def _operations(
     program: Program, feeder: Feeder, topology: _Topology, most: int | None, price: float
 ) -> None:
+    """Adds a count of switch operations, each at `price` and no more than `most` in all."""
     situation, (edges, live, forward, backward) = feeder.situation, topology
     operated = program.columns(len(situation.closed), 0, 1.0 * situation.operable, gain=-price)
-    for end in feeder.grid.ends:  # One that is closed and touches a live node, but is not to feed.
+    # A closed switch that touches a live node must open unless it carries supply.
+    for end in feeder.grid.ends:
         low = np.where(situation.closed & situation.operable, 0, -_INF)
         rows = program.rows(len(end), low, _INF, (1, operated), (-1, live[end]))
         program.add(rows[edges], 1, np.array([forward, backward]))
@@ -109,7 +121,10 @@ def _operations(
 def _flow(
     program: Program, feeder: Feeder, topology: _Topology, factors: Floats, whole: bool
 ) -> Indices:
-    """(3) to (8) and (13) in one scenario. Returns what is shed, as multiples of each demand."""
+    """Adds one scenario's power flow and limits, (3) to (8) and (13).
+
+    Returns the columns for the load that is shed, as multiples of each nominal demand.
+    """
     grid, (edges, live, forward, backward) = feeder.grid, topology
     count, at = len(edges), grid.demand_node
     shed = program.columns(len(at), 0, factors * (feeder.price > 0) * (not whole))
@@ -121,7 +136,8 @@ def _flow(
         flow = program.columns(count, -rating, rating)
         rows = _balance(program, feeder, edges, flow, part(drawn), live)
         program.add(rows[at], part(feeder.power), shed)
-        # Away from the source it carries at most all the load, and towards it all the generation.
+        # An edge carries at most all the load away from the source, and at most all the generation
+        # towards it.
         terms = part(np.concatenate((feeder.steady, feeder.power * factors)))
         out, back = (np.minimum((sign * terms).clip(0).sum(), rating) for sign in (1, -1))
         program.rows(count, -_INF, 0, (1, flow), (-out, forward), (-back, backward))
@@ -137,7 +153,8 @@ def _flow(
     (near, far), z = grid.ends[:, edges], grid.edges["z"][edges]
     ratio = 1 / abs(grid.edges["tap"][edges]) ** 2
     drop = (ratio, u[near]), (-1.0, u[far]), (-2 * z.real, p), (-2 * z.imag, q)
-    # An open edge has no flow, so the voltage limits at its ends give the least M that frees it.
+    # An open edge is freed from the voltage drop by a big-M term. It has no flow, so the voltage
+    # limits at its ends give the least M that is enough.
     above = ratio * feeder.u_max[near] - feeder.u_min[far]
     below = ratio * feeder.u_min[near] - feeder.u_max[far]
     program.rows(count, -_INF, above, *drop, (above, forward), (above, backward))

@@ -1,4 +1,4 @@
-"""Generate a switching, judge it in AC, and repair it if it fails."""
+"""The entry point of `ccg`: find a switching, check it in AC, and repair it if it fails."""
 
 import contextlib
 import time
@@ -23,29 +23,32 @@ from gridmend.planning.zones import reduce
 from gridmend_contracts import Plan
 from gridmend_contracts.plan import Method, Relaxed, Topology
 
-_REPAIR_S, _REPAIR_SHARE = 1.0, 0.3  # The most that is kept from the solver.
+# The time kept back for repair: at most this long, and at most this share of the budget.
+_REPAIR_S, _REPAIR_SHARE = 1.0, 0.3
 
 
 def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
+    """Yields one checked plan. The default search repairs a switching that fails in AC."""
     situation = problem.situation
     zones, spared_s = reduce(grid, situation), min(_REPAIR_S, _REPAIR_SHARE * problem.budget_s)
     early = replace(limit, deadline=limit.deadline - spared_s)
-    # The paper keeps every customer who has supply. Failing that, those of the healthy feeders.
+    # As in the paper, every customer who has supply keeps it. If that is infeasible, only the
+    # customers on healthy feeders must keep it.
     for closed in situation.closed & ~barrier(grid, situation), untouched(grid, situation):
         feeder = build_feeder(grid, situation, zones, reach(grid.graph, closed, zones.roots))
-        progress = generate(feeder, problem.max_operations, early)
-        if not progress.infeasible:
+        run = generate(feeder, problem.max_operations, early)
+        if not run.infeasible:
             break
-    warnings = progress.warnings
-    if progress.infeasible:
+    warnings = run.warnings
+    if run.infeasible:
         warnings.append("the model has no solution, so the plan is the default planner's")
-    elif not progress.converged:
-        warnings.append(f"the bounds had not met after {len(progress.iterations)} iterations")
+    elif not run.converged:
+        warnings.append(f"the bounds had not met after {len(run.iterations)} iterations")
 
-    target = None if progress.on is None else target_for(grid, situation, progress.on)
+    target = None if run.on is None else target_for(grid, situation, run.on)
     found = None if target is None else _checked(grid, problem, target)
     topology: Topology = "taken" if found else "none" if target is None else "repaired"
-    if found is None or not progress.converged:
+    if found is None or not run.converged:
         until = replace(limit, deadline=min(limit.deadline, time.perf_counter() + spared_s))
         repair = replace(problem, hint=target, budget_s=spared_s)
         *_, (searched, _) = default.grid_stage(grid, repair, until)
@@ -53,8 +56,8 @@ def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
             found, topology = searched, "beaten" if found else topology
     method = Method(
         name="ccg",
-        relaxed=Relaxed(finished=progress.converged, topology=topology),
-        iterations=tuple(progress.iterations),
+        relaxed=Relaxed(finished=run.converged, topology=topology),
+        iterations=tuple(run.iterations),
         warnings=tuple(warnings),
     )
     # The iterations' bounds are for the linear model, and prove nothing in AC.
@@ -64,6 +67,7 @@ def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
 
 
 def _checked(grid: Grid, problem: Problem, target: Mask) -> Checked | None:
+    """Returns safe steps to `target`, or None if none are found within the cap on operations."""
     with contextlib.suppress(UnsafeError):
         found = Checked(*order_steps(grid, problem.situation, target))
         if problem.within_cap(found.steps):

@@ -16,15 +16,19 @@ Values: TypeAlias = NDArray[Any] | float
 
 
 class Solution(NamedTuple):
+    """The result of one solve by HiGHS."""
+
     x: Floats | None  # The best point found.
     value: float
-    bound: float  # Minus infinity if there is no point at all.
+    bound: float  # No point has a higher value. Minus infinity if the program is infeasible.
     finished: bool
 
 
 class Program:
+    """A MILP under construction. Columns are its variables, and rows are its constraints."""
+
     def __init__(self) -> None:
-        self._columns: list[Floats] = []  # Low, high, gain and whether it is whole.
+        self._columns: list[Floats] = []  # Bounds, objective coefficient, and integrality.
         self._sides: list[Floats] = []
         self._entries: list[list[Floats]] = []
         self._width = self._height = 0
@@ -32,6 +36,10 @@ class Program:
     def columns(
         self, count: int, low: Values, high: Values, gain: Values = 0.0, whole: bool = False
     ) -> Indices:
+        """Adds `count` variables, and returns their column numbers.
+
+        `gain` is their coefficient in the objective, and `whole` makes them integers.
+        """
         self._columns.append(_table(count, low, high, gain, whole))
         self._width += count
         return np.arange(self._width - count, self._width)
@@ -39,7 +47,10 @@ class Program:
     def rows(
         self, count: int, low: Values, high: Values, *terms: tuple[Values, Indices]
     ) -> Indices:
-        """Each term gives every row one coefficient and one column."""
+        """Adds `count` constraints `low <= sum of terms <= high`, and returns their row numbers.
+
+        A term is a pair of coefficients and columns, with one of each for every new row.
+        """
         self._sides.append(_table(count, low, high))
         self._height += count
         rows = np.arange(self._height - count, self._height)
@@ -48,10 +59,11 @@ class Program:
         return rows
 
     def add(self, rows: Indices, values: Values, columns: Indices) -> None:
-        """The three are broadcast together."""
+        """Adds coefficients to existing rows. The three arguments are broadcast together."""
         self._entries.append([part.ravel() for part in np.broadcast_arrays(rows, values, columns)])
 
     def maximise(self, limit: Limit, gap: float = 1e-7) -> Solution:
+        """Solves the program to within the absolute `gap`, or until the limit ends the solve."""
         highs = highspy.Highs()
         options = {"output_flag": False, "threads": 1, "mip_rel_gap": 0.0, "mip_abs_gap": gap}
         options["time_limit"] = max(limit.deadline - time.perf_counter(), 1e-3)

@@ -1,13 +1,16 @@
-"""The subproblem, (23) to (28): the scenario that costs a given switching the most load.
+"""The subproblem, (23) to (28): the scenario in which a given switching loses the most load.
 
-On a tree, flows and voltages are linear in the demands' factors f, so the limits are A f <= b.
-The second stage sheds s at least cost, with an excess e at a price P:
+A scenario multiplies each demand by a factor f. On a tree, flows and voltages are linear in f, so
+the limits can be written A f <= b. The second stage sheds s, at a cost w for each demand. It may
+also exceed the limits by e, at a penalty P:
 
     min  w s + P e    with  A (f - s) - e <= b,  0 <= s <= f,  e >= 0
 
-Its dual is max g f - b y, with y >= 0, sum(y) <= P, g <= A'y, and g <= w where a load can be shed.
-As sum(y) <= P, each g lies between P times the least and the greatest entry of its column of A.
-Those are the big-M values that make the products of g with the fluctuation factors linear.
+The dual is max g f - b y, with y >= 0, sum(y) <= P, g <= A'y, and g <= w where a load can be shed.
+Maximising the dual over f too gives the worst scenario. Binary variables move each factor to an end
+of its range, and their products with g are made linear by big-M constraints. Because sum(y) <= P,
+each g lies between P times the least and the greatest entry of its column of A, and these are the
+values of M.
 """
 
 import math
@@ -22,28 +25,36 @@ from gridmend.planning.methods.robust_ccg.feeder import SIDES, Feeder
 from gridmend.planning.methods.robust_ccg.program import Program
 from gridmend.planning.problem import Limit
 
-_EXCESS = 1e-5  # Above the solver's tolerances.
+_EXCESS = 1e-5  # The least excess that counts. It is above the solver's tolerances.
 _LOADING_WEIGHT = 0.2  # Brings a fraction of a rating to the scale of squared voltage.
 
 
 class Limits(NamedTuple):
-    """Those that some demands within the ranges could break."""
+    """The voltage limits and ratings of one switching, as `a @ factors <= b`.
+
+    A limit that no scenario could break is left out.
+    """
 
     a: Floats
     b: Floats
 
 
 class Scenario(NamedTuple):
-    factors: Floats | None  # None if time ran out first.
-    loss: float  # No scenario costs more worth. Infinite if one cannot be met, or if unknown.
+    """The worst scenario for one switching."""
+
+    factors: Floats | None  # The multiple of each demand. None if time ran out first.
+    # No scenario sheds more weighted load than this. Infinite if it is unknown, or if shedding
+    # cannot meet the limits in some scenario.
+    loss: float
     finished: bool
 
 
 class BigMError(Exception):
-    """The dual's value is not the second stage's, in the scenario that it chose."""
+    """The dual's optimum differs from the second stage solved directly, so an M was too small."""
 
 
 def linear_limits(feeder: Feeder, on: Mask) -> Limits:
+    """Returns the limits of the tree that the edges `on` form, as linear in the demands."""
     grid = feeder.grid
     tree, demands = trace(grid.graph, on, feeder.zones.roots), len(feeder.power)
     # A column for each demand, and a last one for what is constant.
@@ -71,7 +82,7 @@ def linear_limits(feeder: Feeder, on: Mask) -> Limits:
 def solve_subproblem(
     limits: Limits, ranges: Ranges, price: Floats, whole: bool, limit: Limit
 ) -> Scenario:
-    """With `whole`, nothing may be shed."""
+    """Returns the worst scenario for these limits. With `whole`, no load may be shed."""
     if not len(limits.b):
         return Scenario(np.ones(len(price)), 0.0, True)
     # With P = 1 and shedding forbidden or free, the value is the worst excess itself.
@@ -81,8 +92,9 @@ def solve_subproblem(
     hardest, excess, finished = _dual(limits, ranges, np.where(price > 0, 0, np.inf), 1.0, limit)
     if excess > -_EXCESS:
         return Scenario(hardest if excess > _EXCESS else factors, math.inf, finished)
-    # Shedding can leave room of -excess at every limit in every scenario. By Slater's argument, no
-    # optimal y then adds up to more than the cost of shedding everything, over that room.
+    # Shedding can leave a margin of -excess at every limit in every scenario. By Slater's argument,
+    # the sum of an optimal y is then at most the cost of shedding everything divided by that
+    # margin. So this penalty is large enough.
     penalty = float(price @ ranges.high) / -excess
     worst, loss, finished = _dual(
         limits, ranges, np.where(price > 0, price, np.inf), penalty, limit
@@ -95,7 +107,7 @@ def solve_subproblem(
 
 
 def second_stage(limits: Limits, factors: Floats, price: Floats) -> float:
-    """The least worth to shed in one scenario, with no excess and no big M."""
+    """Returns the least weighted load to shed in one scenario, by a plain linear program."""
     program = Program()
     shed = program.columns(len(price), 0, factors * (price > 0), gain=-price)
     rows = program.rows(len(limits.b), limits.a @ factors - limits.b, np.inf)
@@ -106,9 +118,10 @@ def second_stage(limits: Limits, factors: Floats, price: Floats) -> float:
 def _dual(
     limits: Limits, ranges: Ranges, price: Floats, penalty: float, limit: Limit
 ) -> tuple[Floats | None, float, bool]:
-    """The worst scenario found, a bound on its value, and whether the two meet.
+    """Returns the worst scenario found, a bound on its cost, and whether the solve finished.
 
-    An infinite price forbids shedding. With a penalty of 1 the excess may be negative.
+    An infinite price forbids shedding that demand. With a penalty of 1 the excess may be negative,
+    and then measures the margin that is left.
     """
     (a, b), count, program = limits, len(price), Program()
     y = program.columns(len(b), 0, penalty, gain=-b)
@@ -123,7 +136,7 @@ def _dual(
         (-1, 1 - ranges.low, -most, -least),
     ):
         useful = (reach > 0) & (high > 0)
-        # With budget for all, a move that can only do harm is sure to be made.
+        # If the budget lets every demand move, a move that can only do harm is fixed at 1.
         sure = useful & (low == 0) & (ranges.budget >= count)
         alpha = program.columns(count, 1.0 * sure, 1.0 * useful, whole=True)
         omega = program.columns(count, low, high, gain=reach)  # Stands for alpha times sign g.

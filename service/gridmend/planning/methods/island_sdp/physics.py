@@ -1,7 +1,8 @@
-"""An island's physics in one form, whether the network is balanced or not.
+"""An island's impedances, shunts and loads, in one form for balanced and unbalanced networks.
 
-Vectors have a slot for each phase, and a balanced network uses the first. Neutrals are taken as
-grounded, and taps and capacitors as the file has them. The checker has the last word on both.
+Each vector has three slots, one for each phase. A balanced network uses only the first. Neutrals
+are taken as grounded, and taps and capacitors stay as the file has them. The checker tests the plan
+later without these simplifications.
 """
 
 from typing import NamedTuple
@@ -15,12 +16,15 @@ from gridmend.network.situation import Situation
 from gridmend.network.topology import Tree
 from gridmend.network.units import BASE_KVA
 
-_FLOATING_PU = 1e3
+_FLOATING_PU = 1e3  # An impedance above this means that a winding has no path to ground.
 _NOISE_PU = 3e-7  # An impedance or an admittance below this stands for none.
 
 
 class Feed(NamedTuple):
-    """The edge into a node: V = a V_parent - z I, and I_parent = c V_parent + a' I."""
+    """The edge that feeds a node from its parent, as 3-by-3 matrices and ratings.
+
+    With V and I at the node: V = a V_parent - z I, and I_parent = c V_parent + a' I.
+    """
 
     a: Complexes
     z: Complexes
@@ -29,23 +33,27 @@ class Feed(NamedTuple):
     i_max_pu: float
 
 
-class Circuit(NamedTuple):
+class IslandPhysics(NamedTuple):
+    """The electrical data of one island's tree, by node and phase."""
+
     tree: Tree
     feeds: dict[int, Feed]  # By the node that is fed.
-    slots: dict[int, Indices]  # Each node's conductors.
+    slots: dict[int, Indices]  # The phases that each node has.
     idle_v_pu: Complexes  # For each node and slot: the phasor with no current flowing.
     shunt_pu: Complexes  # For each node: an admittance matrix.
     load_pu: Complexes  # For each node and slot.
     shares: Complexes  # For each generator and slot: its part of the generator's output.
 
 
-def build_circuit(grid: Grid, situation: Situation, tree: Tree) -> Circuit:
+def build_physics(grid: Grid, situation: Situation, tree: Tree) -> IslandPhysics:
+    """Returns the data of the island `tree`. Generators' outputs are left out of its loads."""
     assert grid.pool is not None
     count, root = len(tree.parent), int(tree.order[0])
     feeds = {node: feed_into(grid, int(tree.via[node]), node) for node in tree.order[1:].tolist()}
-    circuit, idle_v, shunt = grid.circuit, np.zeros((count, 3), complex), _shunts(grid)
-    conductors = circuit.nodes["phases"]
-    idle_v[root] = np.append(circuit.source_v_pu, 0)[circuit.nodes["conductor"][root, :3]]
+    idle_v, shunt = np.zeros((count, 3), complex), _shunts(grid)
+    conductors = grid.circuit.nodes["phases"]
+    root_conductors = grid.circuit.nodes["conductor"][root, :3]
+    idle_v[root] = np.append(grid.circuit.source_v_pu, 0)[root_conductors]
     for node, feed in feeds.items():
         idle_v[node] = feed.a @ idle_v[tree.parent[node]]
     slots = {i: (conductors[i] >> np.arange(3) & 1).nonzero()[0] for i in tree.order.tolist()}
@@ -57,7 +65,7 @@ def build_circuit(grid: Grid, situation: Situation, tree: Tree) -> Circuit:
     np.add.at(load, grid.demand_node, shares * kva[:, None] / BASE_KVA)
     for node, own in slots.items():
         load[node, own] += extra_pu[node] / len(own)
-    return Circuit(tree, feeds, slots, idle_v, shunt, load, shares[grid.pool.demand])
+    return IslandPhysics(tree, feeds, slots, idle_v, shunt, load, shares[grid.pool.demand])
 
 
 def _shunts(grid: Grid) -> Complexes:
@@ -70,6 +78,7 @@ def _shunts(grid: Grid) -> Complexes:
 
 
 def feed_into(grid: Grid, edge: int, node: int) -> Feed:
+    """Returns the matrices and ratings of `edge`, in the direction that feeds `node`."""
     backwards, most = bool(grid.ends[0, edge] == node), grid.loading_max[edge]
     s_max, i_max = grid.edges[["s_max", "i_max"]][edge].tolist()
     limits = s_max * most, i_max * most / grid.circuit.two_ports["count"][edge]
@@ -85,6 +94,7 @@ def feed_into(grid: Grid, edge: int, node: int) -> Feed:
 
 
 def _from_admittance(grid: Grid, edge: int, backwards: bool) -> Complexes:
+    """Returns a `Feed`'s a, z and c, from the primitive admittance matrix of an unbalanced edge."""
     y, slot = grid.circuit.matrix_of(edge), grid.circuit.terminals_of(edge)["slot"]
     at_from = np.arange(len(slot)) < grid.circuit.two_ports["from_size"][edge]
     parent, child = ((at_from == end) & (slot < NEUTRAL) for end in (not backwards, backwards))
@@ -103,7 +113,10 @@ def _from_admittance(grid: Grid, edge: int, backwards: bool) -> Complexes:
 
 
 def _shares(grid: Grid, tree: Tree, idle_v: Complexes) -> Complexes:
-    """How each demand falls on the slots. A leg between phases is split as at idle voltage."""
+    """Returns the share of each demand that falls on each phase.
+
+    A load between two phases is split between them as it would be at no-load voltage.
+    """
     shares = np.zeros((len(grid.demand_node), 3), complex)
     legs = grid.circuit.legs[tree.live[grid.circuit.legs["node"]]]
     for one, other, share, demand in legs[["one", "other", "share", "demand"]].tolist():

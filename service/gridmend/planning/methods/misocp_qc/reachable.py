@@ -1,6 +1,7 @@
-"""What a source can reach, with ranges that hold in every state that is within limits.
+"""The part of the network that the sources can reach, as input to the relaxations.
 
-A bound from a relaxation is only as valid as these ranges, so none of them is assumed.
+The relaxations need a range for every voltage and current, and their bound is valid only if those
+ranges are. So each range is derived to hold in every state that is within limits.
 """
 
 from dataclasses import dataclass
@@ -15,11 +16,14 @@ from gridmend.network.situation import Situation
 from gridmend.network.units import BASE_KVA
 from gridmend.planning.zones import Zones
 
-_WHOLE_DEMAND = 5.0  # In the circuit's own per unit, so that the solver's tolerances suit any size.
+# The total demand in the model's own per unit. This scaling suits the solver's tolerances.
+_WHOLE_DEMAND = 5.0
 
 
 @dataclass(frozen=True, eq=False)
-class Circuit:
+class ReachableNetwork:
+    """The reachable nodes and usable edges, renumbered, and in per unit of `base_kva`."""
+
     base_kva: float
     # For each node.
     root: Mask
@@ -28,7 +32,8 @@ class Circuit:
     shunt: Complexes
     v_min: Floats
     v_max: Floats
-    stubs: Floats  # Closed switches here that lead to what must stay dead.
+    # How many closed switches must open if this node is fed, as they can carry no supply.
+    stubs: Floats
     # For each edge.
     edges: Indices  # Its number in the grid.
     ends: Indices
@@ -41,13 +46,17 @@ class Circuit:
     i_rating: Floats
     loading_max: Floats
     current_max: Floats  # Through the series impedance.
-    outward: tuple[bool, bool]  # Active, and reactive, power can only flow away from the sources.
+    # Whether active power, and whether reactive power, can flow only away from the sources.
+    outward: tuple[bool, bool]
 
 
-def build_circuit(
+def build_reachable_network(
     grid: Grid, situation: Situation, zones: Zones, loss_max_kw: float = np.inf
-) -> Circuit:
-    """With `loss_max_kw`, the ranges hold only for states of no more loss."""
+) -> ReachableNetwork:
+    """Returns the reachable network, with a range for each voltage and current.
+
+    With `loss_max_kw`, the ranges are tighter, and hold only for states with at most that loss.
+    """
     nodes = zones.reachable
     edges = zones.conducting.nonzero()[0]
     ends, table = (nodes.cumsum() - 1)[grid.ends[:, edges]], grid.edges[edges]
@@ -62,7 +71,7 @@ def build_circuit(
         not situation.meshed and min(map(_least, (power.imag, shunt.imag, z.imag, -b_half))) >= 0,
     )
     ratio = abs(table["tap"])
-    if all(outward) and (ratio == 1).all():  # Then voltage only falls.
+    if all(outward) and (ratio == 1).all():  # Voltage then only falls from a source.
         v_max = np.maximum(np.minimum(v_max, v_max[root].max(initial=0)), v_min)
 
     low, high = v_min[ends], v_max[ends]
@@ -84,7 +93,7 @@ def build_circuit(
     cut = situation.closed & situation.operable & ~zones.usable
     # A switch within a zone has two live ends, and opens once.
     cut_ends = np.where(nodes[grid.ends[0, cut]], *grid.ends[:, cut])
-    return Circuit(
+    return ReachableNetwork(
         base_kva=base * BASE_KVA,
         root=root,
         weighted_load=grid.weighted_load[nodes],
@@ -109,7 +118,10 @@ def build_circuit(
 
 
 def _limits(grid: Grid, situation: Situation, zones: Zones) -> tuple[Floats, Floats, Floats]:
-    """As the checker has them: with its tolerance, and wider where no switching can meet them."""
+    """Returns the lowest voltages, highest voltages and highest loadings that the checker accepts.
+
+    These include its tolerance, and are wider where no switching can meet a limit.
+    """
     bounds = at_the_end(grid, situation, LIMIT_TOLERANCE)
     v_min, v_max = bounds.v_min_pu * (1 - 2 * LIMIT_TOLERANCE), bounds.v_max_pu + LIMIT_TOLERANCE
     v_min[zones.roots] = v_max[zones.roots] = grid.source_v_pu[zones.roots]
@@ -119,10 +131,12 @@ def _limits(grid: Grid, situation: Situation, zones: Zones) -> tuple[Floats, Flo
 
 
 def _meshed_current(z: Complexes, v_max: Floats, drawn: float, circulates: bool) -> Floats:
-    """In a loop, a branch can carry more than all the loads draw.
+    """Returns an upper bound on each branch's current in a meshed network.
 
-    Unless taps or unequal sources drive a current round it, the sum of |z| |I|^2 is within a factor
-    of that for any tree, which follows from how far apart the impedances' angles are.
+    In a loop, a branch can carry more than the total load current, `drawn`. The voltages at its
+    ends always give one bound. A second holds unless taps or unequal sources drive a circulating
+    current. The sum of |z| |I|^2 is then within a factor of that sum for any tree, and the factor
+    follows from the spread of the impedances' angles.
     """
     size = np.abs(z)
     by_voltage = _over(v_max.sum(axis=0), size)
