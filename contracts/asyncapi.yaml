@@ -506,14 +506,14 @@ components:
         $ref: '#/components/schemas/Claim'
   schemas:
     CapacitorState:
-      description: Whether a switched capacitor is on, sent on every change and after every connect.
+      description: A switched capacitor's position. Send it on every change and after every connect.
       properties:
         ts:
           anyOf:
           - format: date-time
             type: string
           - type: number
-          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+          description: 'When the report was made: RFC 3339 with an offset, or Unix seconds or milliseconds'
         boot:
           anyOf:
           - maxLength: 200
@@ -529,12 +529,13 @@ components:
             type: integer
           - type: 'null'
           default: null
-          description: Rises with each report of a boot
+          description: A number that rises with each report, until the device restarts
         closed:
+          description: True while the capacitor is on
           type: boolean
         auto:
           default: true
-          description: False while it does not switch by itself
+          description: False while the capacitor is in manual or blocked
           type: boolean
       required:
       - ts
@@ -542,24 +543,27 @@ components:
       title: CapacitorState
       type: object
     Claim:
-      description: How instances of the service find each other, so that only one commands a site.
+      description: A message between instances of the service, which ensures that only one commands a
+        site.
       properties:
         instance:
+          description: The id of the sending instance
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
         epoch:
+          description: The sender's epoch
           type: integer
         holding:
-          description: It already commands the site
+          description: True if the sender already commands the site
           type: boolean
         answer:
           default: false
-          description: It answers another's claim
+          description: True if this message answers another instance's claim
           type: boolean
         number:
           default: 0
-          description: Tells an instance which of its own claims has come back
+          description: A count that tells the sender which of its claims the broker has echoed
           type: integer
       required:
       - instance
@@ -568,18 +572,20 @@ components:
       title: Claim
       type: object
     ControllerStatus:
-      description: Whether a controller is connected. Its will says that it is not.
+      description: Whether a controller is connected. Its MQTT will is this message with `online` false.
       properties:
         online:
+          description: True after connecting, and false in the will
           type: boolean
       required:
       - online
       title: ControllerStatus
       type: object
     Dark:
-      description: Loads that a plan leaves without supply, for one cause.
+      description: The loads that a plan leaves without supply for one cause.
       properties:
         cause:
+          description: Why the loads have no supply
           enum:
           - fault
           - supply_lost
@@ -593,9 +599,10 @@ components:
           - limit
           type: string
         reason:
-          description: The cause in words, which may change
+          description: The cause in words, which may change between releases
           type: string
         loads:
+          description: The ids of the loads
           items:
             maxLength: 200
             pattern: ^[^\x00-\x1f\x7f-\x9f]+$
@@ -603,7 +610,8 @@ components:
           type: array
         notes:
           default: []
-          description: 'For a limit: which, where that is known'
+          description: 'For the cause `limit`: which limit forbids each of up to three further closes,
+            where that is known'
           items:
             type: string
           type: array
@@ -614,14 +622,14 @@ components:
       title: Dark
       type: object
     FaultReport:
-      description: A located fault, or with `active` false its repair.
+      description: A report that an element is faulted, or that its fault has been repaired.
       properties:
         ts:
           anyOf:
           - format: date-time
             type: string
           - type: number
-          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+          description: 'When the report was made: RFC 3339 with an offset, or Unix seconds or milliseconds'
         boot:
           anyOf:
           - maxLength: 200
@@ -637,12 +645,13 @@ components:
             type: integer
           - type: 'null'
           default: null
-          description: Rises with each report of a boot
+          description: A number that rises with each report, until the device restarts
         element:
-          description: KIND:ID, with KIND one of bus, branch, switch, load, source
+          description: The faulted element as KIND:ID, with KIND one of bus, branch, switch, load, source
           maxLength: 210
           type: string
         active:
+          description: True while the fault lasts, and false once it is repaired
           type: boolean
       required:
       - ts
@@ -651,18 +660,20 @@ components:
       title: FaultReport
       type: object
     Island:
+      description: A part of the network that DER supply with no grid.
       properties:
         reference:
-          description: The source that forms its voltage. The others follow
+          description: The source that holds the island's voltage. The other sources follow it
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
         served_kw:
+          description: The load that the island serves
           type: number
         outputs:
           additionalProperties:
             $ref: '#/components/schemas/Output'
-          description: At the end, by source
+          description: The output of each source at the end, by its id
           type: object
       required:
       - reference
@@ -671,9 +682,11 @@ components:
       title: Island
       type: object
     Leaning:
-      description: Normal limits of one kind that a plan passes, under one allowance.
+      description: One kind of normal limit that a plan exceeds, with the allowance that permits it.
       properties:
         allowance:
+          description: '`emergency` and `brief` are those limits. `as_found` is a violation from before
+            the fault. `service` is a service transformer or a secondary, which no switching can relieve'
           enum:
           - emergency
           - brief
@@ -681,16 +694,16 @@ components:
           - service
           type: string
         count:
-          description: How many elements pass that kind of limit
+          description: How many elements exceed this kind of limit under this allowance
           type: integer
         worst:
           $ref: '#/components/schemas/Violation'
-          description: The furthest, against its normal limit
+          description: The element that is furthest past its normal limit
         allowed:
           anyOf:
           - type: number
           - type: 'null'
-          description: What the allowance permits there. Null if anything
+          description: The value that the allowance permits at that element, or null if it permits any
       required:
       - allowance
       - count
@@ -699,20 +712,24 @@ components:
       title: Leaning
       type: object
     LoadCommand:
-      description: The most that a load may draw, under the same rules as a switch command.
+      description: A command that limits what a load draws. Confirm it by reporting the limit.
       properties:
         command_id:
+          description: The command's own id. Drop a command whose id you have seen before
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
         plan_id:
+          description: The plan that the command belongs to
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
         epoch:
-          description: Rises at each start of the service
+          description: A number that rises at each start of the service. Drop a command whose epoch is
+            below the highest that you have seen
           type: integer
         expires_at:
+          description: The time, in RFC 3339, after which you must drop the command
           format: date-time
           type: string
         p_kw:
@@ -721,7 +738,7 @@ components:
             minimum: 0
             type: number
           - type: 'null'
-          description: Null lifts the limit
+          description: The most that the load may draw. Null lifts the limit
       required:
       - command_id
       - plan_id
@@ -731,14 +748,14 @@ components:
       title: LoadCommand
       type: object
     LoadState:
-      description: The set-point in force at a load that can be curtailed, sent on every change and connect.
+      description: The limit in force at a curtailable load. Send it on every change and every connect.
       properties:
         ts:
           anyOf:
           - format: date-time
             type: string
           - type: number
-          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+          description: 'When the report was made: RFC 3339 with an offset, or Unix seconds or milliseconds'
         boot:
           anyOf:
           - maxLength: 200
@@ -754,7 +771,7 @@ components:
             type: integer
           - type: 'null'
           default: null
-          description: Rises with each report of a boot
+          description: A number that rises with each report, until the device restarts
         p_kw:
           anyOf:
           - maximum: 1000000000.0
@@ -762,24 +779,27 @@ components:
             type: number
           - type: 'null'
           default: null
-          description: Null if it has none
+          description: The most that the load may draw, or null if it has no limit
         remote:
           default: true
-          description: False while it takes no commands
+          description: False while the load takes no commands
           type: boolean
       required:
       - ts
       title: LoadState
       type: object
     Measurement:
-      description: 'Readings at one element: each a number, or a list with one number a phase.'
+      description: 'The readings at one element.
+
+
+        Power, voltage and current are each one number, or a list with a number for each phase.'
       properties:
         ts:
           anyOf:
           - format: date-time
             type: string
           - type: number
-          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+          description: 'When the report was made: RFC 3339 with an offset, or Unix seconds or milliseconds'
         boot:
           anyOf:
           - maxLength: 200
@@ -795,7 +815,7 @@ components:
             type: integer
           - type: 'null'
           default: null
-          description: Rises with each report of a boot
+          description: A number that rises with each report, until the device restarts
         p_kw:
           anyOf:
           - maximum: 1000000000.0
@@ -810,6 +830,7 @@ components:
             type: array
           - type: 'null'
           default: null
+          description: Active power
         q_kvar:
           anyOf:
           - maximum: 1000000000.0
@@ -824,6 +845,7 @@ components:
             type: array
           - type: 'null'
           default: null
+          description: Reactive power
         v_pu:
           anyOf:
           - maximum: 1000000000.0
@@ -838,6 +860,7 @@ components:
             type: array
           - type: 'null'
           default: null
+          description: Voltage
         i_a:
           anyOf:
           - maximum: 1000000000.0
@@ -852,6 +875,7 @@ components:
             type: array
           - type: 'null'
           default: null
+          description: Current
         soc:
           anyOf:
           - maximum: 1000000000.0
@@ -859,7 +883,7 @@ components:
             type: number
           - type: 'null'
           default: null
-          description: Usable charge or fuel, from 0 to 1
+          description: A source's usable charge or fuel, from 0 to 1
         available_kw:
           anyOf:
           - maximum: 1000000000.0
@@ -873,10 +897,13 @@ components:
       title: Measurement
       type: object
     Output:
+      description: The power that a source gives.
       properties:
         p_kw:
+          description: Active power
           type: number
         q_kvar:
+          description: Reactive power
           type: number
       required:
       - p_kw
@@ -884,12 +911,14 @@ components:
       title: Output
       type: object
     PlanStatus:
-      description: The current plan, its reasons and its progress. Figures are null until it is solved.
+      description: The current plan, with its reasons and its progress. Figures are null until it is solved.
       properties:
         ts:
+          description: When this message was made
           format: date-time
           type: string
         plan_id:
+          description: The id by which an operator approves or aborts the plan
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
@@ -899,8 +928,9 @@ components:
             pattern: ^[^\x00-\x1f\x7f-\x9f]+$
             type: string
           - type: 'null'
-          description: Null for a proposal in normal operation
+          description: The id of the incident. It is null for a proposal in normal operation
         state:
+          description: Where the plan stands
           enum:
           - planning
           - proposed
@@ -911,18 +941,23 @@ components:
           - overtaken
           type: string
         faults:
+          description: The elements that are taken to be faulted
           items:
             type: string
           type: array
         reasons:
+          description: Sentences for people on why the plan is as it is, or why it waits. Their wording
+            may change
           items:
             type: string
           type: array
         steps:
+          description: The steps, in order
           items:
             $ref: '#/components/schemas/StepProgress'
           type: array
         operations:
+          description: The number of operations in the plan
           type: integer
         open:
           anyOf:
@@ -931,16 +966,19 @@ components:
             type: array
           - type: 'null'
           default: null
+          description: Every switch that is open at the end
         served_kw:
           anyOf:
           - type: number
           - type: 'null'
           default: null
+          description: The nominal load that has supply at the end
         loss_kw:
           anyOf:
           - type: number
           - type: 'null'
           default: null
+          description: The loss at the end
         goal:
           anyOf:
           - enum:
@@ -950,33 +988,41 @@ components:
             type: string
           - type: 'null'
           default: null
+          description: What the plan optimises
         objective:
           anyOf:
           - type: number
           - type: 'null'
           default: null
+          description: 'The value reached: weighted load for `restore`, kW for `loss`, or the highest
+            loading for `balance`'
         bound:
           anyOf:
           - type: number
           - type: 'null'
           default: null
+          description: The objective that no plan can beat
         gap:
           anyOf:
           - type: number
           - type: 'null'
           default: null
+          description: The distance from `objective` to `bound`, divided by the larger of the two
         proven:
           anyOf:
           - type: boolean
           - type: 'null'
           default: null
+          description: True if the objective meets the bound, so that the plan is optimal
         solve_ms:
           anyOf:
           - type: number
           - type: 'null'
           default: null
+          description: The time that the solve took
         islands:
           default: []
+          description: The islands that run at the end
           items:
             $ref: '#/components/schemas/Island'
           type: array
@@ -984,20 +1030,23 @@ components:
           additionalProperties:
             type: number
           default: {}
-          description: The set-point in kW, by curtailed load
+          description: The limit in kW of each curtailed load, by its id
           type: object
         worst_case:
           anyOf:
           - $ref: '#/components/schemas/WorstCase'
           - type: 'null'
           default: null
+          description: The nearest approach to a limit, where demands have ranges
         dark:
           default: []
+          description: The loads left without supply, grouped by cause
           items:
             $ref: '#/components/schemas/Dark'
           type: array
         leans_on:
           default: []
+          description: The normal limits that the plan exceeds, and what allows that
           items:
             $ref: '#/components/schemas/Leaning'
           type: array
@@ -1013,14 +1062,14 @@ components:
       title: PlanStatus
       type: object
     RegulatorState:
-      description: A regulator's tap, sent on every change and after every connect.
+      description: A regulator's tap. Send it on every change and after every connect.
       properties:
         ts:
           anyOf:
           - format: date-time
             type: string
           - type: number
-          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+          description: 'When the report was made: RFC 3339 with an offset, or Unix seconds or milliseconds'
         boot:
           anyOf:
           - maxLength: 200
@@ -1036,15 +1085,15 @@ components:
             type: integer
           - type: 'null'
           default: null
-          description: Rises with each report of a boot
+          description: A number that rises with each report, until the device restarts
         tap:
-          description: Its position, as the network file counts
+          description: The tap position, numbered as in the network file
           maximum: 1000
           minimum: -1000
           type: integer
         auto:
           default: true
-          description: False while it does not move by itself
+          description: False while the regulator is in manual or blocked
           type: boolean
       required:
       - ts
@@ -1055,12 +1104,15 @@ components:
       description: The service's answer to a request.
       properties:
         request_id:
+          description: The id of the request that is answered
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
         accepted:
+          description: False if the request was refused
           type: boolean
         reason:
+          description: The outcome in words
           type: string
       required:
       - request_id
@@ -1069,19 +1121,22 @@ components:
       title: Reply
       type: object
     Request:
-      description: An operator's request. One that is retained, repeated or over a minute old is refused.
+      description: An operator's request. The service refuses one that is retained, repeated or stale.
       properties:
         ts:
           anyOf:
           - format: date-time
             type: string
           - type: number
-          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+          description: When the request was made, in the same forms as a report's time. It must be within
+            60 s of the service's clock
         request_id:
+          description: A new id for each request, which the reply repeats
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
         action:
+          description: What the operator asks for
           enum:
           - approve
           - abort
@@ -1095,7 +1150,7 @@ components:
             type: string
           - type: 'null'
           default: null
-          description: For approve and abort
+          description: The plan to approve or abort
         mode:
           anyOf:
           - enum:
@@ -1105,14 +1160,14 @@ components:
             type: string
           - type: 'null'
           default: null
-          description: For mode
+          description: The new mode, for the action `mode`
         element:
           anyOf:
           - maxLength: 210
             type: string
           - type: 'null'
           default: null
-          description: 'For reset: KIND:ID, `all` or `event`'
+          description: 'What to reset: KIND:ID, `all`, or `event` for the incident'
         operator:
           anyOf:
           - maxLength: 200
@@ -1120,7 +1175,7 @@ components:
             type: string
           - type: 'null'
           default: null
-          description: Who asks, for the journal
+          description: The operator's name, which the journal records
       required:
       - ts
       - request_id
@@ -1128,15 +1183,19 @@ components:
       title: Request
       type: object
     ServiceStatus:
-      description: Whether the service is running, and what it may do. Its will says `offline`.
+      description: Whether the service is running, and what keeps it from acting. Its will says `offline`.
       properties:
         state:
+          description: '`ready` means that the service has all the retained state, and a planner that
+            is warmed up'
           enum:
           - starting
           - ready
           - offline
           type: string
         mode:
+          description: '`off` only watches, `advise` waits for each plan''s approval, and `auto` carries
+            plans out'
           enum:
           - 'off'
           - advise
@@ -1144,36 +1203,38 @@ components:
           type: string
         epoch:
           default: 0
+          description: The epoch of this run's commands
           type: integer
         instance:
           default: ''
-          description: Differs for each run of the service
+          description: An id that differs for each run of the service
           type: string
         latched:
           additionalProperties:
             type: string
           default: {}
-          description: Elements held until a reset, and why
+          description: The elements that are out of use until an operator resets them, each with the reason
           type: object
         unavailable:
           additionalProperties:
             type: string
           default: {}
-          description: Up to 20 other switches and references that cannot be commanded, and why
+          description: Up to 20 other switches and grid-forming sources that cannot be commanded, each
+            with the reason
           type: object
         unavailable_count:
           default: 0
-          description: How many there are in all
+          description: How many devices are unavailable in all
           type: integer
         violations:
           default: []
-          description: The worst, in the live state
+          description: The worst violations in the live state
           items:
             $ref: '#/components/schemas/Violation'
           type: array
         problems:
           default: []
-          description: What stops the service from commanding, or is left to mend by hand
+          description: What stops the service from commanding, or must be mended by hand, in words
           items:
             type: string
           type: array
@@ -1183,24 +1244,29 @@ components:
       title: ServiceStatus
       type: object
     SourceCommand:
-      description: A role and set-points for a source, under the same rules as a switch command.
+      description: A command that gives a DER a role and set-points. Confirm it by reporting them.
       properties:
         command_id:
+          description: The command's own id. Drop a command whose id you have seen before
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
         plan_id:
+          description: The plan that the command belongs to
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
         epoch:
-          description: Rises at each start of the service
+          description: A number that rises at each start of the service. Drop a command whose epoch is
+            below the highest that you have seen
           type: integer
         expires_at:
+          description: The time, in RFC 3339, after which you must drop the command
           format: date-time
           type: string
         role:
-          description: Only a source that is `forming` energises a dead network
+          description: A `forming` source holds the voltage, and can energise a dead network. A `following`
+            source gives power only while something else holds the voltage
           enum:
           - 'off'
           - forming
@@ -1213,7 +1279,7 @@ components:
             type: number
           - type: 'null'
           default: null
-          description: At nominal frequency, over all its phases
+          description: The active power set-point at nominal frequency, for all phases together
         q_kvar:
           anyOf:
           - maximum: 1000000000.0
@@ -1221,6 +1287,7 @@ components:
             type: number
           - type: 'null'
           default: null
+          description: The reactive power set-point
         droop_kw:
           anyOf:
           - exclusiveMinimum: 0
@@ -1229,17 +1296,18 @@ components:
             type: number
           - type: 'null'
           default: null
-          description: 'Its weight in sharing what an island draws beyond the set-points, for active and
-            reactive power alike: what it adds over the site''s whole droop band'
+          description: The power that the source adds over the site's whole droop band. An island's sources
+            share any load beyond their set-points, active or reactive, in proportion to it
         v_pu:
           anyOf:
           - type: number
           - type: 'null'
           default: null
-          description: The voltage to hold, when forming
+          description: The voltage to hold while forming
         keep_role:
           default: false
-          description: 'Only set-points: drop it unless you have this role'
+          description: If true, the command changes only the set-points. Drop it unless the source already
+            has this role
           type: boolean
       required:
       - command_id
@@ -1250,14 +1318,14 @@ components:
       title: SourceCommand
       type: object
     SourceState:
-      description: A generator's role and the set-points in force, sent on every change and every connect.
+      description: A DER's role and the set-points in force. Send it on every change and every connect.
       properties:
         ts:
           anyOf:
           - format: date-time
             type: string
           - type: number
-          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+          description: 'When the report was made: RFC 3339 with an offset, or Unix seconds or milliseconds'
         boot:
           anyOf:
           - maxLength: 200
@@ -1273,9 +1341,10 @@ components:
             type: integer
           - type: 'null'
           default: null
-          description: Rises with each report of a boot
+          description: A number that rises with each report, until the device restarts
         role:
-          description: Only a source that is `forming` energises a dead network
+          description: A `forming` source holds the voltage, and can energise a dead network. A `following`
+            source gives power only while something else holds the voltage
           enum:
           - 'off'
           - forming
@@ -1288,7 +1357,7 @@ components:
             type: number
           - type: 'null'
           default: null
-          description: At nominal frequency, over all its phases
+          description: The active power set-point at nominal frequency, for all phases together
         q_kvar:
           anyOf:
           - maximum: 1000000000.0
@@ -1296,6 +1365,7 @@ components:
             type: number
           - type: 'null'
           default: null
+          description: The reactive power set-point
         droop_kw:
           anyOf:
           - exclusiveMinimum: 0
@@ -1304,8 +1374,8 @@ components:
             type: number
           - type: 'null'
           default: null
-          description: 'Its weight in sharing what an island draws beyond the set-points, for active and
-            reactive power alike: what it adds over the site''s whole droop band'
+          description: The power that the source adds over the site's whole droop band. An island's sources
+            share any load beyond their set-points, active or reactive, in proportion to it
         trip:
           anyOf:
           - enum:
@@ -1315,14 +1385,15 @@ components:
             type: string
           - type: 'null'
           default: null
-          description: Why protection switched it off. With `failure` it cannot be started
+          description: Why protection stopped the source. After a `failure` the service does not start
+            it
         tagged:
           default: false
-          description: Do not operate
+          description: The source must not be operated
           type: boolean
         remote:
           default: true
-          description: False while it is under local control
+          description: False while the source is under local control
           type: boolean
         command_id:
           anyOf:
@@ -1331,14 +1402,14 @@ components:
             type: string
           - type: 'null'
           default: null
-          description: The last command that it carried out
+          description: The id of the last command that the source carried out
       required:
       - ts
       - role
       title: SourceState
       type: object
     StepProgress:
-      description: A step at a switch, a source or a load.
+      description: One step of the current plan, at a switch, a source or a load, and how far it has got.
       properties:
         switch:
           anyOf:
@@ -1347,6 +1418,7 @@ components:
             type: string
           - type: 'null'
           default: null
+          description: The switch, if the step is at one
         source:
           anyOf:
           - maxLength: 200
@@ -1354,6 +1426,7 @@ components:
             type: string
           - type: 'null'
           default: null
+          description: The source, if the step is at one
         load:
           anyOf:
           - maxLength: 200
@@ -1361,6 +1434,7 @@ components:
             type: string
           - type: 'null'
           default: null
+          description: The load, if the step is at one
         action:
           anyOf:
           - enum:
@@ -1374,13 +1448,17 @@ components:
             type: string
           - const: limit
             type: string
+          description: '`open` or `close` for a switch; `start`, `stop` or `follow` for a source; `limit`
+            for a load'
         p_kw:
           anyOf:
           - type: number
           - type: 'null'
           default: null
-          description: A load's new set-point. Null lifts it
+          description: A load's new limit. Null lifts the limit
         purpose:
+          description: Whether the step isolates a fault, restores load, returns to normal, or is part
+            of a proposal to improve the configuration
           enum:
           - isolate
           - restore
@@ -1389,6 +1467,7 @@ components:
           type: string
         state:
           default: waiting
+          description: How far the step has got
           enum:
           - waiting
           - sent
@@ -1401,23 +1480,28 @@ components:
       title: StepProgress
       type: object
     SwitchCommand:
-      description: One operation. Drop it if it has expired, was seen before, or is from an older epoch.
+      description: A command to open or close a switch. Confirm it by reporting the new position.
       properties:
         command_id:
+          description: The command's own id. Drop a command whose id you have seen before
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
         plan_id:
+          description: The plan that the command belongs to
           maxLength: 200
           pattern: ^[^\x00-\x1f\x7f-\x9f]+$
           type: string
         epoch:
-          description: Rises at each start of the service
+          description: A number that rises at each start of the service. Drop a command whose epoch is
+            below the highest that you have seen
           type: integer
         expires_at:
+          description: The time, in RFC 3339, after which you must drop the command
           format: date-time
           type: string
         action:
+          description: The operation to carry out
           enum:
           - open
           - close
@@ -1431,14 +1515,14 @@ components:
       title: SwitchCommand
       type: object
     SwitchState:
-      description: A switch's position and flags, sent on every change and after every connect.
+      description: A switch's position and flags. Send it on every change and after every connect.
       properties:
         ts:
           anyOf:
           - format: date-time
             type: string
           - type: number
-          description: RFC 3339 with an offset, or Unix seconds or milliseconds
+          description: 'When the report was made: RFC 3339 with an offset, or Unix seconds or milliseconds'
         boot:
           anyOf:
           - maxLength: 200
@@ -1454,8 +1538,9 @@ components:
             type: integer
           - type: 'null'
           default: null
-          description: Rises with each report of a boot
+          description: A number that rises with each report, until the device restarts
         position:
+          description: The position of the contacts
           enum:
           - open
           - closed
@@ -1463,23 +1548,24 @@ components:
           type: string
         lockout:
           default: false
-          description: Protection tripped it and has stopped reclosing
+          description: Protection has tripped the switch, and has stopped reclosing
           type: boolean
         fault_seen:
           default: false
-          description: Fault current passed through it
+          description: 'The fault indicator: fault current has passed through the switch'
           type: boolean
         tagged:
           default: false
-          description: Do not operate
+          description: The switch must not be operated
           type: boolean
         hot_line:
           default: false
-          description: Do not operate, and keep dead zones beside it dead
+          description: A crew is near. The switch must not be operated, and dead zones on either side
+            of it stay dead
           type: boolean
         remote:
           default: true
-          description: False while it is under local control
+          description: False while the switch is under local control
           type: boolean
         command_id:
           anyOf:
@@ -1488,15 +1574,17 @@ components:
             type: string
           - type: 'null'
           default: null
-          description: The last command that it carried out
+          description: The id of the last command that the switch carried out
       required:
       - ts
       - position
       title: SwitchState
       type: object
     Violation:
+      description: A limit that a network state exceeds, or a rule that it breaks.
       properties:
         kind:
+          description: What is wrong
           enum:
           - undervoltage
           - overvoltage
@@ -1511,7 +1599,7 @@ components:
           - runaway
           type: string
         elements:
-          description: One element, or the branches of a loop
+          description: The element concerned, or the branches of a loop
           items:
             type: string
           type: array
@@ -1520,29 +1608,30 @@ components:
           - type: number
           - type: 'null'
           default: null
-          description: Voltage in pu, loading or unbalance as a fraction, or a step in kW
+          description: Voltage in pu, loading or unbalance as a fraction, or a load step in kW
         limit:
           anyOf:
           - type: number
           - type: 'null'
           default: null
+          description: The limit, in the same unit as `value`
       required:
       - kind
       - elements
       title: Violation
       type: object
     WorstCase:
-      description: The demands, within their ranges and budget, that bring the last state nearest to a
-        limit.
+      description: The demands, within their ranges, that bring a plan's final state nearest to a limit.
       properties:
         holds:
-          description: If false, the risk was there before the plan, which does not add to it
+          description: False if a limit can be exceeded. That risk was there before the plan, and the
+            plan does not add to it
           type: boolean
         limit:
           $ref: '#/components/schemas/Violation'
-          description: The one with the least of its headroom left
+          description: The limit that has the least of its headroom left
         margin:
-          description: To that limit, in its own unit. Negative if it is past it
+          description: The distance to that limit, in the limit's unit. It is negative past the limit
           type: number
         deviating:
           description: How many loads and sources are off their nominal power
@@ -1550,7 +1639,7 @@ components:
         factors:
           additionalProperties:
             type: number
-          description: Multiples of nominal power, by element, for the 20 of those that move the most
+          description: The multiple of nominal power for each of the 20 elements that deviate most
           type: object
       required:
       - holds

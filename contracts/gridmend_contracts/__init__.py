@@ -1,4 +1,9 @@
-"""gridmend's wire and file contracts, as pydantic models."""
+"""The pydantic models of gridmend's MQTT messages and files.
+
+A controller or a tool can use this package without the service, since it needs only pydantic. The
+JSON Schemas and the manual's reference tables are generated from these models, so run `make
+schemas` after changing a field or its description.
+"""
 
 from gridmend_contracts import topics
 from gridmend_contracts.controls import CapacitorControl, Regulator

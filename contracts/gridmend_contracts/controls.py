@@ -1,4 +1,4 @@
-"""The controls that move by themselves: regulators, tap changers and switched capacitors."""
+"""The settings of devices that move by themselves: regulators, tap changers and capacitors."""
 
 from typing import Literal, Self
 
@@ -12,74 +12,123 @@ Side = Literal["from", "to"]
 
 
 class Sensing(FileModel):
-    """The voltage that a control reads, in pu of its bus's base."""
+    """Where and how a regulator or a capacitor control reads voltage, in pu of the bus's base."""
 
-    phases: Phases | None = Field(None, description="Those that it reads. The first if absent")
+    phases: Phases | None = Field(
+        None, description="The phases that are read. By default, the device's first phase"
+    )
     line_to_line: bool = Field(
-        False, description="It reads from each of those phases to the next, or across just two"
+        False,
+        description="If true, the control reads from each of these phases to the next, or across"
+        " just two, in pu of the line-to-line base",
     )
     choose: Literal["mean", "highest", "lowest"] = Field(
-        "mean", description="Where it reads several"
+        "mean", description="How the voltages of several phases are combined"
     )
-    bus: Id | None = Field(None, description="Where it reads, if that is not at the device")
+    bus: Id | None = Field(
+        None,
+        description="A remote bus to read, in place of the device's own. A regulator then has no"
+        " line-drop compensation and does not reverse",
+    )
 
 
 class Target(FileModel):
-    """The voltage that a regulator holds."""
+    """The voltage that a regulator holds, with its band and its line-drop compensation."""
 
-    v_pu: PositiveFloat = 1.0
-    band_pu: PositiveFloat = Field(2 / 120, description="The whole width: half lies on each side")
-    r_ohm: float = Field(0.0, description="Line-drop compensation, in ohms of the primary")
-    x_ohm: float = 0.0
-    z_ohm: float = Field(0.0, description="Compensation by size alone, in place of the other two")
+    v_pu: PositiveFloat = Field(1.0, description="The voltage that the regulator holds")
+    band_pu: PositiveFloat = Field(
+        2 / 120, description="The whole width of the band. Half lies on each side of `v_pu`"
+    )
+    r_ohm: float = Field(
+        0.0, description="The resistance for line-drop compensation, in primary ohms"
+    )
+    x_ohm: float = Field(
+        0.0, description="The reactance for line-drop compensation, in primary ohms"
+    )
+    z_ohm: float = Field(
+        0.0,
+        description="Compensation that uses only the size of the current, in place of `r_ohm` and"
+        " `x_ohm`",
+    )
 
 
 class Reverse(Target):
-    """What a regulator does while power flows in at its regulated side."""
+    """The settings that a regulator changes to while power flows backwards through it."""
 
     mode: Literal["regulate", "neutral", "cogeneration"] = Field(
         "regulate",
-        description="It holds this target at its other side, goes to tap 0, or holds this target"
-        " at the same side",
+        description="`regulate` holds the other side at this target. `cogeneration` holds the same"
+        " side at this target. `neutral` goes to tap 0",
     )
-    threshold_kw: NonNegativeFloat = Field(100.0, description="The flow that changes its mode")
-    delay_s: NonNegativeFloat = 60.0
+    threshold_kw: NonNegativeFloat = Field(
+        100.0, description="The reverse flow above which these settings take over"
+    )
+    delay_s: NonNegativeFloat = Field(
+        60.0, description="How long the reverse flow must last before they do"
+    )
 
 
 class Unit(FileModel):
-    """One transformer's part of its branch's `admittance`, in the same shape."""
+    """One transformer's share of its branch's `admittance`, as matrices of the same shape."""
 
-    g_s: Matrix
-    b_s: Matrix
+    g_s: Matrix = Field(description="The conductance matrix, in siemens")
+    b_s: Matrix = Field(description="The susceptance matrix, in siemens")
 
 
 class Regulator(Target):
-    """A tap changer on a branch. Its winding has `ratio + tap * step_pu` of its nominal turns."""
+    """A voltage regulator or load tap changer on a branch.
 
-    id: Id
-    branch: Id
-    phases: Phases = Field((1,), description="Those that it moves together, at its `tap_side`")
-    side: Side = Field("to", description="The end of the branch whose voltage it holds")
-    tap_side: Side | None = Field(None, description="The end with the taps. `side` if absent")
+    The tapped winding has `ratio + tap * step_pu` times its nominal turns.
+    """
+
+    id: Id = Field(description="The regulator's id")
+    branch: Id = Field(description="The branch that has the taps")
+    phases: Phases = Field(
+        (1,), description="The phases whose taps move together, as numbered at `tap_side`"
+    )
+    side: Side = Field("to", description="The end of the branch whose voltage is regulated")
+    tap_side: Side | None = Field(
+        None, description="The end of the branch that has the taps. By default, `side`"
+    )
     unit: Unit | None = Field(
         None,
-        description="Where it moves only one of several transformers that share conductors, as in"
-        " an open delta",
+        description="The regulator's own transformer. This is needed where several transformers"
+        " share a conductor, as in an open delta",
     )
-    tap: int = Field(0, description="The position that the branch's own figures are for")
-    tap_min: int = Field(-16, ge=-1000)
-    tap_max: int = Field(16, le=1000)
-    step_pu: float = Field(0.00625, description="Negative where a higher tap has fewer turns")
-    ratio: PositiveFloat = Field(1.0, description="At tap 0")
-    sensing: Sensing = Sensing()
+    tap: int = Field(
+        0, description="The starting tap. The branch's own figures are those at this tap"
+    )
+    tap_min: int = Field(-16, ge=-1000, description="The lowest tap")
+    tap_max: int = Field(16, le=1000, description="The highest tap")
+    step_pu: float = Field(
+        0.00625,
+        description="The change in turns for one tap. It is negative where a higher tap has fewer"
+        " turns",
+    )
+    ratio: PositiveFloat = Field(
+        1.0, description="The turns at tap 0, as a multiple of the nominal turns"
+    )
+    sensing: Sensing = Field(Sensing(), description="Which voltage the regulator reads")
     v_limit_pu: PositiveFloat | None = Field(
-        None, description="It lowers above this, at its own terminal, whatever its target"
+        None,
+        description="First-house protection: the regulator taps down when its own terminal is above"
+        " this voltage, whatever its target",
     )
-    reverse: Reverse | None = Field(None, description="If absent, it never notices reverse flow")
-    delay_s: NonNegativeFloat = Field(15.0, description="Out of band, before the first tap")
-    tap_delay_s: NonNegativeFloat = Field(2.0, description="Between taps")
-    auto: bool = Field(True, description="If false it stays on its tap")
-    controller: Id | None = Field(None, description="The regulator's own id unless given")
+    reverse: Reverse | None = Field(
+        None,
+        description="The settings for reverse power flow. Without them the regulator ignores the"
+        " direction of flow",
+    )
+    delay_s: NonNegativeFloat = Field(
+        15.0, description="How long the voltage must be out of band before the first tap change"
+    )
+    tap_delay_s: NonNegativeFloat = Field(
+        2.0, description="The time between one tap change and the next"
+    )
+    auto: bool = Field(True, description="If false, the regulator stays on its tap")
+    controller: Id | None = Field(
+        None, description="The controller that reports the tap. By default, the regulator's own id"
+    )
 
     @model_validator(mode="after")
     def _possible_taps(self) -> Self:
@@ -94,26 +143,58 @@ class Regulator(Target):
 
 
 class CapacitorControl(FileModel):
-    """Switches a shunt. Voltage overrides kvar or current. With no setting it is moved by hand."""
+    """The control that switches a capacitor by voltage, kvar or current.
 
-    on_below_pu: NonNegativeFloat | None = None
-    off_above_pu: PositiveFloat | None = None
-    on_above_kvar: float | None = None
-    off_below_kvar: float | None = None
-    on_above_a: NonNegativeFloat | None = None
-    off_below_a: NonNegativeFloat | None = None
-    branch: Id | None = Field(None, description="Where kvar or current is read, into the branch")
-    side: Side = Field("from", description="The end of that branch. Voltage is read there too")
-    phases: Phases | None = Field(
-        None, description="Whose kvar is summed, or whose current is read. The shunt's if absent"
+    Give thresholds in pairs, one for on and one for off. Voltage thresholds override those in kvar
+    or amperes. With no thresholds, the capacitor moves only when telemetry says so.
+    """
+
+    on_below_pu: NonNegativeFloat | None = Field(
+        None, description="The capacitor switches on below this voltage"
     )
-    choose: Literal["mean", "highest", "lowest"] = Field("mean", description="Among the currents")
-    sensing: Sensing = Sensing()
-    on_delay_s: NonNegativeFloat = 15.0
-    off_delay_s: NonNegativeFloat = 15.0
-    dead_time_s: NonNegativeFloat = Field(300.0, description="To discharge, before it closes again")
-    auto: bool = Field(True, description="If false it stays as it is")
-    controller: Id | None = Field(None, description="The shunt's own id unless given")
+    off_above_pu: PositiveFloat | None = Field(
+        None, description="The capacitor switches off above this voltage"
+    )
+    on_above_kvar: float | None = Field(
+        None, description="The capacitor switches on above this reactive flow into `branch`"
+    )
+    off_below_kvar: float | None = Field(
+        None, description="The capacitor switches off below this reactive flow"
+    )
+    on_above_a: NonNegativeFloat | None = Field(
+        None,
+        description="The capacitor switches on above this current in `branch`, in primary amperes",
+    )
+    off_below_a: NonNegativeFloat | None = Field(
+        None, description="The capacitor switches off below this current"
+    )
+    branch: Id | None = Field(None, description="The branch in which kvar or current is read")
+    side: Side = Field(
+        "from", description="The end of `branch` at which the flow and the voltage are read"
+    )
+    phases: Phases | None = Field(
+        None,
+        description="The phases whose kvar is summed, or whose current is read. By default, the"
+        " shunt's phases",
+    )
+    choose: Literal["mean", "highest", "lowest"] = Field(
+        "mean", description="How the currents of several phases are combined"
+    )
+    sensing: Sensing = Field(
+        Sensing(),
+        description="Which voltage the control reads. With no `branch`, it reads at the capacitor's"
+        " bus",
+    )
+    on_delay_s: NonNegativeFloat = Field(15.0, description="The delay before switching on")
+    off_delay_s: NonNegativeFloat = Field(15.0, description="The delay before switching off")
+    dead_time_s: NonNegativeFloat = Field(
+        300.0,
+        description="The time that the capacitor needs to discharge before it may close again",
+    )
+    auto: bool = Field(True, description="If false, the capacitor stays as it is")
+    controller: Id | None = Field(
+        None, description="The controller that reports the position. By default, the shunt's own id"
+    )
 
     @property
     def has_settings(self) -> bool:

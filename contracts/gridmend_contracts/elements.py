@@ -1,4 +1,4 @@
-"""Names of the things in a network."""
+"""Ids, and the `KIND:ID` names by which messages refer to elements, such as `bus:8`."""
 
 from typing import Annotated, Literal, cast, get_args
 
@@ -12,7 +12,7 @@ Id = Annotated[str, StringConstraints(max_length=200, pattern=r"^[^\x00-\x1f\x7f
 
 
 def split_element(element: str) -> tuple[Kind, str]:
-    """Splits `KIND:ID`. The kind may be in any letter case; the id is exact."""
+    """Splits `KIND:ID` into the kind and the id. Only the kind may be in any letter case."""
     kind, _, name = element.partition(":")
     if kind.lower() not in KINDS or not name:
         raise ValueError(f"{element!r} is not KIND:ID with KIND one of {', '.join(KINDS)}")
@@ -20,6 +20,7 @@ def split_element(element: str) -> tuple[Kind, str]:
 
 
 def canonical(element: str) -> str:
+    """Returns the element's name with its kind in lower case: `Bus:A` becomes `bus:A`."""
     return ":".join(split_element(element))
 
 

@@ -1,4 +1,4 @@
-"""Reading users' files, however they were saved, with errors that name the place."""
+"""Reads users' JSON and TOML files in any common encoding, with errors that name the place."""
 
 import codecs
 import json
@@ -26,12 +26,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
-# Bytes that are not UTF-8, as `surrogateescape` leaves them, to their Windows-1252 letters.
+# Maps each byte that is not UTF-8, as `surrogateescape` leaves it, to its Windows-1252 letter.
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)
 }
 
-# A TOML key of too many parts. The parser's time and memory grow with the square of their number.
+# Finds a dotted TOML key with too many parts before the parser meets it, because the parser's
+# time and memory grow with the square of the number of parts.
 _DEEP_KEY = re.compile(
     r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+)""" + f"{{{MAX_NESTING}}}"
 )
@@ -46,18 +47,21 @@ _CAUSES = {
 
 
 class InputError(ValueError):
-    """Something that the user gave is wrong. The message names the file, place and cause."""
+    """An error in something that the user gave. The message names the file, place and cause."""
 
 
 class FileModel(BaseModel):
-    """Part of a file. A misspelt field is an error: ignoring it could drop a limit."""
+    """The base of every model that is read from a file.
+
+    An unknown field is an error, because ignoring a misspelt one could drop a limit.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 @contextmanager
 def naming(origin: str) -> Iterator[None]:
-    """Says where the input came from, in an error raised by code that cannot know."""
+    """Puts `origin`, such as a file's name, before the message of any `InputError` in the block."""
     try:
         yield
     except InputError as error:
@@ -65,7 +69,7 @@ def naming(origin: str) -> Iterator[None]:
 
 
 def decode(data: bytes, origin: str) -> str:
-    """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with `\\n` line ends."""
+    """Decodes UTF-8, UTF-16, UTF-32 or Windows-1252, and turns every line end into `\\n`."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -74,7 +78,7 @@ def decode(data: bytes, origin: str) -> str:
     except UnicodeDecodeError as error:
         if encoding or data.startswith(codecs.BOM_UTF8):
             raise InputError(f"{origin}: byte {error.start}: not valid {error.encoding}") from None
-        # Byte by byte, so that one stray byte does not garble the rest of a UTF-8 file.
+        # Only the bad bytes are read as Windows-1252, so that one does not garble a UTF-8 file.
         text = data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
     if "\0" in text:
         raise InputError(f"{origin}: not a text file")
@@ -97,6 +101,7 @@ def read_stream(file: BinaryIO, origin: str) -> str:
 
 
 def parse_json(text: str, origin: str) -> Any:
+    """Parses JSON, and refuses repeated fields and deep nesting. `origin` names it in errors."""
     if not text.strip():
         raise InputError(f"{origin}: empty, where JSON was expected")
     try:
@@ -111,9 +116,9 @@ def parse_json(text: str, origin: str) -> Any:
 
 
 def read_data(path: Path) -> Any:
-    """The content of a JSON file, or of a TOML file where the name ends in `.toml`."""
+    """Returns the content of a JSON file, or of a TOML file if the name ends in `.toml`."""
     text = read_text(path)
-    if not path.name.lower().endswith((".toml", ".toml.txt")):  # Notepad adds the last.
+    if not path.name.lower().endswith((".toml", ".toml.txt")):  # Notepad appends `.txt`.
         return parse_json(text, str(path))
     if _DEEP_KEY.search(text):
         raise InputError(f"{path}: {_TOO_DEEP}")
@@ -126,6 +131,7 @@ def read_data(path: Path) -> Any:
 
 
 def validate(model: type[Model], data: Any, origin: str) -> Model:
+    """Builds the model from parsed data, or raises an `InputError` for the first problem."""
     if isinstance(data, dict):
         check_header(model, data, origin)
     try:
@@ -135,7 +141,10 @@ def validate(model: type[Model], data: Any, origin: str) -> Model:
 
 
 def explain(error: ValidationError, data: Any = None) -> str:
-    """The first problem as `place: cause`. With `data`, list items are also named by their id."""
+    """Describes the first validation problem as `place: cause`.
+
+    Given the `data` that was validated, the place also names list items by their id.
+    """
     first = error.errors(include_url=False, include_input=False)[0]
     place = ""
     for key in first["loc"]:
@@ -153,7 +162,10 @@ def explain(error: ValidationError, data: Any = None) -> str:
 
 
 def check_header(model: type[BaseModel], data: dict[str, Any], origin: str) -> None:
-    """A wrong format or version explains every other complaint that the model would make."""
+    """Refuses a file whose `format` is wrong, or whose `version` is too new.
+
+    This runs before validation, since either mistake would cause many misleading errors.
+    """
     fields = model.model_fields
     if "format" in fields and data.get("format", name := fields["format"].default) != name:
         raise InputError(f"{origin}: format: expected {name!r}, found {data['format']!r:.60}")
@@ -170,6 +182,7 @@ def check_header(model: type[BaseModel], data: dict[str, Any], origin: str) -> N
 
 
 def _syntax_cause(error: json.JSONDecodeError) -> str:
+    """Returns the cause of a JSON syntax error, in plain words for the two commonest mistakes."""
     before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos : error.pos + 2]
     if after.startswith(("//", "/*", "#")):
         return "JSON allows no comments"
@@ -179,6 +192,7 @@ def _syntax_cause(error: json.JSONDecodeError) -> str:
 
 
 def _shallow(data: Any) -> Any:
+    """Returns the data unchanged, or raises `ValueError` if it is nested too deeply."""
     level: list[Any] = [[data]]
     for _ in range(MAX_NESTING + 1):
         children = (part.values() if isinstance(part, dict) else part for part in level)

@@ -18,7 +18,7 @@ from gridmend_contracts.plan import (
 )
 
 MAX_PAYLOAD_BYTES = 16 * 1024
-"""The service refuses a longer message from a controller or an operator, unread."""
+"""The size limit of a controller's or an operator's message. A longer one is refused unread."""
 
 Timestamp = Annotated[AwareDatetime, Strict()]
 _TIME_FORMS = [{"type": "string", "format": "date-time"}, {"type": "number"}]
@@ -36,134 +36,200 @@ Reading = _Number | Annotated[tuple[_Number, ...], Field(min_length=1, max_lengt
 
 
 class Report(Message):
-    """What every report from the field has. `boot` and `seq` order reports, whatever `ts` says."""
+    """The fields that every report from a field device has.
 
-    ts: SentTime
+    Reports are ordered by `boot` and `seq` where those are given, and otherwise by `ts`.
+    """
+
+    ts: SentTime = Field(
+        description="When the report was made: RFC 3339 with an offset, or Unix seconds or"
+        " milliseconds"
+    )
     boot: Id | None = Field(None, description="Any text that changes when the device restarts")
-    seq: int | None = Field(None, ge=0, lt=2**64, description="Rises with each report of a boot")
+    seq: int | None = Field(
+        None,
+        ge=0,
+        lt=2**64,
+        description="A number that rises with each report, until the device restarts",
+    )
 
 
 class SwitchState(Report):
-    """A switch's position and flags, sent on every change and after every connect."""
+    """A switch's position and flags. Send it on every change and after every connect."""
 
-    position: Position
-    lockout: bool = Field(False, description="Protection tripped it and has stopped reclosing")
-    fault_seen: bool = Field(False, description="Fault current passed through it")
-    tagged: bool = Field(False, description="Do not operate")
-    hot_line: bool = Field(False, description="Do not operate, and keep dead zones beside it dead")
-    remote: bool = Field(True, description="False while it is under local control")
-    command_id: Id | None = Field(None, description="The last command that it carried out")
+    position: Position = Field(description="The position of the contacts")
+    lockout: bool = Field(
+        False, description="Protection has tripped the switch, and has stopped reclosing"
+    )
+    fault_seen: bool = Field(
+        False, description="The fault indicator: fault current has passed through the switch"
+    )
+    tagged: bool = Field(False, description="The switch must not be operated")
+    hot_line: bool = Field(
+        False,
+        description="A crew is near. The switch must not be operated, and dead zones on either side"
+        " of it stay dead",
+    )
+    remote: bool = Field(True, description="False while the switch is under local control")
+    command_id: Id | None = Field(
+        None, description="The id of the last command that the switch carried out"
+    )
 
 
 class _SetPoints(Message):
-    """Without any, a source that follows gives what it chooses, as it does in normal operation."""
+    """The role and set-points that a source's state and its command both have.
 
-    role: Role = Field(description="Only a source that is `forming` energises a dead network")
-    p_kw: _Number | None = Field(None, description="At nominal frequency, over all its phases")
-    q_kvar: _Number | None = None
+    A following source with no set-points chooses its own output, as in normal operation.
+    """
+
+    role: Role = Field(
+        description="A `forming` source holds the voltage, and can energise a dead network. A"
+        " `following` source gives power only while something else holds the voltage"
+    )
+    p_kw: _Number | None = Field(
+        None, description="The active power set-point at nominal frequency, for all phases together"
+    )
+    q_kvar: _Number | None = Field(None, description="The reactive power set-point")
     droop_kw: Annotated[_Number, Field(gt=0)] | None = Field(
         None,
-        description="Its weight in sharing what an island draws beyond the set-points, for active"
-        " and reactive power alike: what it adds over the site's whole droop band",
+        description="The power that the source adds over the site's whole droop band. An island's"
+        " sources share any load beyond their set-points, active or reactive, in proportion to it",
     )
 
 
 class SourceState(_SetPoints, Report):
-    """A generator's role and the set-points in force, sent on every change and every connect."""
+    """A DER's role and the set-points in force. Send it on every change and every connect."""
 
     trip: Literal["fault", "overload", "failure"] | None = Field(
-        None, description="Why protection switched it off. With `failure` it cannot be started"
+        None,
+        description="Why protection stopped the source. After a `failure` the service does not"
+        " start it",
     )
-    tagged: bool = Field(False, description="Do not operate")
-    remote: bool = Field(True, description="False while it is under local control")
-    command_id: Id | None = Field(None, description="The last command that it carried out")
+    tagged: bool = Field(False, description="The source must not be operated")
+    remote: bool = Field(True, description="False while the source is under local control")
+    command_id: Id | None = Field(
+        None, description="The id of the last command that the source carried out"
+    )
 
 
 class LoadState(Report):
-    """The set-point in force at a load that can be curtailed, sent on every change and connect."""
+    """The limit in force at a curtailable load. Send it on every change and every connect."""
 
-    p_kw: Annotated[_Number, Field(ge=0)] | None = Field(None, description="Null if it has none")
-    remote: bool = Field(True, description="False while it takes no commands")
+    p_kw: Annotated[_Number, Field(ge=0)] | None = Field(
+        None, description="The most that the load may draw, or null if it has no limit"
+    )
+    remote: bool = Field(True, description="False while the load takes no commands")
 
 
 class RegulatorState(Report):
-    """A regulator's tap, sent on every change and after every connect."""
+    """A regulator's tap. Send it on every change and after every connect."""
 
-    tap: int = Field(ge=-1000, le=1000, description="Its position, as the network file counts")
-    auto: bool = Field(True, description="False while it does not move by itself")
+    tap: int = Field(
+        ge=-1000, le=1000, description="The tap position, numbered as in the network file"
+    )
+    auto: bool = Field(True, description="False while the regulator is in manual or blocked")
 
 
 class CapacitorState(Report):
-    """Whether a switched capacitor is on, sent on every change and after every connect."""
+    """A switched capacitor's position. Send it on every change and after every connect."""
 
-    closed: bool
-    auto: bool = Field(True, description="False while it does not switch by itself")
+    closed: bool = Field(description="True while the capacitor is on")
+    auto: bool = Field(True, description="False while the capacitor is in manual or blocked")
 
 
 class FaultReport(Report):
-    """A located fault, or with `active` false its repair."""
+    """A report that an element is faulted, or that its fault has been repaired."""
 
-    element: Element
-    active: bool
+    element: Element = Field(
+        description="The faulted element as KIND:ID, with KIND one of bus, branch, switch, load,"
+        " source"
+    )
+    active: bool = Field(description="True while the fault lasts, and false once it is repaired")
 
 
 class Measurement(Report):
-    """Readings at one element: each a number, or a list with one number a phase."""
+    """The readings at one element.
 
-    p_kw: Reading | None = None
-    q_kvar: Reading | None = None
-    v_pu: Reading | None = None
-    i_a: Reading | None = None
-    soc: _Number | None = Field(None, description="Usable charge or fuel, from 0 to 1")
+    Power, voltage and current are each one number, or a list with a number for each phase.
+    """
+
+    p_kw: Reading | None = Field(None, description="Active power")
+    q_kvar: Reading | None = Field(None, description="Reactive power")
+    v_pu: Reading | None = Field(None, description="Voltage")
+    i_a: Reading | None = Field(None, description="Current")
+    soc: _Number | None = Field(None, description="A source's usable charge or fuel, from 0 to 1")
     available_kw: _Number | None = Field(None, description="The most that a source could give now")
 
 
 class ControllerStatus(Message):
-    """Whether a controller is connected. Its will says that it is not."""
+    """Whether a controller is connected. Its MQTT will is this message with `online` false."""
 
-    online: bool
+    online: bool = Field(description="True after connecting, and false in the will")
 
 
 class _Command(Message):
-    command_id: Id
-    plan_id: Id
-    epoch: int = Field(description="Rises at each start of the service")
-    expires_at: Timestamp
+    """The fields by which a controller recognises a repeated, outdated or late command."""
+
+    command_id: Id = Field(
+        description="The command's own id. Drop a command whose id you have seen before"
+    )
+    plan_id: Id = Field(description="The plan that the command belongs to")
+    epoch: int = Field(
+        description="A number that rises at each start of the service. Drop a command whose epoch"
+        " is below the highest that you have seen"
+    )
+    expires_at: Timestamp = Field(
+        description="The time, in RFC 3339, after which you must drop the command"
+    )
 
 
 class SwitchCommand(_Command):
-    """One operation. Drop it if it has expired, was seen before, or is from an older epoch."""
+    """A command to open or close a switch. Confirm it by reporting the new position."""
 
-    action: Action
+    action: Action = Field(description="The operation to carry out")
 
 
 class SourceCommand(_SetPoints, _Command):
-    """A role and set-points for a source, under the same rules as a switch command."""
+    """A command that gives a DER a role and set-points. Confirm it by reporting them."""
 
-    v_pu: float | None = Field(None, description="The voltage to hold, when forming")
-    keep_role: bool = Field(False, description="Only set-points: drop it unless you have this role")
+    v_pu: float | None = Field(None, description="The voltage to hold while forming")
+    keep_role: bool = Field(
+        False,
+        description="If true, the command changes only the set-points. Drop it unless the source"
+        " already has this role",
+    )
 
 
 class LoadCommand(_Command):
-    """The most that a load may draw, under the same rules as a switch command."""
+    """A command that limits what a load draws. Confirm it by reporting the limit."""
 
-    p_kw: Annotated[_Number, Field(ge=0)] | None = Field(description="Null lifts the limit")
+    p_kw: Annotated[_Number, Field(ge=0)] | None = Field(
+        description="The most that the load may draw. Null lifts the limit"
+    )
 
 
 class StepProgress(Message):
-    """A step at a switch, a source or a load."""
+    """One step of the current plan, at a switch, a source or a load, and how far it has got."""
 
-    switch: Id | None = None
-    source: Id | None = None
-    load: Id | None = None
-    action: Action | SourceAction | Literal["limit"]
-    p_kw: float | None = Field(None, description="A load's new set-point. Null lifts it")
-    purpose: Literal["isolate", "restore", "return", "improve"]
-    state: Literal["waiting", "sent", "done", "failed"] = "waiting"
+    switch: Id | None = Field(None, description="The switch, if the step is at one")
+    source: Id | None = Field(None, description="The source, if the step is at one")
+    load: Id | None = Field(None, description="The load, if the step is at one")
+    action: Action | SourceAction | Literal["limit"] = Field(
+        description="`open` or `close` for a switch; `start`, `stop` or `follow` for a source;"
+        " `limit` for a load"
+    )
+    p_kw: float | None = Field(None, description="A load's new limit. Null lifts the limit")
+    purpose: Literal["isolate", "restore", "return", "improve"] = Field(
+        description="Whether the step isolates a fault, restores load, returns to normal, or is"
+        " part of a proposal to improve the configuration"
+    )
+    state: Literal["waiting", "sent", "done", "failed"] = Field(
+        "waiting", description="How far the step has got"
+    )
 
     @property
     def device(self) -> str:
-        """A switch's id, or else `source:ID` or `load:ID`."""
+        """The device's name: a switch's id, or else `source:ID` or `load:ID`."""
         return self.switch or (f"source:{self.source}" if self.source else f"load:{self.load}")
 
 
@@ -171,47 +237,84 @@ PlanState = Literal["planning", "proposed", "running", "done", "blocked", "abort
 
 
 class PlanStatus(Message):
-    """The current plan, its reasons and its progress. Figures are null until it is solved."""
+    """The current plan, with its reasons and its progress. Figures are null until it is solved."""
 
-    ts: Timestamp
-    plan_id: Id
-    event_id: Id | None = Field(description="Null for a proposal in normal operation")
-    state: PlanState
-    faults: tuple[str, ...]
-    reasons: tuple[str, ...]
-    steps: tuple[StepProgress, ...]
-    operations: int
-    open: tuple[str, ...] | None = None
-    served_kw: float | None = None
-    loss_kw: float | None = None
-    goal: Objective | None = None
-    objective: float | None = None
-    bound: float | None = None
-    gap: float | None = None
-    proven: bool | None = None
-    solve_ms: float | None = None
-    islands: tuple[Island, ...] = ()
-    curtailed: dict[str, float] = Field({}, description="The set-point in kW, by curtailed load")
-    worst_case: WorstCase | None = None
-    dark: tuple[Dark, ...] = ()
-    leans_on: tuple[Leaning, ...] = ()
+    ts: Timestamp = Field(description="When this message was made")
+    plan_id: Id = Field(description="The id by which an operator approves or aborts the plan")
+    event_id: Id | None = Field(
+        description="The id of the incident. It is null for a proposal in normal operation"
+    )
+    state: PlanState = Field(description="Where the plan stands")
+    faults: tuple[str, ...] = Field(description="The elements that are taken to be faulted")
+    reasons: tuple[str, ...] = Field(
+        description="Sentences for people on why the plan is as it is, or why it waits. Their"
+        " wording may change"
+    )
+    steps: tuple[StepProgress, ...] = Field(description="The steps, in order")
+    operations: int = Field(description="The number of operations in the plan")
+    open: tuple[str, ...] | None = Field(None, description="Every switch that is open at the end")
+    served_kw: float | None = Field(None, description="The nominal load that has supply at the end")
+    loss_kw: float | None = Field(None, description="The loss at the end")
+    goal: Objective | None = Field(None, description="What the plan optimises")
+    objective: float | None = Field(
+        None,
+        description="The value reached: weighted load for `restore`, kW for `loss`, or the highest"
+        " loading for `balance`",
+    )
+    bound: float | None = Field(None, description="The objective that no plan can beat")
+    gap: float | None = Field(
+        None,
+        description="The distance from `objective` to `bound`, divided by the larger of the two",
+    )
+    proven: bool | None = Field(
+        None, description="True if the objective meets the bound, so that the plan is optimal"
+    )
+    solve_ms: float | None = Field(None, description="The time that the solve took")
+    islands: tuple[Island, ...] = Field((), description="The islands that run at the end")
+    curtailed: dict[str, float] = Field(
+        {}, description="The limit in kW of each curtailed load, by its id"
+    )
+    worst_case: WorstCase | None = Field(
+        None, description="The nearest approach to a limit, where demands have ranges"
+    )
+    dark: tuple[Dark, ...] = Field(
+        (), description="The loads left without supply, grouped by cause"
+    )
+    leans_on: tuple[Leaning, ...] = Field(
+        (), description="The normal limits that the plan exceeds, and what allows that"
+    )
 
 
 class ServiceStatus(Message):
-    """Whether the service is running, and what it may do. Its will says `offline`."""
+    """Whether the service is running, and what keeps it from acting. Its will says `offline`."""
 
-    state: Literal["starting", "ready", "offline"]
-    mode: Mode
-    epoch: int = 0
-    instance: str = Field("", description="Differs for each run of the service")
-    latched: dict[str, str] = Field({}, description="Elements held until a reset, and why")
-    unavailable: dict[str, str] = Field(
-        {}, description="Up to 20 other switches and references that cannot be commanded, and why"
+    state: Literal["starting", "ready", "offline"] = Field(
+        description="`ready` means that the service has all the retained state, and a planner that"
+        " is warmed up"
     )
-    unavailable_count: int = Field(0, description="How many there are in all")
-    violations: tuple[Violation, ...] = Field((), description="The worst, in the live state")
+    mode: Mode = Field(
+        description="`off` only watches, `advise` waits for each plan's approval, and `auto`"
+        " carries plans out"
+    )
+    epoch: int = Field(0, description="The epoch of this run's commands")
+    instance: str = Field("", description="An id that differs for each run of the service")
+    latched: dict[str, str] = Field(
+        {},
+        description="The elements that are out of use until an operator resets them, each with the"
+        " reason",
+    )
+    unavailable: dict[str, str] = Field(
+        {},
+        description="Up to 20 other switches and grid-forming sources that cannot be commanded,"
+        " each with the reason",
+    )
+    unavailable_count: int = Field(0, description="How many devices are unavailable in all")
+    violations: tuple[Violation, ...] = Field(
+        (), description="The worst violations in the live state"
+    )
     problems: tuple[str, ...] = Field(
-        (), description="What stops the service from commanding, or is left to mend by hand"
+        (),
+        description="What stops the service from commanding, or must be mended by hand, in words",
     )
 
 
@@ -223,15 +326,22 @@ _Target = Annotated[str, Field(max_length=210), AfterValidator(_target)]
 
 
 class Request(Message):
-    """An operator's request. One that is retained, repeated or over a minute old is refused."""
+    """An operator's request. The service refuses one that is retained, repeated or stale."""
 
-    ts: SentTime
-    request_id: Id
-    action: Literal["approve", "abort", "mode", "reset"]
-    plan_id: Id | None = Field(None, description="For approve and abort")
-    mode: Mode | None = Field(None, description="For mode")
-    element: _Target | None = Field(None, description="For reset: KIND:ID, `all` or `event`")
-    operator: Id | None = Field(None, description="Who asks, for the journal")
+    ts: SentTime = Field(
+        description="When the request was made, in the same forms as a report's time. It must be"
+        " within 60 s of the service's clock"
+    )
+    request_id: Id = Field(description="A new id for each request, which the reply repeats")
+    action: Literal["approve", "abort", "mode", "reset"] = Field(
+        description="What the operator asks for"
+    )
+    plan_id: Id | None = Field(None, description="The plan to approve or abort")
+    mode: Mode | None = Field(None, description="The new mode, for the action `mode`")
+    element: _Target | None = Field(
+        None, description="What to reset: KIND:ID, `all`, or `event` for the incident"
+    )
+    operator: Id | None = Field(None, description="The operator's name, which the journal records")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -244,16 +354,19 @@ class Request(Message):
 class Reply(Message):
     """The service's answer to a request."""
 
-    request_id: Id
-    accepted: bool
-    reason: str
+    request_id: Id = Field(description="The id of the request that is answered")
+    accepted: bool = Field(description="False if the request was refused")
+    reason: str = Field(description="The outcome in words")
 
 
 class Claim(Message):
-    """How instances of the service find each other, so that only one commands a site."""
+    """A message between instances of the service, which ensures that only one commands a site."""
 
-    instance: Id
-    epoch: int
-    holding: bool = Field(description="It already commands the site")
-    answer: bool = Field(False, description="It answers another's claim")
-    number: int = Field(0, description="Tells an instance which of its own claims has come back")
+    instance: Id = Field(description="The id of the sending instance")
+    epoch: int = Field(description="The sender's epoch")
+    holding: bool = Field(description="True if the sender already commands the site")
+    answer: bool = Field(False, description="True if this message answers another instance's claim")
+    number: int = Field(
+        0,
+        description="A count that tells the sender which of its claims the broker has echoed",
+    )

@@ -16,7 +16,7 @@ from gridmend_contracts.files import FileModel
 from gridmend_contracts.parts import Branch, Bus, Load, Part, Shunt, Source, Switch
 from gridmend_contracts.phases import NEUTRAL, check_sizes
 
-# A balanced power flow would ignore these, and so give a wrong answer without a word.
+# A balanced network may not have these fields, because its power flow would silently ignore them.
 _UNBALANCED_ONLY = {
     "buses": ("neutral",),
     "branches": ("admittance",),
@@ -24,39 +24,69 @@ _UNBALANCED_ONLY = {
     "sources": ("r_ohm", "x_ohm", "phasors", "response"),
 }
 
-# A file's name, or an escape in JSON, can hold half of a character, which no output can encode.
+# Text with any lone surrogate replaced. A file's name or a JSON escape can hold one, and it could
+# not be written out again.
 _Text = Annotated[str, AfterValidator(lambda text: text.encode(errors="replace").decode())]
 
 
 class Network(FileModel):
-    format: Literal["gridmend-network"] = "gridmend-network"
-    version: Literal[1] = 1
-    name: _Text = ""
-    credit: _Text = Field("", description="Where the figures come from")
-    notes: tuple[_Text, ...] = Field((), description="What a reader could not represent, by name")
-    objective: Literal["weighted_kw", "weighted_count"] = Field(
-        "weighted_kw", description="Whether a priority weighs each kW served, or each load"
+    """A distribution network in gridmend's own format.
+
+    Each id is a case-sensitive string of 1 to 200 characters, with no control character, and is
+    unique within its list.
+    """
+
+    format: Literal["gridmend-network"] = Field(
+        "gridmend-network", description="Identifies the kind of file"
     )
-    reserve: float = Field(0.0, ge=0, lt=1, description="The share of an island's capacity kept")
-    endurance_h: NonNegativeFloat = Field(0.0, description="How long fuel and storage must last")
+    version: Literal[1] = Field(1, description="The version of the file format")
+    name: _Text = Field("", description="A name for the network")
+    credit: _Text = Field("", description="Where the figures come from")
+    notes: tuple[_Text, ...] = Field(
+        (),
+        description="What could not be represented when the network was read from another format",
+    )
+    objective: Literal["weighted_kw", "weighted_count"] = Field(
+        "weighted_kw",
+        description="Whether a load's priority weighs each of its kW, or the load as a whole",
+    )
+    reserve: float = Field(
+        0.0, ge=0, lt=1, description="The fraction of an island's capacity that is kept spare"
+    )
+    endurance_h: NonNegativeFloat = Field(
+        0.0, description="How many hours an island's fuel and storage must last"
+    )
     uncertainty_budget: NonNegativeFloat | None = Field(
         None,
-        description="How many loads and sources may be at an end of their range. All if absent",
+        description="How many loads and sources may be at an end of their range at once. By"
+        " default, all of them",
     )
     single_phase: bool = Field(
-        False, description="Phase 1 is one real conductor, even where no bus has another"
+        False,
+        description="If true, phase 1 is one real conductor even though no bus has another, and the"
+        " network is not taken as balanced",
     )
-    # Only the first mistake is reported, and a list of all of them could fill the memory.
-    buses: tuple[Bus, ...] = Field(min_length=1, fail_fast=True)
-    branches: tuple[Branch, ...] = Field((), fail_fast=True)
-    switches: tuple[Switch, ...] = Field((), fail_fast=True)
-    loads: tuple[Load, ...] = Field((), fail_fast=True)
-    shunts: tuple[Shunt, ...] = Field((), fail_fast=True)
-    sources: tuple[Source, ...] = Field((), fail_fast=True)
-    regulators: tuple[Regulator, ...] = Field((), fail_fast=True)
+    # `fail_fast` stops at the first mistake. Only that one is reported, and collecting every
+    # mistake in a large file could fill the memory.
+    buses: tuple[Bus, ...] = Field(min_length=1, fail_fast=True, description="The buses")
+    branches: tuple[Branch, ...] = Field(
+        (), fail_fast=True, description="The lines, cables and transformers"
+    )
+    switches: tuple[Switch, ...] = Field(
+        (), fail_fast=True, description="The breakers, switches and fuses"
+    )
+    loads: tuple[Load, ...] = Field((), fail_fast=True, description="The loads")
+    shunts: tuple[Shunt, ...] = Field((), fail_fast=True, description="The capacitors and reactors")
+    sources: tuple[Source, ...] = Field(
+        (), fail_fast=True, description="The grid supplies and the DER"
+    )
+    regulators: tuple[Regulator, ...] = Field(
+        (), fail_fast=True, description="The voltage regulators and load tap changers"
+    )
 
     @property
     def balanced(self) -> bool:
+        """True if the network is modelled as one phase that stands for all three."""
         return not self.single_phase and all(bus.phases == (1,) for bus in self.buses)
 
     @property
@@ -69,7 +99,7 @@ class Network(FileModel):
         return [shunt for shunt in self.shunts if shunt.control]
 
     def ids(self) -> dict[str, list[str]]:
-        """The ids of each kind of thing, in the file's order."""
+        """Returns the ids of each kind of part, in the file's order."""
         return {
             "bus": [part.id for part in self.buses],
             "branch": [part.id for part in self.branches],
@@ -81,6 +111,7 @@ class Network(FileModel):
         }
 
     def has(self, element: str) -> bool:
+        """Tells whether the element, given as `KIND:ID`, exists. A branch's alias counts."""
         kind, name = split_element(element)
         return name in self.ids()[kind] or (kind == "branch" and name in self._aliases())
 
@@ -96,6 +127,7 @@ class Network(FileModel):
         return self
 
     def _repeats(self) -> Iterator[str]:
+        """Describes each id used twice, and each second switch or grid source in one place."""
         for kind, ids in self.ids().items():
             names = ids + self._aliases() if kind == "branch" else ids
             yield from (f"{kind} {name!r}: the id is used twice" for name in _repeated(names))
@@ -107,6 +139,7 @@ class Network(FileModel):
         yield from (f"bus {bus!r} has two grid sources" for bus in _repeated(fed))
 
     def _loose_ends(self) -> Iterator[str]:
+        """Describes each connection to a bus, conductor, branch or load that it cannot have."""
         phases = {bus.id: {*bus.phases, *[NEUTRAL] * bus.neutral} for bus in self.buses}
         attached = (*self.loads, *self.shunts, *self.sources)
         ends: list[tuple[Part, str, tuple[int, ...]]] = [
@@ -132,6 +165,7 @@ class Network(FileModel):
                 yield f"switch {switch.id!r}: there is no {kind} {target!r}"
 
     def _misplaced_controls(self) -> Iterator[str]:
+        """Describes each regulator or capacitor control that does not fit its branch or bus."""
         if not (self.regulators or self.capacitors):
             return
         buses = {bus.id: bus for bus in self.buses}
@@ -169,6 +203,7 @@ class Network(FileModel):
             yield from _unreadable(name, control.sensing, buses, at)
 
     def _out_of_place(self) -> Iterator[str]:
+        """Describes each field of a balanced network that only an unbalanced one may have."""
         for group, fields in _UNBALANCED_ONLY.items() if self.balanced else ():
             for part in getattr(self, group):
                 for field in fields:
@@ -178,10 +213,12 @@ class Network(FileModel):
 
 
 def _end(branch: Branch, side: str) -> tuple[str, tuple[int, ...]]:
+    """Returns the bus and the phases at one end of a branch."""
     return (branch.from_bus, branch.phases) if side == "from" else (branch.to_bus, branch.to_phases)
 
 
 def _unreadable(name: str, sensing: Sensing, buses: dict[str, Bus], at: str) -> Iterator[str]:
+    """Describes why a control at bus `at` cannot read the voltage that it names, if it cannot."""
     if (bus := buses.get(sensing.bus or at)) is None:
         yield f"{name}: there is no bus {sensing.bus!r}"
     elif not {*(sensing.phases or ())} <= {*bus.phases}:

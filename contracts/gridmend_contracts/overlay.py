@@ -1,6 +1,7 @@
-"""The overlay file: changes and additions to a network, by id.
+"""The overlay file, which changes or adds a network's elements by id.
 
-Each kind's fields are derived from its part, so a field that a part gains is at once in overlays.
+The model of each kind of entry is derived from the network's own model of that part. So a field
+that is added to a part can be set in overlays with no change here.
 """
 
 from typing import Annotated, Any, Literal
@@ -25,7 +26,10 @@ MATRICES = ("r_ohm", "x_ohm", "b_us")
 
 
 def _expecting(forms: str) -> WrapValidator:
-    """One complaint for a field with two forms, where pydantic would make one for each."""
+    """Makes a validator that gives one error for a field that has two forms.
+
+    Without it, pydantic would give an error for each form.
+    """
 
     def check(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
         try:
@@ -39,18 +43,21 @@ def _expecting(forms: str) -> WrapValidator:
 _Power = Annotated[
     float | PerPhase,
     _expecting("a number, or a list of one for each phase"),
-    Field(description="A total, shared evenly, or one entry a leg"),
+    Field(description="A total that the legs share evenly, or a list with an entry for each leg"),
 ]
 _Matrix = Annotated[
     float | Matrix,
     _expecting("a number, or a matrix with a row for each phase"),
-    Field(description="One number for each phase alike, with no coupling, or a matrix"),
+    Field(description="One number that holds for each phase, with no coupling, or a matrix"),
 ]
 _SHORT_FORMS: dict[str, Any] = dict.fromkeys(POWERS, _Power) | dict.fromkeys(MATRICES, _Matrix)
 
 
 def _changes_to(part: type[FileModel], short_forms: dict[str, Any] = _SHORT_FORMS) -> Any:
-    """A model with the part's fields, all optional. Only those that were set have a meaning."""
+    """Builds a model that has all the part's fields as optional ones, and also `unset`.
+
+    Only the fields that the overlay sets have a meaning, so their defaults are never used.
+    """
     fields: dict[str, Any] = {
         name: (
             short_forms.get(name, field.rebuild_annotation()),
@@ -62,69 +69,120 @@ def _changes_to(part: type[FileModel], short_forms: dict[str, Any] = _SHORT_FORM
     optional: Any = Literal.__getitem__(
         tuple(name for name, field in part.model_fields.items() if not field.is_required())
     )
-    fields["unset"] = tuple[optional, ...], Field((), description="Fields to put back to default")
+    fields["unset"] = tuple[optional, ...], Field((), description="Fields to reset to default")
     return create_model(f"{part.__name__}Fields", __base__=FileModel, **fields)
 
 
 class BusChange(_changes_to(Bus)):  # type: ignore[misc]
-    """A new bus needs `base_kv`."""
+    """Changes to a bus. A new bus needs `base_kv`."""
 
 
 class BranchChange(_changes_to(Branch)):  # type: ignore[misc]
-    """A new branch needs `from_bus`, `to_bus`, and `r_ohm` with `x_ohm` or else `admittance`."""
+    """Changes to a branch.
 
-    switch: bool = Field(False, description="Gives it a switch of the same id, if it has none")
+    A new branch needs `from_bus`, `to_bus`, and either `r_ohm` with `x_ohm` or an `admittance`.
+    """
+
+    switch: bool = Field(
+        False, description="Gives the branch a switch with the same id, if it has none"
+    )
 
 
 class SwitchChange(_changes_to(Switch)):  # type: ignore[misc]
-    """A new switch needs `branch` or `load`."""
+    """Changes to a switch. A new switch needs `branch` or `load`."""
 
 
 class LoadChange(_changes_to(Load)):  # type: ignore[misc]
-    """A new load needs `bus` and `p_kw`."""
+    """Changes to a load. A new load needs `bus` and `p_kw`."""
 
-    switch: bool = Field(False, description="Gives it a switch of the same id, if it has none")
+    switch: bool = Field(
+        False, description="Gives the load a switch with the same id, if it has none"
+    )
 
 
 class ShuntChange(_changes_to(Shunt)):  # type: ignore[misc]
-    """A new shunt needs `bus`."""
+    """Changes to a shunt. A new shunt needs `bus`."""
 
 
 class SourceChange(_changes_to(Source)):  # type: ignore[misc]
-    """A new source needs `bus`, and is a generator unless `kind` says otherwise."""
+    """Changes to a source. A new source needs `bus`, and is a generator by default."""
 
 
 class RegulatorChange(_changes_to(Regulator, {})):  # type: ignore[misc]
-    """A new regulator needs `branch`, and moves all its phases unless `phases` says otherwise."""
+    """Changes to a regulator. A new one needs `branch`, and by default moves all its phases."""
 
 
 class Defaults(FileModel):
-    """For every element of a kind. These outrank the network, and an entry by id outranks them."""
+    """Fields to set on every element of a kind, new elements included.
 
-    buses: BusChange | None = None
-    branches: BranchChange | None = None
-    switches: SwitchChange | None = None
-    loads: LoadChange | None = None
-    shunts: ShuntChange | None = None
-    sources: SourceChange | None = None
-    regulators: RegulatorChange | None = None
+    These override the network file, and an entry for one element overrides them.
+    """
+
+    buses: BusChange | None = Field(None, description="Fields for every bus")
+    branches: BranchChange | None = Field(None, description="Fields for every branch")
+    switches: SwitchChange | None = Field(None, description="Fields for every switch")
+    loads: LoadChange | None = Field(None, description="Fields for every load")
+    shunts: ShuntChange | None = Field(None, description="Fields for every shunt")
+    sources: SourceChange | None = Field(None, description="Fields for every source")
+    regulators: RegulatorChange | None = Field(None, description="Fields for every regulator")
 
 
 class Overlay(FileModel):
-    """What is not given stays as the network has it."""
+    """Changes and additions to a network. Whatever is not given stays as the network has it.
 
-    format: Literal["gridmend-overlay"] = "gridmend-overlay"
-    version: Literal[1] = 1
-    name: str | None = None
-    objective: Literal["weighted_kw", "weighted_count"] | None = None
-    reserve: float | None = Field(None, ge=0, lt=1)
-    endurance_h: NonNegativeFloat | None = None
-    uncertainty_budget: NonNegativeFloat | None = None
-    defaults: Defaults = Field(default_factory=Defaults)
-    buses: dict[Id, BusChange] = Field(default_factory=dict)
-    branches: dict[Id, BranchChange] = Field(default_factory=dict)
-    switches: dict[Id, SwitchChange] = Field(default_factory=dict)
-    loads: dict[Id, LoadChange] = Field(default_factory=dict)
-    shunts: dict[Id, ShuntChange] = Field(default_factory=dict)
-    sources: dict[Id, SourceChange] = Field(default_factory=dict)
-    regulators: dict[Id, RegulatorChange] = Field(default_factory=dict)
+    An entry whose id the network lacks adds an element. Any entry may also have `unset`, a list of
+    fields to put back to their defaults. A load or a branch may have `switch = true`, which gives
+    it a switch.
+    """
+
+    format: Literal["gridmend-overlay"] = Field(
+        "gridmend-overlay", description="Identifies the kind of file"
+    )
+    version: Literal[1] = Field(1, description="The version of the file format")
+    name: str | None = Field(None, description="Replaces the network's `name`")
+    objective: Literal["weighted_kw", "weighted_count"] | None = Field(
+        None, description="Replaces the network's `objective`"
+    )
+    reserve: float | None = Field(None, ge=0, lt=1, description="Replaces the network's `reserve`")
+    endurance_h: NonNegativeFloat | None = Field(
+        None, description="Replaces the network's `endurance_h`"
+    )
+    uncertainty_budget: NonNegativeFloat | None = Field(
+        None, description="Replaces the network's `uncertainty_budget`"
+    )
+    defaults: Defaults = Field(
+        default_factory=Defaults, description="Fields for every element of a kind"
+    )
+    buses: dict[Id, BusChange] = Field(
+        default_factory=dict,
+        description="A new bus needs `base_kv` and a branch to it. It has all the network's phases"
+        " by default",
+    )
+    branches: dict[Id, BranchChange] = Field(
+        default_factory=dict,
+        description="A new branch needs `from_bus`, `to_bus`, and either `r_ohm` with `x_ohm` or an"
+        " `admittance`. By default it has no switch, and the phases that its buses share",
+    )
+    switches: dict[Id, SwitchChange] = Field(
+        default_factory=dict,
+        description="A new switch needs `branch` or `load`. It is closed by default, so give a tie"
+        " `closed = false`",
+    )
+    loads: dict[Id, LoadChange] = Field(
+        default_factory=dict,
+        description="A new load needs `bus` and `p_kw`. It has its bus's phases by default",
+    )
+    shunts: dict[Id, ShuntChange] = Field(
+        default_factory=dict,
+        description="A new shunt needs `bus`. It has its bus's phases by default",
+    )
+    sources: dict[Id, SourceChange] = Field(
+        default_factory=dict,
+        description="A new source needs `bus`. By default it is a generator with its bus's phases,"
+        " so give a substation the `kind` `grid`",
+    )
+    regulators: dict[Id, RegulatorChange] = Field(
+        default_factory=dict,
+        description="A new regulator needs `branch`. By default it moves all the branch's phases"
+        " together",
+    )

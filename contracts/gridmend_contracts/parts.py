@@ -1,4 +1,4 @@
-"""The things that a network is made of."""
+"""The parts of a network: buses, branches, switches, loads, shunts and sources."""
 
 from typing import Literal, Self
 
@@ -21,12 +21,16 @@ from gridmend_contracts.phases import (
 from gridmend_contracts.uncertainty import Uncertainty
 
 NO_VOLTAGE_LIMITS = {"v_min_pu": 0.0, "v_max_pu": 10.0}
-"""These mark a bus that is no real place, such as the star point inside a transformer."""
+"""The limits that mark a bus as internal to a model, such as a transformer's star point."""
 
 
 class Part(FileModel):
-    id: Id
-    phases: Phases = (1,)
+    """The base of every part that has an id and phases."""
+
+    id: Id = Field(description="The id, which is unique among parts of this kind")
+    phases: Phases = Field(
+        (1,), description="The part's phases. Its lists and matrices follow this order"
+    )
 
     @model_validator(mode="after")
     def _distinct_phases(self) -> Self:
@@ -35,25 +39,46 @@ class Part(FileModel):
 
 
 class Bus(Part):
-    base_kv: PositiveFloat = Field(description="Line to line")
-    v_min_pu: NonNegativeFloat = 0.9
-    v_max_pu: PositiveFloat = 1.05
+    """A node of the network, with its voltage limits. The limits hold for each phase."""
+
+    base_kv: PositiveFloat = Field(description="The line-to-line base voltage")
+    v_min_pu: NonNegativeFloat = Field(0.9, description="The lowest normal voltage")
+    v_max_pu: PositiveFloat = Field(1.05, description="The highest normal voltage")
     emergency_v_min_pu: NonNegativeFloat | None = Field(
-        None, description="For restoration. `v_min_pu` if absent, or if that is lower"
+        None,
+        description="The lowest voltage in restoration. `v_min_pu` applies if this is absent or"
+        " tighter",
     )
-    emergency_v_max_pu: PositiveFloat | None = None
+    emergency_v_max_pu: PositiveFloat | None = Field(
+        None,
+        description="The highest voltage in restoration. `v_max_pu` applies if this is absent or"
+        " tighter",
+    )
     unbalance_max: PositiveFloat | None = Field(
-        None, description="Negative- over positive-sequence voltage, where there are three phases"
+        None,
+        description="The limit on negative- over positive-sequence voltage, at a three-phase bus",
     )
-    grounded: bool = Field(True, description="If false, voltages are judged line to line")
+    grounded: bool = Field(
+        True, description="If false, voltages are judged and reported line to line"
+    )
     neutral: bool = Field(
-        False, description="It has a neutral conductor of its own, to which voltages are judged"
+        False,
+        description="If true, the bus has a neutral conductor, and voltages are judged and reported"
+        " from phase to neutral",
     )
     earthing_ohm: tuple[NonNegativeFloat, float] | None = Field(
-        None, description="Resistance and reactance from its neutral to ground"
+        None,
+        description="The resistance and reactance from the neutral to ground. `[0, 0]` is solid"
+        " grounding",
     )
-    xy: tuple[float, float] | None = Field(None, description="Or longitude and latitude")
-    microgrid: Id | None = None
+    xy: tuple[float, float] | None = Field(
+        None, description="The position on a map, as x and y or as longitude and latitude"
+    )
+    microgrid: Id | None = Field(
+        None,
+        description="The microgrid that the bus belongs to. This is only a label: plans pool"
+        " sources across microgrids",
+    )
 
     @model_validator(mode="after")
     def _ordered_limits(self) -> Self:
@@ -64,43 +89,92 @@ class Bus(Part):
 
 
 class Admittance(FileModel):
-    """Amperes into a branch for volts to ground: the from bus's conductors, then the to bus's."""
+    """A branch's primitive admittance matrix, which gives its currents from its voltages.
 
-    to_phases: Phases = Field(description="The branch's own `phases` are those at its from bus")
-    g_s: Matrix
-    b_s: Matrix
+    Voltages are to ground, and currents flow into the branch. Rows and columns list the from bus's
+    conductors, and then the to bus's.
+    """
+
+    to_phases: Phases = Field(
+        description="The phases at the to bus. The branch's own `phases` are those at the from bus"
+    )
+    g_s: Matrix = Field(description="The conductance matrix, in siemens")
+    b_s: Matrix = Field(description="The susceptance matrix, in siemens")
 
 
 class Branch(Part):
-    """A pi section behind an ideal transformer at the from end, or else an `admittance`."""
+    """A line, cable or transformer between two buses.
 
-    from_bus: Id
-    to_bus: Id
-    r_ohm: Matrix = Field((), description="Series resistance, referred to the to bus")
-    x_ohm: Matrix = Field((), description="Series reactance, referred to the to bus")
-    b_us: Matrix | None = Field(None, description="Total charging susceptance, microsiemens")
-    tap: PositiveFloat = Field(1.0, description="Off-nominal ratio: 1 is the ratio of base_kv")
-    tap_min: PositiveFloat | None = Field(None, description="With tap_max, frees the tap")
-    tap_max: PositiveFloat | None = None
-    shift_deg: float = 0.0
-    angle_min_deg: float | None = Field(None, description="Of the from bus, less the to bus's")
-    angle_max_deg: float | None = None
-    admittance: Admittance | None = None
-    rating_kva: PositiveFloat | None = Field(None, description="For all phases together")
-    rating_a: PositiveFloat | None = Field(None, description="Referred to the to bus")
-    emergency_kva: PositiveFloat | None = Field(
-        None, description="For restoration. `rating_kva` if absent, or if that is higher"
+    The model is a pi section behind an ideal transformer at the from end. Give `r_ohm` and `x_ohm`,
+    or else an `admittance`. A branch with no switch is always in service, and one with no rating is
+    never overloaded.
+    """
+
+    from_bus: Id = Field(description="The bus at the from end")
+    to_bus: Id = Field(description="The bus at the to end")
+    r_ohm: Matrix = Field((), description="The series resistance, referred to the to bus")
+    x_ohm: Matrix = Field((), description="The series reactance, referred to the to bus")
+    b_us: Matrix | None = Field(None, description="The total charging susceptance, in microsiemens")
+    tap: PositiveFloat = Field(
+        1.0,
+        description="The off-nominal turns ratio. At 1 the ratio is that of the two buses'"
+        " `base_kv`",
     )
-    emergency_a: PositiveFloat | None = Field(None, description="The same for `rating_a`")
+    tap_min: PositiveFloat | None = Field(
+        None,
+        description="The lowest `tap` that an optimal dispatch may choose. It takes the tap as"
+        " continuous",
+    )
+    tap_max: PositiveFloat | None = Field(
+        None, description="The highest `tap` that an optimal dispatch may choose"
+    )
+    shift_deg: float = Field(
+        0.0,
+        description="The phase shift, on a balanced network. On an unbalanced one, a transformer's"
+        " shift is in its `admittance`",
+    )
+    angle_min_deg: float | None = Field(
+        None, description="For dispatch: the lowest value of the from bus's angle less the to bus's"
+    )
+    angle_max_deg: float | None = Field(
+        None, description="For dispatch: the highest value of that angle difference"
+    )
+    admittance: Admittance | None = Field(
+        None,
+        description="On an unbalanced network: the whole model as one matrix, in place of `r_ohm`,"
+        " `x_ohm`, `b_us`, `tap` and `shift_deg`",
+    )
+    rating_kva: PositiveFloat | None = Field(
+        None, description="The normal rating, for all phases together"
+    )
+    rating_a: PositiveFloat | None = Field(
+        None, description="The normal rating of each phase, referred to the to bus"
+    )
+    emergency_kva: PositiveFloat | None = Field(
+        None,
+        description="The rating in restoration. `rating_kva` applies if this is absent or tighter",
+    )
+    emergency_a: PositiveFloat | None = Field(
+        None,
+        description="The current rating in restoration. `rating_a` applies if this is absent or"
+        " tighter",
+    )
     winding_shares: tuple[PositiveFloat, ...] | None = Field(
         None,
-        description="A transformer is loaded by its currents: the share of `rating_kva` that each"
-        " phase may carry at 1 pu, at the from end and then at the to end",
+        description="Makes a transformer's loading that of its most loaded winding and phase. Each"
+        " entry is the share of `rating_kva` that one phase may carry at 1 pu. List the from end's"
+        " phases, and then the to end's",
     )
     neutral: Literal["none", "from", "to", "both"] = Field(
-        "none", description="The ends at which its matrices have the neutral, after the phases"
+        "none",
+        description="The ends at which the matrices have the neutral, after the phases. A neutral"
+        " at only one end needs an `admittance`",
     )
-    aliases: tuple[Id, ...] = Field((), description="Other ids, such as those of a bank's units")
+    aliases: tuple[Id, ...] = Field(
+        (),
+        description="Other ids that faults and measurements may use, such as those of a bank's"
+        " units",
+    )
 
     @property
     def to_phases(self) -> Phases:
@@ -108,7 +182,7 @@ class Branch(Part):
 
     @property
     def conductors(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """At each end, in the order of its matrices."""
+        """The conductors at the from end and at the to end, in the order of the matrices."""
         return (
             (*self.phases, *[NEUTRAL] * (self.neutral in ("from", "both"))),
             (*self.to_phases, *[NEUTRAL] * (self.neutral in ("to", "both"))),
@@ -135,19 +209,29 @@ class Branch(Part):
 
 
 class Switch(FileModel):
-    """Takes one branch out at both ends, or disconnects one load."""
+    """A device that disconnects one branch at both ends, or one load. Give `branch` or `load`."""
 
-    id: Id
-    branch: Id | None = None
-    load: Id | None = None
-    closed: bool = True
+    id: Id = Field(description="The id, which is unique among switches")
+    branch: Id | None = Field(None, description="The branch that the switch disconnects")
+    load: Id | None = Field(None, description="The load that the switch disconnects")
+    closed: bool = Field(True, description="The normal position")
     kind: Literal["breaker", "load_break", "fuse"] = Field(
-        "load_break", description="A breaker (or recloser) has protection, and trips on a fault"
+        "load_break",
+        description="A `breaker` has protection, and trips on a fault. Use it for a recloser too",
     )
-    controller: Id | None = Field(None, description="The switch's own id unless given")
-    controlled: bool = Field(True, description="If false it has no controller, and no plan uses it")
-    fault_indicator: bool = Field(True, description="Whether it can report fault_seen")
-    sync_check: bool = Field(False, description="Whether it may join two live systems")
+    controller: Id | None = Field(
+        None,
+        description="The controller that reports and operates the switch. By default, the switch's"
+        " own id",
+    )
+    controlled: bool = Field(
+        True, description="If false, the switch has no controller, and no plan operates it"
+    )
+    fault_indicator: bool = Field(True, description="Whether the switch can report `fault_seen`")
+    sync_check: bool = Field(
+        False,
+        description="Whether the switch has a synchronism check, and so may join two live systems",
+    )
 
     @model_validator(mode="after")
     def _one_target(self) -> Self:
@@ -157,17 +241,23 @@ class Switch(FileModel):
 
 
 class AtBus(Part):
-    """Something made of legs. Powers have one entry a leg."""
+    """The base of the parts that connect to one bus: loads, shunts and sources.
 
-    bus: Id
+    A leg is one element of a wye or a delta, between two conductors. Powers have an entry for each
+    leg.
+    """
+
+    bus: Id = Field(description="The bus that the part connects to")
     connection: Literal["wye", "delta"] = Field(
         "wye",
-        description="Wye: a leg from each phase to ground. Delta: a leg from each phase to the"
-        " next, or one leg across two phases, as on a split-phase secondary",
+        description="`wye` has a leg from each phase to ground. `delta` has a leg from each phase"
+        " to the next, or one leg across two phases, as on a split-phase secondary",
     )
-    neutral: bool = Field(False, description="Its wye legs end at the bus's neutral, not at ground")
-    p_kw: PerPhase | None = None
-    q_kvar: PerPhase | None = None
+    neutral: bool = Field(
+        False, description="If true, the wye legs end at the bus's neutral, and not at ground"
+    )
+    p_kw: PerPhase | None = Field(None, description="The active power of each leg")
+    q_kvar: PerPhase | None = Field(None, description="The reactive power of each leg")
 
     @property
     def legs(self) -> tuple[tuple[int, int], ...]:
@@ -192,18 +282,34 @@ class AtBus(Part):
 
 
 class Response(FileModel):
-    """How a load's power follows its voltage, in pu of its `rated_kv`, as in OpenDSS."""
+    """How the power of a load or a generator depends on its voltage, as in OpenDSS.
 
-    model: Literal["power", "current", "impedance", "exponential", "zip"] = "power"
-    exponents: tuple[float, float] | None = Field(None, description="Of voltage, for kW and kvar")
-    zip_p: tuple[float, float, float] | None = Field(
-        None, description="The shares of kW at constant impedance, current and power"
+    Voltages are in pu of the part's `rated_kv`. Only an unbalanced network may have this.
+    """
+
+    model: Literal["power", "current", "impedance", "exponential", "zip"] = Field(
+        "power",
+        description="Constant `power`, `current` or `impedance`, or else `exponential` or `zip`",
     )
-    zip_q: tuple[float, float, float] | None = Field(None, description="The same for kvar")
-    v_max_pu: PositiveFloat = Field(1.05, description="Above this it is an impedance")
-    v_min_pu: NonNegativeFloat = Field(0.95, description="Below this it tends to an impedance")
-    v_low_pu: NonNegativeFloat = Field(0.5, description="Below this it is its nominal impedance")
-    v_cut_pu: NonNegativeFloat = Field(0.0, description="Below this it drops out")
+    exponents: tuple[float, float] | None = Field(
+        None, description="For `exponential`: the exponents of voltage for kW and for kvar"
+    )
+    zip_p: tuple[float, float, float] | None = Field(
+        None, description="For `zip`: the shares of kW at constant impedance, current and power"
+    )
+    zip_q: tuple[float, float, float] | None = Field(
+        None, description="For `zip`: the shares of kvar at constant impedance, current and power"
+    )
+    v_max_pu: PositiveFloat = Field(
+        1.05, description="Above this voltage the part acts as an impedance"
+    )
+    v_min_pu: NonNegativeFloat = Field(
+        0.95, description="Below this voltage the part tends towards an impedance"
+    )
+    v_low_pu: NonNegativeFloat = Field(
+        0.5, description="Below this voltage the part acts as its nominal impedance"
+    )
+    v_cut_pu: NonNegativeFloat = Field(0.0, description="Below this voltage the part drops out")
 
     @model_validator(mode="after")
     def _fields_of_its_model(self) -> Self:
@@ -214,23 +320,48 @@ class Response(FileModel):
 
 
 class Load(AtBus):
-    """A negative `p_kw` is net generation, and never counts as load served."""
+    """The demand at a bus. A negative `p_kw` is net generation, and never counts as load served."""
 
-    p_kw: PerPhase
-    priority: NonNegativeFloat = Field(1.0, description="The weight of each kW served")
-    rated_kv: PositiveFloat | None = Field(None, description="Across a leg; the bus's by default")
-    response: Response | None = Field(None, description="Constant power at any voltage if absent")
-    uncertainty: Uncertainty | None = None
-    min_kw: NonNegativeFloat | None = Field(None, description="It can be curtailed down to this")
+    p_kw: PerPhase = Field(description="The nominal active power of each leg")
+    priority: NonNegativeFloat = Field(
+        1.0,
+        description="The weight that planning gives to the load. A higher one is restored first",
+    )
+    rated_kv: PositiveFloat | None = Field(
+        None,
+        description="The voltage across a leg at which the load draws its nominal power. By"
+        " default, the bus's base",
+    )
+    response: Response | None = Field(
+        None, description="How the power depends on voltage. By default it is constant"
+    )
+    uncertainty: Uncertainty | None = Field(None, description="The range of the load's power")
+    min_kw: NonNegativeFloat | None = Field(
+        None, description="Makes the load curtailable, down to this power"
+    )
 
 
 class Shunt(AtBus):
-    """Constant impedance, as power drawn at 1 pu. A capacitor has a negative `q_kvar`."""
+    """A capacitor or reactor: a constant impedance, given as the power that it draws at 1 pu.
 
-    q_min_kvar: float | None = Field(None, description="With q_max_kvar, makes it a compensator")
-    q_max_kvar: float | None = None
-    control: CapacitorControl | None = Field(None, description="Makes it a switched capacitor")
-    closed: bool = Field(True, description="Only one with a `control` can be off")
+    A capacitor has a negative `q_kvar`.
+    """
+
+    q_min_kvar: float | None = Field(
+        None,
+        description="Makes the shunt a compensator: an optimal dispatch chooses what it draws at 1"
+        " pu, from this value up",
+    )
+    q_max_kvar: float | None = Field(
+        None, description="The most that a compensator may draw at 1 pu"
+    )
+    control: CapacitorControl | None = Field(
+        None,
+        description="Makes the shunt a switched capacitor. `q_kvar` is then what it draws while on",
+    )
+    closed: bool = Field(
+        True, description="Whether the shunt is on. Only a shunt with a `control` can be off"
+    )
 
     @model_validator(mode="after")
     def _ordered_limits(self) -> Self:
@@ -241,43 +372,102 @@ class Shunt(AtBus):
 
 
 class Source(AtBus):
-    """The grid holds `v_pu` behind its impedance. A generator injects while its bus is live."""
+    """A grid supply or a generator (DER).
 
-    kind: Literal["grid", "generator"] = "grid"
-    v_pu: PositiveFloat = 1.0
-    angle_deg: float = Field(0.0, description="Of phase 1. Phases 2 and 3 lag by 120 and 240")
+    A grid source holds `v_pu` behind its impedance. A generator injects `p_kw` and `q_kvar` while
+    its bus is live.
+    """
+
+    kind: Literal["grid", "generator"] = Field(
+        "grid", description="`grid` for a substation's supply, or `generator` for any DER"
+    )
+    v_pu: PositiveFloat = Field(1.0, description="The voltage that the source holds")
+    angle_deg: float = Field(
+        0.0, description="The angle of phase 1. Phases 2 and 3 lag it by 120 and 240 degrees"
+    )
     phasors: tuple[tuple[PositiveFloat, float], ...] | None = Field(
-        None, description="For an unbalanced grid: each phase's multiple of v_pu, and its degrees"
+        None,
+        description="For an unbalanced grid supply: each phase's multiple of `v_pu`, and its angle"
+        " in degrees",
     )
-    r_ohm: Matrix | None = None
-    x_ohm: Matrix | None = None
-    technology: Literal["fuel", "pv", "storage", "other"] = "other"
-    grid_forming: bool = Field(False, description="Whether it can be an island's reference")
-    rating_kw: NonNegativeFloat | None = None
-    rating_kva: NonNegativeFloat | None = None
-    energy_kwh: NonNegativeFloat | None = Field(None, description="Usable now")
-    capacity_kwh: NonNegativeFloat | None = Field(None, description="What a `soc` of 1 stands for")
-    step_kw: PositiveFloat | None = Field(None, description="The most load that it takes at once")
-    cost: Curve | None = Field(None, description="Of fuel, in any one currency")
-    emission: Curve | None = Field(None, description="In any one unit of mass")
-    p_min_kw: float | None = Field(None, description="The least that a dispatch asks for")
-    p_max_kw: float | None = Field(None, description="The most. Ratings hold as well")
-    q_min_kvar: float | None = None
-    q_max_kvar: float | None = None
-    ramp_kw_per_min: PositiveFloat | None = Field(None, description="Of its set-point, up or down")
+    r_ohm: Matrix | None = Field(
+        None, description="The resistance of a grid source, on an unbalanced network"
+    )
+    x_ohm: Matrix | None = Field(
+        None, description="The reactance of a grid source, on an unbalanced network"
+    )
+    technology: Literal["fuel", "pv", "storage", "other"] = Field(
+        "other", description="What kind of generator this is"
+    )
+    grid_forming: bool = Field(
+        False, description="Whether the source can black start an island and hold its voltage"
+    )
+    rating_kw: NonNegativeFloat | None = Field(
+        None, description="The most active power that the source can give"
+    )
+    rating_kva: NonNegativeFloat | None = Field(
+        None, description="The most apparent power that the source can give"
+    )
+    energy_kwh: NonNegativeFloat | None = Field(
+        None, description="The charge or fuel that is usable now"
+    )
+    capacity_kwh: NonNegativeFloat | None = Field(
+        None, description="The usable energy when full, which a `soc` of 1 stands for"
+    )
+    step_kw: PositiveFloat | None = Field(
+        None, description="The largest load step that the source can take"
+    )
+    cost: Curve | None = Field(
+        None, description="For dispatch: the hourly cost, in a currency that all sources share"
+    )
+    emission: Curve | None = Field(
+        None,
+        description="For dispatch: the hourly emission, in a unit of mass that all sources share",
+    )
+    p_min_kw: float | None = Field(
+        None, description="For dispatch: the least active power. For a generator it is 0 by default"
+    )
+    p_max_kw: float | None = Field(
+        None, description="For dispatch: the most active power. The ratings hold as well"
+    )
+    q_min_kvar: float | None = Field(
+        None, description="The least reactive power, for dispatch and for `holds_voltage`"
+    )
+    q_max_kvar: float | None = Field(
+        None, description="The most reactive power, for dispatch and for `holds_voltage`"
+    )
+    ramp_kw_per_min: PositiveFloat | None = Field(
+        None, description="For dispatch: how fast the set-point may move, up or down"
+    )
     controls_voltage: bool = Field(
-        False, description="An optimal power flow chooses the voltage that it holds, as at a PV bus"
+        False,
+        description="If true, `pareto` chooses the source's voltage, as at a PV bus. Otherwise a"
+        " grid source holds `v_pu`",
     )
-    rated_kv: PositiveFloat | None = Field(None, description="Across a leg; the bus's by default")
-    response: Response | None = Field(None, description="Constant power at any voltage if absent")
+    rated_kv: PositiveFloat | None = Field(
+        None,
+        description="The voltage across a leg at which the source gives its nominal power. By"
+        " default, the bus's base",
+    )
+    response: Response | None = Field(
+        None, description="How the power depends on voltage. By default it is constant"
+    )
     holds_voltage: bool = Field(
         False,
-        description="While on the grid, a generator holds `v_pu` with any reactive power from"
+        description="If true, a generator on the grid holds `v_pu`, with any reactive power from"
         " `q_min_kvar` to `q_max_kvar`",
     )
-    uncertainty: Uncertainty | None = None
-    controller: Id | None = Field(None, description="The source's own id unless given")
-    microgrid: Id | None = None
+    uncertainty: Uncertainty | None = Field(None, description="The range of the source's power")
+    controller: Id | None = Field(
+        None,
+        description="The controller that reports and operates the source. By default, the source's"
+        " own id",
+    )
+    microgrid: Id | None = Field(
+        None,
+        description="The microgrid that the source belongs to. This is only a label: plans pool"
+        " sources across microgrids",
+    )
 
     @model_validator(mode="after")
     def _grid_fields(self) -> Self:

@@ -1,4 +1,4 @@
-"""Conductors, and the checks that the parts of a network share."""
+"""The numbering of conductors, and the validation helpers that a network's parts share."""
 
 from collections.abc import Sequence
 from typing import Annotated, Literal
@@ -15,6 +15,7 @@ NEUTRAL = 4
 
 
 def check_sizes(count: int, what: str, **fields: Sequence[object] | None) -> None:
+    """Requires each list to have `count` entries, and each matrix to be `count` by `count`."""
     for name, values in fields.items():
         if values is None:
             continue
@@ -29,6 +30,10 @@ def check_distinct(phases: Sequence[int]) -> None:
 
 
 def check_range(part: FileModel, low: str, high: str, both: bool = False) -> None:
+    """Requires the field named `low` not to exceed the field named `high`.
+
+    With `both`, giving only one of the two fields is an error too.
+    """
     lowest, highest = getattr(part, low), getattr(part, high)
     if both and (lowest is None) != (highest is None):
         raise ValueError(f"give both {low} and {high}, or neither")

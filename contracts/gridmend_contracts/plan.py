@@ -1,4 +1,4 @@
-"""What the planner answers."""
+"""The plan that the planner returns, and the parts that it shares with MQTT messages."""
 
 from typing import Literal, NamedTuple, Self
 
@@ -45,12 +45,13 @@ DARK_REASONS: dict[DarkCause, str] = {
     "limit": "it would break a limit",
 }
 
-# The gap that counts as none. Load is a sum of given figures; the others come from solvers.
+# A plan is proven if its gap is at most this. Load served is an exact sum of given figures, while
+# loss and loading come from solvers and carry their tolerance.
 _PROVEN_GAP: dict[Objective, float] = {"restore": 1e-10, "loss": 1e-4, "balance": 1e-4}
 
 
 class LimitSettings(NamedTuple):
-    """What the user has asked of the limits. Each is None where they have not said."""
+    """The user's settings for limits. A field is None where the user has not given it."""
 
     v_min_pu: float | None = None
     v_max_pu: float | None = None
@@ -63,30 +64,46 @@ def default_budget_s(method: MethodName) -> float:
 
 
 class Message(BaseModel):
-    """Data that programs exchange. Unknown fields are ignored, so that fields can be added."""
+    """The base of every model that programs exchange.
+
+    Unknown fields are ignored, so that a later release can add fields.
+    """
 
     model_config = ConfigDict(frozen=True, extra="ignore", allow_inf_nan=False)
 
 
 class Step(Message):
-    switch: Id
-    action: Action
+    """One switching operation."""
+
+    switch: Id = Field(description="The switch's id")
+    action: Action = Field(description="The operation")
 
 
 class SourceStep(Message):
-    """A source starts an island, stops forming it, or follows what it has just been joined to."""
+    """A change in a source's role during a plan."""
 
-    source: Id
-    action: SourceAction
-    after_steps: int = Field(description="How many of the plan's switching steps come before it")
+    source: Id = Field(description="The source's id")
+    action: SourceAction = Field(
+        description="`start` forms an island, and `stop` ends it. `follow` hands the voltage over"
+        " to the live system that the island has just joined"
+    )
+    after_steps: int = Field(
+        description="How many of the plan's switching steps come before this one"
+    )
 
 
 class LoadStep(Message):
-    load: Id
-    p_kw: float | None = Field(description="Its new set-point. With none it is no longer curtailed")
+    """A change in the limit of a curtailable load."""
+
+    load: Id = Field(description="The load's id")
+    p_kw: float | None = Field(
+        description="The new limit. Null means that the load is no longer curtailed"
+    )
 
 
 class Violation(Message):
+    """A limit that a network state exceeds, or a rule that it breaks."""
+
     kind: Literal[
         "undervoltage",
         "overvoltage",
@@ -99,18 +116,22 @@ class Violation(Message):
         "load_step",
         "hunting",
         "runaway",
-    ]
-    elements: tuple[str, ...] = Field(description="One element, or the branches of a loop")
-    value: float | None = Field(
-        None, description="Voltage in pu, loading or unbalance as a fraction, or a step in kW"
+    ] = Field(description="What is wrong")
+    elements: tuple[str, ...] = Field(
+        description="The element concerned, or the branches of a loop"
     )
-    limit: float | None = None
+    value: float | None = Field(
+        None,
+        description="Voltage in pu, loading or unbalance as a fraction, or a load step in kW",
+    )
+    limit: float | None = Field(None, description="The limit, in the same unit as `value`")
 
     def __str__(self) -> str:
         return f"{self.kind.replace('_', ' ')} at {', '.join(self.elements)}{self.figures}"
 
     @property
     def figures(self) -> str:
+        """The value and the limit as text for people, or an empty string if there is no value."""
         if self.value is None:
             return ""
         if self.kind == "overload":
@@ -124,12 +145,21 @@ class Violation(Message):
 
 
 class Leaning(Message):
-    """Normal limits of one kind that a plan passes, under one allowance."""
+    """One kind of normal limit that a plan exceeds, with the allowance that permits it."""
 
-    allowance: Allowance
-    count: int = Field(description="How many elements pass that kind of limit")
-    worst: Violation = Field(description="The furthest, against its normal limit")
-    allowed: float | None = Field(description="What the allowance permits there. Null if anything")
+    allowance: Allowance = Field(
+        description="`emergency` and `brief` are those limits. `as_found` is a violation from"
+        " before the fault. `service` is a service transformer or a secondary, which no switching"
+        " can relieve"
+    )
+    count: int = Field(
+        description="How many elements exceed this kind of limit under this allowance"
+    )
+    worst: Violation = Field(description="The element that is furthest past its normal limit")
+    allowed: float | None = Field(
+        description="The value that the allowance permits at that element, or null if it permits"
+        " any"
+    )
 
     def __str__(self) -> str:
         form = "{:.2%}" if self.worst.kind in ("overload", "unbalance") else "{:.4g} pu"
@@ -139,149 +169,243 @@ class Leaning(Message):
 
 
 class Wait(Message):
-    """A pause for regulators and capacitors to settle, without which the next step is unsafe."""
+    """A pause in which regulators and capacitors settle. Without it the next step is unsafe."""
 
-    after_steps: int = Field(description="How many of the plan's switching steps come before it")
-    seconds: float = Field(description="The most that they should need")
+    after_steps: int = Field(
+        description="How many of the plan's switching steps come before the pause"
+    )
+    seconds: float = Field(description="The longest that the devices should need")
 
 
 class Dark(Message):
-    """Loads that a plan leaves without supply, for one cause."""
+    """The loads that a plan leaves without supply for one cause."""
 
-    cause: DarkCause
-    reason: str = Field(description="The cause in words, which may change")
-    loads: tuple[Id, ...]
-    notes: tuple[str, ...] = Field((), description="For a limit: which, where that is known")
+    cause: DarkCause = Field(description="Why the loads have no supply")
+    reason: str = Field(description="The cause in words, which may change between releases")
+    loads: tuple[Id, ...] = Field(description="The ids of the loads")
+    notes: tuple[str, ...] = Field(
+        (),
+        description="For the cause `limit`: which limit forbids each of up to three further closes,"
+        " where that is known",
+    )
 
 
 class WorstCase(Message):
-    """The demands, within their ranges and budget, that bring the last state nearest to a limit."""
+    """The demands, within their ranges, that bring a plan's final state nearest to a limit."""
 
     holds: bool = Field(
-        description="If false, the risk was there before the plan, which does not add to it"
+        description="False if a limit can be exceeded. That risk was there before the plan, and the"
+        " plan does not add to it"
     )
-    limit: Violation = Field(description="The one with the least of its headroom left")
-    margin: float = Field(description="To that limit, in its own unit. Negative if it is past it")
+    limit: Violation = Field(description="The limit that has the least of its headroom left")
+    margin: float = Field(
+        description="The distance to that limit, in the limit's unit. It is negative past the limit"
+    )
     deviating: int = Field(description="How many loads and sources are off their nominal power")
     factors: dict[str, float] = Field(
-        description="Multiples of nominal power, by element, for the 20 of those that move the most"
+        description="The multiple of nominal power for each of the 20 elements that deviate most"
     )
 
 
 class Output(Message):
-    p_kw: float
-    q_kvar: float
+    """The power that a source gives."""
+
+    p_kw: float = Field(description="Active power")
+    q_kvar: float = Field(description="Reactive power")
 
 
 class Island(Message):
-    reference: Id = Field(description="The source that forms its voltage. The others follow")
-    served_kw: float
-    outputs: dict[str, Output] = Field(description="At the end, by source")
+    """A part of the network that DER supply with no grid."""
+
+    reference: Id = Field(
+        description="The source that holds the island's voltage. The other sources follow it"
+    )
+    served_kw: float = Field(description="The load that the island serves")
+    outputs: dict[str, Output] = Field(
+        description="The output of each source at the end, by its id"
+    )
 
 
 class IslandSolve(Message):
-    """A method's work on one island. Its figures hold for that island's tree only."""
+    """The result of the method `sdp` or `milp` for one island.
 
-    reference: Id
-    solver: str
-    objectives: tuple[float, ...] = Field(description="The model's, at each iteration")
+    The figures hold only for the radial topology that was chosen for the island.
+    """
+
+    reference: Id = Field(description="The source that holds the island's voltage")
+    solver: str = Field(description="The name of the solver")
+    objectives: tuple[float, ...] = Field(description="The model's objective at each iteration")
     criterion_holds: bool | None = Field(
-        None, description="The loads served meet the optimality criterion of Wang et al."
+        None, description="True if the loads served meet the optimality criterion of Wang et al."
     )
-    dropped: tuple[Id, ...] = Field((), description="Switches of loads that the checker refused")
+    dropped: tuple[Id, ...] = Field(
+        (), description="The switches of loads that the model chose and the AC checker refused"
+    )
     rank_ratio: float | None = Field(
-        None, description="The OPF's worst second eigenvalue over the first: 0 is exact"
+        None,
+        description="The largest ratio of second to first eigenvalue in the optimal power flow. At"
+        " 0 the relaxation is exact",
     )
-    outputs: dict[str, Output] = Field({}, description="The OPF's, by source. Not set-points")
+    outputs: dict[str, Output] = Field(
+        {}, description="Each source's output in the optimal power flow. These are not set-points"
+    )
     v_range_pu: tuple[float, float] | None = Field(
-        None, description="The lowest and highest of the OPF's recovered voltages, to ground"
+        None, description="The lowest and the highest voltage to ground in the optimal power flow"
     )
 
 
 class Relaxed(Message):
-    """What came of a relaxation of the whole network."""
+    """The result of the method `misocp` or `qc`, which relaxes the whole network's power flow."""
 
-    finished: bool = Field(description="It was solved to optimality within the budget")
+    finished: bool = Field(
+        description="True if the relaxation was solved to optimality within the budget"
+    )
     topology: Topology = Field(
-        description="Its best topology is the plan's, passed but is worse, failed, or is absent"
+        description="What became of the relaxation's best topology. `taken`: the plan uses it."
+        " `beaten`: the search found a better one. `repaired`: it failed the AC check, and the"
+        " search mended it. `none`: there was none"
     )
 
 
 class Iteration(Message):
-    """Bounds on the weighted load that is served in the worst case, in a linear model."""
+    """One iteration of the method `ccg`, with its bounds on the worst-case weighted load.
 
-    whole_loads: bool = Field(description="If false, a fraction of a dark load may be picked up")
-    lower: float | None = Field(description="Absent until some switching holds in every scenario")
-    upper: float
-    scenarios: int = Field(description="In the master problem, with the nominal one")
+    The bounds hold in the method's linear model of the network.
+    """
+
+    whole_loads: bool = Field(
+        description="If false, the model may pick up a fraction of a dark load"
+    )
+    lower: float | None = Field(
+        description="The lower bound. It is null until some switching holds in every scenario"
+    )
+    upper: float = Field(description="The upper bound")
+    scenarios: int = Field(
+        description="How many scenarios the master problem has, the nominal one included"
+    )
 
 
 class ChanceSolve(Message):
-    """The figures of the chance-constrained method."""
+    """The result of the method `chance`."""
 
-    samples: int = Field(description="Zero where nothing is uncertain")
-    epsilon: float = Field(description="The chance of an imbalance that the samples assure")
-    margin_kw: float | None = Field(description="The least of any rated branch, in the model")
-    ac_margin_kw: float | None = Field(description="The same in AC, at the forecast")
-    relaxed_bound: float | None = Field(description="No plan within the model has more objective")
-    fractions: int = Field(description="How many statuses the relaxation left between 0 and 1")
-    rounding: Rounding = Field(
-        description="The state is rounded at the threshold, rounded down, or repaired by the search"
+    samples: int = Field(
+        description="How many samples of demand were drawn. It is 0 where nothing is uncertain"
     )
-    repairs: int = Field(description="Rounds of further curtailment after a failure in AC")
-    ac_samples: int = Field(description="The fresh samples that the last state passed in AC")
+    epsilon: float = Field(
+        description="The bound that the samples give on the probability that some bus lacks power"
+    )
+    margin_kw: float | None = Field(
+        description="The least spare capacity of any rated branch, in the method's model"
+    )
+    ac_margin_kw: float | None = Field(
+        description="The least spare capacity by AC power flow, at the forecast demand"
+    )
+    relaxed_bound: float | None = Field(
+        description="The objective that no plan within the model can beat"
+    )
+    fractions: int = Field(
+        description="How many on/off statuses the relaxation left between 0 and 1"
+    )
+    rounding: Rounding = Field(
+        description="How those statuses were made whole: rounded at the threshold, rounded down, or"
+        " repaired by the search"
+    )
+    repairs: int = Field(
+        description="How many rounds of further curtailment the AC check made necessary"
+    )
+    ac_samples: int = Field(description="How many fresh samples the final state passed in AC")
 
 
 class Method(Message):
-    name: MethodName
-    islands: tuple[IslandSolve, ...] = ()
-    relaxed: Relaxed | None = None
-    iterations: tuple[Iteration, ...] = ()
-    chance: ChanceSolve | None = None
-    warnings: tuple[str, ...] = ()
+    """What a published method reports about its solve."""
+
+    name: MethodName = Field(description="The method")
+    islands: tuple[IslandSolve, ...] = Field(
+        (), description="From `sdp` and `milp`: the result for each island"
+    )
+    relaxed: Relaxed | None = Field(
+        None, description="From `misocp` and `qc`: the result of the relaxation"
+    )
+    iterations: tuple[Iteration, ...] = Field(
+        (), description="From `ccg`: the bounds at each iteration"
+    )
+    chance: ChanceSolve | None = Field(None, description="From `chance`: the risk and the margins")
+    warnings: tuple[str, ...] = Field(
+        (), description="Sentences on anything that weakens the result"
+    )
 
 
 class Plan(Message):
-    """A switching order that has passed the AC checker."""
+    """A switching order that has passed the AC checker, with the state that it leads to."""
 
-    id: str | int = ""
+    id: str | int = Field("", description="The id of the case, as given in `--cases`")
     open: tuple[str, ...] = Field(description="Every switch that is open at the end")
-    steps: tuple[Step, ...]
-    served_kw: float = Field(description="Nominal load with supply at the end")
-    loss_kw: float
-    operations: int
-    goal: Objective = Field("restore", description="Which objective the plan is for")
+    steps: tuple[Step, ...] = Field(description="The switching operations, in order")
+    served_kw: float = Field(
+        description="The nominal load that has supply at the end. Net generation does not count as"
+        " load"
+    )
+    loss_kw: float = Field(description="The loss at the end")
+    operations: int = Field(description="The number of switching operations")
+    goal: Objective = Field("restore", description="What the plan optimises")
     objective: float = Field(
-        description="By goal: priority-weighted kW served, loss in kW, or the highest loading"
+        description="The value reached: weighted load for `restore`, kW for `loss`, or the highest"
+        " loading for `balance`"
     )
     bound: float = Field(
-        description="No plan serves more; for loss and balance, none that serves as much is lower"
+        description="For `restore`, no plan serves more. For `loss` and `balance`, no plan that"
+        " serves as much is lower, and 0 means that no bound is known"
     )
-    gap: float = Field(0.0, description="From objective to bound, over the larger of the two")
-    proven: bool = Field(description="The objective meets the bound")
-    solve_ms: float
+    gap: float = Field(
+        0.0,
+        description="The distance from `objective` to `bound`, divided by the larger of the two",
+    )
+    proven: bool = Field(
+        description="True if the objective meets the bound, which for `loss` and `balance` is"
+        " within 0.01%"
+    )
+    solve_ms: float = Field(description="The time for all the work on the case, without start-up")
     violations: tuple[Violation, ...] = Field(
-        (), description="Limits exceeded beforehand that no permitted switching can mend"
+        (),
+        description="The worst 20 violations that remain: as-found ones, and those that no"
+        " permitted switching can mend",
     )
-    leans_on: tuple[Leaning, ...] = Field((), description="The normal limits that it passes")
-    dark: tuple[Dark, ...] = Field((), description="From `gridmend solve`: the loads left dark")
-    waits: tuple[Wait, ...] = ()
-    taps: dict[str, int] = Field({}, description="At the end, by regulator")
-    capacitors: dict[str, bool] = Field({}, description="Whether each is on at the end")
-    worst_case: WorstCase | None = Field(None, description="Set where demands have ranges")
-    curtailed: dict[str, float] = Field({}, description="The set-point in kW, by curtailed load")
+    leans_on: tuple[Leaning, ...] = Field(
+        (), description="The normal limits that the plan exceeds, and what allows that"
+    )
+    dark: tuple[Dark, ...] = Field(
+        (), description="The loads left without supply, grouped by cause"
+    )
+    waits: tuple[Wait, ...] = Field((), description="The pauses for regulators and capacitors")
+    taps: dict[str, int] = Field({}, description="The tap of each regulator at the end, by its id")
+    capacitors: dict[str, bool] = Field(
+        {}, description="Whether each switched capacitor is on at the end, by its id"
+    )
+    worst_case: WorstCase | None = Field(
+        None, description="The nearest approach to a limit, where demands have ranges"
+    )
+    curtailed: dict[str, float] = Field(
+        {}, description="The final limit in kW of each curtailed load, by its id"
+    )
     pickup_kw: dict[str, float] = Field(
-        {}, description="If any, the set-points during the steps, in place of `curtailed`"
+        {},
+        description="The limits that hold during the switching, where they differ from `curtailed`",
     )
     raises: tuple[LoadStep, ...] = Field(
-        (), description="After the last step, one at a time, from `pickup_kw` to `curtailed`"
+        (),
+        description="The moves that take the limits from `pickup_kw` to `curtailed`, one at a time,"
+        " after the last switching step",
     )
-    source_steps: tuple[SourceStep, ...] = ()
-    islands: tuple[Island, ...] = ()
-    method: Method | None = Field(None, description="Set where the default planner was not used")
+    source_steps: tuple[SourceStep, ...] = Field(
+        (), description="The starts, stops and hand-overs of sources"
+    )
+    islands: tuple[Island, ...] = Field((), description="The islands that run at the end")
+    method: Method | None = Field(
+        None, description="The published method's own report. It is null for the default method"
+    )
 
     def with_bound(self, bound: float) -> Self:
-        """The plan with this valid bound, and the `gap` and `proven` that follow from it."""
+        """Returns a copy with this bound, and with the `gap` and `proven` that follow from it."""
         bound = (max if self.goal == "restore" else min)(float(bound), self.objective)
         gap = abs(bound - self.objective) / (max(abs(bound), abs(self.objective)) or 1.0)
         proven = gap <= _PROVEN_GAP[self.goal]
@@ -289,7 +413,7 @@ class Plan(Message):
 
     @property
     def sequence(self) -> list[Step | SourceStep]:
-        """The steps at switches and at sources together, in order."""
+        """The switching steps and the sources' steps, merged in the order in which they run."""
         merged: list[Step | SourceStep] = [*self.steps]
         for step in reversed(self.source_steps):
             merged.insert(step.after_steps, step)

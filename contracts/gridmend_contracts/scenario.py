@@ -21,17 +21,18 @@ Indicator = Literal["working", "blind", "jumpy"]
 
 
 class _Timed(FileModel):
-    at_s: Seconds = Field(description="Seconds from the start of the scenario")
+    at_s: Seconds = Field(description="The time in seconds from the start of the scenario")
 
 
 class _Change(_Timed):
-    """Sets some of a device's optional fields. Those not given stay as they are."""
+    """The base of events that set some fields of a device, and leave the others as they are."""
 
     @classmethod
     def _settable(cls) -> list[str]:
         return [name for name, field in cls.model_fields.items() if field.default is None]
 
     def changes(self) -> dict[str, object]:
+        """Returns the fields that this event sets, by name."""
         return self.model_dump(include=set(self._settable()), exclude_none=True)
 
     @model_validator(mode="after")
@@ -42,80 +43,102 @@ class _Change(_Timed):
 
 
 class Fault(_Timed):
-    """A short circuit. On a grid source, it is the loss of the upstream supply."""
+    """A short circuit occurs. A fault on a grid source means that the upstream supply is lost."""
 
     kind: Literal["fault"] = "fault"
-    element: Element
-    permanent: bool = Field(True, description="A momentary fault clears once it is de-energised")
+    element: Element = Field(
+        description="The faulted element, as KIND:ID. A branch may be named by an alias"
+    )
+    permanent: bool = Field(
+        True, description="If false, the fault is momentary, and clears once it is de-energised"
+    )
     reported: bool = Field(
-        True, description="A fault report locates a permanent fault; if false, the service must"
+        True,
+        description="Whether a fault report names a permanent fault. If false, the service must"
+        " locate it",
     )
 
 
 class Repair(_Timed):
-    """A crew clears the fault at an element, and reports that."""
+    """A crew repairs a fault, replaces any fuse that the fault blew, and reports the repair."""
 
     kind: Literal["repair"] = "repair"
-    element: Element
+    element: Element = Field(
+        description="The repaired element, as KIND:ID, or a fuse to replace, as `switch:ID`"
+    )
 
 
 class Supply(_Timed):
-    """A grid source is lost, or returns."""
+    """A grid source's upstream supply is lost, or returns. A lost supply reads 0 pu."""
 
     kind: Literal["supply"] = "supply"
-    source: Id
-    available: bool
+    source: Id = Field(description="The grid source's id")
+    available: bool = Field(description="False when the supply is lost, and true when it returns")
 
 
 class Operate(_Timed):
     """Someone operates a switch by hand."""
 
     kind: Literal["operate"] = "operate"
-    switch: Id
-    action: Action
+    switch: Id = Field(description="The switch's id")
+    action: Action = Field(description="The operation")
 
 
 class Flags(_Change):
-    """A switch's flags change. Those not given stay as they are."""
+    """A switch's tags or its local control change. A flag that is not given stays as it is."""
 
     kind: Literal["flags"] = "flags"
-    switch: Id
-    tagged: bool | None = None
-    hot_line: bool | None = None
-    remote: bool | None = Field(None, description="False puts it under local control")
+    switch: Id = Field(description="The switch's id")
+    tagged: bool | None = Field(None, description="Puts a tag on, or takes it off")
+    hot_line: bool | None = Field(None, description="Puts a hot-line tag on, or takes it off")
+    remote: bool | None = Field(None, description="False puts the switch under local control")
 
 
 class Stuck(_Timed):
-    """A switch stops obeying commands, without saying so. Protection and hands still move it."""
+    """A switch silently stops obeying commands. Protection and crews can still move it."""
 
     kind: Literal["stuck"] = "stuck"
-    switch: Id
-    stuck: bool = True
+    switch: Id = Field(description="The switch's id")
+    stuck: bool = Field(True, description="False makes the switch obey again")
 
 
 class Generator(_Change):
-    """Something changes at a generator. What is not given stays as it is."""
+    """A generator's condition changes. A field that is not given stays as it is."""
 
     kind: Literal["generator"] = "generator"
-    source: Id
-    tagged: bool | None = None
-    remote: bool | None = Field(None, description="False puts it under local control")
-    stuck: bool | None = Field(None, description="It ignores commands, without saying so")
-    failed: bool | None = Field(None, description="It trips for good; false mends and refuels it")
-    role: Role | None = Field(None, description="Set by hand, with no set-points")
+    source: Id = Field(description="The generator's id")
+    tagged: bool | None = Field(None, description="Puts a tag on, or takes it off")
+    remote: bool | None = Field(None, description="False puts the generator under local control")
+    stuck: bool | None = Field(
+        None, description="True makes the generator silently ignore commands"
+    )
+    failed: bool | None = Field(
+        None,
+        description="True trips the generator and keeps it off. False mends it, and refills an"
+        " empty store",
+    )
+    role: Role | None = Field(
+        None, description="A role that someone sets by hand, with no set-points"
+    )
 
 
 class _Automatic(_Change):
-    auto: bool | None = Field(None, description="False puts it in manual, which it reports")
-    stuck: bool | None = Field(None, description="It does not move by itself, without saying so")
+    """The base of events at a regulator or a switched capacitor."""
+
+    auto: bool | None = Field(
+        None, description="False puts the device in manual, and it reports that"
+    )
+    stuck: bool | None = Field(
+        None, description="True stops the device from moving by itself, and it does not report that"
+    )
 
 
 class RegulatorChange(_Automatic):
-    """Something changes at a regulator. What is not given stays as it is."""
+    """A regulator's condition changes. A field that is not given stays as it is."""
 
     kind: Literal["regulator"] = "regulator"
-    regulator: Id
-    tap: int | None = Field(None, description="Set by hand")
+    regulator: Id = Field(description="The regulator's id")
+    tap: int | None = Field(None, description="A tap that someone sets by hand")
 
     @property
     def device(self) -> str:
@@ -127,11 +150,11 @@ class RegulatorChange(_Automatic):
 
 
 class CapacitorChange(_Automatic):
-    """Something changes at a switched capacitor. What is not given stays as it is."""
+    """A switched capacitor's condition changes. A field that is not given stays as it is."""
 
     kind: Literal["capacitor"] = "capacitor"
-    capacitor: Id
-    closed: bool | None = Field(None, description="Set by hand")
+    capacitor: Id = Field(description="The shunt's id")
+    closed: bool | None = Field(None, description="A position that someone sets by hand")
 
     @property
     def device(self) -> str:
@@ -146,13 +169,15 @@ ControlChange = RegulatorChange | CapacitorChange
 
 
 class Controller(_Timed):
-    """A controller goes offline, or comes back."""
+    """A controller goes offline, or comes back and reports its devices."""
 
     kind: Literal["controller"] = "controller"
-    controller: Id
-    online: bool
+    controller: Id = Field(description="The controller's id")
+    online: bool = Field(description="False takes the controller offline, and true brings it back")
     on_close: bool = Field(
-        False, description="It goes offline only as it obeys its next close, before it can report"
+        False,
+        description="If true, the controller stays online until its next close command. It obeys"
+        " that, and dies before it can report",
     )
 
     @model_validator(mode="after")
@@ -163,22 +188,28 @@ class Controller(_Timed):
 
 
 class Sensor(_Change):
-    """A switch's sensors fail, or are mended. Those not given stay as they are."""
+    """A switch's sensors fail, or are mended. A field that is not given stays as it is."""
 
     kind: Literal["sensor"] = "sensor"
-    switch: Id
-    position_known: bool | None = Field(None, description="False makes it report `unknown`")
+    switch: Id = Field(description="The switch's id")
+    position_known: bool | None = Field(
+        None, description="False makes the switch report its position as `unknown`"
+    )
     indicator: Indicator | None = Field(
-        None, description="A blind one misses every fault; a jumpy one also shows those elsewhere"
+        None,
+        description="A `blind` fault indicator misses every fault. A `jumpy` one also shows faults"
+        " that are elsewhere",
     )
 
 
 class Clock(_Timed):
-    """A controller's clock is set wrong, for its timestamps and for the expiry of commands."""
+    """A controller's clock is set wrong, which shifts its timestamps and its commands' expiry."""
 
     kind: Literal["clock"] = "clock"
-    controller: Id
-    offset_s: Annotated[float, Strict(), Field(ge=-100 * _YEAR_S, le=100 * _YEAR_S)]
+    controller: Id = Field(description="The controller's id")
+    offset_s: Annotated[float, Strict(), Field(ge=-100 * _YEAR_S, le=100 * _YEAR_S)] = Field(
+        description="How far the clock is ahead. A negative value puts it behind"
+    )
 
 
 Event = Annotated[
@@ -198,15 +229,30 @@ Event = Annotated[
 
 
 class ProfilePoint(_Timed):
-    factor: Annotated[float, Strict(), Field(ge=0, le=100)]
+    """One point of a profile."""
+
+    factor: Annotated[float, Strict(), Field(ge=0, le=100)] = Field(
+        description="The multiple of nominal power at that time"
+    )
 
 
 class Profile(FileModel):
-    """A factor on load or generation: linear between points, and level before and after them."""
+    """A factor that scales load or generation over time.
 
-    loads: tuple[Id, ...] = Field((), description="Every load, unless these or sources are given")
-    sources: tuple[Id, ...] = Field((), description="Generators whose available output it scales")
-    points: tuple[ProfilePoint, ...] = Field(min_length=1)
+    The factor is linear between points, and constant before the first and after the last.
+    """
+
+    loads: tuple[Id, ...] = Field(
+        (),
+        description="The loads that are scaled. With neither `loads` nor `sources`, every load is"
+        " scaled",
+    )
+    sources: tuple[Id, ...] = Field(
+        (), description="The generators whose available output is scaled"
+    )
+    points: tuple[ProfilePoint, ...] = Field(
+        min_length=1, description="The points, in rising order of time"
+    )
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -223,46 +269,76 @@ class Profile(FileModel):
 
 
 class Run(FileModel):
-    """One playing of the scenario by the demo, which sets the service up for it."""
+    """One of several runs of a scenario that the demo compares, with the service's settings."""
 
-    description: str
-    method: MethodName | None = None
-    load_range: Share | None = None
-    generation_range: Share | None = None
-    breaks_limit: bool = Field(False, description="The demo expects a limit to be exceeded in it")
+    description: str = Field(description="The text that the demo prints before the run")
+    method: MethodName | None = Field(None, description="The service's setting `method`")
+    load_range: Share | None = Field(None, description="The service's setting `load_range`")
+    generation_range: Share | None = Field(
+        None, description="The service's setting `generation_range`"
+    )
+    breaks_limit: bool = Field(
+        False,
+        description="If true, the demo requires a limit to be exceeded in this run. Otherwise none"
+        " may be",
+    )
 
     def settings(self) -> dict[str, object]:
-        """The service's settings that it gives, by their names."""
+        """Returns the service's settings that this run gives, by name."""
         return self.model_dump(exclude={"description", "breaks_limit"}, exclude_none=True)
 
 
 class Scenario(FileModel):
-    format: Literal["gridmend-scenario"] = "gridmend-scenario"
-    version: Literal[1] = 1
-    description: str = ""
-    network: str = Field(min_length=1, description="A bundled name, or a path from this file")
-    overlay: str | None = Field(None, min_length=1, description="A path from this file")
-    events: tuple[Event, ...] = Field((), description="Those at one time run in this order")
-    profiles: tuple[Profile, ...] = Field((), description="Factors on the same load multiply")
-    runs: tuple[Run, ...] = Field((), max_length=10, description="For the demo to compare")
-    measurement_interval_s: Period = 5.0
+    """A script for the simulator: a network, how its devices behave, and what happens when."""
+
+    format: Literal["gridmend-scenario"] = Field(
+        "gridmend-scenario", description="Identifies the kind of file"
+    )
+    version: Literal[1] = Field(1, description="The version of the file format")
+    description: str = Field("", description="The text that the demo prints at the start")
+    network: str = Field(
+        min_length=1, description="The name of a bundled feeder, or a path relative to this file"
+    )
+    overlay: str | None = Field(
+        None, min_length=1, description="The path of an overlay, relative to this file"
+    )
+    events: tuple[Event, ...] = Field(
+        (), description="What happens. Events with the same time run in the order of this list"
+    )
+    profiles: tuple[Profile, ...] = Field(
+        (), description="How load and generation vary. Factors on the same load multiply"
+    )
+    runs: tuple[Run, ...] = Field(
+        (), max_length=10, description="The runs that the demo plays and compares"
+    )
+    measurement_interval_s: Period = Field(5.0, description="The time between measurements")
     metered: bool = Field(True, description="If false, only the grid sources' voltage is measured")
-    operating_time_s: Seconds = Field(0.1, description="From a command to its being obeyed")
+    operating_time_s: Seconds = Field(0.1, description="How long a device takes to obey a command")
     trip_time_s: Seconds = Field(0.05, description="How long a fault is fed before a breaker trips")
-    overload_time_s: Seconds = Field(2.0, description="How long a reference bears an overload")
+    overload_time_s: Seconds = Field(
+        2.0, description="How long an island's reference source bears an overload before it trips"
+    )
     reclose_s: tuple[Period, ...] = Field(
-        (), max_length=4, description="How long a tripped breaker waits before each reclose"
+        (),
+        max_length=4,
+        description="How long a tripped breaker waits before each of up to four recloses",
     )
     cold_load_factor: Annotated[float, Strict(), Field(ge=1, le=10)] = Field(
-        1.0, description="On a load that a command brings back after an outage"
+        1.0,
+        description="The multiple of its usual power that a load draws when a command restores it"
+        " after an outage",
     )
-    cold_load_time_s: Seconds = Field(900.0, description="How long that lasts")
-    duration_s: Period | None = Field(None, description="It runs until stopped unless given")
+    cold_load_time_s: Seconds = Field(900.0, description="How long the cold load lasts")
+    duration_s: Period | None = Field(
+        None, description="How long the scenario runs. By default, until it is stopped"
+    )
     brief_v_max: Annotated[float, Strict(), Field(gt=0, le=2)] | None = Field(
-        None, description="The brief limit in pu, for the judge of commands and the demo's service"
+        None,
+        description="The highest voltage in pu that the simulator accepts just after a step, before"
+        " the taps move. The demo gives it to the service too",
     )
     critical_loads: tuple[Id, ...] = Field(
-        (), description="The demo fails unless islands supply all of these at one time"
+        (), description="Loads that islands must all supply at one time, or the demo fails"
     )
 
     @model_validator(mode="after")
@@ -278,7 +354,10 @@ def read_scenario(path: Path) -> Scenario:
 
 
 def controller_of(source: Source) -> str | None:
-    """A generator has a controller if it is grid-forming, or has a rating and is not PV."""
+    """Returns the id of a source's controller in the simulator, or None if it has none.
+
+    A generator has a controller if it is grid-forming, or if it has a rating and is not PV.
+    """
     rated = source.rating_kw is not None or source.rating_kva is not None
     if source.kind == "generator" and (
         source.grid_forming or (rated and source.technology != "pv")

@@ -23,6 +23,7 @@ SET_POINTS = ("p_kw", "q_kvar", "droop_kw")
 
 
 def topic_level(name: str) -> str:
+    """Returns the name unchanged, or raises `ValueError` if a topic level cannot hold it."""
     if set(name) & set("/+#"):
         raise ValueError(f"{name!r} cannot be in a Sparkplug topic: it holds /, + or #")
     return name
@@ -39,9 +40,12 @@ Code = Annotated[bool | int | str, BeforeValidator(_code)]
 
 
 class Point(FileModel):
-    """One metric. Its name alone stands for the table with every default."""
+    """One Sparkplug metric.
 
-    metric: Id
+    Wherever a metric is mapped, its name alone is short for a table that has only `metric`.
+    """
+
+    metric: Id = Field(description="The metric's name")
 
     @model_validator(mode="before")
     @classmethod
@@ -58,15 +62,19 @@ class Point(FileModel):
 
 
 class Flag(Point):
-    """A boolean, or a number that is 0 or 1."""
+    """A metric that is a boolean, or a number that is 0 or 1."""
 
-    invert: bool = False
+    invert: bool = Field(
+        False, description="If true, the metric means the opposite of gridmend's field"
+    )
 
 
 class Scaled(Point):
-    """A number. The metric times `scale` is in gridmend's unit."""
+    """A metric that is a number."""
 
-    scale: float = 1.0
+    scale: float = Field(
+        1.0, description="The factor that turns the metric's value into gridmend's unit"
+    )
 
     @model_validator(mode="after")
     def _not_zero(self) -> Self:
@@ -76,10 +84,11 @@ class Scaled(Point):
 
 
 class Coded(Point):
-    """A metric whose values stand for the names of this table's other fields."""
+    """The base of metrics whose values are codes. Each further field gives one meaning's code."""
 
     @property
     def meanings(self) -> dict[Any, str]:
+        """The name of the meaning, by its code."""
         return {code: name for name, code in self if name != "metric" and code is not None}
 
     @model_validator(mode="after")
@@ -91,11 +100,17 @@ class Coded(Point):
 
 
 class PositionPoint(Coded):
-    """A double point is `open = 1, closed = 2, moving = 0`. Any other value means unknown."""
+    """A metric that gives a switch's position. A value that is not listed means unknown.
 
-    open: Code = False
-    closed: Code = True
-    moving: Code | None = None
+    Give both `open` and `closed`, or neither. True and false match 1 and 0. A double point is `open
+    = 1, closed = 2, moving = 0`.
+    """
+
+    open: Code = Field(False, description="The value that means open")
+    closed: Code = Field(True, description="The value that means closed")
+    moving: Code | None = Field(
+        None, description="The value that means that the contacts are travelling"
+    )
 
     @model_validator(mode="after")
     def _both_or_neither(self) -> Self:
@@ -106,33 +121,47 @@ class PositionPoint(Coded):
 
 
 class RolePoint(Coded):
-    off: Code = "off"
-    forming: Code = "forming"
-    following: Code = "following"
+    """A metric that gives or sets a source's role."""
+
+    off: Code = Field("off", description="The value that means off")
+    forming: Code = Field("forming", description="The value that means grid-forming")
+    following: Code = Field("following", description="The value that means grid-following")
 
 
 class TripPoint(Coded):
-    none: Code = "none"
-    fault: Code = "fault"
-    overload: Code = "overload"
-    failure: Code = "failure"
+    """A metric that says why protection stopped a source."""
+
+    none: Code = Field("none", description="The value that means no trip")
+    fault: Code = Field("fault", description="The value that means a trip on a fault")
+    overload: Code = Field("overload", description="The value that means a trip on overload")
+    failure: Code = Field("failure", description="The value that means that the source has failed")
 
 
 class Write(Point):
-    value: Code = True
+    """A metric and the value that a command writes to it."""
+
+    value: Code = Field(True, description="The value to write")
 
 
 class Guards(FileModel):
-    """What lets a node drop a command that is repeated, outdated or late."""
+    """The metrics by which a node can drop a command that is repeated, outdated or late."""
 
-    command_id: Point | None = Field(None, description="Text that differs for each command")
-    epoch: Point | None = Field(None, description="Rises at each start of the service")
-    expires_at: Point | None = Field(None, description="Milliseconds since 1970, in UTC")
+    command_id: Point | None = Field(
+        None, description="Receives text that differs for each command"
+    )
+    epoch: Point | None = Field(
+        None, description="Receives a number that rises at each start of the service"
+    )
+    expires_at: Point | None = Field(
+        None, description="Receives the command's expiry, in milliseconds since 1970 in UTC"
+    )
 
 
 class SwitchCommands(Guards):
-    open: Write
-    close: Write
+    """The metrics that a command to a switch writes."""
+
+    open: Write = Field(description="What is written to open the switch")
+    close: Write = Field(description="What is written to close the switch")
 
     @model_validator(mode="after")
     def _differ(self) -> Self:
@@ -142,49 +171,84 @@ class SwitchCommands(Guards):
 
 
 class SourceCommands(Guards):
-    role: RolePoint
-    p_kw: Scaled
-    q_kvar: Scaled
-    droop_kw: Scaled = Field(description="0 means that there are no set-points")
-    v_pu: Scaled | None = None
+    """The metrics that a command to a source writes."""
+
+    role: RolePoint = Field(description="Receives the role")
+    p_kw: Scaled = Field(description="Receives the active power set-point")
+    q_kvar: Scaled = Field(description="Receives the reactive power set-point")
+    droop_kw: Scaled = Field(
+        description="Receives the droop. A value of 0 means that there are no set-points"
+    )
+    v_pu: Scaled | None = Field(None, description="Receives the voltage to hold while forming")
 
 
 class LoadCommands(Guards):
-    limited: Flag = Field(description="False lifts the limit, and `p_kw` is then not written")
-    p_kw: Scaled
+    """The metrics that a command to a curtailable load writes."""
+
+    limited: Flag = Field(
+        description="Receives whether a limit applies. False lifts the limit, and `p_kw` is then"
+        " not written"
+    )
+    p_kw: Scaled = Field(description="Receives the limit")
 
 
 class Entry(FileModel):
-    group: Level | None = Field(None, description="The file's own unless given")
-    node: Level
-    device: Level | None = Field(None, description="With none, the metrics are the node's own")
+    """The base of the mapping's entries, which says where in Sparkplug the metrics are."""
+
+    group: Level | None = Field(
+        None, description="The Sparkplug group. By default, the file's `group`"
+    )
+    node: Level = Field(description="The edge node")
+    device: Level | None = Field(
+        None, description="The Sparkplug device. Without one, the metrics are the node's own"
+    )
 
 
 class _Device(Entry):
-    ids: tuple[Id, ...] = Field(min_length=1, description="Ids, or patterns with * and ?")
-    remote: Flag | None = None
+    ids: tuple[Id, ...] = Field(
+        min_length=1, description="The ids in the network, or patterns with `*` and `?`"
+    )
+    remote: Flag | None = Field(None, description="False while the device is under local control")
 
 
 class _Switchgear(_Device):
-    tagged: Flag | None = None
-    command_id: Point | None = Field(None, description="The last command that it carried out")
+    tagged: Flag | None = Field(None, description="True while the device must not be operated")
+    command_id: Point | None = Field(
+        None, description="The id of the last command that the device carried out"
+    )
 
 
 class SwitchEntry(_Switchgear):
-    position: PositionPoint
-    lockout: Flag | None = None
-    fault_seen: Flag | None = None
-    hot_line: Flag | None = None
-    command: SwitchCommands | None = Field(None, description="With none, it is only watched")
+    """The metrics of one or more switches."""
+
+    position: PositionPoint = Field(description="The position of the contacts")
+    lockout: Flag | None = Field(
+        None, description="True once protection has tripped the switch and stopped reclosing"
+    )
+    fault_seen: Flag | None = Field(
+        None, description="True once fault current has passed through the switch"
+    )
+    hot_line: Flag | None = Field(None, description="True while the switch has a hot-line tag")
+    command: SwitchCommands | None = Field(
+        None, description="How to command the switch. Without this it is only watched"
+    )
 
 
 class SourceEntry(_Switchgear):
-    role: RolePoint
-    p_kw: Scaled | None = Field(None, description="The set-point in force, not the output")
-    q_kvar: Scaled | None = None
-    droop_kw: Scaled | None = None
-    trip: TripPoint | None = None
-    command: SourceCommands | None = Field(None, description="With none, it is only watched")
+    """The metrics of one or more DER. Give all three set-points, or none and no `command`."""
+
+    role: RolePoint = Field(description="The role in force")
+    p_kw: Scaled | None = Field(
+        None, description="The active power set-point in force, and not the measured output"
+    )
+    q_kvar: Scaled | None = Field(None, description="The reactive power set-point in force")
+    droop_kw: Scaled | None = Field(
+        None, description="The droop in force. A value of 0 means that there are no set-points"
+    )
+    trip: TripPoint | None = Field(None, description="Why protection stopped the source")
+    command: SourceCommands | None = Field(
+        None, description="How to command the source. Without this it is only watched"
+    )
 
     @model_validator(mode="after")
     def _can_confirm(self) -> Self:
@@ -195,19 +259,28 @@ class SourceEntry(_Switchgear):
 
 
 class LoadEntry(_Device):
-    limited: Flag = Field(description="Whether a set-point is in force")
-    p_kw: Scaled = Field(description="The set-point in force, not what it draws")
-    command: LoadCommands | None = Field(None, description="With none, it is only watched")
+    """The metrics of one or more curtailable loads."""
+
+    limited: Flag = Field(description="True while a limit is in force")
+    p_kw: Scaled = Field(description="The limit in force, and not what the load draws")
+    command: LoadCommands | None = Field(
+        None, description="How to command the load. Without this it is only watched"
+    )
 
 
 DeviceEntry = SwitchEntry | SourceEntry | LoadEntry
 
 
 class _AtElements(Entry):
-    elements: tuple[Element, ...] = Field(min_length=1, description="The ID may be a pattern")
+    elements: tuple[Element, ...] = Field(
+        min_length=1,
+        description="The elements as KIND:ID. The ID may be a pattern with `*` and `?`",
+    )
 
 
 class FaultEntry(_AtElements):
+    """The metric that reports a fault at each of some elements."""
+
     active: Flag = Field(description="True from the fault until its repair")
 
 
@@ -221,15 +294,22 @@ _Phases = Annotated[
 
 
 class MeasurementEntry(_AtElements):
-    """Each of the first four is one metric, or a list with one for each phase."""
+    """The metrics of the meter at each of some elements. Give at least one reading.
 
-    p_kw: _Phases = ()
-    q_kvar: _Phases = ()
-    v_pu: _Phases = ()
-    i_a: _Phases = ()
-    soc: Scaled | None = None
-    available_kw: Scaled | None = None
-    holds: bool = Field(False, description="Whether a value stays fresh while its device lives")
+    Power, voltage and current are each one metric, or a list with a metric for each phase.
+    """
+
+    p_kw: _Phases = Field((), description="Active power")
+    q_kvar: _Phases = Field((), description="Reactive power")
+    v_pu: _Phases = Field((), description="Voltage")
+    i_a: _Phases = Field((), description="Current")
+    soc: Scaled | None = Field(None, description="A source's usable charge or fuel, from 0 to 1")
+    available_kw: Scaled | None = Field(None, description="The most that a source could give now")
+    holds: bool = Field(
+        False,
+        description="If true, a reading stays fresh for as long as its device is alive. Use this"
+        " for a meter that reports only changes. A frozen meter then goes unnoticed",
+    )
 
     @model_validator(mode="after")
     def _reads_something(self) -> Self:
@@ -242,18 +322,34 @@ AnyEntry = DeviceEntry | FaultEntry | MeasurementEntry
 
 
 class SparkplugMapping(FileModel):
-    format: Literal["gridmend-sparkplug"] = "gridmend-sparkplug"
-    version: Literal[1] = 1
-    host_id: Level = Field(description="In spBv1.0/STATE/HOST_ID. No other host may have it")
-    group: Level
+    """The Sparkplug B metrics that stand for a site's devices, faults and meters.
+
+    In the name of a group, node, device or metric, `{id}` stands for each element's id. An element
+    belongs to the entry that names it, or else to the first whose pattern fits.
+    """
+
+    format: Literal["gridmend-sparkplug"] = Field(
+        "gridmend-sparkplug", description="Identifies the kind of file"
+    )
+    version: Literal[1] = Field(1, description="The version of the file format")
+    host_id: Level = Field(
+        description="The service's id in `spBv1.0/STATE/HOST_ID`. No other host may have it"
+    )
+    group: Level = Field(description="The Sparkplug group of every entry that gives none")
     reorder_timeout: float = Field(
-        0.5, ge=0, le=60, description="Seconds to wait for a missing message before a rebirth"
+        0.5,
+        ge=0,
+        le=60,
+        description="How many seconds to wait for a missing message before asking for a rebirth",
     )
     rebirth_interval: float = Field(
-        5.0, ge=0.1, le=60, description="The least seconds between requests for a node's rebirth"
+        5.0,
+        ge=0.1,
+        le=60,
+        description="The least number of seconds between requests for a node's rebirth",
     )
-    switches: tuple[SwitchEntry, ...] = ()
-    sources: tuple[SourceEntry, ...] = ()
-    loads: tuple[LoadEntry, ...] = ()
-    faults: tuple[FaultEntry, ...] = ()
-    measurements: tuple[MeasurementEntry, ...] = ()
+    switches: tuple[SwitchEntry, ...] = Field((), description="The switches' metrics")
+    sources: tuple[SourceEntry, ...] = Field((), description="The metrics of DER")
+    loads: tuple[LoadEntry, ...] = Field((), description="The curtailable loads' metrics")
+    faults: tuple[FaultEntry, ...] = Field((), description="The metrics that report faults")
+    measurements: tuple[MeasurementEntry, ...] = Field((), description="The meters' metrics")

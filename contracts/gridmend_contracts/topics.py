@@ -1,4 +1,4 @@
-"""MQTT topics: what travels on each, and how ids are written in them."""
+"""The MQTT topics: which message travels on each, and how ids are written in them."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -35,6 +35,7 @@ _ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "+": "%2B", "#": "%23"})
 
 
 def escape(name: str) -> str:
+    """Percent-encodes the characters that cannot appear in one level of a topic."""
     return name.translate(_ESCAPES)
 
 
@@ -44,15 +45,22 @@ def prefix(site: str) -> str:
 
 @dataclass(frozen=True)
 class Channel:
+    """One kind of topic, with its message, its sender and whether the broker retains it.
+
+    `pattern` is the part after `gridmend/v1/SITE/`, with `{id}` in place of an element's id.
+    """
+
     pattern: str
     body: type[Message]
     sender: Literal["controller", "service", "operator"]
     retained: bool
 
     def topic(self, site: str, name: str = "") -> str:
+        """Returns the full topic for the element whose id is `name`."""
         return prefix(site) + self.pattern.replace("{id}", escape(name))
 
     def subscription(self, site: str) -> str:
+        """Returns the topic filter that matches this channel for every id."""
         return prefix(site) + self.pattern.replace("{id}", "+")
 
 
@@ -98,7 +106,10 @@ _BY_PATTERN = {channel.pattern: channel for channel in CHANNELS}
 
 
 def parse_topic(site: str, topic: str) -> tuple[Channel, str] | None:
-    """The channel and the id (empty where it has none), or None for a topic that is not ours."""
+    """Returns a topic's channel and id, or None if the topic is not one of this site's.
+
+    The id is empty for a channel that has none, such as `plan`.
+    """
     start = prefix(site)
     if not topic.startswith(start):
         return None

@@ -52,6 +52,21 @@ def test_generated_files_are_current():
 
 
 @pytest.mark.parametrize("path", SCHEMAS, ids=lambda path: path.stem)
+def test_every_field_has_a_description(path):
+    """The manual's tables show these descriptions. A field with one possible value needs none."""
+    schema = load(path)
+    models = {path.stem: schema} | schema.get("$defs", {})
+    bare = [
+        f"{name}.{field}"
+        for name, model in models.items()
+        for form in model.get("anyOf", [model])
+        for field, details in form.get("properties", {}).items()
+        if "description" not in details and "const" not in details
+    ]
+    assert bare == []
+
+
+@pytest.mark.parametrize("path", SCHEMAS, ids=lambda path: path.stem)
 def test_schemas_are_valid(path):
     assert Draft202012Validator(Draft202012Validator.META_SCHEMA).is_valid(load(path))
 
