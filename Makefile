@@ -27,6 +27,7 @@ lint: .venv/installed
 
 schemas: .venv/installed
 	$(BIN)/python contracts/generate.py
+	$(BIN)/python docs/generate.py
 
 pins:
 	$(BIN)/uv pip compile --quiet --universal --all-extras --group dev --no-annotate \

@@ -1,7 +1,8 @@
-"""The commands in the README and the manual, run as they are written."""
+"""The README and the manual: their commands run as written, and their tables and links hold."""
 
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -20,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def written(*commands):
+    """Returns the arguments of each use of these subcommands in the pages' `sh` blocks."""
     blocks = (re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES)
     lines = (line for page in blocks for block in page for line in block.splitlines())
     found = (shlex.split(line, comments=True) for line in lines if line.startswith("gridmend "))
@@ -55,10 +57,17 @@ def test_links_lead_somewhere(page):
             assert anchor in {re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings}
 
 
+def test_reference_tables_match_the_models():
+    expected = runpy.run_path(str(ROOT / "docs/generate.py"))["generated_pages"]()
+    found = {page.name: page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md")}
+    stale = [name for name in expected | found if expected.get(name) != found.get(name)]
+    assert not stale, "run `make schemas`"
+
+
 @pytest.mark.skipif(not shutil.which("mosquitto_pub"), reason="this needs Mosquitto's clients")
 def test_playing_a_controller_by_hand(tmp_path):
     def shell(block):
-        """Only the places differ: free ports, and this environment's gridmend."""
+        """Returns a command that runs the block on free ports, with this Python's gridmend."""
         block = re.sub(r"(mosquitto_[ps]ub)", rf"\1 -h 127.0.0.1 -p {broker.port}", block)
         block = re.sub(r"(?m)^(exec )?gridmend ", rf"\1{sys.executable} -m gridmend ", block)
         settings = f"GRIDMEND_BROKER={broker.url} GRIDMEND_HTTP=127.0.0.1:{free_port()}"
