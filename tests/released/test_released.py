@@ -67,10 +67,10 @@ def test_a_file_keeps_every_value(release, name):
 
 def test_the_files_still_make_one_site(release):
     config = gather(Config, {"config": release / "gridmend.toml"}, {})
-    grid, site_map = load_site(config)
+    grid, adapters = load_site(config)
     assert (config.mode, config.cold_load_factor, config.mqtt_version) == ("auto", 1.2, "5")
     assert grid.load_kw.sum() == 470 and grid.starts.sum() == 1
-    assert "gridmend/v1/x/switch/ct/command" in site_map.commanded
+    assert adapters.commanded["gridmend/v1/x/switch/ct/command"].name == "Sparkplug"
     assert len(load_field(str(release / "scenario.toml"))[0].scenario.events) == 10
 
 

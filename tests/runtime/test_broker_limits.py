@@ -13,9 +13,9 @@ from gridmend.cli import main
 from gridmend.control import events
 from gridmend.runtime.broker.access import AccessMonitor
 from gridmend.runtime.broker.client import connector
-from gridmend.runtime.broker.probes import probes_for
 from gridmend.runtime.config import Connection
 from gridmend.runtime.protocols.native.repairs import KEPT
+from gridmend.runtime.protocols.routing import Adapters
 from support.edge import MAPPING
 from support.live import PREFIX, Controllers, Mosquitto, Service, until
 
@@ -175,7 +175,7 @@ def test_a_broker_with_no_mqtt_5_is_found_out_by_its_silence(tmp_path, feeder, d
 
     async def watch(url):
         connect = connector(Connection(site="t", broker=url))
-        probes = probes_for("t", feeder().network, None)
+        probes = Adapters("t", feeder().network).probes()
         access = AccessMonitor(probes, PREFIX + "plan", complaints.__setitem__, fed.append)
         task = asyncio.create_task(access.run(lambda protocol=None, **rest: connect(**rest)))
         await asyncio.to_thread(until, lambda: len(complaints) == len(probes))

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft202012Validator
 
-from gridmend.runtime.protocols.sparkplug.mapping import read_mapping
+from gridmend.runtime.protocols.routing import Adapters
+from gridmend.runtime.protocols.sparkplug.adapter import SparkplugAdapter
 from gridmend_contracts import InputError
 from support.edge import MAPPING
 
@@ -17,7 +18,7 @@ LOADS = '[[loads]]\nids = ["*"]\nnode = "n"\nlimited = "On"\np_kw = "kW"\n'
 def read(feeder, tmp_path):
     def read(text):
         (tmp_path / "m.toml").write_text(text, encoding="utf-16", newline="\r\n")
-        return read_mapping(tmp_path / "m.toml", feeder().network, "t")
+        return SparkplugAdapter.read(tmp_path / "m.toml", feeder().network, "t")
 
     return read
 
@@ -29,7 +30,8 @@ def test_the_schema_takes_the_example_and_not_a_misspelling():
 
 
 def test_a_name_outranks_a_pattern(read):
-    site_map = read(MAPPING + '[[switches]]\nids = ["7-8"]\nnode = "pole"\nposition = "{id} shut"')
+    adapter = read(MAPPING + '[[switches]]\nids = ["7-8"]\nnode = "pole"\nposition = "{id} shut"')
+    site_map, native = adapter.map, Adapters("t", adapter.network, [adapter]).native
     own = site_map.commanded["gridmend/v1/t/switch/7-8/command"]
     assert (str(own.address), own.entry.position.metric) == ("yard/pole", "7-8 shut")
     assert len(site_map.commanded) == 37
@@ -37,8 +39,8 @@ def test_a_name_outranks_a_pattern(read):
         "spb:yard/pole",
         "spb:yard/gateway",
     }
-    assert site_map.replaces("gridmend/v1/t/switch/7%2D8/state")
-    assert not site_map.replaces("gridmend/v1/t/switch/7-8/measurement")
+    assert native.mapped_to("gridmend/v1/t/switch/7%2D8/state")
+    assert not native.mapped_to("gridmend/v1/t/switch/7-8/measurement")
 
 
 @pytest.mark.parametrize(

@@ -286,7 +286,7 @@ def test_no_command_goes_to_the_unborn_the_blocked_or_late():
             command_id="1", plan_id="1", epoch=1, action="open", expires_at=expires_at
         )
         message = publication(topics.SWITCH_COMMAND, "x", body, switch)
-        rig.service.bridge.command(rig.unix_s, message)
+        rig.service.translators[rig.adapter].command(rig.unix_s, message)
         return any("/DCMD/" in topic for topic, *_ in rig.service.take())
 
     rig = Rig()

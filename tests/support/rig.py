@@ -8,8 +8,8 @@ from datetime import timedelta
 from gridmend.control.events import Note
 from gridmend.control.policy import Policy
 from gridmend.network.islands import build_island_grid
-from gridmend.runtime.protocols.sparkplug.mapping import bind
-from gridmend.runtime.protocols.sparkplug.virtual import VirtualHost
+from gridmend.runtime.protocols.sparkplug.adapter import SparkplugAdapter
+from gridmend.runtime.virtual import VirtualService
 from gridmend_contracts import topics
 from gridmend_contracts.sparkplug import SparkplugMapping
 from support.bench import START
@@ -20,16 +20,16 @@ RING = network("s-a a-b b-c c-d d/t", dict.fromkeys("abcd", 100), sources="st")
 PLAIN = MAPPING.replace("switch:1-2", "switch:sa")
 
 
-class Tapped(VirtualHost):
+class Tapped(VirtualService):
     """Keeps what the core is told."""
 
     def __init__(self, *args):
         super().__init__(*args)
         self.native = []
 
-    def _to_core(self, report):
-        self.native.append((report.topic, json.loads(report.payload)))
-        super()._to_core(report)
+    def _translated_to_core(self, topic, payload, *rest):
+        self.native.append((topic, json.loads(payload)))
+        super()._translated_to_core(topic, payload, *rest)
 
 
 class Rig:
@@ -37,8 +37,12 @@ class Rig:
 
     def __init__(self, net=RING, mapping=PLAIN, prepare=None, gateway=Gateway, **policy):
         self.policy = Policy(**{"mode": "auto", "close_hold": 0} | policy)
-        self.map = bind(SparkplugMapping.model_validate(tomllib.loads(mapping)), net, "x")
-        self.service = Tapped(build_island_grid(self.map.network), self.policy, self.map)
+        self.adapter = SparkplugAdapter(
+            SparkplugMapping.model_validate(tomllib.loads(mapping)), net, "x"
+        )
+        self.service = Tapped(
+            build_island_grid(self.adapter.network), self.policy, "x", [self.adapter]
+        )
         self.now, self.wire, self.deaf = 0.0, deque(), lambda device: False
         self.commands, self.native = [], self.service.native
         self.node = gateway(net, lambda *message: self.wire.append(message), lambda: self.unix_s)

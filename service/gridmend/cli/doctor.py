@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import time
 
 from gridmend.cli import serve
 from gridmend.cli.networks import positive
@@ -37,23 +36,19 @@ def _examine(config: Config, listen_s: float) -> list[Finding]:
     import asyncio
 
     from gridmend.runtime.broker.client import connector
-    from gridmend.runtime.doctor import broker, diagnosis, local, survey
+    from gridmend.runtime.doctor import broker, local
+    from gridmend.runtime.doctor.survey import Survey
 
-    connect, (grid, site_map) = connector(config), serve.load_site(config)
-    extras, state = [*local.check_extras(config)], [*local.check_state(config, grid)]
+    connect, (grid, adapters) = connector(config), serve.load_site(config)
+    survey = Survey(config, grid, adapters)
+    extras, state = [*local.check_extras(adapters)], [*local.check_state(config, grid)]
     findings = [*local.check_settings(config), *local.check_model(config, grid)]
-    findings += [*(local.check_mapping(site_map) if site_map else ()), *extras, *state]
-    heard = survey.Survey(config, grid, site_map)
-
-    def take(topic: str, payload: bytes, retained: bool) -> None:
-        heard.take(time.time(), topic, payload, retained)
-
-    visit = broker.visit(config, connect, grid.network, site_map, listen_s, take)
-    access, heard_all = asyncio.run(visit)
+    findings += [*survey.check_mappings(), *extras, *state]
+    access, heard_all = asyncio.run(broker.visit(config, connect, survey, listen_s))
     findings += access
     if heard_all:
         memory = local.remembered(config) if state[0].level == "ok" else None
-        findings += diagnosis.diagnose(heard, memory)
+        findings += survey.diagnose(memory)
     return findings
 
 

@@ -10,7 +10,7 @@ from gridmend_contracts.files import naming
 
 if TYPE_CHECKING:
     from gridmend.network.model import Grid
-    from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
+    from gridmend.runtime.protocols.routing import Adapters
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -18,37 +18,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_settings(parser, Config)
 
 
-def load_site(config: Config) -> "tuple[Grid, SiteMap | None]":
+def load_site(config: Config) -> "tuple[Grid, Adapters]":
     network = read_network(config.network, overlay=config.overlay)
     from gridmend.control.fitness import check_policy
     from gridmend.network.islands import build_island_grid
-    from gridmend.runtime.protocols.sparkplug.mapping import read_mapping
+    from gridmend.runtime.protocols.routing import read_adapters
 
-    site_map = None
-    if config.sparkplug_file:
-        site_map = read_mapping(config.sparkplug_file, network, config.site)
-        network = site_map.network
+    adapters = read_adapters(config, network)
     with naming(config.network):
-        grid = build_island_grid(network, *config.policy.limit_settings)
+        grid = build_island_grid(adapters.network, *config.policy.limit_settings)
         check_policy(grid, config.policy)
-    return grid, site_map
+    return grid, adapters
 
 
 def run(args: argparse.Namespace) -> int:
     config = read_settings(args, Config)
-    grid, site_map = load_site(config)
+    grid, adapters = load_site(config)
     from gridmend.runtime.broker.claim import RivalError
     from gridmend.runtime.daemon import log, serve
     from gridmend.runtime.monitoring.observer import configure_logging
-    from gridmend.runtime.protocols.sparkplug.payload import require_protobuf
 
-    if site_map:
-        require_protobuf()
+    adapters.require_libraries()
     configure_logging()
     for note in grid.network.notes:
         log.warning("the network file is not fully represented", note=note)
     try:
-        serve(config, grid, site_map, mode_caps=args.mode is not None)
+        serve(config, grid, adapters, caps_mode=args.mode is not None)
     except RivalError as error:
         log.error("another instance commands this site, so this one stops", cause=str(error))
         return 1

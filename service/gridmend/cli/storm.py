@@ -98,10 +98,10 @@ def _models(name: str, options: Options) -> tuple["Grid", "Plant"]:
 
 @cache
 def _why_no_sparkplug() -> str | None:
-    from gridmend.runtime.protocols.sparkplug.payload import require_protobuf
+    from gridmend.runtime.protocols.registry import PROTOCOLS
 
     try:
-        require_protobuf()
+        PROTOCOLS["sparkplug"].load().require_libraries()
     except InputError as error:
         return str(error)
     return None
@@ -125,8 +125,7 @@ def play_storm(
     name: str, storm: "Storm", options: Options = _DEFAULTS
 ) -> tuple["Outcome", "VirtualService"]:
     from gridmend.control.policy import Policy
-    from gridmend.runtime.protocols.sparkplug.mapping import bind
-    from gridmend.runtime.protocols.sparkplug.virtual import VirtualHost
+    from gridmend.runtime.protocols.registry import PROTOCOLS
     from gridmend.runtime.virtual import VirtualService
     from gridmend_sim.storm import SITE, run_storm
     from gridmend_sim.storm.sparkplug.model import mapping_of
@@ -154,13 +153,12 @@ def play_storm(
         pickup_delay=wanted.pickup_delay_s,
         pickup_headroom=wanted.pickup_headroom,
     )
-    service: VirtualService
+    mapped = []
     if storm.edge_nodes:
-        site_map = bind(mapping_of(storm.edge_nodes), grid.network, SITE)
+        adapter = PROTOCOLS["sparkplug"].load()(mapping_of(storm.edge_nodes), grid.network, SITE)
         # The mapping changes only the names of controllers, which are in none of the arrays.
-        service = VirtualHost(replace(grid, network=site_map.network), policy, site_map)
-    else:
-        service = VirtualService(grid, policy, SITE)
+        grid, mapped = replace(grid, network=adapter.network), [adapter]
+    service = VirtualService(grid, policy, SITE, mapped)
     return run_storm(storm, plant, service), service
 
 

@@ -3,13 +3,14 @@
 import difflib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, TypeVar, get_args, get_origin
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args, get_origin
 from urllib.parse import urlsplit
 
-from pydantic import Field, ValidationError, field_validator
+from pydantic import Field, ValidationError, create_model, field_validator
 from pydantic.fields import FieldInfo
 
 from gridmend.control.policy import Policy
+from gridmend.runtime.protocols.registry import PROTOCOLS
 from gridmend_contracts import InputError
 from gridmend_contracts.elements import Id
 from gridmend_contracts.files import FileModel, explain, read_data
@@ -57,12 +58,28 @@ class Storage(FileModel):
     state_dir: Path = Field(Path("gridmend-state"), description="the folder for the journal")
 
 
-class Config(Connection, Storage, Policy):
+_MAPPING_SETTINGS: dict[str, Any] = {
+    protocol.setting: (Path | None, Field(None, description=protocol.description))
+    for protocol in PROTOCOLS.values()
+}
+if TYPE_CHECKING:
+
+    class MappingFiles(FileModel): ...
+
+else:
+    MappingFiles = create_model(
+        "MappingFiles",
+        __base__=FileModel,
+        __doc__="Protocols\n\nThe mapping file of each protocol in the registry.",
+        **_MAPPING_SETTINGS,
+    )
+
+
+class Config(Connection, Storage, MappingFiles, Policy):
     """Site"""
 
     network: str = Field(min_length=1, description="a file or a bundled name")
     overlay: Path | None = Field(None, description="a file of changes to the network")
-    sparkplug_file: Path | None = Field(None, description="maps Sparkplug B metrics to devices")
     http: str = Field("127.0.0.1:9470", description="for the page, metrics and health")
     http_names: str = Field("", description="host names that the page answers to, with commas")
     token_file: Path | None = Field(None, description="for the page's actions, or GRIDMEND_TOKEN")
@@ -151,6 +168,6 @@ def _read_file(path: Path) -> dict[str, Any]:
             hint = f"; did you mean {like[0]}?" if like else ""
             raise InputError(f"{path}: {key}: unknown setting{hint}")
         is_path = key.endswith(("_file", "_dir")) or (key == "network" and "." in str(value))
-        if (is_path or key == "overlay") and isinstance(value, str):
+        if (is_path or key in ("overlay", *_MAPPING_SETTINGS)) and isinstance(value, str):
             values[key] = str(path.parent / value)
     return values

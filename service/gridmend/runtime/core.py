@@ -7,6 +7,7 @@ import math
 import sqlite3
 from collections.abc import Callable
 from functools import partial
+from typing import Literal
 
 from gridmend.control import events
 from gridmend.control.machine import handle
@@ -30,7 +31,7 @@ _METER_INTERVAL_S = 1.0
 _JOURNAL_RETRY_S = 2.0
 _CLOCK_STEP_S = 0.05
 
-Observer = Callable[[events.Effect | Rejected], None]
+Observe = Callable[[events.Effect | Rejected], None]
 
 
 def recall(journal: Journal) -> Memory:
@@ -45,7 +46,7 @@ class Core:
         policy: Policy,
         site_name: str,
         journal: Journal,
-        observe: Observer,
+        observe: Observe,
         *,
         now: float,
         epoch: int,
@@ -71,6 +72,20 @@ class Core:
         self._kept_memory = ""
         self._metered_at, self._stale_at, self._retry_at = -math.inf, math.inf, math.inf
         self._begin_segment(now)
+
+    @property
+    def link_state(self) -> Literal["down", "up", "synced"]:
+        """`up` once the broker is connected, and `synced` once every device has been reported."""
+        return self.site.state.link
+
+    @property
+    def mode(self) -> Mode:
+        return self.site.memory.mode
+
+    @property
+    def journal_problem(self) -> str | None:
+        """The reason why the journal cannot be written, or None if it can."""
+        return self.site.state.journal_problem
 
     @property
     def has_command(self) -> bool:
@@ -213,7 +228,7 @@ class Core:
         if self._store(now, partial(self._journal.begin_segment, segment)):
             self._entries.clear()  # The new segment's state has taken them in.
             self._retry_at = math.inf
-            if site.state.journal_problem:
+            if self.journal_problem:
                 self.feed(now, events.JournalHealth(None))
 
     def _store(self, now: float, write: Callable[[dict[str, str]], None]) -> bool:
@@ -224,7 +239,7 @@ class Core:
             write(self._keep)
         except sqlite3.Error as error:
             self._retry_at = now + _JOURNAL_RETRY_S
-            if self.site.state.journal_problem is None:
+            if self.journal_problem is None:
                 self.feed(now, events.JournalHealth(str(error)))
             return False
         self._keep, self._kept_memory = {}, memory

@@ -20,7 +20,7 @@ from gridmend.control.spread import configured_ranges
 from gridmend.network.model import Grid
 from gridmend.network.situation import from_file
 from gridmend.powerflow.sensitivity import load_kernel
-from gridmend.runtime.broker.claim import SiteClaim, locked
+from gridmend.runtime.broker.claim import SiteClaim
 from gridmend.runtime.broker.client import first_cause
 from gridmend.runtime.clock import steady_now
 from gridmend.runtime.config import Config
@@ -31,7 +31,8 @@ from gridmend.runtime.journal.store import FILE_NAME, Journal, open_journal, rea
 from gridmend.runtime.messages import Rejected
 from gridmend.runtime.monitoring.observer import Observer
 from gridmend.runtime.monitoring.systemd import keep_informed
-from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
+from gridmend.runtime.protocols.routing import Adapters
+from gridmend.runtime.state_folder import locked
 from gridmend.runtime.web import serving
 from gridmend.runtime.workers.dispatcher import Dispatcher
 from gridmend.runtime.workers.solver import Solver
@@ -41,20 +42,20 @@ from gridmend_contracts.messages import Mode
 
 log = structlog.get_logger()
 
-_OUTLOOK_S = 2.0
+_CONTINGENCY_INTERVAL_S = 2.0
 
 
-def serve(config: Config, grid: Grid, site_map: SiteMap | None, mode_caps: bool) -> None:
+def serve(config: Config, grid: Grid, adapters: Adapters, caps_mode: bool) -> None:
     """Runs until SIGINT or SIGTERM. Raises `RivalError` if another instance has the site.
 
-    With `mode_caps`, it starts in no bolder a mode than the configured one.
+    With `caps_mode`, it starts in no bolder a mode than the configured one.
     """
     with (
         locked(config.state_dir),
         contextlib.closing(open_journal(config.state_dir, config.journal_mb * 1e6)) as journal,
     ):
         try:
-            asyncio.run(_Daemon(config, grid, journal, site_map, mode_caps).run())
+            asyncio.run(_Daemon(config, grid, journal, adapters, caps_mode).run())
         except BaseExceptionGroup as group:
             raise first_cause(group) from None
 
@@ -65,8 +66,8 @@ class _Daemon:
         config: Config,
         grid: Grid,
         journal: Journal,
-        site_map: SiteMap | None,
-        mode_caps: bool,
+        adapters: Adapters,
+        caps_mode: bool,
     ) -> None:
         self.config, self.grid, self.journal = config, grid, journal
         with reading(config.state_dir / FILE_NAME):
@@ -75,22 +76,22 @@ class _Daemon:
             if site not in (None, config.site):
                 raise InputError(f"it belongs to site {site!r}; use another --state-dir")
             fit_to_network(grid, memory)
-        self.tenure, self.observer = SiteClaim(memory.epoch), Observer()
+        self.claim, self.observer = SiteClaim(memory.epoch), Observer()
         self.solver = Solver(grid, config.policy, self._solved, self.observer)
         self.dispatcher = Dispatcher(grid, config.policy, self._solved)
         mode = memory.mode_under(config.mode)
-        if mode_caps:
+        if caps_mode:
             mode = min(mode, config.mode, key=get_args(Mode).index)
         if mode != config.mode:
             log.warning("the mode is as an operator set it", mode=mode, configured=config.mode)
         self.first_mode = mode
-        self.uplink = Connections(
-            config, grid.network, site_map, self.tenure, self.observer, mode, self._start_core
+        self.connections = Connections(
+            config, adapters, self.claim, self.observer, mode, self._start_core
         )
 
     @property
     def driver(self) -> Driver | None:
-        return self.uplink.driver
+        return self.connections.driver
 
     async def run(self) -> None:
         stop = asyncio.Event()
@@ -103,8 +104,12 @@ class _Daemon:
         ):
             log.info("starting", site=config.site, broker=config.broker, http=address)
             jobs = (
-                *(self.solver.run(), self.dispatcher.run(), self._look_ahead()),
-                *(self._drive(), self.uplink.keep_commanding(), self.uplink.keep_measuring()),
+                *(self.solver.run(), self.dispatcher.run(), self._plan_contingencies()),
+                *(
+                    self._drive(),
+                    self.connections.run_sessions(),
+                    self.connections.run_across_sessions(),
+                ),
                 keep_informed(os.environ, self.why_not_ready),
             )
             tasks = [group.create_task(job) for job in jobs]
@@ -116,13 +121,13 @@ class _Daemon:
         log.info("stopped")
 
     async def _drive(self) -> None:
-        await (await self.uplink.started()).run()
+        await (await self.connections.started()).run()
 
-    async def _look_ahead(self) -> None:
-        site = (await self.uplink.started()).core.site
+    async def _plan_contingencies(self) -> None:
+        site = (await self.connections.started()).core.site
         while True:
-            await asyncio.sleep(_OUTLOOK_S)
-            self.solver.look_ahead(outlook(site))
+            await asyncio.sleep(_CONTINGENCY_INTERVAL_S)
+            self.solver.plan_contingencies(outlook(site))
 
     async def _start_core(self) -> Driver:
         await self.solver.warm.wait()
@@ -136,17 +141,17 @@ class _Daemon:
             self.journal,
             self._observe,
             now=steady_now(),
-            epoch=self.tenure.epoch,
-            instance=self.tenure.instance,
+            epoch=self.claim.epoch,
+            instance=self.claim.instance,
             mode=self.first_mode,
         )
         gc.freeze()
-        return Driver(core, self.uplink.publish, self.solver.submit, self.dispatcher.submit)
+        return Driver(core, self.connections.publish, self.solver.submit, self.dispatcher.submit)
 
     def _observe(self, item: events.Effect | Rejected) -> None:
         later = asyncio.get_running_loop().call_later
         if isinstance(item, events.Note) and item.kind == "confirmed":
-            later(0, self.uplink.take_confirmation)
+            later(0, self.connections.take_confirmation)
         # Later, so that a command is on the wire before its line is in the log.
         later(0.001, self.observer.see, item)
 
@@ -155,10 +160,10 @@ class _Daemon:
         self.driver.feed(answer)
 
     def why_not_ready(self) -> str | None:
-        if self.driver is None or self.driver.core.site.state.link != "synced":
-            stage = "starting" if self.uplink.is_connected else "no link to the broker"
-            return "; ".join((stage, *self.uplink.problems.values()))
-        problem = self.driver.core.site.state.journal_problem
+        if self.driver is None or self.driver.core.link_state != "synced":
+            stage = "starting" if self.connections.is_connected else "no link to the broker"
+            return "; ".join((stage, *self.connections.problems.values()))
+        problem = self.driver.core.journal_problem
         return problem and f"the journal cannot be written: {problem}"
 
     def metrics(self) -> bytes:

@@ -25,10 +25,12 @@ class Driver:
     ) -> None:
         self.core, self._publish, self._solve = core, publish, solve
         self._dispatch = dispatch
+        # The adapter's function that sends each command, by native command topic.
+        self.routes: dict[str, Callable[[Publication], None]] = {}
         self._wake_at = math.inf
         self._alarm = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
-        self.stirred = asyncio.Event()  # Set when anything may have changed. Its watcher clears it.
+        self.changed = asyncio.Event()  # Set when anything may have changed. Its watcher clears it.
 
     def receive(self, topic: str, payload: bytes, retained: bool, held_s: float = 0.0) -> None:
         now = self._now()
@@ -47,7 +49,7 @@ class Driver:
         reply = next(effect for effect in self.core.site.effects if isinstance(effect, Reply))
         self._commit(now)
         self._follow_up(now)
-        self.stirred.set()
+        self.changed.set()
         return reply
 
     async def run(self) -> None:
@@ -65,7 +67,7 @@ class Driver:
                 self.core.dispatch = None
                 self._dispatch(wanted)
             self._follow_up(now)
-            self.stirred.set()
+            self.changed.set()
 
     def _now(self) -> float:
         now = steady_now()
@@ -86,4 +88,4 @@ class Driver:
 
     def _commit(self, now: float) -> None:
         for publication in self.core.commit(now):
-            self._publish(publication)
+            self.routes.get(publication.topic, self._publish)(publication)

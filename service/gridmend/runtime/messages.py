@@ -22,6 +22,13 @@ class Rejected(NamedTuple):
     detail: str = ""
 
 
+class Notice(NamedTuple):
+    """A warning from an adapter, for the log. Repeats of a `text` are logged at a limited rate."""
+
+    text: str
+    cause: str
+
+
 def publication(channel: Channel, site: str, body: Message, name: str = "") -> Publication:
     """Returns `body` as a native message. `name` is the id in its topic, if the topic has one."""
     return Publication(channel.topic(site, name), body.model_dump_json().encode(), channel.retained)

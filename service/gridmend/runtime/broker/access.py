@@ -33,15 +33,15 @@ class AccessMonitor:
         self,
         probes: list[Probe],
         plan_topic: str,
-        complain: Callable[[str, str | None], None],
+        set_problem: Callable[[str, str | None], None],
         feed: Callable[[events.Event], None],
     ) -> None:
         self._probes = {probe.filter: probe for probe in probes}
-        self._plan_topic, self._complain, self._feed = plan_topic, complain, feed
+        self._plan_topic, self._set_problem, self._feed = plan_topic, set_problem, feed
         self._due = dict(self._probes)
         self._failing: set[str] = set()
         self._readable: set[str] = set()
-        self._proven: set[str] = set()  # A real command got through, though the probe did not.
+        self._working: set[str] = set()  # A real command got through, though the probe did not.
         self._unechoed: list[Sent] = []
         self._last: Sent | None = None
         self._is_listening = False
@@ -59,13 +59,13 @@ class AccessMonitor:
         """A plan has no harmless stand-in, so the latest one is its own probe."""
         topic = self._plan_topic
         self._probes[topic] = probe = Probe(topic, topic, payload)
-        if self._is_listening and topic not in self._readable | self._proven | self._failing:
+        if self._is_listening and topic not in self._readable | self._working | self._failing:
             self._expect(Sent(probe, None, (topic, payload)))
 
     def take_confirmation(self) -> None:
         """A device has obeyed the last command, so that got through."""
         if self._last and self._last.probe.filter in self._failing:
-            self._prove(self._last.probe)
+            self._mark_working(self._last.probe)
 
     async def run(self, connect: Connect) -> None:
         drops: dict[str, int] = {}
@@ -74,7 +74,7 @@ class AccessMonitor:
             if self._is_listening and (probe := next(iter(self._due.values()), None)):
                 drops[probe.filter] = drops.get(probe.filter, 0) + 1
                 if drops[probe.filter] >= _DROPS:
-                    self._judge(probe, "refused")
+                    self._record_verdict(probe, "refused")
             self._is_listening = False
             self._unechoed = [sent._replace(echo=None) for sent in self._unechoed]
             await asyncio.sleep(_ECHO_S)
@@ -93,14 +93,14 @@ class AccessMonitor:
                 await asyncio.sleep(_ECHO_S)
                 suspects = [sent for sent in suspects if sent in self._unechoed]
                 names = self._failing | {sent.probe.filter for sent in suspects}
-                self._due |= {name: self._probes[name] for name in names - self._proven}
+                self._due |= {name: self._probes[name] for name in names - self._working}
                 await self._probe(prober)
                 for sent in suspects:
                     self._settle(sent)
 
     async def _probe(self, prober: Prober) -> None:
         for probe in [*self._due.values()]:
-            self._judge(probe, await prober.try_out(probe))
+            self._record_verdict(probe, await prober.try_out(probe))
 
     def _expect(self, sent: Sent) -> None:
         if sent.element and sent.probe.filter in self._failing:
@@ -113,7 +113,7 @@ class AccessMonitor:
             self._unechoed.remove(sent)
             self._readable.add(sent.probe.filter)
             if sent.probe.filter in self._failing:
-                self._prove(sent.probe)
+                self._mark_working(sent.probe)
 
     def _settle(self, sent: Sent) -> None:
         if sent in self._unechoed:
@@ -122,19 +122,19 @@ class AccessMonitor:
             if sent.element and (name in self._failing or (sent.echo and name in self._readable)):
                 self._feed(events.Undelivered(sent.element))
 
-    def _prove(self, probe: Probe) -> None:
-        self._proven.add(probe.filter)
-        self._judge(probe, "accepted")
+    def _mark_working(self, probe: Probe) -> None:
+        self._working.add(probe.filter)
+        self._record_verdict(probe, "accepted")
 
-    def _judge(self, probe: Probe, verdict: Verdict) -> None:
+    def _record_verdict(self, probe: Probe, verdict: Verdict) -> None:
         name = probe.filter
         self._due.pop(name, None)
         if verdict == "echoed":
             self._readable.add(name)
         elif verdict == "accepted" and name == self._plan_topic:
-            self._proven.add(name)
-        complaint = None if name in self._proven else probe.complaint(verdict)
-        self._complain(name, complaint)
+            self._working.add(name)
+        complaint = None if name in self._working else probe.complaint(verdict)
+        self._set_problem(name, complaint)
         if complaint:
             self._failing.add(name)
         elif name in self._failing:

@@ -12,11 +12,13 @@ from typing import Any, TypeVar
 
 import aiomqtt
 
+from gridmend.runtime.clock import steady_now
 from gridmend.runtime.config import Connection
 from gridmend_contracts import InputError
 from gridmend_contracts.files import read_text
 
 KEEPALIVE_S = 5
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
 _V5 = aiomqtt.ProtocolVersion.V5
 _DER_START = b"\x30\x82"
 _T = TypeVar("_T")
@@ -104,6 +106,20 @@ async def until_broken(session: Awaitable[None]) -> BaseException | None:
     if (task := asyncio.current_task()) and task.cancelling():
         raise asyncio.CancelledError
     return cause
+
+
+async def keep_connected(
+    session: Callable[[], Awaitable[None]], warn: Callable[[BaseException], None]
+) -> None:
+    """Runs a connection again each time that it breaks. Quick failures lengthen the pause."""
+    delay_s = _FIRST_RETRY_S
+    while True:
+        began = steady_now()
+        if cause := await until_broken(session()):
+            warn(cause)
+        lasted = steady_now() - began > _LONGEST_RETRY_S
+        delay_s = _FIRST_RETRY_S if lasted else min(2 * delay_s, _LONGEST_RETRY_S)
+        await asyncio.sleep(delay_s)
 
 
 def first_cause(error: BaseException) -> BaseException:

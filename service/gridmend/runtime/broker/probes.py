@@ -7,22 +7,17 @@ sign is that the message never comes back to a subscriber.
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable
-from datetime import UTC, datetime
 from typing import Any, Literal, NamedTuple
 
 import aiomqtt
 
 from gridmend.runtime.broker.client import Client, Connect, Inbox, refused
 from gridmend.runtime.messages import publication
-from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
-from gridmend.runtime.protocols.sparkplug.payload import Address
-from gridmend_contracts import Network, Reply, topics
+from gridmend_contracts import Reply, topics
 
-_PROBE_ID = "gridmend-probe"
+PROBE_ID = "gridmend-probe"
 _LEAST_WAIT_S = 0.5
 _CONNECT_S = 5.0
-_SPENT: dict[str, Any] = {"command_id": _PROBE_ID, "plan_id": _PROBE_ID, "epoch": 0}
-_SPENT["expires_at"] = datetime(2000, 1, 1, tzinfo=UTC)
 
 Verdict = Literal["echoed", "accepted", "refused", "silent"]
 """`accepted` and `refused` are the broker's word. `silent` may only mean that we may not read."""
@@ -47,48 +42,11 @@ class Probe(NamedTuple):
         return None
 
 
-def probes_for(site: str, network: Network, site_map: SiteMap | None) -> list[Probe]:
-    """Each command has long expired, and is for a device that does not exist."""
-    mapped = site_map.commanded if site_map else {}
-    kinds: tuple[tuple[topics.Channel, list[str], dict[str, Any]], ...] = (
-        (
-            topics.SWITCH_COMMAND,
-            [s.id for s in network.switches if s.controlled],
-            {"action": "open"},
-        ),
-        (topics.SOURCE_COMMAND, [unit.id for unit in network.generators], {"role": "off"}),
-        (
-            topics.LOAD_COMMAND,
-            [d.id for d in network.loads if d.min_kw is not None],
-            {"p_kw": None},
-        ),
-    )
-    probes = [reply_probe(site, _PROBE_ID)]
-    for channel, names, fields in kinds:
-        if _PROBE_ID not in names and any(channel.topic(site, n) not in mapped for n in names):
-            topic, payload, _ = publication(
-                channel, site, channel.body(**_SPENT, **fields), _PROBE_ID
-            )
-            probes.append(Probe(channel.subscription(site), topic, payload))
-    if site_map:
-        commanded = [binding.address for binding in mapped.values()]
-        rebirths = [binding.address.of_node for binding in site_map.bindings]
-        probes += dict.fromkeys(map(sparkplug_probe, (*commanded, *rebirths)))
-    return probes
-
-
 def reply_probe(site: str, name: str) -> Probe:
     """A reply to a request that nobody made."""
     reply = Reply(request_id=name, accepted=False, reason="a test")
     topic, payload, _ = publication(topics.REPLY, site, reply)
     return Probe(topic, topic, payload)
-
-
-def sparkplug_probe(address: Address) -> Probe:
-    def topic(name: str) -> str:
-        return Address(address.group, name, address.device and name).topic("CMD")
-
-    return Probe(topic("+"), topic(_PROBE_ID), b"\x08\x01")  # A timestamp, and no metric.
 
 
 class Prober:

@@ -22,12 +22,12 @@ _MOST_ROUNDS = 4
 _MOST_TOPICS = 200_000
 
 
-class Outcome(NamedTuple):
-    is_whole: bool
+class ReadResult(NamedTuple):
+    is_complete: bool
     refused: list[str]
 
 
-class Retained:
+class RetainedReader:
     """Lasts for one connection. Give it every message, and pass on those that it calls news.
 
     `last_topic` is asked for after all the rest. If the broker holds a message there, a queue that
@@ -39,7 +39,7 @@ class Retained:
     ) -> None:
         self._client, self._last_topic, self._catch_up = client, last_topic, catch_up
         self._seen: dict[str, tuple[int, int | None]] = {}  # The last, and the last retained.
-        self._count = self._news = 0
+        self._count = self._new_count = 0
         self._has_last = self._can_tell = False
         self._qos = 1
 
@@ -50,7 +50,7 @@ class Retained:
         digest, (last, last_retained) = hash(payload), self._seen.get(topic, (None, None))
         is_known = retained and digest in (last, last_retained)
         self._count += retained
-        self._news += retained and not is_known
+        self._new_count += retained and not is_known
         if not payload:
             self._seen.pop(topic, None)
         elif len(self._seen) < _MOST_TOPICS or topic in self._seen:
@@ -58,7 +58,7 @@ class Retained:
         # A status has no time, so one that is like an earlier one may still be new.
         return not is_known or (digest != last and topic.endswith("/status"))
 
-    async def read(self, filters: Sequence[str]) -> Outcome:
+    async def read(self, filters: Sequence[str]) -> ReadResult:
         """Subscribes, and asks again until nothing is missing. The subscriptions stay."""
         if not self._can_tell:
             await self._ask([])
@@ -67,15 +67,15 @@ class Retained:
             denied = await self._ask(filters)
             # Some brokers drop the oldest message, so many are trusted only if they come twice.
             are_few = self._can_tell and self._count < _FEW
-            is_settled = are_few or (self._qos == 0 and not self._news)
+            is_settled = are_few or (self._qos == 0 and not self._new_count)
             if is_settled and (self._has_last or not self._can_tell):
-                return Outcome(True, denied)
+                return ReadResult(True, denied)
             # On one TCP connection with a clean session, QoS 0 loses nothing that QoS 1 keeps.
             self._qos = 0
-        return Outcome(False, denied)
+        return ReadResult(False, denied)
 
     async def _ask(self, filters: Sequence[str]) -> list[str]:
-        self._count, self._news, self._has_last = 0, 0, False
+        self._count, self._new_count, self._has_last = 0, 0, False
         denied = await refused(self._client, [*filters, self._last_topic], self._qos)
         await self._catch_up()
         return [name for name in denied if name != self._last_topic]

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from gridmend.runtime.broker.claim import SiteClaim
 from gridmend.runtime.broker.client import DeniedError, Inbox, publish_in, subscribe
-from gridmend.runtime.broker.retained import ECHO_WAITS_S, Retained
+from gridmend.runtime.broker.retained import ECHO_WAITS_S, RetainedReader
 from gridmend.runtime.messages import Publication, publication
 from gridmend_contracts import ServiceStatus, topics
 from gridmend_contracts.messages import Claim
@@ -24,16 +24,17 @@ class BrokerSession:
         inbox: Inbox,
         group: asyncio.TaskGroup,
         site: str,
-        tenure: SiteClaim,
+        site_claim: SiteClaim,
         receive: Callable[[str, bytes, bool], None],
     ) -> None:
         self.site = site
-        self._client, self._group, self._tenure, self._receive = client, group, tenure, receive
+        self._client, self._group, self._site_claim = client, group, site_claim
+        self.receive = receive  # Takes the messages that are not a status or a claim.
         self._status_topic, self._claim_topic = topics.STATUS.topic(site), topics.CLAIM.topic(site)
-        self.retained = Retained(client, self._status_topic, self.catch_up)
+        self.retained = RetainedReader(client, self._status_topic, self.catch_up)
         self.is_status_heard = False
         self._claims = self._echoed = self._live_count = 0
-        self._stirred = asyncio.Event()
+        self._wake = asyncio.Event()
         self._status: Publication | None = None
         self._open = True
         client.pending_calls_threshold = 1000
@@ -50,8 +51,8 @@ class BrokerSession:
     async def claim_site(self) -> None:
         await subscribe(self._client, [self._status_topic, self._claim_topic])
         await self.catch_up()
-        await asyncio.sleep(self._tenure.listen_s)
-        self._tenure.holding = True
+        await asyncio.sleep(self._site_claim.listen_s)
+        self._site_claim.holding = True
 
     async def catch_up(self) -> bool:
         """Our claim comes back after all that the broker had for us, retained messages too.
@@ -61,7 +62,7 @@ class BrokerSession:
         first = self._claims + 1
         for wait_s in ECHO_WAITS_S:
             self._claims += 1
-            claim = self._tenure.claim(number=self._claims)
+            claim = self._site_claim.claim(number=self._claims)
             self.publish(publication(topics.CLAIM, self.site, claim))
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(wait_s):
@@ -82,8 +83,8 @@ class BrokerSession:
 
     async def _until(self, condition: Callable[[], bool]) -> None:
         while not condition():
-            self._stirred.clear()
-            await self._stirred.wait()
+            self._wake.clear()
+            await self._wake.wait()
 
     def _close(self, _: object) -> None:
         self._open = False
@@ -100,22 +101,22 @@ class BrokerSession:
             pass  # The core counts it.
         self._live_count += not retained
         if self._live_count == _BURST:
-            self._stirred.set()
-        return self._receive(topic, payload, retained)
+            self._wake.set()
+        return self.receive(topic, payload, retained)
 
     def _take_status(self, status: ServiceStatus) -> None:
-        self._tenure.see_status(status)
-        self.is_status_heard |= status.instance == self._tenure.instance
+        self._site_claim.see_status(status)
+        self.is_status_heard |= status.instance == self._site_claim.instance
         # No will may stand for us, nor the last word of an instance that is giving way.
-        if self._status and (status.state == "offline" or status.epoch < self._tenure.epoch):
+        if self._status and (status.state == "offline" or status.epoch < self._site_claim.epoch):
             self.publish(self._status)
 
     def _take_claim(self, claim: Claim) -> None:
-        if claim.instance == self._tenure.instance:
+        if claim.instance == self._site_claim.instance:
             if not claim.answer:
                 self._echoed = max(self._echoed, claim.number)
-                self._stirred.set()
-        elif answer := self._tenure.see_claim(claim):
+                self._wake.set()
+        elif answer := self._site_claim.see_claim(claim):
             self.publish(publication(topics.CLAIM, self.site, answer))
             if self._status:
                 self.publish(self._status)

@@ -6,20 +6,17 @@ import itertools
 import secrets
 import statistics
 import time
-from collections.abc import Callable
 
 import aiomqtt
 
 from gridmend.control.policy import will_delay_s
 from gridmend.runtime.broker.client import Client, Connect, Inbox, first_cause, refused
-from gridmend.runtime.broker.probes import Probe, Verdict, probes_for, probing, reply_probe
-from gridmend.runtime.broker.retained import ECHO_WAITS_S, INCOMPLETE, Outcome, Retained
+from gridmend.runtime.broker.probes import Probe, Verdict, probing, reply_probe
+from gridmend.runtime.broker.retained import ECHO_WAITS_S, INCOMPLETE, ReadResult, RetainedReader
 from gridmend.runtime.config import Config
 from gridmend.runtime.doctor.findings import Finding, if_any
-from gridmend.runtime.protocols.native.wire import STATE_CHANNELS, reported_channels
-from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
-from gridmend.runtime.protocols.sparkplug.payload import NAMESPACE, state_topic
-from gridmend_contracts import Network, topics
+from gridmend.runtime.doctor.survey import Survey
+from gridmend_contracts import topics
 
 _TIMEOUT_S = 5.0
 _ECHOES = 5
@@ -35,16 +32,9 @@ _ADVICE = {
     "timed out": "see that no firewall is in the way, and that the port is not one for TLS",
 }
 
-Take = Callable[[str, bytes, bool], None]
-
 
 async def visit(
-    config: Config,
-    connect: Connect,
-    network: Network,
-    site_map: SiteMap | None,
-    listen_s: float,
-    take: Take,
+    config: Config, connect: Connect, survey: Survey, listen_s: float
 ) -> tuple[list[Finding], bool]:
     """The findings, and whether it heard all that it listened for."""
     findings: list[Finding] = []
@@ -56,21 +46,21 @@ async def visit(
         ):
             secured = ", and its certificate is good" if config.broker.startswith("mqtts") else ""
             findings.append(Finding("broker", "ok", f"connected to {config.broker}{secured}"))
-            ear = _Ear(client, config.site, name, take)
-            serving = group.create_task(inbox.serve(client, ear.hear))
-            findings.append(await ear.time_echoes())
-            findings += await _try_publishing(connect, probes_for(config.site, network, site_map))
-            is_whole, denied = await ear.subscribe(network, site_map)
+            listener = _Listener(client, config.site, name, survey)
+            serving = group.create_task(inbox.serve(client, listener.hear))
+            findings.append(await listener.time_echoes())
+            findings += await _try_publishing(connect, survey.adapters.probes())
+            is_complete, denied = await listener.subscribe()
             advice = "let this login read them in the broker's access list"
             findings += if_any(denied, "broker", "fail", "subscriptions refused", advice)
-            if not is_whole:
+            if not is_complete:
                 text, _, advice = INCOMPLETE.partition(": ")
                 findings.append(Finding("broker", "fail", text, advice))
-            listening = group.create_task(asyncio.sleep(listen_s))
-            findings.append(await ear.time_will(connect, listen_s))
+            listening = group.create_task(survey.listen(listen_s))
+            findings.append(await listener.time_will(connect, listen_s))
             await listening
             serving.cancel()
-            heard_all = is_whole and not denied
+            heard_all = is_complete and not denied
     except* aiomqtt.MqttError as errors:
         error = first_cause(errors)
         hints = (advice for word, advice in _ADVICE.items() if word in str(error).lower())
@@ -97,35 +87,29 @@ async def _try_publishing(connect: Connect, probes: list[Probe]) -> list[Finding
     return [*denied] or [Finding("broker", "ok", "this login may publish commands and replies")]
 
 
-class _Ear:
+class _Listener:
     """Listens. Its own messages are replies to a request that nobody made, which no one acts on."""
 
-    def __init__(self, client: Client, site: str, name: str, take: Take) -> None:
-        self._client, self._site, self._name, self._take = client, site, name, take
+    def __init__(self, client: Client, site: str, name: str, survey: Survey) -> None:
+        self._client, self._site, self._name, self._survey = client, site, name, survey
         self._reply_topic = topics.REPLY.topic(site)
-        self._retained = Retained(client, topics.STATUS.topic(site), self._catch_up)
+        self._retained = RetainedReader(client, topics.STATUS.topic(site), self._catch_up)
         self._awaited, self._echo = b"", asyncio.Event()
         self._numbers, self._echoes = itertools.count(), False
 
     def hear(self, topic: str, payload: bytes, retained: bool) -> None:
         if topic != self._reply_topic:
             if self._retained.is_news(topic, payload, retained):
-                self._take(topic, payload, retained)
+                self._survey.take(time.time(), topic, payload, retained)
         elif payload == self._awaited:
             self._echo.set()
 
-    async def subscribe(self, network: Network, site_map: SiteMap | None) -> Outcome:
+    async def subscribe(self) -> ReadResult:
         """Gives only those refusals that would trouble the service."""
-        channels = (topics.REQUEST, topics.CLAIM, *topics.MEASUREMENT.values())
-        needed = [c.subscription(self._site) for c in (*channels, *reported_channels(network))]
-        others = (*STATE_CHANNELS, topics.SWITCH_COMMAND, topics.SOURCE_COMMAND)
-        useful = [channel.subscription(self._site) for channel in others]
-        if site_map:
-            needed += [state_topic(site_map.file.host_id), *site_map.subscriptions]
-            useful += {f"{NAMESPACE}/{binding.address.group}/#" for binding in site_map.bindings}
+        needed, useful = self._survey.needed_topics, self._survey.useful_topics
         denied = await refused(self._client, [topics.STATUS.topic(self._site)])
-        is_whole, more = await self._retained.read([*dict.fromkeys((*needed, *useful))])
-        return Outcome(is_whole, denied + [name for name in more if name in needed])
+        is_complete, more = await self._retained.read([*dict.fromkeys((*needed, *useful))])
+        return ReadResult(is_complete, denied + [name for name in more if name in needed])
 
     async def time_echoes(self) -> Finding:
         await refused(self._client, [self._reply_topic])

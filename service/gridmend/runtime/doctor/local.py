@@ -13,11 +13,9 @@ from gridmend.runtime.core import recall
 from gridmend.runtime.doctor.findings import Finding, if_any
 from gridmend.runtime.journal.store import FILE_NAME, read_journal
 from gridmend.runtime.journal.story import tell
-from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
-from gridmend.runtime.protocols.sparkplug.payload import require_protobuf
+from gridmend.runtime.protocols.routing import Adapters
 from gridmend_contracts import InputError
 from gridmend_contracts.files import read_text
-from gridmend_contracts.sparkplug import DeviceEntry
 
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
@@ -43,25 +41,9 @@ def check_model(config: Config, grid: Grid) -> Iterator[Finding]:
     yield from if_any(report.notes, "network", "warn", text, advice)
 
 
-def check_mapping(site_map: SiteMap) -> Iterator[Finding]:
-    text = f"devices: {len(site_map.commanded)}, Sparkplug nodes: {len(site_map.subscriptions)}"
-    yield Finding("mapping", "ok", text)
-    unguarded = (
-        binding.element
-        for binding in site_map.bindings
-        if isinstance(binding.entry, DeviceEntry)
-        and (command := binding.entry.command)
-        and not (command.expires_at and command.epoch)
-    )
-    text = "devices whose commands have no expiry or no epoch"
-    advice = "map command.expires_at and command.epoch, and have the node check them"
-    yield from if_any(unguarded, "mapping", "warn", text, advice)
-
-
-def check_extras(config: Config) -> Iterator[Finding]:
+def check_extras(adapters: Adapters) -> Iterator[Finding]:
     try:
-        if config.sparkplug_file:
-            require_protobuf()
+        adapters.require_libraries()
     except InputError as error:
         text, _, advice = str(error).partition(": ")
         yield Finding("extras", "fail", text, advice)

@@ -1,136 +1,90 @@
-"""Takes note of the messages that are overheard. It does no I/O and reads no clock."""
+"""Sorts the messages that the doctor overhears, and makes findings of them."""
 
+import asyncio
 import contextlib
-import difflib
-import json
-import math
-from collections import defaultdict
+from collections.abc import Iterator
 
 from pydantic import ValidationError
 
-from gridmend.control import events
+from gridmend.control.state import Memory
 from gridmend.network.model import Grid
 from gridmend.runtime.config import Config
-from gridmend.runtime.messages import Rejected
-from gridmend.runtime.protocols.native.wire import Decoder, Reading
-from gridmend.runtime.protocols.sparkplug import fields, payload
-from gridmend.runtime.protocols.sparkplug.mapping import Binding, SiteMap, controllers_of
-from gridmend.runtime.protocols.sparkplug.node import born_from
-from gridmend_contracts import FaultReport, InputError, ServiceStatus, topics
-from gridmend_contracts.messages import MAX_PAYLOAD_BYTES
+from gridmend.runtime.doctor.findings import Finding, Level, Notes, if_any
+from gridmend.runtime.protocols.native import repairs
+from gridmend.runtime.protocols.routing import Adapters
+from gridmend_contracts import ServiceStatus, topics
 
-_MOST_NOTED = 1000
+_CLOCK_WARNING_S = 1.0
 
 
 class Survey:
-    def __init__(self, config: Config, grid: Grid, site_map: SiteMap | None) -> None:
-        self.config, self.site_map, self._decoder = config, site_map, Decoder(grid, config.site)
-        self.controllers = controllers_of(grid.network)
-        self.mapped: dict[payload.Address, list[Binding]] = defaultdict(list)
-        for binding in site_map.bindings if site_map else ():
-            self.mapped[binding.address].append(binding)
-        self._nodes = {address.of_node for address in self.mapped}
-        self.status: ServiceStatus | None = None
-        self.reported: dict[str, bool] = {}  # Whether its position is known.
-        self.faults: dict[str, FaultReport] = {}
-        self.online: dict[str, bool] = {}
-        self.alive: dict[payload.Address, bool] = {}
-        self.ahead_s: dict[str, float] = {}
-        self.noted: dict[str, dict[str, str]] = defaultdict(dict)
+    """One period of listening to a site, with an inspector for each of its protocols."""
+
+    def __init__(self, config: Config, grid: Grid, adapters: Adapters) -> None:
+        self._config, self.adapters, self._notes = config, adapters, Notes()
+        self._inspectors = {adapter: adapter.inspector(grid, self._notes) for adapter in adapters}
+        self._status: ServiceStatus | None = None
+        self.needed_topics = [t for each in self._inspectors.values() for t in each.needed_topics]
+        self.useful_topics = [t for each in self._inspectors.values() for t in each.useful_topics]
+
+    def check_mappings(self) -> Iterator[Finding]:
+        for inspector in self._inspectors.values():
+            yield from inspector.check_mapping()
 
     def take(self, unix_s: float, topic: str, data: bytes, retained: bool) -> None:
-        if topic.startswith(payload.NAMESPACE):
-            return self._take_sparkplug(unix_s, topic, data, retained)
-        channel, _ = topics.parse_topic(self.config.site, topic) or (None, "")
-        if channel is topics.STATUS:
+        """Takes one overheard message, and gives it to the inspector of its protocol."""
+        if topic == topics.STATUS.topic(self._config.site):
             with contextlib.suppress(ValidationError):
-                self.status = ServiceStatus.model_validate_json(data)
-        elif channel and retained and not channel.retained:
-            self._note("leftover", topic)
-        elif self.site_map and self.site_map.replaces(topic):
-            self._note("twice", topic)
-        elif channel and channel.sender == "controller" and data:
-            self._take_native(unix_s, topic, data, retained)
-            self._take_fields(topic, data, channel)
-        return None
+                self._status = ServiceStatus.model_validate_json(data)
+        else:
+            self._inspectors[self.adapters.owner_of(topic)].take(unix_s, topic, data, retained)
 
-    def _take_fields(self, topic: str, data: bytes, channel: topics.Channel) -> None:
-        """The service ignores them by contract, and so a misspelt tag would protect nobody."""
-        known = channel.body.model_fields
-        try:
-            given = json.loads(data[:MAX_PAYLOAD_BYTES])
-        except (ValueError, RecursionError):
-            return
-        for name in given.keys() - {"ts", *known} if isinstance(given, dict) else ():
-            like = difflib.get_close_matches(name.lower(), known.keys() - given, 1, 0.65)
-            hint = f"{name!r}, for {like[0]!r}?" if like else repr(name)
-            self._note("misspelt" if like else "extra", f"{topic}: {hint}")
+    async def listen(self, listen_s: float) -> None:
+        """Waits for messages, while the inspectors poll any devices that are not on the broker."""
+        polls = (inspector.poll(listen_s) for inspector in self._inspectors.values())
+        await asyncio.gather(asyncio.sleep(listen_s), *polls)
 
-    def _take_native(self, unix_s: float, topic: str, data: bytes, retained: bool) -> None:
-        item, _, _, flaw = self._decoder.decode(topic, data, retained)
-        if flaw and not isinstance(item, Rejected) and "is not spelt" not in flaw.cause:
-            self._note("unreadable", topic, flaw.cause)
-        match item:
-            case Rejected(reason, _, detail):
-                self._note("stranger" if "unknown" in reason else "unreadable", topic, detail)
-                return
-            case events.ControllerReported(name, online):
-                self.online[name] = online
-                return
-            case events.SwitchReported(name, report):
-                element, ts = f"switch:{name}", report.ts
-                self.reported[element] = report.position != "unknown"
-            case events.SourceReported(name, state):
-                element, ts = f"source:{name}", state.ts
-                self.reported[element] = True
-            case events.FaultReported(name, fault):
-                self.faults[name] = fault
-                return
-            case Reading(element, body):
-                ts = body.ts
-            case _:
-                return
-        # A retained message may be of any age, but it cannot be from the future.
-        if not retained or ts.timestamp() > unix_s:
-            self._time(self.controllers.get(element, element), ts.timestamp() - unix_s)
+    def diagnose(self, memory: Memory | None) -> Iterator[Finding]:
+        """Yields the findings about the service, the clocks and the devices.
 
-    def _take_sparkplug(self, unix_s: float, topic: str, data: bytes, retained: bool) -> None:
-        verb, address = payload.parse_topic(topic) or ("", None)
-        if retained and not topic.startswith(payload.state_topic("")):
-            return self._note("leftover", topic)
-        if address is None:
-            return None
-        if address not in self.mapped and address not in self._nodes:
-            self._note("stranger", f"Sparkplug {address}")
-        if address.of_node not in self._nodes:
-            return None
-        try:
-            message = payload.decode(data)
-        except payload.PayloadError as error:
-            return self._note("unreadable", topic, str(error))
-        except InputError:  # The extra is missing, which is a finding of its own.
-            message = payload.Payload(None, None, [])
-            verb = verb.replace("BIRTH", "DATA")
-        for known in self.mapped if verb == "NDEATH" else ():
-            if known.of_node == address:
-                self.alive[known] = False
-        if verb == "NBIRTH":
-            self.alive = {a: up for a, up in self.alive.items() if up or a.of_node != address}
-        if address in self.mapped:
-            self.alive[address] = not verb.endswith("DEATH")
-        if message.sent_s and verb != "NDEATH":  # A will is written when its node connects.
-            self._time(str(address.of_node), message.sent_s - unix_s)
-        if verb.endswith("BIRTH"):
-            endpoint = born_from(message)
-            for binding in self.mapped.get(address, ()):
-                for problem in fields.misfits(binding, endpoint):
-                    self._note("misfit", problem)
-        return None
+        `memory` comes from the journal. It is used only if the service that wrote it is running.
+        """
+        status = self._status
+        running = status is not None and status.state != "offline"
+        text = f"{status.state}, in {status.mode} mode" if status and running else "not running"
+        yield Finding("service", "ok", text)
+        if status and running:
+            yield from if_any(status.problems, "service", "fail", "problems", "see its log")
+        current = status and status.state == "ready" and memory and memory.epoch == status.epoch
+        yield from _faults(self._notes)
+        yield from _clocks(self._notes, self._config.grace)
+        for inspector in self._inspectors.values():
+            yield from inspector.check_devices(memory if current else None)
+        yield from self._notes.findings()
 
-    def _note(self, kind: str, subject: str, detail: str = "") -> None:
-        if len(self.noted[kind]) < _MOST_NOTED:
-            self.noted[kind][subject] = f"{subject} ({detail})" if detail else subject
 
-    def _time(self, sender: str, ahead_s: float) -> None:
-        """Delay only makes a clock seem behind, so the message most ahead is the truest."""
-        self.ahead_s[sender] = max(ahead_s, self.ahead_s.get(sender, -math.inf))
+def _faults(notes: Notes) -> Iterator[Finding]:
+    active = [f"{name}, at {f.element}" for name, f in notes.faults.items() if f.active]
+    advice = 'once each is repaired, publish it with "active": false'
+    yield from if_any(active, "devices", "warn", "faults that are active", advice)
+    if (repaired := len(notes.faults) - len(active)) > 2 * repairs.KEPT:
+        text = f"repaired faults that are retained: {repaired:,}"
+        advice = "let the service's login write fault/+, so that the service deletes the old ones"
+        yield Finding("broker", "warn", text, advice)
+
+
+def _clocks(notes: Notes, limit_s: float) -> Iterator[Finding]:
+    if not notes.ahead_s:
+        text = "no live message came, so no clock was checked"
+        yield Finding("clocks", "warn", text, "give a longer --listen, or have a device report")
+        return
+    wrong = {
+        f"{sender} is {abs(ahead_s):.1f} s {'ahead' if ahead_s > 0 else 'behind'}": abs(ahead_s)
+        for sender, ahead_s in sorted(notes.ahead_s.items())
+        if abs(ahead_s) > min(_CLOCK_WARNING_S, limit_s)
+    }
+    if right := len(notes.ahead_s) - len(wrong):
+        yield Finding("clocks", "ok", f"{right} of the {len(notes.ahead_s)} heard agree with ours")
+    advice = f"set them and this machine by NTP: error and delay must stay under {limit_s:g} s"
+    level: Level = "fail" if max(wrong.values(), default=0) > limit_s else "warn"
+    yield from if_any(wrong, "clocks", level, "clocks that are wrong", advice)

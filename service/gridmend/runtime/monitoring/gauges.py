@@ -80,6 +80,6 @@ GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
     ),
     "journal_ok": (
         "0 while the journal cannot be written",
-        lambda core: core.site.state.journal_problem is None,
+        lambda core: core.journal_problem is None,
     ),
 }

@@ -22,7 +22,7 @@ from prometheus_client import (
 from gridmend.control import events
 from gridmend.control.policy import deadline_s
 from gridmend.runtime.core import Core
-from gridmend.runtime.messages import Rejected
+from gridmend.runtime.messages import Notice, Rejected
 from gridmend.runtime.monitoring.gauges import GAUGES
 from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import Mode, Role
@@ -140,13 +140,15 @@ class Observer:
         for name, (_, read) in GAUGES.items():
             self._gauges[name].set(float(read(core)))
         for mode in get_args(Mode):
-            self._mode.labels(mode).set(mode == core.site.memory.mode)
+            self._mode.labels(mode).set(mode == core.mode)
         allowed_s = deadline_s(core.site.policy.budget_s)
         self._late.inc(sum(taken_s > allowed_s for taken_s in self._solves_s))
         self._solves_s.clear()
 
-    def see(self, item: events.Effect | Rejected) -> None:
+    def see(self, item: events.Effect | Rejected | Notice) -> None:
         match item:
+            case Notice():
+                self.warn(item.text, item.text, cause=item.cause)
             case Rejected():
                 self._rejected.labels(item.reason).inc()
                 topic, detail = item.topic[:_LOGGED_CHARACTERS], item.detail[:_LOGGED_CHARACTERS]
@@ -177,6 +179,9 @@ class Observer:
             objective.set((plan.objective or 0) * factor)
             bound.set((plan.bound or 0) * factor)
             self._gap.set(plan.gap or 0)
+
+    def warn_disconnected(self, cause: BaseException) -> None:
+        self.warn("broker", "no link to the broker", cause=str(cause))
 
     def warn(self, key: str, text: str, **fields: object) -> None:
         """Logs at a limited rate for each key, and says how many lines were left out."""

@@ -85,15 +85,14 @@ class Board:
     async def watch(self, driver: Driver) -> None:
         """Keeps the load served over time, with or without viewers."""
         while True:
-            site = driver.core.site
-            if site.state.link == "synced":
-                kw = served_kw(site)
+            if driver.core.link_state == "synced":
+                kw = served_kw(driver.core.site)
                 if not self._trend or self._trend[-1][1] != kw:
                     self._trend.append((round(time.time(), 2), kw))
             self._outdated.set()
-            await driver.stirred.wait()
+            await driver.changed.wait()
             await asyncio.sleep(_BREATH_S)
-            driver.stirred.clear()
+            driver.changed.clear()
 
     async def refresh(self, driver: Driver, zones: Zones) -> None:
         while True:

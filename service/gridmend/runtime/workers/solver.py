@@ -38,8 +38,8 @@ class Solver:
         self.warm = asyncio.Event()
         self._request: Solve | None = None
         self._best: Plan | None = None
-        self._given: Solved | None = None  # The answer whose proof is still running.
-        self._outlook: ContingencyBase | None = None
+        self._answered: Solved | None = None  # The answer whose proof is still running.
+        self._contingency_base: ContingencyBase | None = None
         self._tries = self._unfinished = 0
         self._child: Child | None = None
         self._deadline: asyncio.Timeout | None = None
@@ -48,16 +48,16 @@ class Solver:
 
     def submit(self, request: Solve) -> None:
         self._request, self._tries = request, 0
-        self._best = self._given = self._outlook = None
+        self._best = self._answered = self._contingency_base = None
         self._send()
 
-    def look_ahead(self, outlook: ContingencyBase | None) -> None:
+    def plan_contingencies(self, base: ContingencyBase | None) -> None:
         """Has it plan each fault from this state, unless it has already. None stops that."""
-        last = self._outlook
-        is_same = last.is_like(outlook) if last and outlook else last is outlook
+        last = self._contingency_base
+        is_same = last.is_like(base) if last and base else last is base
         if self._child and self.warm.is_set() and not self._unfinished and not is_same:
-            self._outlook = outlook
-            self._child.send(None, outlook)
+            self._contingency_base = base
+            self._child.send(None, base)
 
     async def run(self) -> None:
         while True:
@@ -81,7 +81,7 @@ class Solver:
     async def _converse(self, child: Child) -> None:
         is_default = self._policy.method == "auto"
         child.send(self._grid.for_planning() if is_default else self._grid, self._policy)
-        self._unfinished, self._outlook, self._given = 0, None, None
+        self._unfinished, self._contingency_base, self._answered = 0, None, None
         began = time.monotonic()
         ready = await child.receive()
         self._start_s = self._start_s or max(3 * (time.monotonic() - began), _LEAST_START_S)
@@ -103,16 +103,16 @@ class Solver:
                 self._best = body
             else:
                 self._finish(body or "")
-        elif self._given and token == self._given.token and kind == "plan":
-            self._tighten(self._given, body)
+        elif self._answered and token == self._answered.token and kind == "plan":
+            self._tighten(self._answered, body)
         self._set_deadline()
 
-    def _tighten(self, given: Solved, plan: Plan) -> None:
-        assert given.plan is not None and self._best is not None
-        better = plan.open if plan.objective > given.plan.objective else None
+    def _tighten(self, answered: Solved, plan: Plan) -> None:
+        assert answered.plan is not None and self._best is not None
+        better = plan.open if plan.objective > answered.plan.objective else None
         if (plan.bound, plan.objective) != (self._best.bound, self._best.objective):
             self._best = plan
-            self._answer(Proved(given.token, plan.bound, better))
+            self._answer(Proved(answered.token, plan.bound, better))
 
     def _send(self) -> None:
         if self._request and self._child and self.warm.is_set():
@@ -144,5 +144,5 @@ class Solver:
     def _finish(self, error: str, cut_short: bool = False) -> None:
         assert self._request is not None
         answer = Solved(self._request.token, None if error else self._best, error, cut_short)
-        self._request, self._given = None, answer if answer.plan else None
+        self._request, self._answered = None, answer if answer.plan else None
         self._answer(answer)

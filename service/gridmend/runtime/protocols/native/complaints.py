@@ -41,9 +41,9 @@ class Complaints:
     ) -> Concern | None:
         """A retained message is its sender's last word, so one is enough."""
         run = self._count(now, sender)
-        is_habit = retained or _is_habit(run, now)
-        if is_habit or flaw.is_ambiguous:
-            return _name(run, sender, flaw, is_habit and sender.startswith(_DEVICES))
+        is_persistent = retained or _is_persistent(run, now)
+        if is_persistent or flaw.is_ambiguous:
+            return _new_concern(run, sender, flaw, is_persistent and sender.startswith(_DEVICES))
         return None
 
     def take_older(self, now: float, sender: str, lag_s: float) -> Concern | None:
@@ -52,8 +52,8 @@ class Complaints:
         if lag_s < LATEST_S and abs(lag_s - run.lag_s) > _JITTER_S:
             run.since, run.count = now, 1
         run.lag_s = lag_s
-        if _is_habit(run, now):
-            return _name(run, sender, _OLDER, sender.startswith(_DEVICES))
+        if _is_persistent(run, now):
+            return _new_concern(run, sender, _OLDER, sender.startswith(_DEVICES))
         return None
 
     def take_used(
@@ -63,11 +63,11 @@ class Complaints:
         is_meter = sender.startswith("meter:")
         if flaw:
             run = self._count(now, sender)
-            run.field, is_habit = flaw.field, _is_habit(run, now)
+            run.field, is_persistent = flaw.field, _is_persistent(run, now)
             if not is_meter:  # Its state is known again.
                 run.count = 0
-            if flaw.is_ambiguous or run.named or is_habit:
-                return _name(run, sender, flaw, False, is_used=True)
+            if flaw.is_ambiguous or run.named or is_persistent:
+                return _new_concern(run, sender, flaw, False, is_used=True)
             return None
         past = self._runs.get(sender)
         # A meter may send each quantity in a message of its own.
@@ -86,11 +86,11 @@ class Complaints:
         return run
 
 
-def _is_habit(run: _Run, now: float) -> bool:
+def _is_persistent(run: _Run, now: float) -> bool:
     return run.count >= _LEAST_COUNT and now - run.since >= _LEAST_SPAN_S
 
 
-def _name(
+def _new_concern(
     run: _Run, sender: str, flaw: Flaw, distrust: bool, is_used: bool = False
 ) -> Concern | None:
     """The concern, unless it has been raised already. Only a report that is used ends distrust."""

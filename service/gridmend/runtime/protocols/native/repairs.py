@@ -20,7 +20,7 @@ _MOST_NOTED = 100_000
 _SWEEP_S, _DENIED_SWEEP_S = 2.0, 3600.0
 
 
-class Repairs:
+class RepairedFaults:
     """Follows the fault topics of one connection."""
 
     def __init__(self, site: str) -> None:
@@ -29,13 +29,13 @@ class Repairs:
         self._deleting: dict[str, bytes | None] = {}  # With any other report that has come since.
 
     def take(self, topic: str, payload: bytes) -> Publication | None:
-        """If our deletion has overtaken a new fault of the same id, gives that to put back."""
+        """If our deletion has erased a new fault of the same id, gives that to put back."""
         if not topic.startswith(self._prefix):
             return None
         self._repaired_at.pop(topic, None)
         if not payload:
-            overtaken = self._deleting.pop(topic, None)
-            return Publication(topic, overtaken, True) if overtaken else None
+            erased = self._deleting.pop(topic, None)
+            return Publication(topic, erased, True) if erased else None
         if topic in self._deleting:
             self._deleting[topic] = payload
         report, _ = payloads.read(FaultReport, payload[:MAX_PAYLOAD_BYTES])
@@ -44,16 +44,18 @@ class Repairs:
             self._repaired_at[topic] = report.ts.timestamp()
         return None
 
-    async def sweep(self, link: BrokerSession, connect: Connect, may: Callable[[], bool]) -> None:
+    async def sweep(
+        self, session: BrokerSession, connect: Connect, may_delete: Callable[[], bool]
+    ) -> None:
         """Runs until cancelled. An access list that forbids it costs only a line in the log."""
         while True:
             await asyncio.sleep(_SWEEP_S)
             oldest = sorted(self._repaired_at, key=self._repaired_at.__getitem__)
-            surplus = oldest[:-KEPT] if may() else []
+            surplus = oldest[:-KEPT] if may_delete() else []
             # One goes first, to see whether the broker allows it.
             for batch in filter(None, (surplus[:1], surplus[1:])):
                 await until_broken(self._delete(connect, batch))
-                await link.catch_up()
+                await session.catch_up()
                 if all(topic in self._repaired_at for topic in batch):
                     text = "repaired faults pile up on the broker: let this login write fault/+"
                     log.warning(text, count=len(oldest))

@@ -19,31 +19,34 @@ _REQUIRED = (topics.CONTROLLER_STATUS, topics.SWITCH_STATE, topics.FAULT)
 
 class Subscriptions:
     def __init__(
-        self, link: BrokerSession, network: Network, complain: Callable[[str, str | None], None]
+        self,
+        session: BrokerSession,
+        network: Network,
+        set_problem: Callable[[str, str | None], None],
     ) -> None:
-        self._link, self._complain = link, complain
+        self._session, self._set_problem = session, set_problem
         channels = (topics.REQUEST, *reported_channels(network))
-        self._filters = [channel.subscription(link.site) for channel in channels]
+        self._filters = [channel.subscription(session.site) for channel in channels]
         self._refused: list[str] = []
 
-    async def take_all(self) -> None:
+    async def read_retained(self) -> None:
         """Returns once the retained state has come in whole."""
         while True:
             if await self._read():
                 return
             await asyncio.sleep(_RETRY_S)
 
-    async def keep_whole(self) -> None:
+    async def keep_complete(self) -> None:
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_OPTIONAL_RETRY_S if self._refused else None):
-                    await self._link.await_burst()
+                    await self._session.await_burst()
             if not await self._read():
                 raise aiomqtt.MqttError("the retained state can no longer be read whole")
 
     async def _read(self) -> bool:
-        is_whole, self._refused = await self._link.retained.read(self._filters)
-        self._complain("subscriptions", refusal(self._refused))
-        self._complain("retained", None if is_whole else INCOMPLETE)
-        required = {channel.subscription(self._link.site) for channel in _REQUIRED}
-        return is_whole and required.isdisjoint(self._refused)
+        is_complete, self._refused = await self._session.retained.read(self._filters)
+        self._set_problem("subscriptions", refusal(self._refused))
+        self._set_problem("retained", None if is_complete else INCOMPLETE)
+        required = {channel.subscription(self._session.site) for channel in _REQUIRED}
+        return is_complete and required.isdisjoint(self._refused)

@@ -8,70 +8,66 @@ from functools import partial
 
 import aiomqtt
 
-from gridmend.runtime.broker.claim import SiteClaim
-from gridmend.runtime.broker.client import Connect, Inbox, publish_in, subscribe
+from gridmend.runtime.broker.client import Inbox, publish_in, subscribe
 from gridmend.runtime.broker.probes import Probe
+from gridmend.runtime.broker.session import BrokerSession
 from gridmend.runtime.clock import steady_now
-from gridmend.runtime.driver import Driver
-from gridmend.runtime.messages import Publication, Rejected
-from gridmend.runtime.monitoring.observer import Observer
-from gridmend.runtime.protocols.sparkplug.bridge import Bridge
+from gridmend.runtime.messages import Publication
+from gridmend.runtime.protocols.adapter import Connection, Context, Ports
+from gridmend.runtime.protocols.sparkplug.core_state import clock_offset_s
 from gridmend.runtime.protocols.sparkplug.mapping import SiteMap
 from gridmend.runtime.protocols.sparkplug.payload import read_state, state_topic, write_state
-from gridmend.runtime.protocols.sparkplug.translator import Notice
+from gridmend.runtime.protocols.sparkplug.translator import SparkplugTranslator
 
 _ECHO_S = 2.0
 _newest_ms: dict[str, int] = {}
 """By STATE topic. Nodes ignore a STATE that is older than one they have had, on any connection."""
 
 
-class Host:
-    """Lasts for one connection, which is made only by the instance that holds the site."""
+class Host(Connection):
+    """The service as a Sparkplug host application. It connects only while it holds the site."""
 
-    def __init__(
-        self,
-        site_map: SiteMap,
-        driver: Driver,
-        observer: Observer,
-        set_problem: Callable[[str, str | None], None],
-    ) -> None:
-        self._map, self._driver, self._observer = site_map, driver, observer
-        self._set_problem, self._state_heard = set_problem, asyncio.Event()
-        self._topic = state_topic(site_map.file.host_id)
-        self._began_ms = self._new_stamp_ms()
-        self.synced = asyncio.Event()
-        self._bridge: Bridge | None = None
+    def __init__(self, site_map: SiteMap, context: Context) -> None:
+        self._map, self._context = site_map, context
+        self._driver, self._observer = context.driver, context.observer
+        self._set_problem, self._topic = context.set_problem, state_topic(site_map.file.host_id)
+        self._translator: SparkplugTranslator | None = None
         self._say_online: Callable[[], None]
-        self._alarm, self._wake_at = asyncio.Event(), math.inf
 
-    async def run(self, connect: Connect, tenure: SiteClaim) -> None:
+    async def run(self, session: BrokerSession, synced: asyncio.Event) -> None:
+        self._began_ms = self._new_stamp_ms()
+        self._synced, self._state_heard = synced, asyncio.Event()
+        self._alarm, self._wake_at = asyncio.Event(), math.inf
+        connect, claim = self._context.connect, self._context.claim
         inbox = Inbox()
         will = aiomqtt.Will(self._topic, write_state(False, self._began_ms), qos=1, retain=True)
-        name = f"gridmend-{tenure.instance}-s"
+        name = f"gridmend-{claim.instance}-s"
         async with connect(identifier=name, queue_type=inbox.queue_type, will=will) as client:
             client.pending_calls_threshold = 10_000
             try:
                 await self._serve(client, inbox)
             finally:
-                was_online, self._bridge = self._bridge is not None, None
+                was_online, self._translator = self._translator is not None, None
                 if was_online and not self._is_outdated:
                     # With a later time than a successor's, nodes would take its word for outdated.
-                    stamp_ms = self._new_stamp_ms() if tenure.holding else self._began_ms
+                    stamp_ms = self._new_stamp_ms() if claim.holding else self._began_ms
                     death = write_state(False, stamp_ms)
                     with contextlib.suppress(aiomqtt.MqttError):
                         await client.publish(self._topic, death, qos=1, retain=True, timeout=0.5)
 
     def command(self, message: Publication) -> None:
-        if self._bridge:
-            self._bridge.command(steady_now(), message)
+        if self._translator:
+            self._translator.command(steady_now(), message)
             self._alarm.set()
+            binding = self._map.commanded[message.topic]
+            self._context.expect_command(binding.element, binding.address.topic("CMD"), None)
 
     @property
     def _is_outdated(self) -> bool:
         return _newest_ms[self._topic] > self._began_ms
 
     def _new_stamp_ms(self) -> int:
-        unix_ms = int((steady_now() + self._driver.core.site.state.offset_s) * 1000)
+        unix_ms = int((steady_now() + clock_offset_s(self._driver.core.site)) * 1000)
         _newest_ms[self._topic] = max(unix_ms, _newest_ms.get(self._topic, 0) + 1)
         return _newest_ms[self._topic]
 
@@ -87,15 +83,13 @@ class Host:
             self._require_newest()
             self._say_online()
             group.create_task(self._listen_for_state())
-            self._bridge = Bridge(
-                self._map,
-                driver.core.site,
-                steady_now(),
-                deliver=lambda news: driver.receive(news.topic, news.payload, False, news.held_s),
-                send=lambda message: publish(*message, 0, retain=False),
-                complain=self._complain,
+            ports = Ports(
+                driver.receive,
+                lambda message: publish(message.topic, message.payload, qos=0, retain=False),
+                self._observer.see,
             )
-            await self._keep_time(self._bridge)
+            self._translator = SparkplugTranslator(self._map, driver.core.site, steady_now(), ports)
+            await self._keep_time(self._translator)
 
     async def _listen_for_state(self) -> None:
         """A node that waits for its host stays unborn if the access list denies our STATE."""
@@ -115,12 +109,12 @@ class Host:
                 " another host has the same host_id"
             )
 
-    async def _keep_time(self, bridge: Bridge) -> None:
+    async def _keep_time(self, translator: SparkplugTranslator) -> None:
         while True:
             self._alarm.clear()
-            bridge.advance(steady_now())
-            self._see_if_synced(bridge)
-            self._wake_at = bridge.due()
+            translator.advance(steady_now())
+            self._see_if_synced(translator)
+            self._wake_at = translator.due()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(min(max(self._wake_at - steady_now(), 0), 3600)):
                     await self._alarm.wait()
@@ -131,24 +125,18 @@ class Host:
             _newest_ms[topic] = max(_newest_ms[topic], stamp_ms)
             if online and stamp_ms == self._began_ms:
                 self._state_heard.set()
-            if self._bridge:
+            if self._translator:
                 self._require_newest()
                 # A will, a rival's or that of our own last connection, must not stand for us.
                 if not (retained or online):
                     self._say_online()
-        elif bridge := self._bridge:
+        elif translator := self._translator:
             self._observer.reports.inc()
-            bridge.receive(steady_now(), topic, payload, retained)
-            self._see_if_synced(bridge)
-            if bridge.due() < self._wake_at:
+            translator.receive(steady_now(), topic, payload, retained)
+            self._see_if_synced(translator)
+            if translator.due() < self._wake_at:
                 self._alarm.set()
 
-    def _see_if_synced(self, bridge: Bridge) -> None:
-        if bridge.is_synced:
-            self.synced.set()
-
-    def _complain(self, item: Notice | Rejected) -> None:
-        if isinstance(item, Notice):
-            self._observer.warn(item.text, item.text, cause=item.cause)
-        else:
-            self._observer.see(item)
+    def _see_if_synced(self, translator: SparkplugTranslator) -> None:
+        if translator.is_synced:
+            self._synced.set()

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
+from gridmend.runtime.protocols.adapter import controllers_of
 from gridmend.runtime.protocols.sparkplug.payload import NAMESPACE, Address
 from gridmend.runtime.protocols.sparkplug.templates import choose, fill
 from gridmend_contracts import InputError, Network, topics
 from gridmend_contracts.elements import KINDS, split_element
-from gridmend_contracts.files import FileModel, naming, read_data, validate
+from gridmend_contracts.files import FileModel, naming
 from gridmend_contracts.sparkplug import (
     AnyEntry,
     FaultEntry,
@@ -47,12 +47,6 @@ class SiteMap:
         nodes = dict.fromkeys(binding.address.of_node for binding in self.bindings)
         return [f"{NAMESPACE}/{group}/+/{node}/#" for group, node, _ in nodes]
 
-    def replaces(self, topic: str) -> bool:
-        """Whether a native topic is about something that is mapped, however it is spelt."""
-        if "%" in topic and (parsed := topics.parse_topic(self.site, topic)):
-            topic = parsed[0].topic(self.site, parsed[1])
-        return topic in self.native_topics
-
 
 def native_name(name: str) -> str:
     """The id of a mapped fault or controller."""
@@ -68,19 +62,6 @@ def points(model: FileModel, but: str = "") -> Iterator[Point]:
                 yield part
             elif isinstance(part, FileModel) and name != but:
                 yield from points(part)
-
-
-def controllers_of(network: Network) -> dict[str, str]:
-    """The controller of each switch and generator that can have one, by element."""
-    switches = {f"switch:{s.id}": s.controller or s.id for s in network.switches if s.controlled}
-    units = {f"source:{s.id}": s.controller or s.id for s in network.sources if s.kind != "grid"}
-    return switches | units
-
-
-def read_mapping(path: Path, network: Network, site: str) -> SiteMap:
-    file = validate(SparkplugMapping, read_data(path), str(path))
-    with naming(str(path)):
-        return bind(file, network, site)
 
 
 def bind(file: SparkplugMapping, network: Network, site: str) -> SiteMap:

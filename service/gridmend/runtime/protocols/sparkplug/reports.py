@@ -9,7 +9,7 @@ from itertools import count
 from typing import NamedTuple
 
 from gridmend.control.site import Site
-from gridmend.runtime.protocols.sparkplug import answers, commands, fields, readings
+from gridmend.runtime.protocols.sparkplug import answers, commands, core_state, fields, readings
 from gridmend.runtime.protocols.sparkplug.endpoint import Endpoint, Sample
 from gridmend.runtime.protocols.sparkplug.fields import Fields
 from gridmend.runtime.protocols.sparkplug.mapping import Binding, SiteMap, native_name
@@ -44,7 +44,7 @@ class Reporter:
         self, site_map: SiteMap, nodes: Mapping[Address, Node], site: Site, at: Instant
     ) -> None:
         self._site_name, self._nodes, self._site = site_map.site, nodes, site
-        self._boot, self._seq = f"{site.memory.epoch}-{at.now:.6f}", count()
+        self._boot, self._seq = f"{core_state.epoch(site)}-{at.now:.6f}", count()
         self.pending: dict[Binding, Pending] = {}
         self.too_old: dict[Binding, None] = {}  # Their values wait until a command's doubt ends.
         self._members: dict[str, list[Binding]] = defaultdict(list)
@@ -53,10 +53,10 @@ class Reporter:
         self._online: dict[str, bool] = {}
         self._writable: set[Binding] = set()
         self._latest: dict[Binding, Fields | None] = {}
-        self._told: dict[Binding, Fields] = {}
+        self._reported: dict[Binding, Fields] = {}
         self._reborn: set[Binding] = set()
         self._read_at: dict[Binding, dict[str, tuple[object, Sample]]] = defaultdict(dict)
-        active = {name for name, fault in site.memory.faults.items() if fault.active}
+        active = core_state.active_faults(site)
         self._faults = {
             binding: native_name(binding.element) in active
             for binding in site_map.bindings
@@ -94,9 +94,9 @@ class Reporter:
         """
         bindings = [*dict.fromkeys((*changed, *(b for b in others if b.controller)))]
         for binding in bindings:
-            self._latest[binding] = self._vet(binding, self._read(binding))
+            self._latest[binding] = self._screen(binding, self._read(binding))
         names = dict.fromkeys(b.controller for b in bindings if b.controller)
-        verdicts = {name: self._verdict(name) for name in names}
+        verdicts = {name: self._is_online(name) for name in names}
         turned = [n for n, v in verdicts.items() if v is not None and v != self._online.get(n)]
         # A node's switches are lost before its other devices, and come back after them.
         turned.sort(key=lambda name: not isinstance(self._members[name][0].entry, SwitchEntry))
@@ -104,7 +104,9 @@ class Reporter:
         back = [name for name in reversed(turned) if verdicts[name]]
         again = [binding for name in back for binding in self._members[name]]
         for binding in again:
-            self._told.pop(binding, None)  # The core forgot it when its controller went offline.
+            self._reported.pop(
+                binding, None
+            )  # The core forgot it when its controller went offline.
         devices = dict.fromkeys(b for b in (*bindings, *again) if b.controller)
         return [
             *lost,
@@ -133,32 +135,38 @@ class Reporter:
         if not isinstance(binding.entry, SwitchEntry):
             return None
         # A dead device of a live node. Its tags stand as last seen, or else forbid.
-        last = self._told.get(binding) or fields.read(binding, Endpoint({}, {}), False) or {}
+        last = self._reported.get(binding) or fields.read(binding, Endpoint({}, {}), False) or {}
         return last | {"position": "unknown"}
 
     def _sample(self, binding: Binding, state: Fields, set_points: bool = False) -> Sample | None:
         samples = self._node(binding).samples[binding.address]
         return fields.captured(binding, samples, state, set_points)
 
-    def _vet(self, binding: Binding, state: Fields | None) -> Fields | None:
+    def _screen(self, binding: Binding, state: Fields | None) -> Fields | None:
         """Keeps from the core what it would wrongly take for the outcome of a command."""
         self.too_old.pop(binding, None)
         if not (state and binding.controller) or state.get("position") == "unknown":
             return state
-        question, told = answers.question_for(self._site, binding), self._told.get(binding)
-        sample = question and self._sample(binding, state, question.expires_unix_s is None)
+        command, reported = (
+            core_state.open_command(self._site, binding),
+            self._reported.get(binding),
+        )
+        sample = command and self._sample(binding, state, command.expires_unix_s is None)
         in_flight = binding in self.pending
         if not (
-            question and sample and answers.is_too_old(question, state, sample, told, in_flight)
+            command and sample and answers.is_too_old(command, state, sample, reported, in_flight)
         ):
             return state
         self.too_old[binding] = None
         if isinstance(binding.entry, SwitchEntry):
-            return state | {"position": "unknown", "command_id": told and told["command_id"]}
+            return state | {
+                "position": "unknown",
+                "command_id": reported and reported["command_id"],
+            }
         flags = {name: state[name] for name in answers.FLAGS if name in state}
-        return told | flags if told and in_flight else None
+        return reported | flags if reported and in_flight else None
 
-    def _verdict(self, controller: str) -> bool | None:
+    def _is_online(self, controller: str) -> bool | None:
         """Whether it is online. None leaves it as it was, while a node's births are coming in."""
         binding = self._members[controller][0]
         node = self._node(binding)
@@ -172,28 +180,32 @@ class Reporter:
 
     def _take_state(self, at: Instant, binding: Binding) -> bool:
         """Whether a switch, a source or a load has something to report."""
-        state, told = self._latest.get(binding), self._told.get(binding)
+        state, reported = self._latest.get(binding), self._reported.get(binding)
         endpoint, is_too_old = self._endpoint(binding), binding in self.too_old
         is_reborn = binding in self._reborn
         self._reborn.discard(binding)
         if state is None:
             return False
-        if state == told and (is_too_old or not (is_reborn or self._is_final(at, binding, state))):
+        if state == reported and (
+            is_too_old or not (is_reborn or self._is_final(at, binding, state))
+        ):
             return False
         if pending := self.pending.get(binding):
             # Travel that we asked for is no news, and would outdate the plan at each step.
-            only_position = told is not None and state | {"position": told.get("position")} == told
+            only_position = (
+                reported is not None and state | {"position": reported.get("position")} == reported
+            )
             if only_position and (is_too_old or (endpoint and fields.is_moving(binding, endpoint))):
                 return False
             if commands.is_reached(pending.goal, state):
                 del self.pending[binding]
-        self._told[binding] = state
+        self._reported[binding] = state
         return True
 
     def _is_final(self, at: Instant, binding: Binding, state: Fields) -> bool:
         """A value that has not changed is news if it was captured after a command expired."""
-        question = answers.question_for(self._site, binding)
-        expiry_s = question.expires_unix_s if question else None
+        command = core_state.open_command(self._site, binding)
+        expiry_s = command.expires_unix_s if command else None
         return expiry_s is not None and self._captured_s(at, binding, state) > expiry_s
 
     def _take_fault(self, binding: Binding) -> bool:
@@ -221,12 +233,12 @@ class Reporter:
         if entry.holds:
             yield self._report(at, binding, at.unix_s, state)
             return
-        samples, told = node.samples[binding.address], self._read_at[binding]
+        samples, reported = node.samples[binding.address], self._read_at[binding]
         captures = {name: fields.reading_captured(binding, samples, name) for name in state}
         offset_s, stale_s = at.unix_s - at.now, at.unix_s - self._site.policy.stale_after
         for unix_s, names in readings.by_age(captures, offset_s, stale_s):
-            if any(told.get(name) != (state[name], captures[name]) for name in names):
-                told.update({name: (state[name], captures[name]) for name in names})
+            if any(reported.get(name) != (state[name], captures[name]) for name in names):
+                reported.update({name: (state[name], captures[name]) for name in names})
                 yield self._report(at, binding, unix_s, {name: state[name] for name in names})
 
     def _report(self, at: Instant, binding: Binding, unix_s: float, state: Fields) -> Native:

@@ -4,14 +4,14 @@ It does no I/O and reads no clock. One lasts for one connection, as all that it 
 """
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 from gridmend.control.site import Site
-from gridmend.runtime.messages import Publication, Rejected
+from gridmend.runtime.messages import Notice, Publication, Rejected
+from gridmend.runtime.protocols.adapter import Ports, Translator
 from gridmend.runtime.protocols.sparkplug import commands
-from gridmend.runtime.protocols.sparkplug.earlier import earlier_samples
+from gridmend.runtime.protocols.sparkplug.core_state import clock_offset_s, earlier_samples
 from gridmend.runtime.protocols.sparkplug.mapping import Binding, SiteMap, points
 from gridmend.runtime.protocols.sparkplug.node import Change, News, Node, Timing, Trouble
 from gridmend.runtime.protocols.sparkplug.payload import (
@@ -30,25 +30,14 @@ _REBIRTH = Metric("Node Control/Rebirth", None, BOOLEAN, True)
 _RECHECK_S = 0.5  # Nothing tells the translator when the core gives up a command, or is reset.
 
 
-class Send(NamedTuple):
-    """For the broker, at QoS 0 and not retained."""
-
-    topic: str
-    payload: bytes
+Output = Native | Publication | Rejected | Notice
 
 
-class Notice(NamedTuple):
-    text: str
-    cause: str
-
-
-Output = Native | Send | Rejected | Notice
-
-
-class Translator:
-    def __init__(self, site_map: SiteMap, site: Site, at: Instant) -> None:
-        """It only reads `site`."""
-        policy = site.policy
+class SparkplugTranslator(Translator):
+    def __init__(self, site_map: SiteMap, site: Site, now: float, ports: Ports) -> None:
+        self._site, self._ports = site, ports
+        self._for_core: deque[Native] = deque()
+        policy, at = site.policy, self._instant(now)
         self._map, self._repeat_s = site_map, policy.stale_after / 3
         self._at: dict[Address, list[Binding]] = defaultdict(list)
         self._on_node: dict[Address, list[Binding]] = defaultdict(list)
@@ -85,12 +74,43 @@ class Translator:
         return not self._unheard
 
     def due(self) -> float:
-        """When `advance` is next needed."""
+        if self._for_core:
+            return -math.inf
         expiries = (pending.until for pending in self._reporter.pending.values())
         recheck_at = self._recheck_at if self._reporter.too_old else math.inf
         return min(self._repeat_at, recheck_at, *map(Node.due, self._nodes.values()), *expiries)
 
-    def receive(self, at: Instant, topic: str, data: bytes, retained: bool) -> list[Output]:
+    def receive(self, now: float, topic: str, payload: bytes, retained: bool) -> None:
+        self._route(self._receive(self._instant(now), topic, payload, retained))
+        self._deliver_reports()
+
+    def advance(self, now: float) -> None:
+        self._route(self._advance(self._instant(now)))
+        self._deliver_reports()
+
+    def command(self, now: float, message: Publication) -> None:
+        self._route(self._command(self._instant(now), message))
+
+    def _instant(self, now: float) -> Instant:
+        return Instant(now, now + clock_offset_s(self._site))
+
+    def _route(self, outputs: list[Output]) -> None:
+        """Sends and logs at once. Reports are queued, because the core may be our caller."""
+        for item in outputs:
+            match item:
+                case Publication():
+                    self._ports.send(item)
+                case Native():
+                    self._for_core.append(item)
+                case _:
+                    self._ports.complain(item)
+
+    def _deliver_reports(self) -> None:
+        while self._for_core:
+            topic, payload, held_s = self._for_core.popleft()
+            self._ports.deliver(topic, payload, False, held_s)
+
+    def _receive(self, at: Instant, topic: str, data: bytes, retained: bool) -> list[Output]:
         verb, address = parse_topic(topic) or ("", None)
         if address is None or (node := self._nodes.get(address.of_node)) is None:
             return []
@@ -102,9 +122,9 @@ class Translator:
             news = node.take(at.now, verb, address, payload)
         except PayloadError as error:
             news = node.lose(at.now, "malformed", str(error))
-        return [*self._tell(at, node, news, topic)]
+        return [*self._translate(at, node, news, topic)]
 
-    def advance(self, at: Instant) -> list[Output]:
+    def _advance(self, at: Instant) -> list[Output]:
         outputs: list[Output] = []
         for binding, pending in [*self._reporter.pending.items()]:
             if at.now >= pending.until:
@@ -113,7 +133,7 @@ class Translator:
                 self._nodes[binding.address.of_node].challenge(at.now, at_once=True)
                 outputs += self._reporter.update(at, [binding])
         for node in self._nodes.values():
-            outputs += self._tell(at, node, node.advance(at.now), node.address.topic("DATA"))
+            outputs += self._translate(at, node, node.advance(at.now), node.address.topic("DATA"))
         if self._reporter.too_old and at.now >= self._recheck_at:
             self._recheck_at = at.now + _RECHECK_S
             outputs += self._reporter.update(at, [*self._reporter.too_old])
@@ -122,7 +142,7 @@ class Translator:
             outputs += self._reporter.repeat(at, self._holding)
         return outputs
 
-    def command(self, at: Instant, message: Publication) -> list[Output]:
+    def _command(self, at: Instant, message: Publication) -> list[Output]:
         """A command is sent now or never."""
         binding = self._map.commanded[message.topic]
         command = commands.parse(binding, message.payload)
@@ -141,9 +161,9 @@ class Translator:
         # A command that is taken at its last moment still needs time to operate.
         until = at.now + left_s + self._operating_s
         self._reporter.pending[binding] = Pending(commands.goal_of(command), until)
-        return [Send(binding.address.topic("CMD"), data)]
+        return [Publication(binding.address.topic("CMD"), data, False)]
 
-    def _tell(self, at: Instant, node: Node, news: News, topic: str) -> Iterator[Output]:
+    def _translate(self, at: Instant, node: Node, news: News, topic: str) -> Iterator[Output]:
         for item in news:
             if isinstance(item, Trouble):
                 yield Rejected(item.reason, topic, item.detail)
@@ -152,7 +172,7 @@ class Translator:
         if not node.awaited:
             self._unheard.discard(node.address)
         if node.wants_rebirth(at.now):
-            yield Send(node.address.topic("CMD"), encode(at.unix_s, [_REBIRTH]))
+            yield Publication(node.address.topic("CMD"), encode(at.unix_s, [_REBIRTH]), False)
 
     def _take_change(self, at: Instant, node: Node, change: Change) -> Iterator[Output]:
         address, names, ends_births = change
