@@ -1,5 +1,7 @@
-"""A Sparkplug gateway for the mapping in docs/sparkplug.md. Eclipse Tahu's client makes its
-payloads, sequence numbers and bdSeq, so it shares no code with gridmend."""
+"""A Sparkplug edge node for tests, which fits the mapping in docs/sparkplug.md.
+
+Eclipse Tahu's client makes its payloads and sequence numbers, so it shares no code with gridmend.
+"""
 
 import re
 import time
@@ -48,7 +50,7 @@ class Gateway:
         return f"spBv1.0/yard/{'D' if device else 'N'}{verb}/gateway" + f"/{device}" * bool(device)
 
     def will(self):
-        """Starts a session."""
+        """Starts a session, and returns the topic and payload of its death message."""
         return self.topic("DEATH"), tahu.getNodeDeathPayload().SerializeToString()
 
     def send(self, verb, device, payload):
@@ -68,7 +70,7 @@ class Gateway:
             self.send("BIRTH", device, payload)
 
     def old_data(self, device, age_s, *values):
-        """A payload of values that the gateway captured earlier, and no longer holds."""
+        """Returns a payload of values that the gateway captured earlier, and no longer holds."""
         payload = tahu.getDdataPayload()
         for name, value in values:
             metric = self.add(payload, device, name, value, self.clock() - age_s)
@@ -91,7 +93,7 @@ class Gateway:
         self.set(None, (f"Faults/{bus}", True))
 
     def read(self, topic, data):
-        """The device of a command, and what it writes."""
+        """Returns the device that a command is for, and the values that it writes."""
         device = topic.split("/")[4] if "/DCMD/" in topic else None
         names = {
             alias: name for (d, name), alias in getattr(self, "aliases", {}).items() if d == device

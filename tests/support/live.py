@@ -61,13 +61,15 @@ class Mosquitto:
         self.process.send_signal(signal.SIGHUP)
 
     def retained(self, name):
-        """The topics under a filter that hold a message."""
+        """Returns the topics under a filter that hold a retained message."""
         command = ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(self.port), "-t", PREFIX + name]
         command += ["--retained-only", "-W", "1", "-F", "%t"]
         return subprocess.run(command, capture_output=True, text=True).stdout.split()
 
 
 class Service:
+    """`gridmend serve` in a child process, in auto mode and with short timers."""
+
     def __init__(self, folder, url, *flags, network="baran-wu-33", env=None):
         folder.mkdir(exist_ok=True)
         self.port, self.log_path, self.state_dir = free_port(), folder / "log", folder / "state"
@@ -125,7 +127,7 @@ class Service:
 
 
 class Controllers:
-    """Every switch of a network, behind one client. They keep the contract, and their books."""
+    """Controllers of all switches, on one client. They obey the contract and record operations."""
 
     def __init__(self, network, port, configure=None):
         self.port, self.configure = port, configure

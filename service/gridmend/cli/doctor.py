@@ -33,6 +33,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _examine(config: Config, listen_s: float) -> list[Finding]:
+    """Runs all the checks. Those of the devices need the broker to pass on their messages."""
     import asyncio
 
     from gridmend.runtime.broker.client import connector
@@ -57,6 +58,6 @@ def _show(finding: Finding) -> None:
     lines += ["  ... --json lists them all"] if len(finding.items) > _LISTED else []
     lines += [f"to do: {finding.advice}"] if finding.advice else []
     for at, line in enumerate(lines):
-        # Names from the field must not steer the terminal.
+        # Names from the field may hold control characters, which must not reach the terminal.
         text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
         print(f"{'' if at else finding.level:<6}{'' if at else finding.check:<10}{text}")

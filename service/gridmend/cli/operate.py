@@ -13,7 +13,8 @@ from gridmend.runtime.config import Connection
 from gridmend_contracts import PlanStatus, Request, ServiceStatus
 from gridmend_contracts.files import validate
 
-# For each command: its help, and its argument with the field of the request that takes it.
+# For each command: its help text, and its argument's field in the request with that argument's
+# help.
 COMMANDS = {
     "status": ("Show the service's state and its present plan.", None),
     "approve": ("Let one exact plan run.", ("plan_id", "the plan's id, as status shows it")),
@@ -65,6 +66,7 @@ def _request(args: argparse.Namespace) -> Request:
 
 
 def _show(status: ServiceStatus, plan: PlanStatus | None, as_json: bool) -> int:
+    """Prints the service's status and plan. Returns 0 only if the service is ready."""
     if as_json:
         shown = plan.model_dump_json() if plan else "null"
         print(f'{{"status":{status.model_dump_json()},"plan":{shown}}}')

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class Options(NamedTuple):
-    """What the service and its judge are both given."""
+    """The command's options that both the service and the storm's judge are given."""
 
     overlay: Path | None = None
     limits: LimitMode | None = None
@@ -85,6 +85,7 @@ def _seed(text: str) -> int:
 
 @cache
 def _models(name: str, options: Options) -> tuple["Grid", "Plant"]:
+    """Returns the service's model of a network, and the simulator's own model of it."""
     from gridmend.network.islands import build_island_grid
     from gridmend_sim.physics.limits import Rule
     from gridmend_sim.plant import Plant
@@ -98,6 +99,7 @@ def _models(name: str, options: Options) -> tuple["Grid", "Plant"]:
 
 @cache
 def _why_no_sparkplug() -> str | None:
+    """Returns the reason why Sparkplug cannot be used here, or None if it can."""
     from gridmend.runtime.protocols.registry import PROTOCOLS
 
     try:
@@ -108,10 +110,12 @@ def _why_no_sparkplug() -> str | None:
 
 
 def play(name: str, seed: int, options: Options = _DEFAULTS) -> tuple["Outcome", "VirtualService"]:
+    """Runs the storm of one seed, and returns its outcome and the service that ran in it."""
     return play_storm(name, draw(name, seed, options), options)
 
 
 def draw(name: str, seed: int, options: Options = _DEFAULTS) -> "Storm":
+    """Returns the storm of one seed: a random series of faults and other troubles."""
     from gridmend_sim.storm import draw_storm
     from gridmend_sim.storm.sparkplug.draw import has_sparkplug
 
@@ -124,6 +128,7 @@ def draw(name: str, seed: int, options: Options = _DEFAULTS) -> "Storm":
 def play_storm(
     name: str, storm: "Storm", options: Options = _DEFAULTS
 ) -> tuple["Outcome", "VirtualService"]:
+    """Runs a storm against a new service in virtual time, with the storm's own settings."""
     from gridmend.control.policy import Policy
     from gridmend.runtime.protocols.registry import PROTOCOLS
     from gridmend.runtime.virtual import VirtualService
@@ -163,6 +168,7 @@ def play_storm(
 
 
 def _tally(name: str, options: Options, seed: int) -> tuple[list[str], Counter[str], "Unaided"]:
+    """Runs one storm, and returns its breaches, its counts and what it restored before a reset."""
     outcome, service = play(name, seed, options)
     service.journal.close()
     counts = Counter(outcome.counts) + Counter(excused=len(outcome.excused))
@@ -170,6 +176,7 @@ def _tally(name: str, options: Options, seed: int) -> tuple[list[str], Counter[s
 
 
 def _before_reset(storms: list["Unaided"]) -> dict[str, float]:
+    """Sums up how much load the service restored before any operator's reset."""
     back_kw = sum(storm.back_kw for storm in storms)
     in_the_end_kw = sum(storm.back_in_the_end_kw for storm in storms)
     return {
@@ -230,6 +237,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _show(outcome: "Outcome", service: "VirtualService") -> int:
+    """Prints one storm's timeline with the service's notes, and returns the exit status."""
     from gridmend.control.events import Note
 
     lines = [(entry.at_s, str(entry)) for entry in outcome.timeline]

@@ -1,8 +1,12 @@
-"""The wall clock by which commands expire and reports age.
+"""The service's two clocks.
 
-It is this machine's clock, until that steps. A step either corrects the clock or spoils it, and
-only the field can tell which. Were a spoilt clock followed, controllers would drop every command
-as expired, or would obey one long after the service had given it up.
+The steady clock never steps, and it runs all timers. The site's wall clock decides when commands
+expire and how old reports are.
+
+The wall clock is this machine's clock until that steps. A step may correct the clock or spoil it,
+and only the timestamps from the field can tell which. If the service followed a spoilt clock,
+controllers would drop every command as expired, or would obey one long after the service had given
+it up.
 """
 
 import time
@@ -13,7 +17,9 @@ from gridmend.control.ordering import LATEST_S
 _STEADY = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 _START_S = time.time() - time.clock_gettime(_STEADY)
 _VOTERS = 7
-_VOTE_LASTS_S = 60.0  # After the newest vote. The field's clocks may have stepped since.
+# A vote counts if it is this close to the newest one. The field's clocks may have stepped since an
+# older vote.
+_VOTE_LASTS_S = 60.0
 
 
 def steady_now() -> float:
@@ -22,19 +28,24 @@ def steady_now() -> float:
 
 
 class SiteClock:
-    """Each offset is how far a wall clock is ahead of the steady one."""
+    """Decides whether to follow a step of this machine's clock, by a vote of recent senders.
+
+    Each offset is how far a wall clock is ahead of the steady clock.
+    """
 
     def __init__(self, tolerance_s: float) -> None:
         self._tolerance_s = tolerance_s
         self._system_s = 0.0
         self._before_step_s: float | None = None
-        self._votes: dict[str, tuple[float, float]] = {}  # By sender: when, and its offset.
+        # For each sender: the time of its last report, and its clock's offset.
+        self._votes: dict[str, tuple[float, float]] = {}
 
     @property
     def has_stepped(self) -> bool:
         return self._before_step_s is not None
 
     def take_system(self, offset_s: float) -> None:
+        """Takes the present offset of this machine's clock, and notices if that has stepped."""
         if abs(offset_s - self._system_s) > self._tolerance_s:
             self._before_step_s = self.offsets_s()[0]
         if self._before_step_s is not None and self._agree(self._before_step_s, offset_s):
@@ -42,7 +53,7 @@ class SiteClock:
         self._system_s = offset_s
 
     def take_report(self, now: float, sender: str, sent_unix_s: float) -> None:
-        """For a live report, with the time at which it was sent by its sender's clock."""
+        """Counts a live report as a vote. `sent_unix_s` is its sending time by its own clock."""
         votes = self._votes
         votes.pop(sender, None)
         votes[sender] = now, sent_unix_s - now
@@ -50,7 +61,7 @@ class SiteClock:
             del votes[next(iter(votes))]
 
     def offsets_s(self) -> tuple[float, float | None]:
-        """The offset to use, and the machine's own if that is another."""
+        """Returns the offset to use, and the machine's own offset if the field has outvoted it."""
         before_s, system_s = self._before_step_s, self._system_s
         if before_s is None or not self._votes:
             return system_s, None

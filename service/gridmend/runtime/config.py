@@ -1,4 +1,7 @@
-"""The service's settings, from a file, the environment and flags, in rising order of rank."""
+"""The service's settings. A flag overrides an environment variable, which overrides the file.
+
+The first line of each model's docstring is the heading of its flags in `--help`.
+"""
 
 import difflib
 from collections.abc import Mapping
@@ -21,7 +24,8 @@ _PORTS = {"mqtt": 1883, "mqtts": 8883}
 class Connection(FileModel):
     """Broker
 
-    The password is never a setting, so it cannot show in a process list, a log or a journal.
+    The settings for reaching a site's broker. The password is never a setting, so it cannot show in
+    a process list, a log or a journal.
     """
 
     site: Id = Field(description="the SITE in gridmend/v1/SITE/")
@@ -53,7 +57,10 @@ class Connection(FileModel):
 
 
 class Storage(FileModel):
-    """Journal"""
+    """Journal
+
+    The setting that says where the journal is kept.
+    """
 
     state_dir: Path = Field(Path("gridmend-state"), description="the folder for the journal")
 
@@ -76,7 +83,10 @@ else:
 
 
 class Config(Connection, Storage, MappingFiles, Policy):
-    """Site"""
+    """Site
+
+    All the settings of `gridmend serve` and `gridmend doctor`.
+    """
 
     network: str = Field(min_length=1, description="a file or a bundled name")
     overlay: Path | None = Field(None, description="a file of changes to the network")
@@ -94,10 +104,12 @@ class Config(Connection, Storage, MappingFiles, Policy):
 
     @property
     def policy(self) -> Policy:
+        """The settings that the control logic uses."""
         return Policy(**self.model_dump(include=set(Policy.model_fields)))
 
 
 def host_and_port(text: str, default_port: int | None = None) -> tuple[str, int]:
+    """Splits `HOST:PORT`. Raises `ValueError` if the text is not of that form."""
     try:
         parts = urlsplit(f"//{text}")
         host, port = parts.hostname, default_port if parts.port is None else parts.port
@@ -116,11 +128,16 @@ def flag(name: str) -> str:
 
 
 def choices(field: FieldInfo) -> tuple[str, ...]:
+    """Returns the words that a setting accepts, or nothing if it is not a choice of words."""
     return get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
 
 
 def gather(model: type[Settings], flags: Mapping[str, Any], environ: Mapping[str, str]) -> Settings:
-    """`flags` has None for those not given, and may name a file under `config`."""
+    """Returns the settings, merged from the configuration file, the environment and the flags.
+
+    In `flags`, a flag that was not given is None, and `config` may name the file. An `InputError`
+    names the flag, variable or file that held the bad value.
+    """
     given: dict[str, tuple[Any, str]] = {}
     if path := flags.get("config") or environ.get("GRIDMEND_CONFIG"):
         given = {key: (value, f"{path}: {key}") for key, value in _read_file(Path(path)).items()}
@@ -144,7 +161,10 @@ def gather(model: type[Settings], flags: Mapping[str, Any], environ: Mapping[str
 
 
 def _refuse_misspelt(environ: Mapping[str, str]) -> None:
-    """Only near misses: Kubernetes sets variables of its own, such as GRIDMEND_SERVICE_PORT."""
+    """Raises `InputError` for a GRIDMEND_ variable that looks like a misspelt setting.
+
+    Other unknown variables pass, because Kubernetes sets some, such as GRIDMEND_SERVICE_PORT.
+    """
     known = {name.upper() for name in (*Config.model_fields, "config", "password", "token")}
     for variable in environ:
         name = variable.upper().removeprefix("GRIDMEND_")
@@ -154,6 +174,7 @@ def _refuse_misspelt(environ: Mapping[str, str]) -> None:
 
 
 def _read_file(path: Path) -> dict[str, Any]:
+    """Returns the settings in a file. A relative path in it starts from the file's folder."""
     data = read_data(path)
     if not isinstance(data, dict):
         raise InputError(f"{path}: expected settings by name")

@@ -1,6 +1,9 @@
-"""The service without its sockets and clocks: messages in, journalled publications out.
+"""The service without sockets or clocks: native messages come in, and publications go out.
 
-The daemon and the storms both run this, so what the storms prove holds for the daemon.
+The core decodes each message into an event and gives it to the state machine in `control`. It
+writes the event and its effects to the journal before anything is published. The daemon and the
+storms (the simulator's random trials) both run this code, so what the storms show holds for the
+daemon.
 """
 
 import math
@@ -35,11 +38,18 @@ Observe = Callable[[events.Effect | Rejected], None]
 
 
 def recall(journal: Journal) -> Memory:
+    """Returns the control state that the last run saved in the journal, or an empty one."""
     stored = journal.kept("memory")
     return codec.MEMORY.validate_json(stored) if stored else Memory()
 
 
 class Core:
+    """The state machine of one site, with its journal, its meters and its message decoder.
+
+    The caller gives it input through `receive` and `feed`, calls `advance` at the time that `due`
+    names, and publishes what `commit` returns. Each `now` is a time by the steady clock.
+    """
+
     def __init__(
         self,
         grid: Grid,
@@ -61,7 +71,8 @@ class Core:
             demand = codec.load("Demand", stored)
             assert isinstance(demand, events.Demand)
             self.meters.seed(now, demand)
-        self.solve: events.Solve | None = None  # For the caller to take, run and feed back.
+        # The caller takes these two requests, runs them, and feeds the answers back as events.
+        self.solve: events.Solve | None = None
         self.dispatch: events.AskDispatch | None = None  # So too.
         self._decoder, self._complaints = Decoder(grid, site_name), Complaints()
         self._clock = SiteClock(policy.grace / 2)
@@ -89,18 +100,21 @@ class Core:
 
     @property
     def has_command(self) -> bool:
+        """Whether a command is waiting for `commit`."""
         return any(isinstance(effect, events.Command) for effect in self._effects)
 
     @property
     def is_unwritten(self) -> bool:
+        """Whether any journal entries are waiting for `commit`."""
         return bool(self._entries)
 
     def read_clock(self, now: float, system_offset_s: float) -> None:
-        """Takes how far this machine's wall clock is ahead of `now`."""
+        """Takes a reading of this machine's wall clock, as its lead over the steady clock."""
         self._clock.take_system(system_offset_s)
         self._set_clock(now)
 
     def _set_clock(self, now: float) -> None:
+        """Tells the state machine if the site's wall clock has moved against the steady clock."""
         state, (offset_s, system_s) = self.site.state, self._clock.offsets_s()
         moves_s = offset_s - state.offset_s, (system_s or 0) - (state.system_offset_s or 0)
         if max(map(abs, moves_s)) > _CLOCK_STEP_S:
@@ -109,7 +123,10 @@ class Core:
     def receive(
         self, now: float, topic: str, payload: bytes, retained: bool, held_s: float = 0.0
     ) -> None:
-        """`held_s` is how long a gateway kept the report before it sent it."""
+        """Handles one native message.
+
+        `held_s` is how long a gateway kept the report before it sent it.
+        """
         item, sender, body, flaw = self._decoder.decode(topic, payload, retained, held_s)
         if isinstance(item, Rejected):
             self._reject(now, item, sender, flaw, retained)
@@ -132,6 +149,7 @@ class Core:
             self._raise(now, complaints.take_older(now, sender, lag_s))
 
     def _take(self, now: float, item: events.Event | Reading) -> events.Dropped | None:
+        """Passes on a decoded message. Returns the reason if it was dropped."""
         if isinstance(item, Reading):
             news = self.meters.take(now, self.site.state.offset_s, *item)
             if news is None or isinstance(news, events.Dropped):
@@ -143,10 +161,12 @@ class Core:
     def _reject(
         self, now: float, rejected: Rejected, sender: str, flaw: Flaw | None, retained: bool
     ) -> None:
+        """Logs a message that cannot be used, and counts it against its sender."""
         if flaw and sender:
             self._raise(now, self._complaints.take_unreadable(now, sender, flaw, retained))
         elif sender.startswith("fault:"):
-            # It is a deletion, or the repair of something unknown. Only an active fault minds.
+            # This is a deleted fault report, or the repair of an unknown element. A deletion is
+            # worth logging only while its fault is active.
             self._raise(now, self._complaints.take_used(now, sender, None))
             fault = self.site.memory.faults.get(sender.removeprefix("fault:"))
             if rejected.reason == "malformed" and not (fault and fault.active):
@@ -158,8 +178,10 @@ class Core:
             self.feed(now, concern)
 
     def feed(self, now: float, event: events.Event) -> None:
+        """Runs the state machine on one event, and holds the effects for the next `commit`."""
         site = self.site
-        if isinstance(event, events.Requested):  # A reset may end a loss that is still measured.
+        # A reset may clear a loss of supply that is still measured, so it must be reported again.
+        if isinstance(event, events.Requested):
             self.meters.forget_supply()
             self.meters.forget_order()
         before = site.memory.incident
@@ -179,7 +201,7 @@ class Core:
                 self._effects.append(effect)
 
     def due(self) -> float:
-        """When `advance` is next needed. Infinite if never."""
+        """Returns the time at which `advance` is next needed, or infinity."""
         wanted = self.site.state.due
         return min(math.inf if wanted is None else wanted, self._meters_due(), self._retry_at)
 
@@ -188,6 +210,7 @@ class Core:
         return earliest if self.meters.has_news else max(earliest, self._stale_at)
 
     def advance(self, now: float) -> None:
+        """Does the work that has fallen due: a journal retry, new load estimates, and timers."""
         if now >= self._retry_at:
             self._begin_segment(now)
         state = self.site.state
@@ -206,7 +229,11 @@ class Core:
             self.feed(now, events.Tick())
 
     def commit(self, now: float) -> list[Publication]:
-        """Writes the journal, then gives what may be published. No command leaves unwritten."""
+        """Writes the waiting entries to the journal, and returns the messages to publish.
+
+        If the write fails, the commands are left out. No command is ever sent that the journal
+        lacks.
+        """
         if not self._entries:
             return []
         entries, self._entries, effects, self._effects = self._entries, [], self._effects, []
@@ -221,17 +248,19 @@ class Core:
         return [publication for publication in publications if publication]
 
     def _begin_segment(self, now: float) -> None:
+        """Starts a new segment of the journal, which opens with a copy of the whole state."""
         site = self.site
         state = codec.STATE.dump_json(site.state).decode()
         segment = Segment(self._network, site.policy.model_dump_json(), state)
         self._keep["site"] = self._site_name
         if self._store(now, partial(self._journal.begin_segment, segment)):
-            self._entries.clear()  # The new segment's state has taken them in.
+            self._entries.clear()  # The segment's state already includes their effects.
             self._retry_at = math.inf
             if self.journal_problem:
                 self.feed(now, events.JournalHealth(None))
 
     def _store(self, now: float, write: Callable[[dict[str, str]], None]) -> bool:
+        """Runs a journal write, also saving the state for a restart. Returns whether it worked."""
         memory = codec.MEMORY.dump_json(self.site.memory).decode()
         if memory != self._kept_memory:
             self._keep["memory"] = memory
@@ -247,6 +276,7 @@ class Core:
 
 
 def _is_command(effect: events.Effect) -> bool:
+    """Returns whether an effect is a command, or a note which says that one was sent."""
     if isinstance(effect, events.Note):
         return effect.kind in ("command", "set_points")
     return isinstance(effect, events.Command)

@@ -1,4 +1,4 @@
-"""The running service: it joins the core to the broker, the solvers and the HTTP server."""
+"""The process of `gridmend serve`: it joins the core to the field, the solvers and HTTP."""
 
 import asyncio
 import contextlib
@@ -46,9 +46,11 @@ _CONTINGENCY_INTERVAL_S = 2.0
 
 
 def serve(config: Config, grid: Grid, adapters: Adapters, caps_mode: bool) -> None:
-    """Runs until SIGINT or SIGTERM. Raises `RivalError` if another instance has the site.
+    """Runs the service until SIGINT or SIGTERM.
 
-    With `caps_mode`, it starts in no bolder a mode than the configured one.
+    A mode that an operator set normally outlasts a restart. With `caps_mode`, the service starts in
+    the more cautious of that mode and the configured one. Raises `RivalError` if another instance
+    holds the site.
     """
     with (
         locked(config.state_dir),
@@ -61,6 +63,8 @@ def serve(config: Config, grid: Grid, adapters: Adapters, caps_mode: bool) -> No
 
 
 class _Daemon:
+    """Builds the parts of the service, and runs their tasks on one event loop."""
+
     def __init__(
         self,
         config: Config,
@@ -124,14 +128,17 @@ class _Daemon:
         await (await self.connections.started()).run()
 
     async def _plan_contingencies(self) -> None:
+        """Keeps the solver told of the present state, so that it can plan for faults in advance."""
         site = (await self.connections.started()).core.site
         while True:
             await asyncio.sleep(_CONTINGENCY_INTERVAL_S)
             self.solver.plan_contingencies(outlook(site))
 
     async def _start_core(self) -> Driver:
+        """Waits for the solver to warm up, then makes the core and returns its driver."""
         await self.solver.warm.wait()
-        # By now the solver has filled the cache of kernels. Loading ours must not stall the link.
+        # The solver has now compiled the Numba kernels into their cache. This process loads them in
+        # a thread, so that the broker's connection does not stall.
         await asyncio.to_thread(_load_kernels, self.grid, self.config.policy)
         config = self.config
         core = Core(
@@ -152,7 +159,7 @@ class _Daemon:
         later = asyncio.get_running_loop().call_later
         if isinstance(item, events.Note) and item.kind == "confirmed":
             later(0, self.connections.take_confirmation)
-        # Later, so that a command is on the wire before its line is in the log.
+        # Logging is put off, so that a command is sent before its log line is written.
         later(0.001, self.observer.see, item)
 
     def _solved(self, answer: events.Event) -> None:
@@ -160,6 +167,7 @@ class _Daemon:
         self.driver.feed(answer)
 
     def why_not_ready(self) -> str | None:
+        """Returns the reason that /readyz gives for failing, or None if the service is ready."""
         if self.driver is None or self.driver.core.link_state != "synced":
             stage = "starting" if self.connections.is_connected else "no link to the broker"
             return "; ".join((stage, *self.connections.problems.values()))
@@ -167,6 +175,7 @@ class _Daemon:
         return problem and f"the journal cannot be written: {problem}"
 
     def metrics(self) -> bytes:
+        """Returns the metrics in Prometheus's text format."""
         if self.driver:
             self.observer.sample(self.driver.core, steady_now())
         self.observer.ready.set(self.why_not_ready() is None)
@@ -174,7 +183,10 @@ class _Daemon:
 
 
 def _load_kernels(grid: Grid, policy: Policy) -> None:
-    """With every edge open there is no loop, so the power flow is sure to run."""
+    """Runs the checker once, so that the first fault does not wait for compiled code to load.
+
+    The first run has every edge open. That state has no loop, so the power flow is sure to run.
+    """
     judge(grid, from_file(grid), np.zeros(len(grid.edge_names), bool))
     if policy.meshed or grid.looped.any():
         judge(grid, from_file(grid, meshed=policy.meshed), ~grid.starts)

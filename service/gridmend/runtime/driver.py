@@ -1,4 +1,4 @@
-"""Gives the core its clock and its timers, and passes on its solves and publications."""
+"""Runs the core in real time, on the asyncio event loop."""
 
 import asyncio
 import math
@@ -16,6 +16,12 @@ _PAUSE_S = 0.002
 
 
 class Driver:
+    """Gives the core its clock and timers, and passes on its commands and solve requests.
+
+    A command is journalled and sent at once. All other work waits for a short pause in the input.
+    `publish` takes the messages that are not commands.
+    """
+
     def __init__(
         self,
         core: Core,
@@ -30,20 +36,27 @@ class Driver:
         self._wake_at = math.inf
         self._alarm = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
-        self.changed = asyncio.Event()  # Set when anything may have changed. Its watcher clears it.
+        # This is set whenever the state may have changed. The operator's page clears it.
+        self.changed = asyncio.Event()
 
     def receive(self, topic: str, payload: bytes, retained: bool, held_s: float = 0.0) -> None:
+        """Gives the core one native message.
+
+        `retained` means that the broker had stored the message, so it may be old. `held_s` is how
+        long a gateway kept the report before it sent it.
+        """
         now = self._now()
         self.core.receive(now, topic, payload, retained, held_s)
         self._follow_up(now)
 
     def feed(self, event: events.Event) -> None:
+        """Gives the core an event that is not a message, such as a solver's answer."""
         now = self._now()
         self.core.feed(now, event)
         self._follow_up(now)
 
     def ask(self, request: Request) -> Reply:
-        """Takes a request that did not come through the broker, and journals it."""
+        """Handles and journals an operator's request from the page, and returns the reply."""
         now = self._now()
         self.core.feed(now, events.Requested(request))
         reply = next(effect for effect in self.core.site.effects if isinstance(effect, Reply))
@@ -53,6 +66,7 @@ class Driver:
         return reply
 
     async def run(self) -> None:
+        """Wakes the core each time that it has work due, until cancelled."""
         while True:
             await self._alarm.wait()
             self._alarm.clear()
@@ -75,6 +89,7 @@ class Driver:
         return now
 
     def _follow_up(self, now: float) -> None:
+        """Sends any command that the core has decided on, and sets the timer for its next work."""
         if self.core.has_command:
             self._commit(now)
             # The pause starts again, so that the command gets onto the wire first.

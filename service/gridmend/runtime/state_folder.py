@@ -10,7 +10,10 @@ from gridmend_contracts import InputError
 
 
 def _make_durably(folder: Path) -> None:
-    """SQLite syncs the folder that it writes in, but not that folder's own entry in its parent."""
+    """Creates a folder and its parents so that they survive a power cut.
+
+    SQLite syncs the folder that it writes in, but not that folder's own entry in its parent.
+    """
     if not folder.is_dir():
         _make_durably(folder.parent)
         folder.mkdir(exist_ok=True)
@@ -23,7 +26,7 @@ def _make_durably(folder: Path) -> None:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Holds the state folder, made if need be. The lock ends with the process, however it ends."""
+    """Locks the state folder, creating it if need be. The lock ends if the process dies."""
     try:
         _make_durably(folder.absolute())
         file = (folder / "lock").open("a")

@@ -1,4 +1,4 @@
-"""The service in virtual time, for storms and tests: the real core, with an instant solver."""
+"""The service in virtual time, for storms (the simulator's random trials) and for tests."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,13 +22,20 @@ if TYPE_CHECKING:
     from gridmend.dispatch.live.desk import Desk
 
 SOLVE_S = 0.25
-"""The virtual time that each solve takes, so that the field can change under it."""
+"""The virtual time that each solve takes, so that the field can change during a solve."""
 _LEAST_WORK, _MOST_WORK = 250_000, 1_500_000  # About 10 ms and 50 ms of search.
 _WORK_A_BUS_PAIR = 230  # A move's cost and the number of moves both grow with the feeder.
 _WORK_A_LOAD = 30_000
 
 
 class VirtualService:
+    """The real core, planner and protocol translators, driven by a caller that owns the clock.
+
+    Each `now_s` is a time in seconds on the caller's clock. A solve is limited by a count of work
+    and not by real time, so a run gives the same result on any machine. With `mapped` adapters,
+    `grid` must hold the network that they give.
+    """
+
     def __init__(
         self, grid: Grid, policy: Policy, site: str, mapped: Sequence[MappedAdapter] = ()
     ) -> None:
@@ -48,6 +55,7 @@ class VirtualService:
         self._solving: tuple[float, events.Solve] | None = None
 
     def start(self, now_s: float, wall: datetime) -> None:
+        """Starts a run from what the journal holds. `wall` is the wall-clock time at `now_s`."""
         self._start_s = wall.timestamp() - now_s
         epoch = recall(self.journal).epoch + 1
         self.core = Core(
@@ -90,16 +98,19 @@ class VirtualService:
         self._finish_sync(now_s)
 
     def step_clock(self, now_s: float, wall: datetime) -> None:
+        """Sets the service's machine clock to `wall`, as NTP or a person might."""
         now = self._at(now_s)
         self.core.read_clock(now, wall.timestamp() - now)
 
     def due_s(self) -> float | None:
+        """Returns the time at which `advance` is next needed, or None."""
         solved_at = self._solving[0] if self._solving else math.inf
         due = min(self.core.due(), solved_at, *(t.due() for t in self.translators.values()))
-        # A microsecond late, so that rounding never wakes it just too early.
+        # The time is a microsecond late, so that rounding never wakes the core just too early.
         return None if due == math.inf else max(due, self._now) - self._start_s + 1e-6
 
     def advance(self, now_s: float) -> None:
+        """Does the work that has fallen due in the translators, the solvers and the core."""
         now = self._at(now_s)
         for translator in self.translators.values():
             if translator.due() <= now:

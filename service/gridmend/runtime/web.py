@@ -13,7 +13,7 @@ from gridmend_contracts import InputError
 
 @contextlib.asynccontextmanager
 async def serving(service: Service) -> AsyncIterator[str]:
-    """Gives the address that it listens on, which differs from the configured one for port 0."""
+    """Runs the HTTP server, and yields its address. For port 0, that has the port it was given."""
     address = service.config.http
 
     async def get_metrics(_: web.Request) -> web.Response:

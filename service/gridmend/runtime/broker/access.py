@@ -1,7 +1,8 @@
-"""Watches whether the broker passes on what the service publishes.
+"""Watches whether the broker's access list lets the service's commands and plans through.
 
-It never holds a command back: an access list that names each device refuses a probe, and still
-works. It only says what is wrong, and spares a device the blame for a command that it never got.
+The monitor never holds a command back. An access list that names each device refuses a probe (a
+harmless test message), and still passes real commands. The monitor only reports the problem, and
+tells the core of lost commands, so that no device is blamed for a command that it never got.
 """
 
 import asyncio
@@ -17,17 +18,22 @@ from gridmend.runtime.broker.probes import Probe, Prober, Verdict, probing
 
 _AGAIN_S = 10.0
 _ECHO_S = 0.5
-_DROPS = 2  # This many lost connections at one probe are no chance.
+_DROPS = 2  # A probe that loses the connection this often counts as refused.
 
 
 class Sent(NamedTuple):
-    probe: Probe  # The one that stands for it.
-    element: str | None = None  # Of a command.
-    echo: tuple[str, bytes] | None = None  # The topic and payload, where we know them.
+    """A real command or plan that has not yet been heard back from the broker."""
+
+    probe: Probe  # The probe whose filter matches its topic.
+    element: str | None = None  # The commanded element. None for a plan.
+    echo: tuple[str, bytes] | None = None  # The topic and payload to listen for, if known.
 
 
 class AccessMonitor:
-    """Lasts as long as the connection that commands, so each reconnection finds out anew."""
+    """Probes each topic filter that the service publishes to, and listens for real echoes.
+
+    A monitor lasts for one broker session, so the access list is tested again at each reconnection.
+    """
 
     def __init__(
         self,
@@ -41,14 +47,18 @@ class AccessMonitor:
         self._due = dict(self._probes)
         self._failing: set[str] = set()
         self._readable: set[str] = set()
-        self._working: set[str] = set()  # A real command got through, though the probe did not.
+        # The filters on which a real message got through, whatever the probe says.
+        self._working: set[str] = set()
         self._unechoed: list[Sent] = []
         self._last: Sent | None = None
         self._is_listening = False
         self._alarm = asyncio.Event()
 
     def expect_command(self, element: str, topic: str, payload: bytes | None) -> None:
-        """With no payload, only the probe can tell whether the command got through."""
+        """Starts to check that a command which was just sent gets through the broker.
+
+        With no payload to listen for, only the probe can tell.
+        """
         for probe in self._probes.values():
             if aiomqtt.Topic(topic).matches(probe.filter):
                 echo = (topic, payload) if payload and self._is_listening else None
@@ -56,18 +66,22 @@ class AccessMonitor:
                 self._expect(self._last)
 
     def expect_plan(self, payload: bytes) -> None:
-        """A plan has no harmless stand-in, so the latest one is its own probe."""
+        """Starts to check that a plan gets through the broker.
+
+        No test message would be harmless on the plan's topic, so the latest plan is the probe.
+        """
         topic = self._plan_topic
         self._probes[topic] = probe = Probe(topic, topic, payload)
         if self._is_listening and topic not in self._readable | self._working | self._failing:
             self._expect(Sent(probe, None, (topic, payload)))
 
     def take_confirmation(self) -> None:
-        """A device has obeyed the last command, so that got through."""
+        """Notes that a device obeyed the last command, which shows that its filter works."""
         if self._last and self._last.probe.filter in self._failing:
             self._mark_working(self._last.probe)
 
     async def run(self, connect: Connect) -> None:
+        """Keeps a connection for probing, until cancelled."""
         drops: dict[str, int] = {}
         while True:
             await until_broken(self._watch(connect))
@@ -80,6 +94,7 @@ class AccessMonitor:
             await asyncio.sleep(_ECHO_S)
 
     async def _watch(self, connect: Connect) -> None:
+        """Tries every probe. Then it repeats those that fail, or whose real messages go unheard."""
         async with probing(connect, self._overhear) as prober:
             await prober.listen([*{*self._probes, self._plan_topic}])
             self._is_listening = True
@@ -116,6 +131,7 @@ class AccessMonitor:
                 self._mark_working(sent.probe)
 
     def _settle(self, sent: Sent) -> None:
+        """Tells the core of a command that was not echoed, if the broker seems to have lost it."""
         if sent in self._unechoed:
             self._unechoed.remove(sent)
             name = sent.probe.filter
@@ -127,6 +143,7 @@ class AccessMonitor:
         self._record_verdict(probe, "accepted")
 
     def _record_verdict(self, probe: Probe, verdict: Verdict) -> None:
+        """Sets or clears the filter's problem, and tells the core when access is granted again."""
         name = probe.filter
         self._due.pop(name, None)
         if verdict == "echoed":

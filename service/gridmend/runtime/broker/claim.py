@@ -1,7 +1,9 @@
-"""Sees that only one instance commands a site.
+"""Makes sure that only one instance of the service commands a site.
 
-A newcomer announces itself and listens. One that already holds the site answers, and the
-newcomer leaves. Where two both hold it, after a split, the higher epoch stays.
+A starting instance publishes a claim and listens. If another instance already holds the site, that
+one answers, and the newcomer stops. After a network split, two instances may both hold the site.
+Then the one with the higher epoch stays. The epoch is a number that rises at each start of the
+service, and controllers drop commands from an older one.
 """
 
 import secrets
@@ -19,6 +21,8 @@ class RivalError(Exception):
 
 
 class SiteClaim:
+    """This instance's name and epoch, and whether it holds the site yet."""
+
     def __init__(self, last_epoch: int) -> None:
         self.instance = secrets.token_hex(6)
         # The clock keeps the epoch rising even if both the journal and the broker are new.
@@ -27,6 +31,7 @@ class SiteClaim:
         self.listen_s = _LISTEN_S
 
     def claim(self, answer: bool = False, number: int = 0) -> Claim:
+        """Returns this instance's claim message. `number` lets the sender recognise its echo."""
         return Claim(
             instance=self.instance,
             epoch=self.epoch,
@@ -36,14 +41,21 @@ class SiteClaim:
         )
 
     def see_status(self, status: ServiceStatus) -> None:
-        """Another's status that does not say `offline` may be from one that is only slow."""
+        """Takes a status from the broker. Until the site is held, our epoch rises above its epoch.
+
+        Another instance's status that does not say `offline` may come from one that is alive but
+        slow. So this instance then listens longer for an answer.
+        """
         if not self.holding:
             self.epoch = max(self.epoch, status.epoch + 1)
             taken = status.state != "offline" and status.instance != self.instance
             self.listen_s = _LISTEN_WHEN_TAKEN_S if taken else _LISTEN_S
 
     def see_claim(self, rival: Claim) -> Claim | None:
-        """The answer to another's claim. Raises `RivalError` where that claim is the stronger."""
+        """Returns the answer to another instance's claim, if it needs one.
+
+        Raises `RivalError` if the other claim is the stronger.
+        """
         if _rank(rival) > _rank(self.claim()):
             self.holding = False
             raise RivalError(f"instance {rival.instance}, of epoch {rival.epoch}, has this site")
@@ -51,5 +63,6 @@ class SiteClaim:
 
 
 def _rank(claim: Claim) -> tuple[bool, int, str]:
-    # Between newcomers the epoch is left out: it is still moving, so each might see the other win.
+    """Returns a key by which the stronger claim sorts higher. A holder beats a newcomer."""
+    # Newcomers' epochs are still rising. If those counted, each might see the other win.
     return claim.holding, claim.epoch if claim.holding else 0, claim.instance

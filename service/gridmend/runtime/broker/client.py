@@ -1,4 +1,4 @@
-"""Clients for the broker, with TLS and a login where they are configured."""
+"""Makes MQTT clients for the broker, with TLS and a login where those are configured."""
 
 import asyncio
 import contextlib
@@ -29,22 +29,32 @@ class DeniedError(aiomqtt.MqttError):
 
 
 class Client(aiomqtt.Client):
-    """Keeps what aiomqtt discards: the reason code with which MQTT 5 acknowledges a message."""
+    """An aiomqtt client that can tell whether the broker refused a message.
+
+    MQTT 5 acknowledges each message with a reason code, which aiomqtt itself discards.
+    """
 
     _last_refused = False
 
     async def offer(self, topic: str, payload: bytes) -> bool | None:
-        """Publishes, alone. Gives whether the broker took it, or None in MQTT 3.1.1."""
+        """Publishes a message, and returns whether the broker took it, or None in MQTT 3.1.1.
+
+        No other publish may be in flight on this client, because only the last reason code is kept.
+        """
         await self.publish(topic, payload, qos=1)
         return not self._last_refused if self._client.protocol == _V5.value else None
 
     def fall_silent(self) -> None:
-        """Sends no more keep-alives, as if its power had failed."""
+        """Stops sending keep-alives, as a device would if its power failed."""
         if self._misc_task:
             self._misc_task.cancel()
 
     async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:  # noqa: ASYNC109
-        """Python 3.11's `wait_for` loses a cancellation that comes together with the answer."""
+        """Waits for the broker's answer, in place of aiomqtt's own method.
+
+        That method uses `asyncio.wait_for`, which in Python 3.11 loses a cancellation that comes
+        together with the answer.
+        """
         try:
             async with asyncio.timeout(self.timeout if timeout is None else timeout):
                 return await fut
@@ -62,7 +72,11 @@ Connect = Callable[..., Client]
 
 
 def connector(settings: Connection) -> Connect:
-    """Makes a new client for each connection: a reused one would send its stale commands."""
+    """Returns a function that makes a new client for the configured broker.
+
+    Each connection needs a new client. A reused one would send the stale commands that it still
+    holds from its last connection.
+    """
     host, port = settings.address
     v5 = settings.mqtt_version == "5"
     return partial(
@@ -79,27 +93,33 @@ def connector(settings: Connection) -> Connect:
 
 
 async def refused(client: aiomqtt.Client, filters: Sequence[str], qos: int = 1) -> list[str]:
-    """Subscribes, and gives the filters that the broker turns down."""
+    """Subscribes to topic filters, and returns those that the broker refuses."""
     codes = await client.subscribe([(name, qos) for name in filters])
     answers = zip(filters, codes, strict=True)
     return [name for name, code in answers if getattr(code, "is_failure", code == 0x80)]
 
 
 async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> None:
+    """Subscribes to topic filters. Raises `DeniedError` if the broker refuses any."""
     if names := await refused(client, filters):
         raise DeniedError(refusal(names))
 
 
 def refusal(filters: Sequence[str]) -> str | None:
+    """Returns the problem text for refused subscriptions, or None if there are none."""
     names = ", ".join(filters)
     return f"the broker's access list refuses a subscription to {names}" if names else None
 
 
 async def until_broken(session: Awaitable[None]) -> BaseException | None:
-    """Runs a connection, and gives the error that broke it. No such error hides a cancellation."""
+    """Runs a connection until it ends, and returns the MQTT error that broke it, if one did.
+
+    If the caller was cancelled meanwhile, the cancellation is raised instead.
+    """
     cause = None
     try:
-        # A task of its own: a task group that fails leaves its task marked as cancelled.
+        # The connection gets its own task, because a failed task group leaves its task marked as
+        # cancelled.
         await asyncio.ensure_future(session)
     except* aiomqtt.MqttError as group:
         cause = first_cause(group)
@@ -123,6 +143,7 @@ async def keep_connected(
 
 
 def first_cause(error: BaseException) -> BaseException:
+    """Returns the first real error inside any nesting of exception groups."""
     return first_cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
 
 
@@ -134,7 +155,10 @@ def publish_in(
     qos: int,
     retain: bool,
 ) -> None:
-    """Without waiting. It is dropped if the group is going down with its connection."""
+    """Publishes a message without waiting for its acknowledgement.
+
+    The message is dropped if the task group is already shutting down with its connection.
+    """
     sending = client.publish(topic, payload, qos=qos, retain=retain)
     try:
         group.create_task(sending)
@@ -143,9 +167,9 @@ def publish_in(
 
 
 class Inbox:
-    """Takes a client's messages faster than `client.messages`, which starts a task for each.
+    """Receives a client's messages faster than `client.messages`, which starts a task for each.
 
-    Give `queue_type` to the client, then await `serve`.
+    Give `queue_type` to the client when it is made, and then await `serve`.
     """
 
     def __init__(self) -> None:
@@ -157,7 +181,7 @@ class Inbox:
         self.queue_type = Diverting
 
     async def serve(self, client: aiomqtt.Client, take: Callable[[str, bytes, bool], None]) -> None:
-        """Runs until the connection breaks, and then raises."""
+        """Calls `take(topic, payload, retained)` for each message. Raises when the link breaks."""
 
         async def drain() -> None:
             while True:
@@ -179,7 +203,11 @@ def _password(settings: Connection) -> str | None:
 
 
 def _read_authority(path: Path) -> str | bytes:
-    """PEM or DER. Python takes only ASCII for PEM, and a bundle's comments often are not."""
+    """Reads the certificate authority's file, in PEM or DER form.
+
+    Other characters than ASCII are removed from PEM. Python refuses them, and they are common in
+    the comments of certificate bundles.
+    """
     with contextlib.suppress(OSError), path.open("rb") as file:
         if file.peek().startswith(_DER_START):
             return file.read(2**20)

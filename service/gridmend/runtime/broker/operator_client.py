@@ -1,4 +1,4 @@
-"""Talks to a running service through the broker, as an operator."""
+"""The client behind `gridmend status`, `approve` and the operator's other commands."""
 
 import asyncio
 import contextlib
@@ -19,6 +19,10 @@ class UnreachableError(Exception):
 
 
 async def ask(connection: Connection, request: Request) -> Reply:
+    """Sends a request to the running service through the broker, and returns its reply.
+
+    If no reply comes, `UnreachableError` says whether the service or the access list is at fault.
+    """
     site, payload = connection.site, request.model_dump_json().encode()
     asked, answered, status = (c.topic(site) for c in (topics.REQUEST, topics.REPLY, topics.STATUS))
     is_running = False
@@ -51,9 +55,10 @@ async def ask(connection: Connection, request: Request) -> Reply:
 
 
 async def look(connection: Connection) -> tuple[ServiceStatus, PlanStatus | None]:
+    """Returns the service's retained status, and its plan if there is one."""
     plan, status = None, topics.STATUS.topic(connection.site)
     async with _client(connection) as client:
-        # The plan first: once the status is here, a plan would have come.
+        # The plan is asked for first, so any plan has arrived by the time that the status does.
         await refused(client, [topics.PLAN.topic(connection.site)])
         await subscribe(client, [status])
         with contextlib.suppress(TimeoutError):

@@ -1,7 +1,7 @@
-"""Finds out what the broker's access list lets this login publish.
+"""Finds out what the broker's access list lets this login publish, by sending test messages.
 
-A broker acknowledges a message that it refuses. MQTT 5 gives the reason, and in MQTT 3.1.1 the only
-sign is that the message never comes back to a subscriber.
+A broker acknowledges even a message that it refuses. MQTT 5 gives a reason with the
+acknowledgement. In MQTT 3.1.1, the only sign is that the message never reaches a subscriber.
 """
 
 import asyncio
@@ -20,17 +20,21 @@ _LEAST_WAIT_S = 0.5
 _CONNECT_S = 5.0
 
 Verdict = Literal["echoed", "accepted", "refused", "silent"]
-"""`accepted` and `refused` are the broker's word. `silent` may only mean that we may not read."""
+"""The result of a probe. `echoed` means that it came back. `accepted` and `refused` are the
+broker's own answer in MQTT 5. `silent` means no sign at all, which may only show that this login
+may not read the topic.
+"""
 
 
 class Probe(NamedTuple):
-    """A harmless message that stands for all those that a topic filter matches."""
+    """A harmless message that tests publishing to all the topics that one filter matches."""
 
     filter: str
     topic: str
     payload: bytes
 
     def complaint(self, verdict: Verdict) -> str | None:
+        """Returns the problem text for a verdict, or None if the probe got through."""
         tried = "" if self.topic == self.filter else f", as tried on {self.topic}"
         if verdict == "refused":
             return f"the broker's access list denies publishing to {self.filter}{tried}"
@@ -43,13 +47,15 @@ class Probe(NamedTuple):
 
 
 def reply_probe(site: str, name: str) -> Probe:
-    """A reply to a request that nobody made."""
+    """Returns a probe of the reply topic: a reply to a request that nobody made."""
     reply = Reply(request_id=name, accepted=False, reason="a test")
     topic, payload, _ = publication(topics.REPLY, site, reply)
     return Probe(topic, topic, payload)
 
 
 class Prober:
+    """Sends probes one at a time. Other live messages that it hears go to `overhear`."""
+
     def __init__(self, client: Client, overhear: Callable[[str, bytes], None]) -> None:
         self._client, self._overhear = client, overhear
         self._awaited, self._echo = ("", b""), asyncio.Event()
@@ -58,6 +64,7 @@ class Prober:
         await refused(self._client, filters)
 
     async def try_out(self, probe: Probe) -> Verdict:
+        """Publishes a probe, waits briefly for its echo, and returns the verdict."""
         clock = asyncio.get_running_loop().time
         self._awaited, began = (probe.topic, probe.payload), clock()
         self._echo.clear()
@@ -80,9 +87,9 @@ class Prober:
 async def probing(
     connect: Connect, overhear: Callable[[str, bytes], None] = lambda *_: None
 ) -> AsyncIterator[Prober]:
-    """A connection of its own, since some brokers drop a client that they refuse.
+    """Yields a `Prober` on a connection of its own, since some brokers drop a client they refuse.
 
-    It speaks MQTT 5 wherever the broker does, whatever the settings say.
+    The connection uses MQTT 5 if the broker supports it, whatever the settings say.
     """
     async with contextlib.AsyncExitStack() as stack:
         inbox = Inbox()

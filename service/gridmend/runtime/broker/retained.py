@@ -1,7 +1,8 @@
-"""Takes in the broker's retained messages, and knows whether they have come whole.
+"""Reads the broker's retained messages, and finds out whether any are missing.
 
-A broker drops what does not fit in a client's queue, and tells nobody. Mosquitto as installed holds
-about 1,020 messages at QoS 1, and sends those at QoS 0 without queueing them.
+A retained message is the last one on its topic, which the broker stores and sends to each new
+subscriber. A broker silently drops what does not fit in a client's queue. Mosquitto as installed
+queues about 1,020 messages at QoS 1, and sends those at QoS 0 without queueing them.
 """
 
 from collections.abc import Awaitable, Callable, Sequence
@@ -12,7 +13,9 @@ import aiomqtt
 from gridmend.runtime.broker.client import refused
 
 ECHO_WAITS_S = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
-"""A full queue loses the echo that marks its end too, so the first waits for one are short."""
+"""How long to wait for each try of the echo that marks the end of the broker's queue. A full queue
+drops the echo too, so the first waits are short.
+"""
 INCOMPLETE = (
     "the broker drops some of its retained messages, so a fault may be hidden: raise its"
     " max_queued_messages, or delete the topics that are no longer used"
@@ -23,27 +26,32 @@ _MOST_TOPICS = 200_000
 
 
 class ReadResult(NamedTuple):
+    """Whether all the retained messages arrived, and the filters that the broker refused."""
+
     is_complete: bool
     refused: list[str]
 
 
 class RetainedReader:
-    """Lasts for one connection. Give it every message, and pass on those that it calls news.
+    """Subscribes again and again on one connection, until the retained messages are complete.
 
-    `last_topic` is asked for after all the rest. If the broker holds a message there, a queue that
-    overflows loses it. `catch_up` returns once all that the broker has queued has come.
+    The owner must show every incoming message to `is_news`. `last_topic` is subscribed to after all
+    the rest. If the broker retains a message there, an overflowing queue loses that message, which
+    reveals the overflow. `catch_up` must return once all that the broker has queued has arrived.
     """
 
     def __init__(
         self, client: aiomqtt.Client, last_topic: str, catch_up: Callable[[], Awaitable[object]]
     ) -> None:
         self._client, self._last_topic, self._catch_up = client, last_topic, catch_up
-        self._seen: dict[str, tuple[int, int | None]] = {}  # The last, and the last retained.
+        # For each topic: the hash of its last payload, and of its last retained one.
+        self._seen: dict[str, tuple[int, int | None]] = {}
         self._count = self._new_count = 0
         self._has_last = self._can_tell = False
         self._qos = 1
 
     def is_news(self, topic: str, payload: bytes, retained: bool) -> bool:
+        """Returns False for a retained message that only repeats what this connection has seen."""
         if topic == self._last_topic:
             self._has_last |= retained
             return True
@@ -55,17 +63,19 @@ class RetainedReader:
             self._seen.pop(topic, None)
         elif len(self._seen) < _MOST_TOPICS or topic in self._seen:
             self._seen[topic] = digest, digest if retained else last_retained
-        # A status has no time, so one that is like an earlier one may still be new.
+        # A controller's status has no timestamp, so one that equals an earlier one may still be
+        # new.
         return not is_known or (digest != last and topic.endswith("/status"))
 
     async def read(self, filters: Sequence[str]) -> ReadResult:
-        """Subscribes, and asks again until nothing is missing. The subscriptions stay."""
+        """Subscribes, and repeats that until nothing is missing. The subscriptions stay."""
         if not self._can_tell:
             await self._ask([])
             self._can_tell = self._has_last
         for _ in range(_MOST_ROUNDS):
             denied = await self._ask(filters)
-            # Some brokers drop the oldest message, so many are trusted only if they come twice.
+            # Some brokers drop the oldest message and not the last. So a large set is trusted only
+            # when a second reading brings nothing new.
             are_few = self._can_tell and self._count < _FEW
             is_settled = are_few or (self._qos == 0 and not self._new_count)
             if is_settled and (self._has_last or not self._can_tell):

@@ -1,4 +1,4 @@
-"""One connection to the broker, from the claim on the site until it breaks."""
+"""The service's main connection to the broker, from its claim on the site until it breaks."""
 
 import asyncio
 import contextlib
@@ -14,10 +14,18 @@ from gridmend.runtime.messages import Publication, publication
 from gridmend_contracts import ServiceStatus, topics
 from gridmend_contracts.messages import Claim
 
-_BURST = 40  # A queue that holds twice this many cannot overflow unnoticed.
+# After this many live reports, the session checks for lost messages. A broker's queue that holds
+# twice as many cannot overflow unnoticed.
+_BURST = 40
 
 
 class BrokerSession:
+    """One MQTT connection, which carries the site claim, the status, plans and native messages.
+
+    The session itself handles the `status` and `claim` topics, by which instances of the service
+    find each other. It passes all other messages to `receive`.
+    """
+
     def __init__(
         self,
         client: aiomqtt.Client,
@@ -41,7 +49,7 @@ class BrokerSession:
         group.create_task(inbox.serve(client, self._take)).add_done_callback(self._close)
 
     def publish(self, message: Publication) -> None:
-        """In order, and without waiting for the broker's acknowledgement of the last."""
+        """Publishes a message in order, without waiting for the last one to be acknowledged."""
         if message.topic == self._status_topic:
             self._status = message
         if self._open:
@@ -49,15 +57,21 @@ class BrokerSession:
             publish_in(self._group, self._client, topic, payload, qos=1, retain=retain)
 
     async def claim_site(self) -> None:
+        """Announces this instance, waits for objections, and then takes the site.
+
+        If another instance holds the site, its answer raises `RivalError` in the session's task
+        group.
+        """
         await subscribe(self._client, [self._status_topic, self._claim_topic])
         await self.catch_up()
         await asyncio.sleep(self._site_claim.listen_s)
         self._site_claim.holding = True
 
     async def catch_up(self) -> bool:
-        """Our claim comes back after all that the broker had for us, retained messages too.
+        """Waits until all that the broker has queued for us has arrived, retained messages too.
 
-        Gives whether the first claim came back in its time.
+        The method publishes a claim and waits for its echo, which comes at the end of the queue. It
+        publishes another if the echo is late, and returns whether the first one came back in time.
         """
         first = self._claims + 1
         for wait_s in ECHO_WAITS_S:
@@ -74,7 +88,7 @@ class BrokerSession:
         )
 
     async def await_burst(self) -> None:
-        """Returns after live reports have queued up at the broker, which may have dropped some."""
+        """Returns once live reports have queued up at the broker, which may have dropped some."""
         while True:
             self._live_count = 0
             await self._until(lambda: self._live_count >= _BURST)
@@ -90,6 +104,7 @@ class BrokerSession:
         self._open = False
 
     def _take(self, topic: str, payload: bytes, retained: bool) -> None:
+        """Handles one incoming message."""
         if not self.retained.is_news(topic, payload, retained):
             return None
         try:
@@ -98,7 +113,7 @@ class BrokerSession:
             if topic == self._claim_topic and not retained:
                 return self._take_claim(Claim.model_validate_json(payload))
         except ValidationError:
-            pass  # The core counts it.
+            pass  # The message goes on to the core, which counts it as rejected.
         self._live_count += not retained
         if self._live_count == _BURST:
             self._wake.set()
@@ -107,7 +122,8 @@ class BrokerSession:
     def _take_status(self, status: ServiceStatus) -> None:
         self._site_claim.see_status(status)
         self.is_status_heard |= status.instance == self._site_claim.instance
-        # No will may stand for us, nor the last word of an instance that is giving way.
+        # The retained status must be ours. It is published again over a last will, and over the
+        # last status of an instance that is giving way.
         if self._status and (status.state == "offline" or status.epoch < self._site_claim.epoch):
             self.publish(self._status)
 

@@ -1,1 +1,1 @@
-"""Checks an installation from outside, and leaves it as it was."""
+"""The checks of `gridmend doctor`, which examine an installation and change nothing."""

@@ -1,4 +1,4 @@
-"""Tries the broker with the service's login, and listens to the field for a while."""
+"""Tests the broker with the service's login, and listens to the field for a while."""
 
 import asyncio
 import contextlib
@@ -20,7 +20,7 @@ from gridmend_contracts import topics
 
 _TIMEOUT_S = 5.0
 _ECHOES = 5
-_QUIET_S = 0.5  # In place of an echo, where none comes.
+_QUIET_S = 0.5  # The wait for queued messages, if the broker echoes nothing.
 _WILL_KEEP_ALIVE_S = 1
 _SLOW_S = 0.03  # A broker that waits to fill its packets takes 40 ms or more.
 _ADVICE = {
@@ -36,7 +36,10 @@ _ADVICE = {
 async def visit(
     config: Config, connect: Connect, survey: Survey, listen_s: float
 ) -> tuple[list[Finding], bool]:
-    """The findings, and whether it heard all that it listened for."""
+    """Runs the broker's checks, and gives `survey` the messages that it hears meanwhile.
+
+    Returns the findings, and whether the survey could hear all the topics that it needs.
+    """
     findings: list[Finding] = []
     name, inbox, heard_all = f"gridmend-doctor-{secrets.token_hex(3)}", Inbox(), False
     try:
@@ -70,13 +73,14 @@ async def visit(
 
 
 async def _try_publishing(connect: Connect, probes: list[Probe]) -> list[Finding]:
+    """Tries each probe on a new connection, and reports those that the broker denies."""
     complaints = []
     for probe in probes:
         verdict: Verdict | None = None
         try:
             async with probing(connect) as prober:
                 await prober.listen([probe.filter])
-                verdict = "refused"  # Unless the connection outlasts the probe.
+                verdict = "refused"  # This stands if the broker drops the connection.
                 verdict = await prober.try_out(probe)
         except* aiomqtt.MqttError:
             if verdict is None:
@@ -88,7 +92,10 @@ async def _try_publishing(connect: Connect, probes: list[Probe]) -> list[Finding
 
 
 class _Listener:
-    """Listens. Its own messages are replies to a request that nobody made, which no one acts on."""
+    """The doctor's connection to the broker, which overhears the field and times the broker.
+
+    Its own messages are replies to a request that nobody made, so nothing acts on them.
+    """
 
     def __init__(self, client: Client, site: str, name: str, survey: Survey) -> None:
         self._client, self._site, self._name, self._survey = client, site, name, survey
@@ -105,13 +112,14 @@ class _Listener:
             self._echo.set()
 
     async def subscribe(self) -> ReadResult:
-        """Gives only those refusals that would trouble the service."""
+        """Subscribes for the survey. The result lists only refusals that matter to the service."""
         needed, useful = self._survey.needed_topics, self._survey.useful_topics
         denied = await refused(self._client, [topics.STATUS.topic(self._site)])
         is_complete, more = await self._retained.read([*dict.fromkeys((*needed, *useful))])
         return ReadResult(is_complete, denied + [name for name in more if name in needed])
 
     async def time_echoes(self) -> Finding:
+        """Measures the round trip of a message through the broker."""
         await refused(self._client, [self._reply_topic])
         trips_s = []
         for _ in range(_ECHOES):
@@ -129,7 +137,10 @@ class _Listener:
         return Finding("broker", "warn", text, advice)
 
     async def time_will(self, connect: Connect, listen_s: float) -> Finding:
-        """A client falls silent. The service counts on the broker to notice that in time."""
+        """Measures how long the broker takes to publish the last will of a client gone silent.
+
+        The service relies on a will arriving in time to learn that a controller has died.
+        """
         allowed_s = will_delay_s(_WILL_KEEP_ALIVE_S)
         if listen_s < allowed_s or not self._echoes:
             text = f"no will was timed, which needs the round trip and --listen {allowed_s:g}"
@@ -148,6 +159,7 @@ class _Listener:
         return Finding("broker", "warn", text, advice)
 
     async def _catch_up(self) -> None:
+        """Waits until all that the broker has queued for this client has arrived."""
         if not self._echoes:
             await asyncio.sleep(_QUIET_S)
             return

@@ -1,4 +1,4 @@
-"""What a check found."""
+"""The results of the doctor's checks, and the notes that it takes while it listens."""
 
 import math
 from collections import defaultdict
@@ -11,6 +11,8 @@ Level = Literal["ok", "warn", "fail"]
 
 
 class Finding(NamedTuple):
+    """One result of a check: its severity, what was found, what to do, and the things affected."""
+
     check: str
     level: Level
     text: str
@@ -21,6 +23,7 @@ class Finding(NamedTuple):
 def if_any(
     items: Iterable[str], check: str, level: Level, text: str, advice: str
 ) -> Iterator[Finding]:
+    """Yields one finding that lists and counts `items`, or nothing if there are none."""
     if listed := tuple(items):
         yield Finding(check, level, f"{text}: {len(listed)}", advice, listed)
 

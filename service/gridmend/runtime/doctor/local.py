@@ -1,4 +1,4 @@
-"""The checks that need no broker."""
+"""The doctor's checks that need no broker: settings, network, libraries and state folder."""
 
 import os
 import shutil
@@ -30,6 +30,7 @@ def check_settings(config: Config) -> Iterator[Finding]:
 
 
 def check_model(config: Config, grid: Grid) -> Iterator[Finding]:
+    """Yields findings about the network file, such as limits violated before any fault."""
     report = check_network(grid.network, config.v_min, config.v_max)
     overlay = f", with {config.overlay}" if config.overlay else ""
     text = f"{report.buses} buses and {report.switches} switches{overlay}"
@@ -42,6 +43,7 @@ def check_model(config: Config, grid: Grid) -> Iterator[Finding]:
 
 
 def check_extras(adapters: Adapters) -> Iterator[Finding]:
+    """Yields whether the optional libraries that the protocols need are installed."""
     try:
         adapters.require_libraries()
     except InputError as error:
@@ -52,7 +54,10 @@ def check_extras(adapters: Adapters) -> Iterator[Finding]:
 
 
 def check_state(config: Config, grid: Grid) -> Iterator[Finding]:
-    """It does not try the folder's lock: holding that could keep a service from starting."""
+    """Yields findings about the state folder, its journal and the room on its disk.
+
+    The check does not try the folder's lock, because holding it could keep a service from starting.
+    """
     folder = config.state_dir
     nearest = next(p for p in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(p))
     if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)):  # noqa: PTH112
@@ -85,6 +90,7 @@ def check_state(config: Config, grid: Grid) -> Iterator[Finding]:
 
 
 def _damage(config: Config) -> str | None:
+    """Returns a description of any damage to the journal."""
     try:
         with read_journal(config.state_dir) as journal:
             tell(journal.story())
@@ -94,6 +100,7 @@ def _damage(config: Config) -> str | None:
 
 
 def remembered(config: Config) -> Memory | None:
+    """Returns the control state that is saved in the journal, or None if there is no journal."""
     path = config.state_dir / FILE_NAME
     if not os.path.lexists(path) or (path.is_file() and not path.stat().st_size):
         return None

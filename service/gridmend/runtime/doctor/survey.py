@@ -64,6 +64,7 @@ class Survey:
 
 
 def _faults(notes: Notes) -> Iterator[Finding]:
+    """Yields findings about active faults, and about repaired ones that pile up on the broker."""
     active = [f"{name}, at {f.element}" for name, f in notes.faults.items() if f.active]
     advice = 'once each is repaired, publish it with "active": false'
     yield from if_any(active, "devices", "warn", "faults that are active", advice)
@@ -74,6 +75,7 @@ def _faults(notes: Notes) -> Iterator[Finding]:
 
 
 def _clocks(notes: Notes, limit_s: float) -> Iterator[Finding]:
+    """Yields findings about senders' clocks. An error of more than `limit_s` is a failure."""
     if not notes.ahead_s:
         text = "no live message came, so no clock was checked"
         yield Finding("clocks", "warn", text, "give a longer --listen, or have a device report")

@@ -9,10 +9,12 @@ from gridmend.runtime.core import Core
 
 
 def _latched(core: Core, kind: str) -> int:
+    """Counts the devices of one kind that are held until an operator resets them."""
     return sum(core.site.element(name).startswith(kind) for name in core.site.memory.latches)
 
 
 def _failed(core: Core) -> int:
+    """Counts the devices that are held because they failed, and not for a manual operation."""
     return sum(reason not in BY_HAND.values() for reason in core.site.memory.latches.values())
 
 
@@ -22,7 +24,7 @@ def _loss_w(core: Core) -> float:
 
 
 def _rate(core: Core, name: CurveName) -> float:
-    """Of the sources that have such a curve."""
+    """Returns the cost or emission per second of the running sources that have such a curve."""
     flow, units = core.site.view.verdict.flow, core.site.beliefs.fleet.units
     if flow is None or flow.output_kva is None:
         return 0.0
@@ -31,6 +33,7 @@ def _rate(core: Core, name: CurveName) -> float:
     return float(sum(curve.at(kw) for curve, kw in curves if curve)) / 3600
 
 
+# Each gauge's help text and the function that reads it, by its name without `gridmend_`.
 GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
     "epoch": ("The epoch in this run's commands", lambda core: core.site.memory.epoch),
     "event_open": ("1 during an event", lambda core: core.site.memory.incident is not None),

@@ -1,4 +1,7 @@
-"""Logs and metrics. Labels come from fixed sets, never from what the field sends."""
+"""Writes the service's log lines and keeps its Prometheus metrics.
+
+A metric's labels come from fixed sets and never from the field, so the number of series is bounded.
+"""
 
 import logging
 import sys
@@ -50,13 +53,13 @@ _NOTICES = {"begin", "command", "confirmed", "done", "end", "evidence", "outdate
 _NOTICES |= {"repair", "request", "set_points", "solved", "supply", "unserved", "waiting"}
 _REJECTIONS = {"malformed", "oversized", "out_of_order", "too_many_faults"}
 _REJECTIONS |= {"unknown_device", "unknown_topic", "bad_field"}
-# A metric has one unit, so each goal has its own: the end of the name, and the factor to it.
+# A metric has one unit, so each goal has its own metric. These are its suffix and scale factor.
 _GOAL_UNITS = {"restore": ("", 1.0), "loss": ("_watts", 1e3), "balance": ("_ratio", 1.0)}
 _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
 
 
 def configure_logging() -> None:
-    """JSON lines on standard error, for libraries' warnings too."""
+    """Sends the log, and libraries' warnings, to standard error as JSON lines."""
     stamps: list[structlog.typing.Processor] = [
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso"),
@@ -76,13 +79,15 @@ def configure_logging() -> None:
 
 
 class Observer:
+    """Turns the core's effects and the adapters' warnings into log lines and metrics."""
+
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         disable_created_metrics()  # type: ignore[no-untyped-call]
 
         def counter(name: str, meaning: str, **labels: Iterable[str]) -> Counter:
-            """Each series starts at 0, or `increase` would miss its first count."""
+            """Makes a counter whose series start at 0, or `increase` would miss a first count."""
             metric = Counter(f"gridmend_{name}", meaning, list(labels), registry=registry)
             for values in product(*labels.values()) if labels else ():
                 metric.labels(*values)
@@ -131,11 +136,13 @@ class Observer:
             self._mode.labels(mode)
         for name in ("journal_ok", "dispatch_ok"):  # Nothing has failed before the first sample.
             self._gauges[name].set(1)
-        self._solves_s: deque[float] = deque(maxlen=1000)  # Not yet held against the budget.
+        # The times of the solves that have not yet been compared with the budget.
+        self._solves_s: deque[float] = deque(maxlen=1000)
         self._logged_at: dict[str, float] = {}
         self._unlogged: dict[str, int] = {}
 
     def sample(self, core: Core, now: float) -> None:
+        """Updates the metrics that are read from the live state. It is called at each scrape."""
         self._stale.set(core.meters.stale_count(now))
         for name, (_, read) in GAUGES.items():
             self._gauges[name].set(float(read(core)))
@@ -146,6 +153,7 @@ class Observer:
         self._solves_s.clear()
 
     def see(self, item: events.Effect | Rejected | Notice) -> None:
+        """Counts and logs one effect of the core, one rejected message or one warning."""
         match item:
             case Notice():
                 self.warn(item.text, item.text, cause=item.cause)
@@ -184,7 +192,7 @@ class Observer:
         self.warn("broker", "no link to the broker", cause=str(cause))
 
     def warn(self, key: str, text: str, **fields: object) -> None:
-        """Logs at a limited rate for each key, and says how many lines were left out."""
+        """Logs a warning, at a limited rate for each `key`, with a count of the lines left out."""
         now = time.monotonic()
         if key in self._logged_at and now < self._logged_at[key] + _LOG_INTERVAL_S:
             self._unlogged[key] = self._unlogged.get(key, 0) + 1

@@ -1,4 +1,4 @@
-"""Tells systemd that the service is ready and that its event loop turns: see sd_notify(3)."""
+"""Tells systemd that the service is ready and still running. See sd_notify(3)."""
 
 import asyncio
 import contextlib
@@ -12,9 +12,10 @@ _LOOK_S = 0.2
 async def keep_informed(
     environ: Mapping[str, str], why_not_ready: Callable[[], str | None]
 ) -> None:
-    """Runs until cancelled, on the loop that does the work: if that stalls, so do the pings.
+    """Sends systemd the service's readiness and its watchdog pings, until cancelled.
 
-    A lost broker does not stop them, since a restart would not bring it back.
+    This runs on the event loop that does the real work, so the pings stop if that loop stalls. They
+    go on when the broker is lost, because a restart would not bring the broker back.
     """
     address = environ.get("NOTIFY_SOCKET", "")
     if not address.startswith(("/", "@")):
@@ -44,7 +45,11 @@ async def keep_informed(
 
 
 def _ping_interval_s(environ: Mapping[str, str]) -> float | None:
-    """A quarter of the limit, so that even a ping that waits for the next look comes by half."""
+    """Returns the time between watchdog pings, or None if this process has no watchdog.
+
+    The interval is a quarter of systemd's limit. So even a ping that is delayed by one pass of the
+    loop arrives within half of the limit.
+    """
     limit_us, pid = environ.get("WATCHDOG_USEC", ""), str(os.getpid())
     if not limit_us.isdecimal() or environ.get("WATCHDOG_PID", pid) != pid:
         return None

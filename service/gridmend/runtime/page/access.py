@@ -1,4 +1,4 @@
-"""Who may look at the page, and who may act through it."""
+"""Decides who may view the operator's page, and who may act through it."""
 
 import hashlib
 import hmac
@@ -22,6 +22,7 @@ _REMEMBERED_FAILURES = 1000
 
 
 def read_token(config: Config) -> str | None:
+    """Returns the secret that the page's actions need, or None if none is configured."""
     if config.token_file:
         origin, token = str(config.token_file), read_text(config.token_file)
     elif not (token := os.environ.get(origin := "GRIDMEND_TOKEN", "")):
@@ -36,11 +37,13 @@ def read_token(config: Config) -> str | None:
 
 
 def _digest(token: str) -> bytes:
-    """Digests are of one length, so comparing them does not give the token's away."""
+    """Hashes a token. Hashes all have one length, so comparing them hides the token's length."""
     return hashlib.sha256(token.encode(errors="replace")).digest()
 
 
 class Access:
+    """Checks each HTTP request's host name, origin and token. Wrong tokens are rate-limited."""
+
     def __init__(self, config: Config) -> None:
         token = read_token(config)
         self._digest = _digest(token) if token else None
@@ -53,7 +56,10 @@ class Access:
         return self._digest is None
 
     def check_site(self, request: web.Request) -> None:
-        """Refuses another site's pages, and a name that was pointed here behind our back."""
+        """Refuses requests from another website's pages, and those for a host name not ours.
+
+        The second check stops DNS rebinding, where someone points a name of theirs at this machine.
+        """
         authority = request.headers.get("Host", "").lower()
         if not self._is_ours(authority):
             text = "this is not a name of the service; list it in --http-names, or use the address"
@@ -63,6 +69,7 @@ class Access:
             raise web.HTTPForbidden(text="the request comes from another site")
 
     def check_token(self, request: web.Request) -> None:
+        """Refuses a request that lacks the token, or whose sender has often given a wrong one."""
         if self._digest is None:
             raise web.HTTPForbidden(text="the page is read-only: the service has no token")
         challenge = {"WWW-Authenticate": "Bearer"}
@@ -82,7 +89,7 @@ class Access:
             raise web.HTTPUnauthorized(text="the token is wrong", headers=challenge)
 
     def _is_ours(self, authority: str) -> bool:
-        """An address cannot be rebound, so any will do."""
+        """Returns whether a Host header is allowed. Any IP address is: it cannot be rebound."""
         try:
             host = host_and_port(authority, 80)[0]
             return host in self._names or ipaddress.ip_address(host) is not None

@@ -1,4 +1,7 @@
-"""The messages that all viewers share. Each is built once, after a change, at a bounded rate."""
+"""Builds the live messages that the operator's page shows.
+
+All viewers share them. Each message is built once after a change, and at a limited rate.
+"""
 
 import asyncio
 import gzip
@@ -19,14 +22,18 @@ from gridmend_contracts import InputError
 
 INTERVAL_S = 0.25
 BEAT_S = 2.0
-"""A page that hears nothing for a few of these says that it is out of date."""
+"""The time between heartbeats. A page that misses a few says that it is out of date."""
 _TREND_POINTS = 500
-_BATCHES = 10  # Of the journal, between two snapshots.
-_BREATH_S = 0.01  # Between two pieces of the page's work, so that the field's goes first.
+_BATCHES = 10  # The most batches of the journal that are read between two snapshots.
+# A pause between pieces of the page's work, so that messages from the field go first.
+_BREATH_S = 0.01
 
 
 def describe(grid: Grid) -> tuple[Zones, bytes]:
-    """The zones, and all that never changes as compressed JSON. Slow: run it in a thread."""
+    """Returns the zones, and the page's fixed data about the network as compressed JSON.
+
+    A zone is a group of buses with no switch between them. This is slow, so run it in a thread.
+    """
     zones = find_zones(grid)
     sizes = [{"buses": 0, "kw": 0.0} for _ in zones.first_node]
     for node, (zone, kw) in enumerate(zip(zones.of_node, grid.load_kw.tolist(), strict=True)):
@@ -47,6 +54,8 @@ def describe(grid: Grid) -> tuple[Zones, bytes]:
 
 
 class Board:
+    """Holds the latest message of each kind, and wakes the viewers when one changes."""
+
     def __init__(self, history: History, why_not_ready: Callable[[], str | None]) -> None:
         self._history, self._why_not_ready = history, why_not_ready
         self._messages: dict[str, bytes] = {}
@@ -55,7 +64,7 @@ class Board:
         self._viewers = 0
 
     async def follow(self, send: Callable[[bytes], Awaitable[None]]) -> None:
-        """Sends each message as it changes. A slow viewer misses some, and none piles up."""
+        """Sends one viewer each message as it changes. A slow viewer skips some of them."""
         if not self._viewers:
             self.withdraw()
         self._viewers += 1
@@ -72,18 +81,19 @@ class Board:
             self._viewers -= 1
 
     def withdraw(self) -> None:
-        """For when nobody has kept the messages current."""
+        """Discards the messages, for when nothing has been keeping them up to date."""
         self._messages.clear()
         self._outdated.set()
 
     async def keep_time(self) -> None:
+        """Posts a heartbeat at regular times while there are viewers."""
         while True:
             if self._viewers:
                 self._beat()
             await asyncio.sleep(BEAT_S)
 
     async def watch(self, driver: Driver) -> None:
-        """Keeps the load served over time, with or without viewers."""
+        """Records the load served over time, even with no viewers, and marks the messages stale."""
         while True:
             if driver.core.link_state == "synced":
                 kw = served_kw(driver.core.site)
@@ -95,6 +105,7 @@ class Board:
             driver.changed.clear()
 
     async def refresh(self, driver: Driver, zones: Zones) -> None:
+        """Rebuilds the messages after each change, while there are viewers."""
         while True:
             await self._outdated.wait()
             self._outdated.clear()

@@ -1,4 +1,4 @@
-"""Past events, read from the journal a little at a time, in a thread."""
+"""Reads past incidents from the journal for the page, a little at a time and in a thread."""
 
 from pathlib import Path
 
@@ -8,17 +8,23 @@ from gridmend.runtime.journal.store import read_journal
 from gridmend.runtime.journal.story import Story, tell
 
 MOST_EVENTS, MOST_LINES = 30, 200
-_BATCH = 50  # While a thread runs Python, the event loop waits for it. This many take under 1 ms.
+# The event loop waits while a thread runs Python. A batch of this many entries takes under 1 ms.
+_BATCH = 50
 
 
 class History:
+    """The timelines of the latest incidents."""
+
     def __init__(self, folder: Path) -> None:
         self._folder, self._read_to = folder, (0, 0)
         self._stories: list[Story] = []
-        self.told: dict[str, bytes] = {}  # Each story as JSON, by its event.
+        self.told: dict[str, bytes] = {}  # Each incident's story as JSON, by its `event_id`.
 
     def read_on(self) -> bool:
-        """Returns whether there was anything new. Raises `InputError` if it cannot be read."""
+        """Reads the next batch of the journal, and returns whether there was anything new.
+
+        Raises `InputError` if the journal cannot be read.
+        """
         with read_journal(self._folder) as journal:
             entries, self._read_to = journal.notes_after(self._read_to, _BATCH)
         touched = {entry.event_id for entry in entries}
@@ -32,7 +38,7 @@ class History:
         return bool(entries)
 
     def summary(self) -> dict[str, object]:
-        """The newest first, and only that one with its timeline."""
+        """Returns the incidents, newest first. Only the newest has its timeline."""
         newest = self._stories[::-1]
         older = (story.model_copy(update={"timeline": []}) for story in newest[1:])
         return {"events": [*newest[:1], *older]}

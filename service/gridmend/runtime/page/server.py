@@ -1,4 +1,4 @@
-"""The page's routes: its files, its live feed and the operator's requests."""
+"""The HTTP routes of the operator's page: its files, its live feed and operators' requests."""
 
 import asyncio
 import contextlib
@@ -29,7 +29,7 @@ log = structlog.get_logger()
 
 MOST_VIEWERS = 32
 MOST_REQUEST_BYTES = 4096
-_PATIENCE_S = 10.0  # With a viewer that does not read, or a request that does not end.
+_PATIENCE_S = 10.0  # The wait for a viewer that does not read, or for a request that does not end.
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; base-uri 'none'; "
@@ -41,12 +41,14 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class Service(Protocol):
+    """The parts of the daemon that the HTTP server uses."""
+
     config: Config
     grid: Grid
 
     @property
     def driver(self) -> Driver | None:
-        """None until the planner is warm."""
+        """The core's driver, or None until the planner has warmed up."""
 
     def metrics(self) -> bytes: ...
 
@@ -54,6 +56,8 @@ class Service(Protocol):
 
 
 class Page:
+    """Serves the operator's page, and runs the tasks that keep it live."""
+
     def __init__(self, service: Service) -> None:
         self._service, self._access = service, Access(service.config)
         self._simulator = _demo_simulator()
@@ -80,14 +84,14 @@ class Page:
         app.cleanup_ctx.append(self._running)
 
     async def _running(self, _: web.Application) -> AsyncIterator[None]:
-        # While the planner warms up, so that the layout is out of the way before any fault.
+        # The diagram is laid out while the planner warms up, so that it is done before any fault.
         self._drawn = asyncio.create_task(asyncio.to_thread(describe, self._service.grid))
         task = asyncio.create_task(self._run())
         yield
         task.cancel()
 
     async def _run(self) -> None:
-        """Whatever goes wrong here, the service goes on, and the page says that it is not live."""
+        """Runs the board's tasks. If they fail, the service goes on and the page shows as stale."""
         try:
             async with asyncio.TaskGroup() as group:
                 group.create_task(self._board.keep_time())
@@ -101,6 +105,8 @@ class Page:
             self._board.withdraw()
 
     def _guarded(self, handler: Handler) -> Handler:
+        """Wraps a handler in the access checks. A POST also needs the token."""
+
         async def guarded(request: web.Request) -> web.StreamResponse:
             self._access.check_site(request)
             if request.method == "POST":
@@ -145,6 +151,7 @@ class Page:
         return _json(story)
 
     async def _live(self, request: web.Request) -> web.WebSocketResponse:
+        """Serves one viewer's WebSocket until the viewer leaves."""
         if len(self._viewers) >= MOST_VIEWERS:
             raise web.HTTPServiceUnavailable(text=f"{MOST_VIEWERS} pages are open already")
         socket = web.WebSocketResponse(
@@ -155,7 +162,7 @@ class Page:
             await socket.prepare(request)
             sending = asyncio.create_task(self._send(request, socket))
             try:
-                await socket.receive()  # A viewer has nothing to say but goodbye.
+                await socket.receive()  # A viewer sends nothing but the closing frame.
             finally:
                 sending.cancel()
         finally:
@@ -173,9 +180,11 @@ class Page:
             request.transport.abort()
 
     async def _try_token(self, _: web.Request) -> web.Response:
+        """Answers a check of the token, which `_guarded` has already accepted."""
         return _json(b"{}")
 
     async def _request(self, request: web.Request) -> web.Response:
+        """Passes an operator's request to the core, and returns the core's reply."""
         if request.content_type != "application/json":
             raise web.HTTPUnsupportedMediaType(text="expected application/json")
         try:
@@ -187,7 +196,7 @@ class Page:
             raise web.HTTPBadRequest(text=ascii(str(error))[1:-1]) from None
         if (driver := self._service.driver) is None:
             raise web.HTTPServiceUnavailable(text="the service is starting")
-        # It would otherwise lie in wait, and switch whenever the link came back.
+        # An approval would otherwise wait, and start switching whenever the broker came back.
         if asked.action == "approve" and (problem := self._service.why_not_ready()):
             raise web.HTTPServiceUnavailable(text=f"the service is not ready: {problem}")
         reply = driver.ask(asked)
@@ -208,7 +217,7 @@ def _json(body: bytes, status: int = 200) -> web.Response:
 
 
 def _demo_simulator() -> str | None:
-    """Where the demo's simulator takes faults. Only the browser ever goes there."""
+    """Returns the URL at which the demo's simulator takes faults. Only the browser calls it."""
     url = os.environ.get("GRIDMEND_DEMO_SIMULATOR") or None
     if url and not re.fullmatch(r"http://127\.0\.0\.1:[0-9]{1,5}", url):
         raise InputError("GRIDMEND_DEMO_SIMULATOR: expected http://127.0.0.1:PORT")

@@ -1,4 +1,4 @@
-"""What the page shows of the present. It runs on the event loop, so all of it is brief."""
+"""Describes the present state for the page. This runs on the event loop, so it must be quick."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -14,21 +14,25 @@ from gridmend.runtime.core import Core
 from gridmend_contracts.plan import DARK_REASONS
 
 MOST_MARKS = 150
-"""Of switches, and of meters. The rest are counted."""
+"""The most marks of each kind in a snapshot. Further switches and meters are only counted."""
 
 
 class Mark(NamedTuple):
+    """A symbol on the diagram that draws attention to an element, such as a tag or a fault."""
+
     kind: str
     element: str
-    zone: int  # Where to draw it, on a sheet that lacks the element.
+    zone: int  # Where to draw the mark on a sheet that does not show the element.
     text: str
 
 
 def served_kw(site: Site) -> float:
+    """Returns the nominal load that has supply."""
     return round(float(site.grid.load_kw[site.view.tree.live].sum()), 1)
 
 
 def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
+    """Returns the page's `state` message: zones, switch positions, marks, status and plan."""
     site = core.site
     grid, view, beliefs, memory = site.grid, site.view, site.beliefs, site.memory
     fed_by = feeding(grid, zones, view.tree)
@@ -36,7 +40,8 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
     faulted = view.causes["fault"]
     switches = grid.switched & ~grid.starts
     held = (switches & grid.controlled & ~beliefs.operable).nonzero()[0]
-    # Tags first: a controller that has yet to report must not crowd one out.
+    # Hot-line tags come first and unknown positions last, so that controllers which have yet to
+    # report cannot crowd out a tag.
     held = held[np.lexsort((beliefs.doubtful[held], ~beliefs.hot_line[held]))]
     stale = core.meters.stale(now).nonzero()[0]
     marks = [
@@ -57,7 +62,7 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
         "served_kw": served_kw(site),
         "zones": _digits(conditions(grid, zones, fed_by, faulted, view.situation.forbidden)),
         "references": [zones.sources.get(root) for root in roots.tolist()],
-        "fed_by": root_of.tolist(),  # For each zone: its place among the references.
+        "fed_by": root_of.tolist(),  # For each zone: an index into `references`.
         "causes": {
             DARK_REASONS[cause]: _digits(nodes[zones.first_node])
             for cause, nodes in view.causes.items()
@@ -74,11 +79,12 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
 
 
 def _digits(values: Indices | Mask) -> str:
+    """Packs small numbers into a string, with one digit for each."""
     return (values.astype(np.uint8) + ord("0")).tobytes().decode()
 
 
 def _controls(site: Site) -> dict[str, Any]:
-    """For each regulator, and then each capacitor."""
+    """Returns the state of each regulator, and then of each capacitor."""
     positions = site.view.positions
     reported = [site.beliefs.control_report(name) is not None for name in site.grid.controls.names]
     return {
@@ -89,10 +95,11 @@ def _controls(site: Site) -> dict[str, Any]:
 
 
 def _faults(site: Site) -> Iterator[tuple[str, str, str]]:
+    """Yields the kind, element and text of a mark for each fault and each lost supply."""
     grid = site.grid
     for element in reported_faults(site.memory):
         text = "the fault still has supply" if element in site.view.fed else "a fault is reported"
-        is_branch = element.startswith("branch:")  # Which may be named by an alias.
+        is_branch = element.startswith("branch:")  # A report may name a branch by an alias.
         yield "fault", grid.edge_names[grid.edge_of[element]] if is_branch else element, text
     for hold in site.memory.holds.values():
         if hold.kind == "located":
@@ -107,6 +114,7 @@ def _locked_out(site: Site) -> Iterator[str]:
 
 
 def _held(site: Site, switch: str) -> tuple[str, str, str]:
+    """Returns the kind, element and text of the mark for a switch that may not be operated."""
     beliefs, report = site.beliefs, site.beliefs.last_report(switch)
     element, text = f"switch:{switch}", beliefs.interlock(switch) or ""
     if report and (report.hot_line or report.tagged):
@@ -118,7 +126,10 @@ def _held(site: Site, switch: str) -> tuple[str, str, str]:
 
 
 def _sources(site: Site) -> Iterator[tuple[str, str, str]]:
-    """A generator that has never reported is taken to have no controller."""
+    """Yields the marks for generators that have tripped or may not be commanded.
+
+    A generator that has never reported is taken to have no controller, unless a report is expected.
+    """
     fleet = site.beliefs.fleet
     for source in dict.fromkeys([*site.state.sources, *site.beliefs.starts.values()]):
         element, report = f"source:{source}", site.state.sources.get(source)

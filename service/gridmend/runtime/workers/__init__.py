@@ -1,1 +1,1 @@
-"""The child processes that solve plans and dispatch, and their supervisors."""
+"""The child processes that compute plans and dispatch, and the classes that supervise them."""

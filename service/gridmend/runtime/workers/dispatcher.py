@@ -1,4 +1,7 @@
-"""Dispatch runs in a process of its own, at a low priority, so that it never delays a fault."""
+"""Computes the set-points of islands' generators in a child process.
+
+The process runs at a low priority, so that dispatch never delays the response to a fault.
+"""
 
 import asyncio
 import os
@@ -20,6 +23,7 @@ _ANSWER_S = 60.0
 
 
 def as_event(token: int, found: dict[str, Dispatch | str]) -> Dispatched:
+    """Turns each island's set-points, or its reason for failing, into one event for the core."""
     good = [answer for answer in found.values() if isinstance(answer, Dispatch)]
     return Dispatched(
         token,
@@ -30,6 +34,8 @@ def as_event(token: int, found: dict[str, Dispatch | str]) -> Dispatched:
 
 
 class Dispatcher:
+    """Sends dispatch jobs to the child process, and replaces it if it dies or overruns."""
+
     def __init__(self, grid: Grid, policy: Policy, answer: Callable[[Dispatched], None]) -> None:
         self._grid, self._answer = grid, answer
         self._wanted = policy.dispatch == "optimal"
@@ -37,7 +43,7 @@ class Dispatcher:
         self.submit = self._requests.put_nowait
 
     async def run(self) -> None:
-        """The process starts ahead of need, so that an island does not wait for its imports."""
+        """Runs the process. It starts before any job, so that no island waits for its imports."""
         while self._wanted:
             async with spawned(_COMMAND) as child:
                 child.send(self._grid)
@@ -56,6 +62,7 @@ class Dispatcher:
 
 
 def _serve(send: Send) -> None:
+    """Answers dispatch jobs. This is the child process's main loop."""
     from gridmend.dispatch.live.desk import Desk
 
     os.nice(5)

@@ -1,4 +1,4 @@
-"""A child process that exchanges pickles with its parent, and ends when the parent does."""
+"""Runs a child process that exchanges pickles with its parent, and ends when the parent does."""
 
 import asyncio
 import contextlib
@@ -17,7 +17,7 @@ _NO_SECRETS = {"GRIDMEND_PASSWORD": "", "GRIDMEND_TOKEN": ""}
 
 
 class Child:
-    """The parent's end."""
+    """The parent's end of the pipes to a child process."""
 
     def __init__(self, process: asyncio.subprocess.Process) -> None:
         assert process.stdin and process.stdout
@@ -27,13 +27,14 @@ class Child:
         self._input.write(_frame(message))
 
     async def receive(self) -> Any:
-        """Raises `asyncio.IncompleteReadError` if the child has died."""
+        """Returns the child's next message. Raises `asyncio.IncompleteReadError` if it has died."""
         [size] = _HEADER.unpack(await self._output.readexactly(_HEADER.size))
         return pickle.loads(await self._output.readexactly(size))
 
 
 @contextlib.asynccontextmanager
 async def spawned(command: Sequence[str]) -> AsyncIterator[Child]:
+    """Starts a child process without the service's secrets, and kills it when the block ends."""
     process = await asyncio.create_subprocess_exec(
         *command,
         stdin=asyncio.subprocess.PIPE,
@@ -49,6 +50,7 @@ async def spawned(command: Sequence[str]) -> AsyncIterator[Child]:
 
 
 def run_child(serve: Callable[[Send], None]) -> None:
+    """Runs a child's main loop, giving it the function that sends messages to the parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     output = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever a library prints must not corrupt the replies.
@@ -64,10 +66,12 @@ def run_child(serve: Callable[[Send], None]) -> None:
 
 
 def has_input() -> bool:
+    """Returns, in the child, whether a message from the parent is waiting."""
     return bool(select.select([0], [], [], 0)[0])
 
 
 def receive() -> Any:
+    """Returns, in the child, the parent's next message."""
     return pickle.loads(_read(_HEADER.unpack(_read(_HEADER.size))[0]))
 
 
@@ -77,7 +81,7 @@ def _frame(message: object) -> bytes:
 
 
 def _read(size: int) -> bytes:
-    """Unbuffered, so that `select` tells the truth about what waits."""
+    """Reads from standard input with no buffer, which would hide input from `has_input`."""
     data = bytearray()
     while len(data) < size:
         if not (chunk := os.read(0, size - len(data))):

@@ -1,4 +1,4 @@
-"""Keeps one solver process warm, and holds it to a deadline from outside."""
+"""Supervises the solver process: keeps it warmed up, and kills it if it overruns its deadline."""
 
 import asyncio
 import sys
@@ -25,6 +25,12 @@ _LEAST_START_S = 30.0
 
 
 class Solver:
+    """Sends planning problems to the solver process, and gives its answers to the core.
+
+    A solve is answered with `Solved` once its plan is fit to act on. The process may then go on to
+    prove how good that plan is, and each tighter bound is passed on as `Proved`.
+    """
+
     def __init__(
         self,
         grid: Grid,
@@ -47,12 +53,16 @@ class Solver:
         self._start_s: float | None = None  # The first process may compile, so it has no limit.
 
     def submit(self, request: Solve) -> None:
+        """Starts a solve, in place of any that is running."""
         self._request, self._tries = request, 0
         self._best = self._answered = self._contingency_base = None
         self._send()
 
     def plan_contingencies(self, base: ContingencyBase | None) -> None:
-        """Has it plan each fault from this state, unless it has already. None stops that."""
+        """Has the idle process make a contingency plan for each single fault from this state.
+
+        Nothing is sent if the process already has a like state. A `base` of None stops the work.
+        """
         last = self._contingency_base
         is_same = last.is_like(base) if last and base else last is base
         if self._child and self.warm.is_set() and not self._unfinished and not is_same:
@@ -60,6 +70,7 @@ class Solver:
             self._child.send(None, base)
 
     async def run(self) -> None:
+        """Runs one solver process after another, until cancelled."""
         while True:
             async with spawned(self._command) as self._child:
                 try:
@@ -79,6 +90,7 @@ class Solver:
             await asyncio.sleep(0 if was_warm else 1)
 
     async def _converse(self, child: Child) -> None:
+        """Sends a new process the network, waits until it is ready, and takes its messages."""
         is_default = self._policy.method == "auto"
         child.send(self._grid.for_planning() if is_default else self._grid, self._policy)
         self._unfinished, self._contingency_base, self._answered = 0, None, None
@@ -90,6 +102,7 @@ class Solver:
             self._take(*await child.receive())
 
     def _take(self, token: int | None, kind: str, body: Any) -> None:
+        """Handles one message from the process. `solver_process` describes the kinds."""
         self._unfinished -= kind == "finished"
         if kind == "ready":
             self.warm.set()
@@ -108,6 +121,7 @@ class Solver:
         self._set_deadline()
 
     def _tighten(self, answered: Solved, plan: Plan) -> None:
+        """Tells the core of a bound or a better plan that was found after the solve's answer."""
         assert answered.plan is not None and self._best is not None
         better = plan.open if plan.objective > answered.plan.objective else None
         if (plan.bound, plan.objective) != (self._best.bound, self._best.objective):
@@ -122,20 +136,26 @@ class Solver:
             self._set_deadline()
 
     def _set_deadline(self) -> None:
+        """Sets the time at which the process is killed if it has not answered the request."""
         if self._deadline is None or self._deadline.expired():
             return
         if self._request is None:
             self._deadline.reschedule(None)
             return
         allowed_s = deadline_s(self._request.problem.budget_s)
-        if self._unfinished > 1:  # A convex solver does not notice that it has been overtaken.
+        # The process may be stuck on an older problem, since a convex solver cannot be interrupted.
+        if self._unfinished > 1:
             allowed_s = 0.0
         self._deadline.reschedule(
             self._sent_at + max(allowed_s, 0 if self._best else _FIRST_PLAN_S)
         )
 
     def _give_up_or_wait(self, cause: str) -> None:
-        """After an overrun the last plan is the answer. After a crash the next process tries."""
+        """Decides what becomes of the open request when the process is lost.
+
+        After an overrun, the last plan received is the answer. After a crash, the next process
+        tries again, unless that plan was proven optimal. A request gets three tries.
+        """
         self._tries += 1
         good_enough = self._best is not None and (cause == "overran" or self._best.proven)
         if self._request and (good_enough or self._tries >= _TRIES):

@@ -1,8 +1,16 @@
-"""The solver's process. It plans ahead while it has no problem to solve.
+"""The solver's child process. While it has no problem to solve, it makes contingency plans.
 
-In: (grid, policy), then (token, problem) or (None, outlook). Out: (token, kind, body). The kind is
-`ready` once. Then for each problem it is `plan` any number of times, `settled` when the last of
-them is fit to act on, more plans from the proof, and `finished`. A new problem cuts all work short.
+The parent first sends `(grid, policy)`. After that it sends `(token, problem)` for a solve, or
+`(None, base)` with the state from which to plan contingencies. A new problem cuts all work short.
+
+The process sends `(token, kind, body)`, with these kinds:
+
+- `ready`, once, when it has warmed up.
+- `start`, with the origin of the plan that a solve starts from.
+- `plan`, for each plan that it finds.
+- `settled`, when the last plan is fit to act on. More plans may follow from the proof.
+- `finished`, at the end of a solve, with any error.
+- `ahead`, with the number of contingency plans that it holds.
 """
 
 import gc

@@ -1,6 +1,7 @@
-"""Tells a sender that keeps sending bad messages from one burst of noise.
+"""Decides when a sender's bad messages are a lasting problem and not a burst of noise.
 
-Only the verdict becomes an event, so a flood of noise never reaches the journal.
+A lasting problem becomes a `Concern`, an event that names the sender and may have the core stop
+relying on its reports. Single bad messages are not events, so a flood never reaches the journal.
 """
 
 from collections.abc import Collection
@@ -31,7 +32,11 @@ class _Run:
 
 
 class Complaints:
-    """A sender is named as in `State.heard`, or is `meter:KIND:ID` or `controller:ID`."""
+    """Counts each sender's bad messages. Each method returns a new `Concern`, or None.
+
+    A sender is named by its element, such as `switch:7-8`, or is `fault:ID`, `meter:KIND:ID` or
+    `controller:ID`.
+    """
 
     def __init__(self) -> None:
         self._runs: dict[str, _Run] = {}
@@ -39,7 +44,11 @@ class Complaints:
     def take_unreadable(
         self, now: float, sender: str, flaw: Flaw, retained: bool
     ) -> Concern | None:
-        """A retained message is its sender's last word, so one is enough."""
+        """Counts a message that cannot be used.
+
+        One retained message is enough for a concern, because it is the last thing that its sender
+        said.
+        """
         run = self._count(now, sender)
         is_persistent = retained or _is_persistent(run, now)
         if is_persistent or flaw.is_ambiguous:
@@ -47,7 +56,11 @@ class Complaints:
         return None
 
     def take_older(self, now: float, sender: str, lag_s: float) -> Concern | None:
-        """Reports that the network has held up differ in their lag. Those of a slow clock agree."""
+        """Counts a report that was dropped for being older than one already received.
+
+        Reports that the network delayed differ in their lag, and they start the count again.
+        Reports from a clock that was set back all have the same lag.
+        """
         run = self._count(now, sender)
         if lag_s < LATEST_S and abs(lag_s - run.lag_s) > _JITTER_S:
             run.since, run.count = now, 1
@@ -59,12 +72,15 @@ class Complaints:
     def take_used(
         self, now: float, sender: str, flaw: Flaw | None, fields: Collection[str] = ()
     ) -> Concern | None:
-        """For a message that was taken. `fields` are those that could be read."""
+        """Takes a message that was used. A flawless one ends its sender's concern.
+
+        `fields` are the names of the fields that could be read.
+        """
         is_meter = sender.startswith("meter:")
         if flaw:
             run = self._count(now, sender)
             run.field, is_persistent = flaw.field, _is_persistent(run, now)
-            if not is_meter:  # Its state is known again.
+            if not is_meter:  # The device's state is known again.
                 run.count = 0
             if flaw.is_ambiguous or run.named or is_persistent:
                 return _new_concern(run, sender, flaw, False, is_used=True)
@@ -78,7 +94,7 @@ class Complaints:
 
     def _count(self, now: float, sender: str) -> _Run:
         run = self._runs.get(sender) or _Run(now)
-        # Anyone can make up names of faults. The devices are only as many as the network has.
+        # Anyone can make up fault ids, so those are limited. The network limits the other senders.
         if len(self._runs) < _MOST_SENDERS or not sender.startswith("fault:"):
             self._runs[sender] = run
         run.since = run.since if run.count else now
@@ -93,7 +109,10 @@ def _is_persistent(run: _Run, now: float) -> bool:
 def _new_concern(
     run: _Run, sender: str, flaw: Flaw, distrust: bool, is_used: bool = False
 ) -> Concern | None:
-    """The concern, unless it has been raised already. Only a report that is used ends distrust."""
+    """Returns a concern about a sender, unless the same one has been raised already.
+
+    A sender that is distrusted stays so until one of its reports is used.
+    """
     if run.named and (run.named.distrust == distrust or (run.named.distrust and not is_used)):
         return None
     who = sender.replace("meter:", "the meter at ", 1) if sender.startswith("meter:") else sender

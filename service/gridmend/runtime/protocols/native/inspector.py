@@ -88,7 +88,10 @@ class NativeInspector(Inspector):
             self._take_fields(topic, data, channel)
 
     def _take_fields(self, topic: str, data: bytes, channel: topics.Channel) -> None:
-        """The service ignores them by contract, and so a misspelt tag would protect nobody."""
+        """Notes the fields that the contract does not know.
+
+        The service ignores such fields, so a misspelt tag would protect nobody.
+        """
         known = channel.body.model_fields
         try:
             given = json.loads(data[:MAX_PAYLOAD_BYTES])

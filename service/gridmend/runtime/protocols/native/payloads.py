@@ -1,6 +1,7 @@
-"""Reads JSON as firmware really writes it.
+"""Parses JSON payloads leniently, as device firmware really writes them.
 
-A spelling that has one meaning is taken. One that could have two is named, and never guessed at.
+A variant with only one possible meaning is accepted, such as "OPENED" for "open". One that could
+have two meanings, such as a time with no zone, is reported as a flaw and never guessed at.
 """
 
 import json
@@ -35,7 +36,7 @@ class Flaw(NamedTuple):
 
 
 def read(model: type[Message], payload: bytes) -> tuple[Message | None, Flaw | None]:
-    """The message if it can be used, and the first thing that is wrong with it."""
+    """Returns the parsed message, or None if it is unusable, and the first flaw found in it."""
     if model is Measurement and (reading := _read_clean_measurement(payload)):
         return reading, None
     try:
@@ -62,7 +63,7 @@ def read(model: type[Message], payload: bytes) -> tuple[Message | None, Flaw | N
 
 
 def _read_clean_measurement(payload: bytes) -> Measurement | None:
-    """Most messages are these, and they need none of the slower work."""
+    """Parses a flawless measurement quickly, or returns None. Most messages are of this kind."""
     try:
         reading = Measurement.model_validate_json(payload)
     except ValidationError:
@@ -72,6 +73,7 @@ def _read_clean_measurement(payload: bytes) -> Measurement | None:
 
 
 def _parse(payload: bytes, model: type[Message]) -> dict[str, Any]:
+    """Returns a payload's JSON object. A controller's status may also be a bare word."""
     try:
         # C programs often send a string's final NUL too.
         text = decode(payload if 0 in payload[:4] else payload.rstrip(b"\0"), "it").strip()
@@ -92,7 +94,7 @@ def _parse(payload: bytes, model: type[Message]) -> dict[str, Any]:
 
 
 def _tidy(model: type[Message], given: dict[str, Any]) -> tuple[dict[str, Any], list[Flaw]]:
-    """The fields in the contract's own spelling. A null stands for a field that is not given."""
+    """Returns the fields in the contract's spelling, and their flaws. A null field is left out."""
     names, flaws = _names_by_letters(model), []
     fields = {name: _respell(name, given[name]) for name in names.values() if name in given}
     if model is SwitchState and fields.get("position", "") is None:
@@ -102,7 +104,8 @@ def _tidy(model: type[Message], given: dict[str, Any]) -> tuple[dict[str, Any], 
         name = names.get(_letters(key), key)
         if name == key or (name in given and name not in _FORBIDDING):
             continue
-        # It may be another field of the device's own. But a tag is obeyed even so.
+        # A near miss of a field's name may be another field of the device's own, so it is ignored.
+        # But one that would forbid operation, such as a tag, is obeyed.
         forbids = name in _FORBIDDING and _as_flag(value) is _FORBIDDING[name]
         if forbids:
             fields[name] = _FORBIDDING[name]
@@ -116,6 +119,7 @@ def _tidy(model: type[Message], given: dict[str, Any]) -> tuple[dict[str, Any], 
 
 
 def _respell(name: str, value: Any) -> Any:
+    """Returns one field's value in the form that the contract expects."""
     if name == "ts":
         return _as_time(value)
     if name in _WORDS and isinstance(value, str):
@@ -140,6 +144,7 @@ def _as_number(value: Any) -> Any:
 
 
 def _as_time(value: Any) -> Any:
+    """Returns a timestamp in a form that pydantic reads. Micro- and nanoseconds become ms."""
     if isinstance(value, str) and not value.replace(".", "", 1).isdecimal():
         return re.sub(r"\s*(UTC|GMT)$", "Z", value.strip())
     value = _as_number(value)
@@ -155,6 +160,7 @@ def _as_flag(value: Any) -> bool | None:
 
 
 def _letters(key: str) -> str:
+    """Returns a key in lower case and without separators, for finding near misses."""
     return key.lower().replace("_", "").replace("-", "").replace(" ", "")
 
 

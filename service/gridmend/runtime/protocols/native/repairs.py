@@ -1,4 +1,4 @@
-"""Deletes old repaired faults from the broker, where they would pile up for ever."""
+"""Deletes the retained reports of long-repaired faults, which would pile up on the broker."""
 
 import asyncio
 from collections.abc import Callable
@@ -15,21 +15,26 @@ from gridmend_contracts.messages import MAX_PAYLOAD_BYTES
 log = structlog.get_logger()
 
 KEPT = 100
-"""The newest repairs stay, for other programs that read them."""
+"""How many of the newest repaired faults stay on the broker, for other programs to read."""
 _MOST_NOTED = 100_000
 _SWEEP_S, _DENIED_SWEEP_S = 2.0, 3600.0
 
 
 class RepairedFaults:
-    """Follows the fault topics of one connection."""
+    """Tracks the fault reports of one broker session, and deletes the oldest repaired ones."""
 
     def __init__(self, site: str) -> None:
         self._prefix = topics.FAULT.topic(site)
         self._repaired_at: dict[str, float] = {}
-        self._deleting: dict[str, bytes | None] = {}  # With any other report that has come since.
+        # The topics being deleted, each with any new report that has come on it meanwhile.
+        self._deleting: dict[str, bytes | None] = {}
 
     def take(self, topic: str, payload: bytes) -> Publication | None:
-        """If our deletion has erased a new fault of the same id, gives that to put back."""
+        """Takes any native message, and notes it if it is a fault report.
+
+        A deletion can cross with a new report under the same id, and erase it from the broker. The
+        method then returns that report, to be published again.
+        """
         if not topic.startswith(self._prefix):
             return None
         self._repaired_at.pop(topic, None)
@@ -47,12 +52,15 @@ class RepairedFaults:
     async def sweep(
         self, session: BrokerSession, connect: Connect, may_delete: Callable[[], bool]
     ) -> None:
-        """Runs until cancelled. An access list that forbids it costs only a line in the log."""
+        """Deletes the surplus reports every few seconds, while `may_delete` allows it.
+
+        If the access list forbids the deletions, the method logs a warning and waits an hour.
+        """
         while True:
             await asyncio.sleep(_SWEEP_S)
             oldest = sorted(self._repaired_at, key=self._repaired_at.__getitem__)
             surplus = oldest[:-KEPT] if may_delete() else []
-            # One goes first, to see whether the broker allows it.
+            # One report is deleted first, to see whether the broker allows it.
             for batch in filter(None, (surplus[:1], surplus[1:])):
                 await until_broken(self._delete(connect, batch))
                 await session.catch_up()
@@ -64,7 +72,7 @@ class RepairedFaults:
                     break
 
     async def _delete(self, connect: Connect, batch: list[str]) -> None:
-        """On a connection of its own, since some brokers drop a client that they refuse."""
+        """Deletes on a separate connection, since some brokers drop a client that they refuse."""
         async with connect() as client:
             for topic in batch:
                 if topic in self._repaired_at:

@@ -1,4 +1,4 @@
-"""The subscriptions to the field's state, which must hold all that the broker has retained."""
+"""Subscribes to the native state topics, and makes sure that no retained state is missed."""
 
 import asyncio
 import contextlib
@@ -18,6 +18,8 @@ _REQUIRED = (topics.CONTROLLER_STATUS, topics.SWITCH_STATE, topics.FAULT)
 
 
 class Subscriptions:
+    """The subscriptions of one broker session to states, faults and operators' requests."""
+
     def __init__(
         self,
         session: BrokerSession,
@@ -30,13 +32,18 @@ class Subscriptions:
         self._refused: list[str] = []
 
     async def read_retained(self) -> None:
-        """Returns once the retained state has come in whole."""
+        """Subscribes, and returns once all the retained state has arrived."""
         while True:
             if await self._read():
                 return
             await asyncio.sleep(_RETRY_S)
 
     async def keep_complete(self) -> None:
+        """Reads the retained state again after each burst, in which reports may have been lost.
+
+        Refused subscriptions are retried too. If the state cannot be read in full, the session
+        ends.
+        """
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_OPTIONAL_RETRY_S if self._refused else None):
@@ -45,6 +52,7 @@ class Subscriptions:
                 raise aiomqtt.MqttError("the retained state can no longer be read whole")
 
     async def _read(self) -> bool:
+        """Returns whether the retained state is complete and no required filter was refused."""
         is_complete, self._refused = await self._session.retained.read(self._filters)
         self._set_problem("subscriptions", refusal(self._refused))
         self._set_problem("retained", None if is_complete else INCOMPLETE)

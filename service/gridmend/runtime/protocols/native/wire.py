@@ -1,4 +1,7 @@
-"""Between MQTT messages and the state machine's events and effects."""
+"""Decodes native messages into the state machine's events, and encodes its effects as messages.
+
+The core uses this module for every protocol, since all adapters deliver native messages.
+"""
 
 from typing import NamedTuple
 
@@ -12,18 +15,24 @@ from gridmend_contracts.topics import Channel
 
 
 class Reading(NamedTuple):
+    """One measurement of an element. It goes to the meters, and not to the state machine."""
+
     element: str
     body: messages.Measurement
 
 
 class Decoded(NamedTuple):
+    """The result of decoding one message: what it means, who sent it, and any flaw in it."""
+
     item: events.Event | Reading | Rejected
-    sender: str = ""  # As `Complaints` names it. Empty where none is known.
+    sender: str = ""  # The sender as `Complaints` names it, or empty if that is not known.
     body: Message | None = None
     flaw: payloads.Flaw | None = None
 
 
 class _Route(NamedTuple):
+    """What a topic says: the kind of message, the id or element it is about, and its sender."""
+
     channel: Channel
     name: str
     sender: str
@@ -38,12 +47,12 @@ STATE_CHANNELS = (
     topics.CAPACITOR_STATE,
     topics.FAULT,
 )
-"""What the field leaves on the broker as retained messages."""
+"""The kinds of message that controllers leave on the broker as retained messages."""
 _MAX_NAME = 200
 
 
 def reported_channels(network: Network) -> list[Channel]:
-    """The state channels that this network has devices for."""
+    """Returns the state channels for which this network has devices."""
     devices = {
         topics.SOURCE_STATE: bool(network.generators),
         topics.LOAD_STATE: any(load.min_kw is not None for load in network.loads),
@@ -54,6 +63,8 @@ def reported_channels(network: Network) -> list[Channel]:
 
 
 class Decoder:
+    """Checks a message's topic against the site's network, and parses its payload."""
+
     def __init__(self, grid: Grid, site: str) -> None:
         self._grid, self._site = grid, site
         generators = grid.network.generators
@@ -72,7 +83,7 @@ class Decoder:
         self._routes: dict[str, _Route] = {}
 
     def decode(self, topic: str, payload: bytes, retained: bool, held_s: float = 0.0) -> Decoded:
-        """`held_s` is how long a gateway kept the report before it sent it."""
+        """Decodes one message. `held_s` is how long a gateway kept it before sending it."""
         route = self._routes.get(topic) or self._route(topic)
         if isinstance(route, Rejected):
             return Decoded(route)
@@ -97,6 +108,9 @@ class Decoder:
         return Decoded(_as_event(name, body, retained, held_s), sender, body, flaw)
 
     def _has(self, element: str) -> bool:
+        """Returns whether the network has an element. The edges that model a source's start do not
+        count.
+        """
         grid = self._grid
         k = grid.edge_of.get(element)
         return element in grid.node_of if k is None else not grid.starts[k]
@@ -114,7 +128,8 @@ class Decoder:
             route = _Route(channel, route.sender, f"meter:{route.sender}")
         if not (self._has(route.name) if is_meter else name in self._known[channel]):
             return Rejected("unknown_device", topic, "it is not in the network")
-        if topic == channel.topic(self._site, name):  # Other spellings are without number.
+        # Only the standard spelling is cached, since percent-encoding allows endless others.
+        if topic == channel.topic(self._site, name):
             self._routes[topic] = route
         return route
 
@@ -142,6 +157,7 @@ def _as_event(name: str, body: Message, retained: bool, held_s: float) -> events
 
 
 def encode(site: str, effect: events.Effect) -> Publication | None:
+    """Returns the message that publishes an effect, or None for an effect that is not published."""
     match effect:
         case events.Command(body=messages.SwitchCommand()):
             return publication(topics.SWITCH_COMMAND, site, effect.body, effect.device)

@@ -1,6 +1,7 @@
-"""Which values may answer a command, by when they were captured.
+"""Decides whether a reported value can be the answer to a command, by when it was captured.
 
-The commands are read from the core's memory, because they outlast a connection and a restart.
+An edge node may send a value long after it read it from the device. A position that was read before
+a command says nothing about that command's outcome.
 """
 
 from typing import NamedTuple
@@ -14,20 +15,24 @@ FLAGS = ("tagged", "remote")
 
 
 class OpenCommand(NamedTuple):
-    """A command whose outcome the core does not know."""
+    """A command whose outcome the core does not know yet."""
 
     goal: Goal
     sent_at: float
     command_id: str | None = None
-    expires_unix_s: float | None = None  # Only for a switch, or for a source's start or stop.
+    expires_unix_s: float | None = None  # Set only for a switch, or a source's start or stop.
     was_locked_out: bool = False
-    silence_counts: bool = True  # A device that says nothing is taken not to have moved.
+    silence_counts: bool = True  # Whether a device that reports nothing is taken not to have moved.
 
 
 def is_too_old(
     command: OpenCommand, state: Fields, sample: Sample, reported: Fields | None, in_flight: bool
 ) -> bool:
-    """Whether the core would take a state for the command's outcome, and it may be from before."""
+    """Returns whether a state may predate a command, yet the core would take it as the outcome.
+
+    `sample` dates the state. `reported` is the last state that the core was given, and `in_flight`
+    says whether the translator is still waiting for the device to answer.
+    """
     obeyed = is_reached(command.goal, state)
     is_before = sample.at < command.sent_at - _ROUNDING_S
     if command.expires_unix_s is None:
@@ -38,7 +43,8 @@ def is_too_old(
         return is_before and obeyed and not same
     shut_out = bool(state.get("lockout") or state.get("trip"))
     if state.get("command_id") == command.command_id:
-        # The new position may follow the id. If none does, the close may have tripped back.
+        # The node has acknowledged the command's id, and the new position may follow later. If none
+        # does, the switch may have closed and tripped again.
         tripped_back = shut_out and command.silence_counts and not in_flight
         return is_before and not obeyed and not tripped_back
     if obeyed or command.silence_counts:

@@ -1,4 +1,4 @@
-"""From native commands to the metrics that they write."""
+"""Turns native commands into the Sparkplug metrics that carry them out."""
 
 import math
 from collections.abc import Iterator
@@ -22,9 +22,9 @@ from gridmend_contracts.sparkplug import (
 
 Command = SwitchCommand | SourceCommand | LoadCommand
 Goal = tuple[str, str | float | None]
-"""The field of a report that shows a command done, and the position, role or limit asked for."""
+"""The report field that shows a command is done, and the value that it must have."""
 
-# For each kind of device: its native command, and one of each form that that can take.
+# For each kind of device: the model of its native command, and an example of each form of it.
 _KINDS: dict[type, tuple[type[Command], list[dict[str, Any]]]] = {
     SwitchEntry: (SwitchCommand, [{"action": "open"}, {"action": "close"}]),
     SourceEntry: (SourceCommand, [{"role": r, "v_pu": 1} for r in ("off", "forming", "following")]),
@@ -36,7 +36,8 @@ _TRIAL_GUARDS: dict[str, Any] = {
     "epoch": 2**31 - 1,
     "expires_at": datetime(2038, 1, 1, tzinfo=UTC),
 }
-_LOAD_TOLERANCE = 0.01  # Of a report that confirms a load's set-point, as the contract has it.
+# The relative error that the contract allows in a report that confirms a load's set-point.
+_LOAD_TOLERANCE = 0.01
 
 
 def parse(binding: Binding, native: bytes) -> Command:
@@ -44,12 +45,15 @@ def parse(binding: Binding, native: bytes) -> Command:
 
 
 def write(binding: Binding, endpoint: Endpoint, command: Command, unix_s: float) -> bytes:
-    """Raises `PayloadError` unless the birth declares every metric, with a type that fits."""
+    """Returns the Sparkplug payload for a command.
+
+    Raises `PayloadError` unless the birth declares every metric, with a type that fits its value.
+    """
     mapped = getattr(binding.entry, "command", None)
     if mapped is None:
         raise PayloadError("it has no command in the mapping")
     metrics = []
-    # What acts comes last, for a node that writes its metrics one by one.
+    # The metric that operates the device comes last, since a node may write them one by one.
     for point, value in (*_guards(mapped, command), *_actions(mapped, command)):
         if (declared := endpoint.declared.get(point.metric)) is None:
             raise PayloadError(f"metric {point.metric!r} is not in the birth")
@@ -58,7 +62,10 @@ def write(binding: Binding, endpoint: Endpoint, command: Command, unix_s: float)
 
 
 def why_unwritable(binding: Binding, endpoint: Endpoint) -> str | None:
-    """Tries each form of command on paper, so that no plan counts on one that cannot be sent."""
+    """Returns the reason why some command could not be encoded for a device, or None.
+
+    Each form of command is encoded as a trial, so that no plan relies on one that cannot be sent.
+    """
     model, forms = _KINDS[type(binding.entry)]
     try:
         for form in forms:
@@ -75,6 +82,7 @@ def goal_of(command: Command) -> Goal:
 
 
 def is_reached(goal: Goal, state: dict[str, Any]) -> bool:
+    """Returns whether a reported state is what a command asked for."""
     field, wanted = goal
     if isinstance(wanted, float) and state[field] is not None:
         return math.isclose(state[field], wanted, rel_tol=_LOAD_TOLERANCE)
@@ -82,6 +90,7 @@ def is_reached(goal: Goal, state: dict[str, Any]) -> bool:
 
 
 def _guards(mapped: Guards, command: Command) -> Iterator[tuple[Point, Value]]:
+    """Yields the mapped metrics that let a node drop an outdated, expired or repeated command."""
     for point, value in (
         (mapped.epoch, command.epoch),
         (mapped.expires_at, int(command.expires_at.timestamp() * 1000)),
@@ -92,6 +101,7 @@ def _guards(mapped: Guards, command: Command) -> Iterator[tuple[Point, Value]]:
 
 
 def _actions(mapped: Guards, command: Command) -> Iterator[tuple[Point, Value]]:
+    """Yields the metrics that operate the device, each with the value to write."""
     if isinstance(command, SwitchCommand):
         action = getattr(mapped, command.action)
         yield action, action.value

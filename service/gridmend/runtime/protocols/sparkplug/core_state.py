@@ -1,4 +1,8 @@
-"""What the core heard over earlier connections, which a birth's older values must not undo."""
+"""Everything that the Sparkplug adapter reads from the core's control state.
+
+A translator lasts for only one connection. Commands and earlier reports outlast a connection and
+even a restart, so the translator has to get them from the core.
+"""
 
 from collections.abc import Iterator
 
@@ -15,7 +19,10 @@ from gridmend_contracts.sparkplug import FaultEntry, SwitchEntry
 
 
 def earlier_samples(site: Site, binding: Binding, now: float) -> Iterator[tuple[str, Sample]]:
-    """A switch's last known position, or whether a fault was active, by metric."""
+    """Yields a switch's last known position or a fault's last state, with its metric's name.
+
+    The core heard these over earlier connections. An older value in a birth must not undo them.
+    """
     entry, name = binding.entry, split_element(binding.element)[1]
     report: Report | None
     value: Value
@@ -34,6 +41,7 @@ def earlier_samples(site: Site, binding: Binding, now: float) -> Iterator[tuple[
 
 
 def open_command(site: Site, binding: Binding) -> OpenCommand | None:
+    """Returns the command to an element whose outcome the core still awaits, if there is one."""
     memory, (kind, name) = site.memory, split_element(binding.element)
     if kind == "load":
         if (limit := memory.limiting) and limit.load == name:
@@ -50,7 +58,7 @@ def open_command(site: Site, binding: Binding) -> OpenCommand | None:
         if taken and taken.sent_at is not None:
             return OpenCommand(goal_of(taken.last), taken.sent_at)
         return None
-    # A restart moves `sent_at` up to the start of the new run.
+    # A restart moves `sent_at` up to the start of the new run, so the expiry gives the true time.
     sent_at = order.expires_unix_s - site.state.offset_s - site.policy.ack_timeout
     return OpenCommand(
         goal_of(taken.last) if taken else ("position", "closed" if order.close else "open"),
@@ -63,6 +71,7 @@ def open_command(site: Site, binding: Binding) -> OpenCommand | None:
 
 
 def is_heard(binding: Binding, memory: Memory) -> bool:
+    """Returns whether the core has a device online, and not in an unknown position."""
     report = memory.reports.get(binding.element.removeprefix("switch:"))
     return binding.controller not in memory.offline and not (
         report and report.position == "unknown"

@@ -1,4 +1,4 @@
-"""The values of a node or a device, and when each was captured."""
+"""Stores the metric values of one edge node or device, and the time when each was captured."""
 
 import math
 from dataclasses import dataclass, field
@@ -10,44 +10,53 @@ _FILLING_S = 1.0  # Eclipse Tahu stamps a payload first, and its metrics as they
 
 
 class Arrival(NamedTuple):
+    """When a payload arrived, and when its node says that it sent it."""
+
     now: float  # By our steady clock.
     sent_s: float  # By the node's clock.
     is_birth: bool
 
 
 class Sample(NamedTuple):
-    """The newest value of a metric that is known."""
+    """The newest known value of a metric, with the time when it was captured."""
 
     value: Value
     stamp_s: float  # The metric's own timestamp.
     node_s: float  # When it was captured, by the node's clock.
-    at: float  # The latest that this can have been, by our steady clock.
+    at: float  # The latest possible time of capture, by our steady clock.
     is_ahead: bool = False  # It is dated after the payload that brought it.
     other_clock: bool = False  # The node's clock has been set back since, or may have been.
 
     def outdates(self, other: "Sample") -> bool:
+        """Returns whether this sample is known to be newer than `other`."""
         earlier = other.at < self.at if self.other_clock else other.stamp_s < self.node_s
         return other.stamp_s < self.stamp_s and (earlier or (self.is_ahead and other.is_ahead))
 
 
 def remembered(value: Value, unix_s: float, at: float) -> Sample:
-    """A value that was heard over an earlier connection."""
+    """Returns a sample for a value that the core heard over an earlier connection."""
     return Sample(value, math.inf, unix_s, at, other_clock=True)
 
 
 @dataclass
 class Endpoint:
-    """A node or a device that is born. A metric that cannot be relied on is not in `values`."""
+    """A node or a device that has sent its birth, with its declared metrics and their values.
+
+    A metric that cannot be relied on is left out of `values`. `names` gives each alias's metric.
+    """
 
     declared: dict[str, Metric]
     names: dict[int, str]
-    samples: dict[str, Sample] = field(default_factory=dict)  # They outlast births and deaths.
+    samples: dict[str, Sample] = field(default_factory=dict)  # Kept across births and deaths.
     values: dict[str, Value | None] = field(default_factory=dict)
 
     def store(self, name: str, metric: Metric, arrival: Arrival) -> bool:
-        """Takes a live value. Returns False if a newer one contradicts it."""
+        """Stores a live value. Returns False, and keeps the old value, if that is newer and
+        differs.
+        """
         value, held = signed(self.declared[name].datatype, metric.value), self.samples.get(name)
-        if not metric.good:  # Whatever its time: a node may leave that as it was.
+        # Bad quality counts whatever its timestamp, since a node may not renew that.
+        if not metric.good:
             self.values.pop(name, None)
         elif value is None:
             self.values[name] = None
@@ -61,7 +70,11 @@ class Endpoint:
         return True
 
     def store_history(self, name: str, metric: Metric, arrival: Arrival) -> bool:
-        """History is never the present value. Returns False if it shows that to be outdated."""
+        """Takes a value that is marked as historical, which never becomes the present value.
+
+        If it is newer than the present value and differs, that is withdrawn and the result is
+        False.
+        """
         value, held = signed(self.declared[name].datatype, metric.value), self.samples.get(name)
         if value is None or held is None or not metric.good or metric.captured_s is None:
             return True
@@ -74,7 +87,11 @@ class Endpoint:
 
 
 def _sample(value: Value, metric: Metric, arrival: Arrival) -> Sample:
-    """Both times are by the node's clock, so an error in that clock cancels out of the age."""
+    """Dates a value by its age when its payload was sent.
+
+    The metric's time and the payload's are both by the node's clock, so an error in that clock
+    cancels out of the age.
+    """
     stamp_s = metric.captured_s or arrival.sent_s
     age_s = arrival.sent_s - stamp_s
     is_ahead = age_s < -_FILLING_S
@@ -84,14 +101,18 @@ def _sample(value: Value, metric: Metric, arrival: Arrival) -> Sample:
 
 
 def _is_older(new: Sample, held: Sample, arrival: Arrival) -> bool:
-    """Data that is suddenly dated ahead may have been stored before the clock was set back."""
+    """Returns whether a new sample may have been captured before the one that is held.
+
+    Data that is suddenly dated ahead may have been stored before the node's clock was set back.
+    """
     return held.outdates(new) or (new.is_ahead and not (held.is_ahead or arrival.is_birth))
 
 
 def _following(held: Sample | None, new: Sample, arrival: Arrival) -> Sample:
+    """Returns the sample to keep when a new one is accepted after `held`."""
     if held is None or new.stamp_s != held.stamp_s:
         return new
     if new.value == held.value:
         return held
-    # Two values under one timestamp: this node does not renew it, so the payload's must serve.
+    # Two values have one timestamp, so this node does not renew it. The payload's time is used.
     return new._replace(node_s=arrival.sent_s, at=arrival.now)

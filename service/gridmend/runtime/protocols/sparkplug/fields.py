@@ -1,4 +1,4 @@
-"""From metrics' values to the fields of native messages."""
+"""Turns the values of Sparkplug metrics into the fields of native messages."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -23,11 +23,15 @@ from gridmend_contracts.sparkplug import (
 
 Fields = dict[str, Any]
 
-_LARGEST = 1e9  # Of a number in a native message.
+_LARGEST = 1e9  # The largest number that a native message may hold.
 
 
 def read(binding: Binding, endpoint: Endpoint, writable: bool) -> Fields | None:
-    """The native message less its time. None if the metrics say nothing that can be used."""
+    """Returns the fields of an element's native message, without its time.
+
+    The result is None if the metrics say nothing usable. A device that is not `writable` is
+    reported as not under remote control.
+    """
     match entry := binding.entry:
         case SwitchEntry():
             return _switch(entry, endpoint) | _device(entry, endpoint, writable)
@@ -47,7 +51,10 @@ def read(binding: Binding, endpoint: Endpoint, writable: bool) -> Fields | None:
 def captured(
     binding: Binding, samples: Mapping[str, Sample], state: Fields, set_points: bool = False
 ) -> Sample | None:
-    """The capture that dates a state. A new tag says nothing of when the position was seen."""
+    """Returns the sample that dates a device's state: the newest among its main metrics.
+
+    Tags are left out, because a new tag says nothing of when the position was read.
+    """
     dating: list[Point | None] = []
     match entry := binding.entry:
         case SwitchEntry():
@@ -64,7 +71,7 @@ def captured(
 
 
 def reading_captured(binding: Binding, samples: Mapping[str, Sample], quantity: str) -> Sample:
-    """A quantity is as old as its oldest phase."""
+    """Returns the sample that dates a measured quantity, which is that of its oldest phase."""
     phases = (samples[point.metric] for point in _phases(binding.entry, quantity))
     return min(phases, key=lambda sample: sample.at)
 
@@ -75,11 +82,13 @@ def _phases(entry: object, quantity: str) -> tuple[Scaled, ...]:
 
 
 def is_moving(binding: Binding, endpoint: Endpoint) -> bool:
+    """Returns whether a switch reports that it is travelling between its positions."""
     entry = binding.entry
     return isinstance(entry, SwitchEntry) and _meaning(entry.position, endpoint) == "moving"
 
 
 def _flag(point: Flag | None, endpoint: Endpoint, unmapped: bool = False) -> bool | None:
+    """Returns a flag's value, None if it cannot be read, or `unmapped` if it has no metric."""
     if point is None:
         return unmapped
     value = endpoint.values.get(point.metric)
@@ -98,7 +107,10 @@ def _number(point: Scaled, endpoint: Endpoint) -> float | None:
 
 
 def _device(entry: DeviceEntry, endpoint: Endpoint, writable: bool) -> Fields:
-    """A flag that cannot be read counts as forbidding."""
+    """Returns the fields that say whether a device may be commanded, and its last command's id.
+
+    A flag that cannot be read counts as forbidding operation.
+    """
     remote = writable and _flag(entry.remote, endpoint, unmapped=True) is True
     if isinstance(entry, LoadEntry):
         return {"remote": remote}
@@ -114,7 +126,8 @@ def _device(entry: DeviceEntry, endpoint: Endpoint, writable: bool) -> Fields:
 def _switch(entry: SwitchEntry, endpoint: Endpoint) -> Fields:
     position = _meaning(entry.position, endpoint)
     lockout, fault_seen = _flag(entry.lockout, endpoint), _flag(entry.fault_seen, endpoint)
-    # Neither value of these two is the safe one, so without them the whole switch is in doubt.
+    # Neither `lockout` nor `fault_seen` has a safe default. If one cannot be read, the switch's
+    # position is reported as unknown.
     known = position in ("open", "closed") and None not in (lockout, fault_seen)
     return {
         "position": position if known else "unknown",
@@ -145,7 +158,7 @@ def _load(entry: LoadEntry, endpoint: Endpoint) -> Fields | None:
 
 
 def _measurement(entry: MeasurementEntry, endpoint: Endpoint) -> Fields:
-    """A quantity with a phase missing is left out: its sum would be too low."""
+    """Returns a meter's readings. One that lacks a phase is left out, as its sum would be low."""
     fields: Fields = {}
     for name in READINGS:
         numbers = [_number(point, endpoint) for point in _phases(entry, name)]
@@ -155,7 +168,7 @@ def _measurement(entry: MeasurementEntry, endpoint: Endpoint) -> Fields:
 
 
 def misfits(binding: Binding, endpoint: Endpoint) -> Iterator[str]:
-    """Where a birth is not as the mapping expects."""
+    """Yields a sentence for each way in which a birth differs from what the mapping expects."""
     for point in points(binding.entry, but="command"):
         if point.metric not in endpoint.declared:
             yield f"{binding.element}: metric {point.metric!r} is not in the birth"

@@ -1,4 +1,8 @@
-"""The Sparkplug host's connection. It is one of its own, because STATE needs a will of its own."""
+"""The Sparkplug host's connection to the broker.
+
+A host tells edge nodes whether it is online in a retained message called STATE. That message needs
+a last will, and an MQTT connection has only one, so the host has a connection of its own.
+"""
 
 import asyncio
 import contextlib
@@ -21,7 +25,9 @@ from gridmend.runtime.protocols.sparkplug.translator import SparkplugTranslator
 
 _ECHO_S = 2.0
 _newest_ms: dict[str, int] = {}
-"""By STATE topic. Nodes ignore a STATE that is older than one they have had, on any connection."""
+"""The newest timestamp seen on each STATE topic. It is kept across connections, because nodes
+ignore a STATE that is older than one they have had.
+"""
 
 
 class Host(Connection):
@@ -49,7 +55,8 @@ class Host(Connection):
             finally:
                 was_online, self._translator = self._translator is not None, None
                 if was_online and not self._is_outdated:
-                    # With a later time than a successor's, nodes would take its word for outdated.
+                    # An instance that has lost the site keeps its old timestamp. With a later one
+                    # than its successor's, nodes would ignore the successor's STATE.
                     stamp_ms = self._new_stamp_ms() if claim.holding else self._began_ms
                     death = write_state(False, stamp_ms)
                     with contextlib.suppress(aiomqtt.MqttError):
@@ -64,14 +71,17 @@ class Host(Connection):
 
     @property
     def _is_outdated(self) -> bool:
+        """Whether the STATE topic has had a later timestamp than this connection's."""
         return _newest_ms[self._topic] > self._began_ms
 
     def _new_stamp_ms(self) -> int:
+        """Returns a timestamp for STATE that is later than any seen so far."""
         unix_ms = int((steady_now() + clock_offset_s(self._driver.core.site)) * 1000)
         _newest_ms[self._topic] = max(unix_ms, _newest_ms.get(self._topic, 0) + 1)
         return _newest_ms[self._topic]
 
     async def _serve(self, client: aiomqtt.Client, inbox: Inbox) -> None:
+        """Subscribes, announces that the host is online, and runs a new translator."""
         driver = self._driver
         async with asyncio.TaskGroup() as group:
             group.create_task(inbox.serve(client, self._take))
@@ -92,7 +102,10 @@ class Host(Connection):
             await self._keep_time(self._translator)
 
     async def _listen_for_state(self) -> None:
-        """A node that waits for its host stays unborn if the access list denies our STATE."""
+        """Shows a problem until our own STATE comes back from the broker.
+
+        If the access list denies that message, a node that waits for its host never sends a birth.
+        """
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_ECHO_S):
                 await self._state_heard.wait()
@@ -102,7 +115,11 @@ class Host(Connection):
         self._set_problem(self._topic, None)
 
     def _require_newest(self) -> None:
-        """The will must bear the time of the birth, so a later time takes a new connection."""
+        """Ends the connection if a later STATE than ours has been published.
+
+        The will must have the same timestamp as the online STATE, so a new timestamp needs a new
+        connection.
+        """
         if self._is_outdated:
             raise aiomqtt.MqttError(
                 f"{self._topic} bears a later time than ours: this machine's clock is behind, or"
@@ -110,6 +127,7 @@ class Host(Connection):
             )
 
     async def _keep_time(self, translator: SparkplugTranslator) -> None:
+        """Calls the translator's `advance` whenever that is due."""
         while True:
             self._alarm.clear()
             translator.advance(steady_now())
@@ -127,7 +145,8 @@ class Host(Connection):
                 self._state_heard.set()
             if self._translator:
                 self._require_newest()
-                # A will, a rival's or that of our own last connection, must not stand for us.
+                # An offline STATE is a will, from a rival or from our own last connection. Ours
+                # replaces it.
                 if not (retained or online):
                     self._say_online()
         elif translator := self._translator:

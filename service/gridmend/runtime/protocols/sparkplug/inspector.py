@@ -94,7 +94,11 @@ class SparkplugInspector(Inspector):
         return None
 
     def check_devices(self, memory: Memory | None) -> Iterator[Finding]:
-        """Nodes speak only of changes, and asking one for a birth would be a command."""
+        """Yields findings about which nodes and devices are alive.
+
+        A node sends only changes, so a quiet one may be healthy. The doctor does not ask for a
+        rebirth, which would be a command. It uses what the running service knows instead.
+        """
         alive = dict(self._alive)
         for address, bindings in self._mapped.items():
             if memory and (devices := [binding for binding in bindings if binding.controller]):

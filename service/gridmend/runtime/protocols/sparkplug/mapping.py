@@ -1,4 +1,4 @@
-"""Reads a mapping file, and binds its entries to the network's elements."""
+"""Binds the entries of a Sparkplug mapping file to the network's elements."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,17 +24,19 @@ from gridmend_contracts.sparkplug import (
 
 @dataclass(frozen=True, eq=False)
 class Binding:
-    """One element of one entry, with no template left in it."""
+    """One element with its entry of the mapping file, in which each `{id}` has been filled in."""
 
     element: str
     entry: AnyEntry
     address: Address
-    topic: str  # The native topic that it stands in for.
+    topic: str  # The native topic on which the element is reported to the core.
     controller: str | None = None  # Only a switch, a source or a load has one.
 
 
 @dataclass(frozen=True)
 class SiteMap:
+    """A mapping file, bound to one site's network."""
+
     site: str
     file: SparkplugMapping
     network: Network  # With the controllers that the mapping gives.
@@ -44,18 +46,20 @@ class SiteMap:
 
     @property
     def subscriptions(self) -> list[str]:
+        """One topic filter for each mapped edge node."""
         nodes = dict.fromkeys(binding.address.of_node for binding in self.bindings)
         return [f"{NAMESPACE}/{group}/+/{node}/#" for group, node, _ in nodes]
 
 
 def native_name(name: str) -> str:
-    """The id of a mapped fault or controller."""
+    """Returns the id under which the core knows a mapped fault or controller."""
     if len(native := f"spb:{name}") > 200:
         raise InputError(f"{name!r} is too long a name")
     return native
 
 
 def points(model: FileModel, but: str = "") -> Iterator[Point]:
+    """Yields every metric that an entry refers to, except those under the field named `but`."""
     for name, value in model:
         for part in value if isinstance(value, tuple) else (value,):
             if isinstance(part, Point):
@@ -65,6 +69,7 @@ def points(model: FileModel, but: str = "") -> Iterator[Point]:
 
 
 def bind(file: SparkplugMapping, network: Network, site: str) -> SiteMap:
+    """Binds each entry to its elements. Raises `InputError`, naming the entry, if one is wrong."""
     ids, controlled = network.ids(), [*controllers_of(network)]
     elements = [f"{kind}:{name}" for kind in KINDS for name in ids[kind]]
     curtailable = [f"load:{load.id}" for load in network.loads if load.min_kw is not None]
@@ -99,8 +104,8 @@ def _bind(file: SparkplugMapping, entry: AnyEntry, element: str, site: str) -> B
     controller = None
     match entry:
         case SwitchEntry():
-            # A node's switches share a controller, so that they fall into doubt and leave it as
-            # one. Otherwise the core would start to isolate a fault with whichever came back first.
+            # A node's switches share a controller, so that they go offline and come back together.
+            # Otherwise the core would start to isolate a fault with whichever came back first.
             topic = topics.SWITCH_STATE.topic(site, name)
             controller = native_name(str(address.of_node))
         case SourceEntry():
@@ -115,7 +120,11 @@ def _bind(file: SparkplugMapping, entry: AnyEntry, element: str, site: str) -> B
 
 
 def _claim_metrics(binding: Binding, owners: dict[tuple[Address, str], str]) -> None:
-    """A forgotten `{id}` would have one device's command move another, or its report confirm it."""
+    """Raises `InputError` if two devices share a metric for their state or their commands.
+
+    That happens when `{id}` is forgotten. One device's command would then move another device, or
+    be confirmed by another's report.
+    """
     own: list[Point | None] = []
     match entry := binding.entry:
         case SwitchEntry():
@@ -136,7 +145,7 @@ def _claim_metrics(binding: Binding, owners: dict[tuple[Address, str], str]) -> 
 
 
 def _taken_over(network: Network, devices: dict[str, Binding]) -> Network:
-    """The network with the mapping's controllers in place of its own."""
+    """Returns the network with the mapping's controller names in place of its own."""
     changes = {
         group: tuple(
             part.model_copy(update={"controller": binding.controller})

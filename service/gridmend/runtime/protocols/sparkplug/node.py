@@ -1,4 +1,4 @@
-"""One edge node's session: its births and deaths, the order of its messages, and its values."""
+"""Follows one edge node's session: its births and deaths, its message order, and its values."""
 
 import math
 from collections import defaultdict
@@ -10,16 +10,20 @@ from gridmend.runtime.protocols.sparkplug.payload import Address, Payload, Value
 
 _SEQ_COUNT = 256
 _LONGEST_RETRY_S = 60.0
-_JITTER_S = 0.25  # Between the times that a node's threads give to its payloads.
+_JITTER_S = 0.25  # How far out of order a node's threads may stamp its payloads.
 
 
 class Change(NamedTuple):
+    """The news that some values, or the condition of a node or a device, have changed."""
+
     address: Address | None = None  # None where the whole node is concerned.
     names: frozenset[str] | None = None  # None for a birth or a death.
     ends_births: bool = False  # The last of the node's births is in.
 
 
 class Trouble(NamedTuple):
+    """The news that a message was wrong. `reason` is a label as in `Rejected`."""
+
     reason: str
     detail: str
 
@@ -35,16 +39,22 @@ class _Message(NamedTuple):
 
 
 class Timing(NamedTuple):
+    """A node's time limits: for a missing message, between rebirth requests, and for a birth."""
+
     reorder_s: float
     rebirth_interval_s: float
     birth_s: float  # How long a node that is thought to be alive may take to be born again.
 
 
 def born_from(payload: Payload) -> Endpoint:
-    """The metrics that a birth declares, with no values yet. A live one outranks its history."""
+    """Returns an endpoint with the metrics that a birth declares, and no values yet.
+
+    Where a birth has both a live and a historical metric of one name, the live one counts.
+    """
     metrics = sorted(payload.metrics, key=lambda metric: not metric.historical)
     declared = {metric.name: metric for metric in metrics if metric.name}
-    # A null shows no field for its value, but another metric of its type may.
+    # A null value does not show which protobuf field the node uses, but another metric of its type
+    # may.
     fields = {metric.datatype: metric.field for metric in metrics if metric.field}
     for name, metric in declared.items():
         if metric.field is None:
@@ -53,11 +63,16 @@ def born_from(payload: Payload) -> Endpoint:
 
 
 def _bd_seq(payload: Payload) -> Value | None:
+    """Returns the session number that pairs a node's birth with its death."""
     return next((metric.value for metric in payload.metrics if metric.name == "bdSeq"), None)
 
 
 class Node:
-    """Its generators stop after each change, so that the caller sees every state on the way."""
+    """The state of one edge node and its devices.
+
+    The methods that take messages are generators. They yield after each change, so that the caller
+    sees every state on the way.
+    """
 
     def __init__(
         self,
@@ -67,13 +82,16 @@ class Node:
         now: float,
         wait_s: float,
     ) -> None:
-        """`mapped` gives, for each address, the metrics that are states and not readings."""
+        """Starts to wait `wait_s` for the node's births.
+
+        `mapped` gives, for each address, the names of the metrics that are states and not readings.
+        """
         self.address, self._mapped, self._timing = address, {address: set(), **mapped}, timing
         self.born: dict[Address, Endpoint] = {}
         self.awaited = set(self._mapped)  # Births that are due, and not yet late.
         self._awaited_until = now + wait_s
         self.samples: dict[Address, dict[str, Sample]] = defaultdict(dict)
-        self.last: Arrival | None = None  # Of its last live message, which shows its clock.
+        self.last: Arrival | None = None  # Its last live message, which shows its clock.
         self._bd_seq: Value | None = None
         self._next_seq = 0
         self._held: dict[int, _Message] = {}
@@ -82,6 +100,7 @@ class Node:
 
     @property
     def has_gap(self) -> bool:
+        """Whether a message is missing, so that later ones are being held back."""
         return bool(self._held)
 
     def due(self) -> float:
@@ -89,6 +108,7 @@ class Node:
         return min(awaited_until, self._held_until, self._answer_by, self._ask_at)
 
     def take(self, now: float, verb: str, address: Address, payload: Payload) -> News:
+        """Takes one message from the node, and applies it in the order of sequence numbers."""
         arrival = Arrival(now, payload.sent_s or 0.0, verb.endswith("BIRTH"))
         message = _Message(verb, address, payload, arrival)
         if verb == "NDEATH":
@@ -106,6 +126,7 @@ class Node:
             yield from self._take_in_order(now, payload.seq, message)
 
     def advance(self, now: float) -> News:
+        """Gives up on a missing message, or on births, once they are overdue."""
         if now >= self._held_until:
             yield from self.lose(now, "out_of_order", f"message {self._next_seq} is missing")
         if now >= self._answer_by:
@@ -115,7 +136,10 @@ class Node:
             yield Change()
 
     def wants_rebirth(self, now: float) -> bool:
-        """If so, the request counts as made. It may be lost, so an unborn node is asked again."""
+        """Returns whether a rebirth request is due, and if so counts it as sent.
+
+        A request may be lost, so a node with no birth is asked again, at growing intervals.
+        """
         if now < self._ask_at:
             return False
         self._asked_at, self._ask_at = now, math.inf
@@ -125,19 +149,21 @@ class Node:
         return True
 
     def challenge(self, now: float, at_once: bool) -> None:
-        """Has it show by a birth that it lives and what its values are, or be lost."""
+        """Asks a live node for a rebirth, to check its values. It is lost if it does not answer."""
         if self.born and self._answer_by == math.inf:
             self._ask(now)
             self._ask_at = now if at_once else self._ask_at
             self._answer_by = max(now, self._ask_at) + self._timing.birth_s
 
     def lose(self, now: float, reason: str, detail: str) -> News:
+        """Stops trusting the node's values until its next birth, and asks for one."""
         self._forget()
         self._ask(now)
         yield Trouble(reason, detail)
         yield Change()
 
     def _ask(self, now: float) -> None:
+        """Schedules a rebirth request, as soon as the interval between requests allows."""
         self._ask_at = min(self._ask_at, max(now, self._asked_at + self._timing.rebirth_interval_s))
 
     def _forget(self) -> None:
@@ -147,7 +173,7 @@ class Node:
     def _take_death(self, now: float, payload: Payload) -> News:
         said = _bd_seq(payload)
         if self.born and None not in (said, self._bd_seq) and said != self._bd_seq:
-            # The late will of an earlier session, unless the node miscounts.
+            # This is the late will of an earlier session, unless the node miscounts its sessions.
             self.challenge(now, at_once=False)
             return
         self._forget()
@@ -186,6 +212,7 @@ class Node:
             yield Change()
 
     def _apply(self, now: float, message: _Message) -> News:
+        """Applies one message whose turn has come."""
         verb, address, payload, arrival = message
         is_data = verb.endswith("DATA")
         is_live = arrival.is_birth or any(not metric.historical for metric in payload.metrics)
@@ -214,7 +241,7 @@ class Node:
         yield Change(address, None, was_last)
 
     def _follow_clock(self, arrival: Arrival) -> bool:
-        """Whether the node's clock has gone back."""
+        """Notes a message's sending time, and returns whether the node's clock has gone back."""
         last, self.last = self.last, arrival
         if last is None or arrival.sent_s >= last.sent_s - _JITTER_S:
             return False
@@ -251,7 +278,8 @@ class Node:
                 if endpoint.store(name, metric, arrival):
                     touched.add(name)
                 elif name in states:
-                    # It is old, or its device's clock has gone back. A birth will show which.
+                    # The value is old, or its device's clock has gone back. A birth will show
+                    # which.
                     self.challenge(now, at_once=False)
                     yield Trouble("out_of_order", f"{name!r} is older than a value that differs")
         yield Change(address, frozenset(touched))

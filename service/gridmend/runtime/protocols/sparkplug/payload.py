@@ -1,4 +1,6 @@
-"""Sparkplug B topics and payloads, as far as gridmend uses them. Other fields are skipped."""
+"""Reads and writes Sparkplug B topics and payloads. Fields that gridmend has no use for are
+skipped.
+"""
 
 import importlib
 import json
@@ -34,12 +36,14 @@ _GOOD = 192
 
 
 class Address(NamedTuple):
+    """The name of an edge node, or of a device behind one."""
+
     group: str
     node: str
     device: str | None = None
 
     def topic(self, verb: str) -> str:
-        """`verb` is without its N or D."""
+        """Returns the topic for a kind of message, such as "CMD", which becomes NCMD or DCMD."""
         if self.device is None:
             return f"{NAMESPACE}/{self.group}/N{verb}/{self.node}"
         return f"{NAMESPACE}/{self.group}/D{verb}/{self.node}/{self.device}"
@@ -53,6 +57,8 @@ class Address(NamedTuple):
 
 
 class Metric(NamedTuple):
+    """One named value in a payload. An alias is a number that may stand for the name."""
+
     name: str | None
     alias: int | None
     datatype: int
@@ -60,7 +66,7 @@ class Metric(NamedTuple):
     good: bool = True
     historical: bool = False
     captured_s: float | None = None  # By the node's clock.
-    field: str | None = None  # The field of the message that holds its value.
+    field: str | None = None  # The protobuf field that held the value.
 
 
 class Payload(NamedTuple):
@@ -74,7 +80,7 @@ class PayloadError(ValueError):
 
 
 def parse_topic(topic: str) -> tuple[str, Address] | None:
-    """The verb and the sender of what a node publishes. None for any other topic."""
+    """Returns the verb, such as NDATA, and the sender of a node's topic. Otherwise None."""
     match topic.split("/"):
         case [namespace, group, verb, node, *device] if namespace == NAMESPACE:
             if verb in FROM_NODES and len(device) == verb.startswith("D"):
@@ -91,7 +97,7 @@ def write_state(online: bool, stamp_ms: int) -> bytes:
 
 
 def read_state(state: bytes) -> tuple[bool, int]:
-    """Whether it says online, and its timestamp. That is 0 if no node could read it."""
+    """Returns whether a STATE message says online, and its timestamp, or 0 if that is invalid."""
     try:
         said = json.loads(state)
         online, stamp_ms = said.get("online") is True, said.get("timestamp")
@@ -102,6 +108,7 @@ def read_state(state: bytes) -> tuple[bool, int]:
 
 
 def decode(data: bytes) -> Payload:
+    """Parses a protobuf payload. Raises `PayloadError` if it cannot be read."""
     if len(data) > MAX_PAYLOAD_BYTES:
         raise PayloadError(f"over {MAX_PAYLOAD_BYTES} bytes")
     types, failure = require_protobuf()
@@ -136,7 +143,10 @@ def _metric(metric: Any) -> Metric:
 
 
 def signed(datatype: int, value: Value | None) -> Value | None:
-    """Some nodes extend a negative number's sign to the whole field, and some do not."""
+    """Returns a value of a signed integer type with its sign, and any other value unchanged.
+
+    Some nodes extend a negative number's sign to the whole protobuf field, and some do not.
+    """
     if (bits := _SIGNED_BITS.get(datatype)) and type(value) is int:
         half = 1 << (bits - 1)
         return (value + half) % (2 * half) - half
@@ -144,7 +154,7 @@ def signed(datatype: int, value: Value | None) -> Value | None:
 
 
 def encode(unix_s: float, metrics: Iterable[Metric]) -> bytes:
-    """A command. It has no sequence number, and names a metric by its alias if it has one."""
+    """Returns a command's payload. It has no sequence number, and uses aliases where they exist."""
     types, stamp_ms = require_protobuf()[0], int(unix_s * 1000)
     command = types["Command"](timestamp=stamp_ms)
     for metric in metrics:
@@ -163,16 +173,17 @@ def encode(unix_s: float, metrics: Iterable[Metric]) -> bytes:
 
 
 def _uint32_fields(metric: Metric) -> list[str]:
-    """Eclipse Tahu keeps a UInt32 in `long_value` in JavaScript, and in `int_value` in Python.
+    """Returns the protobuf fields in which to write a UInt32.
 
-    Where the birth did not show which, both are written. JavaScript then keeps both, and the
-    others keep the last.
+    Eclipse Tahu keeps one in `long_value` in JavaScript, and in `int_value` in Python. If the birth
+    did not show which, both are written. JavaScript then keeps both, and the others keep the last.
     """
     both = ["long_value", "int_value"]
     return [metric.field] if metric.field in both else both
 
 
 def _field(datatype: int, value: Value | None) -> tuple[str | None, Any]:
+    """Returns the protobuf field for a value, or None if it does not fit, and what to write."""
     if isinstance(value, str):
         return "string_value" if datatype in _TEXTS else None, value.encode()
     if value is None or not math.isfinite(value):
@@ -191,7 +202,10 @@ def _field(datatype: int, value: Value | None) -> tuple[str | None, Any]:
 
 @cache
 def require_protobuf() -> tuple[dict[str, Any], type[Exception]]:
-    """The message types by name, and the error of a message that cannot be parsed."""
+    """Returns the protobuf message classes by name, and protobuf's class of parsing errors.
+
+    Raises `InputError` if protobuf is not installed.
+    """
     try:
         descriptors, pools, factory, messages = (
             importlib.import_module(f"google.protobuf.{name}")

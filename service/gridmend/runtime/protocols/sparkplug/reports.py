@@ -1,4 +1,4 @@
-"""Tells the core what the nodes' values mean, as controllers that keep the contract would."""
+"""Makes native reports from the edge nodes' values, as native controllers would send them."""
 
 import json
 import math
@@ -20,33 +20,38 @@ from gridmend_contracts.sparkplug import FaultEntry, MeasurementEntry, SwitchEnt
 
 
 class Instant(NamedTuple):
+    """One moment, by the steady clock and by the site's wall clock."""
+
     now: float  # By a steady clock.
     unix_s: float
 
 
 class Native(NamedTuple):
-    """A message for the core."""
+    """A native report for the core."""
 
     topic: str
     payload: bytes
-    held_s: float = 0.0  # From its `ts` until now, by the node's clock.
+    held_s: float = 0.0  # The time from its `ts` until now, by the node's clock.
 
 
 class Pending(NamedTuple):
-    """A command that is sent, and not yet confirmed."""
+    """A command that has been sent, and that its device has not yet confirmed."""
 
     goal: commands.Goal
     until: float
 
 
 class Reporter:
+    """Decides which reports and controller statuses the core gets when values change."""
+
     def __init__(
         self, site_map: SiteMap, nodes: Mapping[Address, Node], site: Site, at: Instant
     ) -> None:
         self._site_name, self._nodes, self._site = site_map.site, nodes, site
         self._boot, self._seq = f"{core_state.epoch(site)}-{at.now:.6f}", count()
         self.pending: dict[Binding, Pending] = {}
-        self.too_old: dict[Binding, None] = {}  # Their values wait until a command's doubt ends.
+        # The devices whose values are held back because they may predate a command.
+        self.too_old: dict[Binding, None] = {}
         self._members: dict[str, list[Binding]] = defaultdict(list)
         for binding in site_map.commanded.values():
             self._members[str(binding.controller)].append(binding)
@@ -64,7 +69,10 @@ class Reporter:
         }
 
     def take_birth(self, bindings: Iterable[Binding]) -> Iterator[str]:
-        """Has them reported even if nothing has changed. Gives what is wrong with the birth."""
+        """Takes a birth, and yields a sentence for each way in which it does not fit the mapping.
+
+        The next `update` reports these elements even if their values have not changed.
+        """
         for binding in bindings:
             self._writable.discard(binding)
             if endpoint := self._endpoint(binding):
@@ -74,23 +82,32 @@ class Reporter:
                     self._writable.add(binding)
 
     def is_blocked(self, binding: Binding) -> bool:
-        """The core may answer one report of a message before it has seen the others."""
+        """Returns whether a device's newest values forbid a command.
+
+        One Sparkplug message can become several reports, and the core may send a command before it
+        has seen them all.
+        """
         state = self._latest.get(binding)
         if state is None or state.get("position") == "unknown":
             return True
         return bool(state.get("tagged") or state.get("hot_line") or not state["remote"])
 
     def take_offline(self, binding: Binding) -> list[Native]:
-        """Until the births that are under way end, so that the device is not blamed."""
+        """Reports a device's controller offline if the device's birth is still awaited.
+
+        The core then does not blame the device for a command that was withheld.
+        """
         name, awaited = str(binding.controller), binding.address in self._node(binding).awaited
         return [self._status(name, False)] if awaited and self._online.get(name) else []
 
     def update(
         self, at: Instant, changed: Iterable[Binding], others: Iterable[Binding] = ()
     ) -> list[Native]:
-        """`others` have no new values, but their node's standing may have changed.
+        """Returns the reports for the elements whose values have `changed`.
 
-        Doubt comes first and trust last, so that the core never trusts a report that is outdated.
+        `others` have no new values, but their node may have gone offline or come back. Offline
+        statuses come before the states, and online ones after, so the core never trusts an outdated
+        report.
         """
         bindings = [*dict.fromkeys((*changed, *(b for b in others if b.controller)))]
         for binding in bindings:
@@ -104,9 +121,8 @@ class Reporter:
         back = [name for name in reversed(turned) if verdicts[name]]
         again = [binding for name in back for binding in self._members[name]]
         for binding in again:
-            self._reported.pop(
-                binding, None
-            )  # The core forgot it when its controller went offline.
+            # The core forgot this state when its controller went offline.
+            self._reported.pop(binding, None)
         devices = dict.fromkeys(b for b in (*bindings, *again) if b.controller)
         return [
             *lost,
@@ -117,7 +133,7 @@ class Reporter:
         ]
 
     def repeat(self, at: Instant, meters: Iterable[Binding]) -> list[Native]:
-        """For readings that hold: those that have not changed, as if taken now."""
+        """Returns unchanged readings dated now, for the meters that the mapping marks `holds`."""
         return [report for b in meters for report in self._report_readings(at, b)]
 
     def _node(self, binding: Binding) -> Node:
@@ -127,6 +143,7 @@ class Reporter:
         return self._node(binding).born.get(binding.address)
 
     def _read(self, binding: Binding) -> Fields | None:
+        """Returns an element's present fields, or None if there is nothing to report."""
         node = self._node(binding)
         if endpoint := node.born.get(binding.address):
             return fields.read(binding, endpoint, binding in self._writable)
@@ -134,7 +151,8 @@ class Reporter:
             return None
         if not isinstance(binding.entry, SwitchEntry):
             return None
-        # A dead device of a live node. Its tags stand as last seen, or else forbid.
+        # The device is dead, but its node is alive. Its tags stay as last reported. If there was no
+        # report, they forbid operation.
         last = self._reported.get(binding) or fields.read(binding, Endpoint({}, {}), False) or {}
         return last | {"position": "unknown"}
 
@@ -143,7 +161,7 @@ class Reporter:
         return fields.captured(binding, samples, state, set_points)
 
     def _screen(self, binding: Binding, state: Fields | None) -> Fields | None:
-        """Keeps from the core what it would wrongly take for the outcome of a command."""
+        """Returns a state without the parts that the core would mistake for a command's outcome."""
         self.too_old.pop(binding, None)
         if not (state and binding.controller) or state.get("position") == "unknown":
             return state
@@ -167,7 +185,7 @@ class Reporter:
         return reported | flags if reported and in_flight else None
 
     def _is_online(self, controller: str) -> bool | None:
-        """Whether it is online. None leaves it as it was, while a node's births are coming in."""
+        """Returns whether a controller is online, or None while its node's births are arriving."""
         binding = self._members[controller][0]
         node = self._node(binding)
         if isinstance(binding.entry, SwitchEntry):
@@ -179,7 +197,7 @@ class Reporter:
         return None if node.awaited else True
 
     def _take_state(self, at: Instant, binding: Binding) -> bool:
-        """Whether a switch, a source or a load has something to report."""
+        """Returns whether a device's state should be reported, and if so records it as reported."""
         state, reported = self._latest.get(binding), self._reported.get(binding)
         endpoint, is_too_old = self._endpoint(binding), binding in self.too_old
         is_reborn = binding in self._reborn
@@ -191,7 +209,8 @@ class Reporter:
         ):
             return False
         if pending := self.pending.get(binding):
-            # Travel that we asked for is no news, and would outdate the plan at each step.
+            # Travel that we commanded is not reported, since it would outdate the plan at each
+            # step.
             only_position = (
                 reported is not None and state | {"position": reported.get("position")} == reported
             )
@@ -203,20 +222,28 @@ class Reporter:
         return True
 
     def _is_final(self, at: Instant, binding: Binding, state: Fields) -> bool:
-        """A value that has not changed is news if it was captured after a command expired."""
+        """Returns whether a value was captured after an open command expired.
+
+        Such a value is reported even if it has not changed, because it shows the command's outcome.
+        """
         command = core_state.open_command(self._site, binding)
         expiry_s = command.expires_unix_s if command else None
         return expiry_s is not None and self._captured_s(at, binding, state) > expiry_s
 
     def _take_fault(self, binding: Binding) -> bool:
+        """Returns whether a fault indicator should be reported: if it is active, or just was."""
         if binding not in self._faults or (state := self._latest[binding]) is None:
             return False
-        # To the core, a fault that is not active is a repair, which can free a zone that it holds.
+        # The core takes an inactive fault for a repair, which can release a zone that it keeps
+        # dead.
         was_active, self._faults[binding] = self._faults[binding], state["active"]
         return bool(was_active or state["active"])
 
     def _captured_s(self, at: Instant, binding: Binding, state: Fields) -> float:
-        """The earlier of our clock and the node's, since the node expires commands by its own."""
+        """Returns a state's time of capture, by our clock or the node's, whichever is earlier.
+
+        The node's clock counts because the node expires commands by it.
+        """
         sample = self._sample(binding, state)
         return min(sample.node_s, sample.at + at.unix_s - at.now) if sample else -math.inf
 
@@ -242,7 +269,11 @@ class Reporter:
                 yield self._report(at, binding, unix_s, {name: state[name] for name in names})
 
     def _report(self, at: Instant, binding: Binding, unix_s: float, state: Fields) -> Native:
-        """`ts` plus `held_s` is the node's clock, which the core checks its own against."""
+        """Builds one native report, dated `unix_s`.
+
+        Its `ts` plus its `held_s` is the present time by the node's clock. The core checks its own
+        clock against that.
+        """
         last, unix_s = self._node(binding).last, max(unix_s, 0.0)
         node_s = last.sent_s + at.now - last.now if last else at.unix_s
         ts = datetime.fromtimestamp(unix_s, UTC).isoformat()

@@ -1,4 +1,4 @@
-"""An entry may stand for many elements: which those are, and the names that it gives to each."""
+"""Expands the mapping entries that stand for many elements, by id patterns and `{id}`."""
 
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
@@ -14,7 +14,10 @@ _KINDS = {"switches": "switch", "sources": "source", "loads": "load"}
 def choose(
     section: str, entries: Sequence[AnyEntry], known: list[str], what: str
 ) -> dict[str, int]:
-    """The entry of each element: the one that names it, or else the first whose pattern fits."""
+    """Returns the index of each element's entry in one section of the mapping file.
+
+    An entry that names the element wins. Otherwise the first entry with a matching pattern does.
+    """
     named: dict[str, int] = {}
     matched: dict[str, int] = {}
     exact = set(known)
@@ -37,7 +40,7 @@ def choose(
 
 
 def fill(model: Any, name: str) -> Any:
-    """An entry, or a part of one, with `name` in place of each `{id}`."""
+    """Returns an entry, or a part of one, with `name` in place of each `{id}`."""
     changes: dict[str, Any] = {}
     for field, value in model:
         if isinstance(value, FileModel):

@@ -1,7 +1,4 @@
-"""Between Sparkplug messages and the native ones that the core takes and gives.
-
-It does no I/O and reads no clock. One lasts for one connection, as all that it knows does.
-"""
+"""Translates between Sparkplug messages and the native ones that the core takes and gives."""
 
 import math
 from collections import defaultdict, deque
@@ -27,13 +24,17 @@ from gridmend.runtime.protocols.sparkplug.reports import Instant, Native, Pendin
 from gridmend_contracts.sparkplug import MeasurementEntry
 
 _REBIRTH = Metric("Node Control/Rebirth", None, BOOLEAN, True)
-_RECHECK_S = 0.5  # Nothing tells the translator when the core gives up a command, or is reset.
+# Held-back values are checked this often, since the core does not tell the translator when it gives
+# up a command or is reset.
+_RECHECK_S = 0.5
 
 
 Output = Native | Publication | Rejected | Notice
 
 
 class SparkplugTranslator(Translator):
+    """Follows every mapped edge node for one connection, and asks for rebirths where needed."""
+
     def __init__(self, site_map: SiteMap, site: Site, now: float, ports: Ports) -> None:
         self._site, self._ports = site, ports
         self._for_core: deque[Native] = deque()
@@ -143,7 +144,7 @@ class SparkplugTranslator(Translator):
         return outputs
 
     def _command(self, at: Instant, message: Publication) -> list[Output]:
-        """A command is sent now or never."""
+        """Encodes a command, or drops it if it has expired or its device is not ready."""
         binding = self._map.commanded[message.topic]
         command = commands.parse(binding, message.payload)
         node, withheld = self._nodes[binding.address.of_node], "a command is withheld"
@@ -164,6 +165,7 @@ class SparkplugTranslator(Translator):
         return [Publication(binding.address.topic("CMD"), data, False)]
 
     def _translate(self, at: Instant, node: Node, news: News, topic: str) -> Iterator[Output]:
+        """Turns a node's news into reports and warnings, with any rebirth request that is due."""
         for item in news:
             if isinstance(item, Trouble):
                 yield Rejected(item.reason, topic, item.detail)
@@ -175,6 +177,7 @@ class SparkplugTranslator(Translator):
             yield Publication(node.address.topic("CMD"), encode(at.unix_s, [_REBIRTH]), False)
 
     def _take_change(self, at: Instant, node: Node, change: Change) -> Iterator[Output]:
+        """Yields the reports for the elements that one change affects."""
         address, names, ends_births = change
         bindings: Iterable[Binding] = ()
         if address and names is None:
