@@ -1,4 +1,4 @@
-"""Regulators, capacitors and generators that answer to voltage, and the checker's view of them."""
+"""Tests how regulators, capacitors and generators control voltage, and how that is checked."""
 
 from dataclasses import replace
 

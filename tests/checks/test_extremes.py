@@ -1,4 +1,4 @@
-"""The checker's worst case, against every vertex of the set."""
+"""Compares the checker's worst case with a brute-force search of the uncertainty ranges."""
 
 from dataclasses import replace
 

@@ -20,7 +20,7 @@ LINE = {"id": "l", "from_bus": "a", "to_bus": "b", "phases": ABC, "r_ohm": OHM, 
 
 
 def two_buses(bus=(), line=(), load=(), **more):
-    """1 MW on phase 2, at the end of a line."""
+    """Returns a network with a 1 MW load on phase 2, at the end of a line."""
     data = {
         "buses": [
             {"id": "a", "base_kv": 11, "phases": ABC},

@@ -1,4 +1,4 @@
-"""Plans computed ahead must be the ones that the service then needs."""
+"""Tests that the stored contingency plans match the problems that real faults then pose."""
 
 import pytest
 

@@ -24,7 +24,7 @@ def outputs_kw(plan):
 
 
 def held_at_set_points(network, plan):
-    """The network as the plan leaves it, with each reference a plain source of voltage."""
+    """Returns the network as the plan leaves it, with each reference as a voltage source."""
     outputs = {name: out for island in plan.islands for name, out in island.outputs.items()}
     references, sources = {island.reference for island in plan.islands}, []
     for source in network.sources:

@@ -87,7 +87,7 @@ def test_an_old_overload_may_grow_by_three_percent(more_kw, served_kw):
 
 
 def test_a_service_transformer_never_keeps_load_dark_unless_a_switch_can_relieve_it():
-    """Through the longer tie its voltage is lower, and so its current is higher."""
+    """A load fed through the longer tie has a lower voltage, and so draws more current."""
     plain = network("s-a a-b b=c b/t", {"c": 1000}, "st", ohm=0.001)
     plain = changed(plain, "branches", bc={"rating_a": 1450}, bt={"r_ohm": ((6,),)})
     low = changed(plain, "buses", c={"base_kv": 0.4})

@@ -1,4 +1,4 @@
-"""The default planner with ranges, against every state in every vertex of the set."""
+"""Compares plans for uncertain demand with a brute-force search of states and extreme demands."""
 
 import itertools
 import json

@@ -6,7 +6,7 @@ energised again, and may raise the voltage too far until it has stepped down.
 
 import numpy as np
 
-from gridmend.checks.extremes import in_scenario, pressure
+from gridmend.checks.extremes import in_scenario, net_load_gain
 from gridmend.checks.verdict import LIMIT_TOLERANCE, UnsafeError, Verdict
 from gridmend.network.controls import Positions
 from gridmend.network.jit import Floats
@@ -28,7 +28,7 @@ class BriefLimitError(UnsafeError):
         self.node = node
 
 
-def check_moment(
+def check_brief_limits(
     grid: Grid, situation: Situation, before: Verdict, after: Verdict, subject: str
 ) -> Swing | None:
     """Raises `BriefLimitError` if a step breaks a brief limit before the controls move.
@@ -45,7 +45,7 @@ def check_moment(
             _require_rated(grid, situation, before, after, subject)
     if (ranges := situation.ranges) is not None and before.positions.auto.any():
         # The lightest load gives the highest voltage.
-        factors = corner(ranges, -pressure(grid, situation))
+        factors = corner(ranges, -net_load_gain(grid, situation))
         factors *= 1 if ranges.lighter is None else ranges.lighter
         light_grid, light = in_scenario(grid, situation, factors)
         if flow := dispatched_flow(

@@ -24,8 +24,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.checks.brief import check_moment, widest
-from gridmend.checks.extremes import in_scenario, pressure
+from gridmend.checks.brief import check_brief_limits, widest
+from gridmend.checks.extremes import in_scenario, net_load_gain
 from gridmend.checks.limits import unavoidable
 from gridmend.checks.radiality import barred_chords
 from gridmend.checks.robust import Baseline, baselines, require_no_worse, worst_of
@@ -88,14 +88,14 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
         return replace(after, swing=before.swing)
     subject, worst, swing = f"{_name(grid, step)} would cause", None, None
     harm = harm_of(grid, before, outcome)
-    if harm or (step.close and (harm := _shock(grid, situation, before, outcome))):
+    if harm or (step.close and (harm := _pickup_violation(grid, situation, before, outcome))):
         raise UnsafeError(f"{subject} {harm}")
     if grid.controls.names:
-        swing = widest(before.swing, check_moment(grid, situation, before, outcome, subject))
+        swing = widest(before.swing, check_brief_limits(grid, situation, before, outcome, subject))
     if situation.ranges is not None:
         worst = worst_of(grid, situation, outcome)
         require_no_worse(grid, situation, [Baseline(before)], worst, subject)
-        if step.close and (harm := _worst_shock(grid, situation, before, outcome)):
+        if step.close and (harm := _worst_pickup_violation(grid, situation, before, outcome)):
             raise UnsafeError(f"{subject} {harm}, in the worst case")
     return replace(after, worst=worst if outcome is after else None, swing=swing)
 
@@ -113,7 +113,9 @@ def paralleled(grid: Grid, tree: Tree) -> list[int]:
     return [max(both, key=lambda k: rank.get(k, -1)) for both in starts if both]
 
 
-def _shock(grid: Grid, situation: Situation, before: Verdict, after: Verdict) -> Violation | None:
+def _pickup_violation(
+    grid: Grid, situation: Situation, before: Verdict, after: Verdict
+) -> Violation | None:
     """Returns the violation, if any, that a close causes in an island at the instant of pickup.
 
     Generators in the area picked up give nothing at first. So the load step must be within the step
@@ -145,7 +147,7 @@ def _shock(grid: Grid, situation: Situation, before: Verdict, after: Verdict) ->
     return harm_of(grid, before, judge(replace(grid, pool=alone), at_once, after.closed, before))
 
 
-def _worst_shock(
+def _worst_pickup_violation(
     grid: Grid, situation: Situation, before: Verdict, after: Verdict
 ) -> Violation | None:
     """Returns the violation at the instant of pickup, if any, with uncertain demands at their
@@ -160,11 +162,11 @@ def _worst_shock(
     assert situation.ranges is not None and grid.pool is not None
     root_of = nearest_above(after.tree, grid.sources)
     areas = np.array([picked, root_of == root_of[picked.argmax()]])[:, grid.demand_node]
-    drawn = pressure(grid, situation)
+    drawn = net_load_gain(grid, situation)
     # Generators that the close energises give nothing at first.
     areas[:, grid.pool.demand] &= ~areas[0, grid.pool.demand]
     for factors in vertices(situation.ranges, drawn * areas):
-        if harm := _shock(*in_scenario(grid, situation, factors), before, after):
+        if harm := _pickup_violation(*in_scenario(grid, situation, factors), before, after):
             return harm
     return None
 

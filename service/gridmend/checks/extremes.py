@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.checks.probes import FAR, places, signed_excess, split
-from gridmend.checks.scenarios import in_turn, likeliest
+from gridmend.checks.probes import FAR, limit_nodes, signed_excess, split
+from gridmend.checks.scenarios import feeders_in_turn, stressing_scenarios
 from gridmend.network.jit import Floats, Indices
 from gridmend.network.model import Grid
 from gridmend.network.ranges import corner
@@ -56,7 +56,7 @@ def in_scenario(grid: Grid, situation: Situation, factors: Floats) -> tuple[Grid
     return grid, situation
 
 
-def pressure(grid: Grid, situation: Situation) -> Floats:
+def net_load_gain(grid: Grid, situation: Situation) -> Floats:
     """Returns, for each demand, how much the net load rises with the demand's factor.
 
     The value is negative for a generator.
@@ -79,13 +79,13 @@ def worst_case(
     name the tightest one.
     """
     assert situation.ranges is not None
-    worst, lighter = _about(grid, situation, tree, flow, naming), situation.ranges.lighter
+    worst, lighter = _worst_around(grid, situation, tree, flow, naming), situation.ranges.lighter
     if lighter is None:
         return worst
     light = with_demands(grid, situation, situation.demands(grid) * lighter)
     if (light_flow := dispatched_flow(grid, tree, light, flow.positions, flow)) is None:
         return extended(grid, situation, tree, flow, worst, [lighter])
-    other = _about(grid, light, tree, light_flow, naming)
+    other = _worst_around(grid, light, tree, light_flow, naming)
     return Worst(
         np.maximum(worst.excess, other.excess),
         np.where(other.excess > worst.excess, len(worst.scenarios) + other.cause, worst.cause),
@@ -93,13 +93,13 @@ def worst_case(
     )
 
 
-def _about(grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: bool) -> Worst:
+def _worst_around(grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: bool) -> Worst:
     """Returns the worst case around the situation's own demands, ignoring the light-load case."""
     ranges, live = situation.ranges, tree.live
     assert ranges is not None
     nominal = signed_excess(grid, live, flow)
     worst = Worst(nominal, np.zeros(len(nominal), np.int64), np.ones((1, len(ranges.low))))
-    drawn = pressure(grid, situation) * live[grid.demand_node]
+    drawn = net_load_gain(grid, situation) * live[grid.demand_node]
     uncertain = int(((drawn != 0) & (ranges.low < ranges.high)).sum())
     if not uncertain or not ranges.budget:
         return worst
@@ -109,7 +109,7 @@ def _about(grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: boo
         flows.append(found or flow)
         swing = np.maximum(swing, abs(excess - nominal))
         if ranges.budget >= uncertain:
-            worst = _with(worst, factors, excess)
+            worst = _including(worst, factors, excess)
     low, high, _, unbalance = split(grid, swing)
     low[:] = high[:] = np.maximum(low, high)
     unbalance[:] = np.maximum(unbalance, low[: len(unbalance)])
@@ -122,11 +122,11 @@ def _about(grid: Grid, situation: Situation, tree: Tree, flow: Flow, naming: boo
     chosen = (wanted & (used > 0)).nonzero()[0]
     most = max(_MOST_WORK // len(tree.order), _MOST_SCENARIOS)
     if len(chosen) > most:
-        nodes, score = places(grid)[chosen], (nominal + _REACH * swing)[chosen]
-        chosen = chosen[in_turn(grid, situation, tree, nodes, score)[:most]]
+        nodes, score = limit_nodes(grid)[chosen], (nominal + _REACH * swing)[chosen]
+        chosen = chosen[feeders_in_turn(grid, situation, tree, nodes, score)[:most]]
     if not len(chosen):
         return worst
-    scenarios = likeliest(grid, situation, tree, flow, flows, chosen, drawn, naming)
+    scenarios = stressing_scenarios(grid, situation, tree, flow, flows, chosen, drawn, naming)
     return extended(grid, situation, tree, flow, worst, scenarios)
 
 
@@ -142,7 +142,9 @@ def extended(
             break
         if factors.tobytes() not in seen:
             seen.add(factors.tobytes())
-            worst = _with(worst, factors, _try(grid, situation, tree, flow, factors, nominal)[1])
+            worst = _including(
+                worst, factors, _try(grid, situation, tree, flow, factors, nominal)[1]
+            )
     return worst
 
 
@@ -156,7 +158,7 @@ def _try(
     return None, np.where(nominal > -1, COLLAPSED, nominal)
 
 
-def _with(worst: Worst, factors: Floats, excess: Floats) -> Worst:
+def _including(worst: Worst, factors: Floats, excess: Floats) -> Worst:
     """Returns `worst` with one more scenario and its excesses included."""
     cause = np.where(excess > worst.excess, len(worst.scenarios), worst.cause)
     return Worst(np.maximum(excess, worst.excess), cause, np.vstack((worst.scenarios, factors)))

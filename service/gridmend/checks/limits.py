@@ -16,7 +16,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gridmend.checks.probes import places, signed_excess, split
+from gridmend.checks.probes import limit_nodes, signed_excess, split
 from gridmend.checks.verdict import LIMIT_TOLERANCE, Verdict, judge
 from gridmend.network.jit import Floats, Mask
 from gridmend.network.model import Allowances, Grid
@@ -59,7 +59,7 @@ def as_filed(grid: Grid) -> AsFound:
 
 def not_strict(grid: Grid, as_found: AsFound) -> AsFound:
     """Returns the as-found violations without those of strict limits."""
-    strict = _strict_places(grid)
+    strict = _strict_limits(grid)
     return {at: excess for at, excess in as_found.items() if not strict[at]}
 
 
@@ -68,7 +68,7 @@ def still_allowed(grid: Grid, as_found: AsFound, now: Verdict) -> AsFound:
 
     A violation of a strict limit is dropped once it has ended, or its element has lost supply.
     """
-    strict = _strict_places(grid)
+    strict = _strict_limits(grid)
     if not strict[list(as_found)].any():
         return as_found
     present = as_found if now.flow is None else as_found_in(grid, now)
@@ -81,8 +81,8 @@ def feeding_strict_violations(grid: Grid, as_found: AsFound, now: Verdict) -> Ma
     These edges must stay closed, because the strict limit would forbid energising that element
     again.
     """
-    strict, feeding = _strict_places(grid), np.zeros(len(grid.edge_names), bool)
-    nodes = places(grid)
+    strict, feeding = _strict_limits(grid), np.zeros(len(grid.edge_names), bool)
+    nodes = limit_nodes(grid)
     for at in (at for at in as_found if strict[at] and at < len(nodes)):
         edge = at - 2 * len(grid.node_names)
         for node in grid.ends[:, edge].tolist() if 0 <= edge < len(feeding) else [nodes[at]]:
@@ -104,10 +104,10 @@ def with_limits(grid: Grid, as_found: AsFound, restoring: bool) -> Grid:
     strict_low, strict_high, strict_rest = _strictness(grid)
     basis = grid.emergency if restoring and not strict_rest else normal
     v_min, v_max, loading, unbalance = bounds = Bounds(*(part.copy() for part in basis))
-    past = np.zeros(len(places(grid)) + len(grid.controls.names))
+    past = np.zeros(len(limit_nodes(grid)) + len(grid.controls.names))
     past[list(as_found)] = list(as_found.values())
     if as_found:
-        low, high, over, uneven = split(grid, past[: len(places(grid))])
+        low, high, over, uneven = split(grid, past[: len(limit_nodes(grid))])
         slack_pu = _STRICT_SLACK_PU if strict_low else _SLACK_PU
         _widen(v_min, normal.v_min_pu - low, -1, slack_pu)
         _widen(v_max, normal.v_max_pu + high, 1, _STRICT_SLACK_PU if strict_high else _SLACK_PU)
@@ -122,7 +122,7 @@ def with_limits(grid: Grid, as_found: AsFound, restoring: bool) -> Grid:
         brief_v_min_pu=v_min if strict_low else np.minimum(v_min, BRIEF_V_MIN_PU),
         brief_v_max_pu=np.maximum(v_max, brief_pu),
         strict_ratings=strict_rest,
-        unsettled=past[len(places(grid)) :] > 0,
+        unsettled=past[len(limit_nodes(grid)) :] > 0,
     )
     return replace(grid.with_bounds(bounds), allowances=allowances)
 
@@ -180,7 +180,7 @@ def _strictness(grid: Grid) -> tuple[bool, bool, bool]:
     return given.v_min_pu is not None, given.v_max_pu is not None, False
 
 
-def _strict_places(grid: Grid) -> Mask:
+def _strict_limits(grid: Grid) -> Mask:
     """Marks the strict limits, indexed like the keys of `AsFound`."""
-    nodes, everything = len(grid.node_names), len(places(grid)) + len(grid.controls.names)
+    nodes, everything = len(grid.node_names), len(limit_nodes(grid)) + len(grid.controls.names)
     return np.repeat(_strictness(grid), (nodes, nodes, everything - 2 * nodes))

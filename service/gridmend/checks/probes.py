@@ -49,7 +49,7 @@ def split(grid: Grid, limits: NDArray[Any]) -> list[NDArray[Any]]:
     ]
 
 
-def places(grid: Grid) -> Indices:
+def limit_nodes(grid: Grid) -> Indices:
     """Returns a node for each entry of the limit vector. An edge's limit gets its to node."""
     nodes = np.arange(len(grid.node_names))
     return np.concatenate((nodes, nodes, grid.ends[1], nodes[: 0 if grid.balanced else None]))

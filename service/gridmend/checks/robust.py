@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.checks.extremes import COLLAPSED, Worst, extended, worst_case
-from gridmend.checks.probes import describe, places, signed_excess
+from gridmend.checks.probes import describe, limit_nodes, signed_excess
 from gridmend.checks.radiality import barred_chords
 from gridmend.checks.verdict import LIMIT_TOLERANCE, ROUNDING, UnsafeError, Verdict, judge
 from gridmend.network.jit import Floats, Mask
@@ -99,7 +99,7 @@ def tolerated(
 
     The baselines are also evaluated in the scenarios in `more`.
     """
-    most = np.zeros(len(places(grid)))
+    most = np.zeros(len(limit_nodes(grid)))
     for state, unless_exceeded in against:
         if state.flow is None:
             continue

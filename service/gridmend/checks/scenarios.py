@@ -18,11 +18,11 @@ from gridmend.powerflow.flow import Flow
 from gridmend.powerflow.sensitivity import slopes
 
 _CURVATURE = 1.5  # Losses and sagging voltage make a change larger than its slope says.
-_RIVALRY = 0.25  # Two demands whose effects differ by less than this share are both tried.
+_NEAR_TIE = 0.25  # Two demands whose effects differ by less than this share are both tried.
 _NAMING = 4  # The number of extra scenarios that are tried, to report the tightest limit.
 
 
-def likeliest(
+def stressing_scenarios(
     grid: Grid,
     situation: Situation,
     tree: Tree,
@@ -35,13 +35,13 @@ def likeliest(
     """Yields the scenarios that are most likely to break the limits in `chosen`.
 
     `corners` has the flows at the highest and the lowest net load. `drawn` is the result of
-    `gridmend.checks.extremes.pressure`, with zero for the demands that have no supply.
+    `gridmend.checks.extremes.net_load_gain`, with zero for the demands that have no supply.
     """
     assert situation.ranges is not None
     probes, start = readings(grid, tree, flow, corners, chosen)
     slope, kva = slopes(grid, tree, flow, probes), situation.demands(grid)
     if flow.output_kva is not None:
-        kva = _share(grid, tree, flow, probes.node, slope, kva)
+        kva = _allow_for_droop(grid, tree, flow, probes.node, slope, kva)
     gain = (slope * kva.conj()).real / BASE_KVA * (drawn != 0)
     # A demand with no effect on a probe moves in the same direction as the others, so that many
     # limits end up with the same scenario.
@@ -52,12 +52,12 @@ def likeliest(
         yield from scenarios[np.argsort(rise / np.minimum(start, -1e-9))[:_NAMING]]
     rows = (start + rise > 0).nonzero()[0]
     if len(rows):
-        rows = rows[in_turn(grid, situation, tree, probes.node[rows], (start + rise)[rows])]
+        rows = rows[feeders_in_turn(grid, situation, tree, probes.node[rows], (start + rise)[rows])]
         yield from scenarios[rows]
-        yield from _runners_up(situation.ranges, gain[rows], scenarios[rows])
+        yield from _second_choices(situation.ranges, gain[rows], scenarios[rows])
 
 
-def _runners_up(ranges: Ranges, gain: Floats, scenarios: Floats) -> Floats:
+def _second_choices(ranges: Ranges, gain: Floats, scenarios: Floats) -> Floats:
     """Returns second-choice scenarios, which spend the last of the budget on the next demand.
 
     One is returned only where the two demands have nearly the same effect. Sensitivities cannot
@@ -69,10 +69,12 @@ def _runners_up(ranges: Ranges, gain: Floats, scenarios: Floats) -> Floats:
     without[last] = 0
     others = vertices(ranges, without)
     lost = (effect - gain * (others - 1)).sum(axis=1)
-    return np.asarray(others[lost < _RIVALRY * effect[last]])
+    return np.asarray(others[lost < _NEAR_TIE * effect[last]])
 
 
-def in_turn(grid: Grid, situation: Situation, tree: Tree, nodes: Indices, score: Floats) -> Indices:
+def feeders_in_turn(
+    grid: Grid, situation: Situation, tree: Tree, nodes: Indices, score: Floats
+) -> Indices:
     """Returns an order for `nodes`: each feeder's highest score, then each one's second, and so on.
 
     Only the first few are examined, and this keeps one feeder at risk from hiding another.
@@ -86,7 +88,7 @@ def in_turn(grid: Grid, situation: Situation, tree: Tree, nodes: Indices, score:
     return np.asarray(grouped[np.lexsort((-score[grouped], turn))])
 
 
-def _share(
+def _allow_for_droop(
     grid: Grid, tree: Tree, flow: Flow, read_at: Indices, slope: Complexes, kva: Complexes
 ) -> Complexes:
     """Corrects `slope` in place for an island's sources, which share each change of load by droop.

@@ -103,7 +103,7 @@ def build_circuit(
     if balanced:
         batches, legs = [balanced_batch(edges, ideal_pu)], balanced_legs(*demands)
     else:
-        branches = [*network.branches, *map(_lead, extra)]
+        branches = [*network.branches, *map(_connecting_branch, extra)]
         floating = nodes["line_to_line"][ends]
         batches = list(unbalanced_batches(branches, base_kv[ends], floating, ideal_pu))
         legs = unbalanced_legs(network, nodes, base_kv, demands[0])
@@ -122,7 +122,7 @@ def build_circuit(
     return Circuit(nodes, two_ports, terminals, y_pu, passes, source_v_pu, shunts, *legs, holders)
 
 
-def _lead(part: Load | Source) -> Branch:
+def _connecting_branch(part: Load | Source) -> Branch:
     """Returns the branch that joins a bus to the extra node of a load or a source."""
     wires = len(part.phases) + part.neutral
     nothing = ((0.0,) * wires,) * wires

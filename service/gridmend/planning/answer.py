@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from gridmend.checks.allowances import allowances_used, remaining_violations
 from gridmend.checks.checker import Operation, Verdict, paralleled
-from gridmend.checks.leaning import leanings, remaining
 from gridmend.network.model import Grid
 from gridmend.network.topology import nearest_above, trace
 from gridmend.planning.objectives import cost, served_weighted_load
@@ -23,11 +23,10 @@ def as_plan(
     """
     assert end.flow is not None
     live = end.tree.live
-    objective, bound = (
-        (served_weighted_load(grid, end), bound)
-        if goal == "restore"
-        else (cost(grid, end, goal), 0.0)
-    )
+    if goal == "restore":
+        objective = served_weighted_load(grid, end)
+    else:
+        objective, bound = cost(grid, end, goal), 0.0
     switching = tuple(
         Step(switch=grid.switch_at[step.edge], action="close" if step.close else "open")
         for step in steps
@@ -45,8 +44,8 @@ def as_plan(
         bound=bound,
         proven=False,
         solve_ms=0,
-        violations=remaining(grid, end, _LISTED_VIOLATIONS),
-        leans_on=leanings(grid, end),
+        violations=remaining_violations(grid, end, _LISTED_VIOLATIONS),
+        leans_on=allowances_used(grid, end),
         taps=taps,
         capacitors=capacitors,
         source_steps=_source_steps(grid, steps, end),

@@ -37,7 +37,7 @@ class ContingencyBase:
         return _key(one) == _key(two) and _is_like(one, _switches(two), _load_pu(two))
 
 
-class _Answer(NamedTuple):
+class _StoredPlan(NamedTuple):
     """The final state of one contingency plan, with the conditions that it was computed for."""
 
     switches: bytes  # A hash of the switch states that the plan started from.
@@ -69,13 +69,13 @@ def single_faults(grid: Grid, situation: Situation) -> list[str]:
     return sorted(found, key=lambda element: -found[element])
 
 
-def after_fault(grid: Grid, outlook: ContingencyBase, element: str) -> Situation:
+def after_fault(grid: Grid, base: ContingencyBase, element: str) -> Situation:
     """Returns the situation after a fault on `element`, as the service would find it.
 
     The nearest breaker upstream has tripped, and the fault is isolated. Loads that lost supply are
     raised by the cold-load factor, and generators that lost supply have tripped.
     """
-    situation = outlook.problem.situation
+    situation = base.problem.situation
     nodes, edges = locate(grid, [element])
     zone = spread(grid, situation.fixed, nodes, edges)
     tree = trace(grid.graph, situation.closed, grid.sources & ~situation.forbidden)
@@ -84,11 +84,11 @@ def after_fault(grid: Grid, outlook: ContingencyBase, element: str) -> Situation
     near, far = zone[grid.ends]
     isolating = situation.operable & (edges | (near != far)) & ~(grid.load_switches & near)
     closed = situation.closed & ~isolating
-    closed[[k for k in path if outlook.breakers[k]][:1]] = False
+    closed[[k for k in path if base.breakers[k]][:1]] = False
     forbidden = situation.forbidden | zone
     dark = ~reach(grid.graph, closed, grid.sources & ~forbidden)[grid.demand_node]
     kva = situation.demands(grid)
-    kva = np.where(dark, np.where(kva.real < 0, 0, kva * outlook.cold_load_factor), kva)
+    kva = np.where(dark, np.where(kva.real < 0, 0, kva * base.cold_load_factor), kva)
     return replace(
         situation,
         closed=closed,
@@ -107,23 +107,23 @@ class Ahead:
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
-        self._outlook: ContingencyBase | None = None
-        self._answers: dict[bytes, _Answer] = {}
+        self._base: ContingencyBase | None = None
+        self._plans: dict[bytes, _StoredPlan] = {}
         self.waiting: list[str] = []
 
     def __len__(self) -> int:
         """Returns the number of stored plans."""
-        return len(self._answers)
+        return len(self._plans)
 
-    def look(self, outlook: ContingencyBase) -> None:
+    def look(self, base: ContingencyBase) -> None:
         """Queues every single fault to be planned again, from a new base case.
 
         If only the load has changed, the stored plans stay in use until they are replaced.
         """
-        situation, last = outlook.problem.situation, self._outlook
+        situation, last = base.problem.situation, self._base
         if last and _switches(last.problem.situation) != _switches(situation):
-            self._answers.clear()
-        self._outlook, self.waiting = outlook, single_faults(self._grid, situation)[::-1]
+            self._plans.clear()
+        self._base, self.waiting = base, single_faults(self._grid, situation)[::-1]
 
     def work(self, interrupted: Callable[[], bool] = bool, max_work: int | None = None) -> None:
         """Plans the next waiting fault, and stores the result.
@@ -131,7 +131,7 @@ class Ahead:
         If `interrupted` returns true, the solve is abandoned at once and the fault stays in the
         queue.
         """
-        assert self._outlook is not None
+        assert self._base is not None
 
         settled: list[bool] = []
 
@@ -141,13 +141,15 @@ class Ahead:
             # Stop before the proof, whose bound would not hold once the load has changed.
             return bool(settled)
 
-        situation = after_fault(self._grid, self._outlook, self.waiting[-1])
-        problem = self.warmed(replace(self._outlook.problem, situation=situation))
+        situation = after_fault(self._grid, self._base, self.waiting[-1])
+        problem = self.warmed(replace(self._base.problem, situation=situation))
         try:
             for plan in improve(self._grid, problem, max_work, stop, lambda: settled.append(True)):
                 stop()
                 end = np.packbits(self._grid.end_of(plan) & ~self._grid.starts).tobytes()
-            self._answers[_key(situation)] = _Answer(_switches(situation), _load_pu(situation), end)
+            self._plans[_key(situation)] = _StoredPlan(
+                _switches(situation), _load_pu(situation), end
+            )
         except _PreemptedError:
             return
         except NoPlanError:
@@ -156,11 +158,11 @@ class Ahead:
 
     def warmed(self, problem: Problem) -> Problem:
         """Returns the problem with the stored plan for its faults as the hint, if there is one."""
-        answer = self._answers.get(_key(problem.situation))
-        if answer is None or problem.hint is not None or problem.objective != "restore":
+        stored = self._plans.get(_key(problem.situation))
+        if stored is None or problem.hint is not None or problem.objective != "restore":
             return problem
-        hint = np.unpackbits(np.frombuffer(answer.end, np.uint8), count=len(self._grid.starts))
-        same = _is_like(problem.situation, answer.switches, answer.load_pu)
+        hint = np.unpackbits(np.frombuffer(stored.end, np.uint8), count=len(self._grid.starts))
+        same = _is_like(problem.situation, stored.switches, stored.load_pu)
         return replace(problem, hint=hint.astype(bool), searched=same)
 
 

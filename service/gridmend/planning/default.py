@@ -15,20 +15,20 @@ from gridmend.network.situation import Situation
 from gridmend.network.topology import reach
 from gridmend.planning.answer import as_plan
 from gridmend.planning.bounds import reachable_weighted_load, unavoidable_operations
-from gridmend.planning.guard import at_heaviest
 from gridmend.planning.islands import stages
-from gridmend.planning.islands.black_start import alone, at_once, stalling
+from gridmend.planning.islands.black_start import at_once, own_zone_island, unable_to_start
 from gridmend.planning.islands.pickup import Packing, carried_weighted_load, first_islands
 from gridmend.planning.islands.repacking import repack
 from gridmend.planning.keeper import Checked
-from gridmend.planning.loops import views_of
+from gridmend.planning.normal_loops import loop_variants
 from gridmend.planning.objectives import served_weighted_load
 from gridmend.planning.problem import Limit, Problem
+from gridmend.planning.range_screen import at_heaviest
 from gridmend.planning.reconfigure import reconfigure
 from gridmend.planning.search.schedule import Goal
 from gridmend.planning.searching import run_search
 from gridmend.planning.sequence import order_steps
-from gridmend.planning.way_back import to_target
+from gridmend.planning.target import to_target
 from gridmend.planning.zones import NoPlanError, Zones, reduce
 from gridmend_contracts import Plan
 
@@ -77,13 +77,11 @@ def grid_stage(grid: Grid, problem: Problem, limit: Limit) -> Iterator[tuple[Che
 def _restore(grid: Grid, problem: Problem, zones: Zones, limit: Limit) -> Iterator[Checked]:
     """Yields ever better plans for the grid, trying each way of treating its normal loops."""
     operations = unavoidable_operations(grid, problem.situation, zones)
-    goal, views = (
-        Goal(reachable_weighted_load(grid, zones), operations),
-        [*views_of(grid, problem.situation)],
-    )
+    goal = Goal(reachable_weighted_load(grid, zones), operations)
+    variants = [*loop_variants(grid, problem.situation)]
     served = None
-    for left, view in zip(range(len(views), 0, -1), views, strict=True):
-        own_zones = zones if view is problem.situation else reduce(grid, view)
+    for left, variant in zip(range(len(variants), 0, -1), variants, strict=True):
+        own_zones = zones if variant is problem.situation else reduce(grid, variant)
         try:
             for found in reconfigure(grid, problem, own_zones, goal, limit.part(1 / min(left, 2))):
                 yield found
@@ -137,9 +135,8 @@ def _with_running_islands(
     if zones.reachable[grid.ends[1, running & situation.operable]].any():
         end = grid_plan(running & ~situation.operable, _GRID_SHARE).end
         target = end.closed | stages.untouched(grid, situation, end.tree.live)
-        served = grid.weighted_load[
-            reach(grid.graph, target, grid.sources & ~situation.forbidden)
-        ].sum()
+        live = reach(grid.graph, target, grid.sources & ~situation.forbidden)
+        served = grid.weighted_load[live].sum()
         if served >= grid.weighted_load[first.end.tree.live].sum():
             with contextlib.suppress(UnsafeError):
                 taken = Checked(*order_steps(grid, situation, target))
@@ -185,7 +182,7 @@ def _add_lone_islands(
         if best.end.tree.live[bus] or situation.forbidden[bus] or limit.is_past():
             continue
         with contextlib.suppress(UnsafeError):
-            steps = (*best.steps, *alone(grid, situation, best.end, start, limit.is_past))
+            steps = (*best.steps, *own_zone_island(grid, situation, best.end, start, limit.is_past))
             closed = best.end.closed.copy()
             for step in steps[len(best.steps) :]:
                 closed[step.edge] = step.close
@@ -240,7 +237,7 @@ def _search_islands(
             idle = False
     # The search evaluates only final states, so it may have chosen references that cannot black
     # start. Try again without those.
-    if idle and (stalls := stalling(grid, stage.situation)).any():
+    if idle and (stalls := unable_to_start(grid, stage.situation)).any():
         able = replace(problem.situation, operable=problem.situation.operable & ~stalls)
         yield from _search_islands(grid, replace(problem, situation=able), first, limit, must)
 

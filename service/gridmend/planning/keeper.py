@@ -10,8 +10,8 @@ from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
 from gridmend.network.units import BASE_KVA
-from gridmend.planning.guard import Guard
 from gridmend.planning.objectives import OPERATION_SHARE, cost, served_weighted_load
+from gridmend.planning.range_screen import RangeScreen
 from gridmend.planning.search.anneal import restart
 from gridmend.planning.search.walk import Walk, ban, forget_feeders, set_best
 from gridmend.planning.sequence import HeldBackError, order_steps, target_for
@@ -28,7 +28,7 @@ class Checked(NamedTuple):
     end: Verdict
 
 
-class Keeper:
+class BestPlanKeeper:
     """Holds the best checked plan of one search, in `best`.
 
     The search proposes final states only. This class orders the steps to such a state, and has them
@@ -43,9 +43,9 @@ class Keeper:
         walk: Walk,
         objective: Objective = "restore",
         to_beat: float | None = None,
-        guard: Guard | None = None,
+        range_screen: RangeScreen | None = None,
     ) -> None:
-        self._guard = guard
+        self._range_screen = range_screen
         self._grid, self._situation, self._walk = grid, situation, walk
         self.best: Checked | None = None
         self.refused = False
@@ -58,7 +58,11 @@ class Keeper:
 
     def check_s(self) -> float:
         """Returns a cautious estimate of the seconds needed to check the search's best state."""
-        step_s = max(self._step_s, 1.5 * self._guard.screen_s) if self._guard else self._step_s
+        step_s = (
+            max(self._step_s, 1.5 * self._range_screen.screen_s)
+            if self._range_screen
+            else self._step_s
+        )
         return 2 * step_s * (3 + int(self._walk.tally[0]["best_operations"]))
 
     def fit_to(self, left_s: float, flow_s: float) -> None:
@@ -82,10 +86,10 @@ class Keeper:
         scenario. With `timed`, the check is skipped if such checks have used up their share of the
         time.
         """
-        walk, guard = self._walk, self._guard
-        if guard is None or walk.tally[0]["best_served"] <= self._floor:
+        walk, range_screen = self._walk, self._range_screen
+        if range_screen is None or walk.tally[0]["best_served"] <= self._floor:
             return True
-        if (timed and not guard.is_due()) or guard.admits(state := walk.best.copy()):
+        if (timed and not range_screen.is_due()) or range_screen.admits(state := walk.best.copy()):
             return True
         ban(walk, state)
         self._set_best()
@@ -139,9 +143,8 @@ class Keeper:
         with contextlib.suppress(UnsafeError):
             found = Checked(*order_steps(grid, situation, part))
             is_whole = found.end.tree.live[self._walk.zones["kept"]].all()
-            return (
-                found if is_whole and served_weighted_load(grid, found.end) > self._floor else None
-            )
+            if is_whole and served_weighted_load(grid, found.end) > self._floor:
+                return found
         return None
 
     def adopt(self, found: Checked) -> bool:
@@ -175,9 +178,9 @@ def is_better(grid: Grid, objective: Objective, new: Checked, old: Checked | Non
     """
     if old is None:
         return True
-    weighted_loads = served_weighted_load(grid, new.end), served_weighted_load(grid, old.end)
-    if not math.isclose(*weighted_loads):
-        return weighted_loads[0] > weighted_loads[1]
+    new_load, old_load = served_weighted_load(grid, new.end), served_weighted_load(grid, old.end)
+    if not math.isclose(new_load, old_load):
+        return new_load > old_load
 
     def rank(found: Checked) -> tuple[float, ...]:
         operations, value = len(found.steps), cost(grid, found.end, objective)

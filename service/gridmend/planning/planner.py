@@ -10,7 +10,7 @@ from gridmend.planning.methods.registry import run_method
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.proof.prover import can_prove
 from gridmend.planning.proof.stage import proven_plans
-from gridmend.planning.waits import with_waits
+from gridmend.planning.tap_waits import with_waits
 from gridmend_contracts import Plan
 
 

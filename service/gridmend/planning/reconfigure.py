@@ -17,15 +17,21 @@ from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import barrier
 from gridmend.network.topology import reach, trace
-from gridmend.planning.guard import guard_for
-from gridmend.planning.keeper import Checked, Keeper
+from gridmend.planning.keeper import BestPlanKeeper, Checked
 from gridmend.planning.problem import Limit, Problem
+from gridmend.planning.range_screen import range_screen_for
 from gridmend.planning.search import cost_schedule as rounds
-from gridmend.planning.search.loops import propose
+from gridmend.planning.search.loop_currents import propose
 from gridmend.planning.search.mesh import build_mesh
 from gridmend.planning.search.schedule import Goal, meets
 from gridmend.planning.search.walk import Walk, build_walk
-from gridmend.planning.searching import count_choices, follow, patience_for, run_search, spent
+from gridmend.planning.searching import (
+    count_choices,
+    patience_for,
+    run_and_check,
+    run_search,
+    spent,
+)
 from gridmend.planning.zones import NoPlanError, Zones, reduce
 
 _LOAD_SHARE = 0.6  # The share of the time for serving load, if a cost is lowered afterwards.
@@ -60,16 +66,18 @@ def kept_nodes(grid: Grid, problem: Problem, first: Checked) -> Mask:
     return np.asarray(first.end.tree.live & draws)
 
 
-def _begin(
+def _start_cost_search(
     grid: Grid, problem: Problem, zones: Zones, first: Checked, limit: Limit
-) -> tuple[Walk, Keeper, Mask]:
+) -> tuple[Walk, BestPlanKeeper, Mask]:
     """Sets up a search that lowers the cost of the plan `first`.
 
     Returns the search's state, the keeper of its best plan, and the zones that must stay live.
     """
     walk = build_walk(grid, problem.situation, zones, problem.max_operations)
-    guard = guard_for(grid, problem.situation, walk, with_nominal=True)
-    keeper = Keeper(grid, problem.situation, walk, problem.objective, guard=guard)
+    range_screen = range_screen_for(grid, problem.situation, walk, with_nominal=True)
+    keeper = BestPlanKeeper(
+        grid, problem.situation, walk, problem.objective, range_screen=range_screen
+    )
     keeper.adopt(first)
     if limit.max_work is None:  # On a large network, checking takes longer than searching.
         began = time.thread_time()
@@ -107,8 +115,10 @@ def _lower_radial(
     grid: Grid, problem: Problem, zones: Zones, first: Checked, limit: Limit
 ) -> Iterator[Checked]:
     """Yields radial plans that cost less than `first`."""
-    walk, keeper, kept = _begin(grid, problem, zones, first, limit)
-    return follow(walk, keeper, lambda: _radial_steps(grid, problem, zones, walk, kept), limit)
+    walk, keeper, kept = _start_cost_search(grid, problem, zones, first, limit)
+    return run_and_check(
+        walk, keeper, lambda: _radial_steps(grid, problem, zones, walk, kept), limit
+    )
 
 
 def _restore_meshed(
@@ -121,7 +131,7 @@ def _restore_meshed(
     """
     situation, none = problem.situation, np.zeros(len(zones.of_node), bool)
     walk = build_walk(grid, situation, zones, problem.max_operations)
-    keeper = Keeper(grid, situation, walk)
+    keeper = BestPlanKeeper(grid, situation, walk)
     run = cache(
         lambda: rounds.meshed_round(walk, build_mesh(grid, situation, zones), none, "restore")
     )
@@ -130,7 +140,7 @@ def _restore_meshed(
         len(trace(grid.graph, state & ~barrier(grid, situation), zones.roots).chords)
         for state in known
     ):
-        yield from follow(walk, keeper, lambda: rounds.visit(run(), known), limit)
+        yield from run_and_check(walk, keeper, lambda: rounds.visit(run(), known), limit)
         if keeper.best and meets(walk, goal):
             return
     with contextlib.suppress(NoPlanError):  # There may be loops that no switch can open.
@@ -146,7 +156,7 @@ def _restore_meshed(
         yield from rounds.visit(run(), [situation.fixed])
         yield from rounds.restore_meshed(walk, run(), goal, loops, _meshed_work(zones), patience)
 
-    yield from follow(walk, keeper, steps, limit)
+    yield from run_and_check(walk, keeper, steps, limit)
     if keeper.best is None:
         raise NoPlanError("no safe order of steps was found that ends within limits")
 
@@ -158,7 +168,7 @@ def _lower_meshed(
     situation = problem.situation
     if not _has_time(zones, limit):
         return iter(())
-    walk, keeper, kept = _begin(grid, problem, zones, first, limit)
+    walk, keeper, kept = _start_cost_search(grid, problem, zones, first, limit)
     mesh = build_mesh(grid, situation, zones)
     run = rounds.meshed_round(walk, mesh, kept, problem.objective)
     all_closed = _all_closed(grid, problem, zones, first)
@@ -166,7 +176,7 @@ def _lower_meshed(
     if problem.objective == "balance" and not len(first.end.tree.chords):
         # The radial search is much quicker, and the best balanced state may well be radial.
         radial, part = _radial_zones(grid, problem), limit.part(_RADIAL_SHARE)
-        other, _, _ = _begin(grid, problem, radial, first, limit)
+        other, _, _ = _start_cost_search(grid, problem, radial, first, limit)
         for _ in _radial_steps(grid, problem, radial, other, kept):
             if spent(other, part):
                 break
@@ -186,7 +196,7 @@ def _lower_meshed(
             walk, run, problem.objective, problem.hint, loops, work, patience
         )
 
-    return follow(walk, keeper, steps, limit)
+    return run_and_check(walk, keeper, steps, limit)
 
 
 def _all_closed(grid: Grid, problem: Problem, zones: Zones, first: Checked) -> Mask:

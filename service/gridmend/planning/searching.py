@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable, Iterator
 
 from gridmend.network.model import Grid
-from gridmend.planning.guard import guard_for
-from gridmend.planning.keeper import Checked, Keeper
+from gridmend.planning.keeper import BestPlanKeeper, Checked
 from gridmend.planning.problem import Limit, Problem
+from gridmend.planning.range_screen import range_screen_for
 from gridmend.planning.search.schedule import Goal, Patience, isolate, search
 from gridmend.planning.search.walk import MAX_CASES, Walk, build_walk
 from gridmend.planning.zones import NoPlanError, Zones
 
-_SECOND_LOOK = 1e5  # The work without improvement that ends a search whose hint is already good.
+_WARM_PATIENCE = 1e5  # The work without improvement that ends a search whose hint is already good.
 
 
 def run_search(
@@ -23,17 +23,21 @@ def run_search(
     that fails too. With `problem.to_beat` there is no fallback, and no error.
     """
     walk = build_walk(grid, problem.situation, zones, problem.max_operations)
-    guard = guard_for(grid, problem.situation, walk)
-    keeper = Keeper(grid, problem.situation, walk, to_beat=problem.to_beat, guard=guard)
+    range_screen = range_screen_for(grid, problem.situation, walk)
+    keeper = BestPlanKeeper(
+        grid, problem.situation, walk, to_beat=problem.to_beat, range_screen=range_screen
+    )
     patience = patience_for(grid, zones, problem.budget_s)
     if problem.searched:
-        patience = Patience(_SECOND_LOOK, _SECOND_LOOK)
+        patience = Patience(_WARM_PATIENCE, _WARM_PATIENCE)
     if limit.patience is not None:
         patience = Patience(limit.patience, limit.patience)
-    yield from follow(walk, keeper, lambda: search(walk, goal, problem.hint, patience), limit)
+    yield from run_and_check(
+        walk, keeper, lambda: search(walk, goal, problem.hint, patience), limit
+    )
     if keeper.best is None and problem.to_beat is None:
         # Each refusal may add a scenario, so the next try can differ.
-        for _ in range(MAX_CASES if guard else 1):
+        for _ in range(MAX_CASES if range_screen else 1):
             isolate(walk)
             if found := keeper.check():
                 yield found
@@ -41,8 +45,8 @@ def run_search(
         raise NoPlanError("no safe order of steps was found that ends within limits")
 
 
-def follow(
-    walk: Walk, keeper: Keeper, steps: Callable[[], Iterator[None]], limit: Limit
+def run_and_check(
+    walk: Walk, keeper: BestPlanKeeper, steps: Callable[[], Iterator[None]], limit: Limit
 ) -> Iterator[Checked]:
     """Advances a search until it ends or reaches the limit, and yields each better checked plan.
 

@@ -69,7 +69,7 @@ def order_steps(
             with contextlib.suppress(UnsafeError):
                 steps = tuple(black_start(grid, situation, target))
                 return steps, check_plan(grid, situation, steps)
-    for order in (_gently, _all_opens_first, _in_two_stages, _with_feeders_dark):
+    for order in (_greedy_order, _all_opens_first, _in_two_stages, _with_feeders_dark):
         try:
             steps = tuple(order(grid, situation, start, target))
             return steps, check_plan(grid, situation, steps)
@@ -80,9 +80,11 @@ def order_steps(
     raise refusal
 
 
-def _gently(grid: Grid, situation: Situation, state: Verdict, target: Mask) -> list[Operation]:
+def _greedy_order(
+    grid: Grid, situation: Situation, state: Verdict, target: Mask
+) -> list[Operation]:
     """Orders the steps greedily, to keep interruptions few and short. This is the usual order."""
-    order = _Order(grid, situation, target)
+    order = _GreedyOrder(grid, situation, target)
     steps: list[Operation] = []
     best = state
     while (state.closed != target).any():
@@ -119,8 +121,8 @@ def _in_two_stages(
     has_loops = situation.meshed or grid.looped.any()
     for halfway in halfway_states(grid, situation, target) if has_loops else ():
         with contextlib.suppress(UnsafeError):
-            steps = _gently(grid, situation, start, halfway)
-            return steps + _gently(grid, situation, judge(grid, situation, halfway), target)
+            steps = _greedy_order(grid, situation, start, halfway)
+            return steps + _greedy_order(grid, situation, judge(grid, situation, halfway), target)
     raise UnsafeError("no safe order of steps leads to the state")
 
 
@@ -158,7 +160,7 @@ def _down_then_up(
     ]
 
 
-class _Order:
+class _GreedyOrder:
     """Chooses the next few safe steps towards a target state, for `_greedy_order`."""
 
     def __init__(self, grid: Grid, situation: Situation, target: Mask) -> None:
@@ -317,10 +319,8 @@ class _Order:
 
     def _gain(self, kept: Mask, edge: int, settled: Mask) -> tuple[float, float]:
         """Scores a close by weighted load picked up: first of healthy customers, then of all."""
-        area = self._area(kept, edge, settled)
-        return self.grid.weighted_load[area & self.healthy].sum(), self.grid.weighted_load[
-            area
-        ].sum()
+        area, weighted_load = self._area(kept, edge, settled), self.grid.weighted_load
+        return weighted_load[area & self.healthy].sum(), weighted_load[area].sum()
 
     def _interruptions(
         self, state: Verdict, opens: list[int]

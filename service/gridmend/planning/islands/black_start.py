@@ -54,7 +54,7 @@ def in_sections(grid: Grid, situation: Situation, target: Mask) -> list[Operatio
     return _steps(situation.closed & (cut | ~target), np.concatenate(closing))
 
 
-def stalling(grid: Grid, situation: Situation) -> Mask:
+def unable_to_start(grid: Grid, situation: Situation) -> Mask:
     """Marks the start edges of sources that cannot energise even their own zone.
 
     A large capacitor in the zone is one cause.
@@ -69,7 +69,7 @@ def stalling(grid: Grid, situation: Situation) -> Mask:
     return stalls
 
 
-def alone(
+def own_zone_island(
     grid: Grid, situation: Situation, before: Verdict, start: int, spent: Callable[[], bool]
 ) -> Iterator[Operation]:
     """Yields steps that make a small island of one source's own zone.

@@ -37,15 +37,14 @@ def carried_weighted_load(grid: Grid, situation: Situation, zones: Zones, area: 
         drawn = drawn * _draw_factors(grid, drawn)
     drawn += np.minimum(grid.shunt_pu.real, 0) * grid.v_max_pu.clip(0, 2) ** 2
     piece = components(grid.graph, (zones.usable | situation.fixed) & ~grid.starts)
-    power, weighted_load = np.bincount(zones.of_node, drawn, len(piece)).astype(np.float64), 0.0
+    power, carried = np.bincount(zones.of_node, drawn, len(piece)).astype(np.float64), 0.0
     for label in np.unique(piece[area]).tolist():
         inside = piece == label
         room = _supply_pu(grid, situation, inside) - power[inside].clip(None, 0).sum()
         items = inside & (zones.weighted_load > 0)
-        weighted_load += zones.weighted_load[items][
-            next(packings(zones.weighted_load[items], power[items], room))
-        ].sum()
-    return weighted_load
+        weights = zones.weighted_load[items]
+        carried += weights[next(packings(weights, power[items], room))].sum()
+    return carried
 
 
 def _draw_factors(grid: Grid, drawn: Floats) -> Floats:
@@ -178,10 +177,8 @@ def _fill(
             # Try the same weighted load at buses of higher voltage, which causes less loss and less
             # sag.
             cost = power * (2 - flow.v_low_pu[grid.ends[0, edges]]) ** 2
-            others = packings(weighted_load, cost, cost[ranked[at]].sum())
-            if weighted_load[other := next(others)].sum() >= weighted_load[ranked[at]].sum() * (
-                1 - 1e-12
-            ):
+            other = next(packings(weighted_load, cost, cost[ranked[at]].sum()))
+            if weighted_load[other].sum() >= weighted_load[ranked[at]].sum() * (1 - 1e-12):
                 verdict, ranked[at] = attempt(other), other
             if verdict.defects or verdict.excess.any():
                 near_misses.append(at)

@@ -46,10 +46,8 @@ def _repack_island(
     spent: Callable[[], bool],
 ) -> Mask:
     edges = (grid.load_switches & zones.usable & island[grid.ends[0]]).nonzero()[0]
-    starts, weighted_load = (
-        grid.starts & island[grid.ends[1]],
-        zones.weighted_load[grid.ends[1, edges]],
-    )
+    starts = grid.starts & island[grid.ends[1]]
+    weighted_load = zones.weighted_load[grid.ends[1, edges]]
     chosen = closed[edges]
 
     def with_loads(loads: Mask) -> Mask:

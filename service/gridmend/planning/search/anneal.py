@@ -46,9 +46,9 @@ def restart(walk: Walk, closed: Mask, pick_up_all: bool, most_shed: int) -> None
     for z in range(len(zones)):
         if zones[z].up != ROOT:
             zones[z].up = DEAD
-    for slot in range(len(walk.links)):
+    for slot in range(len(walk.zone_links)):
         tally.logged = 0
-        set_closed(walk, walk.links[slot].edge, closed[walk.links[slot].edge])
+        set_closed(walk, walk.zone_links[slot].edge, closed[walk.zone_links[slot].edge])
     for z in range(len(zones)):
         if zones[z].up == ROOT:
             tally.served += zones[z].weighted_load
@@ -59,11 +59,11 @@ def restart(walk: Walk, closed: Mask, pick_up_all: bool, most_shed: int) -> None
         for z in range(len(zones)):
             if zones[z].up != DEAD:
                 _feed_from(walk, z, True)
-    for slot in range(len(walk.links)):
-        link = edges[walk.links[slot].edge]
+    for slot in range(len(walk.zone_links)):
+        link = edges[walk.zone_links[slot].edge]
         if zones[link.from_zone].up == DEAD and zones[link.to_zone].up == DEAD:
             tally.logged = 0
-            set_closed(walk, walk.links[slot].edge, link.at_start)
+            set_closed(walk, walk.zone_links[slot].edge, link.at_start)
 
     for head in range(len(edges)):
         if edges[head].source >= 0:
@@ -81,7 +81,7 @@ def _feed_from(walk: Walk, z: int, closing: bool) -> None:
     """
     zones = walk.zones
     for slot in range(zones[z].first, zones[z].last):
-        k, other = walk.links[slot].edge, walk.links[slot].other
+        k, other = walk.zone_links[slot].edge, walk.zone_links[slot].other
         link = walk.edges[k]
         walk.tally[0].logged = 0
         if link.usable and zones[other].up == DEAD and (closing or link.closed):
@@ -120,7 +120,7 @@ def _leaf_of_feeder(walk: Walk, head: int, z: int) -> int:
     if zone.up != ROOT:
         return leaf_below(walk, z)
     for slot in range(zone.first, zone.last):
-        k, other = walk.links[slot].edge, walk.links[slot].other
+        k, other = walk.zone_links[slot].edge, walk.zone_links[slot].other
         link = walk.edges[k]
         on_feeder = head == (link.from_head if link.from_zone == z else link.to_head)
         if on_feeder and walk.zones[other].up == k:
@@ -232,7 +232,7 @@ def _follow_up(walk: Walk, z: int) -> None:
         zone = zones[z]
         if zone.last == zone.first:
             return
-        k = walk.links[zone.first + int(uniform(tally) * (zone.last - zone.first))].edge
+        k = walk.zone_links[zone.first + int(uniform(tally) * (zone.last - zone.first))].edge
         if not walk.edges[k].closed or zone.up == ROOT:
             _move_at(walk, k)
             return
@@ -310,7 +310,7 @@ def anneal(
         if tally.choices and uniform(tally) < 0.95:
             k = walk.choices[int(uniform(tally) * tally.choices)]
         else:
-            k = walk.links[int(uniform(tally) * len(walk.links))].edge
+            k = walk.zone_links[int(uniform(tally) * len(walk.zone_links))].edge
         z = _move_at(walk, k)
         if z < 0:
             continue

@@ -120,14 +120,14 @@ def restore_meshed(
     operations.
     """
     tally, random = walk.tally[0], np.random.default_rng(0)
-    weighted_loads = walk.zones["weighted_load"][walk.zones["weighted_load"] > 0].tolist() or [1.0]
+    zone_weights = walk.zones["weighted_load"][walk.zones["weighted_load"] > 0].tolist() or [1.0]
     tally["improved_at"] = tally["work"]
     for index in itertools.count():
         work = int(_MOVES_PER_LOOP * loops * move_work * _GROWTH ** min(index, _GROWING_ROUNDS))
         unit = (
-            weighted_loads[random.integers(len(weighted_loads))]
+            zone_weights[random.integers(len(zone_weights))]
             if index % 4 == 3
-            else np.median(weighted_loads)
+            else np.median(zone_weights)
         )
         for_load = not serves_all(walk, goal) and index % 3 != 2
         weights = Weights(3 / unit, 1.0, 0.0, 0.0, 0.0, False)

@@ -44,7 +44,7 @@ def energy(walk: Walk, weights: Weights, figures: Figures) -> float:
 
 
 @inner_kernel
-def trouble(walk: Walk, figures: Figures) -> float:
+def total_violation(walk: Walk, figures: Figures) -> float:
     """Returns the state's violations, with any operations over the cap counted among them."""
     tally = walk.tally[0]
     return float(figures.violation + _OVER_CAP * max(tally.operations - tally.max_operations, 0))

@@ -7,7 +7,14 @@ shed or picked up.
 from gridmend.network.jit import Indices, Mask, inner_kernel, kernel
 from gridmend.network.topology import DEAD, ROOT
 from gridmend.planning.search.anneal import add_choice, list_choices, swing_penalty
-from gridmend.planning.search.costs import Figures, Weights, accepts, energy, offer_cost, trouble
+from gridmend.planning.search.costs import (
+    Figures,
+    Weights,
+    accepts,
+    energy,
+    offer_cost,
+    total_violation,
+)
 from gridmend.planning.search.moves import across, exchange, leaf_below, pick_up, shed, touch, undo
 from gridmend.planning.search.sharing import evaluate
 from gridmend.planning.search.walk import Walk, uniform
@@ -40,7 +47,7 @@ def anneal_exchanges(
     while tally.work < end and tally.choices:
         tally.work += 10
         tally.logged = tally.touched = 0
-        before, old = energy(walk, weights, figures), trouble(walk, figures)
+        before, old = energy(walk, weights, figures), total_violation(walk, figures)
         if not _move(walk, kept):
             continue
         if uniform(tally) < 0.15:
@@ -49,7 +56,7 @@ def anneal_exchanges(
         _swap_touched(walk)
         moved = _add_up(walk, heads)
         rise = energy(walk, weights, moved) - before
-        if accepts(walk, weights, heat, rise, old, trouble(walk, moved)):
+        if accepts(walk, weights, heat, rise, old, total_violation(walk, moved)):
             _sweep_touched(walk, _REFINING_SWEEPS)
             _swap_touched(walk)
             figures = _add_up(walk, heads)
@@ -61,7 +68,7 @@ def anneal_exchanges(
         else:
             _swap_touched(walk)
             undo(walk)
-        swing_penalty(walk, trouble(walk, figures) > 0)
+        swing_penalty(walk, total_violation(walk, figures) > 0)
 
 
 @inner_kernel

@@ -42,7 +42,7 @@ class Mesh(NamedTuple):
     right: Complexes
     roots: Mask
     live: Mask
-    links: Indices  # The operable edges.
+    links: Indices  # The edges with an operable switch.
 
 
 def build_mesh(grid: Grid, situation: Situation, zones: Zones) -> Mesh:

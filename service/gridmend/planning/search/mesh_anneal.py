@@ -2,7 +2,14 @@
 
 from gridmend.network.jit import Mask, inner_kernel, kernel
 from gridmend.planning.search.anneal import offer, swing_penalty
-from gridmend.planning.search.costs import Figures, Weights, accepts, energy, offer_cost, trouble
+from gridmend.planning.search.costs import (
+    Figures,
+    Weights,
+    accepts,
+    energy,
+    offer_cost,
+    total_violation,
+)
 from gridmend.planning.search.mesh import Mesh
 from gridmend.planning.search.mesh_flow import mesh_flow
 from gridmend.planning.search.moves import set_closed, undo
@@ -39,7 +46,7 @@ def anneal_mesh(
         tally.work += 10
         tally.logged = 0
         served, key = tally.served, tally.key
-        before, old = energy(walk, weights, figures), trouble(walk, figures)
+        before, old = energy(walk, weights, figures), total_violation(walk, figures)
         _move(walk, mesh)
         if uniform(tally) < 0.3:
             _move(walk, mesh)
@@ -47,14 +54,14 @@ def anneal_mesh(
         if taken:
             moved = _judge(walk, mesh, aim)
             rise = energy(walk, weights, moved) - before
-            taken = accepts(walk, weights, heat, rise, old, trouble(walk, moved))
+            taken = accepts(walk, weights, heat, rise, old, total_violation(walk, moved))
             if taken:
                 figures = moved
                 _list_choices(walk, mesh)
             # The penalty is adjusted five times, since a meshed move takes as long as many radial
             # ones.
             for _ in range(5):
-                swing_penalty(walk, trouble(walk, figures) > 0)
+                swing_penalty(walk, total_violation(walk, figures) > 0)
         if not taken:
             undo(walk)
             tally.served = served
@@ -90,7 +97,7 @@ def _energise(walk: Walk, mesh: Mesh, kept: Mask) -> bool:
         node = walk.nodes[queue[at]]
         tally.served += walk.zones[queue[at]].weighted_load
         at += 1
-        for slot in walk.slots[node.first : node.last]:
+        for slot in walk.node_edges[node.first : node.last]:
             if not mesh.branches[slot.edge].conducts:
                 set_closed(walk, slot.edge, False)
             elif walk.edges[slot.edge].closed and not live[slot.other]:
@@ -131,7 +138,7 @@ def _move(walk: Walk, mesh: Mesh) -> None:
         k = mesh.links[int(uniform(tally) * len(mesh.links))]
     link, draw = walk.edges[k], uniform(tally)
     zone = walk.zones[link.from_zone if uniform(tally) < 0.5 else link.to_zone]
-    links = walk.links[zone.first : zone.last]
+    links = walk.zone_links[zone.first : zone.last]
     if draw < 0.45:
         set_closed(walk, k, not link.closed)
     elif draw < 0.8:  # The open point moves one link along.

@@ -94,7 +94,7 @@ def pick_up(walk: Walk, k: int, z: int, most: int) -> None:
         at += 1
         tally.served += zone.weighted_load
         for slot in range(zone.first, zone.last):
-            j, other = walk.links[slot].edge, walk.links[slot].other
+            j, other = walk.zone_links[slot].edge, walk.zone_links[slot].other
             if j == zone.up or not walk.edges[j].closed:
                 continue
             follow = walk.edges[j].usable and zones[other].up == DEAD and count <= most
@@ -121,7 +121,7 @@ def shed(walk: Walk, z: int) -> None:
         tally.served -= zone.weighted_load
         tally.shed_kept |= zone.kept
         for slot in range(zone.first, zone.last):
-            j, other = walk.links[slot].edge, walk.links[slot].other
+            j, other = walk.zone_links[slot].edge, walk.zone_links[slot].other
             if zones[other].up == j:
                 queue[count] = other
                 count += 1
@@ -182,11 +182,11 @@ def leaf_below(walk: Walk, z: int) -> int:
     while True:
         child, seen = -1, 0
         for slot in range(walk.zones[z].first, walk.zones[z].last):
-            link = walk.links[slot]
-            if walk.zones[link.other].up == link.edge:
+            entry = walk.zone_links[slot]
+            if walk.zones[entry.other].up == entry.edge:
                 seen += 1
                 if seen == 1 or uniform(walk.tally[0]) * seen < 1:
-                    child = link.other
+                    child = entry.other
         if child < 0:
             return z
         z = child

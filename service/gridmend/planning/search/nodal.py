@@ -82,7 +82,7 @@ def _gather(walk: Walk, work: NodalWork, head: int) -> tuple[int, int, int]:
         i = work.order[at]
         at += 1
         for slot in range(walk.nodes[i].first, walk.nodes[i].last):
-            k, other = walk.slots[slot].edge, walk.slots[slot].other
+            k, other = walk.node_edges[slot].edge, walk.node_edges[slot].other
             edge = walk.edges[k]
             if not edge.closed or closed[k]:
                 continue

@@ -90,17 +90,16 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
     Rounds that seek more load alternate with rounds that seek fewer operations.
     """
     start = walk.edges["at_start"].copy()
-    weighted_loads = np.sort(
-        walk.zones["weighted_load"][walk.zones["weighted_load"] > 0]
-    ).tolist() or [1.0]
-    median = weighted_loads[len(weighted_loads) // 2]
+    weighted_load = walk.zones["weighted_load"]
+    zone_weights = np.sort(weighted_load[weighted_load > 0]).tolist() or [1.0]
+    median = zone_weights[len(zone_weights) // 2]
     weight_per_kw = min(
-        sum(weighted_loads) / max(walk.nodes["p"].clip(0).sum() * BASE_KVA, 1e-9), 1.0
+        sum(zone_weights) / max(walk.nodes["p"].clip(0).sum() * BASE_KVA, 1e-9), 1.0
     )
     # The heuristics are skipped for islands, which get their first plan from a knapsack.
     by_the_grid = not (walk.edges["starts"] & walk.edges["usable"]).any()
     if walk.nodal is not None and by_the_grid:
-        yield from _each_way_in(walk)
+        yield from _try_each_tie(walk)
     restart(walk, start, True, 0)
     yield from _cool(walk, goal, Prices(3 / median, 1.0, 0.0), (0.3, 0.1), _size(walk) * 30)
     if not serves_all(walk, goal) and by_the_grid:
@@ -111,7 +110,7 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
         work = int(_size(walk) * _ROUND_WORK_PER_NODE * growth)
         # Priorities can differ by orders of magnitude, so each round scales its energy to one
         # zone's weighted load: usually the median, and sometimes a random one.
-        unit = weighted_loads[random.integers(len(weighted_loads))] if index % 4 == 3 else median
+        unit = zone_weights[random.integers(len(zone_weights))] if index % 4 == 3 else median
         unit *= 2 ** random.uniform(-1, 1)
         for_load = not serves_all(walk, goal) and index % 3 != 2
         afresh = random.random() < 0.5 and (for_load or serves_all(walk, goal))
@@ -125,7 +124,7 @@ def _rounds(walk: Walk, goal: Goal) -> Iterator[None]:
             yield from _cool(walk, goal, Prices(3 / unit, 1.0, 0.0), (0.5, 0.1), work)
 
 
-def _each_way_in(walk: Walk) -> Iterator[None]:
+def _try_each_tie(walk: Walk) -> Iterator[None]:
     """Tries closing each link into a dead area: normally closed switches first, and then ties.
 
     The first pass picks up whole areas, and the second may shed part of one. A large feeder leaves
@@ -169,9 +168,9 @@ def _cool(
     walk: Walk, goal: Goal, prices: Prices, heats: tuple[float, float], work: int
 ) -> Iterator[None]:
     """Runs one round of annealing, from the first temperature in `heats` down to the second."""
-    weighted_load = goal.weighted_load - walk.tally[0]["tolerance"]
+    goal_served = goal.weighted_load - walk.tally[0]["tolerance"]
     for heat, part in cooling(heats, work):
-        anneal(walk, prices, heat, part, weighted_load, goal.operations)
+        anneal(walk, prices, heat, part, goal_served, goal.operations)
         yield
 
 
@@ -185,7 +184,7 @@ def cooling(heats: tuple[float, float], work: int) -> Iterator[tuple[float, int]
 
 def meets(walk: Walk, goal: Goal) -> bool:
     """Returns whether the best state meets the goal, or there is nothing to switch."""
-    if not len(walk.links):
+    if not len(walk.zone_links):
         return True
     return serves_all(walk, goal) and bool(walk.tally[0]["best_operations"] <= goal.operations)
 

@@ -129,8 +129,8 @@ def _mark_zones(walk: Walk, head: int) -> tuple[complex, int]:
             heaviest, most = queue[at], zone.p / zone.weighted_load
         at += 1
         for slot in range(zone.first, zone.last):
-            if zones[walk.links[slot].other].up == walk.links[slot].edge:
-                queue[count] = walk.links[slot].other
+            if zones[walk.zone_links[slot].other].up == walk.zone_links[slot].edge:
+                queue[count] = walk.zone_links[slot].other
                 count += 1
     tally.work += count
     return demand, heaviest

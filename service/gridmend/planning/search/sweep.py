@@ -71,10 +71,10 @@ def _gather(walk: Walk, head: int) -> int:
         row.near = 1 / edge.ratio2 if edge.from_node == row.node else 1.0
         row.far = 1.0 if edge.from_node == row.node else 1 / edge.ratio2
         for slot in range(node.first, node.last):
-            k = walk.slots[slot].edge
+            k = walk.node_edges[slot].edge
             if edges[k].closed and k != row.edge:
                 child = rows[count]
-                child.node, child.edge, child.parent = walk.slots[slot].other, k, at
+                child.node, child.edge, child.parent = walk.node_edges[slot].other, k, at
                 count += 1
         at += 1
     return count

@@ -61,6 +61,7 @@ EDGE = _fields(
 )
 # `up` is the link that feeds a zone, or ROOT or DEAD. A `kept` zone has supply and must keep it.
 ZONE = _fields("weighted_load priority p q", "first last up mark", "kept")
+# An entry of `Walk.node_edges` or `Walk.zone_links`: an edge, and the node or zone at its far end.
 SLOT = _fields(ints="edge other")
 ROW = _fields("p q w sent_p sent_q current2 near far", "node edge parent")
 # A generator. `present` is its power outside an island, and `drawn` is its power in the tables now.
@@ -106,9 +107,9 @@ class Walk(NamedTuple):
 
     nodes: Records
     edges: Records
-    slots: Records  # The edges at each node, from the node's `first` up to its `last`.
+    node_edges: Records  # The edges at each node, from the node's `first` up to its `last`.
     zones: Records
-    links: Records  # The links at each zone, from the zone's `first` up to its `last`.
+    zone_links: Records  # The links at each zone, from the zone's `first` up to its `last`.
     units: Records
     # One row for each case. Rows `tally.first_case` up to `tally.cases` apply, and `tally.case` is
     # the one that is loaded into the other tables.
@@ -213,9 +214,9 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
     return Walk(
         nodes=nodes,
         edges=edges,
-        slots=_slots(grid.graph, grid.graph.edge),
+        node_edges=_slots(grid.graph, grid.graph.edge),
         zones=zone_table,
-        links=_slots(zone_graph, link_edges[zone_graph.edge]),
+        zone_links=_slots(zone_graph, link_edges[zone_graph.edge]),
         units=_units(grid, situation),
         cases=np.zeros((0 if situation.ranges is None else MAX_CASES, len(grid.demand_node)), CASE),
         rows=np.empty(node_count, ROW),

@@ -19,7 +19,7 @@ from gridmend_contracts import Violation
 from gridmend_contracts.plan import Allowance, Leaning
 
 
-def remaining(grid: Grid, end: Verdict, most: int) -> tuple[Violation, ...]:
+def remaining_violations(grid: Grid, end: Verdict, most: int) -> tuple[Violation, ...]:
     """Returns the violations in a plan's final state, including those from before the incident."""
     if grid.allowances:
         grid = normally(grid).with_bounds(grid.allowances.basis)
@@ -27,7 +27,7 @@ def remaining(grid: Grid, end: Verdict, most: int) -> tuple[Violation, ...]:
     return violations(grid, end, most)
 
 
-def leanings(grid: Grid, end: Verdict) -> tuple[Leaning, ...]:
+def allowances_used(grid: Grid, end: Verdict) -> tuple[Leaning, ...]:
     """Returns the allowances that a plan relies on, each with its worst element."""
     if (given := grid.allowances) is None or end.flow is None:
         return ()

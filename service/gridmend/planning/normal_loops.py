@@ -12,7 +12,7 @@ from gridmend.network.situation import Situation, barrier
 from gridmend.network.topology import on_loops
 
 
-def views_of(grid: Grid, situation: Situation) -> Iterator[Situation]:
+def loop_variants(grid: Grid, situation: Situation) -> Iterator[Situation]:
     """Yields up to three versions of the situation, with different normal loops held closed.
 
     The first holds the loops that are closed now. The second holds every normal loop that can be

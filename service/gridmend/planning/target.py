@@ -1,7 +1,6 @@
 """Plans the steps to a given target state, such as the return to normal after a repair."""
 
 import contextlib
-from dataclasses import replace
 
 from gridmend.checks.checker import UnsafeError, check_plan, judge
 from gridmend.checks.limits import moved_out
@@ -24,6 +23,6 @@ def to_target(grid: Grid, situation: Situation, target: Mask, accepts_target: bo
     if (end := judge(grid, situation, target)).flow is not None:
         with contextlib.suppress(UnsafeError):
             bounds = moved_out(grid, worst_of(grid, situation, end).excess.clip(0))
-            steps, _ = order_steps(replace(grid, **bounds._asdict()), situation, target)
+            steps, _ = order_steps(grid.with_bounds(bounds), situation, target)
             return Checked(steps, check_plan(grid, situation.nominal, steps))
     return Checked(*order_steps(grid, situation.nominal, target))

@@ -10,7 +10,7 @@ import time
 import numpy as np
 
 from gridmend.checks.checker import judge
-from gridmend.checks.extremes import in_scenario, pressure
+from gridmend.checks.extremes import in_scenario, net_load_gain
 from gridmend.checks.limits import moved_out
 from gridmend.checks.robust import (
     WorstCaseError,
@@ -29,7 +29,7 @@ from gridmend.planning.search.walk import MARGIN, MAX_CASES, Walk, forget_feeder
 _TIME_SHARE = 0.3  # The largest share of the search's time that worst-case checks may take.
 
 
-class Guard:
+class RangeScreen:
     """Checks the search's best states against the ranges, and gives it the scenarios they fail."""
 
     def __init__(self, grid: Grid, situation: Situation, walk: Walk, with_nominal: bool) -> None:
@@ -105,15 +105,15 @@ class Guard:
         edges["loading_max"] = np.maximum(edges["loading_max"], bounds.loading_max)
 
 
-def guard_for(
+def range_screen_for(
     grid: Grid, situation: Situation, walk: Walk, with_nominal: bool = False
-) -> Guard | None:
+) -> RangeScreen | None:
     """Returns a `RangeScreen` for a search, or None if no demand is uncertain.
 
     With `with_nominal`, the search also solves the nominal demands, and takes its loss and loading
     from them. That doubles its work.
     """
-    return None if situation.ranges is None else Guard(grid, situation, walk, with_nominal)
+    return None if situation.ranges is None else RangeScreen(grid, situation, walk, with_nominal)
 
 
 def at_heaviest(grid: Grid, situation: Situation, area: Mask) -> tuple[Grid, Situation]:
@@ -125,5 +125,5 @@ def at_heaviest(grid: Grid, situation: Situation, area: Mask) -> tuple[Grid, Sit
 
 def _heaviest(grid: Grid, situation: Situation, area: Mask) -> Floats:
     assert situation.ranges is not None
-    drawn = pressure(grid, situation) * area[grid.demand_node]
+    drawn = net_load_gain(grid, situation) * area[grid.demand_node]
     return np.asarray(vertices(situation.ranges, drawn[None])[0])
