@@ -12,8 +12,8 @@ from statistics import geometric_mean, mean
 
 from common import verdict
 from gridmend.cli.storm import play
-from gridmend.control.outlook import outlook
-from gridmend.planning.contingency import Ahead
+from gridmend.control.flisr.contingency import contingency_base
+from gridmend.planning.contingency import ContingencyPlans
 from gridmend.planning.planner import improve, solve
 from gridmend.planning.warmup import warm_up
 from gridmend.planning.zones import NoPlanError
@@ -27,8 +27,8 @@ def posed(network, storms):
 
     def watching(service, now_s):
         advance(service, now_s)
-        if service.core.site.state.due is None or idle[0] is None:
-            idle[0] = outlook(service.core.site) or idle[0]
+        if service.core.site.wake_at is None or idle[0] is None:
+            idle[0] = contingency_base(service.core.site) or idle[0]
 
     def noting(grid, problem, work):
         if problem.target is None:
@@ -51,7 +51,7 @@ def planned_ahead(grid, problem, idle):
     """
     if idle is None or problem.hint is not None:
         return problem
-    ahead = Ahead(grid)
+    ahead = ContingencyPlans(grid)
     ahead.look(idle)
     situation = problem.situation
     faults = {

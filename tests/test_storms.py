@@ -10,20 +10,17 @@ from pydantic import ValidationError
 
 from gridmend.cli import main, storm
 from gridmend.cli.storm import Options, play
-from gridmend.control import (
-    beliefs,
-    incident,
-    intake,
-    meters,
-    moves,
-    ordering,
-    orders,
-    site,
-    trips,
-    view,
-)
-from gridmend.control.state import Memory
+from gridmend.control import site
+from gridmend.control.execution import commands
+from gridmend.control.flisr import holds, incident, location
+from gridmend.control.model import live, loads
+from gridmend.control.model.switches import Switches
+from gridmend.control.reasons import Cause
+from gridmend.control.state import State
+from gridmend.control.state.telemetry import FaultReports
+from gridmend.control.telemetry import meters, ordering, switches
 from gridmend.network.islands import build_island_grid
+from gridmend.network.situation import locate
 from gridmend.runtime import core
 from gridmend.runtime.clock import SiteClock
 from gridmend.runtime.journal.replay import replay
@@ -33,6 +30,7 @@ from gridmend.runtime.protocols.sparkplug import endpoint
 
 BATCH = 25
 FEEDER = "baran-wu-33"
+BY_HAND = Cause.OPENED_BY_HAND, Cause.CLOSED_BY_HAND
 
 
 @pytest.mark.parametrize(
@@ -80,31 +78,28 @@ def test_a_seed_replays_to_the_letter(capsys):
     assert "locks out" in outputs[0]
 
 
-def overlook(reason):
+def overlook(*causes):
     def remove(patch):
-        real = beliefs.Beliefs.interlock
-        patch(
-            beliefs.Beliefs,
-            "interlock",
-            lambda self, name: None if reason in (real(self, name) or "") else real(self, name),
-        )
+        real = Switches.interlock
+
+        def interlock(self, name):
+            reason = real(self, name)
+            return None if reason and reason.cause in causes else reason
+
+        patch(Switches, "interlock", interlock)
 
     return remove
 
 
 def blank(mask):
-    """The view takes one of the beliefs' masks to be all false."""
+    """Has the live model take one of the switch states' masks to be all false."""
 
     def remove(patch):
-        def build_view(grid, policy, memory, known):
-            true = getattr(known, mask)
-            setattr(known, mask, np.zeros_like(true))
-            try:
-                return view.build_view(grid, policy, memory, known)
-            finally:
-                setattr(known, mask, true)
+        def build(grid, policy, state, states, *rest):
+            blanked = replace(states, **{mask: np.zeros_like(states.closed)})
+            return live.build_live_model(grid, policy, state, blanked, *rest)
 
-        patch(site, "build_view", build_view)
+        patch(site, "build_live_model", build)
 
     return remove
 
@@ -153,45 +148,42 @@ def no_voltage_limits(patch):
 
 
 def forget_crews(patch):
-    patch(moves, "_hold_dark", lambda *_: None)
+    patch(holds, "hold_for_crew", lambda *_: None)
     real = incident.Incident
-    patch(incident, "Incident", lambda name, normal, _dark, now: real(name, normal, (), now))
+    patch(incident, "Incident", lambda name, normal, _dark: real(name, normal, ()))
 
 
 def locate_nothing(patch):
-    patch(trips, "_suspects", lambda site, *_: (np.zeros(len(site.grid.node_names), bool), ""))
+    patch(location, "_suspects", lambda site, *_: (np.zeros(len(site.grid.node_names), bool), None))
 
 
 def ignore_trips_on_closing(patch):
-    real = trips._suspects
+    real = location._suspects
 
     def suspects(*args):
         nodes, reason = real(*args)
-        return nodes & ("tripped when" not in reason), reason
+        return nodes & (not reason or reason.cause != Cause.TRIPPED_ON_CLOSING), reason
 
-    patch(trips, "_suspects", suspects)
+    patch(location, "_suspects", suspects)
 
 
 def close_on_reported_faults(patch):
-    patch(view, "reported_faults", lambda _: [])
+    patch(FaultReports, "active_elements", [])
 
 
 def isolate_fed_faults(patch):
-    real = view.build_view
-
-    def build_view(grid, *rest):
-        seen = real(grid, *rest)
-        nodes, edges = view.locate(grid, seen.fed)
-        around = seen.situation.closed & (edges | nodes[grid.ends].any(axis=0))
-        operable = seen.situation.operable | (around & rest[-1].operable)
-        situation = replace(seen.situation, operable=operable)
+    def build(grid, policy, state, states, *rest):
+        model = live.build_live_model(grid, policy, state, states, *rest)
+        nodes, edges = locate(grid, model.fed)
+        around = model.situation.closed & (edges | nodes[grid.ends].any(axis=0))
+        operable = model.situation.operable | (around & states.operable)
         return replace(
-            seen,
-            situation=situation,
-            isolating=(around & operable).nonzero()[0].tolist() + seen.isolating,
+            model,
+            situation=replace(model.situation, operable=operable),
+            isolating=(around & operable).nonzero()[0].tolist() + model.isolating,
         )
 
-    patch(site, "build_view", build_view)
+    patch(site, "build_live_model", build)
 
 
 def ignore_boot_and_seq(patch):
@@ -220,7 +212,7 @@ def returning(owner, name, value):
 
 def only_drop_older_reports(patch):
     returning(Complaints, "take_older", None)(patch)
-    returning(intake, "_take_dropped_tags", None)(patch)
+    returning(switches, "keep_dropped_tags", None)(patch)
 
 
 def follow_the_machines_clock(patch):
@@ -228,25 +220,25 @@ def follow_the_machines_clock(patch):
 
 
 def ignore_the_will(patch):
-    patch(orders, "_patience_s", lambda site, _: site.policy.grace)
+    patch(commands, "_patience_s", lambda site, _: site.policy.grace)
 
 
 def keep_no_ranges(patch):
-    for module in (beliefs, meters):
+    for module in (loads, meters):
         patch(module, "configured_ranges", lambda *_: None)
 
 
 # For each: how it is removed, the breach that must follow, and a seed to start looking from.
 INTERLOCKS = {
-    "tagged": (overlook("tagged"), "blocked_switch", 0),
-    "hot-line tag": (overlook("hot-line"), "blocked_switch", 0),
-    "local control": (overlook("local"), "blocked_switch", 47),
-    "position unknown": (overlook("unknown"), "blocked_switch", 77),
-    "offline": (overlook("offline"), "blocked_switch", 105),
+    "tagged": (overlook(Cause.TAGGED), "blocked_switch", 0),
+    "hot-line tag": (overlook(Cause.HOT_LINE), "blocked_switch", 0),
+    "local control": (overlook(Cause.LOCAL_CONTROL), "blocked_switch", 47),
+    "position unknown": (overlook(Cause.POSITION_UNKNOWN), "blocked_switch", 77),
+    "offline": (overlook(Cause.OFFLINE), "blocked_switch", 105),
     "in doubt may be closed": (blank("doubtful"), "loop", 428),
     "silence proves nothing": (policy(unconfirmed="unmoved"), "loop", 892),
     "zones at a hot-line tag": (blank("hot_line"), "hot_line", 21),
-    "latch on a move by hand": (overlook("by hand"), "overrode_crew", 64),
+    "latch on a move by hand": (overlook(*BY_HAND), "overrode_crew", 64),
     "area switched off by hand": (forget_crews, "overrode_crew", 5),
     "cap": (policy(max_operations=60), "over_cap", 33),
     "window": (policy(window=1800), "past_window", 4),
@@ -265,7 +257,7 @@ INTERLOCKS = {
     "unreadable reports": (returning(Complaints, "take_unreadable", None), "blocked_switch", 18),
     "cold load": (policy(cold_load_factor=1.0), "limit", 19),
     "ranges": (keep_no_ranges, "limit", 51),
-    "journal": (lambda patch: patch(core, "recall", lambda _: Memory()), None, 24),
+    "journal": (lambda patch: patch(core, "recall", lambda _: State()), None, 24),
 }
 
 
@@ -302,5 +294,5 @@ def test_only_its_latch_spares_a_jammed_switch(monkeypatch):
         return max(map(failures.count, failures))
 
     assert most_tries() == 1
-    overlook("did not")(monkeypatch.setattr)
+    overlook(Cause.DID_NOT_OPERATE)(monkeypatch.setattr)
     assert most_tries() > 3

@@ -2,7 +2,7 @@ from gridmend.checks.checker import judge
 from gridmend.checks.shortfall import binding_limits
 from gridmend.network.model import build_grid
 from gridmend.network.situation import from_file
-from gridmend.planning.answer import as_plan
+from gridmend.planning.plan_output import as_plan
 from support.small import network
 
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from gridmend.control import dispatching
-from gridmend.control.fitness import check_policy
+from gridmend.control.configuration_checks import check_policy
+from gridmend.control.islands import dispatch
 from gridmend.control.policy import Policy
 from gridmend.dispatch.live import desk
 from gridmend.dispatch.opf.costs import DispatchError
@@ -115,10 +115,10 @@ def test_when_solves_fail_the_last_set_points_stand_until_a_limit_is_passed(monk
 def test_an_answer_that_never_comes_leads_to_even_sharing_and_no_switching(monkeypatch):
     bench = island()
     bench.run(120)
-    monkeypatch.setattr(dispatching, "take_dispatched", lambda *_: None)
+    monkeypatch.setattr(dispatch, "take_dispatched", lambda *_: None)
     bench.measure("load:c", p_kw=210)
-    solves = bench.service.core.site.state.solves
-    assert not bench.run(20) and bench.service.core.site.state.solves == solves
+    solves = bench.service.core.site.state.planning.solves
+    assert not bench.run(20) and bench.service.core.site.state.planning.solves == solves
     assert set_kw(bench) == pytest.approx([155, 155], abs=1)
 
 

@@ -28,7 +28,7 @@ def blackout(**options):
 
 
 def served(bench):
-    live = bench.service.core.site.view.tree.live
+    live = bench.service.core.site.model.tree.live
     return "".join(load for load in LOADS if live[bench.grid.node_of[f"load:{load}"]])
 
 
@@ -74,7 +74,7 @@ def test_with_a_synchronism_check_nobody_loses_supply_on_the_way_back():
     assert not any(command.startswith("-") for command in back)
     assert bench.opened == "" and bench.notes("end")
     assert all(state["droop_kw"] is None for state in bench.sources.values())
-    assert not bench.service.core.site.memory.taken
+    assert not bench.service.core.site.state.taken_over.sources
 
 
 def test_without_one_the_island_is_dropped_first():

@@ -12,7 +12,7 @@ WEAK = {"ct": 160, "du": 1}  # The ties carry c and d only at 80% of nominal or 
 
 def meters(bench, kw, loads="abcde"):
     def read():
-        live = bench.service.core.site.view.tree.live
+        live = bench.service.core.site.model.tree.live
         for load in loads:
             lit = live[bench.grid.node_of[f"load:{load}"]]
             bench.measure(f"load:{load}", p_kw=kw if lit else 0)
@@ -21,7 +21,7 @@ def meters(bench, kw, loads="abcde"):
 
 
 def estimate(bench, load):
-    return bench.service.core.site.beliefs.present_kva[bench.grid.demand_of[f"load:{load}"]].real
+    return bench.service.core.site.loads.present_kva[bench.grid.demand_of[f"load:{load}"]].real
 
 
 def restore(bench):

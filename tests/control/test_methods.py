@@ -2,7 +2,7 @@
 
 import pytest
 
-from gridmend.control.fitness import check_policy
+from gridmend.control.configuration_checks import check_policy
 from support.bench import Bench
 from support.small import network, unit, with_units
 
@@ -27,4 +27,4 @@ def test_a_method_plans_and_its_plan_is_carried_out(plain, settings):
     bench.trip("sa", fault="bus:a")
     bench.run(20)
     assert (bench.plan["state"], bench.plan["served_kw"]) == ("done", 300)
-    assert bench.service.core.site.state.plan.result.method.name == settings["method"]
+    assert bench.service.core.site.state.planning.plan.result.method.name == settings["method"]

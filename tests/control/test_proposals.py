@@ -2,8 +2,8 @@
 
 import pytest
 
+from gridmend.control.configuration_checks import check_policy
 from gridmend.control.events import Proved
-from gridmend.control.fitness import check_policy
 from gridmend.control.policy import Policy
 from gridmend.runtime.journal.replay import replay
 from gridmend_contracts import InputError
@@ -115,7 +115,7 @@ def test_a_later_bound_is_published_with_the_plan():
     bench.run()
     assert (bench.plan["objective"], bench.plan["bound"]) == (300, 700)
     core = bench.service.core
-    core.feed(core.site.now, Proved(core.site.state.plan.token, 300))
+    core.feed(core.site.now, Proved(core.site.state.planning.plan.token, 300))
     bench.run(1)
     assert (bench.plan["bound"], bench.plan["gap"], bench.plan["proven"]) == (300, 0, True)
     bench.measure("load:b", p_kw=50)

@@ -14,7 +14,7 @@ def report_taps(bench, **taps):
 
 
 def taps(bench):
-    return bench.service.core.site.view.positions.tap.tolist()
+    return bench.service.core.site.model.positions.tap.tolist()
 
 
 @pytest.fixture

@@ -52,7 +52,7 @@ def test_first_telemetry_outranks_the_file_and_is_no_fault(ring):
     assert bench.run(100) == ""
     assert "plan" not in bench.last
     assert not bench.status["latched"]
-    assert not bench.service.core.site.view.tree.live[bench.grid.node_of["bus:d"]]
+    assert not bench.service.core.site.model.tree.live[bench.grid.node_of["bus:d"]]
 
 
 @pytest.mark.parametrize(
@@ -74,11 +74,11 @@ def test_first_telemetry_outranks_the_file_and_is_no_fault(ring):
 )
 def test_a_bad_message_is_counted_and_changes_nothing(ring, topic, payload, reason):
     bench = ring()
-    revision = bench.service.core.site.state.revision
+    revision = bench.service.core.site.premises
     bench.deliver(topic, payload if isinstance(payload, bytes) else bench.payload(**payload))
     assert bench.run(30) == ""
     assert bench.rejections() == [reason]
-    assert bench.service.core.site.state.revision == revision
+    assert bench.service.core.site.premises == revision
 
 
 def test_a_report_from_the_far_future_does_not_shut_out_the_next(ring):
@@ -131,7 +131,7 @@ def test_with_no_way_back_the_repaired_zone_is_still_picked_up(ring, setting):
     bench.fault("bus:b", active=False)
     assert bench.run(300) == "+ab"
     assert bench.ask("reset", element="event")["accepted"]
-    assert bench.service.core.site.memory.incident is None
+    assert bench.service.core.site.state.incident is None
 
 
 def test_a_lost_supply_is_no_feeder_fault_and_its_load_is_transferred(ring):

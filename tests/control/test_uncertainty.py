@@ -2,7 +2,7 @@
 
 import pytest
 
-from gridmend.control.fitness import check_policy
+from gridmend.control.configuration_checks import check_policy
 from gridmend.control.policy import Policy
 from gridmend.runtime.journal.replay import replay
 from gridmend_contracts import InputError
@@ -123,7 +123,7 @@ def test_a_freed_load_does_not_count_at_its_curtailed_reading():
     bench.measure("load:c", p_kw=bench.limits_kw["c"])
     bench.run(2)
     bench.send("load/c/state", p_kw=None)
-    demands = bench.service.core.site.view.situation.demand_kva
+    demands = bench.service.core.site.model.situation.demand_kva
     assert demands[bench.grid.demand_of["load:c"]].real == 400
 
 

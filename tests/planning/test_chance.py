@@ -225,7 +225,7 @@ def test_the_service_restores_with_it():
     bench = Bench(case, method="chance")
     bench.trip("sa", fault="bus:b")
     assert bench.run() == "-ab -bc +sa +ct"
-    assert bench.service.core.site.state.plan.result.method.chance.rounding == "threshold"
+    assert bench.service.core.site.state.planning.plan.result.method.chance.rounding == "threshold"
 
 
 def test_pareto_gives_the_published_ends(capsys, tmp_path):

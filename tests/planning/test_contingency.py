@@ -3,8 +3,8 @@
 import pytest
 
 from gridmend.api.networks import read_network
-from gridmend.control.outlook import outlook
-from gridmend.planning.contingency import Ahead, single_faults
+from gridmend.control.flisr.contingency import contingency_base
+from gridmend.planning.contingency import ContingencyPlans, single_faults
 from gridmend.planning.planner import solve
 from gridmend.runtime import virtual
 from support.bench import Bench
@@ -15,8 +15,8 @@ WORK = 250_000
 @pytest.fixture(scope="module")
 def scanned():
     bench = Bench(read_network("baran-wu-33"), cold_load_factor=1.2)
-    ahead = Ahead(bench.grid)
-    ahead.look(outlook(bench.service.core.site))
+    ahead = ContingencyPlans(bench.grid)
+    ahead.look(contingency_base(bench.service.core.site))
     while ahead.waiting:
         ahead.work(max_work=WORK)
     return ahead
@@ -33,7 +33,7 @@ def problem_after(monkeypatch, fault, before=lambda bench: None):
 
 def test_each_zone_and_each_closed_switched_branch_is_planned(scanned):
     bench = Bench(read_network("baran-wu-33"))
-    assert len(single_faults(bench.grid, bench.service.core.site.view.situation)) == 33 + 32
+    assert len(single_faults(bench.grid, bench.service.core.site.model.situation)) == 33 + 32
     assert len(scanned) == 65
 
 
@@ -60,13 +60,13 @@ def test_a_plan_for_another_load_is_only_a_start_and_is_checked_again(scanned, m
 
 def test_interrupted_work_keeps_nothing_and_is_done_again():
     bench = Bench(read_network("baran-wu-33"))
-    ahead = Ahead(bench.grid)
-    ahead.look(outlook(bench.service.core.site))
+    ahead = ContingencyPlans(bench.grid)
+    ahead.look(contingency_base(bench.service.core.site))
     ahead.work(lambda: True)
     assert (len(ahead), len(ahead.waiting)) == (0, 65)
 
 
-def test_there_is_no_outlook_during_an_event():
+def test_no_contingency_is_planned_during_an_incident():
     bench = Bench(read_network("baran-wu-33"))
     bench.trip("1-2", fault="bus:8")
-    assert outlook(bench.service.core.site) is None
+    assert contingency_base(bench.service.core.site) is None

@@ -13,7 +13,7 @@ import gridmend_contracts
 from gridmend.cli import build_parser
 from gridmend.formats import read_network
 from gridmend.runtime.config import Config
-from gridmend.runtime.journal.store import VERSION
+from gridmend.runtime.journal.schema import VERSION
 from gridmend.runtime.monitoring.observer import Observer
 from gridmend_contracts import Network, Plan, topics
 from gridmend_contracts.overlay import Overlay

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import sqlite3
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,8 @@ from gridmend.cli import main
 from gridmend.cli.serve import load_site
 from gridmend.cli.simulate import load_field
 from gridmend.control.policy import Policy
+from gridmend.control.reasons import Cause, Reason
+from gridmend.control.wording import in_words
 from gridmend.runtime.config import Config, gather
 from gridmend.runtime.core import Core
 from gridmend.runtime.journal import codec
@@ -74,14 +77,13 @@ def test_the_files_still_make_one_site(release):
     assert len(load_field(str(release / "scenario.toml"))[0].scenario.events) == 10
 
 
-def test_every_record_of_the_journal_keeps_every_value(state_dir):
+def test_every_entry_of_the_journal_keeps_every_value(state_dir):
     with read_journal(state_dir) as journal:
-        pairs = [(kept := journal.kept("memory"), _again(codec.MEMORY, kept))]
-        for number, (network, policy, state) in journal.segments():
+        pairs = []
+        for number, (network, policy, _) in journal.segments():
             pairs += [
                 (network, Network.model_validate_json(network).model_dump_json()),
                 (policy, Policy.model_validate_json(policy).model_dump_json()),
-                (state, _again(codec.STATE, state)),
             ]
             for entry in journal.entries(number):
                 pairs.append((entry.body, codec.dump(codec.load(entry.kind, entry.body))[1]))
@@ -90,8 +92,30 @@ def test_every_record_of_the_journal_keeps_every_value(state_dir):
         assert_whole(json.loads(stored), json.loads(read))
 
 
-def _again(adapter, text):
-    return adapter.dump_json(adapter.validate_json(text))
+def stored_states(state_dir):
+    query = "SELECT body FROM kept WHERE key = 'memory' UNION ALL SELECT state FROM segments"
+    with contextlib.closing(sqlite3.connect(state_dir / FILE_NAME)) as database:
+        return [text for (text,) in database.execute(query)]
+
+
+def leaves(value):
+    """Yields each name, time and count in a record. A reason is yielded in words."""
+    if isinstance(value, dict) and "cause" in value and "about" in value:
+        yield in_words(Reason(Cause(value["cause"]), value["about"]))
+    elif isinstance(value, dict | list):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from leaves(each)
+    elif value:
+        yield repr(value) if value is True else value
+
+
+def test_the_control_state_keeps_every_value(state_dir):
+    stored = [json.loads(text) for text in stored_states(state_dir)]
+    open_journal(state_dir, 1e6).close()
+    for old, text in zip(stored, stored_states(state_dir), strict=True):
+        old.get("memory", old).pop("version", None)
+        new = json.loads(codec.dump_state(codec.load_state(text)))
+        assert not Counter(leaves(old)) - Counter(leaves(new))
 
 
 def test_the_journal_is_reported(state_dir, capsys):
@@ -105,7 +129,7 @@ def test_the_service_takes_up_the_open_event(release, state_dir):
     grid, _ = load_site(config)
     with contextlib.closing(open_journal(state_dir, 1e6)) as journal:
         core = Core(grid, config.policy, "x", journal, print, now=2e9, epoch=9, instance="new")
-    memory = core.site.memory
-    assert (memory.mode, memory.incident.normal_open) == ("advise", ("ct", "source:diesel"))
-    assert memory.latches["a"] == "it was opened by hand"
-    assert memory.faults["bus:a"].active and "diesel" in memory.taken
+    state = core.site.state
+    assert (core.mode, state.incident.normal_open) == ("advise", ("ct", "source:diesel"))
+    assert state.latches.reasons["a"] == Reason(Cause.OPENED_BY_HAND)
+    assert state.faults.by_name["bus:a"].active and "diesel" in state.taken_over.sources

@@ -43,11 +43,11 @@ def visit(feeder, tmp_path, monkeypatch):
                 driver.receive(f"gridmend/v1/t/{topic}", payload, False)
 
             service = SimpleNamespace(config=config, grid=feeder(), driver=driver, send=send)
-            service.why_not_ready, service.memory = lambda: None, core.site.memory
-            driver.feed(events.Link("up"))
+            service.why_not_ready, service.state = lambda: None, core.site.state
+            driver.feed(events.BrokerConnection("up"))
             for switch in feeder().network.switches:
                 send(f"switch/{switch.id}/state", position="closed" if switch.closed else "open")
-            driver.feed(events.Link("synced"))
+            driver.feed(events.BrokerConnection("synced"))
             driving = asyncio.create_task(driver.run())
             async with (
                 asyncio.timeout(60),
@@ -71,7 +71,7 @@ async def hear(socket, kind, wanted=lambda _: True):
 def test_a_request_is_journalled_with_the_name_and_never_the_token(visit, tmp_path):
     async def visitor(client, service):
         answer = await client.post("/api/request", json=MODE_OFF, headers=BEARER)
-        assert (answer.status, service.memory.mode) == (200, "off")
+        assert (answer.status, service.state.authority.mode) == (200, "off")
         stale = {"action": "approve", "plan_id": "9.9", "operator": "night shift"}
         answer = await client.post("/api/request", json=stale, headers=BEARER)
         assert answer.status == 409 and "there is no plan" in (await answer.json())["reason"]
@@ -106,7 +106,7 @@ def test_refused_requests_change_nothing(visit):
         for status, headers, body in refusals:
             answer = await client.post("/api/request", json=body, headers=headers)
             assert answer.status == status, (headers, body)
-        assert service.memory.mode == "advise" and not service.memory.requests
+        assert service.state.authority.mode == "advise" and not service.state.requests.seen_at
 
     visit(visitor)
 

@@ -64,7 +64,7 @@ def test_reports_are_lost_or_very_late_only_where_the_service_is_warned(lossy):
                 sent = datetime.fromisoformat(json.loads(payload)["ts"])
                 delays_s[topic, sent] = (clock(now_s) - sent).total_seconds()
 
-    storm = Storm(1, scenario(fault(10, "bus:18")), 30, message_errors=MessageErrors(0.3, 0.5, 0.3))
+    storm = Storm(1, scenario(fault(10, "bus:18")), 30, weather=MessageErrors(0.3, 0.5, 0.3))
     run_storm(replace(storm, settings=Settings(lossy_reports=lossy)), shared_plant(), Timing())
     assert (len(delays_s) < 18, max(delays_s.values()) >= 2) == (lossy, lossy)
 

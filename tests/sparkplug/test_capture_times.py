@@ -117,7 +117,7 @@ def test_an_old_lockout_is_not_a_second_trip():
     rig.node.trip("sa", "b")
     rig.run(60)
     assert rig.doubted == {"sa"}
-    assert not [hold for hold in rig.site.memory.holds.values() if "bus:a" in hold.elements]
+    assert not [hold for hold in rig.site.state.holds.by_key.values() if "bus:a" in hold.elements]
 
 
 @pytest.mark.parametrize("unconfirmed", ["unmoved", "unknown"])
@@ -152,7 +152,7 @@ def test_the_id_of_a_command_does_not_make_an_old_position_its_outcome():
     rig.node.trip("sa", "b")
     rig.run(30)
     assert rig.node.operations == RESTORATION
-    assert len(rig.notes("confirmed")) == 4 and not rig.site.memory.latches
+    assert len(rig.notes("confirmed")) == 4 and not rig.site.state.latches.reasons
 
 
 def test_a_node_that_never_renews_its_timestamps_is_dated_by_its_payloads():
@@ -163,7 +163,7 @@ def test_a_node_that_never_renews_its_timestamps_is_dated_by_its_payloads():
     rig = Rig(prepare=prepare)
     rig.node.trip("sa", "b")
     rig.run()
-    assert (rig.node.operations, rig.site.memory.latches) == (RESTORATION, {})
+    assert (rig.node.operations, rig.site.state.latches.reasons) == (RESTORATION, {})
 
 
 @pytest.mark.parametrize("how", ["metric", "payload", "historical"])
@@ -249,7 +249,7 @@ def test_a_birth_that_goes_back_in_time_makes_the_position_unknown_and_repairs_n
     assert (rig.doubted, rig.notes("repair"), rig.node.operations) == ({"dt"}, [], RESTORATION)
     rig.node.set("dt", ("Position", CLOSED))
     rig.run(1)
-    assert (rig.doubted, rig.site.memory.latches) == (set(), {})
+    assert (rig.doubted, rig.site.state.latches.reasons) == (set(), {})
 
 
 @pytest.mark.parametrize("step_s", [-3600, -20, -2, 3600])
@@ -262,7 +262,11 @@ def test_a_step_of_the_clock_of_a_node_masks_no_lockout(step_s):
     ignore_expiry(rig)
     rig.node.trip("sa", "b")
     rig.run(10)
-    assert (rig.node.operations, rig.doubted, rig.site.memory.latches) == (RESTORATION, set(), {})
+    assert (rig.node.operations, rig.doubted, rig.site.state.latches.reasons) == (
+        RESTORATION,
+        set(),
+        {},
+    )
 
 
 def test_a_device_whose_own_clock_steps_back_is_in_doubt_and_named():
@@ -285,7 +289,7 @@ def metered(mapping=METER):
 
 
 def planned_kw(rig):
-    return rig.site.beliefs.present_kva[rig.site.grid.demand_of["load:a"]].real
+    return rig.site.loads.present_kva[rig.site.grid.demand_of["load:a"]].real
 
 
 @pytest.mark.parametrize("offset_s", [0, -3600, 3600])
@@ -327,5 +331,5 @@ def test_commands_follow_the_clock_that_the_node_agrees_with(corrected):
     rig.node.birth()
     rig.node.trip("sa", "b")
     rig.run()
-    assert rig.site.state.offset_s == 3600 * corrected
-    assert (rig.node.operations, rig.site.memory.latches) == (RESTORATION, {})
+    assert rig.site.state.connection.offset_s == 3600 * corrected
+    assert (rig.node.operations, rig.site.state.latches.reasons) == (RESTORATION, {})

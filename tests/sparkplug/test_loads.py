@@ -50,11 +50,11 @@ def test_a_load_is_curtailed_before_its_close_and_let_go_after_the_way_back(inve
     rig.run()
     assert [device for _, device in rig.commands] == [None, "ab", "c", "bt"]
     assert load["Limited"] != invert and 250_000 < load["W"] < 300_000
-    assert rig.site.beliefs.limits_kw() == {"c": pytest.approx(load["W"] / 1000, abs=1e-3)}
+    assert rig.site.loads.limits_kw() == {"c": pytest.approx(load["W"] / 1000, abs=1e-3)}
     rig.node.set(None, ("Faults/a", False))
     rig.run(60)
-    assert (load["Limited"], rig.commands[-1][1], rig.site.memory.incident) == (invert, "c", None)
-    assert (len(rig.rebirths), rig.complaints, rig.site.memory.latches) == (1, [], {})
+    assert (load["Limited"], rig.commands[-1][1], rig.site.state.incident) == (invert, "c", None)
+    assert (len(rig.rebirths), rig.complaints, rig.site.state.latches.reasons) == (1, [], {})
     assert not replay(rig.service.journal).differences
 
 
@@ -62,7 +62,9 @@ def test_a_lost_confirmation_is_recovered_by_a_rebirth():
     def obeys_unheard(device):
         if device == "c":
             rig.node.data(
-                "c", ("W", round(rig.site.memory.limiting.p_kw * 1000)), ("Limited", True)
+                "c",
+                ("W", round(rig.site.state.commands.in_flight("limit").limit_kw * 1000)),
+                ("Limited", True),
             )
         return device == "c"
 
@@ -71,7 +73,7 @@ def test_a_lost_confirmation_is_recovered_by_a_rebirth():
     rig.node.trip("sa", "a")
     rig.run(30)
     assert [device for _, device in rig.commands] == [None, "ab", "c", None, "bt"]
-    assert not rig.site.memory.latches
+    assert not rig.site.state.latches.reasons
 
 
 @pytest.mark.parametrize(
@@ -95,14 +97,14 @@ def test_a_load_that_cannot_be_commanded_is_left_dark(rig):
 
 def test_the_limit_of_a_dead_load_is_not_counted_on():
     rig = rigged(Limited=True, W=150_000)
-    assert rig.site.beliefs.limits_kw() == {"c": 150}
+    assert rig.site.loads.limits_kw() == {"c": 150}
     rig.node.send("DEATH", "c", tahu.getDdataPayload())
     rig.run(0.1)
-    assert (rig.site.beliefs.limits_kw(), rig.doubted) == ({}, set())
+    assert (rig.site.loads.limits_kw(), rig.doubted) == ({}, set())
     rig.node.values["c"]["W"] = 120_000
     rig.node.birth()
     rig.run(0.1)
-    assert rig.site.beliefs.limits_kw() == {"c": 120}
+    assert rig.site.loads.limits_kw() == {"c": 120}
 
 
 def test_two_loads_cannot_have_one_metric():
@@ -124,7 +126,10 @@ def test_a_limit_that_was_captured_before_the_command_does_not_confirm_it():
     rig.deaf = lambda device: device == "c"
     rig.node.trip("sa", "a")
     rig.run(5)
-    limit = ("W", round(rig.site.memory.limiting.p_kw * 1000)), ("Limited", True)
+    limit = (
+        ("W", round(rig.site.state.commands.in_flight("limit").limit_kw * 1000)),
+        ("Limited", True),
+    )
     rig.node.set("c", *limit, age_s=8)
     rig.run(1)
     assert rig.node.operations == ["open ab"]

@@ -6,6 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gridmend.control.reasons import Cause, reason
+from gridmend.control.wording import in_words
 from gridmend.runtime.journal.replay import replay
 from gridmend.runtime.messages import publication
 from gridmend.runtime.protocols.sparkplug import payload as codec
@@ -26,7 +28,7 @@ def test_a_restoration_and_the_way_back_replay_exactly():
     rig.node.set(None, ("Faults/b", False))
     rig.run(30)
     assert [d for d in sorted(ALL) if rig.node.values[d]["Position"] == OPEN] == ["dt"]
-    assert (len(rig.rebirths), rig.complaints, rig.site.memory.incident) == (1, [], None)
+    assert (len(rig.rebirths), rig.complaints, rig.site.state.incident) == (1, [], None)
     assert not replay(rig.service.journal).differences
 
 
@@ -34,7 +36,7 @@ def test_one_approval_lasts_through_travelling_switches():
     rig = Rig(mode="advise")
     rig.node.trip("sa", "b")
     rig.run()
-    rig.ask("approve", plan_id=rig.site.state.plan.id)
+    rig.ask("approve", plan_id=rig.site.state.planning.plan.id)
     rig.run()
     assert rig.node.operations == RESTORATION
     rig.node.set("cd", ("Position", 0))
@@ -76,7 +78,7 @@ def test_a_device_that_is_not_born_again_is_in_doubt_and_the_others_serve():
     rig.node.values["cd"] = values
     rig.node.birth()
     rig.run()
-    assert not rig.doubted and rig.site.beliefs.interlock("cd") is None
+    assert not rig.doubted and rig.site.switches.interlock("cd") is None
 
 
 def test_a_death_and_birth_after_isolation_move_nothing():
@@ -89,7 +91,7 @@ def test_a_death_and_birth_after_isolation_move_nothing():
     rig.node.birth()
     rig.run(60)
     assert [device for _, device in rig.commands if device] == ["ab", "bc", "dt", "sa"]
-    assert (rig.doubted, rig.site.memory.latches) == (set(), {})
+    assert (rig.doubted, rig.site.state.latches.reasons) == (set(), {})
 
 
 @pytest.mark.parametrize("obeyed", [False, True])
@@ -114,7 +116,7 @@ def test_a_death_at_any_step_costs_only_time(fatal, obeyed):
     rig.node.birth()
     rig.run(60)
     assert {d for d in ALL if rig.node.values[d]["Position"] == OPEN} == {"ab", "bc"}
-    assert not rig.site.memory.latches and len(rig.node.operations) == 4 - obeyed
+    assert not rig.site.state.latches.reasons and len(rig.node.operations) == 4 - obeyed
 
 
 def test_sequence_numbers_wrap_and_a_reordering_heals_without_a_rebirth():
@@ -131,7 +133,7 @@ def test_sequence_numbers_wrap_and_a_reordering_heals_without_a_rebirth():
     rig.wire.append(late)
     rig.run(20)
     assert (rig.doubted, len(rig.rebirths)) == (set(), 1)
-    assert rig.site.beliefs.interlock("cd") == "it is tagged"
+    assert in_words(rig.site.switches.interlock("cd")) == "it is tagged"
 
 
 def lose_one(rig):
@@ -183,7 +185,7 @@ def test_a_lost_confirmation_is_recovered_by_a_rebirth():
     rig.node.trip("sa", "b")
     rig.run(30)
     assert [device for _, device in rig.commands] == [None, "ab", "bc", "dt", None, "sa"]
-    assert not rig.site.memory.latches
+    assert not rig.site.state.latches.reasons
 
 
 def test_a_stuck_switch_is_latched_and_not_tried_again():
@@ -192,7 +194,10 @@ def test_a_stuck_switch_is_latched_and_not_tried_again():
     rig.node.trip("sa", "b")
     rig.run(120)
     assert [device for _, device in rig.commands].count("dt") == 1
-    assert (rig.site.memory.latches, rig.doubted) == ({"dt": "it did not close"}, set())
+    assert (rig.site.state.latches.reasons, rig.doubted) == (
+        {"dt": reason(Cause.DID_NOT_OPERATE, "close")},
+        set(),
+    )
 
 
 def test_a_silent_node_is_in_doubt_before_its_silence_can_be_trusted():
@@ -200,7 +205,7 @@ def test_a_silent_node_is_in_doubt_before_its_silence_can_be_trusted():
     rig.deaf = lambda _: True
     rig.node.trip("sa", "b")
     rig.run(rig.policy.ack_timeout + rig.policy.grace - 1)
-    assert rig.doubted == ALL and rig.site.memory.order
+    assert rig.doubted == ALL and rig.site.state.commands.in_flight("switching")
 
 
 def test_a_close_and_a_trip_in_one_message_are_both_seen():
@@ -216,7 +221,7 @@ def test_a_close_and_a_trip_in_one_message_are_both_seen():
     rig.run(3)
     told = [(b["position"], b["lockout"]) for t, b in rig.native if t.endswith("dt/state")]
     assert told[-2:] == [("closed", False), ("open", True)]
-    assert "dt" in rig.site.memory.locked_out
+    assert "dt" in rig.site.state.switches.locked_out
 
 
 def test_only_a_fault_that_was_active_is_repaired_even_across_a_restart():
@@ -254,8 +259,8 @@ def test_a_metric_that_cannot_be_read_forbids(how, name, value, blocked):
     spoil(payload.metrics[0], how)
     rig.node.send("DATA", "cd", payload)
     rig.run()
-    assert rig.site.beliefs.interlock("cd") == blocked
-    assert rig.site.memory.positions.get("cd", True)
+    assert in_words(rig.site.switches.interlock("cd")) == blocked
+    assert rig.site.state.switches.closed.get("cd", True)
 
 
 def test_a_fault_of_bad_quality_is_not_a_repair():
@@ -265,7 +270,7 @@ def test_a_fault_of_bad_quality_is_not_a_repair():
     spoil(payload.metrics[0], "stale")
     rig.node.send("DATA", None, payload)
     rig.run()
-    assert rig.site.memory.faults["spb:bus:b"].active
+    assert rig.site.state.faults.by_name["spb:bus:b"].active
 
 
 def test_a_switch_whose_birth_cannot_take_a_command_is_not_planned_with():
@@ -381,10 +386,10 @@ def test_an_island_is_started_and_shared():
     gb, gc = rig.node.values["gb"], rig.node.values["gc"]
     assert (gb["Role"], gb["Droop"], gc["Role"], gc["Droop"]) == (1, 200, 2, 100)
     assert gb["W"] + gc["W"] == pytest.approx(250_000, rel=0.03)
-    assert (rig.site.state.plan.state, rig.site.memory.latches) == ("done", {})
+    assert (rig.site.state.planning.plan.state, rig.site.state.latches.reasons) == ("done", {})
     rig.node.set("gc", ("Role", 7))
     rig.run(0.1)
-    assert "spb:source:gc" in rig.site.memory.offline
+    assert "spb:source:gc" in rig.site.state.out_of_touch.offline
 
 
 @settings(max_examples=30)
@@ -406,7 +411,9 @@ def test_a_position_that_is_trusted_is_true_whatever_the_wire_does(steps):
             rig.node.birth()
         rig.run(2)
         for name in ALL - rig.doubted:
-            believed = {"open": OPEN, "closed": CLOSED}[rig.site.state.reports[name].position]
+            believed = {"open": OPEN, "closed": CLOSED}[
+                rig.site.state.switches.current[name].position
+            ]
             assert believed == rig.node.values[name]["Position"]
     rig.run(70)
     assert rig.doubted == {n for n in ALL if rig.node.values[n]["Position"] not in (OPEN, CLOSED)}

@@ -61,7 +61,7 @@ class Rig:
 
     @property
     def doubted(self):
-        return {name for name in self.site.beliefs.switches if self.site.beliefs.doubt(name)}
+        return {name for name in self.site.switches.by_name if self.site.switches.doubt(name)}
 
     @property
     def rebirths(self):
@@ -76,7 +76,7 @@ class Rig:
         self.service.start(self.now, START + timedelta(seconds=self.now))
         self.service.connect(self.now)
         self.service.synced(self.now)
-        while self.site.state.link != "synced":
+        while self.site.state.connection.broker != "synced":
             self.run(0.1)
         self.run(0.1)
 

@@ -48,8 +48,8 @@ def _examine(config: Config, listen_s: float) -> list[Finding]:
     access, heard_all = asyncio.run(broker.visit(config, connect, survey, listen_s))
     findings += access
     if heard_all:
-        memory = local.remembered(config) if state[0].level == "ok" else None
-        findings += survey.diagnose(memory)
+        kept = local.remembered(config) if state[0].level == "ok" else None
+        findings += survey.diagnose(kept)
     return findings
 
 

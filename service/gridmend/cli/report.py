@@ -1,4 +1,4 @@
-"""Tell an event's story from the journal."""
+"""Tell an incident's story from the journal."""
 
 import argparse
 from typing import TYPE_CHECKING

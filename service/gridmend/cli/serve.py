@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def load_site(config: Config) -> "tuple[Grid, Adapters]":
     """Reads the network and the mapping files, and checks the settings against the network."""
     network = read_network(config.network, overlay=config.overlay)
-    from gridmend.control.fitness import check_policy
+    from gridmend.control.configuration_checks import check_policy
     from gridmend.network.islands import build_island_grid
     from gridmend.runtime.protocols.routing import read_adapters
 

@@ -1,4 +1,4 @@
-"""What goes into the state machine, and what comes out. The journal stores both as JSON."""
+"""The events that go into the state machine, and the effects that come out of it."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -29,8 +29,8 @@ class Tick:
 
 
 @dataclass(frozen=True)
-class Link:
-    """`up` once subscribed, and `synced` once the retained messages are in."""
+class BrokerConnection:
+    """The connection is `up` once subscribed, and `synced` once the retained messages are in."""
 
     state: Literal["down", "up", "synced"]
 
@@ -40,14 +40,14 @@ class ClockSet:
     """The wall clock is now this far ahead of the steady clock that events are stamped with."""
 
     offset_s: float
-    system_offset_s: float | None = None  # The machine's own, where the field disagrees with it.
+    system_offset_s: float | None = None  # This computer's own offset, if the field disagrees.
 
 
 @dataclass(frozen=True)
-class Concern:
-    """Something is wrong on the wire. With no text, it is mended."""
+class WireProblem:
+    """Something is wrong with a sender or with the broker. A `text` of None means it is mended."""
 
-    subject: str  # A sender as in `State.heard`, or any other name for the concern.
+    subject: str  # A sender as `Senders` names it, or any other name for the problem.
     text: str | None
     distrust: bool = False  # The sender's reports are not to be relied on.
 
@@ -66,6 +66,8 @@ class AccessGranted:
 
 @dataclass(frozen=True)
 class JournalHealth:
+    """A write to the journal has failed. A `problem` of None means that it works again."""
+
     problem: str | None
 
 
@@ -98,15 +100,18 @@ class ControlReported:
 
 
 @dataclass(frozen=True)
-class Spread:
-    """By element: its recent extremes, as multiples of its estimate. None with no fresh reading."""
+class ExtremesMeasured:
+    """The lowest and highest recent power of some elements, as multiples of their estimates.
+
+    An element with no fresh reading has None.
+    """
 
     changes: dict[str, tuple[float, float] | None]
 
 
 @dataclass(frozen=True)
-class Stock:
-    """What a generator is measured to have in hand."""
+class CapacityMeasured:
+    """The power that a source has available, or its state of charge, has changed."""
 
     source: str
     available_kw: float | None
@@ -129,25 +134,31 @@ class ControllerReported:
 
 @dataclass(frozen=True)
 class SupplyReported:
+    """The voltage at a grid source has gone, or has come back."""
+
     source: str
     available: bool
 
 
 @dataclass(frozen=True)
-class Demand:
-    """Changed estimates by element: kW and kvar to plan with, then the average kW and kvar."""
+class LoadsEstimated:
+    """Estimates have changed. Each has the kW and kvar to plan with, then the average of each."""
 
     changes: dict[str, tuple[float, float, float, float]]
 
 
 @dataclass(frozen=True)
 class Requested:
+    """An operator asks to approve, abort, set the mode or reset."""
+
     request: Request
     retained: bool = False
 
 
 @dataclass(frozen=True)
 class Solved:
+    """The solver's answer to the `Solve` that had this token."""
+
     token: int
     plan: Plan | None
     error: str = ""
@@ -156,7 +167,7 @@ class Solved:
 
 @dataclass(frozen=True)
 class Proved:
-    """What the proof found after the solve was answered."""
+    """The proof of optimality has gone on after a solve's answer, and has found a tighter bound."""
 
     token: int
     bound: float
@@ -165,6 +176,8 @@ class Proved:
 
 @dataclass(frozen=True)
 class Dispatched:
+    """The set-points that answer the `AskDispatch` with this token."""
+
     token: int
     set_points: dict[str, tuple[float, float]]  # In kW and kvar, by source.
     failures: dict[str, str]  # By the island's reference.
@@ -173,9 +186,9 @@ class Dispatched:
 
 Event = (
     Tick
-    | Link
+    | BrokerConnection
     | ClockSet
-    | Concern
+    | WireProblem
     | Undelivered
     | AccessGranted
     | JournalHealth
@@ -183,12 +196,12 @@ Event = (
     | SourceReported
     | LoadReported
     | ControlReported
-    | Spread
-    | Stock
+    | ExtremesMeasured
+    | CapacityMeasured
     | FaultReported
     | ControllerReported
     | SupplyReported
-    | Demand
+    | LoadsEstimated
     | Requested
     | Solved
     | Proved
@@ -198,7 +211,7 @@ Event = (
 
 @dataclass(frozen=True)
 class Command:
-    """To be published only once it is durable."""
+    """A command to a device. It must be on the disk before it is published."""
 
     device: str  # The id of the switch, the source or the load.
     body: SwitchCommand | SourceCommand | LoadCommand
@@ -206,7 +219,7 @@ class Command:
 
 @dataclass(frozen=True)
 class Solve:
-    """Replaces any solve that is still running."""
+    """Asks the solver for a plan. The request replaces any solve that is still running."""
 
     token: int
     problem: Problem
@@ -214,13 +227,15 @@ class Solve:
 
 @dataclass(frozen=True)
 class AskDispatch:
+    """Asks the dispatch process for the best set-points of the running islands."""
+
     token: int
     job: DispatchJob
 
 
 @dataclass(frozen=True)
 class Note:
-    """One line of an event's story, for the log, the metrics and the report."""
+    """One line of an incident's story, for the log, the metrics and the report."""
 
     kind: str
     text: str
@@ -230,7 +245,7 @@ class Note:
 
 @dataclass(frozen=True)
 class Dropped:
-    """The event changed nothing, for this reason."""
+    """The event was ignored, for this reason."""
 
     reason: str
 

@@ -19,12 +19,12 @@ _BROKER_SWEEP_S = 7.0  # Mosquitto 2.0 looks at keep-alives every 6 s, and count
 
 
 def will_delay_s(keep_alive_s: float) -> float:
-    """The longest that a broker takes to publish the will of a client that has fallen silent."""
+    """Returns the longest that a broker takes to publish the will of a silent client."""
     return 1.5 * keep_alive_s + _BROKER_SWEEP_S
 
 
 def deadline_s(budget_s: float) -> float:
-    """How long a solve may really take."""
+    """Returns how long a solve may run before its process is stopped."""
     return 1.1 * budget_s + 0.1
 
 
@@ -54,7 +54,7 @@ class Planning(FileModel):
         0.01, description="share of the loss or loading that each operation must save"
     )
     max_operations: int | None = Field(
-        None, ge=0, description="most steps for one event: 60, and 3 for each load switch"
+        None, ge=0, description="most steps for one incident: 60, and 3 for each load switch"
     )
     window: Period = Field(1800.0, description="seconds after which restoring needs approval")
     interrupt_healthy: bool = Field(True, description="whether a plan may drop a live customer")
@@ -94,11 +94,13 @@ class Loads(FileModel):
     )
 
 
-class Spreads(FileModel):
+class Uncertainty(FileModel):
     """Uncertainty"""
 
     load_range: Share | None = Field(None, description="share by which a load may be off")
-    generation_range: Share | None = Field(None, description="the same for a renewable source")
+    generation_range: Share | None = Field(
+        None, description="share by which a renewable source may be off"
+    )
     uncertainty_budget: float | None = Field(
         None, ge=0, description="how many may be at an end of their range at once"
     )
@@ -124,9 +126,9 @@ class Islands(FileModel):
     dispatch: Literal["sharing", "optimal"] = Field(
         "sharing", description="whether islands' sources share by rating, or run at their best"
     )
-    cost_weight: Weight = Field(1.0, description="of cost, in the optimal dispatch")
-    loss_weight: Weight = Field(1.0, description="of loss, in the same")
-    emission_weight: Weight = Field(1.0, description="of emission, in the same")
+    cost_weight: Weight = Field(1.0, description="weight of cost in the optimal dispatch")
+    loss_weight: Weight = Field(1.0, description="weight of loss in the optimal dispatch")
+    emission_weight: Weight = Field(1.0, description="weight of emission in the optimal dispatch")
     dispatch_interval: Period = Field(900.0, description="seconds between new optimal dispatches")
     tracking_interval: Period = Field(5.0, description="least seconds between steps after the load")
     dispatch_headroom: float = Field(
@@ -137,7 +139,9 @@ class Islands(FileModel):
     )
 
 
-class Policy(Planning, Timing, Loads, Spreads, Islands):
+class Policy(Planning, Timing, Loads, Uncertainty, Islands):
+    """All the settings of the state machine."""
+
     @property
     def chance(self) -> ChanceOptions:
         shared = self.model_dump(include={"epsilon", "beta", "preference"})
@@ -157,5 +161,5 @@ class Policy(Planning, Timing, Loads, Spreads, Islands):
 
     @property
     def grace(self) -> float:
-        """How long after a command expires its confirmation may still be on the way."""
+        """The seconds after a command expires in which its confirmation may still be on the way."""
         return self.ack_timeout / 2

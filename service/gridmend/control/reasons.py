@@ -1,45 +1,87 @@
-"""Why a plan leaves load dark, in words for the operator."""
+"""Why a device is not used, an area is kept dead, or a plan waits.
 
-from collections.abc import Iterator
+Decisions compare these values. `gridmend.control.wording` puts them into words for the operator.
+"""
 
-from gridmend.checks.shortfall import binding_limits, dark_loads
-from gridmend.control import incident
-from gridmend.control.cold_load import covering_both
-from gridmend.control.site import Site
-from gridmend.control.trips import listing
-from gridmend.network.jit import Mask
-from gridmend_contracts import Plan
-from gridmend_contracts.plan import Dark, DarkCause
-
-_NAMED_SWITCHES = 12
+from dataclasses import dataclass
+from enum import Enum, unique
 
 
-def why_dark(
-    site: Site, plan: Plan, dark: dict[DarkCause, Mask]
-) -> tuple[tuple[Dark, ...], list[str]]:
-    """The loads that a plan leaves dark, and the interlocks that bear on them."""
-    grid, causes = site.grid, site.view.causes | dark
-    near, far = causes["limit"][grid.ends]
-    return dark_loads(grid, causes, _limits(site, plan)), _unused(site, near | far)
+@unique
+class Cause(Enum):
+    """The kinds of reason. The journal stores each by its value, so a value must never change."""
+
+    # Why a device is latched.
+    OPENED_BY_HAND = "opened_by_hand"
+    CLOSED_BY_HAND = "closed_by_hand"
+    STOPPED_BY_HAND = "stopped_by_hand"
+    DID_NOT_OPERATE = "did_not_operate"
+    IGNORED_SET_POINTS = "ignored_set_points"
+    IGNORED_LIMIT = "ignored_limit"
+    KEEPS_TRIPPING = "keeps_tripping"
+
+    # Why else a device may not be commanded.
+    OFFLINE = "offline"
+    DISTRUSTED = "distrusted"
+    NOT_REPORTED = "not_reported"
+    POSITION_UNKNOWN = "position_unknown"
+    UNANSWERED = "unanswered"
+    BARRED = "barred"
+    NO_CONTROLLER = "no_controller"
+    HOT_LINE = "hot_line"
+    TAGGED = "tagged"
+    LOCAL_CONTROL = "local_control"
+    SOURCE_FAILED = "source_failed"
+
+    # Why an area is kept dead.
+    INDICATORS = "indicators"
+    NO_INDICATORS = "no_indicators"
+    TRIPPED_ON_CLOSING = "tripped_on_closing"
+    TRIPPED_ON_LOOP = "tripped_on_loop"
+    FAULT_MOVED = "fault_moved"
+    SWITCHED_OFF = "switched_off"
+    REPAIRED = "repaired"
+    RESET = "reset"
+
+    # Why the switching waits.
+    JOURNAL_FAILED = "journal_failed"
+    AWAITING_REPORTS = "awaiting_reports"
+    VOLTAGE_DOWN = "voltage_down"
+    LOCATING = "locating"
+    MAY_RECLOSE = "may_reclose"
+    MANUAL_LOOP = "manual_loop"
+
+    # Why a plan needs approval.
+    NOT_AUTO = "not_auto"
+    EARLIER_ABORT = "earlier_abort"
+    WINDOW_CLOSED = "window_closed"
+
+    # Why a plan was made, or why it can do no more.
+    RETURNING = "returning"
+    RELIEVING = "relieving"
+    PICKING_UP = "picking_up"
+    NO_WAY_BACK = "no_way_back"
+    NO_PLAN = "no_plan"
+    NO_ANSWER = "no_answer"
+    LEAVES_LOAD_DARK = "leaves_load_dark"
+    NO_OPERABLE_PATH = "no_operable_path"
+    NO_GAIN = "no_gain"
+    CAP_REACHED = "cap_reached"
+    REFUSED = "refused"
+    NOT_USED = "not_used"
+    MORE_NOT_USED = "more_not_used"
+
+    TEXT = "text"  # A message that is already in words, such as a solver's warning.
 
 
-def _limits(site: Site, plan: Plan) -> Iterator[str]:
-    view, event = site.view, site.memory.incident
-    situation = covering_both(site, view.situation)
-    yield from binding_limits(view.grid, situation, plan)
-    if not site.policy.interrupt_healthy:
-        yield "no customer who has supply may be interrupted"
-    if event and event.operations + plan.operations + 2 > site.max_operations:
-        yield f"the cap of {site.max_operations} operations leaves no room for more"
+@dataclass(frozen=True)
+class Reason:
+    """A cause, with the names or figures that it is about, and any reasons that lie behind it."""
+
+    cause: Cause
+    about: tuple[str, ...] = ()
+    because: tuple["Reason", ...] = ()
 
 
-def why_not_normal(site: Site) -> str | None:
-    """The switches that are off normal and may not be operated, if any."""
-    return "; ".join(_unused(site, incident.normal_state(site) != site.beliefs.closed)) or None
-
-
-def _unused(site: Site, edges: Mask) -> list[str]:
-    switches = site.grid.open_switches(~(edges & site.grid.switched & ~site.beliefs.operable))
-    named = switches[:_NAMED_SWITCHES]
-    notes = [f"{name} is not used: {site.beliefs.interlock(name)}" for name in named]
-    return notes + [f"nor are {listing(switches[_NAMED_SWITCHES:])}"] * (len(switches) > len(named))
+def reason(cause: Cause, *about: object) -> Reason:
+    return Reason(cause, tuple(map(str, about)))

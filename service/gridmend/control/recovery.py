@@ -1,98 +1,131 @@
-"""The state to start a run from, given what the last run remembered."""
+"""Prepares the state that the last run kept, so that a new run can go on from it.
+
+This happens before the state machine starts, so this module may write any part of the state.
+"""
 
 import hashlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 from gridmend.control.policy import Policy
-from gridmend.control.state import BY_HAND, Incident, Memory, State
+from gridmend.control.state import State
 from gridmend.network.model import Grid
 from gridmend_contracts import InputError
+from gridmend_contracts.messages import Mode
 
 _REMEDY = "end it with the earlier network file, or use a new state folder"
 
 
 def resume(
-    grid: Grid, policy: Policy, memory: Memory, epoch: int, instance: str, now: float
-) -> State:
-    """Takes over `memory`."""
-    fit_to_network(grid, memory)
-    memory.epoch, memory.serial = epoch, 0
-    memory.mode, memory.configured_mode = memory.mode_under(policy.mode), policy.mode
-    # The clock may have been set since, so every wait that protects something starts afresh.
-    if memory.order:
-        memory.order.disturbed, memory.order.sent_at = True, now
-    if memory.limiting:
-        memory.limiting.sent_at = now
-    for taken in memory.taken.values():
-        taken.sent_at = None if taken.sent_at is None else now
-    memory.hold_until = min(memory.hold_until, now + policy.close_hold)
-    for times in (memory.reclosing, memory.supply_low_at, memory.supply_back_at):
+    grid: Grid,
+    policy: Policy,
+    state: State,
+    epoch: int,
+    instance: str,
+    now: float,
+    mode: Mode | None = None,
+) -> None:
+    """Makes a kept state that of a new run. A `mode` outranks the kept and configured ones."""
+    fit_to_network(grid, state)
+    run, authority = state.run, state.authority
+    run.epoch, run.instance, run.serial = epoch, instance, 0
+    run.resumed = state.switches.any_reported
+    authority.mode = mode or authority.mode_under(policy.mode)
+    authority.configured_mode = policy.mode
+    # The clock may have been set in between, so no kept time can be trusted.
+    _restart_waits(policy, state, now)
+    _bring_back_from_the_future(policy, state, now)
+
+
+def _restart_waits(policy: Policy, state: State, now: float) -> None:
+    """Starts each protective wait afresh, so that a clock that was set forward cuts none short."""
+    pending, holds = state.commands.pending, state.holds.by_key
+    pending.update({key: replace(c, sent_at=now, disturbed=True) for key, c in pending.items()})
+    for times in state.protection.reclosing, state.supply.low_at, state.supply.back_at:
         times.update(dict.fromkeys(times, now))
-    for trip in memory.trips.values():
-        trip.at = min(trip.at, now)
-    for hold in memory.holds.values():
-        hold.until = None if hold.until is None else now + policy.return_delay
-    for past in (memory.seen_at, memory.requests):
-        past.update({name: now for name, at in past.items() if at > now})
-    memory.reclosed = {name: times for name, times in memory.reclosed.items() if times[1] <= now}
-    if incident := memory.incident:
-        _bring_back(incident, now, now + policy.cold_load_time)
-    return State(memory, instance, resumed=memory.known)
+    for key, hold in holds.items():
+        if hold.until is not None:
+            holds[key] = replace(hold, until=now + policy.return_delay)
+    if incident := state.incident:
+        ends_at = now + policy.cold_load_time
+        cold_until = {name: until and ends_at for name, until in incident.cold_until.items()}
+        state.incidents.current = replace(incident, cold_until=cold_until)
 
 
-def _bring_back(incident: Incident, now: float, cold_until: float) -> None:
-    """After a clock is set back, no time of the incident may lie further ahead than it could."""
-    incident.window_from = min(incident.window_from, now)
-    incident.islanded_at = incident.islanded_at and min(incident.islanded_at, now)
-    for closing in incident.closings:
-        closing.at = min(closing.at, now)
-    for name, until in incident.cold_until.items():  # Nor may one set forward cut cold load short.
-        incident.cold_until[name] = until and cold_until
+def _bring_back_from_the_future(policy: Policy, state: State, now: float) -> None:
+    """Moves each past time that now lies ahead to the present, for a clock that was set back."""
+    commands, protection, taken_over = state.commands, state.protection, state.taken_over
+    commands.hold_until = min(commands.hold_until, now + policy.close_hold)
+    commands.closings = tuple(replace(each, at=min(each.at, now)) for each in commands.closings)
+    protection.trips = {name: replace(t, at=min(t.at, now)) for name, t in protection.trips.items()}
+    protection.reclosed = {name: at for name, at in protection.reclosed.items() if at[1] <= now}
+    for times in state.switches.lit_at, state.requests.seen_at:
+        times.update({name: now for name, at in times.items() if at > now})
+    state.authority.window_from = min(state.authority.window_from, now)
+    taken_over.islanded_at = taken_over.islanded_at and min(taken_over.islanded_at, now)
 
 
-def fit_to_network(grid: Grid, memory: Memory) -> None:
-    """Forgets what a changed network file no longer has, unless that would drop a safeguard."""
+def fit_to_network(grid: Grid, state: State) -> None:
+    """Forgets the elements that a changed network file no longer has.
+
+    Raises `InputError` if that would drop a safeguard.
+    """
 
     def exists(element: str) -> bool:
         return element in grid.node_of or element in grid.edge_of
 
-    orders = [*memory.unanswered.values(), *([memory.order] if memory.order else [])]
-    latches = memory.latches.items()
-    latched = [
-        name for name, why in latches if name not in grid.demand_of or why in BY_HAND.values()
-    ]
-    switches = [*latched, *memory.trips, *memory.reclosing, *(o.switch for o in orders)]
-    needed = [fault.element for fault in memory.faults.values() if fault.active]
-    needed += [name for hold in memory.holds.values() for name in hold.elements]
-    sources = (*memory.supply_low_at, *memory.supply_lost, *memory.supply_back_at)
-    needed += [f"source:{name}" for name in sources]
-    needed += [name for order in orders for name in order.picks_up]
-    switches += [name for trip in memory.trips.values() for name in trip.open_then or ()]
-    if incident := memory.incident:
-        switches += [*incident.normal_open, *(closing.switch for closing in incident.closings)]
-        needed += [*incident.dark_before, *incident.cold_until]
-        needed += [name for closing in incident.closings for name in closing.picks_up]
-    for element in (*needed, *(f"switch:{switch}" for switch in switches)):
+    for element in _safeguarded(grid, state):
         if not exists(element):
             raise InputError(
                 f"an open event or a latch refers to {element}, which the network no longer has; "
                 + _REMEDY
             )
-    # The event would not know how a new switch normally stands, nor what it keeps dark.
+    # An open incident would not know how a new switch normally stands, nor what it keeps dead.
     digest = hashlib.sha256("\n".join(sorted(grid.switch_at.values())).encode()).hexdigest()[:16]
-    if incident and memory.switches != digest:
+    if state.incident and state.run.switches_digest != digest:
         raise InputError(f"the network's switches have changed during an open event; {_REMEDY}")
-    memory.switches = digest
-    if memory.limiting and not exists(f"load:{memory.limiting.load}"):
-        memory.limiting = None
-    memory.faults = {name: f for name, f in memory.faults.items() if exists(f.element)}
-    memory.taken = {s: t for s, t in memory.taken.items() if f"source:{s}" in grid.demand_of}
-    for by_switch in (
-        memory.reports,
-        memory.dropped,
-        memory.positions,
-        memory.seen_at,
-        memory.reclosed,
-        memory.locked_out,
-    ):
-        for switch in [switch for switch in by_switch if not exists(f"switch:{switch}")]:
-            del by_switch[switch]
+    state.run.switches_digest = digest
+
+    commands, faults, taken, switches = (
+        state.commands,
+        state.faults,
+        state.taken_over,
+        state.switches,
+    )
+    commands.pending = {
+        key: command
+        for key, command in commands.pending.items()
+        if command.kind == "switching" or command.device in grid.demand_of
+    }
+    faults.by_name = {name: f for name, f in faults.by_name.items() if exists(f.element)}
+    taken.sources = {s: t for s, t in taken.sources.items() if f"source:{s}" in grid.demand_of}
+    by_switch: list[dict[str, Any]] = [switches.remembered, switches.dropped, switches.closed]
+    by_switch += [switches.lit_at, switches.locked_out, state.protection.reclosed]
+    for table in by_switch:
+        for switch in [switch for switch in table if not exists(f"switch:{switch}")]:
+            del table[switch]
+
+
+def _safeguarded(grid: Grid, state: State) -> Iterator[str]:
+    """Yields the elements that an incident, a latch, a hold or a command refers to."""
+    commands, latches, supply, trips = (
+        state.commands,
+        state.latches,
+        state.supply,
+        state.protection.trips,
+    )
+    switching = [*commands.unanswered.values(), *filter(None, [commands.in_flight("switching")])]
+    yield from state.faults.active_elements
+    yield from (name for hold in state.holds.by_key.values() for name in hold.elements)
+    yield from (f"source:{name}" for name in (*supply.low_at, *supply.lost, *supply.back_at))
+    yield from (name for command in switching for name in command.picks_up)
+    yield from (name for closing in commands.closings for name in closing.picks_up)
+    switches = [n for n in latches.reasons if n not in grid.demand_of or latches.is_by_hand(n)]
+    switches += [*trips, *state.protection.reclosing, *(command.device for command in switching)]
+    switches += [name for trip in trips.values() for name in trip.open_then or ()]
+    switches += [closing.switch for closing in commands.closings]
+    if incident := state.incident:
+        yield from (*incident.dark_before, *incident.cold_until)
+        switches += incident.normal_open
+    yield from (f"switch:{switch}" for switch in switches)

@@ -1,96 +1,114 @@
-"""What every part of the state machine works on while it handles one event."""
+"""The context that is passed to each event handler."""
 
 from datetime import UTC, datetime
-from typing import Any
 
-from gridmend.control.beliefs import Beliefs
 from gridmend.control.events import Effect, Note
+from gridmend.control.model.fleet import Fleet
+from gridmend.control.model.live import LiveModel, build_live_model
+from gridmend.control.model.loads import Loads
+from gridmend.control.model.premises import premises_digest
+from gridmend.control.model.switches import Switches
 from gridmend.control.policy import Policy
 from gridmend.control.state import State
-from gridmend.control.view import View, build_view
 from gridmend.network.model import Grid
+
+# A change to any other part of the state clears the cache. These parts change often, and either
+# do not bear on what is cached or reach it only through `Switches.states`.
+_NOT_IN_EITHER = {"run", "connection", "senders", "switches", "tap_timer", "planning", "proposals"}
+_NOT_IN_EITHER |= {"dispatch", "requests", "published"}
+_NOT_IN_MODEL = _NOT_IN_EITHER | {"commands", "uncommanded", "authority"}
 
 
 class Site:
+    """One site's network, settings and state, with the time and effects of the event in hand."""
+
     def __init__(self, grid: Grid, policy: Policy, state: State) -> None:
-        self.grid, self.policy, self.state, self.memory = grid, policy, state, state.memory
-        self.beliefs = Beliefs(grid, policy, state)
+        self.grid, self.policy, self.state = grid, policy, state
+        self.fleet = Fleet(grid, state)
+        self.switches = Switches(grid, state, self.fleet)
+        self.loads = Loads(grid, policy, state)
         usual_cap = 60 + 3 * int(grid.load_switches.sum())
         self.max_operations = usual_cap if policy.max_operations is None else policy.max_operations
+
         self.now = 0.0
         self.effects: list[Effect] = []
-        self._view: View | None = None
+        self.wake_at: float | None = None  # When the machine next needs a `Tick`.
+
+        self._model: LiveModel | None = None
+        self._premises: str | None = None
+        self._cached_for = self.switches.states
+        for name, part in vars(state).items():
+            if name not in _NOT_IN_MODEL:
+                part.watch(self._forget_model)
+            if name not in _NOT_IN_EITHER:
+                part.watch(self._forget_premises)
 
     @property
-    def view(self) -> View:
-        if self._view is None:
-            self._view = build_view(self.grid, self.policy, self.state, self.beliefs)
-        return self._view
+    def model(self) -> LiveModel:
+        """The network as it is now, with the constraints that a plan must respect."""
+        self._follow_switches()
+        refusals = self.refusals
+        if self._model is None or self._model.refusals != refusals:
+            self._model = build_live_model(
+                self.grid,
+                self.policy,
+                self.state,
+                self._cached_for,
+                self.fleet,
+                self.loads,
+                refusals,
+            )
+        return self._model
+
+    @property
+    def premises(self) -> str:
+        """A digest of the facts that plans rest on. A plan with another digest is outdated."""
+        self._follow_switches()
+        if self._premises is None:
+            self._premises = premises_digest(self.state, self._cached_for, self.fleet)
+        return self._premises
+
+    @property
+    def refusals(self) -> int:
+        """How many plans in a row the interlocks have stopped, under the present premises."""
+        planning = self.state.planning
+        is_current = planning.refusals and planning.refused_premises == self.premises
+        return planning.refusals if is_current else 0
 
     @property
     def unix_s(self) -> float:
-        return self.now + self.state.offset_s
+        return self.now + self.state.connection.offset_s
 
     def timestamp(self, after_s: float = 0.0) -> datetime:
         return datetime.fromtimestamp(self.unix_s + after_s, UTC)
 
-    def changed(self) -> None:
-        """Something that the view shows has changed, as the plan foresaw or to no plan's harm."""
-        self._view = None
-
-    def revise(self) -> None:
-        """Something has changed that no plan foresaw."""
-        self._view = None
-        self.state.revision += 1
-        self.state.refusals = 0
-
-    def refresh(self, switch: str) -> None:
-        if switch in self.beliefs.switches and self.beliefs.refresh(switch):
-            self.revise()
-
-    def element(self, device: str) -> str:
-        """The element that a switch's id, or the `source:ID` of a source, stands for."""
-        is_switch = device in self.beliefs.switches and device not in self.beliefs.starts
-        return f"switch:{device}" if is_switch else device
-
-    def reached(self, at: float) -> bool:
-        """Whether a time has come. If it has not, asks for a `Tick` then."""
-        if self.now < at:
-            self.wake(at)
-        return self.now >= at
-
-    def is_overdue(self, sent_at: float, patience_s: float | None = None) -> bool:
-        """Whether no answer can still come to a command.
-
-        Whatever was said while the link was down may still be on its way.
-        """
-        expired_at = max(sent_at + self.policy.ack_timeout, self.state.synced_at)
-        return self.reached(expired_at + (patience_s or self.policy.grace))
-
-    def is_past_window(self) -> bool:
-        incident = self.memory.incident
-        return incident is not None and self.now > incident.window_from + self.policy.window
-
     def wake(self, at: float) -> None:
-        self.state.due = at if self.state.due is None else min(at, self.state.due)
+        """Asks for a `Tick` at this time, or sooner."""
+        self.wake_at = at if self.wake_at is None else min(at, self.wake_at)
 
-    def next_id(self) -> str:
-        self.memory.serial += 1
-        return f"{self.memory.epoch}-{self.memory.serial}"
-
-    def command_header(self) -> dict[str, Any]:
-        """The fields that every command has. Set-points can be sent with no plan."""
-        return {
-            "command_id": self.next_id(),
-            "plan_id": self.state.plan.id if self.state.plan else "dispatch",
-            "epoch": self.memory.epoch,
-            "expires_at": self.timestamp(self.policy.ack_timeout),
-        }
+    def run_timer(self, until: float) -> bool:
+        """Returns whether a time has come. If it has not, asks for a `Tick` at that time."""
+        if self.now < until:
+            self.wake(until)
+        return self.now >= until
 
     def note(self, kind: str, text: str, **figures: float) -> None:
-        incident = self.memory.incident
+        """Adds a line to the log and to the open incident's report."""
+        incident = self.state.incident
         self.effects.append(Note(kind, text, incident.id if incident else None, figures))
 
-    def reopen_window(self) -> None:
-        if self.memory.incident:
-            self.memory.incident.window_from = self.now
+    def take_id(self) -> str:
+        """Returns a new id for a command or an incident."""
+        run = self.state.run
+        run.serial += 1
+        return f"{run.epoch}-{run.serial}"
+
+    def _follow_switches(self) -> None:
+        if (states := self.switches.states) is not self._cached_for:
+            self._cached_for, self._model, self._premises = states, None, None
+
+    def _forget_model(self, _key: object) -> None:
+        self._model = None
+
+    def _forget_premises(self, _key: object) -> None:
+        self._premises = None

@@ -1,14 +1,16 @@
-"""The `plan` and `status` messages, sent only when they change."""
+"""Makes the `plan` and `status` messages for operators. Each is sent only when it has changed."""
 
 from gridmend.checks.checker import violations
-from gridmend.control import balancing, incident, progress
+from gridmend.control.flisr import authority, incident
+from gridmend.control.islands import balancing
+from gridmend.control.reasons import Reason
 from gridmend.control.site import Site
-from gridmend.control.trips import listing
-from gridmend.control.view import all_faults
+from gridmend.control.state.flisr import ActivePlan
+from gridmend.control.wording import in_words, listing
 from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import PlanState
 
-_LISTED_VIOLATIONS, _LISTED_SWITCHES, _LISTED_CONCERNS = 10, 20, 20
+_LISTED_VIOLATIONS, _LISTED_SWITCHES, _LISTED_PROBLEMS = 10, 20, 20
 _FIGURES = {
     "open",
     "served_kw",
@@ -26,108 +28,163 @@ _FIGURES = {
 }
 
 
-def show_plan(site: Site, waiting: list[str]) -> None:
-    memory = site.memory
-    plan = site.state.plan if memory.incident else site.state.proposal
+def publish(site: Site, waits: list[Reason]) -> None:
+    """Publishes the plan and the status. `waits` are the reasons that hold the switching up."""
+    state = site.state
+    if (state.incident or state.proposals.offered) and state.authority.mode != "off":
+        publish_plan(site, waits)
+    else:
+        _retire_plan(site)
+    _publish_status(site)
+
+
+def publish_again(site: Site) -> None:
+    """Has both messages sent again, because a broker that restarts forgets what it retained."""
+    published = site.state.published
+    published.status = None
+    if published.plan:
+        site.effects.append(published.plan)
+
+
+def publish_plan(site: Site, waits: list[Reason]) -> None:
+    state, plan, last = site.state, site.state.shown_plan, site.state.published.plan
     if plan is None:
         return
-    reasons = [hold.reason for hold in memory.holds.values() if hold.kind == "located"]
-    reasons += [f"the supply at {source} is lost" for source in memory.supply_lost]
-    state: PlanState = plan.state
-    if fed := site.view.fed:
-        reasons.append(f"{listing(fed)} still has supply, so nothing on its feeder is switched")
-        state = "blocked" if state == "done" or incident.awaits_protection(site) else state
-    if memory.incident is None:
-        reasons.append("waiting for approval: it is a proposal")
-    elif state == "aborted":
-        reasons.append("no new plan comes until the state changes, or a mode is set")
-    elif state == "proposed" and (cause := progress.needs_approval(site)):
-        reasons.append(f"waiting for approval: {cause}")
-    elif state == "running" and plan.taps_due_at is not None:
-        reasons.append("waiting for the taps and capacitors to settle")
-    if plan.revision != site.state.revision and state in ("planning", "proposed", "running"):
-        state = "overtaken"
-    shown = site.state.shown_plan
-    status = PlanStatus(
-        ts=shown.ts if shown else site.timestamp(),
+    shown_state, remarks = _as_shown(site, plan)
+    message = PlanStatus(
+        ts=last.ts if last else site.timestamp(),
         plan_id=plan.id,
-        event_id=memory.incident.id if memory.incident else None,
-        state=state,
-        faults=tuple(all_faults(memory)),
-        reasons=(*reasons, *plan.reasons, *waiting),
-        steps=tuple(plan.steps),
+        event_id=state.incident.id if state.incident else None,
+        state=shown_state,
+        faults=tuple(state.faulted_elements),
+        reasons=(*remarks, *map(in_words, (*plan.reasons, *waits))),
+        steps=plan.steps,
         operations=len(plan.steps),
         dark=plan.dark,
         **(plan.result.model_dump(include=_FIGURES) if plan.result else {}),
     )
-    if status != shown:
-        site.state.shown_plan = status.model_copy(update={"ts": site.timestamp()})
-        site.effects.append(site.state.shown_plan)
+    if message != last:
+        _send_plan(site, message)
 
 
-def retire_plan(site: Site) -> None:
-    """Leaves no plan on the broker that looks as if it could still run."""
-    shown = site.state.shown_plan
-    if shown and shown.state in ("planning", "proposed", "running", "blocked"):
-        finished = shown.steps and all(step.state == "done" for step in shown.steps)
-        reasons = tuple(text for text in shown.reasons if not text.startswith("waiting for"))
-        state = "done" if finished else "overtaken"
-        update = {"state": state, "reasons": reasons, "ts": site.timestamp()}
-        site.state.shown_plan = shown.model_copy(update=update)
-        site.effects.append(site.state.shown_plan)
+def _as_shown(site: Site, plan: ActivePlan) -> tuple[PlanState, list[str]]:
+    """Returns the plan's state as operators see it, and the remarks that explain that state."""
+    state, shown = site.state, plan.state
+    remarks = [in_words(h.reason) for h in state.holds.by_key.values() if h.kind == "located"]
+    remarks += [f"the supply at {source} is lost" for source in state.supply.lost]
+    if fed := site.model.fed:
+        remarks.append(f"{listing(fed)} still has supply, so nothing on its feeder is switched")
+        shown = "blocked" if shown == "done" or incident.awaits_protection(site) else shown
+    if state.incident is None:
+        remarks.append("waiting for approval: it is a proposal")
+    elif shown == "aborted":
+        remarks.append("no new plan comes until the state changes, or a mode is set")
+    elif shown == "proposed" and (why := authority.why_approval_is_needed(site, plan)):
+        remarks.append(f"waiting for approval: {in_words(why)}")
+    elif shown == "running" and plan.taps_due_at is not None:
+        remarks.append("waiting for the taps and capacitors to settle")
+    if plan.premises != site.premises and shown in ("planning", "proposed", "running"):
+        shown = "overtaken"
+    return shown, remarks
 
 
-def show_status(site: Site) -> None:
-    memory, shown = site.memory, site.state.shown_status
-    latched = {site.element(name): reason for name, reason in memory.latches.items()}
-    for hold in memory.holds.values():
-        if hold.kind != "repaired":
-            latched[hold.elements[0]] = hold.reason + _with(hold.elements[1:])
-    problem = site.state.journal_problem
-    problems = [f"the journal cannot be written: {problem}"] if problem else []
-    if not memory.incident:
-        problems += [f"source:{name} still holds set-points" for name in balancing.unreleased(site)]
-        problems += [f"load:{name} is still curtailed" for name in site.beliefs.limits_kw()]
-    problems += [f"{name} did not move when it should have" for name in site.state.stalled]
-    problems += _wire_problems(site)
-    unavailable = _unavailable(site)
-    status = ServiceStatus(
+def _retire_plan(site: Site) -> None:
+    """Ends the last published plan, so that none on the broker looks as if it could still run."""
+    last = site.state.published.plan
+    if last and last.state in ("planning", "proposed", "running", "blocked"):
+        is_done = last.steps and all(step.state == "done" for step in last.steps)
+        reasons = tuple(text for text in last.reasons if not text.startswith("waiting for"))
+        update = {"state": "done" if is_done else "overtaken", "reasons": reasons}
+        _send_plan(site, last.model_copy(update=update))
+
+
+def _send_plan(site: Site, message: PlanStatus) -> None:
+    site.state.published.plan = message.model_copy(update={"ts": site.timestamp()})
+    site.effects.append(site.state.published.plan)
+
+
+def note_unserved_load(site: Site) -> None:
+    """Notes each change in the load without supply. The incident's report sums the energy."""
+    published, open_incident = site.state.published, site.state.incident
+    if open_incident is None:
+        return
+    dead = ~site.model.tree.live[site.grid.demand_node]
+    unserved_kw = round(float(site.loads.average_kva.real[dead].clip(0).sum()), 3)
+    if unserved_kw != (published.unserved_kw if published.unserved_in == open_incident.id else 0):
+        published.unserved_kw, published.unserved_in = unserved_kw, open_incident.id
+        site.note("unserved", f"{unserved_kw:,.1f} kW without supply", kw=unserved_kw)
+
+
+def _publish_status(site: Site) -> None:
+    state, switches, unavailable = site.state, site.switches, _unavailable(site)
+    message = ServiceStatus(
         state="ready",
-        mode=memory.mode,
-        epoch=memory.epoch,
-        instance=site.state.instance,
-        latched=latched,
+        mode=state.authority.mode,
+        epoch=state.run.epoch,
+        instance=state.run.instance,
+        latched=_latched(site),
         unavailable={
-            site.element(name): site.beliefs.interlock(name) or ""
+            switches.element(name): in_words(switches.interlock(name))
             for name in unavailable[:_LISTED_SWITCHES]
         },
         unavailable_count=len(unavailable),
-        violations=violations(site.grid, site.view.by_normal_limits, _LISTED_VIOLATIONS),
-        problems=tuple(problems),
+        violations=violations(site.grid, site.model.by_normal_limits, _LISTED_VIOLATIONS),
+        problems=(*_control_problems(site), *_wire_problems(site)),
     )
-    if shown is None or _gist(status) != _gist(shown):
-        site.state.shown_status = status
-        site.effects.append(status)
+    if state.published.status is None or _gist(message) != _gist(state.published.status):
+        state.published.status = message
+        site.effects.append(message)
+
+
+def _latched(site: Site) -> dict[str, str]:
+    """Returns what waits for an operator's reset, with the reasons: devices, and held areas."""
+    reasons = site.state.latches.reasons.items()
+    latched = {site.switches.element(device): in_words(why) for device, why in reasons}
+    for hold in site.state.holds.by_key.values():
+        if hold.kind != "repaired":
+            first, *others = hold.elements
+            latched[first] = in_words(hold.reason) + (
+                f"; so too {listing(others)}" if others else ""
+            )
+    return latched
+
+
+def _unavailable(site: Site) -> list[str]:
+    """Returns the controlled switches that an interlock other than a latch keeps out of use."""
+    grid, switches, latched = site.grid, site.switches, site.state.latches.reasons
+    edges = (grid.switched & grid.controlled & ~switches.states.operable).nonzero()[0].tolist()
+    names = (grid.switch_at[k] for k in edges)
+    return [name for name in names if switches.is_expected(name) and name not in latched]
+
+
+def _control_problems(site: Site) -> list[str]:
+    state, problems = site.state, []
+    if problem := state.connection.journal_problem:
+        problems.append(f"the journal cannot be written: {problem}")
+    if not state.incident:
+        problems += [f"source:{name} still holds set-points" for name in balancing.unreleased(site)]
+        problems += [f"load:{name} is still curtailed" for name in site.loads.limits_kw()]
+    return problems + [f"{name} did not move when it should have" for name in state.taps.stalled]
 
 
 def _wire_problems(site: Site) -> list[str]:
-    state = site.state
-    # Those of the broker come first, so that no number of bad devices hides them.
-    subjects = sorted(state.problems, key=lambda subject: not subject.startswith("broker"))
-    problems = [state.problems[subject] for subject in subjects[:_LISTED_CONCERNS]]
-    if more := len(subjects[_LISTED_CONCERNS:]):
+    state, connection, texts = site.state, site.state.connection, site.state.senders.problems
+    # The broker's problems come first, so that no number of bad devices hides them.
+    subjects = sorted(texts, key=lambda subject: not subject.startswith("broker"))
+    problems = [texts[subject] for subject in subjects[:_LISTED_PROBLEMS]]
+    if more := len(subjects[_LISTED_PROBLEMS:]):
         problems.append(f"there are {more} more such problems, which the log names")
-    if state.barred:
-        barred = listing([site.element(device) for device in state.barred])
+    if state.latches.barred:
+        barred = listing([site.switches.element(device) for device in state.latches.barred])
         problems.append(f"the broker did not pass on commands to {barred}: check its access list")
-    if state.system_offset_s is not None:
-        step_s = state.system_offset_s - state.offset_s
+    if connection.system_offset_s is not None:
+        step_s = connection.system_offset_s - connection.offset_s
         problems.append(
             f"this machine's clock has stepped by {step_s:+,.0f} s and the field's have not, so"
             " commands keep to the field's time"
         )
-    silent = state.unheard and not (state.reports or state.sources)
-    if silent and site.reached(state.synced_at + site.policy.ack_timeout):
+    is_silent = state.switches.unheard and not (state.switches.current or state.sources.current)
+    if is_silent and site.run_timer(connection.synced_at + site.policy.ack_timeout):
         problems.append(
             "no switch has reported: check the site's name, and that the broker's access list lets"
             " the service read switch/+/state"
@@ -135,19 +192,8 @@ def _wire_problems(site: Site) -> list[str]:
     return problems
 
 
-def _with(others: tuple[str, ...]) -> str:
-    return f"; so too {listing(others)}" if others else ""
-
-
-def _unavailable(site: Site) -> list[str]:
-    grid, beliefs = site.grid, site.beliefs
-    held = (grid.switched & grid.controlled & ~beliefs.operable).nonzero()[0].tolist()
-    names = (grid.switch_at[k] for k in held)
-    return [name for name in names if beliefs.is_expected(name) and name not in site.memory.latches]
-
-
 def _gist(status: ServiceStatus) -> object:
-    """All but the figures, which move with every measurement."""
+    """Returns a status without its figures, which change with every measurement."""
     places = {(violation.kind, violation.elements) for violation in status.violations}
     return (
         status.mode,

@@ -5,7 +5,7 @@ default method works in these steps:
 
 1. `zones` merges the nodes that no operable switch separates.
 2. `search` looks for the best final state of the switches, by simulated annealing.
-3. `keeper` takes each better state, has `sequence` order the steps to it, and has them checked.
+3. `best_plan` takes each better state, has `sequence` order its steps, and has them checked.
 4. `islands` plans islands for the load that no substation can serve.
 5. `bounds` and `proof` show how far from optimal the plan can be.
 

@@ -99,7 +99,7 @@ def after_fault(grid: Grid, base: ContingencyBase, element: str) -> Situation:
     )
 
 
-class Ahead:
+class ContingencyPlans:
     """Computes contingency plans one at a time, and stores them to warm-start real solves.
 
     `waiting` lists the faults that are still to be planned, with the next one last.

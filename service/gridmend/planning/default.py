@@ -13,15 +13,15 @@ from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
 from gridmend.network.topology import reach
-from gridmend.planning.answer import as_plan
+from gridmend.planning.best_plan import Checked
 from gridmend.planning.bounds import reachable_weighted_load, unavoidable_operations
 from gridmend.planning.islands import stages
 from gridmend.planning.islands.black_start import at_once, own_zone_island, unable_to_start
 from gridmend.planning.islands.pickup import Packing, carried_weighted_load, first_islands
 from gridmend.planning.islands.repacking import repack
-from gridmend.planning.keeper import Checked
 from gridmend.planning.normal_loops import loop_variants
 from gridmend.planning.objectives import served_weighted_load
+from gridmend.planning.plan_output import as_plan
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.range_screen import at_heaviest
 from gridmend.planning.reconfigure import reconfigure

@@ -17,7 +17,7 @@ from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import barrier
 from gridmend.network.topology import reach, trace
-from gridmend.planning.keeper import BestPlanKeeper, Checked
+from gridmend.planning.best_plan import BestPlanKeeper, Checked
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.range_screen import range_screen_for
 from gridmend.planning.search import cost_schedule as rounds

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from gridmend.network.model import Grid
-from gridmend.planning.keeper import BestPlanKeeper, Checked
+from gridmend.planning.best_plan import BestPlanKeeper, Checked
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.range_screen import range_screen_for
 from gridmend.planning.search.schedule import Goal, Patience, isolate, search

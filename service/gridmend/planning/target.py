@@ -8,7 +8,7 @@ from gridmend.checks.robust import worst_of
 from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
-from gridmend.planning.keeper import Checked
+from gridmend.planning.best_plan import Checked
 from gridmend.planning.sequence import order_steps
 
 

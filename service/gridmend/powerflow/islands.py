@@ -60,6 +60,8 @@ def dispatched_flow(
     kva[demand] = 0
     need = total((extra_pu + grid.node_power_pu(kva))[island_at >= 0], island_at[island_at >= 0])
     free, ordered, stiffness = total(at_hand), total(set_pu), np.bincount(island, droop, len(roots))
+    if not stiffness.all():  # No source in some island can take up a change of load.
+        return None
     settling, islanded = None, np.bincount(demand, minlength=len(kva)) > 0
     # An island's need includes its losses, which depend on the sources' shares, so iterate.
     for _ in range(_MAX_ROUNDS):

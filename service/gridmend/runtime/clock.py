@@ -11,7 +11,7 @@ it up.
 
 import time
 
-from gridmend.control.ordering import LATEST_S
+from gridmend.control.telemetry.ordering import LATEST_S
 
 # Unlike the monotonic clock, this one goes on while the machine is suspended.
 _STEADY = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)

@@ -131,7 +131,7 @@ class Connections:
             self._session = self._access = None
             self._observer.connected.set(0)
             if self.driver:
-                self.driver.feed(events.Link("down"))
+                self.driver.feed(events.BrokerConnection("down"))
 
     def _attach_adapters(self, driver: Driver) -> None:
         """Makes each adapter's connection, and routes the commands of its elements to it."""
@@ -153,7 +153,7 @@ class Connections:
 
         They run in the session's task group, so the core is disconnected if any of them fails.
         """
-        driver.feed(events.Link("up"))
+        driver.feed(events.BrokerConnection("up"))
         await session.catch_up()
         self._monitor_access(session, group, driver)
         synced = [asyncio.Event() for _ in self._connections]
@@ -162,7 +162,7 @@ class Connections:
         for event in synced:
             await event.wait()
         self._set_problem("link", None)
-        driver.feed(events.Link("synced"))
+        driver.feed(events.BrokerConnection("synced"))
         log.info("ready", epoch=self._claim.epoch, mode=self._mode())
 
     def _monitor_access(
@@ -192,7 +192,7 @@ class Connections:
             del self.problems[subject]
         self._observer.broker_problems.set(len(self.problems))
         if self.driver:
-            self.driver.feed(events.Concern(f"broker {subject}", text))
+            self.driver.feed(events.WireProblem(f"broker {subject}", text))
             if self._session and self.driver.core.link_state == "up":
                 self._session.publish(self._status("starting"))
 

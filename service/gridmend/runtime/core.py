@@ -14,11 +14,11 @@ from typing import Literal
 
 from gridmend.control import events
 from gridmend.control.machine import handle
-from gridmend.control.meters import Meters
 from gridmend.control.policy import Policy
 from gridmend.control.recovery import resume
 from gridmend.control.site import Site
-from gridmend.control.state import Memory
+from gridmend.control.state import State
+from gridmend.control.telemetry.meters import Meters
 from gridmend.network.model import Grid
 from gridmend.runtime.clock import SiteClock
 from gridmend.runtime.journal import codec
@@ -37,10 +37,10 @@ _CLOCK_STEP_S = 0.05
 Observe = Callable[[events.Effect | Rejected], None]
 
 
-def recall(journal: Journal) -> Memory:
+def recall(journal: Journal) -> State:
     """Returns the control state that the last run saved in the journal, or an empty one."""
     stored = journal.kept("memory")
-    return codec.MEMORY.validate_json(stored) if stored else Memory()
+    return codec.load_state(stored) if stored else State()
 
 
 class Core:
@@ -64,16 +64,17 @@ class Core:
         mode: Mode | None = None,
     ) -> None:
         self._site_name, self._journal, self._observe = site_name, journal, observe
-        self.site = Site(grid, policy, resume(grid, policy, recall(journal), epoch, instance, now))
-        self.site.memory.mode = mode or self.site.memory.mode
-        self.meters = Meters(grid, policy, self.site.view.tree)
-        if self.site.memory.incident and (stored := journal.kept("Demand")):
+        state = recall(journal)
+        resume(grid, policy, state, epoch, instance, now, mode)
+        self.site = Site(grid, policy, state)
+        self.meters = Meters(grid, policy, self.site.model.tree)
+        if self.site.state.incident and (stored := journal.kept("Demand")):
             demand = codec.load("Demand", stored)
-            assert isinstance(demand, events.Demand)
+            assert isinstance(demand, events.LoadsEstimated)
             self.meters.seed(now, demand)
         # The caller takes these two requests, runs them, and feeds the answers back as events.
         self.solve: events.Solve | None = None
-        self.dispatch: events.AskDispatch | None = None  # So too.
+        self.dispatch: events.AskDispatch | None = None
         self._decoder, self._complaints = Decoder(grid, site_name), Complaints()
         self._clock = SiteClock(policy.grace / 2)
         self._network = grid.network.model_dump_json(exclude_defaults=True)
@@ -87,16 +88,16 @@ class Core:
     @property
     def link_state(self) -> Literal["down", "up", "synced"]:
         """`up` once the broker is connected, and `synced` once every device has been reported."""
-        return self.site.state.link
+        return self.site.state.connection.broker
 
     @property
     def mode(self) -> Mode:
-        return self.site.memory.mode
+        return self.site.state.authority.mode
 
     @property
     def journal_problem(self) -> str | None:
         """The reason why the journal cannot be written, or None if it can."""
-        return self.site.state.journal_problem
+        return self.site.state.connection.journal_problem
 
     @property
     def has_command(self) -> bool:
@@ -115,8 +116,8 @@ class Core:
 
     def _set_clock(self, now: float) -> None:
         """Tells the state machine if the site's wall clock has moved against the steady clock."""
-        state, (offset_s, system_s) = self.site.state, self._clock.offsets_s()
-        moves_s = offset_s - state.offset_s, (system_s or 0) - (state.system_offset_s or 0)
+        known, (offset_s, system_s) = self.site.state.connection, self._clock.offsets_s()
+        moves_s = offset_s - known.offset_s, (system_s or 0) - (known.system_offset_s or 0)
         if max(map(abs, moves_s)) > _CLOCK_STEP_S:
             self.feed(now, events.ClockSet(offset_s, system_s))
 
@@ -145,13 +146,13 @@ class Core:
         if dropped is None:
             self._raise(now, complaints.take_used(now, sender, flaw, body.model_fields_set))
         elif dropped.reason == "out_of_order" and isinstance(body, Report) and not retained:
-            lag_s = now + self.site.state.offset_s - body.ts.timestamp()
+            lag_s = now + self.site.state.connection.offset_s - body.ts.timestamp()
             self._raise(now, complaints.take_older(now, sender, lag_s))
 
     def _take(self, now: float, item: events.Event | Reading) -> events.Dropped | None:
         """Passes on a decoded message. Returns the reason if it was dropped."""
         if isinstance(item, Reading):
-            news = self.meters.take(now, self.site.state.offset_s, *item)
+            news = self.meters.take(now, self.site.state.connection.offset_s, *item)
             if news is None or isinstance(news, events.Dropped):
                 return news
             item = news
@@ -168,12 +169,12 @@ class Core:
             # This is a deleted fault report, or the repair of an unknown element. A deletion is
             # worth logging only while its fault is active.
             self._raise(now, self._complaints.take_used(now, sender, None))
-            fault = self.site.memory.faults.get(sender.removeprefix("fault:"))
+            fault = self.site.state.faults.by_name.get(sender.removeprefix("fault:"))
             if rejected.reason == "malformed" and not (fault and fault.active):
                 return
         self._observe(rejected)
 
-    def _raise(self, now: float, concern: events.Concern | None) -> None:
+    def _raise(self, now: float, concern: events.WireProblem | None) -> None:
         if concern:
             self.feed(now, concern)
 
@@ -184,15 +185,15 @@ class Core:
         if isinstance(event, events.Requested):
             self.meters.forget_supply()
             self.meters.forget_order()
-        before = site.memory.incident
+        before = site.state.incident
         effects = handle(site, now, event)
-        incident = site.memory.incident or before
+        incident = site.state.incident or before
         stamp = now, site.unix_s, incident.id if incident else None
         self._entries.append(Entry(*stamp, *codec.dump(event)))
         for effect in effects:
             if isinstance(effect, events.Solve):
                 self.solve = effect
-                self._keep.update([codec.dump(events.Demand(site.state.demand))])
+                self._keep.update([codec.dump(events.LoadsEstimated(site.state.loads.estimates))])
             elif isinstance(effect, events.AskDispatch):
                 self.dispatch = effect
             elif not isinstance(effect, events.Dropped):
@@ -202,7 +203,7 @@ class Core:
 
     def due(self) -> float:
         """Returns the time at which `advance` is next needed, or infinity."""
-        wanted = self.site.state.due
+        wanted = self.site.wake_at
         return min(math.inf if wanted is None else wanted, self._meters_due(), self._retry_at)
 
     def _meters_due(self) -> float:
@@ -213,19 +214,20 @@ class Core:
         """Does the work that has fallen due: a journal retry, new load estimates, and timers."""
         if now >= self._retry_at:
             self._begin_segment(now)
-        state = self.site.state
-        deciding = state.due is not None and state.due <= now
-        if deciding and state.link == "synced":
-            beliefs = self.site.beliefs
-            doubt = state.memory.order or (beliefs.doubtful & beliefs.closed).any()
-            self.meters.retrace(now, self.site.view.tree, certain=not doubt)
+        site = self.site
+        deciding = site.wake_at is not None and site.wake_at <= now
+        if deciding and self.link_state == "synced":
+            states = site.switches.states
+            may_be_open = (states.doubtful & states.closed).any()
+            is_certain = not (may_be_open or site.state.commands.in_flight("switching"))
+            self.meters.retrace(now, site.model.tree, is_certain)
         if now >= self._meters_due() or (deciding and self.meters.has_news):
             if demand := self.meters.flush(now):
                 self.feed(now, demand)
-            if spread := self.meters.spread(now):
-                self.feed(now, spread)
+            if extremes := self.meters.extremes(now):
+                self.feed(now, extremes)
             self._metered_at, self._stale_at = now, self.meters.stale_at(now)
-        if state.due is not None and state.due <= now:
+        if site.wake_at is not None and site.wake_at <= now:
             self.feed(now, events.Tick())
 
     def commit(self, now: float) -> list[Publication]:
@@ -250,7 +252,7 @@ class Core:
     def _begin_segment(self, now: float) -> None:
         """Starts a new segment of the journal, which opens with a copy of the whole state."""
         site = self.site
-        state = codec.STATE.dump_json(site.state).decode()
+        state = codec.dump_state(site.state)
         segment = Segment(self._network, site.policy.model_dump_json(), state)
         self._keep["site"] = self._site_name
         if self._store(now, partial(self._journal.begin_segment, segment)):
@@ -261,7 +263,7 @@ class Core:
 
     def _store(self, now: float, write: Callable[[dict[str, str]], None]) -> bool:
         """Runs a journal write, also saving the state for a restart. Returns whether it worked."""
-        memory = codec.MEMORY.dump_json(self.site.memory).decode()
+        memory = codec.dump_kept_state(self.site.state)
         if memory != self._kept_memory:
             self._keep["memory"] = memory
         try:

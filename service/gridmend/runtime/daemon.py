@@ -13,10 +13,10 @@ from prometheus_client import generate_latest
 
 from gridmend.checks.checker import judge
 from gridmend.control import events
-from gridmend.control.outlook import outlook
+from gridmend.control.flisr.contingency import contingency_base
+from gridmend.control.model.ranges import configured_ranges
 from gridmend.control.policy import Policy
 from gridmend.control.recovery import fit_to_network
-from gridmend.control.spread import configured_ranges
 from gridmend.network.model import Grid
 from gridmend.network.situation import from_file
 from gridmend.powerflow.sensitivity import load_kernel
@@ -75,15 +75,15 @@ class _Daemon:
     ) -> None:
         self.config, self.grid, self.journal = config, grid, journal
         with reading(config.state_dir / FILE_NAME):
-            memory, site = recall(journal), journal.kept("site")
+            kept, site = recall(journal), journal.kept("site")
         with naming(str(config.state_dir)):
             if site not in (None, config.site):
                 raise InputError(f"it belongs to site {site!r}; use another --state-dir")
-            fit_to_network(grid, memory)
-        self.claim, self.observer = SiteClaim(memory.epoch), Observer()
+            fit_to_network(grid, kept)
+        self.claim, self.observer = SiteClaim(kept.run.epoch), Observer()
         self.solver = Solver(grid, config.policy, self._solved, self.observer)
         self.dispatcher = Dispatcher(grid, config.policy, self._solved)
-        mode = memory.mode_under(config.mode)
+        mode = kept.authority.mode_under(config.mode)
         if caps_mode:
             mode = min(mode, config.mode, key=get_args(Mode).index)
         if mode != config.mode:
@@ -132,7 +132,7 @@ class _Daemon:
         site = (await self.connections.started()).core.site
         while True:
             await asyncio.sleep(_CONTINGENCY_INTERVAL_S)
-            self.solver.plan_contingencies(outlook(site))
+            self.solver.plan_contingencies(contingency_base(site))
 
     async def _start_core(self) -> Driver:
         """Waits for the solver to warm up, then makes the core and returns its driver."""

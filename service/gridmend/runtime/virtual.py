@@ -57,7 +57,7 @@ class VirtualService:
     def start(self, now_s: float, wall: datetime) -> None:
         """Starts a run from what the journal holds. `wall` is the wall-clock time at `now_s`."""
         self._start_s = wall.timestamp() - now_s
-        epoch = recall(self.journal).epoch + 1
+        epoch = recall(self.journal).run.epoch + 1
         self.core = Core(
             self._grid,
             self._policy,
@@ -76,7 +76,7 @@ class VirtualService:
         self.translators, self._awaits_adapters = {}, False
 
     def connect(self, now_s: float) -> None:
-        self.core.feed(self._at(now_s), events.Link("up"))
+        self.core.feed(self._at(now_s), events.BrokerConnection("up"))
         self.translators = {
             adapter: self._translator(adapter, self._translated_to_core)
             for adapter in self._adapters.mapped
@@ -84,7 +84,7 @@ class VirtualService:
 
     def disconnect(self, now_s: float) -> None:
         self.translators, self._awaits_adapters = {}, False
-        self.core.feed(self._at(now_s), events.Link("down"))
+        self.core.feed(self._at(now_s), events.BrokerConnection("down"))
 
     def synced(self, now_s: float) -> None:
         """Notes that all retained messages are delivered. The core may still await an adapter."""
@@ -168,7 +168,7 @@ class VirtualService:
             return
         if all(translator.is_synced for translator in self.translators.values()):
             self._awaits_adapters = False
-            self.core.feed(self._at(now_s), events.Link("synced"))
+            self.core.feed(self._at(now_s), events.BrokerConnection("synced"))
 
     @cached_property
     def _desk(self) -> "Desk":

@@ -117,14 +117,14 @@ class Draw:
             trip_time_s=TRIP_TIME_S,
             reclose_s=self.reclose_s,
         )
-        message_errors = MessageErrors(*(random.uniform(0, 0.4) * self.severity for _ in range(3)))
+        weather = MessageErrors(*(random.uniform(0, 0.4) * self.severity for _ in range(3)))
         will_delay_s = random.uniform(1, 15)
         return Storm(
             self.seed,
             scenario,
             calm_s,
             settings,
-            message_errors,
+            weather,
             outages,
             tuple(hand_moves),
             will_delay_s,

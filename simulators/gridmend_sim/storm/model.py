@@ -96,7 +96,7 @@ class Storm:
     calm_s: float
     """The time at which the trouble ends and the calm begins."""
     settings: Settings = Settings()
-    message_errors: MessageErrors = MessageErrors()
+    weather: MessageErrors = MessageErrors()
     outages: tuple[Outage, ...] = ()
     hand_moves: tuple[HandMove, ...] = ()
     will_delay_s: float = 5.0

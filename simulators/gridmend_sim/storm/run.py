@@ -112,7 +112,7 @@ class _StormRun:
             field.connect(controller)
         field.measure()
         self.run_until(EARLIEST_S)
-        host.broker.message_errors = storm.message_errors
+        host.broker.weather = storm.weather
         self.run_until(storm.calm_s)
 
     def make_noise(self, noise: Noise) -> None:
@@ -122,7 +122,7 @@ class _StormRun:
     def calm(self) -> None:
         """Ends the trouble, and runs until the service stops sending commands."""
         field = self.field
-        self.host.broker.message_errors = MessageErrors()
+        self.host.broker.weather = MessageErrors()
         field.note("calm", "the trouble ends, and every controller reports")
         crew.mend_equipment(field, self.small_skew_s)
         self.run_until(self.host.broker.empty_at_s)

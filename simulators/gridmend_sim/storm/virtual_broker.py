@@ -42,7 +42,7 @@ class VirtualBroker:
     ) -> None:
         self._storm, self._field, self._agenda = storm, field, field.agenda
         self._random, self._counts, self._deliver = random, counts, deliver
-        self.message_errors = MessageErrors()
+        self.weather = MessageErrors()
         self.subscribed = False
         self.empty_at_s = 0.0
         """When the last late message will have arrived."""
@@ -132,7 +132,7 @@ class VirtualBroker:
             self._field.telemetry.everything(publication.sender)
 
     def _loses(self, what: str) -> bool:
-        lost = self._random.random() < self.message_errors.lost
+        lost = self._random.random() < self.weather.lost
         self._counts[f"{what} lost"] += lost
         return lost
 
@@ -145,8 +145,8 @@ class VirtualBroker:
         if not bounded and self._loses(what):
             return []
         delays_s = [TRANSIT_S]
-        doubled = 0.0 if once else self.message_errors.doubled
-        for mishap, chance in (("late", self.message_errors.late), ("doubled", doubled)):
+        doubled = 0.0 if once else self.weather.doubled
+        for mishap, chance in (("late", self.weather.late), ("doubled", doubled)):
             if random.random() < chance:
                 self._counts[f"{what} {mishap}"] += 1
                 most_s = ack_s * (0.49 if bounded else random.choice((0.49, 1.5, LATEST_ACKS)))

@@ -13,7 +13,7 @@ from gridmend.planning import default
 from gridmend.planning.methods.chance import rules
 from gridmend.planning.objectives import rated_for_balance
 from gridmend.planning.problem import Limit, Problem
-from gridmend.planning.worst import with_worst_case
+from gridmend.planning.worst_case import with_worst_case
 from gridmend.planning.zones import NoPlanError
 from gridmend_contracts import InputError, Plan
 from gridmend_contracts.chance import ChanceOptions

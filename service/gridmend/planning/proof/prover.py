@@ -13,9 +13,9 @@ from dataclasses import replace
 from gridmend.checks.checker import UnsafeError, Verdict, check_plan, judge
 from gridmend.network.model import Grid
 from gridmend.network.units import BASE_KVA
-from gridmend.planning.answer import as_plan
-from gridmend.planning.keeper import Checked
+from gridmend.planning.best_plan import Checked
 from gridmend.planning.objectives import cost, served_weighted_load
+from gridmend.planning.plan_output import as_plan
 from gridmend.planning.problem import Problem
 from gridmend.planning.proof.branch import EXHAUSTED, FOUND, explore
 from gridmend.planning.proof.meshed_loss import least_loss_kw

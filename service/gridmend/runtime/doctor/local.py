@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from gridmend.checks.report import check_network
 from gridmend.control.recovery import fit_to_network
-from gridmend.control.state import Memory
+from gridmend.control.state import State
 from gridmend.network.model import Grid
 from gridmend.runtime.config import Config
 from gridmend.runtime.core import recall
@@ -69,21 +69,21 @@ def check_state(config: Config, grid: Grid) -> Iterator[Finding]:
         yield Finding("state", "fail", f"{journal} cannot be written", "give it to this user")
         return
     try:
-        memory = remembered(config)
-        fit_to_network(grid, memory or Memory())
+        kept = remembered(config)
+        fit_to_network(grid, kept or State())
     except InputError as error:
         advice = "the service will not start on this folder: choose another state_dir"
         yield Finding("state", "fail", str(error), advice)
         return
-    if memory and (damage := _damage(config)):
+    if kept and (damage := _damage(config)):
         advice = "report and replay may fail: once no event is open, use a new state_dir"
         yield Finding("state", "warn", f"{journal} is damaged: {damage}", advice)
-    text = "has a journal that fits" if memory else "has no journal yet"
+    text = "has a journal that fits" if kept else "has no journal yet"
     yield Finding("state", "ok", f"{folder} {text}")
-    if memory and (mode := memory.mode_under(config.mode)) != config.mode:
+    if kept and (mode := kept.authority.mode_under(config.mode)) != config.mode:
         text = f"an operator has set the mode to {mode}, and that outlasts a restart"
         yield Finding("state", "warn", text, f"if that is not meant: gridmend mode {config.mode}")
-    room_mb = (shutil.disk_usage(nearest).free + (journal.stat().st_size if memory else 0)) / 1e6
+    room_mb = (shutil.disk_usage(nearest).free + (journal.stat().st_size if kept else 0)) / 1e6
     if room_mb < config.journal_mb:
         text = f"the disk has room for a journal of only {room_mb:,.0f} MB"
         yield Finding("state", "warn", text, "lower journal_mb: a full disk stops all commands")
@@ -99,7 +99,7 @@ def _damage(config: Config) -> str | None:
         return str(error).partition(": ")[2]
 
 
-def remembered(config: Config) -> Memory | None:
+def remembered(config: Config) -> State | None:
     """Returns the control state that is saved in the journal, or None if there is no journal."""
     path = config.state_dir / FILE_NAME
     if not os.path.lexists(path) or (path.is_file() and not path.stat().st_size):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from pydantic import ValidationError
 
-from gridmend.control.state import Memory
+from gridmend.control.state import State
 from gridmend.network.model import Grid
 from gridmend.runtime.config import Config
 from gridmend.runtime.doctor.findings import Finding, Level, Notes, if_any
@@ -44,10 +44,10 @@ class Survey:
         polls = (inspector.poll(listen_s) for inspector in self._inspectors.values())
         await asyncio.gather(asyncio.sleep(listen_s), *polls)
 
-    def diagnose(self, memory: Memory | None) -> Iterator[Finding]:
+    def diagnose(self, kept: State | None) -> Iterator[Finding]:
         """Yields the findings about the service, the clocks and the devices.
 
-        `memory` comes from the journal. It is used only if the service that wrote it is running.
+        `kept` comes from the journal. It is used only if the service that wrote it is running.
         """
         status = self._status
         running = status is not None and status.state != "offline"
@@ -55,11 +55,11 @@ class Survey:
         yield Finding("service", "ok", text)
         if status and running:
             yield from if_any(status.problems, "service", "fail", "problems", "see its log")
-        current = status and status.state == "ready" and memory and memory.epoch == status.epoch
+        current = status and status.state == "ready" and kept and kept.run.epoch == status.epoch
         yield from _faults(self._notes)
         yield from _clocks(self._notes, self._config.grace)
         for inspector in self._inspectors.values():
-            yield from inspector.check_devices(memory if current else None)
+            yield from inspector.check_devices(kept if current else None)
         yield from self._notes.findings()
 
 

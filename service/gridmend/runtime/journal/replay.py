@@ -10,13 +10,15 @@ from gridmend.control.policy import Policy
 from gridmend.control.site import Site
 from gridmend.network.islands import build_island_grid
 from gridmend.network.model import Grid
-from gridmend.runtime.journal import codec
+from gridmend.runtime.journal import codec, schema
 from gridmend.runtime.journal.store import Entry, Journal, Segment
 from gridmend_contracts import Network
 
 
 @dataclass
 class Replayed:
+    """What a replay went through, and where it decided differently from the journal."""
+
     segments: int = 0
     inputs: int = 0
     decisions: int = 0
@@ -25,7 +27,10 @@ class Replayed:
 
 
 def replay(journal: Journal) -> Replayed:
-    """Solves are not run again: their answers are events, and the checker judges them anew."""
+    """Replays every segment.
+
+    No solve is run again. Each answer is a stored event, and the checker judges it anew.
+    """
     result = Replayed()
     for number, segment in journal.segments():
         result.segments += 1
@@ -42,10 +47,10 @@ def _grid(network: str, policy: Policy) -> Grid:
 def _replay_segment(segment: Segment, entries: list[Entry], result: Replayed) -> str | None:
     policy = Policy.model_validate_json(segment.policy)
     grid = _grid(segment.network, policy)
-    site = Site(grid, policy, codec.STATE.validate_json(segment.state))
+    site = Site(grid, policy, codec.load_state(segment.state))
     decided: list[tuple[str, str]] = []
     for entry in entries:
-        if entry.kind in codec.EVENT_KINDS:
+        if entry.kind in schema.EVENTS:
             if decided:
                 break
             result.inputs += 1

@@ -1,28 +1,30 @@
 """The journal: every event and every decision, in SQLite.
 
-It is cut into segments. Each starts with the whole state, so it replays by itself, and any can
-be dropped to keep to the size limit.
+The journal is cut into segments. Each segment starts with the whole control state, so it can be
+replayed by itself, and any segment can be dropped to keep to the size limit. Beside the segments, a
+few values are `kept` by key for the next run. The key `memory` has the kept part of the state.
 """
 
 import hashlib
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from pydantic import ValidationError
 
+from gridmend.runtime.journal import migration
+from gridmend.runtime.journal.schema import VERSION
 from gridmend_contracts import InputError
 from gridmend_contracts.files import explain
 
 FILE_NAME = "journal.sqlite"
-VERSION = 1
 _SEGMENT_BYTES = 2**20
 _ROW_BYTES = 60  # What SQLite adds to a row, with its index.
 
-_SCHEMA = f"""
+_TABLES = f"""
 BEGIN;
 CREATE TABLE kept (key TEXT PRIMARY KEY, body TEXT NOT NULL);
 CREATE TABLE networks (digest TEXT PRIMARY KEY, body TEXT NOT NULL);
@@ -39,6 +41,8 @@ COMMIT;
 
 
 class Entry(NamedTuple):
+    """One event or effect. `event_id` names the incident that was open at the time."""
+
     at: float
     unix_s: float
     event_id: str | None
@@ -47,24 +51,29 @@ class Entry(NamedTuple):
 
 
 class Segment(NamedTuple):
+    """The network, the settings and the control state at the start of a segment, as JSON."""
+
     network: str
     policy: str
     state: str
 
 
 class Journal:
-    """Writes raise `sqlite3.Error`, and then nothing of that write is stored."""
+    """An open journal. A write that fails raises `sqlite3.Error`, and none of it is stored."""
 
     def __init__(self, database: sqlite3.Connection, max_bytes: float) -> None:
         self._db, self._max_bytes = database, max_bytes
         self._segment = self._written = self._room = 0
         self._durable: bool | None = None
+        self._is_version_1 = _version(database) == 1  # Only a reader leaves it so.
 
     def close(self) -> None:
         self._db.close()
 
     def kept(self, key: str) -> str | None:
         row = self._db.execute("SELECT body FROM kept WHERE key = ?", (key,)).fetchone()
+        if row and key == "memory" and self._is_version_1:
+            return migration.upgrade_memory(row[0])
         return str(row[0]) if row else None
 
     @property
@@ -89,7 +98,7 @@ class Journal:
         self._segment, self._written = number or 0, 0
 
     def write(self, entries: Sequence[Entry], keep: Mapping[str, str]) -> None:
-        """With anything to keep, it is on the disk when this returns, and survives a power cut."""
+        """Appends entries. If there is anything to `keep`, the write survives a power cut."""
         with self._transaction(keep):
             self._db.executemany(
                 "INSERT INTO entries VALUES (NULL, ?, ?, ?, ?, ?, ?)",
@@ -107,13 +116,14 @@ class Journal:
             "SELECT id, body, policy, state FROM segments JOIN networks ON network = digest "
             "ORDER BY id"
         )
-        return ((number, Segment(*rest)) for number, *rest in rows)
+        upgrade = migration.upgrade_state if self._is_version_1 else str
+        return ((n, Segment(network, policy, upgrade(state))) for n, network, policy, state in rows)
 
     def entries(self, segment: int) -> Iterator[Entry]:
         return self._select("segment = ?", segment)
 
     def story(self, event_id: str | None = None) -> Iterator[Entry]:
-        """The notes and plans of one event, or of all."""
+        """Returns the notes and plans of one incident, or of all incidents."""
         return self._select(
             "segment IN (SELECT id FROM segments WHERE eventful) "
             "AND kind IN ('Note', 'PlanStatus') AND event_id = coalesce(?, event_id)",
@@ -121,7 +131,10 @@ class Journal:
         )
 
     def notes_after(self, at: tuple[int, int], most: int) -> tuple[list[Entry], tuple[int, int]]:
-        """Events' notes past a segment and row, in the newest segments; and where they end."""
+        """Returns incidents' notes after a place, and the place of the last one.
+
+        A place is a segment and a row. Only the newest segments are read.
+        """
         rows = self._db.execute(
             "SELECT segment, id, at, unix_s, event_id, kind, body FROM entries WHERE segment IN "
             "(SELECT id FROM segments WHERE eventful AND id >= ? ORDER BY id DESC LIMIT 32) "
@@ -156,7 +169,7 @@ class Journal:
             self._db.executemany("REPLACE INTO kept VALUES (?, ?)", keep.items())
 
     def _trim(self, needed_bytes: int) -> None:
-        """Drops the oldest segments, those with no event in them first."""
+        """Drops the oldest segments, starting with those that have no incident."""
         while self._used_bytes() + needed_bytes > self._max_bytes:
             row = self._db.execute("SELECT id FROM segments ORDER BY eventful, id").fetchone()
             if row is None:
@@ -174,21 +187,44 @@ class Journal:
 
 
 def open_journal(folder: Path | None, max_bytes: float) -> Journal:
-    """The journal in a folder, made if need be. With no folder, one in memory."""
+    """Opens a folder's journal to write, and makes or migrates it if needed.
+
+    With no folder, the journal is in memory.
+    """
     path = folder / FILE_NAME if folder else ":memory:"
     with reading(path):
         database = sqlite3.connect(path, isolation_level=None, timeout=0.2)
         if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-            database.executescript(_SCHEMA)
+            database.executescript(_TABLES)
         _check_version(database, path)
         database.execute("PRAGMA journal_mode = WAL")
         database.execute(f"PRAGMA journal_size_limit = {8 * 2**20}")
+        if _version(database) == 1:
+            _migrate(database)
     return Journal(database, max_bytes)
+
+
+def _migrate(database: sqlite3.Connection) -> None:
+    """Converts version 1 to version 2 in one transaction, so an interruption changes nothing."""
+    with database:
+        database.execute("BEGIN IMMEDIATE")
+        for (body,) in database.execute("SELECT body FROM kept WHERE key = 'memory'").fetchall():
+            memory = migration.upgrade_memory(body)
+            database.execute("UPDATE kept SET body = ? WHERE key = 'memory'", (memory,))
+        for (number,) in database.execute("SELECT id FROM segments").fetchall():
+            [old] = database.execute(
+                "SELECT state FROM segments WHERE id = ?", (number,)
+            ).fetchone()
+            # The service does not need an old segment to run, so a damaged one is left as it is.
+            with suppress(migration.DamagedError):
+                state = migration.upgrade_state(old)
+                database.execute("UPDATE segments SET state = ? WHERE id = ?", (state, number))
+        database.execute(f"PRAGMA user_version = {VERSION}")
 
 
 @contextmanager
 def read_journal(folder: Path) -> Iterator[Journal]:
-    """For reading only, also while the service runs."""
+    """Opens a folder's journal to read, even while the service runs. It changes nothing."""
     path = folder / FILE_NAME
     if not path.is_file():
         raise InputError(f"{folder}: there is no {FILE_NAME} in it")
@@ -206,15 +242,21 @@ def read_journal(folder: Path) -> Iterator[Journal]:
 
 @contextmanager
 def reading(path: Path | str) -> Iterator[None]:
+    """Turns an error in the journal into an `InputError` that names the file."""
     try:
         yield
     except ValidationError as error:
         raise InputError(f"{path}: a record is damaged: {explain(error)}") from None
+    except migration.DamagedError as error:
+        raise InputError(f"{path}: a record is damaged: {error}") from None
     except sqlite3.Error as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def _check_version(database: sqlite3.Connection, path: Path | str) -> None:
-    version = database.execute("PRAGMA user_version").fetchone()[0]
-    if version != VERSION:
+    if not 1 <= (version := _version(database)) <= VERSION:
         raise InputError(f"{path}: version {version} is not a journal that this release reads")
+
+
+def _version(database: sqlite3.Connection) -> int:
+    return int(database.execute("PRAGMA user_version").fetchone()[0])

@@ -1,4 +1,4 @@
-"""An event's story, from the journal."""
+"""Builds each incident's report from the journal: its timeline, its plans and its figures."""
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
@@ -20,7 +20,7 @@ class Line(BaseModel):
 class Story(BaseModel):
     event_id: str
     began: datetime
-    duration_s: float = 0.0  # To the end, or to the last entry while the event is open.
+    duration_s: float = 0.0  # To the end, or to the last entry while the incident is open.
     ended: bool = False
     operations: int = 0
     first_command_s: float | None = None
@@ -31,6 +31,7 @@ class Story(BaseModel):
 
 
 def tell(entries: Iterable[Entry], earlier: Iterable[Story] = ()) -> list[Story]:
+    """Returns a story for each incident in the entries, going on from any `earlier` stories."""
     stories = {story.event_id: story for story in earlier}
     for entry in entries:
         assert entry.event_id is not None
@@ -42,14 +43,14 @@ def tell(entries: Iterable[Entry], earlier: Iterable[Story] = ()) -> list[Story]
 
 
 def extend(story: Story, unix_s: float) -> None:
-    """Counts the load that is dark as dark until then."""
+    """Extends a story to a later time, and adds the energy that was not served meanwhile."""
     after_s = max(unix_s - story.began.timestamp(), story.duration_s)
     story.unserved_kwh += story.unserved_kw * (after_s - story.duration_s) / 3600
     story.duration_s = after_s
 
 
 def _ended(plan: PlanStatus) -> PlanStatus:
-    """A plan that another has replaced is never published again."""
+    """Marks an unfinished plan as overtaken. A replaced plan is not published again."""
     cut_off = plan.state in ("planning", "proposed", "running")
     return plan.model_copy(update={"state": "overtaken"}) if cut_off else plan
 

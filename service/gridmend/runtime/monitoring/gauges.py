@@ -3,29 +3,32 @@
 import math
 from collections.abc import Callable
 
-from gridmend.control.state import BY_HAND
 from gridmend.dispatch.opf.costs import CurveName
 from gridmend.runtime.core import Core
 
 
 def _latched(core: Core, kind: str) -> int:
     """Counts the devices of one kind that are held until an operator resets them."""
-    return sum(core.site.element(name).startswith(kind) for name in core.site.memory.latches)
+    return sum(
+        core.site.switches.element(name).startswith(kind)
+        for name in core.site.state.latches.reasons
+    )
 
 
 def _failed(core: Core) -> int:
     """Counts the devices that are held because they failed, and not for a manual operation."""
-    return sum(reason not in BY_HAND.values() for reason in core.site.memory.latches.values())
+    latches = core.site.state.latches
+    return sum(not latches.is_by_hand(device) for device in latches.reasons)
 
 
 def _loss_w(core: Core) -> float:
-    flow = core.site.view.verdict.flow
+    flow = core.site.model.verdict.flow
     return flow.loss_kw * 1e3 if flow else 0.0
 
 
 def _rate(core: Core, name: CurveName) -> float:
     """Returns the cost or emission per second of the running sources that have such a curve."""
-    flow, units = core.site.view.verdict.flow, core.site.beliefs.fleet.units
+    flow, units = core.site.model.verdict.flow, core.site.fleet.units
     if flow is None or flow.output_kva is None:
         return 0.0
     outputs = zip(units.values(), flow.output_kva.real.tolist(), strict=True)
@@ -35,41 +38,43 @@ def _rate(core: Core, name: CurveName) -> float:
 
 # Each gauge's help text and the function that reads it, by its name without `gridmend_`.
 GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
-    "epoch": ("The epoch in this run's commands", lambda core: core.site.memory.epoch),
-    "event_open": ("1 during an event", lambda core: core.site.memory.incident is not None),
+    "epoch": ("The epoch in this run's commands", lambda core: core.site.state.run.epoch),
+    "event_open": ("1 during an event", lambda core: core.site.state.incident is not None),
     "load_watts": ("Nominal load", lambda core: core.site.grid.load_kw.sum() * 1e3),
     "load_served_watts": (
         "Nominal load with supply",
-        lambda core: core.site.grid.load_kw[core.site.view.tree.live].sum() * 1e3,
+        lambda core: core.site.grid.load_kw[core.site.model.tree.live].sum() * 1e3,
     ),
     "violations": (
         "Limits exceeded, loops and fed faults in the live state",
         lambda core: (
-            (core.site.view.by_normal_limits.excess > 0).sum()
-            + len(core.site.view.verdict.defects)
-            + len(core.site.view.fed)
+            (core.site.model.by_normal_limits.excess > 0).sum()
+            + len(core.site.model.verdict.defects)
+            + len(core.site.model.fed)
         ),
     ),
     "switches_latched": ("Switches held until a reset", lambda core: _latched(core, "switch:")),
     "switches_unknown": (
         "Switches whose position is not known",
-        lambda core: core.site.beliefs.doubtful.sum(),
+        lambda core: core.site.switches.states.doubtful.sum(),
     ),
     "senders_at_fault": (
         "Devices and meters that are named for their bad or older reports",
-        lambda core: sum(not name.startswith("broker ") for name in core.site.state.problems),
+        lambda core: sum(
+            not name.startswith("broker ") for name in core.site.state.senders.problems
+        ),
     ),
     "devices_unreached": (
         "Devices whose commands the broker did not pass on",
-        lambda core: len(core.site.state.barred),
+        lambda core: len(core.site.state.latches.barred),
     ),
     "clock_disputed": (
         "1 while this machine's clock has stepped away from the field's",
-        lambda core: core.site.state.system_offset_s is not None,
+        lambda core: core.site.state.connection.system_offset_s is not None,
     ),
     "islands": (
         "Islands that are running",
-        lambda core: (core.site.beliefs.closed & core.site.grid.starts).sum(),
+        lambda core: (core.site.switches.states.closed & core.site.grid.starts).sum(),
     ),
     "sources_latched": ("Sources held until a reset", lambda core: _latched(core, "source:")),
     "devices_failed": ("Devices latched by a failure, not by a hand", _failed),

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridmend.control.model.taps import reporting_controls
 from gridmend.control.site import Site
-from gridmend.control.view import reported_faults
+from gridmend.control.wording import in_words
 from gridmend.diagram.zones import Zones, conditions, feeding
 from gridmend.network.jit import Indices, Mask
 from gridmend.runtime.core import Core
@@ -28,21 +29,21 @@ class Mark(NamedTuple):
 
 def served_kw(site: Site) -> float:
     """Returns the nominal load that has supply."""
-    return round(float(site.grid.load_kw[site.view.tree.live].sum()), 1)
+    return round(float(site.grid.load_kw[site.model.tree.live].sum()), 1)
 
 
 def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
     """Returns the page's `state` message: zones, switch positions, marks, status and plan."""
     site = core.site
-    grid, view, beliefs, memory = site.grid, site.view, site.beliefs, site.memory
-    fed_by = feeding(grid, zones, view.tree)
+    grid, model, states, incident = site.grid, site.model, site.switches.states, site.state.incident
+    fed_by = feeding(grid, zones, model.tree)
     roots, root_of = np.unique(fed_by, return_inverse=True)
-    faulted = view.causes["fault"]
+    faulted = model.causes["fault"]
     switches = grid.switched & ~grid.starts
-    held = (switches & grid.controlled & ~beliefs.operable).nonzero()[0]
+    held = (switches & grid.controlled & ~states.operable).nonzero()[0]
     # Hot-line tags come first and unknown positions last, so that controllers which have yet to
     # report cannot crowd out a tag.
-    held = held[np.lexsort((beliefs.doubtful[held], ~beliefs.hot_line[held]))]
+    held = held[np.lexsort((states.doubtful[held], ~states.hot_line[held]))]
     stale = core.meters.stale(now).nonzero()[0]
     marks = [
         *islice(_faults(site), MOST_MARKS),
@@ -57,24 +58,24 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
         return int(zones.of_node[grid.node_of[element] if k is None else grid.ends[0, k]])
 
     return {
-        "mode": memory.mode,
-        "event": memory.incident and memory.incident.id,
+        "mode": core.mode,
+        "event": incident and incident.id,
         "served_kw": served_kw(site),
-        "zones": _digits(conditions(grid, zones, fed_by, faulted, view.situation.forbidden)),
+        "zones": _digits(conditions(grid, zones, fed_by, faulted, model.situation.forbidden)),
         "references": [zones.sources.get(root) for root in roots.tolist()],
         "fed_by": root_of.tolist(),  # For each zone: an index into `references`.
         "causes": {
             DARK_REASONS[cause]: _digits(nodes[zones.first_node])
-            for cause, nodes in view.causes.items()
+            for cause, nodes in model.causes.items()
         },
-        "closed": _digits(beliefs.closed[switches]),
-        "doubtful": _digits(beliefs.doubtful[switches]),
+        "closed": _digits(states.closed[switches]),
+        "doubtful": _digits(states.doubtful[switches]),
         "controls": _controls(site),
         "marks": [Mark(kind, name, zone_of(name), text) for kind, name, text in marks],
         "unmarked": sum(max(len(found) - MOST_MARKS, 0) for found in (held, stale)),
-        "sources": dict(islice(site.state.sources.items(), MOST_MARKS)),
-        "status": site.state.shown_status,
-        "plan": site.state.shown_plan,
+        "sources": dict(islice(site.state.sources.current.items(), MOST_MARKS)),
+        "status": site.state.published.status,
+        "plan": site.state.published.plan,
     }
 
 
@@ -85,44 +86,43 @@ def _digits(values: Indices | Mask) -> str:
 
 def _controls(site: Site) -> dict[str, Any]:
     """Returns the state of each regulator, and then of each capacitor."""
-    positions = site.view.positions
-    reported = [site.beliefs.control_report(name) is not None for name in site.grid.controls.names]
+    positions = site.model.positions
     return {
         "positions": [*positions.tap.tolist(), *positions.closed.astype(int).tolist()],
         "auto": _digits(positions.auto),
-        "reported": _digits(np.array(reported)),
+        "reported": _digits(np.array(reporting_controls(site.grid, site.state))),
     }
 
 
 def _faults(site: Site) -> Iterator[tuple[str, str, str]]:
     """Yields the kind, element and text of a mark for each fault and each lost supply."""
     grid = site.grid
-    for element in reported_faults(site.memory):
-        text = "the fault still has supply" if element in site.view.fed else "a fault is reported"
+    for element in site.state.faults.active_elements:
+        text = "the fault still has supply" if element in site.model.fed else "a fault is reported"
         is_branch = element.startswith("branch:")  # A report may name a branch by an alias.
         yield "fault", grid.edge_names[grid.edge_of[element]] if is_branch else element, text
-    for hold in site.memory.holds.values():
+    for hold in site.state.holds.by_key.values():
         if hold.kind == "located":
-            yield "fault", hold.elements[0], hold.reason
-    for source in site.memory.supply_lost:
+            yield "fault", hold.elements[0], in_words(hold.reason)
+    for source in site.state.supply.lost:
         yield "lost", f"source:{source}", "the upstream supply is lost"
 
 
 def _locked_out(site: Site) -> Iterator[str]:
-    names = (name for name in site.memory.locked_out if name not in site.beliefs.starts)
+    names = (name for name in site.state.switches.locked_out if name not in site.switches.starts)
     return islice(names, MOST_MARKS)
 
 
 def _held(site: Site, switch: str) -> tuple[str, str, str]:
     """Returns the kind, element and text of the mark for a switch that may not be operated."""
-    beliefs, report = site.beliefs, site.beliefs.last_report(switch)
-    element, text = f"switch:{switch}", beliefs.interlock(switch) or ""
+    report = site.switches.last_report(switch)
+    element, text = f"switch:{switch}", in_words(site.switches.interlock(switch))
     if report and (report.hot_line or report.tagged):
         kind, tag = ("hot", "it has a hot-line tag") if report.hot_line else ("tag", "it is tagged")
         return kind, element, text if text == tag else f"{tag}, and {text}"
-    if switch in site.memory.latches:
+    if switch in site.state.latches.reasons:
         return "latched", element, text
-    return "unknown" if beliefs.doubt(switch) else "local", element, text
+    return "unknown" if site.switches.doubt(switch) else "local", element, text
 
 
 def _sources(site: Site) -> Iterator[tuple[str, str, str]]:
@@ -130,11 +130,11 @@ def _sources(site: Site) -> Iterator[tuple[str, str, str]]:
 
     A generator that has never reported is taken to have no controller, unless a report is expected.
     """
-    fleet = site.beliefs.fleet
-    for source in dict.fromkeys([*site.state.sources, *site.beliefs.starts.values()]):
-        element, report = f"source:{source}", site.state.sources.get(source)
-        expected = report or site.beliefs.is_expected(element)
-        if expected and (text := fleet.interlock(source)):
+    fleet = site.fleet
+    for source in dict.fromkeys([*site.state.sources.current, *site.switches.starts.values()]):
+        element, report = f"source:{source}", site.state.sources.current.get(source)
+        expected = report or site.switches.is_expected(element)
+        if expected and (text := in_words(fleet.interlock(source))):
             if report is None:
                 yield "unknown", element, text
             else:

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 from gridmend.control.site import Site
-from gridmend.control.state import Memory
+from gridmend.control.state import State
 from gridmend.network.model import Grid
 from gridmend.runtime.broker.claim import SiteClaim
 from gridmend.runtime.broker.client import Connect
@@ -131,10 +131,10 @@ class Inspector(ABC):
         return
 
     @abstractmethod
-    def check_devices(self, memory: Memory | None) -> Iterable[Finding]:
+    def check_devices(self, kept: State | None) -> Iterable[Finding]:
         """Returns the findings about the devices, once the doctor has finished listening.
 
-        `memory` is the state of the running service, or None if that is not known.
+        `kept` is the state of the running service, or None if that is not known.
         """
 
 

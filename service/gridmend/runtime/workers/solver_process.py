@@ -16,7 +16,7 @@ The process sends `(token, kind, body)`, with these kinds:
 import gc
 from functools import partial
 
-from gridmend.planning.contingency import Ahead
+from gridmend.planning.contingency import ContingencyPlans
 from gridmend.planning.methods.registry import load_method
 from gridmend.planning.planner import improve
 from gridmend.planning.warmup import warm_up_for
@@ -30,7 +30,7 @@ def serve(send: Send) -> None:
     warm_up_for(grid, "restore" if policy.propose == "off" else "balance", policy.meshed)
     gc.freeze()
     send(None, "ready", None)
-    ahead, idle = Ahead(grid), False
+    ahead, idle = ContingencyPlans(grid), False
     while True:
         if idle and ahead.waiting and not has_input():
             ahead.work(has_input)

@@ -107,7 +107,7 @@ class SparkplugBroker(VirtualBroker):
 
     def _stall_s(self, node: Node) -> float:
         """Draws how long a node takes to notice a change at its switch. Usually this is zero."""
-        is_rough = self.message_errors.late > 0
+        is_rough = self.weather.late > 0
         if not (node.habits.stalls and is_rough and self._random.random() < _STALL_CHANCE):
             return 0.0
         return self._random.uniform(0, LATEST_ACKS * self._storm.settings.ack_timeout_s)

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from gridmend.network.model import Grid
 from gridmend.planning import default
-from gridmend.planning.answer import as_plan
 from gridmend.planning.methods.chance.clock import for_one_search, left_s
 from gridmend.planning.methods.chance.programs import relax
 from gridmend.planning.methods.chance.study import WHOLE, Candidate, Study
+from gridmend.planning.plan_output import as_plan
 from gridmend.planning.problem import Limit, Problem
 from gridmend_contracts import Plan
 from gridmend_contracts.plan import ChanceSolve, Method

@@ -9,12 +9,12 @@ from gridmend.checks.checker import UnsafeError, check_plan, judge
 from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.planning import default
-from gridmend.planning.answer import as_plan
+from gridmend.planning.best_plan import Checked
 from gridmend.planning.islands.stages import Stage, island_stage, prepare
-from gridmend.planning.keeper import Checked
 from gridmend.planning.methods.island_sdp.loads import choose_linear, choose_relaxed
 from gridmend.planning.methods.island_sdp.report import describe, priority_warnings
 from gridmend.planning.methods.island_sdp.tree import Layout, lay_out
+from gridmend.planning.plan_output import as_plan
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.sequence import order_steps
 from gridmend.planning.zones import reduce

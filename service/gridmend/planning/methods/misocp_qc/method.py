@@ -14,11 +14,11 @@ import numpy as np
 from gridmend.checks.checker import UnsafeError
 from gridmend.network.model import Grid
 from gridmend.planning import default
-from gridmend.planning.answer import as_plan
-from gridmend.planning.keeper import Checked, is_better
+from gridmend.planning.best_plan import Checked, is_better
 from gridmend.planning.methods.misocp_qc.programs import SLACK, Outcome, Relaxation
 from gridmend.planning.methods.misocp_qc.reachable import ReachableNetwork, build_reachable_network
 from gridmend.planning.objectives import cost, served_weighted_load
+from gridmend.planning.plan_output import as_plan
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.reconfigure import kept_nodes
 from gridmend.planning.sequence import order_steps, target_for

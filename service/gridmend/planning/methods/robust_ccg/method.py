@@ -12,11 +12,11 @@ from gridmend.network.model import Grid
 from gridmend.network.situation import barrier
 from gridmend.network.topology import reach
 from gridmend.planning import default
-from gridmend.planning.answer import as_plan
+from gridmend.planning.best_plan import Checked, is_better
 from gridmend.planning.bounds import reachable_weighted_load
-from gridmend.planning.keeper import Checked, is_better
 from gridmend.planning.methods.robust_ccg.feeder import build_feeder
 from gridmend.planning.methods.robust_ccg.generation import generate
+from gridmend.planning.plan_output import as_plan
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.sequence import order_steps, target_for
 from gridmend.planning.zones import reduce

@@ -1,14 +1,14 @@
 """Decides when a sender's bad messages are a lasting problem and not a burst of noise.
 
-A lasting problem becomes a `Concern`, an event that names the sender and may have the core stop
+A lasting problem becomes a `WireProblem`, an event that names the sender and may have the core stop
 relying on its reports. Single bad messages are not events, so a flood never reaches the journal.
 """
 
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from gridmend.control.events import Concern
-from gridmend.control.ordering import LATEST_S
+from gridmend.control.events import WireProblem
+from gridmend.control.telemetry.ordering import LATEST_S
 from gridmend.runtime.protocols.native.payloads import Flaw
 
 _LEAST_COUNT, _LEAST_SPAN_S = 3, 1.0
@@ -28,11 +28,11 @@ class _Run:
     count: int = 0
     field: str = ""
     lag_s: float = 0.0
-    named: Concern | None = None
+    named: WireProblem | None = None
 
 
 class Complaints:
-    """Counts each sender's bad messages. Each method returns a new `Concern`, or None.
+    """Counts each sender's bad messages. Each method returns a new `WireProblem`, or None.
 
     A sender is named by its element, such as `switch:7-8`, or is `fault:ID`, `meter:KIND:ID` or
     `controller:ID`.
@@ -43,7 +43,7 @@ class Complaints:
 
     def take_unreadable(
         self, now: float, sender: str, flaw: Flaw, retained: bool
-    ) -> Concern | None:
+    ) -> WireProblem | None:
         """Counts a message that cannot be used.
 
         One retained message is enough for a concern, because it is the last thing that its sender
@@ -55,7 +55,7 @@ class Complaints:
             return _new_concern(run, sender, flaw, is_persistent and sender.startswith(_DEVICES))
         return None
 
-    def take_older(self, now: float, sender: str, lag_s: float) -> Concern | None:
+    def take_older(self, now: float, sender: str, lag_s: float) -> WireProblem | None:
         """Counts a report that was dropped for being older than one already received.
 
         Reports that the network delayed differ in their lag, and they start the count again.
@@ -71,7 +71,7 @@ class Complaints:
 
     def take_used(
         self, now: float, sender: str, flaw: Flaw | None, fields: Collection[str] = ()
-    ) -> Concern | None:
+    ) -> WireProblem | None:
         """Takes a message that was used. A flawless one ends its sender's concern.
 
         `fields` are the names of the fields that could be read.
@@ -90,7 +90,7 @@ class Complaints:
         if past is None or (is_meter and past.field and past.field not in fields):
             return None
         del self._runs[sender]
-        return Concern(sender, None) if past.named else None
+        return WireProblem(sender, None) if past.named else None
 
     def _count(self, now: float, sender: str) -> _Run:
         run = self._runs.get(sender) or _Run(now)
@@ -108,7 +108,7 @@ def _is_persistent(run: _Run, now: float) -> bool:
 
 def _new_concern(
     run: _Run, sender: str, flaw: Flaw, distrust: bool, is_used: bool = False
-) -> Concern | None:
+) -> WireProblem | None:
     """Returns a concern about a sender, unless the same one has been raised already.
 
     A sender that is distrusted stays so until one of its reports is used.
@@ -117,5 +117,5 @@ def _new_concern(
         return None
     who = sender.replace("meter:", "the meter at ", 1) if sender.startswith("meter:") else sender
     verdict = "is not relied on" if distrust else "sends bad messages"
-    run.named = Concern(sender, f"{who} {verdict}: {flaw.cause[:200]}", distrust)
+    run.named = WireProblem(sender, f"{who} {verdict}: {flaw.cause[:200]}", distrust)
     return run.named

@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Collection, Iterator
 
 from gridmend.control import events
-from gridmend.control.state import Memory
+from gridmend.control.state import State
 from gridmend.network.model import Grid
 from gridmend.runtime.doctor.findings import (
     UNKNOWN_DEVICE,
@@ -132,7 +132,7 @@ class NativeInspector(Inspector):
         if not retained or ts.timestamp() > unix_s:
             self._notes.note_clock(self._controllers.get(element, element), ts.timestamp() - unix_s)
 
-    def check_devices(self, memory: Memory | None) -> Iterator[Finding]:
+    def check_devices(self, kept: State | None) -> Iterator[Finding]:
         native = {e: name for e, name in self._controllers.items() if e in self._served}
         silent = [element for element in native if element not in self._reported]
         if heard := len(native) - len(silent):

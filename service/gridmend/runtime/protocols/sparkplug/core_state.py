@@ -7,7 +7,7 @@ even a restart, so the translator has to get them from the core.
 from collections.abc import Iterator
 
 from gridmend.control.site import Site
-from gridmend.control.state import Memory
+from gridmend.control.state import State
 from gridmend.runtime.protocols.sparkplug.answers import OpenCommand
 from gridmend.runtime.protocols.sparkplug.commands import goal_of
 from gridmend.runtime.protocols.sparkplug.endpoint import Sample, remembered
@@ -27,67 +27,64 @@ def earlier_samples(site: Site, binding: Binding, now: float) -> Iterator[tuple[
     report: Report | None
     value: Value
     if isinstance(entry, SwitchEntry):
-        report, metric = site.beliefs.last_report(name), entry.position.metric
-        closed = site.beliefs.closed[site.grid.switch_edge(name)]
+        report, metric = site.switches.last_report(name), entry.position.metric
+        closed = site.switches.states.closed[site.grid.switch_edge(name)]
         value = entry.position.closed if closed else entry.position.open
     elif isinstance(entry, FaultEntry):
-        report = fault = site.memory.faults.get(native_name(binding.element))
+        report = fault = site.state.faults.by_name.get(native_name(binding.element))
         metric, value = entry.active.metric, bool(fault and fault.active) != entry.active.invert
     else:
         return
     # A report that seems to be from the future shows that our own clock has been set back.
-    if report and (at := report.ts.timestamp() - site.state.offset_s) <= now:
+    if report and (at := report.ts.timestamp() - site.state.connection.offset_s) <= now:
         yield metric, remembered(value, report.ts.timestamp(), at)
 
 
 def open_command(site: Site, binding: Binding) -> OpenCommand | None:
     """Returns the command to an element whose outcome the core still awaits, if there is one."""
-    memory, (kind, name) = site.memory, split_element(binding.element)
-    if kind == "load":
-        if (limit := memory.limiting) and limit.load == name:
-            return OpenCommand(("p_kw", limit.p_kw), limit.sent_at)
-        return None
+    state, (kind, name) = site.state, split_element(binding.element)
     device = name if kind == "switch" else binding.element
-    taken = memory.taken.get(name) if kind == "source" else None
-    order = memory.order if memory.order and memory.order.switch == device else None
-    if (given_up := memory.unanswered.get(device)) and (
-        given_up.unsure or device in memory.latches
-    ):
-        order = given_up
-    if order is None:
-        if taken and taken.sent_at is not None:
-            return OpenCommand(goal_of(taken.last), taken.sent_at)
-        return None
+    taken = state.taken_over.sources.get(name) if kind == "source" else None
+    pending = {each.kind: each for each in state.commands.pending.values() if each.device == device}
+    if limit := pending.get("limit"):
+        return OpenCommand(("p_kw", limit.limit_kw), limit.sent_at)
+    switching, given_up = pending.get("switching"), state.commands.unanswered.get(device)
+    if given_up and (given_up.unsure or device in state.latches.reasons):
+        switching = given_up
+    if switching is None:
+        set_points = pending.get("set_points")
+        return (
+            OpenCommand(goal_of(taken.last), set_points.sent_at) if taken and set_points else None
+        )
     # A restart moves `sent_at` up to the start of the new run, so the expiry gives the true time.
-    sent_at = order.expires_unix_s - site.state.offset_s - site.policy.ack_timeout
+    sent_at = switching.expires_unix_s - state.connection.offset_s - site.policy.ack_timeout
     return OpenCommand(
-        goal_of(taken.last) if taken else ("position", "closed" if order.close else "open"),
-        min(order.sent_at, sent_at),
-        order.command_id,
-        order.expires_unix_s,
-        device in memory.locked_out,
+        goal_of(taken.last) if taken else ("position", "closed" if switching.close else "open"),
+        min(switching.sent_at, sent_at),
+        switching.command_id,
+        switching.expires_unix_s,
+        device in state.switches.locked_out,
         site.policy.unconfirmed == "unmoved",
     )
 
 
-def is_heard(binding: Binding, memory: Memory) -> bool:
+def is_heard(binding: Binding, kept: State) -> bool:
     """Returns whether the core has a device online, and not in an unknown position."""
-    report = memory.reports.get(binding.element.removeprefix("switch:"))
-    return binding.controller not in memory.offline and not (
-        report and report.position == "unknown"
-    )
+    report = kept.switches.remembered.get(binding.element.removeprefix("switch:"))
+    is_unknown = report is not None and report.position == "unknown"
+    return binding.controller not in kept.out_of_touch.offline and not is_unknown
 
 
 def clock_offset_s(site: Site) -> float:
     """Returns how far the site's wall clock is ahead of the steady clock."""
-    return site.state.offset_s
+    return site.state.connection.offset_s
 
 
 def epoch(site: Site) -> int:
     """Returns the number that rises at each start of the service."""
-    return site.memory.epoch
+    return site.state.run.epoch
 
 
 def active_faults(site: Site) -> set[str]:
     """Returns the ids of the fault reports that the core holds as active."""
-    return {name for name, fault in site.memory.faults.items() if fault.active}
+    return {name for name, fault in site.state.faults.by_name.items() if fault.active}

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from gridmend.control.state import Memory
+from gridmend.control.state import State
 from gridmend.runtime.doctor.findings import (
     UNKNOWN_DEVICE,
     UNREADABLE,
@@ -93,7 +93,7 @@ class SparkplugInspector(Inspector):
                     self._notes.note(_MISFIT, problem)
         return None
 
-    def check_devices(self, memory: Memory | None) -> Iterator[Finding]:
+    def check_devices(self, kept: State | None) -> Iterator[Finding]:
         """Yields findings about which nodes and devices are alive.
 
         A node sends only changes, so a quiet one may be healthy. The doctor does not ask for a
@@ -101,8 +101,8 @@ class SparkplugInspector(Inspector):
         """
         alive = dict(self._alive)
         for address, bindings in self._mapped.items():
-            if memory and (devices := [binding for binding in bindings if binding.controller]):
-                alive[address] = any(is_heard(binding, memory) for binding in devices)
+            if kept and (devices := [binding for binding in bindings if binding.controller]):
+                alive[address] = any(is_heard(binding, kept) for binding in devices)
         for node in {address.of_node for address, up in alive.items() if up} & self._mapped.keys():
             alive.setdefault(node, True)
         if count := sum(alive.values()):

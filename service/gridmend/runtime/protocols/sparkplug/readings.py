@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from gridmend.control.ordering import CLOCK_ERROR_S
+from gridmend.control.telemetry.ordering import CLOCK_ERROR_S
 from gridmend.runtime.protocols.sparkplug.endpoint import Sample
 
 # The core lets these quantities go stale, and takes the others at any age.

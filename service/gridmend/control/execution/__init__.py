@@ -1,0 +1,1 @@
+"""Checks each step against the interlocks, sends its command, and follows it to its answer."""

@@ -1,0 +1,90 @@
+"""The course of an incident: isolate, solve, restore, and then keep watch until the repair."""
+
+from gridmend.control.flisr import authority, incident, plans, sequencing, solving, trips
+from gridmend.control.islands import dispatch
+from gridmend.control.reasons import Cause, Reason, reason
+from gridmend.control.site import Site
+from gridmend.control.state.flisr import ActivePlan
+
+
+def isolate(site: Site) -> None:
+    """Sends the next step of the isolation, and does nothing slower than that."""
+    if site.state.faulted_elements and _has_current_plan(site):
+        sequencing.advance(site, isolation_only=True)
+
+
+def restore(site: Site, waits: list[Reason]) -> list[Reason]:
+    """Takes the incident one step further. Returns any further reasons to wait.
+
+    While there is a reason to wait, only isolation goes on.
+    """
+    if not _has_current_plan(site):
+        return []
+    loops = _manual_loops(site)
+    sequencing.advance(site, isolation_only=bool(waits or loops))
+    plan, state = plans.current(site), site.state
+    if waits or loops or plan is None or incident.awaits_protection(site):
+        return loops
+    if plan.state == "planning":
+        if not state.planning.awaited and not state.commands.in_flight("limit"):
+            solving.ask(site, plan.purpose)
+    elif _is_idle(site, plan):
+        _keep_watch(site, plan)
+    return []
+
+
+def _has_current_plan(site: Site) -> bool:
+    """Opens an incident and starts a plan, if either is needed. Returns whether a plan is ready."""
+    state = site.state
+    incident.begin_if_needed(site)
+    trips.record_topology(site)
+    if state.incident is None or state.authority.mode == "off":
+        return False
+    if not plans.current(site) and not state.commands.in_flight("switching"):
+        plans.start(site)
+    return plans.current(site) is not None
+
+
+def _manual_loops(site: Site) -> list[Reason]:
+    """Returns the loops through a latched switch.
+
+    Such a loop may be someone's make-before-break transfer, and is not ours to open.
+    """
+    grid, switches = site.grid, site.switches
+    names = (site.state.latches.reasons.keys() & switches.by_name) - switches.starts.keys()
+    latched = {grid.edge_names[grid.switch_edge(name)] for name in names}
+    loops = (defect for defect in site.model.verdict.defects if defect.kind == "loop")
+    return [reason(Cause.MANUAL_LOOP, loop) for loop in loops if latched & {*loop.elements}]
+
+
+def _is_idle(site: Site, plan: ActivePlan) -> bool:
+    """Whether the plan is over, or waits for an approval that must not hold up overload relief."""
+    is_offered = plan.state == "proposed" and plan.purpose != "relieve"
+    if is_offered and authority.why_approval_is_needed(site, plan):
+        is_late = site.state.authority.mode == "auto" and authority.is_past_window(site)
+        # With nothing measured, an overload is only the file's, and no reason to skip approval.
+        return plan.purpose == "pick_up" or (is_late and bool(site.state.loads.estimates))
+    return plan.state in ("done", "blocked")
+
+
+def _keep_watch(site: Site, plan: ActivePlan) -> None:
+    """Relieves a violation that lasts. With none, retries the pick-up or the return to normal."""
+    planning, policy, verdict = site.state.planning, site.policy, site.model.verdict
+    is_sound = verdict.flow is not None and not (verdict.excess.any() or verdict.unsettled.any())
+    plans.note_violation(site, not is_sound)
+    if planning.awaited or not planning.worth_retrying:
+        return
+    if planning.overloaded_at is not None and plan.state != "blocked":
+        since = max(planning.overloaded_at, planning.solved_at)
+        if site.run_timer(since + policy.overload_delay) and not dispatch.is_to_blame(site):
+            if plan.state == "proposed":
+                plans.start(site, "relieve")
+            solving.ask(site, "relieve")
+    elif plan.state == "proposed" or not site.run_timer(planning.solved_at + policy.pickup_delay):
+        return
+    elif plan.state == "blocked":
+        plans.discard(site)
+    elif plan.has_room:
+        solving.ask(site, "pick_up")
+    elif plans.may_return(site):
+        solving.ask(site, "return")

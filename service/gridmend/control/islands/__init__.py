@@ -1,0 +1,1 @@
+"""Keeps the sources of running islands on their set-points."""

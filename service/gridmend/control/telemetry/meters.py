@@ -1,0 +1,278 @@
+"""Turns the stream of measurements into the load estimates that plans are made with.
+
+Measurements arrive too fast to pass each one through the state machine. So `Meters` stands in front
+of it, and gives it only the changes that matter. Like the machine, it does no I/O and reads no
+clock.
+"""
+
+import math
+from collections import Counter
+from statistics import fmean
+
+import numpy as np
+
+from gridmend.control.events import (
+    CapacityMeasured,
+    Dropped,
+    ExtremesMeasured,
+    LoadsEstimated,
+    SupplyReported,
+)
+from gridmend.control.model.ranges import configured_ranges
+from gridmend.control.policy import Policy
+from gridmend.control.state.telemetry import LastHeard
+from gridmend.control.telemetry import ordering
+from gridmend.control.telemetry.extremes import Extremes
+from gridmend.control.telemetry.load_allocation import HeadReading, allocate
+from gridmend.network.jit import Complexes, Mask
+from gridmend.network.model import Grid
+from gridmend.network.topology import Tree
+from gridmend.powerflow.rated import RatedPower
+from gridmend_contracts import Measurement
+from gridmend_contracts.messages import Reading
+
+DEAD_BELOW_PU = 0.5
+_ZERO_TRUSTED_AFTER_S = 10.0  # A fresh reading of zero may come from a trip not yet reported.
+_DEADBAND = 0.02
+_SOC_DEADBAND = 0.005
+
+
+def _total(reading: Reading) -> float:
+    return sum(reading) if isinstance(reading, tuple) else reading
+
+
+def _phases(reading: Reading) -> tuple[float, ...]:
+    return reading if isinstance(reading, tuple) else (reading,)
+
+
+def _sole_occupants(grid: Grid) -> dict[str, str]:
+    """Returns what a reading at each bus stands for: its grid source, or else its only load."""
+    network = grid.network
+    parts = Counter(part.bus for part in (*network.loads, *network.sources))
+    loads = {f"bus:{load.bus}": f"load:{load.id}" for load in network.loads if parts[load.bus] == 1}
+    return loads | {f"bus:{s.bus}": f"source:{s.id}" for s in network.sources if s.kind == "grid"}
+
+
+class Meters:
+    """The latest reading and the running average of every load and source."""
+
+    def __init__(self, grid: Grid, policy: Policy, tree: Tree) -> None:
+        self._grid, self._policy, self._tree = grid, policy, tree
+        count = len(grid.nominal_kva)
+        self._nominal: list[complex] = grid.nominal_kva.tolist()
+        self._live: list[bool] = tree.live[grid.demand_node].tolist()
+        self._heard: dict[str, LastHeard] = {}
+        self._inbox: dict[int, tuple[complex, float]] = {}
+        self._zero_since: dict[int, float] = {}
+        self._heads: dict[str, HeadReading] = {}
+        self._switched_at = self._summed_at = self._contradicted_at = -math.inf
+        self._last = grid.nominal_kva.copy()
+        self._metered = np.zeros(count, bool)
+        self._read_at, self._dark_at = np.full((2, count), -np.inf)
+        self._cold_until = np.full(count, -np.inf)
+        self._disturbed = np.zeros(count, bool)  # No reading since its supply last changed.
+        self._sum, self._weight = np.zeros(count, np.complex128), np.zeros(count)
+        self._told = np.stack((grid.nominal_kva, grid.nominal_kva))
+        self._rated = RatedPower(grid)
+        self._stands_for = _sole_occupants(grid)
+        self._supplies = {
+            f"source:{source.id}": source.id
+            for source in grid.network.sources
+            if source.kind == "grid"
+        }
+        self._available: dict[str, bool] = {}
+        self._capacity: dict[str, CapacityMeasured] = {}
+        uncertain = configured_ranges(grid, policy) is not None
+        self._extremes = Extremes(grid, policy) if uncertain else None
+        self._certain = self.has_news = False
+
+    def seed(self, now: float, demand: LoadsEstimated) -> None:
+        """Starts from the last run's estimates, which are all that is known of a dead load."""
+        for element, (p_kw, q_kvar, mean_kw, mean_kvar) in demand.changes.items():
+            if (d := self._grid.demand_of.get(element)) is not None:
+                self._last[d], self._read_at[d] = complex(p_kw, q_kvar), now
+                self._sum[d], self._weight[d] = complex(mean_kw, mean_kvar), 1.0
+                self._disturbed[d] = self.has_news = True
+
+    def take(
+        self, now: float, offset_s: float, element: str, reading: Measurement
+    ) -> SupplyReported | CapacityMeasured | Dropped | None:
+        """Takes in one measurement. Returns an event if the state machine must know at once."""
+        last = self._heard.get(element)
+        if ordering.place(last, reading, now, offset_s) == "older":
+            return Dropped("out_of_order")
+        self._heard[element] = heard = ordering.follow(last, reading, now, offset_s, None)
+        at, element = heard.happened_at, self._stands_for.get(element, element)
+        dead = reading.v_pu is not None and max(_phases(reading.v_pu)) < DEAD_BELOW_PU
+        if (dead or reading.p_kw == 0) and self._seems_to_carry(element):
+            self._contradicted_at = now
+        if not dead:
+            self._take_power(at, element, reading)
+        elif reading.p_kw is not None and element in self._grid.demand_of:
+            self._metered[self._grid.demand_of[element]] = True
+        source = self._supplies.get(element)
+        if source and reading.v_pu is not None and self._available.get(source) != (not dead):
+            self._available[source] = not dead
+            return SupplyReported(source, not dead)
+        has_capacity = reading.soc is not None or reading.available_kw is not None
+        if has_capacity and element.startswith("source:") and not source:
+            is_stale = now - at >= self._policy.stale_after
+            return self._take_capacity(element.removeprefix("source:"), reading, is_stale)
+        return None
+
+    def _take_capacity(
+        self, source: str, reading: Measurement, is_stale: bool
+    ) -> CapacityMeasured | None:
+        told = self._capacity.get(source, CapacityMeasured(source, None, None))
+        kw = told.available_kw if reading.available_kw is None else reading.available_kw
+        soc = told.soc if reading.soc is None else reading.soc
+        if is_stale:  # A stale reading may lower what is counted on, but never raise it.
+            kw = kw if kw is None or told.available_kw is None else min(kw, told.available_kw)
+            soc = soc if soc is None or told.soc is None else min(soc, told.soc)
+
+        def moved(new: float | None, old: float | None, band: float) -> bool:
+            return new is not None and (old is None or abs(new - old) > band)
+
+        band_kw = _DEADBAND * abs(told.available_kw or 0)
+        if moved(kw, told.available_kw, band_kw) or moved(soc, told.soc, _SOC_DEADBAND):
+            self._capacity[source] = CapacityMeasured(source, kw, soc)
+            return self._capacity[source]
+        return None
+
+    def forget_order(self) -> None:
+        """Lets the next reading of each meter be taken, whatever its time stamp."""
+        self._heard.clear()
+
+    def forget_supply(self) -> None:
+        """Has the next voltage of each grid source reported, even if it has not changed."""
+        self._available.clear()
+
+    def _seems_to_carry(self, element: str) -> bool:
+        k = self._grid.edge_of.get(element)
+        return k is not None and k in self._tree.via[self._grid.ends[:, k]]
+
+    def _take_power(self, at: float, element: str, reading: Measurement) -> None:
+        p_kw = None if reading.p_kw is None else _total(reading.p_kw)
+        q_kvar = None if reading.q_kvar is None else _total(reading.q_kvar)
+        d = self._grid.demand_of.get(element)
+        if d is None:
+            i_a = None if reading.i_a is None else max(_phases(reading.i_a))
+            is_head = element in self._grid.edge_of or element.startswith("source:")
+            if is_head and (p_kw or i_a) and at > self._switched_at:
+                self._heads[element] = HeadReading(p_kw, q_kvar, i_a, at)
+                self.has_news = True
+            return
+        if p_kw is None or not (self._live[d] or (p_kw and at < self._dark_at[d])):
+            return
+        nominal = self._nominal[d]
+        if p_kw == 0 and reading.v_pu is None and nominal.real > 0:
+            if at - self._zero_since.setdefault(d, at) < _ZERO_TRUSTED_AFTER_S:
+                return
+        elif self._zero_since:
+            self._zero_since.pop(d, None)
+        if q_kvar is None:
+            q_kvar = p_kw * nominal.imag / nominal.real if nominal.real else 0.0
+        sign = -1 if element.startswith("source:") else 1
+        kva = sign * complex(p_kw, q_kvar)
+        if reading.v_pu is not None:
+            kva = self._rated.of(d, kva, fmean(_phases(reading.v_pu)))
+        self._inbox[d] = (kva, at)
+        self.has_news = True
+
+    def retrace(self, now: float, tree: Tree, certain: bool) -> None:
+        """Takes in a change of topology, after counting the readings so far under the old one.
+
+        `certain` is false while a switch that is taken to be closed may really be open.
+        """
+        self._certain = certain
+        if np.array_equal(tree.via, self._tree.via):
+            return
+        self._absorb(now)
+        moved = (tree.live != self._tree.live)[self._grid.demand_node]
+        # A feeder's head may have read the change before the switch reported it.
+        self._disturbed |= moved | ~self._metered
+        back = moved & tree.live[self._grid.demand_node] & np.isfinite(self._read_at)
+        self._read_at[back] += now - np.maximum(self._dark_at, self._read_at)[back]
+        if self._policy.cold_load_factor > 1:
+            self._cold_until[back] = now + self._policy.cold_load_time
+        self._dark_at[moved] = now
+        self._tree, self._switched_at = tree, now
+        self._live = tree.live[self._grid.demand_node].tolist()
+        self._zero_since.clear()
+        self.has_news |= bool(np.isfinite(self._read_at).any())
+
+    def stale_at(self, now: float) -> float:
+        """Returns when the next reading goes stale, or infinity if none will."""
+        ends = self._read_at + self._policy.stale_after
+        return float(ends.min(where=ends > now, initial=math.inf))
+
+    def stale_count(self, now: float) -> int:
+        return int(self.stale(now).sum())
+
+    def flush(self, now: float) -> LoadsEstimated | None:
+        """Returns the estimates that have risen at all, or fallen by more than the deadband."""
+        self._absorb(now)
+        self.has_news = False
+        average = self._average()
+        new = np.stack((self._present(now, average), average))
+        rise, band = new - self._told, _DEADBAND * abs(self._told) + 1e-9
+        changed = (abs(rise) > band).any(axis=0) | (rise[0].real > 1e-9) | (rise[0].imag > 1e-9)
+        if not changed.any():
+            return None
+        self._told[:, changed] = new[:, changed]
+        rows = np.ascontiguousarray(new[:, changed].T).view(np.float64).round(4).tolist()
+        names = (self._grid.demand_names[d] for d in changed.nonzero()[0].tolist())
+        return LoadsEstimated(dict(zip(names, map(tuple, rows), strict=True)))
+
+    def extremes(self, now: float) -> ExtremesMeasured | None:
+        """Returns the recent extremes that have changed, as of the last `flush`."""
+        if self._extremes is None:
+            return None
+        fresh = self._metered & np.isfinite(self._read_at) & ~self.stale(now)
+        live = self._tree.live[self._grid.demand_node]
+        return self._extremes.update(now, self._told[0], fresh, live)
+
+    def _absorb(self, now: float) -> None:
+        """Brings the averages up to now, and then takes in the new readings.
+
+        A reading is weighted by how long it stood while its load had supply.
+        """
+        since, tau = max(self._summed_at, now - self._policy.stale_after), self._policy.average_time
+        counting = self._tree.live[self._grid.demand_node] & ~self._disturbed
+        counting &= self._read_at + self._policy.stale_after > since
+        counting &= self._read_at > self._cold_until  # Cold load stays out of the average.
+        kept = np.where(counting, math.exp((since - now) / tau), 1.0)
+        self._sum = self._sum * kept + self._last * (1 - kept) * tau
+        self._weight = self._weight * kept + (1 - kept) * tau
+        self._summed_at = now
+        if self._inbox:
+            at = list(self._inbox)
+            self._last[at], self._read_at[at] = zip(*self._inbox.values(), strict=True)
+            self._metered[at], self._disturbed[at] = True, False
+            self._inbox.clear()
+        if self._heads:
+            if shares := allocate(self._grid, self._tree, self._last, ~self._metered, self._heads):
+                loads, kva, self._read_at[loads] = shares
+                # Behind a switch that may be open, a low reading need not mean light load.
+                certain = self._certain and now > self._contradicted_at + self._policy.stale_after
+                trusted = certain | (kva.real > self._last[loads].real)
+                self._last[loads[trusted]] = kva[trusted]
+                self._disturbed[loads] = False
+            self._heads.clear()
+
+    def _average(self) -> Complexes:
+        known = self._weight > 0
+        return np.where(known, self._sum / np.where(known, self._weight, 1), self._last)
+
+    def stale(self, now: float) -> Mask:
+        """Returns which readings are stale. A reading does not age while its load is dead."""
+        until = np.where(self._tree.live[self._grid.demand_node], now, self._dark_at)
+        old = self._read_at + self._policy.stale_after <= until
+        return np.asarray(old & np.isfinite(self._read_at))
+
+    def _present(self, now: float, average: Complexes) -> Complexes:
+        """Returns the estimates to plan with, which are the cautious ones where there is doubt."""
+        kva = np.where(self._disturbed & (average.real > self._last.real), average, self._last)
+        nominal = self._grid.nominal_kva
+        cautious = np.where(nominal.real > 0, nominal, 0)
+        return np.where(self.stale(now) & (cautious.real > kva.real), cautious, kva)

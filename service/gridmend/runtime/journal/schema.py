@@ -1,0 +1,127 @@
+"""The names under which the journal stores events, effects and the control state.
+
+These names are the journal's format, and are apart from the names in the code. To rename a field,
+leave its stored name here and add the field's new name, as in `"stored_name=new_name"`. If a class
+and this table do not match, the import fails, so no field can drop out of the journal unnoticed.
+
+A new field with a default needs only its name here. Any other change to what is stored needs a new
+`VERSION` and a step in `migration`. Messages from `gridmend_contracts` are stored as they are on
+the wire.
+"""
+
+from gridmend.control import events, reasons, state
+from gridmend.control.state import execution, flisr, telemetry
+from gridmend_contracts import PlanStatus, Reply, ServiceStatus
+
+VERSION = 2
+
+EVENTS: dict[str, type] = {
+    "Tick": events.Tick,
+    "Link": events.BrokerConnection,
+    "ClockSet": events.ClockSet,
+    "WireProblem": events.WireProblem,
+    "Undelivered": events.Undelivered,
+    "AccessGranted": events.AccessGranted,
+    "JournalHealth": events.JournalHealth,
+    "SwitchReported": events.SwitchReported,
+    "SourceReported": events.SourceReported,
+    "LoadReported": events.LoadReported,
+    "ControlReported": events.ControlReported,
+    "Spread": events.ExtremesMeasured,
+    "Stock": events.CapacityMeasured,
+    "FaultReported": events.FaultReported,
+    "ControllerReported": events.ControllerReported,
+    "SupplyReported": events.SupplyReported,
+    "Demand": events.LoadsEstimated,
+    "Requested": events.Requested,
+    "Solved": events.Solved,
+    "Proved": events.Proved,
+    "Dispatched": events.Dispatched,
+}
+"""The classes of the events, by the kind that an entry is stored under."""
+
+EFFECTS: dict[str, type] = {
+    "Command": events.Command,
+    "Note": events.Note,
+    "PlanStatus": PlanStatus,
+    "ServiceStatus": ServiceStatus,
+    "Reply": Reply,
+}
+"""The effects that are stored. A request for a solve is not, since it follows from the state."""
+
+FIELDS: dict[type, str] = {
+    events.Tick: "",
+    events.BrokerConnection: "state",
+    events.ClockSet: "offset_s system_offset_s",
+    events.WireProblem: "subject text distrust",
+    events.Undelivered: "element",
+    events.AccessGranted: "",
+    events.JournalHealth: "problem",
+    events.SwitchReported: "switch report retained held_s",
+    events.SourceReported: "source report retained held_s",
+    events.LoadReported: "load report",
+    events.ControlReported: "control report",
+    events.ExtremesMeasured: "changes",
+    events.CapacityMeasured: "source available_kw soc",
+    events.FaultReported: "name report retained held_s",
+    events.ControllerReported: "controller online",
+    events.SupplyReported: "source available",
+    events.LoadsEstimated: "changes",
+    events.Requested: "request retained",
+    events.Solved: "token plan error cut_short",
+    events.Proved: "token bound better",
+    events.Dispatched: "token set_points failures outran_ramps",
+    events.Command: "device body",
+    events.Note: "kind text event_id figures",
+    reasons.Reason: "cause about because",
+    state.State: (
+        "run connection senders out_of_touch switches sources loads taps tap_timer faults supply "
+        "protection uncommanded holds incidents as_found authority planning proposals commands "
+        "latches taken_over dispatch requests published"
+    ),
+    state.Run: "epoch instance serial switches_digest resumed",
+    state.Dispatch: "token awaited is_due layout asked_at solved_at moved_at targets failures",
+    state.Requests: "seen_at",
+    state.Published: "plan status unserved_kw unserved_in",
+    telemetry.Connection: "broker synced_at offset_s system_offset_s journal_problem",
+    telemetry.LastHeard: "unix_s boot seq at happened_at past_boots abandoned_unix_s",
+    telemetry.Senders: "heard problems lagging with_wills",
+    telemetry.OutOfTouch: "offline distrusted",
+    telemetry.SwitchReports: (
+        "current remembered dropped closed locked_out lit_at indicators_work unheard any_reported"
+    ),
+    telemetry.SourceReports: "current available_kw firm_kw",
+    telemetry.LoadReports: "current estimates extremes",
+    telemetry.Taps: "reports positions reversed stalled",
+    telemetry.TapTimer: "started_at",
+    telemetry.FaultReports: "by_name",
+    telemetry.Supply: "low_at lost back_at",
+    execution.PendingCommand: (
+        "command_id device kind sent_at expires_unix_s close picks_up limit_kw disturbed "
+        "locked_out_again unsure"
+    ),
+    execution.Closing: "at switch picks_up",
+    execution.Commands: "pending unanswered undelivered mishaps operations closings hold_until",
+    execution.Latches: "reasons barred",
+    execution.CommandedSource: "own_role last trips",
+    execution.TakenOver: "sources loads islanded_at",
+    flisr.Trip: "at happened_at began_at was_closed open_then is_dated",
+    flisr.Protection: "trips reclosing reclosed",
+    flisr.Uncommanded: "operations",
+    flisr.Hold: "kind elements reason until",
+    flisr.Holds: "by_key",
+    flisr.Incident: "id normal_open dark_before repaired overloads cold_until",
+    flisr.Incidents: "current",
+    flisr.AsFoundViolations: "excess calm_open",
+    flisr.Authority: "mode configured_mode window_from aborted renewals",
+    flisr.ActivePlan: (
+        "id premises purpose state steps reasons result token hint dark has_room approved vetted "
+        "taps_due_at"
+    ),
+    flisr.AwaitedSolve: "token purpose premises seals",
+    flisr.Planning: (
+        "plan plans awaited solves solved_at worth_retrying refusals refused_premises overloaded_at"
+    ),
+    flisr.Proposals: "offered sought_at declined",
+}
+"""The stored names of each class's fields."""
