@@ -32,12 +32,16 @@ class Connection(FileModel):
     broker: str = Field(
         "mqtt://127.0.0.1:1883", description="mqtt://HOST:PORT, or mqtts:// for TLS"
     )
-    mqtt_version: Literal["3.1.1", "5"] = Field("3.1.1", description="of the protocol")
-    username: str | None = Field(None, description="for the broker")
-    password_file: Path | None = Field(None, description="or set GRIDMEND_PASSWORD")
+    mqtt_version: Literal["3.1.1", "5"] = Field("3.1.1", description="the version of MQTT to speak")
+    username: str | None = Field(None, description="the name to log in to the broker with")
+    password_file: Path | None = Field(
+        None, description="has the broker's password, unless GRIDMEND_PASSWORD is set"
+    )
     ca_file: Path | None = Field(None, description="the broker's authority, if not a public one")
-    cert_file: Path | None = Field(None, description="client certificate")
-    key_file: Path | None = Field(None, description="its key, if not in the same file")
+    cert_file: Path | None = Field(None, description="the service's client certificate")
+    key_file: Path | None = Field(
+        None, description="that certificate's key, if it is a separate file"
+    )
 
     @field_validator("broker")
     @classmethod
@@ -88,11 +92,15 @@ class Config(Connection, Storage, MappingFiles, Policy):
     All the settings of `gridmend serve` and `gridmend doctor`.
     """
 
-    network: str = Field(min_length=1, description="a file or a bundled name")
+    network: str = Field(min_length=1, description="the network's file, or a bundled name")
     overlay: Path | None = Field(None, description="a file of changes to the network")
-    http: str = Field("127.0.0.1:9470", description="for the page, metrics and health")
+    http: str = Field(
+        "127.0.0.1:9470", description="the address of the page, metrics and health checks"
+    )
     http_names: str = Field("", description="host names that the page answers to, with commas")
-    token_file: Path | None = Field(None, description="for the page's actions, or GRIDMEND_TOKEN")
+    token_file: Path | None = Field(
+        None, description="has the token for the page's actions, unless GRIDMEND_TOKEN is set"
+    )
     journal_mb: float = Field(256, ge=1, le=1e6, description="the journal's size limit")
 
     @field_validator("http")

@@ -39,7 +39,7 @@ def _rate(core: Core, name: CurveName) -> float:
 # Each gauge's help text and the function that reads it, by its name without `gridmend_`.
 GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
     "epoch": ("The epoch in this run's commands", lambda core: core.site.state.run.epoch),
-    "event_open": ("1 during an event", lambda core: core.site.state.incident is not None),
+    "event_open": ("1 during an incident", lambda core: core.site.state.incident is not None),
     "load_watts": ("Nominal load", lambda core: core.site.grid.load_kw.sum() * 1e3),
     "load_served_watts": (
         "Nominal load with supply",
@@ -77,11 +77,14 @@ GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
         lambda core: (core.site.switches.states.closed & core.site.grid.starts).sum(),
     ),
     "sources_latched": ("Sources held until a reset", lambda core: _latched(core, "source:")),
-    "devices_failed": ("Devices latched by a failure, not by a hand", _failed),
-    "solve_budget_seconds": ("Allowed for one solve", lambda core: core.site.policy.budget_s),
+    "devices_failed": ("Devices latched for a failure, and not for a move by hand", _failed),
+    "solve_budget_seconds": (
+        "The time allowed for one solve",
+        lambda core: core.site.policy.budget_s,
+    ),
     "loss_watts": ("Loss in the live state, by the power flow", _loss_w),
-    "island_cost_per_second": ("Of the islands' fuel", lambda core: _rate(core, "cost")),
-    "island_emission_per_second": ("Of the islands", lambda core: _rate(core, "emission")),
+    "island_cost_per_second": ("The cost of the islands' fuel", lambda core: _rate(core, "cost")),
+    "island_emission_per_second": ("The islands' emission", lambda core: _rate(core, "emission")),
     "dispatch_ok": (
         "0 while an island runs on its last good set-points",
         lambda core: not core.site.state.dispatch.failures,

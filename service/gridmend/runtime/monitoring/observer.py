@@ -113,11 +113,13 @@ class Observer:
         self.solves = counter("solves", "Solves, by the plan that they started from", start=starts)
         self._late = counter("solves_late", "Solves that answered, but after their budget")
         self.plans_ahead = gauge("plans_ahead", "Single faults that have a plan ready")
-        self._gap = gauge("plan_gap_ratio", "From the last plan's objective to its bound")
+        self._gap = gauge(
+            "plan_gap_ratio", "The gap between the last plan's objective and its bound"
+        )
         self._plan = {
             goal: (
-                gauge(f"plan_{goal}_objective{unit}", f"Of the last plan with the goal {goal}"),
-                gauge(f"plan_{goal}_bound{unit}", "What no plan can beat"),
+                gauge(f"plan_{goal}_objective{unit}", f"The objective of the last {goal} plan"),
+                gauge(f"plan_{goal}_bound{unit}", f"The bound that no {goal} plan can beat"),
             )
             for goal, (unit, _) in _GOAL_UNITS.items()
         }
