@@ -270,3 +270,36 @@ def test_after_a_refusal_an_island_is_not_planned_to_the_brim():
         bench.run(0.1)
     firm_pu = bench.service._solving[1].problem.pool.firm_pu
     assert firm_pu / bench.grid.pool.firm_pu == pytest.approx([0.985])
+
+
+def test_set_points_in_flight_are_still_answered_after_the_incident_is_closed():
+    bench = microgrid(auto_return=False)
+    bench.stuck.add("gc")
+    supply(bench, 0.0)
+    bench.run(4)
+    supply(bench, 1.0)
+    bench.report("bc", False)
+    bench.run(0.1)
+    assert bench.ask("reset", element="event")["accepted"]
+    *_, command = (body for name, body in bench.bodies if name == "gc")
+    bench.stuck.clear()
+    echoed = ("role", "p_kw", "q_kvar", "droop_kw", "command_id")
+    bench.report_source("gc", **{name: command[name] for name in echoed})
+    bench.run(30)
+    assert "source:gc" not in bench.status["latched"]
+
+
+@pytest.mark.parametrize("change", ["stops", "goes offline"])
+def test_a_change_at_a_source_that_is_already_out_of_use_outdates_the_plan(change):
+    bench = microgrid(gc={"grid_forming": False}, mode="advise")
+    bench.report_source("gc", role="off")
+    bench.report_source("gc", role="following")
+    supply(bench, 0.0)
+    bench.run(10)
+    offered = bench.plan["plan_id"]
+    assert "source:gc" in bench.status["latched"]
+    if change == "stops":
+        bench.report_source("gc", role="off")
+    else:
+        bench.send("controller/gc/status", online=False)
+    assert not bench.ask("approve", plan_id=offered)["accepted"]

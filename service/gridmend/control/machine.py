@@ -1,7 +1,8 @@
 """The state machine's entry point: an event and its time go in, and effects come out.
 
-A report that calls for isolation gets its command at once. All other work waits for the `Tick` that
-the machine then asks for, so that nothing slow stands between a fault and the first command.
+When a report calls for isolation, the first command is made in the same call, if the mode and the
+interlocks allow it. All other work waits for the `Tick` that the machine then asks for, so that
+nothing slow stands between a fault and that command.
 """
 
 from gridmend.control import events, status
@@ -46,9 +47,10 @@ def _react(site: Site, event: Event) -> None:
     """Takes in an event, isolates at once if it calls for that, and asks for a `Tick`."""
     before = _premises_and_command(site)
     route(site, event)
+    # A new fault changes the premises of any plan. A confirmed step ends the command in flight.
     is_urgent = _premises_and_command(site) != before
     if any(isinstance(effect, events.Dropped) for effect in site.effects):
-        if is_urgent:  # The tags in a dropped report may still count.
+        if is_urgent:  # A report that is dropped as out of order may still show a crew's tag.
             site.wake(site.now)
         return
     if is_urgent and site.state.faulted_elements and not _standstill(site):
@@ -114,7 +116,7 @@ def _end_incident_if_over(site: Site) -> None:
         and incident.is_back_to_normal(site)
         and site.run_timer(state.commands.hold_until)
     ):
-        if plans.current(site):
-            sequencing.advance(site, isolation_only=True)  # This marks the plan as done.
+        if plan := plans.current(site):
+            sequencing.finish_if_complete(site, plan)
         status.publish_plan(site, [])
         incident.end(site, "the network is in its normal state")

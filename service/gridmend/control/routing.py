@@ -38,6 +38,7 @@ def route(site: Site, event: events.Event) -> None:
         case events.LoadReported():
             _take_load(site, event)
         case events.FaultReported():
+            # Isolation follows in `machine`, once the fault is in the state.
             if news := faults.record(site, event):
                 holds.take_fault(site, news)
         case events.ControlReported():

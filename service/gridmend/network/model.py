@@ -155,8 +155,11 @@ class Grid:
     def switch_edge(self, switch: str) -> int:
         return self.edge_of[f"switch:{switch}"]
 
+    def switch_names(self, edges: Mask) -> tuple[str, ...]:
+        return tuple(self.switch_at[edge] for edge in np.flatnonzero(edges).tolist())
+
     def open_switches(self, closed: Mask) -> tuple[str, ...]:
-        return tuple(self.switch_at[edge] for edge in np.flatnonzero(~closed).tolist())
+        return self.switch_names(~closed)
 
     def closed_but(self, open_switches: Iterable[str]) -> Mask:
         """Returns the state in which every edge is closed, except for these switches."""

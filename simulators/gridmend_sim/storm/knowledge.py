@@ -192,10 +192,10 @@ class Knowledge:
             self._clues[switch] = clue
 
     def setting(self, source: str, cause: SourceCause) -> None:
-        """Records that a generator's setting is about to change.
+        """Records that a generator's role or set-points are about to change.
 
-        If the generator trips on a fault that a command energised, the trip reveals that fault, as
-        a lockout does.
+        The change may be a trip on a fault that one of the service's commands energised. The
+        service is then taken to know of that fault, as it would after a breaker's lockout.
         """
         plant, serial = self._field.plant, self._field.telemetry.serial
         self.changes.append(Change(serial, f"source:{source}", plant.units[source].setting, cause))

@@ -37,7 +37,7 @@ def take_switch(site: Site, news: SwitchNews) -> Outcome | None:
         or (stayed_open and report.command_id == command.command_id)
         or (is_bare_lockout and _has_fed_a_fault(site, command))
     ):
-        return commands.finish(site, command, "tripped")
+        return commands.finish(site, command, "tripped")._replace(trip_report=report)
     if shows_commanded_position(site, switch, report):
         outcome = commands.finish(site, command, "done")
         position = site.switches.position_in_words(switch, command.close)

@@ -14,7 +14,7 @@ from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.site import Site
 from gridmend.control.state.execution import Closing, CommandKind, PendingCommand
 from gridmend.control.telemetry import quality, switches
-from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand
+from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand, SwitchState
 
 _KEPT_CLOSINGS = 100
 
@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
     command: PendingCommand
     result: Result
     in_time: bool = True  # False if the command had already been given up.
+    trip_report: SwitchState | None = None  # The breaker's report, if a close has tripped.
 
 
 def new_header(site: Site) -> dict[str, Any]:
@@ -124,8 +125,9 @@ def _give_up(site: Site, command: PendingCommand) -> Outcome:
 
 def _give_up_switching(site: Site, command: PendingCommand) -> Outcome:
     state, switch = site.state, command.device
-    if command.locked_out_again and not command.disturbed and site.switches.last_report(switch):
-        return finish(site, command, "tripped")
+    report = site.switches.last_report(switch)
+    if command.locked_out_again and not command.disturbed and report:
+        return finish(site, command, "tripped")._replace(trip_report=report)
     outcome = finish(site, command, "failed")
     # A slow clock at the switch, or a step of ours, means that the command may not have expired.
     may_be_valid = switch in state.senders.lagging or command.expires_unix_s > site.unix_s

@@ -1,8 +1,8 @@
 """The last check before a command leaves. It uses the live state, and not the solver's.
 
-A new interlock goes in one of three places. One on a single device, such as a tag, goes in
-`model.switches`. One on an area goes in `model.constraints`. The planner sees both of those, and
-plans round them. One that depends on the step itself goes in `check_next_step`, below.
+The planner plans round the interlocks on devices (`model.switches`) and on areas
+(`model.constraints`). It cannot see the checks that are only here. If one of those stops a step, a
+new plan is made, and after three refusals the plan is blocked.
 """
 
 import math
@@ -12,6 +12,7 @@ from dataclasses import replace
 from gridmend.checks.checker import (
     Operation,
     UnsafeError,
+    Verdict,
     check_dispatch,
     check_plan,
     check_step,
@@ -60,49 +61,62 @@ def permitted(site: Site, relieving: bool = False, free: Set[str] = frozenset())
 
 
 def check_next_step(site: Site, steps: Sequence[StepProgress], relieving: bool) -> tuple[str, ...]:
-    """Checks the first of these steps, and returns the nodes that it energises.
+    """Checks the first of a plan's remaining steps, and returns the nodes that it energises.
 
-    Raises `UnsafeError` if the step may not be taken.
-
-    Isolation is checked a step at a time, so that it never waits. Otherwise all that remains of
-    the plan must pass, so that no customer is dropped for a transfer that cannot be finished.
-    While taps are on the move, it must pass both from where they are and from where they will be.
+    Raises `UnsafeError` if the step may not be taken. `relieving` is true for a plan that relieves
+    an overload.
     """
-    grid, model = site.grid, site.model
-    if steps[0].load:
+    step, model = steps[0], site.model
+    if step.load:
         check_all_steps(site, steps, relieving)
         return ()
-    situation = _with_ranges_that_apply(site, permitted(site, relieving), steps[0])
-    first = as_operation(grid, steps[0])
-    if interlock := site.switches.interlock(name := steps[0].device):
-        raise UnsafeError(f"{name} may not be operated: {in_words(interlock)}")
-    live_grid = _with_limits_for(site, model.live_grid, steps[0])
-    before = model.verdict if live_grid is model.live_grid else against(live_grid, model.verdict)
-    if live_grid.pool and first.close and not is_join(site, first):
-        pool = site.fleet.joining(live_grid.pool, model.tree, first.edge)
-        live_grid = replace(live_grid, pool=pool)
-    if before.settle_s and steps[0].purpose == "return" and not _has_begun(site):
+    if interlock := site.switches.interlock(step.device):
+        raise UnsafeError(f"{step.device} may not be operated: {in_words(interlock)}")
+    operation, is_isolation = as_operation(site.grid, step), step.purpose == "isolate"
+    situation = _with_ranges_that_apply(site, permitted(site, relieving), step)
+    grid, before = _before_step(site, step)
+    taps_are_moving = bool(before.settle_s)
+    if taps_are_moving and step.purpose == "return" and not _has_begun(site):
         raise TooSoonError("the way back begins once the taps have settled")
-    after = check_step(live_grid, situation, before, first)
-    if steps[0].purpose != "isolate":
+
+    after = check_step(grid, situation, before, operation)
+    # Isolation must not wait for the solver, so it is checked one step at a time. Otherwise the
+    # rest of the plan must pass too, so that nobody is dropped for a transfer that cannot finish.
+    if not is_isolation:
         check_all_steps(site, steps, relieving)
     # Neither isolation nor shedding may wait for set-points that are in doubt.
-    if first.close or not (relieving or steps[0].purpose == "isolate"):
-        _check_set_points(site, live_grid, situation, first)
-    if (
-        before.settle_s
-        and steps[0].purpose != "isolate"
-        and model.tree.live[grid.ends[:, first.edge]].any()
-    ):
-        try:
-            check_all_steps(site, steps, relieving, at_once=True)
-        except UnsafeError as error:
-            raise TooSoonError(str(error)) from None
-    if not first.close:
+    is_urgent_open = not operation.close and (is_isolation or relieving)
+    if not is_urgent_open:
+        _check_set_points(site, grid, situation, operation)
+    touches_live = model.tree.live[grid.ends[:, operation.edge]].any()
+    if taps_are_moving and touches_live and not is_isolation:
+        _check_before_taps_settle(site, steps, relieving)
+    if not operation.close:
         return ()
-    _check_doubtful(site, first.edge, joins=len(after.tree.chords) - len(model.tree.chords))
-    _check_buffers(site, live_grid, situation, first)
+    _check_doubtful(site, operation.edge, joins=len(after.tree.chords) - len(model.tree.chords))
+    _check_buffers(site, grid, situation, operation)
     return grid.names(after.tree.live & ~model.tree.live)
+
+
+def _before_step(site: Site, step: StepProgress) -> tuple[Grid, Verdict]:
+    """Returns the grid to judge a switching step on, and the present state's verdict on it.
+
+    That grid has the limits for this kind of step, and the set-points that are in force.
+    """
+    model, operation = site.model, as_operation(site.grid, step)
+    grid = _with_limits_for(site, model.live_grid, step)
+    before = model.verdict if grid is model.live_grid else against(grid, model.verdict)
+    if grid.pool and operation.close and not is_join(site, operation):
+        grid = replace(grid, pool=site.fleet.joining(grid.pool, model.tree, operation.edge))
+    return grid, before
+
+
+def _check_before_taps_settle(site: Site, steps: Sequence[StepProgress], relieving: bool) -> None:
+    """Raises `TooSoonError` unless the steps are also safe from where the taps are now."""
+    try:
+        check_all_steps(site, steps, relieving, at_once=True)
+    except UnsafeError as error:
+        raise TooSoonError(str(error)) from None
 
 
 def check_all_steps(

@@ -1,4 +1,7 @@
-"""Keeps the violations from before an incident, for the rule in `gridmend.checks.limits`."""
+"""Remembers the limits that the network already broke before an incident.
+
+A restoration may break those limits again by as much. `gridmend.checks.limits` has that rule.
+"""
 
 from dataclasses import replace
 

@@ -40,7 +40,7 @@ def _limits(site: Site, plan: Plan) -> Iterator[str]:
 
 def _interlocked(site: Site, edges: Mask) -> tuple[Reason, ...]:
     grid, switches = site.grid, site.switches
-    names = grid.open_switches(~(edges & grid.switched & ~switches.states.operable))
+    names = grid.switch_names(edges & grid.switched & ~switches.states.operable)
     reasons = [
         Reason(Cause.NOT_USED, (name,), (interlock,))
         for name in names[:_NAMED_SWITCHES]

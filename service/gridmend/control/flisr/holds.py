@@ -1,4 +1,7 @@
-"""Keeps areas dead that no active fault report names, and lets them go again."""
+"""Holds, which keep an area dead although no active fault report names it.
+
+For example, a fault that was located from the indicators has no report, so a hold keeps it dead.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

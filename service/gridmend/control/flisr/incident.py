@@ -44,6 +44,7 @@ def end(site: Site, text: str) -> None:
     """Closes the incident, and has each owner forget what it kept for it."""
     site.note("end", text)
     in_use = {*balancing.unreleased(site), *site.fleet.islands(site.model.tree)}
+    in_use |= {each.device.removeprefix("source:") for each in site.state.commands.pending.values()}
     set_points.forget_incident(site, in_use)
     commands.forget_incident(site)
     plans.forget_incident(site)

@@ -12,6 +12,7 @@ import numpy as np
 from gridmend.control.site import Site
 from gridmend.network.ranges import Ranges
 from gridmend.network.situation import Situation, with_demands
+from gridmend.planning.methods.registry import PLANS_FOR_RANGES
 
 _TRACE = 1e-6  # Ranges are multiples, so PV that gives nothing now is given this tiny share.
 
@@ -61,4 +62,4 @@ def with_share(site: Site, situation: Situation, share: float) -> Situation:
 
 
 def _method_takes_ranges(site: Site) -> bool:
-    return not site.policy.meshed and site.policy.method in ("auto", "ccg")
+    return not site.policy.meshed and site.policy.method in PLANS_FOR_RANGES

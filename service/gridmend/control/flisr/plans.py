@@ -127,11 +127,11 @@ def forget_incident(site: Site) -> None:
 
 
 def request_solve(
-    site: Site, purpose: Purpose, problem: Problem, seals: tuple[str, ...] = ()
+    site: Site, purpose: Purpose, problem: Problem, round_buffers: tuple[str, ...] = ()
 ) -> None:
     planning = site.state.planning
     planning.solves += 1
-    planning.awaited = AwaitedSolve(planning.solves, purpose, site.premises, seals)
+    planning.awaited = AwaitedSolve(planning.solves, purpose, site.premises, round_buffers)
     if purpose != "improve":
         planning.worth_retrying = False
     site.effects.append(Solve(planning.solves, problem))

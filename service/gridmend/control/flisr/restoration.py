@@ -9,7 +9,8 @@ from gridmend.control.state.flisr import ActivePlan
 
 def isolate(site: Site) -> None:
     """Sends the next step of the isolation, and does nothing slower than that."""
-    if site.state.faulted_elements and _has_current_plan(site):
+    _prepare_plan(site)
+    if _is_active(site) and plans.current(site):
         sequencing.advance(site, isolation_only=True)
 
 
@@ -18,7 +19,8 @@ def restore(site: Site, waits: list[Reason]) -> list[Reason]:
 
     While there is a reason to wait, only isolation goes on.
     """
-    if not _has_current_plan(site):
+    _prepare_plan(site)
+    if not (_is_active(site) and plans.current(site)):
         return []
     loops = _manual_loops(site)
     sequencing.advance(site, isolation_only=bool(waits or loops))
@@ -33,16 +35,17 @@ def restore(site: Site, waits: list[Reason]) -> list[Reason]:
     return []
 
 
-def _has_current_plan(site: Site) -> bool:
-    """Opens an incident and starts a plan, if either is needed. Returns whether a plan is ready."""
-    state = site.state
+def _prepare_plan(site: Site) -> None:
+    """Opens an incident if there is new trouble, and starts a plan if the last one is outdated."""
     incident.begin_if_needed(site)
     trips.record_topology(site)
-    if state.incident is None or state.authority.mode == "off":
-        return False
-    if not plans.current(site) and not state.commands.in_flight("switching"):
+    is_switching = site.state.commands.in_flight("switching")
+    if _is_active(site) and not plans.current(site) and not is_switching:
         plans.start(site)
-    return plans.current(site) is not None
+
+
+def _is_active(site: Site) -> bool:
+    return site.state.incident is not None and site.state.authority.mode != "off"
 
 
 def _manual_loops(site: Site) -> list[Reason]:

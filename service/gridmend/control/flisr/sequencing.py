@@ -20,8 +20,7 @@ def advance(site: Site, isolation_only: bool) -> None:
     if commands.in_flight("switching") or plan.state not in ("planning", "proposed", "running"):
         return
     if not plan.waiting_steps:
-        if plan.result and not commands.in_flight("limit") and site.run_timer(commands.hold_until):
-            _finish(site, plan)
+        finish_if_complete(site, plan)
     elif authority.why_approval_is_needed(site, plan):
         if plan.result and not (plan.vetted or isolation_only):
             vet(site, plan)
@@ -74,7 +73,14 @@ def _wait_for_taps(site: Site, plan: ActivePlan) -> bool:
     return False
 
 
-def _finish(site: Site, plan: ActivePlan) -> None:
+def finish_if_complete(site: Site, plan: ActivePlan) -> None:
+    """Marks the plan as done once every step is answered, and the last close has not tripped."""
+    commands = site.state.commands
+    is_open = plan.result and plan.state in ("proposed", "running")
+    if not is_open or plan.waiting_steps or commands.in_flight("limit"):
+        return
+    if not site.run_timer(commands.hold_until):
+        return
     plans.finish(site)
     site.note("done", f"plan {plan.id} is done")
     if site.policy.dispatch == "optimal":
@@ -99,5 +105,5 @@ def take_outcome(site: Site, outcome: Outcome) -> None:
         return
     if outcome.in_time:
         plans.mark_step(site, command.device, "done" if outcome.result == "done" else "failed")
-    if outcome.result == "tripped":
-        trips.take_trip_on_closing(site, command.device)
+    if outcome.trip_report:
+        trips.take_trip_on_closing(site, command.device, outcome.trip_report)

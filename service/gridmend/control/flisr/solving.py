@@ -35,10 +35,11 @@ def ask(site: Site, purpose: Purpose) -> None:
     closed = situation.closed.copy()
     opening = (step for step in plan.steps if step.state in ("waiting", "sent") and not step.load)
     closed[[as_operation(grid, step).edge for step in opening]] = False
-    seals = closed & situation.operable & site.model.buffers[grid.ends].any(axis=0)
-    closed &= ~seals
+    # The switches round the buffer zones open before any close, so the solve takes them as open.
+    round_buffers = closed & situation.operable & site.model.buffers[grid.ends].any(axis=0)
+    closed &= ~round_buffers
     headroom = 1 + policy.pickup_headroom * (purpose == "pick_up")
-    spent = state.commands.operations + int(seals.sum()) + len(plan.waiting_steps)
+    spent = state.commands.operations + int(round_buffers.sum()) + len(plan.waiting_steps)
     problem = Problem(
         replace(situation.scaled(headroom), closed=closed),
         policy.budget_s,
@@ -57,7 +58,7 @@ def ask(site: Site, purpose: Purpose) -> None:
         problem = replace(problem, target=target, accepts_target=not must_hold)
     covered = light_load.with_light_load(site, problem.situation)
     problem = replace(problem, situation=light_load.with_share(site, covered, 1 / headroom))
-    plans.request_solve(site, purpose, problem, grid.open_switches(~seals))
+    plans.request_solve(site, purpose, problem, grid.switch_names(round_buffers))
 
 
 def _pool(site: Site) -> Pool | None:
@@ -128,7 +129,10 @@ def _complete_plan(
     grid, planning, plan = site.grid, site.state.planning, site.state.planning.plan
     assert plan is not None
     if any(step.action in ("close", "start") for step in result.sequence):
-        steps = [*(isolating_step(grid, grid.switch_edge(name)) for name in solve.seals), *steps]
+        steps = [
+            *(isolating_step(grid, grid.switch_edge(name)) for name in solve.round_buffers),
+            *steps,
+        ]
     dark = dark_nodes(grid, site.model.situation, grid.end_of(result))
     limited = grid.weighted_load[dark["limit"] & ~dark["interlock"]].any()
     has_room = bool(limited or result.curtailed)

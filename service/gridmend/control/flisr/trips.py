@@ -51,10 +51,9 @@ def take_lockout(
     authority.reopen_window(site)
 
 
-def take_trip_on_closing(site: Site, breaker: str) -> None:
+def take_trip_on_closing(site: Site, breaker: str, report: SwitchState) -> None:
     """Records that protection has opened a breaker again straight after we closed it."""
-    report = site.switches.last_report(breaker)
-    if report and report.lockout:
+    if report.lockout:
         take_lockout(site, breaker, report, was_closed=False)
     else:
         start_reclosing(site, breaker)

@@ -75,6 +75,7 @@ def take_source_stop(site: Site, source: str, previous: SourceState, report: Sou
     device = f"source:{source}"
     if report.trip is None:
         if previous.role == "following":
+            count(site)
             latches.latch_as_failed(site, device, Reason(Cause.STOPPED_BY_HAND))
         return
     count(site)

@@ -37,6 +37,8 @@ def balance(site: Site) -> None:
         inside = [source for source, own in starts.items() if own == start]
         if not (state.incident or optimal or state.taken_over.sources.keys() & inside):
             continue
+        if site.model.verdict.flow is None:  # Commands to another island have changed the model.
+            return
         island = gather(site, inside)
         if _renew_droop(site, island, start) or not _is_known(site, inside, start):
             continue

@@ -1,6 +1,8 @@
 """The interlocks on areas: which switches may not move, and which zones must stay dead.
 
-The interlocks on single devices are in `switches` and `fleet`.
+The interlocks on single devices are in `switches`, `fleet` and `loads`. An interlock that reads a
+new fact must add that fact to `premises`, so that a change in it outdates the present plan. A new
+cause of dead load also needs its entries in `DarkCause` and `DARK_REASONS`, in the contracts.
 """
 
 from collections.abc import Iterable

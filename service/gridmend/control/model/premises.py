@@ -14,6 +14,7 @@ from gridmend.control.state import State
 
 def premises_digest(state: State, switches: SwitchStates, fleet: Fleet) -> str:
     """Returns a short string that changes whenever a premise does."""
+    offline = state.out_of_touch.offline
     facts = (
         # Where the trouble is.
         [(name, fault.element) for name, fault in state.faults.by_name.items() if fault.active],
@@ -26,8 +27,9 @@ def premises_digest(state: State, switches: SwitchStates, fleet: Fleet) -> str:
         [*state.latches.reasons],
         [*state.latches.barred],
         [*state.out_of_touch.distrusted],
-        [load for load in state.out_of_touch.offline if load in state.loads.current],
+        [load for load in offline if load in state.loads.current],
         [fleet.interlock(source) is None for source in fleet.units],
+        [source for source in fleet.units if fleet.controller(source) in offline],
         [name for name, report in state.taps.reports.items() if not report.auto],
         # What has happened that no plan foresaw.
         state.uncommanded.operations,

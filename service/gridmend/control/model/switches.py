@@ -69,7 +69,11 @@ class Switches:
         return self._states
 
     def interlock(self, switch: str) -> Reason | None:
-        """Returns why the switch may not be commanded, or None if it may."""
+        """Returns why the switch may not be commanded, or None if it may.
+
+        `states` caches the answers. It follows only the dictionaries in the parts of the state that
+        `__init__` watches, so an interlock that reads another part must add that part there.
+        """
         latches = self._state.latches
         if found := latches.reasons.get(switch) or self.doubt(switch):
             return found

@@ -147,7 +147,7 @@ class AwaitedSolve:
     purpose: Purpose
     premises: str | None
     # The switches round the buffer zones. The solve took them as open, so they open first.
-    seals: tuple[str, ...] = ()
+    round_buffers: tuple[str, ...] = ()
 
 
 @dataclass

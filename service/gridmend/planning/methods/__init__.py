@@ -1,5 +1,11 @@
 """The published planning methods, one folder each. See docs/methods.md.
 
-To add a method, write a folder whose `method.plans` has the signature of `registry.Method`. Then
-add its name to `MethodName` in the contracts, and to `_MODULES` and `check` in `registry`.
+To add a method:
+
+1. Write a folder whose `method.plans` has the signature of `registry.Method`. Each plan that it
+   yields must have passed the checker, which `sequence.order_steps` sees to. `robust_ccg/method.py`
+   is a short example.
+2. Add its name to `MethodName` in the contracts, and run `make schemas`.
+3. In `registry`, add it to `_MODULES`, and have `check` refuse the networks that it cannot plan. If
+   it plans for ranges of demand, add it to `PLANS_FOR_RANGES`.
 """

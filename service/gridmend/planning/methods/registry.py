@@ -29,6 +29,8 @@ _MODULES = {
     "ccg": "robust_ccg.method",
     "chance": "chance.method",
 }
+PLANS_FOR_RANGES = ("auto", "ccg")
+"""The methods whose plans hold for every demand within its range."""
 _RELAXATIONS = ("misocp", "qc")
 _STANDBY_S = 1.0  # The most time for the default planner's standby plan.
 _CCG_BUSES = 2000

@@ -19,7 +19,7 @@ EVENTS: dict[str, type] = {
     "Tick": events.Tick,
     "Link": events.BrokerConnection,
     "ClockSet": events.ClockSet,
-    "WireProblem": events.WireProblem,
+    "Concern": events.WireProblem,
     "Undelivered": events.Undelivered,
     "AccessGranted": events.AccessGranted,
     "JournalHealth": events.JournalHealth,
@@ -118,7 +118,7 @@ FIELDS: dict[type, str] = {
         "id premises purpose state steps reasons result token hint dark has_room approved vetted "
         "taps_due_at"
     ),
-    flisr.AwaitedSolve: "token purpose premises seals",
+    flisr.AwaitedSolve: "token purpose premises seals=round_buffers",
     flisr.Planning: (
         "plan plans awaited solves solved_at worth_retrying refusals refused_premises overloaded_at"
     ),

@@ -106,7 +106,7 @@ class Connection(ABC):
         """Passes a native command to the translator, or drops it if there is no connection."""
 
     async def run_across_sessions(self) -> None:
-        """Does any work that must go on when a broker session ends. It is called once."""
+        """Runs, for the life of the service, any work that must outlast a broker session."""
         return
 
 

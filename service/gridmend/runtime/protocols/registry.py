@@ -2,6 +2,8 @@
 
 To add a protocol, write a `MappedAdapter` in a new folder here and add its line to `PROTOCOLS`.
 The line gives the protocol a setting, a flag and an environment variable for its mapping file.
+Then run `make schemas`, which lists the setting in the manual. `tests/support/toy_protocol.py` is
+a small example of an adapter.
 """
 
 import importlib

@@ -1,4 +1,4 @@
-"""The entry point of `ccg`: find a switching, check it in AC, and repair it if it fails."""
+"""The entry point of `ccg`: find switch positions, check them by AC power flow, and repair them."""
 
 import contextlib
 import time
@@ -28,7 +28,10 @@ _REPAIR_S, _REPAIR_SHARE = 1.0, 0.3
 
 
 def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
-    """Yields one checked plan. The default search repairs a switching that fails in AC."""
+    """Yields one checked plan.
+
+    If the AC power flow rejects this method's switch positions, the default planner repairs them.
+    """
     situation = problem.situation
     zones, spared_s = reduce(grid, situation), min(_REPAIR_S, _REPAIR_SHARE * problem.budget_s)
     early = replace(limit, deadline=limit.deadline - spared_s)
