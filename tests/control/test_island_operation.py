@@ -291,7 +291,8 @@ def test_set_points_in_flight_are_still_answered_after_the_incident_is_closed():
 
 @pytest.mark.parametrize("change", ["stops", "goes offline"])
 def test_a_change_at_a_source_that_is_already_out_of_use_outdates_the_plan(change):
-    bench = microgrid(gc={"grid_forming": False}, mode="advise")
+    units = unit("b", kw=200), unit("c", kw=100).model_copy(update={"grid_forming": False})
+    bench = Bench(with_units(network("s-a a-b b-c", LOADS), *units), mode="advise")
     bench.report_source("gc", role="off")
     bench.report_source("gc", role="following")
     supply(bench, 0.0)
