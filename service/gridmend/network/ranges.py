@@ -79,9 +79,11 @@ def corner(ranges: Ranges, gain: Floats) -> Floats:
 
 
 def vertices(ranges: Ranges, gain: Floats) -> Floats:
-    """Returns, for each row of `gain`, the factors within the budget that maximise `row @ factors`.
+    """Returns the worst scenario for each of several limits, as a multiple of each demand.
 
-    The budget is spent on the demands with the largest effect first.
+    Each row of `gain` says how much each demand pushes one limit. The uncertainty budget caps how
+    many demands may deviate, so the worst scenario is a vertex of the set that it allows. The
+    budget is spent on the demands with the largest effect first.
     """
     factors = corner(ranges, gain)
     if ranges.budget >= gain.shape[1]:

@@ -1,4 +1,4 @@
-"""Judges the state of the network at the end of a calm.
+"""Judges the state of the network after a quiet time, in which the service could finish its work.
 
 The service must serve at least as much load as a simple plan would (see `floor`). Zones beside a
 hot-line tag may stay dark. So may anything that is normally fed through a switch that a crew
@@ -60,9 +60,10 @@ class FinalCheck:
         return Unaided(unaided.back_kw, now.back_kw, not _falls_short(unaided, due))
 
     def judge_supply(self) -> float:
-        """Records a breach if too little is restored, or a generator is left forming in parallel.
+        """Records a breach if too little load is restored.
 
-        Returns the floor in kW.
+        It is also a breach if a generator is left forming in parallel with another reference.
+        Returns the floor, which is the kW that a simple plan would serve.
         """
         plant, field, breach = self._plant, self._field, self._judge.breach
         blocked, dark = self._exemptions()

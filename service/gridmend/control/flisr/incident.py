@@ -144,7 +144,10 @@ def run_timers(site: Site) -> None:
 
 
 def _remaining_cold_load(site: Site, incident: Incident, live: Mask) -> dict[str, float | None]:
-    """Starts the cold-load time of each node that has supply again, and drops those that ended."""
+    """Returns the incident's new `cold_until`.
+
+    A node that has supply again gets an end time. A node whose end time has passed is left out.
+    """
     remaining = {}
     for name, until in incident.cold_until.items():
         if until is None and live[site.grid.node_of[name]]:

@@ -71,8 +71,9 @@ class Switches:
     def interlock(self, switch: str) -> Reason | None:
         """Returns why the switch may not be commanded, or None if it may.
 
-        `states` caches the answers. It follows only the dictionaries in the parts of the state that
-        `__init__` watches, so an interlock that reads another part must add that part there.
+        `states` caches each answer until an entry for that same switch changes, in one of the parts
+        that `__init__` watches. So a rule that reads anything else, such as another switch's
+        position, belongs in `constraints`.
         """
         latches = self._state.latches
         if found := latches.reasons.get(switch) or self.doubt(switch):

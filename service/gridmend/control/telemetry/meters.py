@@ -144,7 +144,7 @@ class Meters:
         self._heard.clear()
 
     def forget_supply(self) -> None:
-        """Has the next voltage of each grid source reported, even if it has not changed."""
+        """Forgets which grid sources have supply, so that each next reading gives an event."""
         self._available.clear()
 
     def _seems_to_carry(self, element: str) -> bool:

@@ -112,9 +112,9 @@ def _settle_feeder(walk: Walk, head: int, most_shed: int) -> None:
 
 @inner_kernel
 def _leaf_of_feeder(walk: Walk, head: int, z: int) -> int:
-    """Returns a zone to shed: one at or below zone `z` that feeds no other, or -1 if there is none.
+    """Returns a zone to shed at the end of the line below zone `z`, or -1 if there is none.
 
-    If `z` is a source's zone, the result is taken from the feeder `head` only.
+    If `z` is a source's zone, only the feeder that starts at `head` is searched.
     """
     zone = walk.zones[z]
     if zone.up != ROOT:

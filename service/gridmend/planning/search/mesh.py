@@ -1,6 +1,7 @@
-"""Builds the tables for the search's meshed power flow.
+"""Prepares the sparse admittance matrix that the search's meshed power flow factorises.
 
-Every state uses a subset of the same edges, so one order of elimination serves all states.
+Every set of switch positions uses some of the same edges. So the order in which the matrix's rows
+are eliminated is worked out once, and serves for all of them.
 """
 
 import heapq

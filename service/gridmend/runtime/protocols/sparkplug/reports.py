@@ -93,9 +93,10 @@ class Reporter:
         return bool(state.get("tagged") or state.get("hot_line") or not state["remote"])
 
     def take_offline(self, binding: Binding) -> list[Native]:
-        """Reports a device's controller offline if the device's birth is still awaited.
+        """Returns an offline status for a device that has not sent its Sparkplug birth message yet.
 
-        The core then does not blame the device for a command that was withheld.
+        The adapter sends no command to such a device. The status keeps the state machine from
+        latching the device as failed when that command goes unanswered.
         """
         name, awaited = str(binding.controller), binding.address in self._node(binding).awaited
         return [self._status(name, False)] if awaited and self._online.get(name) else []
