@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime
 
+from gridmend.checks.limits import AsFound, with_limits
 from gridmend.control.events import Effect, Note
 from gridmend.control.model.fleet import Fleet
 from gridmend.control.model.live import LiveModel, build_live_model
@@ -34,6 +35,7 @@ class Site:
         self.effects: list[Effect] = []
         self.wake_at: float | None = None  # When the machine next needs a `Tick`.
 
+        self._limited: dict[bool, tuple[AsFound, Grid]] = {}
         self._model: LiveModel | None = None
         self._premises: str | None = None
         self._cached_for = self.switches.states
@@ -49,16 +51,18 @@ class Site:
         self._follow_switches()
         refusals = self.refusals
         if self._model is None or self._model.refusals != refusals:
+            grid = self.limited_grid(restoring=self.state.incident is not None)
             self._model = build_live_model(
-                self.grid,
-                self.policy,
-                self.state,
-                self._cached_for,
-                self.fleet,
-                self.loads,
-                refusals,
+                grid, self.policy, self.state, self._cached_for, self.fleet, self.loads, refusals
             )
         return self._model
+
+    def limited_grid(self, restoring: bool) -> Grid:
+        """Returns the grid with the emergency or the normal limits, and the as-found violations."""
+        as_found, cache = {**(self.state.as_found.excess or {})}, self._limited
+        if restoring not in cache or cache[restoring][0] != as_found:
+            cache[restoring] = as_found, with_limits(self.grid, as_found, restoring)
+        return cache[restoring][1]
 
     @property
     def premises(self) -> str:

@@ -18,7 +18,7 @@ from gridmend.checks.checker import (
     check_step,
     judge,
 )
-from gridmend.checks.limits import feeding_strict_violations, with_limits
+from gridmend.checks.limits import feeding_strict_violations
 from gridmend.checks.radiality import missing_phases
 from gridmend.checks.verdict import against
 from gridmend.control.execution.steps import as_operation
@@ -170,7 +170,8 @@ def _with_limits_for(site: Site, grid: Grid, step: StepProgress) -> Grid:
     """Returns the grid with the limits for this step. Only a restoration has emergency limits."""
     if step.purpose in ("isolate", "restore"):
         return grid
-    return with_limits(grid, site.state.as_found.excess or {}, restoring=False)
+    normal = site.limited_grid(restoring=False)
+    return normal if grid.pool is None else replace(normal, pool=grid.pool)
 
 
 def _with_ranges_that_apply(site: Site, situation: Situation, step: StepProgress) -> Situation:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gridmend.checks.checker import Verdict, judge
-from gridmend.checks.limits import normally, with_limits
+from gridmend.checks.limits import normally
 from gridmend.checks.verdict import against
 from gridmend.control.model.buffers import choose_buffers
 from gridmend.control.model.constraints import lost_sources, switching_constraints
@@ -70,7 +70,7 @@ def build_live_model(
     loads: Loads,
     refusals: int,
 ) -> LiveModel:
-    grid = with_limits(grid, state.as_found.excess or {}, restoring=state.incident is not None)
+    """Works out the live model. `grid` has the limits that apply now."""
     closed, lost = switches.closed.copy(), lost_sources(grid, state)
     tree = trace(grid.graph, closed, grid.sources & ~lost)
     live, live_grid = tree.live, grid

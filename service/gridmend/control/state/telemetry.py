@@ -25,7 +25,7 @@ class Connection(Part):
     journal_problem: str | None = None
 
 
-@dataclass(frozen=True)
+@dataclass  # Every measurement makes one, and a frozen dataclass is slower to make.
 class LastHeard:
     """The time and the sequence number of the last report that was taken from one sender."""
 
