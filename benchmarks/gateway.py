@@ -80,7 +80,7 @@ def chatter(field, switch):
 def outage(grid):
     """Chooses the fault to simulate.
 
-    Returns the feeder's breaker, a bus in the smallest area that one switch cuts off, and an open
+    Returns the nearest breaker, a bus in the smallest area that one switch cuts off, and an open
     tie.
     """
     closed = grid.normally_closed
@@ -89,7 +89,9 @@ def outage(grid):
         return ~reach(grid.graph, closed & (np.arange(len(closed)) != edge), grid.sources)
 
     dark = min(map(cut_off, (closed & grid.switched).nonzero()[0]), key=np.sum)
-    [breaker] = (switch.id for switch in grid.network.switches if switch.kind == "breaker")
+    breakers = (switch.id for switch in grid.network.switches if switch.kind == "breaker")
+    fed = {name: cut_off(grid.switch_edge(name)) for name in breakers}
+    breaker = min((name for name in fed if fed[name][dark].all()), key=lambda name: fed[name].sum())
     return breaker, grid.names(dark)[0], grid.open_switches(closed)[0]
 
 
