@@ -63,7 +63,11 @@ def test_letting_a_load_go_into_an_overload_is_unsafe():
 def test_the_service_curtails_a_load_to_fit_a_tie_and_lets_it_go_after_the_repair(repaired):
     repair = [event(60, "repair", element="bus:a")] * repaired
     storm, plant = Storm(0, scenario(fault(10, "bus:a"), *repair), calm_s=90), Plant(TIED)
-    policy = Policy(mode="auto", method="chance", return_delay=storm.settings.return_delay_s)
+    timing = {
+        "return_delay": storm.settings.return_delay_s,
+        "ack_timeout": storm.settings.ack_timeout_s,
+    }
+    policy = Policy(mode="auto", method="chance", **timing)
     outcome = run_storm(storm, plant, VirtualService(build_island_grid(TIED), policy, SITE))
     assert (outcome.breaches, outcome.excused, outcome.served_kw) == ((), (), 600)
     moves = [entry.kind for entry in outcome.timeline if entry.kind in ("open", "close", "limit")]

@@ -27,6 +27,7 @@ class Fleet:
     def __init__(self, grid: Grid, state: State) -> None:
         self._grid, self._state = grid, state
         self.units = {s.id: s for s in grid.network.generators}
+        self.controllers = {self.controller(source) for source in self.units}
 
     def controller(self, source: str) -> str:
         return self.units[source].controller or source

@@ -27,9 +27,8 @@ def premises_digest(state: State, switches: SwitchStates, fleet: Fleet) -> str:
         [*state.latches.reasons],
         [*state.latches.barred],
         [*state.out_of_touch.distrusted],
-        [load for load in offline if load in state.loads.current],
-        [fleet.interlock(source) is None for source in fleet.units],
-        [source for source in fleet.units if fleet.controller(source) in offline],
+        [name for name in offline if name in state.loads.current or name in fleet.controllers],
+        [source for source in state.sources.current if fleet.interlock(source) is None],
         [name for name, report in state.taps.reports.items() if not report.auto],
         # What has happened that no plan foresaw.
         state.uncommanded.operations,
