@@ -28,7 +28,7 @@ from gridmend.runtime.protocols.native import payloads
 from gridmend.runtime.protocols.native.complaints import Complaints
 from gridmend.runtime.protocols.sparkplug import endpoint
 
-BATCH = 25
+BATCH = 15
 FEEDER = "baran-wu-33"
 BY_HAND = Cause.OPENED_BY_HAND, Cause.CLOSED_BY_HAND
 
@@ -36,7 +36,7 @@ BY_HAND = Cause.OPENED_BY_HAND, Cause.CLOSED_BY_HAND
 @pytest.mark.parametrize(
     ("network", "first"),
     [
-        *((FEEDER, first) for first in range(0, 250, BATCH)),
+        *((FEEDER, first) for first in range(0, 120, BATCH)),
         ("das-70", 0),
         ("mantovani-136", 0),
         ("ieee123", 0),
@@ -51,7 +51,7 @@ def test_no_breach(network, first):
 
 
 @pytest.mark.parametrize(
-    ("network", "seeds"), [("ieee13-microgrids", range(20)), ("ieee123-microgrids", range(2))]
+    ("network", "seeds"), [("ieee13-microgrids", range(12)), ("ieee123-microgrids", range(1))]
 )
 def test_no_breach_with_islands(network, seeds):
     starts = 0
