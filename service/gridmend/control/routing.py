@@ -89,8 +89,8 @@ def route(site: Site, event: events.Event) -> None:
 
 def _take_switch(site: Site, event: events.SwitchReported) -> None:
     switch, report = event.switch, event.report
-    held_s, is_answer = _held_s(event), answers.names_switching(site, switch, report)
-    order = quality.admit(site, f"switch:{switch}", report, held_s, is_answer)
+    is_answer = answers.names_switching(site, switch, report)
+    order = quality.admit(site, f"switch:{switch}", report, quality.held_s(event), is_answer)
     if order != "older":
         switches.forget_dropped_tags(site, switch)
         _take_position(site, event, order == "newer")
@@ -115,7 +115,7 @@ def _take_source(site: Site, event: events.SourceReported) -> None:
     source, report, device = event.source, event.report, f"source:{event.source}"
     is_answer = answers.names_new_set_points(site, source, report)
     is_answer |= answers.names_switching(site, device, report)
-    order = quality.admit(site, device, report, _held_s(event), is_answer)
+    order = quality.admit(site, device, report, quality.held_s(event), is_answer)
     if order == "older":
         return
     previous = site.state.sources.current.get(source)
@@ -162,7 +162,3 @@ def _disturb(site: Site) -> None:
     """Allows for messages lost in a break of the connection, the clock or the journal."""
     commands.disturb(site)
     proposals.withdraw(site)
-
-
-def _held_s(event: events.SwitchReported | events.SourceReported) -> float | None:
-    return None if event.retained else event.held_s

@@ -5,7 +5,7 @@ from gridmend.control.flisr import authority, incident
 from gridmend.control.islands import balancing
 from gridmend.control.reasons import Reason
 from gridmend.control.site import Site
-from gridmend.control.state.flisr import ActivePlan
+from gridmend.control.state.flisr import UNFINISHED, ActivePlan
 from gridmend.control.wording import in_words, listing
 from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import PlanState
@@ -83,7 +83,7 @@ def _as_shown(site: Site, plan: ActivePlan) -> tuple[PlanState, list[str]]:
         remarks.append(f"waiting for approval: {in_words(why)}")
     elif shown == "running" and plan.taps_due_at is not None:
         remarks.append("waiting for the taps and capacitors to settle")
-    if plan.premises != site.premises and shown in ("planning", "proposed", "running"):
+    if plan.premises != site.premises and shown in UNFINISHED:
         shown = "overtaken"
     return shown, remarks
 
@@ -91,7 +91,7 @@ def _as_shown(site: Site, plan: ActivePlan) -> tuple[PlanState, list[str]]:
 def _retire_plan(site: Site) -> None:
     """Ends the last published plan, so that none on the broker looks as if it could still run."""
     last = site.state.published.plan
-    if last and last.state in ("planning", "proposed", "running", "blocked"):
+    if last and last.state in (*UNFINISHED, "blocked"):
         is_done = last.steps and all(step.state == "done" for step in last.steps)
         reasons = tuple(text for text in last.reasons if not text.startswith("waiting for"))
         update = {"state": "done" if is_done else "overtaken", "reasons": reasons}

@@ -5,7 +5,6 @@ The planner plans round the interlocks on devices (`model.switches`) and on area
 new plan is made, and after three refusals the plan is blocked.
 """
 
-import math
 from collections.abc import Sequence, Set
 from dataclasses import replace
 
@@ -25,6 +24,7 @@ from gridmend.control.execution.steps import as_operation
 from gridmend.control.execution.synchronising import can_join, is_join
 from gridmend.control.model.buffers import fed_from_behind
 from gridmend.control.site import Site
+from gridmend.control.telemetry.loads import ceiling_kw
 from gridmend.control.wording import in_words
 from gridmend.network.curtailment import curtail
 from gridmend.network.model import Grid
@@ -155,7 +155,7 @@ def _check_course(
         if step.load is None:
             state = check_step(grid, situation, state, as_operation(grid, step))
             continue
-        limits_kw[step.load] = math.inf if step.p_kw is None else step.p_kw
+        limits_kw[step.load] = ceiling_kw(step.p_kw)
         situation = curtail(grid, unlimited, limits_kw)
         state = check_dispatch(grid, situation, state)
     check_plan(grid, replace(situation, closed=state.closed), [], state)

@@ -21,7 +21,7 @@ def fixed_loads(site: Site) -> frozenset[str]:
     return fixed | {load for load in reports if maybe_live[grid.node_of[f"load:{load}"]]}
 
 
-def with_limits(
+def with_load_limits(
     site: Site, plan: Plan, switching: list[StepProgress], returning: bool
 ) -> list[StepProgress]:
     """Returns all the steps. Limits are lowered before the switching, and raised after it."""

@@ -7,7 +7,7 @@ from gridmend.control.execution.steps import closes, send_step
 from gridmend.control.flisr import authority, plans, trips
 from gridmend.control.reasons import Cause, reason
 from gridmend.control.site import Site
-from gridmend.control.state.flisr import ActivePlan
+from gridmend.control.state.flisr import UNFINISHED, ActivePlan
 from gridmend.control.telemetry import taps
 from gridmend.control.wording import listing
 from gridmend_contracts.messages import StepProgress
@@ -17,7 +17,7 @@ def advance(site: Site, isolation_only: bool) -> None:
     """Sends the plan's next step, if it is allowed and its time has come."""
     plan, commands = site.state.planning.plan, site.state.commands
     assert plan is not None
-    if commands.in_flight("switching") or plan.state not in ("planning", "proposed", "running"):
+    if commands.in_flight("switching") or plan.state not in UNFINISHED:
         return
     if not plan.waiting_steps:
         finish_if_complete(site, plan)

@@ -80,7 +80,7 @@ def take_solved(site: Site, event: Solved) -> None:
         plans.allow_retry(site)
     result, purpose, steps = event.plan, awaited.purpose, []
     if result:
-        steps = curtailment.with_limits(
+        steps = curtailment.with_load_limits(
             site, result, steps_of(result, purpose), purpose == "return"
         )
     objection = _objection(site, purpose, event, bool(steps))

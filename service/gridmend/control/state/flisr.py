@@ -114,6 +114,9 @@ class Authority(Part):
 
 Purpose = Literal["restore", "return", "relieve", "pick_up", "improve"]
 
+UNFINISHED: tuple[PlanState, ...] = ("planning", "proposed", "running")
+"""The states in which a plan may still send a step."""
+
 
 @dataclass(frozen=True)
 class ActivePlan:

@@ -29,9 +29,9 @@ def record(site: Site, event: FaultReported) -> FaultNews | None:
     if is_another and sum(fault.active for fault in faults.values()) >= MAX_FAULTS:
         site.effects.append(Dropped("too_many_faults"))
         return None
-    sender, held_s = f"fault:{name}", None if event.retained else event.held_s
+    sender = f"fault:{name}"
     earlier = site.state.senders.heard.get(sender)
-    if quality.admit(site, sender, report, held_s) == "older":
+    if quality.admit(site, sender, report, quality.held_s(event)) == "older":
         return None
     if previous and previous.active and not report.active:
         del faults[name]  # The newest repair goes to the end, so that it is forgotten last.

@@ -2,7 +2,14 @@
 
 from dataclasses import replace
 
-from gridmend.control.events import ControllerReported, Dropped, WireProblem
+from gridmend.control.events import (
+    ControllerReported,
+    Dropped,
+    FaultReported,
+    SourceReported,
+    SwitchReported,
+    WireProblem,
+)
 from gridmend.control.site import Site
 from gridmend.control.telemetry import ordering
 from gridmend_contracts.messages import Report
@@ -27,6 +34,11 @@ def admit(
     if order != "same" or sender not in heard:
         heard[sender] = ordering.follow(last, report, now, offset_s, held_s)
     return "same" if order == "older" else order
+
+
+def held_s(event: SwitchReported | SourceReported | FaultReported) -> float | None:
+    """Returns how long a gateway kept a report. That is not known for a retained one."""
+    return None if event.retained else event.held_s
 
 
 def _remembered(site: Site, sender: str) -> Report | None:

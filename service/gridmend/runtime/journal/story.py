@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pydantic import BaseModel
 
 from gridmend.control.events import Note
+from gridmend.control.state.flisr import UNFINISHED
 from gridmend.runtime.journal import codec
 from gridmend.runtime.journal.store import Entry
 from gridmend_contracts import PlanStatus
@@ -51,7 +52,7 @@ def extend(story: Story, unix_s: float) -> None:
 
 def _ended(plan: PlanStatus) -> PlanStatus:
     """Marks an unfinished plan as overtaken. A replaced plan is not published again."""
-    cut_off = plan.state in ("planning", "proposed", "running")
+    cut_off = plan.state in UNFINISHED
     return plan.model_copy(update={"state": "overtaken"}) if cut_off else plan
 
 
