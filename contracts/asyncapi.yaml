@@ -591,6 +591,9 @@ components:
           - supply_lost
           - hot_line
           - by_hand
+          - shed
+          - backfeed
+          - feeder_mode
           - dark_before
           - return_delay
           - unknown_position
@@ -1142,6 +1145,7 @@ components:
           - abort
           - mode
           - reset
+          - confirm
           type: string
         plan_id:
           anyOf:
@@ -1161,13 +1165,32 @@ components:
           - type: 'null'
           default: null
           description: The new mode, for the action `mode`
+        feeder:
+          anyOf:
+          - maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          - type: 'null'
+          default: null
+          description: 'For the action `mode`: the switch at the head of one feeder. With no `mode`, that
+            feeder follows the site''s mode again'
         element:
           anyOf:
           - maxLength: 210
             type: string
           - type: 'null'
           default: null
-          description: 'What to reset: KIND:ID, `all`, or `event` for the incident'
+          description: 'What to reset: KIND:ID, `all`, or `event` for the incident. For `confirm`, the
+            manual switch as switch:ID'
+        position:
+          anyOf:
+          - enum:
+            - open
+            - closed
+            type: string
+          - type: 'null'
+          default: null
+          description: 'For `confirm`: the position in which the crew has left the switch'
         operator:
           anyOf:
           - maxLength: 200
@@ -1201,6 +1224,16 @@ components:
           - advise
           - auto
           type: string
+        feeder_modes:
+          additionalProperties:
+            enum:
+            - 'off'
+            - advise
+            - auto
+            type: string
+          default: {}
+          description: The feeders that have a mode of their own, by the switch at their head
+          type: object
         epoch:
           default: 0
           description: The epoch of this run's commands
@@ -1215,6 +1248,22 @@ components:
           default: {}
           description: The elements that are out of use until an operator resets them, each with the reason
           type: object
+        shed:
+          additionalProperties:
+            enum:
+            - load_shed
+            - underfrequency
+            - undervoltage
+            type: string
+          default: {}
+          description: The switches that protection has opened to shed load, each with the cause
+          type: object
+        backfed:
+          default: []
+          description: The elements whose meters read live, although no known source feeds them
+          items:
+            type: string
+          type: array
         unavailable:
           additionalProperties:
             type: string
@@ -1446,10 +1495,27 @@ components:
             - stop
             - follow
             type: string
-          - const: limit
+          - enum:
+            - limit
+            - set_group
             type: string
-          description: '`open` or `close` for a switch; `start`, `stop` or `follow` for a source; `limit`
-            for a load'
+          description: '`open`, `close` or `set_group` for a switch; `start`, `stop` or `follow` for a
+            source; `limit` for a load'
+        setting_group:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
+          description: A breaker's new setting group
+        manual:
+          default: false
+          description: True if a crew takes the step. While it is `sent`, the service waits for an operator
+            to confirm it
+          type: boolean
+        parallel:
+          default: false
+          description: True for a close that makes a brief parallel, which the next step ends
+          type: boolean
         p_kw:
           anyOf:
           - type: number
@@ -1480,7 +1546,10 @@ components:
       title: StepProgress
       type: object
     SwitchCommand:
-      description: A command to open or close a switch. Confirm it by reporting the new position.
+      description: 'A command to open or close a switch, or to change its setting group.
+
+
+        Confirm it by reporting the new position or group.'
       properties:
         command_id:
           description: The command's own id. Drop a command whose id you have seen before
@@ -1501,11 +1570,19 @@ components:
           format: date-time
           type: string
         action:
-          description: The operation to carry out
+          description: The operation to carry out. Only a switch that has `setting_groups` in the network,
+            and that reports its `setting_group`, gets `set_group`
           enum:
           - open
           - close
+          - set_group
           type: string
+        setting_group:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
+          description: 'For `set_group`: the group to put in force'
       required:
       - command_id
       - plan_id
@@ -1575,6 +1652,55 @@ components:
           - type: 'null'
           default: null
           description: The id of the last command that the switch carried out
+        trip:
+          anyOf:
+          - enum:
+            - fault
+            - load_shed
+            - underfrequency
+            - undervoltage
+            type: string
+          - type: 'null'
+          default: null
+          description: Why protection opened the switch. With any cause but `fault`, the load is shed
+            on purpose, and stays off until this field and `lockout` are cleared
+        fault_a:
+          anyOf:
+          - maximum: 1000000000.0
+            minimum: -1000000000.0
+            type: number
+          - items:
+              maximum: 1000000000.0
+              minimum: -1000000000.0
+              type: number
+            maxItems: 3
+            minItems: 1
+            type: array
+          - type: 'null'
+          default: null
+          description: 'The current of the last fault: the highest, or a number for each phase'
+        phases:
+          anyOf:
+          - items:
+              enum:
+              - open
+              - closed
+              - unknown
+              type: string
+            maxItems: 3
+            minItems: 1
+            type: array
+          - type: 'null'
+          default: null
+          description: The position of each pole, if they can differ. This outranks `position`
+        setting_group:
+          anyOf:
+          - maximum: 999
+            minimum: 0
+            type: integer
+          - type: 'null'
+          default: null
+          description: The relay's setting group that is in force
       required:
       - ts
       - position
@@ -1597,6 +1723,10 @@ components:
           - load_step
           - hunting
           - runaway
+          - interrupting
+          - pickup
+          - reach
+          - angle
           type: string
         elements:
           description: The element concerned, or the branches of a loop
@@ -1608,13 +1738,18 @@ components:
           - type: number
           - type: 'null'
           default: null
-          description: Voltage in pu, loading or unbalance as a fraction, or a load step in kW
+          description: Voltage in pu, loading or unbalance as a fraction, a load step in kW, an angle
+            in degrees, or for protection a current in A
         limit:
           anyOf:
           - type: number
           - type: 'null'
           default: null
           description: The limit, in the same unit as `value`
+        measured:
+          default: false
+          description: True if a meter gave the value, and false if the power flow did
+          type: boolean
       required:
       - kind
       - elements

@@ -29,6 +29,7 @@ from gridmend_contracts.messages import (
 from gridmend_contracts.network import Network
 from gridmend_contracts.parts import Admittance, Branch, Bus, Load, Response, Shunt, Source, Switch
 from gridmend_contracts.plan import Plan, Step, Violation
+from gridmend_contracts.protection import SettingGroup
 from gridmend_contracts.uncertainty import Uncertainty
 
 __all__ = [
@@ -54,6 +55,7 @@ __all__ = [
     "Request",
     "Response",
     "ServiceStatus",
+    "SettingGroup",
     "Shunt",
     "Source",
     "SourceCommand",

@@ -29,6 +29,7 @@ SentTime = Annotated[
 ]
 Mode = Literal["off", "advise", "auto"]
 Position = Literal["open", "closed", "unknown"]
+ShedCause = Literal["load_shed", "underfrequency", "undervoltage"]
 Role = Literal["off", "forming", "following"]
 
 _Number = Annotated[float, Strict(), Field(ge=-1e9, le=1e9)]
@@ -73,6 +74,21 @@ class SwitchState(Report):
     remote: bool = Field(True, description="False while the switch is under local control")
     command_id: Id | None = Field(
         None, description="The id of the last command that the switch carried out"
+    )
+    trip: Literal["fault", ShedCause] | None = Field(
+        None,
+        description="Why protection opened the switch. With any cause but `fault`, the load is shed"
+        " on purpose, and stays off until this field and `lockout` are cleared",
+    )
+    fault_a: Reading | None = Field(
+        None, description="The current of the last fault: the highest, or a number for each phase"
+    )
+    phases: Annotated[tuple[Position, ...], Field(min_length=1, max_length=3)] | None = Field(
+        None,
+        description="The position of each pole, if they can differ. This outranks `position`",
+    )
+    setting_group: int | None = Field(
+        None, ge=0, le=999, description="The relay's setting group that is in force"
     )
 
 
@@ -184,9 +200,18 @@ class _Command(Message):
 
 
 class SwitchCommand(_Command):
-    """A command to open or close a switch. Confirm it by reporting the new position."""
+    """A command to open or close a switch, or to change its setting group.
 
-    action: Action = Field(description="The operation to carry out")
+    Confirm it by reporting the new position or group.
+    """
+
+    action: Literal[Action, "set_group"] = Field(
+        description="The operation to carry out. Only a switch that has `setting_groups` in the"
+        " network, and that reports its `setting_group`, gets `set_group`"
+    )
+    setting_group: int | None = Field(
+        None, description="For `set_group`: the group to put in force"
+    )
 
 
 class SourceCommand(_SetPoints, _Command):
@@ -214,9 +239,18 @@ class StepProgress(Message):
     switch: Id | None = Field(None, description="The switch, if the step is at one")
     source: Id | None = Field(None, description="The source, if the step is at one")
     load: Id | None = Field(None, description="The load, if the step is at one")
-    action: Action | SourceAction | Literal["limit"] = Field(
-        description="`open` or `close` for a switch; `start`, `stop` or `follow` for a source;"
-        " `limit` for a load"
+    action: Action | SourceAction | Literal["limit", "set_group"] = Field(
+        description="`open`, `close` or `set_group` for a switch; `start`, `stop` or `follow` for a"
+        " source; `limit` for a load"
+    )
+    setting_group: int | None = Field(None, description="A breaker's new setting group")
+    manual: bool = Field(
+        False,
+        description="True if a crew takes the step. While it is `sent`, the service waits for an"
+        " operator to confirm it",
+    )
+    parallel: bool = Field(
+        False, description="True for a close that makes a brief parallel, which the next step ends"
     )
     p_kw: float | None = Field(None, description="A load's new limit. Null lifts the limit")
     purpose: Literal["isolate", "restore", "return", "improve"] = Field(
@@ -296,12 +330,21 @@ class ServiceStatus(Message):
         description="`off` only watches, `advise` waits for each plan's approval, and `auto`"
         " carries plans out"
     )
+    feeder_modes: dict[str, Mode] = Field(
+        {}, description="The feeders that have a mode of their own, by the switch at their head"
+    )
     epoch: int = Field(0, description="The epoch of this run's commands")
     instance: str = Field("", description="An id that differs for each run of the service")
     latched: dict[str, str] = Field(
         {},
         description="The elements that are out of use until an operator resets them, each with the"
         " reason",
+    )
+    shed: dict[str, ShedCause] = Field(
+        {}, description="The switches that protection has opened to shed load, each with the cause"
+    )
+    backfed: tuple[str, ...] = Field(
+        (), description="The elements whose meters read live, although no known source feeds them"
     )
     unavailable: dict[str, str] = Field(
         {},
@@ -333,21 +376,36 @@ class Request(Message):
         " within 60 s of the service's clock"
     )
     request_id: Id = Field(description="A new id for each request, which the reply repeats")
-    action: Literal["approve", "abort", "mode", "reset"] = Field(
+    action: Literal["approve", "abort", "mode", "reset", "confirm"] = Field(
         description="What the operator asks for"
     )
     plan_id: Id | None = Field(None, description="The plan to approve or abort")
     mode: Mode | None = Field(None, description="The new mode, for the action `mode`")
+    feeder: Id | None = Field(
+        None,
+        description="For the action `mode`: the switch at the head of one feeder. With no `mode`,"
+        " that feeder follows the site's mode again",
+    )
     element: _Target | None = Field(
-        None, description="What to reset: KIND:ID, `all`, or `event` for the incident"
+        None,
+        description="What to reset: KIND:ID, `all`, or `event` for the incident. For `confirm`, the"
+        " manual switch as switch:ID",
+    )
+    position: Literal["open", "closed"] | None = Field(
+        None, description="For `confirm`: the position in which the crew has left the switch"
     )
     operator: Id | None = Field(None, description="The operator's name, which the journal records")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        needed = {"mode": "mode", "reset": "element"}.get(self.action, "plan_id")
-        if getattr(self, needed) is None:
-            raise ValueError(f"{self.action} needs {needed}")
+        needed = {
+            "mode": () if self.feeder else ("mode",),
+            "reset": ("element",),
+            "confirm": ("element", "position"),
+        }
+        for name in needed.get(self.action, ("plan_id",)):
+            if getattr(self, name) is None:
+                raise ValueError(f"{self.action} needs {name}")
         return self
 
 

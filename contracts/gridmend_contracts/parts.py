@@ -18,6 +18,7 @@ from gridmend_contracts.phases import (
     check_range,
     check_sizes,
 )
+from gridmend_contracts.protection import SettingGroup
 from gridmend_contracts.uncertainty import Uncertainty
 
 NO_VOLTAGE_LIMITS = {"v_min_pu": 0.0, "v_max_pu": 10.0}
@@ -175,6 +176,12 @@ class Branch(Part):
         description="Other ids that faults and measurements may use, such as those of a bank's"
         " units",
     )
+    faults_per_year: NonNegativeFloat | None = Field(
+        None, description="For reliability studies: how many permanent faults the branch has a year"
+    )
+    repair_h: PositiveFloat | None = Field(
+        None, description="For reliability studies: the hours from a fault to its repair"
+    )
 
     @property
     def to_phases(self) -> Phases:
@@ -225,18 +232,49 @@ class Switch(FileModel):
         " own id",
     )
     controlled: bool = Field(
-        True, description="If false, the switch has no controller, and no plan operates it"
+        True,
+        description="If false, the switch has no controller. Unless it is a fuse, it is then a"
+        " manual switch, which only a crew can operate",
     )
     fault_indicator: bool = Field(True, description="Whether the switch can report `fault_seen`")
     sync_check: bool = Field(
         False,
         description="Whether the switch has a synchronism check, and so may join two live systems",
     )
+    parallel_s: PositiveFloat | None = Field(
+        None,
+        description="Allows a brief parallel through this tie, for at most this many seconds."
+        " Transfers then close before they open",
+    )
+    parallel_angle_deg: PositiveFloat = Field(
+        10.0, description="The largest angle across the switch that closes such a parallel"
+    )
+    interrupt_a: PositiveFloat | None = Field(
+        None, description="The most fault current that a breaker or a fuse can interrupt"
+    )
+    pickup_a: PositiveFloat | None = Field(
+        None, description="The phase current above which a breaker trips, or a fuse melts"
+    )
+    ground_pickup_a: PositiveFloat | None = Field(
+        None, description="The ground current above which a breaker trips"
+    )
+    setting_groups: tuple[SettingGroup, ...] = Field(
+        (), max_length=2, description="A breaker's setting group for each direction of feed"
+    )
+
+    @property
+    def is_manual(self) -> bool:
+        return not self.controlled and self.kind != "fuse"
 
     @model_validator(mode="after")
-    def _one_target(self) -> Self:
+    def _consistent(self) -> Self:
         if (self.branch is None) == (self.load is None):
             raise ValueError("give exactly one of branch and load")
+        groups = self.setting_groups
+        if len({each.feed for each in groups}) < len(groups):
+            raise ValueError("setting_groups has two groups for one direction of feed")
+        if len({each.group for each in groups}) < len(groups):
+            raise ValueError("setting_groups has two groups with one number")
         return self
 
 
@@ -339,6 +377,7 @@ class Load(AtBus):
     min_kw: NonNegativeFloat | None = Field(
         None, description="Makes the load curtailable, down to this power"
     )
+    customers: int = Field(1, ge=0, le=10**7, description="How many customers the load stands for")
 
 
 class Shunt(AtBus):
@@ -416,6 +455,16 @@ class Source(AtBus):
     )
     step_kw: PositiveFloat | None = Field(
         None, description="The largest load step that the source can take"
+    )
+    fault_mva: PositiveFloat | None = Field(
+        None,
+        description="The three-phase short-circuit power of a grid source that has no `r_ohm` or"
+        " `x_ohm`. Only fault currents use it",
+    )
+    fault_pu: NonNegativeFloat | None = Field(
+        None,
+        description="The current that a generator gives into a fault at its terminals, as a"
+        " multiple of its rated current",
     )
     cost: Curve | None = Field(
         None, description="For dispatch: the hourly cost, in a currency that all sources share"

@@ -25,6 +25,9 @@ DarkCause = Literal[
     "supply_lost",
     "hot_line",
     "by_hand",
+    "shed",
+    "backfeed",
+    "feeder_mode",
     "dark_before",
     "return_delay",
     "unknown_position",
@@ -37,12 +40,22 @@ DARK_REASONS: dict[DarkCause, str] = {
     "supply_lost": "the upstream supply is lost",
     "hot_line": "beside a hot-line tag",
     "by_hand": "switched off by hand",
+    "shed": "shed by protection, and not yet released",
+    "backfeed": "measured live, from a source that is not known",
+    "feeder_mode": "on a feeder whose mode keeps it out of this plan",
     "dark_before": "dark before the event",
     "return_delay": "repaired, and waiting out the delay",
     "unknown_position": "beside a switch whose position is not known",
     "no_path": "no sound path leads to a source",
     "interlock": "every path needs a switch that may not be operated",
     "limit": "it would break a limit",
+}
+
+_KINDS = {
+    "interrupting": "fault current past the interrupting rating",
+    "pickup": "load current past the pickup",
+    "reach": "a fault out of reach",
+    "angle": "too wide an angle",
 }
 
 # A plan is proven if its gap is at most this. Load served is an exact sum of given figures, while
@@ -92,6 +105,24 @@ class SourceStep(Message):
     )
 
 
+class SettingStep(Message):
+    """A change of a breaker's setting group, made before the close that reverses its feed."""
+
+    switch: Id = Field(description="The breaker's id")
+    setting_group: int = Field(description="The group to put in force")
+    after_steps: int = Field(
+        description="How many of the plan's switching steps come before this one"
+    )
+
+
+class CrewStage(Message):
+    """The second stage of a plan, in which crews operate manual switches."""
+
+    after_steps: int = Field(description="How many of the plan's steps the remote stage has")
+    manual: tuple[Id, ...] = Field(description="The switches that crews operate")
+    remote_served_kw: float = Field(description="The load that has supply after the remote stage")
+
+
 class LoadStep(Message):
     """A change in the limit of a curtailable load."""
 
@@ -116,18 +147,27 @@ class Violation(Message):
         "load_step",
         "hunting",
         "runaway",
+        "interrupting",
+        "pickup",
+        "reach",
+        "angle",
     ] = Field(description="What is wrong")
     elements: tuple[str, ...] = Field(
         description="The element concerned, or the branches of a loop"
     )
     value: float | None = Field(
         None,
-        description="Voltage in pu, loading or unbalance as a fraction, or a load step in kW",
+        description="Voltage in pu, loading or unbalance as a fraction, a load step in kW, an angle"
+        " in degrees, or for protection a current in A",
     )
     limit: float | None = Field(None, description="The limit, in the same unit as `value`")
+    measured: bool = Field(
+        False, description="True if a meter gave the value, and false if the power flow did"
+    )
 
     def __str__(self) -> str:
-        return f"{self.kind.replace('_', ' ')} at {', '.join(self.elements)}{self.figures}"
+        kind = "measured " * self.measured + _KINDS.get(self.kind, self.kind.replace("_", " "))
+        return f"{kind} at {', '.join(self.elements)}{self.figures}"
 
     @property
     def figures(self) -> str:
@@ -141,6 +181,10 @@ class Violation(Message):
             return f": {self.value:.2%} against {self.limit:.2%}"
         if self.kind == "load_step":
             return f": {self.value:,.1f} against {self.limit:,.1f} kW"
+        if self.kind in ("interrupting", "pickup", "reach"):
+            return f": {self.value:,.0f} against {self.limit:,.0f} A"
+        if self.kind == "angle":
+            return f": {self.value:.1f} against {self.limit:g} degrees"
         return f": {self.value:.4f} against {self.limit:g} pu"
 
 
@@ -398,6 +442,14 @@ class Plan(Message):
     )
     source_steps: tuple[SourceStep, ...] = Field(
         (), description="The starts, stops and hand-overs of sources"
+    )
+    setting_steps: tuple[SettingStep, ...] = Field(
+        (), description="The changes of breakers' setting groups"
+    )
+    crew_stage: CrewStage | None = Field(
+        None,
+        description="With `--crews`: where the second stage begins, if crews can bring back more."
+        " `steps` and the figures then cover both stages",
     )
     islands: tuple[Island, ...] = Field((), description="The islands that run at the end")
     method: Method | None = Field(

@@ -31,6 +31,9 @@ A key is an index into the limit vector of `gridmend.checks.probes`. Indices pas
 vector stand for the controls that were hunting or running away.
 """
 
+ModelErrors = dict[int, float]
+"""How much nearer to a limit a meter reads than the power flow gives. Keys are as in `AsFound`."""
+
 BRIEF_V_MIN_PU, BRIEF_V_MAX_PU = 0.8, 1.1
 # Margins on as-found violations, because any switching moves voltages and currents a little.
 _SLACK_PU, _STRICT_SLACK_PU, _SLACK_RATING = 0.01, 0.005, 0.03
@@ -125,6 +128,15 @@ def with_limits(grid: Grid, as_found: AsFound, restoring: bool) -> Grid:
         unsettled=past[len(limit_nodes(grid)) :] > 0,
     )
     return replace(grid.with_bounds(bounds), allowances=allowances)
+
+
+def tightened(grid: Grid, errors: ModelErrors) -> Grid:
+    """Returns the grid with limits moved in, so that the power flow fails where the meters do."""
+    if not errors:
+        return grid
+    excess = np.zeros(len(limit_nodes(grid)))
+    excess[list(errors)] = list(errors.values())
+    return grid.with_bounds(moved_out(grid, -excess))
 
 
 def normally(grid: Grid) -> Grid:

@@ -18,8 +18,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridmend.network.circuit import Circuit, build_circuit
 from gridmend.network.controls import Controls, build_controls
@@ -28,7 +30,7 @@ from gridmend.network.pool import Pool
 from gridmend.network.ratings import Bounds, read_bounds, read_ratings, service_edges
 from gridmend.network.topology import Graph, build_graph, on_loops, out_of_phase, span
 from gridmend.network.units import BASE_KVA, base_ohm
-from gridmend_contracts import Network, Plan
+from gridmend_contracts import Network, Plan, SettingGroup
 from gridmend_contracts.plan import LimitMode, LimitSettings
 
 EDGE = np.dtype(
@@ -75,6 +77,7 @@ class Grid:
     switch_at: dict[int, str]  # The id of the switch on an edge.
     switched: Mask
     controlled: Mask  # Edges whose switch has a controller.
+    manual: Mask  # Edges whose switch only a crew can operate.
     normally_closed: Mask
     base_kv: Floats  # For each node: the line-to-line base voltage.
     source_v_pu: Floats  # Zero where there is no grid source.
@@ -95,12 +98,16 @@ class Grid:
     # For each node: the sum over its loads of priority times nominal kW. Where the network counts
     # loads and not kW, it is the sum of the priorities.
     weighted_load: Floats
+    customers: Indices  # For each node.
     balanced: bool
     circuit: Circuit
     controls: Controls
     looped: Mask  # Edges on a loop of the normal state, or on a path between two of its sources.
     load_switches: Mask
     synchronising: Mask  # Edges whose switch has a synchronism check, and may join live systems.
+    parallel_s: Floats  # For each edge: how long a parallel through it may last. Zero for never.
+    parallel_angle_deg: Floats  # For each edge: the widest angle at which it may close a parallel.
+    setting_groups: dict[int, tuple[SettingGroup, ...]]  # By edge, for breakers that have any.
     starts: Mask  # Edges that start a generator: see `gridmend.network.islands`.
     pool: Pool | None = None
     allowances: Allowances | None = None  # Set once the rule of limits has been applied.
@@ -227,17 +234,20 @@ def build_grid(
     switched, closed = np.zeros(len(ends), bool), np.ones(len(ends), bool)
     switched[list(switch_at)] = True
     closed[list(switch_at)] = [switch.closed for switch in network.switches]
-    controlled = np.zeros(len(ends), bool)
-    controlled[list(switch_at)] = [switch.controlled for switch in network.switches]
-    synchronising = np.zeros(len(ends), bool)
-    synchronising[list(switch_at)] = [switch.sync_check for switch in network.switches]
+
+    def by_edge(field: str, kind: type = bool) -> NDArray[Any]:
+        values: NDArray[Any] = np.zeros(len(ends), kind)
+        values[list(switch_at)] = [getattr(switch, field) or 0 for switch in network.switches]
+        return values
 
     source_v_pu, load_kw, weighted_load = np.zeros((3, len(node_names)))
     shunt_pu = np.zeros(len(node_names), np.complex128)
+    customers = np.zeros(len(node_names), np.int64)
     demands = {f"load:{load.id}": load.total_kva for load in network.loads}
     for part in network.loads:
         node, consumed_kw = node_of[f"load:{part.id}"], max(part.total_kva.real, 0.0)
         load_kw[node] += consumed_kw
+        customers[node] += part.customers
         counted = float(consumed_kw > 0) if network.objective == "weighted_count" else consumed_kw
         weighted_load[node] += counted * part.priority
     for source in network.sources:
@@ -272,7 +282,8 @@ def build_grid(
         edge_of=edge_of,
         switch_at=switch_at,
         switched=switched,
-        controlled=controlled,
+        controlled=by_edge("controlled"),
+        manual=by_edge("is_manual"),
         normally_closed=closed,
         base_kv=kv,
         source_v_pu=source_v_pu,
@@ -287,12 +298,20 @@ def build_grid(
         nominal_kva=nominal_kva,
         load_kw=load_kw,
         weighted_load=weighted_load,
+        customers=customers,
         balanced=network.balanced,
         circuit=circuit,
         controls=build_controls(network, circuit, node_of, edge_of, kv),
         looped=normal_loops(graph, ends_array, edges, closed, source_v_pu > 0),
         load_switches=switched & (np.arange(len(ends)) >= len(network.branches)),
-        synchronising=synchronising,
+        synchronising=by_edge("sync_check"),
+        parallel_s=by_edge("parallel_s", float),
+        parallel_angle_deg=by_edge("parallel_angle_deg", float),
+        setting_groups={
+            edge: switch.setting_groups
+            for edge, switch in zip(switch_at, network.switches, strict=True)
+            if switch.setting_groups
+        },
         starts=np.zeros(len(ends), bool),
     )
     if grid.plain:

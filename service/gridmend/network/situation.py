@@ -1,7 +1,7 @@
 """The conditions that a plan starts from: switch positions, faults, loads and constraints."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +33,10 @@ class Situation:
     meshed: bool = False
     ranges: Ranges | None = None  # A plan must be safe for all demands within these ranges.
     positions: Positions | None = None  # Of taps and capacitors. None means their normal positions.
+    # By edge: the setting groups that cannot be commanded. Any other breaker gets the group that
+    # its direction of feed needs.
+    fixed_groups: Mapping[int, int] = field(default_factory=dict)
+    least_parallel_s: float = 0.0  # A tie that allows a shorter parallel than this is not used so.
 
     def demands(self, grid: Grid) -> Complexes:
         """Returns the kVA of each load and generator."""

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from gridmend.checks.limits import as_filed, with_limits
+from gridmend.checks.limits import as_filed, tightened, with_limits
 from gridmend.network.model import Grid
 from gridmend.planning.methods.registry import run_method
 from gridmend.planning.problem import Limit, Problem
@@ -26,7 +26,8 @@ def solve(grid: Grid, problem: Problem, max_work: int | None = None) -> Plan:
 def limited(grid: Grid, problem: Problem) -> Grid:
     """Returns the grid with the limits that apply to this problem."""
     as_found = as_filed(grid) if problem.as_found is None else problem.as_found
-    return with_limits(grid, as_found, problem.objective == "restore" and problem.target is None)
+    restoring = problem.objective == "restore" and problem.target is None
+    return tightened(with_limits(grid, as_found, restoring), problem.model_errors)
 
 
 def improve(

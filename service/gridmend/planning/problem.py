@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sized
 from dataclasses import dataclass, field, replace
 
-from gridmend.checks.limits import AsFound
+from gridmend.checks.limits import AsFound, ModelErrors
 from gridmend.network.jit import Mask
 from gridmend.network.pool import Pool
 from gridmend.network.situation import Situation
@@ -28,6 +28,9 @@ class Problem:
     # Only a plan that serves more weighted load than this is wanted, so there may be none.
     to_beat: float | None = None
     as_found: AsFound | None = None  # Violations from before the incident. The file's if absent.
+    model_errors: ModelErrors = field(default_factory=dict)
+    # This is the crews' stage: `situation` has manual switches among those that are operable.
+    crews: bool = False
     # The hint comes from a full search of a similar problem, so a short search will do.
     searched: bool = False
     # Yield the default method's plan first, in case the chosen method finds none in time.
