@@ -139,6 +139,11 @@ class Meters:
             return self._capacity[source]
         return None
 
+    def heard_at(self, element: str) -> float:
+        """Returns when the element's last reading was made, or minus infinity if none is known."""
+        last = self._heard.get(element)
+        return -math.inf if last is None else last.happened_at
+
     def forget_order(self) -> None:
         """Lets the next reading of each meter be taken, whatever its time stamp."""
         self._heard.clear()
