@@ -51,3 +51,9 @@ def with_units(plain, *units, switched=True, **settings):
     switches = [Switch(id=load.id, load=load.id) for load in plain.loads if switched]
     update = {"sources": (*plain.sources, *units), "switches": (*plain.switches, *switches)}
     return plain.model_copy(update=update | settings)
+
+
+def with_switches(plain, **changes):
+    """Changes fields of switches by their ids, as in `ab={"controlled": False}`."""
+    switches = [Switch(**dict(s) | changes.get(s.id, {})) for s in plain.switches]
+    return plain.model_copy(update={"switches": tuple(switches)})

@@ -3,7 +3,8 @@
 Every plan must pass it, whatever the search or a solver claims. A step is safe when the state after
 it:
 
-- adds no loop (unless the situation is meshed, and the loop is not in an island);
+- adds no loop, unless the situation is meshed or the loop is a brief parallel
+  (`gridmend.checks.parallel`), and never in an island;
 - feeds no fault;
 - brings every live bus all its phases;
 - has a power flow solution;
@@ -27,6 +28,7 @@ import numpy as np
 from gridmend.checks.brief import check_brief_limits, widest
 from gridmend.checks.extremes import in_scenario, net_load_gain
 from gridmend.checks.limits import unavoidable
+from gridmend.checks.parallel import allowed_loop, before_parallel, check_parallel
 from gridmend.checks.radiality import barred_chords
 from gridmend.checks.robust import Baseline, baselines, require_no_worse, worst_of
 from gridmend.checks.verdict import (
@@ -71,11 +73,18 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
         raise UnsafeError(f"{grid.edge_names[step.edge]} may not be operated")
     if before.closed[step.edge] == step.close:
         raise UnsafeError(f"{_name(grid, step)} would change nothing")
+    if before.parallel:
+        before = before_parallel(grid, before, *step)
     closed = before.closed.copy()
     closed[step.edge] = step.close
     if not before.defects and not before.tree.live[grid.ends[:, step.edge]].any():
         return replace(before, closed=closed)  # Nothing live has changed.
     after = judge(grid, situation, closed, before)
+    if situation.kept_live is not None and (situation.kept_live & ~after.tree.live).any():
+        raise UnsafeError(f"{_name(grid, step)} would interrupt customers who have supply")
+    is_loop = after.defects and not before.defects and step.close
+    if is_loop and (loop := allowed_loop(grid, situation, before.tree, step.edge)):
+        return check_parallel(grid, situation, before, step.edge, loop)
     outcome = after
     may_join = step.close and grid.synchronising[step.edge] and not before.defects
     if may_join and (yielding := paralleled(grid, after.tree)):
@@ -185,6 +194,8 @@ def check_plan(
     state = start or judge(grid, situation, situation.closed)
     for step in steps:
         state = check_step(grid, situation, state, step)
+    if state.parallel:
+        raise UnsafeError("the plan would leave two feeds in parallel")
     if state.defects or state.excess.any() or state.unsettled.any():
         harm = harm_of(grid, unavoidable(grid, situation), state)
         if harm:

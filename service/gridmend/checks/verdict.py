@@ -48,6 +48,8 @@ class Verdict:
     worst: Worst | None = None  # The worst case, if a step to this state was checked with ranges.
     # Each node's lowest and highest voltage just after any of the checked steps that led here.
     swing: tuple[Floats, Floats] | None = None
+    # If the last step made a brief parallel: the edges of its loop, and the state before it.
+    parallel: "tuple[tuple[int, ...], Verdict] | None" = None
 
     @property
     def settle_s(self) -> float:
@@ -55,15 +57,22 @@ class Verdict:
         return self.flow.settling.seconds if self.flow and self.flow.settling else 0.0
 
 
-def judge(grid: Grid, situation: Situation, closed: Mask, before: Verdict | None = None) -> Verdict:
+def judge(
+    grid: Grid,
+    situation: Situation,
+    closed: Mask,
+    before: Verdict | None = None,
+    in_parallel: bool = False,
+) -> Verdict:
     """Evaluates the state `closed` at the expected demands, ignoring any uncertainty ranges.
 
     Taps and capacitors start from their positions in `before`, or else from the situation's.
+    With `in_parallel`, a loop is no defect.
     """
     tree = trace(grid.graph, closed, grid.sources & ~situation.forbidden)
     live = tree.live
     chords = barred_chords(grid, tree, situation.meshed)
-    defects = [loop_violation(grid, tree, chord) for chord in chords.tolist()]
+    defects = [loop_violation(grid, tree, chord) for chord in chords.tolist() if not in_parallel]
     fed = [grid.node_names[i] for i in (live & situation.forbidden).nonzero()[0]]
     used = (closed & situation.faulted).nonzero()[0]
     fed += [grid.edge_names[k] for k in used if live[grid.ends[0, k]]]

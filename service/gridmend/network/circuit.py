@@ -116,7 +116,7 @@ def build_circuit(
     source_v_pu = np.zeros(nodes["conductor"].max() + 1, np.complex128)
     for source in network.sources:
         if source.kind == "grid":
-            _hold_voltage(source_v_pu, nodes[node_of[f"source:{source.id}"]], source, balanced)
+            _hold_voltage(source_v_pu, nodes[node_of[f"source:{source.id}"]], source)
     shunts = shunt_legs(network, node_of, balanced)
     holders = voltage_holders(network, legs[0], demands[0])
     return Circuit(nodes, two_ports, terminals, y_pu, passes, source_v_pu, shunts, *legs, holders)
@@ -189,7 +189,7 @@ def _weigh_terminals(branches: Sequence[Branch], two_ports: Records, terminals: 
             own["as_power"][own["slot"] != NEUTRAL] = [1 / part for part in branch.winding_shares]
 
 
-def _hold_voltage(source_v_pu: Complexes, node: Records, source: Source, balanced: bool) -> None:
+def _hold_voltage(source_v_pu: Complexes, node: Records, source: Source) -> None:
     """Writes the voltage phasors of a grid source into `source_v_pu`."""
     if bits(source.phases) != node["phases"]:
         raise InputError(f"source {source.id!r}: it must list every phase of bus {source.bus!r}")
@@ -198,5 +198,5 @@ def _hold_voltage(source_v_pu: Complexes, node: Records, source: Source, balance
     if source.phasors:
         size, degrees = np.array(source.phasors).T
         pattern = size * np.exp(1j * np.radians(degrees))
-    turn = 1 if balanced else np.exp(1j * math.radians(source.angle_deg))
+    turn = np.exp(1j * math.radians(source.angle_deg))
     source_v_pu[node["conductor"][slots]] = source.v_pu * turn * pattern

@@ -37,6 +37,7 @@ class Situation:
     # its direction of feed needs.
     fixed_groups: Mapping[int, int] = field(default_factory=dict)
     least_parallel_s: float = 0.0  # A tie that allows a shorter parallel than this is not used so.
+    kept_live: Mask | None = None  # Nodes that no step may interrupt. The search ignores this.
 
     def demands(self, grid: Grid) -> Complexes:
         """Returns the kVA of each load and generator."""

@@ -1,8 +1,8 @@
 """Finds a safe order for the switching steps that lead to a given final state.
 
-Load transfers are break-before-make, so the final state decides which healthy customers are
-interrupted. The order aims to interrupt each of them once, and for as few steps as the limits
-allow. In meshed operation transfers are make-before-break, if the temporary loop is within limits.
+A load transfer is make-before-break if the temporary loop is allowed and within limits. That needs
+meshed operation, or a tie that allows a brief parallel. Any other transfer is break-before-make,
+and the order aims to interrupt each healthy customer once, for as few steps as the limits allow.
 
 An area whose regulators, still on their old taps, would raise the voltage too far is picked up in
 stages.
@@ -186,6 +186,8 @@ class _GreedyOrder:
         self.held_back = None
         if run := self._close(state) or self._synchronise(state) or self._parallel(state):
             return run
+        if run := self._brief_parallel(state):
+            return run
         # Some load must be interrupted. Prefer the smallest interruption that a close can follow at
         # once.
         fallback = None
@@ -307,8 +309,24 @@ class _GreedyOrder:
         for k in ready.nonzero()[0].tolist():
             # A close that joins an island is left to `_synchronise`, which also makes the island's
             # reference follow.
-            if (after := self._safely(state, Operation(k, True))) and not after.defects:
+            if (after := self._safely(state, Operation(k, True))) and not (
+                after.defects or after.parallel
+            ):
                 return [Operation(k, True)], after
+        return None
+
+    def _brief_parallel(self, state: Verdict) -> Run | None:
+        """Transfers load with no interruption: closes a tie, and opens a switch on its loop."""
+        if not self.grid.parallel_s.any():
+            return None
+        ready = self.target & ~state.closed & state.tree.live[self.grid.ends].all(axis=0)
+        for k in ready.nonzero()[0].tolist():
+            joined = self._safely(state, Operation(k, True))
+            if joined is None or joined.parallel is None:
+                continue
+            for opening in (Operation(j, False) for j in joined.parallel[0] if not self.target[j]):
+                if after := self._safely(joined, opening):
+                    return [Operation(k, True), opening], after
         return None
 
     def _area(self, closed: Mask, edge: int, beside: Mask) -> Mask:

@@ -17,6 +17,8 @@ def warm_up_for(grid: Grid, objective: Objective = "restore", meshed: bool = Fal
     warm_up(grid.plain or meshed, objective, meshed)
     if meshed and not grid.plain:
         warm_up(False, objective)
+    if grid.parallel_s.any():  # A loop takes the nodal power flow, even on a plain grid.
+        judge(grid, from_file(grid), grid.normally_closed | (grid.parallel_s > 0), in_parallel=True)
     as_filed(grid)
 
 
