@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from gridmend.checks.limits import as_filed, tightened, with_limits
 from gridmend.network.model import Grid
+from gridmend.planning import crews
 from gridmend.planning.methods.registry import run_method
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.proof.prover import can_prove
@@ -56,10 +57,11 @@ def improve(
     def stamped(plan: Plan) -> Plan:
         return plan.model_copy(update={"solve_ms": (time.perf_counter() - started) * 1e3})
 
-    proves = problem.method == "auto" and max_work is None and can_prove(grid, problem)
-    plans = (
-        proven_plans(grid, problem, limit, settled) if proves else run_method(grid, problem, limit)
-    )
+    may_prove = problem.method == "auto" and max_work is None and not problem.crews
+    if proves := may_prove and can_prove(grid, problem):
+        plans = proven_plans(grid, problem, limit, settled)
+    else:
+        plans = (crews.plans if problem.crews else run_method)(grid, problem, limit)
     for plan in plans:
         yield stamped(plan)
     if not proves:
