@@ -5,7 +5,15 @@ This module must stay quick to import, because every command loads it to parse i
 
 from typing import Literal
 
-from pydantic import BaseModel, Field, NonNegativeFloat, PositiveFloat, StrictInt, StrictStr
+from pydantic import (
+    BaseModel,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    StrictBool,
+    StrictInt,
+    StrictStr,
+)
 
 from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.elements import Element, Id
@@ -47,6 +55,7 @@ class SolveOptions(VoltageBand):
     generation_range: float | None = Field(None, ge=0, le=1)
     uncertainty_budget: NonNegativeFloat | None = None
     chance: ChanceOptions = ChanceOptions()
+    crews: StrictBool = False
 
     @property
     def budget_s(self) -> float:

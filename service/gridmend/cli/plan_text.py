@@ -1,8 +1,9 @@
 """Formats plans as the text that the commands print for people."""
 
 from collections.abc import Iterator, Sequence
+from shlex import quote
 
-from gridmend_contracts import Plan, PlanStatus, Step, Violation
+from gridmend_contracts import Plan, PlanStatus, Violation
 from gridmend_contracts.messages import StepProgress
 from gridmend_contracts.plan import (
     Dark,
@@ -10,7 +11,6 @@ from gridmend_contracts.plan import (
     IslandSolve,
     Iteration,
     Relaxed,
-    SourceStep,
     WorstCase,
 )
 
@@ -22,15 +22,20 @@ _ROUNDINGS = {
 }
 
 
-def describe(plan: Plan, faults: Sequence[str], load_kw: float) -> str:
-    """Returns the text that `gridmend solve` prints. `load_kw` is the network's total load."""
+def describe(
+    plan: Plan, steps: Sequence[StepProgress], faults: Sequence[str], load_kw: float
+) -> str:
+    """Returns the text that `gridmend solve` prints.
+
+    `steps` has all the plan's steps in order, and `load_kw` is the network's total load.
+    """
     title = f"case {plan.id}, " if plan.id != "" else ""
     solves = plan.method.islands if plan.method else ()
     relaxed = plan.method.relaxed if plan.method else None
     return "\n".join(
         [
             f"{title}faults: {', '.join(faults) or 'none'}",
-            *_describe_steps(plan),
+            *_describe_steps(plan, steps),
             *map(_describe_island, plan.islands),
             *(line for solve in solves for line in _describe_solve(solve)),
             *map(_describe_iteration, plan.method.iterations if plan.method else ()),
@@ -57,8 +62,14 @@ def describe_progress(plan: PlanStatus) -> list[str]:
         f"plan {plan.plan_id}: {plan.state}{served}{', proven optimal' if plan.proven else ''}",
         *([f"  faults: {', '.join(plan.faults)}"] if plan.faults else []),
         *(
-            f"  {at:2}. {step.action:5} {step.device}{_limit(step)} ({step.purpose}, {step.state})"
+            f"  {at:2}. {step.action:5} {step.device}{_detail(step)} ({step.purpose}, {step.state})"
             for at, step in enumerate(plan.steps, 1)
+        ),
+        *(
+            f"  a crew has this order. When it is done: gridmend confirm {quote(step.device)}"
+            f" {'closed' if step.action == 'close' else 'open'}"
+            for step in plan.steps
+            if step.manual and step.state == "sent" and plan.state == "running"
         ),
         *(f"  note: {reason}" for reason in plan.reasons),
         *(f"  leans on {leaning}" for leaning in plan.leans_on),
@@ -66,13 +77,20 @@ def describe_progress(plan: PlanStatus) -> list[str]:
     ]
 
 
-def _describe_steps(plan: Plan) -> Iterator[str]:
+def _describe_steps(plan: Plan, steps: Sequence[StepProgress]) -> Iterator[str]:
     waits_s, switched = {wait.after_steps: wait.seconds for wait in plan.waits}, 0
-    for at, step in enumerate(plan.sequence, 1):
+    stage = plan.crew_stage
+    if stage:
+        yield f"remote stage, which serves {stage.remote_served_kw:,.1f} kW"
+    # The limits of loads are summed up in lines of their own.
+    for at, step in enumerate((step for step in steps if step.load is None), 1):
+        if stage and switched == stage.after_steps and step.switch:
+            yield f"crew stage, with {len(stage.manual)} manual switch(es)"
+            stage = None
         if wait_s := waits_s.pop(switched, None):
             yield f"      wait  up to {wait_s:.0f} s, for the taps and capacitors to settle"
-        yield f"{at:4}. {_describe_step(step)}"
-        switched += isinstance(step, Step)
+        yield f"{at:4}. {step.action:5} {step.switch or f'source {step.source}'}{_detail(step)}"
+        switched += step.action in ("open", "close")
 
 
 def describe_positions(taps: dict[str, int], capacitors: dict[str, bool], width: int) -> list[str]:
@@ -102,14 +120,12 @@ def _describe_dark(dark: Sequence[Dark]) -> Iterator[str]:
         yield from (f"           {note}" for note in each.notes)
 
 
-def _limit(step: StepProgress) -> str:
-    if step.load is None:
-        return ""
-    return " lifted" if step.p_kw is None else f" to {step.p_kw:,.1f} kW"
-
-
-def _describe_step(step: Step | SourceStep) -> str:
-    return f"{step.action:5} {step.switch if isinstance(step, Step) else f'source {step.source}'}"
+def _detail(step: StepProgress) -> str:
+    if step.load is not None:
+        return " lifted" if step.p_kw is None else f" to {step.p_kw:,.1f} kW"
+    if step.action == "set_group":
+        return f" to group {step.setting_group}"
+    return ", by a crew" * step.manual + ", in parallel until the next step" * step.parallel
 
 
 def _describe_island(island: Island) -> str:

@@ -45,6 +45,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SWITCH",
         help="a switch that protection has opened; repeatable",
     )
+    parser.add_argument(
+        "--crews", action="store_true", help="add a second stage, with the manual switches"
+    )
     add_limit_arguments(parser)
     parser.add_argument(
         "--budget", type=positive, metavar="S", help="default: 1, or 60 with a --method"
@@ -72,9 +75,10 @@ def run(args: argparse.Namespace) -> int:
     network = read_network(args.network, overlay=args.overlay)
     cases = list(_read_cases(args))
     options = solve_options(args, chance_options(args, args.method == "chance", "--method chance"))
-    from gridmend.api.solving import set_up, solve_case, warm_up
+    from gridmend.api.solving import set_up, situation_of, solve_case, warm_up
     from gridmend.checks.checker import judge, violations
     from gridmend.network.situation import from_file
+    from gridmend.planning.timeline import all_steps
     from gridmend.planning.zones import NoPlanError
 
     with naming(args.network):
@@ -115,10 +119,11 @@ def run(args: argparse.Namespace) -> int:
         if plan.worst_case and not plan.worst_case.holds:
             risk = f"{plan.worst_case.limit} in the worst case, as before the plan"
             print(f"gridmend: {origin}: warning: {risk}", file=sys.stderr)
-        text = (
-            plan.model_dump_json() if args.json else describe(plan, case.faults, grid.load_kw.sum())
-        )
-        print(text, flush=True)
+        if args.json:
+            print(plan.model_dump_json(), flush=True)
+        else:
+            steps = all_steps(grid, situation_of(setup, case), plan)
+            print(describe(plan, steps, case.faults, grid.load_kw.sum()), flush=True)
         if args.plot:
             from gridmend.diagram.plot import plot_plan
 

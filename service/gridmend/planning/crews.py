@@ -7,7 +7,7 @@ operation like any other, so it is run several times with different switches hel
 
 import heapq
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from gridmend.checks.checker import Operation, UnsafeError, check_plan
 from gridmend.network.jit import Floats, Mask
 from gridmend.network.model import Grid
-from gridmend.network.situation import Situation, spread
+from gridmend.network.situation import Situation, locate, spread
 from gridmend.network.topology import trace
 from gridmend.planning import default
 from gridmend.planning.best_plan import Checked
@@ -52,6 +52,13 @@ def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
         found = itertools.chain([first], better_orders(grid, problem, first, limit.is_past))
     for steps, end in found:
         yield with_worst_case(grid, situation, as_plan(grid, steps, end, bound))
+
+
+def for_crews(grid: Grid, situation: Situation, faults: Iterable[str]) -> Situation:
+    """Returns an offline situation with its manual switches operable, and so narrower zones."""
+    operable = situation.operable | grid.manual
+    forbidden = spread(grid, situation.closed & ~operable, *locate(grid, faults))
+    return replace(situation, operable=operable, forbidden=forbidden)
 
 
 def operations_of(grid: Grid, plan: Plan) -> tuple[Operation, ...]:

@@ -6,12 +6,14 @@ from dataclasses import replace
 
 from gridmend.checks.limits import as_filed, tightened, with_limits
 from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
 from gridmend.planning import crews
 from gridmend.planning.methods.registry import run_method
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.proof.prover import can_prove
 from gridmend.planning.proof.stage import proven_plans
 from gridmend.planning.tap_waits import with_waits
+from gridmend.planning.timeline import with_setting_steps
 from gridmend_contracts import Plan
 
 
@@ -66,6 +68,11 @@ def improve(
         yield stamped(plan)
     if not proves:
         settled()
-    # The last plan is yielded again, with the total solve time and its waits for taps. Earlier
-    # plans need no waits, because the live service works out its own.
-    yield stamped(with_waits(grid, problem.situation, plan))
+    # The last plan is yielded again, with the total solve time. Earlier plans need no waits or
+    # setting groups, because the live service works out its own.
+    yield stamped(completed(grid, problem.situation, plan))
+
+
+def completed(grid: Grid, situation: Situation, plan: Plan) -> Plan:
+    """Returns the plan with its waits for taps, and its changes of setting groups."""
+    return with_setting_steps(grid, situation, with_waits(grid, situation, plan))
