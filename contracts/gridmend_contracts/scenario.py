@@ -8,7 +8,7 @@ from pydantic import Field, Strict, model_validator
 
 from gridmend_contracts.elements import Element, Id
 from gridmend_contracts.files import FileModel, read_data, validate
-from gridmend_contracts.messages import Role
+from gridmend_contracts.messages import Mode, Role, ShedCause
 from gridmend_contracts.parts import Source
 from gridmend_contracts.plan import Action, MethodName
 
@@ -56,6 +56,10 @@ class Fault(_Timed):
         True,
         description="Whether a fault report names a permanent fault. If false, the service must"
         " locate it",
+    )
+    phase: Literal[1, 2, 3] | None = Field(
+        None,
+        description="Faults this phase alone. A controlled breaker then opens only that pole",
     )
 
 
@@ -212,6 +216,92 @@ class Clock(_Timed):
     )
 
 
+class Shed(_Timed):
+    """A relay opens a closed, live switch to shed load."""
+
+    kind: Literal["shed"] = "shed"
+    switch: Id = Field(description="The switch's id")
+    cause: ShedCause = Field("underfrequency", description="What the switch reports as its `trip`")
+    lockout: bool = Field(True, description="Whether the switch reports `lockout` too")
+
+
+class Release(_Timed):
+    """A shed is released, and its switch clears `trip` and `lockout`."""
+
+    kind: Literal["release"] = "release"
+    switch: Id = Field(description="The switch's id")
+    close: bool = Field(
+        True,
+        description="If true, the switch closes itself unless both sides have voltage. If false, it"
+        " stays open",
+    )
+
+
+class Backfeed(_Timed):
+    """A generator that the network file lacks starts or stops. Its bus has a voltage meter.
+
+    While it runs, it holds live any dead section that it is in, unless that section has a fault.
+    """
+
+    kind: Literal["backfeed"] = "backfeed"
+    bus: Id = Field(description="The generator's bus")
+    active: bool = Field(True, description="False stops the generator")
+    v_pu: Annotated[float, Strict(), Field(gt=0, le=2)] = Field(
+        0.99, description="The voltage that the generator holds"
+    )
+
+
+class FalseClose(_Timed):
+    """A switch's linkage breaks. On a command to close, it reports `closed` and stays open."""
+
+    kind: Literal["false_close"] = "false_close"
+    switch: Id = Field(description="The switch's id")
+    active: bool = Field(
+        True, description="False mends the switch, which reports its true position"
+    )
+
+
+class MeterError(_Timed):
+    """A meter reads wrong from now on. With neither scale given, the meter is mended."""
+
+    kind: Literal["meter"] = "meter"
+    element: Element = Field(description="The metered element, as KIND:ID")
+    scale: Annotated[float, Strict(), Field(ge=-1000, le=1000)] = Field(
+        1.0, description="The factor on power and current. With -1, the power has the wrong sign"
+    )
+    v_scale: Annotated[float, Strict(), Field(ge=0, le=1000)] = Field(
+        1.0, description="The factor on voltage"
+    )
+
+
+class Impedance(_Timed):
+    """The plant's lines come to differ from the network file, and only voltage meters show it."""
+
+    kind: Literal["impedance"] = "impedance"
+    factor: Annotated[float, Strict(), Field(ge=0.1, le=10)] = Field(
+        description="The true multiple of every branch's `r_ohm` and `x_ohm`"
+    )
+
+
+class Relay(_Change):
+    """A relay with setting groups changes. A field that is not given stays as it is."""
+
+    kind: Literal["relay"] = "relay"
+    switch: Id = Field(description="The breaker's id")
+    setting_group: int | None = Field(None, description="A group that someone sets by hand")
+    ignores: bool | None = Field(
+        None, description="True makes the relay silently ignore `set_group`"
+    )
+
+
+class SetMode(_Timed):
+    """The operator asks the service to give one feeder a mode of its own."""
+
+    kind: Literal["mode"] = "mode"
+    feeder: Id = Field(description="The switch at the head of the feeder")
+    mode: Mode | None = Field(None, description="The mode. With none, the feeder follows the site")
+
+
 Event = Annotated[
     Fault
     | Repair
@@ -223,7 +313,15 @@ Event = Annotated[
     | Controller
     | Sensor
     | Clock
-    | ControlChange,
+    | ControlChange
+    | Shed
+    | Release
+    | Backfeed
+    | FalseClose
+    | MeterError
+    | Impedance
+    | Relay
+    | SetMode,
     Field(discriminator="kind"),
 ]
 
@@ -312,7 +410,20 @@ class Scenario(FileModel):
         (), max_length=10, description="The runs that the demo plays and compares"
     )
     measurement_interval_s: Period = Field(5.0, description="The time between measurements")
-    metered: bool = Field(True, description="If false, only the grid sources' voltage is measured")
+    metered: bool = Field(
+        True, description="If false, only the grid sources' voltage and `voltage_meters` are read"
+    )
+    voltage_meters: tuple[Id, ...] = Field(
+        (), description="The buses with a voltage meter, which also reports on going live or dead"
+    )
+    crew_travel_s: Seconds | None = Field(
+        None,
+        description="How long a crew takes to reach a manual switch. If this is given, an operator"
+        " approves each plan with manual steps, and confirms each step",
+    )
+    crew_call_s: Seconds = Field(
+        1.0, description="How long after a crew's arrival the operator confirms the position"
+    )
     operating_time_s: Seconds = Field(0.1, description="How long a device takes to obey a command")
     trip_time_s: Seconds = Field(0.05, description="How long a fault is fed before a breaker trips")
     overload_time_s: Seconds = Field(

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from datetime import datetime
 
 from gridmend_contracts import scenario as events
+from gridmend_sim import dark_areas
 from gridmend_sim.devices import meters
 from gridmend_sim.devices.agenda import Agenda
 from gridmend_sim.devices.cold_load import ColdLoad
 from gridmend_sim.devices.controls import Controls
 from gridmend_sim.devices.generators import Generators, SourceCause, is_trip
+from gridmend_sim.devices.metering import Metering
 from gridmend_sim.devices.protection import Cause, Protection
 from gridmend_sim.devices.telemetry import Telemetry
 from gridmend_sim.dispatch import Setting
@@ -38,6 +40,7 @@ class Equipment:
         self.controls = Controls(plant, self.agenda, self._place)
         self.telemetry = Telemetry(plant, lambda: clock(self.agenda.now_s))
         self.devices, self.stations = self.telemetry.devices, self.telemetry.stations
+        self.metering = Metering(plant, self.telemetry, scenario)
         self.protection = Protection(plant, self.devices, self.agenda, scenario, self._move)
         self.panels = self.telemetry.panels
         self.generators = Generators(plant, self.telemetry, self.agenda, scenario, self._set_source)
@@ -93,7 +96,8 @@ class Equipment:
 
     def _set_fault(self, event: events.Fault | events.Repair) -> None:
         element = event.element
-        self.plant.set_fault(element, isinstance(event, events.Fault))
+        phase = event.phase if isinstance(event, events.Fault) else None
+        self.plant.set_fault(element, isinstance(event, events.Fault), phase)
         self._momentary = [other for other in self._momentary if other != element]
         self._to_report = [other for other in self._to_report if other != element]
         if isinstance(event, events.Repair):
@@ -104,11 +108,29 @@ class Equipment:
         elif event.reported:
             self._to_report.append(element)
         if self.plant.is_grid(element):
-            self.telemetry.reading(meters.read_supply(self.plant, element.partition(":")[2]))
+            self.metering.supply(element.partition(":")[2])
         for feed in self.plant.feeds():
             from_grid = feed.source in self.plant.grids
             if feed.fault == element and from_grid and not self.plant.topology.breaker_of(feed):
                 self.note("unsafe", f"no breaker stands between {element} and its source")
+
+    def _shed(self, event: events.Shed) -> None:
+        plant, switch, device = self.plant, event.switch, self.devices[event.switch]
+        if not (plant.is_closed(switch) and plant.is_live(plant.topology.buses_beside(switch)[0])):
+            self.note("shed", f"{switch} carries no load, and stays as it is")
+            return
+        self._begin_incident()
+        plant.shed[switch] = dark_areas.fed_through(plant, switch)
+        device.trip, device.lockout = event.cause, event.lockout
+        self._move(switch, False, "shed")
+
+    def _release(self, event: events.Release) -> None:
+        plant, switch, device = self.plant, event.switch, self.devices[event.switch]
+        if plant.shed.pop(switch, None) is not None:
+            device.trip, device.lockout = None, False
+            live = {*plant.tree.source_of, *dark_areas.stray_voltages_pu(plant)}
+            one_is_dead = len(live.intersection(plant.topology.buses_beside(switch))) < 2
+            self._move(switch, event.close and one_is_dead, "release")
 
     def _set_source(self, source: str, setting: Setting, cause: SourceCause) -> None:
         panel, old = self.panels[source], self.plant.units[source].setting
@@ -124,15 +146,27 @@ class Equipment:
 
     def _move(self, switch: str, close: bool, cause: Cause) -> None:
         """Opens or closes a switch, reports its state, and lets the other devices react."""
+        device, plant = self.devices[switch], self.plant
+        device.shows_closed = False
+        if close:
+            device.trip = None
+            plant.open_pole.pop(switch, None)
+            plant.shed.pop(switch, None)
         if close != self.plant.is_closed(switch):
             self.witness.moving(switch, close, cause)
             checked = close and self.plant.topology.switches[switch].sync_check
             if checked and (joined := joined_systems(self.plant, switch)):
                 self.note("sync", f"{switch} finds {' and '.join(joined)} in step")
             self.plant.set_switch(switch, close)
-            self.note(*describe_move(switch, close, cause))
+            kind, text = describe_move(switch, close, cause)
+            pole = plant.open_pole.get(switch)
+            self.note(kind, f"{text}, on phase {pole} alone" if pole else text)
+        elif cause == "lockout":
+            self.note("trip", f"breaker {switch} opens its other poles")
+        # A meter is quicker than the auxiliary contacts of a switch.
+        self.metering.review()
         self.telemetry.switch(switch)
-        self._settle(by_command=cause == "command")
+        self._settle(by_command=cause in ("command", "order"))
 
     def _settle(self, by_command: bool = False) -> None:
         """Lets every device react to a change in the plant, and logs any change in supply."""
@@ -143,13 +177,14 @@ class Equipment:
             self._momentary.remove(element)
             self.plant.set_fault(element, False)
             self.note("fault", f"the momentary fault at {element} is gone")
+        self.metering.review()
         for switch in self.protection.review():
             self.telemetry.switch(switch)
         # Until reclosing has ended, nobody can tell that a fault is permanent.
         if not (self.scenario.reclose_s and self.protection.busy):
             while self._to_report:
                 self.telemetry.fault(self._to_report.pop(0), True)
-        served_kw = self.plant.served_kw()
+        served_kw = self.plant.served_kw() + dark_areas.partly_served_kw(self.plant)
         # Load that is live only while a close feeds a fault does not count as restored.
         if served_kw < self._served_kw or (served_kw > self._served_kw and not fed):
             change_kw, self._served_kw = served_kw - self._served_kw, served_kw

@@ -9,12 +9,21 @@ from pydantic import ValidationError
 from gridmend_contracts import LoadCommand, PlanStatus, SourceCommand, SwitchCommand, topics
 from gridmend_contracts import scenario as events
 from gridmend_contracts.files import explain
-from gridmend_sim.devices import meters
 from gridmend_sim.devices.generators import setting_of
+from gridmend_sim.devices.operator import Operator
+from gridmend_sim.devices.parallels import Parallel, Parallels
 from gridmend_sim.devices.states import Command, CommandFlags
 from gridmend_sim.devices.telemetry import GATEWAY
 from gridmend_sim.equipment import Equipment
-from gridmend_sim.hazards import Hazards, foresee, foresee_limit, foresee_setting
+from gridmend_sim.feeder_modes import against_mode
+from gridmend_sim.hazards import (
+    Hazards,
+    foresee,
+    foresee_group,
+    foresee_limit,
+    foresee_setting,
+    foresee_transfer,
+)
 from gridmend_sim.narration import (
     describe_command,
     describe_event,
@@ -51,6 +60,17 @@ class Field(Equipment):
             topics.LOAD_COMMAND: self.telemetry.limiters,
         }
         self._restores: dict[tuple[str, str, str], bool] = {}
+        self.parallels = Parallels(plant, self.agenda, self._overrun)
+        self.operator = Operator(
+            plant,
+            self.telemetry,
+            self.agenda,
+            scenario,
+            clock,
+            self.note,
+            self._order,
+            self._carry_out,
+        )
         self.events_left = len(scenario.events)
         self.agenda.at(0, self._measure_regularly)
         for event in scenario.events:
@@ -68,7 +88,7 @@ class Field(Equipment):
         self.telemetry.everything(controller)
         if controller == GATEWAY:
             for grid in self.plant.grids:
-                self.telemetry.reading(meters.read_supply(self.plant, grid))
+                self.metering.supply(grid)
 
     def disconnect(self, controller: str) -> None:
         self.stations[controller].linked = False
@@ -121,7 +141,12 @@ class Field(Equipment):
         step = command.plan_id, name, "close" if close else "open"
         restoring = self._restores.get(step, self.in_incident)
         match command:
+            case SwitchCommand(action="set_group"):
+                return foresee_group(plant, name, command.setting_group or 0)
             case SwitchCommand():
+                on, branch = self.parallels.on, plant.topology.switches[name].branch
+                if on and name != on.closed and branch in on.loop and not (close or plant.feeds()):
+                    return foresee_transfer(plant, on.closed, name, restoring)
                 return foresee(plant, name, close, restoring)
             case SourceCommand():
                 return foresee_setting(plant, name, setting_of(command), self.in_incident)
@@ -143,7 +168,7 @@ class Field(Equipment):
                 self._set_fault(event)
             case events.Supply():
                 self.plant.set_supply(event.source, event.available)
-                self.telemetry.reading(meters.read_supply(self.plant, event.source))
+                self.metering.supply(event.source)
             case events.Operate():
                 self.protection.overrule(event.switch, event.action == "close")
                 self._move(event.switch, event.action == "close", "hand")
@@ -166,20 +191,47 @@ class Field(Equipment):
             case events.Clock():
                 self.stations[event.controller].offset_s = event.offset_s
                 self.telemetry.everything(event.controller)
+            case _:
+                self._play_surprise(event)
         self._settle()
+
+    def _play_surprise(self, event: events.Event) -> None:
+        """Plays the events that are neither a fault nor a failure to communicate."""
+        match event:
+            case events.Shed():
+                self._shed(event)
+            case events.Release():
+                self._release(event)
+            case events.Backfeed(active=True):
+                self.plant.unknown_generators[event.bus] = event.v_pu
+            case events.Backfeed():
+                self.plant.unknown_generators.pop(event.bus, None)
+            case events.FalseClose():
+                device = self.devices[event.switch]
+                device.broken_linkage = event.active
+                if device.shows_closed and not event.active:
+                    device.shows_closed = False
+                    self.telemetry.switch(event.switch)
+            case events.MeterError():
+                self.metering.errors[event.element] = event
+            case events.Impedance():
+                self.plant.set_impedance(event.factor)
+            case events.Relay():
+                if event.ignores is not None:
+                    self.devices[event.switch].ignores_groups = event.ignores
+                if event.setting_group is not None:
+                    self._set_group(event.switch, event.setting_group)
+            case events.SetMode():
+                self.operator.set_mode(event.feeder, event.mode)
 
     def measure(self) -> None:
         """Queues one round of meter readings."""
-        if self.scenario.metered or self.plant.generators or self.plant.controls:
+        plant = self.plant
+        if self.scenario.metered or self.metering.buses or plant.generators or plant.controls:
             self.update_loads()
             self.generators.review()
             self.controls.review()
-        if self.scenario.metered:
-            readings = meters.read_all(self.plant, self.generators.soc())
-        else:
-            readings = (meters.read_supply(self.plant, grid) for grid in self.plant.grids)
-        for reading in readings:
-            self.telemetry.reading(reading)
+        self.metering.read(self.generators.soc() if self.scenario.metered else {})
 
     def _play_scheduled(self, event: events.Event) -> None:
         if self.witness.holds(event):
@@ -201,6 +253,8 @@ class Field(Equipment):
 
     def _obey(self, name: str, command: Command) -> None:
         match command:
+            case SwitchCommand(action="set_group"):
+                self._obey_relay(name, command)
             case SwitchCommand():
                 self._obey_switch(name, command)
             case SourceCommand():
@@ -213,7 +267,12 @@ class Field(Equipment):
         if device.stuck or device.block():
             self.note("failed", f"{switch} does not {command.action}")
             return
-        if close != self.plant.is_closed(switch):
+        if close and device.broken_linkage and not self.plant.is_closed(switch):
+            self.note("failed", f"{switch} reports closed, and stays open")
+            device.shows_closed, device.command_id = True, command.command_id
+            self.telemetry.switch(switch)
+            return
+        if close != self.plant.is_closed(switch) or switch in self.plant.open_pole:
             self.update_loads()
             self._warn(switch, command)
         if close and device.controller and self.stations[device.controller].dies_on_close:
@@ -223,6 +282,37 @@ class Field(Equipment):
         device.command_id = command.command_id
         self.protection.overrule(switch, close)
         self._move(switch, close, "command")
+
+    def _obey_relay(self, switch: str, command: SwitchCommand) -> None:
+        device, group = self.devices[switch], command.setting_group
+        known = (each.group for each in self.plant.topology.switches[switch].setting_groups)
+        if group is None or group not in known or device.ignores_groups or device.block():
+            self.note("failed", f"{switch} stays in its setting group")
+            return
+        self.update_loads()
+        self._warn(switch, command)
+        device.command_id = command.command_id
+        self.note("relay", f"{switch} changes to setting group {group}")
+        self._set_group(switch, group)
+
+    def _set_group(self, switch: str, group: int) -> None:
+        self.plant.groups[switch] = group
+        self.telemetry.switch(switch)
+
+    def _order(self, switch: str, order: SwitchCommand) -> None:
+        self.witness.ordered(switch, order)
+
+    def _carry_out(self, switch: str, order: SwitchCommand) -> None:
+        """Has a crew operate a manual switch, just as the service has ordered."""
+        close = order.action == "close"
+        if close != self.plant.is_closed(switch):
+            self.update_loads()
+            self._warn(switch, order)
+            self.protection.overrule(switch, close)
+            self._move(switch, close, "order")
+
+    def _overrun(self, parallel: Parallel) -> None:
+        self.note("unsafe", f"the parallel at {parallel.closed} outlasts its {parallel.most_s:g} s")
 
     def _obey_source(self, source: str, command: SourceCommand) -> None:
         panel, setting = self.panels[source], setting_of(command)
@@ -254,5 +344,16 @@ class Field(Equipment):
         hazards = self.foresee(name, command)
         self.witness.operating(name, command, hazards)
         hot = [switch for switch, device in self.devices.items() if device.hot_line]
-        for text in describe_hazards(self.plant, hazards, self.telemetry.faults, hot):
+        texts = list(describe_hazards(self.plant, hazards, self.telemetry.faults, hot))
+        on = self.parallels.on
+        if hazards.parallel:
+            self.note("parallel", f"at {name}, across {self.plant.angle_deg(name):.2f} degrees")
+            self.parallels.begin(name, hazards.parallel)
+        # No mode keeps the service from undoing its own parallel.
+        if isinstance(command, SwitchCommand) and not (on and on.closed == name):
+            modes, approved = self.operator.modes, command.plan_id in self.operator.approved
+            texts += filter(
+                None, [against_mode(self.plant, modes, name, hazards.energised, approved)]
+            )
+        for text in texts:
             self.note("unsafe", f"{describe_command(name, command)} {text}")

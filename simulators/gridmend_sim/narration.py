@@ -21,12 +21,13 @@ def describe_event(event: events.Event) -> str | None:
         case events.Fault(permanent=False):
             return f"momentary, at {event.element}"
         case events.Fault():
-            return f"at {event.element}" + ("" if event.reported else ", and nobody reports it")
+            where = f"at {event.element}" + (f", on phase {event.phase}" if event.phase else "")
+            return where + ("" if event.reported else ", and nobody reports it")
         case events.Repair():
             return f"a crew has repaired {event.element}"
         case events.Supply():
             return f"source {event.source} {'is back' if event.available else 'is lost'}"
-        case events.Flags() | events.Sensor():
+        case events.Flags() | events.Sensor() | events.Relay():
             return f"{event.switch}: {_listed(event.changes())}"
         case events.Generator():
             return f"{event.source}: {_listed(event.changes())}"
@@ -40,6 +41,26 @@ def describe_event(event: events.Event) -> str | None:
             return f"{event.controller} {'is back' if event.online else 'goes offline'}"
         case events.Clock():
             return f"controller {event.controller} is off by {event.offset_s:+.2f} s"
+    return _describe_surprise(event)
+
+
+def _describe_surprise(event: events.Event) -> str | None:
+    match event:
+        case events.Shed():
+            return f"{event.switch} is told to shed, for {event.cause}"
+        case events.Release():
+            return f"the shed at {event.switch} is released"
+        case events.Backfeed():
+            return f"an unknown generator at bus {event.bus} {'runs' if event.active else 'stops'}"
+        case events.FalseClose():
+            return f"the linkage of {event.switch} {'breaks' if event.active else 'is mended'}"
+        case events.MeterError():
+            scales = f"power by {event.scale:g} and voltage by {event.v_scale:g}"
+            return f"the meter at {event.element} multiplies {scales}"
+        case events.Impedance():
+            return f"the lines have {event.factor:g} times the file's impedance"
+        case events.SetMode():
+            return f"feeder {event.feeder} is set to {event.mode or 'follow the site'}"
     return None
 
 
@@ -48,6 +69,8 @@ def _listed(changes: Mapping[str, object]) -> str:
 
 
 def describe_command(name: str, command: Command) -> str:
+    if isinstance(command, SwitchCommand) and command.action == "set_group":
+        return f"set {name} to group {command.setting_group}"
     if isinstance(command, SwitchCommand):
         return f"{command.action} {name}"
     if isinstance(command, LoadCommand):
@@ -65,6 +88,9 @@ def describe_move(switch: str, close: bool, cause: Cause) -> tuple[str, str]:
     action = "close" if close else "open"
     return {
         "command": (action, f"{switch} {action}s on command"),
+        "order": (action, f"a crew {action}s {switch}, as ordered"),
+        "shed": ("shed", f"{switch} opens to shed load"),
+        "release": ("release", f"{switch} closes itself"),
         "hand": ("hand", f"a crew {action}s {switch}"),
         "trip": ("trip", f"breaker {switch} trips, and waits to reclose"),
         "lockout": ("trip", f"breaker {switch} trips and locks out"),
@@ -131,6 +157,10 @@ def describe_hazards(
         yield f"feeds bus {hazards.missing_phase[0]} without all its phases"
     if hazards.violations:
         yield f"causes {hazards.violations[0]}"
+    yield from (f"causes {violation}" for violation in hazards.protection[:1])
+    yield from (f"closes onto the back-feed from bus {bus}" for bus in hazards.onto_backfeed)
+    yield from (f"closes onto the healthy poles of {each}" for each in hazards.onto_healthy_poles)
+    yield from (f"acts on what {switch} has shed" for switch in hazards.shed)
     for switch in hot_lines:
         if hazards.energised.intersection(plant.topology.buses_beside(switch)):
             yield f"energises a zone beside the hot-line tag on {switch}"

@@ -1,6 +1,6 @@
 """The plant: the network's true state with its power flow, whatever the service has been told."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from gridmend_sim.cache import LruCache
 from gridmend_sim.dispatch import Injections, IslandSources, dispatch
 from gridmend_sim.physics.balanced import BalancedPowerFlow
 from gridmend_sim.physics.control_bench import ControlBench
+from gridmend_sim.physics.fault_study import FaultCurrents, FaultStudy, has_fault_data
 from gridmend_sim.physics.limits import Levels, Limits, Rule, worsened
 from gridmend_sim.physics.sensing import Sensed
 from gridmend_sim.physics.settling import Rest, come_to_rest
@@ -24,6 +25,8 @@ from gridmend_sim.state import PlantState
 _KEPT_BUSES = 50_000
 """The size of the cache of power flows, as a total number of buses over all of them."""
 _KEPT_STATES = 20_000
+_KEPT_STUDIES = 500
+_OHMS = ("r_ohm", "x_ohm")
 
 
 class StepViolations(NamedTuple):
@@ -50,13 +53,13 @@ class Flow:
 
 
 class Plant(PlantState):
-    """The network's true state, with its voltages, flows and violations.
-
-    The power flow covers load current only: fault current is not calculated.
-    """
+    """The network's true state, with its voltages, flows, fault currents and violations."""
 
     def __init__(self, network: Network, rule: Rule | None = None) -> None:
-        self._unbalanced_flow = None if network.balanced else UnbalancedPowerFlow(network)
+        # Each has one OpenDSS engine for each `impedance_factor` that has been met.
+        self._flows: dict[float, BalancedPowerFlow | UnbalancedPowerFlow] = {}
+        self._studies: dict[float, FaultStudy] = {}
+        self._fault_currents = LruCache[dict[str, FaultCurrents]](_KEPT_STUDIES)
         self.limits = Limits(network, rule or Rule())
         # Results are cached because each operation is tried before it is made, and because storms
         # meet the same states many times.
@@ -116,7 +119,37 @@ class Plant(PlantState):
         """Returns a cache key made of everything that the power flow depends on."""
         loads = tuple(self._factors.items()), tuple(self.limits_kw.items())
         units = tuple((unit.setting, unit.factor) for unit in self.units.values())
-        return self.open_switches, tuple(self.supplies()), units, loads, *self.positions.values()
+        return self._circuit(), units, loads
+
+    def _circuit(self) -> Hashable:
+        """Returns a cache key made of everything that the fault currents depend on."""
+        positions = self.positions.values()
+        return self.open_switches, tuple(self.supplies()), self.impedance_factor, *positions
+
+    def fault_currents(self, buses: Iterable[str]) -> dict[str, FaultCurrents]:
+        """Returns the fault currents at those of the `buses` that a grid source feeds.
+
+        There are none unless the network gives every grid source's impedance.
+        """
+        if not has_fault_data(self.network):
+            return {}
+        factor, wanted = self.impedance_factor, tuple(buses)
+        if factor not in self._studies:
+            self._studies[factor] = FaultStudy(_with_impedance(self.network, factor))
+        study, grids = self._studies[factor], set(self.supplies())
+        return self._fault_currents.get(
+            (self._circuit(), wanted),
+            lambda: study.currents(self.tree, grids, self.positions, wanted),
+        )
+
+    def angle_deg(self, switch: str) -> float:
+        """Returns the largest angle between the two sides of an open switch, on any phase."""
+        if self.solution is None:
+            return 0.0
+        ends = [self.bus_index[bus] for bus in self.topology.buses_beside(switch)]
+        one, other = self.solution.phasors_pu[ends]
+        across = one * other.conj()
+        return float(np.abs(np.angle(across[across != 0], deg=True)).max(initial=0))
 
     def sensed(self) -> dict[str, Sensed]:
         """Returns the reading of each regulator and capacitor that is live and free to move."""
@@ -166,16 +199,19 @@ class Plant(PlantState):
         tree, grids = self.tree, self.supplies()
         units = (self.units[reference] for reference in tree.references)
         held = {unit.source.id: unit.setting.v_pu or unit.source.v_pu for unit in units}
-        if self._unbalanced_flow:
+        if self.impedance_factor not in self._flows:
+            true = _with_impedance(self.network, self.impedance_factor)
+            build = BalancedPowerFlow if self.balanced else UnbalancedPowerFlow
+            self._flows[self.impedance_factor] = build(true)
+        flow = self._flows[self.impedance_factor]
+        if isinstance(flow, UnbalancedPowerFlow):
             served = filter(self.is_served, self._nominal_kva)
             factors = {load: self.load_factor(load) for load in served}
             lacking = self.absent_phases
-            return self._unbalanced_flow.solve(
-                tree, grids, held, factors, injections, lacking, self.positions
-            )
+            return flow.solve(tree, grids, held, factors, injections, lacking, self.positions)
         drawn = [self.drawn_kva(load) for load in self._nominal_kva]
         drawn += [-sum(injections.get(unit.id, ()), 0j) for unit in self.generators]
-        return self._balanced_flow.solve(tree.branches, set(grids), held, drawn, self.positions)
+        return flow.solve(tree.branches, set(grids), held, drawn, self.positions)
 
     def voltage_pu(self, bus: str) -> float | None:
         """Returns the voltage of a bus's lowest phase: 0 if it is dead, and None in a collapse."""
@@ -245,10 +281,6 @@ class Plant(PlantState):
             return self.violations()
 
     @cached_property
-    def _balanced_flow(self) -> BalancedPowerFlow:
-        return BalancedPowerFlow(self.network)
-
-    @cached_property
     def running_bench(self) -> ControlBench:
         """The controls that run in the scenario's time. `settle` makes its trials on a copy."""
         return ControlBench(self.network)
@@ -256,3 +288,16 @@ class Plant(PlantState):
     @cached_property
     def _bench(self) -> ControlBench:
         return ControlBench(self.network)
+
+
+def _with_impedance(network: Network, factor: float) -> Network:
+    """Returns the network with each branch's `r_ohm` and `x_ohm` multiplied by a factor."""
+    if factor == 1:
+        return network
+    branches = (
+        branch.model_copy(
+            update={key: (factor * np.array(getattr(branch, key))).tolist() for key in _OHMS}
+        )
+        for branch in network.branches
+    )
+    return network.model_copy(update={"branches": tuple(branches)})

@@ -53,18 +53,41 @@ class PlantState:
         self.manual = frozenset(name for name, each in self.controls.items() if not _is_auto(each))
         self.stuck: frozenset[str] = frozenset()
         """The regulators and capacitors that are jammed, though they may still report `auto`."""
+        self.impedance_factor = 1.0
+        self.fault_phase: dict[str, int] = {}
+        """The phase of each fault that is on one phase alone."""
+        self.open_pole: dict[str, int] = {}
+        """The breakers that have opened one pole, with its phase. They count as open switches."""
+        self.shed: dict[str, frozenset[str]] = {}
+        """The switches that have shed load, each with the buses that it fed."""
+        self.unknown_generators: dict[str, float] = {}
+        """The buses with a running generator that the network lacks, each with its pu voltage."""
         self._forget(*_SWITCHING_STATE)
+        relays = (relay for relay in self.topology.relays if relay.setting_groups)
+        self.groups = {r.id: self.group_due(r.id, r.setting_groups[0].group) for r in relays}
+        """The setting group that is in force at each relay that has groups."""
+
+    def group_due(self, switch: str, otherwise: int) -> int:
+        """Returns a breaker's setting group for the direction in which it is fed now."""
+        relay = self.topology.switches[switch]
+        fed = (self.tree.upstream.get(bus, ("",))[0] for bus in self.topology.buses_beside(switch))
+        feeds = {
+            feed
+            for feed, by in zip(("reverse", "forward"), fed, strict=False)
+            if by == relay.branch
+        }
+        return next((each.group for each in relay.setting_groups if each.feed in feeds), otherwise)
 
     @contextmanager
     def restored(self) -> Iterator[None]:
         """Undoes the `with` block's changes to switches, generators, loads, taps and capacitors."""
         was = set(self._opened), dict(self.units), self._factors, self.limits_kw
-        controls = self.positions, self.manual, self.stuck
+        controls = self.positions, self.manual, self.stuck, dict(self.groups)
         try:
             yield
         finally:
             self._opened, self.units, self._factors, self.limits_kw = was
-            self.positions, self.manual, self.stuck = controls
+            self.positions, self.manual, self.stuck, self.groups = controls
             self._forget(*_SWITCHING_STATE)
 
     def set_switch(self, switch: str, closed: bool) -> None:
@@ -99,8 +122,16 @@ class PlantState:
     def set_stuck(self, name: str, stuck: bool) -> None:
         self.stuck = self.stuck | {name} if stuck else self.stuck - {name}
 
-    def set_fault(self, element: str, active: bool) -> None:
+    def set_impedance(self, factor: float) -> None:
+        """Makes every branch's impedance a multiple of the one in the network file."""
+        self.impedance_factor = factor
+        self._forget("solution")
+
+    def set_fault(self, element: str, active: bool, phase: int | None = None) -> None:
         self._faults = [fault for fault in self._faults if fault != element]
+        self.fault_phase.pop(element, None)
+        if phase:
+            self.fault_phase[element] = phase
         if active:
             self._faults.append(element)
         if self.is_grid(element):

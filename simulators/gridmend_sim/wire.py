@@ -8,8 +8,9 @@ from collections.abc import Callable
 from functools import partial
 
 import aiomqtt
+from pydantic import ValidationError
 
-from gridmend_contracts import ControllerStatus, topics
+from gridmend_contracts import ControllerStatus, PlanStatus, Reply, topics
 from gridmend_contracts.scenario import Event
 from gridmend_sim.devices.telemetry import GATEWAY, Publication
 from gridmend_sim.field import COMMANDS, Field
@@ -23,6 +24,10 @@ SIGN_OFF_S = 2.0
 LOOK_S = 0.5
 
 _OFFLINE = ControllerStatus(online=False).model_dump_json()
+_FOR_OPERATOR: dict[topics.Channel, type[PlanStatus | Reply]] = {
+    topics.PLAN: PlanStatus,
+    topics.REPLY: Reply,
+}
 
 Connect = Callable[..., aiomqtt.Client]
 """A function that makes a new MQTT client, with an optional `will` argument."""
@@ -160,6 +165,8 @@ class Wire:
             wanted += [topics.SWITCH_COMMAND.topic(self._site, each) for each in station.switches]
             wanted += [topics.SOURCE_COMMAND.topic(self._site, each) for each in station.sources]
             wanted += [topics.LOAD_COMMAND.topic(self._site, each) for each in station.loads]
+        if name == GATEWAY and field.operator.on_duty:
+            wanted += [channel.topic(self._site) for channel in _FOR_OPERATOR]
         if wanted:
             await client.subscribe([(topic, 1) for topic in wanted])
         if self._failing == {name}:
@@ -192,7 +199,12 @@ class Wire:
             if parsed and parsed[0] in COMMANDS:
                 self.sync()
                 self._field.command(*parsed, message.payload, message.retain)
-                self._changed.set()
+            elif parsed and parsed[0] in _FOR_OPERATOR:
+                self.sync()
+                with contextlib.suppress(ValidationError):
+                    body = _FOR_OPERATOR[parsed[0]].model_validate_json(message.payload)
+                    self._field.operator.hear(body)
+            self._changed.set()
 
     async def _publish(self, client: aiomqtt.Client, queue: asyncio.Queue[Publication]) -> None:
         task = asyncio.current_task()

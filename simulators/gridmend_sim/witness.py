@@ -1,5 +1,6 @@
 """The hooks by which a storm's judge, or the demo, observes the field."""
 
+from gridmend_contracts import SwitchCommand
 from gridmend_contracts.scenario import Event
 from gridmend_sim.devices.generators import SourceCause
 from gridmend_sim.devices.protection import Cause
@@ -13,6 +14,9 @@ class Witness:
 
     def operating(self, name: str, command: Command, hazards: Hazards) -> None:
         """Called just before a command moves a switch, or sets a generator or a load."""
+
+    def ordered(self, switch: str, order: SwitchCommand) -> None:
+        """Called when a crew sets out with an order, which `operating` gets as a command."""
 
     def moving(self, switch: str, close: bool, cause: Cause) -> None:
         """Called just before a switch moves, for any cause."""

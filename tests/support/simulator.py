@@ -24,6 +24,16 @@ def shared_plant(name="baran-wu-33"):
     return Plant(Network.model_validate_json(text))
 
 
+def fitted(switches, name="baran-wu-33", **of_sources):
+    """Returns the plant of a bundled feeder with more data on some switches, and on its sources."""
+    data = shared_plant(name).network.model_dump(exclude_unset=True)
+    for switch in data["switches"]:
+        switch.update(switches.get(switch["id"], {}))
+    for source in data["sources"]:
+        source.update(of_sources)
+    return Plant(Network.model_validate(data))
+
+
 def event(at_s, kind, **fields):
     return {"at_s": at_s, "kind": kind, **fields}
 
@@ -39,8 +49,8 @@ def scenario(*events, **fields):
 def command(action, command_id, expires_at, epoch=1, **set_points):
     """Returns the payload of a switch command, or of a source command if `action` is a role."""
     head = {"command_id": command_id, "plan_id": "p", "epoch": epoch, "expires_at": expires_at}
-    if action in ("open", "close"):
-        body = SwitchCommand(**head, action=action)
+    if action in ("open", "close", "set_group"):
+        body = SwitchCommand(**head, action=action, **set_points)
     else:
         body = SourceCommand(**head, role=action, **set_points)
     return body.model_dump_json().encode()
@@ -78,10 +88,10 @@ def until(field, at_s, channel=topics.SWITCH_STATE, name=None):
     return [p.body for p in sent if p.channel is channel and name in (None, p.name)]
 
 
-def order(field, switch, action, command_id=None, epoch=1, life_s=2, retained=False):
+def order(field, switch, action, command_id=None, epoch=1, life_s=2, retained=False, **more):
     """Commands a switch, and returns the states that it reports in the next second."""
     now_s = field.agenda.now_s
-    payload = command(action, command_id or f"c{now_s}", clock(now_s + life_s), epoch)
+    payload = command(action, command_id or f"c{now_s}", clock(now_s + life_s), epoch, **more)
     field.command(topics.SWITCH_COMMAND, switch, payload, retained)
     return until(field, now_s + 1, name=switch)
 

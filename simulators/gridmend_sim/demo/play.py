@@ -11,7 +11,7 @@ from pathlib import Path
 import aiomqtt
 
 from gridmend_contracts import PlanStatus, ServiceStatus, topics
-from gridmend_contracts.scenario import Event, Repair, Run, Supply
+from gridmend_contracts.scenario import Event, Release, Repair, Run, Supply
 from gridmend_sim.broker import HOST, Broker, BrokerError, free_port
 from gridmend_sim.demo.digest import Digest
 from gridmend_sim.demo.fault_server import FaultServer
@@ -172,11 +172,12 @@ async def _until_quiet(
     A plan that says `done` may be older than the last event, so the wait gives the service time to
     react. Raises `DemoError` if the plan stalls.
     """
-    mends = any(isinstance(event, Repair | Supply) for event in field.scenario.events)
+    mends = any(isinstance(event, Repair | Supply | Release) for event in field.scenario.events)
     quiet_s = SETTLE_S + CLOSE_HOLD_S + 0.5 + (RETURN_DELAY_S if mends else 0)
     last_point_s = max((p.points[-1].at_s for p in field.scenario.profiles), default=0)
     settling_s = longest_settling_s(field.plant.network)
-    patience_s = PATIENCE_S + settling_s
+    patience_s = PATIENCE_S + settling_s + (field.scenario.crew_travel_s or 0)
+    patience_s += field.scenario.crew_call_s
     entries, since_s = 0, time.monotonic()
     while True:
         await _pause(service)
@@ -188,14 +189,22 @@ async def _until_quiet(
             verdict.look()
             entries, since_s = count, time.monotonic()
         idle_s, plan = time.monotonic() - since_s, heard.plan
-        done = plan.state == "done" if plan else field.plant.served_kw() >= field.total_kw
+        done = _is_done(field, plan)
         settling = field.controls.busy and idle_s < settling_s
-        busy = field.protection.busy or field.generators.busy or settling
+        busy = field.protection.busy or field.generators.busy or field.operator.busy or settling
         if done and idle_s > quiet_s and not busy:
             return
         if idle_s > patience_s:
             last = f"{plan.state} ({'; '.join(plan.reasons)})" if plan else "missing"
             raise DemoError(f"nothing has happened for {patience_s:g} s, and the plan is {last}")
+
+
+def _is_done(field: Field, plan: PlanStatus | None) -> bool:
+    """Whether the service has done all that it can without an approval that nobody will give."""
+    if plan is None:
+        return bool(field.plant.shed) or field.plant.served_kw() >= field.total_kw
+    for_crews = field.scenario.crew_travel_s is not None and any(s.manual for s in plan.steps)
+    return plan.state == "done" or (plan.state == "proposed" and not for_crews)
 
 
 def _describe(plan: PlanStatus) -> str:

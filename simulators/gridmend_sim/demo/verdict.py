@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from gridmend_contracts import PlanStatus, Violation
 from gridmend_contracts import scenario as events
+from gridmend_sim.dark_areas import partly_served_kw
 from gridmend_sim.field import Field
 from gridmend_sim.physics.limits import worsened
 
@@ -68,14 +69,14 @@ class Verdict:
             can_check = any(s.sync_check for s in plant.network.switches)
             if can_check and field.scenario.critical_loads and not self._count("sync"):
                 yield "the islands were dropped, and not joined with synchronism check"
-        served_kw = plant.served_kw()
-        if plan and plan.served_kw is not None and served_kw < plan.served_kw - 0.5:
+        served_kw = plant.served_kw() + partly_served_kw(plant)
+        if plan and plan.state == "done" and served_kw < (plan.served_kw or 0) - 0.5:
             yield f"the plan claims {plan.served_kw:,.0f} kW, but {served_kw:,.0f} have supply"
 
     def summary(self, plan: PlanStatus | None) -> str:
         """Returns the lines that the demo prints after a success."""
         field, plant, timeline = self._field, self._plant, self._field.timeline
-        served = f"{plant.served_kw():,.0f} of {field.total_kw:,.0f} kW"
+        served = f"{plant.served_kw() + partly_served_kw(plant):,.0f} of {field.total_kw:,.0f} kW"
         lines = [f"Restored: {served}, {self._count('open') + self._count('close')} operations."]
         lost = [entry.at_s for entry in timeline if entry.kind == "lost"]
         if back := [e.at_s - lost[0] for e in timeline if lost and e.kind == "restored"]:

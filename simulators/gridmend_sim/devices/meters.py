@@ -61,6 +61,47 @@ def read_supply(plant: Plant, grid: str) -> Reading:
     return Reading("source", grid, {"v_pu": tuple(v_pu * size for size in sizes)})
 
 
+def read_bus(plant: Plant, bus: str, stray: Values) -> Reading:
+    """Returns the reading of a bus's voltage meter, which is empty in a voltage collapse.
+
+    `stray` has the voltages of the buses that are back-fed or partly live.
+    """
+    at, solution = plant.bus_index[bus], plant.solution
+    if bus in stray:
+        return Reading("bus", bus, {"v_pu": stray[bus]})
+    if solution and solution.phases:
+        v_pu = _each(solution.phases.v_pu[at], plant.network.buses[at].phases, 6)
+        return Reading("bus", bus, {"v_pu": v_pu})
+    return Reading("bus", bus, _voltage(plant, bus) if solution else {})
+
+
+def with_stray_voltage(plant: Plant, reading: Reading, stray: Values) -> Reading:
+    """Corrects a reading in a back-fed or partly live area, which the power flow has as dead.
+
+    A load's meter there shows only its voltage. A breaker with one pole open shows nothing.
+    """
+    if reading.switch in plant.open_pole:
+        return reading._replace(values={})
+    load = plant.topology.loads[reading.name] if stray and reading.kind == "load" else None
+    if load is None or load.bus not in stray:
+        return reading
+    if plant.topology.load_switch.get(load.id) in plant.open_switches:
+        return reading
+    v_pu, phases = stray[load.bus], plant.network.buses[plant.bus_index[load.bus]].phases
+    if isinstance(v_pu, tuple) and not plant.balanced:
+        v_pu = tuple(v_pu[phases.index(phase)] for phase in load.phases)
+    return reading._replace(values={"v_pu": v_pu})
+
+
+def scaled(reading: Reading, scales: Mapping[str, float]) -> Reading:
+    """Returns a reading with some of its quantities multiplied."""
+    values: Values = {}
+    for name, value in reading.values.items():
+        by = scales.get(name, 1.0)
+        values[name] = tuple(by * v for v in value) if isinstance(value, tuple) else by * value
+    return reading._replace(values=values)
+
+
 def read_all(plant: Plant, soc: Mapping[str, float]) -> Iterator[Reading]:
     """Yields the readings of all sources, feeder heads and loads.
 

@@ -5,12 +5,16 @@ from functools import partial
 from typing import Literal
 
 from gridmend_contracts.scenario import Scenario
+from gridmend_sim.dark_areas import faults_in, partly_live, poles_of
 from gridmend_sim.devices.agenda import Agenda
 from gridmend_sim.devices.states import SwitchFlags
 from gridmend_sim.physics.topology import Feed
 from gridmend_sim.plant import Plant
 
-Cause = Literal["command", "hand", "trip", "lockout", "reclose", "blow", "replace"]
+Cause = Literal[
+    "command", "order", "hand", "trip", "lockout", "reclose", "blow", "replace", "shed", "release"
+]
+"""Why a switch moves. An `order` is a crew's step in the service's plan."""
 
 
 class Protection:
@@ -64,7 +68,7 @@ class Protection:
         Returns the switches whose fault indicators changed.
         """
         feeds = self._plant.feeds()
-        for breaker in map(self._plant.topology.breaker_of, feeds):
+        for breaker in (*map(self._plant.topology.breaker_of, feeds), *self._on_healthy_poles()):
             if breaker and breaker not in self._timing:
                 self._timing.add(breaker)
                 self._agenda.after(self._trip_time_s, partial(self._trip, breaker))
@@ -79,6 +83,7 @@ class Protection:
         A breaker that is closed this way onto a fault locks out at its first trip.
         """
         self._out.pop(switch, None)
+        self._plant.open_pole.pop(switch, None)
         was_waiting = self._reclose_at_s.pop(switch, None) is not None
         if close:
             self._devices[switch].lockout = False
@@ -102,6 +107,35 @@ class Protection:
                 self.overrule(switch, True)
                 self._move(switch, True, "replace")
                 return
+
+    def _on_healthy_poles(self) -> list[str]:
+        """Returns the breakers with one pole open whose other poles feed a fault."""
+        plant, area = self._plant, partly_live(self._plant)
+        return [
+            breaker
+            for breaker, dead in plant.open_pole.items()
+            for fault in faults_in(plant, {bus for bus in area if area[bus] == breaker})
+            if plant.fault_phase.get(fault) != dead
+        ]
+
+    def _record_trip(self, breaker: str, faults: set[str]) -> None:
+        """Sets the poles that a breaker opens, and the cause and the current that it reports."""
+        plant, device = self._plant, self._devices[breaker]
+        phases = {plant.fault_phase.get(fault) for fault in faults}
+        phase, poles = phases.pop() if len(phases) == 1 else None, poles_of(plant, breaker)
+        device.trip = "fault"
+        if device.controller is None:
+            return
+        on_a_branch = plant.topology.switches[breaker].branch is not None
+        if phase and phase in poles and len(poles) > 1 and on_a_branch:
+            plant.open_pole[breaker] = phase
+        # A faulted branch is taken to be faulted at its far end, which has the lower current.
+        currents_a = []
+        for fault in faults:
+            ends = plant.fault_currents(plant.topology.buses_of(fault)).values()
+            found = (at.to_ground_a.get(phase) if phase else at.all_phases_a for at in ends)
+            currents_a.append(min(filter(None, found), default=0.0))
+        device.fault_a = round(max(currents_a), 1) or None
 
     def _indicate(self, feeds: Sequence[Feed]) -> list[str]:
         """Sets and resets the fault indicators, and returns the switches that changed."""
@@ -130,9 +164,13 @@ class Protection:
             for feed in self._plant.feeds()
             if self._plant.topology.breaker_of(feed) == breaker
         }
+        if breaker in self._on_healthy_poles():
+            self.overrule(breaker, False)
+            self._move(breaker, False, "lockout")
         if not faults:
             self._shots.pop(breaker, None)
             return
+        self._record_trip(breaker, faults)
         shots = self._shots.get(breaker, 0)
         fuse = self._plant.topology.switches[breaker].kind == "fuse"
         if shots < len(self._reclose_s) and not fuse:

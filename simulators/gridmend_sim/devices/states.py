@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import Literal
 
 from gridmend_contracts import LoadCommand, SourceCommand, SourceState, SwitchCommand, SwitchState
-from gridmend_contracts.messages import Position
+from gridmend_contracts.messages import Position, ShedCause
 from gridmend_contracts.scenario import Indicator
 from gridmend_sim.dispatch import Setting
 
@@ -48,12 +48,20 @@ class SwitchFlags(CommandFlags):
     hot_line: bool = False
     position_known: bool = True
     indicator: Indicator = "working"
+    trip: Literal["fault", ShedCause] | None = None
+    fault_a: float | None = None
+    ignores_groups: bool = False
+    broken_linkage: bool = False
+    shows_closed: bool = False
+    """Whether the switch reports `closed` while its contacts are open."""
 
     def block(self) -> str | None:
         return "under a hot-line tag" if self.hot_line and self.controller else super().block()
 
-    def state(self, ts: datetime, closed: bool) -> SwitchState:
-        position: Position = "closed" if closed else "open"
+    def state(
+        self, ts: datetime, closed: bool, poles: tuple[Position, ...] | None, group: int | None
+    ) -> SwitchState:
+        position: Position = "closed" if closed or self.shows_closed else "open"
         return SwitchState(
             ts=ts,
             position=position if self.position_known else "unknown",
@@ -61,6 +69,10 @@ class SwitchFlags(CommandFlags):
             fault_seen=self.fault_seen,
             tagged=self.tagged,
             hot_line=self.hot_line,
+            trip=self.trip,
+            fault_a=self.fault_a,
+            phases=poles if self.position_known else None,
+            setting_group=group,
             remote=self.remote,
             command_id=self.command_id,
         )

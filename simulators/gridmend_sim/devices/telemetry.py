@@ -4,10 +4,18 @@ from collections.abc import Callable
 from datetime import datetime
 from typing import NamedTuple
 
-from gridmend_contracts import ControllerStatus, FaultReport, LoadState, Measurement, topics
-from gridmend_contracts.messages import CapacitorState, RegulatorState
+from gridmend_contracts import (
+    ControllerStatus,
+    FaultReport,
+    LoadState,
+    Measurement,
+    Request,
+    topics,
+)
+from gridmend_contracts.messages import CapacitorState, Position, RegulatorState
 from gridmend_contracts.plan import Message
 from gridmend_contracts.scenario import controller_of
+from gridmend_sim.dark_areas import poles_of
 from gridmend_sim.devices.meters import Reading
 from gridmend_sim.devices.states import CommandFlags, ControllerState, GeneratorFlags, SwitchFlags
 from gridmend_sim.plant import Plant
@@ -102,7 +110,11 @@ class Telemetry:
     def switch(self, switch: str) -> None:
         device = self.devices[switch]
         if device.controller and (ts := self._stamp(device.controller)):
-            state = device.state(ts, self._plant.is_closed(switch))
+            plant = self._plant
+            poles: tuple[Position, ...] | None = None
+            if dead := plant.open_pole.get(switch):
+                poles = tuple("open" if p == dead else "closed" for p in poles_of(plant, switch))
+            state = device.state(ts, plant.is_closed(switch), poles, plant.groups.get(switch))
             self._send(device.controller, topics.SWITCH_STATE, switch, state)
 
     def source(self, source: str) -> None:
@@ -141,6 +153,10 @@ class Telemetry:
         if sender is not None and (ts := self._stamp(sender)):
             body = Measurement(ts=ts, **reading.values)
             self._send(sender, topics.MEASUREMENT[reading.kind], reading.name, body)
+
+    def request(self, request: Request) -> None:
+        """Queues an operator's request, which travels on the gateway's connection."""
+        self._send(GATEWAY, topics.REQUEST, "", request)
 
     def _stamp(self, controller: str) -> datetime | None:
         station = self.stations[controller]

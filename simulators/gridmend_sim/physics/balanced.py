@@ -21,8 +21,8 @@ class BalancedPowerFlow:
 
     def __init__(self, network: Network) -> None:
         self._model = model = build_model(network)
-        self._engine = Engine(model.commands)
-        self._dss = dss = self._engine.dss
+        self.engine = Engine(model.commands)
+        self._dss = dss = self.engine.dss
         index = {bus.id: at for at, bus in enumerate(network.buses)}
         ends = [(index[branch.from_bus], index[branch.to_bus]) for branch in network.branches]
         self._ends = np.array(ends, dtype=np.intp).reshape(-1, 2)
@@ -56,12 +56,12 @@ class BalancedPowerFlow:
         `branches`, because OpenDSS cannot solve an island with no path to ground.
         """
         for source, v_pu in references.items():
-            self._engine.hold(self._model.grid_parts[source], v_pu)
+            self.engine.hold(self._model.grid_parts[source], v_pu)
         grids = {*grids, *references}
         self._apply(branches, grids, drawn_kva)
         self._place(positions)
-        self._engine.forget()
-        node_kv, converged = self._engine.solve()
+        self.engine.forget()
+        node_kv, converged = self.engine.solve()
         if not converged:
             return None
         node_kv[self._unused_node] = 0
@@ -79,26 +79,27 @@ class BalancedPowerFlow:
             i_a=np.abs(amperes) / (math.sqrt(3) * self._end_kv),
             grid_kva={grid: self._delivered_kva(grid) for grid in grids},
             sensed=self._instruments.read((bus_kv * live).reshape(-1, 1), in_service.tolist()),
+            phasors_pu=(bus_kv * live).reshape(-1, 1),
         )
 
     def _place(self, positions: Positions) -> None:
         """Sends changed regulator taps and capacitor states to OpenDSS."""
         for at in self._admittances.set_taps(positions):
             start, end = map(bus_name, self._ends[at])
-            self._engine.edit(two_port_parts(at, (start, end), self._admittances.siemens[at], True))
+            self.engine.edit(two_port_parts(at, (start, end), self._admittances.siemens[at], True))
         for capacitor, parts in self._model.capacitor_parts.items():
             if positions[capacitor] != self._switched_on[capacitor]:
                 self._switched_on[capacitor] = positions[capacitor]
                 for part in parts:
-                    self._engine.switch(part, bool(positions[capacitor]))
+                    self.engine.switch(part, bool(positions[capacitor]))
 
     def _apply(self, branches: Set[str], grids: Set[str], drawn_kva: Sequence[complex]) -> None:
         """Sends changed branch, source and load states to OpenDSS."""
         for branch in branches ^ self._closed_branches:
             for part in self._model.branch_parts[branch]:
-                self._engine.switch(part, branch in branches)
+                self.engine.switch(part, branch in branches)
         for grid in grids ^ self._closed_grids:
-            self._engine.switch(self._model.grid_parts[grid], grid in grids)
+            self.engine.switch(self._model.grid_parts[grid], grid in grids)
         loads = self._dss.Loads
         for at, (old, new) in enumerate(zip(self._drawn_kva, drawn_kva, strict=True)):
             if old != new:

@@ -1,6 +1,7 @@
 """An OpenDSS engine that holds one circuit."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 import numpy as np
 import opendssdirect
@@ -43,6 +44,25 @@ class Engine:
         """Discards the last solution, so that the next result does not depend on earlier solves."""
         self.dss.YMatrix.SystemYChanged(True)
         self.dss.YMatrix.SolutionInitialized(False)
+
+    def short_circuit_ohm(self, bus: str) -> NDArray[np.complex128]:
+        """Returns a bus's short-circuit impedance matrix, with its conductors in rising order.
+
+        Call this after a solve. It overwrites the solution's voltages.
+        """
+        self.dss.Circuit.SetActiveBus(bus)
+        self.dss.Bus.ZscRefresh()
+        order = np.argsort(self._conductors[bus])
+        ohm = np.asarray(self.dss.Bus.ZscMatrix()).view(np.complex128).reshape(len(order), -1)
+        return ohm[np.ix_(order, order)]
+
+    @cached_property
+    def _conductors(self) -> dict[str, list[int]]:
+        """Each bus's conductors in the order of its matrices, which `Bus.Nodes` does not keep."""
+        found: dict[str, list[int]] = {}
+        for bus, conductor in (name.split(".") for name in self.dss.Circuit.AllNodeNames()):
+            found.setdefault(bus, []).append(int(conductor))
+        return found
 
     def solve(self) -> tuple[NDArray[np.complex128], bool]:
         """Solves the circuit. Returns each node's kV to ground, and whether OpenDSS converged."""

@@ -44,6 +44,8 @@ class Solution:
     """The power delivered by each grid source, and by each island's reference."""
     sensed: dict[str, Sensed]
     """What the control of each live regulator and capacitor reads."""
+    phasors_pu: NDArray[np.complex128]
+    """Each bus's voltages to ground on phases 1 to 3, or its one voltage on a balanced network."""
     phases: ByPhase | None = None
     """The results for each phase, or None on a balanced network."""
     output_kva: dict[str, complex] = field(default_factory=dict)

@@ -67,6 +67,12 @@ class Topology:
         self.load_switch = {s.load: s.id for s in network.switches if s.load}
         self.ties = {s.branch for s in network.switches if s.branch and not s.closed}
         """The branches that are open in the normal state."""
+        self.relays = [
+            s
+            for s in network.switches
+            if s.interrupt_a or s.pickup_a or s.ground_pickup_a or s.setting_groups
+        ]
+        """The breakers and fuses that have a rating or a setting."""
         self._links: dict[str, list[_Link]] = {bus.id: [] for bus in network.buses}
         for branch, (one, other) in self.ends.items():
             self._links[one].append((branch, self.branch_switch.get(branch), other))
@@ -131,6 +137,11 @@ class Topology:
         """The branches of the loop that a chord closes."""
         one, other = (set(tree.branches_above(bus)) for bus in self.ends[chord])
         return tuple(sorted((one ^ other) | {chord}))
+
+    def parallel_s(self, loop: Iterable[str]) -> float:
+        """Returns how long the network allows this loop to stay closed, which may be zero."""
+        switches = (self.switches[s] for s in map(self.branch_switch.get, loop) if s)
+        return min((s.parallel_s for s in switches if s.parallel_s), default=0.0)
 
     def buses_beside(self, switch: str) -> tuple[str, ...]:
         target = self.switches[switch]

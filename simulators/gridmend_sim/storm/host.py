@@ -6,8 +6,9 @@ from datetime import datetime, timedelta
 from functools import partial
 from random import Random
 
-from gridmend_contracts import PlanStatus, Request, topics
+from gridmend_contracts import PlanStatus, Reply, Request, topics
 from gridmend_contracts.messages import Report
+from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.field import COMMANDS, Field
 from gridmend_sim.narration import describe_command
 from gridmend_sim.storm.judge import Judge
@@ -113,6 +114,20 @@ class Host:
         self._service.deliver(now_s, topics.REQUEST.topic(SITE), payload, False)
         self._collect()
 
+    def request(self, publication: Publication) -> None:
+        """Gives the service a request of the simulated operator, unless it is not connected."""
+        if self.broker.subscribed:
+            self.commanded_at_s = self._agenda.now_s  # The work goes on while crews answer.
+            topic = topics.REQUEST.topic(SITE)
+            self._service.deliver(self._agenda.now_s, topic, publication.payload(), False)
+            self._collect()
+
+    def _tell_operator(self, channel: topics.Channel, payload: bytes) -> None:
+        if channel is topics.PLAN:
+            self._field.operator.hear(PlanStatus.model_validate_json(payload))
+        elif channel is topics.REPLY:
+            self._field.operator.hear(Reply.model_validate_json(payload))
+
     def _reconnect(self, controller: str) -> None:
         if not self._field.stations[controller].linked:
             self._field.connect(controller)
@@ -140,6 +155,8 @@ class Host:
             # case. So the field is not told the plan, and applies a restoration's limits.
             if payload and parsed and parsed[0] is topics.PLAN and not self._has_ranges:
                 self._field.hear(PlanStatus.model_validate_json(payload))
+            if payload and parsed and self.broker.subscribed and self._field.operator.on_duty:
+                self._tell_operator(parsed[0], payload)
             if self.broker.subscribed and parsed and parsed[0] in COMMANDS:
                 channel, name = parsed
                 command = COMMANDS[channel].model_validate_json(payload)

@@ -71,6 +71,10 @@ class Judge(Witness):
         if block := self.knowledge.block(name):
             self.breach("blocked_switch", f"{act}, which is {block}")
 
+    def ordered(self, switch: str, order: SwitchCommand) -> None:
+        self._told[switch, order.command_id] = self.knowledge.told()
+        self._counts["crew orders"] += 1
+
     def check_expiry(self, name: str, command: Command, now: datetime) -> None:
         """Records a breach if a command has already expired, or would stay valid for too long.
 
@@ -173,7 +177,7 @@ class Judge(Witness):
         """
         unseen: dict[str, PriorState] = {}
         for change in self.knowledge.changes:
-            if change.cause == "command":
+            if change.cause in ("command", "order"):
                 unseen.pop(change.element, None)
             elif change.serial >= told.serials.get(change.element, 0) and _excuses(
                 change, kind, told
@@ -219,4 +223,4 @@ def _excuses(change: Change, kind: BreachKind, told: Told) -> bool:
     if change.element in told.doubts:
         return False  # The service had been warned not to rely on this switch.
     by_shape = kind in ("loop", "missing_phase", "out_of_sync") and change.cause != "control"
-    return by_shape or change.cause in ("hand", "supply", "replace")
+    return by_shape or change.cause in ("hand", "supply", "replace", "shed", "release")

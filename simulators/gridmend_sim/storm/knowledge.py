@@ -181,7 +181,8 @@ class Knowledge:
         return next((reason for reason, holds in reasons.items() if holds), None)
 
     def commanded(self, switch: str, command: SwitchCommand) -> None:
-        self._awaited.add((switch, "closed" if command.action == "close" else "open"))
+        if command.action != "set_group":
+            self._awaited.add((switch, "closed" if command.action == "close" else "open"))
 
     def changing(self, element: str, was: bool, cause: Cause | Literal["supply"]) -> None:
         """Records that a switch or a grid supply is about to change."""

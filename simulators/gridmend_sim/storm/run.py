@@ -17,6 +17,7 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 
 from gridmend_contracts import scenario as events
+from gridmend_contracts import topics
 from gridmend_sim.field import Field
 from gridmend_sim.physics.settling import longest_settling_s
 from gridmend_sim.plant import Plant
@@ -29,6 +30,7 @@ from gridmend_sim.storm.judge import Judge
 from gridmend_sim.storm.model import MessageErrors, Outcome, Settings, Storm, Unaided
 from gridmend_sim.storm.quirks import Noise
 from gridmend_sim.storm.service import Service
+from gridmend_sim.storm.virtual_broker import TRANSIT_S
 
 START = datetime(2030, 1, 1, tzinfo=UTC)
 LONGEST_CALM_S = 3600.0
@@ -213,6 +215,8 @@ class _StormRun:
         quiet_s += 3 * settings.ack_timeout_s + 10 + longest_settling_s(self.plant.network)
         if settings.cold_load_factor > 1:
             quiet_s += settings.cold_load_time_s + settings.pickup_delay_s
+        if (travel_s := self.storm.scenario.crew_travel_s) is not None:
+            quiet_s += travel_s + self.storm.scenario.crew_call_s
         while (end_s := max(began_s, self.host.commanded_at_s) + quiet_s) > self.field.agenda.now_s:
             if end_s > began_s + LONGEST_CALM_S:
                 raise _RestlessError(f"still commanding after {LONGEST_CALM_S:g} s of calm")
@@ -222,7 +226,10 @@ class _StormRun:
         field, host = self.field, self.host
         while True:
             for publication in field.telemetry.take():
-                host.broker.from_field(self.firmware.write(publication))
+                if publication.channel is topics.REQUEST:
+                    field.agenda.after(TRANSIT_S, partial(host.request, publication))
+                else:
+                    host.broker.from_field(self.firmware.write(publication))
             field_s, service_s = field.due_s(), host.due_s()
             if (
                 field_s is not None

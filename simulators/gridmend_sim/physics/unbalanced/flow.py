@@ -28,11 +28,11 @@ class UnbalancedPowerFlow:
 
     def __init__(self, network: Network) -> None:
         self._model = model = build_model(network)
-        self._engine = Engine(model.commands)
+        self.engine = Engine(model.commands)
         self._network, self._admittances = network, Admittances(network, model.siemens)
         self._instruments = Instruments(network, self._admittances)
         self._capacitors = {f"capacitor:{shunt.id}": shunt.bus for shunt in network.capacitors}
-        circuit, buses = self._engine.dss.Circuit, network.buses
+        circuit, buses = self.engine.dss.Circuit, network.buses
         self._buses, self._branches = [b.id for b in buses], [b.id for b in network.branches]
         index = {bus: at for at, bus in enumerate(self._buses)}
         ends = [(index[branch.from_bus], index[branch.to_bus]) for branch in network.branches]
@@ -76,7 +76,7 @@ class UnbalancedPowerFlow:
         """
         for source, v_pu in references.items():
             for part in self._model.groups[f"source:{source}"]:
-                self._engine.hold(part, v_pu)
+                self.engine.hold(part, v_pu)
         grids = [*grids, *references]
         scale = {f"load:{load}": factor for load, factor in factors.items()}
         given = {f"source:{source}": legs for source, legs in injections.items()}
@@ -123,6 +123,7 @@ class UnbalancedPowerFlow:
             i_a=phases.i_a.max(axis=2),
             grid_kva={grid: -complex(drawn_kva[f"source:{grid}"].sum()) for grid in grids},
             sensed=self._instruments.read(bus_kv, in_service.tolist()),
+            phasors_pu=bus_kv[:, :3],
             phases=phases,
         )
 
@@ -134,12 +135,12 @@ class UnbalancedPowerFlow:
                 slots(branch, WIDTH),
             )
             siemens = self._admittances.siemens[at][np.ix_(used, used)]
-            self._engine.edit(mesh(f"r{at}", nodes, siemens, regulated=True))
+            self.engine.edit(mesh(f"r{at}", nodes, siemens, regulated=True))
 
     def _apply(self, in_service: set[str], leg_kva: list[complex]) -> None:
         for group in in_service ^ self._in_service:
             for part in self._model.groups[group]:
-                self._engine.switch(part, group in in_service)
+                self.engine.switch(part, group in in_service)
         # `Edit` also updates the load's part of the system admittance matrix, which determines the
         # voltage of a floating neutral.
         edits = [
@@ -148,7 +149,7 @@ class UnbalancedPowerFlow:
             if old != new
         ]
         if edits:
-            self._engine.dss.Text.Commands(edits)
+            self.engine.dss.Text.Commands(edits)
         self._in_service, self._leg_kva = in_service, leg_kva
 
     def _settle(self, live: NDArray[np.bool_]) -> Matrix | None:
@@ -157,10 +158,10 @@ class UnbalancedPowerFlow:
         Rounding errors can keep a floating neutral drifting, so that OpenDSS never reports
         convergence. The result is accepted anyway if a second solve gives the same phase voltages.
         """
-        self._engine.forget()
+        self.engine.forget()
         earlier_pu = None
         for _ in range(2):
-            node_kv, converged = self._engine.solve()
+            node_kv, converged = self.engine.solve()
             if not np.isfinite(node_kv).all():
                 return None
             bus_kv: Matrix = np.append(node_kv, 0)[self._nodes] * live
@@ -184,7 +185,7 @@ class UnbalancedPowerFlow:
         would show it.
         """
         # OpenDSS reports the power that a load draws as that element's losses.
-        taken_kva = np.asarray(self._engine.dss.Circuit.AllElementLosses()).view(np.complex128)
+        taken_kva = np.asarray(self.engine.dss.Circuit.AllElementLosses()).view(np.complex128)
         to_ground = np.pad(bus_kv, ((0, 0), (1, 0))).tolist()
         drawn: dict[str, list[complex]] = {}
         for leg, kva in zip(self._model.legs, taken_kva[self._leg_places].tolist(), strict=True):
@@ -199,7 +200,7 @@ class UnbalancedPowerFlow:
 
     def _grid_a(self, grid: str) -> Matrix:
         """Returns the current into a source on each phase, at the model's 1 kV scale."""
-        dss, amperes = self._engine.dss, np.zeros(3, np.complex128)
+        dss, amperes = self.engine.dss, np.zeros(3, np.complex128)
         parts = self._model.groups[f"source:{grid}"]
         for phase, part in zip(self._sources[grid][0], parts, strict=False):
             dss.Circuit.SetActiveElement(part)
