@@ -1,21 +1,36 @@
 """The report of `gridmend check`: a network's power flow and violations in its normal state."""
 
+import math
 from collections.abc import Iterator
 from itertools import compress
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, model_serializer
 
 from gridmend.checks.checker import Verdict, judge, violations
 from gridmend.checks.radiality import loop_violation
+from gridmend.checks.skipped import skipped_checks
 from gridmend.network.model import Grid, build_grid
 from gridmend.network.situation import from_file
 from gridmend.network.topology import loop_of, span
+from gridmend.powerflow.currents import by_conductor
 from gridmend.powerflow.flow import Flow, phase_voltages
+from gridmend.powerflow.short_circuit import THREE_PHASE, TO_GROUND, fault_currents_a, fault_study
 from gridmend_contracts import Network, Violation
 
 _HIGHEST_KV = 1200
 _LEAST_LOSS = 1e-4  # As a share of the load. Real feeders lose some hundred times more.
+
+
+class FaultCurrents(BaseModel):
+    """The currents of bolted faults at a bus. A fault that the bus cannot have is left out."""
+
+    three_phase_a: float | None = None  # All three phases to ground: the largest of the currents.
+    line_to_ground_a: float | None = None  # On the bus's lowest-numbered phase.
+
+    @model_serializer
+    def _given(self) -> dict[str, float]:
+        return {name: amperes for name, amperes in self if amperes is not None}
 
 
 class NetworkReport(BaseModel):
@@ -35,10 +50,15 @@ class NetworkReport(BaseModel):
     capacitors: dict[str, bool]  # Whether each switched one is on.
     notes: tuple[str, ...]
     doubts: tuple[str, ...]  # Warnings of likely mistakes in the file, such as wrong units.
+    skipped: dict[str, str] = {}  # What is not checked or reported, by the data that it lacks.
+    short_circuit: dict[str, FaultCurrents] | None = None  # By live bus, if it was asked for.
 
 
 def check_network(
-    network: Network, v_min_pu: float | None = None, v_max_pu: float | None = None
+    network: Network,
+    v_min_pu: float | None = None,
+    v_max_pu: float | None = None,
+    short_circuit: bool = False,
 ) -> NetworkReport:
     """Solves a network's normal state, and reports its power flow and violations.
 
@@ -64,7 +84,25 @@ def check_network(
         capacitors=capacitors,
         notes=network.notes,
         doubts=tuple(_doubts(grid, verdict)),
+        skipped=dict(skipped_checks(grid)),
+        short_circuit=_fault_currents(grid, verdict) if short_circuit else None,
     )
+
+
+def _fault_currents(grid: Grid, verdict: Verdict) -> dict[str, FaultCurrents]:
+    """Returns the fault currents of each live bus, except at a source that has no impedance."""
+    study = fault_study(grid, verdict.tree, verdict.positions, grid.nominal_kva)
+    if verdict.flow and verdict.flow.phasors is not None:
+        study = study._replace(v_pu=by_conductor(grid, verdict.flow.phasors))
+    found = {}
+    for bus, amperes in zip(
+        grid.network.buses, fault_currents_a(study, np.arange(grid.bus_count)).tolist(), strict=True
+    ):
+        both = amperes[THREE_PHASE], amperes[TO_GROUND][min(bus.phases) - 1]
+        three, one = (each if math.isfinite(each) else None for each in both)
+        if three or one:
+            found[bus.id] = FaultCurrents(three_phase_a=three, line_to_ground_a=one)
+    return found
 
 
 def _doubts(grid: Grid, verdict: Verdict) -> Iterator[str]:

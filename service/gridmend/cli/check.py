@@ -2,17 +2,24 @@
 
 import argparse
 import json
+from typing import TYPE_CHECKING
 
 from gridmend.api.networks import read_network
 from gridmend.cli.networks import add_network_arguments, print_notes
 from gridmend.cli.plan_text import describe_positions
 from gridmend_contracts.files import naming
 
+if TYPE_CHECKING:
+    from gridmend.checks.report import FaultCurrents
+
 _LISTED = 20
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_network_arguments(parser)
+    parser.add_argument(
+        "--short-circuit", action="store_true", help="add the fault currents at each bus"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -20,7 +27,9 @@ def run(args: argparse.Namespace) -> int:
     from gridmend.api.checking import check
 
     with naming(args.network):
-        report = check(network, v_min=args.v_min, v_max=args.v_max)
+        report = check(
+            network, v_min=args.v_min, v_max=args.v_max, short_circuit=args.short_circuit
+        )
     print_notes(args.network, network)
     if args.json:
         # As ASCII, so that it is still JSON in a locale that cannot spell a name.
@@ -45,4 +54,16 @@ def run(args: argparse.Namespace) -> int:
         print("  ... --json lists them all")
     for doubt in report.doubts:
         print(f"check this: {doubt}")
+    for reason in report.skipped.values():
+        print(f"skipped   {reason}")
+    if report.short_circuit is not None:
+        _print_fault_currents(report.short_circuit)
     return 0
+
+
+def _print_fault_currents(by_bus: "dict[str, FaultCurrents]") -> None:
+    width = max(map(len, ("bus", *by_bus)))
+    print(f"\n{'bus':{width}}  three-phase A  line-to-ground A")
+    for bus, currents in by_bus.items():
+        three, one = ("-" if amperes is None else f"{amperes:,.0f}" for _, amperes in currents)
+        print(f"{bus:{width}}  {three:>13}  {one:>16}")

@@ -14,7 +14,7 @@ from gridmend.network.admittances import in_pu
 from gridmend.network.circuit import Circuit
 from gridmend.network.conductors import NEUTRAL
 from gridmend.network.jit import Floats, Indices, Mask, Records
-from gridmend.network.units import BASE_KVA, base_ohm
+from gridmend.network.units import BASE_KVA, base_a, base_ohm
 from gridmend_contracts import Network, Regulator, Shunt
 from gridmend_contracts.controls import Sensing, Target
 
@@ -220,10 +220,10 @@ def _fill_capacitor(
         row["low_flow"] = control.off_below_kvar / BASE_KVA
         row["high_flow"] = control.on_above_kvar / BASE_KVA
     if control.on_above_a is not None and control.off_below_a is not None:
-        base_a = 1000 * kv[node] / math.sqrt(3) / base_ohm(kv[node], balanced)
+        amperes = base_a(kv[node], balanced)
         row["low_flow"], row["high_flow"] = (
-            control.off_below_a / base_a,
-            control.on_above_a / base_a,
+            control.off_below_a / amperes,
+            control.on_above_a / amperes,
         )
         row["by_current"], row["choose"] = 1, _CHOICES[control.choose]
     sensing = control.sensing

@@ -27,6 +27,7 @@ from gridmend.network.circuit import Circuit, build_circuit
 from gridmend.network.controls import Controls, build_controls
 from gridmend.network.jit import Complexes, Floats, Indices, Mask, Records, records
 from gridmend.network.pool import Pool
+from gridmend.network.protection import Protection, read_protection
 from gridmend.network.ratings import Bounds, read_bounds, read_ratings, service_edges
 from gridmend.network.topology import Graph, build_graph, on_loops, out_of_phase, span
 from gridmend.network.units import BASE_KVA, base_ohm
@@ -108,6 +109,7 @@ class Grid:
     parallel_s: Floats  # For each edge: how long a parallel through it may last. Zero for never.
     parallel_angle_deg: Floats  # For each edge: the widest angle at which it may close a parallel.
     setting_groups: dict[int, tuple[SettingGroup, ...]]  # By edge, for breakers that have any.
+    protection: Protection
     starts: Mask  # Edges that start a generator: see `gridmend.network.islands`.
     pool: Pool | None = None
     allowances: Allowances | None = None  # Set once the rule of limits has been applied.
@@ -312,6 +314,7 @@ def build_grid(
             for edge, switch in zip(switch_at, network.switches, strict=True)
             if switch.setting_groups
         },
+        protection=read_protection(network, node_of, edge_of, len(node_names), len(ends)),
         starts=np.zeros(len(ends), bool),
     )
     if grid.plain:

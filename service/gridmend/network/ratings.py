@@ -16,7 +16,7 @@ from gridmend_contracts import Branch, InputError, Network
 from gridmend_contracts.parts import NO_VOLTAGE_LIMITS
 from gridmend_contracts.plan import LimitSettings
 
-_SECONDARY_KV = 1.0
+SECONDARY_KV = 1.0
 # The voltage band of a node inside a transformer. It never binds, but convex relaxations need one.
 _INNER_BAND_PU = 0.3, 2.0
 
@@ -92,7 +92,7 @@ def service_edges(graph: Graph, ends: Indices, base_kv: Floats, relievable: Mask
     These are the edges into or within a low-voltage network that have no `relievable` node
     downstream. A relievable node has a switch, a source or a load that can be curtailed.
     """
-    low = base_kv <= _SECONDARY_KV
+    low = base_kv <= SECONDARY_KV
     if low.all() or not low.any():
         return np.zeros(ends.shape[1], bool)
     tree = trace(graph, np.ones(ends.shape[1], bool), ~low)

@@ -136,6 +136,8 @@ def _generator(engine: Engine, name: str) -> Facts:
     setting, kva = _setting(engine), engine.number("kva")
     # No kW rating is taken. OpenDSS's `kw` is the output, which is zero for a standby generator.
     source: Facts = {"technology": "fuel", "rating_kva": kva}
+    if (reactance_pu := engine.number("xdp")) > 0:  # As in OpenDSS's own fault study.
+        source["fault_pu"] = round(1 / reactance_pu, 6)
     if engine.text("usefuel") == "Yes":
         full_kwh = engine.number("fuelkwh")
         usable = max(engine.number("%fuel") - engine.number("%reserve"), 0) / 100

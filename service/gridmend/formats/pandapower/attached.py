@@ -36,7 +36,15 @@ def add_attached(draft: Draft) -> None:
         else:
             held.add(bus)
             v_pu, angle_deg = row.positive("vm_pu"), row.number("va_degree", 0)
-            draft.add("sources", row, bus=draft.ids[bus], v_pu=v_pu, angle_deg=angle_deg)
+            fault_mva = row.limit("s_sc_max_mva", 1)
+            draft.add(
+                "sources",
+                row,
+                bus=draft.ids[bus],
+                v_pu=v_pu,
+                angle_deg=angle_deg,
+                fault_mva=fault_mva,
+            )
 
 
 def _add_shunt(draft: Draft, row: Row, bus: Row, control: Fields | None) -> None:
@@ -126,6 +134,8 @@ def _generator(draft: Draft, row: Row) -> Fields:
         ("rating_kva", row.limit("sn_mva", 1e3)),
     ):
         fields[name] = limit and tidy(limit)
+    reactance_pu = row.limit("xdss_pu", 1)
+    fields["fault_pu"] = tidy(1 / reactance_pu) if reactance_pu else row.limit("k", 1)
     if row.table == "storage":
         return fields | {"technology": "storage"} | _energy(row)
     for technology, words in _TECHNOLOGY_WORDS.items():

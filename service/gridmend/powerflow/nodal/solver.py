@@ -144,7 +144,7 @@ def solver_for(grid: Grid) -> Solver:
 def _build(grid: Grid) -> Solver:
     """Orders the conductors, assembles the matrix, and factorises the part that never changes."""
     circuit, controls, holders = grid.circuit, grid.controls, grid.circuit.holders
-    edge, rows, columns = _edge_entries(circuit)
+    edge, rows, columns = edge_entries(circuit)
     entry = np.arange(len(edge))
     moves = (grid.switched | circuit.two_ports["tapped"])[edge]
     used = (circuit.y_pu != 0) | circuit.two_ports["tapped"][edge]
@@ -153,19 +153,16 @@ def _build(grid: Grid) -> Solver:
     unswitched = circuit.shunts[circuit.shunts["capacitor"] < 0]
     fixed = _joined(
         (rows[used & ~moves], columns[used & ~moves], circuit.y_pu[used & ~moves]),
-        _leg_entries(circuit, unswitched, unswitched["y"]),
-        _leg_entries(circuit, anchored, anchored["anchor"]),
+        leg_entries(circuit, unswitched, unswitched["y"]),
+        leg_entries(circuit, anchored, anchored["anchor"]),
     )
     by_edges = rows[used & moves], columns[used & moves], entry[used & moves]
-    by_capacitors = _leg_entries(circuit, switched, switched["y"])
+    by_capacitors = leg_entries(circuit, switched, switched["y"])
     ordering = _order(grid, fixed, _joined(by_edges, by_capacitors))
 
     count, column = len(circuit.source_v_pu), ordering.column
-    values = np.zeros(count + 2 * len(ordering.rows) + 1, np.complex128)
-    np.add.at(values, _places(ordering, *fixed[:2]), fixed[2])
-    first = np.searchsorted(ordering.columns, np.arange(count + 1)).astype(np.uint32)
-    pattern = ordering.columns.astype(np.uint32), ordering.rows.astype(np.uint32)
-    factors = Factors(first, *pattern, values, ordering.first_loaded, ordering.first_variable)
+    factors = blank_factors(ordering)
+    np.add.at(factors.values, places(ordering, *fixed[:2]), fixed[2])
     eliminate(factors, 0, ordering.first_variable)
 
     by_column = np.argsort(column[:-1])
@@ -173,9 +170,9 @@ def _build(grid: Grid) -> Solver:
     nodes["conductor"] = column[nodes["conductor"]]
     terminals["conductor"] = column[terminals["conductor"]]
     edge_stamps = records(len(by_edges[2]), _STAMP, owner=edge[by_edges[2]], entry=by_edges[2])
-    edge_stamps["place"] = _places(ordering, *by_edges[:2])
+    edge_stamps["place"] = places(ordering, *by_edges[:2])
     stamps = records(4 * len(switched), _STAMP, owner=np.tile(switched["capacitor"], 4))
-    stamps["place"], stamps["entry"] = _places(ordering, *by_capacitors[:2]), np.arange(len(stamps))
+    stamps["place"], stamps["entry"] = places(ordering, *by_capacitors[:2]), np.arange(len(stamps))
     tables = Tables(
         nodes,
         circuit.two_ports,
@@ -190,7 +187,7 @@ def _build(grid: Grid) -> Solver:
         edge_stamps=edge_stamps,
         capacitor_stamps=stamps,
         capacitor_y_pu=by_capacitors[2],
-        unswitched=values.copy(),
+        unswitched=factors.values.copy(),
         demand_node=grid.demand_node,
         nominal_kva=grid.nominal_kva,
     )
@@ -210,15 +207,24 @@ def _build(grid: Grid) -> Solver:
     return Solver(tables, factors, work)
 
 
-_Entries = tuple[Indices, Indices, Records]  # Rows, columns and values, by conductor.
+def blank_factors(ordering: Ordering) -> Factors:
+    """Returns a matrix of zeros that has room for the factors in this order of elimination."""
+    count = len(ordering.column) - 1
+    values = np.zeros(count + 2 * len(ordering.rows) + 1, np.complex128)
+    first = np.searchsorted(ordering.columns, np.arange(count + 1)).astype(np.uint32)
+    pattern = ordering.columns.astype(np.uint32), ordering.rows.astype(np.uint32)
+    return Factors(first, *pattern, values, ordering.first_loaded, ordering.first_variable)
 
 
-def _joined(*parts: _Entries) -> _Entries:
+Entries = tuple[Indices, Indices, Records]  # Rows, columns and values, by conductor.
+
+
+def _joined(*parts: Entries) -> Entries:
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     return rows, columns, values
 
 
-def _edge_entries(circuit: Circuit) -> tuple[Indices, Indices, Indices]:
+def edge_entries(circuit: Circuit) -> tuple[Indices, Indices, Indices]:
     """Returns the edge, the row and the column of each entry of `circuit.y_pu`."""
     two_ports = circuit.two_ports
     order, sizes = np.argsort(two_ports["first_entry"]), two_ports["size"].astype(np.int64)
@@ -233,13 +239,13 @@ def _leg_ends(circuit: Circuit, legs: Records) -> Indices:
     return np.asarray(circuit.nodes["conductor"][legs["node"], [legs["one"], legs["other"]]])
 
 
-def _leg_entries(circuit: Circuit, legs: Records, y_pu: Complexes) -> _Entries:
+def leg_entries(circuit: Circuit, legs: Records, y_pu: Complexes) -> Entries:
     """Returns the four matrix entries that each leg's admittance adds."""
     one, other = _leg_ends(circuit, legs)
     return _joined((one, one, y_pu), (other, other, y_pu), (one, other, -y_pu), (other, one, -y_pu))
 
 
-def _order(grid: Grid, fixed: _Entries, moving: _Entries) -> Ordering:
+def _order(grid: Grid, fixed: Entries, moving: Entries) -> Ordering:
     """Marks the loaded and the variable conductors, and returns their order of elimination."""
     circuit, controls = grid.circuit, grid.controls
     conductor = circuit.nodes["conductor"]
@@ -256,7 +262,7 @@ def _order(grid: Grid, fixed: _Entries, moving: _Entries) -> Ordering:
     return order_conductors(grid.graph, node, pairs, loaded[:-1], variable[:-1])
 
 
-def _places(ordering: Ordering, rows: Indices, columns: Indices) -> Indices:
+def places(ordering: Ordering, rows: Indices, columns: Indices) -> Indices:
     """Returns the index in `Factors.values` of the matrix entry for each pair of conductors.
 
     Entries in the ground's row or column go to the spare last element.
