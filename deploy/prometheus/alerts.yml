@@ -77,6 +77,21 @@ groups:
           summary: "{{ $value | humanize }}W of load has no supply."
           action: Run `gridmend status`. Approve a plan that waits, or send a crew to what it leaves dark.
 
+      - alert: GridmendBackFeed
+        expr: gridmend_elements_backfed > 0
+        labels: { severity: critical }
+        annotations:
+          summary: A meter reads live where no known source feeds. Lines that are thought dead may be live.
+          action: Warn the crews. Run `gridmend status` for the place, and find the generator or the closed switch.
+
+      - alert: GridmendParallelClosed
+        expr: gridmend_parallels > 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: Two feeds have stayed in parallel, which protection is not set for.
+          action: Run `gridmend status` for the loop, and have one of its switches opened.
+
       - alert: GridmendPlanBlocked
         expr: gridmend_plan_blocked == 1
         for: 30s

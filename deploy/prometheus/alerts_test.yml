@@ -323,3 +323,35 @@ tests:
             exp_annotations:
               summary: A device sends unreadable, ambiguous or outdated reports, and may not be relied on.
               action: Run `gridmend status` for its name and the cause. Mend its firmware or its clock.
+
+  - name: a meter reads a back-feed from 2m to 5m
+    interval: 30s
+    input_series:
+      - series: gridmend_elements_backfed{site="a"}
+        values: 0x3 1x5 0x9
+    alert_rule_test:
+      - { eval_time: 1m30s, alertname: GridmendBackFeed }
+      - { eval_time: 5m, alertname: GridmendBackFeed }
+      - eval_time: 3m
+        alertname: GridmendBackFeed
+        exp_alerts:
+          - exp_labels: { severity: critical, site: a }
+            exp_annotations:
+              summary: A meter reads live where no known source feeds. Lines that are thought dead may be live.
+              action: Warn the crews. Run `gridmend status` for the place, and find the generator or the closed switch.
+
+  - name: a parallel is closed from 2m to 5m
+    interval: 30s
+    input_series:
+      - series: gridmend_parallels{site="a"}
+        values: 0x3 1x5 0x9
+    alert_rule_test:
+      - { eval_time: 2m, alertname: GridmendParallelClosed }
+      - { eval_time: 5m, alertname: GridmendParallelClosed }
+      - eval_time: 3m
+        alertname: GridmendParallelClosed
+        exp_alerts:
+          - exp_labels: { severity: critical, site: a }
+            exp_annotations:
+              summary: Two feeds have stayed in parallel, which protection is not set for.
+              action: Run `gridmend status` for the loop, and have one of its switches opened.

@@ -16,7 +16,7 @@ from gridmend.network.model import Grid
 from gridmend.network.ranges import Ranges, ranges_of
 from gridmend.network.situation import Situation, from_file
 from gridmend.planning import planner
-from gridmend.planning.crews import for_crews
+from gridmend.planning.crews import with_operable
 from gridmend.planning.methods import registry
 from gridmend.planning.problem import Problem
 from gridmend.planning.warmup import warm_up_for
@@ -159,7 +159,7 @@ def solve_case(setup: Setup, case: Case) -> Plan:
     plan = planner.solve(grid, problem)
     if options.crews and grid.manual.any():
         left_s = options.budget_s - spared_s - (time.perf_counter() - started)
-        narrower = for_crews(grid, situation, case.faults)
+        narrower = with_operable(grid, situation, case.faults, grid.manual)
         second = Problem(narrower, max(left_s, _CREWS_SHARE * options.budget_s), crews=True)
         if (plan := _with_crew_stage(grid, second, plan)).crew_stage:
             situation = narrower

@@ -45,11 +45,20 @@ def _summary(story: "Story") -> str:
         f"event {story.event_id}: began {story.began:%Y-%m-%d %H:%M:%S} UTC, "
         f"{'lasted' if story.ended else 'still open after'} {story.duration_s:,.1f} s, "
         f"{story.operations} operations, {story.unserved_kwh:,.3f} kWh not served"
-    )
+    ) + (f", {story.with_scheme.cmi:,.1f} CMI" if story.with_scheme else "")
+
+
+def _customers(story: "Story") -> list[str]:
+    return [
+        f"{title + ' the scheme:':19} {impact.interrupted:,} customers interrupted,"
+        f" {impact.sustained:,} of them for over 5 min; {impact.cmi:,.1f} customer-minutes (CMI)"
+        for title, impact in (("with", story.with_scheme), ("without", story.without_scheme))
+        if impact
+    ]
 
 
 def _in_full(story: "Story") -> list[str]:
-    lines = [_summary(story), ""]
+    lines = [_summary(story), *_customers(story), ""]
     lines += [f"{line.after_s:10.3f} s  {line.kind:10} {line.text}" for line in story.timeline]
     for plan in story.plans:
         if plan.served_kw is not None or any(step.state != "waiting" for step in plan.steps):

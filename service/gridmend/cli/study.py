@@ -1,4 +1,4 @@
-"""Plan every set of up to k faults offline, and find the zones that cannot be restored."""
+"""Plan every set of up to k faults offline, find the zones that stay dark, and predict SAIDI."""
 
 import argparse
 import csv
@@ -27,6 +27,8 @@ from gridmend_contracts.files import naming
 from gridmend_contracts.plan import MethodName
 
 if TYPE_CHECKING:
+    from gridmend.network.model import Grid
+    from gridmend.study.reliability import Reliability
     from gridmend.study.scan import Result
 
 _COLUMNS = (
@@ -52,6 +54,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--topology", choices=get_args(Topology), help="default: radial, or meshed for qc")
     add("--csv", type=Path, default=Path("study.csv"), metavar="FILE", help="default: study.csv")
     add("--plot", type=Path, metavar="FILE", help="PNG, SVG or PDF; default: beside the CSV")
+    add = parser.add_argument_group(
+        "SAIDI and SAIFI, where branches have faults_per_year"
+    ).add_argument
+    add("--remote-min", type=positive, default=1.0, metavar="MIN", help="to switch remotely (1)")
+    add("--crew-min", type=positive, default=60.0, metavar="MIN", help="for crews to switch (60)")
+    add("--repair-h", type=positive, default=4.0, metavar="H", help="if a branch has none (4)")
+    add("--rank", type=count, default=5, metavar="N", help="switches to list for automation (5)")
     add_range_arguments(parser)
     add_chance_arguments(parser, "seed", "samples")
     where = parser.add_mutually_exclusive_group()
@@ -66,6 +75,7 @@ def run(args: argparse.Namespace) -> int:
     from gridmend.network.islands import build_island_grid
     from gridmend.network.ranges import ranges_of
     from gridmend.planning.methods.registry import check
+    from gridmend.study import reliability
     from gridmend.study.cases import list_cases
     from gridmend.study.scan import StudySettings
     from gridmend.study.summary import Summary, describe, draw_chart
@@ -76,6 +86,8 @@ def run(args: argparse.Namespace) -> int:
     chance = chance.model_copy(update={"seed": args.seed})
     if args.deterministic and args.method == "chance":
         raise InputError("--deterministic: the method chance always plans with the ranges")
+    if args.remote_min > args.crew_min:
+        raise InputError("--remote-min: this may not be longer than --crew-min")
     options = solve_options(args, chance)
     meshed = options.is_meshed
     ranges = args.load_range, args.generation_range, args.uncertainty_budget
@@ -121,12 +133,28 @@ def run(args: argparse.Namespace) -> int:
     if chart:
         with writing(chart):
             draw_chart(summary, network.name or Path(args.network).name, chart)
+    indices = _reliability(args, grid, options.budget_s if args.method == "auto" else 1.0)
     if args.json:
-        print(json.dumps(vars(summary) | {"csv": str(args.csv), "plot": chart and str(chart)}))
+        files = {"csv": str(args.csv), "plot": chart and str(chart)}
+        print(json.dumps(vars(summary) | files | {"reliability": indices and indices.model_dump()}))
     else:
-        print(*describe(summary, grid.load_kw.sum()), sep="\n")
+        print(*describe(summary, grid.load_kw.sum()), *reliability.describe(indices), sep="\n")
         print(f"written to {args.csv}{f' and {chart}' if chart else ''}")
     return status
+
+
+def _reliability(args: argparse.Namespace, grid: "Grid", budget_s: float) -> "Reliability | None":
+    from tqdm import tqdm
+
+    from gridmend.study import automation, outages, reliability
+
+    if not (failures := outages.list_failures(grid, args.repair_h)):
+        return None
+    shown = tqdm(failures, unit="outage", leave=False, disable=None)
+    played = [outages.play_out(grid, failure, budget_s) for failure in shown]
+    times = reliability.Times(args.remote_min, args.crew_min)
+    ranking = automation.rank(grid, played, times, budget_s, args.rank)
+    return reliability.assess(grid, played, times, ranking)
 
 
 def _chart_path(args: argparse.Namespace) -> Path | None:

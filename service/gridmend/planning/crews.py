@@ -54,9 +54,9 @@ def plans(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Plan]:
         yield with_worst_case(grid, situation, as_plan(grid, steps, end, bound))
 
 
-def for_crews(grid: Grid, situation: Situation, faults: Iterable[str]) -> Situation:
-    """Returns an offline situation with its manual switches operable, and so narrower zones."""
-    operable = situation.operable | grid.manual
+def with_operable(grid: Grid, situation: Situation, faults: Iterable[str], more: Mask) -> Situation:
+    """Returns an offline situation with more switches operable, and so narrower faulted zones."""
+    operable = situation.operable | more
     forbidden = spread(grid, situation.closed & ~operable, *locate(grid, faults))
     return replace(situation, operable=operable, forbidden=forbidden)
 

@@ -71,6 +71,10 @@ class Result(BaseModel):
     trials: Trials | None = None
 
 
+def work_for(budget_s: float) -> int:
+    return int(budget_s * _WORK_PER_S)
+
+
 @lru_cache(maxsize=1)
 def _grid(settings: StudySettings) -> Grid:
     """Builds the grid and warms up the planner. The cache makes this happen once in a worker."""
@@ -91,7 +95,7 @@ def _run(grid: Grid, settings: StudySettings, ranges: Ranges | None, faults: Fau
     situation = from_file(grid, faults, settings.meshed)
     held = replace(situation, ranges=ranges if settings.robust else None)
     problem = Problem(held, settings.budget_s, method=settings.method, chance=settings.chance)
-    work = int(settings.budget_s * _WORK_PER_S) if settings.method == "auto" else None
+    work = work_for(settings.budget_s) if settings.method == "auto" else None
     try:
         plan = solve(grid, problem, work)
     except NoPlanError as error:

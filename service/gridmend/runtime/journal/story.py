@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from gridmend.control.events import Note
 from gridmend.control.state.flisr import UNFINISHED
 from gridmend.runtime.journal import codec
+from gridmend.runtime.journal.impact import FIGURES, Impact
 from gridmend.runtime.journal.store import Entry
 from gridmend_contracts import PlanStatus
 
@@ -27,6 +28,9 @@ class Story(BaseModel):
     first_command_s: float | None = None
     unserved_kwh: float = 0.0
     unserved_kw: float = 0.0  # At the last entry.
+    # These are null if the journal has no counts of customers, as one from release 0.1.0 has not.
+    with_scheme: Impact | None = None
+    without_scheme: Impact | None = None  # Had only protection acted, up to the incident's end.
     timeline: list[Line] = []
     plans: list[PlanStatus] = []  # Each as it last stood.
 
@@ -44,9 +48,11 @@ def tell(entries: Iterable[Entry], earlier: Iterable[Story] = ()) -> list[Story]
 
 
 def extend(story: Story, unix_s: float) -> None:
-    """Extends a story to a later time, and adds the energy that was not served meanwhile."""
+    """Extends a story to a later time, and adds what went unserved meanwhile."""
     after_s = max(unix_s - story.began.timestamp(), story.duration_s)
     story.unserved_kwh += story.unserved_kw * (after_s - story.duration_s) / 3600
+    for impact in filter(None, (story.with_scheme, story.without_scheme)):
+        impact.extend(after_s - story.duration_s)
     story.duration_s = after_s
 
 
@@ -69,5 +75,13 @@ def _add(story: Story, entry: Entry) -> None:
         story.operations += item.kind == "confirmed"
         if item.kind == "unserved":
             story.unserved_kw = item.figures["kw"]
+            _count_customers(story, item)
         if item.kind == "command" and story.first_command_s is None:
             story.first_command_s = story.duration_s
+
+
+def _count_customers(story: Story, note: Note) -> None:
+    for case, figure in FIGURES.items():
+        if figure in note.figures:
+            setattr(story, case, impact := getattr(story, case) or Impact())
+            impact.take(int(note.figures[figure]))

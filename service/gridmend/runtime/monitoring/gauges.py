@@ -3,8 +3,15 @@
 import math
 from collections.abc import Callable
 
+from gridmend.checks.radiality import barred_chords
 from gridmend.dispatch.opf.costs import CurveName
 from gridmend.runtime.core import Core
+from gridmend_contracts import ServiceStatus
+
+
+def published(core: Core) -> ServiceStatus:
+    """Returns the status that operators last saw, or an empty one before the first."""
+    return core.site.state.published.status or ServiceStatus(state="starting", mode=core.mode)
 
 
 def _latched(core: Core, kind: str) -> int:
@@ -51,6 +58,18 @@ GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
             (core.site.model.by_normal_limits.excess > 0).sum()
             + len(core.site.model.verdict.defects)
             + len(core.site.model.fed)
+        ),
+    ),
+    "customers": ("Customers in the network", lambda core: core.site.grid.customers.sum()),
+    "switches_shed": ("Switches open to shed load", lambda core: len(published(core).shed)),
+    "elements_backfed": (
+        "Elements that read live with no known source",
+        lambda core: len(published(core).backfed),
+    ),
+    "parallels": (
+        "Closed loops that the network does not allow to stay",
+        lambda core: len(
+            barred_chords(core.site.grid, core.site.model.tree, core.site.policy.meshed)
         ),
     ),
     "switches_latched": ("Switches held until a reset", lambda core: _latched(core, "switch:")),

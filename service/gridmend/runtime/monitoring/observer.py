@@ -24,9 +24,11 @@ from prometheus_client import (
 
 from gridmend.control import events
 from gridmend.control.policy import deadline_s
+from gridmend.runtime.clock import steady_now
 from gridmend.runtime.core import Core
 from gridmend.runtime.messages import Notice, Rejected
-from gridmend.runtime.monitoring.gauges import GAUGES
+from gridmend.runtime.monitoring.customers import CustomerMetrics
+from gridmend.runtime.monitoring.gauges import GAUGES, published
 from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import Mode, Role
 from gridmend_contracts.plan import Action
@@ -104,7 +106,7 @@ class Observer:
         messages = counter("messages", "Messages received", kind=("report", "measurement"))
         self.reports, self.measurements = messages.labels("report"), messages.labels("measurement")
         self._rejected = counter("messages_rejected", "Messages ignored", reason=_REJECTIONS)
-        actions = (*get_args(Action), *get_args(Role), "limit")
+        actions = (*get_args(Action), *get_args(Role), "limit", "set_group")
         self._commands = counter("commands", "Commands published", action=actions)
         kinds = _WARNINGS | _NOTICES
         self._notes = counter("happenings", "Trips, faults, failures and the like", kind=kinds)
@@ -127,6 +129,8 @@ class Observer:
         self.broker_problems = gauge("broker_problems", "What the broker denies or drops")
         self.ready = gauge("ready", "1 while /readyz answers 200")
         self._mode = gauge("mode", "1 for the present mode", "mode")
+        self._feeders = gauge("feeder_modes", "Feeders that have this mode as their own", "mode")
+        self._customers = CustomerMetrics(registry)
         self._blocked = gauge("plan_blocked", "1 while the present plan is blocked")
         self._stale = gauge("measurements_stale", "Loads and generators with a stale reading")
         self._gauges = {name: gauge(name, meaning) for name, (meaning, _) in GAUGES.items()}
@@ -136,6 +140,7 @@ class Observer:
         }
         for mode in get_args(Mode):
             self._mode.labels(mode)
+            self._feeders.labels(mode)
         for name in ("journal_ok", "dispatch_ok"):  # Nothing has failed before the first sample.
             self._gauges[name].set(1)
         # The times of the solves that have not yet been compared with the budget.
@@ -148,8 +153,11 @@ class Observer:
         self._stale.set(core.meters.stale_count(now))
         for name, (_, read) in GAUGES.items():
             self._gauges[name].set(float(read(core)))
+        own_modes = [*published(core).feeder_modes.values()]
         for mode in get_args(Mode):
             self._mode.labels(mode).set(mode == core.mode)
+            self._feeders.labels(mode).set(own_modes.count(mode))
+        self._customers.advance(steady_now())
         allowed_s = deadline_s(core.site.policy.budget_s)
         self._late.inc(sum(taken_s > allowed_s for taken_s in self._solves_s))
         self._solves_s.clear()
@@ -175,6 +183,7 @@ class Observer:
                 self.warn("violations", "a limit is exceeded in the live state", worst=str(worst))
             case events.Note():
                 self._notes.labels(item.kind).inc()
+                self._customers.see(item, steady_now())
                 if item.kind in self._durations:
                     self._durations[item.kind].observe(item.figures["seconds"])
                 if item.kind == "solved":
