@@ -36,6 +36,10 @@ _Number = Annotated[float, Strict(), Field(ge=-1e9, le=1e9)]
 Reading = _Number | Annotated[tuple[_Number, ...], Field(min_length=1, max_length=3)]
 
 
+def by_phase(reading: Reading) -> tuple[float, ...]:
+    return reading if isinstance(reading, tuple) else (reading,)
+
+
 class Report(Message):
     """The fields that every report from a field device has.
 
@@ -280,6 +284,11 @@ class PlanStatus(Message):
     )
     state: PlanState = Field(description="Where the plan stands")
     faults: tuple[str, ...] = Field(description="The elements that are taken to be faulted")
+    fault_places: tuple[str, ...] = Field(
+        (),
+        description="Where the breaker's `fault_a` puts a located fault, from the source end"
+        " outwards. A fault with resistance may be nearer",
+    )
     reasons: tuple[str, ...] = Field(
         description="Sentences for people on why the plan is as it is, or why it waits. Their"
         " wording may change"

@@ -155,3 +155,15 @@ def test_with_strict_indicators_only_an_earlier_fault_explains_a_vague_trail(age
     bench.run(0.1)
     bench.send("fault/f", element="bus:b", active=True, age_s=age_s)
     assert located(bench) == zones
+
+
+def test_the_fault_current_tells_the_crew_where_in_the_zone_to_look():
+    plain = network("s-a a-b b=c c=d d=e", dict.fromkeys("abcde", 1))
+    source = plain.sources[0].model_copy(update={"fault_mva": 1e5})
+    bench = Bench(plain.model_copy(update={"sources": (source,)}))
+    bench.report("ab", fault_seen=True)
+    halfway_cd_a = 10e3 / 3**0.5 / abs(3.5 * (1 + 0.5j))
+    bench.report("sa", False, lockout=True, fault_seen=True, fault_a=halfway_cd_a)
+    assert bench.run() == "-ab +sa"
+    assert "branch:cd" in bench.plan["fault_places"]
+    assert "bus:e" in bench.plan["faults"] and "bus:e" not in bench.plan["fault_places"]

@@ -29,7 +29,7 @@ class Bench:
         for source, state in self.sources.items():
             if source not in silent and self.grid.pool:
                 self.retained[f"source/{source}/state"] = self.payload(**state)
-        for switch in self.closed:
+        for switch in (switch.id for switch in network.switches if switch.controlled):
             if switch not in silent:
                 self.retained[f"switch/{switch}/state"] = self._state(switch)
         self.connect()
@@ -137,9 +137,12 @@ class Bench:
             fields = ("role", "p_kw", "q_kvar", "droop_kw", "command_id")
             self.report_source(switch, **{name: body[name] for name in fields})
             return
+        if body["action"] == "set_group":
+            self.report(switch, setting_group=body["setting_group"])
+            return
         close = body["action"] == "close"
         if close:
-            self.flags[switch] |= {"lockout": False, "fault_seen": False}
+            self.flags[switch] |= {"lockout": False, "fault_seen": False, "phases": None}
         self.report(switch, close)
         if close and switch in self.on_close:
             self.on_close.pop(switch)()
@@ -151,7 +154,9 @@ class Bench:
             if levels[-1] == "command":
                 assert not retain
                 self.bodies.append((levels[1], body))
-                if "action" in body:
+                if body.get("action") == "set_group":
+                    self.commands.append(f"{levels[1]}:{body['setting_group']}")
+                elif "action" in body:
                     self.commands.append("-+"[body["action"] == "close"] + levels[1])
                 elif "role" not in body:
                     self.commands.append(f"{levels[1]}:limit")

@@ -22,6 +22,7 @@ _METAVARS = {
     "http": "HOST:PORT",
     "http_names": "A,B",
     "journal_mb": "MB",
+    "feeder_modes": "SWITCH=MODE,...",
     "v_min": "PU",
     "v_max": "PU",
     "max_operations": "N",
@@ -58,7 +59,9 @@ def _help(field: FieldInfo) -> str:
     if field.is_required():
         return f"{field.description}; required"
     default = f"{field.default:g}" if isinstance(field.default, float) else str(field.default)
-    return f"{field.description}" + f"; default: {default.lower()}" * (default not in ("", "None"))
+    return f"{field.description}" + f"; default: {default.lower()}" * (
+        default not in ("", "None", "()")
+    )
 
 
 def read_settings(args: argparse.Namespace, model: type[Settings]) -> Settings:

@@ -1,5 +1,6 @@
 """Checks at start-up that the settings suit the network, so that no incident finds a mismatch."""
 
+from gridmend.control.model.feeders import is_feeder
 from gridmend.control.model.ranges import configured_ranges
 from gridmend.control.policy import Policy
 from gridmend.dispatch.opf.costs import DispatchError, require_curves
@@ -9,6 +10,11 @@ from gridmend_contracts import InputError
 
 
 def check_policy(grid: Grid, policy: Policy) -> None:
+    for feeder, _ in policy.feeder_modes:
+        if not is_feeder(grid, feeder):
+            raise InputError(
+                f"feeder_modes: {feeder!r} is not a switch that normally feeds an area"
+            )
     ranged = configured_ranges(grid, policy) is not None
     if policy.uncertainty_budget and not ranged:
         raise InputError("uncertainty_budget: nothing has a range")

@@ -148,8 +148,33 @@ class LoadsEstimated:
 
 
 @dataclass(frozen=True)
+class BackfeedMeasured:
+    """A meter reads live where the model is dead, or has stopped doing so."""
+
+    element: str
+    live: bool
+
+
+@dataclass(frozen=True)
+class PickupMeasured:
+    """A meter reads dead below a switch that we have closed, or one reads live there after all."""
+
+    switch: str
+    element: str
+    live: bool
+
+
+@dataclass(frozen=True)
+class LimitsMeasured:
+    """How far the readings since the last move of a switch are past the normal limits."""
+
+    excess: dict[int, float]  # By limit, as `checks.probes` numbers them. Negative is within it.
+    moved_at: float
+
+
+@dataclass(frozen=True)
 class Requested:
-    """An operator asks to approve, abort, set the mode or reset."""
+    """An operator asks to approve, abort, set a mode, reset, or confirm a manual switch."""
 
     request: Request
     retained: bool = False
@@ -202,6 +227,9 @@ Event = (
     | ControllerReported
     | SupplyReported
     | LoadsEstimated
+    | BackfeedMeasured
+    | PickupMeasured
+    | LimitsMeasured
     | Requested
     | Solved
     | Proved

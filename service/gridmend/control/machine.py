@@ -11,7 +11,12 @@ from gridmend.control.execution import commands
 from gridmend.control.flisr import (
     as_found,
     authority,
+    crews,
+    dead_pickups,
+    fault_distance,
     incident,
+    measured_limits,
+    parallel,
     plans,
     proposals,
     restoration,
@@ -22,7 +27,7 @@ from gridmend.control.islands import balancing
 from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.routing import route
 from gridmend.control.site import Site
-from gridmend.control.telemetry import supply, taps
+from gridmend.control.telemetry import measured, supply, taps
 
 
 def handle(site: Site, now: float, event: Event) -> list[Effect]:
@@ -53,8 +58,11 @@ def _react(site: Site, event: Event) -> None:
         if is_urgent:  # A report that is dropped as out of order may still show a crew's tag.
             site.wake(site.now)
         return
-    if is_urgent and site.state.faulted_elements and not _standstill(site):
-        restoration.isolate(site)
+    if is_urgent and not _standstill(site):
+        crews.withdraw_if_stopped(site)
+        parallel.end(site)
+        if site.state.faulted_elements:
+            restoration.isolate(site)
     # Controllers repeat these reports all the time. With no trouble, a repeat needs no decision.
     is_repeat = isinstance(event, events.SwitchReported | events.ControllerReported)
     if is_urgent or not is_repeat or site.effects or site.state.incident or site.state.has_trouble:
@@ -73,10 +81,13 @@ def _decide(site: Site) -> None:
     waits = _standstill(site)
     if not waits:
         waits = _assess(site)
+        crews.withdraw_if_unsafe(site)
+        parallel.end(site)
         status.note_unserved_load(site)
         balancing.balance(site)
         _end_incident_if_over(site)
         waits += restoration.restore(site, waits)
+        fault_distance.narrow_down(site)
         proposals.review(site)
     status.publish(site, waits)
 
@@ -103,8 +114,11 @@ def _assess(site: Site) -> list[Reason]:
     waits = [reason(Cause.VOLTAGE_DOWN, source) for source in state.supply.low_at]
     waits += [reason(Cause.LOCATING, breaker) for breaker in trips.settle(site)]
     waits += [reason(Cause.MAY_RECLOSE, breaker) for breaker in state.protection.reclosing]
+    waits += dead_pickups.review(site)
+    measured.forget_backfeed_where_live(site)
     as_found.update(site)
     taps.settle_silent_controls(site)
+    measured_limits.update(site)
     incident.run_timers(site)
     return waits
 

@@ -1,8 +1,8 @@
 """The settings that decide what the state machine does. Each class is a heading of `--help`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from gridmend_contracts.chance import ChanceOptions
 from gridmend_contracts.files import FileModel
@@ -16,6 +16,19 @@ Share = Annotated[float, Field(ge=0, le=1)]
 PerUnit = Annotated[float, Field(gt=0, le=2)]
 
 _BROKER_SWEEP_S = 7.0  # Mosquitto 2.0 looks at keep-alives every 6 s, and counts whole seconds.
+
+
+def _as_pairs(given: Any) -> Any:
+    """Reads a table, or text such as `1-2=off,1-19=auto`, as pairs of a feeder and its mode."""
+    if isinstance(given, str):
+        entries = [entry.rpartition("=") for entry in given.split(",") if entry.strip()]
+        given = {feeder.strip(): mode.strip() for feeder, _, mode in entries}
+    if not isinstance(given, dict):
+        return given
+    pairs = [(feeder, str(mode).lower()) for feeder, mode in given.items()]
+    if not all(feeder and mode in get_args(Mode) for feeder, mode in pairs):
+        raise ValueError("expected SWITCH=MODE, with a mode of off, advise or auto")
+    return pairs
 
 
 def will_delay_s(keep_alive_s: float) -> float:
@@ -32,6 +45,10 @@ class Planning(FileModel):
     """Planning"""
 
     mode: Mode = Field("advise", description="in advise, each plan waits for approval")
+    feeder_modes: Annotated[tuple[tuple[str, Mode], ...], BeforeValidator(_as_pairs)] = Field(
+        (), description="feeders with a mode of their own, by the switch at their head"
+    )
+    crews: bool = Field(True, description="whether to offer a second stage with manual switches")
     method: MethodName = Field("auto", description="the default planner, or a published method")
     budget: Period | None = Field(
         None, description="seconds for one solve: 1, or 60 with a published method"
@@ -163,3 +180,8 @@ class Policy(Planning, Timing, Loads, Uncertainty, Islands):
     def grace(self) -> float:
         """The seconds after a command expires in which its confirmation may still be on the way."""
         return self.ack_timeout / 2
+
+    @property
+    def least_parallel_s(self) -> float:
+        """The time that a parallel needs: to give up on its open, and then to command another."""
+        return 2 * self.ack_timeout + self.grace + 1

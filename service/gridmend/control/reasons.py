@@ -18,7 +18,9 @@ class Cause(Enum):
     DID_NOT_OPERATE = "did_not_operate"
     IGNORED_SET_POINTS = "ignored_set_points"
     IGNORED_LIMIT = "ignored_limit"
+    IGNORED_GROUP = "ignored_group"
     KEEPS_TRIPPING = "keeps_tripping"
+    NO_VOLTAGE = "no_voltage"
 
     # Why else a device may not be commanded.
     OFFLINE = "offline"
@@ -32,6 +34,8 @@ class Cause(Enum):
     TAGGED = "tagged"
     LOCAL_CONTROL = "local_control"
     SOURCE_FAILED = "source_failed"
+    SHED = "shed"
+    ORDER_WITHDRAWN = "order_withdrawn"
 
     # Why an area is kept dead.
     INDICATORS = "indicators"
@@ -42,6 +46,7 @@ class Cause(Enum):
     SWITCHED_OFF = "switched_off"
     REPAIRED = "repaired"
     RESET = "reset"
+    RELEASED = "released"
 
     # Why the switching waits.
     JOURNAL_FAILED = "journal_failed"
@@ -50,11 +55,14 @@ class Cause(Enum):
     LOCATING = "locating"
     MAY_RECLOSE = "may_reclose"
     MANUAL_LOOP = "manual_loop"
+    AWAITING_VOLTAGE = "awaiting_voltage"
 
     # Why a plan needs approval.
     NOT_AUTO = "not_auto"
     EARLIER_ABORT = "earlier_abort"
     WINDOW_CLOSED = "window_closed"
+    USES_ADVISED_FEEDER = "uses_advised_feeder"
+    USES_CREWS = "uses_crews"
 
     # Why a plan was made, or why it can do no more.
     RETURNING = "returning"

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from gridmend.control.model.feeders import is_feeder, rank
 from gridmend.control.policy import Policy
 from gridmend.control.state import State
 from gridmend.network.model import Grid
@@ -31,11 +32,28 @@ def resume(
     run, authority = state.run, state.authority
     run.epoch, run.instance, run.serial = epoch, instance, 0
     run.resumed = state.switches.any_reported
-    authority.mode = mode or authority.mode_under(policy.mode)
+    kept_mode, authority.mode = authority.mode, mode or authority.mode_under(policy.mode)
+    _resume_feeder_modes(policy, state, is_lowered=rank(authority.mode) < rank(kept_mode))
     authority.configured_mode = policy.mode
     # The clock may have been set in between, so no kept time can be trusted.
     _restart_waits(policy, state, now)
     _bring_back_from_the_future(policy, state, now)
+
+
+def _resume_feeder_modes(policy: Policy, state: State, is_lowered: bool) -> None:
+    """Lets an operator's mode for a feeder stand until that feeder's setting changes.
+
+    If this start has lowered the site's mode, no feeder stays above it on an operator's word alone.
+    """
+    feeders, configured = state.feeders, dict(policy.feeder_modes)
+    most = rank(state.authority.mode if is_lowered else "auto")
+    for feeder in sorted({*feeders.modes, *feeders.configured, *configured}):
+        is_too_high = rank(feeders.modes.get(feeder, "off")) > most
+        if is_too_high or configured.get(feeder) != feeders.configured.get(feeder):
+            feeders.modes.pop(feeder, None)
+            if feeder in configured:
+                feeders.modes[feeder] = configured[feeder]
+    feeders.configured = configured
 
 
 def _restart_waits(policy: Policy, state: State, now: float) -> None:
@@ -96,15 +114,25 @@ def fit_to_network(grid: Grid, state: State) -> None:
     commands.pending = {
         key: command
         for key, command in commands.pending.items()
-        if command.kind == "switching" or command.device in grid.demand_of
+        if command.device in grid.demand_of or exists(f"switch:{command.device}")
     }
     faults.by_name = {name: f for name, f in faults.by_name.items() if exists(f.element)}
     taken.sources = {s: t for s, t in taken.sources.items() if f"source:{s}" in grid.demand_of}
     by_switch: list[dict[str, Any]] = [switches.remembered, switches.dropped, switches.closed]
     by_switch += [switches.lit_at, switches.locked_out, state.protection.reclosed]
+    by_switch += [state.relays.groups, state.relays.open_shares, state.relays.shed]
+    by_switch.append(state.shedding.breakers)
     for table in by_switch:
         for switch in [switch for switch in table if not exists(f"switch:{switch}")]:
             del table[switch]
+    state.measured.overruled = dict.fromkeys(filter(exists, state.measured.overruled))
+    for feeder, mode in list(state.feeders.modes.items()):
+        if not is_feeder(grid, feeder):
+            if mode != "auto" and feeder not in state.feeders.configured:
+                raise InputError(
+                    f"feeder {feeder} is in {mode} mode, and is no longer in the network; {_REMEDY}"
+                )
+            del state.feeders.modes[feeder]
 
 
 def _safeguarded(grid: Grid, state: State) -> Iterator[str]:
@@ -115,8 +143,11 @@ def _safeguarded(grid: Grid, state: State) -> Iterator[str]:
         state.supply,
         state.protection.trips,
     )
-    switching = [*commands.unanswered.values(), *filter(None, [commands.in_flight("switching")])]
-    yield from state.faults.active_elements
+    switching = [
+        *commands.unanswered.values(),
+        *filter(None, [commands.operation]),
+    ]
+    yield from (*state.faults.active_elements, *state.measured.backfed)
     yield from (name for hold in state.holds.by_key.values() for name in hold.elements)
     yield from (f"source:{name}" for name in (*supply.low_at, *supply.lost, *supply.back_at))
     yield from (name for command in switching for name in command.picks_up)

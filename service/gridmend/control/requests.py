@@ -1,12 +1,13 @@
-"""Carries out what operators ask for: approve, abort, set the mode, and reset."""
+"""Carries out what operators ask for: approve, abort, set a mode, reset, and confirm."""
 
 from gridmend.checks.checker import UnsafeError
 from gridmend.control.events import Requested
 from gridmend.control.execution import commands, interlocks, latches, set_points
-from gridmend.control.flisr import authority, holds, incident, plans, proposals, sequencing
+from gridmend.control.flisr import authority, crews, holds, incident, plans, proposals, sequencing
+from gridmend.control.model.feeders import is_feeder
 from gridmend.control.site import Site
 from gridmend.control.state.flisr import ActivePlan
-from gridmend.control.telemetry import quality, supply
+from gridmend.control.telemetry import measured, quality, supply
 from gridmend_contracts import Reply, Request
 
 MAX_AGE_S = 60.0
@@ -26,9 +27,8 @@ def take_request(site: Site, event: Requested) -> None:
     except _RefusedError as error:
         text, accepted = str(error), False
     who = request.operator or "an operator"
-    what = {"mode": "set the mode", "reset": f"reset {request.element}"}.get(
-        request.action, request.action
-    )
+    what = f"{request.action} {request.element}" if request.element else request.action
+    what = "set the mode" if request.action == "mode" else what
     site.note("request", f"{who} asked to {what}: {'' if accepted else 'refused: '}{text}")
     site.effects.append(Reply(request_id=request.request_id, accepted=accepted, reason=text))
 
@@ -80,6 +80,8 @@ def _approve(site: Site, request: Request) -> str:
             proposals.withdraw(site)
             raise _RefusedError(f"plan {plan.id} is overtaken: {error}") from None
         proposals.accept(site, plan)
+    if plan.stage:  # The first stage may have gone on looking for more to do.
+        plans.stop_waiting(site)
     plans.change(site, approved=True)
     return f"plan {plan.id} is approved"
 
@@ -96,9 +98,25 @@ def _abort(site: Site, request: Request) -> str:
 
 
 def _set_mode(site: Site, request: Request) -> str:
+    if request.feeder is not None:
+        if not is_feeder(site.grid, request.feeder):
+            raise _RefusedError(f"{request.feeder} is not a switch that normally feeds an area")
+        authority.set_feeder_mode(site, request.feeder, request.mode)
+        return f"the mode of feeder {request.feeder} is {request.mode or 'that of the site'}"
     assert request.mode is not None
     authority.set_mode(site, request.mode)
     return f"the mode is {request.mode}"
+
+
+def _confirm(site: Site, request: Request) -> str:
+    assert request.element is not None and request.position is not None
+    name = request.element.removeprefix("switch:")
+    if site.switches.element(name) != request.element or name not in site.switches.by_name:
+        raise _RefusedError(f"there is no switch {name}")
+    if site.switches.by_name[name].controlled:
+        raise _RefusedError(f"{name} has a controller, which reports its position")
+    crews.confirm(site, name, request.position)
+    return f"{name} is {request.position}"
 
 
 def _reset(site: Site, request: Request) -> str:
@@ -111,13 +129,14 @@ def _reset(site: Site, request: Request) -> str:
     def is_chosen(device: str) -> bool:
         return element in ("all", site.switches.element(device))
 
-    unsure = (command.device for command in state.commands.unsure)
+    # Only a confirmation says what a crew has done.
+    unsure = (command.device for command in state.commands.unsure if command.kind != "order")
     latched = list(filter(is_chosen, dict.fromkeys([*state.latches.reasons, *unsure])))
     barred = list(filter(is_chosen, state.latches.barred))
     distrusted = [name for name in state.out_of_touch.distrusted if element in ("all", name)]
     lost = [source for source in state.supply.lost if element == f"source:{source}"]
     devices = len(latched) + len(barred) + len(distrusted)
-    areas = holds.reset(site, element) + len(lost)
+    areas = holds.reset(site, element) + len(lost) + measured.overrule(site, element)
     if not (devices or areas or element == "all"):
         is_known = element in site.grid.node_of or element in site.grid.edge_of
         raise _RefusedError(f"{'nothing is latched at' if is_known else 'there is no'} {element}")
@@ -143,7 +162,7 @@ def _close_incident(site: Site) -> str:
         raise _RefusedError("there is no event")
     if site.state.has_trouble:
         raise _RefusedError("the event still has a fault, a trip or a lost supply")
-    if command := site.state.commands.in_flight("switching"):
+    if command := site.state.commands.operation:
         raise _RefusedError(f"a command to {command.device} is not answered yet")
     incident.end(site, "an operator has taken the present state as normal")
     dark_kw = site.grid.load_kw[~site.model.tree.live].sum()
@@ -153,4 +172,10 @@ def _close_incident(site: Site) -> str:
     return f"the event is closed, and the present state is the normal one{left}"
 
 
-_ACTIONS = {"approve": _approve, "abort": _abort, "mode": _set_mode, "reset": _reset}
+_ACTIONS = {
+    "approve": _approve,
+    "abort": _abort,
+    "mode": _set_mode,
+    "reset": _reset,
+    "confirm": _confirm,
+}

@@ -12,6 +12,7 @@ from gridmend.control.flisr import (
     plans,
     proposals,
     sequencing,
+    shedding,
     solving,
     uncommanded,
 )
@@ -21,7 +22,9 @@ from gridmend.control.telemetry import (
     connection,
     faults,
     loads,
+    measured,
     quality,
+    relays,
     sources,
     supply,
     switches,
@@ -32,7 +35,7 @@ from gridmend.control.telemetry import (
 def route(site: Site, event: events.Event) -> None:
     match event:
         case events.SwitchReported():
-            _take_switch(site, event)
+            _take_switch(site, relays.with_one_position(site, event))
         case events.SourceReported():
             _take_source(site, event)
         case events.LoadReported():
@@ -60,6 +63,12 @@ def route(site: Site, event: events.Event) -> None:
             if sources.take_capacity(site, event):
                 plans.allow_retry(site)
                 dispatch.mark_due(site)
+        case events.BackfeedMeasured():
+            measured.take_backfeed(site, event)
+        case events.PickupMeasured():
+            measured.take_pickup(site, event)
+        case events.LimitsMeasured():
+            measured.take_limits(site, event)
         case events.Requested():
             requests.take_request(site, event)
         case events.Solved() if proposals.is_answer(site, event):
@@ -102,13 +111,24 @@ def _take_switch(site: Site, event: events.SwitchReported) -> None:
 
 
 def _take_position(site: Site, event: events.SwitchReported, is_newer: bool) -> None:
+    relay = relays.record(site, event)
     news = switches.record(site, event, is_newer)
     if news.moved:
         taps.restart_delays(site)
-    if outcome := answers.take_switch(site, news):
+    if outcome := answers.take_group(site, event.switch, event.report):
+        sequencing.take_outcome(site, outcome)
+    elif relay.group_changed:
+        uncommanded.count(site)
+    if relay.shed == "released":
+        shedding.release(site, news)
+    if relay.shed == "began":
+        uncommanded.take_shed(site, news)
+    elif outcome := answers.take_switch(site, news):
         sequencing.take_outcome(site, outcome)
     else:
         uncommanded.take_switch(site, news)
+    if event.report.position == "closed":
+        shedding.take_close(site, event.switch)
 
 
 def _take_source(site: Site, event: events.SourceReported) -> None:

@@ -2,8 +2,9 @@
 
 from datetime import UTC, datetime
 
-from gridmend.checks.limits import AsFound, with_limits
+from gridmend.checks.limits import AsFound, ModelErrors, tightened, with_limits
 from gridmend.control.events import Effect, Note
+from gridmend.control.model.feeders import scope_of
 from gridmend.control.model.fleet import Fleet
 from gridmend.control.model.live import LiveModel, build_live_model
 from gridmend.control.model.loads import Loads
@@ -11,12 +12,14 @@ from gridmend.control.model.premises import premises_digest
 from gridmend.control.model.switches import Switches
 from gridmend.control.policy import Policy
 from gridmend.control.state import State
+from gridmend.control.state.flisr import UNFINISHED, LaterStage
 from gridmend.network.model import Grid
+from gridmend_contracts.messages import Mode
 
 # A change to any other part of the state clears the cache. These parts change often, and either
 # do not bear on what is cached or reach it only through `Switches.states`.
 _NOT_IN_EITHER = {"run", "connection", "senders", "switches", "tap_timer", "planning", "proposals"}
-_NOT_IN_EITHER |= {"dispatch", "requests", "published"}
+_NOT_IN_EITHER |= {"dispatch", "requests", "published", "shedding", "parallels"}
 _NOT_IN_MODEL = _NOT_IN_EITHER | {"commands", "uncommanded", "authority"}
 
 
@@ -35,8 +38,8 @@ class Site:
         self.effects: list[Effect] = []
         self.wake_at: float | None = None  # When the machine next needs a `Tick`.
 
-        self._limited: dict[bool, tuple[AsFound, Grid]] = {}
-        self._model: LiveModel | None = None
+        self._limited: dict[bool, tuple[tuple[AsFound, ModelErrors], Grid]] = {}
+        self._models: dict[tuple[LaterStage | None, Mode, int], LiveModel] = {}
         self._premises: str | None = None
         self._cached_for = self.switches.states
         for name, part in vars(state).items():
@@ -47,21 +50,35 @@ class Site:
 
     @property
     def model(self) -> LiveModel:
-        """The network as it is now, with the constraints that a plan must respect."""
+        """The network as it is now, with the constraints that the present plan must respect."""
+        plan = self.state.planning.plan
+        if plan and plan.stage and plan.state in UNFINISHED and plan.premises == self.premises:
+            return self.model_at(plan.stage)
+        return self.model_at(None)
+
+    def model_at(self, stage: LaterStage | None) -> LiveModel:
+        """Returns the network as it is now, with the constraints on a later stage or the first."""
         self._follow_switches()
-        refusals = self.refusals
-        if self._model is None or self._model.refusals != refusals:
-            grid = self.limited_grid(restoring=self.state.incident is not None)
-            self._model = build_live_model(
-                grid, self.policy, self.state, self._cached_for, self.fleet, self.loads, refusals
+        state, refusals = self.state, self.refusals
+        key = stage, state.authority.mode, refusals
+        if key not in self._models:
+            grid = self.limited_grid(restoring=state.incident is not None)
+            scope = scope_of(self.grid, state, stage)
+            self._models[key] = build_live_model(
+                grid, self.policy, state, self._cached_for, self.fleet, self.loads, scope, refusals
             )
-        return self._model
+        return self._models[key]
 
     def limited_grid(self, restoring: bool) -> Grid:
-        """Returns the grid with the emergency or the normal limits, and the as-found violations."""
+        """Returns the grid with the emergency or the normal limits, as they apply just now.
+
+        As-found violations widen them. In a restoration, measured violations tighten them.
+        """
         as_found, cache = {**(self.state.as_found.excess or {})}, self._limited
-        if restoring not in cache or cache[restoring][0] != as_found:
-            cache[restoring] = as_found, with_limits(self.grid, as_found, restoring)
+        errors = {**self.state.model_errors.by_limit} if restoring else {}
+        if restoring not in cache or cache[restoring][0] != (as_found, errors):
+            grid = tightened(with_limits(self.grid, as_found, restoring), errors)
+            cache[restoring] = (as_found, errors), grid
         return cache[restoring][1]
 
     @property
@@ -109,10 +126,10 @@ class Site:
 
     def _follow_switches(self) -> None:
         if (states := self.switches.states) is not self._cached_for:
-            self._cached_for, self._model, self._premises = states, None, None
+            self._cached_for, self._models, self._premises = states, {}, None
 
     def _forget_model(self, _key: object) -> None:
-        self._model = None
+        self._models = {}
 
     def _forget_premises(self, _key: object) -> None:
         self._premises = None

@@ -1,7 +1,8 @@
 """Makes the `plan` and `status` messages for operators. Each is sent only when it has changed."""
 
 from gridmend.checks.checker import violations
-from gridmend.control.flisr import authority, incident
+from gridmend.control.flisr import authority, crews, incident, measured_limits, parallel
+from gridmend.control.flisr.interruptions import interrupted_customers, unserved_kw
 from gridmend.control.islands import balancing
 from gridmend.control.reasons import Reason
 from gridmend.control.site import Site
@@ -57,6 +58,7 @@ def publish_plan(site: Site, waits: list[Reason]) -> None:
         event_id=state.incident.id if state.incident else None,
         state=shown_state,
         faults=tuple(state.faulted_elements),
+        fault_places=tuple(name for hold in state.holds.by_key.values() for name in hold.places),
         reasons=(*remarks, *map(in_words, (*plan.reasons, *waits))),
         steps=plan.steps,
         operations=len(plan.steps),
@@ -71,7 +73,16 @@ def _as_shown(site: Site, plan: ActivePlan) -> tuple[PlanState, list[str]]:
     """Returns the plan's state as operators see it, and the remarks that explain that state."""
     state, shown = site.state, plan.state
     remarks = [in_words(h.reason) for h in state.holds.by_key.values() if h.kind == "located"]
+    remarks += [
+        f"the fault current points to {listing(h.places)}"
+        for h in state.holds.by_key.values()
+        if h.places
+    ]
     remarks += [f"the supply at {source} is lost" for source in state.supply.lost]
+    remarks += [
+        f"{name} has tripped on some phases, and the others stay on"
+        for name in state.relays.open_shares
+    ]
     if fed := site.model.fed:
         remarks.append(f"{listing(fed)} still has supply, so nothing on its feeder is switched")
         shown = "blocked" if shown == "done" or incident.awaits_protection(site) else shown
@@ -81,6 +92,10 @@ def _as_shown(site: Site, plan: ActivePlan) -> tuple[PlanState, list[str]]:
         remarks.append("no new plan comes until the state changes, or a mode is set")
     elif shown == "proposed" and (why := authority.why_approval_is_needed(site, plan)):
         remarks.append(f"waiting for approval: {in_words(why)}")
+    elif order := state.commands.in_flight("order"):
+        remarks.append(
+            f"waiting for an operator to confirm that a crew has operated {order.device}"
+        )
     elif shown == "running" and plan.taps_due_at is not None:
         remarks.append("waiting for the taps and capacitors to settle")
     if plan.premises != site.premises and shown in UNFINISHED:
@@ -104,15 +119,21 @@ def _send_plan(site: Site, message: PlanStatus) -> None:
 
 
 def note_unserved_load(site: Site) -> None:
-    """Notes each change in the load without supply. The incident's report sums the energy."""
+    """Notes each change in the load and the customers without supply. The report sums them."""
     published, open_incident = site.state.published, site.state.incident
     if open_incident is None:
         return
-    dead = ~site.model.tree.live[site.grid.demand_node]
-    unserved_kw = round(float(site.loads.average_kva.real[dead].clip(0).sum()), 3)
-    if unserved_kw != (published.unserved_kw if published.unserved_in == open_incident.id else 0):
-        published.unserved_kw, published.unserved_in = unserved_kw, open_incident.id
-        site.note("unserved", f"{unserved_kw:,.1f} kW without supply", kw=unserved_kw)
+    kw, customers = unserved_kw(site), interrupted_customers(site)
+    is_first = published.unserved_in != open_incident.id
+    if (kw, customers) != (
+        (0, (0, 0)) if is_first else (published.unserved_kw, published.customers)
+    ):
+        published.unserved_kw, published.customers = kw, customers
+        published.unserved_in = open_incident.id
+        text = f"{kw:,.1f} kW and {customers[0]:,} customer(s) without supply"
+        site.note(
+            "unserved", text, kw=kw, customers=customers[0], customers_without_scheme=customers[1]
+        )
 
 
 def _publish_status(site: Site) -> None:
@@ -120,15 +141,21 @@ def _publish_status(site: Site) -> None:
     message = ServiceStatus(
         state="ready",
         mode=state.authority.mode,
+        feeder_modes=state.feeders.modes,
         epoch=state.run.epoch,
         instance=state.run.instance,
         latched=_latched(site),
+        shed=state.relays.shed,
+        backfed=tuple(state.measured.backfed),
         unavailable={
             switches.element(name): in_words(switches.interlock(name))
             for name in unavailable[:_LISTED_SWITCHES]
         },
         unavailable_count=len(unavailable),
-        violations=violations(site.grid, site.model.by_normal_limits, _LISTED_VIOLATIONS),
+        violations=(
+            *violations(site.grid, site.model.by_normal_limits, _LISTED_VIOLATIONS),
+            *measured_limits.violations(site, _LISTED_VIOLATIONS),
+        ),
         problems=(*_control_problems(site), *_wire_problems(site)),
     )
     if state.published.status is None or _gist(message) != _gist(state.published.status):
@@ -141,7 +168,7 @@ def _latched(site: Site) -> dict[str, str]:
     reasons = site.state.latches.reasons.items()
     latched = {site.switches.element(device): in_words(why) for device, why in reasons}
     for hold in site.state.holds.by_key.values():
-        if hold.kind != "repaired":
+        if hold.needs_reset:
             first, *others = hold.elements
             latched[first] = in_words(hold.reason) + (
                 f"; so too {listing(others)}" if others else ""
@@ -161,6 +188,12 @@ def _control_problems(site: Site) -> list[str]:
     state, problems = site.state, []
     if problem := state.connection.journal_problem:
         problems.append(f"the journal cannot be written: {problem}")
+    if backfed := [*state.measured.backfed]:
+        problems.append(
+            f"back-feed: there is voltage at {listing(backfed)}, from a source that is not known."
+            " Treat that area as live"
+        )
+    problems += [*parallel.problems(site), *crews.problems(site)]
     if not state.incident:
         problems += [f"source:{name} still holds set-points" for name in balancing.unreleased(site)]
         problems += [f"load:{name} is still curtailed" for name in site.loads.limits_kw()]
@@ -194,10 +227,12 @@ def _wire_problems(site: Site) -> list[str]:
 
 def _gist(status: ServiceStatus) -> object:
     """Returns a status without its figures, which change with every measurement."""
-    places = {(violation.kind, violation.elements) for violation in status.violations}
+    places = {(each.kind, each.elements, each.measured) for each in status.violations}
     return (
         status.mode,
+        status.feeder_modes,
         status.latched,
+        status.shed,
         status.unavailable,
         status.unavailable_count,
         status.problems,

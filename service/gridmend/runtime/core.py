@@ -18,6 +18,7 @@ from gridmend.control.policy import Policy
 from gridmend.control.recovery import resume
 from gridmend.control.site import Site
 from gridmend.control.state import State
+from gridmend.control.telemetry.meter_watch import MeterWatch
 from gridmend.control.telemetry.meters import Meters
 from gridmend.network.model import Grid
 from gridmend.runtime.clock import SiteClock
@@ -68,6 +69,7 @@ class Core:
         resume(grid, policy, state, epoch, instance, now, mode)
         self.site = Site(grid, policy, state)
         self.meters = Meters(grid, policy, self.site.model.tree)
+        self._watch = MeterWatch(self.site)
         if self.site.state.incident and (stored := journal.kept("Demand")):
             demand = codec.load("Demand", stored)
             assert isinstance(demand, events.LoadsEstimated)
@@ -153,8 +155,12 @@ class Core:
         """Passes on a decoded message. Returns the reason if it was dropped."""
         if isinstance(item, Reading):
             news = self.meters.take(now, self.site.state.connection.offset_s, *item)
-            if news is None or isinstance(news, events.Dropped):
+            if isinstance(news, events.Dropped):
                 return news
+            for finding in self._watch.take(now, self.meters.heard_at(item.element), *item):
+                self.feed(now, finding)
+            if news is None:
+                return None
             item = news
         self.feed(now, item)
         return next((e for e in self.site.effects if isinstance(e, events.Dropped)), None)
@@ -208,7 +214,8 @@ class Core:
 
     def _meters_due(self) -> float:
         earliest = self._metered_at + _METER_INTERVAL_S
-        return earliest if self.meters.has_news else max(earliest, self._stale_at)
+        has_news = self.meters.has_news or self._watch.has_news
+        return earliest if has_news else max(earliest, self._stale_at)
 
     def advance(self, now: float) -> None:
         """Does the work that has fallen due: a journal retry, new load estimates, and timers."""
@@ -221,11 +228,14 @@ class Core:
             may_be_open = (states.doubtful & states.closed).any()
             is_certain = not (may_be_open or site.state.commands.in_flight("switching"))
             self.meters.retrace(now, site.model.tree, is_certain)
+            self._watch.follow_model(now)
         if now >= self._meters_due() or (deciding and self.meters.has_news):
             if demand := self.meters.flush(now):
                 self.feed(now, demand)
             if extremes := self.meters.extremes(now):
                 self.feed(now, extremes)
+            if limits := self._watch.flush(now):
+                self.feed(now, limits)
             self._metered_at, self._stale_at = now, self.meters.stale_at(now)
         if site.wake_at is not None and site.wake_at <= now:
             self.feed(now, events.Tick())

@@ -42,7 +42,10 @@ def take_switch(site: Site, news: SwitchNews) -> Outcome | None:
         outcome = commands.finish(site, command, "done")
         position = site.switches.position_in_words(switch, command.close)
         text = f"{switch} confirmed {position}{'' if outcome.in_time else ', late'}"
-        site.note("confirmed", text, seconds=site.now - command.sent_at)
+        if command.kind == "order":  # A crew's drive is no measure of how fast devices answer.
+            site.note("crew", text)
+        else:
+            site.note("confirmed", text, seconds=site.now - command.sent_at)
         return outcome
     if is_bare_lockout and news.is_later:
         commands.note_second_lockout(site, command)
@@ -58,6 +61,16 @@ def _has_fed_a_fault(site: Site, close: PendingCommand) -> bool:
     ends = (grid.node_names[end] for name in lit for end in grid.ends[:, grid.switch_edge(name)])
     is_final = commands.has_reported_since_expiry(site, close)
     return is_final and not set(close.picks_up).isdisjoint(ends)
+
+
+def take_group(site: Site, switch: str, report: SwitchState) -> Outcome | None:
+    """Ends the command that a breaker's setting group answers, if it answers one."""
+    command = site.state.commands.in_flight("setting")
+    if not command or (command.device, command.group) != (switch, report.setting_group):
+        return None
+    text = f"{switch} confirmed setting group {command.group}"
+    site.note("confirmed", text, seconds=site.now - command.sent_at)
+    return commands.finish(site, command, "done")
 
 
 def take_load(site: Site, load: str, report: LoadState) -> Outcome | None:

@@ -17,6 +17,7 @@ from gridmend.control.telemetry import quality, switches
 from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand, SwitchState
 
 _KEPT_CLOSINGS = 100
+_FOR_EVER_S = 1e9
 
 Result = Literal["done", "tripped", "failed"]
 """A close has `tripped` if protection opened the device again. It has `failed` if nothing came."""
@@ -53,8 +54,17 @@ def send(
     """Publishes a command, and starts to wait for its answer. Every command leaves through here."""
     commands, expires_unix_s = site.state.commands, body.expires_at.timestamp()
     limit_kw = body.p_kw if isinstance(body, LoadCommand) else None
+    group = body.setting_group if isinstance(body, SwitchCommand) else None
     command = PendingCommand(
-        body.command_id, device, kind, site.now, expires_unix_s, close, picks_up, limit_kw
+        body.command_id,
+        device,
+        kind,
+        site.now,
+        expires_unix_s,
+        close,
+        picks_up,
+        limit_kw,
+        group=group,
     )
     if kind == "switching":
         assert commands.in_flight("switching") is None
@@ -67,6 +77,22 @@ def send(
     site.wake(_deadline(site, command))
 
 
+def order(site: Site, switch: str, close: bool, picks_up: tuple[str, ...]) -> None:
+    """Starts to wait for a crew. The published plan carries the order, and it never expires."""
+    commands, order_id, never = site.state.commands, site.take_id(), site.unix_s + _FOR_EVER_S
+    commands.operations += 1
+    commands.pending[order_id] = PendingCommand(
+        order_id, switch, "order", site.now, never, close, picks_up
+    )
+
+
+def withdraw(site: Site, order: PendingCommand) -> Outcome:
+    """Stops waiting for a crew, which may still carry the order out."""
+    outcome = finish(site, order, "failed")
+    site.state.commands.unanswered[order.device] = replace(order, unsure=True)
+    return outcome
+
+
 def finish(site: Site, command: PendingCommand, result: Result) -> Outcome:
     """Ends the wait for a command. The command may be one that was already given up."""
     commands = site.state.commands
@@ -76,13 +102,15 @@ def finish(site: Site, command: PendingCommand, result: Result) -> Outcome:
     if command.kind != "set_points" and (result != "done" or not in_time):
         commands.mishaps += 1
     if command.close and result != "failed":
-        _record_closing(site, command, site.now if in_time else command.sent_at)
+        _record_closing(
+            site, command, site.now if in_time or command.kind == "order" else command.sent_at
+        )
     return Outcome(command, result, in_time)
 
 
 def expire(site: Site) -> list[Outcome]:
     """Gives up on each command that can no longer be answered, and latches a device at fault."""
-    pending = list(site.state.commands.pending.values())
+    pending = [each for each in site.state.commands.pending.values() if each.kind != "order"]
     return [_give_up(site, each) for each in pending if site.run_timer(_deadline(site, each))]
 
 
@@ -114,7 +142,9 @@ def _give_up(site: Site, command: PendingCommand) -> Outcome:
     if command.kind == "switching":
         return _give_up_switching(site, command)
     name = command.device.partition(":")[2]
-    if command.kind == "limit":
+    if command.kind == "setting":
+        in_touch, cause = not site.switches.doubt(command.device), Cause.IGNORED_GROUP
+    elif command.kind == "limit":
         in_touch, cause = name not in site.state.out_of_touch.offline, Cause.IGNORED_LIMIT
     else:
         in_touch, cause = name in site.state.sources.current, Cause.IGNORED_SET_POINTS
@@ -158,7 +188,8 @@ def _record_closing(site: Site, command: PendingCommand, at: float) -> None:
     grid, commands = site.grid, site.state.commands
     if command.picks_up or not grid.load_switches[grid.switch_edge(command.device)]:
         hold_off(site)
-    if site.state.incident:
+    # A parallel energises nothing, so no trip is put down to its close.
+    if site.state.incident and command.device not in site.state.parallels.by_closing:
         closing = Closing(at, command.device, command.picks_up)
         commands.closings = (*commands.closings, closing)[-_KEPT_CLOSINGS:]
 
@@ -181,8 +212,11 @@ def forget_unanswered(site: Site, switch: str) -> None:
 def reset_unanswered(site: Site, switch: str) -> None:
     """Ends the doubt that an unanswered command casts on a switch, at an operator's reset."""
     unanswered, report = site.state.commands.unanswered, site.switches.last_report(switch)
-    command = unanswered.pop(switch, None)
-    if command and report and report.position == "unknown":
+    command = unanswered.get(switch)
+    if command is None or command.kind == "order":
+        return
+    del unanswered[switch]
+    if report and report.position == "unknown":
         # The switch may yet report that it obeyed, and that must not count as a move by hand.
         unanswered[switch] = replace(command, unsure=False)
 

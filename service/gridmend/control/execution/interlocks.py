@@ -20,14 +20,16 @@ from gridmend.checks.checker import (
 from gridmend.checks.limits import feeding_strict_violations
 from gridmend.checks.radiality import missing_phases
 from gridmend.checks.verdict import against
-from gridmend.control.execution.steps import as_operation
+from gridmend.control.execution.steps import as_operation, is_switching
 from gridmend.control.execution.synchronising import can_join, is_join
 from gridmend.control.model.buffers import fed_from_behind
+from gridmend.control.model.live import LiveModel
 from gridmend.control.site import Site
 from gridmend.control.telemetry.loads import ceiling_kw
 from gridmend.control.wording import in_words
 from gridmend.network.curtailment import curtail
 from gridmend.network.model import Grid
+from gridmend.network.setting_groups import group_changes
 from gridmend.network.situation import Situation
 from gridmend.network.topology import reach, trace
 from gridmend_contracts.messages import StepProgress
@@ -37,13 +39,20 @@ class TooSoonError(UnsafeError):
     """The step is safe once the taps and the capacitors have settled, and not before."""
 
 
-def permitted(site: Site, relieving: bool = False, free: Set[str] = frozenset()) -> Situation:
+def permitted(
+    site: Site,
+    model: LiveModel,
+    relieving: bool = False,
+    free: Set[str] = frozenset(),
+    returning: bool = False,
+) -> Situation:
     """Returns the live situation, without the switching that the settings rule out.
 
     The loads in `free` are taken to have no limit. A plan that is `relieving` an overload may
-    switch more than any other.
+    switch more than any other. One that is `returning` to normal may transfer customers who must
+    not be interrupted, if it does so through a parallel.
     """
-    model, incident = site.model, site.state.incident
+    incident = site.state.incident
     limits_kw = {load: kw for load, kw in site.loads.limits_kw().items() if load not in free}
     situation = curtail(site.grid, model.unlimited, limits_kw) if free else model.situation
     if site.state.as_found.excess and not relieving:
@@ -52,6 +61,8 @@ def permitted(site: Site, relieving: bool = False, free: Set[str] = frozenset())
     if site.policy.interrupt_healthy or incident is None:
         return situation
     grid, kept = site.grid, model.tree.live
+    if returning and grid.parallel_s.any():
+        return replace(situation, kept_live=kept)
     if relieving:  # Customers who were restored from another feeder may be dropped again.
         normal = grid.closed_but(incident.normal_open)
         kept = reach(grid.graph, situation.closed & normal, grid.sources & kept)
@@ -67,13 +78,15 @@ def check_next_step(site: Site, steps: Sequence[StepProgress], relieving: bool) 
     an overload.
     """
     step, model = steps[0], site.model
-    if step.load:
+    # The checker looks after a manual switch, whose interlocks are all in the situation.
+    if not (step.load or step.manual) and (interlock := site.switches.interlock(step.device)):
+        raise UnsafeError(f"{step.device} may not be operated: {in_words(interlock)}")
+    if not is_switching(step):
         check_all_steps(site, steps, relieving)
         return ()
-    if interlock := site.switches.interlock(step.device):
-        raise UnsafeError(f"{step.device} may not be operated: {in_words(interlock)}")
     operation, is_isolation = as_operation(site.grid, step), step.purpose == "isolate"
-    situation = _with_ranges_that_apply(site, permitted(site, relieving), step)
+    allowed = permitted(site, model, relieving, returning=step.purpose == "return")
+    situation = _with_ranges_that_apply(site, allowed, step)
     grid, before = _before_step(site, step)
     taps_are_moving = bool(before.settle_s)
     if taps_are_moving and step.purpose == "return" and not _has_begun(site):
@@ -93,6 +106,8 @@ def check_next_step(site: Site, steps: Sequence[StepProgress], relieving: bool) 
         _check_before_taps_settle(site, steps, relieving)
     if not operation.close:
         return ()
+    _check_open_poles(site, operation.edge)
+    _check_groups(site, steps)
     _check_doubtful(site, operation.edge, joins=len(after.tree.chords) - len(model.tree.chords))
     _check_buffers(site, grid, situation, operation)
     return grid.names(after.tree.live & ~model.tree.live)
@@ -126,8 +141,9 @@ def check_all_steps(
 
     With `at_once`, the first step is taken before the taps have settled.
     """
-    as_it_is = permitted(site, relieving)
-    unlimited = permitted(site, relieving, site.loads.limits_kw().keys())
+    model, returning = site.model, steps[-1].purpose == "return"
+    as_it_is = permitted(site, model, relieving, returning=returning)
+    unlimited = permitted(site, model, relieving, site.loads.limits_kw().keys(), returning)
     situations = [_with_ranges_that_apply(site, each, steps[-1]) for each in (as_it_is, unlimited)]
     _check_course(site, steps, at_once, *situations)
     if site.model.light_kva is not None:
@@ -148,6 +164,7 @@ def _check_course(
     state = judge(grid, situation, situation.closed)
     if at_once:
         state = replace(state, positions=site.model.positions)
+    steps = [step for step in steps if step.action != "set_group"]
     if not any(step.load for step in steps):
         check_plan(grid, situation, [as_operation(grid, step) for step in steps], state)
         return
@@ -195,6 +212,24 @@ def _check_set_points(site: Site, grid: Grid, situation: Situation, step: Operat
     for sources in fleet.unconfirmed(site.model.tree):
         obeyed = replace(grid, pool=fleet.as_told(grid.pool, sources))
         check_step(obeyed, situation, judge(obeyed, situation, situation.closed), step)
+
+
+def _check_open_poles(site: Site, edge: int) -> None:
+    """Checks that only a partly open breaker itself closes onto the phases that it still feeds."""
+    name = site.grid.switch_at[edge]
+    is_partly_live = site.model.partly_live[site.grid.ends[:, edge]].any()
+    if is_partly_live and name not in site.state.relays.open_shares:
+        raise UnsafeError(f"{name} would close onto an area that is live on some phases")
+
+
+def _check_groups(site: Site, steps: Sequence[StepProgress]) -> None:
+    """Checks that the setting groups which the checker took for this close are really in force."""
+    grid, model = site.grid, site.model
+    operations = [as_operation(grid, step) for step in steps[:2] if is_switching(step)]
+    for edge, group in group_changes(grid, model.situation.closed, operations, model.groups)[
+        0
+    ].items():
+        raise UnsafeError(f"{grid.switch_at[edge]} does not have setting group {group} in force")
 
 
 def _check_doubtful(site: Site, edge: int, joins: int) -> None:

@@ -1,5 +1,6 @@
 """Decides whether a plan may run by itself, or needs an operator's approval."""
 
+from gridmend.control.model.feeders import highest_mode
 from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.site import Site
 from gridmend.control.state.flisr import ActivePlan
@@ -11,8 +12,10 @@ def why_approval_is_needed(site: Site, plan: ActivePlan) -> Reason | None:
     authority = site.state.authority
     if plan.approved:
         return None
-    if authority.mode != "auto":
-        return reason(Cause.NOT_AUTO, authority.mode)
+    if plan.stage:
+        return Reason(Cause.USES_CREWS if plan.stage == "crews" else Cause.USES_ADVISED_FEEDER)
+    if (mode := highest_mode(site.state)) != "auto":
+        return reason(Cause.NOT_AUTO, mode)
     if authority.aborted:
         return Reason(Cause.EARLIER_ABORT)
     is_late = is_past_window(site) and plan.state != "running" and plan.purpose != "relieve"
@@ -45,6 +48,15 @@ def note_abort(site: Site) -> None:
 
 def set_mode(site: Site, mode: Mode) -> None:
     site.state.authority.mode, site.state.authority.aborted = mode, False
+    renew(site)
+
+
+def set_feeder_mode(site: Site, feeder: str, mode: Mode | None) -> None:
+    """Gives a feeder a mode of its own, or with None has it follow the site's again."""
+    if mode is None:
+        site.state.feeders.modes.pop(feeder, None)
+    else:
+        site.state.feeders.modes[feeder] = mode
     renew(site)
 
 

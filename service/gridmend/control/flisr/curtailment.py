@@ -1,5 +1,6 @@
 """Adds to a plan the steps that set and lift the limits of curtailable loads."""
 
+from gridmend.control.model.live import LiveModel
 from gridmend.control.site import Site
 from gridmend.control.telemetry.loads import ceiling_kw, is_same_limit
 from gridmend.network.topology import reach
@@ -7,13 +8,15 @@ from gridmend_contracts import Plan
 from gridmend_contracts.messages import StepProgress
 
 
-def fixed_loads(site: Site) -> frozenset[str]:
+def fixed_loads(site: Site, model: LiveModel) -> frozenset[str]:
     """Returns the loads whose limits a plan may not change.
 
-    They cannot be commanded, or they may have supply through a switch in doubt.
+    They cannot be commanded, or their feeder is withheld, or they may have supply through a switch
+    in doubt.
     """
-    grid, model, reports = site.grid, site.model, site.state.loads.current
+    grid, reports = site.grid, site.state.loads.current
     fixed = site.loads.uncommandable()
+    fixed |= {load for load in reports if model.withheld[grid.node_of[f"load:{load}"]]}
     if not (reports and model.maybe_closed.any()):
         return fixed
     closed = model.situation.closed | model.maybe_closed
@@ -22,11 +25,11 @@ def fixed_loads(site: Site) -> frozenset[str]:
 
 
 def with_load_limits(
-    site: Site, plan: Plan, switching: list[StepProgress], returning: bool
+    site: Site, model: LiveModel, plan: Plan, switching: list[StepProgress], returning: bool
 ) -> list[StepProgress]:
     """Returns all the steps. Limits are lowered before the switching, and raised after it."""
     limits_kw: dict[str, float | None] = {**site.loads.limits_kw()}
-    fixed = fixed_loads(site)
+    fixed = fixed_loads(site, model)
 
     def steps_to(*wanted: tuple[str, float | None]) -> list[StepProgress]:
         due = [(load, kw) for load, kw in wanted if _needs_command(kw, limits_kw.get(load))]

@@ -11,7 +11,7 @@ import numpy as np
 from gridmend.control.flisr import authority
 from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.site import Site
-from gridmend.control.state.flisr import Hold
+from gridmend.control.state.flisr import FaultCurrent, Hold
 from gridmend.control.telemetry.faults import FaultNews
 from gridmend.control.wording import in_words, listing
 from gridmend.network.situation import locate
@@ -56,37 +56,66 @@ def _replace_located(site: Site, element: str) -> None:
             del holds[key]
 
 
-def hold_located_fault(site: Site, elements: tuple[str, ...], why: Reason) -> None:
-    site.state.holds.by_key[f"located {site.take_id()}"] = Hold("located", elements, why)
+def hold_located_fault(
+    site: Site, elements: tuple[str, ...], why: Reason, reading: FaultCurrent | None
+) -> None:
+    site.state.holds.by_key[f"located {site.take_id()}"] = Hold(
+        "located", elements, why, reading=reading
+    )
     site.note("fault", f"fault located in {listing(elements)}: {in_words(why)}")
 
 
-def hold_for_crew(site: Site, switch: str, was_out_of_touch: bool) -> None:
-    """Keeps dead what a switch fed until it was opened by hand. A crew may be working there.
+def note_places(site: Site, key: str, places: tuple[str, ...]) -> None:
+    holds = site.state.holds.by_key
+    holds[key] = replace(holds[key], reading=None, places=places)
 
-    What the switch fed depends on the other switches at that moment, which may not be known. So
-    the hold covers what it would have fed in each state that is possible.
+
+def hold_for_crew(site: Site, switch: str, was_out_of_touch: bool) -> None:
+    """Keeps dead what a switch fed until it was opened by hand. A crew may be working there."""
+    # If the switch was out of touch, the move may be older than the whole incident.
+    if fed := _fed_until_now(site, switch, was_out_of_touch):
+        site.state.holds.by_key[f"crew {switch}"] = Hold(
+            "crew", fed, reason(Cause.SWITCHED_OFF, switch)
+        )
+
+
+def hold_shed_load(site: Site, breaker: str) -> None:
+    """Keeps dead what a breaker fed until it shed its load, and what it normally feeds."""
+    if fed := _fed_until_now(site, breaker, or_normally=True):
+        site.state.holds.by_key[f"shed {breaker}"] = Hold("shed", fed, Reason(Cause.SHED))
+
+
+def release_shed_load(site: Site, breaker: str, is_back: bool) -> None:
+    """Ends the hold on shed load. If its breaker is still open, the return delay comes first."""
+    hold = site.state.holds.by_key.pop(key := f"shed {breaker}", None)
+    if hold and not is_back:
+        _start_return_delay(site, key, hold.elements, Cause.RELEASED)
+
+
+def _fed_until_now(site: Site, switch: str, or_normally: bool) -> tuple[str, ...]:
+    """Returns the nodes that a switch fed until it opened.
+
+    That depends on the other switches at that moment, which may not be known. So the result covers
+    each state that is possible, and with `or_normally` the state before the incident too.
     """
     grid, state = site.grid, site.state
-    # A trip that is reported about now may have come after the crew's move.
+    # A trip that is reported about now may have come after this move.
     closed = site.switches.states.closed.copy()
     tripped = (*state.protection.trips, *state.protection.reclosing)
     closed[[grid.switch_edge(name) for name in (switch, *tripped)]] = True
     # A close of ours that is not confirmed, or any switch in doubt, may have given it supply.
     commanded = closed.copy()
-    for command in filter(None, (state.commands.in_flight("switching"), *state.commands.unsure)):
+    for command in filter(None, (state.commands.operation, *state.commands.unsure)):
         commanded[grid.switch_edge(command.device)] = True
     possible = [closed, commanded, commanded | site.switches.states.doubtful]
-    if was_out_of_touch and state.incident:  # The move may be older than the whole incident.
+    if or_normally and state.incident:
         possible.append(grid.closed_but(state.incident.normal_open))
     dropped = np.zeros(len(grid.node_names), bool)
     for closed in possible:
         supplied = reach(grid.graph, closed, grid.sources)
         closed[grid.switch_edge(switch)] = False
         dropped |= supplied & ~reach(grid.graph, closed, grid.sources)
-    if dropped.any():
-        hold = Hold("crew", grid.names(dropped), reason(Cause.SWITCHED_OFF, switch))
-        state.holds.by_key[f"crew {switch}"] = hold
+    return grid.names(dropped)
 
 
 def end_crew_hold(site: Site, switch: str) -> None:
@@ -98,7 +127,7 @@ def reset(site: Site, element: str) -> int:
     chosen = {
         key: hold.elements
         for key, hold in site.state.holds.by_key.items()
-        if hold.kind != "repaired"
+        if hold.needs_reset
         and element in ("all", *hold.elements, site.switches.element(key.removeprefix("crew ")))
     }
     for key, elements in chosen.items():

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from gridmend.control.execution import commands, set_points
-from gridmend.control.flisr import as_found, authority, holds, plans
+from gridmend.control.flisr import as_found, authority, holds, parallel, plans, shedding
 from gridmend.control.islands import balancing
 from gridmend.control.model.constraints import is_live
 from gridmend.control.site import Site
@@ -12,17 +12,19 @@ from gridmend.control.state.flisr import Incident
 from gridmend.control.telemetry import taps
 from gridmend.control.wording import listing
 from gridmend.network.jit import Mask
+from gridmend.network.setting_groups import group_changes
 from gridmend.network.topology import reach
 
 
 def begin_if_needed(site: Site) -> None:
-    """Opens an incident if there is trouble and none is open. Records the normal state in it."""
+    """Opens an incident for trouble, or for shed load to bring back. Records the normal state."""
     grid, state = site.grid, site.state
-    if state.incident or not state.has_trouble:
+    if state.incident or not (state.has_trouble or shedding.released(site)):
         return
     trips, normal = state.protection.trips, site.switches.states.closed.copy()
     tripped = [breaker for breaker, trip in trips.items() if trip.was_closed]
-    normal[[grid.switch_edge(name) for name in (*tripped, *state.protection.reclosing)]] = True
+    tripped += [*state.protection.reclosing, *state.shedding.breakers]
+    normal[[grid.switch_edge(name) for name in tripped]] = True
     # A site with no grid and nothing running is in a blackout, and was not switched off for work.
     blackout = grid.sources.sum() == grid.starts.sum() and not (normal & grid.starts).any()
     dark = grid.names(~reach(grid.graph, normal | (grid.starts & blackout), grid.sources))
@@ -48,6 +50,8 @@ def end(site: Site, text: str) -> None:
     set_points.forget_incident(site, in_use)
     commands.forget_incident(site)
     plans.forget_incident(site)
+    parallel.forget_incident(site)
+    shedding.forget_incident(site)
     as_found.forget(site)
     taps.forget_stalled(site)
     site.state.incidents.current = None
@@ -83,6 +87,8 @@ def is_back_to_normal(site: Site) -> bool:
     if site.loads.limits_kw().keys() - site.loads.uncommandable():
         return False
     model = site.model
+    if group_changes(site.grid, model.situation.closed, [], model.groups)[0]:
+        return False
     kept_dead = model.situation.forbidden & ~model.buffers
     is_all_served = not site.grid.weighted_load[~model.tree.live & ~kept_dead].any()
     return is_all_served and bool((normal_state(site) == site.switches.states.closed).all())

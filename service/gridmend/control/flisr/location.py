@@ -13,7 +13,7 @@ from gridmend.control.flisr.indicators import locate_fault
 from gridmend.control.model.constraints import lost_sources
 from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.site import Site
-from gridmend.control.state.execution import Closing
+from gridmend.control.state.execution import Closing, PendingCommand
 from gridmend.control.state.flisr import Trip
 from gridmend.control.telemetry import quality
 from gridmend.network.jit import Mask
@@ -141,7 +141,7 @@ def _generating(site: Site) -> Mask:
     return nodes
 
 
-def _possible_loops(site: Site) -> Mask:
+def _possible_loops(site: Site, trip: Trip) -> Mask:
     """Returns the edges that were on a loop before the incident, or may have been on one since."""
     grid, state, switches = site.grid, site.state, site.switches
     assert state.incident is not None
@@ -151,6 +151,9 @@ def _possible_loops(site: Site) -> Mask:
         moved = {closing.switch for closing in state.commands.closings}
         moved |= {*state.latches.reasons, *state.switches.locked_out, *state.commands.unanswered}
         ever_closed[[grid.switch_edge(name) for name in moved & switches.by_name.keys()]] = True
+    for parallel in state.parallels.by_closing.values():
+        if parallel.ended_at is None or parallel.ended_at > trip.began_at - site.policy.grace:
+            ever_closed[[grid.switch_edge(name) for name in parallel.loop]] = True
     return on_loops(grid.graph, grid.ends, ever_closed, grid.sources)
 
 
@@ -159,7 +162,7 @@ def _read_indicators(site: Site, trip: Trip, area: Tree) -> dict[int, bool]:
     # On a loop, a fault may have been fed from either side, and indicators do not say which.
     # A normal loop that lies wholly below the breaker casts that doubt only along itself.
     grid, switches, reports = site.grid, site.switches, site.state.switches
-    looped, inside = _possible_loops(site), area.live[grid.ends]
+    looped, inside = _possible_loops(site, trip), area.live[grid.ends]
     if (looped & inside.any(axis=0) & ~(inside.all(axis=0) & grid.looped)).any():
         return {}
     lit, edges = {}, area.via[area.via >= 0]
@@ -197,11 +200,16 @@ def _path_to_breaker(area: Tree, node: int) -> list[int]:
     return nodes
 
 
+def _latest_at(site: Site, command: PendingCommand) -> float:
+    """Returns the last moment at which an unanswered command can have been carried out."""
+    return site.now if command.kind == "order" else command.sent_at + site.policy.ack_timeout
+
+
 def _closings_before(site: Site, breaker: str, trip: Trip, area: Tree) -> list[Closing]:
     """Returns our closes that fed the area so shortly before the trip as to be its likely cause."""
     grid, commands, since = site.grid, site.state.commands, trip.began_at - watch_s(site)
     unconfirmed = (
-        Closing(command.sent_at + site.policy.ack_timeout, command.device, command.picks_up)
+        Closing(_latest_at(site, command), command.device, command.picks_up)
         for command in commands.unsure
         if command.close
     )

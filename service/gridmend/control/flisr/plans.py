@@ -7,18 +7,21 @@ or `aborted`. If its premises change at any point, a new plan takes its place.
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import product
 from typing import Any, Literal
 
 from gridmend.control.events import Solve
 from gridmend.control.execution.steps import isolating_step
+from gridmend.control.model.feeders import later_stages
 from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.site import Site
-from gridmend.control.state.flisr import ActivePlan, AwaitedSolve, Purpose
+from gridmend.control.state.flisr import ActivePlan, AwaitedSolve, LaterStage, Purpose
 from gridmend.control.wording import in_words
 from gridmend.planning.problem import Problem
 from gridmend_contracts.messages import StepProgress
 
 _MAX_REFUSALS = 3
+_LATER_PURPOSES: tuple[Purpose, ...] = ("restore", "relieve", "return", "pick_up")
 
 
 def current(site: Site) -> ActivePlan | None:
@@ -32,19 +35,23 @@ def may_return(site: Site) -> bool:
     return site.policy.auto_return and site.state.is_repaired
 
 
-def start(site: Site, purpose: Purpose | None = None) -> None:
+def start(site: Site, purpose: Purpose | None = None, stage: LaterStage | None = None) -> None:
     """Starts a plan for the present state, with the steps that isolate the faults."""
-    isolation = (isolating_step(site.grid, k) for k in site.model.isolating)
-    start_with(site, purpose or ("return" if may_return(site) else "restore"), isolation)
+    isolation = (isolating_step(site.grid, k) for k in site.model_at(stage).isolating)
+    start_with(site, purpose or ("return" if may_return(site) else "restore"), isolation, stage)
     stop_waiting(site)
 
 
-def start_with(site: Site, purpose: Purpose, steps: Iterable[StepProgress]) -> None:
+def start_with(
+    site: Site, purpose: Purpose, steps: Iterable[StepProgress], stage: LaterStage | None
+) -> None:
     planning, incident = site.state.planning, site.state.incident
     assert incident is not None
     planning.plans += 1
     plan_id, hint = f"{incident.id}.{planning.plans}", planning.plan.hint if planning.plan else None
-    planning.plan = ActivePlan(plan_id, site.premises, purpose, "planning", (*steps,), hint=hint)
+    planning.plan = ActivePlan(
+        plan_id, site.premises, purpose, "planning", (*steps,), hint=hint, stage=stage
+    )
 
 
 def adopt_proposal(site: Site, proposal: ActivePlan) -> None:
@@ -78,6 +85,16 @@ def mark_step(site: Site, device: str, outcome: Literal["sent", "done", "failed"
 def finish(site: Site) -> None:
     change(site, state="done")
     site.state.planning.refusals = 0
+    queue_later_stages(site)
+
+
+def queue_later_stages(site: Site) -> bool:
+    """Has each later stage looked at once more. Returns whether there are any."""
+    stages = later_stages(site.grid, site.policy, site.state)
+    change(site, to_try=tuple(product(stages, _LATER_PURPOSES)))
+    if stages:
+        site.wake(site.now)
+    return bool(stages)
 
 
 def block(site: Site, why: Reason) -> None:
@@ -97,7 +114,8 @@ def refuse(site: Site, objection: str) -> None:
         reason(Cause.REFUSED, objection),
     )
     site.note("refused", in_words(why))
-    if refusals < _MAX_REFUSALS:
+    # A later stage is made only after a first one, which would start the count afresh each time.
+    if refusals < _MAX_REFUSALS and not (planning.plan and planning.plan.stage):
         discard(site)
     else:
         block(site, why)
@@ -127,12 +145,16 @@ def forget_incident(site: Site) -> None:
 
 
 def request_solve(
-    site: Site, purpose: Purpose, problem: Problem, round_buffers: tuple[str, ...] = ()
+    site: Site,
+    purpose: Purpose,
+    problem: Problem,
+    round_buffers: tuple[str, ...] = (),
+    stage: LaterStage | None = None,
 ) -> None:
     planning = site.state.planning
     planning.solves += 1
-    planning.awaited = AwaitedSolve(planning.solves, purpose, site.premises, round_buffers)
-    if purpose != "improve":
+    planning.awaited = AwaitedSolve(planning.solves, purpose, site.premises, round_buffers, stage)
+    if purpose != "improve" and stage is None:
         planning.worth_retrying = False
     site.effects.append(Solve(planning.solves, problem))
 
@@ -149,6 +171,11 @@ def stop_waiting(site: Site) -> None:
 def allow_retry(site: Site) -> None:
     """Notes that a new solve may do better than the last, for example because the load fell."""
     site.state.planning.worth_retrying = True
+
+
+def note_retry(site: Site) -> None:
+    """Starts the delay before the next retry, for one that needed no solve in the first stage."""
+    site.state.planning.worth_retrying, site.state.planning.solved_at = False, site.now
 
 
 def note_violation(site: Site, is_violated: bool) -> None:

@@ -79,7 +79,7 @@ def take_solved(site: Site, event: Solved) -> None:
             premises=site.premises,
             purpose="improve",
             state="proposed",
-            steps=tuple(steps_of(result, "improve")),
+            steps=tuple(steps_of(site, result, "improve", site.model.groups)),
             reasons=(reason(Cause.TEXT, gain),),
             result=result,
             token=event.token,
@@ -102,7 +102,7 @@ def _gain(site: Site, result: Plan) -> str | None:
     """
     grid = with_limits(site.model.grid, as_found.at_present(site), restoring=False)
     grid, situation = rated_for_balance(grid), _with_dead_areas_left_alone(site)
-    operations = [as_operation(grid, step) for step in steps_of(result, "improve")]
+    operations = [as_operation(grid, step) for step in steps_of(site, result, "improve", {})]
     try:
         end = check_plan(grid, situation, operations)
     except UnsafeError:

@@ -1,7 +1,9 @@
 """The course of an incident: isolate, solve, restore, and then keep watch until the repair."""
 
-from gridmend.control.flisr import authority, incident, plans, sequencing, solving, trips
+from gridmend.checks.shortfall import dark_nodes
+from gridmend.control.flisr import authority, incident, plans, sequencing, solving, stages, trips
 from gridmend.control.islands import dispatch
+from gridmend.control.model.feeders import highest_mode
 from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.site import Site
 from gridmend.control.state.flisr import ActivePlan
@@ -28,8 +30,8 @@ def restore(site: Site, waits: list[Reason]) -> list[Reason]:
     if waits or loops or plan is None or incident.awaits_protection(site):
         return loops
     if plan.state == "planning":
-        if not state.planning.awaited and not state.commands.in_flight("limit"):
-            solving.ask(site, plan.purpose)
+        if not state.planning.awaited and not state.commands.awaits_adjustment:
+            solving.ask(site, plan.purpose, plan.stage)
     elif _is_idle(site, plan):
         _keep_watch(site, plan)
     return []
@@ -62,32 +64,57 @@ def _manual_loops(site: Site) -> list[Reason]:
 
 def _is_idle(site: Site, plan: ActivePlan) -> bool:
     """Whether the plan is over, or waits for an approval that must not hold up overload relief."""
+    if plan.stage and plan.state == "proposed":
+        return not plan.approved
     is_offered = plan.state == "proposed" and plan.purpose != "relieve"
     if is_offered and authority.why_approval_is_needed(site, plan):
-        is_late = site.state.authority.mode == "auto" and authority.is_past_window(site)
+        is_late = highest_mode(site.state) == "auto" and authority.is_past_window(site)
         # With nothing measured, an overload is only the file's, and no reason to skip approval.
         return plan.purpose == "pick_up" or (is_late and bool(site.state.loads.estimates))
     return plan.state in ("done", "blocked")
 
 
 def _keep_watch(site: Site, plan: ActivePlan) -> None:
-    """Relieves a violation that lasts. With none, retries the pick-up or the return to normal."""
+    """Relieves a violation that lasts. With none, retries the pick-up or the return to normal.
+
+    A later stage may wait long for its approval, so the first stage goes on with this meanwhile.
+    """
     planning, policy, verdict = site.state.planning, site.policy, site.model.verdict
     is_sound = verdict.flow is not None and not (verdict.excess.any() or verdict.unsettled.any())
     plans.note_violation(site, not is_sound)
-    if planning.awaited or not planning.worth_retrying:
+    if planning.awaited or (plan.to_try and stages.try_next(site, plan)):
         return
+    if not planning.worth_retrying:
+        return
+    is_offered = plan.state == "proposed" and plan.stage is None
     if planning.overloaded_at is not None and plan.state != "blocked":
         since = max(planning.overloaded_at, planning.solved_at)
         if site.run_timer(since + policy.overload_delay) and not dispatch.is_to_blame(site):
-            if plan.state == "proposed":
+            if is_offered:
                 plans.start(site, "relieve")
+            elif plan.state == "done":
+                plans.queue_later_stages(site)
             solving.ask(site, "relieve")
-    elif plan.state == "proposed" or not site.run_timer(planning.solved_at + policy.pickup_delay):
+    elif is_offered or not site.run_timer(planning.solved_at + policy.pickup_delay):
         return
     elif plan.state == "blocked":
         plans.discard(site)
-    elif plan.has_room:
+    else:
+        _retry(site, plan)
+
+
+def _retry(site: Site, plan: ActivePlan) -> None:
+    is_done = plan.state == "done"
+    has_later_stages = is_done and plans.queue_later_stages(site)
+    if _has_room(site) if plan.stage else plan.has_room:
         solving.ask(site, "pick_up")
-    elif plans.may_return(site):
+    elif is_done and plans.may_return(site):
         solving.ask(site, "return")
+    elif has_later_stages:
+        plans.note_retry(site)
+
+
+def _has_room(site: Site) -> bool:
+    """Whether only limits keep the first stage from picking up some load."""
+    situation = site.model_at(None).situation
+    return solving.is_limited(site, dark_nodes(site.grid, situation, situation.closed))

@@ -4,7 +4,7 @@ from gridmend.checks.checker import UnsafeError
 from gridmend.control.execution import interlocks
 from gridmend.control.execution.commands import Outcome
 from gridmend.control.execution.steps import closes, send_step
-from gridmend.control.flisr import authority, plans, trips
+from gridmend.control.flisr import authority, parallel, plans, trips
 from gridmend.control.reasons import Cause, reason
 from gridmend.control.site import Site
 from gridmend.control.state.flisr import UNFINISHED, ActivePlan
@@ -17,7 +17,7 @@ def advance(site: Site, isolation_only: bool) -> None:
     """Sends the plan's next step, if it is allowed and its time has come."""
     plan, commands = site.state.planning.plan, site.state.commands
     assert plan is not None
-    if commands.in_flight("switching") or plan.state not in UNFINISHED:
+    if commands.operation or plan.state not in UNFINISHED:
         return
     if not plan.waiting_steps:
         finish_if_complete(site, plan)
@@ -30,7 +30,7 @@ def advance(site: Site, isolation_only: bool) -> None:
 
 def _is_due(site: Site, step: StepProgress, isolation_only: bool) -> bool:
     commands = site.state.commands
-    if step.purpose != "isolate" and (isolation_only or commands.in_flight("limit")):
+    if step.purpose != "isolate" and (isolation_only or commands.awaits_adjustment):
         return False
     # A source that has just been joined to another system must stop forming with no delay.
     if step.action != "follow" and not site.run_timer(commands.hold_until):
@@ -53,6 +53,8 @@ def _send_next(site: Site, plan: ActivePlan) -> None:
             plans.refuse(site, str(error))
         return
     plans.change(site, state=state, taps_due_at=None)
+    if closes(steps[0]):
+        parallel.note_close(site, steps)
     send_step(site, steps[0], picks_up)
     plans.mark_step(site, steps[0].device, "sent")
     if closes(steps[0]):
@@ -77,7 +79,7 @@ def finish_if_complete(site: Site, plan: ActivePlan) -> None:
     """Marks the plan as done once every step is answered, and the last close has not tripped."""
     commands = site.state.commands
     is_open = plan.result and plan.state in ("proposed", "running")
-    if not is_open or plan.waiting_steps or commands.in_flight("limit"):
+    if not is_open or plan.waiting_steps or commands.awaits_adjustment:
         return
     if not site.run_timer(commands.hold_until):
         return

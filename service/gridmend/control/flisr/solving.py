@@ -11,35 +11,42 @@ from gridmend.control.execution.steps import as_operation, isolating_step, steps
 from gridmend.control.flisr import authority, curtailment, dark_load, incident, light_load, plans
 from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.site import Site
-from gridmend.control.state.flisr import AwaitedSolve, Purpose
+from gridmend.control.state.flisr import AwaitedSolve, LaterStage, Purpose
+from gridmend.network.jit import Mask
 from gridmend.network.pool import Pool
 from gridmend.planning.problem import Problem
 from gridmend_contracts import Plan
 from gridmend_contracts.messages import StepProgress
+from gridmend_contracts.plan import DarkCause
 
 _SPARE_AFTER_REFUSAL = 0.015  # The share of the firm power that each refusal leaves unplanned.
 _MOTIVES = {"return": Cause.RETURNING, "relieve": Cause.RELIEVING, "pick_up": Cause.PICKING_UP}
 
 
-def ask(site: Site, purpose: Purpose) -> None:
+def ask(site: Site, purpose: Purpose, stage: LaterStage | None = None) -> None:
     """Asks for a solve from the state that isolation will leave, so that the two can overlap."""
     grid, state, policy, plan = site.grid, site.state, site.policy, site.state.planning.plan
     assert plan is not None
     incident.mark_dead_load_cold(site)
-    fixed_loads = curtailment.fixed_loads(site)
+    model = site.model_at(stage)
+    fixed_loads = curtailment.fixed_loads(site, model)
     free_loads = state.loads.current.keys() - fixed_loads
-    situation = interlocks.permitted(site, purpose == "relieve", free_loads)
+    situation = interlocks.permitted(
+        site, model, purpose == "relieve", free_loads, purpose == "return"
+    )
     # Past the window, relief needs no approval. So it may not pick up any dead load on the way.
     if purpose == "relieve" and authority.is_past_window(site):
         situation = replace(situation, forbidden=situation.forbidden | ~site.model.tree.live)
     closed = situation.closed.copy()
-    opening = (step for step in plan.steps if step.state in ("waiting", "sent") and not step.load)
+    isolation = plan.steps if plan.state == "planning" else ()
+    opening = [step for step in isolation if step.state in ("waiting", "sent")]
     closed[[as_operation(grid, step).edge for step in opening]] = False
     # The switches round the buffer zones open before any close, so the solve takes them as open.
-    round_buffers = closed & situation.operable & site.model.buffers[grid.ends].any(axis=0)
+    round_buffers = closed & situation.operable & model.buffers[grid.ends].any(axis=0)
     closed &= ~round_buffers
-    headroom = 1 + policy.pickup_headroom * (purpose == "pick_up")
-    spent = state.commands.operations + int(round_buffers.sum()) + len(plan.waiting_steps)
+    headroom = 1 + policy.pickup_headroom * (purpose == "pick_up" and stage is None)
+    spent = state.commands.operations + int(round_buffers.sum())
+    spent += sum(step.state == "waiting" for step in opening)
     problem = Problem(
         replace(situation.scaled(headroom), closed=closed),
         policy.budget_s,
@@ -48,6 +55,8 @@ def ask(site: Site, purpose: Purpose) -> None:
         method=policy.method,
         pool=_pool(site),
         as_found=state.as_found.excess or {},
+        model_errors={} if purpose == "return" else {**state.model_errors.by_limit},
+        crews=stage == "crews",
         chance=policy.chance,
         fixed_loads=fixed_loads,
         standby=True,
@@ -58,7 +67,7 @@ def ask(site: Site, purpose: Purpose) -> None:
         problem = replace(problem, target=target, accepts_target=not must_hold)
     covered = light_load.with_light_load(site, problem.situation)
     problem = replace(problem, situation=light_load.with_share(site, covered, 1 / headroom))
-    plans.request_solve(site, purpose, problem, grid.switch_names(round_buffers))
+    plans.request_solve(site, purpose, problem, grid.switch_names(round_buffers), stage)
 
 
 def _pool(site: Site) -> Pool | None:
@@ -80,19 +89,26 @@ def take_solved(site: Site, event: Solved) -> None:
         plans.allow_retry(site)
     result, purpose, steps = event.plan, awaited.purpose, []
     if result:
-        steps = curtailment.with_load_limits(
-            site, result, steps_of(result, purpose), purpose == "return"
-        )
+        model = site.model_at(awaited.stage)
+        switching = steps_of(site, result, purpose, model.groups)
+        steps = curtailment.with_load_limits(site, model, result, switching, purpose == "return")
     objection = _objection(site, purpose, event, bool(steps))
+    if awaited.stage == "crews" and not any(step.manual for step in steps):
+        objection = Reason(Cause.NO_GAIN)
 
     if plan.state != "planning":  # The plan had ended. This solve only looked for more to do.
         if result and steps and not objection:
-            plans.start_with(site, purpose, ())
+            plans.start_with(site, purpose, (), awaited.stage)
             _complete_plan(site, awaited, result, steps)
             return
         if plan.state == "blocked":
             plans.allow_retry(site)
-        if purpose == "pick_up" and plans.may_return(site):
+        if (
+            purpose == "pick_up"
+            and not awaited.stage
+            and plan.state != "proposed"
+            and plans.may_return(site)
+        ):
             ask(site, "return")
     elif objection and purpose == "return":
         because = dark_load.why_not_normal(site) or (objection,)
@@ -111,7 +127,7 @@ def _objection(site: Site, purpose: Purpose, event: Solved, has_steps: bool) -> 
         return reason(Cause.TEXT, event.error)
     if result is None:
         return Reason(Cause.NO_ANSWER)
-    last = plan.result if plan else None
+    last = plan.result if plan and plan.state != "proposed" else None
     served = float(site.grid.weighted_load[site.model.tree.live].sum())
     gain = result.objective - (last.objective if last and last.curtailed else served)
     all_dark = not result.served_kw and site.grid.load_kw.any()  # As at a site with no grid.
@@ -134,10 +150,10 @@ def _complete_plan(
             *steps,
         ]
     dark = dark_nodes(grid, site.model.situation, grid.end_of(result))
-    limited = grid.weighted_load[dark["limit"] & ~dark["interlock"]].any()
-    has_room = bool(limited or result.curtailed)
+    has_room = is_limited(site, dark) or bool(result.curtailed)
     dark_loads, unused = dark_load.why_dark(site, result, dark)
-    motive = [Reason(_MOTIVES[plan.purpose])] if plan.purpose in _MOTIVES else []
+    has_motive = plan.purpose in _MOTIVES and not (plan.stage and plan.purpose == "pick_up")
+    motive = [Reason(_MOTIVES[plan.purpose])] if has_motive else []
     warnings = (reason(Cause.TEXT, w) for w in (result.method.warnings if result.method else ()))
     plans.change(
         site,
@@ -158,6 +174,11 @@ def _complete_plan(
     operations = len(plan.steps) + len(steps)
     text = f"plan {plan.id} serves {result.served_kw:,.1f} kW in {operations} operations"
     site.note("solved", text, seconds=result.solve_ms / 1e3)
+
+
+def is_limited(site: Site, dark: dict[DarkCause, Mask]) -> bool:
+    """Whether any of the load that `dark_nodes` has marked is dark only because of a limit."""
+    return bool(site.grid.weighted_load[dark["limit"] & ~dark["interlock"]].any())
 
 
 def take_proved(site: Site, event: Proved) -> None:

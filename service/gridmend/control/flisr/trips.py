@@ -5,10 +5,11 @@ from dataclasses import replace
 from gridmend.control.execution import commands
 from gridmend.control.flisr import authority, holds, location
 from gridmend.control.site import Site
-from gridmend.control.state.flisr import Trip
+from gridmend.control.state.flisr import FaultCurrent, Trip
 from gridmend.control.telemetry import quality, switches
 from gridmend.network.topology import Tree
 from gridmend_contracts import SwitchState
+from gridmend_contracts.messages import by_phase
 
 
 def start_reclosing(site: Site, breaker: str) -> None:
@@ -47,8 +48,16 @@ def take_lockout(
     happened_at = min(site.now, quality.happened_at(site, sender, report))
     began_at = _take_first_opening(site, breaker, protection.reclosing.pop(breaker, happened_at))
     protection.trips[breaker] = Trip(site.now, happened_at, began_at, was_closed, None, is_dated)
-    site.note("trip", f"{breaker} {'tripped' if breaker in site.switches.starts else 'locked out'}")
+    poles = ", on some of its phases" * (breaker in site.state.relays.open_shares)
+    verb = "tripped" if breaker in site.switches.starts else "locked out"
+    site.note("trip", f"{breaker} {verb}{poles}")
     authority.reopen_window(site)
+
+
+def forget_trip(site: Site, breaker: str) -> None:
+    """Forgets that a breaker has opened, because the cause has turned out not to be a fault."""
+    site.state.protection.trips.pop(breaker, None)
+    site.state.protection.reclosing.pop(breaker, None)
 
 
 def take_trip_on_closing(site: Site, breaker: str, report: SwitchState) -> None:
@@ -109,10 +118,19 @@ def settle(site: Site) -> list[str]:
         if site.run_timer(max(trip.at, site.state.connection.synced_at) + site.policy.settle):
             _forget(site, breaker, area)
             if suspects and why:
-                holds.hold_located_fault(site, suspects, why)
+                holds.hold_located_fault(
+                    site, suspects, why, _reading(site, breaker, trip.open_then)
+                )
         elif suspects or why is None:
             unexplained.append(breaker)
     return unexplained
+
+
+def _reading(site: Site, breaker: str, open_then: tuple[str, ...]) -> FaultCurrent | None:
+    report = site.switches.last_report(breaker)
+    if report is None or report.fault_a is None:
+        return None
+    return FaultCurrent(breaker, by_phase(report.fault_a), open_then)
 
 
 def forget_all(site: Site) -> None:

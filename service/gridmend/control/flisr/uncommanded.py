@@ -1,7 +1,7 @@
 """Responds to operations that no command of ours explains: those of protection, and by hand."""
 
-from gridmend.control.execution import latches, set_points
-from gridmend.control.flisr import holds, incident, trips
+from gridmend.control.execution import commands, latches, set_points
+from gridmend.control.flisr import holds, incident, shedding, trips
 from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.site import Site
 from gridmend.control.telemetry.switches import SwitchNews
@@ -18,6 +18,17 @@ def take_switch(site: Site, news: SwitchNews) -> None:
         _take_lockout(site, news)
     elif news.moved and not news.is_first:  # A first report only corrects the network file.
         _take_move(site, news)
+
+
+def take_shed(site: Site, news: SwitchNews) -> None:
+    """Responds to a trip that sheds load. The cause may be reported a moment after the trip."""
+    breaker, protection = news.switch, site.state.protection
+    trip = protection.trips.get(breaker)
+    seemed_tripped = breaker in protection.reclosing or (trip is not None and trip.was_closed)
+    if breaker in protection.reclosing:
+        _undo_manual(site, breaker)
+    count(site)
+    shedding.begin(site, news, seemed_tripped)
 
 
 def _take_lockout(site: Site, news: SwitchNews) -> None:
@@ -40,6 +51,11 @@ def _take_move(site: Site, news: SwitchNews) -> None:
     """
     name, closed = news.switch, news.report.position == "closed"
     switch, reclosing = site.switches.by_name[name], site.state.protection.reclosing
+    if closed and name in site.state.shedding.breakers:
+        commands.hold_off(site)
+        return  # Whoever shed the load has put it back.
+    if not closed and site.state.latches.reasons.get(name) == Reason(Cause.NO_VOLTAGE):
+        return  # The switch now reports what the meters showed.
     if closed:
         holds.end_crew_hold(site, name)
         if name in reclosing:

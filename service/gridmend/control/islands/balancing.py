@@ -10,6 +10,7 @@ from gridmend.control.execution import synchronising
 from gridmend.control.execution.set_points import send_set_points
 from gridmend.control.islands import dispatch
 from gridmend.control.islands.safe_moves import SharingSources, gather, move, send
+from gridmend.control.model.feeders import highest_mode
 from gridmend.control.site import Site
 from gridmend.network.topology import nearest_above
 from gridmend.network.units import BASE_KVA
@@ -27,7 +28,7 @@ def balance(site: Site) -> None:
         return
     starts = site.fleet.islands(site.model.tree)
     for source in unreleased(site):
-        if site.fleet.interlock(source) is None:
+        if site.fleet.interlock(source) is None and not _is_withheld(site, source):
             send_set_points(site, source, state.taken_over.sources[source].own_role)
             site.note("set_points", f"source:{source} is let go")
     if not starts:
@@ -36,6 +37,8 @@ def balance(site: Site) -> None:
     for start in dict.fromkeys(starts.values()):
         inside = [source for source, own in starts.items() if own == start]
         if not (state.incident or optimal or state.taken_over.sources.keys() & inside):
+            continue
+        if any(_is_withheld(site, source) for source in inside):
             continue
         if site.model.verdict.flow is None:  # Commands to another island have changed the model.
             return
@@ -79,9 +82,16 @@ def _is_known(site: Site, inside: list[str], start: int) -> bool:
 
 def _is_allowed(site: Site) -> bool:
     authority, plan = site.state.authority, site.state.planning.plan
-    if authority.mode == "auto" and not (site.state.incident and authority.aborted):
+    if highest_mode(site.state) == "auto" and not (site.state.incident and authority.aborted):
         return True
     return authority.mode != "off" and plan is not None and plan.approved
+
+
+def _is_withheld(site: Site, source: str) -> bool:
+    """Whether the mode of a source's feeder rules out set-points, given any approval."""
+    plan = site.state.planning.plan
+    model = site.model_at(plan.stage if plan and plan.approved else None)
+    return bool(model.withheld[site.grid.node_of[f"source:{source}"]])
 
 
 def _renew_droop(site: Site, island: SharingSources, start: int) -> bool:

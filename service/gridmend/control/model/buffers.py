@@ -6,7 +6,7 @@ both of its sides, it might join two sources. So the zone on one side is kept de
 
 import numpy as np
 
-from gridmend.control.model.constraints import touching
+from gridmend.control.model.stray_supply import touching
 from gridmend.network.controls import COGENERATION, NEVER
 from gridmend.network.jit import Complexes, Mask
 from gridmend.network.model import Grid

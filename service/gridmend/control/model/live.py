@@ -10,8 +10,10 @@ from gridmend.checks.limits import normally
 from gridmend.checks.verdict import against
 from gridmend.control.model.buffers import choose_buffers
 from gridmend.control.model.constraints import lost_sources, switching_constraints
+from gridmend.control.model.feeders import Scope
 from gridmend.control.model.fleet import Fleet
 from gridmend.control.model.loads import Loads
+from gridmend.control.model.relays import setting_groups
 from gridmend.control.model.switches import SwitchStates
 from gridmend.control.model.taps import present_positions
 from gridmend.control.policy import Policy
@@ -41,8 +43,11 @@ class LiveModel:
     buffers: Mask  # The zones that are kept dead beside those switches.
     fed: tuple[str, ...]  # The faults that still have supply.
     isolating: list[int]  # The edges that must open to isolate the faults.
-    causes: dict[DarkCause, Mask]  # The nodes that must stay dead, by cause.
-    refusals: int  # The count of refused plans that the buffers were sized for.
+    causes: dict[DarkCause, Mask]  # The nodes that plans leave dead, by cause.
+    backfed: Mask  # The nodes that `tree` has dead, and meters have live.
+    partly_live: Mask  # The nodes that `tree` has dead, and that have supply on some phases.
+    withheld: Mask  # The nodes that their feeder's mode keeps out of this stage.
+    groups: dict[int, int]  # The setting groups in force that can be commanded, by edge.
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -68,6 +73,7 @@ def build_live_model(
     switches: SwitchStates,
     fleet: Fleet,
     loads: Loads,
+    scope: Scope,
     refusals: int,
 ) -> LiveModel:
     """Works out the live model. `grid` has the limits that apply now."""
@@ -77,7 +83,7 @@ def build_live_model(
     if pool := fleet.planned(closed):
         live_grid = replace(grid, pool=fleet.actual(pool, tree))
         grid = replace(grid, pool=pool)
-    constraints = switching_constraints(grid, state, switches, tree, lost)
+    constraints = switching_constraints(grid, state, switches, tree, lost, scope)
 
     warm_kva = loads.without_limits(fleet.as_released(loads.present_kva))
     # Generation drops out with the supply, and comes back only minutes after it.
@@ -92,6 +98,7 @@ def build_live_model(
         grid, closed & ~operable, maybe_closed, live, kept_dead, power_pu, 1 + refusals
     )
     positions = present_positions(grid, state)
+    groups, fixed_groups = setting_groups(grid, state, switches.operable & ~scope.withheld_edges)
     unlimited = Situation(
         closed,
         operable,
@@ -102,6 +109,8 @@ def build_live_model(
         policy.meshed,
         loads.ranges(),
         positions,
+        fixed_groups=fixed_groups,
+        least_parallel_s=policy.least_parallel_s,
     )
     return LiveModel(
         grid=grid,
@@ -115,8 +124,11 @@ def build_live_model(
         buffers=buffers,
         fed=constraints.fed,
         isolating=constraints.isolating,
-        causes=constraints.causes | {"unknown_position": buffers},
-        refusals=refusals,
+        causes=constraints.causes | {"backfeed": constraints.backfed, "unknown_position": buffers},
+        backfed=constraints.backfed,
+        partly_live=constraints.partly_live,
+        withheld=scope.withheld_nodes,
+        groups=groups,
     )
 
 

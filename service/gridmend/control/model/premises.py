@@ -22,6 +22,8 @@ def premises_digest(state: State, switches: SwitchStates, fleet: Fleet) -> str:
         [*state.protection.reclosing],
         [*state.supply.lost],
         [*state.supply.back_at],
+        [*state.measured.backfed],
+        [*state.relays.open_shares],
         state.is_repaired,
         # Which devices can be used.
         [*state.latches.reasons],
@@ -36,6 +38,6 @@ def premises_digest(state: State, switches: SwitchStates, fleet: Fleet) -> str:
         state.authority.renewals,
     )
     digest = hashlib.blake2s(ascii(facts).encode(), digest_size=12)
-    for mask in switches.doubtful, switches.operable, switches.hot_line:
+    for mask in switches.doubtful, switches.operable, switches.hot_line, switches.for_crews:
         digest.update(mask.tobytes())
     return digest.hexdigest()

@@ -25,6 +25,7 @@ class SwitchStates:
     doubtful: Mask  # The position is not known now.
     operable: Mask  # No interlock on the device itself forbids a command.
     hot_line: Mask
+    for_crews: Mask  # Manual switches that no interlock keeps a crew from operating.
 
 
 class Switches:
@@ -47,12 +48,16 @@ class Switches:
         tripping = (switch.id for switch in grid.network.switches if switch.kind == "breaker")
         self.breakers[[*map(grid.switch_edge, tripping)]] = True
 
+        self.protective = self.breakers.copy()  # The breakers and the fuses.
+        fuses = (switch.id for switch in grid.network.switches if switch.kind == "fuse")
+        self.protective[[*map(grid.switch_edge, fuses)]] = True
         nowhere = np.zeros(len(grid.switched), bool)
-        self._states = SwitchStates(grid.normally_closed, grid.switched, nowhere, nowhere)
+        self._states = SwitchStates(grid.normally_closed, grid.switched, *[nowhere] * 3)
         self._rows: dict[str, tuple[bool, ...]] = {}  # Each switch's entries in the masks.
         self._stale = set(self.by_name)
         for part in (
             state.switches,
+            state.relays,
             state.sources,
             state.out_of_touch,
             state.commands,
@@ -82,18 +87,25 @@ class Switches:
             return Reason(Cause.BARRED)
         if switch in self.starts:
             return self._fleet.interlock(self.starts[switch])
-        if not self.by_name[switch].controlled:
-            return Reason(Cause.NO_CONTROLLER)
+        if switch in self._state.relays.shed:
+            return Reason(Cause.SHED)
         reports = self._tag_reports(switch)
         if any(report.hot_line for report in reports):
             return Reason(Cause.HOT_LINE)
         if any(report.tagged for report in reports):
             return Reason(Cause.TAGGED)
+        if not self.by_name[switch].controlled:
+            return Reason(Cause.NO_CONTROLLER)
         return None if all(report.remote for report in reports) else Reason(Cause.LOCAL_CONTROL)
 
     def doubt(self, switch: str) -> Reason | None:
         """Returns why the switch's position is not known, or None if it is known."""
         report = self._state.switches.current.get(switch)
+        command = self._state.commands.unanswered.get(switch)
+        if command and command.kind == "order":
+            return Reason(Cause.ORDER_WITHDRAWN)
+        if self.is_contradicted(switch):
+            return Reason(Cause.NO_VOLTAGE)
         if report is None and not self.is_expected(switch):
             return None  # It stands as the network file says.
         if self.is_offline(switch):
@@ -104,8 +116,12 @@ class Switches:
             return Reason(Cause.NOT_REPORTED)
         if report.position == "unknown":
             return Reason(Cause.POSITION_UNKNOWN)
-        command = self._state.commands.unanswered.get(switch)
         return Reason(Cause.UNANSWERED) if command and command.unsure else None
+
+    def is_contradicted(self, switch: str) -> bool:
+        """Whether the switch reports closed against the meters. It counts as open, in doubt."""
+        latch = self._state.latches.reasons.get(switch)
+        return latch is not None and latch.cause is Cause.NO_VOLTAGE and self.is_closed(switch)
 
     def is_closed(self, switch: str) -> bool:
         """Whether the switch was closed when its position was last known."""
@@ -157,17 +173,19 @@ class Switches:
         """Works out the stale switches again. Returns `old` itself if none of them differs."""
         changes = {}
         for name in self._stale:
+            interlock = self.interlock(name)
             row = (
-                self.is_closed(name),
+                self.is_closed(name) and not self.is_contradicted(name),
                 self.doubt(name) is not None,
-                self.interlock(name) is None,
+                interlock is None,
                 any(report.hot_line for report in self._tag_reports(name)),
+                self.by_name[name].is_manual and interlock == Reason(Cause.NO_CONTROLLER),
             )
             if row != self._rows.get(name):
                 changes[self._grid.switch_edge(name)] = self._rows[name] = row
         if not changes:
             return old
-        table = np.array((old.closed, old.doubtful, old.operable, old.hot_line))
+        table = np.array((old.closed, old.doubtful, old.operable, old.hot_line, old.for_crews))
         for k, row in changes.items():
             table[:, k] = row
         return SwitchStates(*table)

@@ -13,12 +13,16 @@ from gridmend.control.state.flisr import (
     ActivePlan,
     AsFoundViolations,
     Authority,
+    Feeders,
     Holds,
     Incident,
     Incidents,
+    ModelErrors,
+    Parallels,
     Planning,
     Proposals,
     Protection,
+    Shedding,
     Uncommanded,
 )
 from gridmend.control.state.part import Kept, Part
@@ -26,7 +30,9 @@ from gridmend.control.state.telemetry import (
     Connection,
     FaultReports,
     LoadReports,
+    Measured,
     OutOfTouch,
+    Relays,
     Senders,
     SourceReports,
     Supply,
@@ -77,7 +83,8 @@ class Published(Part):
     plan: PlanStatus | None = None
     status: ServiceStatus | None = None
     unserved_kw: float = 0.0
-    unserved_in: str | None = None  # The id of the incident that this figure belongs to.
+    customers: tuple[int, int] = (0, 0)  # Those without supply, with the scheme and without it.
+    unserved_in: str | None = None  # The id of the incident that these figures belong to.
 
 
 @dataclass(frozen=True)
@@ -90,20 +97,26 @@ class State:
     senders: Senders = field(default_factory=Senders)
     out_of_touch: OutOfTouch = field(default_factory=OutOfTouch)
     switches: SwitchReports = field(default_factory=SwitchReports)
+    relays: Relays = field(default_factory=Relays)
     sources: SourceReports = field(default_factory=SourceReports)
     loads: LoadReports = field(default_factory=LoadReports)
     taps: Taps = field(default_factory=Taps)
     tap_timer: TapTimer = field(default_factory=TapTimer)
     faults: FaultReports = field(default_factory=FaultReports)
     supply: Supply = field(default_factory=Supply)
+    measured: Measured = field(default_factory=Measured)
     # What FLISR has concluded and planned.
     protection: Protection = field(default_factory=Protection)
     uncommanded: Uncommanded = field(default_factory=Uncommanded)
+    shedding: Shedding = field(default_factory=Shedding)
     holds: Holds = field(default_factory=Holds)
     incidents: Incidents = field(default_factory=Incidents)
     as_found: AsFoundViolations = field(default_factory=AsFoundViolations)
+    model_errors: ModelErrors = field(default_factory=ModelErrors)
     authority: Authority = field(default_factory=Authority)
+    feeders: Feeders = field(default_factory=Feeders)
     planning: Planning = field(default_factory=Planning)
+    parallels: Parallels = field(default_factory=Parallels)
     proposals: Proposals = field(default_factory=Proposals)
     # What has been commanded.
     commands: Commands = field(default_factory=Commands)

@@ -10,8 +10,10 @@ from gridmend.control.reasons import Cause, Reason
 from gridmend.control.state.part import Kept, Names, Part
 from gridmend_contracts import SourceCommand
 
-CommandKind = Literal["switching", "set_points", "limit"]
-"""Switching operates a switch, or starts or stops a source. A limit curtails a load."""
+CommandKind = Literal["switching", "set_points", "limit", "setting", "order"]
+"""Switching operates a switch, or starts or stops a source. A limit curtails a load. A setting
+changes a breaker's setting group. An order has a crew operate a manual switch.
+"""
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class PendingCommand:
     limit_kw: float | None = None  # The load's new limit. None lifts the limit.
     disturbed: bool = False  # A connection broke meanwhile, so silence is not the device's fault.
     locked_out_again: bool = False  # The breaker has reported a lockout again since the close.
+    group: int | None = None  # The breaker's new setting group.
     unsure: bool = False  # The switch may have moved without our knowing.
 
 
@@ -45,7 +48,7 @@ class Commands(Part):
     """The commands in flight, and the switching in this incident. Owner: `execution.commands`."""
 
     pending: Kept[dict[str, PendingCommand]] = field(default_factory=dict)  # By command id.
-    # By device: switching commands that were given up, and may still be answered late.
+    # By device: switching commands and orders that were given up, and may still be answered late.
     unanswered: Kept[dict[str, PendingCommand]] = field(default_factory=dict)
     undelivered: Names = field(default_factory=dict)  # The broker refused their last command.
     mishaps: int = 0  # Counts the steps that failed, and those that were answered late.
@@ -60,9 +63,19 @@ class Commands(Part):
                 return command
         return None
 
+    @property
+    def operation(self) -> PendingCommand | None:
+        """The switching command or the crew's order that is in flight. There is at most one."""
+        return self.in_flight("switching") or self.in_flight("order")
+
+    @property
+    def awaits_adjustment(self) -> bool:
+        """Whether a load's limit or a breaker's setting group has been commanded, unanswered."""
+        return bool(self.in_flight("limit") or self.in_flight("setting"))
+
     def switching_at(self, device: str) -> PendingCommand | None:
-        """Returns the switching command that this device has not answered, even if given up."""
-        command = self.in_flight("switching")
+        """Returns the switching or order that this device has not answered, even if given up."""
+        command = self.operation
         return command if command and command.device == device else self.unanswered.get(device)
 
     @property

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from gridmend.control.reasons import Reason
-from gridmend.control.state.part import Kept, Part
+from gridmend.control.state.part import Kept, Names, Part
 from gridmend_contracts import Plan
 from gridmend_contracts.messages import Mode, PlanState, StepProgress
 from gridmend_contracts.plan import Dark
@@ -40,7 +40,23 @@ class Uncommanded(Part):
     operations: int = 0
 
 
-HoldKind = Literal["located", "crew", "repaired"]
+@dataclass
+class Shedding(Part):
+    """The breakers that opened to shed load, until they close again. Owner: `flisr.shedding`."""
+
+    breakers: Kept[Names] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class FaultCurrent:
+    """What a breaker measured as it tripped."""
+
+    breaker: str
+    fault_a: tuple[float, ...]  # The highest current, or one for each phase.
+    open_then: tuple[str, ...]
+
+
+HoldKind = Literal["located", "crew", "shed", "repaired"]
 
 
 @dataclass(frozen=True)
@@ -48,13 +64,20 @@ class Hold:
     """An area that is kept dead although no active fault report names it.
 
     The area may hold a fault that was `located` from indicators, or a `crew` may have switched it
-    off, or it may have been `repaired` so recently that the return delay is still running.
+    off, or its load may be `shed`. Or it may have been `repaired` so recently that the return delay
+    is still running.
     """
 
     kind: HoldKind
     elements: tuple[str, ...]
     reason: Reason
     until: float | None = None
+    reading: FaultCurrent | None = None  # Kept until `places` has been worked out from it.
+    places: tuple[str, ...] = ()  # Where in the area a crew should look first.
+
+    @property
+    def needs_reset(self) -> bool:
+        return self.kind in ("located", "crew")
 
 
 @dataclass
@@ -98,6 +121,22 @@ class AsFoundViolations(Part):
 
 
 @dataclass
+class ModelErrors(Part):
+    """Where a meter is nearer to a limit than the power flow. Owner: `flisr.measured_limits`."""
+
+    by_limit: dict[int, float] = field(default_factory=dict)
+    as_found: Kept[tuple[int, ...]] = ()  # The limits that meters were past before the incident.
+
+
+@dataclass
+class Feeders(Part):
+    """The feeders that have a mode of their own, by their head. Owner: `flisr.authority`."""
+
+    modes: Kept[dict[str, Mode]] = field(default_factory=dict)
+    configured: Kept[dict[str, Mode]] = field(default_factory=dict)
+
+
+@dataclass
 class Authority(Part):
     """How far the service may act without an operator. Owner: `flisr.authority`."""
 
@@ -114,6 +153,8 @@ class Authority(Part):
 
 Purpose = Literal["restore", "return", "relieve", "pick_up", "improve"]
 
+LaterStage = Literal["advise", "crews"]
+"""What a plan uses beyond the first stage's switches: see `model.feeders`."""
 UNFINISHED: tuple[PlanState, ...] = ("planning", "proposed", "running")
 """The states in which a plan may still send a step."""
 
@@ -136,6 +177,8 @@ class ActivePlan:
     approved: bool = False
     vetted: bool = False  # It has passed the interlocks while it waits for approval.
     taps_due_at: float | None = None  # How long the next step waits for the taps to settle.
+    stage: LaterStage | None = None
+    to_try: tuple[tuple[LaterStage, Purpose], ...] = ()  # Once done: what later stages might do.
 
     @property
     def waiting_steps(self) -> list[StepProgress]:
@@ -151,6 +194,7 @@ class AwaitedSolve:
     premises: str | None
     # The switches round the buffer zones. The solve took them as open, so they open first.
     round_buffers: tuple[str, ...] = ()
+    stage: LaterStage | None = None
 
 
 @dataclass
@@ -166,6 +210,22 @@ class Planning(Part):
     refusals: int = 0  # Counts the plans in a row that the interlocks have stopped.
     refused_premises: str | None = None  # The digest of the state in which they were stopped.
     overloaded_at: float | None = None  # When the present violation began.
+
+
+@dataclass(frozen=True)
+class Parallel:
+    """A brief parallel, from the command that closes it."""
+
+    opening: str  # The switch that the plan opens next.
+    loop: tuple[str, ...]  # All the switches on the loop.
+    ended_at: float | None = None
+
+
+@dataclass
+class Parallels(Part):
+    """This incident's parallels, by the switch that closed each. Owner: `flisr.parallel`."""
+
+    by_closing: Kept[dict[str, Parallel]] = field(default_factory=dict)
 
 
 @dataclass

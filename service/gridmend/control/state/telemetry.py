@@ -12,6 +12,7 @@ from gridmend_contracts import (
     SourceState,
     SwitchState,
 )
+from gridmend_contracts.messages import ShedCause
 
 
 @dataclass
@@ -76,6 +77,29 @@ class SwitchReports(Part):
     indicators_work: Kept[bool] = False  # Some switch has shown `fault_seen` without tripping.
     unheard: Names = field(default_factory=dict)  # Silent since the broker connection came up.
     any_reported: Kept[bool] = False
+    moved_at: float = 0.0  # When a switch last reported that it had moved.
+
+
+@dataclass
+class Relays(Part):
+    """What the switches' relays have reported, by switch. Owner: `telemetry.relays`."""
+
+    shed: Kept[dict[str, ShedCause]] = field(default_factory=dict)  # Until the shed is released.
+    # For each breaker that has opened only some of its poles: the share that is open.
+    open_shares: Kept[dict[str, float]] = field(default_factory=dict)
+    groups: Kept[dict[str, int]] = field(default_factory=dict)  # The setting groups in force.
+
+
+@dataclass
+class Measured(Part):
+    """Where the meters disagree with the model. Owner: `telemetry.measured`."""
+
+    backfed: Kept[Names] = field(default_factory=dict)  # Elements that read live in a dead area.
+    overruled: Kept[Names] = field(default_factory=dict)  # Those that an operator disbelieves.
+    # For each switch that we have closed: since when the meters beyond it have read dead.
+    dead_since: dict[str, float] = field(default_factory=dict)
+    excess: dict[int, float] = field(default_factory=dict)  # Past the normal limits, by limit.
+    excess_after: float = 0.0  # The last move of a switch before those readings.
 
 
 @dataclass

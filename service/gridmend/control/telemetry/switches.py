@@ -9,7 +9,7 @@ from gridmend.control.telemetry import quality
 from gridmend.control.telemetry.ordering import LATEST_S
 from gridmend_contracts import SwitchState
 
-_FLAGS = ("lockout", "fault_seen", "tagged", "hot_line", "remote")
+_FLAGS = ("lockout", "fault_seen", "tagged", "hot_line", "remote", "trip")
 
 
 class SwitchNews(NamedTuple):
@@ -42,12 +42,14 @@ def record(site: Site, event: SwitchReported, is_newer: bool) -> SwitchNews:
 
     moved = report.position != "unknown" and (report.position == "closed") != was_closed
     if moved:
-        reports.closed[name] = not was_closed
+        reports.closed[name], reports.moved_at = not was_closed, site.now
     flags = _take_flags(site, name, report, previous)
     if moved or flags or report.position == "unknown" or name in reports.remembered:
         reports.remembered[name] = report
 
-    is_locked_out = report.position == "open" and report.lockout
+    is_locked_out = (
+        report.position == "open" and report.lockout and name not in site.state.relays.shed
+    )
     is_new_lockout = is_locked_out and (moved or name not in reports.locked_out)
     if is_locked_out:
         reports.locked_out[name] = None

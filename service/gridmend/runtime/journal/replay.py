@@ -58,7 +58,8 @@ def _replay_segment(segment: Segment, entries: list[Entry], result: Replayed) ->
             decided = [codec.dump(effect) for effect in effects if codec.is_stored(effect)]
             continue
         found = decided.pop(0) if decided else ("nothing", "")
-        if found != (entry.kind, entry.body):
+        # An entry from an earlier release lacks the fields that have been added since.
+        if found != codec.dump(codec.load(entry.kind, entry.body)):
             return f"the journal has {entry.kind} {entry.body}, and the replay {' '.join(found)}"
         result.decisions += 1
         if entry.kind == "Command":

@@ -33,6 +33,9 @@ EVENTS: dict[str, type] = {
     "ControllerReported": events.ControllerReported,
     "SupplyReported": events.SupplyReported,
     "Demand": events.LoadsEstimated,
+    "BackfeedMeasured": events.BackfeedMeasured,
+    "PickupMeasured": events.PickupMeasured,
+    "LimitsMeasured": events.LimitsMeasured,
     "Requested": events.Requested,
     "Solved": events.Solved,
     "Proved": events.Proved,
@@ -67,6 +70,9 @@ FIELDS: dict[type, str] = {
     events.ControllerReported: "controller online",
     events.SupplyReported: "source available",
     events.LoadsEstimated: "changes",
+    events.BackfeedMeasured: "element live",
+    events.PickupMeasured: "switch element live",
+    events.LimitsMeasured: "excess moved_at",
     events.Requested: "request retained",
     events.Solved: "token plan error cut_short",
     events.Proved: "token bound better",
@@ -77,19 +83,23 @@ FIELDS: dict[type, str] = {
     state.State: (
         "run connection senders out_of_touch switches sources loads taps tap_timer faults supply "
         "protection uncommanded holds incidents as_found authority planning proposals commands "
-        "latches taken_over dispatch requests published"
+        "latches taken_over dispatch requests published relays measured shedding model_errors "
+        "feeders parallels"
     ),
     state.Run: "epoch instance serial switches_digest resumed",
     state.Dispatch: "token awaited is_due layout asked_at solved_at moved_at targets failures",
     state.Requests: "seen_at",
-    state.Published: "plan status unserved_kw unserved_in",
+    state.Published: "plan status unserved_kw customers unserved_in",
     telemetry.Connection: "broker synced_at offset_s system_offset_s journal_problem",
     telemetry.LastHeard: "unix_s boot seq at happened_at past_boots abandoned_unix_s",
     telemetry.Senders: "heard problems lagging with_wills",
     telemetry.OutOfTouch: "offline distrusted",
     telemetry.SwitchReports: (
-        "current remembered dropped closed locked_out lit_at indicators_work unheard any_reported"
+        "current remembered dropped closed locked_out lit_at indicators_work unheard any_reported "
+        "moved_at"
     ),
+    telemetry.Relays: "shed open_shares groups",
+    telemetry.Measured: "backfed overruled dead_since excess excess_after",
     telemetry.SourceReports: "current available_kw firm_kw",
     telemetry.LoadReports: "current estimates extremes",
     telemetry.Taps: "reports positions reversed stalled",
@@ -98,7 +108,7 @@ FIELDS: dict[type, str] = {
     telemetry.Supply: "low_at lost back_at",
     execution.PendingCommand: (
         "command_id device kind sent_at expires_unix_s close picks_up limit_kw disturbed "
-        "locked_out_again unsure"
+        "locked_out_again group unsure"
     ),
     execution.Closing: "at switch picks_up",
     execution.Commands: "pending unanswered undelivered mishaps operations closings hold_until",
@@ -108,7 +118,13 @@ FIELDS: dict[type, str] = {
     flisr.Trip: "at happened_at began_at was_closed open_then is_dated",
     flisr.Protection: "trips reclosing reclosed",
     flisr.Uncommanded: "operations",
-    flisr.Hold: "kind elements reason until",
+    flisr.Shedding: "breakers",
+    flisr.ModelErrors: "by_limit as_found",
+    flisr.Feeders: "modes configured",
+    flisr.Parallel: "opening loop ended_at",
+    flisr.Parallels: "by_closing",
+    flisr.Hold: "kind elements reason until reading places",
+    flisr.FaultCurrent: "breaker fault_a open_then",
     flisr.Holds: "by_key",
     flisr.Incident: "id normal_open dark_before repaired overloads cold_until",
     flisr.Incidents: "current",
@@ -116,9 +132,9 @@ FIELDS: dict[type, str] = {
     flisr.Authority: "mode configured_mode window_from aborted renewals",
     flisr.ActivePlan: (
         "id premises purpose state steps reasons result token hint dark has_room approved vetted "
-        "taps_due_at"
+        "taps_due_at stage to_try"
     ),
-    flisr.AwaitedSolve: "token purpose premises seals=round_buffers",
+    flisr.AwaitedSolve: "token purpose premises seals=round_buffers stage",
     flisr.Planning: (
         "plan plans awaited solves solved_at worth_retrying refusals refused_premises overloaded_at"
     ),

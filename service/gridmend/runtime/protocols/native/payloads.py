@@ -20,6 +20,8 @@ _WORDS = {"position", "role", "trip", "action", "mode"}
 _SYNONYMS = {"opened": "open", "close": "closed"}
 _IDS = {"command_id", "boot", "request_id"}
 _READINGS = {"p_kw", "q_kvar", "v_pu", "i_a", "soc", "available_kw"}
+# A switch's position counts even if one of these cannot be read.
+_RELAY_FIELDS = {"trip", "fault_a", "phases", "setting_group"}
 _FORBIDDING = {"tagged": True, "hot_line": True, "remote": False}
 _STATUS_WORDS = {"online": True, "true": True, "1": True, "offline": False, "false": False}
 _STATUS_WORDS |= {"0": False}
@@ -56,6 +58,8 @@ def read(model: type[Message], payload: bytes) -> tuple[Message | None, Flaw | N
                 )
             if name in _READINGS and model is Measurement:
                 flaws.append(Flaw(name, f"{name}: not a number, or one for each phase"))
+            elif name in _RELAY_FIELDS and model is SwitchState:
+                flaws.append(Flaw(name, f"{explain(error)}: it is ignored", True))
             elif name not in ("boot", "seq"):  # Firmware may use these names for ends of its own.
                 misspelt = (flaw for flaw in flaws if flaw.field == name)
                 return None, next(misspelt, Flaw(name, explain(error)))
@@ -127,9 +131,11 @@ def _respell(name: str, value: Any) -> Any:
         if name == "position":
             return _SYNONYMS.get(word, word)
         return None if name == "trip" and word in ("", "none") else word
+    if name == "phases" and isinstance(value, list):
+        return [_respell("position", "unknown" if pole is None else pole) for pole in value]
     if name in _IDS:
         return str(value) if type(value) is int else value or None
-    if name in _READINGS:
+    if name in _READINGS or name == "fault_a":
         return [*map(_as_number, value)] if isinstance(value, list) else _as_number(value)
     if name == "droop_kw":
         return _as_number(value) or None
