@@ -48,6 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--crews", action="store_true", help="add a second stage, with the manual switches"
     )
+    parser.add_argument("--sheet", type=Path, metavar="FILE", help="switching order: html or csv")
     add_limit_arguments(parser)
     parser.add_argument(
         "--budget", type=positive, metavar="S", help="default: 1, or 60 with a --method"
@@ -77,6 +78,7 @@ def run(args: argparse.Namespace) -> int:
     options = solve_options(args, chance_options(args, args.method == "chance", "--method chance"))
     from gridmend.api.solving import set_up, situation_of, solve_case, warm_up
     from gridmend.checks.checker import judge, violations
+    from gridmend.cli.sheet import check_sheet, write_sheet
     from gridmend.network.situation import from_file
     from gridmend.planning.timeline import all_steps
     from gridmend.planning.zones import NoPlanError
@@ -93,6 +95,8 @@ def run(args: argparse.Namespace) -> int:
         check_picture(args.plot)
         if len(cases) != 1:
             raise InputError(f"--plot draws one case, and {len(cases)} are given")
+    if args.sheet:
+        check_sheet(args.sheet, len(cases))
     warm_up(setup)
     normal = from_file(grid, (), options.is_meshed)
     if as_found := violations(grid, judge(grid, normal, grid.normally_closed)):
@@ -119,6 +123,8 @@ def run(args: argparse.Namespace) -> int:
         if plan.worst_case and not plan.worst_case.holds:
             risk = f"{plan.worst_case.limit} in the worst case, as before the plan"
             print(f"gridmend: {origin}: warning: {risk}", file=sys.stderr)
+        if args.sheet:
+            write_sheet(args.sheet, network.name or Path(args.network).name, setup, case, plan)
         if args.json:
             print(plan.model_dump_json(), flush=True)
         else:

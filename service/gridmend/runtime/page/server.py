@@ -7,6 +7,7 @@ import os
 import re
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from importlib import resources
 from typing import Protocol
@@ -15,6 +16,7 @@ import structlog
 from aiohttp import web
 from pydantic_core import to_json
 
+from gridmend.diagram.order_files import STYLE_HASH, WRITERS
 from gridmend.diagram.zones import Zones
 from gridmend.network.model import Grid
 from gridmend.runtime.config import Config
@@ -22,6 +24,7 @@ from gridmend.runtime.driver import Driver
 from gridmend.runtime.page.access import Access
 from gridmend.runtime.page.board import Board, describe
 from gridmend.runtime.page.history import History
+from gridmend.runtime.page.order import order_of
 from gridmend_contracts import InputError, Request
 from gridmend_contracts.files import decode, parse_json, validate
 
@@ -32,7 +35,8 @@ MOST_REQUEST_BYTES = 4096
 _PATIENCE_S = 10.0  # The wait for a viewer that does not read, or for a request that does not end.
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; base-uri 'none'; "
+    "default-src 'none'; script-src 'self'; img-src 'self'; base-uri 'none'; "
+    f"style-src 'self' '{STYLE_HASH}'; "
     "form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; "
     "trusted-types 'none'; connect-src 'self'"
 )
@@ -64,6 +68,8 @@ class Page:
         self._history = History(service.config.state_dir)
         self._board = Board(self._history, service.why_not_ready)
         self._viewers: set[web.WebSocketResponse] = set()
+        # One thread, because each thread builds a power flow solver of its own.
+        self._order_thread, self._ordering = ThreadPoolExecutor(1), False
         self._drawn: asyncio.Task[tuple[Zones, bytes]]
         folder = resources.files(__package__) / "static"
         self._files = {file.name: file.read_bytes() for file in folder.iterdir()}
@@ -75,6 +81,7 @@ class Page:
             "/api/site": self._site,
             "/api/diagram": self._diagram,
             "/api/events/{name}": self._event,
+            "/api/order.{kind:html|csv}": self._order,
             "/api/live": self._live,
         }
         posts = {"/api/token": self._try_token, "/api/request": self._request}
@@ -89,6 +96,7 @@ class Page:
         task = asyncio.create_task(self._run())
         yield
         task.cancel()
+        self._order_thread.shutdown(wait=False)
 
     async def _run(self) -> None:
         """Runs the board's tasks. If they fail, the service goes on and the page shows as stale."""
@@ -150,6 +158,23 @@ class Page:
             raise web.HTTPNotFound(text="that is not one of the latest events")
         return _json(story)
 
+    async def _order(self, request: web.Request) -> web.Response:
+        """Serves the present plan's switching order. Its power flows run in a thread."""
+        driver, kind = self._service.driver, request.match_info["kind"]
+        if driver is None or (plan := driver.core.site.state.published.plan) is None:
+            raise web.HTTPNotFound(text="there is no plan")
+        if request.query.get("plan", plan.plan_id) != plan.plan_id:
+            raise web.HTTPConflict(text="another plan has replaced that one")
+        if self._ordering:
+            raise web.HTTPServiceUnavailable(text="another order is being made; try again")
+        self._ordering = True
+        try:
+            work = order_of(driver.core.site, self._service.config.site, plan)
+            order = await asyncio.get_running_loop().run_in_executor(self._order_thread, work)
+        finally:
+            self._ordering = False
+        return web.Response(text=WRITERS[kind](order), content_type=f"text/{kind}")
+
     async def _live(self, request: web.Request) -> web.WebSocketResponse:
         """Serves one viewer's WebSocket until the viewer leaves."""
         if len(self._viewers) >= MOST_VIEWERS:
@@ -197,7 +222,8 @@ class Page:
         if (driver := self._service.driver) is None:
             raise web.HTTPServiceUnavailable(text="the service is starting")
         # An approval would otherwise wait, and start switching whenever the broker came back.
-        if asked.action == "approve" and (problem := self._service.why_not_ready()):
+        # So would a crew's confirmation, which releases the next step.
+        if asked.action in ("approve", "confirm") and (problem := self._service.why_not_ready()):
             raise web.HTTPServiceUnavailable(text=f"the service is not ready: {problem}")
         reply = driver.ask(asked)
         return _json(to_json(reply), 200 if reply.accepted else 409)

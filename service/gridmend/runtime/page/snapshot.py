@@ -16,6 +16,11 @@ from gridmend_contracts.plan import DARK_REASONS
 
 MOST_MARKS = 150
 """The most marks of each kind in a snapshot. Further switches and meters are only counted."""
+_SHED_CAUSES = {
+    "load_shed": "load shedding",
+    "underfrequency": "underfrequency load shedding",
+    "undervoltage": "undervoltage load shedding",
+}
 
 
 class Mark(NamedTuple):
@@ -49,6 +54,7 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
         *islice(_faults(site), MOST_MARKS),
         *(_held(site, grid.switch_at[k]) for k in held[:MOST_MARKS].tolist()),
         *(("lockout", f"switch:{name}", "protection locked it out") for name in _locked_out(site)),
+        *islice(_unusual(site), MOST_MARKS),
         *islice(_sources(site), MOST_MARKS),
         *(("stale", grid.demand_names[d], "its reading is stale") for d in stale[:MOST_MARKS]),
     ]
@@ -61,6 +67,7 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
         "mode": core.mode,
         "event": incident and incident.id,
         "served_kw": served_kw(site),
+        "unserved_customers": int(grid.customers[~model.tree.live].sum()),
         "zones": _digits(conditions(grid, zones, fed_by, faulted, model.situation.forbidden)),
         "references": [zones.sources.get(root) for root in roots.tolist()],
         "fed_by": root_of.tolist(),  # For each zone: an index into `references`.
@@ -106,6 +113,22 @@ def _faults(site: Site) -> Iterator[tuple[str, str, str]]:
             yield "fault", hold.elements[0], in_words(hold.reason)
     for source in site.state.supply.lost:
         yield "lost", f"source:{source}", "the upstream supply is lost"
+
+
+def _unusual(site: Site) -> Iterator[tuple[str, str, str]]:
+    """Yields the marks for back-feeds, shed switches, and switches whose poles differ."""
+    status = site.state.published.status
+    for element in status.backfed if status else ():
+        yield "backfed", element, "back-feed: it reads live, and no known source feeds it"
+    for name, cause in status.shed.items() if status else ():
+        yield "shed", f"switch:{name}", f"open for {_SHED_CAUSES[cause]}, until that is released"
+    for name, report in site.state.switches.current.items():
+        if report.phases and len(set(report.phases)) > 1:
+            yield (
+                "poles",
+                f"switch:{name}",
+                f"partly open: its poles are {', '.join(report.phases)}",
+            )
 
 
 def _locked_out(site: Site) -> Iterator[str]:

@@ -1,6 +1,7 @@
 // Signing in, and the operator's requests. The token stays in this tab, and is never a cookie.
 
 import { $, count, kw, say, spoken } from "./dom.js";
+import { crewOrder } from "./network.js";
 
 const MODES = {
   off: "The service will follow the field, and plan nothing.",
@@ -37,11 +38,17 @@ export class Actions {
     $("approve").addEventListener("click", () => {
       // The plan that was on show at the click: if another has come since, the service refuses.
       const { plan_id, steps, served_kw } = this.state.plan;
-      const work = `${count(steps.filter((step) => step.state === "waiting").length, "step")} will be carried out`;
+      const waiting = steps.filter((step) => step.state === "waiting");
+      const manual = waiting.filter((step) => step.manual).length;
+      const work = `${count(waiting.length, "step")} will be carried out${manual ? `, ${manual} of them by crews` : ""}`;
       const outcome = served_kw == null ? "." : `, to serve ${kw(served_kw)}.`;
       this.#ask({ action: "approve", plan_id }, [`Approve plan ${plan_id}?`, work + outcome]);
     });
     $("abort").addEventListener("click", () => this.#ask({ action: "abort", plan_id: this.state.plan.plan_id }));
+    $("crew-done").addEventListener("click", () => {
+      const step = crewOrder(this.state.plan);
+      this.confirm(step.switch, step.action === "close" ? "closed" : "open");
+    });
     $("reset-all").addEventListener("click", () => this.reset("all"));
     $("reset-event").addEventListener("click", () => this.reset("event"));
     this.refresh();
@@ -56,11 +63,22 @@ export class Actions {
     this.#ask({ action: "reset", element }, RESETS[element] ?? [`Reset ${spoken(element)}?`, vouch]);
   }
 
+  confirm(id, position) {
+    const vouch = "You vouch that a crew has seen it so. The service may then energise lines beside it at once.";
+    this.#ask({ action: "confirm", element: `switch:${id}`, position }, [`Confirm that ${id} is ${position}?`, vouch]);
+  }
+
+  setFeederMode(feeder, choice) {
+    const mode = choice === "site" ? null : choice;
+    const question = mode ? [`Set feeder ${feeder} to ${mode}?`, `On that feeder: ${MODES[mode]}`] : [`Let feeder ${feeder} follow the site?`, MODES[this.state.mode]];
+    this.#ask({ action: "mode", feeder, mode }, mode !== "off" && question);
+  }
+
   refresh() {
     const who = sessionStorage.getItem("operator");
     say("sign-in", this.#readOnly ? "Read-only" : this.#signedIn ? `Sign out ${who}` : "Sign in");
     $("sign-in").disabled = this.#readOnly;
-    for (const button of document.querySelectorAll("main .acts, header .acts")) {
+    for (const button of document.querySelectorAll("main .acts, header .acts, dialog .acts")) {
       // Changing a row would have it replaced, and lose the focus. The styles hide these instead.
       if (button.closest("#alarms")) continue;
       button.disabled = this.#readOnly || !this.live || button.dataset.idle === "true";

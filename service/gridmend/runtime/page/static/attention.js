@@ -14,6 +14,10 @@ export function showAttention(network, reveal, reset) {
   }
   const row = (kind, ...parts) => html("li", {}, icon(markSymbol(kind)), ...parts);
   const rows = (status?.problems ?? []).map((problem) => row("latched", html("span", {}, problem)));
+  for (const [head, mode] of Object.entries(status?.feeder_modes ?? {})) {
+    const name = html("button", { class: "link", onclick: () => reveal(`switch:${head}`) }, `feeder ${head}`);
+    rows.push(row("local", html("span", {}, name, ` · its own mode is ${mode}`)));
+  }
   const seen = new Map();
   let unlisted = unmarked;
   for (const { kind, element, zone, text } of marks) {
@@ -24,7 +28,7 @@ export function showAttention(network, reveal, reset) {
     }
     const name = html("button", { class: "link", onclick: () => reveal(element, zone) }, spoken(element));
     const release = { class: "acts", "aria-label": `Reset ${spoken(element)}`, onclick: () => reset(element) };
-    const canReset = latched.delete(element) || kind === "lost";
+    const canReset = latched.delete(element) || kind === "lost" || kind === "backfed";
     rows.push(row(kind, html("span", {}, name, ` · ${text}`), canReset && html("button", release, "Reset")));
   }
   const total = rows.length + unlisted;

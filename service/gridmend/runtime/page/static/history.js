@@ -79,7 +79,9 @@ export class Events {
   }
 }
 
-function summarise({ event_id, ended, duration_s, operations, unserved_kwh }) {
+function summarise({ event_id, ended, duration_s, operations, unserved_kwh, with_scheme, without_scheme }) {
   const course = ended ? `lasted ${duration(duration_s)} · ${number(unserved_kwh, 2)} kWh not served` : "is open";
-  return `${event_id} ${course} · ${count(operations, "operation")}`;
+  const [interrupted, cmi] = [with_scheme?.interrupted, (impact) => number(impact.cmi, impact.cmi < 100 ? 1 : 0)];
+  const customers = ended && with_scheme && without_scheme ? ` · ${count(interrupted, "customer")}, ${cmi(with_scheme)} CMI (${cmi(without_scheme)} without the scheme)` : "";
+  return `${event_id} ${course} · ${count(operations, "operation")}${customers}`;
 }

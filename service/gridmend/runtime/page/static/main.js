@@ -2,6 +2,7 @@
 
 import { Actions } from "./actions.js";
 import { showAttention } from "./attention.js";
+import { offerChoosers } from "./choosers.js";
 import { offerFaults } from "./demo.js";
 import { Diagram } from "./diagram.js";
 import { $, clock, kw, number, press, say } from "./dom.js";
@@ -41,6 +42,7 @@ function start(fixed) {
   const [diagram, actions] = [new Diagram(network), new Actions(site.read_only)];
   const [trend, events] = [new Trend(model.load_kw), new Events()];
   const reveal = (element, zone) => diagram.reveal(element, zone);
+  const updateChoosers = offerChoosers(network, actions);
   let [problem, heardAt] = [null, null];
   say("site", site.site + (model.name ? ` · ${model.name}` : ""));
   if (site.simulator) offerFaults(site.simulator, diagram, actions);
@@ -61,6 +63,7 @@ function start(fixed) {
       press($("modes"), ({ mode }) => mode === state.mode);
       showPlan(state, reveal);
       showAttention(network, reveal, (element) => actions.reset(element));
+      updateChoosers();
       diagram.redraw();
       summarise(true);
     },

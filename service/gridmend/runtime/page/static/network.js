@@ -4,16 +4,21 @@ import { count, idOf, kw, number, spoken } from "./dom.js";
 import { CONDITIONS, MARK_ORDER, isLit } from "./symbols.js";
 
 const WORDS = { dead: "dead", kept: "kept dead", faulted: "dead", live: "live", island: "islanded" };
+const VIOLATIONS = { interrupting: "fault current past the interrupting rating", pickup: "load current past the pickup", reach: "a fault out of reach" };
 
 export function deviceOf(step) {
   const kind = ["switch", "source", "load"].find((name) => step[name] != null);
   return `${kind}:${step[kind]}`;
 }
 
-export function describeViolation({ kind, value, limit }) {
+/** The step that a crew has been ordered to take, if there is one. */
+export const crewOrder = (plan) => (plan?.state === "running" ? plan.steps.find((step) => step.manual && step.state === "sent") : undefined);
+
+export function describeViolation({ kind, value, limit, measured }) {
   let figures = value == null ? "" : `: ${number(value, 3)} against ${number(limit ?? 0, 3)}`;
   if (kind === "overload") figures = `: ${number(100 * value, 1)}% of its limit`;
-  return kind.replaceAll("_", " ") + figures;
+  if (["interrupting", "pickup", "reach"].includes(kind)) figures = `: ${number(value)} against ${number(limit)} A`;
+  return (measured ? "measured " : "") + (VIOLATIONS[kind] ?? kind.replaceAll("_", " ")) + figures;
 }
 
 export class Network {
@@ -79,7 +84,8 @@ export class Network {
     if (item.switch) {
       const { closed, doubtful, moved, breaker } = this.position(item.switch);
       const position = `${doubtful ? "last known " : ""}${closed ? "closed" : "open"}`;
-      parts.push(`${breaker ? "breaker" : "switch"} ${item.switch} ${position}${moved ? ", off normal" : ""}`);
+      const manual = this.switches.get(item.switch).manual ? "manual " : "";
+      parts.push(`${manual}${breaker ? "breaker" : "switch"} ${item.switch} ${position}${moved ? ", off normal" : ""}`);
     }
     if (item.kind === "zone") {
       const zone = this.model.zones[item.zone];
@@ -105,7 +111,7 @@ export class Network {
 
   /** The state of things in a few words: a tone, a headline and what follows it. */
   verdict() {
-    const { plan, event, mode, served_kw, fed_by } = this.state;
+    const { plan, event, mode, served_kw, fed_by, unserved_customers } = this.state;
     const darkKw = this.model.load_kw - served_kw;
     const islands = new Set(fed_by.filter((_, zone) => this.condition(zone) === "island"));
     const troubles = this.marks.filter((mark) => mark.kind === "fault" || mark.kind === "lost");
@@ -116,15 +122,19 @@ export class Network {
     const latched = this.marks.filter((mark) => mark.kind === "latched").length;
     if (event && latched) facts.push(`${count(latched, "device")} latched`);
     if (islands.size) facts.push(count(islands.size, "island"));
-    if (darkKw > 0.05) facts.push(`${kw(darkKw)} without supply`);
+    const shed = this.marks.filter((mark) => mark.kind === "shed").length;
+    if (shed) facts.push(`load shed at ${number(shed)} ${shed === 1 ? "switch" : "switches"}`);
+    if (darkKw > 0.05) facts.push(`${count(unserved_customers, "customer")} and ${kw(darkKw)} without supply`);
     const told = (tone, headline) => [tone, headline, facts.join(" · ")];
     const current = event && plan?.event_id === event ? plan.state : null;
+    if (this.marks.some((mark) => mark.kind === "backfed")) return told("alarm", "Back-feed");
     if (event && mode === "off") return told("alarm", "Event open, and the mode is off");
     if (current === "blocked") return told("alarm", "Plan blocked");
     if (current === "aborted") return told("alarm", "Plan aborted");
     if (plan?.state === "proposed" && plan.reasons.some((reason) => reason.includes("approval"))) {
       return told(troubles.length ? "alarm" : "plan", "Plan awaits approval");
     }
+    if (crewOrder(plan)) return told("plan", "Waiting for a crew");
     if (plan?.state === "running" || current === "proposed") return told("plan", "Switching");
     if (current === "done") {
       return told(darkKw > served_kw ? "alarm" : "warn", darkKw > 0.05 ? "Plan done" : "Supply restored");

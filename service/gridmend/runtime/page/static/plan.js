@@ -1,7 +1,7 @@
 // The plan: its steps, its figures and its reasons.
 
 import { $, count, fill, html, kw, listing, number, say, spoken } from "./dom.js";
-import { describeViolation, deviceOf } from "./network.js";
+import { crewOrder, describeViolation, deviceOf } from "./network.js";
 
 const SIGNS = { waiting: "○", sent: "►", done: "✓", failed: "✕" };
 // Fields with a place of their own. Any other is shown by its name, so that new ones appear too.
@@ -59,8 +59,19 @@ function details(plan, others) {
 }
 
 function named(step) {
+  if (step.action === "set_group") return `${step.switch} to group ${step.setting_group}`;
   if (step.load == null) return step.switch ?? `source ${step.source}`;
   return `load ${step.load} ${step.p_kw == null ? "no more" : `to ${kw(step.p_kw)}`}`;
+}
+
+/** The order that is out to a crew, and the links to the whole switching order. */
+function showOrders(plan) {
+  const step = crewOrder(plan);
+  $("crew-order").hidden = !step;
+  say("crew-task", step ? `Crew: ${step.action} ${step.switch}` : "");
+  $("order").hidden = !plan?.steps.length;
+  for (const kind of ["html", "csv"]) $(`order-${kind}`).href = `api/order.${kind}?plan=${encodeURIComponent(plan?.plan_id)}`;
+  $("order-csv").download = `switching-order-${plan?.plan_id}.csv`;
 }
 
 let followed = null;
@@ -79,6 +90,7 @@ export function showPlan({ plan, event }, reveal) {
   $("steps").hidden = !steps.length;
   $("approve").dataset.idle = plan?.state !== "proposed" || done === steps.length;
   $("abort").dataset.idle = !isOpen;
+  showOrders(plan);
 
   const faults = plan?.faults.length ? [`Faulted: ${listing(plan.faults.map(spoken), 4)}`] : [];
   const reasons = plan ? [...faults, ...plan.reasons] : ["There is no plan. One is made when a fault comes."];
@@ -89,7 +101,8 @@ export function showPlan({ plan, event }, reveal) {
   }));
   fill($("steps"), steps.map((step, at) => {
     const device = html("button", { class: "link", tabindex: -1, onclick: () => reveal(deviceOf(step)) }, named(step));
-    const cells = [`${at + 1}`, step.action, device, html("span", { class: "muted" }, step.purpose), `${SIGNS[step.state]} ${step.state}`];
+    const how = step.manual ? html("strong", {}, "by crew") : step.parallel ? html("strong", {}, "in parallel") : html("span", { class: "muted" }, step.purpose);
+    const cells = [`${at + 1}`, step.action.replace("_group", ""), device, how, `${SIGNS[step.state]} ${step.state}`];
     return html("li", { class: step.state }, ...cells.map((cell) => html("span", {}, cell)));
   }));
   fill($("plan-more"), plan ? details(plan, others) : []);

@@ -9,7 +9,10 @@ const SOURCE_LETTERS = { grid: "~", pv: "PV", storage: "B" };
 const MARKS = {
   fault: ["fault", ""],
   lost: ["supply lost", "×"],
+  backfed: ["back-feed", "B"],
   lockout: ["tripped", "↓"],
+  poles: ["partly open", "P"],
+  shed: ["load shed", "−"],
   latched: ["latched", "!"],
   hot: ["hot-line tag", "H"],
   tag: ["tagged", "T"],
