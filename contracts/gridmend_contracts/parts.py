@@ -453,6 +453,23 @@ class Source(AtBus):
     capacity_kwh: NonNegativeFloat | None = Field(
         None, description="The usable energy when full, which a `soc` of 1 stands for"
     )
+    idle_kw: NonNegativeFloat = Field(
+        0.0, description="For schedules: the fuel that the source burns while it runs, at no load"
+    )
+    efficiency: float = Field(
+        1.0, gt=0, le=1, description="For schedules: a store's efficiency, in one direction"
+    )
+    charge_kw: NonNegativeFloat | None = Field(
+        None,
+        description="For schedules: the most power that a store can take in. By default, its"
+        " `rating_kw`",
+    )
+    least_run_min: NonNegativeFloat = Field(
+        0.0, description="For schedules: how long the source must run once it has started"
+    )
+    least_rest_min: NonNegativeFloat = Field(
+        0.0, description="For schedules: how long the source must rest once it has stopped"
+    )
     step_kw: PositiveFloat | None = Field(
         None, description="The largest load step that the source can take"
     )
