@@ -6,7 +6,7 @@ from gridmend.control.configuration_checks import check_policy
 from gridmend.control.policy import Policy
 from gridmend_contracts import InputError
 from support.bench import Bench
-from support.small import network
+from support.small import network, with_switches
 
 MANUAL = {"controlled": False}
 
@@ -143,3 +143,16 @@ def test_only_a_switch_with_no_controller_is_confirmed(ring):
         assert not bench.ask("confirm", element=element, position="open")["accepted"]
     confirm(bench, "cd", "open")
     assert bench.status["latched"]["switch:cd"] == "it was opened by hand"
+
+
+@pytest.mark.parametrize("confirmed_after_s", [0.5, 60])
+def test_a_trip_before_the_confirmation_may_be_the_crews_close(confirmed_after_s):
+    plain = network("s-a a-b b-c c/d t-d", dict.fromkeys("abcd", 100), "st")
+    bench = Bench(with_switches(plain, cd=MANUAL))
+    bench.trip("sa", fault="bus:b")
+    bench.run()
+    assert approve(bench) == "" and orders(bench) == ["close cd"]
+    bench.trip("td")
+    bench.run(confirmed_after_s)
+    confirm(bench, "cd", "closed")
+    assert "bus:c" in bench.plan["faults"] and not bench.closed["td"]

@@ -7,7 +7,7 @@ is stopped, the order is withdrawn, and the switch is in doubt until an operator
 from gridmend.checks.checker import UnsafeError
 from gridmend.control.events import SwitchReported
 from gridmend.control.execution import answers, commands, interlocks, latches
-from gridmend.control.flisr import plans, sequencing, uncommanded
+from gridmend.control.flisr import plans, sequencing, trips, uncommanded
 from gridmend.control.reasons import Cause, reason
 from gridmend.control.site import Site
 from gridmend.control.state.execution import PendingCommand
@@ -51,6 +51,8 @@ def confirm(site: Site, switch: str, position: Position) -> None:
         taps.restart_delays(site)
     order = site.state.commands.switching_at(switch)
     if outcome := answers.take_switch(site, news):
+        if outcome.command.close:  # A trip that came before the confirmation may be its doing.
+            trips.correct_topology(site, switch, report, outcome.command.sent_at)
         sequencing.take_outcome(site, outcome)
     elif order is None:
         uncommanded.take_switch(site, news._replace(is_first=False))

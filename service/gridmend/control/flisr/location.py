@@ -13,7 +13,7 @@ from gridmend.control.flisr.indicators import locate_fault
 from gridmend.control.model.constraints import lost_sources
 from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.site import Site
-from gridmend.control.state.execution import Closing, PendingCommand
+from gridmend.control.state.execution import Closing
 from gridmend.control.state.flisr import Trip
 from gridmend.control.telemetry import quality
 from gridmend.network.jit import Mask
@@ -56,6 +56,13 @@ def explain(site: Site, breaker: str, trip: Trip, area: Tree) -> Finding:
     if branch := _own_branch(site, breaker, area):
         return Finding((branch,), reason(Cause.TRIPPED_ON_LOOP, breaker))
     suspects, why = _suspects(site, breaker, trip, area)
+    # A crew may have closed onto a fault, and not told the operator yet.
+    for order in site.state.commands.unsure:
+        is_beside = area.live[site.grid.ends[:, site.grid.switch_edge(order.device)]].any()
+        if order.kind == "order" and is_beside and why:
+            picked_up = locate(site.grid, order.picks_up)[0]
+            if not (picked_up & locate(site.grid, site.state.faults.active_elements)[0]).any():
+                suspects |= picked_up
     return Finding(site.grid.names(suspects), why)
 
 
@@ -200,18 +207,13 @@ def _path_to_breaker(area: Tree, node: int) -> list[int]:
     return nodes
 
 
-def _latest_at(site: Site, command: PendingCommand) -> float:
-    """Returns the last moment at which an unanswered command can have been carried out."""
-    return site.now if command.kind == "order" else command.sent_at + site.policy.ack_timeout
-
-
 def _closings_before(site: Site, breaker: str, trip: Trip, area: Tree) -> list[Closing]:
     """Returns our closes that fed the area so shortly before the trip as to be its likely cause."""
     grid, commands, since = site.grid, site.state.commands, trip.began_at - watch_s(site)
     unconfirmed = (
-        Closing(_latest_at(site, command), command.device, command.picks_up)
+        Closing(command.sent_at + site.policy.ack_timeout, command.device, command.picks_up)
         for command in commands.unsure
-        if command.close
+        if command.close and command.kind == "switching"
     )
     found = []
     for closing in (*commands.closings, *unconfirmed):

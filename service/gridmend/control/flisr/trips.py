@@ -92,10 +92,9 @@ def record_topology(site: Site) -> None:
             trips[breaker] = replace(trip, open_then=open_now)
 
 
-def correct_topology(site: Site, switch: str, report: SwitchState) -> None:
+def correct_topology(site: Site, switch: str, report: SwitchState, moved_at: float) -> None:
     """Corrects what a tripped breaker was feeding, for an earlier move that is reported late."""
     trips = site.state.protection.trips
-    moved_at = quality.happened_at(site, site.switches.element(switch), report)
     for breaker, trip in list(trips.items()):
         if trip.open_then is not None and moved_at <= trip.happened_at:
             others = tuple(name for name in trip.open_then if name != switch)

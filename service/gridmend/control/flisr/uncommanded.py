@@ -4,6 +4,7 @@ from gridmend.control.execution import commands, latches, set_points
 from gridmend.control.flisr import holds, incident, shedding, trips
 from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.site import Site
+from gridmend.control.telemetry import quality
 from gridmend.control.telemetry.switches import SwitchNews
 from gridmend_contracts import SourceState
 
@@ -66,7 +67,8 @@ def _take_move(site: Site, news: SwitchNews) -> None:
             incident.count_as_normally_closed(site, name)  # Its reclosing may have gone unheard.
     elif switch.kind == "breaker":
         trips.start_reclosing(site, name)
-    trips.correct_topology(site, name, news.report)
+    moved_at = quality.happened_at(site, site.switches.element(name), news.report)
+    trips.correct_topology(site, name, news.report, moved_at)
     latches.latch(site, name, Reason(Cause.CLOSED_BY_HAND if closed else Cause.OPENED_BY_HAND))
     unless = ", unless it recloses or locks out" if name in reclosing else ""
     position = site.switches.position_in_words(name, closed)
