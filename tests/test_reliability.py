@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from gridmend import read_network
 from gridmend.cli import main
 from gridmend.runtime.journal.impact import Impact
 from support.small import network
@@ -106,3 +107,19 @@ def test_only_those_who_stay_off_for_over_five_minutes_are_sustained():
         impact.extend(seconds)
     assert (impact.interrupted, impact.sustained) == (1000, 200)
     assert impact.cmi == pytest.approx((60_000 + 40_000 + 900 + 30_000 + 119_600) / 60)
+
+
+def test_opendss_gives_customers_and_the_rates_that_it_sets(tmp_path):
+    (tmp_path / "f.dss").write_text(
+        """new circuit.f basekv=12.47 bus1=s
+        new line.rated bus1=s bus2=a length=2 units=mi faultrate=0.5 pctperm=40 repair=6
+        new line.unrated bus1=a bus2=b length=500 units=ft
+        new load.many bus1=a kv=12.47 kw=300 numcust=120
+        new load.one bus1=b kv=12.47 kw=10
+        set voltagebases=[12.47]
+        calcvoltagebases"""
+    )
+    found = read_network(tmp_path / "f.dss")
+    assert {load.id: load.customers for load in found.loads} == {"many": 120, "one": 1}
+    rates = {b.id: (b.faults_per_year, b.repair_h) for b in found.branches}
+    assert rates == {"rated": pytest.approx((0.4, 6)), "unrated": (None, None)}

@@ -10,9 +10,10 @@ import urllib.parse
 
 import pytest
 import yaml
-from prometheus_client import generate_latest
+from prometheus_client import CollectorRegistry, generate_latest
 
 from gridmend.control.events import Note
+from gridmend.runtime.monitoring.customers import CustomerMetrics
 from gridmend.runtime.monitoring.observer import Observer
 from gridmend_contracts import PlanStatus
 from gridmend_sim.broker import Broker, free_port
@@ -167,3 +168,32 @@ def test_a_move_by_hand_is_no_failure_and_a_solve_in_time_is_not_late(feeder):
     read = observer.registry.get_sample_value
     assert (read("gridmend_switches_latched"), read("gridmend_devices_failed")) == (1, 0)
     assert read("gridmend_solves_late_total") == 1
+
+
+def test_customer_minutes_run_only_while_an_incident_is_open():
+    registry = CollectorRegistry()
+    metrics = CustomerMetrics(registry)
+    for at_s, customers in (100, 900), (130, 50):
+        figures = {"customers": customers, "customers_without_scheme": 900}
+        metrics.see(Note("unserved", "", figures=figures), at_s)
+    metrics.see(Note("end", ""), 700)
+    metrics.advance(5000)
+
+    def read(name):
+        cases = "with_scheme", "without_scheme"
+        return [registry.get_sample_value(f"gridmend_{name}", {"case": case}) for case in cases]
+
+    assert read("customer_interruption_seconds_total") == pytest.approx([27_000 + 28_500, 540_000])
+    assert read("customers_interrupted_total") == [900, 900]
+    assert read("customers_sustained_total") == [50, 900]
+    assert read("customers_unserved") == [0, 0]
+
+
+def test_sheds_parallels_and_feeder_modes_have_gauges(feeder):
+    observer, bench = Observer(), Bench(feeder().network, mode="off", feeder_modes="2-19=off")
+    bench.report("3-23", closed=False, trip="underfrequency")
+    bench.report("18-33", closed=True)
+    observer.sample(bench.service.core, bench.now)
+    read = observer.registry.get_sample_value
+    assert (read("gridmend_switches_shed"), read("gridmend_parallels")) == (1, 1)
+    assert read("gridmend_feeder_modes", {"mode": "off"}) == 1

@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 
 from gridmend.network.model import build_grid
-from gridmend.network.situation import from_file, locate, spread
+from gridmend.network.situation import from_file
+from gridmend.planning.crews import with_operable
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from support.oracle import evaluate, play, random_case
@@ -23,10 +24,8 @@ def with_manual(plain, manual, customers=None):
 
 
 def crews_situation(grid, faults, opened):
-    closed = grid.closed_but(opened)
-    forbidden = spread(grid, ~grid.switched, *locate(grid, faults))
-    situation = from_file(grid, faults)
-    return replace(situation, closed=closed, operable=grid.switched, forbidden=forbidden)
+    situation = replace(from_file(grid, faults), closed=grid.closed_but(opened))
+    return with_operable(grid, situation, faults, grid.manual)
 
 
 def crew_steps(plain, faults, opened, **more):
@@ -67,7 +66,7 @@ def test_two_remote_ties_are_preferred_to_one_manual_tie():
     lines = "s-a a-b b-c b/t c/u c/v"
     plain = network(lines, {"b": 400, "c": 400}, "stuv", ratings_kva={"bt": 500, "cu": 500})
     steps = crew_steps(with_manual(plain, {"ab", "cv"}), ["bus:a"], ["sa", "bt", "cu", "cv"])
-    assert "close cv" not in steps
+    assert sorted(steps) == ["close bt", "close cu", "open ab", "open bc"]
 
 
 @pytest.mark.parametrize(("healthy", "operations"), [(5, 3), (500, 0)])

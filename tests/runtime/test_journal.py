@@ -138,11 +138,15 @@ def test_report_tells_the_story(on_disk, tmp_path, capsys):
     assert (story.operations, story.first_command_s) == (7, pytest.approx(2, abs=0.01))
     # Bus b for 1,000 s, the others for some 2.5 s, and c again for a moment on the way back.
     assert story.unserved_kwh == pytest.approx(100 + 0.5, abs=0.1)
+    ours, theirs = story.with_scheme, story.without_scheme
+    assert (ours.interrupted, ours.sustained, theirs.sustained) == (3, 1, 3)
+    assert (ours.cmi, theirs.cmi) == pytest.approx((1005 / 60, 3000 / 60), abs=0.1)
 
     assert main(["report", "--state-dir", str(tmp_path)]) == 0
     said = capsys.readouterr().out
     for words in (
         "indicators lit at ab, sa",
+        "with the scheme:    3 customers interrupted, 1 of them for over 5 min; 16.",
         "fault located in bus:b",
         "load b: in a faulted zone",
         "ct confirmed closed",

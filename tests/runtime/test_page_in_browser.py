@@ -1,9 +1,11 @@
 """The page in headless Chromium, against the real service."""
 
+import csv
 import json
 import os
 import subprocess
 import sys
+from urllib.parse import urlsplit
 
 import pytest
 from selenium.webdriver import ActionChains, Keys
@@ -12,6 +14,7 @@ from gridmend.api.networks import network_path, read_network
 from gridmend.cli import main
 from support.browser import chromium
 from support.live import Controllers, Service, until
+from support.small import network, with_switches
 
 TOKEN = "0123456789abcdef"
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -140,3 +143,74 @@ def test_taps_capacitors_and_what_a_plan_leans_on(browser, broker, tmp_path):
         field.fault("bus:18")
         browser.await_text("#plan-more", "Leans on an emergency limit")
         assert not browser.errors()
+
+
+def test_crews_feeder_modes_and_the_switching_order(browser, broker, tmp_path, capsys):
+    def run(*words):
+        code = main([*words, "--site", "t", "--broker", broker.url])
+        return code, capsys.readouterr().out
+
+    def agree():
+        until(browser.one("#confirm").is_displayed)
+        browser.one("#confirm").click()
+
+    plain = network("s-a a-b b-c c/t s-d s-e", dict.fromkeys("abcde", 100), "st")
+    plain = with_switches(plain, ab={"controlled": False}, bc={"controlled": False})
+    (path := tmp_path / "n.json").write_text(plain.model_dump_json())
+    remote = plain.model_copy(update={"switches": [s for s in plain.switches if s.controlled]})
+    env = os.environ | {"GRIDMEND_TOKEN": TOKEN}
+    with (
+        Controllers(remote, broker.port) as field,
+        Service(tmp_path, broker.url, network=path, env=env) as service,
+    ):
+        service.await_ready()
+        browser.get(f"http://127.0.0.1:{service.port}/")
+        browser.errors()  # Those of an earlier test's page, whose service has gone.
+        field.send("switch/sd/state", position="open", trip="underfrequency")
+        browser.await_text("#alarms", "switch sd · open for underfrequency load shedding")
+        browser.one("#open-feeders").click()
+        browser.one("#feeder").send_keys("se")
+        browser.one("#feeders [value=off]").click()
+        until(browser.one("#operator").is_displayed)
+        sign_in(browser, TOKEN)
+        browser.await_text("#alarms", "feeder se · its own mode is off")
+        assert "feeder se: mode off\nshed: switch:sd: underfrequency" in run("status")[1]
+        assert run("mode", "site", "--feeder", "se")[0] == 0 and run("mode", "site")[0] == 2
+
+        field.trip("sa")
+        field.fault("bus:b")
+        browser.await_text("#steps", "by crew")
+        assert "4 customers and 400 kW without supply" in browser.one("#subline").text
+        browser.one("#approve").click()
+        agree()
+        browser.await_text("#crew-task", "Crew: open ab")
+        assert "gridmend confirm ab open" in run("status")[1]
+        link = urlsplit(browser.one("#order-csv").get_attribute("href"))
+        rows = list(csv.DictReader(service.get(f"{link.path}?{link.query}")[1].splitlines()))
+        assert [(row["by"], row["picked_up_customers"]) for row in rows] == [
+            ("crew", "0"),
+            ("remote", "1"),
+        ] * 2
+        assert service.get(f"{link.path}?plan=0.0")[0] == 409
+        browser.one("#crew-done").click()
+        agree()
+        field.obey(1)
+        browser.await_text("#crew-task", "Crew: open bc")
+        browser.one("#open-manual").click()
+        browser.one("#manual-switch").send_keys("bc")
+        browser.one("#manual [value=open]").click()
+        agree()
+        field.obey(1)
+        assert field.operations == ["close sa", "close ct"]
+        assert run("confirm", "bc", "open") == (0, "bc is open\n")
+        field.send(
+            "switch/se/state", position="open", lockout=True, phases=["open", "closed", "closed"]
+        )
+        field.send("bus/b/measurement", retain=False, v_pu=0.99)
+        browser.await_text("#alarms", "switch se · its poles are open, closed, closed")
+        browser.await_text("#headline", "Back-feed")
+        until(lambda: browser.texts("#diagram .wire.stray"))
+
+        browser.get(browser.one("#order-html").get_attribute("href"))
+        assert browser.one("table").value_of_css_property("border-collapse") == "collapse"
+        assert not [error for error in browser.errors() if "favicon" not in error]

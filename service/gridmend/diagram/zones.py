@@ -14,6 +14,7 @@ from gridmend.network.model import Grid
 from gridmend.network.topology import Tree, nearest_above
 
 DEAD, KEPT_DEAD, FAULTED, LIVE, ISLAND = range(5)
+STRAY = 5  # Only the live page has this: voltage from a back-feed, or on some phases only.
 
 
 @dataclass(frozen=True, eq=False)

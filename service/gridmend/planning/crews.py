@@ -92,7 +92,7 @@ def _restorations(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Checke
     ]
     # The search may shed a customer to serve two. One that it sheds then outweighs all the dark.
     search_weight, precious = weight.copy(), weight[~live].sum()
-    while queue and len(searched) < _MOST_SEARCHES and not (best and limit.is_past()):
+    while queue and len(searched) < _MOST_SEARCHES and not (searched and limit.is_past()):
         held = heapq.heappop(queue)[-1]
         narrower = _holding(grid, situation, held)
         key = narrower.operable.tobytes() + search_weight.tobytes()
@@ -120,7 +120,7 @@ def _restorations(grid: Grid, problem: Problem, limit: Limit) -> Iterator[Checke
         for edge in sorted({step.edge for step in found.steps if grid.manual[step.edge]}):
             heapq.heappush(queue, (rank, next(count), held | (np.arange(len(held)) == edge)))
     if best is None:
-        raise NoPlanError("crews cannot bring the network within limits without shedding load")
+        raise NoPlanError("no plan for crews was found that keeps the limits, and sheds no load")
 
 
 def _first_holds(grid: Grid, situation: Situation, live: Mask) -> list[Mask]:

@@ -20,6 +20,8 @@ def read_opendss(path: Path) -> Network:
     # installed on a small gateway computer.
     from gridmend.formats.opendss.assemble import assemble
     from gridmend.formats.opendss.extract import extract
+    from gridmend.formats.opendss.reliability import read_reliability, with_reliability
     from gridmend.formats.opendss.script import run_script
 
-    return assemble(extract(run_script(path)), str(path))
+    reliability = read_reliability((script := run_script(path)).engine)
+    return with_reliability(assemble(extract(script), str(path)), reliability)

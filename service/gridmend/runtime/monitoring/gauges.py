@@ -6,12 +6,6 @@ from collections.abc import Callable
 from gridmend.checks.radiality import barred_chords
 from gridmend.dispatch.opf.costs import CurveName
 from gridmend.runtime.core import Core
-from gridmend_contracts import ServiceStatus
-
-
-def published(core: Core) -> ServiceStatus:
-    """Returns the status that operators last saw, or an empty one before the first."""
-    return core.site.state.published.status or ServiceStatus(state="starting", mode=core.mode)
 
 
 def _latched(core: Core, kind: str) -> int:
@@ -61,10 +55,10 @@ GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
         ),
     ),
     "customers": ("Customers in the network", lambda core: core.site.grid.customers.sum()),
-    "switches_shed": ("Switches open to shed load", lambda core: len(published(core).shed)),
+    "switches_shed": ("Switches open to shed load", lambda core: len(core.site.state.relays.shed)),
     "elements_backfed": (
         "Elements that read live with no known source",
-        lambda core: len(published(core).backfed),
+        lambda core: len(core.site.state.measured.backfed),
     ),
     "parallels": (
         "Closed loops that the network does not allow to stay",

@@ -28,7 +28,7 @@ from gridmend.runtime.clock import steady_now
 from gridmend.runtime.core import Core
 from gridmend.runtime.messages import Notice, Rejected
 from gridmend.runtime.monitoring.customers import CustomerMetrics
-from gridmend.runtime.monitoring.gauges import GAUGES, published
+from gridmend.runtime.monitoring.gauges import GAUGES
 from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import Mode, Role
 from gridmend_contracts.plan import Action
@@ -50,9 +50,13 @@ _WARNINGS = {
     "fault",
     "dispatch_failed",
     "problem",
+    "backfeed",
+    "parallel",
+    "shed",
+    "withdrawn",
 }
 _NOTICES = {"begin", "command", "confirmed", "done", "end", "evidence", "outdated", "proposed"}
-_NOTICES |= {"repair", "request", "set_points", "solved", "supply", "unserved", "waiting"}
+_NOTICES |= {"repair", "request", "set_points", "solved", "supply", "unserved", "waiting", "crew"}
 _REJECTIONS = {"malformed", "oversized", "out_of_order", "too_many_faults"}
 _REJECTIONS |= {"unknown_device", "unknown_topic", "bad_field"}
 # A metric has one unit, so each goal has its own metric. These are its suffix and scale factor.
@@ -153,7 +157,7 @@ class Observer:
         self._stale.set(core.meters.stale_count(now))
         for name, (_, read) in GAUGES.items():
             self._gauges[name].set(float(read(core)))
-        own_modes = [*published(core).feeder_modes.values()]
+        own_modes = [*core.site.state.feeders.modes.values()]
         for mode in get_args(Mode):
             self._mode.labels(mode).set(mode == core.mode)
             self._feeders.labels(mode).set(own_modes.count(mode))

@@ -43,7 +43,6 @@ def describe(grid: Grid) -> tuple[Zones, bytes]:
     model = {
         "name": grid.network.name,
         "load_kw": round(float(grid.load_kw.sum()), 1),
-        "customers": int(grid.customers.sum()),
         "zones": sizes,
         "switches": [
             s.model_dump(include={"id", "kind", "closed", "controlled"}) | {"manual": s.is_manual}

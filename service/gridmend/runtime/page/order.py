@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from gridmend.control.site import Site
 from gridmend.control.state.flisr import UNFINISHED
 from gridmend.diagram.switching_order import SwitchingOrder, listed, rows_for
+from gridmend.runtime.page.snapshot import stray
 from gridmend_contracts import PlanStatus
 
 
@@ -27,6 +28,9 @@ def order_of(site: Site, name: str, plan: PlanStatus) -> Callable[[], SwitchingO
         "planning": "This plan is not complete yet. Take no step until the service orders it.",
     }.get(plan.state, f"This plan is {plan.state}. Take no step from it.")
 
+    if stray(site).any():
+        warning += " Some lines that this order takes to be dead are back-fed, or partly live."
+
     def work() -> SwitchingOrder:
         if plan.state in UNFINISHED:
             rows = rows_for(
@@ -34,6 +38,8 @@ def order_of(site: Site, name: str, plan: PlanStatus) -> Callable[[], SwitchingO
             )
         else:
             rows = (listed(at, step) for at, step in enumerate(plan.steps))
-        return SwitchingOrder(f"Switching order for plan {plan.plan_id}", facts, (*rows,), warning)
+        return SwitchingOrder(
+            f"Switching order for plan {plan.plan_id}", facts, (*rows,), warning.strip()
+        )
 
     return work

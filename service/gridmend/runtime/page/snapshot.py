@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridmend.control.flisr.interruptions import interrupted_customers
 from gridmend.control.model.taps import reporting_controls
 from gridmend.control.site import Site
 from gridmend.control.wording import in_words
-from gridmend.diagram.zones import Zones, conditions, feeding
+from gridmend.diagram.zones import STRAY, Zones, conditions, feeding
 from gridmend.network.jit import Indices, Mask
 from gridmend.runtime.core import Core
 from gridmend_contracts.plan import DARK_REASONS
@@ -37,6 +38,11 @@ def served_kw(site: Site) -> float:
     return round(float(site.grid.load_kw[site.model.tree.live].sum()), 1)
 
 
+def stray(site: Site) -> Mask:
+    """Marks the nodes that have voltage but no proper supply: back-fed, or on some phases only."""
+    return site.model.partly_live | site.model.causes["backfeed"]
+
+
 def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
     """Returns the page's `state` message: zones, switch positions, marks, status and plan."""
     site = core.site
@@ -44,6 +50,7 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
     fed_by = feeding(grid, zones, model.tree)
     roots, root_of = np.unique(fed_by, return_inverse=True)
     faulted = model.causes["fault"]
+    shown = conditions(grid, zones, fed_by, faulted, model.situation.forbidden)
     switches = grid.switched & ~grid.starts
     held = (switches & grid.controlled & ~states.operable).nonzero()[0]
     # Hot-line tags come first and unknown positions last, so that controllers which have yet to
@@ -67,13 +74,16 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
         "mode": core.mode,
         "event": incident and incident.id,
         "served_kw": served_kw(site),
-        "unserved_customers": int(grid.customers[~model.tree.live].sum()),
-        "zones": _digits(conditions(grid, zones, fed_by, faulted, model.situation.forbidden)),
+        "unserved_customers": _unserved_customers(site),
+        "zones": _digits(np.where(stray(site)[zones.first_node], STRAY, shown)),
         "references": [zones.sources.get(root) for root in roots.tolist()],
         "fed_by": root_of.tolist(),  # For each zone: an index into `references`.
         "causes": {
-            DARK_REASONS[cause]: _digits(nodes[zones.first_node])
-            for cause, nodes in model.causes.items()
+            why: _digits(nodes[zones.first_node])
+            for why, nodes in (
+                *((DARK_REASONS[cause], nodes) for cause, nodes in model.causes.items()),
+                ("only some of its phases are open", model.partly_live),
+            )
         },
         "closed": _digits(states.closed[switches]),
         "doubtful": _digits(states.doubtful[switches]),
@@ -84,6 +94,13 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
         "status": site.state.published.status,
         "plan": site.state.published.plan,
     }
+
+
+def _unserved_customers(site: Site) -> int:
+    """Returns the open incident's count, which allows for open poles, or else all who are dark."""
+    if site.state.incident:
+        return interrupted_customers(site)[0]
+    return int(site.grid.customers[~site.model.tree.live].sum())
 
 
 def _digits(values: Indices | Mask) -> str:
@@ -116,23 +133,18 @@ def _faults(site: Site) -> Iterator[tuple[str, str, str]]:
 
 
 def _unusual(site: Site) -> Iterator[tuple[str, str, str]]:
-    """Yields the marks for back-feeds, shed switches, and switches whose poles differ."""
-    status = site.state.published.status
-    for element in status.backfed if status else ():
+    """Yields the marks for back-feeds, and for switches whose poles differ."""
+    for element in site.state.measured.backfed:
         yield "backfed", element, "back-feed: it reads live, and no known source feeds it"
-    for name, cause in status.shed.items() if status else ():
-        yield "shed", f"switch:{name}", f"open for {_SHED_CAUSES[cause]}, until that is released"
     for name, report in site.state.switches.current.items():
         if report.phases and len(set(report.phases)) > 1:
-            yield (
-                "poles",
-                f"switch:{name}",
-                f"partly open: its poles are {', '.join(report.phases)}",
-            )
+            text = f"its poles are {', '.join(report.phases)}: treat the line beyond it as live"
+            yield "poles", f"switch:{name}", text
 
 
 def _locked_out(site: Site) -> Iterator[str]:
-    names = (name for name in site.state.switches.locked_out if name not in site.switches.starts)
+    apart = {*site.switches.starts, *site.state.relays.shed}
+    names = (name for name in site.state.switches.locked_out if name not in apart)
     return islice(names, MOST_MARKS)
 
 
@@ -143,6 +155,8 @@ def _held(site: Site, switch: str) -> tuple[str, str, str]:
     if report and (report.hot_line or report.tagged):
         kind, tag = ("hot", "it has a hot-line tag") if report.hot_line else ("tag", "it is tagged")
         return kind, element, text if text == tag else f"{tag}, and {text}"
+    if cause := site.state.relays.shed.get(switch):
+        return "shed", element, f"open for {_SHED_CAUSES[cause]}, until that is released"
     if switch in site.state.latches.reasons:
         return "latched", element, text
     return "unknown" if site.switches.doubt(switch) else "local", element, text

@@ -59,7 +59,9 @@ export class Actions {
   }
 
   reset(element) {
-    const vouch = "You vouch that its last report is true and that it is clear. What it keeps dead may then be energised.";
+    const vouch = this.state.status?.backfed.includes(element)
+      ? "You vouch that its meter is wrong, and that the line is dead. Switches may then close onto it."
+      : "You vouch that its last report is true and that it is clear. What it keeps dead may then be energised.";
     this.#ask({ action: "reset", element }, RESETS[element] ?? [`Reset ${spoken(element)}?`, vouch]);
   }
 

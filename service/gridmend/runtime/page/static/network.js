@@ -3,7 +3,7 @@
 import { count, idOf, kw, number, spoken } from "./dom.js";
 import { CONDITIONS, MARK_ORDER, isLit } from "./symbols.js";
 
-const WORDS = { dead: "dead", kept: "kept dead", faulted: "dead", live: "live", island: "islanded" };
+const WORDS = { dead: "dead", kept: "kept dead", faulted: "dead", live: "live", island: "islanded", stray: "treat as live" };
 const VIOLATIONS = { interrupting: "fault current past the interrupting rating", pickup: "load current past the pickup", reach: "a fault out of reach" };
 
 export function deviceOf(step) {

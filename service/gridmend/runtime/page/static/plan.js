@@ -5,7 +5,7 @@ import { crewOrder, describeViolation, deviceOf } from "./network.js";
 
 const SIGNS = { waiting: "○", sent: "►", done: "✓", failed: "✕" };
 // Fields with a place of their own. Any other is shown by its name, so that new ones appear too.
-const PLACED = new Set(["ts", "plan_id", "event_id", "state", "faults", "reasons", "steps", "open", "dark", "islands", "operations", "leans_on"]);
+const PLACED = new Set(["ts", "plan_id", "event_id", "state", "faults", "fault_places", "reasons", "steps", "open", "dark", "islands", "operations", "leans_on"]);
 const UNITS = { kw: "kW", kvar: "kvar", kwh: "kWh", kva: "kVA", ms: "ms", s: "s", pu: "pu", a: "A" };
 const MOST_LISTED = 12;
 const ALLOWANCES = {

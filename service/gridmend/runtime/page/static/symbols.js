@@ -2,7 +2,7 @@
 
 import { html, svg } from "./dom.js";
 
-export const CONDITIONS = ["dead", "kept", "faulted", "live", "island"];
+export const CONDITIONS = ["dead", "kept", "faulted", "live", "island", "stray"];
 export const isLit = (condition) => condition === "live" || condition === "island";
 
 const SOURCE_LETTERS = { grid: "~", pv: "PV", storage: "B" };
@@ -100,6 +100,7 @@ export function legend() {
     ["dead", ...line("dead")],
     ["kept dead", ...line("kept")],
     ["faulted", ...line("faulted")],
+    ["treat as live", ...line("stray")],
     ["closed", switchSymbol({ closed: true })],
     ["open", switchSymbol({})],
     ["breaker", switchSymbol({ closed: true, breaker: true })],
