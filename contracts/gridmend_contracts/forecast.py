@@ -35,6 +35,7 @@ class Forecast(Message):
         {}, description="When each faulted element, or lost `source:ID`, is expected back"
     )
     refuellings: tuple[Refuelling, ...] = Field((), description="The expected deliveries of fuel")
+    notes: tuple[str, ...] = Field((), description="What was filled in, left out or assumed")
 
     @property
     def periods(self) -> int:
