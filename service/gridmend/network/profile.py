@@ -39,9 +39,7 @@ class Profile:
 
     def time_of(self, period: int) -> datetime:
         """Returns when a period begins, by the local clock."""
-        time = self.start + timedelta(minutes=period * self.period_min)
-        changes = [change for change in self.clock_changes if change <= time]
-        return time.astimezone(changes[-1].tzinfo) if changes else time
+        return local_time(self.start, period * self.period_min, self.clock_changes)
 
     def cut(self, start: datetime, period_min: float, periods: int) -> Self:
         """Returns the mean powers over other periods, with the same energy.
@@ -70,6 +68,13 @@ def cut(forecast: Forecast, start: datetime, period_min: float, periods: int) ->
     return part.model_copy(
         update={"repairs": forecast.repairs, "refuellings": forecast.refuellings}
     )
+
+
+def local_time(start: datetime, minutes: float, clock_changes: tuple[datetime, ...]) -> datetime:
+    """Returns the time some minutes after `start`, with the offset from UTC that holds then."""
+    time = start + timedelta(minutes=minutes)
+    changes = [change for change in clock_changes if change <= time]
+    return time.astimezone(changes[-1].tzinfo) if changes else time
 
 
 def fixed_offset(time: datetime) -> datetime:

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gridmend.formats.forecast.options import MAX_ROWS, MAX_VALUES, ForecastOptions
+from gridmend.formats.forecast.options import MAX_KW, ForecastOptions, check_size
 from gridmend.formats.forecast.spreadsheet import read_spreadsheet
-from gridmend.formats.forecast.wording import some
+from gridmend.formats.forecast.wording import cut_short, some
 from gridmend.network.profile import Profile, fixed_offset
 from gridmend_contracts import InputError, Network
 from gridmend_contracts.files import naming, read_text
@@ -31,32 +31,39 @@ def read_forecast(path: Path, network: Network, options: ForecastOptions | None 
     options = options or ForecastOptions()
     if (options.hours or 0) > WEEK_H:
         raise InputError(f"--hours: a forecast covers at most {WEEK_H} hours")
-    whole = _read(path, network, options)
-    with naming(str(path)):
-        return _window(whole, options, WEEK_H).as_forecast()
+    return _read(path, network, options, ("daily", "yearly"), WEEK_H).as_forecast()
 
 
 def read_profile(path: Path, network: Network, options: ForecastOptions | None = None) -> Profile:
     """Reads a profile of any length, such as a year, from the same kinds of file."""
-    options = options or ForecastOptions()
-    whole = _read(path, network, options)
-    with naming(str(path)):
-        return _window(whole, options, math.inf)
+    return _read(path, network, options or ForecastOptions(), ("yearly", "daily"), math.inf)
 
 
-def _read(path: Path, network: Network, options: ForecastOptions) -> Profile:
+def _read(
+    path: Path, network: Network, options: ForecastOptions, shapes: tuple[str, str], most_h: float
+) -> Profile:
     if not 5 <= (60 if options.period_min is None else options.period_min) <= 60:
         raise InputError("--period: a period lasts from 5 to 60 minutes")
     if path.suffix.lower() in _WORKBOOKS:
         raise InputError(f"{path}: this is a workbook; save its sheet as CSV")
-    text = read_text(path)
+    if path.suffix.lower() == ".dss":
+        # The engine takes most of a second to import.
+        from gridmend.formats.forecast.load_shapes import read_load_shapes
+
+        whole = read_load_shapes(path, network, options, shapes, most_h)
+    else:
+        text = read_text(path)
+        with naming(str(path)):
+            whole = read_spreadsheet(text, network, options)
     with naming(str(path)):
-        return _checked(read_spreadsheet(text, network, options), network)
+        return _window(_checked(whole, network), options, most_h)
 
 
 def _checked(profile: Profile, network: Network) -> Profile:
     """Compares the profile with the network, to catch a wrong sign or unit, or a missing column."""
     series, notes = dict(profile.p_kw), [*profile.notes]
+    for name in (name for name, kw in series.items() if abs(kw).max() > MAX_KW):
+        raise InputError(f"{name}: its power is over the limit of {MAX_KW:,.0f} kW")
     sizes_kw = {f"load:{load.id}": load.total_kva.real for load in network.loads}
     for source in network.sources:
         name = f"source:{source.id}"
@@ -99,15 +106,14 @@ def _window(whole: Profile, options: ForecastOptions, most_h: float) -> Profile:
     left_h = (end - start) / timedelta(hours=1)
     hours = options.hours or min(left_h, most_h)
     periods = max(math.floor(hours * 60 / period_min + 1e-6), 1)
-    if periods > MAX_ROWS or periods * len(whole.p_kw) > MAX_VALUES:
-        raise InputError(f"the limit is {MAX_ROWS:,} periods and {MAX_VALUES:,} values")
+    check_size(periods, len(whole.p_kw))
     if hours > left_h + 1e-6:
         rule = "its last day is repeated"
         if whole.hours < 24:
             rule += ", with the highest loads and no generation in the hours that it lacks"
         notes.append(f"the file ends after {left_h:g} hours, so {rule}")
     elif left_h > most_h and not options.hours:
-        notes.append(f"only {most_h:g} of its {left_h:g} hours are used; see --start and --hours")
+        notes.append(cut_short(most_h, left_h))
     if period_min != own_min:
         notes.append(
             f"its periods of {own_min:g} minutes are turned into periods of {period_min:g}"

@@ -7,10 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from gridmend.formats.forecast.options import MAX_ROWS
 from gridmend.formats.forecast.times import Times
 from gridmend.network.jit import Floats, Indices
-from gridmend.network.profile import DAY_MIN
+from gridmend.network.profile import DAY_MIN, local_time
 from gridmend_contracts import InputError
 
 SHORT_GAP_MIN = 180
@@ -27,9 +26,8 @@ class Periods:
     clock_changes: tuple[datetime, ...]
 
     def shown(self, period: int) -> str:
-        time = self.start + timedelta(minutes=period * self.period_min)
-        changes = [change for change in self.clock_changes if change <= time]
-        return f"{time.astimezone(changes[-1].tzinfo) if changes else time:%Y-%m-%d %H:%M}"
+        time = local_time(self.start, period * self.period_min, self.clock_changes)
+        return f"{time:%Y-%m-%d %H:%M}"
 
 
 def find_periods(times: Times, lines: list[int], lone_min: float, notes: list[str]) -> Periods:
@@ -73,8 +71,6 @@ def find_periods(times: Times, lines: list[int], lone_min: float, notes: list[st
         if hint(at):
             notes.append(f"{place(at)} follows a missing hour{hint(at)}")
     of_row = (seconds - seconds.min()) // step_s
-    if of_row.max() >= MAX_ROWS:
-        raise InputError(f"with its gaps filled, it would be over the limit of {MAX_ROWS:,} rows")
     ordered = [times.times[row] for row in order]
     changes = tuple(time for before, time in pairwise(ordered) if time.tzinfo != before.tzinfo)
     start = datetime.fromtimestamp(seconds.min() - step_s * times.mark_ends, ordered[0].tzinfo)

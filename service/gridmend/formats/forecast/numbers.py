@@ -8,12 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmend.formats.forecast.options import DecimalMark
+from gridmend.formats.forecast.options import MAX_KW, DecimalMark
 from gridmend.formats.forecast.table import Table
 from gridmend.network.jit import Floats
 from gridmend_contracts import InputError
-
-MAX_KW = 1e9
 
 _MISSING = re.compile(r"(?i)|[-?\u2013\u2014]+|n/?a|nan|null|none|#[a-z/0]+[!?]?|-9999(\.0*)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

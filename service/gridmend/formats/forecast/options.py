@@ -7,6 +7,8 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import Literal
 from zoneinfo import ZoneInfo, available_timezones
 
+from gridmend_contracts import InputError
+
 DateOrder = Literal["dmy", "mdy", "ymd"]
 DecimalMark = Literal["point", "comma"]
 
@@ -14,6 +16,8 @@ MAX_ROWS = 600_000
 """The most rows of a profile, which is more than a year of minutes."""
 MAX_VALUES = 25_000_000
 """The most values of a profile, which is more than a year of hours for 2,800 loads."""
+
+MAX_KW = 1e9
 
 UNDATED = datetime(2001, 1, 1, tzinfo=UTC)
 """The start of a profile that has no dates. It is a Monday, in a year of 365 days."""
@@ -29,6 +33,14 @@ class ForecastOptions:
     period_min: float | None = None  # By default, the file's own, held within 5 to 60 minutes.
     start: datetime | None = None  # By default, the file's first time.
     hours: float | None = None  # By default, up to the file's end.
+
+
+def check_size(rows: int, columns: int) -> None:
+    if rows > MAX_ROWS or rows * columns > MAX_VALUES:
+        raise InputError(
+            f"{rows:,} rows of {columns:,} values are over the limit of {MAX_ROWS:,} rows and"
+            f" {MAX_VALUES:,} values"
+        )
 
 
 def find_zone(name: str) -> tzinfo | None:

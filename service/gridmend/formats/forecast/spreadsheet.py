@@ -4,8 +4,8 @@ import numpy as np
 
 from gridmend.formats.forecast.columns import KW_PER_UNIT, Elements
 from gridmend.formats.forecast.gaps import Periods, filled, find_periods
-from gridmend.formats.forecast.numbers import MAX_KW, find_decimal, read_numbers
-from gridmend.formats.forecast.options import MAX_VALUES, ForecastOptions
+from gridmend.formats.forecast.numbers import find_decimal, read_numbers
+from gridmend.formats.forecast.options import ForecastOptions, check_size
 from gridmend.formats.forecast.table import Table, read_table
 from gridmend.formats.forecast.times import read_times
 from gridmend.formats.forecast.wording import some
@@ -25,18 +25,13 @@ def read_spreadsheet(text: str, network: Network, options: ForecastOptions) -> P
     periods = find_periods(times, [row.line for row in table.rows], options.period_min or 60, notes)
     with naming(f"line {table.header.line}"):
         columns = _power_columns(table, elements, times.columns, notes)
-    if periods.count * len(columns) > MAX_VALUES:
-        raise InputError(
-            f"with its gaps filled, it would be over the limit of {MAX_VALUES:,} values"
-        )
+    check_size(periods.count, len(columns))
     decimal = find_decimal(table, [at for at, _ in columns.values()], options.decimal)
     series: dict[str, Floats] = {}
     for name, (at, unit) in columns.items():
         hours = periods.period_min / 60 if unit.endswith("h") else 1
         kw = np.full(periods.count, np.nan)
         kw[periods.of_row] = read_numbers(table, at, unit, decimal) * KW_PER_UNIT[unit] / hours
-        if (abs(kw) > MAX_KW).any():
-            raise InputError(f"{name}: its power is over the limit of {MAX_KW:,.0f} kW")
         if not np.isnan(kw).all():
             series[name] = kw
     if not series:

@@ -9,7 +9,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from gridmend.formats.forecast.columns import MAX_HEADING, Elements, time_role
-from gridmend.formats.forecast.options import MAX_ROWS, MAX_VALUES
+from gridmend.formats.forecast.options import check_size
 from gridmend_contracts import InputError
 
 _SEPARATORS = ",;\t|"
@@ -51,8 +51,7 @@ def read_table(text: str, elements: Elements, notes: list[str]) -> Table:
         # A comment begins with `#`, and so does a spreadsheet's error.
         if not (row.cells[0].startswith("# ") or row.cells[0] == "#"):
             rows.append(Row(row.line, (row.cells + [""] * width)[:width]))
-        if len(rows) > MAX_ROWS or len(rows) * width > MAX_VALUES:
-            raise InputError(f"the limit is {MAX_ROWS:,} rows and {MAX_VALUES:,} values")
+        check_size(len(rows), width)
     units = [""] * width
     if rows and not re.search(r"\d", "".join(rows[0].cells)):
         units = [cell.strip("()[]- ").lower() for cell in rows.pop(0).cells]
