@@ -14,12 +14,14 @@ from typing import Literal
 
 from gridmend.control import events
 from gridmend.control.machine import handle
+from gridmend.control.model.taps import present_positions, reporting_controls
 from gridmend.control.policy import Policy
 from gridmend.control.recovery import resume
 from gridmend.control.site import Site
 from gridmend.control.state import State
 from gridmend.control.telemetry.meter_watch import MeterWatch
 from gridmend.control.telemetry.meters import Meters
+from gridmend.network.controls import Positions
 from gridmend.network.model import Grid
 from gridmend.runtime.clock import SiteClock
 from gridmend.runtime.journal import codec
@@ -210,7 +212,13 @@ class Core:
     def due(self) -> float:
         """Returns the time at which `advance` is next needed, or infinity."""
         wanted = self.site.wake_at
-        return min(math.inf if wanted is None else wanted, self._meters_due(), self._retry_at)
+        machine_due = math.inf if wanted is None else wanted
+        return min(machine_due, self._meters_due(), self._estimate_due(), self._retry_at)
+
+    def _estimate_due(self) -> float:
+        """State estimation waits for a switching command's answer, which may release another."""
+        is_switching = self.site.state.commands.in_flight("switching")
+        return math.inf if is_switching else self.meters.estimate_due()
 
     def _meters_due(self) -> float:
         earliest = self._metered_at + _METER_INTERVAL_S
@@ -239,6 +247,13 @@ class Core:
             self._metered_at, self._stale_at = now, self.meters.stale_at(now)
         if site.wake_at is not None and site.wake_at <= now:
             self.feed(now, events.Tick())
+        elif now >= self._estimate_due():
+            for problem in self.meters.estimate(now, self._taps):
+                self.feed(now, problem)
+
+    def _taps(self) -> tuple[Positions, list[bool]]:
+        grid, state = self.site.grid, self.site.state
+        return present_positions(grid, state), reporting_controls(grid, state)
 
     def commit(self, now: float) -> list[Publication]:
         """Writes the waiting entries to the journal, and returns the messages to publish.

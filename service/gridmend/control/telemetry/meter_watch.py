@@ -12,8 +12,8 @@ from gridmend.control.events import BackfeedMeasured, LimitsMeasured, PickupMeas
 from gridmend.control.model.stray_supply import metered_nodes
 from gridmend.control.site import Site
 from gridmend.control.state.execution import Closing
-from gridmend.control.telemetry.meters import DEAD_BELOW_PU
 from gridmend.network.topology import DEAD, Tree, path_up
+from gridmend.powerflow.estimation.readings import DEAD_BELOW_PU
 from gridmend_contracts import Branch, Measurement
 from gridmend_contracts.messages import by_phase
 

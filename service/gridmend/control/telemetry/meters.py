@@ -7,42 +7,43 @@ clock.
 
 import math
 from collections import Counter
-from statistics import fmean
+from collections.abc import Callable
 
 import numpy as np
 
+from gridmend.checks.radiality import barred_chords
 from gridmend.control.events import (
     CapacityMeasured,
     Dropped,
     ExtremesMeasured,
     LoadsEstimated,
     SupplyReported,
+    WireProblem,
 )
 from gridmend.control.model.ranges import configured_ranges
 from gridmend.control.policy import Policy
 from gridmend.control.state.telemetry import LastHeard
 from gridmend.control.telemetry import ordering
+from gridmend.control.telemetry.estimating import Estimating, Outcome
 from gridmend.control.telemetry.extremes import Extremes
-from gridmend.control.telemetry.load_allocation import HeadReading, allocate
+from gridmend.network.controls import Positions
 from gridmend.network.jit import Complexes, Mask
 from gridmend.network.model import Grid
 from gridmend.network.topology import Tree
-from gridmend.powerflow.rated import RatedPower
+from gridmend.powerflow.estimation.estimator import Estimate, Snapshot
+from gridmend.powerflow.estimation.readings import (
+    DEAD_BELOW_PU,
+    Places,
+    demand_kva,
+    usable_voltage_pu,
+)
 from gridmend_contracts import Measurement
-from gridmend_contracts.messages import Reading
+from gridmend_contracts.messages import by_phase
 
-DEAD_BELOW_PU = 0.5
 _ZERO_TRUSTED_AFTER_S = 10.0  # A fresh reading of zero may come from a trip not yet reported.
 _DEADBAND = 0.02
 _SOC_DEADBAND = 0.005
-
-
-def _total(reading: Reading) -> float:
-    return sum(reading) if isinstance(reading, tuple) else reading
-
-
-def _phases(reading: Reading) -> tuple[float, ...]:
-    return reading if isinstance(reading, tuple) else (reading,)
+_RAISED_BY_VOLTAGE = 1.1  # A smaller rise that only voltages show is taken for their noise.
 
 
 def _sole_occupants(grid: Grid) -> dict[str, str]:
@@ -64,8 +65,9 @@ class Meters:
         self._heard: dict[str, LastHeard] = {}
         self._inbox: dict[int, tuple[complex, float]] = {}
         self._zero_since: dict[int, float] = {}
-        self._heads: dict[str, HeadReading] = {}
-        self._switched_at = self._summed_at = self._contradicted_at = -math.inf
+        self._places = Places(grid)
+        self._estimating = Estimating(self._places, policy.stale_after)
+        self._summed_at = self._contradicted_at = -math.inf
         self._last = grid.nominal_kva.copy()
         self._metered = np.zeros(count, bool)
         self._read_at, self._dark_at = np.full((2, count), -np.inf)
@@ -73,7 +75,8 @@ class Meters:
         self._disturbed = np.zeros(count, bool)  # No reading since its supply last changed.
         self._sum, self._weight = np.zeros(count, np.complex128), np.zeros(count)
         self._told = np.stack((grid.nominal_kva, grid.nominal_kva))
-        self._rated = RatedPower(grid)
+        self._cautious = np.where(grid.nominal_kva.real > 0, grid.nominal_kva, 0)
+        self._least = np.full(count, -np.inf + 0j)  # Where the estimator doubts a lower value.
         self._stands_for = _sole_occupants(grid)
         self._supplies = {
             f"source:{source.id}": source.id
@@ -84,7 +87,7 @@ class Meters:
         self._capacity: dict[str, CapacityMeasured] = {}
         uncertain = configured_ranges(grid, policy) is not None
         self._extremes = Extremes(grid, policy) if uncertain else None
-        self._certain = self.has_news = False
+        self._certain = self._was_in_doubt = self.has_news = False
 
     def seed(self, now: float, demand: LoadsEstimated) -> None:
         """Starts from the last run's estimates, which are all that is known of a dead load."""
@@ -102,13 +105,16 @@ class Meters:
         if ordering.place(last, reading, now, offset_s) == "older":
             return Dropped("out_of_order")
         self._heard[element] = heard = ordering.follow(last, reading, now, offset_s, None)
-        at, element = heard.happened_at, self._stands_for.get(element, element)
-        dead = reading.v_pu is not None and max(_phases(reading.v_pu)) < DEAD_BELOW_PU
-        if (dead or reading.p_kw == 0) and self._seems_to_carry(element):
+        at, meter, element = heard.happened_at, element, self._stands_for.get(element, element)
+        v_pu = (1.0,) if reading.v_pu is None else by_phase(reading.v_pu)
+        dead, is_demand = max(v_pu) < DEAD_BELOW_PU, element in self._grid.demand_of
+        if (min(v_pu) < DEAD_BELOW_PU or reading.p_kw == 0) and self._seems_to_carry(element):
             self._contradicted_at = now
-        if not dead:
+        self._estimating.take(now, at, meter, reading, is_demand)
+        is_believed = is_demand and meter not in self._estimating.named
+        if is_believed and not dead:
             self._take_power(at, element, reading)
-        elif reading.p_kw is not None and element in self._grid.demand_of:
+        elif is_believed and reading.p_kw is not None:
             self._metered[self._grid.demand_of[element]] = True
         source = self._supplies.get(element)
         if source and reading.v_pu is not None and self._available.get(source) != (not dead):
@@ -157,31 +163,79 @@ class Meters:
         return k is not None and k in self._tree.via[self._grid.ends[:, k]]
 
     def _take_power(self, at: float, element: str, reading: Measurement) -> None:
-        p_kw = None if reading.p_kw is None else _total(reading.p_kw)
-        q_kvar = None if reading.q_kvar is None else _total(reading.q_kvar)
-        d = self._grid.demand_of.get(element)
-        if d is None:
-            i_a = None if reading.i_a is None else max(_phases(reading.i_a))
-            is_head = element in self._grid.edge_of or element.startswith("source:")
-            if is_head and (p_kw or i_a) and at > self._switched_at:
-                self._heads[element] = HeadReading(p_kw, q_kvar, i_a, at)
-                self.has_news = True
-            return
-        if p_kw is None or not (self._live[d] or (p_kw and at < self._dark_at[d])):
+        """Takes in the power of a load or a generator that has a meter of its own."""
+        d = self._grid.demand_of[element]
+        if reading.p_kw is None:
             return
         nominal = self._nominal[d]
-        if p_kw == 0 and reading.v_pu is None and nominal.real > 0:
+        kva = demand_kva(nominal, element, reading)
+        if not (self._live[d] or (kva.real and at < self._dark_at[d])):
+            return
+        if kva.real == 0 and reading.v_pu is None and nominal.real > 0:
             if at - self._zero_since.setdefault(d, at) < _ZERO_TRUSTED_AFTER_S:
                 return
         elif self._zero_since:
             self._zero_since.pop(d, None)
-        if q_kvar is None:
-            q_kvar = p_kw * nominal.imag / nominal.real if nominal.real else 0.0
-        sign = -1 if element.startswith("source:") else 1
-        kva = sign * complex(p_kw, q_kvar)
-        if reading.v_pu is not None:
-            kva = self._rated.of(d, kva, fmean(_phases(reading.v_pu)))
+        if v_pu := usable_voltage_pu(reading):
+            kva = self._places.rated.of(d, kva, v_pu)
         self._inbox[d] = (kva, at)
+        self.has_news = True
+
+    def estimate_due(self) -> float:
+        """Returns when `estimate` is next needed, or infinity."""
+        return self._estimating.due()
+
+    def estimate(
+        self, now: float, taps: Callable[[], tuple[Positions, list[bool]]]
+    ) -> list[WireProblem]:
+        """Does one slice of state estimation. Returns the meters newly named or cleared.
+
+        `taps` gives the positions of the taps and capacitors, and whether each of them reports.
+        """
+
+        def snapshot() -> Snapshot | None:
+            if len(barred_chords(self._grid, self._tree)):
+                return None
+            self._absorb(now)
+            positions, reporting = taps()
+            silent_taps = ~np.array(reporting[: len(positions.tap)], bool)
+            expected = np.where(self._metered, self._last, self._grid.nominal_kva)
+            return Snapshot(self._tree, positions, {}, expected, silent_taps, self._metered.copy())
+
+        if (outcome := self._estimating.work(now, snapshot)) is None:
+            return []
+        self._absorb(now)
+        # Behind a switch that may be open, a low reading need not mean light load or a bad meter.
+        certain = self._certain and now > self._contradicted_at + self._policy.stale_after
+        certain &= not outcome.estimate.lacks_phase
+        named = set(self._estimating.named)
+        problems = self._estimating.review(outcome) if certain else []
+        for element in self._estimating.named.keys() - named:
+            self._disown(element, outcome.estimate)
+        self._take_estimate(outcome, certain and not self._estimating.has_suspect(outcome.estimate))
+        return problems
+
+    def _disown(self, element: str, estimate: Estimate) -> None:
+        """Forgets what a meter that has just been named has made of the loads."""
+        tainted = estimate.disputed & ~self._metered
+        if (d := self._grid.demand_of.get(self._stands_for.get(element, element))) is not None:
+            tainted[d], self._metered[d] = True, False
+        self._last[tainted] = self._cautious[tainted]
+        self._sum[tainted] = self._weight[tainted] = 0
+
+    def _take_estimate(self, outcome: Outcome, may_fall: bool) -> None:
+        """Takes in the loads that have a flow meter above them. The others may only rise."""
+        estimate, nominal = outcome.estimate, self._grid.nominal_kva
+        kva, covered = estimate.kva, estimate.meter_of >= 0
+        loads = self._tree.live[self._grid.demand_node] & (nominal.real > 0)
+        shared = loads & covered & ~self._metered
+        trusted = shared & (may_fall | (kva.real > self._last.real))
+        self._last[trusted] = kva[trusted]
+        self._read_at[shared] = outcome.read_at[estimate.meter_of[shared]]
+        self._disturbed[shared] = False
+        least = np.where(covered | (kva.real > nominal.real), kva, nominal)
+        raised = ~covered & ~self._metered & (kva.real > _RAISED_BY_VOLTAGE * nominal.real)
+        self._least[loads] = np.where(estimate.disputed | raised, least, -np.inf)[loads]
         self.has_news = True
 
     def retrace(self, now: float, tree: Tree, certain: bool) -> None:
@@ -189,8 +243,11 @@ class Meters:
 
         `certain` is false while a switch that is taken to be closed may really be open.
         """
-        self._certain = certain
-        if np.array_equal(tree.via, self._tree.via):
+        is_same = np.array_equal(tree.via, self._tree.via)
+        if not is_same or (certain and self._was_in_doubt):
+            self._estimating.forget(now)
+        self._certain, self._was_in_doubt = certain, not certain
+        if is_same:
             return
         self._absorb(now)
         moved = (tree.live != self._tree.live)[self._grid.demand_node]
@@ -201,7 +258,7 @@ class Meters:
         if self._policy.cold_load_factor > 1:
             self._cold_until[back] = now + self._policy.cold_load_time
         self._dark_at[moved] = now
-        self._tree, self._switched_at = tree, now
+        self._tree = tree
         self._live = tree.live[self._grid.demand_node].tolist()
         self._zero_since.clear()
         self.has_news |= bool(np.isfinite(self._read_at).any())
@@ -255,15 +312,6 @@ class Meters:
             self._last[at], self._read_at[at] = zip(*self._inbox.values(), strict=True)
             self._metered[at], self._disturbed[at] = True, False
             self._inbox.clear()
-        if self._heads:
-            if shares := allocate(self._grid, self._tree, self._last, ~self._metered, self._heads):
-                loads, kva, self._read_at[loads] = shares
-                # Behind a switch that may be open, a low reading need not mean light load.
-                certain = self._certain and now > self._contradicted_at + self._policy.stale_after
-                trusted = certain | (kva.real > self._last[loads].real)
-                self._last[loads[trusted]] = kva[trusted]
-                self._disturbed[loads] = False
-            self._heads.clear()
 
     def _average(self) -> Complexes:
         known = self._weight > 0
@@ -278,6 +326,5 @@ class Meters:
     def _present(self, now: float, average: Complexes) -> Complexes:
         """Returns the estimates to plan with, which are the cautious ones where there is doubt."""
         kva = np.where(self._disturbed & (average.real > self._last.real), average, self._last)
-        nominal = self._grid.nominal_kva
-        cautious = np.where(nominal.real > 0, nominal, 0)
-        return np.where(self.stale(now) & (cautious.real > kva.real), cautious, kva)
+        kva = np.where(self._least.real > kva.real, self._least, kva)
+        return np.where(self.stale(now) & (self._cautious.real > kva.real), self._cautious, kva)

@@ -1,4 +1,4 @@
-"""Load allocation: shares a feeder head's reading among the unmetered loads below it."""
+"""The baseline of `estimation.py`: a feeder head's reading, shared among the loads below it."""
 
 import math
 from typing import NamedTuple
