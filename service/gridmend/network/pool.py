@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from gridmend.network.jit import Complexes, Floats, Indices
+from gridmend.network.jit import Complexes, Floats, Indices, Mask
 
 
 class Pool(NamedTuple):
@@ -18,3 +18,5 @@ class Pool(NamedTuple):
     set_pu: Complexes
     droop_pu: Floats
     rank: Indices  # Its rank as a reference, by most phases and then most power. 0 is the best.
+    charge_pu: Floats | float = 0.0  # The most power that it may absorb. Only storage has any.
+    running: Mask | bool = True  # A generator that is not running gives nothing, even while live.

@@ -2,7 +2,7 @@
 
 Generation that cannot be dispatched, such as PV, gives all that it has. It is curtailed if that is
 more than its island takes. The other sources, including the reference, give their set-points and
-share the remaining load by droop.
+share the remaining load by droop. Storage with a negative set-point charges, up to its `charge_pu`.
 """
 
 import numpy as np
@@ -45,7 +45,8 @@ def dispatched_flow(
     island_at = island_at[nearest_above(tree, grid.sources)]
     inside = island_at[grid.demand_node[pool.demand]] >= 0
     demand, firm, s_max = pool.demand[inside], pool.firm_pu[inside], pool.s_max_pu[inside]
-    droop, set_pu = pool.droop_pu[inside], pool.set_pu[inside]
+    droop, set_pu = (pool.droop_pu * pool.running)[inside], (pool.set_pu * pool.running)[inside]
+    charge = (pool.charge_pu * inside)[inside]
     island, follows = island_at[grid.demand_node[demand]], ~np.isin(pool.edge[inside], running)
 
     def total(values: Complexes, at: Indices = island) -> Complexes:
@@ -55,17 +56,18 @@ def dispatched_flow(
         return sums
 
     kva = situation.demands(grid).copy()
-    at_hand = np.where(droop > 0, 0, -kva[demand] / BASE_KVA)
+    at_hand = np.where(droop > 0, 0, -kva[demand] / BASE_KVA) * (inside & pool.running)[inside]
     extra_pu = situation.power_pu - grid.node_power_pu(kva)
     kva[demand] = 0
     need = total((extra_pu + grid.node_power_pu(kva))[island_at >= 0], island_at[island_at >= 0])
     free, ordered, stiffness = total(at_hand), total(set_pu), np.bincount(island, droop, len(roots))
+    charging = np.bincount(island, (-set_pu.real).clip(0, charge), len(roots))
     if not stiffness.all():  # No source in some island can take up a change of load.
         return None
     settling, islanded = None, np.bincount(demand, minlength=len(kva)) > 0
     # An island's need includes its losses, which depend on the sources' shares, so iterate.
     for _ in range(_MAX_ROUNDS):
-        used = (need.real / np.maximum(free.real, 1e-12)).clip(0, 1)
+        used = ((need.real + charging) / np.maximum(free.real, 1e-12)).clip(0, 1)
         share = (need - used * free - ordered) / stiffness
         output = used[island] * at_hand + set_pu + share[island] * droop
         kva[demand] = -output * follows * BASE_KVA
@@ -78,8 +80,9 @@ def dispatched_flow(
         assumed, need = need, flow.inflow_pu[roots] + total(output * follows)
         if abs(need - assumed).max() < _TOLERANCE_PU:
             loading = np.where(droop > 0, output.real / np.maximum(firm, 1e-12), 0)
-            # No source may absorb active power, so a negative output counts as an overload.
-            loading = np.where(output.real < -_TOLERANCE_PU, 1 - loading, loading)
+            # Absorbing active power is an overload, except for storage within its charge limit.
+            absorbing = np.where(charge > 0, -output.real / np.maximum(charge, 1e-12), 1 - loading)
+            loading = np.where(output.real < -_TOLERANCE_PU, absorbing, loading)
             flow.loading[running] = 0
             edges = np.where(pool.edge[inside] >= 0, pool.edge[inside], running[island])
             np.maximum.at(flow.loading, edges, np.maximum(loading, abs(output) / s_max))

@@ -1,0 +1,28 @@
+"""What the AC power flow has taught the energy problem, which has no losses or voltages itself."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from gridmend.network.jit import Mask
+
+
+class Cut(NamedTuple):
+    """Limits on the net kW that an area draws in one period, after it broke a network limit."""
+
+    period: int
+    groups: Mask
+    units: Mask
+    least_kw: float
+    most_kw: float
+
+
+@dataclass
+class Feedback:
+    """The lessons so far. `gridmend.planning.schedule.ac` adds to them."""
+
+    loss_kw: dict[tuple[int, int], float] = field(default_factory=dict)  # By period and block.
+    # By period and unit: the kW that its kVA rating leaves beside its kvar.
+    most_kw: dict[tuple[int, int], float] = field(default_factory=dict)
+    cuts: list[Cut] = field(default_factory=list)
+    # By period: blocks that failed when they were all live together.
+    barred: list[tuple[int, Mask]] = field(default_factory=list)

@@ -1,0 +1,260 @@
+"""Solves the energy problem with HiGHS: a dive for a first solution, and then local improvement.
+
+Branch and bound on a whole week takes minutes to find a good solution. The dive takes a fixed
+number of warm LP solves, and each step of improvement is a MILP of a fixed size.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+
+from gridmend.network.jit import Floats, Indices, Mask
+from gridmend.planning.problem import Limit
+from gridmend.planning.schedule.program import Matrices
+
+_WHOLE = 1e-6
+_DIVE_STEPS = 24
+_FREE_BINARIES = 160  # In one step of improvement.
+_SWAPS = 3
+_NODES = 200
+_LOADS = 2  # The rank of the loads' binaries.
+
+
+def load(model: Matrices, whole: bool = False) -> highspy.Highs:
+    """Passes a program to HiGHS, as an LP unless `whole` is set."""
+    highs, lp = highspy.Highs(), highspy.HighsLp()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
+    lp.num_row_, lp.num_col_ = model.matrix.shape
+    lp.col_lower_, lp.col_upper_, lp.col_cost_ = model.low, model.high, model.gain
+    lp.row_lower_, lp.row_upper_ = model.least, model.most
+    lp.sense_ = highspy.ObjSense.kMaximize
+    lp.a_matrix_.start_, lp.a_matrix_.index_ = model.matrix.indptr, model.matrix.indices
+    lp.a_matrix_.value_ = model.matrix.data
+    if whole:
+        lp.integrality_ = [highspy.HighsVarType(int(rank >= 0)) for rank in model.rank]
+    highs.passModel(lp)
+    return highs
+
+
+def upper_bound(model: Matrices, limit: Limit) -> float:
+    """Returns a value that no solution exceeds: the LP's, or the MILP's bound if that is small."""
+    whole = 0 < (model.rank >= 0).sum() <= 2 * _FREE_BINARIES
+    relaxed = Relaxation(model)
+    bound = relaxed.solve()
+    if whole and not limit.is_past():
+        highs = _branch(model, limit, abs(bound) * 1e-4)
+        if highs.getModelStatus() != highspy.HighsModelStatus.kInfeasible:
+            bound = min(bound, highs.getInfo().mip_dual_bound)
+    return bound if math.isfinite(bound) else float(model.gain.clip(0) @ (model.rank >= 0))
+
+
+class Relaxation:
+    """The LP of a program, in which binaries are fixed a few at a time."""
+
+    def __init__(self, model: Matrices) -> None:
+        self.model, self._highs = model, load(model)
+        self.x = np.zeros(len(model.gain))
+
+    def solve(self) -> float:
+        """Updates `x` and returns its value, or minus infinity if there is no solution."""
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return -math.inf
+        self.x = np.array(self._highs.getSolution().col_value)
+        return float(self.model.gain @ self.x)
+
+    def fix(self, columns: Indices, values: Floats | Mask) -> None:
+        columns, first = np.unique(columns, return_index=True)
+        fixed = np.clip(values[first] * 1.0, self.model.low[columns], self.model.high[columns])
+        self._highs.changeColsBounds(len(columns), columns, fixed, fixed)
+
+    def free(self, columns: Indices) -> None:
+        low, high = self.model.low[columns], self.model.high[columns]
+        self._highs.changeColsBounds(len(columns), columns, low, high)
+
+    def release(self) -> None:
+        self.free((self.model.rank >= 0).nonzero()[0])
+
+    def best_of(self, columns: Indices, options: list[Mask], enough: float) -> float:
+        """Fixes the columns to the best option, or to the first that is worth `enough`."""
+        best, chosen, tried = -math.inf, options[0], set()
+        for option in options:
+            if option.tobytes() not in tried and best < enough:
+                tried.add(option.tobytes())
+                self.fix(columns, last := option)
+                if (value := self.solve()) > best:
+                    best, chosen = value, option
+        if chosen is not last and best > -math.inf:
+            self.fix(columns, chosen)
+            self.solve()
+        return best
+
+
+class Shape(NamedTuple):
+    """What the dive knows about each binary column."""
+
+    series: Indices  # The number of its unit, or a negative number for its block.
+    supply: Indices  # For a load: a label for its period and island.
+    kw: Floats
+
+
+def dive(lp: Relaxation, shape: Shape, slack: float, limit: Limit) -> Floats | None:
+    """Rounds the LP's solution in order of time: first blocks and sources, and then loads.
+
+    The LP is solved again after each step, so energy that rounding frees is used in later periods.
+    A rounding that loses less than `slack` is taken at once. Returns None at a dead end.
+    """
+    model, value = lp.model, lp.solve()
+    pending, stage = (model.rank >= 0).nonzero()[0], np.maximum(model.rank, 1)
+    span, end = math.ceil((model.period.max() + 1) / _DIVE_STEPS), 0
+    while value > -math.inf:
+        x, period = lp.x[pending], model.period[pending]
+        split = (x > _WHOLE) & (x < 1 - _WHOLE)
+        if not split.any():
+            return lp.x
+        hurried, first = limit.is_past(), period[split].min()
+        end = end if first < end else first + span * (4 if hurried else 1)
+        for last in dict.fromkeys((end, first + 1)):
+            rank = stage[pending[split & (period < last)]].min()
+            now = (period < first) | ((period < last) & (stage[pending] <= rank))
+            options = _roundings(model, shape, pending[now], x[now], rank)
+            enough = value - slack * (30 if hurried else 1)
+            if (found := lp.best_of(pending[now], options, enough)) > -math.inf:
+                break
+            lp.free(pending[now])
+        else:  # Take one column at a time, with the rest of its period free.
+            now = np.arange(len(x)) == (split & now).argmax()
+            found = lp.best_of(pending[now], [x[now] > 0.5, x[now] <= 0.5], math.inf)
+        value, pending = found, pending[~now]
+    return None
+
+
+def _roundings(model: Matrices, shape: Shape, columns: Indices, x: Floats, rank: int) -> list[Mask]:
+    """Returns the ways of rounding these columns to try, the likeliest to be best first."""
+    down, up, series = x > 1 - _WHOLE, x > _WHOLE, shape.series[columns]
+    if rank >= _LOADS:
+        filled, supply = down.copy(), shape.supply[columns]
+        for label in np.unique(supply[up & ~down]).tolist():
+            own = (supply == label) & (model.rank[columns] == _LOADS)
+            filled[own] = _filled(x[own], shape.kw[columns[own]], model.gain[columns[own]])
+        return [filled, x > 0.5, down]
+    carried = down.copy()  # Rounding that carries its error on to the next period.
+    for label in np.unique(series[up & ~down]).tolist():
+        own = (series == label) & (model.rank[columns] < _LOADS)
+        carried[own] = np.diff((x[own].cumsum() + 0.5) // 1, prepend=0) > 0
+    blocks = series < 0
+    return [np.where(blocks, up, carried), up, np.where(blocks, up, down), carried, down]
+
+
+def _filled(x: Floats, kw: Floats, gain: Floats) -> Mask:
+    """Rounds loads down, and then adds or swaps loads to use the power that this frees."""
+    # The last entry is no load. Swapping it out adds a load.
+    on, kw, gain = np.append(x > 1 - _WHOLE, True), np.append(kw, 0), np.append(gain, 0)
+    room_kw = x @ kw[:-1] - kw[on].sum()
+    for _ in range(_SWAPS):
+        out, into = on.nonzero()[0][:, None], (~on).nonzero()[0]
+        gained = np.where(kw[into] - kw[out] <= room_kw, gain[into] - gain[out], 0)
+        if gained.max(initial=0) <= 0:
+            break
+        i, j = np.unravel_index(gained.argmax(), gained.shape)
+        room_kw -= kw[into[j]] - kw[out[i, 0]]
+        on[out[i, 0]], on[into[j]], on[-1] = False, True, True
+    return on[:-1]
+
+
+def improve(
+    model: Matrices, x: Floats, relaxed: Floats, slack: float, limit: Limit
+) -> tuple[Floats, bool]:
+    """Improves a solution by freeing some binaries at a time, until it is within `slack` of the LP.
+
+    Also returns whether it ended by itself, and not at the limit.
+    """
+    binary, best = model.rank >= 0, model.gain @ relaxed
+    small = binary.sum() <= 2 * _FREE_BINARIES
+    draw, work = np.random.default_rng(0), 0
+    while True:
+        before = model.gain @ x
+        for free in [binary] if small else _neighbourhoods(model, x, relaxed, draw):
+            if model.gain @ x >= best - slack:
+                return x, True
+            if limit.is_past() or (limit.max_work is not None and work >= limit.max_work):
+                return x, False
+            share = limit if small else limit.part(0.4)
+            x, work = _with_free(model, x, free, slack / 8, share), work + 1
+        if small or model.gain @ x < before + slack / 2:
+            return x, not limit.is_past()
+
+
+def _neighbourhoods(
+    model: Matrices, x: Floats, relaxed: Floats, draw: np.random.Generator
+) -> Iterator[Mask]:
+    """Yields sets of binaries that together cover the horizon, once in each of three ways."""
+    open_ = (model.rank >= 0) & (model.low < model.high)
+    count = model.period.max() + 1
+    # A choice is settled if the LP and the solution agree on it, here and in nearby columns.
+    doubt = (abs(x - relaxed) > _WHOLE) * 1.0
+    for likely, order in (
+        (open_ & ((doubt > 0) | (model.rank < _LOADS)), np.arange(count)),
+        (open_, draw.permutation(count)),
+        (open_, np.arange(count)),
+    ):
+        sizes = np.bincount(model.period[likely], minlength=count)[order]
+        batch = np.empty(count, np.int64)
+        batch[order] = (sizes.cumsum() - sizes) // _FREE_BINARIES
+        for number in np.unique(batch).tolist():
+            yield likely & (batch[model.period] == number)
+
+
+def _with_free(model: Matrices, x: Floats, free: Mask, gap: float, limit: Limit) -> Floats:
+    """Returns the best solution found that differs from `x` in no binary but the `free` ones."""
+    kept = (free | (model.rank < 0)).nonzero()[0]
+    given = x.round()
+    given[kept] = 0
+    taken = model.matrix @ given
+    part = Matrices(
+        model.matrix[:, kept],
+        model.least - taken,
+        model.most - taken,
+        model.low[kept],
+        model.high[kept],
+        model.gain[kept],
+        model.rank[kept],
+        model.period[kept],
+    )
+    highs = _branch(part, limit, gap, x[kept])
+    if highs.getInfo().primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
+        return x
+    given[kept] = highs.getSolution().col_value
+    return given if model.gain @ given > model.gain @ x else x
+
+
+def any_solution(model: Matrices, limit: Limit) -> Floats | None:
+    """Returns a solution by branch and bound, for when the dive finds none."""
+    highs = _branch(model, limit, 0.0)
+    found = highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+    return np.array(highs.getSolution().col_value) if found else None
+
+
+def _branch(
+    model: Matrices, limit: Limit, gap: float, start: Floats | None = None
+) -> highspy.Highs:
+    highs = load(model, whole=True)
+    options = {"mip_rel_gap": 0.0, "mip_abs_gap": gap, "mip_max_nodes": _NODES}
+    # These cost more than they gain on small problems that start from a good solution.
+    options |= {"mip_allow_restart": False, "mip_heuristic_run_feasibility_jump": False}
+    options |= {"mip_pscost_minreliable": 0, "mip_detect_symmetry": False}
+    if limit.max_work is None:
+        options["time_limit"] = max(limit.deadline - time.perf_counter(), 1e-3)
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
+    if start is not None:
+        solution = highspy.HighsSolution()
+        solution.col_value = start
+        highs.setSolution(solution)
+    highs.run()
+    return highs
