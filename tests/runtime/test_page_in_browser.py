@@ -114,6 +114,7 @@ def test_a_visitor_to_the_demo_faults_a_line_and_repairs_it(browser):
             browser.one("#repair-all").click()
             browser.await_text("#summary", "Normal")
             browser.await_text("#summary", "3,715 of 3,715 kW")
+            browser.await_text("#event-summary", "without the scheme")
 
             browser.execute_script("sessionStorage.clear()")
             browser.one("#diagram").send_keys(Keys.ENTER)
