@@ -346,3 +346,20 @@ def test_what_cannot_be_represented_is_named(small, text, note):
     network = small(text)
     assert any(note in line for line in network.notes), network.notes
     assert check_network(network).voltages
+
+
+@pytest.mark.parametrize(
+    ("device", "pickups_a"),
+    [
+        ("recloser.r phasetrip=400 groundtrip=150", (400, None)),
+        ("recloser.r phasetrip=400 groundtrip=150 grounddelayed=d", (400, 150)),
+        ("relay.r phasetrip=500 phasecurve=very_inv", (550, None)),
+        ("relay.r", (None, None)),
+        ("fuse.f ratedcurrent=200", (400, None)),
+    ],
+)
+def test_a_pickup_is_where_the_curve_of_a_set_device_starts(small, device, pickups_a):
+    kind, _, settings = device.partition(" ")
+    network = small(f"new {kind} monitoredobj=line.head {settings}\n")
+    (switch,) = (switch for switch in network.switches if switch.branch == "head")
+    assert (switch.pickup_a, switch.ground_pickup_a) == pickups_a

@@ -8,7 +8,8 @@ it:
 - feeds no fault;
 - brings every live bus all its phases;
 - has a power flow solution;
-- exceeds no limit by more than the state before it did.
+- exceeds no limit by more than the state before it did;
+- leaves the breakers and fuses able to do their job (`gridmend.checks.protection`).
 
 That state is checked twice: with taps and capacitors where they were, and once they have settled.
 The limits are those of the grid that is passed in: see `gridmend.checks.limits`.
@@ -29,6 +30,7 @@ from gridmend.checks.brief import check_brief_limits, widest
 from gridmend.checks.extremes import in_scenario, net_load_gain
 from gridmend.checks.limits import unavoidable
 from gridmend.checks.parallel import allowed_loop, before_parallel, check_parallel
+from gridmend.checks.protection import RULES, protection_harm
 from gridmend.checks.radiality import barred_chords
 from gridmend.checks.robust import Baseline, baselines, require_no_worse, worst_of
 from gridmend.checks.verdict import (
@@ -73,6 +75,8 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
         raise UnsafeError(f"{grid.edge_names[step.edge]} may not be operated")
     if before.closed[step.edge] == step.close:
         raise UnsafeError(f"{_name(grid, step)} would change nothing")
+    # An open on a radial feeder changes no path to a fault, so only its load can do harm.
+    rules = RULES if step.close or len(before.tree.chords) else ("pickup",)
     if before.parallel:
         before = before_parallel(grid, before, *step)
     closed = before.closed.copy()
@@ -98,6 +102,8 @@ def check_step(grid: Grid, situation: Situation, before: Verdict, step: Operatio
     subject, worst, swing = f"{_name(grid, step)} would cause", None, None
     harm = harm_of(grid, before, outcome)
     if harm or (step.close and (harm := _pickup_violation(grid, situation, before, outcome))):
+        raise UnsafeError(f"{subject} {harm}")
+    if harm := protection_harm(grid, situation, outcome, rules):
         raise UnsafeError(f"{subject} {harm}")
     if grid.controls.names:
         swing = widest(before.swing, check_brief_limits(grid, situation, before, outcome, subject))
@@ -212,7 +218,8 @@ def check_dispatch(grid: Grid, situation: Situation, before: Verdict) -> Verdict
     Returns the new verdict. Raises `UnsafeError` if the set-points cause or worsen a violation.
     """
     after = judge(grid, situation, before.closed, before)
-    if harm := harm_of(grid, before, after):
+    harm = harm_of(grid, before, after)
+    if harm := harm or protection_harm(grid, situation, after, ("pickup",), before):
         raise UnsafeError(f"the set-points would cause {harm}")
     return after
 

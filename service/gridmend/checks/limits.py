@@ -36,7 +36,7 @@ ModelErrors = dict[int, float]
 
 BRIEF_V_MIN_PU, BRIEF_V_MAX_PU = 0.8, 1.1
 # Margins on as-found violations, because any switching moves voltages and currents a little.
-_SLACK_PU, _STRICT_SLACK_PU, _SLACK_RATING = 0.01, 0.005, 0.03
+_SLACK_PU, _STRICT_SLACK_PU, SLACK_RATING = 0.01, 0.005, 0.03
 
 
 def as_found_in(grid: Grid, state: Verdict) -> AsFound:
@@ -114,7 +114,7 @@ def with_limits(grid: Grid, as_found: AsFound, restoring: bool) -> Grid:
         slack_pu = _STRICT_SLACK_PU if strict_low else _SLACK_PU
         _widen(v_min, normal.v_min_pu - low, -1, slack_pu)
         _widen(v_max, normal.v_max_pu + high, 1, _STRICT_SLACK_PU if strict_high else _SLACK_PU)
-        _widen(loading, 1 + over, 1, (1 + over) * _SLACK_RATING)
+        _widen(loading, 1 + over, 1, (1 + over) * SLACK_RATING)
         _widen(unbalance[: len(uneven)], normal.unbalance_max[: len(uneven)] + uneven, 1, slack_pu)
     if not strict_rest:
         loading[grid.service] = math.inf

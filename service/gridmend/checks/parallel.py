@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.checks.extremes import in_scenario, net_load_gain
+from gridmend.checks.protection import protection_harm
 from gridmend.checks.radiality import barred_chords
 from gridmend.checks.verdict import UnsafeError, Verdict, harm_of, judge
 from gridmend.network.jit import Mask
@@ -63,7 +64,7 @@ def check_parallel(
         )
         radial = judge(*heavy, before.closed, held)
         harm = harm_of(grid, radial, judge(*heavy, closed, held, in_parallel=True))
-    if harm:
+    if harm := harm or protection_harm(grid, situation, after, ("pickup", "interrupting")):
         raise UnsafeError(f"a parallel at {grid.switch_at[edge]} would cause {harm}")
     return replace(after, positions=before.positions, parallel=(loop, before), swing=before.swing)
 

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel, model_serializer
 
 from gridmend.checks.checker import Verdict, judge, violations
+from gridmend.checks.protection import protection_violations
 from gridmend.checks.radiality import loop_violation
 from gridmend.checks.skipped import skipped_checks
 from gridmend.network.model import Grid, build_grid
@@ -65,7 +66,8 @@ def check_network(
     If the power flow has no solution, `loss_kw` is None and `voltages` is empty.
     """
     grid = build_grid(network, v_min_pu, v_max_pu)
-    verdict = judge(grid, from_file(grid), grid.normally_closed)
+    normal = from_file(grid)
+    verdict = judge(grid, normal, grid.normally_closed)
     live, flow = verdict.tree.live, verdict.flow
     buses = [bus.id for bus in network.buses]
     taps, capacitors = grid.controls.named(verdict.positions)
@@ -77,7 +79,11 @@ def check_network(
         served_kw=grid.load_kw[live].sum(),
         loss_kw=flow.loss_kw if flow else None,
         dark=tuple(bus for bus, lit in zip(buses, live, strict=False) if not lit),
-        violations=(*violations(grid, verdict), *_loops(grid)),
+        violations=(
+            *violations(grid, verdict),
+            *_loops(grid),
+            *protection_violations(grid, normal, verdict),
+        ),
         voltages=_voltages(grid, flow) if flow else {},
         line_to_line=tuple(compress(buses, grid.circuit.nodes["line_to_line"])),
         taps=taps,
@@ -110,6 +116,15 @@ def _doubts(grid: Grid, verdict: Verdict) -> Iterator[str]:
     network, served_kw = grid.network, grid.load_kw[verdict.tree.live].sum()
     if not any(source.kind == "grid" or source.grid_forming for source in network.sources):
         yield "there is no grid source and no grid-forming one, so nothing can be supplied"
+    for switch in network.switches:
+        settings = (
+            switch.interrupt_a,
+            switch.pickup_a,
+            switch.ground_pickup_a,
+            switch.setting_groups,
+        )
+        if switch.kind == "load_break" and any(settings):
+            yield f"switch {switch.id!r} is no breaker or fuse, so its protection is not checked"
     if bus := next((bus for bus in network.buses if bus.base_kv > _HIGHEST_KV), None):
         yield f"bus {bus.id!r} has a base_kv of {bus.base_kv:,g}: is that in volts?"
     elif any(defect.kind == "no_solution" for defect in verdict.defects):

@@ -12,5 +12,5 @@ def run(args: argparse.Namespace) -> int:
 
     # The objective "balance" also uses the kernels of the other objectives, so all get compiled.
     for plain, meshed in ((True, False), (False, False), (True, True)):
-        warm_up(plain, "balance", meshed)
+        warm_up(plain, "balance", meshed, short_circuit=True)
     return 0

@@ -45,6 +45,7 @@ def build_island_grid(
         raise InputError(f"switch {taken[0]!r}: its id stands for a grid-forming source; rename it")
     firm_pu = np.array([firm_kw(network, unit) for unit in generators]) / BASE_KVA
     closed = grid.normally_closed & ~starts
+    grid.protection.ideal[-len(forming) :] = False  # A reference has its generator's `fault_pu`.
     return replace(
         grid,
         network=network,

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
-from gridmend.network.jit import Mask
+import numpy as np
+
+from gridmend.network.jit import Floats, Mask
 from gridmend.network.model import Grid
-from gridmend.network.topology import Tree, trace
+from gridmend.network.topology import Tree, loop_of, trace
 
 
 def needed_groups(grid: Grid, tree: Tree) -> dict[int, int]:
@@ -20,6 +22,40 @@ def needed_groups(grid: Grid, tree: Tree) -> dict[int, int]:
             if each.feed == feed:
                 needed[edge] = each.group
     return needed
+
+
+def pickups_a(grid: Grid, tree: Tree, fixed: Mapping[int, int]) -> Floats:
+    """Returns each edge's phase and ground pickup in a state, or infinity where it has none.
+
+    `fixed` has the groups that cannot be commanded. A breaker on a loop that is not normal may be
+    in either group, so it gets the lower pickups.
+    """
+    found = grid.protection.pickups_a.copy()
+    if not grid.setting_groups:
+        return found
+    groups = needed_groups(grid, tree) | (fixed := all_fixed_groups(grid, fixed))
+    loops = [loop_of(tree, grid.ends, chord) for chord in tree.chords.tolist()]
+    either = {k for loop in loops if not grid.looped[loop].all() for k in loop} - fixed.keys()
+    for edge, own in grid.setting_groups.items():
+        numbers = [each.group for each in own] if edge in either else [groups.get(edge)]
+        found[edge] = np.min([group_pickups_a(grid, edge, number) for number in numbers], axis=0)
+    return found
+
+
+def group_pickups_a(grid: Grid, edge: int, group: int | None) -> tuple[float, float]:
+    """Returns a breaker's two pickups in one group. The switch's own fill in for any it lacks."""
+    phase_a, ground_a = grid.protection.pickups_a[edge].tolist()
+    for each in grid.setting_groups[edge]:
+        if each.group == group and grid.protection.clears[edge]:
+            return each.pickup_a or phase_a, each.ground_pickup_a or ground_a
+    return phase_a, ground_a
+
+
+def all_fixed_groups(grid: Grid, fixed: Mapping[int, int]) -> dict[int, int]:
+    """Adds to `fixed` the breakers with no controller, which stay in their normal groups."""
+    local = [edge for edge in grid.setting_groups if not grid.controlled[edge]]
+    normal = normal_groups(grid) if local else {}
+    return {edge: normal[edge] for edge in local} | dict(fixed)
 
 
 def group_changes(

@@ -90,6 +90,11 @@ def nearest_above(tree: Tree, marked: Mask) -> Indices:
     return nearest
 
 
+def below(tree: Tree, edge: int) -> Mask:
+    """Marks the nodes that a tree feeds through an edge."""
+    return nearest_above(tree, tree.via == edge) >= 0
+
+
 def loop_of(tree: Tree, ends: Indices, chord: int) -> list[int]:
     """Returns the edges, in order, of the loop (or path between two roots) that a chord makes."""
     one, other = (path_up(tree, node) for node in ends[:, chord])

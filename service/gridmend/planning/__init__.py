@@ -6,6 +6,7 @@ default method works in these steps:
 1. `zones` merges the nodes that no operable switch separates.
 2. `search` looks for the best final state of the switches, by simulated annealing.
 3. `best_plan` takes each better state, has `sequence` order its steps, and has them checked.
+   `protection_screen` and `pickup_ratings` teach the search what the protection check refuses.
 4. `islands` plans islands for the load that no substation can serve.
 5. `bounds` and `proof` show how far from optimal the plan can be.
 

@@ -5,12 +5,15 @@ import math
 import time
 from typing import NamedTuple
 
+import numpy as np
+
 from gridmend.checks.checker import Operation, UnsafeError, Verdict
 from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import Situation
 from gridmend.network.units import BASE_KVA
 from gridmend.planning.objectives import OPERATION_SHARE, cost, served_weighted_load
+from gridmend.planning.protection_screen import admits
 from gridmend.planning.range_screen import RangeScreen
 from gridmend.planning.search.anneal import restart
 from gridmend.planning.search.walk import Walk, ban, forget_feeders, set_best
@@ -19,6 +22,7 @@ from gridmend_contracts.plan import Objective
 
 _CHECK_SHARE = 0.6  # The largest share of the remaining time that checking one plan may take.
 _MESHED_SLOWER = 4  # Checking a meshed state is slower, since it takes the nodal power flow.
+_MOST_SCREENED = 8  # How many states in a row the protection check may refuse between two slices.
 
 
 class Checked(NamedTuple):
@@ -49,6 +53,7 @@ class BestPlanKeeper:
         self._grid, self._situation, self._walk = grid, situation, walk
         self.best: Checked | None = None
         self.refused = False
+        self._protected = np.zeros(0, bool)  # The last state that passed the protection check.
         self._objective = objective
         self._floor = -0.5 if to_beat is None else to_beat + walk.tally[0]["tolerance"]
         self._checked_at = time.perf_counter()
@@ -79,6 +84,29 @@ class BestPlanKeeper:
         """Returns whether the search has run long enough to justify another check."""
         return time.perf_counter() - self._checked_at > 5 * self.check_s()
 
+    def screen_protection(self) -> bool:
+        """Returns whether the search's best state passes the protection check.
+
+        A state that fails is banned, and the search is given the cuts that it breaks. What is left
+        of it within those cuts is tried next.
+        """
+        walk, refused = self._walk, 0
+        while self._grid.protection.has_data and refused < _MOST_SCREENED:
+            state, known = walk.best.copy(), self._protected
+            if walk.tally[0]["best_served"] <= self._floor or np.array_equal(state, known):
+                break
+            if admits(self._grid, self._situation, walk, state):
+                self._protected = state
+                break
+            refused += 1
+            ban(walk, state)
+            self._set_best()
+            if self._objective != "restore" or self._situation.meshed:
+                break
+            for each in (known, state) if len(known) else (state,):
+                restart(walk, each, False, len(walk.zones))
+        return not refused
+
     def screen(self, timed: bool = False) -> bool:
         """Returns whether the search's best state may stand, given the uncertainty ranges.
 
@@ -103,7 +131,7 @@ class BestPlanKeeper:
         Returns the plan if it is new, safe, and better than the best so far. Otherwise returns
         None.
         """
-        walk, self.refused = self._walk, False
+        walk, self.refused = self._walk, not self.screen_protection()
         is_old = self.best and (walk.best == self.best.end.closed).all()
         if walk.tally[0]["best_served"] <= self._floor or is_old:
             return None
@@ -115,12 +143,13 @@ class BestPlanKeeper:
         self._checked_at = time.perf_counter()
         counted = int(walk.tally[0]["best_operations"])
         self._step_s = max(self._step_s, (self._checked_at - began) / (3 + counted))
-        self.refused = (
+        is_refused = (
             found is None or len(found.steps) > counted or (found.end.closed != state).any()
         )
         if found:
             self._offer(found)
-        if self.refused:
+        if is_refused:
+            self.refused = True
             ban(walk, state)
             self._set_best()
         return found if found is self.best else None

@@ -18,6 +18,7 @@ from gridmend.network.model import Grid
 from gridmend.network.situation import barrier
 from gridmend.network.topology import reach, trace
 from gridmend.planning.best_plan import BestPlanKeeper, Checked
+from gridmend.planning.pickup_ratings import rated_for_pickups
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.range_screen import range_screen_for
 from gridmend.planning.search import cost_schedule as rounds
@@ -73,7 +74,9 @@ def _start_cost_search(
 
     Returns the search's state, the keeper of its best plan, and the zones that must stay live.
     """
-    walk = build_walk(grid, problem.situation, zones, problem.max_operations)
+    # Load balance is measured against the ratings, so a pickup must not stand in for one.
+    rated = grid if problem.objective == "balance" else rated_for_pickups(grid, zones)
+    walk = build_walk(rated, problem.situation, zones, problem.max_operations)
     range_screen = range_screen_for(grid, problem.situation, walk, with_nominal=True)
     keeper = BestPlanKeeper(
         grid, problem.situation, walk, problem.objective, range_screen=range_screen
@@ -130,7 +133,7 @@ def _restore_meshed(
     comes next, and the meshed search runs only if the goal is still not met.
     """
     situation, none = problem.situation, np.zeros(len(zones.of_node), bool)
-    walk = build_walk(grid, situation, zones, problem.max_operations)
+    walk = build_walk(rated_for_pickups(grid, zones), situation, zones, problem.max_operations)
     keeper = BestPlanKeeper(grid, situation, walk)
     run = cache(
         lambda: rounds.meshed_round(walk, build_mesh(grid, situation, zones), none, "restore")

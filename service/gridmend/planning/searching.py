@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 from gridmend.network.model import Grid
 from gridmend.planning.best_plan import BestPlanKeeper, Checked
+from gridmend.planning.pickup_ratings import rated_for_pickups
 from gridmend.planning.problem import Limit, Problem
 from gridmend.planning.range_screen import range_screen_for
 from gridmend.planning.search.schedule import Goal, Patience, isolate, search
@@ -22,7 +23,9 @@ def run_search(
     If no plan passes, falls back to isolating the faults and shedding load. Raises `NoPlanError` if
     that fails too. With `problem.to_beat` there is no fallback, and no error.
     """
-    walk = build_walk(grid, problem.situation, zones, problem.max_operations)
+    walk = build_walk(
+        rated_for_pickups(grid, zones), problem.situation, zones, problem.max_operations
+    )
     range_screen = range_screen_for(grid, problem.situation, walk)
     keeper = BestPlanKeeper(
         grid, problem.situation, walk, to_beat=problem.to_beat, range_screen=range_screen
@@ -54,6 +57,7 @@ def run_and_check(
     """
     while True:
         for _ in steps():
+            keeper.screen_protection()
             keeper.screen(timed=limit.max_work is None)
             if spent(walk, limit, keeper.check_s()):
                 break

@@ -2,7 +2,7 @@
 
 from gridmend.checks.parallel import paralleling_steps
 from gridmend.network.model import Grid
-from gridmend.network.setting_groups import group_changes, normal_groups
+from gridmend.network.setting_groups import all_fixed_groups, group_changes, normal_groups
 from gridmend.network.situation import Situation
 from gridmend.planning.crews import operations_of
 from gridmend_contracts import Plan, Step
@@ -14,7 +14,8 @@ def with_setting_steps(grid: Grid, situation: Situation, plan: Plan) -> Plan:
     """Returns the plan with its `setting_steps`, starting from the normal state's groups."""
     if not grid.setting_groups:
         return plan
-    in_force = {k: g for k, g in normal_groups(grid).items() if k not in situation.fixed_groups}
+    fixed = all_fixed_groups(grid, situation.fixed_groups)
+    in_force = {k: g for k, g in normal_groups(grid).items() if k not in fixed}
     steps = operations_of(grid, plan)
     found = tuple(
         SettingStep(

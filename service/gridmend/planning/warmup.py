@@ -2,12 +2,14 @@
 
 from gridmend.checks.checker import judge
 from gridmend.checks.limits import as_filed
+from gridmend.checks.protection import load_protection
 from gridmend.network.model import Grid, build_grid
 from gridmend.network.situation import from_file
 from gridmend.planning.planner import solve
 from gridmend.planning.problem import Problem
 from gridmend.planning.proof.prover import Prover, can_prove
 from gridmend.powerflow.sensitivity import load_kernel
+from gridmend.powerflow.short_circuit import load_fault_kernels
 from gridmend_contracts import Branch, Bus, Load, Network, Source, Switch
 from gridmend_contracts.plan import Objective
 
@@ -20,9 +22,15 @@ def warm_up_for(grid: Grid, objective: Objective = "restore", meshed: bool = Fal
     if grid.parallel_s.any():  # A loop takes the nodal power flow, even on a plain grid.
         judge(grid, from_file(grid), grid.normally_closed | (grid.parallel_s > 0), in_parallel=True)
     as_filed(grid)
+    load_protection(grid)
 
 
-def warm_up(plain: bool = True, objective: Objective = "restore", meshed: bool = False) -> None:
+def warm_up(
+    plain: bool = True,
+    objective: Objective = "restore",
+    meshed: bool = False,
+    short_circuit: bool = False,
+) -> None:
     """Compiles or loads the planner's kernels, by planning a fault on a four-bus ring.
 
     The ring is too weak for all its load, so the solve calls every kernel that a real one needs.
@@ -43,6 +51,8 @@ def warm_up(plain: bool = True, objective: Objective = "restore", meshed: bool =
     )
     grid = build_grid(network)
     load_kernel(grid)
+    if short_circuit:
+        load_fault_kernels(grid)
     situation = from_file(grid, ["bus:b"], meshed)
     problem = Problem(situation, budget_s=1, objective=objective)
     solve(grid, problem, max_work=50_000)

@@ -10,9 +10,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gridmend.network.circuit import Circuit
-from gridmend.network.jit import Complexes, Indices
+from gridmend.network.jit import Complexes, Indices, kernel
 from gridmend.network.model import Grid
-from gridmend.powerflow.nodal.factors import Factors, eliminate
+from gridmend.powerflow.nodal.factors import Factors, eliminate, solve
 from gridmend.powerflow.nodal.ordering import Ordering, order_conductors
 from gridmend.powerflow.nodal.solver import Entries, blank_factors, edge_entries, places
 
@@ -71,16 +71,13 @@ class Matrix:
         return v[:, column[at]]
 
 
+@kernel
 def _solve_each(factors: Factors, j: Complexes, v: Complexes) -> None:
-    count, values = len(factors.first) - 1, factors.values
-    entries = [*zip(factors.rows.tolist(), factors.columns.tolist(), values[count:], strict=False)]
-    for row, column, lower in entries:
-        j[:, row] -= lower * j[:, column]
-    v[:, :count] = j[:, :count] * values[:count]
-    for row, column, lower in reversed(entries):
-        v[:, column] -= lower * v[:, row]
+    for row in range(len(j)):
+        solve(factors, 0, j[row], v[row])
 
 
+@kernel
 def _invert(factors: Factors, z: Complexes) -> None:
     """Fills `z`, which is laid out like `factors.values`, with the entries of the inverse."""
     first, rows, values = factors.first, factors.rows, factors.values

@@ -14,7 +14,7 @@ import numpy as np
 from gridmend.network.controls import Positions
 from gridmend.network.jit import Complexes, Floats, Indices
 from gridmend.network.model import Grid
-from gridmend.network.topology import ROOT, Tree
+from gridmend.network.topology import ROOT, Tree, trace
 from gridmend.network.units import BASE_KVA, base_a
 from gridmend.powerflow.currents import admittances_at, ends_of, relay_currents_a
 from gridmend.powerflow.flow import carrying
@@ -74,6 +74,12 @@ def fault_study(
     by_legs = _in_a_fault(grid, drawn, generator_pu)
     during = Matrix(pattern, y_pu, attached, by_legs, (every, every, to_ground))
     return FaultStudy(grid, y_pu, v_pu[0], during)
+
+
+def load_fault_kernels(grid: Grid) -> None:
+    """Compiles or loads the kernels and builds the tables, so that the first study is on time."""
+    tree = trace(grid.graph, grid.normally_closed, grid.sources)
+    fault_currents_a(fault_study(grid, tree, grid.controls.given), np.zeros(1, np.int64))
 
 
 def _without_shifts(grid: Grid, y_pu: Complexes) -> Complexes:

@@ -110,14 +110,16 @@ def switch_fields(element: Element) -> Fields | None:
     """Returns the fields of the switch on an element, or None if it has no switch."""
     devices = element.gear.kinds if element.gear else frozenset()
     lock = {"controlled": False} if element.gear and element.gear.locked else {}
+    pickups = element.gear.pickups_a if element.gear else {}
     if devices & {"recloser", "relay"}:
-        return {"closed": element.closed, "kind": "breaker", **lock}
+        return {"closed": element.closed, "kind": "breaker", **lock, **pickups}
     if devices == {"fuse"}:
         return {
             "closed": element.closed,
             "kind": "fuse",
             "controlled": False,
             "fault_indicator": False,
+            **pickups,
         }
     if devices or element.facts.get("switch"):
         return {"closed": element.closed, **lock}

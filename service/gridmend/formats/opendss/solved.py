@@ -30,6 +30,7 @@ class Switchgear(NamedTuple):
     kinds: frozenset[str]
     terminal: int
     locked: bool
+    pickups_a: dict[str, float]  # As fields of a switch.
 
 
 class WindingArm(NamedTuple):

@@ -11,10 +11,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from gridmend.checks.checker import UnsafeError, Verdict, check_plan, judge
+from gridmend.checks.protection import breaches
 from gridmend.network.model import Grid
 from gridmend.network.units import BASE_KVA
 from gridmend.planning.best_plan import Checked
 from gridmend.planning.objectives import cost, served_weighted_load
+from gridmend.planning.pickup_ratings import rated_for_pickups
 from gridmend.planning.plan_output import as_plan
 from gridmend.planning.problem import Problem
 from gridmend.planning.proof.branch import EXHAUSTED, FOUND, explore
@@ -25,9 +27,11 @@ from gridmend.planning.proof.tables import (
     Tables,
     build_tables,
     only_draws,
+    skip_past,
     state_of,
     weighted_load_of,
 )
+from gridmend.planning.protection_screen import doomed_nodes
 from gridmend.planning.reconfigure import kept_nodes
 from gridmend.planning.searching import count_choices
 from gridmend.planning.sequence import order_steps
@@ -98,7 +102,8 @@ class Prover:
             yield from self._save_operations(whole)
 
     def _tables(self) -> Tables | None:
-        if tables := build_tables(self._grid, self._problem.situation, self._zones):
+        rated = rated_for_pickups(self._grid, self._zones)
+        if tables := build_tables(rated, self._problem.situation, self._zones):
             tables.tally["loss_weight"] = self._scale.loss_price * BASE_KVA
             if self._problem.max_operations is not None:
                 tables.tally["max_operations"] = self._problem.max_operations
@@ -181,9 +186,13 @@ class Prover:
         """Returns the checker's verdict on the tables' present state, or None if it is refused."""
         situation = self._problem.situation
         there = replace(situation, closed=state_of(self._grid, situation, tables))
-        with contextlib.suppress(UnsafeError):
-            return check_plan(self._grid, there, ())
-        return None
+        try:
+            end = check_plan(self._grid, there, ())
+        except UnsafeError:
+            return None
+        found = [*breaches(self._grid, situation, end)]
+        skip_past(tables, doomed_nodes(self._grid, end, found))
+        return None if found else end
 
     def _pause(self) -> Iterator[None]:
         """Yields to the caller and, once time is short, turns the waiting states into a plan.

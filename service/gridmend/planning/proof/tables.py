@@ -166,6 +166,16 @@ def state_of(grid: Grid, situation: Situation, tables: Tables) -> Mask:
     return closed
 
 
+def skip_past(tables: Tables, doomed: Mask) -> None:
+    """Leaves out every other state that feeds the first of the `doomed` nodes by the same path."""
+    tally = tables.tally[0]
+    if (is_doomed := doomed[tables.order[: tally["live"]]]).any():
+        trail = tables.trail[: tally["steps"]]
+        later = trail["live_before"] > is_doomed.argmax()
+        tally["level"] -= trail["has_other"][later].sum()
+        trail["has_other"][later] = False
+
+
 def _least(at_1_pu: Floats, v_min: Floats, v_max: Floats) -> Floats:
     """Returns the least power that a fixed admittance draws within the voltage limits."""
     return np.asarray(at_1_pu * np.where(at_1_pu < 0, v_max, v_min))

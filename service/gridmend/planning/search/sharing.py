@@ -6,6 +6,7 @@ rule is written twice on purpose, so that a mistake here cannot pass the checker
 
 from gridmend.network.jit import Records, inline_kernel, inner_kernel
 from gridmend.network.units import BASE_KVA
+from gridmend.planning.search.moves import feeder_of
 from gridmend.planning.search.sweep import sweep_feeder
 from gridmend.planning.search.walk import DIVERGED, OVERLOAD_WEIGHT, NodalWork, Walk
 
@@ -13,6 +14,7 @@ _ROUNDS = 5
 # An island loaded above this share of its firm power is not solved. No voltage sag would reduce its
 # load enough.
 _HOPELESS = 1.25
+_CUT_VIOLATION = 0.02  # About as much as 0.01 pu past a voltage limit.
 
 
 @inner_kernel
@@ -34,6 +36,23 @@ def evaluate(walk: Walk, result: Records) -> None:
         if result.violation:
             break
     result.loss, result.peak = loss, peak
+    if tally.cut_terms:
+        _add_cuts(walk, result)
+
+
+@inner_kernel
+def _add_cuts(walk: Walk, result: Records) -> None:
+    """Adds a violation for each cut that holds, and whose first zone is on this feeder."""
+    tally, cuts, start = walk.tally[0], walk.cuts, 0
+    while start < tally.cut_terms:
+        at, first = start, cuts[start]
+        while at < first.end and walk.zones[cuts[at].zone].up == cuts[at].link:
+            at += 1
+        if at == first.end and feeder_of(walk, first.zone) == result.head:
+            result.violation += _CUT_VIOLATION
+            result.worst = first.zone  # A zone has the number of one of its nodes.
+        tally.work += (1 + at - start) // 4
+        start = first.end
 
 
 @inner_kernel

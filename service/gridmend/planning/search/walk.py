@@ -8,6 +8,7 @@ The search is a random walk from one state of the switches to the next. It uses 
   voltage is fixed, so no feeder affects another, and a move solves only the feeders it touches.
 - A violation is one number: the sum of the amounts by which limits are exceeded.
 - A case is a scenario of uncertain demand that a state must also satisfy.
+- A cut is a set of links that must not all feed their zones at once.
 """
 
 from typing import NamedTuple
@@ -39,6 +40,7 @@ count as a worse violation.
 """
 _REMEMBERED_STATES = 2**14
 _MAX_BANNED = 256
+_CUT_TERMS = 2**14
 MAX_CASES = 24  # Scenarios of demand, the nominal one among them.
 
 
@@ -69,6 +71,8 @@ ROW = _fields("p q w sent_p sent_q current2 near far", "node edge parent")
 UNIT = _fields("firm s_max", "node demand edge rank", "inside", "present drawn")
 # One demand in one case: its change from the situation's power, and a generator's firm power.
 CASE = _fields("firm", "node", complexes="change")
+# One term of a cut, which holds while `link` feeds `zone`. `end` is where the cut's terms end.
+CUT_TERM = _fields(ints="zone link end")
 TOUCH = _fields("loss peak violation p q worst_excess", "head worst")
 KNOWN = _fields("loss peak violation p q", "key worst")
 # In the search for load balance, `best_loss` holds the peak loading. If `at_once` is set, a state
@@ -77,7 +81,7 @@ TALLY = _fields(
     "served loss penalty tolerance best_served best_loss",
     "operations max_operations best_operations off_normal best_off_normal "
     "violated key random logged touched mark work improved_at banned choices "
-    "sharing case first_case cases",
+    "sharing case first_case cases cut_terms",
     "at_once keeps_supply shed_kept",
 )
 
@@ -121,6 +125,7 @@ class Walk(NamedTuple):
     choices: Indices  # The links that moves start from.
     log: Indices  # How to undo the present move.
     banned: Indices  # The hashes of states that the checker refused.
+    cuts: Records  # The first `tally.cut_terms` are in use.
     best: Mask
     # None where the balanced power flows apply. Numba compiles the kernels separately for each
     # kind.
@@ -227,6 +232,7 @@ def build_walk(grid: Grid, situation: Situation, zones: Zones, max_operations: i
         # A move has at most three parts, and a part writes each zone once and each edge twice.
         log=np.empty(6 * (node_count + 2 * edge_count), np.int64),
         banned=np.empty(_MAX_BANNED, np.int64),
+        cuts=np.empty(_CUT_TERMS * grid.protection.has_data, CUT_TERM),
         best=situation.closed.copy(),
         nodal=None if grid.plain or situation.meshed else _nodal_work(grid, situation),
     )
@@ -269,6 +275,14 @@ def ban(walk: Walk, closed: Mask) -> None:
     changed = closed != walk.edges["at_start"]
     walk.banned[tally["banned"] % _MAX_BANNED] = np.bitwise_xor.reduce(walk.edges["key"][changed])
     tally["banned"] += 1
+
+
+def add_cut(walk: Walk, zones: Indices, links: Indices) -> None:
+    """Makes it a violation, at the first of these zones, for each link to feed its zone at once."""
+    start = int(walk.tally[0]["cut_terms"])
+    if (end := start + len(zones)) <= len(walk.cuts):
+        walk.cuts[start:end] = records(len(zones), CUT_TERM, zone=zones, link=links, end=end)
+        walk.tally["cut_terms"] = end
 
 
 def set_best(

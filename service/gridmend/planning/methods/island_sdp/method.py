@@ -2,12 +2,15 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from gridmend.checks.checker import UnsafeError, check_plan, judge
+from gridmend.checks.protection import breaches
 from gridmend.network.jit import Mask
 from gridmend.network.model import Grid
+from gridmend.network.situation import Situation
 from gridmend.planning import default
 from gridmend.planning.best_plan import Checked
 from gridmend.planning.islands.stages import Stage, island_stage, prepare
@@ -52,7 +55,7 @@ def _add_islands(
     choose = choose_relaxed if problem.method == "sdp" else choose_linear
     solve_by = deadline - _CHECK_SHARE * problem.budget_s
     best, target, solves, warnings = first, stage.situation.closed, [], []
-    for layout in lay_out(grid, stage.situation, reduce(grid, stage.situation)):
+    for layout in _within_reach(grid, stage.situation):
         name = f"island of {grid.source_at(layout.start)}"
         if problem.method == "sdp":
             warnings += [f"{name}: {text}" for text in priority_warnings(grid, layout)]
@@ -77,6 +80,21 @@ def _add_islands(
         else:
             warnings.append(f"{name}: not formed, as no load of it passed the checker")
     return best, Method(name=problem.method, islands=tuple(solves), warnings=tuple(warnings))
+
+
+def _within_reach(grid: Grid, situation: Situation) -> list[Layout]:
+    """Lays out the islands, without the zones in which their breakers would not see a fault."""
+    while True:
+        zones = reduce(grid, situation)
+        layouts, out = [*lay_out(grid, situation, zones)], np.zeros_like(situation.forbidden)
+        for layout in layouts if grid.protection.has_data else ():
+            unloaded = np.zeros(len(layout.loads), bool)
+            state = judge(grid, situation, _with_island(grid, situation.fixed, layout, unloaded))
+            for breach in breaches(grid, situation, state, ("reach",)):
+                out |= np.isin(zones.of_node, zones.of_node[breach.places]) & layout.tree.live
+        if not (out & ~situation.forbidden).any():
+            return layouts
+        situation = replace(situation, forbidden=situation.forbidden | out)
 
 
 def _served(grid: Grid, found: Checked) -> float:
