@@ -115,12 +115,12 @@ def test_an_inverter_cannot_trip_a_breaker_that_a_machine_can():
 
 def test_ground_faults_and_ground_current_count_on_an_unbalanced_feeder():
     def kinds(**settings):
-        net = protected(gridmend.read_network("ieee123"), sw1=settings, sw2={"kind": "load_break"})
+        net = protected(gridmend.read_network("ieee123"), sw1=settings)
         return {each.kind for each in gridmend.check(net).violations} & {"pickup", "reach"}
 
-    assert kinds(pickup_a=1100) == {"reach"}
-    assert not kinds(pickup_a=1100, ground_pickup_a=400)
-    assert kinds(pickup_a=1100, ground_pickup_a=100) == {"pickup"}
+    assert kinds(pickup_a=1400) == {"reach"}
+    assert not kinds(pickup_a=1400, ground_pickup_a=400)
+    assert kinds(pickup_a=1400, ground_pickup_a=100) == {"pickup"}
 
 
 def test_settings_on_a_switch_that_cannot_trip_are_pointed_out():
