@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gridmend.formats.forecast.options import MAX_KW, ForecastOptions, check_size
+from gridmend.formats.forecast.options import MAX_KW, WEEK_H, ForecastOptions, check_size
 from gridmend.formats.forecast.spreadsheet import read_spreadsheet
 from gridmend.formats.forecast.wording import cut_short, some
 from gridmend.network.profile import Profile, fixed_offset
@@ -21,7 +21,6 @@ from gridmend_contracts.forecast import Forecast
 
 __all__ = ["ForecastOptions", "read_forecast", "read_profile"]
 
-WEEK_H = 7 * 24
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
 _SUSPECT_RATIO = 100
 

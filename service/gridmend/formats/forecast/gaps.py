@@ -88,12 +88,15 @@ def filled(kw: Floats, periods: Periods) -> Floats:
     bounds = np.concatenate([[-1], known, [len(kw)]])
     longest = max(SHORT_GAP_MIN / periods.period_min, 1)
     day = round(DAY_MIN / periods.period_min)
-    for at in np.flatnonzero(np.diff(bounds) - 1 > longest):
+    long_gaps, usable = np.flatnonzero(np.diff(bounds) - 1 > longest), np.ones(len(kw), bool)
+    for at in long_gaps:
+        usable[bounds[at] + 1 : bounds[at + 1]] = False
+    for at in long_gaps:
         left = np.arange(bounds[at] + 1, bounds[at + 1])
         for shift in (sign * n * day for n in range(1, MAX_GAP_DAYS + 1) for sign in (-1, 1)):
             other = left + shift
-            has = (other >= 0) & (other < len(kw)) & ~np.isnan(kw[other.clip(0, len(kw) - 1)])
-            result[left[has]] = kw[other[has]]
+            has = (other >= 0) & (other < len(kw)) & usable[other.clip(0, len(kw) - 1)]
+            result[left[has]] = result[other[has]]
             left = left[~has]
         if len(left):
             raise InputError(

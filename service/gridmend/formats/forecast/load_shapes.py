@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from datetime import UTC, timedelta
+from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from dss import DSSException
 
-from gridmend.formats.forecast.options import UNDATED, ForecastOptions, check_size
+from gridmend.formats.forecast.options import UNDATED, ForecastOptions, check_size, first_day
 from gridmend.formats.forecast.wording import cut_short, some
 from gridmend.formats.opendss.engine import Engine, reason
 from gridmend.formats.opendss.script import Script
@@ -18,8 +18,6 @@ from gridmend.network.jit import Floats
 from gridmend.network.profile import Profile, fixed_offset
 from gridmend_contracts import InputError, Network
 from gridmend_contracts.files import naming
-
-_LONGEST_FROM_MIDNIGHT_H = 7 * 24  # A longer shape begins on the first of January.
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,9 +154,7 @@ def _profile(
     hours = max(shape.hours[-1] for shape in shapes)
     start = options.start or UNDATED
     start = fixed_offset(start if start.tzinfo else start.replace(tzinfo=options.time_zone or UTC))
-    first = start.replace(hour=0, minute=0, second=0, microsecond=0)
-    if hours > _LONGEST_FROM_MIDNIGHT_H:
-        first = first.replace(month=1, day=1)
+    first = datetime.combine(first_day(start, hours), time(), start.tzinfo)
     if not options.start:
         notes.append(f"load shapes have no dates, so they begin on {first.date()}; see --start")
     if hours > most_h and not options.hours:

@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from typing import Literal
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -18,6 +18,7 @@ MAX_VALUES = 25_000_000
 """The most values of a profile, which is more than a year of hours for 2,800 loads."""
 
 MAX_KW = 1e9
+WEEK_H = 7 * 24
 
 UNDATED = datetime(2001, 1, 1, tzinfo=UTC)
 """The start of a profile that has no dates. It is a Monday, in a year of 365 days."""
@@ -33,6 +34,12 @@ class ForecastOptions:
     period_min: float | None = None  # By default, the file's own, held within 5 to 60 minutes.
     start: datetime | None = None  # By default, the file's first time.
     hours: float | None = None  # By default, up to the file's end.
+
+
+def first_day(start: datetime | None, hours: float) -> date:
+    """Returns the day on which an undated profile begins. One of over a week begins in January."""
+    day = (start or UNDATED).date()
+    return day.replace(month=1, day=1) if hours > WEEK_H else day
 
 
 def check_size(rows: int, columns: int) -> None:

@@ -40,7 +40,7 @@ def read_stamp(cell: str) -> Stamp:
     with suppress(ValueError):
         if re.match(r"\d{8}t", text):
             return _from_time(datetime.fromisoformat(text.upper()))
-    text = _RANGE_END.sub("", text)
+    text = _RANGE_END.sub("", text).partition("[")[0]
     if ":" not in text and not re.fullmatch(r"\d+\.\d+\.\d+", text):
         text = _DOTTED_CLOCK.sub(lambda m: f"{m[1]}{m[2]}:{m[3]}:{m[4] or '00'}", text)
     if not (found := _CLOCK.search(text)):

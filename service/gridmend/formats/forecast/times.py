@@ -6,7 +6,13 @@ from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from itertools import pairwise
 
 from gridmend.formats.forecast.columns import TimeRole, time_role
-from gridmend.formats.forecast.options import UNDATED, DateOrder, ForecastOptions, find_zone
+from gridmend.formats.forecast.options import (
+    UNDATED,
+    DateOrder,
+    ForecastOptions,
+    find_zone,
+    first_day,
+)
 from gridmend.formats.forecast.stamps import Stamp, read_stamp
 from gridmend.formats.forecast.table import Table
 from gridmend.network.profile import fixed_offset
@@ -14,6 +20,7 @@ from gridmend_contracts import InputError
 
 _DAY, _HOUR = timedelta(days=1), timedelta(hours=1)
 _COUNT = re.compile(r"\d{1,4}([.,]\d+)?")
+_SPAN = re.compile(r"(.*\d:\d\d)[-\u2013](\d\d?:\d\d)")
 _ZONE_FIX = "give --time-zone, such as Europe/Berlin or UTC+01:00"
 
 
@@ -45,8 +52,9 @@ def read_times(table: Table, options: ForecastOptions, notes: list[str]) -> Time
         order = options.date_order or _hinted_order(remarks)
         days = _settle_days(stamps, lines, shown_texts, order)
     else:
-        first = (options.start or UNDATED).date()
-        days = _count_days(first, clocks)
+        after = _count_days(clocks)
+        first = first_day(options.start, (after[-1] + clocks[-1] - clocks[0]) / _HOUR)
+        days = [first + each for each in after]
         if not options.start:
             notes.append(f"there are no dates, so the first day is taken as {first}; see --start")
     # Utilities number a day's hours from 1 to 24, by their ends.
@@ -78,7 +86,9 @@ def _time_columns(table: Table) -> tuple[dict[TimeRole, int], list[str]]:
     if not day and {"month", "day"} <= roles.keys():
         day = [r for r in ("year", "month", "day") if r in roles]
     used = {role: roles[role] for role in day + clock}
-    # pandas writes the times first, with no heading.
+    if not used and re.match("(?i)load|source", table.header.cells[0]):
+        raise InputError(f"line {table.header.line}: no column is headed `time`; add one")
+    # Otherwise the times are in the first column, whatever its heading.
     return used or {"time": 0}, [remark for role in used for remark in remarks[role]]
 
 
@@ -97,6 +107,10 @@ def _texts(table: Table, roles: dict[TimeRole, int]) -> tuple[list[tuple[str, st
         # A merged cell is saved with its date in the first of its rows only.
         for at in range(1, len(days)):
             days[at] = days[at] or days[at - 1]
+    # In 13:00-14:00 the second time is the period's end if it varies, and else an offset from UTC.
+    spans = [_SPAN.fullmatch(clock) for clock in clocks]
+    if all(spans) and 2 * len({span[2] for span in spans[:12] if span}) > max(len(spans[:12]), 2):
+        clocks = [span[1] for span in spans if span]
     is_dotted = all(re.fullmatch(r"\d\d?\.(00|15|30|45)", clock) for clock in clocks)
     counts = not is_dotted and all(_COUNT.fullmatch(clock) for clock in clocks)
     return list(zip(days, clocks, strict=True)), counts
@@ -118,9 +132,9 @@ def _hinted_order(remarks: list[str]) -> DateOrder | None:
     return next((order for order, hint in hints.items() if re.search(hint, text)), None)
 
 
-def _count_days(first: date, clocks: list[timedelta]) -> list[date]:
-    """Dates the times of day: a new day begins when the clock goes back by several hours."""
-    days = [first]
+def _count_days(clocks: list[timedelta]) -> list[timedelta]:
+    """Counts the days since the first row. One begins when the clock goes back by hours."""
+    days = [timedelta()]
     for before, clock in pairwise(clocks):
         days.append(days[-1] + _DAY * (before - clock > 2 * _HOUR))
     return days
