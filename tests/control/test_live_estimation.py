@@ -62,7 +62,7 @@ def test_a_low_meter_does_not_let_too_much_be_restored_even_before_it_is_named(r
 def test_a_named_meter_is_not_believed_when_its_witness_falls_silent(ring):
     bench = ring()
     bench.run(6, scan(bench, bc=20))
-    bench.run(100, lambda: bench.measure("switch:bc", p_kw=20))
+    bench.run(70, lambda: bench.measure("switch:bc", p_kw=20))
     assert named(bench) == ["contradicted:switch:bc"]
     assert min(loads_kw(bench, "cd")) >= 99
 
@@ -153,3 +153,17 @@ def test_a_fault_report_does_not_wait_for_an_estimate(plant):
     # The switching has ended the estimate, so only the loads that have meters are lower.
     lowered = bench.service.core.site.loads.present_kva.real < bench.grid.nominal_kva.real
     assert {bench.grid.demand_names[d] for d in lowered.nonzero()[0]} < set(elements)
+
+
+def test_a_meter_that_goes_wrong_is_noticed_when_every_load_has_a_meter(ring):
+    bench = ring()
+
+    def scan_all(head_kw):
+        scan(bench, sa=head_kw)()
+        bench.measure("load:c", p_kw=100)
+        bench.measure("load:d", p_kw=100)
+
+    bench.run(5, lambda: scan_all(500))
+    assert not named(bench) and bench.service.core.meters.estimate_due() == np.inf
+    bench.run(5, lambda: scan_all(1500))
+    assert named(bench) == ["contradicted:switch:sa"]

@@ -23,6 +23,8 @@ from gridmend_contracts.messages import by_phase
 _GATHER_S = 0.2  # The readings of one scan arrive one by one.
 _LEAST_REST_S, _MOST_REST_S = 0.8, 5.0
 _PAUSE_S = 0.004
+_RECHECK_S = 600.0
+_ROUTINE_CHANGE = 0.1
 _NODE_STEPS_A_SLICE = 600
 
 _Held = dict[str, tuple[Measurement, float]]  # By element: the last reading, and when it was made.
@@ -37,6 +39,14 @@ class Outcome(NamedTuple):
     newest_at: float
 
 
+def _is_similar(one: Measurement, other: Measurement) -> bool:
+    pairs = (one.p_kw, other.p_kw), (one.q_kvar, other.q_kvar), (one.i_a, other.i_a)
+    return all(
+        math.isclose(sum(by_phase(old or 0.0)), sum(by_phase(new or 0.0)), rel_tol=_ROUTINE_CHANGE)
+        for old, new in (*pairs, (one.v_pu, other.v_pu))
+    )
+
+
 class Estimating:
     """The readings since the last switching, the estimate in hand, and the named meters."""
 
@@ -48,7 +58,7 @@ class Estimating:
         self._job: Steps[Outcome | None] | None = None
         self._steps = max(_NODE_STEPS_A_SLICE // len(places.grid.node_names), 1)
         self._news_at = math.inf
-        self._began_at = self._next_at = self._valid_from = -math.inf
+        self._began_at = self._next_at = self._valid_from = self._settled_until = -math.inf
         self._has_witness = False
         self._start_kva: Complexes | None = None
         self._suspected_at: dict[str, float] = {}
@@ -65,6 +75,8 @@ class Estimating:
         has_flow = reading.p_kw is not None or reading.i_a is not None
         if at <= self._valid_from or not (has_flow or reading.v_pu is not None):
             return
+        earlier = (self._flows if has_flow else self._voltages).get(element)
+        is_routine = now < self._settled_until and earlier and _is_similar(earlier[0], reading)
         if has_flow:
             self._flows[element] = reading, at
         if reading.v_pu is not None:
@@ -77,8 +89,12 @@ class Estimating:
             and min(by_phase(reading.p_kw or 0.0)) >= 0
             and element not in self.named
         )
-        if self._has_witness and self._news_at > now:
+        if self._has_witness and self._news_at > now and not is_routine:
             self._news_at = now
+
+    def settle(self, now: float, is_settled: bool) -> None:
+        """Notes whether all loads have meters that agree, so that routine readings can wait."""
+        self._settled_until = now + _RECHECK_S if is_settled else -math.inf
 
     def forget(self, now: float) -> None:
         """Drops the readings made until now, and the estimate that is being made from them."""

@@ -213,6 +213,9 @@ class Meters:
         for element in self._estimating.named.keys() - named:
             self._disown(element, outcome.estimate)
         self._take_estimate(outcome, certain and not self._estimating.has_suspect(outcome.estimate))
+        unmetered = np.array(self._live, bool) & ~self._metered & (self._cautious.real > 0)
+        in_doubt = outcome.estimate.contradicted or outcome.estimate.disputed.any()
+        self._estimating.settle(now, not (unmetered.any() or in_doubt or self._estimating.named))
         return problems
 
     def _disown(self, element: str, estimate: Estimate) -> None:
