@@ -130,6 +130,8 @@ class _Solver:
         self._grid, self._snapshot, self._readings, self._prior = grid, snapshot, readings, prior
         self.kva = prior.mean_kva
         self._is_load = (grid.nominal_kva.real > 0) & (readings.meter_of < 0)
+        # The power flow itself sets the reactive power of a generator that regulates its voltage.
+        self._holders = grid.circuit.legs["demand"][grid.circuit.legs["holder"] >= 0]
 
     def start(self) -> Steps[bool]:
         """Solves a first power flow, with no demand that a wrong meter may have made absurd."""
@@ -179,6 +181,7 @@ class _Solver:
             misfit, allowed = yield from fit.solve(solution())
             kva = prior.demands((misfit + allowed)[: len(prior.lowest)])
             change = np.where(self._is_load & (kva.real < 0), 0, kva) - self.kva
+            change.imag[self._holders] = 0
             if np.vdot(last_change, change).real < -abs(np.vdot(last_change, last_change)) / 2:
                 change /= 2  # The steps are overshooting.
             last_change = change
