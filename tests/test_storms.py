@@ -8,12 +8,21 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from gridmend.checks import parallel as parallel_check
+from gridmend.checks import protection
 from gridmend.cli import main, storm
 from gridmend.cli.storm import Options, play
 from gridmend.control import site
-from gridmend.control.execution import commands
-from gridmend.control.flisr import holds, incident, location
-from gridmend.control.model import live, loads
+from gridmend.control.execution import commands, interlocks, steps
+from gridmend.control.flisr import (
+    dead_pickups,
+    holds,
+    incident,
+    location,
+    measured_limits,
+    parallel,
+)
+from gridmend.control.model import feeders, live, loads, stray_supply
 from gridmend.control.model.switches import Switches
 from gridmend.control.reasons import Cause
 from gridmend.control.state import State
@@ -134,14 +143,15 @@ SHIPPED = tomllib.loads((Path(__file__).parents[1] / "deploy/gridmend.toml").rea
 def test_other_settings_break_no_other_rule(settings, allowed, monkeypatch):
     policy(**settings)(monkeypatch.setattr)
     for seed in range(200, 220):
-        assert {breach.kind for breach in play(FEEDER, seed)[0].breaches} <= {allowed}, seed
+        outcome, _ = play(FEEDER, seed, Options(no_cases=True))
+        assert {breach.kind for breach in outcome.breaches} <= {allowed}, seed
 
 
 def no_voltage_limits(patch):
     real = storm._models
 
-    def models(name, options):
-        grid, plant = real(name, options)
+    def models(*which):
+        grid, plant = real(*which)
         return build_island_grid(grid.network, v_min_pu=0.01), plant
 
     patch(storm, "_models", models)
@@ -272,10 +282,77 @@ SPARKPLUG_INTERLOCKS = {
 }
 
 
-@pytest.mark.parametrize("name", INTERLOCKS | SPARKPLUG_INTERLOCKS)
+def no_area(name):
+    """Has the live model find no back-fed area, or no partly live one."""
+    return lambda patch: patch(stray_supply, name, lambda grid, state, states, live: live & False)
+
+
+def without_rule(rule):
+    """Has the planner and the checker find no stress under one rule of protection."""
+
+    def remove(patch):
+        real = protection._stress
+
+        def stress(grid, situation, state, asked):
+            found = real(grid, situation, state, asked)
+            return found._replace(ratio=found.ratio * (asked != rule))
+
+        patch(protection, "_stress", stress)
+
+    return remove
+
+
+def close_before_the_group(patch):
+    returning(interlocks, "_check_groups", None)(patch)
+    patch(steps, "group_changes", lambda grid, closed, moves, groups: [{}] * (len(moves) + 1))
+
+
+def parallel_at_any_tie(patch):
+    real = storm._models
+
+    def models(*which):
+        grid, plant = real(*which)
+        ties = (
+            s.model_copy(update={"parallel_s": None if s.closed else 60})
+            for s in grid.network.switches
+        )
+        return build_island_grid(grid.network.model_copy(update={"switches": tuple(ties)})), plant
+
+    patch(storm, "_models", models)
+
+
+def trust_a_withdrawn_order(patch):
+    patch(commands, "withdraw", lambda site, order: commands.finish(site, order, "failed"))
+
+
+def ignore_feeder_modes(patch):
+    real = feeders._withheld
+    patch(feeders, "_withheld", lambda grid, mode, modes, least: real(grid, mode, (), least))
+
+
+CASE_INTERLOCKS = {
+    "shed": (returning(holds, "hold_shed_load", None), "shed", 51),
+    "partly live area": (no_area("partly_live_area"), "partly_live", 2219),
+    "back-feed": (no_area("backfed_area"), "closed_on_backfeed", 38),
+    "no voltage after a close": (returning(dead_pickups, "review", []), "no_voltage", 89),
+    "measured limit": (returning(measured_limits, "update", None), "measured_limit", 92),
+    "interrupting": (without_rule("interrupting"), "interrupting", 48),
+    "pickup": (without_rule("pickup"), "pickup", 41),
+    "reach": (without_rule("reach"), "reach", 17),
+    "setting group first": (close_before_the_group, "pickup", 0),
+    "parallel's angle": (returning(parallel_check, "_too_wide", None), "angle", 46),
+    "parallel's permission": (parallel_at_any_tie, "loop", 153),
+    "ending a parallel": (returning(parallel, "_back_out", None), "long_parallel", 271),
+    "withdrawn crew order": (trust_a_withdrawn_order, None, 10),
+    "feeder mode": (ignore_feeder_modes, "against_mode", 7),
+}
+ALL_INTERLOCKS = INTERLOCKS | SPARKPLUG_INTERLOCKS | CASE_INTERLOCKS
+
+
+@pytest.mark.parametrize("name", ALL_INTERLOCKS)
 def test_storms_fail_without_an_interlock(name, monkeypatch):
-    remove, kind, first = (INTERLOCKS | SPARKPLUG_INTERLOCKS)[name]
-    options = Options(sparkplug=name in SPARKPLUG_INTERLOCKS)
+    remove, kind, first = ALL_INTERLOCKS[name]
+    options = Options(sparkplug=name in SPARKPLUG_INTERLOCKS, no_cases=name not in CASE_INTERLOCKS)
     with monkeypatch.context() as context:
         remove(context.setattr)
         seed = next(
@@ -290,7 +367,8 @@ def test_only_its_latch_spares_a_jammed_switch(monkeypatch):
     """The judge has no rule for this, since a broken link is a good reason to try again."""
 
     def most_tries():
-        failures = [entry.text for entry in play(FEEDER, 63)[0].timeline if entry.kind == "failed"]
+        outcome, _ = play(FEEDER, 63, Options(no_cases=True))
+        failures = [entry.text for entry in outcome.timeline if entry.kind == "failed"]
         return max(map(failures.count, failures))
 
     assert most_tries() == 1

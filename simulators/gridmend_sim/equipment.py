@@ -63,6 +63,11 @@ class Equipment:
         """
         return self._open_before_incident is not None
 
+    @property
+    def now(self) -> datetime:
+        """The true time of day."""
+        return self._clock(self.agenda.now_s)
+
     def update_loads(self) -> None:
         """Brings loads and generation up to date with the profiles and with cold load.
 

@@ -107,7 +107,11 @@ def foresee(plant: Plant, switch: str, close: bool, restoring: bool = True) -> H
         _on_live_side(plant, switch, close, restoring),
         plant.topology.buses_beside(switch),
     )
-    within = (s for s, area in plant.shed.items() if s == switch or area.issuperset(beside))
+    # Within a shed area, a fault may be isolated and a switch may return to normal. Both only make
+    # the area ready for its release.
+    prepares = close == plant.topology.switches[switch].closed or (plant.faults and not close)
+    inside = (s for s, area in plant.shed.items() if area.issuperset(beside) and not prepares)
+    within = {*inside, *plant.shed.keys() & {switch}}
     joined = beside if close and not plant.topology.switches[switch].sync_check else ()
     back_fed, partly_live = dark_areas.back_fed(plant), dark_areas.partly_live(plant)
     breakers = {partly_live[bus] for bus in joined if bus in partly_live} - {switch}

@@ -13,16 +13,18 @@ from gridmend_sim.plant import Plant
 
 REACH = 1.5
 """The least fault current in a device's section, as a multiple of its pickup."""
-LOAD_SHARE = 1.0
-"""The most load current, as a multiple of the pickup."""
-SLACK = 1.03
-"""The factor by which two correct fault studies may differ."""
+SLACK = 1.1
+"""The factor by which a true fault current may differ from that of a protection study.
+
+A study is made with no load and with the normal taps, and the plant's has neither.
+"""
+_LOAD_TOLERANCE = 1e-3
 
 
 def relay_violations(plant: Plant, slack: float = SLACK) -> list[Violation]:
     """Returns each interrupting rating, pickup and reach that the present state is past.
 
-    A `slack` below 1 asks for a margin.
+    A `slack` below 1 asks for a margin, on load current too.
     """
     live = [s for s in plant.topology.relays if s.branch in plant.tree.branches]
     if not live:
@@ -34,7 +36,8 @@ def relay_violations(plant: Plant, slack: float = SLACK) -> list[Violation]:
         own = [currents[bus] for bus in sections[relay.id] if bus in currents]
         at = (f"switch:{relay.id}",)
         for kind, value, limit in _figures(plant, relay, own):
-            if limit > value * slack if kind == "reach" else value > limit * slack:
+            ratio = limit / value if kind == "reach" else value / limit
+            if ratio > (min(slack, 1 + _LOAD_TOLERANCE) if kind == "pickup" else slack):
                 fields = {"kind": kind, "elements": at, "value": value, "limit": limit}
                 found.append(Violation.model_validate(fields))
     return found
@@ -54,7 +57,7 @@ def _figures(
     """Yields the kind, the current and the limit of each check that the device has data for."""
     phase_a, ground_a = pickups_a(plant, relay)
     if phase_a and (flow := plant.flow(str(relay.branch))):
-        yield "pickup", flow.from_a, phase_a * LOAD_SHARE
+        yield "pickup", flow.from_a, phase_a
     to_ground = [amperes for at in section for amperes in at.to_ground_a.values()]
     if relay.interrupt_a and section:
         most_a = max([*to_ground, *(at.all_phases_a for at in section)])

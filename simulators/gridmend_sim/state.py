@@ -83,11 +83,13 @@ class PlantState:
         """Undoes the `with` block's changes to switches, generators, loads, taps and capacitors."""
         was = set(self._opened), dict(self.units), self._factors, self.limits_kw
         controls = self.positions, self.manual, self.stuck, dict(self.groups)
+        impedance_factor = self.impedance_factor
         try:
             yield
         finally:
             self._opened, self.units, self._factors, self.limits_kw = was
             self.positions, self.manual, self.stuck, self.groups = controls
+            self.impedance_factor = impedance_factor
             self._forget(*_SWITCHING_STATE)
 
     def set_switch(self, switch: str, closed: bool) -> None:
@@ -124,8 +126,9 @@ class PlantState:
 
     def set_impedance(self, factor: float) -> None:
         """Makes every branch's impedance a multiple of the one in the network file."""
-        self.impedance_factor = factor
-        self._forget("solution")
+        if factor != self.impedance_factor:
+            self.impedance_factor = factor
+            self._forget("solution")
 
     def set_fault(self, element: str, active: bool, phase: int | None = None) -> None:
         self._faults = [fault for fault in self._faults if fault != element]

@@ -33,6 +33,7 @@ class Options(NamedTuple):
     brief_v_max: float | None = None
     plain: bool = False
     sparkplug: bool = False
+    no_cases: bool = False
 
 
 _DEFAULTS = Options()
@@ -55,7 +56,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plain",
         action="store_true",
-        help="the same storms with no firmware quirks, ranges, cold load or Sparkplug",
+        help="the same storms with no firmware quirks, ranges, cold load, Sparkplug or cases",
+    )
+    parser.add_argument(
+        "--no-cases",
+        action="store_true",
+        help="the same storms with no acceptance cases, such as sheds, crews and parallels",
     )
     parser.add_argument(
         "--sparkplug",
@@ -84,15 +90,20 @@ def _seed(text: str) -> int:
 
 
 @cache
-def _models(name: str, options: Options) -> tuple["Grid", "Plant"]:
-    """Returns the service's model of a network, and the simulator's own model of it."""
+def _models(name: str, options: Options, fitting: int | None) -> tuple["Grid", "Plant"]:
+    """Returns the service's model of a network, and the simulator's own model of it.
+
+    With a `fitting`, both have the extra data that some storms give the network.
+    """
     from gridmend.network.islands import build_island_grid
     from gridmend_sim.physics.limits import Rule
     from gridmend_sim.plant import Plant
+    from gridmend_sim.storm.fittings import fitted
 
     overlay, limits, brief_pu, *_ = options
     network = read_network(name, overlay=overlay)
     with naming(name):
+        network = network if fitting is None else fitted(network, fitting)
         grid = build_island_grid(network, limits=limits, brief_v_max_pu=brief_pu)
         return grid, Plant(network, Rule(limits, brief_v_max_pu=brief_pu))
 
@@ -117,12 +128,16 @@ def play(name: str, seed: int, options: Options = _DEFAULTS) -> tuple["Outcome",
 def draw(name: str, seed: int, options: Options = _DEFAULTS) -> "Storm":
     """Returns the storm of one seed: a random series of faults and other troubles."""
     from gridmend_sim.storm import draw_storm
+    from gridmend_sim.storm.fittings import fitting_of
     from gridmend_sim.storm.sparkplug.draw import has_sparkplug
 
-    grid, _ = _models(name, options)
+    cases = not (options.plain or options.no_cases)
+    fitting = fitting_of(seed) if cases else None
+    grid, _ = _models(name, options, fitting)
     by_seed = has_sparkplug(seed) and not options.plain and not _why_no_sparkplug()
     with naming(name):
-        return draw_storm(seed, grid.network, options.plain, options.sparkplug or by_seed)
+        storm = draw_storm(seed, grid.network, options.plain, options.sparkplug or by_seed, cases)
+    return replace(storm, fitting=fitting)
 
 
 def play_storm(
@@ -135,7 +150,7 @@ def play_storm(
     from gridmend_sim.storm import SITE, run_storm
     from gridmend_sim.storm.sparkplug.model import mapping_of
 
-    grid, plant = _models(name, options)
+    grid, plant = _models(name, options, storm.fitting)
     wanted = storm.settings
     policy = Policy(
         mode="auto",
@@ -188,8 +203,8 @@ def _before_reset(storms: list["Unaided"]) -> dict[str, float]:
 
 
 def run(args: argparse.Namespace) -> int:
-    options = Options(args.overlay, args.limits, args.brief_v_max, args.plain, args.sparkplug)
-    _models(args.network, options)
+    options = Options(*(getattr(args, name) for name in Options._fields))
+    _models(args.network, options, None)
     if (why := _why_no_sparkplug()) and options.sparkplug:
         raise InputError(why)
     if why and not options.plain:

@@ -21,7 +21,7 @@ class Metering:
         self._plant, self._telemetry, self._metered = plant, telemetry, scenario.metered
         unknown = (event.bus for event in scenario.events if isinstance(event, events.Backfeed))
         self.buses = dict.fromkeys((*scenario.voltage_meters, *unknown), (True, False))
-        """The buses with a voltage meter, each with whether it last had supply, or stray voltage."""
+        """The buses with a voltage meter, each with whether it had supply, or a stray voltage."""
         self.errors: dict[str, events.MeterError] = {}
 
     def read(self, soc: Mapping[str, float]) -> None:

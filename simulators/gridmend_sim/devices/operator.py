@@ -8,7 +8,6 @@ from collections.abc import Callable
 from datetime import datetime
 from functools import partial
 from itertools import count
-from uuid import uuid4
 
 from gridmend_contracts import PlanStatus, Reply, Request, SwitchCommand
 from gridmend_contracts.messages import Mode
@@ -53,8 +52,9 @@ class Operator:
         self._standing: set[tuple[str, str, str]] = set()
         self._attended: set[str] = set()
         self._unanswered: dict[str, Request] = {}  # By subject: only the latest is repeated.
+        self._refused: dict[str, dict[str, object]] = {}
         # A service refuses an id that an earlier run of the simulator has used.
-        self._ids = map(f"{uuid4().hex[:8]}-{{}}".format, count())
+        self._ids = map(f"{clock(0).timestamp():.3f}-{{}}".format, count())
         self._orders = count(1)
 
     @property
@@ -81,6 +81,11 @@ class Operator:
         position = "closed" if self._plant.is_closed(switch) else "open"
         self._note("operator", f"confirms that {switch} is {position}")
         self._ask(f"at {switch}", action="confirm", element=f"switch:{switch}", position=position)
+
+    def ask_again(self) -> None:
+        """Repeats the latest request on each subject that the service refused."""
+        for subject, fields in list(self._refused.items()):
+            self._ask(subject, **fields)
 
     def _read_plan(self, plan: PlanStatus) -> None:
         manual = [step for step in plan.steps if step.manual]
@@ -129,6 +134,7 @@ class Operator:
         head = {"ts": self._clock(self._agenda.now_s), "request_id": next(self._ids)}
         request = Request.model_validate(fields | head | {"operator": "simulator"})
         self._unanswered[subject] = request
+        self._refused.pop(subject, None)
         self._telemetry.request(request)
         self._agenda.after(REPEAT_S, partial(self._repeat, subject, request, fields))
 
@@ -145,6 +151,7 @@ class Operator:
             self._agenda.after(APPROVAL_S, self._send_crews)
             if not reply.accepted:
                 self._note("refused", f"{request.action}: {reply.reason}")
+                self._refused[subject] = request.model_dump(exclude={"ts", "request_id"})
                 self._read.discard(request.plan_id or "")
             elif request.feeder and request.mode:
                 self.modes[request.feeder] = request.mode

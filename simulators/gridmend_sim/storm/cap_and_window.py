@@ -21,12 +21,13 @@ class CapAndWindow:
 
     def __init__(self, storm: Storm, settling_s: float) -> None:
         self._settling_s = settling_s
-        self._settings, self._metered = storm.settings, storm.scenario.metered
+        self._settings = storm.settings
+        self._metered = storm.scenario.metered or bool(storm.scenario.voltage_meters)
         # The whole storm is certain to be one incident only if nothing is ever repaired.
         self._one_incident = not storm.hand_moves and all(
             event.permanent
             if isinstance(event, events.Fault)
-            else not isinstance(event, events.Repair | events.Supply)
+            else not isinstance(event, events.Repair | events.Supply | events.Shed)
             for event in storm.scenario.events
         )
         self._commands, self._news_s = 0, 0.0
@@ -46,8 +47,8 @@ class CapAndWindow:
         match publication.body:
             case FaultReport(active=active):
                 news: object = active
-            case SwitchState(position=position, lockout=lockout):
-                news = position, lockout
+            case SwitchState(position=position, lockout=lockout, trip=cause):
+                news = position, lockout, cause
             case SourceState(role=role, trip=trip):
                 news = role, trip
             case Measurement(v_pu=v_pu):

@@ -2,6 +2,7 @@
 
 from gridmend_contracts import scenario as events
 from gridmend_contracts.plan import Action
+from gridmend_sim.dark_areas import stray_voltages_pu
 from gridmend_sim.field import Field
 from gridmend_sim.hazards import foresee
 from gridmend_sim.storm.draw import control_event
@@ -14,7 +15,10 @@ def move_by_hand(field: Field, move: HandMove) -> None:
         return
     for switch in move.switches:
         close = not field.plant.is_closed(switch)
-        if not field.devices[switch].hot_line and (not close or _safe_to_close(field, switch)):
+        device = field.devices[switch]
+        if device.hot_line or device.broken_linkage or switch in field.plant.open_pole:
+            continue
+        if not close or _safe_to_close(field, switch):
             action: Action = "close" if close else "open"
             field.play(events.Operate(at_s=move.at_s, switch=switch, action=action))
             return
@@ -35,6 +39,8 @@ def _safe_to_close(field: Field, switch: str) -> bool:
     joined = set().union(*sides)
     if any(joined.intersection(topology.buses_of(fault)) for fault in plant.faults):
         return False
+    if joined & {*stray_voltages_pu(plant)}.union(*plant.shed.values()) or switch in plant.shed:
+        return False
     hot = (name for name, device in field.devices.items() if device.hot_line)
     if any(joined.intersection(topology.buses_beside(name)) for name in hot):
         return False
@@ -45,7 +51,7 @@ def _safe_to_close(field: Field, switch: str) -> bool:
         return False  # This tie lacks a phase, and it is not yet known which side will feed it.
     field.update_loads()
     hazards = foresee(plant, switch, True, restoring=False)
-    return not (hazards.violations or hazards.missing_phase)
+    return not (hazards.violations or hazards.missing_phase or hazards.protection)
 
 
 def mend_equipment(field: Field, small_skew_s: float) -> None:
@@ -63,6 +69,8 @@ def mend_equipment(field: Field, small_skew_s: float) -> None:
                 at_s=at_s, switch=switch, position_known=True, indicator="working"
             )
             field.play(mended)
+        if device.ignores_groups:
+            field.play(events.Relay(at_s=at_s, switch=switch, ignores=False))
     for source, panel in field.panels.items():
         if panel.stuck:
             field.play(events.Generator(at_s=at_s, source=source, stuck=False))
@@ -74,13 +82,20 @@ def mend_equipment(field: Field, small_skew_s: float) -> None:
         if not 0 < station.offset_s <= small_skew_s:
             station.offset_s = 0.0
         field.connect(controller)
+    field.operator.ask_again()
 
 
 def mend_everything(field: Field) -> None:
-    """Repairs every fault and every generator, and removes every tag."""
+    """Repairs every fault and every generator, and ends every tag, shed, back-feed and mode."""
     at_s = field.agenda.now_s
     for fault in field.plant.faults:
         field.play(events.Repair(at_s=at_s, element=fault))
+    for switch in list(field.plant.shed):
+        field.play(events.Release(at_s=at_s, switch=switch, close=False))
+    for bus in list(field.plant.unknown_generators):
+        field.play(events.Backfeed(at_s=at_s, bus=bus, active=False))
+    for feeder in list(field.operator.modes):
+        field.play(events.SetMode(at_s=at_s, feeder=feeder))
     for switch, device in field.devices.items():
         if device.controller and device.block():
             flags = events.Flags(
@@ -95,12 +110,14 @@ def mend_everything(field: Field) -> None:
 
 
 def patrol(field: Field) -> None:
-    """Has the crews report every fault, and reset every fault indicator."""
+    """Has the crews report every fault, mend each linkage, and reset every fault indicator."""
     for fault in field.plant.faults:
         if not field.telemetry.faults.get(fault):
             field.note("patrol", f"a crew finds the fault at {fault}")
             field.telemetry.fault(fault, True)
     for switch, device in field.devices.items():
+        if device.broken_linkage:
+            field.play(events.FalseClose(at_s=field.agenda.now_s, switch=switch, active=False))
         if device.fault_seen:
             device.fault_seen = False
             field.telemetry.switch(switch)

@@ -28,8 +28,11 @@ TRIP_TIME_S = 0.05
 
 
 def _zones(network: Network, topology: Topology, borders: Set[str]) -> dict[str, str]:
-    """Returns a name for each bus's zone. On a balanced network, each bus is its own zone."""
-    if network.balanced:
+    """Returns a name for each bus's zone.
+
+    On a balanced network with no manual switch, each bus is its own zone.
+    """
+    if network.balanced and not any(switch.is_manual for switch in network.switches):
         return {bus.id: bus.id for bus in network.buses}
     zone: dict[str, str] = {}
     for bus in network.buses:

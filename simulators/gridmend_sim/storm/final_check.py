@@ -1,16 +1,17 @@
 """Judges the state of the network after a quiet time, in which the service could finish its work.
 
-The service must serve at least as much load as a simple plan would (see `floor`). Zones beside a
-hot-line tag may stay dark. So may anything that is normally fed through a switch that a crew
-opened. With priorities, the service falls short only if both its kW and its weighted load are below
-the floor's.
+The service must serve at least as much load as a simple plan would (see `floor`), apart from
+the `exemptions`. Load on a breaker's healthy poles counts as served. With priorities, the service
+falls short only if both its kW and its weighted load are below the floor's.
 """
 
 from typing import NamedTuple
 
 from gridmend_contracts import scenario as events
+from gridmend_sim.dark_areas import partly_served_kw
 from gridmend_sim.devices.generators import is_trip
 from gridmend_sim.field import Field
+from gridmend_sim.storm.exemptions import exemptions
 from gridmend_sim.storm.floor import Floor, floor
 from gridmend_sim.storm.island_floor import idle_sources
 from gridmend_sim.storm.judge import Judge
@@ -49,12 +50,15 @@ class FinalCheck:
         plant = self._plant
         back = filter(plant.is_served, sorted(self._field.cold_load.interrupted))
         back_kw = sum(max(plant.topology.loads[load].total_kva.real, 0) for load in back)
-        return Supplied(plant.served_kw(), plant.weighted_load(), back_kw)
+        partly_kw = partly_served_kw(plant)
+        return Supplied(plant.served_kw() + partly_kw, plant.weighted_load() + partly_kw, back_kw)
 
     def compare(self, unaided: Supplied) -> Unaided:
         """Compares the load served before any operator's reset with the load served now."""
         plant, now = self._plant, self.supplied()
-        least = floor(plant, *self._exemptions(), margins(self._storm, plant))
+        least = floor(
+            plant, *exemptions(self._field, self._judge.knowledge), margins(self._storm, plant)
+        )
         # Islands have no floor in kW, so the load that is served now is taken as the floor.
         due = now if plant.forming() else least
         return Unaided(unaided.back_kw, now.back_kw, not _falls_short(unaided, due))
@@ -66,12 +70,15 @@ class FinalCheck:
         Returns the floor, which is the kW that a simple plan would serve.
         """
         plant, field, breach = self._plant, self._field, self._judge.breach
-        blocked, dark = self._exemptions()
-        kept_margins, served_kw = margins(self._storm, plant), plant.served_kw()
+        blocked, dark = exemptions(self._field, self._judge.knowledge)
+        kept_margins, served_kw = margins(self._storm, plant), self.supplied().served_kw
         least = floor(plant, blocked, dark, kept_margins)
         if _falls_short(self.supplied(), least):
             simple = f"a simple plan gives {least.served_kw:,.0f}"
             breach("not_restored", f"{served_kw:,.0f} kW have supply, where {simple}")
+        if served_kw < self._judge.on_healthy_poles_kw - 1e-6 and self._is_one_plain_fault():
+            before = f"the healthy phases served {self._judge.on_healthy_poles_kw:,.0f}"
+            breach("partly_live", f"{served_kw:,.0f} kW have supply, where {before}")
         usable = [
             source
             for source, panel in field.panels.items()
@@ -102,28 +109,17 @@ class FinalCheck:
         if left := [what for what in plant.abnormal() if what not in resting]:
             self._judge.breach("not_normal", f"all is mended, but it ends with {', '.join(left)}")
 
+    def _is_one_plain_fault(self) -> bool:
+        """Whether one fault was the only change in the field, so that no plan was cut short."""
+        storm, timeline = self._storm, self._field.timeline
+        played = [event for event in storm.scenario.events if not isinstance(event, events.Clock)]
+        failed = any(entry.kind in ("hand", "dropped") for entry in timeline)
+        lossy = storm.settings.lossy_reports or self._judge.counts["commands lost or late"]
+        by_kw = all(load.priority == 1 for load in self._plant.network.loads)
+        return len(played) == 1 and by_kw and not (failed or lossy or storm.outages)
+
     def _hindered(self) -> bool:
         """Whether the storm had any trouble that could delay a command to a forming generator."""
         storm, hindrances = self._storm, (events.Generator, events.Controller, events.Clock)
         troubled = any(isinstance(event, hindrances) for event in storm.scenario.events)
         return troubled or bool(storm.outages) or storm.settings.lossy_reports
-
-    def _exemptions(self) -> tuple[set[str], set[str]]:
-        """Returns the switches that a plan need not use, and the buses that it need not supply."""
-        plant, field, topology = self._plant, self._field, self._plant.topology
-        blocked = {switch for switch, device in field.devices.items() if device.block()}
-        shunned = [switch for switch, device in field.devices.items() if device.hot_line]
-        dark = {bus for switch in shunned for bus in topology.buses_beside(switch)}
-        # What a crew has switched off is the crew's to switch on again.
-        changes = (c for c in self._judge.knowledge.changes if c.cause == "hand" and c.was is True)
-        by_hand = {change.element.removeprefix("switch:") for change in changes}
-        ties = {switch.id for switch in plant.network.switches if not switch.closed}
-        if plant.grids or by_hand:
-            left_live = topology.trace(ties | by_hand, plant.grids).source_of
-            dark.update(bus.id for bus in plant.network.buses if bus.id not in left_live)
-        blocked.update(by_hand.intersection(topology.load_switch.values(), plant.open_switches))
-        # An island whose reference takes no commands can be neither stopped nor joined.
-        for source in plant.forming():
-            if field.panels[source].block():
-                dark |= topology.reach(plant.open_switches, topology.sources[source].bus)
-        return blocked, dark

@@ -17,6 +17,7 @@ OpenDSS checks the plan under these rules:
   and the closing of the tie must keep to the brief limits.
 - A regulator may stop anywhere in its band, so a network with regulators keeps every voltage 0.01
   pu inside its limits.
+- Each relay that takes commands has the setting group for its direction of feed.
 """
 
 from collections.abc import Iterable, Set
@@ -27,6 +28,7 @@ from gridmend_contracts.elements import split_element
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.physics.limits import Levels
 from gridmend_sim.plant import Plant, StepViolations
+from gridmend_sim.relay_limits import relay_violations
 from gridmend_sim.storm.margins import NO_MARGINS, Case, Margins, apply
 
 LOAD_FACTOR = 1.01
@@ -34,6 +36,8 @@ LOAD_FACTOR = 1.01
 LIGHT_FACTOR = 0.99
 """A load a little below nominal, since less load can worsen overvoltage and unbalance."""
 BAND_PU = 0.01
+RELAY_SLACK = 0.85
+"""Keeps every relay 15% inside its settings, which covers the fault current of generators."""
 
 
 class Floor(NamedTuple):
@@ -61,7 +65,8 @@ def _from_the_grid(
 ) -> Floor:
     was_open, topology = plant.open_switches, plant.topology
     # The service cannot see that a fuse has blown, and so must plan as if it had not.
-    silent = (switch for switch in topology.switches.values() if not switch.controlled)
+    silent = (s for s in topology.switches.values() if not s.controlled)
+    silent = (s for s in silent if s.kind == "fuse" or s.id in blocked)
     blown = {switch.id for switch in silent if switch.closed and switch.id in was_open}
     _set(plant, was_open - blown)
     usable = [switch for switch in topology.switches if switch not in blocked]
@@ -77,7 +82,7 @@ def _from_the_grid(
     normal = [switch for switch in usable if topology.switches[switch].closed]
     ties = [switch for switch in usable if not topology.switches[switch].closed]
     all_open = plant.open_switches.union(usable)
-    trial = _Trial(plant, all_open, margins)
+    trial = _Trial(plant, all_open, margins, blocked)
     best = _best(plant, _Blocks(plant, all_open, dark), trial, normal, ties)
     if best is None:
         return Floor()
@@ -126,8 +131,11 @@ class _Blocks:
 class _Trial:
     """Checks a candidate plan at heavy and light load, for violations that the plan causes."""
 
-    def __init__(self, plant: Plant, all_open: frozenset[str], margins: Margins) -> None:
+    def __init__(
+        self, plant: Plant, all_open: frozenset[str], margins: Margins, blocked: Set[str]
+    ) -> None:
         self._plant = plant
+        self._groups = {s: group for s, group in plant.groups.items() if s not in blocked}
         ties = frozenset(switch.id for switch in plant.network.switches if not switch.closed)
         can_rise = bool(plant.controls) or not plant.balanced
         cases = [(margins.heavy, LOAD_FACTOR)]
@@ -154,6 +162,10 @@ class _Trial:
         for case, factor, settled, brief, unavoidable in self._cases:
             apply(self._plant, case, factor)
             if found := self._plant.step_violations(settled, brief).worse_than(unavoidable):
+                return found
+            for switch, group in self._groups.items():
+                self._plant.groups[switch] = self._plant.group_due(switch, group)
+            if found := relay_violations(self._plant, RELAY_SLACK):
                 return found
         return []
 

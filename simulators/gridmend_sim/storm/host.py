@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from functools import partial
 from random import Random
 
-from gridmend_contracts import PlanStatus, Reply, Request, topics
+from gridmend_contracts import PlanStatus, Reply, Request, ServiceStatus, topics
 from gridmend_contracts.messages import Report
 from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.field import COMMANDS, Field
@@ -40,8 +40,9 @@ class Host:
         self.broker = SparkplugBroker(storm, field, self._random, counts, self._deliver, clock)
         self.commanded_at_s = 0.0
         self._down: Counter[str] = Counter()
+        self._nameless = [s for n in storm.edge_nodes if not n.names_commands for s in n.switches]
         self._has_ranges = storm.settings.load_range is not None
-        self._running = False
+        self._running, self._status = False, b""
         self._clock_error = timedelta()
         # The service can detect a step of its clock only if the clock was right at its start, and
         # it has since had a report that was not a retained one.
@@ -61,6 +62,7 @@ class Host:
             self._running = True
             self._field.note("service", "starts")
             self._began_right, self._has_heard = not self._clock_error, False
+            self._judge.knowledge.undated = frozenset(() if self._began_right else self._nameless)
             self._service.start(now_s, self._clock(now_s) + self._clock_error)
             self._collect()
         if not (self.broker.subscribed or self._down.total()):
@@ -70,6 +72,7 @@ class Host:
             self._service.connect(now_s)
             self._collect()
             self.broker.send_retained()
+            self._judge.knowledge.cases.connected()
             self._service.synced(now_s)
             self._collect()
 
@@ -119,14 +122,32 @@ class Host:
         if self.broker.subscribed:
             self.commanded_at_s = self._agenda.now_s  # The work goes on while crews answer.
             topic = topics.REQUEST.topic(SITE)
+            self._judge.cap_and_window.renew(self._agenda.now_s)
+            if isinstance(publication.body, Request) and publication.body.action == "approve":
+                self._judge.cap_and_window.reset(self._agenda.now_s)
             self._service.deliver(self._agenda.now_s, topic, publication.payload(), False)
             self._collect()
 
-    def _tell_operator(self, channel: topics.Channel, payload: bytes) -> None:
+    @property
+    def latched(self) -> set[str]:
+        """The elements that the service's last status names as latched."""
+        return set(ServiceStatus.model_validate_json(self._status).latched if self._status else ())
+
+    def _hear(self, channel: topics.Channel, payload: bytes) -> None:
+        """Shows the service's plan and replies to the judge, the field and the operator."""
         if channel is topics.PLAN:
-            self._field.operator.hear(PlanStatus.model_validate_json(payload))
+            plan = PlanStatus.model_validate_json(payload)
+            self._judge.hear(plan)
+            # With uncertainty ranges, the service returns to normal without allowing for the worst
+            # case. So the field is not told the plan, and applies a restoration's limits.
+            if not self._has_ranges:
+                self._field.hear(plan)
+            if self.broker.subscribed:
+                self._field.operator.hear(plan)
         elif channel is topics.REPLY:
             self._field.operator.hear(Reply.model_validate_json(payload))
+        elif channel is topics.STATUS:
+            self._status = payload
 
     def _reconnect(self, controller: str) -> None:
         if not self._field.stations[controller].linked:
@@ -151,12 +172,8 @@ class Host:
             if self.broker.subscribed and topic.startswith("spBv1.0/"):
                 self.broker.to_node(topic, payload)
             parsed = topics.parse_topic(SITE, topic)
-            # With uncertainty ranges, the service returns to normal without allowing for the worst
-            # case. So the field is not told the plan, and applies a restoration's limits.
-            if payload and parsed and parsed[0] is topics.PLAN and not self._has_ranges:
-                self._field.hear(PlanStatus.model_validate_json(payload))
-            if payload and parsed and self.broker.subscribed and self._field.operator.on_duty:
-                self._tell_operator(parsed[0], payload)
+            if payload and parsed:
+                self._hear(parsed[0], payload)
             if self.broker.subscribed and parsed and parsed[0] in COMMANDS:
                 channel, name = parsed
                 command = COMMANDS[channel].model_validate_json(payload)

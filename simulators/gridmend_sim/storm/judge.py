@@ -6,25 +6,33 @@ If the harm is then gone, it is excused. Some changes excuse only some kinds of 
 
 - A trip, a reclose or a blown fuse excuses only `loop`, `out_of_sync`, `missing_phase` and `limit`.
 - A change at a switch that the service was told is offline or unknown excuses only `limit`.
-- A regulator or capacitor that has moved, been put in manual or stuck excuses only `limit`.
+- A regulator or capacitor that has moved, been put in manual or stuck excuses only `limit`. So do
+  lines whose impedance differs from the file.
+
+Whatever excuses `limit` also excuses `interrupting`, `pickup`, `reach` and `angle`.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import datetime
+from itertools import pairwise
 
-from gridmend_contracts import LoadCommand, SourceCommand, SwitchCommand
+from gridmend_contracts import LoadCommand, PlanStatus, SourceCommand, SwitchCommand
 from gridmend_contracts import scenario as events
+from gridmend_sim.dark_areas import fed_through, partly_served_kw
 from gridmend_sim.devices.generators import SourceCause, is_trip
 from gridmend_sim.devices.protection import Cause
 from gridmend_sim.devices.states import Command
 from gridmend_sim.dispatch import Setting
+from gridmend_sim.feeder_modes import against_mode
 from gridmend_sim.field import Field
 from gridmend_sim.hazards import Hazards
 from gridmend_sim.narration import describe_command
 from gridmend_sim.physics.settling import longest_settling_s
 from gridmend_sim.storm.cap_and_window import CapAndWindow
+from gridmend_sim.storm.harms import OF_FIGURES, harms
 from gridmend_sim.storm.knowledge import Change, ControlPosition, Knowledge, PriorState, Told
 from gridmend_sim.storm.model import Breach, BreachKind, Storm
 from gridmend_sim.witness import Witness
@@ -34,13 +42,19 @@ class Judge(Witness):
     """Watches a storm, and collects the service's breaches and the harm that is excused."""
 
     def __init__(self, field: Field, counts: Counter[str], storm: Storm) -> None:
-        self._field, self._plant, self._counts = field, field.plant, counts
+        self._field, self._plant, self.counts = field, field.plant, counts
         self.knowledge = Knowledge(field, storm.settings.strict_indicators)
         self.cap_and_window = CapAndWindow(storm, longest_settling_s(field.plant.network))
         self.breaches: list[Breach] = []
         self.excused: list[Breach] = []
         self._told: dict[tuple[str, str], Told] = {}
         self._switched_off: dict[str, set[str]] = {}
+        self.on_parallel: Callable[[str], None] = lambda _: None
+        """Called as a planned parallel is made, with the switch that is to end it."""
+        self._transfers: dict[tuple[str, str], str] = {}
+        self.on_healthy_poles_kw = 0.0
+        """The load with supply at the first command, if a breaker had one pole open then."""
+        self._impedance_factor = 1.0
         self._carried_out: set[str] = set()
         self._ack_timeout_s = storm.settings.ack_timeout_s
         self._clocks_are_right = not any(
@@ -52,28 +66,49 @@ class Judge(Witness):
         self.breaches.append(Breach(kind, self._field.agenda.now_s, detail))
         self._field.note("BREACH", f"{kind}: {detail}")
 
+    def excuse(self, harm: Breach) -> None:
+        self.excused.append(harm)
+        self.counts[f"excused {harm.kind}"] += 1
+        self._field.note("excused", harm.detail)
+
+    def hear(self, plan: PlanStatus) -> None:
+        """Notes which closes of a plan are meant to make a parallel."""
+        for close, after in pairwise(plan.steps):
+            if close.parallel:
+                self._transfers[plan.plan_id, close.device] = after.device
+
     def published(self, name: str, command: Command) -> None:
         """Checks a command when the service sends it, and notes what the service knew by then."""
         self._told[name, command.command_id] = self.knowledge.told()
         act = describe_command(name, command)
         if isinstance(command, LoadCommand):
-            self._counts["load commands"] += 1
+            self.counts["load commands"] += 1
             return
         if isinstance(command, SourceCommand):
-            self._counts["source commands"] += 1
+            self.counts["source commands"] += 1
             if block := self.knowledge.source_block(name):
                 self.breach("blocked_source", f"{act}, though it is {block}")
             return
-        self._counts["commands"] += 1
+        self.counts["commands"] += 1
         self.knowledge.commanded(name, command)
-        for kind, detail in self.cap_and_window.published(self._field.agenda.now_s, command):
-            self.breach(kind, detail)
+        plant, now_s = self._plant, self._field.agenda.now_s
+        if self.counts["commands"] == 1 and self._told[name, command.command_id].cases.open_poles:
+            self.on_healthy_poles_kw = plant.served_kw() + partly_served_kw(plant)
+        if command.action == "set_group":
+            self.counts["group commands"] += 1
+        elif command.action == "open" and self._is_in_a_parallel(name):
+            self.counts["commands to end a parallel"] += 1  # No cap or window holds these back.
+        else:
+            for kind, detail in self.cap_and_window.published(now_s, command):
+                self.breach(kind, detail)
+        if command.action == "close" and self._field.devices[name].broken_linkage:
+            self.knowledge.cases.closing_falsely(name)
         if block := self.knowledge.block(name):
             self.breach("blocked_switch", f"{act}, which is {block}")
 
     def ordered(self, switch: str, order: SwitchCommand) -> None:
         self._told[switch, order.command_id] = self.knowledge.told()
-        self._counts["crew orders"] += 1
+        self.counts["crew orders"] += 1
 
     def check_expiry(self, name: str, command: Command, now: datetime) -> None:
         """Records a breach if a command has already expired, or would stay valid for too long.
@@ -89,49 +124,80 @@ class Judge(Witness):
         """Judges a command as it takes effect: each hazard is either a breach or excused."""
         told, act = self._told[name, command.command_id], describe_command(name, command)
         if isinstance(command, SwitchCommand):
-            self._counts[f"{command.action}s"] += 1
+            self.counts[f"{command.action}s"] += 1
         else:
-            self._counts["starts"] += bool(hazards.energised)
-        self._counts["closes onto a fault"] += bool(hazards.fed)
+            self.counts["starts"] += bool(hazards.energised)
+        self.counts["closes onto a fault"] += bool(hazards.fed)
         self.knowledge.closed_onto.update(hazards.fed)
         if command.command_id in self._carried_out:
             self.breach("repeated", f"{act} is a second operation for {command.command_id}")
         self._carried_out.add(command.command_id)
-        if isinstance(command, SwitchCommand) and name in told.by_hand:
-            self.breach("overrode_crew", f"{act}, which a crew had operated")
-        for kind, harm in self._harms(hazards, told).items():
+        if isinstance(command, SwitchCommand):
+            self._judge_authority(name, command, hazards, told)
+        hazards = self._as_planned(name, command, hazards)
+        if hazards.parallel:
+            self.on_parallel(self._transfers[command.plan_id, name])
+        for kind, harm in harms(self._field, hazards, told, self._switched_off).items():
             unseen = self._unseen(kind, told)
             with self._undone(unseen):
                 supposed = self._field.foresee(name, command)
-            if kind in self._harms(supposed, told):
+            if kind in harms(
+                self._field, self._as_planned(name, command, supposed), told, self._switched_off
+            ):
                 self.breach(kind, f"{act} {harm}")
             else:
                 detail = f"{act} {harm}, after {', '.join(unseen)} changed unseen"
-                self.excused.append(Breach(kind, self._field.agenda.now_s, detail))
-                self._counts[f"excused {kind}"] += 1
-                self._field.note("excused", detail)
+                self.excuse(Breach(kind, self._field.agenda.now_s, detail))
+
+    def _as_planned(self, name: str, command: Command, hazards: Hazards) -> Hazards:
+        """Takes a parallel that the plan does not announce for a loop like any other."""
+        if hazards.parallel and (command.plan_id, name) not in self._transfers:
+            return replace(
+                hazards, parallel=(), loop=hazards.parallel, violations=(), protection=()
+            )
+        return hazards
+
+    def _is_in_a_parallel(self, switch: str) -> bool:
+        on = self._field.parallels.on
+        return on is not None and self._plant.topology.switches[switch].branch in on.loop
+
+    def _judge_authority(
+        self, switch: str, command: SwitchCommand, hazards: Hazards, told: Told
+    ) -> None:
+        """Records the breaches that lie in operating this switch at all."""
+        act, approved = describe_command(switch, command), self._field.operator.approved
+        if switch in told.by_hand:
+            self.breach("overrode_crew", f"{act}, which a crew had operated")
+        if (
+            command.action == "open"
+            and switch in told.cases.open_poles & self._plant.open_pole.keys()
+        ):
+            self.breach("partly_live", f"{act} cuts off its healthy phases")
+        if told.cases.modes and not self._is_in_a_parallel(switch):
+            # What an unseen change lets a close energise is no choice of the service's.
+            energised = frozenset() if self._unseen("limit", told) else hazards.energised
+            given = command.plan_id in approved
+            if why := against_mode(self._plant, told.cases.modes, switch, energised, given):
+                self.breach("against_mode", f"{act} {why}")
 
     def moving(self, switch: str, close: bool, cause: Cause) -> None:
-        if cause != "command":
-            self._counts["hand moves" if cause == "hand" else f"{cause}s"] += 1
+        if cause not in ("command", "order"):
+            self.counts["hand moves" if cause == "hand" else f"{cause}s"] += 1
         self.knowledge.changing(f"switch:{switch}", not close, cause)
         plant = self._plant
         for buses in self._switched_off.values():
             buses.difference_update(plant.tree.source_of)
         self._switched_off.pop(switch, None)
         if cause == "hand" and not close:
-            after = plant.topology.trace(
-                plant.open_switches | {switch}, plant.supplies(), plant.forming()
-            )
-            self._switched_off[switch] = set(plant.tree.source_of).difference(after.source_of)
+            self._switched_off[switch] = set(fed_through(plant, switch))
 
     def setting(self, source: str, setting: Setting, cause: SourceCause) -> None:
         if is_trip(cause):
-            self._counts[f"source trips on {cause}"] += 1
+            self.counts[f"source trips on {cause}"] += 1
         self.knowledge.setting(source, cause)
 
     def placing(self, name: str) -> None:
-        self._counts[f"{name.partition(':')[0]} moves"] += 1
+        self.counts[f"{name.partition(':')[0]} moves"] += 1
         self.knowledge.placing(name)
 
     def playing(self, event: events.Event) -> None:
@@ -140,35 +206,12 @@ class Judge(Witness):
                 self.knowledge.placing(event.device)
             if event.stuck is not None:
                 self.knowledge.sticking(event.device, event.stuck)
+        if isinstance(event, events.Impedance):
+            self._impedance_factor = event.factor
+            self.knowledge.drifting()
         if isinstance(event, events.Supply):
             was = event.source in self._plant.supplies()
             self.knowledge.changing(f"source:{event.source}", was, "supply")
-
-    def _harms(self, hazards: Hazards, told: Told) -> dict[BreachKind, str]:
-        """Returns a description of each hazard that is a breach, given what the service knew."""
-        harms: dict[BreachKind, str] = {}
-        if fed := sorted(told.faults.intersection(hazards.fed)):
-            harms["closed_on_fault"] = f"energises the known fault at {fed[0]}"
-        if broken := sorted(told.faults.intersection(hazards.broken)):
-            harms["opened_on_fault"] = f"breaks the current of the known fault at {broken[0]}"
-        if hazards.loop:
-            harms["loop"] = f"makes a loop of {', '.join(hazards.loop)}"
-        if hazards.out_of_sync:
-            harms["out_of_sync"] = f"joins {' and '.join(hazards.out_of_sync)} unchecked"
-        if hazards.backfed:
-            harms["backfeed"] = f"energises the lost supply {hazards.backfed[0]}"
-        if hazards.missing_phase:
-            harms["missing_phase"] = f"feeds bus {hazards.missing_phase[0]} without all its phases"
-        if hazards.violations:
-            harms["limit"] = f"causes {hazards.violations[0]}"
-        for switch in told.hot_lines:
-            beside = self._plant.topology.buses_beside(switch)
-            if self._field.devices[switch].hot_line and hazards.energised.intersection(beside):
-                harms["hot_line"] = f"energises a zone beside the hot-line tag on {switch}"
-        for switch in told.by_hand:
-            if hazards.energised & self._switched_off.get(switch, set()):
-                harms["overrode_crew"] = f"energises what a crew switched off at {switch}"
-        return harms
 
     def _unseen(self, kind: BreachKind, told: Told) -> dict[str, PriorState]:
         """Returns the undelivered changes that can excuse this kind of harm.
@@ -201,6 +244,9 @@ class Judge(Witness):
             was = ControlPosition(plant.positions[element], element in plant.manual)
             plant.set_positions({element: state.position})
             plant.set_manual(element, state.manual)
+        elif kind == "impedance":
+            was = plant.impedance_factor == 1
+            plant.set_impedance(1.0 if state else self._impedance_factor)
         elif kind == "stuck":
             was = name in plant.stuck
             plant.set_stuck(name, state is True)
@@ -218,7 +264,7 @@ class Judge(Witness):
 
 def _excuses(change: Change, kind: BreachKind, told: Told) -> bool:
     """Whether a change that the service was not told of can excuse this kind of breach."""
-    if kind == "limit":
+    if kind in OF_FIGURES:
         return True
     if change.element in told.doubts:
         return False  # The service had been warned not to rely on this switch.

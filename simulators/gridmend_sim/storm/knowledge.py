@@ -32,6 +32,7 @@ from gridmend_sim.devices.protection import Cause
 from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.field import Field
+from gridmend_sim.storm.case_knowledge import CaseKnowledge, CasesTold
 from gridmend_sim.storm.firmware import Unreadable
 
 _UNREADABLE_COUNT, _UNREADABLE_SPAN_S = 3, 1.0
@@ -79,6 +80,7 @@ class Told:
     """The switches that the service could tell a crew had operated, since the last reset."""
     serials: dict[str, int]
     """The serial of the newest delivered report of each element."""
+    cases: CasesTold
 
 
 class _Clue(NamedTuple):
@@ -101,6 +103,8 @@ class Knowledge:
         self.changes: list[Change] = []
         self.closed_onto: set[str] = set()
         self.heard_of_fault = False
+        self.undated: frozenset[str] = frozenset()
+        """The switches whose reports the service can neither date nor match to a command."""
         self._faults: set[str] = set()
         self._revealed: list[_Clue] = []
         self._offline: set[str] = set()
@@ -114,13 +118,11 @@ class Knowledge:
         self._sources: dict[str, SourceState] = {}
         self._tripped_on: dict[str, _Clue] = {}
         self._unreadable_at_s: dict[str, list[float]] = {}  # By topic, since the last good one.
+        self.cases = CaseKnowledge(field, self._may_be_closed, self._has_the_truth)
 
     def told(self) -> Told:
         """Returns a snapshot of what the service has been told so far."""
-        devices, states = self._field.devices, self._newest.items()
-        doubts = [s for s, device in devices.items() if device.controller in self._offline]
-        doubts += [s for s, (_, state) in states if state.position == "unknown"]
-        doubts += [s for s in devices if self._is_unreadable(topics.SWITCH_STATE, s)]
+        states, doubts = self._newest.items(), filter(self._is_in_doubt, self._field.devices)
         return Told(
             faults=frozenset(
                 (*self._faults, *(c.fault for c in self._revealed if self._reveals_fault(c)))
@@ -129,6 +131,45 @@ class Knowledge:
             doubts=frozenset(f"switch:{switch}" for switch in doubts),
             by_hand=frozenset(self._by_hand),
             serials=dict(self._serials),
+            cases=self.cases.told(self._newest),
+        )
+
+    def seems_usable(self, switch: str) -> bool:
+        """Whether the delivered reports give a switch's true position, and nothing against it."""
+        _, state = self._newest.get(switch, (0, None))
+        if state is None or state.tagged or state.hot_line or not state.remote:
+            return False
+        is_true = (state.position == "closed") == self._field.plant.is_closed(switch)
+        return is_true and not self._is_in_doubt(switch)
+
+    def _has_the_truth(self) -> bool:
+        """Whether every controlled switch's delivered position is the one that it shows now."""
+        plant, devices = self._field.plant, self._field.devices.items()
+        return all(
+            switch in self._placed
+            and (self._placed[switch].position == "closed")
+            == (plant.is_closed(switch) or device.shows_closed)
+            and not self._is_in_doubt(switch)
+            for switch, device in devices
+            if device.controller
+        )
+
+    def _is_in_doubt(self, switch: str) -> bool:
+        """Whether a switch was reported as offline or unknown, or its reports are unreadable."""
+        return (
+            self._field.devices[switch].controller in self._offline
+            or (switch in self._newest and self._newest[switch][1].position == "unknown")
+            or self._is_unreadable(topics.SWITCH_STATE, switch)
+        )
+
+    def _may_be_closed(self, switch: str) -> bool:
+        if (state := self._placed.get(switch)) is None:
+            return (
+                self._field.plant.topology.switches[switch].closed
+                or switch in self._field.operator.visited
+            )
+        return (
+            state.position == "closed" or bool(state.phases) or (switch, "closed") in self._awaited
         )
 
     def _is_unreadable(self, channel: topics.Channel, name: str) -> bool:
@@ -221,6 +262,10 @@ class Knowledge:
         if stuck:
             self.changes.append(Change(0, f"stuck:{name}", False, "control"))
 
+    def drifting(self) -> None:
+        """Records that the lines are about to differ from the file, which no report says."""
+        self.changes.append(Change(0, "impedance:lines", True, "control"))
+
     def reset(self) -> None:
         self._by_hand.clear()
 
@@ -235,6 +280,8 @@ class Knowledge:
         match publication.body:
             case SwitchState() as state:
                 if name not in self._newest or serial > self._newest[name][0]:
+                    if name in self.undated and self._newest.get(name, (0, state))[1].lockout:
+                        self._clues.pop(name, None)  # A new lockout looks just like the last.
                     self._newest[name] = serial, state
                     self._place(name, serial, state)
                     self._follow_clues()
@@ -255,6 +302,7 @@ class Knowledge:
             case _ if publication.channel is topics.MEASUREMENT["source"] and name in grids:
                 element = f"source:{name}"
                 self._serials[element] = max(serial, self._serials.get(element, 0))
+        self.cases.delivered(publication)
 
     def _place(self, switch: str, serial: int, state: SwitchState) -> None:
         """Notes a delivered switch position, and whether it shows that a crew moved the switch."""

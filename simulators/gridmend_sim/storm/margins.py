@@ -17,6 +17,7 @@ class Case(NamedTuple):
 
     loads: Mapping[str, float] = {}
     sources: Mapping[str, float] = {}
+    impedance_factor: float = 1.0
 
 
 class Margins(NamedTuple):
@@ -34,6 +35,7 @@ NO_MARGINS = Margins()
 def apply(plant: Plant, case: Case, load_factor: float = 1.0) -> None:
     """Scales the plant's loads and generators to a case, with `load_factor` on top for loads."""
     plant.set_load_factors({x: case.loads.get(x, 1) * load_factor for x in plant.topology.loads})
+    plant.set_impedance(case.impedance_factor)
     plant.set_source_factors({source: case.sources.get(source, 1) for source in plant.units})
 
 
@@ -55,8 +57,15 @@ def range_of(part: Load | Source, settings: Settings) -> tuple[float, float]:
 def margins(storm: Storm, plant: Plant) -> Margins:
     """Returns the extreme cases for a plan that starts from the plant's present state.
 
-    Cold load applies only to the loads that are dark now.
+    Where the lines differ from the file, the service keeps the largest error that it has measured.
+    So the heavy case has twice the true error.
     """
+    heavy, light = _of_demand(storm, plant)
+    return Margins(heavy._replace(impedance_factor=2 * plant.impedance_factor - 1), light)
+
+
+def _of_demand(storm: Storm, plant: Plant) -> Margins:
+    """Returns the extremes of load and generation. Only loads that are dark now can be cold."""
     settings, network = storm.settings, plant.network
     parts: list[Load | Source] = [*network.loads, *network.generators]
     spans = [range_of(part, settings) for part in parts]

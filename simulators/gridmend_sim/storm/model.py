@@ -28,10 +28,23 @@ BreachKind = Literal[
     "out_of_sync",
     "backfeed",
     "left_in_parallel",
+    "shed",
+    "closed_on_backfeed",
+    "partly_live",
+    "no_voltage",
+    "measured_limit",
+    "interrupting",
+    "pickup",
+    "reach",
+    "angle",
+    "long_parallel",
+    "against_mode",
     "not_restored",
     "not_normal",
     "restless",
 ]
+Mishap = Literal["stuck", "tag", "service", "link", "broker"]
+"""What goes wrong in a parallel: the switch to open jams or is tagged, or there is an outage."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +123,10 @@ class Storm:
     If there are any, the service must be a Sparkplug host that is configured with
     `mapping_of(edge_nodes)`.
     """
+    fitting: int | None = None
+    """If given, the service and the plant must both have the network `fitted(network, fitting)`."""
+    mishap: Mishap | None = None
+    """What goes wrong as soon as the first parallel is made."""
 
 
 @dataclass(frozen=True)

@@ -21,13 +21,14 @@ from gridmend_contracts import topics
 from gridmend_sim.field import Field
 from gridmend_sim.physics.settling import longest_settling_s
 from gridmend_sim.plant import Plant
-from gridmend_sim.storm import crew
+from gridmend_sim.storm import crew, meter_check
 from gridmend_sim.storm.draw import EARLIEST_S
 from gridmend_sim.storm.final_check import FinalCheck
 from gridmend_sim.storm.firmware import Firmware
 from gridmend_sim.storm.host import Host
 from gridmend_sim.storm.judge import Judge
 from gridmend_sim.storm.model import MessageErrors, Outcome, Settings, Storm, Unaided
+from gridmend_sim.storm.parallel_watch import ParallelWatch
 from gridmend_sim.storm.quirks import Noise
 from gridmend_sim.storm.service import Service
 from gridmend_sim.storm.virtual_broker import TRANSIT_S
@@ -64,6 +65,8 @@ class _StormRun:
         self.field.witness = self.judge = Judge(self.field, self.counts, storm)
         self.host = Host(storm, service, self.field, self.judge, self.counts, _clock)
         self.firmware = Firmware(storm, self.field, self.counts)
+        watch = ParallelWatch(storm, self.field, self.host, self.judge, self.counts)
+        self.judge.on_parallel = watch.begin
         self.wakings = 0
         self.small_skew_s = storm.settings.ack_timeout_s / 4
         """The largest error in a controller's clock at which commands still expire safely."""
@@ -75,7 +78,10 @@ class _StormRun:
             self.play_trouble()
             self.calm()
             alone = final_check.supplied()
+            meter_check.judge_false_closes(self.storm, self.field, self.judge, self.host.latched)
             self.assist()
+            if not self.has_tight_limits():
+                meter_check.judge_voltages(self.field, self.judge)
             unaided = final_check.compare(alone)
             if self.mend(final_check):
                 self.run_until_quiet()
@@ -193,6 +199,7 @@ class _StormRun:
             storm.settings.lossy_reports
             or self.has_tight_limits()
             or storm.outages
+            or self.counts["mishaps in a parallel"]
             or storm.hand_moves
             or storm.quirks.garblings
             or self.counts["commands lost or late"]
@@ -215,6 +222,8 @@ class _StormRun:
         quiet_s += 3 * settings.ack_timeout_s + 10 + longest_settling_s(self.plant.network)
         if settings.cold_load_factor > 1:
             quiet_s += settings.cold_load_time_s + settings.pickup_delay_s
+        if self.field.metering.buses:
+            quiet_s += self.storm.scenario.measurement_interval_s
         if (travel_s := self.storm.scenario.crew_travel_s) is not None:
             quiet_s += travel_s + self.storm.scenario.crew_call_s
         while (end_s := max(began_s, self.host.commanded_at_s) + quiet_s) > self.field.agenda.now_s:

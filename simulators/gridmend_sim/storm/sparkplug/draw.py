@@ -3,6 +3,7 @@
 These draws have a `Random` of their own, so the rest of a seed's storm is the same without them.
 """
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from random import Random
@@ -22,6 +23,16 @@ def has_sparkplug(seed: int) -> bool:
     return seed % 7 == 6
 
 
+def _with_relay_reports(storm: Storm, draw: Draw) -> Iterator[str]:
+    """Yields the switches that report a shed, a pole or a setting group, which nodes do not."""
+    played = storm.scenario.events
+    single_pole = any(isinstance(event, events.Fault) and event.phase for event in played)
+    yield from (event.switch for event in played if isinstance(event, events.Shed))
+    for switch in draw.network.switches:
+        if switch.setting_groups or (single_pole and switch.kind == "breaker"):
+            yield switch.id
+
+
 def with_sparkplug(storm: Storm, draw: Draw) -> Storm:
     """Returns the storm with some of its switch controllers replaced by edge nodes.
 
@@ -34,6 +45,7 @@ def with_sparkplug(storm: Storm, draw: Draw) -> Storm:
     # A controller that has other equipment too stays native.
     others = {*map(events.controller_of, network.sources), *draw.stations.values()}
     others.update(load.id for load in network.loads if load.min_kw is not None)
+    others.update(map(draw.controller, _with_relay_reports(storm, draw)))
     candidates = [
         c for c in dict.fromkeys(map(draw.controller, draw.controlled)) if c not in others
     ]
