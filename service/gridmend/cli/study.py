@@ -22,6 +22,7 @@ from gridmend.cli.networks import (
 )
 from gridmend.cli.outputs import check_folder, check_picture, writing
 from gridmend.cli.ranges import add_range_arguments
+from gridmend.cli.survival import add_survival_arguments, run_survival
 from gridmend_contracts import InputError
 from gridmend_contracts.files import naming
 from gridmend_contracts.plan import MethodName
@@ -63,6 +64,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=count, default=5, metavar="N", help="switches to list for automation (5)")
     add_range_arguments(parser)
     add_chance_arguments(parser, "seed", "samples")
+    add_survival_arguments(parser)
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=count, metavar="N", help="processes; default: one a core")
     where.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
@@ -70,6 +72,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     network = read_network(args.network, overlay=args.overlay)
+    if args.survival:
+        return run_survival(args, network)
     from tqdm import tqdm
 
     from gridmend.network.islands import build_island_grid
