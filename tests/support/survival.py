@@ -5,8 +5,12 @@ from datetime import UTC, datetime
 import highspy
 import numpy as np
 
+from gridmend.network.islands import build_island_grid
 from gridmend.network.profile import Profile
+from gridmend.network.situation import from_file
+from gridmend.planning.schedule.problem import ScheduleProblem, solve_schedule
 from gridmend_contracts import Network
+from gridmend_contracts.forecast import Forecast
 
 
 def campus(seed: int, hours: int = 8760, ohm: float = 0.001) -> tuple[Network, Profile]:
@@ -56,8 +60,17 @@ def campus(seed: int, hours: int = 8760, ohm: float = 0.001) -> tuple[Network, P
     return network, Profile(datetime(2026, 1, 1, tzinfo=UTC), 60, p_kw)
 
 
+def sent_kw(network: Network, ward_kw: float) -> float:
+    """The ward's power with the loss of its line. All the sources are at the other end."""
+    ohm, volts = network.branches[1].r_ohm[0][0] * (1 + 1j), 4160
+    for _ in range(30):
+        amps = (1000 * ward_kw * (1 + 0.2j) / volts).conjugate()
+        volts = 4160 - ohm * amps
+    return (4160 * amps.conjugate()).real / 1000
+
+
 def can_last(network: Network, profile: Profile, start: int, hours: int) -> bool | None:
-    """Whether any dispatch carries the ward for so long, with no losses. None if undecided."""
+    """Whether any dispatch carries the ward for so long. None if HiGHS cannot decide."""
     model = highspy.Highs()
     model.silent()
     model.setOptionValue("time_limit", 3.0)
@@ -82,7 +95,17 @@ def can_last(network: Network, profile: Profile, start: int, hours: int) -> bool
             model.addConstr(level == left[unit.id] - used)
             left[unit.id], given = level, given + kw
             references = references + runs * unit.grid_forming
-        model.addConstrs(given == profile.p_kw["load:ward"][t], references >= 1)
+        model.addConstrs(given == sent_kw(network, profile.p_kw["load:ward"][t]), references >= 1)
     model.run()
     status = highspy.HighsModelStatus
     return {status.kOptimal: True, status.kInfeasible: False}.get(model.getModelStatus())
+
+
+def is_scheduled(network: Network, profile: Profile, start: int, hours: int) -> bool:
+    """Whether the scheduler, which checks every period in AC, carries the ward for so long."""
+    grid, faults = build_island_grid(network), ("source:utility",)
+    periods = np.arange(start, start + hours) % profile.periods
+    p_kw = {name: kw[periods].tolist() for name, kw in profile.p_kw.items()}
+    forecast = Forecast(start=profile.start, period_min=60, p_kw=p_kw | {"load:shop": [0] * hours})
+    problem = ScheduleProblem(from_file(grid, faults), forecast, max_work=3, faults=faults)
+    return all("ward" in period.served for period in solve_schedule(grid, problem).periods)

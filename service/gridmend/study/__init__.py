@@ -5,4 +5,6 @@
 
 Where branches have failure rates, `outages` plays each fault out, `reliability` gives SAIDI and
 SAIFI, and `automation` ranks the manual switches.
+
+`survival` is a study of its own: how long critical loads last without the grid.
 """

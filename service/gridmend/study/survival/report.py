@@ -117,6 +117,8 @@ def describe(report: Report) -> Iterator[str]:
     for cause, count in report.causes.items():
         if count:
             yield f"  In {count:,} of them, {_CAUSE_WORDS[cause]}."
+    if not report.worst:
+        return
     yield "\nShare of starts that last"
     first = max(sum(each.share == 1 for each in report.lasting) - 1, 0)
     for each in report.lasting[first:]:
@@ -124,8 +126,7 @@ def describe(report: Report) -> Iterator[str]:
         yield f"  {each.hours:>4g} h  {percent:5.1f}%  {'#' * round(40 * each.share)}".rstrip()
         if not each.share:
             break
-    if report.worst:
-        yield "\nWorst starts, one a day"
+    yield "\nWorst starts, one a day"
     for worst in report.worst:
         why = _CAUSE_WORDS[worst.cause]
         yield f"  {worst.start:%Y-%m-%d %H:%M}  {shown(worst.hours):>5} h  {why}"
