@@ -54,6 +54,15 @@ def test_one_source(unit, hours):
     assert study(street(unit)).hours.tolist() == [hours] * 4
 
 
+def test_another_load_is_switched_on_to_reach_a_minimum_load():
+    shops = [
+        {"id": name, "bus": "a", "p_kw": [kw]} for name, kw in (("s", 30), ("m", 70), ("l", 95))
+    ]
+    site = street(DIESEL | {"p_min_kw": 150}, loads=shops).model_dump()
+    site["switches"] += tuple({"id": name, "load": name} for name in "sml")
+    assert study(Network.model_validate(site)).hours.max() == 1210 // 170
+
+
 def test_short_periods_start_each_hour():
     assert study(street(DIESEL | {"energy_kwh": 260}), [100] * 8, 15).hours.tolist() == [2.5] * 2
 
@@ -110,8 +119,9 @@ def test_an_exact_milp_reaches_each_result_and_little_more(seed):
 def test_the_scheduler_agrees_where_losses_matter():
     network, profile = campus(10, hours=48, ohm=5)
     hours = int(study_survival(build_island_grid(network), profile).hours[20])
-    assert can_last(network, profile, 20, hours + 1)
-    assert is_scheduled(network, profile, 20, hours)
+    assert hours < study_survival(build_island_grid(campus(10, hours=48)[0]), profile).hours[20]
+    assert can_last(network, profile, 20, hours)
+    assert is_scheduled(network, profile, 20, hours - 1)
     assert not is_scheduled(network, profile, 20, hours + 2)
 
 

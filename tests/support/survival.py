@@ -48,7 +48,7 @@ def campus(seed: int, hours: int = 8760, ohm: float = 0.001) -> tuple[Network, P
         switches=[{"id": "pcc", "branch": "intake"}, {"id": "shop", "load": "shop"}],
         loads=[
             {"id": "ward", "bus": "far", "p_kw": [200], "q_kvar": [40], "priority": 10},
-            {"id": "shop", "bus": "far", "p_kw": [100]},
+            {"id": "shop", "bus": "plant", "p_kw": [100]},
         ],
         sources=sources,
     )
@@ -71,7 +71,10 @@ def sent_kw(network: Network, ward_kw: float) -> float:
 
 def can_last(network: Network, profile: Profile, start: int, hours: int) -> bool | None:
     """Whether any dispatch carries the ward for so long. None if HiGHS cannot decide."""
+    # A process has one pool of HiGHS threads, and the scheduler asks for a single thread.
+    highspy.Highs.resetGlobalScheduler(True)
     model = highspy.Highs()
+    model.setOptionValue("threads", 1)
     model.silent()
     model.setOptionValue("time_limit", 3.0)
     units = [source for source in network.generators if source.energy_kwh]
@@ -95,7 +98,9 @@ def can_last(network: Network, profile: Profile, start: int, hours: int) -> bool
             model.addConstr(level == left[unit.id] - used)
             left[unit.id], given = level, given + kw
             references = references + runs * unit.grid_forming
-        model.addConstrs(given == sent_kw(network, profile.p_kw["load:ward"][t]), references >= 1)
+        shop_kw = 100 * model.addBinary() if any(unit.p_min_kw for unit in units) else 0
+        model.addConstr(given == sent_kw(network, profile.p_kw["load:ward"][t]) + shop_kw)
+        model.addConstr(references >= 1)
     model.run()
     status = highspy.HighsModelStatus
     return {status.kOptimal: True, status.kInfeasible: False}.get(model.getModelStatus())

@@ -38,6 +38,7 @@ class Supply:
     need_kw: Floats  # With the losses.
     holds: Mask  # By period: whether the network is within its limits.
     stores_suffice: Mask  # By period: whether it still is with no generator running.
+    others_kw: Floats  # By period and load: the other loads, which their own switches keep off.
     delivered: float = 1.0  # The share of the power sent to the stores that reaches them.
 
 
@@ -100,6 +101,8 @@ class _Plant:
         rated_kw = self.gen_kw.sum(axis=0) + self.store_kw.sum(axis=0)
         self.overloaded = self.net_kw > rated_kw + _TOLERANCE_KW
         self.choices = self._choices()
+        self.ballasts_kw = [_ballast_kw(supply, kw) for kw in np.unique(self.min_kw).tolist()]
+        self.ballasts_kw = [kw for kw in self.ballasts_kw if kw.any()]
 
     def _choices(self) -> list[Mask]:
         """Returns the sets of generators to try. One that costs nothing to run is in all."""
@@ -120,6 +123,10 @@ class _Plant:
         for step in range(most):
             t = (starts[states.row] + step) % len(self.net_kw)
             found = [each for choice in self.choices for each in self._next(states, t, choice)]
+            for ballast_kw in self.ballasts_kw:
+                light = np.flatnonzero(ballast_kw[t])
+                for choice in self.choices:
+                    found += self._next(states.only(light), t[light], choice, ballast_kw[t[light]])
             states = _States._make(np.concatenate(part, -1) for part in zip(*found, strict=True))
             if not len(states.row):
                 break
@@ -127,10 +134,12 @@ class _Plant:
             states = states.only(self._best(states, count, levels))
         return lasted
 
-    def _next(self, states: _States, t: Indices, choice: Mask) -> Iterator[_States]:
+    def _next(
+        self, states: _States, t: Indices, choice: Mask, ballast_kw: Floats | float = 0.0
+    ) -> Iterator[_States]:
         """Yields the states after a period in which these generators run, as far as they can."""
         row, fuel, charge, running, stays = states
-        supply, hours, net_kw = self.supply, self.hours, self.net_kw[t]
+        supply, hours, net_kw = self.supply, self.hours, self.net_kw[t] + ballast_kw
         gen_kw = np.minimum(self.gen_kw[:, t], fuel / hours - self.idle_kw)
         runs = np.where(stays > 0, running, choice) & (gen_kw >= self.min_kw) & (gen_kw > 0)
         sound = supply.holds[t] & (supply.stores_suffice[t] | runs.any(0))
@@ -174,6 +183,20 @@ class _Plant:
         winners, chosen = np.flatnonzero(worth == best[key]), np.full(len(best), -1)
         chosen[key[winners]] = winners
         return chosen[chosen >= 0]
+
+
+def _ballast_kw(supply: Supply, min_kw: float) -> Floats:
+    """Returns the least other load that brings each period up to a generator's minimum load.
+
+    It is one load, or the smallest ones together. It is zero where none is needed or enough.
+    """
+    short_kw, ballast_kw = min_kw - supply.need_kw, np.zeros(len(supply.need_kw))
+    light = short_kw > 0
+    singles = np.sort(supply.others_kw[light].clip(0), axis=1)
+    sets = np.hstack([singles, singles.cumsum(axis=1)])
+    least_kw = sets.min(axis=1, where=sets >= short_kw[light, None], initial=np.inf)
+    ballast_kw[light] = np.nan_to_num(least_kw, posinf=0)
+    return ballast_kw
 
 
 def _shared(total_kw: Floats, weights: Floats, most_kw: Floats) -> Floats:

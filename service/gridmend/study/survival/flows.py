@@ -37,8 +37,13 @@ class Island:
     def lossless(self) -> Supply:
         units, always = self.horizon.units, np.ones(self.horizon.periods, bool)
         load_kw = self.horizon.kva[:, self.loads.nonzero()[0]].real.sum(axis=1)
-        members = self.nodes[units.node]
-        return Supply(units, members, self.may_form, self.horizon.period_h, load_kw, always, always)
+        members, grid = self.nodes[units.node], self.grid
+        own = grid.load_switches & self.situation.operable & ~self.closed & self.nodes[grid.ends[0]]
+        others = np.isin(grid.demand_node, grid.ends[1, own])
+        others_kw = self.horizon.kva[:, others].real
+        return Supply(
+            units, members, self.may_form, self.horizon.period_h, load_kw, always, always, others_kw
+        )
 
     def loss_kw(self, running: Mask, period: int, charging_kw: Floats | float = 0.0) -> float:
         """Returns what the units give beyond the loads, or NaN if the checker refuses the state."""

@@ -15,7 +15,7 @@ from gridmend.study.survival.dispatch import ENDLESS, ENERGY, NETWORK, POWER
 CAUSES = {ENDLESS: "none", ENERGY: "energy", POWER: "power", NETWORK: "network"}
 _CAUSE_WORDS = {
     "none": "they outlast the study",
-    "energy": "fuel and charge run out",
+    "energy": "fuel and charge run out, or cannot be used",
     "power": "the load exceeds the sources' ratings",
     "network": "a voltage, a branch or a source's kVA is past its limit",
 }
