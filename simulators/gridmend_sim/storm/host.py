@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from functools import partial
 from random import Random
 
-from gridmend_contracts import PlanStatus, Reply, Request, ServiceStatus, topics
+from gridmend_contracts import PlanStatus, Reply, Request, topics
 from gridmend_contracts.messages import Report
 from gridmend_sim.devices.telemetry import Publication
 from gridmend_sim.field import COMMANDS, Field
@@ -42,7 +42,7 @@ class Host:
         self._down: Counter[str] = Counter()
         self._nameless = [s for n in storm.edge_nodes if not n.names_commands for s in n.switches]
         self._has_ranges = storm.settings.load_range is not None
-        self._running, self._status = False, b""
+        self._running = False
         self._clock_error = timedelta()
         # The service can detect a step of its clock only if the clock was right at its start, and
         # it has since had a report that was not a retained one.
@@ -128,11 +128,6 @@ class Host:
             self._service.deliver(self._agenda.now_s, topic, publication.payload(), False)
             self._collect()
 
-    @property
-    def latched(self) -> set[str]:
-        """The elements that the service's last status names as latched."""
-        return set(ServiceStatus.model_validate_json(self._status).latched if self._status else ())
-
     def _hear(self, channel: topics.Channel, payload: bytes) -> None:
         """Shows the service's plan and replies to the judge, the field and the operator."""
         if channel is topics.PLAN:
@@ -147,7 +142,7 @@ class Host:
         elif channel is topics.REPLY:
             self._field.operator.hear(Reply.model_validate_json(payload))
         elif channel is topics.STATUS:
-            self._status = payload
+            self._judge.status = payload
 
     def _reconnect(self, controller: str) -> None:
         if not self._field.stations[controller].linked:

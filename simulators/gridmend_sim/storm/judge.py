@@ -19,7 +19,7 @@ from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
 
-from gridmend_contracts import LoadCommand, PlanStatus, SourceCommand, SwitchCommand
+from gridmend_contracts import LoadCommand, PlanStatus, ServiceStatus, SourceCommand, SwitchCommand
 from gridmend_contracts import scenario as events
 from gridmend_sim.dark_areas import fed_through, partly_served_kw
 from gridmend_sim.devices.generators import SourceCause, is_trip
@@ -54,6 +54,9 @@ class Judge(Witness):
         self._transfers: dict[tuple[str, str], str] = {}
         self.on_healthy_poles_kw = 0.0
         """The load with supply at the first command, if a breaker had one pole open then."""
+        self.status = b""
+        """The service's last status, which is parsed only when it is needed."""
+        self._asked_for_a_group: set[str] = set()
         self._impedance_factor = 1.0
         self._carried_out: set[str] = set()
         self._ack_timeout_s = storm.settings.ack_timeout_s
@@ -96,6 +99,7 @@ class Judge(Witness):
             self.on_healthy_poles_kw = plant.served_kw() + partly_served_kw(plant)
         if command.action == "set_group":
             self.counts["group commands"] += 1
+            self._asked_for_a_group.add(name)
         elif command.action == "open" and self._is_in_a_parallel(name):
             self.counts["commands to end a parallel"] += 1  # No cap or window holds these back.
         else:
@@ -134,6 +138,8 @@ class Judge(Witness):
         self._carried_out.add(command.command_id)
         if isinstance(command, SwitchCommand):
             self._judge_authority(name, command, hazards, told)
+            if hazards.energised and self._plant.groups and not self._unseen("limit", told):
+                self._judge_groups(name, act, told)
         hazards = self._as_planned(name, command, hazards)
         if hazards.parallel:
             self.on_parallel(self._transfers[command.plan_id, name])
@@ -148,6 +154,24 @@ class Judge(Witness):
             else:
                 detail = f"{act} {harm}, after {', '.join(unseen)} changed unseen"
                 self.excuse(Breach(kind, self._field.agenda.now_s, detail))
+
+    def _judge_groups(self, switch: str, act: str, told: Told) -> None:
+        """Records a breach if a close feeds a relay whose group could have been changed first."""
+        plant, were_live = self._plant, self._plant.tree.branches
+        with plant.restored():
+            plant.set_switch(switch, True)
+            wrong = [s for s, group in plant.groups.items() if plant.group_due(s, group) != group]
+        for relay in wrong:
+            is_new = plant.topology.switches[relay].branch not in were_live
+            hindered = told.cases.modes or told.doubts or relay in self._asked_for_a_group
+            usable = self.knowledge.seems_usable(relay) and f"switch:{relay}" not in self.latched
+            if is_new and usable and not hindered:
+                self.breach("setting_group", f"{act} feeds {relay}, which is in the wrong group")
+
+    @property
+    def latched(self) -> set[str]:
+        """The elements that the service's last status names as latched."""
+        return set(ServiceStatus.model_validate_json(self.status).latched if self.status else ())
 
     def _as_planned(self, name: str, command: Command, hazards: Hazards) -> Hazards:
         """Takes a parallel that the plan does not announce for a loop like any other."""

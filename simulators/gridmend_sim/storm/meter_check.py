@@ -13,7 +13,7 @@ _ACCURACY_PU = 0.01
 """How far past a limit a reading may stay, since the service allows for a meter's error."""
 
 
-def judge_false_closes(storm: Storm, field: Field, judge: Judge, latched: set[str]) -> None:
+def judge_false_closes(storm: Storm, field: Field, judge: Judge) -> None:
     """Records a breach for each false close that a meter showed, and the service ignored.
 
     This is judged only where nothing else could have explained the dead reading.
@@ -24,7 +24,7 @@ def judge_false_closes(storm: Storm, field: Field, judge: Judge, latched: set[st
     for switch, at_s in judge.knowledge.cases.contradicted_s.items():
         upsets = ("lost", "outage", "hand")
         quiet = not any(entry.kind in upsets and entry.at_s > at_s for entry in field.timeline)
-        if quiet and field.devices[switch].shows_closed and f"switch:{switch}" not in latched:
+        if quiet and field.devices[switch].shows_closed and f"switch:{switch}" not in judge.latched:
             judge.breach("no_voltage", f"{switch} is taken for closed, though a meter reads dead")
 
 

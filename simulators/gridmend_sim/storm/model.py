@@ -36,6 +36,7 @@ BreachKind = Literal[
     "interrupting",
     "pickup",
     "reach",
+    "setting_group",
     "angle",
     "long_parallel",
     "against_mode",

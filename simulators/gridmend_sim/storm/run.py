@@ -78,7 +78,7 @@ class _StormRun:
             self.play_trouble()
             self.calm()
             alone = final_check.supplied()
-            meter_check.judge_false_closes(self.storm, self.field, self.judge, self.host.latched)
+            meter_check.judge_false_closes(self.storm, self.field, self.judge)
             self.assist()
             if not self.has_tight_limits():
                 meter_check.judge_voltages(self.field, self.judge)
