@@ -339,7 +339,7 @@ CASE_INTERLOCKS = {
     "interrupting": (without_rule("interrupting"), "interrupting", 48),
     "pickup": (without_rule("pickup"), "pickup", 117),
     "reach": (without_rule("reach"), "reach", 17),
-    "setting group first": (close_before_the_group, "setting_group", 0),
+    "setting group first": (close_before_the_group, "setting_group", 344),
     "parallel's angle": (returning(parallel_check, "_too_wide", None), "angle", 46),
     "parallel's permission": (parallel_at_any_tie, "loop", 153),
     "ending a parallel": (returning(parallel, "_back_out", None), "long_parallel", 271),
