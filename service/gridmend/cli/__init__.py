@@ -31,6 +31,7 @@ _COMMANDS = (
     "report",
     "replay",
     "storm",
+    "acceptance",
     "compile",
 )
 _TEMPORARY_ERRORS = {"EADDRINUSE", "EADDRNOTAVAIL", "EBUSY", "EDQUOT", "EFBIG", "EIO"}
