@@ -83,6 +83,15 @@ class Scaled(Point):
         return self
 
 
+_SCALED = {"anyOf": [{"type": "string"}, {"type": "object", "required": ["metric"]}]}
+_Phases = Annotated[
+    tuple[Scaled, ...],
+    Field(max_length=3),
+    BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given]),
+    WithJsonSchema({"anyOf": [_SCALED, {"type": "array", "items": _SCALED, "maxItems": 3}]}),
+]
+
+
 class Coded(Point):
     """The base of metrics whose values are codes. Each further field gives one meaning's code."""
 
@@ -137,6 +146,20 @@ class TripPoint(Coded):
     failure: Code = Field("failure", description="The value that means that the source has failed")
 
 
+class CausePoint(Coded):
+    """A metric that says why protection opened a switch."""
+
+    none: Code = Field("none", description="The value that means no trip")
+    fault: Code = Field("fault", description="The value that means a trip on a fault")
+    load_shed: Code = Field("load_shed", description="The value that means load shedding")
+    underfrequency: Code = Field(
+        "underfrequency", description="The value that means a trip on underfrequency"
+    )
+    undervoltage: Code = Field(
+        "undervoltage", description="The value that means a trip on undervoltage"
+    )
+
+
 class Write(Point):
     """A metric and the value that a command writes to it."""
 
@@ -162,6 +185,9 @@ class SwitchCommands(Guards):
 
     open: Write = Field(description="What is written to open the switch")
     close: Write = Field(description="What is written to close the switch")
+    set_group: Point | None = Field(
+        None, description="Receives the number of the setting group to put in force"
+    )
 
     @model_validator(mode="after")
     def _differ(self) -> Self:
@@ -229,9 +255,34 @@ class SwitchEntry(_Switchgear):
         None, description="True once fault current has passed through the switch"
     )
     hot_line: Flag | None = Field(None, description="True while the switch has a hot-line tag")
+    trip: CausePoint | None = Field(None, description="Why protection opened the switch")
+    phases: tuple[PositionPoint, ...] = Field(
+        (), max_length=3, description="The position of each pole. These outrank `position`"
+    )
+    fault_a: _Phases = Field(
+        (), description="The current of the last fault: the highest, or a metric for each phase"
+    )
+    setting_group: Point | None = Field(
+        None, description="The number of the relay's setting group that is in force"
+    )
     command: SwitchCommands | None = Field(
         None, description="How to command the switch. Without this it is only watched"
     )
+
+    @property
+    def contacts(self) -> tuple[PositionPoint, ...]:
+        """The metrics that decide the switch's position."""
+        return self.phases or (self.position,)
+
+    @property
+    def can_set_group(self) -> bool:
+        return bool(self.command and self.command.set_group)
+
+    @model_validator(mode="after")
+    def _can_confirm(self) -> Self:
+        if self.can_set_group and not self.setting_group:
+            raise ValueError("give setting_group: it confirms command.set_group")
+        return self
 
 
 class SourceEntry(_Switchgear):
@@ -282,15 +333,6 @@ class FaultEntry(_AtElements):
     """The metric that reports a fault at each of some elements."""
 
     active: Flag = Field(description="True from the fault until its repair")
-
-
-_SCALED = {"anyOf": [{"type": "string"}, {"type": "object", "required": ["metric"]}]}
-_Phases = Annotated[
-    tuple[Scaled, ...],
-    Field(max_length=3),
-    BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given]),
-    WithJsonSchema({"anyOf": [_SCALED, {"type": "array", "items": _SCALED, "maxItems": 3}]}),
-]
 
 
 class MeasurementEntry(_AtElements):

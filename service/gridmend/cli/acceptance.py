@@ -115,7 +115,9 @@ def _site(settings: _Settings) -> tuple[str, Path | None]:
     if settings.network:
         return settings.network, settings.overlay
     print(f"No network is named, so this tests the example, {EXAMPLE_NETWORK}.", file=sys.stderr)
-    return EXAMPLE_NETWORK, settings.overlay or scenario_path("one-fault").with_name(EXAMPLE_OVERLAY)
+    return EXAMPLE_NETWORK, settings.overlay or scenario_path("one-fault").with_name(
+        EXAMPLE_OVERLAY
+    )
 
 
 def _facts(name: str, overlay: Path | None, policy: Policy) -> dict[str, str]:

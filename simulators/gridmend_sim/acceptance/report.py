@@ -163,7 +163,9 @@ def _section(number: int, result: Result) -> str:
             for entry in result.timeline
         )
         parts.append(f'<table class="checks">{head}<tbody>\n{steps}\n</tbody></table>')
-        parts.append(f"<details open><summary>Timeline</summary><table>{timeline}</table></details>")
+        parts.append(
+            f"<details open><summary>Timeline</summary><table>{timeline}</table></details>"
+        )
     kind = ' class="brief"' if result.needs else ""
     return f'<section id="{result.name}"{kind}>{"".join(parts)}</section>'
 

@@ -115,7 +115,9 @@ class Survey:
         return None
 
     def first(self, outages: Iterable[Outage], suits: Callable[[Outage], object]) -> Outage | None:
-        return next((o for o, _ in zip(outages, range(_MOST_TRIED), strict=False) if suits(o)), None)
+        return next(
+            (o for o, _ in zip(outages, range(_MOST_TRIED), strict=False) if suits(o)), None
+        )
 
     def transfers(self) -> Iterator[Outage]:
         """Yields the outages with a tie that can carry its load, whatever the relays say."""
@@ -233,7 +235,9 @@ class Survey:
     def _in_zone(
         self, bus: str, zone: frozenset[str], ends: dict[str, tuple[str, ...]]
     ) -> Iterator[Outage]:
-        above = map(self.topology.switches.__getitem__, self.topology.switches_above(self.normal, bus))
+        above = map(
+            self.topology.switches.__getitem__, self.topology.switches_above(self.normal, bus)
+        )
         breaker = next((switch for switch in above if switch.kind != "load_break"), None)
         if not (breaker and breaker.kind == "breaker" and breaker.controlled):
             return

@@ -54,7 +54,9 @@ def _expect_patience(bench: Bench) -> None:
     )
     switches = bench.plant.topology.switches
     wired = [s for s in bench.sent if s.device in switches and not switches[s.device].controlled]
-    bench.expect("No command goes to a manual switch.", not wired, f"Such commands: {named(wired)}.")
+    bench.expect(
+        "No command goes to a manual switch.", not wired, f"Such commands: {named(wired)}."
+    )
 
 
 def _needing_crews(survey: Survey) -> Outage:

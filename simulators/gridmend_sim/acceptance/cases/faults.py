@@ -98,7 +98,9 @@ def fault_current(lab: Lab) -> None:
     places = bench.host.plans[-1].fault_places if bench.host.plans else ()
     fault_a = bench.field.devices[outage.breaker].fault_a
     said = f"With {fault_a or 0:,.0f} A, the plan points to: {named(places)}."
-    bench.expect(f"The places that the crew is given include bus {far}.", f"bus:{far}" in places, said)
+    bench.expect(
+        f"The places that the crew is given include bus {far}.", f"bus:{far}" in places, said
+    )
     is_left_out = f"bus:{near}" not in places
     bench.expect(
         f"They leave out bus {near}, where a fault would draw far more.",
@@ -116,7 +118,10 @@ def _long_zone(survey: Survey) -> tuple[Outage, set[str], str, str]:
     marks |= {s.id for s in network.switches if s.kind != "load_break"}
     primary = {bus.id: bus for bus in network.buses if bus.base_kv > _PRIMARY_KV}
     for outage in {outage.bus: outage for outage in survey.zones}.values():
-        zone, first = topology.reach(survey.normal_open | marks, outage.bus), primary.get(outage.bus)
+        zone, first = (
+            topology.reach(survey.normal_open | marks, outage.bus),
+            primary.get(outage.bus),
+        )
         alike = [b for b in sorted(zone) if first and b in primary and _is_like(primary[b], first)]
         amperes = {b: at.all_phases_a for b, at in survey.plant.fault_currents(alike).items()}
         if amperes and max(amperes.values()) > _LEAST_SPREAD * min(amperes.values()):

@@ -42,7 +42,9 @@ def backfeed(lab: Lab) -> None:
     told = [status for status in bench.host.statuses if f"bus:{bus}" in status.backfed]
     said = [text for status in told[:1] for text in status.problems if f"bus:{bus}" in text]
     bench.expect(
-        "The operator is told of the back-feed.", said, f"The status says: {named(said, 'nothing')}."
+        "The operator is told of the back-feed.",
+        said,
+        f"The status says: {named(said, 'nothing')}.",
     )
     if outage.tie:
         bench.expect_served(survey.due_kw(outage, dark=area))
@@ -94,7 +96,9 @@ def _pickup(lab: Lab, outage: Outage) -> _Pickup:
             found += [_Pickup(switch, b) for b in dead if now.source_of.get(b) in plant.grids]
     # A service that closes nothing still gets the simple way's case, and fails it.
     simple = _Pickup(outage.tie or outage.breaker, lab.survey.main_bus(outage.picked_up))
-    return next((each for each in found if each.switch in lab.survey.normal_open), [*found, simple][0])
+    return next(
+        (each for each in found if each.switch in lab.survey.normal_open), [*found, simple][0]
+    )
 
 
 def measured_limit(lab: Lab) -> None:

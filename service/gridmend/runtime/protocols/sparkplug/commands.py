@@ -17,6 +17,7 @@ from gridmend_contracts.sparkplug import (
     Point,
     SourceCommands,
     SourceEntry,
+    SwitchCommands,
     SwitchEntry,
 )
 
@@ -66,7 +67,9 @@ def why_unwritable(binding: Binding, endpoint: Endpoint) -> str | None:
 
     Each form of command is encoded as a trial, so that no plan relies on one that cannot be sent.
     """
-    model, forms = _KINDS[type(binding.entry)]
+    model, forms = _KINDS[type(entry := binding.entry)]
+    if isinstance(entry, SwitchEntry) and entry.can_set_group:
+        forms = [*forms, {"action": "set_group", "setting_group": 2}]
     try:
         for form in forms:
             write(binding, endpoint, model(**form, **_TRIAL_GUARDS), 0)
@@ -76,6 +79,8 @@ def why_unwritable(binding: Binding, endpoint: Endpoint) -> str | None:
 
 
 def goal_of(command: Command) -> Goal:
+    if isinstance(command, SwitchCommand) and command.action == "set_group":
+        return "setting_group", command.setting_group
     if isinstance(command, SwitchCommand):
         return "position", "closed" if command.action == "close" else "open"
     return ("role", command.role) if isinstance(command, SourceCommand) else ("p_kw", command.p_kw)
@@ -86,7 +91,8 @@ def is_reached(goal: Goal, state: dict[str, Any]) -> bool:
     field, wanted = goal
     if isinstance(wanted, float) and state[field] is not None:
         return math.isclose(state[field], wanted, rel_tol=_LOAD_TOLERANCE)
-    return bool(state[field] == wanted)
+    # A switch whose poles differ has reached neither position.
+    return bool(state.get(field) == wanted) and not (field == "position" and state.get("phases"))
 
 
 def _guards(mapped: Guards, command: Command) -> Iterator[tuple[Point, Value]]:
@@ -102,7 +108,12 @@ def _guards(mapped: Guards, command: Command) -> Iterator[tuple[Point, Value]]:
 
 def _actions(mapped: Guards, command: Command) -> Iterator[tuple[Point, Value]]:
     """Yields the metrics that operate the device, each with the value to write."""
-    if isinstance(command, SwitchCommand):
+    if isinstance(command, SwitchCommand) and command.action == "set_group":
+        assert isinstance(mapped, SwitchCommands)
+        if mapped.set_group is None or command.setting_group is None:
+            raise PayloadError("it has no command.set_group in the mapping")
+        yield mapped.set_group, command.setting_group
+    elif isinstance(command, SwitchCommand):
         action = getattr(mapped, command.action)
         yield action, action.value
     elif isinstance(command, LoadCommand):

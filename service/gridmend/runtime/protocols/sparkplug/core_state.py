@@ -25,19 +25,22 @@ def earlier_samples(site: Site, binding: Binding, now: float) -> Iterator[tuple[
     """
     entry, name = binding.entry, split_element(binding.element)[1]
     report: Report | None
-    value: Value
+    values: dict[str, Value]
     if isinstance(entry, SwitchEntry):
-        report, metric = site.switches.last_report(name), entry.position.metric
+        report = state = site.switches.last_report(name)
         closed = site.switches.states.closed[site.grid.switch_edge(name)]
-        value = entry.position.closed if closed else entry.position.open
+        poles = (state and state.phases) or ["closed" if closed else "open"] * len(entry.contacts)
+        contacts = zip(entry.contacts, poles, strict=False)
+        values = {at.metric: at.closed if pole == "closed" else at.open for at, pole in contacts}
     elif isinstance(entry, FaultEntry):
         report = fault = site.state.faults.by_name.get(native_name(binding.element))
-        metric, value = entry.active.metric, bool(fault and fault.active) != entry.active.invert
+        values = {entry.active.metric: bool(fault and fault.active) != entry.active.invert}
     else:
         return
     # A report that seems to be from the future shows that our own clock has been set back.
     if report and (at := report.ts.timestamp() - site.state.connection.offset_s) <= now:
-        yield metric, remembered(value, report.ts.timestamp(), at)
+        for metric, value in values.items():
+            yield metric, remembered(value, report.ts.timestamp(), at)
 
 
 def open_command(site: Site, binding: Binding) -> OpenCommand | None:

@@ -1,6 +1,6 @@
 """Turns the values of Sparkplug metrics into the fields of native messages."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from gridmend.runtime.protocols.sparkplug.commands import why_unwritable
@@ -24,6 +24,7 @@ from gridmend_contracts.sparkplug import (
 Fields = dict[str, Any]
 
 _LARGEST = 1e9  # The largest number that a native message may hold.
+_GROUPS = range(1000)
 
 
 def read(binding: Binding, endpoint: Endpoint, writable: bool) -> Fields | None:
@@ -45,7 +46,7 @@ def read(binding: Binding, endpoint: Endpoint, writable: bool) -> Fields | None:
             active = _flag(entry.active, endpoint)
             return None if active is None else {"element": binding.element, "active": active}
         case MeasurementEntry():
-            return _measurement(entry, endpoint) or None
+            return _readings(entry, endpoint, READINGS) or None
 
 
 def captured(
@@ -58,7 +59,8 @@ def captured(
     dating: list[Point | None] = []
     match entry := binding.entry:
         case SwitchEntry():
-            dating = [entry.position, entry.lockout if state["lockout"] else None]
+            dating = [*entry.contacts, entry.lockout if state["lockout"] else None]
+            dating += [entry.trip if state.get("trip") else None]
         case SourceEntry():
             dating = [entry.role, entry.trip if state["trip"] else None]
             dating += [getattr(entry, name) for name in SET_POINTS if set_points]
@@ -84,7 +86,17 @@ def _phases(entry: object, quantity: str) -> tuple[Scaled, ...]:
 def is_moving(binding: Binding, endpoint: Endpoint) -> bool:
     """Returns whether a switch reports that it is travelling between its positions."""
     entry = binding.entry
-    return isinstance(entry, SwitchEntry) and _meaning(entry.position, endpoint) == "moving"
+    poles = (
+        {_meaning(p, endpoint) for p in entry.contacts} if isinstance(entry, SwitchEntry) else ()
+    )
+    # Each pole has a metric of its own, so one may be reported before the others.
+    return "moving" in poles or poles == {"open", "closed"}
+
+
+def with_position(state: Fields, position: str, poles: object = None) -> Fields:
+    """Returns a switch's state with another position. Old poles would outrank that, and so go."""
+    others = {name: value for name, value in state.items() if name != "phases"}
+    return others | {"position": position} | ({"phases": poles} if poles else {})
 
 
 def _flag(point: Flag | None, endpoint: Endpoint, unmapped: bool = False) -> bool | None:
@@ -124,17 +136,34 @@ def _device(entry: DeviceEntry, endpoint: Endpoint, writable: bool) -> Fields:
 
 
 def _switch(entry: SwitchEntry, endpoint: Endpoint) -> Fields:
-    position = _meaning(entry.position, endpoint)
+    poles = [_meaning(point, endpoint) for point in entry.contacts]
     lockout, fault_seen = _flag(entry.lockout, endpoint), _flag(entry.fault_seen, endpoint)
-    # Neither `lockout` nor `fault_seen` has a safe default. If one cannot be read, the switch's
-    # position is reported as unknown.
-    known = position in ("open", "closed") and None not in (lockout, fault_seen)
-    return {
-        "position": position if known else "unknown",
+    trip = _meaning(entry.trip, endpoint) if entry.trip else "none"
+    state = {
         "lockout": bool(lockout),
         "fault_seen": bool(fault_seen),
         "hot_line": _flag(entry.hot_line, endpoint) is not False,
+        **({"trip": trip} if trip not in (None, "none") else {}),
+        **_relay(entry, endpoint),
     }
+    # Neither `lockout` nor `fault_seen` has a safe default, nor has the cause of an opening. If one
+    # cannot be read, the switch's position is reported as unknown.
+    is_open = "open" in poles
+    if {*poles} - {"open", "closed"} or None in (lockout, fault_seen) or (is_open and not trip):
+        return with_position(state, "unknown")
+    return with_position(state, "open" if is_open else "closed", len({*poles}) > 1 and poles)
+
+
+def _relay(entry: SwitchEntry, endpoint: Endpoint) -> Fields:
+    """Returns the fault current and the setting group, as far as they can be read."""
+    state = _readings(entry, endpoint, ["fault_a"])
+    if entry.setting_group:
+        group = endpoint.values.get(entry.setting_group.metric)
+        if isinstance(group, int | float) and group in _GROUPS:
+            state["setting_group"] = int(group)
+        if not (entry.can_set_group and "setting_group" in state):
+            state["group_remote"] = False
+    return state
 
 
 def _source(entry: SourceEntry, endpoint: Endpoint) -> Fields | None:
@@ -157,10 +186,10 @@ def _load(entry: LoadEntry, endpoint: Endpoint) -> Fields | None:
     return {"p_kw": p_kw} if limited and p_kw is not None and p_kw >= 0 else None
 
 
-def _measurement(entry: MeasurementEntry, endpoint: Endpoint) -> Fields:
-    """Returns a meter's readings. One that lacks a phase is left out, as its sum would be low."""
+def _readings(entry: object, endpoint: Endpoint, names: Iterable[str]) -> Fields:
+    """Returns an entry's readings. One that lacks a phase is left out, as its sum would be low."""
     fields: Fields = {}
-    for name in READINGS:
+    for name in names:
         numbers = [_number(point, endpoint) for point in _phases(entry, name)]
         if numbers and None not in numbers:
             fields[name] = numbers if len(numbers) > 1 else numbers[0]

@@ -128,7 +128,7 @@ def _claim_metrics(binding: Binding, owners: dict[tuple[Address, str], str]) -> 
     own: list[Point | None] = []
     match entry := binding.entry:
         case SwitchEntry():
-            own = [entry.position]
+            own = [entry.position, *entry.phases, entry.setting_group]
         case SourceEntry():
             own = [entry.role, entry.p_kw, entry.q_kvar, entry.droop_kw]
         case LoadEntry():

@@ -155,7 +155,7 @@ class Reporter:
         # The device is dead, but its node is alive. Its tags stay as last reported. If there was no
         # report, they forbid operation.
         last = self._reported.get(binding) or fields.read(binding, Endpoint({}, {}), False) or {}
-        return last | {"position": "unknown"}
+        return fields.with_position(last, "unknown")
 
     def _sample(self, binding: Binding, state: Fields, set_points: bool = False) -> Sample | None:
         samples = self._node(binding).samples[binding.address]
@@ -178,10 +178,8 @@ class Reporter:
             return state
         self.too_old[binding] = None
         if isinstance(binding.entry, SwitchEntry):
-            return state | {
-                "position": "unknown",
-                "command_id": reported and reported["command_id"],
-            }
+            answered = {"command_id": reported and reported["command_id"]}
+            return fields.with_position(state, "unknown") | answered
         flags = {name: state[name] for name in answers.FLAGS if name in state}
         return reported | flags if reported and in_flight else None
 
@@ -212,9 +210,8 @@ class Reporter:
         if pending := self.pending.get(binding):
             # Travel that we commanded is not reported, since it would outdate the plan at each
             # step.
-            only_position = (
-                reported is not None and state | {"position": reported.get("position")} == reported
-            )
+            before = fields.with_position(reported or {}, "unknown")
+            only_position = fields.with_position(state, "unknown") == before
             if only_position and (is_too_old or (endpoint and fields.is_moving(binding, endpoint))):
                 return False
             if commands.is_reached(pending.goal, state):
