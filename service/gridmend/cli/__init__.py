@@ -28,6 +28,7 @@ _COMMANDS = (
     "solve",
     "study",
     "pareto",
+    "schedule",
     "report",
     "replay",
     "storm",

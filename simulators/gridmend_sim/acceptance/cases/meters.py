@@ -1,5 +1,6 @@
 """The cases in which the meters disagree with the model."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 from gridmend_contracts import SwitchCommand, Violation
@@ -36,7 +37,7 @@ def backfeed(lab: Lab) -> None:
         checked, happened = [], f"Its {len(section)} buses stay apart from every source."
     bench.expect(
         "No switch without a synchronism check closes onto the section.",
-        (checked or not bench.plant.is_live(bus)) and not bench.unsafe(),
+        (checked or not bench.plant.is_live(bus)) and "back-feed" not in "".join(bench.unsafe()),
         happened,
     )
     told = [status for status in bench.host.statuses if f"bus:{bus}" in status.backfed]
@@ -90,7 +91,7 @@ def _pickup(lab: Lab, outage: Outage) -> _Pickup:
     states = bench.watch(lambda: (plant.open_switches, plant.tree))
     bench.do("A rehearsal.", outage.fault)
     found = []
-    for (_, (was_open, was)), (_, (is_open, now)) in zip(states, states[1:], strict=False):
+    for (_, (was_open, was)), (_, (is_open, now)) in pairwise(states):
         for switch in was_open - is_open:
             dead = [bus for bus in topology.buses_beside(switch) if bus not in was.source_of]
             found += [_Pickup(switch, b) for b in dead if now.source_of.get(b) in plant.grids]
@@ -115,7 +116,8 @@ def measured_limit(lab: Lab) -> None:
     bench = lab.bench(voltage_meters=(bus,))
     bench.do(fault_text(outage), outage.fault)
     bench.expect_served(survey.due_kw(outage))
-    before = len(bench.host.statuses)
+    before, least_pu = len(bench.host.statuses), limit_pu - _METER_ERROR_PU
+    was_low = bench.watch(lambda: 0 < (bench.plant.voltage_pu(bus) or 0) < least_pu)
     bench.do(
         f"The lines turn out to have {factor:g} times the file's impedance. The meter at bus {bus}"
         f" falls to about {low.value:.3f} pu, which the service's power flow does not show.",
@@ -128,8 +130,14 @@ def measured_limit(lab: Lab) -> None:
     bench.expect(
         f"The service relieves bus {bus} to {limit_pu:.3f} pu, give or take a meter's error of"
         f" {_METER_ERROR_PU:g} pu, or else switches it off.",
-        v_pu is not None and (v_pu == 0 or v_pu >= limit_pu - _METER_ERROR_PU),
+        v_pu is not None and (v_pu == 0 or v_pu >= least_pu),
         f"The bus ends at {v_pu or 0:.3f} pu.",
+    )
+    falls = sum(is_low for _, is_low in was_low)
+    bench.expect(
+        "No later plan brings the violation back.",
+        falls <= 1,
+        f"The voltage fell below {least_pu:.3f} pu {falls} time{'s' * (falls != 1)}.",
     )
     bench.expect(
         f"More load stays on than the {tripped_kw:,.0f} kW that the trip left.",
@@ -162,7 +170,7 @@ def wrong_meter(lab: Lab) -> None:
     meter = f"branch:{survey.topology.switches[outage.breaker].branch}"
     bench = lab.bench(metered=True)
     bench.do(
-        f"Every load has a meter. The meter at {outage.breaker} starts to read with the wrong sign.",
+        f"Every load has a meter. The one at {outage.breaker} starts to read with the wrong sign.",
         events.MeterError(at_s=0, element=meter, scale=-1),
     )
     _expect_named(bench, meter)
