@@ -1,9 +1,12 @@
 """Run a broker, the service and a simulated feeder on this machine, and watch a restoration."""
 
 import argparse
+from pathlib import Path
 
 from gridmend.cli.networks import add_overlay_argument
 from gridmend.cli.simulate import NetworkSettings, load_field
+
+_RESTART = "parallel-restart"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -12,11 +15,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         default="one-fault",
         help="a file, or one-fault (the default), unreported, stuck-switch, repair, "
-        "several-faults, unbalanced, cable-fault, regulated, microgrids, blackout, clouds",
+        "several-faults, unbalanced, cable-fault, regulated, microgrids, blackout, clouds, or a case "
+        "of the acceptance test, such as backfeed, load-shed, crews or parallel",
     )
     add_overlay_argument(parser)
     parser.add_argument(
         "--stay", action="store_true", help="keep running, to fault lines from the page"
+    )
+    parser.add_argument(
+        "--kill-in-parallel",
+        action="store_true",
+        help=f"kill and restart the service in its first parallel, as {_RESTART} always does",
     )
 
 
@@ -27,12 +36,13 @@ def run(args: argparse.Namespace) -> int:
     given = NetworkSettings(overlay=args.overlay)
     first, network, overlay = load_field(args.scenario, given)
     runs = first.scenario.runs
+    kill = args.kill_in_parallel or Path(args.scenario).stem.lower() == _RESTART
 
     async def play() -> int:
         for at, each in enumerate(runs or [None]):
             field = load_field(args.scenario, given)[0] if at else first
             stay = args.stay and at + 1 >= len(runs)
-            if status := await run_demo(field, network, overlay, stay, each):
+            if status := await run_demo(field, network, overlay, stay, each, kill):
                 return status
         return 0
 

@@ -1,7 +1,6 @@
 """Plays one run of a scenario against the service, and prints the timeline and the verdict."""
 
 import asyncio
-import subprocess
 import sys
 import tempfile
 import time
@@ -11,21 +10,26 @@ from pathlib import Path
 import aiomqtt
 
 from gridmend_contracts import PlanStatus, ServiceStatus, topics
-from gridmend_contracts.scenario import Event, Release, Repair, Run, Supply
+from gridmend_contracts.scenario import Event, Impedance, MeterError, Release, Repair, Run, Supply
 from gridmend_sim.broker import HOST, Broker, BrokerError, free_port
 from gridmend_sim.demo.digest import Digest
 from gridmend_sim.demo.fault_server import FaultServer
 from gridmend_sim.demo.service import (
+    ACK_TIMEOUT_S,
     CLOSE_HOLD_S,
+    OVERLOAD_DELAY_S,
     RETURN_DELAY_S,
     SETTLE_S,
     SITE,
+    Service,
     settings_for,
-    started,
 )
 from gridmend_sim.demo.verdict import Verdict
+from gridmend_sim.devices.states import Command
 from gridmend_sim.field import Field
+from gridmend_sim.hazards import Hazards
 from gridmend_sim.physics.settling import longest_settling_s
+from gridmend_sim.status_news import status_news
 from gridmend_sim.wire import Connect, Wire, plain_connector
 from gridmend_sim.witness import Witness
 
@@ -43,7 +47,7 @@ class DemoError(Exception):
 class _Heard:
     """The service's latest status and plan, as received from the broker."""
 
-    ready: bool = False
+    status: ServiceStatus | None = None
     plan: PlanStatus | None = None
 
 
@@ -52,10 +56,19 @@ class _Pacer(Witness):
 
     The delay applies if that return is the last event of a scenario with `critical_loads`. Without
     the delay, the grid could be back before a slow machine had picked those loads up.
+
+    The pacer also crashes the `doomed` service, if there is one, as its first parallel is made.
     """
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: Field, doomed: Service | None) -> None:
         self._field, self.waiting, self.released = field, False, False
+        self._doomed = doomed
+
+    def operating(self, name: str, command: Command, hazards: Hazards) -> None:
+        if hazards.parallel and self._doomed:
+            self._field.note("service", "is killed, and starts again")
+            self._doomed.crash()
+            self._doomed = None
 
     def holds(self, event: Event) -> bool:
         field = self._field
@@ -65,7 +78,12 @@ class _Pacer(Witness):
 
 
 async def run_demo(
-    field: Field, network: Path, overlay: Path | None, stay: bool, run: Run | None = None
+    field: Field,
+    network: Path,
+    overlay: Path | None,
+    stay: bool,
+    run: Run | None = None,
+    kill_in_parallel: bool = False,
 ) -> int:
     """Plays the field's scenario against a new broker and service, and returns the exit code.
 
@@ -82,11 +100,12 @@ async def run_demo(
         fault_server = FaultServer(http) if stay else None
         env = fault_server.environment if fault_server else {}
         try:
-            with Broker() as broker, started(settings, broker.url, http, log, env) as service:
+            with Broker() as broker, Service(settings, broker.url, http, log, env) as service:
                 _say(f"Starting the service on {broker.url} ({broker.kind} broker).")
                 _say("If the planner is not compiled yet, that takes a minute.")
                 connect = plain_connector(HOST, broker.port)
-                await _play(field, connect, service, fault_server, Verdict(field, run))
+                pacer = _Pacer(field, service if kill_in_parallel else None)
+                await _play(field, connect, service, fault_server, Verdict(field, run), pacer)
         except* (DemoError, BrokerError, aiomqtt.MqttError) as errors:
             _say(f"The demo failed: {errors.exceptions[0]}")
             if log.exists() and (lines := log.read_text(errors="replace").splitlines()):
@@ -99,18 +118,19 @@ async def run_demo(
 async def _play(
     field: Field,
     connect: Connect,
-    service: subprocess.Popen[bytes],
+    service: Service,
     fault_server: FaultServer | None,
     verdict: Verdict,
+    pacer: _Pacer,
 ) -> None:
     heard = _Heard()
-    field.witness = pacer = _Pacer(field)
+    field.witness = pacer
     digest = Digest(field.plant.network, lambda entry: print(entry, flush=True))
     wire = Wire(field, SITE, connect, digest.add)
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(_listen(connect, heard, field, wire))]
         deadline_s = time.monotonic() + START_TIMEOUT_S
-        while not heard.ready:
+        while not (heard.status and heard.status.state == "ready"):
             if time.monotonic() > deadline_s:
                 raise DemoError(f"the service was not ready after {START_TIMEOUT_S:g} s")
             await _pause(service)
@@ -126,6 +146,9 @@ async def _play(
         if problem := next(verdict.problems(heard.plan), None):
             raise DemoError(problem)
         print(f"\n{verdict.summary(heard.plan)}", flush=True)
+        if any(load.customers != 1 for load in field.plant.network.loads):
+            for line in await asyncio.to_thread(service.customer_figures):
+                print(line, flush=True)
         if fault_server:
             async with fault_server.serving(field.plant, wire.play):
                 _say(f"Still running, with topics {topics.prefix(SITE)}#. Ctrl-C stops it.")
@@ -146,7 +169,7 @@ async def _listen(connect: Connect, heard: _Heard, field: Field, wire: Wire) -> 
             if not message.payload:
                 continue
             if message.topic.value == status:
-                heard.ready = ServiceStatus.model_validate_json(message.payload).state == "ready"
+                _hear_status(ServiceStatus.model_validate_json(message.payload), heard, field, wire)
                 continue
             old, plan = heard.plan, PlanStatus.model_validate_json(message.payload)
             heard.plan = plan
@@ -157,15 +180,25 @@ async def _listen(connect: Connect, heard: _Heard, field: Field, wire: Wire) -> 
                 wire.sync()
 
 
-async def _pause(service: subprocess.Popen[bytes]) -> None:
+def _hear_status(status: ServiceStatus, heard: _Heard, field: Field, wire: Wire) -> None:
+    old, heard.status = heard.status, status
+    # Until the scenario starts, the service only has to say that no controller is there.
+    if old and field.agenda.now_s and (news := status_news(old, status)):
+        wire.sync()
+        for text in news:
+            field.note("status", text)
+        wire.sync()
+
+
+async def _pause(service: Service) -> None:
     """Sleeps for one polling interval. Raises `DemoError` if the service has exited."""
-    if service.poll() is not None:
-        raise DemoError(f"the service ended with exit code {service.returncode}")
+    if service.process.poll() is not None:
+        raise DemoError(f"the service ended with exit code {service.process.returncode}")
     await asyncio.sleep(POLL_S)
 
 
 async def _until_quiet(
-    field: Field, heard: _Heard, service: subprocess.Popen[bytes], verdict: Verdict, pacer: _Pacer
+    field: Field, heard: _Heard, service: Service, verdict: Verdict, pacer: _Pacer
 ) -> None:
     """Waits until the plan is done and nothing has happened in the field for a while.
 
@@ -174,6 +207,11 @@ async def _until_quiet(
     """
     mends = any(isinstance(event, Repair | Supply | Release) for event in field.scenario.events)
     quiet_s = SETTLE_S + CLOSE_HOLD_S + 0.5 + (RETURN_DELAY_S if mends else 0)
+    if field.metering.buses or any(isinstance(e, MeterError) for e in field.scenario.events):
+        # The service acts on a meter only when it has read the same for a while.
+        sags = any(isinstance(event, Impedance) for event in field.scenario.events)
+        quiet_s += OVERLOAD_DELAY_S if sags else ACK_TIMEOUT_S
+        quiet_s += field.scenario.measurement_interval_s
     last_point_s = max((p.points[-1].at_s for p in field.scenario.profiles), default=0)
     settling_s = longest_settling_s(field.plant.network)
     patience_s = PATIENCE_S + settling_s + (field.scenario.crew_travel_s or 0)
@@ -192,8 +230,10 @@ async def _until_quiet(
         done = _is_done(field, plan)
         settling = field.controls.busy and idle_s < settling_s
         busy = field.protection.busy or field.generators.busy or field.operator.busy or settling
-        if done and idle_s > quiet_s and not busy:
+        if done and idle_s > quiet_s and not (busy or field.parallels.on):
             return
+        if (parallel := field.parallels.on) and idle_s < parallel.most_s:
+            continue
         if idle_s > patience_s:
             last = f"{plan.state} ({'; '.join(plan.reasons)})" if plan else "missing"
             raise DemoError(f"nothing has happened for {patience_s:g} s, and the plan is {last}")
@@ -209,6 +249,8 @@ def _is_done(field: Field, plan: PlanStatus | None) -> bool:
 
 def _describe(plan: PlanStatus) -> str:
     text = plan.state + (f" for {', '.join(plan.faults)}" if plan.faults else "")
+    if plan.fault_places:
+        text += f", with the fault likely at {', '.join(plan.fault_places)}"
     if plan.state == "blocked" and plan.reasons:
         return f"{text}: {plan.reasons[-1]}"
     if plan.state != "done" and plan.served_kw is not None and plan.solve_ms is not None:

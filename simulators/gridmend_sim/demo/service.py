@@ -1,11 +1,11 @@
 """Starts the real service for the demo, in a process of its own and with short timers."""
 
-import contextlib
 import os
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Self
 
 from gridmend_contracts.scenario import Run
 from gridmend_sim.field import Field
@@ -16,6 +16,8 @@ CLOSE_HOLD_S, SETTLE_S, RETURN_DELAY_S, ACK_TIMEOUT_S = 0.3, 0.5, 1.5, 2.0
 BRIEF_HOLD_S = 0.1
 """The `close_hold` for a network with load switches, where each load needs its own close."""
 STOP_TIMEOUT_S = 10.0
+OVERLOAD_DELAY_S = 5.0
+_GRIDMEND = (sys.executable, "-m", "gridmend")
 
 
 def settings_for(
@@ -30,6 +32,7 @@ def settings_for(
         "settle": SETTLE_S,
         "return_delay": RETURN_DELAY_S,
         "ack_timeout": ACK_TIMEOUT_S,
+        "overload_delay": OVERLOAD_DELAY_S,
     }
     if overlay:
         settings["overlay"] = overlay.resolve()
@@ -38,27 +41,53 @@ def settings_for(
     return settings | (run.settings() if run else {})
 
 
-@contextlib.contextmanager
-def started(
-    given: Mapping[str, object], url: str, http: str, log: Path, variables: Mapping[str, str]
-) -> Iterator[subprocess.Popen[bytes]]:
-    """Runs `gridmend serve` for the length of the `with` block, with its output in `log`."""
-    settings = {**given, "broker": url, "http": http, "state_dir": log.parent / "state"}
-    command = [sys.executable, "-m", "gridmend", "serve"]
-    command += [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
-    # The user's own variables are for a real site: its overlay, its certificates, its token.
-    env = {name: value for name, value in os.environ.items() if not name.startswith("GRIDMEND_")}
-    env.update(variables)
-    with log.open("wb") as file:
-        process = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, env=env
-        )
-    try:
-        yield process
-    finally:
-        process.terminate()
+class Service:
+    """The process of `gridmend serve`, with its output in `log`. It runs in a `with` block."""
+
+    def __init__(
+        self,
+        given: Mapping[str, object],
+        url: str,
+        http: str,
+        log: Path,
+        variables: Mapping[str, str],
+    ) -> None:
+        self._log, self._state_dir = log, log.parent / "state"
+        settings = {**given, "broker": url, "http": http, "state_dir": self._state_dir}
+        self._flags = [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
+        # The user's own variables are for a real site: its overlay, its certificates, its token.
+        own = {name: text for name, text in os.environ.items() if not name.startswith("GRIDMEND_")}
+        self._env = own | dict(variables)
+
+    def __enter__(self) -> Self:
+        self._start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.terminate()
         try:
-            process.wait(STOP_TIMEOUT_S)
+            self.process.wait(STOP_TIMEOUT_S)
         except subprocess.TimeoutExpired:
-            process.kill()
-            process.wait()
+            self.process.kill()
+            self.process.wait()
+
+    def crash(self) -> None:
+        """Kills the service, and starts it again as a supervisor would."""
+        self.process.kill()
+        self.process.wait()
+        self._start()
+
+    def customer_figures(self) -> list[str]:
+        """Returns the lines of `gridmend report` on the customers of the last incident."""
+        command = [*_GRIDMEND, "report", f"--state-dir={self._state_dir}"]
+        told = subprocess.run(command, capture_output=True, text=True, env=self._env, check=False)
+        return [
+            line.capitalize()[0] + line[1:] for line in told.stdout.splitlines() if "(CMI)" in line
+        ]
+
+    def _start(self) -> None:
+        command = [*_GRIDMEND, "serve", *self._flags]
+        with self._log.open("ab") as file:
+            self.process = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, env=self._env
+            )

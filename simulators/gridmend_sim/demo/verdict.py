@@ -14,6 +14,7 @@ from gridmend_sim.field import Field
 from gridmend_sim.physics.limits import worsened
 
 _MOST_NAMED = 20
+_METER_ERROR_PU = 0.01
 
 
 def _named(names: Sequence[str]) -> str:
@@ -111,12 +112,19 @@ class Verdict:
         """Returns the present violations that count against the service.
 
         A violation counts if it is past the limits that apply now, and also further past the normal
-        limits than at the start.
+        limits than at the start. If the lines differ from the file, a meter must show it too.
         """
         plant = self._plant
         past = plant.violations(plant.allowed(restoring=self._field.in_incident))
         new = {(v.kind, v.elements) for v in worsened(plant.violations(), self._earlier)}
-        return [v for v in worsened(past, []) if (v.kind, v.elements) in new]
+        found = [v for v in worsened(past, []) if (v.kind, v.elements) in new]
+        return found if plant.impedance_factor == 1 else [*filter(self._is_measured, found)]
+
+    def _is_measured(self, violation: Violation) -> bool:
+        """Whether a voltage meter shows a violation beyond doubt."""
+        metered = {f"bus:{bus}" for bus in self._field.metering.buses}
+        excess = abs((violation.value or 0) - (violation.limit or 0))
+        return excess > _METER_ERROR_PU and not metered.isdisjoint(violation.elements)
 
     def _limits(self) -> str:
         worst = worsened(self._exceeded, [])

@@ -29,7 +29,7 @@ def stuck(lab: Lab) -> None:
 
 def restart(lab: Lab) -> None:
     bench, outage = _transferred(lab)
-    host, agenda, died_s = bench.host, bench.field.agenda, []
+    host, agenda, died_s = bench.host, bench.field.agenda, list[float]()
     down_s = _DOWN_SHARE * (lab.survey.topology.switches[str(outage.tie)].parallel_s or 0)
 
     def die_in_parallel() -> None:
