@@ -11,9 +11,11 @@ from gridmend_sim.wire import Wire
 from support.simulator import site
 
 NETWORK = 'network = "baran-wu-33"\n'
+# The grid is lost or absent in the first two, and the others end with a shed's release.
+NO_LOCKOUT = {"blackout", "microgrids", "load-shed", "underfrequency", "undervoltage"}
 
 
-@pytest.mark.parametrize("name", sorted(bundled_scenarios().keys() - {"blackout", "microgrids"}))
+@pytest.mark.parametrize("name", sorted(bundled_scenarios().keys() - NO_LOCKOUT))
 def test_each_bundled_fault_ends_in_a_lockout_if_nobody_helps(name):
     field, *_ = load_field(name)
     field.advance(60)
@@ -53,7 +55,7 @@ def test_a_bad_scenario_gets_one_message_with_file_place_and_cause(tmp_path, tex
 
 
 def test_an_unknown_name_lists_the_bundled_ones():
-    with pytest.raises(InputError, match=r"neither a file nor a bundled scenario \(blackout, "):
+    with pytest.raises(InputError, match=r"neither a file nor a bundled scenario \(backfeed, "):
         load_field("storm")
 
 

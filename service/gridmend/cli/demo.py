@@ -15,8 +15,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         default="one-fault",
         help="a file, or one-fault (the default), unreported, stuck-switch, repair, "
-        "several-faults, unbalanced, cable-fault, regulated, microgrids, blackout, clouds, or a case "
-        "of the acceptance test, such as backfeed, load-shed, crews or parallel",
+        "several-faults, unbalanced, cable-fault, regulated, microgrids, blackout, clouds, "
+        "or a case of the acceptance test, such as backfeed, load-shed, crews or parallel",
     )
     add_overlay_argument(parser)
     parser.add_argument(
