@@ -179,17 +179,21 @@ def _learn_losses(
     groups, units = horizon.groups, horizon.units
     if outcome.verdict.flow is None:
         return
-    kw = np.bincount(groups.of_load, setting.kva[: len(groups.of_load)].real) * setting.served
+    kva = np.zeros(len(groups.node), np.complex128)
+    np.add.at(kva, groups.of_load, setting.kva[: len(groups.of_load)])
+    kva *= setting.served
     for label in outcome.island[units.node[setting.references]].tolist():
         inside = outcome.island[groups.node] == label
-        given_kw = outcome.output_kva.real[outcome.island[units.node] == label].sum()
-        loss_kw = max(given_kw - kw[inside].sum(), 0)
+        members = outcome.island[units.node] == label
+        loss_kw = max(outcome.output_kva[members].sum().real - kva[inside].sum().real, 0)
+        kvar = outcome.output_kva[members & units.dispatchable].sum().imag - kva[inside].sum().imag
         loss_kw = loss_kw * _LOSS_PADDING + _LOSS_PADDING_KW * (loss_kw > TOLERANCE_KW / 20)
         blocks = np.unique(layout.block[outcome.island == label])
-        weights = np.bincount(layout.group_block[inside], abs(kw[inside]), blocks.max() + 1)
+        weights = np.bincount(layout.group_block[inside], abs(kva[inside]), blocks.max() + 1)
         weights = weights[blocks] + 1e-9
         for block, share in zip(blocks.tolist(), weights / weights.sum(), strict=True):
             feedback.loss_kw[t, block] = max(feedback.loss_kw.get((t, block), 0), share * loss_kw)
+            feedback.extra_kvar[t, block] = share * kvar
 
 
 def _book(

@@ -21,6 +21,8 @@ INF = np.inf
 # These break ties. Each is a share of what a kWh, or a period of one group, is worth at the least.
 _TURNS, _PICKUP, _THRIFT = 4e-3, 2e-3, 1e-4
 _TURN_STEPS = 12
+_CORNERS = (0, 0.45, 0.75, 0.93, 1)  # Of the polygon of a kVA rating, as shares of the most kW.
+_KVAR_SHARE = 0.98  # The rest is left for changes in the lines' kvar.
 # With a margin, energy for the critical loads is worth this many times the best other use. The
 # first is for the outage as forecast, and the second for the worse one.
 _CRITICAL, _RESERVED = 10.0, 3.0
@@ -80,6 +82,8 @@ def build(
     _commitment(program, horizon, layouts, choices, insist)
     _one_way(program, horizon, choices)
     _load_rules(program, problem.rules, horizon, layouts, choices, worth)
+    cold = _cold_load(program, problem.rules, horizon, layouts, choices)
+    _reactive(program, horizon, layouts, feedback, choices, cold)
     _take_turns(program, horizon, choices, worth)
     _thrift(program, horizon, choices, least * horizon.period_h)
     _cuts(program, horizon, feedback, choices)
@@ -108,24 +112,23 @@ def _outage(
     width = counts.max() + 1
     exists = np.arange(width) < counts[:, None]
     substation = _by_period(layouts, "substation", width) > 0
-    islanded = exists & ~(_by_period(layouts, "on_grid", width) > 0)
+    islanded: Mask = exists & ~(_by_period(layouts, "on_grid", width) > 0)
     live = program.binaries(exists, rank=0, low=substation)
     group_block, unit_block = _by_period(layouts, "group_block"), _by_period(layouts, "unit_block")
     host, site = _at(live, group_block), _at(live, unit_block)
     switched = (_by_period(layouts, "group_edge") >= 0) & (group_block >= 0)
     served = np.where(switched, program.binaries(switched, rank=2), host)
     # In an island, the balance of power already keeps a dead block's loads off.
-    unforced = switched & ((groups.kw <= 0).any(axis=1)[:, None] | ~_at(islanded, group_block))
+    unforced = switched & (
+        (groups.kw.min(axis=1, keepdims=True, initial=1) <= 0) | ~_at(islanded, group_block)
+    )
     program.where(unforced, -INF, 0, (1, served), (-1, host))
 
     present = unit_block >= 0
     chosen = present & units.committed
     running = np.where(chosen, program.binaries(chosen, rank=1), site)
     program.where(chosen, -INF, 0, (1, running), (-1, site))
-    rated = np.full(units.max_kw.shape, INF)
-    for at, kw in feedback.most_kw.items():
-        rated[at] = kw
-    max_kw, charge_kw = np.minimum(units.max_kw, rated), np.minimum(units.charge_kw, rated)
+    max_kw, charge_kw = units.max_kw, units.charge_kw
     gives = program.reals(present & (max_kw > 0), 0, max_kw)
     takes = program.reals(present & (charge_kw > 0), 0, charge_kw)
     program.where(gives != NONE, -INF, 0, (1, gives), (-max_kw, running))
@@ -133,7 +136,7 @@ def _outage(
     program.where(present & (units.min_kw > 0), 0, INF, (1, gives), (-units.min_kw, running))
 
     limited = np.broadcast_to(units.limited, max_kw.shape)
-    energy = program.reals(limited, 0, units.capacity_kwh)
+    energy = program.reals(limited, 0, units.capacity_kwh, period=-1)
     added = units.refuel_kwh.copy()
     added[0] += units.energy_kwh
     used = (hours / units.efficiency, gives), (hours * units.idle_kw, running)
@@ -142,10 +145,7 @@ def _outage(
     program.where(limited, np.where(refuelled | ~units.stores, -INF, added), added, *flows)
     program.where(limited & refuelled, -INF, units.capacity_kwh, (1, energy), *used)
 
-    loss_kw = np.zeros(live.shape)
-    for at, kw in feedback.loss_kw.items():
-        loss_kw[at] = kw
-    balance = program.where(islanded, 0, 0, (-loss_kw, live))
+    balance = program.where(islanded, 0, 0, (-_table(feedback.loss_kw, live), live))
     program.put(_at(balance, group_block), -groups.kw, served)
     program.put(_at(balance, unit_block), 1, gives)
     program.put(_at(balance, unit_block), -1, takes)
@@ -154,20 +154,67 @@ def _outage(
     tokens = program.where(exists & ~substation, 0, INF, (-1, live))
     forms = _by_period(layouts, "forms") & (max_kw > 0)
     program.put(_at(tokens, unit_block), forms * counts[:, None], running)
-    most_kw = max_kw.sum(axis=1) - groups.kw.clip(None, 0).sum(axis=1)
-    for layout in dict.fromkeys(layouts):
-        periods = np.array([[t] for t, each in enumerate(layouts) if each is layout])
-        near, far = layout.link_ends[:, layout.link_ends[0] != layout.link_ends[1]]
-        for rows, most, needed in (
-            (tokens, counts[periods], np.ones((len(periods), len(near)), bool)),
-            (balance, most_kw[periods], islanded[periods, near]),
-        ):
-            flow = program.reals(needed, -most, most)
-            for end, sign in ((near, -1), (far, 1)):
-                program.put(rows[periods, end], sign, flow)
-                program.where(needed, -INF, 0, (1, flow), (-most, live[periods, end]))
-                program.where(needed, 0, INF, (1, flow), (most, live[periods, end]))
+    _links(program, layouts, live, tokens, counts)
+    _links(
+        program, layouts, live, balance, max_kw.sum(axis=1) - groups.kw.clip(None, 0).sum(axis=1)
+    )
     return Choices(live, served, running, gives, takes, energy, balance)
+
+
+def _table(given: dict[tuple[int, int], float], like: Indices) -> Floats:
+    table = np.zeros(like.shape)
+    for at, value in given.items():
+        table[at] = value
+    return table
+
+
+def _links(
+    program: Program, layouts: list[Layout], live: Indices, rows: Indices, most: NDArray[Any]
+) -> None:
+    """Lets up to `most` pass between the rows of two linked blocks, while both are live."""
+    for layout in dict.fromkeys(layouts):
+        t = np.array([[t] for t, each in enumerate(layouts) if each is layout])
+        near, far = layout.link_ends[:, layout.link_ends[0] != layout.link_ends[1]]
+        needed = (rows[t, near] >= 0) | (rows[t, far] >= 0)
+        flow = program.reals(needed, -most[t], most[t], period=t)
+        for end, sign in ((near, -1), (far, 1)):
+            program.put(rows[t, end], sign, flow)
+            program.where(needed, -INF, 0, (1, flow), (-most[t], live[t, end]))
+            program.where(needed, 0, INF, (1, flow), (most[t], live[t, end]))
+
+
+def _reactive(
+    program: Program,
+    horizon: Horizon,
+    layouts: list[Layout],
+    feedback: Feedback,
+    choices: Choices,
+    cold: tuple[float, Indices],
+) -> None:
+    """Adds the balance of kvar, and each unit's kVA rating as a polygon inside its circle."""
+    groups, units, running = horizon.groups, horizon.units, choices.running
+    extra_kvar = _table(feedback.extra_kvar, choices.live)
+    most = abs(groups.kvar).sum(axis=1) * (1 + cold[0]) + abs(extra_kvar).sum(axis=1)
+    top_kw = np.maximum(units.max_kw.max(axis=0), units.charge_kw)
+    # A unit with no kVA rating has room for all the kvar.
+    kva = np.minimum(units.kva, 2 * np.hypot(top_kw, most.max()) + 1)
+    kw = np.minimum(top_kw, kva) * np.array(_CORNERS)[:, None]
+    kvar = np.sqrt(kva**2 - kw**2) * _KVAR_SHARE
+    if (kvar[-1, units.dispatchable] >= most.max()).all():
+        return
+    rows = program.where(choices.balance >= 0, 0, 0, (-extra_kvar, choices.live))
+    at_groups = _at(rows, _by_period(layouts, "group_block"))
+    program.put(at_groups, -groups.kvar, choices.served)
+    program.put(at_groups, -groups.kvar * cold[0], cold[1])
+    able = (running != NONE) & units.dispatchable
+    lagging, leading = program.reals(able, 0, INF), program.reals(able, 0, INF)
+    for sign, columns in ((1, lagging), (-1, leading)):
+        program.put(_at(rows, _by_period(layouts, "unit_block")), sign, columns)
+    slopes = -np.diff(kvar, axis=0) / np.diff(kw, axis=0).clip(1e-9)
+    for slope, at_zero in zip(slopes, kvar[:-1] + slopes * kw[:-1], strict=True):
+        active = (slope, choices.gives), (slope, choices.takes)
+        program.where(able, -INF, 0, (1, lagging), (1, leading), *active, (-at_zero, running))
+    _links(program, layouts, choices.live, rows, most)
 
 
 def _before(columns: Indices, periods: int = 1) -> Indices:
@@ -236,7 +283,7 @@ def _load_rules(
     choices: Choices,
     worth: Floats,
 ) -> None:
-    """Adds each pickup of a load, with its cold load and the limits on its size and frequency."""
+    """Adds each pickup of a load, with the limits on its size and frequency."""
     groups, units, served, count = horizon.groups, horizon.units, choices.served, horizon.periods
     able, t = served != NONE, np.arange(count)[:, None]
     rows = _at(choices.balance, _by_period(layouts, "group_block"))
@@ -261,15 +308,25 @@ def _load_rules(
         program.put(limits, 1, _before(served, least_off))
         for ago in range(min(least_off, count)):
             program.put(limits, 1, _before(pickups, ago))
-    if rules.cold_load_factor > 1 and (lasts := int(horizon.periods_of(rules.cold_load_min))):
-        warming = groups.is_on & (t < horizon.periods_of(rules.cold_load_min - groups.for_min))
-        cold = program.reals(rows >= 0, 0, 1)
-        # A load is cold if it is on, and was off in any of the periods just before.
-        for ago in range(1, min(lasts, count) + 1):
-            had = groups.is_on & (t < ago) & ~warming
-            terms = (1, cold), (-1, served), (~warming * 1.0, _before(served, ago))
-            program.where(rows >= 0, had * -1.0, INF, *terms)
-        program.put(rows, (1 - rules.cold_load_factor) * groups.kw.clip(0), cold)
+
+
+def _cold_load(
+    program: Program, rules: LoadRules, horizon: Horizon, layouts: list[Layout], choices: Choices
+) -> tuple[float, Indices]:
+    """Adds cold load. Returns the share that it adds, and the columns that say who is cold."""
+    groups, served, t = horizon.groups, choices.served, np.arange(horizon.periods)[:, None]
+    more, lasts = rules.cold_load_factor - 1, int(horizon.periods_of(rules.cold_load_min))
+    rows = _at(choices.balance, _by_period(layouts, "group_block"))
+    matters = (rows >= 0) & (more * lasts > 0)
+    warming = groups.is_on & (t < horizon.periods_of(rules.cold_load_min - groups.for_min))
+    cold = program.reals(matters, 0, 1)
+    # A load is cold if it is on, and was off in any of the periods just before.
+    for ago in range(1, min(lasts, horizon.periods) + 1) if more else ():
+        had = groups.is_on & (t < ago) & ~warming
+        terms = (1, cold), (-1, served), (~warming * 1.0, _before(served, ago))
+        program.where(matters, had * -1.0, INF, *terms)
+    program.put(rows, -more * groups.kw.clip(0), cold)
+    return more, cold
 
 
 def _take_turns(program: Program, horizon: Horizon, choices: Choices, worth: Floats) -> None:
@@ -278,7 +335,7 @@ def _take_turns(program: Program, horizon: Horizon, choices: Choices, worth: Flo
     ahead -= ahead.min(initial=INF)
     edges = np.linspace(0, 1, _TURN_STEPS + 1)[:, None] * (horizon.periods + ahead.max(initial=0))
     room = (edges[1:] - np.maximum(edges[:-1], ahead)).clip(0)
-    steps = program.reals(room > 0, 0, room)
+    steps = program.reals(room > 0, 0, room, period=-1)
     program.gain(steps, -_TURNS * np.arange(_TURN_STEPS)[:, None] * worth / 2)
     totals = program.where(np.ones(len(ahead), bool), 0, INF)
     program.put(totals, 1, steps)
@@ -288,9 +345,9 @@ def _take_turns(program: Program, horizon: Horizon, choices: Choices, worth: Flo
 def _thrift(program: Program, horizon: Horizon, choices: Choices, per_kw: float) -> None:
     """Prefers to keep fuel and charge, and to stop what is not needed, if that loses no load."""
     units, cost = horizon.units, _THRIFT * per_kw
-    program.gain(choices.gives, -cost * units.dispatchable * np.where(units.stores, 1, 2))
-    program.gain(choices.takes, 0.9 * cost * units.efficiency**2)
-    program.gain(choices.running, -2 * cost * (units.idle_kw + units.committed))
+    program.gain(choices.gives, -cost * units.scarcity)
+    program.gain(choices.takes, 1.9 * cost * units.efficiency**2)
+    program.gain(choices.running, -3 * cost * (units.idle_kw + units.committed))
     program.gain(choices.live, -1e-4 * cost)
 
 

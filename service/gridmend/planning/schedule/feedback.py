@@ -21,8 +21,8 @@ class Feedback:
     """The lessons so far. `gridmend.planning.schedule.ac` adds to them."""
 
     loss_kw: dict[tuple[int, int], float] = field(default_factory=dict)  # By period and block.
-    # By period and unit: the kW that its kVA rating leaves beside its kvar.
-    most_kw: dict[tuple[int, int], float] = field(default_factory=dict)
+    # Likewise, the kvar of lines and capacitors.
+    extra_kvar: dict[tuple[int, int], float] = field(default_factory=dict)
     cuts: list[Cut] = field(default_factory=list)
     # By period: blocks that failed when they were all live together.
     barred: list[tuple[int, Mask]] = field(default_factory=list)

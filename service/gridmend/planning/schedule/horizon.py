@@ -28,6 +28,7 @@ class Groups:
     node: Indices
     critical: Mask
     kw: Floats  # By period and group.
+    kvar: Floats
     value: Floats  # By period and group: what serving it adds to the objective.
     is_on: Mask
     for_min: Floats
@@ -66,6 +67,11 @@ class Units:
     @property
     def limited(self) -> Mask:
         return np.isfinite(self.energy_kwh)
+
+    @property
+    def scarcity(self) -> Indices:
+        """Ranks energy as dearer from 0 to 3: renewable, unlimited, stored, and then fuel."""
+        return np.asarray(self.dispatchable * (1 + self.limited * np.where(self.stores, 1, 2)))
 
     @property
     def committed(self) -> Mask:
@@ -168,6 +174,7 @@ def _groups(grid: Grid, problem: ScheduleProblem, kva: Complexes) -> Groups:
         node=node,
         critical=by_group(critical * 1.0) > 0,
         kw=by_group(kva.real),
+        kvar=by_group(kva.imag),
         value=by_group(worth) * problem.forecast.period_min / 60,
         is_on=reach(grid.graph, sound, grid.sources & ~situation.forbidden)[node],
         for_min=by_group(np.array([now.for_min for now in history]), np.minimum, math.inf),

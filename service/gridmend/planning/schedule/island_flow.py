@@ -82,12 +82,14 @@ def solve_period(
         verdict = judge(grid, with_demands(grid, layout.situation, kva), closed, before)
         return Outcome(verdict, island, output, short_kw)
     shares = runs & units.dispatchable
-    size_kva = np.where(np.isfinite(units.kva), units.kva, units.max_kw.max(axis=0))
+    size_kva = np.minimum(units.kva, 10 * abs(kva).sum() + units.max_kw.max())
     for _ in range(_ROUNDS):
         given[runs] = (-setting.p_kw * (1 + 1j * kvar_per_kw) * ~shares)[runs]
+        # Each unit takes kvar in proportion to the room that its kVA rating leaves.
+        room_kvar = np.sqrt((size_kva**2 - setting.p_kw**2).clip(1e-6))
         pool = grid.pool._replace(
             set_pu=(setting.p_kw * shares / BASE_KVA).astype(np.complex128),
-            droop_pu=size_kva * shares / BASE_KVA,
+            droop_pu=room_kvar * shares / BASE_KVA,
             running=runs,
         )
         situation = with_demands(grid, layout.situation, kva.copy())
@@ -121,9 +123,8 @@ def _allocate(units: Units, setting: Setting, members: Mask, need_kw: float) -> 
         inset = np.minimum(inset_kw * units.dispatchable, (setting.high_kw - setting.low_kw) / 2)
         low, high = setting.low_kw + inset, setting.high_kw - inset
         p_kw[at] = p_kw[at].clip(low[at], high[at])
-        # The cheapest energy is the first to rise and the last to fall. Fuel is the dearest.
-        dear = units.dispatchable * (1 + units.limited * np.where(units.stores, 1, 2))
+        # The cheapest energy is the first to rise and the last to fall.
         rising = need_kw > p_kw[at].sum()
-        for k in at[np.argsort(dear[at] if rising else -dear[at], kind="stable")].tolist():
+        for k in at[np.argsort(units.scarcity[at] * (1 if rising else -1), kind="stable")].tolist():
             p_kw[k] = min(max(p_kw[k] + need_kw - p_kw[at].sum(), low[k]), high[k])
     return float(need_kw - p_kw[at].sum())

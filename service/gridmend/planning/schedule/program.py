@@ -26,7 +26,29 @@ class Matrices(NamedTuple):
     high: Floats
     gain: Floats
     rank: Indices  # For a binary column: its place in the order of rounding. Otherwise -1.
-    period: Indices  # For a binary column.
+    period: Indices  # Or -1 for a column that ties the periods together, such as stored energy.
+
+    def part(self, x: Floats, kept: Indices) -> "Matrices":
+        """Returns the program in the `kept` columns alone, with the others fixed as in `x`."""
+        given = x.copy()
+        given[kept] = 0
+        matrix = self.matrix[:, kept]
+        rows = np.unique(matrix.indices)
+        taken = (self.matrix @ given)[rows]
+        return Matrices(
+            csc_array(matrix[rows]),
+            self.least[rows] - taken,
+            self.most[rows] - taken,
+            self.low[kept],
+            self.high[kept],
+            self.gain[kept],
+            self.rank[kept],
+            self.period[kept],
+        )
+
+    def during(self, first: int, end: int) -> Indices:
+        """Returns the columns of these periods, and those that tie the periods together."""
+        return np.flatnonzero((self.period < 0) | ((self.period >= first) & (self.period < end)))
 
 
 class Program(program.Program):
@@ -36,16 +58,19 @@ class Program(program.Program):
         super().__init__()
         self.columns(1, 0, 0)
         self._gains: list[list[NDArray[Any]]] = []
-        self._binaries: list[tuple[Indices, int, Indices]] = []
+        self._binaries: list[tuple[Indices, int]] = []
+        self._periods: list[Indices] = [np.array([-1])]
 
-    def reals(self, mask: Mask, low: Values, high: Values) -> Indices:
+    def reals(self, mask: Mask, low: Values, high: Values, period: Values | None = None) -> Indices:
+        """Adds variables. `period` gives their periods, if those are not along the first axis."""
+        self._periods.append(mask.nonzero()[0] if period is None else _under(mask, period))
         columns = np.full(mask.shape, NONE)
         columns[mask] = self.columns(mask.sum(), _under(mask, low), _under(mask, high))
         return columns
 
     def binaries(self, mask: Mask, rank: int, low: Values = 0) -> Indices:
         columns = self.reals(mask, low, 1)
-        self._binaries.append((columns[mask], rank, mask.nonzero()[0]))
+        self._binaries.append((columns[mask], rank))
         return columns
 
     @contextmanager
@@ -82,13 +107,13 @@ class Program(program.Program):
         for at, gains in self._gains:
             gain += np.bincount(at, gains, len(gain))
         gain[NONE] = 0
-        rank, period = np.full((2, len(gain)), -1)
-        for own, own_rank, periods in self._binaries:
-            rank[own], period[own] = own_rank, periods
+        rank, period = np.full(len(gain), -1), np.concatenate(self._periods)
+        for own, own_rank in self._binaries:
+            rank[own] = own_rank
         least, most = np.hstack(self._sides)
         matrix = csc_array((values * 1.0, (rows, columns)), shape=shape)
         return Matrices(matrix, least, most, low, high, gain, rank, period)
 
 
-def _under(mask: Mask, values: Values) -> Floats:
+def _under(mask: Mask, values: Values) -> NDArray[Any]:
     return np.broadcast_to(values, mask.shape)[mask]

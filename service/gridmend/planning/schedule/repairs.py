@@ -57,8 +57,6 @@ def repair(
     kw = abs(outcome.short_kw[label])
     if kw <= TOLERANCE_KW:
         assert harm is not None
-        if _leave_room_for_kvar(horizon, t, setting, outcome, feedback):
-            return True
         nodes, share = _behind(grid, outcome, harm)
         net_kw = _net_kw(horizon, t, setting, outcome, nodes)
         exports = harm.kind == "overvoltage" or (harm.kind == "overload" and net_kw < 0)
@@ -67,9 +65,11 @@ def repair(
         ).any():  # The whole island: its net power is nil.
             net_kw, exports = groups.kw[t] @ (setting.served & nodes[groups.node]), False
         kw = max(abs(net_kw) * min(max(share, _LEAST_SHARE), _MOST_SHARE), 1.0)
-        areas.append(Area(nodes, exports))
-        if _narrow(setting, nodes[units.node] & ~setting.references, p_kw, kw, exports):
-            return True
+        # A source is overloaded by kvar, and the energy problem learns of those with the losses.
+        if not harm.elements[0].startswith("source:") or harm.kind != "overload":
+            areas.append(Area(nodes, exports))
+            if _narrow(setting, nodes[units.node] & ~setting.references, p_kw, kw, exports):
+                return True
     elif exports:
         forced = setting.running & nodes[units.node] & (setting.low_kw > 0)
         if forced.any():
@@ -105,29 +105,16 @@ def _net_kw(horizon: Horizon, t: int, setting: Setting, outcome: Outcome, nodes:
     return float(load_kw - outcome.output_kva.real @ nodes[horizon.units.node])
 
 
-def _leave_room_for_kvar(
-    horizon: Horizon, t: int, setting: Setting, outcome: Outcome, feedback: Feedback
-) -> bool:
-    """Narrows the range of each unit that is past its kVA rating. Returns whether any was."""
-    units, output = horizon.units, outcome.output_kva
-    most_kw = 0.995 * np.sqrt((units.kva**2 - output.imag**2).clip(0))
-    over = (abs(output) > units.kva) & (most_kw > np.maximum(setting.low_kw, 0.2 * units.kva))
-    over &= most_kw < np.maximum(setting.high_kw, -setting.low_kw) - TOLERANCE_KW
-    for unit in over.nonzero()[0].tolist():
-        setting.high_kw[unit] = min(setting.high_kw[unit], most_kw[unit])
-        setting.low_kw[unit] = min(max(setting.low_kw[unit], -most_kw[unit]), setting.high_kw[unit])
-        feedback.most_kw[t, unit] = most_kw[unit]
-    return bool(over.any())
-
-
 def _behind(grid: Grid, outcome: Outcome, harm: Violation) -> tuple[Mask, float]:
     """Returns the area that causes a violation, and about what share of its power is too much."""
     tree, flow, name = outcome.verdict.tree, outcome.verdict.flow, harm.elements[0]
     if flow is None or harm.value is None or not harm.limit:
         return tree.live, _MOST_SHARE
     if harm.kind == "overload":
-        top = int((tree.via == grid.edge_names.index(name)).argmax())
-        share = 1.01 - harm.limit / harm.value
+        edge, share = grid.edge_names.index(name), 1.01 - harm.limit / harm.value
+        if grid.starts[edge]:
+            return outcome.island == outcome.island[grid.ends[1, edge]], share
+        top = int((tree.via == edge).argmax())
     else:
         # The area starts where the path from the source has seen a third of the change in voltage.
         path = [grid.node_names.index(name)]

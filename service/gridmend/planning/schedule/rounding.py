@@ -19,6 +19,7 @@ from gridmend.planning.schedule.program import Matrices
 _WHOLE = 1e-6
 _DIVE_STEPS = 24
 _FREE_BINARIES = 160  # In one step of improvement.
+_WINDOW_COLUMNS, _WINDOW_PERIODS = 2500, 24  # A window has at least so many of each.
 _SWAPS = 3
 _NODES = 200
 _LOADS = 2  # The rank of the loads' binaries.
@@ -69,16 +70,12 @@ class Relaxation:
         return float(self.model.gain @ self.x)
 
     def fix(self, columns: Indices, values: Floats | Mask) -> None:
-        columns, first = np.unique(columns, return_index=True)
-        fixed = np.clip(values[first] * 1.0, self.model.low[columns], self.model.high[columns])
+        fixed = np.clip(values * 1.0, self.model.low[columns], self.model.high[columns])
         self._highs.changeColsBounds(len(columns), columns, fixed, fixed)
 
     def free(self, columns: Indices) -> None:
         low, high = self.model.low[columns], self.model.high[columns]
         self._highs.changeColsBounds(len(columns), columns, low, high)
-
-    def release(self) -> None:
-        self.free((self.model.rank >= 0).nonzero()[0])
 
     def best_of(self, columns: Indices, options: list[Mask], enough: float) -> float:
         """Fixes the columns to the best option, or to the first that is worth `enough`."""
@@ -104,25 +101,64 @@ class Shape(NamedTuple):
 
 
 def dive(lp: Relaxation, shape: Shape, slack: float, limit: Limit) -> Floats | None:
-    """Rounds the LP's solution in order of time: first blocks and sources, and then loads.
+    """Rounds the solved LP to whole numbers, a window of periods at a time.
+
+    Beyond a window and its look-ahead, the LP's solution stays as it is. So each window is a small
+    LP, which must leave the energy that later periods count on. Returns None at a dead end.
+    """
+    model, x, windows = lp.model, lp.x.copy(), _windows(lp.model)
+    if len(windows) == 1:
+        return _dive(lp, shape, windows[0].stop, slack, limit)
+    for left, window in zip(range(len(windows), 0, -1), windows, strict=True):
+        for ahead in (len(window) // 2, len(x)):
+            kept = model.during(window.start, window.stop + ahead)
+            own = Shape(shape.series[kept], shape.supply[kept], shape.kw[kept])
+            part, share = Relaxation(model.part(x, kept)), limit.part(1 / left)
+            if (found := _dive(part, own, window.stop, slack / len(windows), share)) is not None:
+                x[kept] = found
+                break
+        else:
+            return None
+    return x
+
+
+def _windows(model: Matrices) -> list[range]:
+    """Splits the periods into about equal runs, each with a bounded number of columns."""
+    periods = int(model.period[model.rank >= 0].max(initial=0)) + 1
+    count = max(min(len(model.gain) // _WINDOW_COLUMNS, periods // _WINDOW_PERIODS), 1)
+    edges = np.linspace(0, periods, count + 1).astype(np.int64).tolist()
+    return [*map(range, edges, edges[1:])]
+
+
+def _dive(lp: Relaxation, shape: Shape, end: int, slack: float, limit: Limit) -> Floats | None:
+    """Rounds the periods before `end` in order of time: first blocks and sources, then loads.
 
     The LP is solved again after each step, so energy that rounding frees is used in later periods.
-    A rounding that loses less than `slack` is taken at once. Returns None at a dead end.
+    A rounding that loses less than `slack` is taken at once.
     """
-    model, value = lp.model, lp.solve()
-    pending, stage = (model.rank >= 0).nonzero()[0], np.maximum(model.rank, 1)
-    span, end = math.ceil((model.period.max() + 1) / _DIVE_STEPS), 0
+    value, stage = lp.solve(), np.where(lp.model.rank == 0, 1, lp.model.rank)
+    for rank, share in ((1, 0.5), (_LOADS, 0.9), (_LOADS + 1, 1)):
+        if len(pending := np.flatnonzero((stage == rank) & (lp.model.period < end))):
+            value = _round(lp, shape, pending, value, slack, limit.part(share))
+    return lp.x if value > -math.inf else None
+
+
+def _round(
+    lp: Relaxation, shape: Shape, pending: Indices, value: float, slack: float, limit: Limit
+) -> float:
+    """Fixes these columns to whole numbers, and returns the LP's new value."""
+    model = lp.model
+    span = math.ceil((np.ptp(model.period[pending]) + 1) / _DIVE_STEPS)
     while value > -math.inf:
         x, period = lp.x[pending], model.period[pending]
         split = (x > _WHOLE) & (x < 1 - _WHOLE)
         if not split.any():
-            return lp.x
-        hurried, first = limit.is_past(), period[split].min()
-        end = end if first < end else first + span * (4 if hurried else 1)
-        for last in dict.fromkeys((end, first + 1)):
-            rank = stage[pending[split & (period < last)]].min()
-            now = (period < first) | ((period < last) & (stage[pending] <= rank))
-            options = _roundings(model, shape, pending[now], x[now], rank)
+            lp.fix(pending, x > 0.5)
+            break
+        hurried = limit.is_past()
+        for width in dict.fromkeys((span * (4 if hurried else 1), span, 1)):
+            now = period < period[split].min() + width
+            options = _roundings(model, shape, pending[now], x[now])
             enough = value - slack * (30 if hurried else 1)
             if (found := lp.best_of(pending[now], options, enough)) > -math.inf:
                 break
@@ -131,21 +167,21 @@ def dive(lp: Relaxation, shape: Shape, slack: float, limit: Limit) -> Floats | N
             now = np.arange(len(x)) == (split & now).argmax()
             found = lp.best_of(pending[now], [x[now] > 0.5, x[now] <= 0.5], math.inf)
         value, pending = found, pending[~now]
-    return None
+    return value
 
 
-def _roundings(model: Matrices, shape: Shape, columns: Indices, x: Floats, rank: int) -> list[Mask]:
+def _roundings(model: Matrices, shape: Shape, columns: Indices, x: Floats) -> list[Mask]:
     """Returns the ways of rounding these columns to try, the likeliest to be best first."""
     down, up, series = x > 1 - _WHOLE, x > _WHOLE, shape.series[columns]
-    if rank >= _LOADS:
+    if model.rank[columns[0]] >= _LOADS:
         filled, supply = down.copy(), shape.supply[columns]
         for label in np.unique(supply[up & ~down]).tolist():
-            own = (supply == label) & (model.rank[columns] == _LOADS)
+            own = supply == label
             filled[own] = _filled(x[own], shape.kw[columns[own]], model.gain[columns[own]])
         return [filled, x > 0.5, down]
     carried = down.copy()  # Rounding that carries its error on to the next period.
     for label in np.unique(series[up & ~down]).tolist():
-        own = (series == label) & (model.rank[columns] < _LOADS)
+        own = series == label
         carried[own] = np.diff((x[own].cumsum() + 0.5) // 1, prepend=0) > 0
     blocks = series < 0
     return [np.where(blocks, up, carried), up, np.where(blocks, up, down), carried, down]
@@ -179,63 +215,54 @@ def improve(
     draw, work = np.random.default_rng(0), 0
     while True:
         before = model.gain @ x
-        for free in [binary] if small else _neighbourhoods(model, x, relaxed, draw):
+        for kept in [np.arange(len(x))] if small else _neighbourhoods(model, x, relaxed, draw):
             if model.gain @ x >= best - slack:
                 return x, True
             if limit.is_past() or (limit.max_work is not None and work >= limit.max_work):
                 return x, False
-            share = limit if small else limit.part(0.4)
-            x, work = _with_free(model, x, free, slack / 8, share), work + 1
+            x, work = _best_within(model, x, kept, slack / 8, limit), work + 1
         if small or model.gain @ x < before + slack / 2:
             return x, not limit.is_past()
 
 
 def _neighbourhoods(
     model: Matrices, x: Floats, relaxed: Floats, draw: np.random.Generator
-) -> Iterator[Mask]:
-    """Yields sets of binaries that together cover the horizon, once in each of three ways."""
-    open_ = (model.rank >= 0) & (model.low < model.high)
-    count = model.period.max() + 1
-    # A choice is settled if the LP and the solution agree on it, here and in nearby columns.
-    doubt = (abs(x - relaxed) > _WHOLE) * 1.0
+) -> Iterator[Indices]:
+    """Yields sets of columns to free, which cover each window once in each of three ways."""
+    unfixed, count = (model.rank >= 0) & (model.low < model.high), model.period.max() + 1
+    doubtful = (abs(x - relaxed) > _WHOLE) | (model.rank < _LOADS)
     for likely, order in (
-        (open_ & ((doubt > 0) | (model.rank < _LOADS)), np.arange(count)),
-        (open_, draw.permutation(count)),
-        (open_, np.arange(count)),
+        (unfixed & doubtful, np.arange(count)),
+        (unfixed, draw.permutation(count)),
+        (unfixed, np.arange(count)),
     ):
-        sizes = np.bincount(model.period[likely], minlength=count)[order]
-        batch = np.empty(count, np.int64)
-        batch[order] = (sizes.cumsum() - sizes) // _FREE_BINARIES
-        for number in np.unique(batch).tolist():
-            yield likely & (batch[model.period] == number)
+        for window in _windows(model):
+            inside = model.during(window.start, window.stop)
+            sizes = np.bincount(model.period[inside[likely[inside]]], minlength=count)[order]
+            batches = max(round(sizes.sum() / _FREE_BINARIES), 1)
+            batch = np.empty(count, np.int64)
+            batch[order] = (sizes.cumsum() - sizes) * batches // max(sizes.sum(), 1)
+            for number in range(batches):
+                free = likely[inside] & (batch[model.period[inside]] == number)
+                yield inside[free | (model.rank[inside] < 0)]
 
 
-def _with_free(model: Matrices, x: Floats, free: Mask, gap: float, limit: Limit) -> Floats:
-    """Returns the best solution found that differs from `x` in no binary but the `free` ones."""
-    kept = (free | (model.rank < 0)).nonzero()[0]
-    given = x.round()
-    given[kept] = 0
-    taken = model.matrix @ given
-    part = Matrices(
-        model.matrix[:, kept],
-        model.least - taken,
-        model.most - taken,
-        model.low[kept],
-        model.high[kept],
-        model.gain[kept],
-        model.rank[kept],
-        model.period[kept],
-    )
-    highs = _branch(part, limit, gap, x[kept])
-    if highs.getInfo().primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
+def _best_within(model: Matrices, x: Floats, kept: Indices, gap: float, limit: Limit) -> Floats:
+    """Returns the best solution found that differs from `x` in the `kept` columns alone."""
+    found = _solution(_branch(model.part(x, kept), limit, gap, x[kept]))
+    if found is None or model.gain[kept] @ (found - x[kept]) <= 0:
         return x
-    given[kept] = highs.getSolution().col_value
-    return given if model.gain @ given > model.gain @ x else x
+    x = x.copy()
+    x[kept] = found
+    return x
 
 
 def any_solution(model: Matrices, limit: Limit) -> Floats | None:
     """Returns a solution by branch and bound, for when the dive finds none."""
-    highs = _branch(model, limit, 0.0)
+    return _solution(_branch(model, limit, 0.0))
+
+
+def _solution(highs: highspy.Highs) -> Floats | None:
     found = highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     return np.array(highs.getSolution().col_value) if found else None
 

@@ -24,8 +24,11 @@ from gridmend.planning.schedule.program import Matrices
 from gridmend_contracts.schedule import Schedule
 
 _CLOSE_ENOUGH = 1e-3  # The share of the bound by which a solution may fall short of the LP.
+_WARM_SLACK = 10  # A warm start may fall this many times further short.
+_CAUTION = 1.5  # How much longer than last time a stage is expected to take.
 _ROUNDS = 8
-_LAYOUT_SHARE, _BOUND_SHARE, _IMPROVING_SHARE = 0.2, 0.1, 0.6  # Each is of the time that is left.
+# Each is a share of the time that is left.
+_LAYOUT_SHARE, _BOUND_SHARE, _DIVE_SHARE, _IMPROVING_SHARE = 0.2, 0.1, 0.6, 0.6
 
 
 def solve(grid: Grid, problem: ScheduleProblem, stop: Callable[[], bool]) -> Schedule:
@@ -43,33 +46,39 @@ def solve(grid: Grid, problem: ScheduleProblem, stop: Callable[[], bool]) -> Sch
     merit: tuple[float, ...] = ()
     feedback, best = Feedback(), None
     guess, checking_s, round_s = _warm_start(grid, problem, horizon), 0.0, 0.0
+    warm_slack = _WARM_SLACK * slack
     for number in range(_ROUNDS):
         began = time.perf_counter()
         program, choices = energy.build(problem, horizon, layouts, feedback)
         model = program.matrices()
-        # The first round is quick. It finds the losses, and a schedule to fall back on.
-        own = replace(limit, deadline=limit.deadline - 1.5 * checking_s)
+        own = replace(limit, deadline=limit.deadline - _CAUTION * checking_s)
+        warm = guess and _like(model, choices, guess)
         shape = _shape(model, horizon, layouts, choices)
-        x, relaxed = _first_solution(
-            model, choices, shape, guess, slack, own.part(0.5 if number else 0.25)
-        )
-        round_s, done = time.perf_counter() - began, False
-        if number:
-            own = replace(own, max_work=0) if own.max_work and number > 2 else own
+        x, relaxed = _first_solution(model, warm, shape, slack, warm_slack, own.part(_DIVE_SHARE))
+        # A warm round takes a small part of the time of a cold one.
+        round_s, done = (time.perf_counter() - began) / (1 if guess else 3), False
+        # The first round only finds the losses, and a schedule to fall back on.
+        if number and (limit.max_work is None or number == 1):
             x, done = rounding.improve(model, x, relaxed, slack, own.part(_IMPROVING_SHARE))
         plan, began = energy.decisions(choices, x), time.perf_counter()
         played = play(grid, problem.rules, horizon, layouts, plan, references, feedback)
-        checking_s = time.perf_counter() - began
+        checking_s, value = time.perf_counter() - began, objective(horizon, played)
         if (found := _merit(problem, horizon, played, number)) > merit:
             best, merit = played, found
         guess = plan.served.astype(np.float64), plan.running.astype(np.float64)
-        settled = not played.repairs and (done or (number > 0 and limit.max_work is not None))
-        late = replace(limit, deadline=limit.deadline - 1.3 * (round_s + checking_s)).is_past()
-        if settled or late or (not played.repairs and objective(horizon, played) >= bound - slack):
+        # Losses only cost a little load. Only larger repairs call for a fresh start.
+        lost = (horizon.groups.value * plan.served).sum() - value
+        warm_slack = 0 if lost > _WARM_SLACK * slack and played.repairs else math.inf
+        ended = done or (number > 0 and limit.max_work is not None) or value >= bound - slack
+        late = replace(limit, deadline=limit.deadline - _CAUTION * (round_s + checking_s)).is_past()
+        if late or (ended and not played.repairs and (number > 0 or problem.margin is None)):
             break
     assert best is not None
     schedule = as_schedule(grid, problem, horizon, widest, best, bound)
-    return schedule.model_copy(update={"solve_ms": (time.perf_counter() - started) * 1e3})
+    taken_s, notes = time.perf_counter() - started, schedule.notes
+    if limit.max_work is None and taken_s > 1.1 * problem.budget_s:
+        notes += (f"the budget of {problem.budget_s:g} s was too short for so many periods",)
+    return schedule.model_copy(update={"solve_ms": taken_s * 1e3, "notes": notes})
 
 
 def _prepared(grid: Grid, problem: ScheduleProblem, horizon: Horizon) -> Grid:
@@ -119,43 +128,39 @@ def _warm_start(
     return served, running
 
 
+def _like(model: Matrices, choices: Choices, guess: tuple[Floats, Floats]) -> Matrices:
+    """Returns the program with the sources running as before. Loads may be shed, but not added."""
+    (served, running), low, high = guess, model.low.copy(), model.high.copy()
+    off = choices.served[served == 0]
+    high[off] = low[off]
+    known = (running >= 0) & (model.rank[choices.running] == 1)
+    low[choices.running[known]] = high[choices.running[known]] = running[known]
+    return model._replace(low=low, high=high)
+
+
 def _first_solution(
     model: Matrices,
-    choices: Choices,
+    warm: Matrices | None,
     shape: rounding.Shape,
-    guess: tuple[Floats, Floats] | None,
     slack: float,
+    warm_slack: float,
     limit: Limit,
 ) -> tuple[Floats, Floats]:
-    """Returns a solution in whole numbers, and the solution of the LP."""
-    lp, found = rounding.Relaxation(model), []
+    """Returns a solution in whole numbers, and the solution of the LP.
+
+    A solution of the `warm` program is taken if it is within `warm_slack` of the LP.
+    """
+    lp, found = rounding.Relaxation(model), list[Floats]()
     best, relaxed = lp.solve(), lp.x
-    step_slack = slack / 20
-    if guess is not None:
-        # The sources run as before. A load that was off stays off, and any other may be shed.
-        served, running = guess
-        off, known = (
-            choices.served[served == 0],
-            (running >= 0) & (model.rank[choices.running] == 1),
-        )
-        lp.fix(off, np.zeros(len(off)))
-        lp.fix(choices.running[known], running[known])
-        found.append(rounding.dive(lp, shape, step_slack, limit))
-        lp.release()
-    if (
-        not found
-        or found[0] is None
-        or (model.gain @ found[0] < best - 3 * slack and not limit.is_past())
-    ):
-        found.append(rounding.dive(lp, shape, step_slack, limit))
-    if all(x is None for x in found):
-        found.append(rounding.any_solution(model, limit))
-    if all(x is None for x in found):  # With everything off, every rule holds.
-        lp.release()
-        lp.fix((model.rank >= 0).nonzero()[0], np.zeros((model.rank >= 0).sum()))
-        lp.solve()
-        found.append(lp.x)
-    return max((x for x in found if x is not None), key=lambda x: model.gain @ x), relaxed
+    if warm is not None and (narrow := rounding.Relaxation(warm)).solve() > -math.inf:
+        found += [x for x in [rounding.dive(narrow, shape, slack / 20, limit)] if x is not None]
+    if not found or (model.gain @ found[0] < best - warm_slack and not limit.is_past()):
+        found += [x for x in [rounding.dive(lp, shape, slack / 20, limit)] if x is not None]
+    if not found:
+        # With everything off, every rule holds.
+        x = rounding.any_solution(model, limit)
+        found.append(model.low * (model.rank >= 0) if x is None else x)
+    return max(found, key=lambda x: model.gain @ x), relaxed
 
 
 def _shape(
