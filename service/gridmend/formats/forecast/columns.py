@@ -24,7 +24,7 @@ _TIME_WORDS: dict[TimeRole, str] = {
     "hour": "hours?|hr|stunde|heure|hora|ora",
     "minute": "minute",
 }
-_BRACKETS = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
+_BRACKETS = re.compile(r"(.*?)\s*[(\[\uff08]([^()\[\]]*)[)\]\uff09]")
 _BARE_UNIT = re.compile(r"(?i)(.+?)(?: in |[ _,/]+)([km]?wh?|[km]?var?)")
 _BARE_ZONE = re.compile(r"(?i)(.+?)[ _]+((?:utc|gmt)[-+:\d]*)")
 _KIND = re.compile(r"(?i)(load|source)\s*([:._ ])\s*(.+)")
@@ -33,6 +33,7 @@ MAX_HEADING = 300
 
 def time_role(heading: str) -> tuple[TimeRole, str] | None:
     """Returns which part of the time a column holds, and any remark such as `UTC` after it."""
+    heading = heading[:MAX_HEADING]
     found = _BRACKETS.fullmatch(heading) or _BARE_ZONE.fullmatch(heading)
     name, remark = found.groups() if found else (heading, "")
     name = " ".join(re.split(r"[\s_/-]+", name.lower().lstrip("# ")))
@@ -60,7 +61,7 @@ class Elements:
 
     def find(self, heading: str) -> tuple[str, str] | None:
         """Returns a heading's element and unit, or None if it is about something else."""
-        readings = _readings(heading)
+        readings = _readings(heading[:MAX_HEADING])
         for name, unit in readings:
             if len(found := self._named(name)) > 1:
                 raise InputError(f"{heading!r} could be either: write {' or '.join(found)}")
@@ -83,4 +84,4 @@ class Elements:
 def _readings(heading: str) -> list[tuple[str, str]]:
     """Returns the ways to split a heading into a name and a unit. An id may end like a unit."""
     found = _BRACKETS.fullmatch(heading) or _BARE_UNIT.fullmatch(heading)
-    return [(heading, ""), *([(found[1], found[2].strip().lower())] if found else [])]
+    return [(heading, ""), *([(found[1], found[2].replace(" ", "").lower())] if found else [])]
