@@ -34,7 +34,10 @@ def main(campuses: int) -> None:
             exact.append(best)
             pairs.append(f"{hours[start]}/{best}")
         ratio = milp_s * len(hours) / study_s
-        print(f"campus {seed}: {study_s:.1f} s, {ratio:.0f} times as fast as one MILP a start;", *pairs)
+        print(
+            f"campus {seed}: {study_s:.1f} s, {ratio:.0f} times as fast as one MILP a start;",
+            *pairs,
+        )
     short = np.subtract(exact, found)
     print(
         f"{len(short)} starts: {wrong} too long, {(short == 0).sum()} exact, {(short <= 1).sum()}"

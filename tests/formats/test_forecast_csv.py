@@ -45,7 +45,7 @@ def table(*times):
         "Hour ending,Load.Ward kWh|2026/07/13 14:00,1200.5|2026/07/13 15:00,900",
         "time (UTC+02:00),load:Ward|2026-07-13 15:00,1'200.5 kW|2026-07-13 15:59:59,900 kW",
         "time,load:Ward\uff08K W\uff09|2026-07-13 13:00,1200.5|2026-07-13 14:00,900",
-"Year,Month,Day,Hour,Minute,load:Ward|2026,7,13,13,0,1200.5|2026,7,13,14,0,900",
+        "Year,Month,Day,Hour,Minute,load:Ward|2026,7,13,13,0,1200.5|2026,7,13,14,0,900",
         "date,hour,load:Ward|2026-07-13,13,1200.5|# checked|2026-07-13,14,900|Source: 2026 survey",
         "start,end,load:Ward|2026-07-13 13:00,2026-07-13 14:00,1200.5|2026-07-13 14:00,x,900",
         "date,time,load:Ward|2026-07-13,13:00-14:00,1200.5|2026-07-13,14:00-15:00,900",
