@@ -142,6 +142,14 @@ class Plant(PlantState):
             lambda: study.currents(self.tree, grids, self.positions, wanted),
         )
 
+    def relay_current_a(self, branch: str, bus: str, phase: int | None) -> float | None:
+        """Returns the highest current in a branch during a fault at a bus, with its load."""
+        if not self.fault_currents([bus]):
+            return None
+        study, grids = self._studies[self.impedance_factor], set(self.supplies())
+        during = study.during_fault(self.tree, grids, self.positions, bus, phase)
+        return float(during.i_a[self.branch_index[branch], 0]) if during else None
+
     def angle_deg(self, switch: str) -> float:
         """Returns the largest angle between the two sides of an open switch, on any phase."""
         if self.solution is None:

@@ -30,6 +30,16 @@ def test_fault_currents_on_ieee_13_are_those_of_opendss_on_the_original_files():
     assert at["611"].between_phases_a is None
 
 
+@pytest.mark.parametrize(("name", "bus"), [("baran-wu-33", "18"), ("ieee123", "114")])
+def test_a_breaker_reports_its_load_too_and_a_fault_leaves_no_trace(name, bus):
+    plant, found = fitted({}, name, fault_mva=100), []
+    for _ in range(2):
+        states = until(started(fault(1, f"bus:{bus}"), plant=plant), 2)
+        found += [state.fault_a for state in states if state.lockout]
+    plant.reset()
+    assert found[0] == found[1] > 1.02 * plant.fault_currents([bus])[bus].all_phases_a
+
+
 def test_no_fault_current_is_reported_without_the_sources_impedance():
     assert until(started(fault(1)), 2, name="1-2")[-1].fault_a is None
 

@@ -131,9 +131,11 @@ class Protection:
             plant.open_pole[breaker] = phase
         # A faulted branch is taken to be faulted at its far end, which has the lower current.
         currents_a = []
+        branch = plant.topology.switches[breaker].branch
         for fault in faults:
-            ends = plant.fault_currents(plant.topology.buses_of(fault)).values()
-            found = (at.to_ground_a.get(phase) if phase else at.all_phases_a for at in ends)
+            # A balanced network has no model of a fault on one phase.
+            ends = plant.topology.buses_of(fault) if not (phase and plant.balanced) else ()
+            found = (plant.relay_current_a(branch, bus, phase) for bus in ends if branch)
             currents_a.append(min(filter(None, found), default=0.0))
         device.fault_a = round(max(currents_a), 1) or None
 

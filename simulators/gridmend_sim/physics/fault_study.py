@@ -45,6 +45,7 @@ class FaultStudy:
     def __init__(self, network: Network) -> None:
         self._buses = {bus.id: (at, bus) for at, bus in enumerate(network.buses)}
         studied = _studied(network)
+        self._faults: set[str] = set()
         self._behind = {bus.id for bus in studied.buses[len(network.buses) :]}
         self._flow = (BalancedPowerFlow if network.balanced else UnbalancedPowerFlow)(studied)
 
@@ -52,14 +53,34 @@ class FaultStudy:
         self, tree: Tree, grids: Set[str], positions: Positions, buses: Iterable[str]
     ) -> dict[str, FaultCurrents]:
         """Returns the fault currents at those of the `buses` that the `grids` feed."""
+        before = self._solve(tree, grids, positions)
+        fed = (bus for bus in buses if tree.source_of.get(bus) in grids)
+        return {bus: self._at(bus, before) for bus in fed} if before else {}
+
+    def during_fault(
+        self, tree: Tree, grids: Set[str], positions: Positions, bus: str, phase: int | None
+    ) -> Solution | None:
+        """Returns the flows while a bus has a bolted fault, on one phase or else on all."""
+        at, part = self._buses[bus]
+        balanced = isinstance(self._flow, BalancedPowerFlow)
+        phases = (phase,) if phase and not balanced else part.phases
+        engine, nodes = self._flow.engine, ".".join(map(str, (bus_name(at), *phases)))
+        # OpenDSS cannot delete an element, so each fault is made once and then switched.
+        if (name := f"Fault.{nodes.replace('.', '_')}") not in self._faults:
+            self._faults.add(name)
+            engine.dss.Text.Command(f"New {name} phases={len(phases)} bus1={nodes} r=1e-7")
+        engine.switch(name, True)
+        during = self._solve(tree, grids, positions)
+        engine.switch(name, False)
+        return during
+
+    def _solve(self, tree: Tree, grids: Set[str], positions: Positions) -> Solution | None:
         source_of = {bus: source for bus, source in tree.source_of.items() if source in grids}
         added = {_behind(grid): grid for grid in grids if _behind(grid) in self._behind}
         tree = replace(tree, source_of=source_of | added, branches=tree.branches.union(added))
         if isinstance(self._flow, BalancedPowerFlow):
-            before = self._flow.solve(tree.branches, grids, {}, (), positions)
-        else:
-            before = self._flow.solve(tree, grids, {}, {}, {}, (), positions)
-        return {bus: self._at(bus, before) for bus in buses if before and bus in source_of}
+            return self._flow.solve(tree.branches, grids, {}, (), positions)
+        return self._flow.solve(tree, grids, {}, {}, {}, (), positions)
 
     def _at(self, name: str, before: Solution) -> FaultCurrents:
         at, bus = self._buses[name]
