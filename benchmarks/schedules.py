@@ -8,6 +8,7 @@ import json
 import sys
 import time
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def iowa(hours):
 
 
 def locks(path):
-    """Returns the switches that ONM's events lock open, and the period at which each is released."""
+    """Returns the switches that ONM's events lock open, and the period that releases each."""
     locked, released = {}, {}
     for event in json.loads(path.read_text()):
         name = event["affected_asset"].replace("line.", "branch:")
@@ -120,6 +121,7 @@ def onm_ieee13():
     stored = {"battery_mg1a": 25, "battery_mg1b": 5, "battery_mg1c": 500}
     sources = {name: {"grid_forming": True, "energy_kwh": kwh} for name, kwh in stored.items()}
     sources["675"] = {"grid_forming": True, "p_kw": 0, "q_kvar": 0}
+    sources["pv_mg1a"] = {"p_kw": 25}
     limited = {"rating_a": 25, "emergency_a": 25}
     overlay = {
         "sources": sources,
@@ -131,7 +133,6 @@ def onm_ieee13():
     forecast = read_forecast(path, network, ForecastOptions(hours=8))
     settings = json.loads((folder / "ieee13_settings.json").read_text())
     inside = {name for name, bus in settings["bus"].items() if "microgrid_id" in bus}
-    inside = inside or {"675", "692", "700", "701", "702", "703", "801"}
     loads = [load.id for load in network.loads if load.bus in inside]
     return network, forecast, locks(folder / "ieee13_events.json")[0], loads
 
@@ -139,24 +140,26 @@ def onm_ieee13():
 def closes(schedule):
     """Returns the most switches that close at the start of any period."""
     opened = [set(period.open) for period in schedule.periods]
-    return max(len(before - after) for before, after in zip(opened, opened[1:], strict=False))
+    return max(len(before - after) for before, after in pairwise(opened))
 
 
 def comparison():
-    """ONM closes one switch a step. So one more is released in each step, in the best order found."""
+    """ONM closes one switch a step. So each step releases one more, in the best order found."""
     network, forecast, locked, loads = onm_ieee13()
     order = []
 
     def attempt(names):
-        released = with_repairs(forecast, {name: step for step, name in enumerate(names, 1)})
+        released = with_repairs(
+            forecast, {name: step for step, name in enumerate(names, 1) if name}
+        )
         return released, solved(network, released, locked, max_work=WORK)[0]
 
     def merit(name):
         schedule = attempt([*order, name])[1]
         return closes(schedule) <= 1, round(schedule.objective, 3)
 
-    while left := [name for name in locked if name not in order]:
-        order.append(max(left, key=merit))
+    for _ in PUBLISHED[1:]:
+        order.append(max([*(name for name in locked if name not in order), None], key=merit))
     released, schedule = attempt(order)
     kw = np.array([forecast.p_kw[f"load:{name}"] for name in loads]).T
     served = np.array([[name in period.served for name in loads] for period in schedule.periods])
@@ -165,7 +168,7 @@ def comparison():
         "microgrid load": 100 * (kw * served).sum(axis=1) / kw.sum(axis=1),
         "all load": [100 * period.served_kw / period.demand_kw for period in schedule.periods],
     }
-    print(f"        onm_ieee13, % served by step. Switches are released as {', '.join(order)}")
+    print(f"        onm_ieee13, % served by step. Switches are released as {order}")
     for name, row in rows.items():
         print(f"        {name:15}", *(f"{share:6.1f}" for share in row))
     most = closes(schedule)
@@ -181,4 +184,5 @@ if __name__ == "__main__":
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"of {', '.join(parts)}")
-    sys.exit(not all([parts[name]() for name in parser.parse_args().parts]))
+    met = [parts[name]() for name in parser.parse_args().parts]
+    sys.exit(not all(met))

@@ -31,10 +31,10 @@ def replay(network, forecast, faults, schedule):
         )
         for name, unit in units.items():
             given = period.p_kw.get(name, 0), period.q_kvar.get(name, 0)
-            is_reference = name in period.references
-            plant.set_source(
-                name, Setting("forming") if is_reference else Setting("following", *given)
-            )
+            # With a droop that is all but zero, the plant does not curtail a source by itself.
+            setting = Setting("following", *given, droop_kw=1e-9 if given[0] > 0 else None)
+            forming = Setting("forming", *given, droop_kw=1)
+            plant.set_source(name, forming if name in period.references else setting)
             if unit.technology == "pv" and unit.total_kva.real:
                 plant.set_source_factors({name: math.inf})  # The sun is checked below.
         plant.settle()

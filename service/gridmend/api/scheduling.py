@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from gridmend.api.networks import NetworkSource, read_network
 from gridmend.api.options import Case, VoltageBand
-from gridmend.formats.forecast import ForecastOptions, read_forecast
+from gridmend.formats.forecast import read_forecast
 from gridmend.network.islands import build_island_grid
 from gridmend.network.situation import from_file, locate
 from gridmend.planning.schedule.problem import LoadRules, Margin, ScheduleProblem, solve_schedule
@@ -70,7 +70,7 @@ def schedule(
 
     Args:
         network: A network, or anything that `read_network` takes.
-        forecast: A CSV file, or a dictionary with `start`, `period_min` and `p_kw`.
+        forecast: A CSV or OpenDSS file, or a dictionary with `start`, `period_min` and `p_kw`.
         faults: The faulted elements, such as "bus:utility".
         tripped: The ids of the switches that protection has opened.
         budget: The most seconds to spend, apart from start-up. The default is 10.
@@ -110,10 +110,11 @@ def schedule(
     case = validate(Case, {"faults": faults, "tripped": tripped}, "schedule")
     model = read_network(network)
     if isinstance(forecast, str | os.PathLike):
-        forecast = read_forecast(Path(forecast), model, ForecastOptions())
+        forecast = read_forecast(Path(forecast), model)
     elif not isinstance(forecast, Forecast):
         forecast = validate(Forecast, forecast, "forecast")
-    return schedule_case(model, forecast, case, options)
+    found = schedule_case(model, forecast, case, options)
+    return found.model_copy(update={"notes": (*forecast.notes, *found.notes)})
 
 
 def schedule_case(

@@ -8,7 +8,10 @@ from typing import get_args
 
 from gridmend.api.networks import read_network
 from gridmend.api.options import Case
+from gridmend.cli.forecasts import add_forecast_arguments, forecast_options, print_forecast_notes
 from gridmend.cli.networks import add_network_arguments, number_or_nan, positive
+from gridmend.cli.outputs import check_folder, writing
+from gridmend_contracts import InputError
 from gridmend_contracts.files import validate
 from gridmend_contracts.plan import LimitMode
 from gridmend_contracts.schedule import Schedule
@@ -17,7 +20,7 @@ from gridmend_contracts.schedule import Schedule
 def configure(parser: argparse.ArgumentParser) -> None:
     add_network_arguments(parser)
     parser.add_argument(
-        "--forecast", type=Path, required=True, metavar="FILE", help="kW of loads and sources"
+        "--forecast", type=Path, required=True, metavar="FILE", help="CSV, or OpenDSS load shapes"
     )
     parser.add_argument(
         "--fault", action="append", default=[], metavar="ELEMENT", help="such as bus:8; repeatable"
@@ -43,6 +46,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--budget", type=positive, metavar="S", help="default: 10")
     parser.add_argument("--limits", choices=get_args(LimitMode), help="default: as-found")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="a chart, as svg")
+    add_forecast_arguments(parser)
     loads = parser.add_argument_group("switching loads")
     loads.add_argument("--max-pickups", type=int, metavar="N", help="of each load in a day")
     margin = parser.add_argument_group("keeping energy for the critical loads, in case")
@@ -67,7 +72,12 @@ def run(args: argparse.Namespace) -> int:
     flags = vars(args) | {"repairs": dict(args.repair), "refuellings": args.refuel}
     given = {name: flags[name] for name in ScheduleOptions.model_fields if flags[name] is not None}
     options = validate(ScheduleOptions, given, "schedule")
-    forecast = read_forecast(args.forecast, network)
+    if args.plot:
+        check_folder(args.plot)
+        if args.plot.suffix.lower() != ".svg":
+            raise InputError(f"{args.plot}: the chart's name must end in .svg")
+    forecast = read_forecast(args.forecast, network, forecast_options(args))
+    print_forecast_notes(args.forecast, forecast.notes)
     try:
         schedule = schedule_case(network, forecast, case, options)
     except NoPlanError as error:
@@ -77,6 +87,11 @@ def run(args: argparse.Namespace) -> int:
         print(f"gridmend: note: {note}", file=sys.stderr)
     unit = "load-hours" if network.objective == "weighted_count" else "kWh"
     print(schedule.model_dump_json() if args.json else describe(schedule, unit))
+    if args.plot:
+        from gridmend.diagram.schedule_chart import schedule_chart
+
+        with writing(args.plot):
+            args.plot.write_text(schedule_chart(schedule, network), encoding="utf-8")
     return 0
 
 

@@ -165,7 +165,7 @@ def _made_to_hold(
             fixed = replace(situation, closed=situation.closed & ~grid.starts)
             harm = harm_of(grid, unavoidable(grid, fixed), verdict)
         if harm is None and abs(outcome.short_kw).max() <= TOLERANCE_KW:
-            feedback.cuts += repairs.cuts(horizon, t, setting, outcome, areas)
+            repairs.add_cuts(horizon, t, setting, outcome, areas, feedback)
             return outcome, count
         if not repairs.repair(grid, horizon, layout, t, setting, outcome, harm, areas, feedback):
             raise NoPlanError(f"no permitted switching in period {t + 1} avoids {harm}")

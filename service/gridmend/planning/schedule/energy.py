@@ -25,7 +25,7 @@ _CORNERS = (0, 0.45, 0.75, 0.93, 1)  # Of the polygon of a kVA rating, as shares
 _KVAR_SHARE = 0.98  # The rest is left for changes in the lines' kvar.
 # With a margin, energy for the critical loads is worth this many times the best other use. The
 # first is for the outage as forecast, and the second for the worse one.
-_CRITICAL, _RESERVED = 10.0, 3.0
+_CRITICAL, _RESERVED = 200.0, 50.0
 
 
 class Choices(NamedTuple):
@@ -86,7 +86,7 @@ def build(
     _reactive(program, horizon, layouts, feedback, choices, cold)
     _take_turns(program, horizon, choices, worth)
     _thrift(program, horizon, choices, least * horizon.period_h)
-    _cuts(program, horizon, feedback, choices)
+    _cuts(program, horizon, layouts, feedback, choices)
     return program, choices
 
 
@@ -155,6 +155,7 @@ def _outage(
     forms = _by_period(layouts, "forms") & (max_kw > 0)
     program.put(_at(tokens, unit_block), forms * counts[:, None], running)
     _links(program, layouts, live, tokens, counts)
+    _spurs(program, layouts, live)
     _links(
         program, layouts, live, balance, max_kw.sum(axis=1) - groups.kw.clip(None, 0).sum(axis=1)
     )
@@ -181,6 +182,22 @@ def _links(
             program.put(rows[t, end], sign, flow)
             program.where(needed, -INF, 0, (1, flow), (-most[t], live[t, end]))
             program.where(needed, 0, INF, (1, flow), (most[t], live[t, end]))
+
+
+def _spurs(program: Program, layouts: list[Layout], live: Indices) -> None:
+    """Keeps a spur that cannot form an island no more live than its feed, to tighten the LP."""
+    for layout in dict.fromkeys(layouts):
+        t = np.array([[t] for t, each in enumerate(layouts) if each is layout])
+        passive, ends = ~layout.substation, layout.link_ends
+        passive[layout.unit_block[layout.forms & (layout.unit_block >= 0)]] = False
+        while (
+            tips := (passive & (np.bincount(ends.ravel(), None, len(passive)) == 1))[ends]
+        ).any():
+            spur = tips.any(axis=0)
+            tip, feed = np.where(tips[0], ends, ends[::-1])[:, spur]
+            fed = live[t, tip]
+            program.where(fed != NONE, -INF, 0, (1, fed), (-1, live[t, feed]))
+            ends = ends[:, ~spur]
 
 
 def _reactive(
@@ -320,11 +337,16 @@ def _cold_load(
     matters = (rows >= 0) & (more * lasts > 0)
     warming = groups.is_on & (t < horizon.periods_of(rules.cold_load_min - groups.for_min))
     cold = program.reals(matters, 0, 1)
-    # A load is cold if it is on, and was off in any of the periods just before.
-    for ago in range(1, min(lasts, horizon.periods) + 1) if more else ():
-        had = groups.is_on & (t < ago) & ~warming
-        terms = (1, cold), (-1, served), (~warming * 1.0, _before(served, ago))
-        program.where(matters, had * -1.0, INF, *terms)
+    # A load is cold if it is on, and was off in any of the periods just before. It is cold in no
+    # other case, or it would serve as a dump load.
+    program.where(matters, -INF, 0, (1, cold), (-1, served))
+    before = range(1, min(lasts, horizon.periods) + 1 if more else 0)
+    had = [groups.is_on & (t < ago) & ~warming for ago in before]
+    at_most = program.where(matters, -INF, len(had) - np.sum(had, axis=0), (1, cold))
+    for ago, was_on in zip(before, had, strict=True):
+        earlier = ~warming * 1.0, _before(served, ago)
+        program.where(matters, was_on * -1.0, INF, (1, cold), (-1, served), earlier)
+        program.put(at_most, *earlier)
     program.put(rows, -more * groups.kw.clip(0), cold)
     return more, cold
 
@@ -351,12 +373,16 @@ def _thrift(program: Program, horizon: Horizon, choices: Choices, per_kw: float)
     program.gain(choices.live, -1e-4 * cost)
 
 
-def _cuts(program: Program, horizon: Horizon, feedback: Feedback, choices: Choices) -> None:
-    for t, groups, units, least_kw, most_kw in feedback.cuts:
-        row = program.rows(1, least_kw, most_kw)
-        program.put(row, horizon.groups.kw[t] * groups, choices.served[t])
-        program.put(row, -1.0 * units, choices.gives[t])
-        program.put(row, 1.0 * units, choices.takes[t])
+def _cuts(
+    program: Program, horizon: Horizon, layouts: list[Layout], feedback: Feedback, choices: Choices
+) -> None:
+    for period, lasting, groups, units, least_kw, most_kw in feedback.cuts.values():
+        alike = np.array([layout is layouts[period] for layout in layouts])
+        when = alike if lasting else np.arange(len(layouts)) == period
+        rows = program.where(when[:, None], least_kw, most_kw)
+        program.put(rows, horizon.groups.kw * groups, choices.served)
+        program.put(rows, -1.0 * units, choices.gives)
+        program.put(rows, 1.0 * units, choices.takes)
     for t, blocks in feedback.barred:
         program.put(
             program.rows(1, -INF, blocks.sum() - 1), 1, choices.live[t, blocks.nonzero()[0]]

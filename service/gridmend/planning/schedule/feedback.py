@@ -1,5 +1,6 @@
 """What the AC power flow has taught the energy problem, which has no losses or voltages itself."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -7,9 +8,10 @@ from gridmend.network.jit import Mask
 
 
 class Cut(NamedTuple):
-    """Limits on the net kW that an area draws in one period, after it broke a network limit."""
+    """Limits on the net kW that an area draws, after it broke a network limit."""
 
     period: int
+    lasting: bool  # Whether it holds in every period of the same layout.
     groups: Mask
     units: Mask
     least_kw: float
@@ -23,6 +25,6 @@ class Feedback:
     loss_kw: dict[tuple[int, int], float] = field(default_factory=dict)  # By period and block.
     # Likewise, the kvar of lines and capacitors.
     extra_kvar: dict[tuple[int, int], float] = field(default_factory=dict)
-    cuts: list[Cut] = field(default_factory=list)
+    cuts: dict[Hashable, Cut] = field(default_factory=dict)  # A later one replaces its like.
     # By period: blocks that failed when they were all live together.
     barred: list[tuple[int, Mask]] = field(default_factory=list)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridmend.network.jit import Floats, Mask
 from gridmend.network.model import Grid
-from gridmend.network.topology import nearest_above
+from gridmend.network.topology import components, nearest_above
 from gridmend.planning.schedule.feedback import Cut, Feedback
 from gridmend.planning.schedule.horizon import Horizon
 from gridmend.planning.schedule.island_flow import TOLERANCE_KW, Outcome, Setting
@@ -14,6 +14,7 @@ from gridmend.planning.schedule.layouts import Layout
 from gridmend_contracts import Violation
 
 _LEAST_SHARE, _MOST_SHARE = 0.02, 0.3  # Of an area's power, that one repair takes away.
+_MOSTLY_KW = 0.85  # A power factor.
 
 
 class Area(NamedTuple):
@@ -55,6 +56,11 @@ def repair(
     label, p_kw = int(abs(outcome.short_kw).argmax()), outcome.output_kva.real
     nodes, exports = outcome.island == label, outcome.short_kw[label] < 0
     kw = abs(outcome.short_kw[label])
+    if harm and (cut := _rating_cut(grid, horizon, layout, t, setting, outcome, harm)):
+        key = layout, harm.elements, cut.most_kw < np.inf
+        known = feedback.cuts.get(key, cut)
+        least_kw, most_kw = max(cut.least_kw, known.least_kw), min(cut.most_kw, known.most_kw)
+        feedback.cuts[key] = cut._replace(least_kw=least_kw, most_kw=most_kw)
     if kw <= TOLERANCE_KW:
         assert harm is not None
         nodes, share = _behind(grid, outcome, harm)
@@ -67,7 +73,8 @@ def repair(
         kw = max(abs(net_kw) * min(max(share, _LEAST_SHARE), _MOST_SHARE), 1.0)
         # A source is overloaded by kvar, and the energy problem learns of those with the losses.
         if not harm.elements[0].startswith("source:") or harm.kind != "overload":
-            areas.append(Area(nodes, exports))
+            if not cut:
+                areas.append(Area(nodes, exports))
             if _narrow(setting, nodes[units.node] & ~setting.references, p_kw, kw, exports):
                 return True
     elif exports:
@@ -80,23 +87,52 @@ def repair(
     return _switch_off(layout, t, setting, nodes, feedback)
 
 
-def cuts(
-    horizon: Horizon, t: int, setting: Setting, outcome: Outcome, areas: list[Area]
-) -> list[Cut]:
-    """Returns limits that keep each repaired area to the power at which it passed."""
-    found = {}
+def add_cuts(
+    horizon: Horizon,
+    t: int,
+    setting: Setting,
+    outcome: Outcome,
+    areas: list[Area],
+    feedback: Feedback,
+) -> None:
+    """Keeps each repaired area, in this period, to the power at which it passed."""
     for nodes, exports in areas:
-        units = nodes[horizon.units.node]
+        units, limits = nodes[horizon.units.node], [-np.inf, np.inf]
         kw = _net_kw(horizon, t, setting, outcome, nodes)
-        if (units & setting.references).any() or not exports:
-            # If a reference is inside, the limit is on the area's load alone.
-            inside = units & ~(units & setting.references).any()
-            kw += outcome.output_kva.real[units & ~inside].sum()
-            cut = Cut(t, nodes[horizon.groups.node], inside, -np.inf, max(kw, 0) + TOLERANCE_KW)
-        else:
-            cut = Cut(t, nodes[horizon.groups.node], units, min(kw, 0) - TOLERANCE_KW, np.inf)
-        found[nodes.tobytes(), exports] = cut
-    return list(found.values())
+        if (units & setting.references).any():  # The limit is on the area's load alone.
+            kw, units = kw + float(outcome.output_kva.real @ units), np.zeros_like(units)
+        limits[not exports] = min(kw, 0) - TOLERANCE_KW if exports else max(kw, 0) + TOLERANCE_KW
+        cut = Cut(t, False, nodes[horizon.groups.node], units, limits[0], limits[1])
+        feedback.cuts[t, nodes.tobytes(), exports] = cut
+
+
+def _rating_cut(
+    grid: Grid,
+    horizon: Horizon,
+    layout: Layout,
+    t: int,
+    setting: Setting,
+    outcome: Outcome,
+    harm: Violation,
+) -> Cut | None:
+    """Turns a branch's overload into a limit on its kW in all periods, if it carries mostly kW."""
+    tree, flow = outcome.verdict.tree, outcome.verdict.flow
+    if harm.kind != "overload" or flow is None or not (harm.value and harm.limit):
+        return None
+    edge = grid.edge_names.index(harm.elements[0])
+    carried = flow.inflow_pu[tree.via == edge].sum()
+    piece = components(grid.graph, layout.closed & (np.arange(len(layout.closed)) != edge))
+    near, far = piece[grid.ends[:, edge]]
+    if grid.starts[edge] or near == far or abs(carried.real) <= _MOSTLY_KW * abs(carried):
+        return None
+    # The side with no substation, or else the smaller one, whose losses matter less.
+    side = min(piece == near, piece == far, key=lambda n: (grid.sources[n].any(), n.sum()))
+    kw = _net_kw(
+        horizon, t, setting, outcome, side & (outcome.island == outcome.island[grid.ends[0, edge]])
+    )
+    most_kw = abs(kw) * harm.limit / harm.value * (1 - _LEAST_SHARE)
+    limits = (-most_kw, np.inf) if kw < 0 else (-np.inf, most_kw)
+    return Cut(t, True, side[horizon.groups.node], side[horizon.units.node], *limits)
 
 
 def _net_kw(horizon: Horizon, t: int, setting: Setting, outcome: Outcome, nodes: Mask) -> float:
@@ -156,8 +192,12 @@ def _shed_least(
     drawn = groups.kw[t] * (-1 if exports else 1)
     able = setting.served & nodes[groups.node] & (drawn > 0)
     while kw > 0 and able.any():
+        # A block that is not at the end of a line would take others with it.
+        ends = layout.link_ends[:, setting.live[layout.link_ends].all(axis=0)]
+        passes_on = np.bincount(ends.ravel(), None, len(setting.live))[layout.group_block] > 1
+        passes_on &= layout.group_edge < 0
         cost = np.where(able, groups.value[t] / np.minimum(drawn, kw).clip(1e-9), np.inf)
-        group = int(np.lexsort((cost, groups.critical, ~able))[0])
+        group = int(np.lexsort((cost, groups.critical, passes_on, ~able))[0])
         able[group] = False
         if shed(layout, setting, group):
             kw, done = kw - drawn[group], True

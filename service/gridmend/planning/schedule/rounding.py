@@ -20,6 +20,7 @@ _WHOLE = 1e-6
 _DIVE_STEPS = 24
 _FREE_BINARIES = 160  # In one step of improvement.
 _WINDOW_COLUMNS, _WINDOW_PERIODS = 2500, 24  # A window has at least so many of each.
+_LEANING = 0.01  # Among loads of about equal worth, rounding prefers those that the LP does.
 _SWAPS = 3
 _NODES = 200
 _LOADS = 2  # The rank of the loads' binaries.
@@ -49,7 +50,7 @@ def upper_bound(model: Matrices, limit: Limit) -> float:
     bound = relaxed.solve()
     if whole and not limit.is_past():
         highs = _branch(model, limit, abs(bound) * 1e-4)
-        if highs.getModelStatus() != highspy.HighsModelStatus.kInfeasible:
+        if _solution(highs) is not None:  # Otherwise it has not got far enough to have a bound.
             bound = min(bound, highs.getInfo().mip_dual_bound)
     return bound if math.isfinite(bound) else float(model.gain.clip(0) @ (model.rank >= 0))
 
@@ -189,6 +190,7 @@ def _roundings(model: Matrices, shape: Shape, columns: Indices, x: Floats) -> li
 
 def _filled(x: Floats, kw: Floats, gain: Floats) -> Mask:
     """Rounds loads down, and then adds or swaps loads to use the power that this frees."""
+    gain = gain * (1 + _LEANING * x)
     # The last entry is no load. Swapping it out adds a load.
     on, kw, gain = np.append(x > 1 - _WHOLE, True), np.append(kw, 0), np.append(gain, 0)
     room_kw = x @ kw[:-1] - kw[on].sum()
