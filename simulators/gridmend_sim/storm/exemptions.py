@@ -17,7 +17,8 @@ def exemptions(field: Field, knowledge: Knowledge) -> tuple[set[str], set[str]]:
     """Returns the switches that a plan need not use, and the buses that it need not supply."""
     plant, topology = field.plant, field.plant.topology
     blocked = {switch for switch, device in field.devices.items() if device.block()}
-    if field.scenario.crew_travel_s is not None:
+    # The crews' plan comes after the one for a feeder in `advise`, which nobody here approves.
+    if field.scenario.crew_travel_s is not None and "advise" not in field.operator.modes.values():
         blocked.difference_update(s.id for s in plant.network.switches if s.is_manual)
     shunned = [s for s, device in field.devices.items() if device.hot_line or device.shows_closed]
     dark = {bus for switch in shunned for bus in topology.buses_beside(switch)}
