@@ -150,6 +150,8 @@ def _round(
     """Fixes these columns to whole numbers, and returns the LP's new value."""
     model = lp.model
     span = math.ceil((np.ptp(model.period[pending]) + 1) / _DIVE_STEPS)
+    # Once its time is up, it takes longer steps. If it had no time at all, it takes only two.
+    stride = span * (_DIVE_STEPS // 2 if limit.is_past() else 4)
     while value > -math.inf:
         x, period = lp.x[pending], model.period[pending]
         split = (x > _WHOLE) & (x < 1 - _WHOLE)
@@ -157,7 +159,7 @@ def _round(
             lp.fix(pending, x > 0.5)
             break
         hurried = limit.is_past()
-        for width in dict.fromkeys((span * (4 if hurried else 1), span, 1)):
+        for width in dict.fromkeys((stride if hurried else span, span, 1)):
             now = period < period[split].min() + width
             options = _roundings(model, shape, pending[now], x[now])
             enough = value - slack * (30 if hurried else 1)
