@@ -11,9 +11,10 @@ from gridmend import read_network
 from gridmend.cli import main
 from gridmend.cli.simulate import load_field
 from gridmend.cli.under_test import ServiceUnderTest, subject_of
-from gridmend.control.flisr import measured_limits, parallel
+from gridmend.control.flisr import parallel
 from gridmend.control.policy import Policy
 from gridmend.control.telemetry.estimating import Estimating
+from gridmend.control.telemetry.meter_watch import MeterWatch
 from gridmend_sim.acceptance.cases import CASES
 from gridmend_sim.acceptance.model import Check, Result, Step
 from gridmend_sim.acceptance.report import as_html
@@ -61,7 +62,7 @@ def test_a_service_that_does_nothing_fails_every_case_that_needs_a_command():
         ("undervoltage", "trip", "The status names the trip"),
         ("shed-then-fault", "trip", "The status names the trip"),
         ("shed-in-incident", "trip", "The status names the trip"),
-        ("single-pole", "phases", "no operation feeds a fault"),
+        ("single-pole", "phases", "leaving the healthy phases on"),
         ("fault-current", "fault_a", "The places that the crew is given"),
         ("setting-group", "setting_group", "is put in group 2"),
         ("feeder-modes", "feeder", "The status shows that"),
@@ -98,17 +99,21 @@ def test_a_service_that_ignores_some_data_fails_its_case(name, parts, ignored, u
 @pytest.mark.parametrize(
     ("name", "owner", "function", "unmet"),
     [
-        ("measured-limit", measured_limits, "violations", "The status has the measured violation"),
+        ("measured-limit", MeterWatch, "flush", "The service relieves bus"),
         ("wrong-meter", Estimating, "review", "The service names that meter"),
         ("parallel-stuck", parallel, "_back_out", "ends it within"),
-        ("parallel-restart", parallel, "note_close", "ends it within"),
     ],
 )
 def test_a_service_with_a_function_taken_out_fails_its_case(
     monkeypatch, name, owner, function, unmet
 ):
-    monkeypatch.setattr(owner, function, lambda *_: [])
+    monkeypatch.setattr(owner, function, lambda *_: [] if owner is Estimating else None)
     assert unmet in failed(name)
+
+
+def test_a_service_that_is_silent_after_its_restart_fails_that_case(monkeypatch):
+    monkeypatch.setattr(ServiceUnderTest, "kill", lambda self: setattr(self, "take", list))
+    assert "ends it within" in failed("parallel-restart")
 
 
 def test_a_service_that_offers_no_crews_fails_their_case():

@@ -16,7 +16,7 @@ from gridmend_sim.physics.limits import Rule
 from gridmend_sim.storm import SITE
 
 # The field's own timeline already has these.
-_ECHOES = ("command", "confirmed", "unserved")
+_ECHOES = ("command", "confirmed", "evidence", "unserved")
 
 
 class ServiceUnderTest(VirtualService):

@@ -16,6 +16,7 @@ from gridmend_sim.timeline import Entry
 Value = TypeVar("Value")
 
 _FIRST_STEP_S = 1.0
+_IDLE_INTERVAL_S = 30.0  # Where only the supplies are read, and nothing waits for a reading.
 _MOST_WAITS = 50
 _MOST_ACTIONS = 2_000_000
 _MOST_NAMED = 8
@@ -46,6 +47,8 @@ class Bench:
         self, plant: Plant, service: Tested, settings: SiteSettings, **fields: Any
     ) -> None:
         interval_s = min(5.0, max(settings.ack_timeout_s / 2, 0.5))
+        if not (fields.get("metered") or fields.get("voltage_meters")):
+            interval_s = _IDLE_INTERVAL_S
         defaults = {"network": "-", "metered": False, "measurement_interval_s": interval_s}
         self.field = Field(plant, events.Scenario(**defaults | fields), clock)
         self.plant, self.service, self.settings = plant, service, settings
@@ -56,7 +59,7 @@ class Bench:
         self._watchers: list[Callable[[], None]] = []
         self._played: list[events.Event] = []
         self._script_s = _FIRST_STEP_S
-        self._active_s, self._seen = 0.0, 0
+        self._active_s, self._adjusted_s, self._seen = 0.0, 0.0, 0
         self._is_started = False
 
     @property
@@ -99,8 +102,9 @@ class Bench:
             self.field.play(event)
             self._look()
         quiet_s = self._longest_wait_s(any(isinstance(e, _STARTS_RETURN_DELAY) for e in happenings))
-        while (end_s := self._active_s + quiet_s) > self.now_s:
-            if end_s > began_s + _MOST_WAITS * quiet_s:
+        settling_s = longest_settling_s(self.plant.network)
+        while (end_s := self._end_s(quiet_s, settling_s)) > self.now_s:
+            if end_s > began_s + _MOST_WAITS * (quiet_s + settling_s):
                 raise RestlessError(f"it is still at work after {self.now_s - began_s:,.0f} s")
             self._run_until(end_s)
         self._script_s += math.ceil(self._active_s - began_s + self.settings.ack_timeout_s + 2)
@@ -152,12 +156,19 @@ class Bench:
         self.field.measure()
         self._run_until(_FIRST_STEP_S)
 
+    def _end_s(self, quiet_s: float, settling_s: float) -> float:
+        """Returns when a step ends if nothing more happens. Taps add `settling_s` at most."""
+        is_running = any(plan.state == "running" for plan in self.host.plans[-1:])
+        last_s = self.now_s if is_running or self.field.controls.busy else self._adjusted_s
+        return min(max(last_s, self._active_s), self._active_s + settling_s) + quiet_s
+
     def _longest_wait_s(self, may_return: bool) -> float:
         """Returns a time longer than any that the service may rightly let pass between commands."""
         settings, scenario = self.settings, self.field.scenario
         wait_s = settings.settle_s + settings.close_hold_s + 3 * settings.ack_timeout_s
-        wait_s += settings.overload_delay_s + 3 * scenario.measurement_interval_s + 5
-        wait_s += longest_settling_s(self.plant.network) + (scenario.crew_travel_s or 0)
+        wait_s += settings.overload_delay_s + (scenario.crew_travel_s or 0) + 5
+        if scenario.metered or scenario.voltage_meters:
+            wait_s += 3 * scenario.measurement_interval_s
         if settings.cold_load_factor > 1:
             wait_s += settings.cold_load_time_s
         return wait_s + max(settings.pickup_delay_s, settings.return_delay_s * may_return)
@@ -173,7 +184,7 @@ class Bench:
         """Runs the watchers, if anything has happened since they last ran."""
         timeline = self.field.timeline
         if news := timeline[self._seen :]:
-            self._seen = len(timeline)
+            self._seen, self._adjusted_s = len(timeline), self.now_s
             if any(entry.kind not in _BACKGROUND for entry in news):
                 self._active_s = self.now_s
             for look in self._watchers:

@@ -40,14 +40,10 @@ def single_pole(lab: Lab) -> None:
         raise UnsuitedError("a controlled breaker with more than one phase")
     # If no plan beats the healthy phases, the right result is to leave them alone.
     outage = survey.first(many, lambda o: _gains(survey, o) and survey.is_restorable(o)) or many[0]
-    phase, healthy_kw = _phase(survey, outage), _healthy_kw(survey, outage)
     bench = lab.bench()
     breaker, plant = outage.breaker, bench.plant
     dropped = bench.watch(lambda: not (plant.is_closed(breaker) or partly_live(plant)))
-    bench.do(
-        f"A fault on phase {phase} at bus {outage.bus} opens that pole of {breaker} alone.",
-        outage.fault.model_copy(update={"phase": phase}),
-    )
+    _open_one_pole(survey, bench, outage)
     if breaker not in outage.isolating:
         at_s = next((at_s for at_s, is_dropped in dropped if is_dropped), None)
         bench.expect(
@@ -58,9 +54,20 @@ def single_pole(lab: Lab) -> None:
     if _gains(survey, outage):
         expect_isolated(bench, outage)
         bench.expect_served(survey.due_kw(outage))
-    else:
-        bench.expect_served(healthy_kw, "leaving the healthy phases on")
     repair_and_return(bench, outage)
+    # Isolating a fault just beyond the breaker would switch the most healthy phases off.
+    nearest = next((o for o in survey.zones if o.breaker == breaker and not o.upstream), outage)
+    if nearest.bus != outage.bus and not plant.abnormal():
+        _open_one_pole(survey, bench, nearest)
+
+
+def _open_one_pole(survey: Survey, bench: Bench, outage: Outage) -> None:
+    phase = _phase(survey, outage)
+    bench.do(
+        f"A fault on phase {phase} at bus {outage.bus} opens that pole of {outage.breaker} alone.",
+        outage.fault.model_copy(update={"phase": phase}),
+    )
+    bench.expect_served(_healthy_kw(survey, outage), "leaving the healthy phases on")
 
 
 def _phase(survey: Survey, outage: Outage) -> int:

@@ -95,18 +95,23 @@ def _parallel_outage(survey: Survey) -> Outage:
         return (switches[str(outage.tie)].parallel_s or 0) >= least_s
 
     def is_safe(outage: Outage) -> bool:
+        """Whether the repaired zone can be picked up, and the loop closed, within normal limits."""
         with survey.restored(outage):
-            for switch in outage.isolating - {outage.cut}:
+            above = survey.topology.switches_above(survey.normal, outage.bus)
+            for switch in (*outage.isolating.intersection(above), str(outage.cut)):
+                found = foresee(survey.plant, switch, True, restoring=False)
+                if found.violations or found.protection or found.missing_phase:
+                    return False
                 survey.plant.set_switch(switch, True)
-            found = foresee(survey.plant, str(outage.cut), True, restoring=False)
-        harm = found.violations or found.protection or found.missing_phase
-        return bool(found.parallel and not harm) and survey.is_restorable(outage)
+        return bool(found.parallel) and survey.is_restorable(outage)
 
     transfers = list(survey.transfers())
     if allowed := [*filter(allows, transfers)]:
         if outage := survey.first(allowed, is_safe):
             return outage
-        raise UnsuitedError("a tie with `parallel_s` whose loop keeps to its angle and limits")
+        raise UnsuitedError(
+            "a tie with `parallel_s` whose return keeps to its angle and the normal limits"
+        )
     given = {"parallel_s": float(2 * math.ceil(least_s))}
     raise UnsuitedError(
         f"a tie with a `parallel_s` of {least_s:g} s or more, for this `ack_timeout`",
