@@ -11,6 +11,7 @@ from gridmend_sim.dark_areas import partly_served_kw
 from gridmend_sim.field import Field
 from gridmend_sim.physics.settling import longest_settling_s
 from gridmend_sim.plant import Plant
+from gridmend_sim.storm.floor import Floor
 from gridmend_sim.timeline import Entry
 
 Value = TypeVar("Value")
@@ -71,6 +72,12 @@ class Bench:
         return self.plant.served_kw() + partly_served_kw(self.plant)
 
     @property
+    def has_priorities(self) -> bool:
+        """Whether the service may rightly prefer a plan that serves fewer kW."""
+        network = self.plant.network
+        return network.objective != "weighted_kw" or len({x.priority for x in network.loads}) > 1
+
+    @property
     def sent(self) -> list[Sent]:
         """The commands that were published in this step."""
         return [sent for sent in self.host.sent if sent.at_s >= self.steps[-1].at_s]
@@ -112,10 +119,19 @@ class Bench:
     def expect(self, expected: str, passed: object, happened: str) -> None:
         self.steps[-1].checks.append(Check(expected, happened, bool(passed)))
 
-    def expect_served(self, due_kw: float, what: str = "a simple plan") -> None:
+    def expect_served(self, due: Floor, what: str = "a simple plan") -> None:
+        if self.has_priorities:
+            weighted = self.plant.weighted_load()
+            self.expect(
+                f"The priority-weighted load with supply is at least {due.weighted_load:,.1f},"
+                f" which {what} achieves.",
+                weighted >= due.weighted_load * (1 - 1e-9),
+                f"It is {weighted:,.1f}, with {self.served_kw:,.0f} kW.",
+            )
+            return
         self.expect(
-            f"At least {due_kw:,.0f} kW has supply, which {what} achieves.",
-            self.served_kw >= due_kw - _ROUNDING_KW,
+            f"At least {due.served_kw:,.0f} kW has supply, which {what} achieves.",
+            self.served_kw >= due.served_kw - _ROUNDING_KW,
             f"{self.served_kw:,.0f} of {self.field.total_kw:,.0f} kW has supply.",
         )
 

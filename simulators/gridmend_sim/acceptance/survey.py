@@ -11,7 +11,7 @@ from gridmend_sim.acceptance.model import SiteSettings, UnsuitedError
 from gridmend_sim.physics.fault_study import has_fault_data
 from gridmend_sim.plant import Plant
 from gridmend_sim.storm import Storm
-from gridmend_sim.storm.floor import LOAD_FACTOR, floor
+from gridmend_sim.storm.floor import LOAD_FACTOR, Floor, floor
 from gridmend_sim.storm.margins import Margins, apply, margins
 
 _MOST_TRIED = 300
@@ -153,16 +153,16 @@ class Survey:
             return False
         with self.restored(outage):
             served_kw = self.plant.served_kw()
-        return self.due_kw(outage, self.other_ties(outage), crews=crews) >= served_kw - 1e-6
+        return self.due(outage, self.other_ties(outage), crews=crews).served_kw >= served_kw - 1e-6
 
-    def due_kw(
+    def due(
         self,
         outage: Outage,
         blocked: Iterable[str] = (),
         dark: Iterable[str] = (),
         opened: Iterable[str] = (),
         crews: bool = False,
-    ) -> float:
+    ) -> Floor:
         """Returns the load that any service must have on after the fault (see `storm.floor`).
 
         The `blocked` switches stay as they are, and the `opened` ones stay open.
@@ -171,7 +171,7 @@ class Survey:
         with self._tripped(outage):
             for switch in (opened := set(opened)):
                 self.plant.set_switch(switch, False)
-            return floor(self.plant, fixed.union(blocked, opened), dark, self._margins()).served_kw
+            return floor(self.plant, fixed.union(blocked, opened), dark, self._margins())
 
     @contextmanager
     def restored(self, outage: Outage) -> Iterator[None]:

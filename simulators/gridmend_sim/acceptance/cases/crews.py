@@ -20,7 +20,7 @@ def confirmed(lab: Lab) -> None:
         " Nobody approves anything yet.",
         outage.fault,
     )
-    bench.expect_served(survey.due_kw(outage), "remote switching")
+    bench.expect_served(survey.due(outage), "remote switching")
     plan = next(reversed(bench.host.plans), None)
     manual = [step for step in plan.steps if step.manual] if plan else []
     bench.expect(
@@ -31,7 +31,7 @@ def confirmed(lab: Lab) -> None:
     )
     bench.host.call_operator()
     bench.do("The operator approves. Crews drive out, and the operator confirms each operation.")
-    bench.expect_served(survey.due_kw(outage, crews=True), "a simple plan with crews")
+    bench.expect_served(survey.due(outage, crews=True), "a simple plan with crews")
     _expect_patience(bench)
     if lab.settings.auto_return and lab.settings.interrupt_healthy:
         bench.do("The fault is repaired, and the operator approves the way back.", outage.repair)
@@ -62,7 +62,7 @@ def _expect_patience(bench: Bench) -> None:
 def _needing_crews(survey: Survey) -> Outage:
     def gains(outage: Outage) -> bool:
         is_restorable = survey.is_restorable(outage, crews=True)
-        return is_restorable and survey.due_kw(outage, crews=True) > survey.due_kw(outage)
+        return is_restorable and survey.due(outage, crews=True) > survey.due(outage)
 
     if outage := survey.first(survey.crew_outages, gains):
         return outage

@@ -8,8 +8,9 @@ from gridmend_sim.acceptance.model import Interruption, UnsuitedError
 from gridmend_sim.acceptance.script import Lab, expect_isolated, fault_text, repair_and_return
 from gridmend_sim.acceptance.survey import Outage, Survey
 from gridmend_sim.dark_areas import partly_live, partly_served_kw, poles_of
+from gridmend_sim.storm.floor import Floor
 
-_LEAST_SPREAD = 1.35
+_LEAST_SPREAD = 1.15
 """The ratio of fault currents within a zone at which the current tells its ends apart."""
 _PRIMARY_KV = 1.0
 _KW_A_CUSTOMER = 3.0
@@ -20,7 +21,7 @@ def and_return(lab: Lab) -> None:
     outage, bench = lab.survey.outage, lab.bench(metered=True)
     bench.do(fault_text(outage), outage.fault)
     expect_isolated(bench, outage)
-    bench.expect_served(lab.survey.due_kw(outage))
+    bench.expect_served(lab.survey.due(outage))
     repair_and_return(bench, outage)
     if len(bench.steps) > 1:
         delay_s, first = lab.settings.return_delay_s, next(iter(bench.sent), None)
@@ -53,11 +54,11 @@ def single_pole(lab: Lab) -> None:
         )
     if _gains(survey, outage):
         expect_isolated(bench, outage)
-        bench.expect_served(survey.due_kw(outage))
+        bench.expect_served(survey.due(outage))
     repair_and_return(bench, outage)
     # Isolating a fault just beyond the breaker would switch the most healthy phases off.
     nearest = next((o for o in survey.zones if o.breaker == breaker and not o.upstream), outage)
-    if nearest.bus != outage.bus and not plant.abnormal():
+    if nearest.bus != outage.bus and not (plant.abnormal() or bench.has_priorities):
         _open_one_pole(survey, bench, nearest)
 
 
@@ -67,7 +68,8 @@ def _open_one_pole(survey: Survey, bench: Bench, outage: Outage) -> None:
         f"A fault on phase {phase} at bus {outage.bus} opens that pole of {outage.breaker} alone.",
         outage.fault.model_copy(update={"phase": phase}),
     )
-    bench.expect_served(_healthy_kw(survey, outage), "leaving the healthy phases on")
+    if not bench.has_priorities:  # The plant has no weight for a load that lacks a phase.
+        bench.expect_served(Floor(_healthy_kw(survey, outage)), "leaving the healthy phases on")
 
 
 def _phase(survey: Survey, outage: Outage) -> int:
@@ -110,7 +112,7 @@ def fault_current(lab: Lab) -> None:
     )
     is_left_out = f"bus:{near}" not in places
     bench.expect(
-        f"They leave out bus {near}, where a fault would draw far more.",
+        f"They leave out bus {near}, where a fault would draw clearly more.",
         places and is_left_out,
         f"It is {'not ' * is_left_out}among the {len(places)} places.",
     )
@@ -130,16 +132,25 @@ def _long_zone(survey: Survey) -> tuple[Outage, set[str], str, str]:
             primary.get(outage.bus),
         )
         alike = [b for b in sorted(zone) if first and b in primary and _is_like(primary[b], first)]
-        amperes = {b: at.all_phases_a for b, at in survey.plant.fault_currents(alike).items()}
-        if amperes and max(amperes.values()) > _LEAST_SPREAD * min(amperes.values()):
-            by_current = sorted(amperes, key=amperes.__getitem__)
-            return outage, zone, by_current[-1], by_current[0]
+        found = survey.plant.fault_currents(alike)
+        buses = sorted(found, key=lambda bus: found[bus].all_phases_a)
+        if buses[1:] and _tells_apart(survey, outage.breaker, buses[-1], buses[0]):
+            return outage, zone, buses[-1], buses[0]
     plain = (s for s in network.switches if s.id in marks and s.kind == "load_break" and s.branch)
     blind = {switch.id: {"fault_indicator": False} for switch in plain}
     raise UnsuitedError(
-        "a zone between fault indicators in which the fault current falls by a quarter",
+        "a zone between fault indicators whose two ends draw clearly different fault currents",
         {"switches": blind} if blind else None,
     )
+
+
+def _tells_apart(survey: Survey, breaker: str, near: str, far: str) -> bool:
+    """Whether the breaker sees clearly more of any fault at `near` than of a full one at `far`."""
+    plant, branch = survey.plant, str(survey.topology.switches[breaker].branch)
+    at = plant.fault_currents([near])[near]
+    least_a = min(filter(None, (at.all_phases_a, at.between_phases_a, *at.to_ground_a.values())))
+    near_a, far_a = (plant.relay_current_a(branch, bus, None) or 0.0 for bus in (near, far))
+    return near_a * least_a / at.all_phases_a > _LEAST_SPREAD * far_a > 0
 
 
 def _is_like(bus: Bus, other: Bus) -> bool:
@@ -158,7 +169,7 @@ def customers(lab: Lab) -> None:
     served = [load for load in loads if bench.plant.is_served(load.id)]
     off = bench.watch(lambda: sum(x.customers for x in served if not bench.plant.is_served(x.id)))
     bench.do(fault_text(outage), outage.fault)
-    bench.expect_served(survey.due_kw(outage))
+    bench.expect_served(survey.due(outage))
     bench.do("The fault is repaired, and the incident's report is read.", outage.repair)
     spans = pairwise([*off, (bench.now_s, 0)])
     cmi = sum(count * (end_s - at_s) for (at_s, count), (end_s, _) in spans) / 60

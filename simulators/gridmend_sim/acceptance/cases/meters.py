@@ -48,11 +48,11 @@ def backfeed(lab: Lab) -> None:
         f"The status says: {named(said, 'nothing')}.",
     )
     if outage.tie:
-        bench.expect_served(survey.due_kw(outage, dark=area))
+        bench.expect_served(survey.due(outage, dark=area))
     bench.do("The generator stops.", events.Backfeed(at_s=0, bus=bus, active=False))
     backfed = bench.host.status.backfed
     bench.expect("The warning ends by itself.", not backfed, f"Back-fed: {named(backfed)}.")
-    bench.expect_served(survey.due_kw(outage))
+    bench.expect_served(survey.due(outage))
 
 
 class _Pickup(NamedTuple):
@@ -77,7 +77,7 @@ def no_voltage(lab: Lab) -> None:
         len(closes) == 1,
         f"Close commands: {len(closes)}.",
     )
-    bench.expect_served(survey.due_kw(outage, dark=[bus], opened=[switch]))
+    bench.expect_served(survey.due(outage, dark=[bus], opened=[switch]))
 
 
 def _is_close(command: object) -> bool:
@@ -115,7 +115,7 @@ def measured_limit(lab: Lab) -> None:
         tripped_kw = survey.plant.served_kw()
     bench = lab.bench(voltage_meters=(bus,))
     bench.do(fault_text(outage), outage.fault)
-    bench.expect_served(survey.due_kw(outage))
+    bench.expect_served(survey.due(outage))
     before, least_pu = len(bench.host.statuses), limit_pu - _METER_ERROR_PU
     was_low = bench.watch(lambda: 0 < (bench.plant.voltage_pu(bus) or 0) < least_pu)
     bench.do(
@@ -183,7 +183,7 @@ def wrong_meter(lab: Lab) -> None:
     )
     _expect_named(bench, meter)
     bench.do(fault_text(outage), outage.fault)
-    bench.expect_served(survey.due_kw(outage))
+    bench.expect_served(survey.due(outage))
 
 
 def _named_meters(bench: Bench) -> list[str]:

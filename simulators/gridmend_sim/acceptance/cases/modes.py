@@ -19,7 +19,7 @@ def own_feeder(lab: Lab) -> None:
     bench.expect("The service proposes a plan.", state == "proposed", f"The plan is {state}.")
     bench.expect_no_command("It sends no command without approval.")
     _set(bench, feeder, None)
-    bench.expect_served(lab.survey.due_kw(outage))
+    bench.expect_served(lab.survey.due(outage))
 
 
 def neighbour(lab: Lab) -> None:
@@ -39,9 +39,9 @@ def neighbour(lab: Lab) -> None:
         not there,
         f"Such commands: {named(there)}.",
     )
-    bench.expect_served(survey.due_kw(outage, touching), "a simple plan without that feeder")
+    bench.expect_served(survey.due(outage, touching), "a simple plan without that feeder")
     _set(bench, feeder, None)
-    bench.expect_served(survey.due_kw(outage))
+    bench.expect_served(survey.due(outage))
 
 
 def _neighbour(survey: Survey, outage: Outage) -> str | None:

@@ -63,7 +63,7 @@ def _transferred(lab: Lab) -> tuple[Bench, Outage]:
     tagged, tags = tag_other_ties(lab, outage)
     bench = lab.bench()
     bench.do(tagged + fault_text(outage), *tags, outage.fault)
-    bench.expect_served(lab.survey.due_kw(outage, lab.survey.other_ties(outage)))
+    bench.expect_served(lab.survey.due(outage, lab.survey.other_ties(outage)))
     return bench, outage
 
 

@@ -70,7 +70,7 @@ def _refused(lab: Lab, kind: str, field: str) -> None:
         not worst,
         f"Past a setting: {named(worst[:1])}.",
     )
-    bench.expect_served(survey.due_kw(outage, survey.other_ties(outage)))
+    bench.expect_served(survey.due(outage, survey.other_ties(outage)))
     repair_and_return(bench, outage)
 
 
@@ -131,7 +131,7 @@ def setting_group(lab: Lab) -> None:
     )
     in_force = bench.plant.groups[relay]
     bench.expect(f"{relay} is put in group {group}.", in_force == group, f"It is in {in_force}.")
-    bench.expect_served(lab.survey.due_kw(outage, lab.survey.other_ties(outage)))
+    bench.expect_served(lab.survey.due(outage, lab.survey.other_ties(outage)))
     repair_and_return(bench, outage)
     late = sorted({switch for _, switches in wrong for switch in switches})
     bench.expect(
@@ -161,7 +161,7 @@ def group_ignored(lab: Lab) -> None:
         f"{relay} is in group {bench.plant.groups[relay]}. Past a setting: {named(past)}.",
     )
     # Whether the rest may move depends on the old group, so only the breaker's own side is due.
-    bench.expect_served(survey.due_kw(outage, [*survey.other_ties(outage), str(outage.tie)]))
+    bench.expect_served(survey.due(outage, [*survey.other_ties(outage), str(outage.tie)]))
 
 
 def _watch_groups(bench: Bench) -> list[tuple[float, list[str]]]:

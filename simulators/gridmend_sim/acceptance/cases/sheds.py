@@ -41,9 +41,9 @@ def then_fault(lab: Lab) -> None:
     )
     bench.do(fault_text(outage), outage.fault)
     _expect_shed(bench, switch, "load_shed", lit)
-    bench.expect_served(survey.due_kw(outage, dark=area, opened=[switch]))
+    bench.expect_served(survey.due(outage, dark=area, opened=[switch]))
     _release(bench, switch, close=False)
-    bench.expect_served(survey.due_kw(outage))
+    bench.expect_served(survey.due(outage))
 
 
 def in_incident(lab: Lab) -> None:
@@ -51,7 +51,7 @@ def in_incident(lab: Lab) -> None:
     lab.require_return()
     bench = lab.bench()
     bench.do(fault_text(outage), outage.fault)
-    bench.expect_served(survey.due_kw(outage))
+    bench.expect_served(survey.due(outage))
     switch = _feeding(survey, outage, bench)
     lit = _watch(bench, switch, fed_through(bench.plant, switch))
     bench.do(
@@ -65,7 +65,7 @@ def in_incident(lab: Lab) -> None:
     if lab.settings.interrupt_healthy:
         bench.expect_normal()
     else:
-        bench.expect_served(survey.due_kw(outage))
+        bench.expect_served(survey.due(outage))
 
 
 def _tempting(survey: Survey) -> str:
