@@ -351,6 +351,7 @@ class Profile(FileModel):
     points: tuple[ProfilePoint, ...] = Field(
         min_length=1, description="The points, in rising order of time"
     )
+    repeat_s: Period | None = Field(None, description="The time after which the profile repeats")
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -359,6 +360,7 @@ class Profile(FileModel):
         return self
 
     def factor(self, at_s: float) -> float:
+        at_s = at_s % self.repeat_s if self.repeat_s else at_s
         for early, late in pairwise(self.points):
             if at_s < late.at_s:
                 share = max(0.0, at_s - early.at_s) / (late.at_s - early.at_s)
@@ -384,6 +386,18 @@ class Run(FileModel):
     def settings(self) -> dict[str, object]:
         """Returns the service's settings that this run gives, by name."""
         return self.model_dump(exclude={"description", "breaks_limit"}, exclude_none=True)
+
+
+class ForecastErrors(FileModel):
+    """A forecast for the simulator to publish: the scenario's own profiles, with errors."""
+
+    period_min: float = Field(60.0, ge=5, le=60, description="The length of the forecast's periods")
+    load_factor: Annotated[float, Strict(), Field(gt=0, le=10)] = Field(
+        1.0, description="The forecast of each load, as a multiple of its true power"
+    )
+    sun_factor: Annotated[float, Strict(), Field(gt=0, le=10)] = Field(
+        1.0, description="The forecast of each PV source, as a multiple of its true power"
+    )
 
 
 class Scenario(FileModel):
@@ -450,6 +464,18 @@ class Scenario(FileModel):
     )
     critical_loads: tuple[Id, ...] = Field(
         (), description="Loads that islands must all supply at one time, or the demo fails"
+    )
+    forecast: ForecastErrors | None = Field(
+        None,
+        description="Makes the simulator publish a forecast, and the demo run the service with"
+        " `schedule`. The critical loads must then keep their supply throughout",
+    )
+    time_scale: float = Field(
+        1.0,
+        ge=1,
+        le=3600,
+        description="How many seconds of fuel, charge and forecast pass in each second of the"
+        " scenario",
     )
 
     @model_validator(mode="after")

@@ -6,13 +6,16 @@ from urllib.parse import unquote
 
 from gridmend_contracts import messages
 from gridmend_contracts.elements import KINDS
+from gridmend_contracts.forecast import Forecast
 from gridmend_contracts.plan import Message
+from gridmend_contracts.schedule import Schedule
 
 __all__ = [
     "CAPACITOR_STATE",
     "CHANNELS",
     "CONTROLLER_STATUS",
     "FAULT",
+    "FORECAST",
     "LOAD_COMMAND",
     "LOAD_STATE",
     "MEASUREMENT",
@@ -20,6 +23,7 @@ __all__ = [
     "REGULATOR_STATE",
     "REPLY",
     "REQUEST",
+    "SCHEDULE",
     "SOURCE_COMMAND",
     "SOURCE_STATE",
     "STATUS",
@@ -79,8 +83,10 @@ SWITCH_COMMAND = Channel("switch/{id}/command", messages.SwitchCommand, "service
 SOURCE_COMMAND = Channel("source/{id}/command", messages.SourceCommand, "service", False)
 LOAD_COMMAND = Channel("load/{id}/command", messages.LoadCommand, "service", False)
 PLAN = Channel("plan", messages.PlanStatus, "service", True)
+SCHEDULE = Channel("schedule", Schedule, "service", True)
 STATUS = Channel("status", messages.ServiceStatus, "service", True)
 REQUEST = Channel("request", messages.Request, "operator", False)
+FORECAST = Channel("forecast", Forecast, "operator", True)
 REPLY = Channel("reply", messages.Reply, "service", False)
 CLAIM = Channel("claim", messages.Claim, "service", False)
 
@@ -97,8 +103,10 @@ CHANNELS = (
     SOURCE_COMMAND,
     LOAD_COMMAND,
     PLAN,
+    SCHEDULE,
     STATUS,
     REQUEST,
+    FORECAST,
     REPLY,
     CLAIM,
 )

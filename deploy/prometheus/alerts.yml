@@ -84,6 +84,21 @@ groups:
           summary: A meter reads live where no known source feeds. Lines that are thought dead may be live.
           action: Warn the crews. Run `gridmend status` for the place, and find the generator or the closed switch.
 
+      - alert: GridmendCriticalSupplyShort
+        expr: gridmend_critical_supply_seconds < 6 * 3600 and gridmend_ready == 1
+        labels: { severity: critical }
+        annotations:
+          summary: The critical loads have less than 6 hours of fuel and charge left.
+          action: Send fuel, or publish a forecast with the true time of the repair.
+
+      - alert: GridmendScheduleFailing
+        expr: gridmend_schedule_ok == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: No new schedule can be made, so the islands' energy may not last.
+          action: Run `gridmend status` for the cause.
+
       - alert: GridmendParallelClosed
         expr: gridmend_parallels > 0
         for: 30s

@@ -355,3 +355,30 @@ tests:
             exp_annotations:
               summary: Two feeds have stayed in parallel, which protection is not set for.
               action: Run `gridmend status` for the loop, and have one of its switches opened.
+
+  - name: the critical loads' supply runs down, and the schedule fails
+    interval: 1m
+    input_series:
+      - series: gridmend_critical_supply_seconds{site="a"}
+        values: 604800 21700-60x10
+      - series: gridmend_ready{site="a"}
+        values: 1x11
+      - series: gridmend_schedule_ok{site="a"}
+        values: 1 0x10
+    alert_rule_test:
+      - { eval_time: 2m, alertname: GridmendCriticalSupplyShort }
+      - { eval_time: 4m, alertname: GridmendScheduleFailing }
+      - eval_time: 4m
+        alertname: GridmendCriticalSupplyShort
+        exp_alerts:
+          - exp_labels: { severity: critical, site: a }
+            exp_annotations:
+              summary: The critical loads have less than 6 hours of fuel and charge left.
+              action: Send fuel, or publish a forecast with the true time of the repair.
+      - eval_time: 7m
+        alertname: GridmendScheduleFailing
+        exp_alerts:
+          - exp_labels: { severity: warning, site: a }
+            exp_annotations:
+              summary: No new schedule can be made, so the islands' energy may not last.
+              action: Run `gridmend status` for the cause.

@@ -14,10 +14,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from gridmend.api.checking import check
     from gridmend.api.networks import read_network
+    from gridmend.api.scheduling import schedule
     from gridmend.api.solving import solve
     from gridmend.checks.report import NetworkReport
     from gridmend.planning.zones import NoPlanError
     from gridmend_contracts import InputError, Network, Plan
+    from gridmend_contracts.schedule import Schedule
 
 __all__ = [
     "InputError",
@@ -25,8 +27,10 @@ __all__ = [
     "NetworkReport",
     "NoPlanError",
     "Plan",
+    "Schedule",
     "check",
     "read_network",
+    "schedule",
     "solve",
 ]
 
@@ -37,8 +41,10 @@ _MODULES = {
     "NetworkReport": "gridmend.checks.report",
     "NoPlanError": "gridmend.planning.zones",
     "Plan": "gridmend_contracts",
+    "Schedule": "gridmend_contracts.schedule",
     "check": "gridmend.api.checking",
     "read_network": "gridmend.api.networks",
+    "schedule": "gridmend.api.scheduling",
     "solve": "gridmend.api.solving",
 }
 

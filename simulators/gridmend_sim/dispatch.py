@@ -56,6 +56,19 @@ class Unit:
         return min(rated_kw, self.factor * (max(source.total_kva.real, 0) if by_file else rated_kw))
 
     @property
+    def charge_kw(self) -> float:
+        """The most active power that the generator can take in.
+
+        Storage takes power in if the network gives it a `charge_kw`, or while it is told to.
+        """
+        source = self.source
+        if source.technology != "storage":
+            return 0.0
+        if source.charge_kw is not None:
+            return source.charge_kw
+        return self.available_kw if (self.setting.p_kw or 0) < 0 else 0.0
+
+    @property
     def wanted_kva(self) -> complex:
         """The output asked of the generator: its set-points, or else the network file's output."""
         if self.setting.has_set_points:
@@ -90,10 +103,10 @@ class Unit:
         """Returns a violation if this output overloads the generator, or else None.
 
         Only an island's reference needs this check, because it cannot limit its own output.
-        Absorbing active power counts as an overload too.
+        Absorbing more active power than its `charge_kw` counts as an overload too.
         """
         most_kw, most_kva = self.available_kw, self.source.rating_kva or math.inf
-        excess = [(kva.real - most_kw, most_kw), (-kva.real, most_kw)]
+        excess = [(kva.real - most_kw, most_kw), (-kva.real - self.charge_kw, most_kw)]
         excess.append((abs(kva) - most_kva, most_kva))
         if over := [by / max(limit, SLACK_KVA) for by, limit in excess if by > SLACK_KVA]:
             element = f"source:{self.source.id}"
@@ -115,7 +128,9 @@ class IslandSources:
         free = [unit for unit in self.followers if not unit.setting.droop_kw]
         sharing = [unit for unit in self.followers if unit.setting.droop_kw]
         free_kw = sum(unit.steady_kva.real for unit in free)
-        used = min(max(need_kva.real / free_kw, 0), 1) if free_kw > 0 else 1
+        stores = (self.reference, *sharing)
+        charging_kw = sum(min(max(-(u.setting.p_kw or 0), 0), u.charge_kw) for u in stores)
+        used = min(max((need_kva.real + charging_kw) / free_kw, 0), 1) if free_kw > 0 else 1
         given = {unit.source.id: used * unit.steady_kva for unit in free}
         settings = [unit.setting for unit in (self.reference, *sharing)]
         ordered_kva = sum(complex(each.p_kw or 0, each.q_kvar or 0) for each in settings)
@@ -123,7 +138,9 @@ class IslandSources:
         stiffness_kw = sum(each.droop_kw or 0 for each in settings)
         for unit in sharing:
             share = (unit.setting.droop_kw or 0) / stiffness_kw
-            given[unit.source.id] = unit.within_ratings(unit.wanted_kva + share * rest_kva)
+            given[unit.source.id] = unit.within_ratings(
+                unit.wanted_kva + share * rest_kva, -unit.charge_kw
+            )
         return given
 
 

@@ -16,6 +16,7 @@ from gridmend_sim.devices.telemetry import Telemetry
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.hazards import joined_systems
 from gridmend_sim.narration import describe_move, describe_position, describe_setting
+from gridmend_sim.long_outage import Books
 from gridmend_sim.plant import Plant
 from gridmend_sim.timeline import Entry
 from gridmend_sim.witness import Witness
@@ -44,6 +45,7 @@ class Equipment:
         self.protection = Protection(plant, self.devices, self.agenda, scenario, self._move)
         self.panels = self.telemetry.panels
         self.generators = Generators(plant, self.telemetry, self.agenda, scenario, self._set_source)
+        self.books = Books(plant, scenario) if scenario.forecast else None
         self.witness = Witness()
         self.timeline: list[Entry] = []
         self._momentary: list[str] = []
@@ -75,6 +77,8 @@ class Equipment:
         """
         now_s = self.agenda.now_s
         meters.follow_profiles(self.scenario, self.plant, now_s, self.cold_load.factors(now_s))
+        if self.books:
+            self.books.update(now_s)
 
     def note(self, kind: str, text: str) -> None:
         """Adds an entry to the timeline, at the present virtual time."""
@@ -177,6 +181,8 @@ class Equipment:
         """Lets every device react to a change in the plant, and logs any change in supply."""
         if self.cold_load.review(self.agenda.now_s, by_command):
             self.update_loads()
+        if self.books:
+            self.books.update(self.agenda.now_s)
         fed = {feed.fault for feed in self.plant.feeds()}
         for element in [element for element in self._momentary if element not in fed]:
             self._momentary.remove(element)

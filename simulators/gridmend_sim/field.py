@@ -24,6 +24,7 @@ from gridmend_sim.hazards import (
     foresee_setting,
     foresee_transfer,
 )
+from gridmend_sim.long_outage import forecast_of, outage_of
 from gridmend_sim.narration import (
     describe_command,
     describe_event,
@@ -73,6 +74,8 @@ class Field(Equipment):
         )
         self.events_left = len(scenario.events)
         self.agenda.at(0, self._measure_regularly)
+        if scenario.forecast:
+            self.agenda.at(outage_of(scenario)[1], partial(self._forecast, scenario.forecast))
         for event in scenario.events:
             self.agenda.at(event.at_s, partial(self._play_scheduled, event))
 
@@ -239,6 +242,10 @@ class Field(Equipment):
             return
         self.events_left -= 1
         self.play(event)
+
+    def _forecast(self, errors: events.ForecastErrors) -> None:
+        start = self._clock(self.agenda.now_s)
+        self.telemetry.forecast(forecast_of(self.scenario, self.plant.network, errors, start))
 
     def _measure_regularly(self) -> None:
         self.measure()

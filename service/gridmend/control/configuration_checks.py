@@ -25,6 +25,10 @@ def check_policy(grid: Grid, policy: Policy) -> None:
         check(grid, policy.method, policy.propose, policy.meshed, ranged)
         if not (policy.interrupt_healthy or policy.meshed):
             raise InputError("propose needs interrupt_healthy: a radial transfer drops its load")
+    if policy.schedule and grid.pool is None:
+        raise InputError("schedule is for islands, and no source is grid-forming")
+    if policy.schedule and not policy.interrupt_healthy:
+        raise InputError("schedule needs interrupt_healthy: loads are switched off to save energy")
     if policy.dispatch == "optimal":
         _check_dispatch(grid, policy)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from gridmend.dispatch.live.answer import DispatchJob
+from gridmend.dispatch.live.schedule_job import ScheduleJob
 from gridmend.planning.problem import Problem
 from gridmend_contracts import (
     CapacitorState,
@@ -21,6 +22,7 @@ from gridmend_contracts import (
     SwitchCommand,
     SwitchState,
 )
+from gridmend_contracts.schedule import Schedule
 
 
 @dataclass(frozen=True)
@@ -168,8 +170,9 @@ class PickupMeasured:
 class LimitsMeasured:
     """How far the readings since the last move of a switch are past the normal limits."""
 
-    excess: dict[int, float]  # By limit, as `checks.probes` numbers them. Negative is within it.
+    excess: dict[int, float]  # By limit, as `checks.probes` numbers them.
     moved_at: float
+    disowned: tuple[int, ...] = ()  # The limits whose meters the other meters contradict.
 
 
 @dataclass(frozen=True)
@@ -209,6 +212,23 @@ class Dispatched:
     outran_ramps: tuple[str, ...] = ()  # References of islands that must move faster than ramps.
 
 
+@dataclass(frozen=True)
+class ForecastReceived:
+    """There is a new forecast, which starts at this Unix time. With None, it has been deleted."""
+
+    start_s: float | None
+    repairs_s: dict[str, float]  # When each element is expected back.
+
+
+@dataclass(frozen=True)
+class Scheduled:
+    """The answer to the `AskSchedule` with this token."""
+
+    token: int
+    schedule: Schedule | None
+    error: str = ""
+
+
 Event = (
     Tick
     | BrokerConnection
@@ -234,6 +254,8 @@ Event = (
     | Solved
     | Proved
     | Dispatched
+    | ForecastReceived
+    | Scheduled
 )
 
 
@@ -262,6 +284,14 @@ class AskDispatch:
 
 
 @dataclass(frozen=True)
+class AskSchedule:
+    """Asks the dispatch process for a schedule of the running islands."""
+
+    token: int
+    job: ScheduleJob
+
+
+@dataclass(frozen=True)
 class Note:
     """One line of an incident's story, for the log, the metrics and the report."""
 
@@ -278,4 +308,15 @@ class Dropped:
     reason: str
 
 
-Effect = Command | Solve | AskDispatch | Note | Dropped | PlanStatus | ServiceStatus | Reply
+Effect = (
+    Command
+    | Solve
+    | AskDispatch
+    | AskSchedule
+    | Note
+    | Dropped
+    | PlanStatus
+    | ServiceStatus
+    | Schedule
+    | Reply
+)

@@ -23,7 +23,7 @@ from gridmend.control.flisr import (
     sequencing,
     trips,
 )
-from gridmend.control.islands import balancing
+from gridmend.control.islands import balancing, horizon, period
 from gridmend.control.reasons import Cause, Reason, reason
 from gridmend.control.routing import route
 from gridmend.control.site import Site
@@ -84,9 +84,11 @@ def _decide(site: Site) -> None:
         crews.withdraw_if_unsafe(site)
         parallel.end(site)
         status.note_unserved_load(site)
+        period.apply(site)
         balancing.balance(site)
         _end_incident_if_over(site)
         waits += restoration.restore(site, waits)
+        horizon.roll(site)
         fault_distance.narrow_down(site)
         proposals.review(site)
     status.publish(site, waits)

@@ -156,7 +156,30 @@ class Islands(FileModel):
     )
 
 
-class Policy(Planning, Timing, Loads, Uncertainty, Islands):
+class Schedules(FileModel):
+    """Schedules"""
+
+    schedule: bool = Field(False, description="whether islands follow a schedule of their energy")
+    schedule_period: float = Field(3600.0, ge=300, le=3600, description="seconds in each period")
+    schedule_budget: float = Field(2.0, gt=0, le=45, description="seconds for one schedule")
+    outage_hours: float = Field(
+        24.0, ge=1, le=168, description="hours to plan for, if the forecast expects no repair"
+    )
+    overrun_hours: float = Field(
+        2.0, ge=0, le=168, description="further hours for which critical loads must have energy"
+    )
+    less_sun: Share = Field(
+        0.3, description="share by which PV may fall short, and critical loads still have energy"
+    )
+    max_pickups: int | None = Field(
+        None, ge=1, description="most times a day that a schedule may switch a load on"
+    )
+    time_scale: float = Field(
+        1.0, ge=1, le=3600, description="for simulations: how much faster the forecast's time runs"
+    )
+
+
+class Policy(Planning, Timing, Loads, Uncertainty, Islands, Schedules):
     """All the settings of the state machine."""
 
     @property

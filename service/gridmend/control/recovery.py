@@ -125,6 +125,7 @@ def fit_to_network(grid: Grid, state: State) -> None:
     for table in by_switch:
         for switch in [switch for switch in table if not exists(f"switch:{switch}")]:
             del table[switch]
+    state.period.resting = tuple(name for name in state.period.resting if exists(f"switch:{name}"))
     state.measured.overruled = dict.fromkeys(filter(exists, state.measured.overruled))
     for feeder, mode in list(state.feeders.modes.items()):
         if not is_feeder(grid, feeder):

@@ -3,7 +3,16 @@
 from gridmend.checks.checker import UnsafeError
 from gridmend.control.events import Requested
 from gridmend.control.execution import commands, interlocks, latches, set_points
-from gridmend.control.flisr import authority, crews, holds, incident, plans, proposals, sequencing
+from gridmend.control.flisr import (
+    authority,
+    crews,
+    holds,
+    incident,
+    measured_limits,
+    plans,
+    proposals,
+    sequencing,
+)
 from gridmend.control.model.feeders import is_feeder
 from gridmend.control.site import Site
 from gridmend.control.state.flisr import ActivePlan
@@ -152,6 +161,7 @@ def _reset(site: Site, request: Request) -> str:
     if element == "all":
         commands.restart_count(site)
         incident.forget_overloads(site)
+        measured_limits.forget(site)
     authority.renew(site)
     return f"released {devices} device(s) and {areas} area(s)"
 

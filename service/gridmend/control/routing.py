@@ -16,11 +16,12 @@ from gridmend.control.flisr import (
     solving,
     uncommanded,
 )
-from gridmend.control.islands import dispatch
+from gridmend.control.islands import dispatch, horizon
 from gridmend.control.site import Site
 from gridmend.control.telemetry import (
     connection,
     faults,
+    forecasts,
     loads,
     measured,
     quality,
@@ -80,6 +81,10 @@ def route(site: Site, event: events.Event) -> None:
             proposals.take_proved(site, event)
         case events.Dispatched():
             dispatch.take_dispatched(site, event)
+        case events.ForecastReceived():
+            forecasts.record(site, event)
+        case events.Scheduled():
+            horizon.take_scheduled(site, event)
         case events.BrokerConnection():
             _take_broker(site, event)
         case events.ClockSet():

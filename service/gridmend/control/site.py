@@ -20,6 +20,7 @@ from gridmend_contracts.messages import Mode
 # do not bear on what is cached or reach it only through `Switches.states`.
 _NOT_IN_EITHER = {"run", "connection", "senders", "switches", "tap_timer", "planning", "proposals"}
 _NOT_IN_EITHER |= {"dispatch", "requests", "published", "shedding", "parallels"}
+_NOT_IN_EITHER |= {"forecast", "horizon"}
 _NOT_IN_MODEL = _NOT_IN_EITHER | {"commands", "uncommanded", "authority"}
 
 
@@ -28,7 +29,7 @@ class Site:
 
     def __init__(self, grid: Grid, policy: Policy, state: State) -> None:
         self.grid, self.policy, self.state = grid, policy, state
-        self.fleet = Fleet(grid, state)
+        self.fleet = Fleet(grid, policy, state)
         self.switches = Switches(grid, state, self.fleet)
         self.loads = Loads(grid, policy, state)
         usual_cap = 60 + 3 * int(grid.load_switches.sum())

@@ -1,4 +1,4 @@
-"""Makes the `plan` and `status` messages for operators. Each is sent only when it has changed."""
+"""Makes the `plan`, `schedule` and `status` messages. Each is sent only when it has changed."""
 
 from gridmend.checks.checker import violations
 from gridmend.control.flisr import authority, crews, incident, measured_limits, parallel
@@ -10,6 +10,7 @@ from gridmend.control.state.flisr import UNFINISHED, ActivePlan
 from gridmend.control.wording import in_words, listing
 from gridmend_contracts import PlanStatus, ServiceStatus
 from gridmend_contracts.messages import PlanState
+from gridmend_contracts.schedule import Schedule
 
 _LISTED_VIOLATIONS, _LISTED_SWITCHES, _LISTED_PROBLEMS = 10, 20, 20
 _FIGURES = {
@@ -36,13 +37,15 @@ def publish(site: Site, waits: list[Reason]) -> None:
         publish_plan(site, waits)
     else:
         _retire_plan(site)
+    if site.policy.schedule:
+        _publish_schedule(site)
     _publish_status(site)
 
 
 def publish_again(site: Site) -> None:
-    """Has both messages sent again, because a broker that restarts forgets what it retained."""
+    """Has the messages sent again, because a broker that restarts forgets what it retained."""
     published = site.state.published
-    published.status = None
+    published.status = published.schedule_token = None
     if published.plan:
         site.effects.append(published.plan)
 
@@ -116,6 +119,17 @@ def _retire_plan(site: Site) -> None:
 def _send_plan(site: Site, message: PlanStatus) -> None:
     site.state.published.plan = message.model_copy(update={"ts": site.timestamp()})
     site.effects.append(site.state.published.plan)
+
+
+def _publish_schedule(site: Site) -> None:
+    """Publishes each new schedule. One with no periods says that none is followed."""
+    horizon, published = site.state.horizon, site.state.published
+    token = horizon.token - bool(horizon.awaited) if horizon.schedule else 0
+    if token != published.schedule_token:
+        published.schedule_token = token
+        period_min = site.policy.schedule_period / 60
+        none = Schedule(solve_ms=0, objective=0, bound=0, gap=0, period_min=period_min, periods=())
+        site.effects.append(horizon.schedule or none)
 
 
 def note_unserved_load(site: Site) -> None:
@@ -193,6 +207,8 @@ def _control_problems(site: Site) -> list[str]:
             f"back-feed: there is voltage at {listing(backfed)}, from a source that is not known."
             " Treat that area as live"
         )
+    if failure := state.horizon.failure:
+        problems.append(f"the schedule could not be made: {failure}")
     problems += [*parallel.problems(site), *crews.problems(site)]
     if not state.incident:
         problems += [f"source:{name} still holds set-points" for name in balancing.unreleased(site)]

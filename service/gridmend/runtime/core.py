@@ -9,7 +9,9 @@ daemon.
 import math
 import sqlite3
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Literal
 
 from gridmend.control import events
@@ -19,6 +21,7 @@ from gridmend.control.policy import Policy
 from gridmend.control.recovery import resume
 from gridmend.control.site import Site
 from gridmend.control.state import State
+from gridmend.control.telemetry.forecasts import Forecaster
 from gridmend.control.telemetry.meter_watch import MeterWatch
 from gridmend.control.telemetry.meters import Meters
 from gridmend.network.controls import Positions
@@ -29,7 +32,7 @@ from gridmend.runtime.journal.store import Entry, Journal, Segment
 from gridmend.runtime.messages import Publication, Rejected
 from gridmend.runtime.protocols.native.complaints import Complaints
 from gridmend.runtime.protocols.native.payloads import Flaw
-from gridmend.runtime.protocols.native.wire import Decoder, Reading, encode
+from gridmend.runtime.protocols.native.wire import Decoder, Forecasted, Reading, encode
 from gridmend_contracts import PlanStatus
 from gridmend_contracts.messages import Mode, Report
 
@@ -72,13 +75,14 @@ class Core:
         self.site = Site(grid, policy, state)
         self.meters = Meters(grid, policy, self.site.model.tree)
         self._watch = MeterWatch(self.site)
+        self._forecaster = Forecaster(self.site, journal.kept("history") or "")
         if self.site.state.incident and (stored := journal.kept("Demand")):
             demand = codec.load("Demand", stored)
             assert isinstance(demand, events.LoadsEstimated)
             self.meters.seed(now, demand)
-        # The caller takes these two requests, runs them, and feeds the answers back as events.
+        # The caller takes these requests, runs them, and feeds the answers back as events.
         self.solve: events.Solve | None = None
-        self.dispatch: events.AskDispatch | None = None
+        self.dispatch: list[events.AskDispatch | events.AskSchedule] = []
         self._decoder, self._complaints = Decoder(grid, site_name), Complaints()
         self._clock = SiteClock(policy.grace / 2)
         self._network = grid.network.model_dump_json(exclude_defaults=True)
@@ -135,6 +139,10 @@ class Core:
         item, sender, body, flaw = self._decoder.decode(topic, payload, retained, held_s)
         if isinstance(item, Rejected):
             self._reject(now, item, sender, flaw, retained)
+            return
+        if isinstance(item, Forecasted):
+            if news := self._forecaster.take(item.body):
+                self.feed(now, news)
             return
         if isinstance(body, Report) and not retained:
             self._clock.take_report(now, sender, body.ts.timestamp() + held_s)
@@ -203,7 +211,10 @@ class Core:
                 self.solve = effect
                 self._keep.update([codec.dump(events.LoadsEstimated(site.state.loads.estimates))])
             elif isinstance(effect, events.AskDispatch):
-                self.dispatch = effect
+                self.dispatch.append(effect)
+            elif isinstance(effect, events.AskSchedule):
+                job = replace(effect.job, outlook=self._forecaster.outlook())
+                self.dispatch.append(replace(effect, job=job))
             elif not isinstance(effect, events.Dropped):
                 event_id = effect.event_id if isinstance(effect, PlanStatus) else stamp[2]
                 self._entries.append(Entry(now, site.unix_s, event_id, *codec.dump(effect)))
@@ -244,12 +255,22 @@ class Core:
                 self.feed(now, extremes)
             if limits := self._watch.flush(now):
                 self.feed(now, limits)
+            if site.policy.schedule:
+                self._learn(now)
             self._metered_at, self._stale_at = now, self.meters.stale_at(now)
         if site.wake_at is not None and site.wake_at <= now:
             self.feed(now, events.Tick())
         elif now >= self._estimate_due():
             for problem in self.meters.estimate(now, self._taps):
                 self.feed(now, problem)
+
+    def _learn(self, now: float) -> None:
+        """Adds the present loads to the site's history, and now and then has the history saved."""
+        site = self.site
+        fresh = self.meters.fresh(now) & site.model.tree.live[site.grid.demand_node]
+        names = set(compress(site.grid.demand_names, fresh))
+        if history := self._forecaster.sample(now + site.state.connection.offset_s, names):
+            self._keep["history"] = history
 
     def _taps(self) -> tuple[Positions, list[bool]]:
         grid, state = self.site.grid, self.site.state

@@ -12,6 +12,7 @@ import structlog
 from prometheus_client import generate_latest
 
 from gridmend.checks.checker import judge
+from gridmend.checks.protection import load_protection
 from gridmend.control import events
 from gridmend.control.flisr.contingency import contingency_base
 from gridmend.control.model.ranges import configured_ranges
@@ -188,7 +189,8 @@ def _load_kernels(grid: Grid, policy: Policy) -> None:
     The first run has every edge open. That state has no loop, so the power flow is sure to run.
     """
     judge(grid, from_file(grid), np.zeros(len(grid.edge_names), bool))
-    if policy.meshed or grid.looped.any():
-        judge(grid, from_file(grid, meshed=policy.meshed), ~grid.starts)
+    if policy.meshed or grid.looped.any() or grid.parallel_s.any():
+        judge(grid, from_file(grid, meshed=policy.meshed), ~grid.starts, in_parallel=True)
+    load_protection(grid)
     if configured_ranges(grid, policy):
         load_kernel(grid)

@@ -27,7 +27,7 @@ class Driver:
         core: Core,
         publish: Callable[[Publication], None],
         solve: Callable[[events.Solve], None],
-        dispatch: Callable[[events.AskDispatch], None],
+        dispatch: Callable[[events.AskDispatch | events.AskSchedule], None],
     ) -> None:
         self.core, self._publish, self._solve = core, publish, solve
         self._dispatch = dispatch
@@ -77,9 +77,8 @@ class Driver:
             if request := self.core.solve:
                 self.core.solve = None
                 self._solve(request)
-            if wanted := self.core.dispatch:
-                self.core.dispatch = None
-                self._dispatch(wanted)
+            while self.core.dispatch:
+                self._dispatch(self.core.dispatch.pop(0))
             self._follow_up(now)
             self.changed.set()
 

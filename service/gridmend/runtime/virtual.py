@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from datetime import datetime
-from functools import cached_property
-from typing import TYPE_CHECKING
 
 from gridmend.control import events
 from gridmend.control.policy import Policy
@@ -16,16 +14,14 @@ from gridmend.runtime.journal.store import open_journal
 from gridmend.runtime.messages import Notice, Rejected
 from gridmend.runtime.protocols.adapter import Adapter, MappedAdapter, Ports, Translator
 from gridmend.runtime.protocols.routing import Adapters
-from gridmend.runtime.workers.dispatcher import as_event
-
-if TYPE_CHECKING:
-    from gridmend.dispatch.live.desk import Desk
+from gridmend.runtime.workers.dispatcher import Clerk
 
 SOLVE_S = 0.25
 """The virtual time that each solve takes, so that the field can change during a solve."""
 _LEAST_WORK, _MOST_WORK = 250_000, 1_500_000  # About 10 ms and 50 ms of search.
 _WORK_A_BUS_PAIR = 230  # A move's cost and the number of moves both grow with the feeder.
 _WORK_A_LOAD = 30_000
+_SCHEDULE_WORK = 1
 
 
 class VirtualService:
@@ -44,6 +40,7 @@ class VirtualService:
         self.journal = open_journal(None, math.inf)
         work = min(max(_WORK_A_BUS_PAIR * grid.bus_count**2, _LEAST_WORK), _MOST_WORK)
         self._work = work + _WORK_A_LOAD * int(grid.load_switches.sum())
+        self._clerk = Clerk(grid, _SCHEDULE_WORK)
         self.log: list[tuple[float, events.Note | Rejected]] = []
         self.complaints: list[Notice | Rejected] = []  # What the adapters would have logged.
         self.translators: dict[Adapter, Translator] = {}  # Of the mapped adapters, while connected.
@@ -120,9 +117,8 @@ class VirtualService:
             request, self._solving = self._solving[1], None
             self.core.feed(now, self._answer(request))
         self.core.advance(now)
-        if wanted := self.core.dispatch:
-            self.core.dispatch = None
-            self.core.feed(now, as_event(wanted.token, self._desk.answer(wanted.job)))
+        while self.core.dispatch:
+            self.core.feed(now, self._clerk.answer(self.core.dispatch.pop(0)))
         if self.core.solve:
             self._solving, self.core.solve = (now + SOLVE_S, self.core.solve), None
 
@@ -169,12 +165,6 @@ class VirtualService:
         if all(translator.is_synced for translator in self.translators.values()):
             self._awaits_adapters = False
             self.core.feed(self._at(now_s), events.BrokerConnection("synced"))
-
-    @cached_property
-    def _desk(self) -> "Desk":
-        from gridmend.dispatch.live.desk import Desk
-
-        return Desk(self._grid)
 
     def _at(self, now_s: float) -> float:
         self._now = self._start_s + now_s

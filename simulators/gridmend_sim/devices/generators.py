@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal, TypeGuard, get_args
 
-from gridmend_contracts import SourceCommand
+from gridmend_contracts import Source, SourceCommand
 from gridmend_contracts.scenario import Generator, Scenario
 from gridmend_sim.devices.agenda import Agenda
 from gridmend_sim.devices.states import Trip
@@ -23,6 +23,13 @@ def is_trip(cause: str) -> TypeGuard[Trip]:
 
 def setting_of(command: SourceCommand) -> Setting:
     return Setting(command.role, command.p_kw, command.q_kvar, command.droop_kw, command.v_pu)
+
+
+def _spent_kw(source: Source, given_kw: float) -> float:
+    """Returns how fast a running generator uses its energy. That is negative while it charges."""
+    if source.technology != "storage":
+        return max(given_kw, 0) + source.idle_kw
+    return given_kw * source.efficiency ** (-1 if given_kw > 0 else 1) + source.idle_kw
 
 
 class Generators:
@@ -118,7 +125,13 @@ class Generators:
         for step in load_steps(plant, before):
             source = step.elements[0].removeprefix("source:")
             self._agenda.after(self._scenario.trip_time_s, partial(self._trip_on_load_step, source))
-        self._output_kw = {source: kva.real for source, kva in plant.outputs_kva().items()}
+        # A generator that has no set-points and gives nothing is on standby, and burns nothing.
+        outputs = plant.outputs_kva().items()
+        self._output_kw = {
+            source: kva.real
+            for source, kva in outputs
+            if kva or plant.units[source].setting != Setting()
+        }
         self._longest_parallel_s = self.longest_parallel_s()
         since_s = self._parallel_since_s
         self._parallel_since_s = {s: since_s.get(s, self._agenda.now_s) for s in plant.paralleled()}
@@ -130,12 +143,13 @@ class Generators:
 
     def _update_energy(self) -> None:
         """Updates each generator's remaining energy for its output since the last call."""
-        hours, self._counted_s = (self._agenda.now_s - self._counted_s) / 3600, self._agenda.now_s
+        seconds, self._counted_s = self._agenda.now_s - self._counted_s, self._agenda.now_s
+        hours = seconds * self._scenario.time_scale / 3600
         for source, kw in self._output_kw.items():
             if source in self._left_kwh:
                 unit = self._plant.topology.sources[source]
                 full_kwh = max(unit.capacity_kwh or 0, unit.energy_kwh or 0)
-                kwh = (kw if unit.technology == "storage" else max(kw, 0)) * hours
+                kwh = _spent_kw(unit, kw) * hours
                 self._left_kwh[source] = min(max(self._left_kwh[source] - kwh, 0), full_kwh)
 
     def _time_trips(self) -> None:
@@ -153,7 +167,8 @@ class Generators:
             delays_s[source, "overload"] = scenario.overload_time_s
         due_s = {key: self._due_s.get(key, now_s + delay_s) for key, delay_s in delays_s.items()}
         for source, left_kwh in self._left_kwh.items():
-            kw = self._output_kw.get(source, 0)
+            unit, given_kw = plant.topology.sources[source], self._output_kw.get(source)
+            kw = 0 if given_kw is None else _spent_kw(unit, given_kw) * scenario.time_scale
             # This runs again at every measurement, so only energy that will run out before the next
             # measurement needs a timer now.
             if kw > 0 and (lasts_s := 3600 * left_kwh / kw) <= scenario.measurement_interval_s:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridmend_contracts import Network
 from gridmend_contracts.elements import Kind
 from gridmend_contracts.scenario import Scenario, controller_of
 from gridmend_sim.physics.solution import ByPhase
@@ -36,16 +37,25 @@ def follow_profiles(
 
     `cold` has the cold-load factors, which multiply those of the profiles.
     """
-    loads = dict(cold)
+    loads, sources = profile_factors(scenario, plant.network, at_s)
+    plant.set_load_factors(loads | {load: loads.get(load, 1.0) * cold[load] for load in cold})
+    plant.set_source_factors(sources)
+
+
+def profile_factors(
+    scenario: Scenario, network: Network, at_s: float
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Returns the factors of the loads that have a profile, and then those of the sources."""
+    loads: dict[str, float] = {}
     sources: dict[str, float] = {}
     for profile in scenario.profiles:
         factor = profile.factor(at_s)
-        for load in profile.loads if profile.loads or profile.sources else plant.topology.loads:
+        every_load = (load.id for load in network.loads)
+        for load in profile.loads if profile.loads or profile.sources else every_load:
             loads[load] = loads.get(load, 1.0) * factor
         for source in profile.sources:
             sources[source] = sources.get(source, 1.0) * factor
-    plant.set_load_factors(loads)
-    plant.set_source_factors(sources)
+    return loads, sources
 
 
 def read_supply(plant: Plant, grid: str) -> Reading:

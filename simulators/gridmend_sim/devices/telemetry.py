@@ -12,6 +12,7 @@ from gridmend_contracts import (
     Request,
     topics,
 )
+from gridmend_contracts.forecast import Forecast
 from gridmend_contracts.messages import CapacitorState, Position, RegulatorState
 from gridmend_contracts.plan import Message
 from gridmend_contracts.scenario import controller_of
@@ -157,6 +158,9 @@ class Telemetry:
     def request(self, request: Request) -> None:
         """Queues an operator's request, which travels on the gateway's connection."""
         self._send(GATEWAY, topics.REQUEST, "", request)
+
+    def forecast(self, forecast: Forecast) -> None:
+        self._send(GATEWAY, topics.FORECAST, "", forecast)
 
     def _stamp(self, controller: str) -> datetime | None:
         station = self.stations[controller]

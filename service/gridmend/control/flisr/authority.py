@@ -19,7 +19,17 @@ def why_approval_is_needed(site: Site, plan: ActivePlan) -> Reason | None:
     if authority.aborted:
         return Reason(Cause.EARLIER_ABORT)
     is_late = is_past_window(site) and plan.state != "running" and plan.purpose != "relieve"
-    return Reason(Cause.WINDOW_CLOSED) if is_late else None
+    return (
+        Reason(Cause.WINDOW_CLOSED) if is_late and not _only_follows_schedule(site, plan) else None
+    )
+
+
+def _only_follows_schedule(site: Site, plan: ActivePlan) -> bool:
+    """Whether a schedule is followed, and the plan energises no line on which a crew may be."""
+    grid = site.grid
+    return site.state.period.start_s is not None and all(
+        step.load or grid.load_switches[grid.switch_edge(step.device)] for step in plan.steps
+    )
 
 
 def is_past_window(site: Site) -> bool:

@@ -40,7 +40,8 @@ def _limits(site: Site, plan: Plan) -> Iterator[str]:
 
 def _interlocked(site: Site, edges: Mask) -> tuple[Reason, ...]:
     grid, switches = site.grid, site.switches
-    names = grid.switch_names(edges & grid.switched & ~switches.states.operable)
+    usable = switches.states.operable | site.model.situation.operable  # With crews, if they count.
+    names = grid.switch_names(edges & grid.switched & ~usable)
     reasons = [
         Reason(Cause.NOT_USED, (name,), (interlock,))
         for name in names[:_NAMED_SWITCHES]

@@ -1,8 +1,8 @@
 """Makes a measured violation count as the power flow's would.
 
 For example, a meter reads 0.89 pu where the power flow gives 0.92 pu and the limit is 0.90 pu. That
-bus is then held to 0.93 pu in the model, for the rest of the incident or until the two agree. So
-the violation is relieved, and no later plan brings it back.
+bus is then held to 0.93 pu in the model for the rest of the incident. So the violation is relieved,
+and no later plan brings it back. An error is never lowered, because relief itself shrinks it.
 """
 
 import math
@@ -23,10 +23,12 @@ def update(site: Site) -> None:
     """Works out the model's errors from the latest readings."""
     state, errors, excess = site.state, site.state.model_errors, present_excess(site)
     if state.incident is None:
-        errors.by_limit = {}
+        forget(site)
         if excess is not None and not state.protection.reclosing:
-            errors.as_found = tuple(limit for limit in excess if excess[limit] > 0)
+            errors.as_found = tuple(excess)
         return
+    for limit in state.measured.disowned:
+        errors.by_limit.pop(limit, None)
     if not excess:
         return
     verdict = site.model.verdict
@@ -40,11 +42,14 @@ def update(site: Site) -> None:
         is_voltage = limit < 2 * len(site.grid.node_names)
         accuracy = _ACCURACY_PU if is_voltage else _ACCURACY_OF_RATING
         error, known = float(excess[limit] - accuracy - normal[limit]), errors.by_limit.get(limit)
-        if error <= 0 or not _can_be_met(site, limit, error):
-            errors.by_limit.pop(limit, None)
-        elif abs(error - known) > _DEADBAND if known else allowed[limit] + error > 0:
+        is_news = error > (known or 0) + _DEADBAND and allowed[limit] + error > 0
+        if is_news and _can_be_met(site, limit, error):
             errors.by_limit[limit] = error
             plans.allow_retry(site)
+
+
+def forget(site: Site) -> None:
+    site.state.model_errors.by_limit = {}
 
 
 def _can_be_met(site: Site, limit: int, error: float) -> bool:
@@ -66,6 +71,6 @@ def _can_be_met(site: Site, limit: int, error: float) -> bool:
 def violations(site: Site, most: int) -> list[Violation]:
     """Returns the worst readings that are past a normal limit."""
     excess = present_excess(site) or {}
-    worst = sorted((limit for limit in excess if excess[limit] > 0), key=lambda at: -excess[at])
+    worst = sorted(excess, key=lambda at: -excess[at])
     found = (describe(site.grid, limit, excess[limit]) for limit in worst[:most])
     return [violation.model_copy(update={"measured": True}) for violation in found]

@@ -150,10 +150,13 @@ def request_solve(
     problem: Problem,
     round_buffers: tuple[str, ...] = (),
     stage: LaterStage | None = None,
+    resting: tuple[str, ...] = (),
 ) -> None:
     planning = site.state.planning
     planning.solves += 1
-    planning.awaited = AwaitedSolve(planning.solves, purpose, site.premises, round_buffers, stage)
+    planning.awaited = AwaitedSolve(
+        planning.solves, purpose, site.premises, round_buffers, stage, resting
+    )
     if purpose != "improve" and stage is None:
         planning.worth_retrying = False
     site.effects.append(Solve(planning.solves, problem))

@@ -85,8 +85,8 @@ def finish_if_complete(site: Site, plan: ActivePlan) -> None:
         return
     plans.finish(site)
     site.note("done", f"plan {plan.id} is done")
-    if site.policy.dispatch == "optimal":
-        site.wake(site.now)  # The optimal dispatch has been waiting for the switching to end.
+    if site.policy.dispatch == "optimal" or site.policy.schedule:
+        site.wake(site.now)  # The set-points have been waiting for the switching to end.
 
 
 def vet(site: Site, plan: ActivePlan) -> str | None:

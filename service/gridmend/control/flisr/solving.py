@@ -43,9 +43,12 @@ def ask(site: Site, purpose: Purpose, stage: LaterStage | None = None) -> None:
     closed[[as_operation(grid, step).edge for step in opening]] = False
     # The switches round the buffer zones open before any close, so the solve takes them as open.
     round_buffers = closed & situation.operable & model.buffers[grid.ends].any(axis=0)
-    closed &= ~round_buffers
+    # So do those of the loads that the schedule rests, and the solve may not close them again.
+    resting = closed & situation.operable & model.resting_switches
+    situation = replace(situation, operable=situation.operable & ~resting)
+    closed &= ~round_buffers & ~resting
     headroom = 1 + policy.pickup_headroom * (purpose == "pick_up" and stage is None)
-    spent = state.commands.operations + int(round_buffers.sum())
+    spent = state.commands.operations + int((round_buffers | resting).sum())
     spent += sum(step.state == "waiting" for step in opening)
     problem = Problem(
         replace(situation.scaled(headroom), closed=closed),
@@ -67,7 +70,14 @@ def ask(site: Site, purpose: Purpose, stage: LaterStage | None = None) -> None:
         problem = replace(problem, target=target, accepts_target=not must_hold)
     covered = light_load.with_light_load(site, problem.situation)
     problem = replace(problem, situation=light_load.with_share(site, covered, 1 / headroom))
-    plans.request_solve(site, purpose, problem, grid.switch_names(round_buffers), stage)
+    plans.request_solve(
+        site,
+        purpose,
+        problem,
+        grid.switch_names(round_buffers),
+        stage,
+        grid.switch_names(resting & ~round_buffers),
+    )
 
 
 def _pool(site: Site) -> Pool | None:
@@ -90,7 +100,10 @@ def take_solved(site: Site, event: Solved) -> None:
     result, purpose, steps = event.plan, awaited.purpose, []
     if result:
         model = site.model_at(awaited.stage)
-        switching = steps_of(site, result, purpose, model.groups)
+        switching = [
+            StepProgress(switch=name, action="open", purpose="restore") for name in awaited.resting
+        ]
+        switching += steps_of(site, result, purpose, model.groups)
         steps = curtailment.with_load_limits(site, model, result, switching, purpose == "return")
     objection = _objection(site, purpose, event, bool(steps))
     if awaited.stage == "crews" and not any(step.manual for step in steps):

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridmend.control.execution import synchronising
 from gridmend.control.execution.set_points import send_set_points
-from gridmend.control.islands import dispatch
+from gridmend.control.islands import dispatch, period
 from gridmend.control.islands.safe_moves import SharingSources, gather, move, send
 from gridmend.control.model.feeders import highest_mode
 from gridmend.control.site import Site
@@ -45,7 +45,9 @@ def balance(site: Site) -> None:
         island = gather(site, inside)
         if _renew_droop(site, island, start) or not _is_known(site, inside, start):
             continue
-        if optimal and island.obeys.all():
+        if optimal and island.obeys.all() and state.period.start_s is not None:
+            _follow_schedule(site, island, start)
+        elif optimal and island.obeys.all():
             ready.append(site.grid.source_at(start))
             _follow_dispatch(site, island, start)
         elif island.obeys.any() and not _prepare_to_join(site, island, start):
@@ -99,7 +101,7 @@ def _renew_droop(site: Site, island: SharingSources, start: int) -> bool:
     new = island.obeys & ~np.isclose(island.droop_pu, island.firm_pu, rtol=1e-6, atol=0)
     if new.any():
         # Set-points in proportion to droop share evenly, whatever the island really draws.
-        shares = np.full(len(new), island.set_pu.sum() / island.droop_pu.sum())
+        shares = np.full(len(new), _giving(island.set_pu.sum() / island.droop_pu.sum()))
         if dispatch.applies(site):
             np.divide(island.set_pu, island.droop_pu, out=shares, where=island.droop_pu > 0)
         send(site, island, start, new, shares * island.firm_pu)
@@ -118,6 +120,23 @@ def _follow_dispatch(site: Site, island: SharingSources, start: int) -> None:
         _share_evenly(site, island, start)
 
 
+def _follow_schedule(site: Site, island: SharingSources, start: int) -> None:
+    """Moves towards the present period's powers, and stops a source that it does not need."""
+    wanted, past = period.targets_pu(site, island, start), site.model.verdict.excess.any()
+    band = _UNEVEN if past else site.policy.deadband
+    if wanted is not None and move(site, island, start, wanted - island.set_pu, band):
+        return
+    if past:
+        _share_evenly(site, island, start)
+    else:
+        period.stop_spare_source(site, island, start)
+
+
+def _giving(share: complex) -> complex:
+    """Returns a share that all sources can have alike. Only storage could take power in."""
+    return complex(max(share.real, 0.0), share.imag)
+
+
 def _prepare_to_join(site: Site, island: SharingSources, start: int) -> bool:
     """Lowers the set-points before a join, if the grid could not take what they would then give.
 
@@ -126,7 +145,7 @@ def _prepare_to_join(site: Site, island: SharingSources, start: int) -> bool:
     step, pool = synchronising.next_join(site), site.model.live_grid.pool
     if step is None or pool is None or not island.obeys.all():
         return False
-    share, set_pu = island.output_pu.sum() / island.firm_pu.sum(), pool.set_pu.copy()
+    share, set_pu = _giving(island.output_pu.sum() / island.firm_pu.sum()), pool.set_pu.copy()
     for lowered, wanted in enumerate((share, share.real, 0)):
         set_pu[island.at] = wanted * island.firm_pu
         if synchronising.can_join(site, step, set_pu):
@@ -147,7 +166,7 @@ def _share_evenly(site: Site, island: SharingSources, start: int) -> None:
     shares = (island.output_pu.sum() / firm.sum(), island.set_pu.sum() / firm.sum())
     uneven = abs(island.output_pu / firm - shares[0]).max() > _UNEVEN
     for share in shares if held is None else (held,):
-        share /= max(share.real, 1.0)
+        share = _giving(share) / max(share.real, 1.0)
         band = _UNEVEN if uneven else site.policy.deadband
         if move(site, island, start, (share * firm - island.set_pu) * obeys, band):
             return

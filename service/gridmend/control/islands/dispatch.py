@@ -11,13 +11,14 @@ _ANSWER_S = 90.0  # After this long, a request is taken to be lost.
 
 
 def applies(site: Site) -> bool:
-    """Whether the optimal dispatch is in use now.
+    """Whether the optimal dispatch, or a schedule's, is in use now.
 
-    It is not while a plan has steps left, because plans count on sources that are loaded alike.
+    Neither is while a plan has steps left, because plans count on sources that are loaded alike.
     """
     plan = site.state.planning.plan
     stepping = plan is not None and plan.state in ("proposed", "running") and bool(plan.steps)
-    return site.policy.dispatch == "optimal" and not stepping
+    is_scheduled = site.state.period.start_s is not None and plan and plan.state != "planning"
+    return bool(site.policy.dispatch == "optimal" or is_scheduled) and not stepping
 
 
 def ask(site: Site, references: list[str]) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from gridmend.checks.checker import UnsafeError, check_dispatch, judge
 from gridmend.control.execution.set_points import send_set_points
 from gridmend.control.islands import dispatch
+from gridmend.control.model.fleet import charge_kw
 from gridmend.control.site import Site
 from gridmend.network.jit import Complexes, Floats, Indices, Mask
 from gridmend.network.topology import nearest_above
@@ -88,7 +89,12 @@ def _safe_part(site: Site, island: SharingSources, change: Complexes) -> float:
     facing = np.array([1, -1, *np.exp(2j * np.pi * np.arange(_SIDES) / _SIDES)])
     inner = np.cos(np.pi / _SIDES)
     sides = [
-        [u.rating_kw or np.inf, 0, *[(u.rating_kva or np.inf) * inner] * _SIDES] for u in units
+        [
+            u.rating_kw or np.inf,
+            site.policy.schedule * charge_kw(u),
+            *[(u.rating_kva or np.inf) * inner] * _SIDES,
+        ]
+        for u in units
     ]
     room = np.array(sides) / BASE_KVA - (island.output_pu[:, None] * facing).real
     # PV that was read while curtailed takes up new load first, and leaves the others less.
@@ -113,6 +119,20 @@ def _unforeseen_pu(site: Site, island: SharingSources, facing: Complexes) -> Flo
     inside[grid.pool.demand[island.at]] = False
     errors = np.array([warm_kva * low - kva, kva * high - kva])[:, inside, None] / BASE_KVA
     return np.asarray((errors * facing).real.max(axis=0).clip(0).sum(axis=0))
+
+
+def stop(site: Site, source: str) -> bool:
+    """Stops a source that follows. Returns false if the checker does not pass the others alone."""
+    model, pool = site.model, site.model.live_grid.pool
+    assert pool is not None
+    without = pool._replace(running=np.array([name != source for name in site.fleet.units]))
+    try:
+        check_dispatch(replace(model.grid, pool=without), model.situation, model.verdict)
+    except UnsafeError:
+        return False
+    send_set_points(site, source, "off")
+    site.note("set_points", f"source:{source} is stopped, to save fuel")
+    return True
 
 
 def send(site: Site, island: SharingSources, start: int, chosen: Mask, set_pu: Complexes) -> bool:

@@ -3,10 +3,12 @@
 A `Pool` has their firm power, droop and set-points as arrays, for the power flow of islands.
 """
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
+from gridmend.control.policy import Policy
 from gridmend.control.reasons import Cause, Reason
 from gridmend.control.state import State
 from gridmend.network.islands import firm_kw, rank
@@ -15,17 +17,25 @@ from gridmend.network.model import Grid
 from gridmend.network.pool import Pool
 from gridmend.network.topology import Tree, nearest_above
 from gridmend.network.units import BASE_KVA
-from gridmend_contracts import SourceCommand, SourceState
+from gridmend_contracts import Source, SourceCommand, SourceState
 
 _DERATING = 0.9  # Of the firm power, for each overload trip in an incident.
 _STIFF_PU = 1e6  # Stands for a reference with no droop, which takes every change of load.
+# Under a schedule, a source's power tapers off over this long as it runs empty or full.
+_TAPER_H = 5 / 60
+
+
+def charge_kw(unit: Source) -> float:
+    """Returns the most power that a source can take in. Only storage can take any."""
+    given = (unit.rating_kw if unit.charge_kw is None else unit.charge_kw, unit.rating_kva)
+    return min((kw for kw in given if kw is not None), default=0.0) * (unit.technology == "storage")
 
 
 class Fleet:
     """Answers questions about the DER from the present state."""
 
-    def __init__(self, grid: Grid, state: State) -> None:
-        self._grid, self._state = grid, state
+    def __init__(self, grid: Grid, policy: Policy, state: State) -> None:
+        self._grid, self._policy, self._state = grid, policy, state
         self.units = {s.id: s for s in grid.network.generators}
         self.controllers = {self.controller(source) for source in self.units}
 
@@ -53,9 +63,42 @@ class Fleet:
         return None if report.remote else Reason(Cause.LOCAL_CONTROL)
 
     def firm_kw(self, source: str) -> float:
-        """Returns the power that the source can be counted on for, as measured or else as rated."""
+        """Returns the power that the source can be counted on for, as measured or else as rated.
+
+        A schedule makes the energy last by itself, so `endurance_h` does not count while one is
+        followed.
+        """
+        if self._state.period.start_s is not None:
+            kwh = self.stored_kwh(source)
+            sustained_kw = math.inf if kwh is None else kwh / _TAPER_H
+            return (
+                0.0 if source in self._state.period.stopped else self.rated_kw(source, sustained_kw)
+            )
         measured = self._state.sources.firm_kw.get(source)
         return firm_kw(self._grid.network, self.units[source]) if measured is None else measured
+
+    def rated_kw(self, source: str, sustained_kw: float = math.inf) -> float:
+        """Returns the firm power that the source has while its energy can sustain this much."""
+        available_kw = self._state.sources.available_kw.get(source)
+        return firm_kw(self._grid.network, self.units[source], available_kw, sustained_kw)
+
+    def full_kwh(self, source: str) -> float:
+        return self.units[source].capacity_kwh or self.units[source].energy_kwh or 0.0
+
+    def stored_kwh(self, source: str) -> float | None:
+        """Returns the fuel or charge that the source has, if that is measured."""
+        soc, full_kwh = self._state.sources.soc.get(source), self.full_kwh(source)
+        return None if soc is None or not full_kwh else min(max(soc, 0.0), 1.0) * full_kwh
+
+    def usable_kwh(self, source: str) -> float | None:
+        """Returns the energy that a schedule may use. The rest keeps it from running dry."""
+        kwh = self.stored_kwh(source)
+        return None if kwh is None else max(kwh - self.rated_kw(source) * _TAPER_H, 0.0)
+
+    def chargeable_kw(self, source: str) -> float:
+        """Returns the power that a store should take in at most, given how full it is."""
+        kwh, most_kw = self.stored_kwh(source), charge_kw(self.units[source])
+        return most_kw if kwh is None else min(most_kw, (self.full_kwh(source) - kwh) / _TAPER_H)
 
     def planned(self, closed: Mask) -> Pool | None:
         """Returns the pool that plans may count on: the sources that obey, or already form."""
@@ -66,11 +109,21 @@ class Fleet:
         counted = forming | [self.interlock(source) is None for source in self.units]
         firm_pu = np.array([*map(self.firm_kw, self.units)]) * counted / BASE_KVA
         firm_pu *= _DERATING ** (incident.overloads if incident else 0)
+        merit = firm_pu + forming * firm_pu.sum()
+        if self._policy.schedule:
+            # A reference cannot be stopped, and only one that burns no fuel runs for nothing.
+            charge_pu = np.array([*map(charge_kw, self.units.values())]) / BASE_KVA
+            merit = (
+                merit
+                + (firm_pu * charge_pu > 0) * firm_pu.sum() * (1 - forming)
+                + forming * firm_pu.sum()
+            )
+            pool = pool._replace(charge_pu=charge_pu)
         return pool._replace(
             edge=np.where(counted, pool.edge, -1),
             firm_pu=firm_pu,
             droop_pu=firm_pu,
-            rank=rank([*self.units.values()], firm_pu + forming * firm_pu.sum()),
+            rank=rank([*self.units.values()], merit),
         )
 
     def actual(self, planned: Pool, tree: Tree) -> Pool:

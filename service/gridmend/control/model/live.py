@@ -47,6 +47,7 @@ class LiveModel:
     backfed: Mask  # The nodes that `tree` has dead, and meters have live.
     partly_live: Mask  # The nodes that `tree` has dead, and that have supply on some phases.
     withheld: Mask  # The nodes that their feeder's mode keeps out of this stage.
+    resting_switches: Mask  # The usable switches of loads that the schedule has off.
     groups: dict[int, int]  # The setting groups in force that can be commanded, by edge.
 
     @cached_property
@@ -97,11 +98,14 @@ def build_live_model(
     buffers = choose_buffers(
         grid, closed & ~operable, maybe_closed, live, kept_dead, power_pu, 1 + refusals
     )
+    resting = operable & locate(grid, (f"switch:{name}" for name in state.period.resting))[1]
+    resting_loads = np.zeros_like(live)
+    resting_loads[grid.ends[1, resting]] = True
     positions = present_positions(grid, state)
     groups, fixed_groups = setting_groups(grid, state, switches.operable & ~scope.withheld_edges)
     unlimited = Situation(
         closed,
-        operable,
+        operable & (closed | ~resting),
         kept_dead | buffers,
         constraints.faulted,
         power_pu,
@@ -124,10 +128,12 @@ def build_live_model(
         buffers=buffers,
         fed=constraints.fed,
         isolating=constraints.isolating,
-        causes=constraints.causes | {"backfeed": constraints.backfed, "unknown_position": buffers},
+        causes=constraints.causes
+        | {"backfeed": constraints.backfed, "unknown_position": buffers, "schedule": resting_loads},
         backfed=constraints.backfed,
         partly_live=constraints.partly_live,
         withheld=scope.withheld_nodes,
+        resting_switches=resting,
         groups=groups,
     )
 

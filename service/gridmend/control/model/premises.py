@@ -25,6 +25,8 @@ def premises_digest(state: State, switches: SwitchStates, fleet: Fleet) -> str:
         [*state.measured.backfed],
         [*state.relays.open_shares],
         state.is_repaired,
+        # What the schedule rules out.
+        (state.period.start_s is None, state.period.resting, [*state.period.stopped]),
         # Which devices can be used.
         [*state.latches.reasons],
         [*state.latches.barred],

@@ -26,6 +26,7 @@ from gridmend.control.state.flisr import (
     Uncommanded,
 )
 from gridmend.control.state.part import Kept, Part
+from gridmend.control.state.schedule import ForecastNews, Horizon, PeriodInForce
 from gridmend.control.state.telemetry import (
     Connection,
     FaultReports,
@@ -82,6 +83,7 @@ class Published(Part):
 
     plan: PlanStatus | None = None
     status: ServiceStatus | None = None
+    schedule_token: int | None = None  # Of the schedule on the broker. 0 stands for an empty one.
     unserved_kw: float = 0.0
     customers: tuple[int, int] = (0, 0)  # Those without supply, with the scheme and without it.
     unserved_in: str | None = None  # The id of the incident that these figures belong to.
@@ -105,6 +107,7 @@ class State:
     faults: FaultReports = field(default_factory=FaultReports)
     supply: Supply = field(default_factory=Supply)
     measured: Measured = field(default_factory=Measured)
+    forecast: ForecastNews = field(default_factory=ForecastNews)
     # What FLISR has concluded and planned.
     protection: Protection = field(default_factory=Protection)
     uncommanded: Uncommanded = field(default_factory=Uncommanded)
@@ -123,6 +126,8 @@ class State:
     latches: Latches = field(default_factory=Latches)
     taken_over: TakenOver = field(default_factory=TakenOver)
     dispatch: Dispatch = field(default_factory=Dispatch)
+    horizon: Horizon = field(default_factory=Horizon)
+    period: PeriodInForce = field(default_factory=PeriodInForce)
     # What operators have asked and been told.
     requests: Requests = field(default_factory=Requests)
     published: Published = field(default_factory=Published)

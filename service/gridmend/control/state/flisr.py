@@ -195,6 +195,7 @@ class AwaitedSolve:
     # The switches round the buffer zones. The solve took them as open, so they open first.
     round_buffers: tuple[str, ...] = ()
     stage: LaterStage | None = None
+    resting: tuple[str, ...] = ()  # The same, for the switches of loads that the schedule rests.
 
 
 @dataclass

@@ -100,6 +100,7 @@ class Measured(Part):
     dead_since: dict[str, float] = field(default_factory=dict)
     excess: dict[int, float] = field(default_factory=dict)  # Past the normal limits, by limit.
     excess_after: float = 0.0  # The last move of a switch before those readings.
+    disowned: tuple[int, ...] = ()  # The limits whose meters the other meters contradict.
 
 
 @dataclass
@@ -109,6 +110,7 @@ class SourceReports(Part):
     current: dict[str, SourceState] = field(default_factory=dict)  # Reports that still hold.
     available_kw: dict[str, float] = field(default_factory=dict)  # As last measured.
     firm_kw: dict[str, float] = field(default_factory=dict)  # Where measurements give it.
+    soc: dict[str, float] = field(default_factory=dict)  # As last measured.
 
 
 @dataclass

@@ -51,6 +51,7 @@ def forget_pickup(site: Site, switch: str) -> None:
 def take_limits(site: Site, event: LimitsMeasured) -> None:
     measured = site.state.measured
     measured.excess, measured.excess_after = event.excess, event.moved_at
+    measured.disowned = event.disowned
 
 
 def present_excess(site: Site) -> dict[int, float] | None:

@@ -40,7 +40,8 @@ class MeterWatch:
 
     @property
     def has_news(self) -> bool:
-        return bool(self._excess or self._site.state.measured.excess)
+        measured = self._site.state.measured
+        return bool(self._excess or measured.excess or measured.disowned)
 
     def take(
         self, now: float, at: float, element: str, reading: Measurement
@@ -161,26 +162,33 @@ class MeterWatch:
         return loading
 
     def _note_excess(self, limit: int, excess: float, at: float, element: str) -> None:
-        if excess > 0 or limit in self._site.state.model_errors.by_limit:
+        if excess > 0:
             self._excess[limit] = float(excess), at, element
         elif self._excess:
             self._excess.pop(limit, None)
 
     def flush(self, now: float) -> LimitsMeasured | None:
-        """Returns the readings that are past a limit or have been, if they have changed."""
+        """Returns the readings that are past a limit, if they have changed."""
         state = self._site.state
         moved_at, told = state.switches.moved_at, state.measured.excess
         since = max(moved_at, now - self._site.policy.stale_after)
         self._excess = {limit: seen for limit, seen in self._excess.items() if seen[1] > since}
         self._verified &= {(each.switch, each.at) for each in state.commands.closings}
+        named = (
+            limit
+            for limit, seen in self._excess.items()
+            if f"contradicted:{seen[2]}" in state.senders.problems
+        )
+        disowned = tuple(named)
         excess = {
-            limit: round(value, 5)
-            for limit, (value, _, element) in self._excess.items()
-            if f"contradicted:{element}" not in state.senders.problems
+            limit: round(seen[0], 5)
+            for limit, seen in self._excess.items()
+            if limit not in disowned
         }
         is_same = excess.keys() == told.keys() and all(
             abs(value - told[limit]) < _DEADBAND for limit, value in excess.items()
         )
+        is_same &= disowned == state.measured.disowned
         if is_same and (not excess or moved_at == state.measured.excess_after):
             return None
-        return LimitsMeasured(excess, moved_at)
+        return LimitsMeasured(excess, moved_at, disowned)

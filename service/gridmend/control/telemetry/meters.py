@@ -293,7 +293,7 @@ class Meters:
         """Returns the recent extremes that have changed, as of the last `flush`."""
         if self._extremes is None:
             return None
-        fresh = self._metered & np.isfinite(self._read_at) & ~self.stale(now)
+        fresh = self._metered & self.fresh(now)
         live = self._tree.live[self._grid.demand_node]
         return self._extremes.update(now, self._told[0], fresh, live)
 
@@ -319,6 +319,10 @@ class Meters:
     def _average(self) -> Complexes:
         known = self._weight > 0
         return np.where(known, self._sum / np.where(known, self._weight, 1), self._last)
+
+    def fresh(self, now: float) -> Mask:
+        """Returns which demands have a reading, or a share of one, that is not stale."""
+        return np.asarray(np.isfinite(self._read_at) & ~self.stale(now))
 
     def stale(self, now: float) -> Mask:
         """Returns which readings are stale. A reading does not age while its load is dead."""

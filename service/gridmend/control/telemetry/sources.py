@@ -52,6 +52,8 @@ def take_capacity(site: Site, event: CapacityMeasured) -> bool:
     sources, unit = site.state.sources, site.fleet.units[event.source]
     if event.available_kw is not None:
         sources.available_kw[event.source] = event.available_kw
+    if event.soc is not None and site.policy.schedule:
+        sources.soc[event.source] = event.soc
     now_kw = firm_kw(site.grid.network, unit, event.available_kw, _sustained_kw(site, event))
     was_kw = site.fleet.firm_kw(event.source)
     # A fall in the power that is available counts at once. Stored energy runs down slowly.

@@ -10,8 +10,9 @@ the wire.
 """
 
 from gridmend.control import events, reasons, state
-from gridmend.control.state import execution, flisr, telemetry
+from gridmend.control.state import execution, flisr, schedule, telemetry
 from gridmend_contracts import PlanStatus, Reply, ServiceStatus
+from gridmend_contracts.schedule import Schedule
 
 VERSION = 2
 
@@ -40,6 +41,8 @@ EVENTS: dict[str, type] = {
     "Solved": events.Solved,
     "Proved": events.Proved,
     "Dispatched": events.Dispatched,
+    "ForecastReceived": events.ForecastReceived,
+    "Scheduled": events.Scheduled,
 }
 """The classes of the events, by the kind that an entry is stored under."""
 
@@ -48,6 +51,7 @@ EFFECTS: dict[str, type] = {
     "Note": events.Note,
     "PlanStatus": PlanStatus,
     "ServiceStatus": ServiceStatus,
+    "Schedule": Schedule,
     "Reply": Reply,
 }
 """The effects that are stored. A request for a solve is not, since it follows from the state."""
@@ -72,11 +76,13 @@ FIELDS: dict[type, str] = {
     events.LoadsEstimated: "changes",
     events.BackfeedMeasured: "element live",
     events.PickupMeasured: "switch element live",
-    events.LimitsMeasured: "excess moved_at",
+    events.LimitsMeasured: "excess moved_at disowned",
     events.Requested: "request retained",
     events.Solved: "token plan error cut_short",
     events.Proved: "token bound better",
     events.Dispatched: "token set_points failures outran_ramps",
+    events.ForecastReceived: "start_s repairs_s",
+    events.Scheduled: "token schedule error",
     events.Command: "device body",
     events.Note: "kind text event_id figures",
     reasons.Reason: "cause about because",
@@ -84,12 +90,12 @@ FIELDS: dict[type, str] = {
         "run connection senders out_of_touch switches sources loads taps tap_timer faults supply "
         "protection uncommanded holds incidents as_found authority planning proposals commands "
         "latches taken_over dispatch requests published relays measured shedding model_errors "
-        "feeders parallels"
+        "feeders parallels forecast horizon period"
     ),
     state.Run: "epoch instance serial switches_digest resumed",
     state.Dispatch: "token awaited is_due layout asked_at solved_at moved_at targets failures",
     state.Requests: "seen_at",
-    state.Published: "plan status unserved_kw customers unserved_in",
+    state.Published: "plan status schedule_token unserved_kw customers unserved_in",
     telemetry.Connection: "broker synced_at offset_s system_offset_s journal_problem",
     telemetry.LastHeard: "unix_s boot seq at happened_at past_boots abandoned_unix_s",
     telemetry.Senders: "heard problems lagging with_wills",
@@ -99,8 +105,8 @@ FIELDS: dict[type, str] = {
         "moved_at"
     ),
     telemetry.Relays: "shed open_shares groups",
-    telemetry.Measured: "backfed overruled dead_since excess excess_after",
-    telemetry.SourceReports: "current available_kw firm_kw",
+    telemetry.Measured: "backfed overruled dead_since excess excess_after disowned",
+    telemetry.SourceReports: "current available_kw firm_kw soc",
     telemetry.LoadReports: "current estimates extremes",
     telemetry.Taps: "reports positions reversed stalled",
     telemetry.TapTimer: "started_at",
@@ -134,10 +140,18 @@ FIELDS: dict[type, str] = {
         "id premises purpose state steps reasons result token hint dark has_room approved vetted "
         "taps_due_at stage to_try"
     ),
-    flisr.AwaitedSolve: "token purpose premises seals=round_buffers stage",
+    flisr.AwaitedSolve: "token purpose premises seals=round_buffers stage resting",
     flisr.Planning: (
         "plan plans awaited solves solved_at worth_retrying refusals refused_premises overloaded_at"
     ),
     flisr.Proposals: "offered sought_at declined",
+    schedule.ForecastNews: "received start_s repairs_s",
+    schedule.Duty: "is_on since_s earlier_h starts_s",
+    schedule.AwaitedSchedule: "asked_at start_kwh is_ahead",
+    schedule.Horizon: (
+        "schedule start_kwh critical_until_s failure token awaited layout asked_s rolled_to_s "
+        "duties"
+    ),
+    schedule.PeriodInForce: "start_s resting stopped",
 }
 """The stored names of each class's fields."""

@@ -4,8 +4,11 @@ import math
 from collections.abc import Callable
 
 from gridmend.checks.radiality import barred_chords
+from gridmend.control.islands.horizon import critical_hours
 from gridmend.dispatch.opf.costs import CurveName
 from gridmend.runtime.core import Core
+
+_WEEK_H = 168.0
 
 
 def _latched(core: Core, kind: str) -> int:
@@ -35,6 +38,11 @@ def _rate(core: Core, name: CurveName) -> float:
     outputs = zip(units.values(), flow.output_kva.real.tolist(), strict=True)
     curves = ((getattr(unit, name), kw) for unit, kw in outputs if not math.isnan(kw))
     return float(sum(curve.at(kw) for curve, kw in curves if curve)) / 3600
+
+
+def _critical_supply_s(core: Core) -> float:
+    hours = critical_hours(core.site)
+    return 3600 * min(_WEEK_H, _WEEK_H if hours is None else hours)
 
 
 # Each gauge's help text and the function that reads it, by its name without `gridmend_`.
@@ -101,6 +109,14 @@ GAUGES: dict[str, tuple[str, Callable[[Core], float]]] = {
     "dispatch_ok": (
         "0 while an island runs on its last good set-points",
         lambda core: not core.site.state.dispatch.failures,
+    ),
+    "schedule_ok": (
+        "0 while the last request for a schedule has failed",
+        lambda core: core.site.state.horizon.failure is None,
+    ),
+    "critical_supply_seconds": (
+        "How long the schedule keeps the critical loads on. With no end in sight, a week",
+        _critical_supply_s,
     ),
     "journal_ok": (
         "0 while the journal cannot be written",

@@ -145,7 +145,7 @@ class Observer:
         for mode in get_args(Mode):
             self._mode.labels(mode)
             self._feeders.labels(mode)
-        for name in ("journal_ok", "dispatch_ok"):  # Nothing has failed before the first sample.
+        for name in ("journal_ok", "dispatch_ok", "schedule_ok"):  # Nothing has failed yet.
             self._gauges[name].set(1)
         # The times of the solves that have not yet been compared with the budget.
         self._solves_s: deque[float] = deque(maxlen=1000)

@@ -9,6 +9,7 @@ import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from functools import partial
 from importlib import resources
 from typing import Protocol
 
@@ -16,7 +17,9 @@ import structlog
 from aiohttp import web
 from pydantic_core import to_json
 
+from gridmend.control.islands import horizon
 from gridmend.diagram.order_files import STYLE_HASH, WRITERS
+from gridmend.diagram.schedule_chart import schedule_chart
 from gridmend.diagram.zones import Zones
 from gridmend.network.model import Grid
 from gridmend.runtime.config import Config
@@ -82,6 +85,7 @@ class Page:
             "/api/diagram": self._diagram,
             "/api/events/{name}": self._event,
             "/api/order.{kind:html|csv}": self._order,
+            "/api/schedule.svg": self._schedule,
             "/api/live": self._live,
         }
         posts = {"/api/token": self._try_token, "/api/request": self._request}
@@ -174,6 +178,17 @@ class Page:
         finally:
             self._ordering = False
         return web.Response(text=WRITERS[kind](order), content_type=f"text/{kind}")
+
+    async def _schedule(self, request: web.Request) -> web.Response:
+        """Serves the chart of the schedule that is being followed."""
+        driver = self._service.driver
+        if driver is None or (schedule := driver.core.site.state.horizon.schedule) is None:
+            raise web.HTTPNotFound(text="there is no schedule")
+        site, is_dark = driver.core.site, request.query.get("theme") == "dark"
+        now = datetime.fromtimestamp(horizon.now_s(site), UTC)
+        draw = partial(schedule_chart, schedule, site.grid.network, dark=is_dark, now=now)
+        chart = await asyncio.get_running_loop().run_in_executor(self._order_thread, draw)
+        return web.Response(text=chart, content_type="image/svg+xml")
 
     async def _live(self, request: web.Request) -> web.WebSocketResponse:
         """Serves one viewer's WebSocket until the viewer leaves."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridmend.control.flisr.interruptions import interrupted_customers
+from gridmend.control.islands.horizon import critical_hours
 from gridmend.control.model.taps import reporting_controls
 from gridmend.control.site import Site
 from gridmend.control.wording import in_words
@@ -91,6 +92,8 @@ def snapshot(core: Core, zones: Zones, now: float) -> dict[str, Any]:
         "marks": [Mark(kind, name, zone_of(name), text) for kind, name, text in marks],
         "unmarked": sum(max(len(found) - MOST_MARKS, 0) for found in (held, stale)),
         "sources": dict(islice(site.state.sources.current.items(), MOST_MARKS)),
+        "schedule": site.state.published.schedule_token or 0,  # It changes with each new one.
+        "critical_h": (hours := critical_hours(site)) and round(hours, 1),
         "status": site.state.published.status,
         "plan": site.state.published.plan,
     }

@@ -9,6 +9,7 @@ import { $, clock, kw, number, press, say } from "./dom.js";
 import { Events, Trend } from "./history.js";
 import { Network } from "./network.js";
 import { showPlan } from "./plan.js";
+import { offerSchedule } from "./schedule.js";
 
 const SILENCE_MS = 7000;
 const RETRY_MS = 1500;
@@ -43,6 +44,7 @@ function start(fixed) {
   const [trend, events] = [new Trend(model.load_kw), new Events()];
   const reveal = (element, zone) => diagram.reveal(element, zone);
   const updateChoosers = offerChoosers(network, actions);
+  const updateSchedule = offerSchedule();
   let [problem, heardAt] = [null, null];
   say("site", site.site + (model.name ? ` · ${model.name}` : ""));
   if (site.simulator) offerFaults(site.simulator, diagram, actions);
@@ -64,6 +66,7 @@ function start(fixed) {
       showPlan(state, reveal);
       showAttention(network, reveal, (element) => actions.reset(element));
       updateChoosers();
+      updateSchedule(state);
       diagram.redraw();
       summarise(true);
     },

@@ -29,6 +29,7 @@ from gridmend.runtime.protocols.adapter import (
 from gridmend.runtime.protocols.native.inspector import NativeInspector
 from gridmend.runtime.protocols.native.repairs import RepairedFaults
 from gridmend.runtime.protocols.native.subscriptions import Subscriptions
+from gridmend.runtime.protocols.native.wire import reported_channels
 from gridmend_contracts import Network, topics
 
 _SUBSCRIBE_AGAIN_S = 10.0
@@ -128,7 +129,9 @@ class _NativeConnection(Connection):
         context, core = self._context, self._context.driver.core
         self._session, self._repaired = session, RepairedFaults(session.site)
         session.receive = self._receive_report
-        subscriptions = Subscriptions(session, self._adapter.network, context.set_problem)
+        channels = [topics.REQUEST, *reported_channels(self._adapter.network)]
+        channels += [topics.FORECAST] * core.site.policy.schedule
+        subscriptions = Subscriptions(session, channels, context.set_problem)
         try:
             async with asyncio.TaskGroup() as group:
                 group.create_task(

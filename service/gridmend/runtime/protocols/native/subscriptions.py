@@ -2,15 +2,14 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import aiomqtt
 
 from gridmend.runtime.broker.client import refusal
 from gridmend.runtime.broker.retained import INCOMPLETE
 from gridmend.runtime.broker.session import BrokerSession
-from gridmend.runtime.protocols.native.wire import reported_channels
-from gridmend_contracts import Network, topics
+from gridmend_contracts import topics
 
 _RETRY_S, _OPTIONAL_RETRY_S = 2.0, 10.0
 # Without one of these, a fault or an outdated position could go unseen.
@@ -23,11 +22,10 @@ class Subscriptions:
     def __init__(
         self,
         session: BrokerSession,
-        network: Network,
+        channels: Iterable[topics.Channel],
         set_problem: Callable[[str, str | None], None],
     ) -> None:
         self._session, self._set_problem = session, set_problem
-        channels = (topics.REQUEST, *reported_channels(network))
         self._filters = [channel.subscription(session.site) for channel in channels]
         self._refused: list[str] = []
 

@@ -10,7 +10,9 @@ from gridmend.network.model import Grid
 from gridmend.runtime.messages import Publication, Rejected, publication
 from gridmend.runtime.protocols.native import payloads
 from gridmend_contracts import Network, Source, Switch, messages, topics
+from gridmend_contracts.forecast import Forecast
 from gridmend_contracts.plan import Message
+from gridmend_contracts.schedule import Schedule
 from gridmend_contracts.topics import Channel
 
 
@@ -21,10 +23,16 @@ class Reading(NamedTuple):
     body: messages.Measurement
 
 
+class Forecasted(NamedTuple):
+    """A forecast, or None if it has been deleted. It does not go to the state machine either."""
+
+    body: Forecast | None
+
+
 class Decoded(NamedTuple):
     """The result of decoding one message: what it means, who sent it, and any flaw in it."""
 
-    item: events.Event | Reading | Rejected
+    item: events.Event | Reading | Forecasted | Rejected
     sender: str = ""  # The sender as `Complaints` names it, or empty if that is not known.
     body: Message | None = None
     flaw: payloads.Flaw | None = None
@@ -49,6 +57,7 @@ STATE_CHANNELS = (
 )
 """The kinds of message that controllers leave on the broker as retained messages."""
 _MAX_NAME = 200
+_MAX_FORECAST_BYTES = 2**20
 
 
 def reported_channels(network: Network) -> list[Channel]:
@@ -88,6 +97,8 @@ class Decoder:
         if isinstance(route, Rejected):
             return Decoded(route)
         channel, name, sender = route
+        if channel is topics.FORECAST:
+            return self._decode_forecast(topic, payload)
         if not payload:
             cause = "it is empty: deleting a message changes nothing"
             return Decoded(Rejected("malformed", topic, cause), sender)
@@ -107,6 +118,20 @@ class Decoder:
             return Decoded(rejected, sender, None, flaw if body.active else None)
         return Decoded(_as_event(name, body, retained, held_s), sender, body, flaw)
 
+    def _decode_forecast(self, topic: str, payload: bytes) -> Decoded:
+        if not payload:
+            return Decoded(Forecasted(None))
+        if len(payload) > _MAX_FORECAST_BYTES:
+            return Decoded(Rejected("oversized", topic, f"over {_MAX_FORECAST_BYTES} bytes"))
+        body, flaw = payloads.read(Forecast, payload)
+        if not isinstance(body, Forecast):
+            return Decoded(Rejected("malformed", topic, flaw.cause if flaw else ""))
+        refuelled = (f"source:{each.source}" for each in body.refuellings)
+        unknown = [name for name in (*body.p_kw, *refuelled) if name not in self._grid.demand_of]
+        for name in (*unknown, *(name for name in body.repairs if not self._has(name))):
+            return Decoded(Rejected("unknown_device", topic, f"{name} cannot be forecast here"))
+        return Decoded(Forecasted(body))
+
     def _has(self, element: str) -> bool:
         """Returns whether the network has an element. The edges that model a source's start do not
         count.
@@ -119,7 +144,7 @@ class Decoder:
         channel, name = topics.parse_topic(self._site, topic) or (None, "")
         if channel is None or channel.sender == "service" or len(name) > _MAX_NAME:
             return Rejected("unknown_topic", topic)
-        if channel is topics.REQUEST:
+        if channel.sender == "operator":
             return _Route(channel, name, "")
         route = _Route(channel, name, f"{channel.pattern.partition('/')[0]}:{name}")
         if channel is topics.FAULT:
@@ -169,6 +194,8 @@ def encode(site: str, effect: events.Effect) -> Publication | None:
             return publication(topics.PLAN, site, effect)
         case messages.ServiceStatus():
             return publication(topics.STATUS, site, effect)
+        case Schedule():
+            return publication(topics.SCHEDULE, site, effect)
         case messages.Reply():
             return publication(topics.REPLY, site, effect)
     return None
