@@ -94,6 +94,7 @@ class SwitchState(Report):
     setting_group: int | None = Field(
         None, ge=0, le=999, description="The relay's setting group that is in force"
     )
+    group_remote: bool = Field(True, description="False if the relay takes no `set_group` command")
 
 
 class _SetPoints(Message):

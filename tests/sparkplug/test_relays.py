@@ -120,6 +120,9 @@ def test_the_group_is_set_before_the_tie_closes():
 def test_a_group_with_no_command_is_reported_as_not_remote():
     rig = rigged(GROUPED, MAPPING.replace('command.set_group = "Set group"', ""))
     assert last_report(rig, "bc").items() >= {"setting_group": 1, "group_remote": False}.items()
+    fault_at_a(rig)
+    assert (rig.node.operations, rig.site.state.latches.reasons) == (["open ab", "close dt"], {})
+    assert rig.complaints == []
 
 
 def test_set_group_needs_a_metric_that_confirms_it():

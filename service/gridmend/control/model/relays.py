@@ -15,7 +15,9 @@ def setting_groups(grid: Grid, state: State, usable: Mask) -> tuple[dict[int, in
     changeable, fixed = {}, {}
     for edge, normal in normal_groups(grid).items():
         group = state.relays.groups.get(grid.switch_at[edge])
-        if group is not None and usable[edge] and group in _listed(grid, edge):
+        report = state.switches.current.get(grid.switch_at[edge])
+        is_remote = usable[edge] and (report is None or report.group_remote)
+        if group is not None and is_remote and group in _listed(grid, edge):
             changeable[edge] = group
         else:
             fixed[edge] = normal if group is None else group
