@@ -181,6 +181,15 @@ channels:
     messages:
       PlanStatus:
         $ref: '#/components/messages/PlanStatus'
+  schedule:
+    address: gridmend/v1/{site}/schedule
+    description: Sent by the service.
+    parameters:
+      site:
+        $ref: '#/components/parameters/site'
+    messages:
+      Schedule:
+        $ref: '#/components/messages/Schedule'
   status:
     address: gridmend/v1/{site}/status
     description: Sent by the service.
@@ -199,6 +208,15 @@ channels:
     messages:
       Request:
         $ref: '#/components/messages/Request'
+  forecast:
+    address: gridmend/v1/{site}/forecast
+    description: Sent by the operator.
+    parameters:
+      site:
+        $ref: '#/components/parameters/site'
+    messages:
+      Forecast:
+        $ref: '#/components/messages/Forecast'
   reply:
     address: gridmend/v1/{site}/reply
     description: Sent by the service.
@@ -394,6 +412,17 @@ operations:
         qos: 1
         retain: true
         bindingVersion: 0.2.0
+  send_schedule:
+    action: send
+    channel:
+      $ref: '#/channels/schedule'
+    messages:
+    - $ref: '#/channels/schedule/messages/Schedule'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: true
+        bindingVersion: 0.2.0
   send_status:
     action: send
     channel:
@@ -415,6 +444,17 @@ operations:
       mqtt:
         qos: 1
         retain: false
+        bindingVersion: 0.2.0
+  receive_forecast:
+    action: receive
+    channel:
+      $ref: '#/channels/forecast'
+    messages:
+    - $ref: '#/channels/forecast/messages/Forecast'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: true
         bindingVersion: 0.2.0
   send_reply:
     action: send
@@ -492,12 +532,18 @@ components:
     PlanStatus:
       payload:
         $ref: '#/components/schemas/PlanStatus'
+    Schedule:
+      payload:
+        $ref: '#/components/schemas/Schedule'
     ServiceStatus:
       payload:
         $ref: '#/components/schemas/ServiceStatus'
     Request:
       payload:
         $ref: '#/components/schemas/Request'
+    Forecast:
+      payload:
+        $ref: '#/components/schemas/Forecast'
     Reply:
       payload:
         $ref: '#/components/schemas/Reply'
@@ -593,7 +639,9 @@ components:
           - by_hand
           - shed
           - backfeed
+          - open_pole
           - feeder_mode
+          - schedule
           - dark_before
           - return_delay
           - unknown_position
@@ -661,6 +709,61 @@ components:
       - element
       - active
       title: FaultReport
+      type: object
+    Forecast:
+      description: What the loads will draw and the renewable sources could give, over equal periods.
+      properties:
+        start:
+          description: When the first period begins
+          format: date-time
+          type: string
+        period_min:
+          description: The length of each period, in minutes
+          maximum: 60
+          minimum: 5
+          type: number
+        p_kw:
+          additionalProperties:
+            items:
+              maximum: 1000000000.0
+              minimum: -1000000000.0
+              type: number
+            maxItems: 2016
+            minItems: 1
+            type: array
+          description: 'By `load:ID` or `source:ID`: the mean power of each period. Any other element
+            keeps its present power'
+          propertyNames:
+            description: KIND:ID, with KIND one of bus, branch, switch, load, source
+            maxLength: 210
+          type: object
+        repairs:
+          additionalProperties:
+            format: date-time
+            type: string
+          default: {}
+          description: When each faulted element, or lost `source:ID`, is expected back
+          propertyNames:
+            description: KIND:ID, with KIND one of bus, branch, switch, load, source
+            maxLength: 210
+          type: object
+        refuellings:
+          default: []
+          description: The expected deliveries of fuel
+          items:
+            $ref: '#/components/schemas/Refuelling'
+          type: array
+        notes:
+          default: []
+          description: What was filled in, left out or assumed
+          items:
+            type: string
+          type: array
+      required:
+      - start
+      - period_min
+      - p_kw
+      title: Forecast
       type: object
     Island:
       description: A part of the network that DER supply with no grid.
@@ -913,6 +1016,89 @@ components:
       - q_kvar
       title: Output
       type: object
+    Period:
+      description: The state of the network in one period. It has passed the AC checker.
+      properties:
+        start:
+          description: When the period begins
+          format: date-time
+          type: string
+        served:
+          description: The loads that have supply
+          items:
+            maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          type: array
+        p_kw:
+          description: The power of each running source. Storage is negative while it charges
+          patternProperties:
+            ^[^\x00-\x1f\x7f-\x9f]+$:
+              type: number
+          propertyNames:
+            maxLength: 200
+          type: object
+        q_kvar:
+          default: {}
+          description: The reactive power of each running source
+          patternProperties:
+            ^[^\x00-\x1f\x7f-\x9f]+$:
+              type: number
+          propertyNames:
+            maxLength: 200
+          type: object
+        curtailed_kw:
+          default: {}
+          description: The power that each running renewable source could give, and does not
+          patternProperties:
+            ^[^\x00-\x1f\x7f-\x9f]+$:
+              type: number
+          propertyNames:
+            maxLength: 200
+          type: object
+        references:
+          default: []
+          description: The sources that hold the voltage of an island
+          items:
+            maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          type: array
+        open:
+          default: []
+          description: Every switch that is open
+          items:
+            maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          type: array
+        energy_kwh:
+          default: {}
+          description: The fuel or charge that each source has left at the end of the period
+          patternProperties:
+            ^[^\x00-\x1f\x7f-\x9f]+$:
+              type: number
+          propertyNames:
+            maxLength: 200
+          type: object
+        served_kw:
+          default: 0.0
+          description: The forecast power of the loads that are served
+          type: number
+        demand_kw:
+          default: 0.0
+          description: The forecast power of all loads
+          type: number
+        loss_kw:
+          default: 0.0
+          description: The loss in lines and transformers
+          type: number
+      required:
+      - start
+      - served
+      - p_kw
+      title: Period
+      type: object
     PlanStatus:
       description: The current plan, with its reasons and its progress. Figures are null until it is solved.
       properties:
@@ -945,6 +1131,13 @@ components:
           type: string
         faults:
           description: The elements that are taken to be faulted
+          items:
+            type: string
+          type: array
+        fault_places:
+          default: []
+          description: Where the breaker's `fault_a` puts a located fault, from the source end outwards.
+            A fault with resistance may be nearer
           items:
             type: string
           type: array
@@ -1063,6 +1256,29 @@ components:
       - steps
       - operations
       title: PlanStatus
+      type: object
+    Refuelling:
+      description: A delivery of fuel that is expected.
+      properties:
+        source:
+          description: The source that gets the fuel
+          maxLength: 200
+          pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+          type: string
+        at:
+          description: When the fuel is expected
+          format: date-time
+          type: string
+        energy_kwh:
+          description: The energy that the fuel will give
+          exclusiveMinimum: 0
+          maximum: 1000000000000.0
+          type: number
+      required:
+      - source
+      - at
+      - energy_kwh
+      title: Refuelling
       type: object
     RegulatorState:
       description: A regulator's tap. Send it on every change and after every connect.
@@ -1204,6 +1420,59 @@ components:
       - request_id
       - action
       title: Request
+      type: object
+    Schedule:
+      description: Which loads are served and which sources run, period by period.
+      properties:
+        solve_ms:
+          description: The time taken to make the schedule
+          type: number
+        objective:
+          description: The weighted kWh served, or the weighted load-hours where the network counts loads
+          type: number
+        bound:
+          description: No schedule has a higher objective than this
+          type: number
+        gap:
+          description: How far the objective is below the bound, as a share of it
+          type: number
+        period_min:
+          description: The length of each period, in minutes
+          type: number
+        periods:
+          description: The periods, in order
+          items:
+            $ref: '#/components/schemas/Period'
+          type: array
+        critical:
+          default: []
+          description: The loads that have the highest priority
+          items:
+            maxLength: 200
+            pattern: ^[^\x00-\x1f\x7f-\x9f]+$
+            type: string
+          type: array
+        critical_h:
+          anyOf:
+          - type: number
+          - type: 'null'
+          default: null
+          description: The hours of supply left to the critical loads that a source can reach. It is null
+            if no end is in sight, as on the grid
+        notes:
+          default: []
+          description: What was assumed, and any rule that was broken
+          items:
+            type: string
+          type: array
+      required:
+      - solve_ms
+      - objective
+      - bound
+      - gap
+      - period_min
+      - periods
+      title: Schedule
       type: object
     ServiceStatus:
       description: Whether the service is running, and what keeps it from acting. Its will says `offline`.
@@ -1701,6 +1970,10 @@ components:
           - type: 'null'
           default: null
           description: The relay's setting group that is in force
+        group_remote:
+          default: true
+          description: False if the relay takes no `set_group` command
+          type: boolean
       required:
       - ts
       - position

@@ -15,8 +15,8 @@ from gridmend_sim.devices.protection import Cause, Protection
 from gridmend_sim.devices.telemetry import Telemetry
 from gridmend_sim.dispatch import Setting
 from gridmend_sim.hazards import joined_systems
-from gridmend_sim.narration import describe_move, describe_position, describe_setting
 from gridmend_sim.long_outage import Books
+from gridmend_sim.narration import describe_move, describe_position, describe_setting
 from gridmend_sim.plant import Plant
 from gridmend_sim.timeline import Entry
 from gridmend_sim.witness import Witness

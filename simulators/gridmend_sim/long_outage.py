@@ -49,7 +49,7 @@ def forecast_of(
 
 
 class Books:
-    """The weighted energy that the plant has served during the outage, and any critical load lost."""
+    """The weighted energy that is served during the outage, and any critical load that is lost."""
 
     def __init__(self, plant: Plant, scenario: Scenario) -> None:
         self._plant, self._scenario = plant, scenario

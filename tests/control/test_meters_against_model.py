@@ -73,6 +73,15 @@ def test_one_dead_meter_among_live_ones_does_not_undo_a_close(ring):
     assert bench.run(30) == "" and not bench.status["latched"]
 
 
+def test_a_meter_that_reads_dead_before_its_own_switch_reports_blames_no_close(ring):
+    bench = ring()
+    bench.trip("sa", fault="bus:b")
+    bench.run(1)
+    bench.measure("bus:d", v_pu=0.0)
+    bench.report("cd", False)
+    assert bench.run(30) == "" and "switch:ct" not in bench.status["latched"]
+
+
 def test_a_meter_that_was_dead_all_along_proves_nothing(ring):
     bench = ring()
     bench.run(20, lambda: bench.measure("bus:d", v_pu=0.0))

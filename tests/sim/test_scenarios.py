@@ -11,8 +11,9 @@ from gridmend_sim.wire import Wire
 from support.simulator import site
 
 NETWORK = 'network = "baran-wu-33"\n'
-# The grid is lost or absent in the first two, and the others end with a shed's release.
-NO_LOCKOUT = {"blackout", "microgrids", "load-shed", "underfrequency", "undervoltage"}
+# The grid is lost or absent in the first three, and the others end with a shed's release.
+NO_LOCKOUT = {"blackout", "long-outage", "microgrids"}
+NO_LOCKOUT |= {"load-shed", "underfrequency", "undervoltage"}
 
 
 @pytest.mark.parametrize("name", sorted(bundled_scenarios().keys() - NO_LOCKOUT))

@@ -100,10 +100,14 @@ def fit_to_network(grid: Grid, state: State) -> None:
                 + _REMEDY
             )
     # An open incident would not know how a new switch normally stands, nor what it keeps dead.
-    digest = hashlib.sha256("\n".join(sorted(grid.switch_at.values())).encode()).hexdigest()[:16]
+    digest = _digest(sorted(grid.switch_at.values()))
     if state.incident and state.run.switches_digest != digest:
         raise InputError(f"the network's switches have changed during an open event; {_REMEDY}")
     state.run.switches_digest = digest
+    digest = _digest([*grid.node_names, *grid.edge_names, *grid.controls.names, str(grid.balanced)])
+    if state.run.limits_digest != digest:
+        state.run.limits_digest, state.as_found.excess = digest, None
+        state.model_errors.as_found = ()
 
     commands, faults, taken, switches = (
         state.commands,
@@ -134,6 +138,10 @@ def fit_to_network(grid: Grid, state: State) -> None:
                     f"feeder {feeder} is in {mode} mode, and is no longer in the network; {_REMEDY}"
                 )
             del state.feeders.modes[feeder]
+
+
+def _digest(names: list[str]) -> str:
+    return hashlib.sha256("\n".join(names).encode()).hexdigest()[:16]
 
 
 def _safeguarded(grid: Grid, state: State) -> Iterator[str]:

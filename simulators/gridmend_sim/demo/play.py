@@ -73,7 +73,9 @@ class _Pacer(Witness):
     def holds(self, event: Event) -> bool:
         field = self._field
         returns = isinstance(event, Supply) and event.available and field.events_left == 1
-        self.waiting = returns and bool(field.scenario.critical_loads) and not self.released
+        # A forecast says when the supply will return, so that return is never delayed.
+        is_paced = bool(field.scenario.critical_loads) and not field.scenario.forecast
+        self.waiting = returns and is_paced and not self.released
         return self.waiting
 
 
@@ -84,10 +86,12 @@ async def run_demo(
     stay: bool,
     run: Run | None = None,
     kill_in_parallel: bool = False,
+    best_kwh: float = 0.0,
 ) -> int:
     """Plays the field's scenario against a new broker and service, and returns the exit code.
 
     With `stay`, the demo keeps running afterwards, and the operator's page can apply faults.
+    `best_kwh` is the weighted energy that a schedule with no error in its forecast would serve.
     """
     # The demo ends when supply is restored, however long the scenario asks to run.
     field.scenario = field.scenario.model_copy(update={"duration_s": None})
@@ -105,7 +109,9 @@ async def run_demo(
                 _say("If the planner is not compiled yet, that takes a minute.")
                 connect = plain_connector(HOST, broker.port)
                 pacer = _Pacer(field, service if kill_in_parallel else None)
-                await _play(field, connect, service, fault_server, Verdict(field, run), pacer)
+                await _play(
+                    field, connect, service, fault_server, Verdict(field, run, best_kwh), pacer
+                )
         except* (DemoError, BrokerError, aiomqtt.MqttError) as errors:
             _say(f"The demo failed: {errors.exceptions[0]}")
             if log.exists() and (lines := log.read_text(errors="replace").splitlines()):

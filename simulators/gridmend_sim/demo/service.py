@@ -17,6 +17,7 @@ BRIEF_HOLD_S = 0.1
 """The `close_hold` for a network with load switches, where each load needs its own close."""
 STOP_TIMEOUT_S = 10.0
 OVERLOAD_DELAY_S = 5.0
+_BRISK_S = 0.5  # For the waits that are minutes long in compressed time.
 _GRIDMEND = (sys.executable, "-m", "gridmend")
 
 
@@ -38,6 +39,10 @@ def settings_for(
         settings["overlay"] = overlay.resolve()
     if field.scenario.brief_v_max:
         settings["brief_v_max"] = field.scenario.brief_v_max
+    if field.scenario.forecast:
+        settings |= {"schedule": "true", "time_scale": field.scenario.time_scale}
+        settings |= {"schedule_period": 60 * field.scenario.forecast.period_min}
+        settings |= dict.fromkeys(("schedule_budget", "overload_delay", "pickup_delay"), _BRISK_S)
     return settings | (run.settings() if run else {})
 
 

@@ -28,7 +28,8 @@ class Verdict:
     Create the verdict before the first event, and call `look` as the scenario plays.
     """
 
-    def __init__(self, field: Field, run: events.Run | None = None) -> None:
+    def __init__(self, field: Field, run: events.Run | None = None, best_kwh: float = 0.0) -> None:
+        self._best_kwh = best_kwh
         self._field, self._plant, self._run = field, field.plant, run
         self._exceeded: list[Violation] = []  # The worst at each `look`, if there is a `run`.
         field.update_loads()
@@ -63,6 +64,9 @@ class Verdict:
             yield from (f"it ends with {v}" for v in self._violations())
         elif self._run.breaks_limit != bool(self._exceeded):
             yield self._limits()
+        if books := field.books:
+            yield from (f"critical load {load} went dark" for load in sorted(books.lost))
+            yield from (entry.text for entry in field.timeline if entry.kind == "trip")
         if self._unserved:
             yield f"islands left critical load {', '.join(sorted(self._unserved))} dark"
         if self._islands_kw and self._all_is_mended():
@@ -93,6 +97,12 @@ class Verdict:
             if self._all_is_mended():
                 how = "rejoined with synchronism check" if self._count("sync") else "were stopped"
                 lines.append(f"They {how}, and every switch and source is back to normal.")
+        if books := field.books:
+            lines.append(
+                f"No source tripped. The weighted energy served was {books.weighted_kwh:,.0f} kWh,"
+                f" or {books.weighted_kwh / max(self._best_kwh, 1e-9):.1%} of that of a schedule"
+                " which knew the future."
+            )
         if lowest_pu := self._lowest_pu():
             lines.append(f"OpenDSS finds no loop, no fault fed, and {lowest_pu:.3f} pu at least.")
         if taps := self._count("tap"):

@@ -52,6 +52,7 @@ class Run(Part):
     instance: str = ""
     serial: Kept[int] = 0  # Numbers the commands and the incidents of this epoch.
     switches_digest: Kept[str] = ""  # Shows whether the network file's switches have changed.
+    limits_digest: Kept[str] = ""  # Shows whether its limits are still numbered as they were.
     resumed: bool = False  # An earlier run knew the field, so even a first report can be a change.
 
 

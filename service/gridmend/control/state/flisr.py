@@ -116,7 +116,9 @@ class Incidents(Part):
 class AsFoundViolations(Part):
     """The violations that the network had before the incident. Owner: `flisr.as_found`."""
 
-    excess: dict[int, float] | None = None  # By limit. None until it has been worked out.
+    # By limit, or None until it has been worked out. It is kept, because after a restart it would
+    # be worked out with the cold load, and allow too much.
+    excess: Kept[dict[int, float] | None] = None
     calm_open: Kept[tuple[str, ...] | None] = None  # The open switches when all was last well.
 
 

@@ -96,8 +96,8 @@ class Measured(Part):
 
     backfed: Kept[Names] = field(default_factory=dict)  # Elements that read live in a dead area.
     overruled: Kept[Names] = field(default_factory=dict)  # Those that an operator disbelieves.
-    # For each switch that we have closed: since when the meters beyond it have read dead.
-    dead_since: dict[str, float] = field(default_factory=dict)
+    # For each switch that we have closed: since when which meter beyond it has read dead.
+    dead_since: dict[str, tuple[float, str]] = field(default_factory=dict)
     excess: dict[int, float] = field(default_factory=dict)  # Past the normal limits, by limit.
     excess_after: float = 0.0  # The last move of a switch before those readings.
     disowned: tuple[int, ...] = ()  # The limits whose meters the other meters contradict.

@@ -40,7 +40,7 @@ def take_pickup(site: Site, event: PickupMeasured) -> None:
     if event.live:
         forget_pickup(site, event.switch)
     else:
-        site.state.measured.dead_since[event.switch] = site.now
+        site.state.measured.dead_since[event.switch] = site.now, event.element
         site.note("evidence", f"{event.element} reads dead, although {event.switch} has closed")
 
 

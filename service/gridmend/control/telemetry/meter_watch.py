@@ -35,7 +35,8 @@ class MeterWatch:
         self._changed_at = np.full(len(grid.node_names), -np.inf)
         # For meters that read dead while all seemed well: the times of the first and last reading.
         self._blind: dict[str, tuple[float, float]] = {}
-        self._verified: set[tuple[str, float]] = set()  # Closes with a live reading below them.
+        # The closes with a live reading below them. An earlier run saw to its own.
+        self._verified = {(each.switch, each.at) for each in site.state.commands.closings}
         self._excess: dict[int, tuple[float, float, str]] = {}  # With its time and its meter.
 
     @property

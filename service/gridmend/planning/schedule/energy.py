@@ -75,7 +75,8 @@ def build(
     value = groups.value
     if problem.margin:
         other = per_kwh[:, ~groups.critical].max(initial=least)
-        value = np.where(groups.critical, np.maximum(value, _CRITICAL * other * kwh), value)
+        first = np.maximum(value, _CRITICAL * other * kwh) * _sooner(horizon)
+        value = np.where(groups.critical, first, value)
         _keep_margin(program, problem, horizon, layouts, feedback, choices, _RESERVED * other)
     program.gain(choices.served, value + _THRIFT * worth)
     insist = 10 * max(value.sum(axis=1).max(), 1.0)
@@ -104,9 +105,16 @@ def _at(by_block: NDArray[Any], block: Indices) -> NDArray[Any]:
 
 
 def _outage(
-    program: Program, horizon: Horizon, layouts: list[Layout], feedback: Feedback
+    program: Program,
+    horizon: Horizon,
+    layouts: list[Layout],
+    feedback: Feedback,
+    spills: bool = False,
 ) -> Choices:
-    """Adds the physics: power balance, ratings, stored energy, and a reference in each island."""
+    """Adds the physics: power balance, ratings, stored energy, and a reference in each island.
+
+    With `spills`, a store may lose charge for nothing, so that its energy is only what is needed.
+    """
     groups, units, hours = horizon.groups, horizon.units, horizon.period_h
     counts = np.array([len(layout.on_grid) for layout in layouts])
     width = counts.max() + 1
@@ -142,7 +150,7 @@ def _outage(
     used = (hours / units.efficiency, gives), (hours * units.idle_kw, running)
     flows = (1, energy), (-1, _before(energy)), (-hours * units.efficiency, takes), *used
     refuelled = units.refuel_kwh > 0  # Fuel that the tank cannot hold is turned away.
-    program.where(limited, np.where(refuelled | ~units.stores, -INF, added), added, *flows)
+    program.where(limited, np.where(refuelled | ~units.stores | spills, -INF, added), added, *flows)
     program.where(limited & refuelled, -INF, units.capacity_kwh, (1, energy), *used)
 
     balance = program.where(islanded, 0, 0, (-_table(feedback.loss_kw, live), live))
@@ -389,6 +397,11 @@ def _cuts(
         )
 
 
+def _sooner(horizon: Horizon) -> Floats:
+    """Weighs the periods so that, if the energy cannot last, the nearer hours come first."""
+    return np.linspace(1.1, 1, horizon.periods)[:, None]
+
+
 def _keep_margin(
     program: Program,
     problem: ScheduleProblem,
@@ -420,10 +433,9 @@ def _keep_margin(
         for layout in set(layouts)
     }
     with program.relaxed():
-        shadow = _outage(program, worse, [critical[layouts[t]] for t in like], Feedback(loss_kw))
+        alike = [critical[layouts[t]] for t in like]
+        shadow = _outage(program, worse, alike, Feedback(loss_kw), spills=True)
     kwh = worse.groups.kw.clip(0) * worse.period_h * worse.groups.critical
-    # If the energy cannot last, the nearer hours come first.
-    sooner = np.linspace(1.1, 1, worse.periods)[:, None]
-    program.gain(shadow.served, per_kwh * kwh * sooner)
+    program.gain(shadow.served, per_kwh * kwh * _sooner(worse))
     floor = shadow.energy[: horizon.periods]
     program.where(floor != NONE, 0, INF, (1, choices.energy), (-1, floor))

@@ -30,7 +30,6 @@ def load(model: Matrices, whole: bool = False) -> highspy.Highs:
     """Passes a program to HiGHS, as an LP unless `whole` is set."""
     highs, lp = highspy.Highs(), highspy.HighsLp()
     highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("threads", 1)
     lp.num_row_, lp.num_col_ = model.matrix.shape
     lp.col_lower_, lp.col_upper_, lp.col_cost_ = model.low, model.high, model.gain
     lp.row_lower_, lp.row_upper_ = model.least, model.most

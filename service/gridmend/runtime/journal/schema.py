@@ -92,7 +92,7 @@ FIELDS: dict[type, str] = {
         "latches taken_over dispatch requests published relays measured shedding model_errors "
         "feeders parallels forecast horizon period"
     ),
-    state.Run: "epoch instance serial switches_digest resumed",
+    state.Run: "epoch instance serial switches_digest limits_digest resumed",
     state.Dispatch: "token awaited is_due layout asked_at solved_at moved_at targets failures",
     state.Requests: "seen_at",
     state.Published: "plan status schedule_token unserved_kw customers unserved_in",
