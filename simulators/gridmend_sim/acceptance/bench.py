@@ -114,6 +114,7 @@ class Bench:
             if end_s > began_s + _MOST_WAITS * (quiet_s + settling_s):
                 raise RestlessError(f"it is still at work after {self.now_s - began_s:,.0f} s")
             self._run_until(end_s)
+            self._approve_late_plan()
         self._script_s += math.ceil(self._active_s - began_s + self.settings.ack_timeout_s + 2)
 
     def expect(self, expected: str, passed: object, happened: str) -> None:
@@ -171,6 +172,15 @@ class Bench:
             self.field.connect(controller)
         self.field.measure()
         self._run_until(_FIRST_STEP_S)
+
+    def _approve_late_plan(self) -> None:
+        """Approves a plan that waits only for the window, which a long cold load can outlast."""
+        operator = self.field.operator
+        for plan in self.host.plans[-1:]:
+            is_late = any("window has closed" in text for text in plan.reasons)
+            if plan.state == "proposed" and is_late and plan.plan_id not in operator.approved:
+                operator.approve(plan.plan_id)
+                self._active_s = self.now_s
 
     def _end_s(self, quiet_s: float, settling_s: float) -> float:
         """Returns when a step ends if nothing more happens. Taps add `settling_s` at most."""

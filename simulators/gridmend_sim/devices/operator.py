@@ -91,12 +91,12 @@ class Operator:
         manual = [step for step in plan.steps if step.manual]
         if plan.state == "proposed" and manual and plan.plan_id not in self._read:
             self._read.add(plan.plan_id)
-            self._agenda.after(APPROVAL_S, partial(self._approve, plan.plan_id))
+            self._agenda.after(APPROVAL_S, partial(self.approve, plan.plan_id))
         out = (step for step in manual if step.state == "sent" and plan.state == "running")
         self._standing = {(plan.plan_id, step.device, step.action) for step in out}
         self._send_crews()
 
-    def _approve(self, plan_id: str) -> None:
+    def approve(self, plan_id: str) -> None:
         self._note("operator", f"approves plan {plan_id}")
         self.approved.add(plan_id)
         self._ask("approve", action="approve", plan_id=plan_id)
