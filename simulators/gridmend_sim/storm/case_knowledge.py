@@ -56,7 +56,7 @@ class CaseKnowledge:
         self._dead_since: dict[str, datetime] = {}
         self._backfeeds: set[str] = set()
         self.ever_shed: set[str] = set()
-        """The switches from which a report of a shed has been delivered."""
+        """The switches from which a report of a shed has been delivered in order."""
 
     def told(self, states: Mapping[str, tuple[int, SwitchState]]) -> CasesTold:
         opened = {name: state for name, (_, state) in states.items() if state.position == "open"}
@@ -87,14 +87,17 @@ class CaseKnowledge:
                 if after and soon and not reads_live(body) and self._informed():
                     self.contradicted_s[switch] = at_s
 
+    def newest(self, switch: str, state: SwitchState) -> None:
+        """Takes a switch's report that came in order. The service must drop any other."""
+        if _is_shed(state):
+            self.ever_shed.add(switch)
+
     def connected(self) -> None:
         """Notes a new connection, from which the service has to date what it hears."""
         self._dead_since = dict.fromkeys(self._dead_since, self._field.now)
 
     def delivered(self, publication: Publication) -> None:
         body, bus, plant = publication.body, publication.name, self._field.plant
-        if isinstance(body, SwitchState) and _is_shed(body):
-            self.ever_shed.add(publication.name)
         self._follow_false_closes(publication)
         if not self._watched:
             return

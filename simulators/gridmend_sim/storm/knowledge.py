@@ -283,6 +283,7 @@ class Knowledge:
                     if name in self.undated and self._newest.get(name, (0, state))[1].lockout:
                         self._clues.pop(name, None)  # A new lockout looks just like the last.
                     self._newest[name] = serial, state
+                    self.cases.newest(name, state)
                     self._place(name, serial, state)
                     self._follow_clues()
             case SourceState() as report if serial > self._serials.get(f"source:{name}", 0):

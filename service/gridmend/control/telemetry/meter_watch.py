@@ -97,9 +97,15 @@ class MeterWatch:
             self._note_excess(near, grid.v_min_pu[near] - min(v_pu), at, element)
             high = len(self._has_voltage) + near
             self._note_excess(high, max(v_pu) - grid.v_max_pu[near], at, element)
-        elif state.incident is None:
+        elif self._is_all_well():
             self._blind[element] = self._blind.get(element, (at, at))[0], at
         return [*self._pickups(at, element, nodes, is_live)] if state.commands.closings else []
+
+    def _is_all_well(self) -> bool:
+        """Whether nothing hints at a trip whose report is still on its way."""
+        state = self._site.state
+        has_hints = state.incident or state.switches.lit_at or state.protection.reclosing
+        return not (has_hints or self._site.switches.states.doubtful.any())
 
     def _is_blind(self, element: str) -> bool:
         """Whether a meter has read dead, on a live line, for longer than a trip takes to report."""
