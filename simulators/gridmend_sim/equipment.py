@@ -35,6 +35,7 @@ class Equipment:
         self.plant, self.scenario, self._clock = plant, scenario, clock
         self.agenda = Agenda()
         self.cold_load = ColdLoad(plant, scenario)
+        self.books = Books(plant, scenario) if scenario.forecast else None
         if plant.controls:
             self.update_loads()
             plant.settle()
@@ -45,7 +46,6 @@ class Equipment:
         self.protection = Protection(plant, self.devices, self.agenda, scenario, self._move)
         self.panels = self.telemetry.panels
         self.generators = Generators(plant, self.telemetry, self.agenda, scenario, self._set_source)
-        self.books = Books(plant, scenario) if scenario.forecast else None
         self.witness = Witness()
         self.timeline: list[Entry] = []
         self._momentary: list[str] = []

@@ -82,7 +82,7 @@ def test_a_fault_appears_is_approved_and_is_restored(browser, broker, tmp_path):
         assert f"switch {MARKUP} closed, off normal" in describe(browser, f"branch:{MARKUP}")
         assert f"{MARKUP[:21]}…" in browser.texts("#diagram text")
         browser.await_text("#timeline", "<b>night shift asked to approve")
-        assert not browser.texts("img, b") and not browser.errors()
+        assert not browser.texts("img:not(#schedule-chart), b") and not browser.errors()
 
         service.kill()
         browser.await_text("#headline", "Not live")

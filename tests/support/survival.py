@@ -71,10 +71,7 @@ def sent_kw(network: Network, ward_kw: float) -> float:
 
 def can_last(network: Network, profile: Profile, start: int, hours: int) -> bool | None:
     """Whether any dispatch carries the ward for so long. None if HiGHS cannot decide."""
-    # A process has one pool of HiGHS threads, and the scheduler asks for a single thread.
-    highspy.Highs.resetGlobalScheduler(True)
     model = highspy.Highs()
-    model.setOptionValue("threads", 1)
     model.silent()
     model.setOptionValue("time_limit", 3.0)
     units = [source for source in network.generators if source.energy_kwh]

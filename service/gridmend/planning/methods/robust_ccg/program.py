@@ -65,7 +65,8 @@ class Program:
     def maximise(self, limit: Limit, gap: float = 1e-7) -> Solution:
         """Solves the program to within the absolute `gap`, or until the limit ends the solve."""
         highs = highspy.Highs()
-        options = {"output_flag": False, "threads": 1, "mip_rel_gap": 0.0, "mip_abs_gap": gap}
+        # A process has one pool of HiGHS threads, and a solve that asks for another size fails.
+        options = {"output_flag": False, "mip_rel_gap": 0.0, "mip_abs_gap": gap}
         options["time_limit"] = max(limit.deadline - time.perf_counter(), 1e-3)
         for name, value in options.items():
             highs.setOptionValue(name, value)
