@@ -250,7 +250,9 @@ def _is_done(field: Field, plan: PlanStatus | None) -> bool:
     if plan is None:
         return bool(field.plant.shed) or field.plant.served_kw() >= field.total_kw
     for_crews = field.scenario.crew_travel_s is not None and any(s.manual for s in plan.steps)
-    return plan.state == "done" or (plan.state == "proposed" and not for_crews)
+    # A plan is also `proposed` while the fault is being isolated.
+    unapproved = any(reason.startswith("waiting for approval") for reason in plan.reasons)
+    return plan.state == "done" or (plan.state == "proposed" and unapproved and not for_crews)
 
 
 def _describe(plan: PlanStatus) -> str:
