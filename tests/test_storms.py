@@ -60,6 +60,17 @@ def test_no_breach(network, first):
 
 
 @pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(3663, id="a return by crews is not offered past the cap"),
+        pytest.param(3716, id="dead load beyond an open pole pays for the isolation"),
+    ],
+)
+def test_no_breach_in_a_rare_storm(seed):
+    assert not play(FEEDER, seed)[0].breaches
+
+
+@pytest.mark.parametrize(
     ("network", "seeds"), [("ieee13-microgrids", range(12)), ("ieee123-microgrids", range(1))]
 )
 def test_no_breach_with_islands(network, seeds):

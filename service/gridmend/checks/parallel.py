@@ -63,7 +63,8 @@ def check_parallel(
             grid, situation, corner(situation.ranges, net_load_gain(grid, situation))
         )
         radial = judge(*heavy, before.closed, held)
-        harm = harm_of(grid, radial, judge(*heavy, closed, held, in_parallel=True))
+        looped = judge(*heavy, closed, held, in_parallel=True)
+        harm = _too_wide(*heavy, radial, edge) or harm_of(grid, radial, looped)
     if harm := harm or protection_harm(grid, situation, after, ("pickup", "interrupting")):
         raise UnsafeError(f"a parallel at {grid.switch_at[edge]} would cause {harm}")
     return replace(after, positions=before.positions, parallel=(loop, before), swing=before.swing)

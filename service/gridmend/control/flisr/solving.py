@@ -148,6 +148,10 @@ def _objection(site: Site, purpose: Purpose, event: Solved, has_steps: bool) -> 
         return Reason(Cause.LEAVES_LOAD_DARK)
     if purpose == "return" and not has_steps:
         return Reason(Cause.NO_OPERABLE_PATH)
+    # A return that the cap stopped halfway would leave load dark.
+    operations = site.state.commands.operations + result.operations
+    if purpose == "return" and operations > site.max_operations:
+        return reason(Cause.CAP_REACHED, site.max_operations)
     return Reason(Cause.NO_GAIN) if purpose == "pick_up" and gain <= 1e-6 else None
 
 

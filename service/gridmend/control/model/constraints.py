@@ -104,7 +104,9 @@ def _with_open_poles(
     isolating = given.operable & (given.faulted | (near != far))
     still_fed = reach(grid.graph, (closed & ~isolating) | poles, live) & ~live
     sound = (closed | given.operable) & ~(given.faulted | near | far)
-    if stray_supply.isolation_pays(grid, state, area, reach(grid.graph, sound, live), still_fed):
+    restorable = reach(grid.graph, sound, live)
+    restorable &= ~reach(grid.graph, sound & ~touching(grid, area), live)
+    if stray_supply.isolation_pays(grid, state, area, restorable, still_fed):
         return given._replace(
             operable=given.operable & ~(touching(grid, still_fed) & ~closed & ~poles)
         )

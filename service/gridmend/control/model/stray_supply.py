@@ -65,10 +65,12 @@ def isolation_pays(grid: Grid, state: State, area: Mask, restorable: Mask, still
     """Whether isolating in a partly live area brings back more load than it switches off.
 
     The load is taken to be shared evenly among the phases. `restorable` is what has a sound path to
-    a source, and `still_fed` is what keeps its live phases once the fault is isolated.
+    a source, but only in or through the area. `still_fed` is what keeps its live phases once the
+    fault is isolated.
     """
     open_share = max(state.relays.open_shares.values())
     gained = open_share * grid.weighted_load[area & restorable].sum()
+    gained += grid.weighted_load[~area & restorable].sum()
     lost = (1 - open_share) * grid.weighted_load[area & ~restorable & ~still_fed].sum()
     return bool(gained >= lost)
 
