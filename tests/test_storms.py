@@ -62,6 +62,7 @@ def test_no_breach(network, first):
 @pytest.mark.parametrize(
     "seed",
     [
+        pytest.param(2765, id="readings from before the first switch reports are checked"),
         pytest.param(3663, id="a return by crews is not offered past the cap"),
         pytest.param(3716, id="dead load beyond an open pole pays for the isolation"),
     ],

@@ -249,7 +249,9 @@ class Meters:
         is_same = np.array_equal(tree.via, self._tree.via)
         if not is_same or (certain and self._was_in_doubt):
             self._estimating.forget(now)
-        self._certain, self._was_in_doubt = certain, not certain
+        # At start-up, switches are in doubt only until they report. Those readings are kept.
+        self._was_in_doubt = not certain and (self._certain or self._was_in_doubt or not is_same)
+        self._certain = certain
         if is_same:
             return
         self._absorb(now)
