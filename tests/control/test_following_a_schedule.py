@@ -66,6 +66,14 @@ def test_energy_is_kept_for_an_outage_that_runs_over():
     assert hours_on(outage(overrun_hours=1), 4) == {"a": 4, "b": 0}
 
 
+def test_the_margin_serves_all_load_while_the_return_delay_runs():
+    bench = outage(overrun_hours=1, return_delay=900)
+    hours_on(bench, 4)
+    bench.measure("source:s", v_pu=1.0)
+    bench.run(450)
+    assert bench.closed["a"] and bench.closed["b"] and not bench.notes("end")
+
+
 def test_with_no_forecast_the_history_is_used_and_that_is_said():
     bench = outage(forecast_h=0)
     assert "the site's own history is used" in bench.last["schedule"]["notes"][0]

@@ -109,18 +109,23 @@ def _layout(site: Site) -> tuple[str, ...]:
         *grid.switch_names(grid.switched & ~grid.load_switches & ~states.closed),
         *grid.switch_names(grid.load_switches & ~states.operable),
         *(f"+{source}" for source in fleet.units if fleet.interlock(source) is None),
-        *site.state.faulted_elements,
+        *_troubles(site),
         str(site.state.forecast.received),
     )
+
+
+def _troubles(site: Site) -> tuple[str, ...]:
+    """Returns the faults and lost supplies. With none, only the return delay is left to wait."""
+    state = site.state
+    return (*state.faulted_elements, *(f"source:{name}" for name in state.supply.lost))
 
 
 def _end_s(site: Site) -> float:
     """Returns when the outage is expected to end. With no word of that, it is `outage_hours` on."""
     state, start_s = site.state, now_s(site)
-    troubles = (*state.faulted_elements, *(f"source:{name}" for name in state.supply.lost))
-    repairs_s = [state.forecast.repairs_s.get(element, 0.0) for element in troubles]
-    if not troubles:  # Only the return delay is left.
-        return start_s + site.policy.schedule_period
+    repairs_s = [state.forecast.repairs_s.get(element, 0.0) for element in _troubles(site)]
+    if not repairs_s:
+        return start_s + site.policy.return_delay * site.policy.time_scale
     if min(repairs_s) > start_s:
         return min(max(repairs_s), start_s + _WEEK_S)
     return start_s + 3600 * site.policy.outage_hours
@@ -176,17 +181,19 @@ def _ask(site: Site, next_s: float | None = None) -> None:
         periods = max(round(left_s / 60 / period_min), 1)
     sources = _sources(site, start_s, is_ahead=next_s is not None)
     cold_min = policy.cold_load_time * policy.time_scale / 60
+    overrun_h = policy.overrun_hours if _troubles(site) else 0.0
     problem_for = partial(
         ScheduleProblem,
         replace(
-            with_demands(site.grid, model.situation.nominal, site.loads.present_kva),
+            # The job outlives this step, and the next estimate overwrites the demands in place.
+            with_demands(site.grid, model.situation.nominal, site.loads.present_kva.copy()),
             operable=model.situation.operable | model.resting_switches,
         ),
         budget_s=policy.schedule_budget,
         sources=sources,
         loads={load.id: _load_now(site, load.id, start_s) for load in site.grid.network.loads},
         rules=LoadRules(policy.max_pickups, 0.0, policy.cold_load_factor, cold_min),
-        margin=Margin(policy.less_sun, policy.load_range or 0.0, policy.overrun_hours),
+        margin=Margin(policy.less_sun, policy.load_range or 0.0, overrun_h),
         held_periods=periods,
         previous=horizon.schedule,
         as_found=state.as_found.excess or {},

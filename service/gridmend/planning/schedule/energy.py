@@ -75,7 +75,7 @@ def build(
     value = groups.value
     if problem.margin:
         other = per_kwh[:, ~groups.critical].max(initial=least)
-        first = np.maximum(value, _CRITICAL * other * kwh) * _sooner(horizon)
+        first = np.maximum(value, _CRITICAL * other * kwh) * sooner(horizon)
         value = np.where(groups.critical, first, value)
         _keep_margin(program, problem, horizon, layouts, feedback, choices, _RESERVED * other)
     program.gain(choices.served, value + _THRIFT * worth)
@@ -397,9 +397,9 @@ def _cuts(
         )
 
 
-def _sooner(horizon: Horizon) -> Floats:
+def sooner(horizon: Horizon) -> Floats:
     """Weighs the periods so that, if the energy cannot last, the nearer hours come first."""
-    return np.linspace(1.1, 1, horizon.periods)[:, None]
+    return 1 + 1 / np.arange(1.0, horizon.periods + 1)[:, None]
 
 
 def _keep_margin(
@@ -436,6 +436,6 @@ def _keep_margin(
         alike = [critical[layouts[t]] for t in like]
         shadow = _outage(program, worse, alike, Feedback(loss_kw), spills=True)
     kwh = worse.groups.kw.clip(0) * worse.period_h * worse.groups.critical
-    program.gain(shadow.served, per_kwh * kwh * _sooner(worse))
+    program.gain(shadow.served, per_kwh * kwh * sooner(worse))
     floor = shadow.energy[: horizon.periods]
     program.where(floor != NONE, 0, INF, (1, choices.energy), (-1, floor))

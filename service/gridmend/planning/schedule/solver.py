@@ -104,7 +104,7 @@ def _merit(
         return -len(played.broken), objective(horizon, played)
     served = np.array([period.served for period in played.periods]) & horizon.groups.critical
     # The first round knew no losses, so it has kept too small a margin.
-    critical = round(float((horizon.groups.value * served).sum()), 6)
+    critical = round(float((horizon.groups.value * energy.sooner(horizon) * served).sum()), 6)
     return -len(played.broken), critical, number > 0, objective(horizon, played)
 
 
