@@ -56,7 +56,7 @@ def schedule_chart(
     served_kwh = sum(p.served_kw for p in periods) * schedule.period_min / 60
     demand_kwh = sum(p.demand_kw for p in periods) * schedule.period_min / 60
     title = (
-        f"{len(periods) * schedule.period_min / 60:g} hours from {start.day}"
+        f"{round(len(periods) * schedule.period_min / 60, 1):g} hours from {start.day}"
         f" {start:%b %Y %H:%M %Z}: {served_kwh:,.0f} of {demand_kwh:,.0f} kWh served"
     )
     sheet.text(LEFT, 24, title, font_size=15, font_weight=600)
