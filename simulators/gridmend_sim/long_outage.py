@@ -61,9 +61,10 @@ class Books:
 
     def update(self, now_s: float) -> None:
         """Brings the books up to now. Call this after each change of the switches or the loads."""
-        if not self._start_s <= now_s or self._counted_s >= self._end_s:
-            return
         plant, until_s = self._plant, min(now_s, self._end_s)
+        # Once the supply is back, a critical load is still watched until its island has rejoined.
+        if now_s < self._start_s or (self._counted_s >= self._end_s and not plant.tree.references):
+            return
         hours = (until_s - self._counted_s) * self._scenario.time_scale / 3600
         self.weighted_kwh += self._weighted_kw * hours
         served = [load for load in plant.network.loads if plant.is_served(load.id)]

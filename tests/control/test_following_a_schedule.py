@@ -5,6 +5,7 @@ from datetime import timedelta
 
 import pytest
 
+from gridmend.dispatch.live import schedule_job
 from gridmend.runtime.journal.replay import replay
 from support.bench import START, Bench
 from support.small import network, unit, with_units
@@ -72,6 +73,18 @@ def test_the_margin_serves_all_load_while_the_return_delay_runs():
     bench.measure("source:s", v_pu=1.0)
     bench.run(450)
     assert bench.closed["a"] and bench.closed["b"] and not bench.notes("end")
+
+
+def test_the_critical_load_stays_on_whatever_a_schedule_says(monkeypatch):
+    real = schedule_job.solve_schedule
+
+    def serving_nothing(grid, problem):
+        found = real(grid, problem)
+        periods = tuple(period.model_copy(update={"served": ()}) for period in found.periods)
+        return found.model_copy(update={"periods": periods})
+
+    monkeypatch.setattr(schedule_job, "solve_schedule", serving_nothing)
+    assert hours_on(outage(), 1) == {"a": 1, "b": 0}
 
 
 def test_with_no_forecast_the_history_is_used_and_that_is_said():

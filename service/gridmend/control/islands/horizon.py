@@ -246,6 +246,8 @@ def take_scheduled(site: Site, event: Scheduled) -> None:
     if (awaited := horizon.awaited) is None or event.token != horizon.token:
         return
     horizon.awaited = None
+    if _layout(site) != horizon.layout:
+        return  # The answer is outdated, and `roll` asks again.
     if new is None:
         if horizon.failure != event.error:
             site.note("schedule_failed", f"there is no new schedule: {event.error}")

@@ -47,9 +47,19 @@ def _islanded(site: Site) -> Mask:
     return np.isin(nearest_above(site.model.tree, grid.sources), grid.ends[0, grid.starts])
 
 
+def _due(site: Site, period: Period) -> set[str]:
+    """Returns the loads that are to be on. Critical loads never wait for a later period.
+
+    Where every load has the same priority, none is favoured so.
+    """
+    schedule, loads = site.state.horizon.schedule, site.grid.network.loads
+    has_ranks = len({load.priority for load in loads}) > 1
+    return {*period.served, *(schedule.critical if schedule and has_ranks else ())}
+
+
 def _resting(site: Site, period: Period) -> tuple[str, ...]:
     """Returns the switches of the loads that are at an island, and not in the period."""
-    grid, served, islanded = site.grid, set(period.served), _islanded(site)
+    grid, served, islanded = site.grid, _due(site, period), _islanded(site)
     switches = (s for s in grid.network.switches if s.load is not None and s.load not in served)
     return tuple(s.id for s in switches if islanded[grid.ends[0, grid.switch_edge(s.id)]])
 
@@ -60,7 +70,7 @@ def _is_spare(site: Site, period: Period, source: str, headrooms: float) -> bool
     starts, root_of = fleet.islands(model.tree), nearest_above(model.tree, grid.sources)
     inside = root_of == grid.ends[0, starts[source]]
     inside[grid.ends[1, grid.load_switches]] = inside[grid.ends[0, grid.load_switches]]
-    served = {f"load:{load}" for load in period.served}
+    served = {f"load:{load}" for load in _due(site, period)}
     is_due = np.array([name in served for name in grid.demand_names])
     counted = inside[grid.demand_node] & (model.tree.live[grid.demand_node] | is_due)
     kw, loads = model.situation.demands(grid).real, len(grid.network.loads)
