@@ -68,7 +68,7 @@ def test_energy_is_kept_for_an_outage_that_runs_over():
 
 
 def test_the_margin_serves_all_load_while_the_return_delay_runs():
-    bench = outage(overrun_hours=1, return_delay=900)
+    bench = outage(overrun_hours=1, return_delay=600)
     hours_on(bench, 4)
     bench.measure("source:s", v_pu=1.0)
     bench.run(450)

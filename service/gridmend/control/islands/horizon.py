@@ -72,7 +72,8 @@ def roll(site: Site) -> None:
         return
     if horizon.awaited:
         take_scheduled(site, Scheduled(horizon.token, None, "there was no answer"))
-    if _is_switching_lines(site):
+    # An island that has just been synchronised makes a loop, until its reference follows.
+    if _is_switching_lines(site) or any(d.kind == "loop" for d in site.model.verdict.defects):
         return
     if _layout(site) != horizon.layout:
         _ask(site)
@@ -124,8 +125,8 @@ def _end_s(site: Site) -> float:
     """Returns when the outage is expected to end. With no word of that, it is `outage_hours` on."""
     state, start_s = site.state, now_s(site)
     repairs_s = [state.forecast.repairs_s.get(element, 0.0) for element in _troubles(site)]
-    if not repairs_s:
-        return start_s + site.policy.return_delay * site.policy.time_scale
+    if not repairs_s:  # Twice the delay, so that there is energy left for the steps that rejoin.
+        return start_s + 2 * site.policy.return_delay * site.policy.time_scale
     if min(repairs_s) > start_s:
         return min(max(repairs_s), start_s + _WEEK_S)
     return start_s + 3600 * site.policy.outage_hours
