@@ -88,6 +88,12 @@ def _reference(unit: Source) -> Source:
     return reference.model_copy(update={"id": f"\0{unit.id}"})  # No file can have such an id.
 
 
+def charge_kw(unit: Source) -> float:
+    """Returns the most power that a source can take in. Only storage can take any."""
+    given = (unit.rating_kw if unit.charge_kw is None else unit.charge_kw, unit.rating_kva)
+    return min((kw for kw in given if kw is not None), default=0.0) * (unit.technology == "storage")
+
+
 def firm_kw(
     network: Network,
     unit: Source,

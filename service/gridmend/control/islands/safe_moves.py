@@ -13,8 +13,8 @@ import numpy as np
 from gridmend.checks.checker import UnsafeError, check_dispatch, judge
 from gridmend.control.execution.set_points import send_set_points
 from gridmend.control.islands import dispatch
-from gridmend.control.model.fleet import charge_kw
 from gridmend.control.site import Site
+from gridmend.network.islands import charge_kw
 from gridmend.network.jit import Complexes, Floats, Indices, Mask
 from gridmend.network.topology import nearest_above
 from gridmend.network.units import BASE_KVA

@@ -11,24 +11,18 @@ import numpy as np
 from gridmend.control.policy import Policy
 from gridmend.control.reasons import Cause, Reason
 from gridmend.control.state import State
-from gridmend.network.islands import firm_kw, rank
+from gridmend.network.islands import charge_kw, firm_kw, rank
 from gridmend.network.jit import Complexes, Mask
 from gridmend.network.model import Grid
 from gridmend.network.pool import Pool
 from gridmend.network.topology import Tree, nearest_above
 from gridmend.network.units import BASE_KVA
-from gridmend_contracts import Source, SourceCommand, SourceState
+from gridmend_contracts import SourceCommand, SourceState
 
 _DERATING = 0.9  # Of the firm power, for each overload trip in an incident.
 _STIFF_PU = 1e6  # Stands for a reference with no droop, which takes every change of load.
 # Under a schedule, a source's power tapers off over this long as it runs empty or full.
 _TAPER_H = 5 / 60
-
-
-def charge_kw(unit: Source) -> float:
-    """Returns the most power that a source can take in. Only storage can take any."""
-    given = (unit.rating_kw if unit.charge_kw is None else unit.charge_kw, unit.rating_kva)
-    return min((kw for kw in given if kw is not None), default=0.0) * (unit.technology == "storage")
 
 
 class Fleet:

@@ -10,7 +10,7 @@ from datetime import datetime
 
 import numpy as np
 
-from gridmend.network.islands import firm_kw
+from gridmend.network.islands import charge_kw, firm_kw
 from gridmend.network.jit import Complexes, Floats, Indices, Mask
 from gridmend.network.model import Grid
 from gridmend.network.situation import barrier, locate
@@ -220,15 +220,13 @@ def _units(grid: Grid, problem: ScheduleProblem, kva: Complexes) -> Units:
     capacity_kwh = field("capacity_kwh", math.nan)
     unknown = np.where(stores, field("energy_kwh", 0), math.inf)
     capacity_kwh = np.maximum(np.where(np.isnan(capacity_kwh), unknown, capacity_kwh), energy_kwh)
-    charge_kw = np.where(np.isinf(field("charge_kw")), field("rating_kw"), field("charge_kw"))
-    charges = stores & dispatchable & np.isfinite(energy_kwh)
-    charge_kw = np.where(charges, np.minimum(charge_kw, field("rating_kva")), 0)
+    takes_kw = np.where(dispatchable & np.isfinite(energy_kwh), [*map(charge_kw, generators)], 0.0)
     refuel_kwh = np.zeros(kva.shape)
     for delivery in forecast.refuellings:
         if (period := period_at(problem, delivery.at)) < len(kva) and delivery.source in ids:
             refuel_kwh[period, ids.index(delivery.source)] += delivery.energy_kwh
     ramp_kw = field("ramp_kw_per_min") * period_min
-    binds = dispatchable & (ramp_kw < max_kw.max(axis=0) + charge_kw)
+    binds = dispatchable & (ramp_kw < max_kw.max(axis=0) + takes_kw)
     least_min = np.where(running, field("least_run_min"), field("least_rest_min"))
     stays = np.where(obeys, _periods(least_min - state("for_min"), period_min), len(kva))
     return Units(
@@ -240,7 +238,7 @@ def _units(grid: Grid, problem: ScheduleProblem, kva: Complexes) -> Units:
         stores=stores,
         max_kw=max_kw,
         min_kw=np.where(dispatchable & ~stores, field("p_min_kw", 0).clip(0), 0),
-        charge_kw=charge_kw,
+        charge_kw=takes_kw,
         kva=field("rating_kva"),
         step_kw=field("step_kw"),
         ramp_kw=np.where(binds, ramp_kw, math.inf),
